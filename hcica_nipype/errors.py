@@ -1,0 +1,43 @@
+"""The errors that users are meant to read."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Something is wrong with the input. Each problem names the file, the cause and the mend."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = list(problems)
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems)
+
+
+class RunError(RuntimeError):
+    """The input was accepted but the run could not finish: a killed worker, a full disk, a rejected job."""
+
+
+class Problems:
+    """Gathers the input errors of several checks, so that the user sees them all at once."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, problem: str) -> None:
+        if problem not in self.found:
+            self.found.append(problem)
+
+    @contextmanager
+    def collect(self) -> Iterator[None]:
+        """Note an `InputError` raised in the block, and go on after the block."""
+        try:
+            yield
+        except InputError as error:
+            for problem in error.problems:
+                self.add(problem)
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(*self.found)

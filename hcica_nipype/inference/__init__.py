@@ -1,0 +1,1 @@
+"""Designs, tests and thresholds: arrays in, arrays out. Internal."""

@@ -1,0 +1,1 @@
+"""Tables, fMRIPrep trees, images, stored fits and derivatives. Internal."""

@@ -1,0 +1,28 @@
+"""What is known of a run and of a subject before any image data is read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Run:
+    """One BOLD series and the files that belong to it. Paths are absolute."""
+
+    bold: Path
+    confounds: Path | None = None
+    confounds_json: Path | None = None
+    mask: Path | None = None
+    events: Path | None = None
+    repetition_time: float | None = None
+    """Seconds: the sidecar's, else the header's."""
+    entities: dict[str, str] = field(default_factory=dict)
+    """BIDS entities that name the run's outputs (ses, task, acq, run, ...), in BIDS order, unique within
+    the subject. Without sub, space, res and desc."""
+
+
+@dataclass(frozen=True)
+class Subject:
+    """A participant. `label` is alphanumeric and has no ``sub-``."""
+
+    label: str
+    runs: tuple[Run, ...]

@@ -1,0 +1,1 @@
+"""The compiled voxel loops. Internal."""
