@@ -1,0 +1,51 @@
+"""Opening an input file, with a plain message for each way in which it can be absent."""
+
+import json
+from io import BufferedReader
+from pathlib import Path
+from typing import Any
+
+from hcica_nipype.errors import InputError
+
+_FETCH = "its content was never downloaded. Fetch it with"
+
+
+def open_input(path: Path) -> BufferedReader:
+    """Open a file for binary reading, refusing the placeholders that DataLad and Git LFS leave."""
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: is not a file. Give the path of the file itself.")
+        file = path.open("rb")
+        start = file.peek(64)
+    except FileNotFoundError:
+        if not path.is_symlink():
+            raise InputError(f"{path}: no such file. Check the path.") from None
+        if "annex/objects" in path.readlink().as_posix():
+            raise InputError(f"{path}: is a link, and {_FETCH} `datalad get`.") from None
+        raise InputError(
+            f"{path}: is a link to {path.readlink()}, which does not exist. Download or restore that file."
+        ) from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path and access.") from None
+    if start.startswith(b"version https://git-lfs"):
+        problem = f"is a Git LFS pointer: {_FETCH} `git lfs pull`."
+    elif start.startswith(b"/annex/objects/") or start.lstrip(b"./").startswith(b"git/annex/objects/"):
+        problem = f"is a git-annex pointer: {_FETCH} `datalad get`."
+    elif not start:
+        problem = "is empty. Copy or download it again."
+    else:
+        return file
+    file.close()
+    raise InputError(f"{path}: {problem}")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """Read a sidecar."""
+    with open_input(path) as file:
+        try:
+            content = json.loads(file.read())
+        except ValueError as error:
+            raise InputError(f"{path}: is not valid JSON ({error}). Mend it or copy it again.") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: is not a JSON object. Mend it or copy it again.")
+    return content
