@@ -1,6 +1,7 @@
 """Opening an input file, with a plain message for each way in which it can be absent."""
 
 import json
+from collections.abc import Iterable
 from io import BufferedReader
 from pathlib import Path
 from typing import Any
@@ -49,3 +50,9 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path}: is not a JSON object. Mend it or copy it again.")
     return content
+
+
+def brief_list(names: Iterable[object], most: int = 5) -> str:
+    """The first few names and the count of the rest, for a message."""
+    words = [str(name) for name in names]
+    return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")

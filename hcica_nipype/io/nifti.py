@@ -13,7 +13,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, isal_zlib
+from isal import igzip, igzip_lib
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from hcica_nipype.errors import InputError
@@ -120,7 +120,7 @@ class NiftiStream:
             data = self._stream.read(n)
         except EOFError:
             raise self._cut() from None
-        except (OSError, isal_zlib.error) as error:
+        except (OSError, igzip_lib.IsalError) as error:
             raise InputError(f"{self.path}: is damaged ({error}). Copy or download it again.") from None
         self._position += len(data)
         return data
