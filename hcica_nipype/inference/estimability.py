@@ -74,9 +74,8 @@ def _numeric_notices(name: str, values: list[float]) -> list[str]:
     distinct = sorted(set(values))
     codes, others = MISSING_CODES.intersection(distinct), set(distinct) - MISSING_CODES
     if codes and others and max(map(abs, codes)) > 3 * max(map(abs, others)):
-        return [
-            f"{name} holds {listing(map(number_level, sorted(codes)))}, read as a number. If missing, write n/a."
-        ]
+        shown = listing(map(number_level, sorted(codes)))
+        return [f"{name} holds {shown}, which is read as a number. If it means missing, write n/a."]
     counting = distinct[0] in (0, 1) and bool(np.all(np.diff(distinct) == 1))
     if counting and 3 <= len(distinct) <= min(6, len(values) // 2):
         return [

@@ -7,8 +7,8 @@ import numpy as np
 from hcica_nipype.errors import InputError
 from hcica_nipype.inference.design import Design
 from hcica_nipype.inference.products import column_values
-from hcica_nipype.inference.values import MAX_MAGNITUDE, is_number
-from hcica_nipype.inference.words import find_level, matches, suggest, unquoted
+from hcica_nipype.inference.values import MAX_MAGNITUDE
+from hcica_nipype.inference.words import find_level, is_number, matches, suggest, unquoted
 
 # A comma separates settings only where another "name=" follows, so a level may hold one.
 _SETTING = re.compile(r"\s*(`[^`]+`|[^=,`]+)\s*=\s*(`[^`]*`|[^`]*?)\s*(?:,(?=\s*(?:`[^`]+`|[^=,`]+)\s*=)|\Z)")

@@ -1,7 +1,6 @@
 """A covariate's values: numbers, or the levels of a factor."""
 
 import math
-import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any
@@ -10,19 +9,19 @@ import numpy as np
 import pandas as pd
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.inference.words import NUMBER, find_level, fold, listing, number_level, quoted, suggest
+from hcica_nipype.inference.words import (
+    find_level,
+    fold,
+    is_number,
+    level_key,
+    listing,
+    looks_numeric,
+    number_level,
+    quoted,
+    suggest,
+)
 
 MAX_MAGNITUDE = 1e15
-
-
-def is_number(text: str) -> bool:
-    return re.fullmatch(rf"[-+]?{NUMBER}", text) is not None
-
-
-def looks_numeric(texts: Sequence[str]) -> bool:
-    """Whether text might be a measurement: a number among words, or mostly ranges, units or dates."""
-    leading = sum(re.match(r"[-+−<>≤≥~$€£=.,' ]*\d", text) is not None for text in texts)
-    return 2 * leading > len(texts) or any(is_number(text.replace(",", ".")) for text in texts)
 
 
 def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: bool) -> list:
@@ -46,7 +45,7 @@ def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: boo
         )
     spellings: dict[str, str] = {}
     for text in texts:
-        if (first := spellings.setdefault(fold(text), text)) != text:
+        if (first := spellings.setdefault(level_key(text), text)) != text:
             raise InputError(f"Column {name} has both {first!r} and {text!r}. Spell each level one way.")
     return texts
 

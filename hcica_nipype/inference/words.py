@@ -45,6 +45,24 @@ def unquoted(text: str) -> str:
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "`'\"" else text
 
 
+def is_number(text: str) -> bool:
+    return re.fullmatch(rf"[-+]?{NUMBER}", text) is not None
+
+
+def looks_numeric(texts: Sequence[str]) -> bool:
+    """Whether text might be a measurement: a number among words, or mostly ranges, units or dates."""
+    leading = sum(re.match(r"[-+−<>≤≥~$€£=.,' ]*\d", text) is not None for text in texts)
+    return 2 * leading > len(texts) or any(is_number(text.replace(",", ".")) for text in texts)
+
+
+def level_key(level: str) -> str:
+    """Equal for levels that are probably one: ``M`` and ``m.``, ``Zürich`` and ``Zurich``, 1.5 and 1.50."""
+    if is_number(number := level.replace(",", ".")):
+        return number_level(float(number))
+    plain = re.sub("[\u0300-\u0305\u0307-\u036f]", "", unicodedata.normalize("NFD", fold(level)))
+    return re.sub(r"(?<=[^\W\d])[ _-]+(?=\w)|(?<=\w)[.,;]+$", "", plain)
+
+
 def number_level(value: float) -> str:
     """The level that a number stands for: 2.0 and 2 are both ``2``."""
     return repr(float(value) + 0.0).removesuffix(".0")
