@@ -44,7 +44,7 @@ def parse_name(name: str) -> BidsName | None:
     old = "bold" in words
     if old:
         words.remove("bold")
-    entities = dict(match.groups() for word in words if (match := _ENTITY.fullmatch(word)))
+    entities = {match[1]: match[2] for word in words if (match := _ENTITY.fullmatch(word))}
     if not words or len(entities) != len(words):
         return None
     if old and suffix in _OLD_ENDINGS:

@@ -57,6 +57,7 @@ def check_runs(
     if not subjects:
         problems.add("There are no subjects to analyse. Check the input and the selection.")
     headers = _read_headers(subjects, problems)
+    notices += _default_time_notices(subjects, headers, denoising)
     subjects = tuple(
         replace(subject, runs=tuple(_timed(run, headers.get(run.bold)) for run in subject.runs))
         for subject in subjects
@@ -134,6 +135,24 @@ def _check_copies(group: list[tuple[str, Path]], problems: Problems) -> None:
                     f"{path}: {what} (sub-{other_label} and sub-{label}). Give each run its own image, once."
                 )
             seen[digests[target]] = label, path
+
+
+def _default_time_notices(
+    subjects: Sequence[Subject], headers: dict[Path, Header], denoising: Denoising
+) -> list[str]:
+    """Many tools write 1 s into a header when they know no better."""
+    runs = [run for subject in subjects for run in subject.runs if run.bold in headers]
+    doubtful = [
+        run.bold
+        for run in runs
+        if (run.repetition_time, headers[run.bold].repetition_time) == (None, 1)
+        and (denoising.active or run.events)
+    ]
+    notice = (
+        f"{brief_list(doubtful, 2)}: the header's repetition time, 1 s, is used, but may be a default. "
+        "If it is wrong, give RepetitionTime in a JSON sidecar."
+    )
+    return [notice] if doubtful else []
 
 
 def _timed(run: Run, header: Header | None) -> Run:

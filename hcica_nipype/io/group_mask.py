@@ -44,6 +44,10 @@ def user_mask(path: str | os.PathLike[str], grid: Grid) -> tuple[Mask, list[str]
     """The user's mask, brought to the runs' grid if it is on another."""
     mask = given = Mask.load(path)
     notices = []
+    with open_volumes(path) as (header, volumes):
+        values = header.scaled(next(volumes))
+    if faint := np.count_nonzero((values > 0.01) & (values < 0.5)):
+        notices.append(f"{path}: the mask is not binary; its {faint:,} voxels below 0.5 are left out.")
     if not given.grid.matches(grid):
         mask = Mask(move_voxels(given.voxels, given.grid, grid), grid.affine)
         if not mask.n_voxels:
@@ -128,7 +132,8 @@ def brain_from_data(path: Path) -> tuple[Mask, Mask]:
     """
     with open_volumes(path) as (header, volumes):
         check_is_series(path, header)
-        data = np.array([header.scaled(volume) for volume in islice(volumes, FIRST_VOLUMES)], np.float32)
+        data = np.array([header.scaled(volume) for volume in islice(volumes, FIRST_VOLUMES)])
+    data = data.astype(np.result_type(data, np.float32), copy=False)
     brain = covered = _has_data(data)
     if not covered.any():
         raise InputError(

@@ -120,7 +120,7 @@ class NiftiStream:
             data = self._stream.read(n)
         except EOFError:
             raise self._cut() from None
-        except (OSError, igzip_lib.IsalError) as error:
+        except (OSError, igzip_lib.IsalError) as error:  # type: ignore[misc]
             raise InputError(f"{self.path}: is damaged ({error}). Copy or download it again.") from None
         self._position += len(data)
         return data
