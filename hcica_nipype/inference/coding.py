@@ -21,6 +21,7 @@ def code_design(table: Any, formula: str, subjects: Sequence[str] | None) -> Des
     given = [(str(name).strip(), column) for name, column in table.items()]
     labels = _subject_labels(table, [column for _, column in given], subjects)
     parsed = parse_formula(formula, [name for name, _ in given])
+    check_freedom(formula, len(labels), len(parsed.terms), {})
     covariates, levels = _read_covariates(parsed, dict(given), labels)
 
     choices = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]

@@ -21,8 +21,8 @@ def check_freedom(formula: str, n_subjects: int, n_columns: int, levels: Mapping
             f" {name} has {len(found)} levels." for name, found in levels.items() if len(found) > 2
         )
         raise InputError(
-            f"Formula {formula!r} leaves too few degrees of freedom: its {n_columns} column(s) need at least "
-            f"{needed} subjects, and there are {n_subjects}.{wide} Use fewer terms or more subjects."
+            f"Formula {formula!r} leaves too few degrees of freedom: it needs at least {needed} "
+            f"subjects, and there are {n_subjects}.{wide} Use fewer terms or more subjects."
         )
 
 

@@ -68,11 +68,11 @@ def participant_records(
     if unused:
         notices.append(f"{path}: rows without images are left out: {listing(dict.fromkeys(unused))}.")
     records = Records(table, _analysed(table, rows, subjects))
-    if session := table.find(*SESSION_COLUMNS):
+    if table.find(*SESSION_COLUMNS):
         sessions = {subject.label: {run.entities.get("ses") for run in subject.runs} for subject in subjects}
         if partial := [label for label, own in records.rows.items() if len(own) < len(sessions[label])]:
             notices.append(
-                f"{path}: subjects {listing(partial)} have no row for some {session}; the rest serve."
+                f"{path}: subjects {listing(partial)} have fewer rows than sessions, used for all."
             )
     return records
 
@@ -107,7 +107,7 @@ def _analysed(table: Table, rows: dict[str, list[Row]], subjects: Sequence[Subje
     for subject in subjects:
         own = rows.get(subject.label, [])
         sessions = {run.entities.get("ses", "") for run in subject.runs}
-        if column and all(sessions):
+        if column and sessions and all(sessions):
             names = [bare_id(table.peek(row, column), "ses") for row in own]
             # Where the table spells a session exactly, 1 and 01 may be different ones.
             wanted = {loose(session) for session in sessions - set(names)}

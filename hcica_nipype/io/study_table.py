@@ -169,8 +169,8 @@ def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
         for key in ("sub", "ses", "task", "acq", "dir", "run"):
             if key in ours and key in theirs and loose(ours[key]) != loose(theirs[key]):
                 raise InputError(
-                    f"{cells['confounds'].place}: the confounds are of {key}-{theirs[key]} but the image is of "
-                    f"{key}-{ours[key]}. Give each run its own confounds."
+                    f"{cells['confounds'].place}: the confounds are of {key}-{theirs[key]} but the image "
+                    f"is of {key}-{ours[key]}. Give each run its own confounds."
                 )
     return Run(
         bold=bold,
