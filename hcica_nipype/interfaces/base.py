@@ -1,0 +1,142 @@
+"""What every stage shares: a hash that misses nothing, and a limit on its threads."""
+
+import dataclasses
+import hashlib
+import importlib
+import json
+import os
+import pickle
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache, lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from nipype.interfaces.base.traits_extension import BasePath
+from threadpoolctl import threadpool_limits
+
+from hcica_nipype import __version__
+
+PACKAGE = Path(__file__).resolve().parents[1]
+SMALL_FILE_BYTES = 4 * 2**20
+# A file can change twice within one tick of its file system's clock and keep its times.
+CLOCK_TICK_NS = 2 * 10**9
+
+
+@cache
+def source_digest(left_out: tuple[str, ...]) -> str:
+    """A digest of the package's code and templates, without the subpackages named."""
+    digest = hashlib.sha256(__version__.encode())
+    for path in sorted([*PACKAGE.rglob("*.py"), *PACKAGE.glob("*/templates/*.*")]):
+        name = path.relative_to(PACKAGE)
+        if name.parts[0] not in left_out and path.is_file():
+            digest.update(f"\0{name}\0".encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+@lru_cache(maxsize=16384)
+def _content_digest(path: str, stamp: tuple[int, ...]) -> str:
+    """The digest of a file, remembered for as long as its `stamp` stays the same."""
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def _describe_file(path: str) -> list[Any]:
+    status = os.stat(path)
+    stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    if status.st_size > SMALL_FILE_BYTES:
+        return [os.path.abspath(path), *stamp]
+    settled = time.time_ns() - status.st_ctime_ns > CLOCK_TICK_NS
+    digest = _content_digest if settled else _content_digest.__wrapped__
+    return [os.path.basename(path), digest(os.path.abspath(path), stamp)]
+
+
+def _describe(value: Any, *, relative_paths: bool) -> Any:
+    """Plain JSON that changes whenever the value, or a file that it names, does."""
+    if isinstance(value, str | os.PathLike):
+        text = os.fspath(value)
+        is_file = (relative_paths or os.path.isabs(text)) and os.path.isfile(text)
+        return {"file": _describe_file(text)} if is_file else text
+    if value is None or isinstance(value, int | float):
+        return value
+    if not isdefined(value):
+        return None
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return {"array": [value.dtype.str, value.shape, hashlib.sha256(value.tobytes()).hexdigest()]}
+    if dataclasses.is_dataclass(value):
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {"dict": _describe(list(value.items()), relative_paths=relative_paths)}
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=repr)
+    if isinstance(value, list | tuple):
+        return [_describe(item, relative_paths=relative_paths) for item in value]
+    return {"object": hashlib.sha256(pickle.dumps(value)).hexdigest()}
+
+
+def _holds_paths(trait: Any) -> bool:
+    return trait.is_trait_type(BasePath) or any(_holds_paths(inner) for inner in trait.inner_traits)
+
+
+def digest_of(description: Any) -> str:
+    """A short digest of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:32]
+
+
+class StageInputSpec(BaseInterfaceInputSpec):
+    """Inputs whose hash covers the package's code, every digit of a float, and each file named.
+
+    A file of up to 4 MB counts by its name and content, a larger one by its path, size and times.
+    Traits with ``nohash=True`` do not count.
+    """
+
+    #: Subpackages whose code cannot change the outputs. A stage that draws sets this to ``("cli",)``.
+    unhashed_code: tuple[str, ...] = ("cli", "report")
+
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for BLAS and numba")
+
+    def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, Any]], str]:
+        hashed: list[tuple[str, Any]] = [("_code", [type(self).__name__, source_digest(self.unhashed_code)])]
+        for name, value in sorted(self.trait_get().items()):
+            if isdefined(value) and not self.has_metadata(name, "nohash", True):
+                hashed.append((name, _describe(value, relative_paths=_holds_paths(self.trait(name)))))
+        return hashed, digest_of(hashed)
+
+
+@contextmanager
+def _limit_threads(count: int, *, compiled: bool) -> Iterator[None]:
+    # A limit reaches only the libraries already loaded, and SciPy brings a BLAS of its own.
+    importlib.import_module("scipy.linalg")
+    with ExitStack() as stack:
+        if compiled:
+            numba = importlib.import_module("numba")
+            stack.callback(numba.set_num_threads, numba.get_num_threads())
+            numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))
+        stack.enter_context(threadpool_limits(limits=count))
+        yield
+
+
+class Stage(SimpleInterface):
+    """An interface that computes in this process, on `num_threads` threads. Subclasses write `_compute`."""
+
+    input_spec = StageInputSpec
+    _version = __version__
+
+    #: Whether the stage runs numba kernels. The others do not pay for importing numba.
+    compiled = False
+
+    def input_key(self) -> str:
+        """A digest of the hashed inputs and the code, to name checkpoints by."""
+        return self.inputs.get_hashval()[1]
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        """Write files into `folder` and return the outputs by name."""
+        raise NotImplementedError
+
+    def _run_interface(self, runtime: Any) -> Any:
+        with _limit_threads(max(1, self.inputs.num_threads), compiled=self.compiled):
+            outputs = self._compute(Path(runtime.cwd))
+        self._results = outputs
+        return runtime

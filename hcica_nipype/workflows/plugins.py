@@ -1,0 +1,57 @@
+"""Choosing a Nipype plugin by name or from a settings file."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+from nipype.pipeline import plugins as nipype_plugins
+
+from hcica_nipype.errors import InputError, Problems
+
+NUMBERS = ("n_procs", "memory_gb", "max_jobs", "time_scale", "mem_scale")
+TEXTS = ("sbatch_args", "template")
+
+
+def check_plugin(plugin: str, plugin_args: dict[str, Any]) -> str:
+    """Check a plugin's name and the arguments that we read, and return the name as Nipype spells it."""
+    names = [name.removesuffix("Plugin") for name in dir(nipype_plugins) if name.endswith("Plugin")]
+    spelt = {name.lower(): name for name in names}.get(plugin.lower(), "")
+    problems = Problems()
+    if not spelt:
+        problems.add(f"There is no plugin {plugin!r}. Choose one of {', '.join(names)}.")
+    for key, value in plugin_args.items():
+        if value is None:
+            continue
+        if key in NUMBERS and (
+            isinstance(value, bool) or not isinstance(value, int | float) or not value > 0
+        ):
+            problems.add(f"The plugin argument {key} must be a number above 0, not {value!r}.")
+        if key in TEXTS and not isinstance(value, str):
+            problems.add(f"The plugin argument {key} must be text, not {value!r}.")
+        if key == "wait" and not isinstance(value, bool):
+            problems.add(f"The plugin argument wait must be true or false, not {value!r}.")
+    problems.raise_any()
+    return spelt
+
+
+def load_plugin_file(path: str | Path) -> tuple[str, dict[str, Any]]:
+    """Read a YAML file with the keys `plugin` and `plugin_args`, as fMRIPrep's --use-plugin does."""
+    try:
+        settings = yaml.safe_load(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"Cannot read the plugin file {path}: {error.strerror}. Check the path.") from None
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f" at line {mark.line + 1}" if mark else ""
+        raise InputError(f"{path} is not valid YAML{where}. Check its indents and quotes.") from None
+    if not isinstance(settings, dict) or not isinstance(settings.get("plugin"), str):
+        raise InputError(f"{path} names no plugin. Add a line such as 'plugin: SLURM'.")
+    if unknown := [str(key) for key in settings if key not in ("plugin", "plugin_args")]:
+        raise InputError(f"{path} has unknown keys: {', '.join(unknown)}. Indent them under 'plugin_args:'.")
+    plugin_args = settings.get("plugin_args") or {}
+    if not isinstance(plugin_args, dict):
+        raise InputError(f"In {path}, plugin_args must hold indented 'name: value' lines.")
+    try:
+        return check_plugin(settings["plugin"], plugin_args), plugin_args
+    except InputError as error:
+        raise InputError(*(f"{path}: {problem}" for problem in error.problems)) from None

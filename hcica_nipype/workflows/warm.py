@@ -1,0 +1,42 @@
+"""The fork server that workers come from. Importing this module loads neither Nipype nor NumPy."""
+
+import atexit
+import os
+import signal
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from multiprocessing import forkserver, resource_tracker
+
+# The server listens on a socket in the temporary folder, and a socket's whole path must fit in 104 bytes.
+LONGEST_TEMPORARY_FOLDER = 64
+
+
+def warm_up(modules: Iterable[str] = ()) -> None:
+    """Start the fork server and return at once, so that it imports `modules` while the caller goes on.
+
+    Every worker then starts with them loaded. Only the first call in a process chooses the modules.
+    """
+    forkserver.set_forkserver_preload(["hcica_nipype.workflows.worker", "scipy.linalg", *modules])
+    resource_tracker.ensure_running()
+    chosen = tempfile.tempdir
+    # The server inherits the mask, so Ctrl-C during its imports prints no traceback.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        if len(os.fsencode(tempfile.gettempdir())) > LONGEST_TEMPORARY_FOLDER:
+            places = ("/tmp", "/var/tmp", "/dev/shm")
+            tempfile.tempdir = next((place for place in places if os.access(place, os.W_OK)), chosen)
+        forkserver.ensure_running()
+    finally:
+        tempfile.tempdir = chosen
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    atexit.unregister(_stop_server)
+    atexit.register(_stop_server)
+
+
+def _stop_server() -> None:
+    """Left alone, the server would finish its imports first, and hold the caller's pipes open meanwhile."""
+    pid = getattr(forkserver._forkserver, "_forkserver_pid", None)  # type: ignore[attr-defined]
+    if pid is not None:
+        with suppress(ProcessLookupError):
+            os.kill(pid, signal.SIGKILL)
