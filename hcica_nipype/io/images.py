@@ -82,16 +82,16 @@ def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask
     return series
 
 
-def read_maps(source: ImageSource, mask: Mask) -> np.ndarray:
-    """(n, V) float32 from a 3D or 4D image on any grid; 0 where it is NaN and outside its field of view."""
+def read_maps(source: ImageSource, mask: Mask, *, missing: float = 0) -> np.ndarray:
+    """(n, V) float32 from a 3D or 4D image on any grid; `missing` where it is NaN or out of view."""
     with open_volumes(source) as (header, volumes):
         sampler = _sampler(name_of(source), header, mask)
         maps = np.empty((header.n_volumes, mask.n_voxels), np.float32)
         for k, volume in enumerate(volumes):
             values = header.scaled(volume[sampler.sources]).astype(np.float32)
-            values[~np.isfinite(values)] = 0
+            values[~np.isfinite(values)] = missing
             maps[k] = values if sampler.weights is None else sampler.weights @ values
-    maps[:, sampler.outside] = 0
+    maps[:, sampler.outside] = missing
     return maps
 
 
@@ -102,6 +102,7 @@ def write_maps(
     *,
     fill: float = 0.0,
     dtype: DTypeLike = np.float32,
+    repetition_time: float | None = None,
 ) -> None:
     """Write (n, V) maps as a 4D image on the mask's grid, with `fill` outside the mask."""
     maps = np.atleast_2d(values)
@@ -113,4 +114,4 @@ def write_maps(
             volume[mask.flat_index] = row
             yield volume
 
-    write_nifti(path, (*mask.voxels.shape, len(maps)), mask.affine, volume.dtype, volumes())
+    write_nifti(path, (*mask.voxels.shape, len(maps)), mask.affine, volume.dtype, volumes(), repetition_time)

@@ -1,6 +1,7 @@
 """The largest inputs that are accepted. A claim of more is refused before anything is allocated."""
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.settings import MAX_NETWORKS
 
 MAX_GRID_VOXELS = 100_000_000
 """The MNI box at 0.5 mm has 69 million."""
@@ -10,7 +11,6 @@ MAX_VOLUMES = 50_000
 """In one run. A run of the Human Connectome Project has 1,200."""
 MAX_RUN_VALUES = 4_000_000_000
 """Volumes times mask voxels in one run: 16 GB in float32."""
-MAX_NETWORKS = 200
 
 
 def check_grid(name: object, shape: tuple[int, int, int], n_volumes: int) -> None:

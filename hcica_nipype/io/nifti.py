@@ -242,10 +242,13 @@ def write_nifti(
     affine: np.ndarray,
     dtype: np.dtype,
     volumes: Iterable[np.ndarray],
+    repetition_time: float | None = None,
 ) -> None:
     """Write flat volumes (x fastest), gzipped if the name ends in .gz. Equal input gives equal bytes."""
     header = new_image(np.broadcast_to(np.zeros((), dtype), shape), affine).header
     header.set_slope_inter(1, 0)
+    if repetition_time:
+        header.set_zooms((*header.get_zooms()[:3], repetition_time))
     header.set_data_offset(header.single_vox_offset)
     with open(path, "wb") as file:
         gzipped = os.fspath(path).endswith(".gz")

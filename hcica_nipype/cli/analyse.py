@@ -1,0 +1,96 @@
+"""From the command's options to a finished run."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+from hcica_nipype.cli import display
+from hcica_nipype.cli.parser import settings_of
+from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.publish import publish
+from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
+from hcica_nipype.workflows.local import available_cpus
+from hcica_nipype.workflows.plugins import check_plugin, load_plugin_file
+from hcica_nipype.workflows.run import RunSummary, _check_memory, lock_work_dir, run_workflow
+from hcica_nipype.workflows.study import build_study_wf, make_plan
+
+MOST_THREADS = 8
+
+
+def _work_dir(options: argparse.Namespace) -> Path:
+    output = options.output_dir.resolve()
+    work_dir = (options.work_dir or output.parent / f"{output.name}_work").resolve()
+    if work_dir == output or output.is_relative_to(work_dir / "study_wf"):
+        raise InputError(
+            f"{work_dir} cannot hold both the results and the work files. Give another --work-dir."
+        )
+    return work_dir
+
+
+def _plugin(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
+    name, arguments = load_plugin_file(options.use_plugin) if options.use_plugin else (options.plugin, {})
+    return check_plugin(name or "MultiProc", arguments), arguments
+
+
+def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None:
+    """The record describes the finished run, so it joins the results afterwards."""
+    share = derivatives.Share(work_dir / "prov")
+    for path in summary.prov_files:
+        share.path(f"logs/{path.name}").write_bytes(path.read_bytes())
+    node = next(node for node in summary.graph if node.name == "publish")
+    publish([*map(Path, node.result.outputs.shares), share.root], output_dir)
+
+
+def analyse(options: argparse.Namespace) -> None:
+    problems = Problems()
+    settings: list[Any] = []
+    groups: tuple[Any, ...] = Selection, Cleaning, Fitting, Questions
+    for group in groups:
+        settings.append(group())  # stands in for faulty settings, so that the study is still checked
+        with problems.collect():
+            settings[-1] = settings_of(options, group)
+    with problems.collect():
+        work_dir = _work_dir(options)
+    with problems.collect():
+        plugin, plugin_args = _plugin(options)
+    with problems.collect():
+        plan = make_plan(options.source, options.output_dir, options.formula, *settings)
+    problems.raise_any()
+
+    nprocs = options.nprocs or plugin_args.get("n_procs") or available_cpus()
+    threads = options.omp_nthreads or min(nprocs, MOST_THREADS)
+    if plugin in ("MultiProc", "Linear"):
+        threads = min(threads, nprocs)
+    workflow = build_study_wf(plan, report=options.report, omp_nthreads=threads)
+    nodes = workflow._get_all_nodes()
+    display.show_plan(plan, nodes, nprocs, detailed=options.dry_run)
+    _check_memory(nodes, options.mem_mb and options.mem_mb / 1024)
+    if options.dry_run:
+        return
+
+    with lock_work_dir(work_dir):
+        if options.write_graph:
+            print(
+                f"Graph: {workflow.write_graph(str(work_dir / 'graph.dot'), graph2use='colored', format='dot')}"
+            )
+        with display.progress(len(plan.study.subjects)) as progress:
+            summary = run_workflow(
+                workflow,
+                work_dir=work_dir,
+                plugin=plugin,
+                plugin_args=plugin_args,
+                nprocs=nprocs,
+                mem_mb=options.mem_mb,
+                progress=progress,
+                write_prov=options.write_prov,
+            )
+        if summary.prov_files:
+            _publish_prov(summary, work_dir, plan.output_dir)
+    if summary.submitted:
+        print(f"Submitted {len(summary.submitted)} jobs. When they end, the results are in {plan.output_dir}")
+    else:
+        display.show_results(
+            json.loads((plan.output_dir / derivatives.PROVENANCE).read_bytes()), plan, options.report
+        )

@@ -1,0 +1,125 @@
+"""What the command prints: the plan, the progress and the results."""
+
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from hcica_nipype.workflows.study import Plan
+
+_STAGES = {
+    "group_mask": "Finding the mask",
+    "whiten": "Cleaning and whitening",
+    "stack": "Joining the subjects",
+    "start": "Finding starting values",
+    "fit": "Fitting the model",
+    "stability": "Refitting from other starts",
+    "wald": "Testing",
+    "fdr": "Correcting for the false discovery rate",
+    "threshold": "Thresholding",
+    "population_maps": "Writing population maps",
+    "subject_maps": "Writing subject maps",
+}
+
+
+def _plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def _say(text: str) -> None:
+    """Users' text may hold control codes, which a terminal would obey."""
+    print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), flush=True)
+
+
+def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
+    study, design, cleaning = plan.study, plan.study.design, plan.cleaning
+    runs = sum(len(subject.runs) for subject in study.subjects)
+    where = "".join(
+        f", {key} {value}" for key, value in (("task", study.task), ("space", study.space)) if value
+    )
+    _say(f"Study:    {_plural(len(study.subjects), 'subject')}, {_plural(runs, 'run')}{where}")
+    _say(
+        f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
+    )
+    _say(f"Model:    {plan.fitting.model}, {plan.fitting.n_components} networks")
+    columns = [f"{name} ({text})" for name, text in zip(design.names, design.descriptions, strict=True)]
+    _say(f"Effects:  {', '.join(columns) or 'none'}")
+    for notice in study.notices:
+        _say(f"Notice:   {notice}")
+    if not detailed:
+        return
+    _say("\nRuns")
+    for subject in study.subjects:
+        for run in subject.runs:
+            tr = f"TR {run.repetition_time:g} s" if run.repetition_time else "TR unknown"
+            _say(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
+    _say(f"\nDesign ({len(design.subjects) - len(design.columns) - 1} residual degrees of freedom)")
+    rows = [["participant_id", *design.columns]]
+    rows += [
+        [f"sub-{name}", *(f"{x:.6g}" for x in row)]
+        for name, row in zip(design.subjects, design.matrix, strict=True)
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for cells in rows:
+        _say("  " + "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)).rstrip())
+    needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
+    _say(
+        f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "
+        f"for about {study.n_voxels:,} voxels.\nThe inputs pass all checks. Nothing was run."
+    )
+
+
+@contextmanager
+def progress(n_subjects: int) -> Iterator[Callable[[str, str], None]]:
+    """A line for each stage that ends and, on a terminal, a spinner with those that are running."""
+    from rich.console import Console
+    from rich.text import Text
+
+    began: dict[str, float] = {}
+    ended: dict[str, int] = {}
+    console = Console(file=sys.stdout, highlight=False)
+    status = console.status("")
+
+    def on_node(name: str, state: str) -> None:
+        stage = next((key for key in _STAGES if f"{name.rpartition('.')[2]}_".startswith(f"{key}_")), None)
+        if stage is None:
+            return
+        total = n_subjects if stage == "whiten" else 1
+        if state == "start":
+            began.setdefault(stage, time.monotonic())
+        else:
+            ended[stage] = done = ended.get(stage, 0) + 1
+            if done == total:
+                took = f"{time.monotonic() - began.pop(stage):.1f} s" if stage in began else "cached"
+                print(f"  {_STAGES[stage]}: {took}", flush=True)
+            elif state == "end" and not console.is_terminal and done % max(1, total // 4) == 0:
+                print(f"  {_STAGES[stage]}: {done} of {total}", flush=True)
+        count = {"whiten": f" ({ended.get('whiten', 0)} of {n_subjects})"}
+        status.update(Text(", ".join(_STAGES[key] + count.get(key, "") for key in began)))
+
+    with status:
+        yield on_node
+
+
+def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
+    fit = record["fit"]
+    for notice in record["notices"]:
+        if notice not in plan.study.notices:
+            _say(f"Notice:   {notice}")
+    for warning in record["warnings"]:
+        _say(f"Warning:  {warning}")
+    for name, counts in record["significant_voxels"].items():
+        found = [
+            f"network {index} ({_plural(count, 'voxel')})" for index, count in enumerate(counts, 1) if count
+        ]
+        _say(f"{name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
+    outcome = f"{'converged' if fit['converged'] else 'did not converge'} in {_plural(fit['iterations'], 'iteration')}"
+    if not fit["iterations"]:
+        outcome = "is direct, and needs no iterations to converge"
+    _say(
+        f"The fit of {_plural(fit['n_components'], 'network')} in {_plural(fit['n_voxels'], 'voxel')} {outcome}."
+    )
+    _say(
+        f"Results:  {plan.output_dir}" + (f"\nReport:   {plan.output_dir / 'report.html'}" if report else "")
+    )

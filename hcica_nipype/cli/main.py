@@ -1,0 +1,47 @@
+"""The ``hcica`` command."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+
+from hcica_nipype.cli.parser import build_parser
+from hcica_nipype.errors import InputError, RunError
+
+
+def guarded(command: Callable[[], None]) -> int:
+    """Run a command, and turn the errors that are meant for users into a message and an exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        command()
+    except InputError as error:
+        many = len(error.problems) > 1
+        heading = f"hcica: found {len(error.problems)} problems:\n" if many else "hcica: error: "
+        print(heading + "\n".join(f"  - {one}" if many else one for one in error.problems), file=sys.stderr)
+        return 2
+    except RunError as error:
+        print(f"hcica: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("hcica: stopped. The same command goes on from here.", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _run(options: argparse.Namespace) -> None:
+    # Each stage sets its own threads. Left alone, every process would start a spinning pool of them on import.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if not options.dry_run and (options.plugin or "MultiProc") == "MultiProc":
+        from hcica_nipype.workflows.warm import warm_up
+
+        warm_up(["hcica_nipype.interfaces"])
+    from hcica_nipype.cli.analyse import analyse
+
+    analyse(options)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    return guarded(lambda: _run(options))

@@ -1,0 +1,54 @@
+"""Interfaces that give the design file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import TraitedSpec, traits
+
+from hcica_nipype.interfaces import fields
+from hcica_nipype.interfaces.base import Stage, StageInputSpec
+
+
+def _store(folder: Path, design: dict[str, Any]) -> dict[str, Any]:
+    (folder / "design.json").write_text(json.dumps(design))
+    return {"design_file": str(folder / "design.json")}
+
+
+class _BuildInputs(StageInputSpec):
+    covariates_file = fields.needed_file("a TSV, CSV or xlsx table with a participant_id column")
+    formula = traits.Str(mandatory=True, desc='such as "group + age"')
+    subjects = traits.List(traits.Str, mandatory=True, desc="labels of the subjects, as given to Whiten")
+
+
+class _Outputs(TraitedSpec):
+    design_file = fields.made_file("the design, for EMFit")
+
+
+class BuildDesign(Stage):
+    """Match a table's rows to subjects by id, and code a formula's covariates."""
+
+    input_spec, output_spec = _BuildInputs, _Outputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        from hcica_nipype.io.covariates import participant_records, study_design
+        from hcica_nipype.io.runs import Subject
+
+        labels = [label.removeprefix("sub-") for label in self.inputs.subjects]
+        subjects = [Subject(label, ()) for label in labels]
+        records = participant_records(Path(self.inputs.covariates_file), subjects, labels, [])
+        design = study_design(self.inputs.formula, labels, [records], drop_missing=False, notices=[])
+        return _store(folder, design.to_dict())
+
+
+class _StoreInputs(StageInputSpec):
+    design = traits.Any(mandatory=True, desc="the checked design, as a dict")
+
+
+class StoreDesign(Stage):
+    """Write a design that was built while the study was checked."""
+
+    input_spec, output_spec = _StoreInputs, _Outputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        return _store(folder, self.inputs.design)

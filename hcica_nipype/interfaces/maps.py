@@ -1,0 +1,140 @@
+"""Interfaces that write a fit's maps and tables."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import TraitedSpec, traits
+
+from hcica_nipype.errors import Problems
+from hcica_nipype.inference.question_checks import check_questions
+from hcica_nipype.interfaces import fields
+from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.analysis import Analysis, load_analysis
+from hcica_nipype.io.derivatives import MAP_UNITS, Share, network_names
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.questions import subgroup_maps
+
+
+def _write_tables(share: Share, analysis: Analysis) -> None:
+    fit, design = analysis.fit, analysis.design
+    ids = [f"sub-{label}" for label in design.subjects]
+    about: dict[str, Any] = {
+        "Description": f"The design of {design.formula}. The fit centres it and adds an intercept."
+    }
+    about |= {
+        column: {"Description": text}
+        for column, text in zip(design.columns, design.descriptions, strict=True)
+    }
+    rows = ([name, *row] for name, row in zip(ids, design.matrix.tolist(), strict=True))
+    share.table(derivatives.DESIGN, ["participant_id", *design.columns], rows, about)
+    rows = ([name, *row] for name, row in zip(ids, fit.weights.T.tolist(), strict=True))
+    about = {"Description": "Each subject's weight in each network's regression."}
+    share.table(derivatives.WEIGHTS, ["participant_id", *network_names(len(fit.weights))], rows, about)
+    if len(fit.change):
+        steps = zip(
+            range(1, len(fit.change) + 1), fit.log_likelihood.tolist(), fit.change.tolist(), strict=True
+        )
+        about = {
+            "Description": "The log-likelihood before each iteration, and the relative change that it made."
+        }
+        share.table(derivatives.ITERATIONS, ["iteration", "log_likelihood", "change"], steps, about)
+
+
+class _PopulationInputs(StageInputSpec):
+    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    subgroups = traits.Dict(traits.Str, traits.Str, desc='by name, such as {"old": "group=patient, age=60"}')
+
+
+class _PopulationOutputs(TraitedSpec):
+    mask_file = fields.made_file("the voxels of the fit")
+    components_file = fields.made_file("population maps at the sample's average covariates")
+    probability_file = fields.made_file("their probability of activation")
+    components_files = fields.made_files("components_file, then the maps of each subgroup")
+    probability_files = fields.made_files("probability_file, then that of each subgroup")
+
+
+class PopulationMaps(Stage):
+    """Write the population maps, those of any subgroups, and the tables of the design and the fit."""
+
+    input_spec, output_spec = _PopulationInputs, _PopulationOutputs
+    compiled = True
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
+        fit, mask, subgroups = (
+            analysis.fit,
+            analysis.sample.grid_mask,
+            fields.given(self.inputs.subgroups, {}),
+        )
+        problems = Problems()
+        check_questions(analysis.design, {}, subgroups, problems, [])
+        problems.raise_any()
+        mask.save(share.path(derivatives.MASK))
+        about = {
+            "Description": "The voxels that were analysed.",
+            "Units": "1 inside, 0 outside",
+            "Type": "Brain",
+        }
+        share.json(str(derivatives.sidecar_of(derivatives.MASK)), about)
+        _write_tables(share, analysis)
+        components, probabilities = [], []
+        for name, spec in [(None, "the sample's average covariates"), *subgroups.items()]:
+            maps, activation = (
+                subgroup_maps(fit, analysis.design, spec) if name else (fit.population, fit.activation)
+            )
+            about = {
+                "Description": f"The networks at {spec}.",
+                "Units": MAP_UNITS,
+                "Model": fit.settings.model,
+            }
+            components.append(share.maps(derivatives.components("population", name), mask, maps, about))
+            about |= {"Description": f"Probability of activation at {spec}.", "Units": "probability"}
+            probabilities.append(share.maps(derivatives.probseg(name), mask, activation, about))
+        return {
+            "mask_file": str(share.path(derivatives.MASK)),
+            "components_file": components[0],
+            "probability_file": probabilities[0],
+            "components_files": components,
+            "probability_files": probabilities,
+        }
+
+
+class _SubjectInputs(StageInputSpec):
+    fit_file = fields.needed_file("from EMFit or HCICA.save")
+
+
+class _SubjectOutputs(TraitedSpec):
+    components_files = fields.made_files("each subject's maps")
+    mixing_files = fields.made_files("each run's time courses")
+
+
+class SubjectMaps(Stage):
+    """Write each subject's maps and each run's time courses."""
+
+    input_spec, output_spec = _SubjectInputs, _SubjectOutputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
+        fit, mask, centred = analysis.fit, analysis.sample.grid_mask, analysis.design.centred
+        components, mixing = [], []
+        for index, subject in enumerate(analysis.sample.subjects):
+            label = "".join(filter(str.isalnum, subject.label))
+            about: dict[str, Any] = {"Description": "The subject's networks.", "Units": MAP_UNITS}
+            maps = fit.subject_maps(index, centred[index])
+            components.append(share.maps(derivatives.subject_components(label), mask, maps, about))
+            release(fit.responses)
+            for number, (run, courses) in enumerate(subject.by_run(fit.time_courses[index]), 1):
+                about = {
+                    "Description": "Time courses: a row a volume, n/a where the volume was dropped.",
+                    "Units": "arbitrary: the scale of the cleaned data",
+                    "RepetitionTime": run.repetition_time,
+                    "Source": run.bold,
+                }
+                name = derivatives.mixing(
+                    label, run.entities or ({"run": str(number)} if len(subject.runs) > 1 else {})
+                )
+                rows = np.round(courses, 6).tolist()
+                mixing.append(share.table(name, network_names(courses.shape[1]), rows, about))
+        return {"components_files": components, "mixing_files": mixing}

@@ -1,0 +1,70 @@
+"""Interfaces that record an analysis and put its files in the output folder."""
+
+from pathlib import Path
+from typing import Any
+
+from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.utils.misc import flatten
+
+from hcica_nipype.interfaces import fields
+from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.analysis import load_analysis
+from hcica_nipype.io.provenance import dataset_description, provenance
+from hcica_nipype.io.publish import publish
+
+
+class _RecordInputs(StageInputSpec):
+    fit_file = fields.needed_file("from EMFit")
+    study = traits.Any(mandatory=True, desc="a dict of the study's source, kind, task and space")
+    settings = traits.Any(mandatory=True, desc="a dict of all settings")
+    input_files = traits.List(File(exists=True), desc="files that were read, other than by Whiten")
+    notices = traits.List(traits.Str, desc="from checking the study")
+    mask_notices = traits.List(traits.Str, desc="from GroupMask")
+    names = traits.List(traits.Str, desc="from WaldTest")
+    counts = traits.List(traits.List(traits.Int), desc="from Threshold")
+
+
+class _RecordOutputs(TraitedSpec):
+    provenance_file = fields.made_file("checksums, settings, seeds, versions, and what the fit found")
+
+
+class Record(Stage):
+    """Write the provenance and the dataset's description."""
+
+    input_spec, output_spec = _RecordInputs, _RecordOutputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        inputs, share = self.inputs, derivatives.Share(folder)
+        share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
+        share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
+        record = provenance(
+            load_analysis(inputs.fit_file),
+            study=inputs.study,
+            settings=inputs.settings,
+            files=inputs.input_files,
+            notices=[*inputs.notices, *inputs.mask_notices],
+            significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
+        )
+        return {"provenance_file": share.json(derivatives.PROVENANCE, record)}
+
+
+class _PublishInputs(StageInputSpec):
+    files = traits.Any(mandatory=True, desc="at least one file of each stage's share, in lists of any depth")
+    output_dir = traits.Str(mandatory=True, desc="the output folder")
+
+
+class _PublishOutputs(TraitedSpec):
+    shares = traits.List(traits.Str, desc="the folders that the outputs came from")
+
+
+class Publish(Stage):
+    """Replace the results in the output folder. It always runs, and changes nothing if they are in place."""
+
+    input_spec, output_spec = _PublishInputs, _PublishOutputs
+    _always_run = True
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        shares = sorted({derivatives.share_of(path) for path in flatten([self.inputs.files]) if path})
+        publish(shares, Path(self.inputs.output_dir))
+        return {"shares": [str(share) for share in shares]}

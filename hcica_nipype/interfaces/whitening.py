@@ -1,0 +1,165 @@
+"""Interfaces from the runs to the stack of whitened subjects."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.interfaces import fields
+from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.io.confounds import Denoising
+from hcica_nipype.io.derivatives import sidecar_of
+from hcica_nipype.io.group_mask import group_mask
+from hcica_nipype.io.mask import Mask
+from hcica_nipype.io.nifti import read_header
+from hcica_nipype.io.preparation import Whitened, gather, load_run, whiten_subject
+from hcica_nipype.io.runs import Run
+from hcica_nipype.io.work_files import load_whitened, save_stack, save_whitened
+from hcica_nipype.model.threads import one_blas_thread
+from hcica_nipype.model.whitening import dimensions_for
+
+
+class _GroupMaskInputs(StageInputSpec):
+    subjects = traits.Any(mandatory=True, desc="the study's Subject records")
+    mask_file = fields.optional_file("the user's mask")
+
+
+class _GroupMaskOutputs(TraitedSpec):
+    mask_file = fields.made_file("the mask on the runs' grid")
+    notices = traits.List(traits.Str, desc="for the user")
+
+
+class GroupMask(Stage):
+    """The voxels to read: the user's mask, or what the runs have in common."""
+
+    input_spec, output_spec = _GroupMaskInputs, _GroupMaskOutputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        mask, notices = group_mask(self.inputs.subjects, fields.given(self.inputs.mask_file))
+        mask.save(folder / "mask.nii.gz")
+        return {"mask_file": str(folder / "mask.nii.gz"), "notices": notices}
+
+
+class _WhitenInputs(StageInputSpec):
+    bold_files = InputMultiObject(File(exists=True, resolve=True), mandatory=True, desc="one subject's runs")
+    mask_file = fields.needed_file("the voxels to analyse; the same for all subjects")
+    subject = traits.Str(desc="the subject's label, without sub-; by default from the first file's name")
+    confounds_files = InputMultiObject(
+        traits.Either(File(exists=True, resolve=True), None),
+        desc="an fMRIPrep confounds table, or None, for each run",
+    )
+    run_metadata = traits.List(
+        traits.Dict,
+        desc="for each run, any of repetition_time (s), confounds_json and entities (a dict, for names)",
+    )
+    denoise = traits.Str("none", usedefault=True, desc="a strategy such as motion+wmcsf")
+    fwhm = traits.Range(0.0, 100.0, usedefault=True, desc="smoothing, in mm")
+    voxel_scaling = fields.choice("voxel_scaling", "what each voxel is divided by")
+    n_components = fields.n_components("networks that will be fitted; sets how many dimensions are kept")
+    all_dimensions = traits.Bool(
+        False, usedefault=True, desc="keep every dimension, as dual regression needs"
+    )
+
+
+class _WhitenOutputs(TraitedSpec):
+    whitened_file = fields.made_file("the subject's whitened data, for StackSubjects")
+    suggested_components = traits.Int(desc="this subject's best number by the Laplace approximation")
+
+
+class Whiten(Stage):
+    """Read one subject's runs, clean each, pool them, and reduce them to whitened principal components."""
+
+    input_spec, output_spec = _WhitenInputs, _WhitenOutputs
+
+    def _runs(self) -> list[Run]:
+        bolds = [Path(name) for name in self.inputs.bold_files]
+        tables = fields.given(self.inputs.confounds_files) or [None] * len(bolds)
+        extras = fields.given(self.inputs.run_metadata) or [{}] * len(bolds)
+        if not len(bolds) == len(tables) == len(extras):
+            raise InputError(
+                f"{bolds[0]}: give one confounds file and one metadata dict for each run, or none."
+            )
+        runs = []
+        for number, (bold, table, extra) in enumerate(zip(bolds, tables, extras, strict=True), 1):
+            described = extra.get("confounds_json") or (table and sidecar_of(table))
+            runs.append(
+                Run(
+                    bold,
+                    confounds=Path(table) if table else None,
+                    confounds_json=Path(described) if described and Path(described).is_file() else None,
+                    repetition_time=extra.get("repetition_time") or read_header(bold).repetition_time,
+                    entities=extra.get("entities", {"run": str(number)} if len(bolds) > 1 else {}),
+                )
+            )
+        return runs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        inputs, runs = self.inputs, self._runs()
+        mask, denoising = Mask.load(inputs.mask_file), Denoising.parse(inputs.denoise)
+        stem = runs[0].bold.name.partition(".")[0]
+        label = fields.given(inputs.subject) or (stem.partition("_")[0] if stem.startswith("sub-") else stem)
+        cleaning = {
+            "denoise": str(denoising),
+            "fwhm": float(inputs.fwhm),
+            "voxel_scaling": inputs.voxel_scaling,
+        }
+        order = None if inputs.n_components == "auto" else inputs.n_components
+        subject = whiten_subject(
+            label.removeprefix("sub-"),
+            (load_run(run, mask, denoising) for run in runs),
+            mask,
+            cleaning,
+            None if inputs.all_dimensions else dimensions_for(order),
+        )
+        save_whitened(folder / "whitened.npz", subject, mask)
+        best = int(np.argmax(subject.reduced.evidence)) + 1
+        return {"whitened_file": str(folder / "whitened.npz"), "suggested_components": best}
+
+
+class _StackInputs(StageInputSpec):
+    whitened_files = traits.List(
+        File(exists=True, resolve=True), mandatory=True, minlen=2, desc="from Whiten, one a subject"
+    )
+    n_components = fields.n_components("networks; auto is the median of the subjects' suggestions")
+    all_dimensions = traits.Bool(
+        False, usedefault=True, desc="keep every dimension, as dual regression needs"
+    )
+
+
+class _StackOutputs(TraitedSpec):
+    stack_file = fields.made_file("all subjects' data, for StartingValues and EMFit")
+    mask_file = fields.made_file("the voxels that every subject can use")
+    n_components = traits.Int(desc="the number of networks")
+    subjects = traits.List(traits.Str, desc="the subjects' labels, in order")
+
+
+class StackSubjects(Stage):
+    """Choose the number of networks, and join the whitened subjects on the voxels that all can use."""
+
+    input_spec, output_spec = _StackInputs, _StackOutputs
+
+    @one_blas_thread
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        files = self.inputs.whitened_files
+        mask = load_whitened(files[0])[1]
+
+        def load(index: int) -> Whitened:
+            subject, own = load_whitened(files[index])
+            if not (np.array_equal(own.voxels, mask.voxels) and np.array_equal(own.affine, mask.affine)):
+                raise InputError(
+                    f"{files[index]}: was whitened with another mask than {files[0]}. Use one for all."
+                )
+            return subject
+
+        order = None if self.inputs.n_components == "auto" else self.inputs.n_components
+        stacker, sample = gather(load, len(files), mask, order, all_dimensions=self.inputs.all_dimensions)
+        save_stack(folder / "stack.npz", stacker, sample)
+        sample.grid_mask.save(folder / "mask.nii.gz")
+        return {
+            "stack_file": str(folder / "stack.npz"),
+            "mask_file": str(folder / "mask.nii.gz"),
+            "n_components": stacker.summary.n_components,
+            "subjects": [subject.label for subject in sample.subjects],
+        }

@@ -1,0 +1,139 @@
+"""A fit with all that is needed to question it, and its stored form."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype import __version__
+from hcica_nipype.errors import InputError
+from hcica_nipype.inference.design import Design
+from hcica_nipype.io.archive import Streamed, read_archive, write_archive
+from hcica_nipype.io.mask import Mask
+from hcica_nipype.io.records import Sample, SubjectRecord
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.mixture import Mixture
+from hcica_nipype.model.result import Fit, FitSettings
+
+FORMAT_VERSION = 1
+"""Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
+
+_KIND = "hc-ICA fit"
+_ARRAYS = (
+    "population",
+    "activation",
+    "effects",
+    "weights",
+    "own_share",
+    "subject_variance",
+    "log_likelihood",
+    "change",
+)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    fit: Fit
+    design: Design
+    sample: Sample
+    variance_explained: NDArray
+    """(q,) of the starting maps, which fix the networks' order."""
+    start_settings: dict[str, int]
+    """``n_starts`` and ``random_seed``; empty if the user gave the starting maps."""
+    stability: dict[str, NDArray] | None = None
+
+
+def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    header = {
+        "subjects": [asdict(subject) for subject in sample.subjects],
+        "cleaning": sample.cleaning,
+        "automatic_order": sample.automatic_order,
+        "notices": list(sample.notices),
+    }
+    arrays = {"evidence": sample.evidence, "kept_columns": sample.kept_columns}
+    return header, arrays | (mask_to_arrays(sample.mask) if sample.mask else {})
+
+
+def sample_from_parts(header: dict[str, Any], arrays: dict[str, NDArray]) -> Sample:
+    return Sample(
+        subjects=tuple(map(SubjectRecord.from_dict, header["subjects"])),
+        mask=mask_from_arrays(arrays) if "mask" in arrays else None,
+        kept_columns=arrays["kept_columns"],
+        cleaning=header["cleaning"],
+        evidence=arrays["evidence"],
+        automatic_order=header["automatic_order"],
+        notices=tuple(header["notices"]),
+    )
+
+
+def mask_to_arrays(mask: Mask) -> dict[str, NDArray]:
+    return {"mask": mask.voxels, "affine": np.asarray(mask.affine, np.float64)}
+
+
+def mask_from_arrays(arrays: dict[str, NDArray]) -> Mask:
+    return Mask(arrays["mask"], arrays["affine"])
+
+
+def save_analysis(path: str | Path, analysis: Analysis) -> None:
+    fit = analysis.fit
+
+    def networks() -> Iterator[NDArray]:
+        for maps in fit.responses:
+            yield maps
+            release(maps)
+
+    sample, arrays = sample_to_parts(analysis.sample)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "written_by": f"hcica-nipype {__version__}",
+        "settings": asdict(fit.settings),
+        "start_settings": analysis.start_settings,
+        "converged": fit.converged,
+        "warnings": list(fit.warnings),
+        "design": analysis.design.to_dict(),
+        "sample": sample,
+    }
+    arrays |= {name: getattr(fit, name) for name in _ARRAYS}
+    arrays |= {f"mixture_{name}": value for name, value in vars(fit.mixture).items()}
+    arrays |= {
+        "time_courses": np.concatenate(fit.time_courses),
+        "variance_explained": analysis.variance_explained,
+    }
+    arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
+    write_archive(
+        path,
+        _KIND,
+        header,
+        {**arrays, "responses": Streamed(fit.responses.shape, fit.responses.dtype, networks())},
+    )
+
+
+def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
+    """With `mapped`, the subjects' maps stay on disk until they are used."""
+    header, arrays = read_archive(path, _KIND, mapped="responses" if mapped else None)
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
+            f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
+        )
+    sample = sample_from_parts(header["sample"], arrays)
+    ends = np.cumsum([subject.n_kept for subject in sample.subjects])
+    fit = Fit(
+        settings=FitSettings(**header["settings"]),
+        responses=arrays["responses"],
+        mixture=Mixture(*(arrays[f"mixture_{name}"] for name in ("weights", "means", "variances"))),
+        time_courses=np.split(arrays["time_courses"], ends[:-1]),
+        converged=header["converged"],
+        warnings=tuple(header["warnings"]),
+        **{name: arrays[name] for name in _ARRAYS},
+    )
+    scores = {
+        name.removeprefix("stability_"): a for name, a in arrays.items() if name.startswith("stability_")
+    }
+    design = Design.from_dict(header["design"])
+    return Analysis(
+        fit, design, sample, arrays["variance_explained"], header["start_settings"], scores or None
+    )

@@ -1,0 +1,146 @@
+"""The estimator's input: paths, images or arrays, with a table of covariates."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nibabel.spatialimages import SpatialImage
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.io.confounds import Denoising
+from hcica_nipype.io.grid import commonest_grid
+from hcica_nipype.io.group_mask import group_mask, shared_mask
+from hcica_nipype.io.images import masked_series
+from hcica_nipype.io.mask import Mask
+from hcica_nipype.io.nifti import open_volumes
+from hcica_nipype.io.preparation import LoadedRun, load_run
+from hcica_nipype.io.records import RunRecord
+from hcica_nipype.io.runs import Run, Subject
+
+
+@dataclass(frozen=True)
+class GivenRun:
+    data: Any
+    confounds: Any
+
+    @property
+    def is_path(self) -> bool:
+        return isinstance(self.data, str | os.PathLike)
+
+
+def _label(name: object) -> str:
+    return str(name).removeprefix("sub-")
+
+
+def _as_list(runs: Any) -> list[Any]:
+    return list(runs) if isinstance(runs, list | tuple) else [runs]
+
+
+def by_subject(
+    subjects: Sequence[Any] | Mapping[str, Any],
+    covariates: Any,
+    confounds: Sequence[Any] | Mapping[str, Any] | None,
+) -> tuple[dict[str, list[GivenRun]], pd.DataFrame]:
+    """Each subject's runs by its label, and the covariates with a row for each, in the same order."""
+    if isinstance(subjects, str | os.PathLike | SpatialImage):
+        raise InputError("Give a list with a run, or a list of runs, for each subject.")
+    if isinstance(covariates, str | os.PathLike):
+        raise InputError(
+            f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
+        )
+    keys: list[Any] = list(subjects if isinstance(subjects, Mapping) else range(len(subjects)))
+    table = pd.DataFrame(index=keys) if covariates is None else pd.DataFrame(covariates)
+    ids = table.get("participant_id", table.index)
+    rows = [_label(name + 1 if isinstance(ids, pd.RangeIndex) else name) for name in ids]
+    labels = [_label(key) for key in keys] if isinstance(subjects, Mapping) else rows
+    if len(set(rows)) < len(rows) or len(set(labels)) < len(labels):
+        raise InputError("A subject is named twice. Give one row, and one list of runs, for each subject.")
+    if len(labels) != len(keys):
+        raise InputError(
+            f"There are {len(keys)} subjects but {len(rows)} rows of covariates. Give one row for each."
+        )
+    if absent := sorted(set(labels) - set(rows)):
+        raise InputError(
+            f"The covariates have no row for {', '.join(absent)}. Name the rows in participant_id."
+        )
+    runs = {}
+    for label, key in zip(labels, keys, strict=True):
+        data = _as_list(subjects[key])
+        try:
+            nuisance = [None] * len(data) if confounds is None else _as_list(confounds[key])
+            runs[label] = [GivenRun(*pair) for pair in zip(data, nuisance, strict=True)]
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"The confounds of sub-{label} do not match its runs. Give one array a run."
+            ) from None
+    return runs, table.iloc[[rows.index(label) for label in labels]]
+
+
+def find_mask(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Mask | None, list[str]]:
+    """The mask to read through, and notices. Arrays without a mask need none."""
+    every = [run for own in runs.values() for run in own]
+    if all(run.is_path for run in every) and not isinstance(given, SpatialImage):
+        subjects = [Subject(label, tuple(Run(Path(run.data)) for run in own)) for label, own in runs.items()]
+        return group_mask(subjects, given)
+    if given is not None:
+        return Mask.load(given), []
+    is_image = [run.is_path or isinstance(run.data, SpatialImage) for run in every]
+    if all(is_image):
+        grids = []
+        for run in every:
+            with open_volumes(run.data) as (header, _):
+                grids.append(header.grid)
+        subjects = [Subject(label, tuple(Run(run.data) for run in own)) for label, own in runs.items()]
+        return shared_mask(subjects, commonest_grid(grids))
+    if any(is_image):
+        raise InputError(
+            "Some runs are images and some are arrays. Give the mask that the arrays were read with."
+        )
+    return None, []
+
+
+def public_order(mask: Mask) -> NDArray:
+    """The mask's columns in the order of ``volume[mask]``, which is nilearn's."""
+    indices = np.unravel_index(mask.flat_index, mask.voxels.shape, order="F")
+    return np.argsort(np.ravel_multi_index(indices, mask.voxels.shape))
+
+
+def loaded_runs(
+    runs: Mapping[str, list[GivenRun]], mask: Mask | None, dtype: np.dtype
+) -> Iterator[tuple[str, list[LoadedRun]]]:
+    """Read one subject at a time. The caller's arrays are left as they are."""
+    columns = np.argsort(public_order(mask)) if mask else None
+    width = mask.n_voxels if mask else np.shape(next(iter(runs.values()))[0].data)[-1]
+
+    def load(label: str, run: GivenRun) -> LoadedRun:
+        if mask and run.is_path:
+            loaded = load_run(Run(Path(run.data).absolute()), mask, Denoising())
+        elif mask and isinstance(run.data, SpatialImage):
+            series = masked_series(run.data, mask)
+            loaded = LoadedRun(series, RunRecord(len(series)))
+        else:
+            series = np.asarray(run.data)
+            if series.ndim != 2 or series.shape[1] != width:
+                raise InputError(
+                    f"A run of sub-{label} has shape {series.shape}. Give (volumes, {width} voxels)."
+                )
+            with np.errstate(invalid="ignore"):
+                series = np.subtract(series, series[0], dtype=np.result_type(series, dtype), order="C")
+            loaded = LoadedRun(
+                series if columns is None else series.take(columns, axis=1), RunRecord(len(series))
+            )
+        regressors = None
+        if run.confounds is not None:
+            regressors = np.column_stack([np.asarray(run.confounds, float)])
+            if len(regressors) != len(loaded.series) or not np.isfinite(regressors).all():
+                raise InputError(
+                    f"The confounds of sub-{label} need {len(loaded.series)} rows of finite numbers."
+                )
+        return replace(loaded, series=loaded.series.astype(dtype, copy=False), regressors=regressors)
+
+    return ((label, [load(label, run) for run in own]) for label, own in runs.items())

@@ -1,0 +1,71 @@
+"""Compile kernels once, and keep the result wherever that is possible."""
+
+import getpass
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+# Sums may be reordered and fused, so that loops vectorise. Infinities and NaN keep their meaning.
+_FAST = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _candidates() -> Iterator[Path]:
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(chosen) / "hcica-nipype"
+    with suppress(RuntimeError):
+        yield Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "hcica-nipype"
+    with suppress(OSError, KeyError):
+        yield Path(tempfile.gettempdir()) / f"hcica-nipype-{getpass.getuser()}"
+
+
+def _source(path: Path) -> str:
+    """Of a file of kernels, and of the files beside it that it imports from."""
+    text = path.read_text(encoding="utf-8")
+    imported = re.findall(rf"^from {re.escape(__package__)}\.(\w+) import", text, re.MULTILINE)
+    return text + "".join(_source(path.with_name(f"{name}.py")) for name in imported)
+
+
+@cache
+def _cache_folder(file: str) -> Path | None:
+    """A folder of the user's own, named for the source. Numba's key misses edits to kernels in other files."""
+    source = _source(Path(file)).encode()
+    for root in _candidates():
+        with suppress(OSError):
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if hasattr(os, "getuid") and root.stat().st_uid != os.getuid():
+                continue
+            folder = root / hashlib.sha256(source).hexdigest()[:16]
+            folder.mkdir(exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+            return folder
+    return None
+
+
+def kernel(*, parallel: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit` with the project's settings. With nowhere to write, it compiles in each process."""
+
+    def compile_lazily(function: Callable[..., Any]) -> Any:
+        folder = _cache_folder(function.__code__.co_filename)
+        config: Any = numba.config
+        before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+        try:
+            return numba.njit(
+                cache=folder is not None,
+                parallel=parallel,
+                nogil=True,
+                fastmath=_FAST,
+                error_model="numpy",
+                forceinline=inline,
+            )(function)
+        finally:
+            config.CACHE_DIR = before
+
+    return compile_lazily

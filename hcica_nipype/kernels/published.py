@@ -1,0 +1,129 @@
+"""One iteration of the published model, fused into one pass over blocks of voxels."""
+
+import numpy as np
+from numba import prange
+from numpy.typing import NDArray
+
+from hcica_nipype.kernels.compiling import kernel
+from hcica_nipype.kernels.states import block_states
+from hcica_nipype.kernels.vector import add_product, transpose_into
+
+
+@kernel()
+def _update_effects(fitted: NDArray, step: NDArray, effects: NDArray, sums: NDArray) -> None:
+    """beta += step (least squares - beta), with the sums of squares that the M-step and the stop need."""
+    zero = fitted.dtype.type(0)
+    for column in range(effects.shape[0]):
+        for network in range(effects.shape[1]):
+            new, old, rate = fitted[column, network], effects[column, network], step[network]
+            explained, gaps, size = zero, zero, zero
+            for voxel in range(len(old)):
+                gap = new[voxel] - old[voxel]
+                explained += new[voxel] * new[voxel]
+                gaps += gap * gap
+                size += old[voxel] * old[voxel]
+                old[voxel] += rate * gap
+            sums[network, 0] += explained
+            sums[network, 2] += gaps
+            sums[network, 3] += size
+
+
+@kernel()
+def _part(
+    data: NDArray,
+    n_voxels: int,
+    unmixing: NDArray,
+    design: NDArray,
+    table: NDArray,
+    subspace: bool,
+    step: NDArray,
+    effects: NDArray,
+    cross: NDArray,
+    gram: NDArray,
+    states: NDArray,
+    sums: NDArray,
+) -> None:
+    n_subjects, n_networks, size = data.shape[1], unmixing.shape[1], data.shape[3]
+    n_columns, padded, dtype = design.shape[1], cross.shape[2], data.dtype
+    group = 8  # subjects unmixed at a time, so that their maps stay in cache
+    maps = np.empty((group, n_networks, size), dtype)
+    targets = np.empty((group, size, padded), dtype)
+    fitted = np.empty((n_columns, n_networks, size), dtype)
+    chance = np.empty((n_networks, 3, size), dtype)
+    expected, departure = np.empty((n_networks, size), dtype), np.empty((n_networks, size), dtype)
+    turned = np.zeros((n_columns + 1, size, padded), dtype)
+    shares = [
+        (design[first : first + group].T / dtype.type(n_subjects)).copy()
+        for first in range(0, n_subjects, group)
+    ]
+    for block in range(data.shape[0]):
+        # Regress r_i = A_i' y_i on the design. Column 0 is the intercept, so fitted[0] is the mean map.
+        fitted.reshape(-1)[:] = 0
+        for first in range(0, n_subjects, group):
+            maps.reshape(-1)[:] = 0
+            for subject in range(first, min(first + group, n_subjects)):
+                add_product(unmixing[subject], data[block, subject], maps[subject - first])
+            add_product(shares[first // group], maps.reshape(group, -1), fitted.reshape(n_columns, -1))
+
+        count = min(size, n_voxels - block * size)
+        block_states(fitted[0], table, subspace, count, chance, expected, departure, states)
+        for network in range(n_networks):
+            squares, gaps = dtype.type(0), dtype.type(0)
+            for voxel in range(count):
+                mean = fitted[0, network, voxel]
+                squares += mean * mean
+                gaps += (mean - expected[network, voxel]) * (mean - expected[network, voxel])
+            sums[network, 0] += squares
+            sums[network, 1] += gaps
+
+        # Second moments of [E s0; beta], and of the data with each subject's target E s0 + beta' x_i.
+        for column in range(n_columns):
+            coefficients = expected if column == 0 else effects[block, column - 1]
+            transpose_into(coefficients, turned[column])
+            for other in range(column + 1):
+                add_product(coefficients, turned[other], gram[column, other])
+        if subspace:
+            transpose_into(departure, turned[n_columns])
+            add_product(departure, turned[n_columns], gram[n_columns, 0])
+        for first in range(0, n_subjects, group):
+            targets.reshape(-1)[:] = 0
+            add_product(
+                design[first : first + group], turned.reshape(n_columns + 1, -1), targets.reshape(group, -1)
+            )
+            for subject in range(first, min(first + group, n_subjects)):
+                add_product(data[block, subject][:n_networks], targets[subject - first], cross[subject])
+        _update_effects(fitted[1:], step, effects[block], sums)
+
+
+@kernel(parallel=True)
+def published_pass(
+    data: NDArray,  # (blocks, subjects, dimensions, block); the first `networks` dimensions are used
+    edges: NDArray,  # (parts + 1,) first block of each part; parts are summed apart, whatever the threads
+    n_voxels: int,  # from the start of `data` to the end of the mask
+    unmixing: NDArray,  # (subjects, networks, networks)
+    design: NDArray,  # (subjects, 1 + p): ones, then centred columns, with design' design = subjects I
+    table: NDArray,  # see states.py
+    subspace: bool,
+    step: NDArray,  # (networks,) between-subject share of the variance
+    effects: NDArray,  # (blocks, p, networks, block): beta, updated in place
+    cross: NDArray,  # added to (parts, subjects, networks, padded networks): data target'
+    gram: NDArray,  # added to (parts, 2 + p, 1 + p, networks, padded): lower blocks; last, departure departure'
+    states: NDArray,  # added to (parts, networks, N_SUMS)
+    sums: NDArray,  # added to (parts, networks, 4): fitted², (mean - E s0)², (least squares - beta)², beta²
+) -> None:
+    for part in prange(len(edges) - 1):
+        first, last = edges[part], edges[part + 1]
+        _part(
+            data[first:last],
+            n_voxels - first * data.shape[3],
+            unmixing,
+            design,
+            table,
+            subspace,
+            step,
+            effects[first:last],
+            cross[part],
+            gram[part],
+            states[part],
+            sums[part],
+        )

@@ -1,0 +1,161 @@
+"""The E-step of the third level: which mixture state is each voxel of each network in?
+
+An observed value is s0 plus Gaussian noise. `table` (networks, 4, 3) holds, for each of three states, its
+mean, 1 / (2 total variance), log(weight / sqrt(2 pi total variance)) and the gain variance / total variance.
+A two-state mixture gives its third state no weight.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+from numpy.typing import NDArray
+
+from hcica_nipype.kernels.compiling import kernel
+from hcica_nipype.kernels.vector import exp_negative
+
+N_SUMS = 11
+"""A network's sums over voxels: for each state p, p gap and p gap², where gap = observed - state mean; then
+the variance of the conditional mean over states; then the log-likelihood."""
+
+
+@kernel()
+def _log_densities(observed: NDArray, table: NDArray, count: int, out: NDArray) -> None:
+    for network in range(observed.shape[0]):
+        for state in range(3):
+            mean, spread, level = table[network, 0, state], table[network, 1, state], table[network, 2, state]
+            for voxel in range(count):
+                gap = observed[network, voxel] - mean
+                out[network, state, voxel] = level - spread * gap * gap
+
+
+@kernel()
+def _sum_of_logs(values: NDArray, count: int) -> float:
+    """Of values between 1 and a few hundred: their product in runs of 64 stays within float64."""
+    total = 0.0
+    for first in range(0, count, 64):
+        run = values[first : min(first + 64, count)]
+        product = 1.0
+        for voxel in range(len(run)):
+            product *= run[voxel]
+        total += math.log(product)
+    return total
+
+
+@kernel()
+def _normalise_exact(chance: NDArray, count: int, norm: NDArray, sums: NDArray) -> None:
+    """The posterior factorises over networks, so each network is normalised alone."""
+    one = chance.dtype.type(1)
+    for network in range(chance.shape[0]):
+        first, second, third = chance[network, 0], chance[network, 1], chance[network, 2]
+        peaks = 0.0
+        for voxel in range(count):
+            a, b, c = first[voxel], second[voxel], third[voxel]
+            peak = a if a > b else b
+            peak = peak if peak > c else c
+            a, b, c = exp_negative(a - peak), exp_negative(b - peak), exp_negative(c - peak)
+            norm[voxel] = a + b + c
+            inverse = one / (a + b + c)
+            first[voxel], second[voxel], third[voxel] = a * inverse, b * inverse, c * inverse
+            peaks += peak
+        sums[network, 10] += peaks + _sum_of_logs(norm, count)
+
+
+@kernel()
+def _normalise_subspace(chance: NDArray, count: int, norm: NDArray, peak: NDArray, sums: NDArray) -> None:
+    """At most one network leaves its background: the odds against it are normalised over all networks."""
+    one = chance.dtype.type(1)
+    peak[:] = 0
+    total = 0.0
+    for network in range(chance.shape[0]):
+        for voxel in range(count):
+            total += chance[network, 0, voxel]
+        for state in range(1, 3):
+            for voxel in range(count):
+                odds = chance[network, state, voxel] - chance[network, 0, voxel]
+                chance[network, state, voxel] = odds
+                peak[voxel] = odds if odds > peak[voxel] else peak[voxel]
+    for voxel in range(count):
+        norm[voxel] = exp_negative(-peak[voxel])
+        total += peak[voxel]
+    for network in range(chance.shape[0]):
+        for state in range(1, 3):
+            for voxel in range(count):
+                chance[network, state, voxel] = exp_negative(chance[network, state, voxel] - peak[voxel])
+                norm[voxel] += chance[network, state, voxel]
+    for network in range(chance.shape[0]):
+        for voxel in range(count):
+            b, c = chance[network, 1, voxel] / norm[voxel], chance[network, 2, voxel] / norm[voxel]
+            chance[network, 0, voxel], chance[network, 1, voxel], chance[network, 2, voxel] = (
+                one - b - c,
+                b,
+                c,
+            )
+    sums[0, 10] += total + _sum_of_logs(norm, count)
+
+
+@kernel()
+def block_states(
+    observed: NDArray,  # (networks, block)
+    table: NDArray,
+    subspace: bool,
+    count: int,  # voxels in use; the rest of the block is padding
+    chance: NDArray,  # out (networks, 3, block): p(state | data)
+    expected: NDArray,  # out (networks, block): E[s0 | data]
+    departure: NDArray,  # out (networks, block): E[s0 | data] - E[s0 | data, background]
+    sums: NDArray,  # added to (networks, N_SUMS)
+) -> None:
+    _log_densities(observed, table, count, chance)
+    if subspace:
+        _normalise_subspace(chance, count, expected[0], departure[0], sums)
+    else:
+        _normalise_exact(chance, count, expected[0], sums)
+    expected[:, count:] = 0
+    departure[:, count:] = 0
+    zero = observed.dtype.type(0)
+    for network in range(observed.shape[0]):
+        mean, gain = table[network, 0], table[network, 3]
+        mean0, mean1, mean2, gain0, gain1, gain2 = mean[0], mean[1], mean[2], gain[0], gain[1], gain[2]
+        spread = zero
+        for voxel in range(count):
+            value = observed[network, voxel]
+            background = mean0 + gain0 * (value - mean0)
+            second = mean1 + gain1 * (value - mean1) - background
+            third = mean2 + gain2 * (value - mean2) - background
+            b, c = chance[network, 1, voxel], chance[network, 2, voxel]
+            away = b * second + c * third
+            departure[network, voxel] = away
+            expected[network, voxel] = background + away
+            spread += b * second * second + c * third * third - away * away
+        sums[network, 9] += spread
+        for state in range(3):
+            centre = mean[state]
+            mass, moment, square = zero, zero, zero
+            for voxel in range(count):
+                gap = observed[network, voxel] - centre
+                weight = chance[network, state, voxel]
+                mass += weight
+                moment += weight * gap
+                square += weight * gap * gap
+            sums[network, 3 * state] += mass
+            sums[network, 3 * state + 1] += moment
+            sums[network, 3 * state + 2] += square
+
+
+@kernel(parallel=True)
+def map_states(
+    observed: NDArray,  # (blocks, networks, block)
+    table: NDArray,
+    subspace: bool,
+    n_voxels: int,
+    chance: NDArray,  # out (blocks, networks, 3, block)
+    expected: NDArray,  # out (blocks, networks, block)
+    sums: NDArray,  # added to (blocks, networks, N_SUMS)
+) -> None:
+    size = observed.shape[2]
+    for block in prange(observed.shape[0]):
+        count = min(size, n_voxels - np.int64(block) * size)
+        departure = np.empty_like(expected[block])
+        block_states(
+            observed[block], table, subspace, count, chance[block], expected[block], departure, sums[block]
+        )

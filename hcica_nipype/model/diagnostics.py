@@ -1,0 +1,124 @@
+"""Warn of the conditions under which a fit's tests are known to go wrong."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hcica_nipype.inference.design import Design
+from hcica_nipype.inference.regression import Regression, precision_weights
+from hcica_nipype.inference.wald import f_statistic, f_test
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.result import Fit
+
+_SAMPLE = 4000  # voxels
+_WIDE = 0.25  # share of a network
+_DISTORTION = 1.2  # true over assumed variance; 5% then becomes 7.4%
+
+
+def _networks(indices: list[int]) -> str:
+    return f"network{'s' if len(indices) > 1 else ''} {', '.join(str(index + 1) for index in indices)}"
+
+
+def _spread(voxels: NDArray) -> NDArray:
+    return voxels[:: -(-len(voxels) // _SAMPLE)]
+
+
+def independent_voxels(maps: NDArray, regression: Regression) -> float:
+    """How many independent voxels would give the subjects' residuals such large chance correlations?"""
+    residuals = regression.residuals(maps)
+    gram, free = residuals @ residuals.T, regression.dof
+    excess = (gram**2).sum() / np.trace(gram) ** 2 - 1 / free  # (free + 1) / (free n) for n voxels (Wishart)
+    return min(maps.shape[1], (free + 1) / (free * max(excess, 1e-12)))
+
+
+def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
+    voxels, counts = _spread(np.arange(fit.population.shape[1])), []
+    for maps, weights in zip(fit.responses, fit.weights, strict=True):
+        counts.append(independent_voxels(maps.take(voxels, axis=1), Regression(design.centred, weights)))
+        release(maps)
+    if (count := np.median(counts)) < 2 * n_dimensions:
+        yield (
+            f"The maps hold only about {count:.0f} independent voxels for the {n_dimensions} dimensions kept of "
+            "each subject. The fit then absorbs part of any effect: it loses power, and may show the effect "
+            "where there is none. Use a larger mask, less smoothing or fewer networks."
+        )
+
+
+def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
+    wide: dict[str, list[int]] = {}
+    for network, (maps, weights) in enumerate(zip(fit.responses, fit.weights, strict=True)):
+        active = np.flatnonzero(fit.activation[network] > 0.5)
+        if len(active) < 10 or not fit.effects[:, network].any():
+            continue
+        regression = Regression(design.centred, weights)
+        estimates = regression.fit(maps.take(_spread(active), axis=1))
+        release(maps)
+        for label, columns in design.terms.items():
+            median = special.fdtri(len(columns), regression.dof, 0.5)
+            # Half of the voxels without an effect lie under the median of F, and few of the others (Storey).
+            share = 1 - 2 * np.mean(f_statistic(regression, estimates, columns) < median)
+            if share > _WIDE and fit.effects[columns[0], network].any():
+                wide.setdefault(label, []).append(network)
+    for label, networks in wide.items():
+        yield (
+            f"The effect of {label} covers over a quarter of {_networks(networks)}. Effects are measured against "
+            "the rest of a network, so this could also be the opposite effect in that rest. Compare with "
+            "--model dual-regression before you name its place or its sign."
+        )
+
+
+def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
+    regression = Regression(design.centred)
+    estimates = regression.fit(np.log([course.std(axis=0) for course in fit.time_courses]))
+    for label, columns in design.terms.items():
+        p = f_test(regression, estimates, columns)["p"]
+        if networks := np.flatnonzero(p < 0.01 / len(p)).tolist():
+            yield (
+                f"The overall strength of {_networks(networks)} differs with {label} (p = {p.min():.1g}). The "
+                "maps show only differences in shape; an effect on all or most of a network counts as strength. "
+                "See the time courses, or --model dual-regression, whose maps hold both."
+            )
+
+
+def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
+    solver = np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0)) ** 2
+    bold = []
+    for network, maps in enumerate(fit.responses):
+        variances = 1 / precision_weights(maps)
+        release(maps)
+        if (solver @ variances / (solver.sum(axis=1) * variances.mean()) > _DISTORTION).any():
+            bold.append(network)
+    if bold:
+        yield (
+            f"In {_networks(bold)}, the subjects who count most for an effect are also the noisiest, so the "
+            "p-values are too small. Use --subject-weights precision."
+        )
+
+
+def diagnose(fit: Fit, design: Design, n_dimensions: int) -> tuple[str, ...]:
+    found = []
+    if not fit.converged:
+        advice = (
+            "This model's EM is slow, and more iterations let it drift: compare with --model sparse."
+            if fit.settings.model == "published"
+            else "Raise --max-iterations, or ask for fewer networks."
+        )
+        found.append(f"The fit did not converge in {len(fit.change)} iterations. {advice}")
+    if not design.terms:
+        return tuple(found)
+    if fit.settings.model == "published":
+        found.append(
+            "The published model gives every subject's map the same variance. A real effect in part of a network "
+            "then shows, reversed, in the rest of it, where its p-values are not valid. Prefer --model sparse."
+        )
+    if fit.settings.model == "sparse":
+        found += [
+            *_few_voxels(fit, design, n_dimensions),
+            *_wide_effects(fit, design),
+            *_amplitudes(fit, design),
+        ]
+    if not fit.settings.weighted:
+        found += _unequal_variances(fit, design)
+    return tuple(found)

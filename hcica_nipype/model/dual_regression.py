@@ -1,0 +1,41 @@
+"""Dual regression (Beckmann et al. 2009): group maps give time courses, and time courses give subject maps."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.model.blocks import to_blocks
+from hcica_nipype.model.passes import Allocate, covariance_with, unmix
+from hcica_nipype.model.population import subject_weights, summarise
+from hcica_nipype.model.result import Fit, FitSettings
+from hcica_nipype.model.stack import Stack
+
+
+def fit_dual_regression(
+    stack: Stack,
+    centred: NDArray,
+    start: NDArray,
+    settings: FitSettings,
+    allocate: Allocate,
+    *,
+    normalise: bool = True,
+) -> Fit:
+    """The stack holds all of each subject's dimensions, so this equals regression on the cleaned series.
+
+    With `normalise`, as FSL recommends, time courses have variance 1 and amplitudes stay in the maps.
+    """
+    if not stack.all_dimensions:
+        raise InputError(
+            "Dual regression needs all of the data. Set all_dimensions when you whiten and stack."
+        )
+    cross, gram = covariance_with(stack, to_blocks(start, stack.data.dtype), stack.means.shape[1])
+    courses = [basis @ mixing for basis, mixing in zip(stack.bases, cross @ np.linalg.inv(gram), strict=True)]
+    if normalise:
+        courses = [course / course.std(axis=0, ddof=1) for course in courses]
+    unmixing = np.array(
+        [np.linalg.pinv(course) @ basis for course, basis in zip(courses, stack.bases, strict=True)]
+    )
+    responses = allocate((stack.n_components, stack.n_subjects, stack.n_voxels), stack.data.dtype)
+    unmix(stack, unmixing, np.einsum("ilk,ik->il", unmixing, stack.means), responses)
+    weights = np.array([subject_weights(maps, settings) for maps in responses])
+    return summarise(responses, weights, centred, courses, settings)

@@ -1,0 +1,41 @@
+"""Fit any of the three models."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.inference.design import Design
+from hcica_nipype.model.diagnostics import diagnose
+from hcica_nipype.model.dual_regression import fit_dual_regression
+from hcica_nipype.model.passes import Allocate
+from hcica_nipype.model.published import fit_published
+from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
+from hcica_nipype.model.sparse import fit_sparse
+from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.support import Smoother
+from hcica_nipype.model.threads import one_blas_thread
+
+
+@one_blas_thread
+def fit_model(
+    stack: Stack,
+    design: Design,
+    start: NDArray,
+    settings: FitSettings,
+    *,
+    smoothers: Sequence[Smoother] = (),
+    allocate: Allocate = np.empty,
+    checkpoint: Checkpoint | None = None,
+) -> Fit:
+    """Fit from the centred `start` maps (q, voxels). `smoothers` tell the sparse model which voxels adjoin."""
+    centred = design.centred
+    if settings.model == "published":
+        fit = fit_published(stack, centred, start, settings, allocate, checkpoint)
+    elif settings.model == "dual-regression":
+        fit = fit_dual_regression(stack, centred, start, settings, allocate)
+    else:
+        terms = list(design.terms.values())
+        fit = fit_sparse(stack, centred, terms, start, settings, allocate, checkpoint, smoothers)
+    return replace(fit, warnings=diagnose(fit, design, stack.n_dimensions))

@@ -1,0 +1,112 @@
+"""The third level: each population map is a mixture of Gaussians, and state 0 is its background."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.kernels.states import N_SUMS, map_states
+from hcica_nipype.model.blocks import from_blocks, to_blocks
+
+_SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide by zero
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Each array is (networks, states)."""
+
+    weights: NDArray
+    means: NDArray
+    variances: NDArray
+
+    def table(self, noise: NDArray, dtype: np.dtype) -> NDArray:
+        """What the kernels need to judge values that are observed with variance `noise` (networks,)."""
+        total = self.variances + noise[:, None]
+        table = np.zeros((len(total), 4, 3))
+        table[:, 2] = -1e30
+        level = np.log(self.weights) - 0.5 * np.log(2 * np.pi * total)
+        table[..., : total.shape[1]] = np.stack(
+            [self.means, 0.5 / total, level, self.variances / total], axis=1
+        )
+        return table.astype(dtype)
+
+    def posterior_variance(self, sums: NDArray, noise: NDArray) -> NDArray:
+        """Var(s0 | data), summed over voxels."""
+        within = self.variances * noise[:, None] / (self.variances + noise[:, None])
+        return (sums[:, 0 : 3 * within.shape[1] : 3] * within).sum(axis=1) + sums[:, 9]
+
+    def updated(self, sums: NDArray, noise: NDArray) -> "Mixture":
+        """The M-step, from the kernels' sums."""
+        mass, moment, square = (sums[:, k : 3 * self.means.shape[1] : 3] for k in range(3))
+        mass = np.maximum(mass, _SMALLEST)
+        gain = self.variances / (self.variances + noise[:, None])
+        shift = moment / mass
+        variances = gain * noise[:, None] + gain**2 * (square / mass - shift**2)
+        weights = mass / mass.sum(axis=1, keepdims=True)
+        return Mixture(weights, self.means + gain * shift, np.maximum(variances, _SMALLEST))
+
+    def ordered(self) -> "Mixture":
+        """With the largest state first, as the background, and the others by falling mean."""
+        largest = self.weights == self.weights.max(axis=1, keepdims=True)
+        order = np.argsort(np.where(largest, -np.inf, -self.means), axis=1, kind="stable")
+        return Mixture(
+            *(np.take_along_axis(a, order, axis=1) for a in (self.weights, self.means, self.variances))
+        )
+
+    def moved(self, scale: NDArray, shift: NDArray) -> "Mixture":
+        """The mixture of scale * map + shift; both are (networks,)."""
+        scale, shift = scale[:, None], shift[:, None]
+        return Mixture(self.weights, self.means * scale + shift, self.variances * scale**2)
+
+
+class Observed:
+    """Maps (networks, voxels) that show s0 with Gaussian `noise` (networks,)."""
+
+    def __init__(self, maps: NDArray, noise: NDArray, *, subspace: bool = False) -> None:
+        self.maps, self.noise, self.subspace = maps, noise, subspace
+        self._blocks = to_blocks(maps)
+        self._expected = np.empty_like(self._blocks)
+        self._chance = np.empty((*self._blocks.shape[:2], 3, self._blocks.shape[2]), maps.dtype)
+
+    def e_step(self, mixture: Mixture) -> NDArray:
+        """The kernels' sums (networks, N_SUMS); the last column holds the log-likelihood."""
+        sums = np.zeros((*self._blocks.shape[:2], N_SUMS))
+        table = mixture.table(self.noise, self.maps.dtype)
+        map_states(self._blocks, table, self.subspace, self.maps.shape[1], self._chance, self._expected, sums)
+        return sums.sum(axis=0)
+
+    def expected(self) -> NDArray:
+        """E[s0 | data] at the last E-step."""
+        return from_blocks(self._expected, self.maps.shape[1])
+
+    def activation(self) -> NDArray:
+        """The probability of a state other than the background, at the last E-step."""
+        return np.minimum(from_blocks(self._chance[:, :, 1:], self.maps.shape[1]).sum(axis=1), 1)
+
+    def first_guess(self, n_states: int) -> Mixture:
+        """A background at the bulk of each map, a state in its longer tail and, with three, one in the other."""
+        side = np.where(skewness(self.maps) < 0, -1.0, 1.0)[:, None]
+        low, left, middle, right, high = np.quantile(self.maps * side, [0.002, 0.25, 0.45, 0.6, 0.98], axis=1)
+        total = self.maps.var(axis=1, dtype=np.float64)
+        bulk = np.maximum(((right - left) / 1.1) ** 2, 0.01 * total)
+        weights = np.tile([0.87, 0.12, 0.01][:n_states], (len(total), 1))
+        means = np.stack([middle, (high + right) / 2 + np.sqrt(bulk), low], axis=1) * side
+        variances = np.stack([bulk, total, bulk], axis=1)
+        return Mixture(weights / weights[0].sum(), means[:, :n_states], variances[:, :n_states])
+
+    def fit(self, n_states: int, *, tolerance: float = 1e-6, max_iterations: int = 200) -> Mixture:
+        """Maximum likelihood by EM, until the gain a voxel and network is under `tolerance`."""
+        mixture, before = self.first_guess(n_states), -np.inf
+        for _ in range(max_iterations):
+            sums = self.e_step(mixture)
+            mixture, likelihood = mixture.updated(sums, self.noise), sums[:, -1].sum() / self.maps.size
+            if likelihood - before < tolerance:
+                break
+            before = likelihood
+        return mixture.ordered()
+
+
+def skewness(maps: NDArray) -> NDArray:
+    centred = maps - maps.mean(axis=1, keepdims=True)
+    squares = centred * centred
+    return (squares * centred).mean(axis=1, dtype=np.float64) / squares.mean(axis=1, dtype=np.float64) ** 1.5

@@ -1,0 +1,58 @@
+"""Choose the number of networks: Minka's Laplace approximation, with an effective number of voxels."""
+
+from collections.abc import Sequence
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import gammaln
+
+MAX_AUTO = 60
+"""The most networks that are chosen automatically."""
+
+
+@cache
+def _quartile_ratios() -> tuple[NDArray, NDArray]:
+    """Upper over lower quartile of the Marchenko-Pastur law, for a range of volumes / voxels."""
+    shapes = np.geomspace(1e-5, 0.99, 200)[:, None]
+    angle = (np.arange(400) + 0.5) * np.pi / 400
+    values = 1 + shapes - 2 * np.sqrt(shapes) * np.cos(angle)
+    density = np.sin(angle) ** 2 / values
+    mass = (density.cumsum(axis=1) - density / 2) / density.sum(axis=1, keepdims=True)
+    quartiles = np.array([np.interp([0.25, 0.75], m, v) for m, v in zip(mass, values, strict=True)])
+    return quartiles[:, 1] / quartiles[:, 0], shapes[:, 0]
+
+
+def effective_voxels(eigenvalues: NDArray, n_voxels: int) -> float:
+    """How many independent voxels would spread the bulk of a white-noise spectrum as widely as this one?
+
+    Smoothness in space and in time both widen the bulk, and both make the plain criterion overestimate.
+    """
+    lower, upper = np.quantile(eigenvalues, [0.25, 0.75])
+    return min(n_voxels, len(eigenvalues) / float(np.interp(upper / lower, *_quartile_ratios())))
+
+
+def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = True) -> NDArray:
+    """Log evidence for 1, 2, ... components, from the non-null eigenvalues in falling order (Minka 2000)."""
+    values, size = eigenvalues / eigenvalues.mean(), len(eigenvalues)
+    n = effective_voxels(values, n_voxels) if corrected else n_voxels
+    evidence = np.zeros(max(1, min(MAX_AUTO, size - 1)))
+    tiny = np.finfo(float).tiny
+    prior = pairs = 0.0
+    for q in range(1, min(MAX_AUTO, size - 1) + 1):
+        noise, newest = values[q:].mean(), values[q - 1]
+        half = (size - q + 1) / 2
+        prior += gammaln(half) - half * np.log(np.pi) - np.log(2)
+        # log |Hessian| sums log[(1/fitted_j - 1/fitted_i)(value_i - value_j) n] over i <= q and j > i.
+        pairs += np.log(np.maximum(newest - values[q:], tiny)).sum()
+        pairs += np.log(np.maximum(1 / newest - 1 / values[: q - 1], tiny)).sum()
+        free = size * q - q * (q + 1) / 2
+        hessian = pairs + (size - q) * np.log(np.maximum(1 / noise - 1 / values[:q], tiny)).sum()
+        likelihood = -n / 2 * (np.log(values[:q]).sum() + (size - q) * np.log(noise))
+        evidence[q - 1] = prior + likelihood + (free + q) / 2 * np.log(2 * np.pi / n) - hessian / 2
+    return evidence
+
+
+def choose_order(evidences: Sequence[NDArray]) -> int:
+    """The median of the subjects' own best numbers, and at least 2."""
+    return max(2, int(np.ceil(np.median([np.argmax(evidence) + 1 for evidence in evidences]))))

@@ -1,0 +1,83 @@
+"""Ask a fit about contrasts, terms and subgroups. Nothing here refits the model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.inference.design import Design
+from hcica_nipype.inference.question_checks import check_questions
+from hcica_nipype.inference.regression import Regression
+from hcica_nipype.inference.wald import f_test, papers_z_test, t_test
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.mixture import Observed
+from hcica_nipype.model.result import Fit
+
+Test = Literal["t", "z"]
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """A contrast, with its `weights` (p,), or an F test of a term's `columns`."""
+
+    name: str
+    description: str
+    weights: NDArray | None = None
+    columns: tuple[int, ...] = ()
+
+
+def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Question]:
+    """Each design column, each term with several columns, and then the user's own `contrasts`."""
+    problems = Problems()
+    check_questions(design, contrasts, {}, problems, [])
+    problems.raise_any()
+    return [
+        *map(Question, design.names, design.descriptions, np.eye(len(design.names))),
+        *(
+            Question(name, f"any effect of {term}", columns=design.terms[term])
+            for term, name in design.term_names.items()
+        ),
+        *(Question(name, text, design.contrast(text)) for name, text in contrasts.items()),
+    ]
+
+
+def check_test(test: str, model: str) -> None:
+    if test not in ("t", "z") or (test == "z" and model != "published"):
+        raise InputError(f"The test is {test!r}. Use t, or the paper's z with the published model.")
+
+
+def answer(fit: Fit, design: Design, question: Question, test: Test = "t") -> dict[str, NDArray]:
+    """Maps (q, voxels) by name: effect, variance, t, z, p and perhaps shrunk; or F, z and p."""
+    check_test(test, fit.settings.model)
+    rows, centred, weights = [], design.centred, question.weights
+    for network, maps in enumerate(fit.responses):
+        regression = Regression(centred, fit.weights[network])
+        if weights is None:
+            rows.append(f_test(regression, regression.fit(maps), question.columns))
+        elif test == "z":
+            rows.append(
+                papers_z_test(maps, centred, fit.population[network], fit.effects[:, network], weights)
+            )
+        else:
+            rows.append(t_test(regression, regression.fit(maps), weights))
+        release(maps)
+    statistics = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    if weights is not None and fit.settings.model == "sparse":
+        statistics["shrunk"] = np.tensordot(weights, fit.effects, axes=1)
+    return statistics
+
+
+def subgroup_maps(fit: Fit, design: Design, spec: str) -> tuple[NDArray, NDArray]:
+    """The model's maps (q, voxels) for a subgroup, and their probability of activation."""
+    row = design.subgroup(spec)
+    maps = fit.prediction(row)
+    # A prediction far from the average covariates is less certain, and is judged accordingly.
+    noise = fit.subject_variance * (
+        1 / len(design.subjects) + row @ Regression(design.centred).covariance @ row
+    )
+    observed = Observed(maps, noise, subspace=fit.settings.e_step == "subspace")
+    observed.e_step(fit.mixture)
+    return maps, observed.activation()

@@ -1,0 +1,84 @@
+"""What a fit is asked to do, and what it gives back."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.mixture import Mixture
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    model: str
+    e_step: str = "exact"
+    n_states: int = 2
+    max_iterations: int = 100
+    tolerance: float = 1e-3
+    subject_weights: str = "auto"
+
+    @classmethod
+    def of(cls, source: object) -> "FitSettings":
+        """From anything that has these attributes, as plain Python values."""
+        values: dict[str, Any] = {
+            each.name: np.asarray(getattr(source, each.name)).item() for each in fields(cls)
+        }
+        return cls(**values)
+
+    @property
+    def weighted(self) -> bool:
+        """Do the tests weigh subjects by their precision? Only the sparse model has one for each subject."""
+        return self.subject_weights == "precision" or (
+            self.subject_weights == "auto" and self.model == "sparse"
+        )
+
+
+class Checkpoint(Protocol):
+    """Keeps the whole state of an iteration, so that a killed fit goes on to the same answer."""
+
+    def load(self) -> dict[str, NDArray] | None: ...
+
+    def save(self, state: dict[str, NDArray]) -> None: ...
+
+
+@dataclass(frozen=True)
+class Fit:
+    """N subjects, q networks, V voxels, p design columns."""
+
+    settings: FitSettings
+    population: NDArray
+    """(q, V) at the sample's average covariates."""
+    activation: NDArray
+    """(q, V) probability of a state other than the background."""
+    effects: NDArray
+    """(p, q, V) the model's own estimate of beta: shrunk in the sparse model."""
+    responses: NDArray
+    """(q, N, V) the subjects' unmixed data r_i, which the tests regress on the design."""
+    weights: NDArray
+    """(q, N) each subject's weight in that regression, with mean 1."""
+    own_share: NDArray
+    """(q,) how much of a subject's map is its r_i; the rest is the model's prediction."""
+    subject_variance: NDArray
+    """(q,) variance of r_i about the model's prediction."""
+    mixture: Mixture
+    time_courses: list[NDArray]
+    """For each subject, (kept volumes, q), in the units of the cleaned data."""
+    log_likelihood: NDArray = field(default_factory=lambda: np.empty(0))
+    """At the start of each iteration."""
+    change: NDArray = field(default_factory=lambda: np.empty(0))
+    """What the stopping rule saw at each iteration."""
+    converged: bool = True
+    warnings: tuple[str, ...] = ()
+
+    def prediction(self, covariates: NDArray) -> NDArray:
+        """The model's maps (q, V) at the centred `covariates` (p,)."""
+        return self.population + np.tensordot(covariates.astype(self.effects.dtype), self.effects, axes=1)
+
+    def subject_maps(self, subject: int, covariates: NDArray) -> NDArray:
+        """One subject's maps (q, V), given its centred `covariates`."""
+        maps = np.array(self.responses[:, subject])
+        if (self.own_share == 1).all():
+            return maps
+        share = self.own_share[:, None].astype(maps.dtype)
+        return share * maps + (1 - share) * self.prediction(covariates)

@@ -1,0 +1,93 @@
+"""The sparse model: a free unmixing for each subject, and effects that are zero in most voxels."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.inference.regression import Regression
+from hcica_nipype.inference.wald import f_statistic
+from hcica_nipype.model.alignment import Population, align, unmixing_without
+from hcica_nipype.model.blocks import from_blocks, release, to_blocks
+from hcica_nipype.model.mixture import skewness
+from hcica_nipype.model.passes import Allocate, unmix
+from hcica_nipype.model.population import subject_weights, summarise
+from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
+from hcica_nipype.model.separation import separate
+from hcica_nipype.model.shrinkage import shrinkage
+from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.support import Evidence, Smoother
+
+
+def _separated(population: Population, n_voxels: int) -> tuple[Population, NDArray]:
+    """The population in its most independent frame, with variance 1 and positive skew; also as (q, voxels)."""
+    maps = from_blocks(population.maps, n_voxels)
+    matrix = separate(maps)
+    matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
+    maps = matrix.astype(maps.dtype) @ maps
+    return Population(to_blocks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
+
+
+def _shrunk_effects(
+    fit: Fit, centred: NDArray, terms: Sequence[Sequence[int]], acting: Mapping[int, list[int]]
+) -> NDArray:
+    """Posterior means under the spike and slab; zero where a term does not act on a network."""
+    effects = np.zeros_like(fit.effects)
+    for network, indices in acting.items():
+        regression = Regression(centred, fit.weights[network])
+        estimates = regression.fit(fit.responses[network])
+        for term in (list(terms[index]) for index in indices):
+            share = shrinkage(f_statistic(regression, estimates, term), len(term), regression.dof)
+            effects[term, network] = share * estimates.effects[term]
+        release(fit.responses)
+    return effects
+
+
+def fit_sparse(
+    stack: Stack,
+    centred: NDArray,
+    terms: Sequence[Sequence[int]],
+    start: NDArray,
+    settings: FitSettings,
+    allocate: Allocate,
+    checkpoint: Checkpoint | None,
+    smoothers: Sequence[Smoother],
+) -> Fit:
+    """Fit without the covariates; then, where a term shows, unmix again from the voxels that it leaves alone.
+
+    The covariates never enter the target of the unmixing, so a subject's noise cannot be fitted into an
+    effect. A network on which no term shows keeps maps that owe nothing to the design.
+    """
+    population, history = align(stack, start, settings, checkpoint)
+    population, maps = _separated(population, stack.n_voxels)
+    unmixing = population.unmixing(stack)
+    offsets = np.tile(-np.median(maps, axis=1), (stack.n_subjects, 1))  # puts the background at about zero
+    responses = allocate((len(maps), stack.n_subjects, stack.n_voxels), stack.data.dtype)
+    unmix(stack, unmixing, offsets, responses)
+    weights = np.array([subject_weights(one, settings) for one in responses])
+
+    acting, excluded = {}, {}
+    for network in range(len(maps) if terms else 0):
+        evidence = Evidence(responses[network], Regression(centred, weights[network]), terms, smoothers)
+        if showing := [term for term in range(len(terms)) if evidence.shows(term)]:
+            acting[network], excluded[network] = showing, evidence.support(showing, maps, network)
+        release(responses)
+    if excluded:
+        networks = np.array(list(excluded))
+        unmixing[:, networks], shifts = unmixing_without(stack, population, excluded)
+        unmix(stack, unmixing[:, networks], shifts + offsets[:, networks], responses, networks)
+        for network, voxels in excluded.items():
+            weights[network] = subject_weights(responses[network], settings, np.flatnonzero(~voxels))
+
+    courses = [
+        b[:, : unmixing.shape[2]] @ np.linalg.pinv(w) for b, w in zip(stack.bases, unmixing, strict=True)
+    ]
+    fit = summarise(responses, weights, centred, courses, settings)
+    return replace(
+        fit,
+        effects=_shrunk_effects(fit, centred, terms, acting),
+        log_likelihood=history[:, 0],
+        change=history[:, 1],
+        converged=bool(history[-1, 1] < settings.tolerance),
+    )

@@ -1,0 +1,63 @@
+"""Refit from other starts, as in the paper's supplement, and see which networks come back."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from hcica_nipype.inference.regression import Regression
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.result import Fit
+
+_SIGNAL_TO_NOISE = 20  # in variance
+
+
+def other_starts(start: NDArray, reseeded: NDArray, seed: int) -> Iterator[tuple[str, NDArray]]:
+    """The paper's three changes of the `start`, then the start that another seed gave."""
+    rng, size = np.random.default_rng([seed, 1]), len(start)
+    # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
+    noise = rng.standard_normal(start.shape) + rng.standard_normal((size, size)) @ start / np.sqrt(size)
+    noise -= noise.mean(axis=1, keepdims=True)
+    yield "perturbed", (start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)).astype(start.dtype)
+    yield "permuted", start[rng.permutation(size)]
+    yield "flipped", start * rng.permutation(np.resize([-1, 1], size)).astype(start.dtype)[:, None]
+    yield "reseeded", reseeded
+
+
+def _correlations(first: NDArray, second: NDArray) -> NDArray:
+    return np.corrcoef(first, second)[: len(first), len(first) :]
+
+
+def _effects(fit: Fit, centred: NDArray, network: int) -> NDArray:
+    effects = Regression(centred, fit.weights[network]).fit(fit.responses[network]).effects
+    release(fit.responses)
+    return (effects * centred.std(axis=0)[:, None]).reshape(1, -1)
+
+
+def stability(
+    fit: Fit, centred: NDArray, starts: Iterator[tuple[str, NDArray]], refit: Callable[[NDArray], Fit]
+) -> dict[str, NDArray]:
+    """Columns (q,) of correlations with `fit`. The `score` is the lowest of the population maps'."""
+    networks, columns = np.arange(len(fit.population)), {}
+    for kind, start in starts:
+        other = refit(start)
+        maps = _correlations(fit.population, other.population)
+        match = linear_sum_assignment(-np.abs(maps))[1]
+        sign = np.sign(maps[networks, match])
+        pairs = zip(fit.time_courses, other.time_courses, strict=True)
+        columns[f"{kind}_maps"] = sign * maps[networks, match]
+        columns[f"{kind}_time_courses"] = (
+            sign * np.mean([_correlations(a.T, b.T) for a, b in pairs], axis=0)[networks, match]
+        )
+        if centred.size:
+            effects = [
+                _correlations(_effects(fit, centred, n), _effects(other, centred, int(match[n])))
+                for n in range(len(networks))
+            ]
+            columns[f"{kind}_effects"] = sign * np.ravel(effects)
+        del other
+    return {
+        "score": np.min([value for name, value in columns.items() if name.endswith("_maps")], axis=0),
+        **columns,
+    }

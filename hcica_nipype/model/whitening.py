@@ -1,0 +1,69 @@
+"""Reduce one subject's cleaned runs to their leading principal components."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.order import MAX_AUTO, laplace_evidence
+
+_NULL = 1e-6  # of the largest eigenvalue: float32 rounding leaves null ones about ten times below this
+_CHUNK = 8192  # voxels summed in the data's precision before the sum moves to float64
+
+
+@dataclass(frozen=True)
+class Reduced:
+    """One subject, as series ≈ basis @ scores."""
+
+    scores: NDArray
+    """(dimensions, voxels): uncorrelated, with unit variance over usable voxels. They keep their means."""
+    basis: NDArray
+    """(kept volumes, dimensions): eigenvectors times the roots of their eigenvalues."""
+    eigenvalues: NDArray
+    """All the non-null ones, falling. Regression and censoring leave null ones, which are not noise."""
+    evidence: NDArray
+    """Laplace evidence for 1, 2, ... components."""
+    usable: NDArray
+    """(voxels,) True where every run has signal."""
+
+
+def dimensions_for(n_components: int | None) -> int:
+    """Dimensions kept for each subject: room for the networks and for the subject's own artefacts."""
+    q = n_components or MAX_AUTO
+    return max(3 * q, q + 8)
+
+
+def spectrum(covariance: NDArray, rank: int) -> tuple[NDArray, NDArray]:
+    """The non-null eigenvalues, falling, and their eigenvectors with the largest entry positive."""
+    values, vectors = np.linalg.eigh(covariance)
+    count = min(rank, int((values > _NULL * values[-1]).sum()))
+    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    return values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
+
+
+def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, NDArray]:
+    """Mean and covariance of the rows of the concatenated `runs`. Columns beyond `n_voxels` are all zero."""
+    size = sum(len(run) for run in runs)
+    total, gram = np.zeros(size), np.zeros((size, size))
+    for first in range(0, runs[0].shape[1], _CHUNK):
+        pieces = [run[:, first : first + _CHUNK] for run in runs]
+        chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        gram += chunk @ chunk.T
+        total += chunk.sum(axis=1)
+    mean = total / n_voxels
+    return mean, gram / n_voxels - np.outer(mean, mean)
+
+
+def reduce_subject(runs: Sequence[NDArray], usable: NDArray, rank: int, dimensions: int | None) -> Reduced:
+    """Pool cleaned `runs` (volumes, voxels) in time, and keep `dimensions` components (None: all)."""
+    for run in runs:
+        run[:, ~usable] = 0
+    n_voxels = int(usable.sum())
+    values, vectors = spectrum(spatial_moments(runs, n_voxels)[1], rank)
+    roots, vectors = np.sqrt(values[:dimensions]), vectors[:, :dimensions]
+    parts = np.split((vectors / roots).astype(runs[0].dtype), np.cumsum([len(run) for run in runs])[:-1])
+    scores = parts[0].T @ runs[0]
+    for part, run in zip(parts[1:], runs[1:], strict=True):
+        scores += part.T @ run
+    return Reduced(scores, vectors * roots, values, laplace_evidence(values, n_voxels), usable)

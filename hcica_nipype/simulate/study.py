@@ -1,0 +1,170 @@
+"""Draw a study from a scenario."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import ndimage, special
+
+from hcica_nipype.simulate.scenario import Scenario
+
+REPETITION_TIME = 2.0
+VOXEL_SIZE = 3.0
+
+
+class SimulatedStudy:
+    """A simulated study and its truth. A subject's series is made when it is asked for.
+
+    Parameters
+    ----------
+    scenario
+        The recipe; by default the paper's first study.
+    seed
+        The same seed gives the same study.
+
+    Attributes
+    ----------
+    covariates : pandas.DataFrame
+        ``participant_id``, ``group`` and ``score``.
+    mask_img : nibabel image
+        The whole box. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
+    networks : (networks, voxels) bool array
+        Which voxels each network covers.
+    effects : (2, networks, voxels) array
+        Patient minus control, and per unit of score.
+    population : (networks, voxels) array
+        The population maps at the sample's average covariates.
+    """
+
+    def __init__(self, scenario: Scenario | None = None, seed: int = 0) -> None:
+        self.scenario = scenario = scenario or Scenario()
+        self._seed = seed
+        rng = self._rng(0)
+        self._coordinates = np.indices(scenario.shape).reshape(3, -1).T
+        affine = np.diag([VOXEL_SIZE] * 3 + [1])
+        affine[:3, 3] = -VOXEL_SIZE * (np.array(scenario.shape) // 2)
+        self.mask_img = nib.Nifti1Image(np.ones(scenario.shape, np.uint8), affine)
+        self.networks, profile, self.effects = self._layout()
+        texture = np.sqrt(scenario.texture_variance) * self._fields(
+            rng, scenario.n_networks, scenario.smoothness
+        )
+        self._baseline = scenario.amplitude * profile + texture
+        self._between_size, self._noise_size = np.exp(scenario.uneven_variance * self._fields(rng, 2, 6.0))
+        self._peak_frequency = rng.uniform(0.02, 0.06, scenario.n_networks)
+        self._design = self._draw_covariates(rng)
+        self.population = self._baseline + np.tensordot(self._design.mean(axis=0), self.effects, axes=1)
+        width = max(2, len(str(scenario.n_subjects)))
+        self.covariates = pd.DataFrame(
+            {
+                "participant_id": [f"sub-{i + 1:0{width}}" for i in range(scenario.n_subjects)],
+                "group": np.where(self._design[:, 0], "patient", "control"),
+                "score": self._design[:, 1],
+            }
+        )
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *stream])
+
+    def _blur(self, maps: NDArray, fwhm: float, mode: str) -> NDArray:
+        sigma = fwhm / np.sqrt(8 * np.log(2))
+        volumes = maps.reshape(len(maps), *self.scenario.shape)
+        return ndimage.gaussian_filter(volumes, sigma, mode=mode, axes=(1, 2, 3)).reshape(maps.shape)
+
+    def _fields(self, rng: np.random.Generator, count: int, fwhm: float) -> NDArray:
+        """Stationary Gaussian fields (count, voxels) of variance 1."""
+        fields = rng.standard_normal((count, len(self._coordinates)), dtype=np.float32)
+        if not fwhm:
+            return fields
+        impulse = np.eye(1, fields.shape[1], dtype=np.float32)
+        return self._blur(fields, fwhm, "wrap") / np.linalg.norm(self._blur(impulse, fwhm, "wrap"))
+
+    def _layout(self) -> tuple[NDArray, NDArray, NDArray]:
+        scenario, (x, y, z) = self.scenario, self._coordinates.T
+        q = scenario.n_networks
+        columns = max(2, int(np.ceil(np.sqrt(q))))
+        grid = np.array([columns, max(2, -(-q // columns))])
+        spacing = np.array(scenario.shape[:2]) / grid
+        discs, effects = np.zeros((q, len(x)), bool), np.zeros((2, q, len(x)))
+        for network in range(q):
+            centre = (np.array([network % columns, network // columns]) + 0.5) * spacing - 0.5
+            discs[network] = (
+                np.hypot((x - centre[0]) / spacing[0], (y - centre[1]) / spacing[1]) <= scenario.radius
+            )
+            inside = np.flatnonzero(discs[network])
+            inside = inside[np.lexsort((z[inside], y[inside], x[inside]))]
+            size = round(scenario.effect_share * len(inside)) if scenario.effect_values else 0
+            for covariate, chosen in enumerate((scenario.group_networks, scenario.score_networks)):
+                if size and (chosen is None or network in chosen):
+                    patch = (inside[::-1] if covariate else inside)[:size]
+                    patch = patch[np.lexsort((z[patch], x[patch], y[patch]))]
+                    bands = np.arange(size) * len(scenario.effect_values) // size
+                    effects[covariate, network, patch] = np.array(scenario.effect_values)[bands]
+        profile = discs.astype(float)
+        if scenario.smoothness:
+            profile = self._blur(profile, scenario.smoothness, "nearest")
+            # Tapered inside its patch and exactly zero outside, so that "null voxel" keeps a sharp meaning.
+            tapered = self._blur(effects.reshape(2 * q, -1), scenario.smoothness, "nearest")
+            effects = tapered.reshape(effects.shape) * (effects != 0)
+        return discs, profile, effects
+
+    def _draw_covariates(self, rng: np.random.Generator) -> NDArray:
+        """(subjects, 2), drawn again until each group has at least two subjects."""
+        scenario, rho = self.scenario, self.scenario.covariate_correlation
+        for _ in range(1000):
+            first, second = rng.standard_normal((2, scenario.n_subjects))
+            patient = special.ndtr(-first) < scenario.patient_share
+            if 2 <= patient.sum() <= len(patient) - 2:
+                score = 2 * special.ndtr(rho * first + np.sqrt(1 - rho**2) * second) - 1
+                return np.column_stack([patient, score.round(4)])
+        raise ValueError(f"A patient_share of {scenario.patient_share} leaves a group without two subjects.")
+
+    @staticmethod
+    def _slow_series(rng: np.random.Generator, n_volumes: int, peaks: NDArray) -> NDArray:
+        """(volumes, len(peaks)) of variance 1: a fixed spectrum around each peak (Hz), with random phases."""
+        frequency = np.fft.rfftfreq(n_volumes, REPETITION_TIME)[:, None]
+        size = (frequency > 0) / (1 + ((frequency - peaks) / 0.04) ** 2)
+        series = np.fft.irfft(size * np.exp(2j * np.pi * rng.random(size.shape)), n_volumes, axis=0)
+        return series / series.std(axis=0)
+
+    def subject_maps(self, subject: int) -> NDArray:
+        """The true maps (networks, voxels) of a subject, counted from 0."""
+        scenario = self.scenario
+        deviation = np.sqrt(np.resize(scenario.between_variance, scenario.n_networks))[:, None]
+        own = self._fields(self._rng(1, subject), scenario.n_networks, scenario.smoothness)
+        expected = self._baseline + np.tensordot(self._design[subject], self.effects, axes=1)
+        return expected + deviation * self._between_size * own
+
+    def time_courses(self, subject: int) -> NDArray:
+        """The true time courses (volumes, networks) of a subject."""
+        scenario, rng = self.scenario, self._rng(2, subject)
+        n_volumes = round(scenario.n_volumes * rng.uniform(scenario.shortest_run, 1))
+        own = self._slow_series(rng, n_volumes, self._peak_frequency)
+        shared = self._slow_series(rng, n_volumes, np.array([0.04]))
+        size = np.exp(scenario.amplitude_spread * rng.standard_normal(scenario.n_networks))
+        size *= scenario.group_amplitude ** self._design[subject, 0]
+        return size * (
+            np.sqrt(1 - scenario.time_correlation) * own + np.sqrt(scenario.time_correlation) * shared
+        )
+
+    def series(self, subject: int) -> NDArray:
+        """A subject's data (volumes, voxels), in float32, around zero."""
+        scenario, rng = self.scenario, self._rng(3, subject)
+        courses, maps = self.time_courses(subject), self.subject_maps(subject)
+        if scenario.n_artefacts:
+            fields = self._fields(rng, scenario.n_artefacts, 5.0)
+            blobs = np.maximum(fields - np.quantile(fields, 0.8, axis=1, keepdims=True), 0)
+            blobs *= self._baseline.std(axis=1).mean() / blobs.std(axis=1, keepdims=True)
+            theirs = self._slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
+            courses, maps = np.hstack([courses, 1.5 * theirs]), np.vstack([maps, blobs])
+        data = self._fields(rng, len(courses), scenario.smoothness)
+        data *= self._noise_size * np.float32(np.sqrt(scenario.noise_variance))
+        data += courses.astype(np.float32) @ maps.astype(np.float32)
+        return data
+
+    def write(self, folder: str | Path) -> Path:
+        """Write an fMRIPrep-style folder, with a study table and a ``truth`` folder in it, and return it."""
+        from hcica_nipype.simulate.files import write_study
+
+        return write_study(self, Path(folder), REPETITION_TIME, self._seed)

@@ -1,0 +1,180 @@
+"""The analysis as a workflow, from runs to tested maps."""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from dataclasses import asdict
+
+from nipype import IdentityInterface, Merge, Node, Workflow
+
+from hcica_nipype.interfaces import (
+    FDR,
+    EMFit,
+    PopulationMaps,
+    Stability,
+    StackSubjects,
+    StartingValues,
+    SubjectMaps,
+    Threshold,
+    WaldTest,
+    Whiten,
+)
+from hcica_nipype.model.questions import check_test
+from hcica_nipype.model.result import FitSettings
+from hcica_nipype.settings import Cleaning, Fitting, Questions
+from hcica_nipype.workflows.node import stage_node
+from hcica_nipype.workflows.resources import Needs, StudySize
+
+
+def _item(values: list, index: int) -> object:
+    """Nipype runs this from its source. An input that was left undefined is false, and stays undefined."""
+    return values[index] if values else values
+
+
+def whiten_node_name(label: str) -> str:
+    """Named for the subject, so that adding another does not disturb its cache."""
+    label = label.removeprefix("sub-")
+    plain = re.sub(r"[^A-Za-z0-9]", "", label)
+    return f"whiten_{plain}" + (
+        "" if plain == label else f"_{hashlib.sha256(label.encode()).hexdigest()[:6]}"
+    )
+
+
+def init_hcica_wf(
+    *,
+    subjects: Sequence[str],
+    cleaning: Cleaning | None = None,
+    fitting: Fitting | None = None,
+    questions: Questions | None = None,
+    size: StudySize | None = None,
+    omp_nthreads: int = 1,
+    name: str = "hcica_wf",
+) -> Workflow:
+    """Whiten each subject, fit the model, test the covariates and threshold the maps.
+
+    Parameters
+    ----------
+    subjects
+        The subjects' labels. Each gets a node of its own.
+    cleaning, fitting, questions
+        The settings. By default runs are neither denoised nor smoothed.
+    size
+        The study's size, from which each node declares its memory and time.
+    omp_nthreads
+        Threads for the start and the fit.
+    name
+        The workflow's name.
+
+    Inputs
+    ------
+    bold_files
+        For each of `subjects`, a run or a list of runs.
+    confounds_files, run_metadata
+        Optional, and arranged like ``bold_files``; see `Whiten`.
+    mask_file
+        The voxels to analyse.
+    design_file
+        From `BuildDesign`, for the same subjects in the same order.
+
+    Outputs
+    -------
+    fit_file, converged, warnings
+        The stored fit, and how it went.
+    mask_file, components_file, probability_file
+        The voxels that were analysed, the population maps and their probability of activation.
+    thresholded_files
+        The thresholded population maps, then those of each subgroup.
+    subject_files, mixing_files
+        Each subject's maps and each run's time courses.
+    names, z_files, p_files, q_files, significant_files, counts
+        One entry for each contrast and F test; ``counts`` has the significant voxels of each network.
+    effect_files
+        One for each contrast.
+    stability_file
+        With ``fitting.stability``.
+    """
+    cleaning, fitting, questions = cleaning or Cleaning(), fitting or Fitting(), questions or Questions()
+    check_test(questions.test, fitting.model)
+    needs = Needs(size or StudySize(), len(subjects), fitting)
+    workflow = Workflow(name=name)
+    per_subject = ("bold_files", "confounds_files", "run_metadata")
+    inputnode = Node(
+        IdentityInterface([*per_subject, "mask_file", "design_file"], mandatory_inputs=False), "inputnode"
+    )
+
+    order = {"n_components": fitting._order or "auto", "all_dimensions": fitting._all_dimensions}
+    settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
+    gather = Node(Merge(len(subjects)), "gather", run_without_submitting=True)
+    links = []
+    for index, label in enumerate(subjects):
+        whiten = stage_node(
+            Whiten(subject=label, **settings, **order), whiten_node_name(label), **needs.whiten()
+        )
+        picks = [((field, _item, index), field) for field in per_subject]
+        links.append((inputnode, whiten, [*picks, ("mask_file", "mask_file")]))
+        links.append((whiten, gather, [("whitened_file", f"in{index + 1}")]))
+    workflow.connect(links)
+
+    stack = stage_node(StackSubjects(**order), "stack", **needs.stack())
+    start = stage_node(
+        StartingValues(n_starts=fitting.n_starts, random_seed=fitting.random_seed),
+        "start",
+        n_procs=omp_nthreads,
+        **needs.start(),
+    )
+    fit = stage_node(
+        EMFit(**asdict(FitSettings.of(fitting)), checkpoints=True), "fit", n_procs=omp_nthreads, **needs.fit()
+    )
+    wald = stage_node(
+        WaldTest(contrasts=dict(questions.contrasts), test=questions.test), "wald", **needs.maps()
+    )
+    population = stage_node(
+        PopulationMaps(subgroups=dict(questions.subgroups)), "population_maps", **needs.maps()
+    )
+    subject_maps = stage_node(SubjectMaps(), "subject_maps", **needs.maps())
+    fdr = stage_node(FDR(method=questions.fdr), "fdr", **needs.maps())
+    threshold = stage_node(
+        Threshold(alpha=questions.alpha, activation_threshold=questions.activation_threshold),
+        "threshold",
+        **needs.maps(),
+    )
+    workflow.connect(gather, "out", stack, "whitened_files")
+    join(workflow, stack, start, "stack_file")
+    join(workflow, stack, fit, "stack_file")
+    join(workflow, start, fit, "start_file", "start_settings")
+    join(workflow, inputnode, fit, "design_file")
+    for node in (wald, subject_maps, population):
+        join(workflow, fit, node, "fit_file")
+    join(workflow, wald, fdr, "p_files")
+    join(workflow, population, fdr, "mask_file")
+    if questions.fdr_within_active:
+        fdr.inputs.activation_threshold = questions.activation_threshold
+        join(workflow, population, fdr, "probability_file")
+    join(workflow, wald, threshold, "z_files")
+    join(workflow, fdr, threshold, "q_files")
+    join(workflow, population, threshold, "mask_file", "components_files", "probability_files")
+
+    results = {
+        fit: ("fit_file", "converged", "warnings"),
+        population: ("mask_file", "components_file", "probability_file"),
+        subject_maps: ("mixing_files",),
+        wald: ("names", "effect_files", "z_files", "p_files"),
+        fdr: ("q_files",),
+        threshold: ("significant_files", "thresholded_files", "counts"),
+    }
+    if fitting.stability:
+        stability = stage_node(Stability(), "stability", n_procs=omp_nthreads, **needs.fit(refits=5))
+        for node, field in ((stack, "stack_file"), (start, "start_file"), (fit, "fit_file")):
+            join(workflow, node, stability, field)
+        results[stability] = ("stability_file",)
+    fields = ["subject_files", *(field for own in results.values() for field in own)]
+    outputnode = Node(IdentityInterface(fields), "outputnode")
+    workflow.connect(subject_maps, "components_files", outputnode, "subject_files")
+    for node, own in results.items():
+        join(workflow, node, outputnode, *own)
+    return workflow
+
+
+def join(workflow: Workflow, source: Node, target: Node, *fields: str) -> None:
+    """Connect outputs to the inputs of the same names."""
+    workflow.connect([(source, target, [(field, field) for field in fields])])
