@@ -14,14 +14,17 @@ from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 from threadpoolctl import threadpool_info
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import PACKAGE, Stage, StageInputSpec
 from hcica_nipype.workflows.node import stage_node
 
 PROBLEMS = ("sub-01.nii is cut short: copy it again.", "sub-é 2 has no age. Add it.")
 
 
 class AddInputSpec(StageInputSpec):
-    value = traits.Float(0, usedefault=True)
+    # So that an edit to the package while the tests run does not fail them.
+    unhashed_code = tuple(path.name for path in PACKAGE.iterdir())
+
+    value = traits.Float(0.0, usedefault=True)
     in_files = traits.List(File(exists=True))
     anything = traits.Any()
     fault = traits.Str(nohash=True)
@@ -119,12 +122,10 @@ def read_beacon(path):
     return int(wait_for(lambda: path.exists() and path.read_text()))
 
 
-def script(toy, **settings):
-    """The command of a process that runs a toy workflow. Its script has no main guard."""
-    code = (
-        f"import sys, json; sys.path.insert(0, {str(Path(__file__).parent)!r}); import hcica_nipype, toys\n"
-        "from hcica_nipype.workflows.run import run_workflow\n"
-        "toy, settings = json.loads(sys.argv[1])\n"
-        "print(toys.total(run_workflow(toys.toy_workflow(**toy), **settings)))\n"
-    )
-    return [sys.executable, "-c", code, json.dumps([toy, settings], default=str)]
+def command(toy=None, **settings):
+    """The command line of a process that runs a toy workflow and prints a report as JSON."""
+    return [
+        sys.executable,
+        Path(__file__).with_name("run_toy.py"),
+        json.dumps([toy or {}, settings], default=str),
+    ]

@@ -92,7 +92,7 @@ class MultiProc(Scheduler, MultiProcPlugin):
     def _launch(self, waiting: list[Node]) -> list[Node]:
         threads = self.processors - sum(node.n_procs for node in self._busy.values())
         memory = self.memory_gb - sum(node.mem_gb for node in self._busy.values())
-        left = []
+        left: list[Node] = []
         for index, node in enumerate(waiting):
             if threads <= 0:
                 return left + waiting[index:]
@@ -117,14 +117,14 @@ class MultiProc(Scheduler, MultiProcPlugin):
         self.current.start(node)
 
     def _collect(self) -> list[tuple[Node, Outcome]]:
-        signs: dict[Any, Connection] = {self._workers[pipe].sentinel: pipe for pipe in self._busy}
-        ended = []
-        for connection in {signs.get(sign, sign) for sign in wait([*signs, *self._busy])}:
+        ready = wait(list(self._busy))  # The pipe of a dead worker is ready too: it has closed.
+        ended: list[tuple[Node, Outcome]] = []
+        for connection in [pipe for pipe in self._busy if pipe in ready]:
             node = self._busy.pop(connection)
-            outcome = None
-            with suppress(EOFError, OSError):
-                outcome = connection.recv() if connection.poll() else None
-            ended.append((node, self._death(node, self._workers[connection]) if outcome is None else outcome))
+            try:
+                ended.append((node, connection.recv()))
+            except (EOFError, OSError):
+                ended.append((node, self._death(node, self._workers[connection])))
         return ended
 
     def _death(self, node: Node, process: Any) -> RunError:

@@ -10,16 +10,17 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from nipype import Node, config
+from nipype import Merge, Node, config
 from nipype.interfaces.base import Bunch, Interface, InterfaceResult
 from nipype.pipeline.engine.utils import merge_dict, save_resultfile
 from nipype.utils.filemanip import emptydirs
 
-from hcica_nipype.interfaces.base import digest_of
+from hcica_nipype.interfaces.base import StageInputSpec, digest_of
 
 RECORD = "_done.json"
 # Python with the package loaded, and a margin: a job is killed if it takes more than it asked for.
 LEAST_JOB_MB = 512
+MERGE_MINUTES = 10
 
 
 def sbatch_resources(n_procs: int, mem_gb: float, minutes: float | None, mem_scale: float = 1) -> list[str]:
@@ -61,6 +62,8 @@ class StageNode(Node):
         self._get_inputs()
         if self._hashvalue is None:  # type: ignore[has-type]
             self._hashed_inputs, inputs = self.inputs.get_hashval()
+            if not isinstance(self.inputs, StageInputSpec):
+                inputs = repr(self._hashed_inputs)  # Nipype's own hash leaves out the files' paths.
             self._hashvalue = digest_of([type(self.interface).__name__, inputs])
         return self._hashed_inputs, self._hashvalue
 
@@ -119,13 +122,21 @@ def must_run(node: Node) -> bool:
     if isinstance(node, StageNode):
         return not all(node.is_cached())
     try:
-        if not all(node.is_cached()):
-            return True
-        node.result  # noqa: B018  (Nipype calls a node cached without reading its result)
+        # Nipype calls a node cached without reading its result.
+        return not all(node.is_cached()) or node.result is None
     except Exception:
         Path(node.output_dir(), f"result_{node.name}.pklz").unlink(missing_ok=True)
         return True
-    return False
+
+
+def adopt_merge(node: Node) -> None:
+    """Make a plain Merge node a stage node.
+
+    Nipype takes two files of one size and time for the same, so its Merge could hand on the wrong subject.
+    """
+    if type(node) is Node and isinstance(node.interface, Merge):
+        node.__class__ = StageNode
+        node.minutes = MERGE_MINUTES
 
 
 def stage_node(interface: Interface, name: str, *, mem_gb: float, n_procs: int = 1, minutes: float) -> Node:

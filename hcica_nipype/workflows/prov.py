@@ -1,6 +1,5 @@
 """Nipype's W3C PROV record of a finished workflow, with nothing from the environment in it."""
 
-import os
 from pathlib import Path
 from typing import Any
 
@@ -31,10 +30,10 @@ def _copy_public(source: Any, target: Any) -> None:
 def write_prov_record(graph: Any, folder: Path) -> list[Path]:
     """Write the record as PROV-N and PROV-JSON, unless the files there describe these very results."""
     provn, as_json, stamp = folder / "workflow.provn", folder / "workflow.prov.json", folder / ".key"
-    results = sorted(os.path.join(node.output_dir(), f"result_{node.name}.pklz") for node in graph)
+    results = sorted(Path(node.output_dir(), f"result_{node.name}.pklz") for node in graph)
 
     def key() -> str:
-        return digest_of([(str(path), os.stat(path).st_mtime_ns) for path in [*results, provn, as_json]])
+        return digest_of([(str(path), path.stat().st_mtime_ns) for path in [*results, provn, as_json]])
 
     if not (all(path.exists() for path in (provn, as_json, stamp)) and stamp.read_text() == key()):
         full = write_workflow_prov(graph, str(folder / "workflow"), format="none")

@@ -18,7 +18,7 @@ from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.io.locks import hold_lock
 from hcica_nipype.workflows.failures import AGAIN, disk_full, explain, is_disk_full, log_to_file
 from hcica_nipype.workflows.local import Linear, MultiProc
-from hcica_nipype.workflows.node import must_run
+from hcica_nipype.workflows.node import adopt_merge, must_run
 from hcica_nipype.workflows.plugins import check_plugin, load_plugin_file
 from hcica_nipype.workflows.prov import write_prov_record
 from hcica_nipype.workflows.sbatch import refuse_if_queued
@@ -27,7 +27,7 @@ from hcica_nipype.workflows.slurm import Slurm, SlurmGraph
 
 __all__ = ["RunSummary", "load_plugin_file", "lock_work_dir", "run_workflow"]
 
-PLUGINS = {"Linear": Linear, "MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
+PLUGINS: dict[str, Any] = {"Linear": Linear, "MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
 
 
 @contextmanager
@@ -134,6 +134,7 @@ def _expand(workflow: Workflow, settings: dict[str, Any], work_dir: Path) -> Any
     """The graph that `Workflow.run` would execute, for one deep copy of the workflow instead of two."""
     graph = generate_expanded_graph(workflow._create_flat_graph())
     for index, node in enumerate(graph):
+        adopt_merge(node)
         node.config = merge_dict(settings, node.config)
         node.base_dir, node.index, node._output_dir = str(work_dir), index, None
     workflow._configure_exec_nodes(graph)

@@ -70,18 +70,14 @@ class Run:
         self.finish(node, run_node(node, self.work_dir))
 
 
-def is_light(node: Node) -> bool:
-    """Whether sending a node elsewhere would cost more than running it."""
-    return node.run_without_submitting or isinstance(node.interface, Merge)
-
-
 class Scheduler:
     """Replaces the polling loop of a Nipype plugin. It stops at the first failure."""
 
     current: Run
 
     def _runs_here(self, node: Node) -> bool:
-        return is_light(node)
+        """Whether sending a node elsewhere would cost more than running it."""
+        return node.run_without_submitting or isinstance(node.interface, Merge)
 
     def _launch(self, waiting: list[Node]) -> list[Node]:
         """Start the nodes that there is room for, and return the others."""

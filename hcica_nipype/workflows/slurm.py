@@ -20,18 +20,22 @@ from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.workflows import job, sbatch
 from hcica_nipype.workflows.failures import AGAIN, disk_full, is_disk_full
 from hcica_nipype.workflows.node import must_run, sbatch_resources
-from hcica_nipype.workflows.schedule import Outcome, Run, Scheduler, is_light
+from hcica_nipype.workflows.schedule import Outcome, Run, Scheduler
 
 # Finished jobs are seen in the work folder. Slurm is asked, ever less often, only to find the dead ones.
 FIRST_ASK_SECONDS, LONGEST_ASK_SECONDS = 2.0, 30.0
 # How long a shared file system may take to show the outcome of a job that ended by itself.
 LAG_SECONDS = {"COMPLETED": 90.0, "FAILED": 3.0, "GONE": 3.0}
 SILENCE_SECONDS = 900.0
-LIGHT_MINUTES = 10
 NEVER_STARTS = {
     *("PartitionTimeLimit", "PartitionNodeLimit", "PartitionConfig", "BadConstraints"),
     *("InvalidAccount", "InvalidQOS", "AccountNotAllowed", "QOSNotAllowed"),
 }
+
+
+def _literal(path: str) -> str:
+    """Escape a path for --output, where % starts a pattern unless the path has a backslash."""
+    return path.replace("\\", "\\\\") if "\\" in path else path.replace("%", "%%")
 
 
 class Queue:
@@ -54,6 +58,7 @@ class Queue:
         self.work_dir = current.work_dir
         self.folder = current.work_dir / sbatch.FOLDER
         self.open: dict[int, tuple[Node, Path]] = {}
+        self._after: dict[int, list[int]] = {}
         self._ended_at: dict[int, float] = {}
         self._answered = self._asked = time.monotonic()
         self._pause = FIRST_ASK_SECONDS
@@ -64,7 +69,7 @@ class Queue:
 
     def _request(self, node: Node) -> list[str]:
         """A node's resources, then the user's arguments and the node's own, which override them."""
-        minutes = getattr(node, "minutes", LIGHT_MINUTES if is_light(node) else None)
+        minutes = getattr(node, "minutes", None)
         unscaled = sbatch_resources(node.n_procs, node.mem_gb, minutes)
         scaled = sbatch_resources(
             node.n_procs, node.mem_gb, minutes and minutes * self.time_scale, mem_scale=self.mem_scale
@@ -78,8 +83,8 @@ class Queue:
         task = self.folder / f"{node.name[:100]}-{uuid.uuid4().hex[:8]}.task"
         task.write_bytes(pickle.dumps(([os.path.abspath(path) for path in sys.path], pickle.dumps(node))))
         command = shlex.join([sys.executable, "-m", job.__name__, str(task)])
-        # The log's path is relative because Slurm reads a % in it as a pattern.
-        arguments = [f"--job-name=hcica.{node.name}", f"--chdir={self.folder}", f"--output={task.stem}.log"]
+        log = _literal(str(task.with_suffix(".log")))
+        arguments = [f"--job-name=hcica.{node.name}", f"--chdir={self.folder}", f"--output={log}"]
         if after:
             arguments += [f"--dependency=afterok:{':'.join(map(str, after))}", "--kill-on-invalid-dep=yes"]
         request = self._request(node)
@@ -88,6 +93,7 @@ class Queue:
         except sbatch.Refusal as refusal:
             raise self._rejection(node, str(refusal)) from None
         self.open[number] = node, task
+        self._after[number] = after
         self._pause = FIRST_ASK_SECONDS
         return number
 
@@ -133,8 +139,8 @@ class Queue:
         for number, (state, reason) in states.items():
             if state == "PENDING" and (reason in NEVER_STARTS or "PerJob" in reason):
                 return self._rejection(self.open[number][0], reason)
-            if state in sbatch.ENDED:
-                # The first in order of submission is the cause: the later ones may have depended on it.
+            # A job that Slurm cancelled because one of its sources failed is not the one to blame.
+            if state in sbatch.ENDED and self.open.keys().isdisjoint(self._after[number]):
                 self._pause = FIRST_ASK_SECONDS
                 overdue = now - self._ended_at.setdefault(number, now) >= LAG_SECONDS.get(state, 0)
                 return self._death(number, state) if overdue else None

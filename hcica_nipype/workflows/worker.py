@@ -42,6 +42,7 @@ def _release_memory() -> None:
 def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -> None:
     """Answer each pickled node with the outcome of `run_node`."""
     _die_with_parent()
+    os.set_inheritable(connection.fileno(), False)  # A program that a node starts must not hide our death.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to act on.
     os.environ.clear()
     os.environ.update(environment)  # The fork server's own may be out of date.
