@@ -180,6 +180,7 @@ def test_a_run_needs_no_home_no_short_tmpdir_and_no_network(work, tmp_path):
     temporary, caller = tmp_path / ("long" * 30), tmp_path / "caller"
     temporary.mkdir()
     caller.mkdir()
+    (caller / "random.py").write_text("raise SystemExit('a script of the user was imported')")
     environment = {
         "PATH": os.environ["PATH"],
         "HOME": "/nonexistent",
@@ -190,7 +191,7 @@ def test_a_run_needs_no_home_no_short_tmpdir_and_no_network(work, tmp_path):
     done = subprocess.run(command, env=environment, cwd=caller, capture_output=True, text=True)
     assert done.stderr == ""
     assert json.loads(done.stdout).items() >= {"total": 13, "network": []}.items()
-    assert os.listdir(caller) == os.listdir(temporary) == []
+    assert (os.listdir(caller), os.listdir(temporary)) == (["random.py"], [])
 
 
 def test_warming_up_imports_nothing_heavy():

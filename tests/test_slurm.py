@@ -62,7 +62,7 @@ def test_a_graph_is_awaited_and_takes_the_users_settings(cluster, work):
 
 def test_a_folder_with_queued_jobs_is_refused_until_they_end(cluster, work):
     toy = {"values": [1]}
-    run(cluster, toy, work_dir=work, plugin="Linear")
+    run_workflow(toys.toy_workflow(**toy), work_dir=work, plugin="Linear")
     toy["extra"] = 20
     held = {"wait": False, "sbatch_args": "--hold"}
     submitted = run(cluster, toy, work_dir=work, plugin="SLURMGraph", plugin_args=held)["submitted"]

@@ -1,7 +1,6 @@
 """What a stage's hash and a stage node's cache notice."""
 
 import os
-import subprocess
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -37,7 +36,7 @@ def test_the_hash_sees_every_digit_and_every_element():
 
 
 def test_nohash_inputs_stay_out():
-    assert key() == key(num_threads=4, fault="nap")
+    assert key() == key(num_threads=4, fault="bug")
 
 
 @pytest.mark.parametrize("nest", [str, lambda path: {"runs": [(str(path), 1)]}, Settings])
@@ -106,10 +105,11 @@ def test_threads_are_limited_and_then_restored(tmp_path):
     assert result.runtime.version == __version__
 
 
-def test_a_stage_without_kernels_does_not_import_numba(tmp_path):
-    code = "import sys, toys; toys.Add().run(); sys.exit('numba' in sys.modules)"
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
-    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment).returncode == 0
+def test_a_stage_without_kernels_does_not_import_numba(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "numba", None)
+    assert Add().run(cwd=tmp_path).outputs.seen["blas"] == [1]
+    with pytest.raises(ImportError):
+        CompiledAdd().run(cwd=tmp_path)
 
 
 @pytest.mark.parametrize("mapped", [False, True])

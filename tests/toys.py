@@ -70,8 +70,6 @@ class Add(Stage):
             Path("/dev/full").write_text("results")
         if fault in ("SIGKILL", "SIGSEGV"):
             os.kill(os.getpid(), getattr(signal, fault))
-        if fault == "nap":
-            time.sleep(0.2)
         if fault == "hang":
             Path(self.inputs.beacon).write_text(f"{os.getpid()}\n")
             ctypes.PyDLL(None).sleep(300)  # Holds the interpreter's lock, as a compiled loop may.

@@ -3,9 +3,10 @@
 import atexit
 import os
 import signal
+import sys
 import tempfile
-from collections.abc import Iterable
-from contextlib import suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing import forkserver, resource_tracker
 
 # The server listens on a socket in the temporary folder, and a socket's whole path must fit in 104 bytes.
@@ -18,20 +19,42 @@ def warm_up(modules: Iterable[str] = ()) -> None:
     Every worker then starts with them loaded. Only the first call in a process chooses the modules.
     """
     forkserver.set_forkserver_preload(["hcica_nipype.workflows.worker", "scipy.linalg", *modules])
-    resource_tracker.ensure_running()
-    chosen = tempfile.tempdir
-    # The server inherits the mask, so Ctrl-C during its imports prints no traceback.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
-    try:
-        if len(os.fsencode(tempfile.gettempdir())) > LONGEST_TEMPORARY_FOLDER:
-            places = ("/tmp", "/var/tmp", "/dev/shm")
-            tempfile.tempdir = next((place for place in places if os.access(place, os.W_OK)), chosen)
-        forkserver.ensure_running()
-    finally:
-        tempfile.tempdir = chosen
-        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    with _our_import_path(), _short_temporary_folder():
+        resource_tracker.ensure_running()
+        # The server inherits the mask, so Ctrl-C during its imports prints no traceback.
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+        try:
+            forkserver.ensure_running()
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     atexit.unregister(_stop_server)
     atexit.register(_stop_server)
+
+
+@contextmanager
+def _our_import_path() -> Iterator[None]:
+    """Make the server import what this process would, and not a `random.py` in the current folder."""
+    wanted = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    before = {name: os.environ[name] for name in wanted if name in os.environ}
+    os.environ.update(wanted)
+    try:
+        yield
+    finally:
+        for name in wanted:
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextmanager
+def _short_temporary_folder() -> Iterator[None]:
+    chosen = tempfile.tempdir
+    if len(os.fsencode(tempfile.gettempdir())) > LONGEST_TEMPORARY_FOLDER:
+        places = ("/tmp", "/var/tmp", "/dev/shm")
+        tempfile.tempdir = next((place for place in places if os.access(place, os.W_OK)), chosen)
+    try:
+        yield
+    finally:
+        tempfile.tempdir = chosen
 
 
 def _stop_server() -> None:

@@ -35,6 +35,7 @@ def _die_with_parent() -> None:
 def _release_memory() -> None:
     """Hand freed memory back to the system, since another worker's node may be counting on it."""
     gc.collect()
+    gc.freeze()  # What is left is modules, which the next collection need not walk again.
     with suppress(AttributeError):  # Only glibc has this.
         ctypes.CDLL(None).malloc_trim(0)
 
@@ -56,5 +57,4 @@ def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -
             except Exception as error:
                 outcome = explain(name, error, work_dir)
             connection.send(outcome)
-            del outcome
             _release_memory()
