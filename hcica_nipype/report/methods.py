@@ -1,0 +1,192 @@
+"""The methods section of a paper, written from the record of what ran."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from hcica_nipype.io.denoising import Denoising
+from hcica_nipype.model.result import FitSettings
+from hcica_nipype.report.words import counted, listed, span
+
+Record = Mapping[str, Any]
+
+REFERENCES = {
+    "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a "
+    "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300.",
+    "Benjamini and Yekutieli, 2001": "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate "
+    "in multiple testing under dependency. Annals of Statistics 29:1165–1188.",
+    "Esteban et al., 2019": "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust preprocessing "
+    "pipeline for functional MRI. Nature Methods 16:111–116. doi:10.1038/s41592-018-0235-4",
+    "Freedman and Lane, 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported "
+    "significance levels. Journal of Business & Economic Statistics 1:292–298.",
+    "Gorgolewski et al., 2011": "Gorgolewski K, Burns CD, Madison C, et al. (2011). Nipype: a flexible, "
+    "lightweight and extensible neuroimaging data processing framework in Python. Frontiers in Neuroinformatics "
+    "5:13. doi:10.3389/fninf.2011.00013",
+    "Hyvärinen, 1999": "Hyvärinen A (1999). Fast and robust fixed-point algorithms for independent component "
+    "analysis. IEEE Transactions on Neural Networks 10:626–634.",
+    "Minka, 2000": "Minka TP (2000). Automatic choice of dimensionality for PCA. Advances in Neural Information "
+    "Processing Systems 13:598–604.",
+    "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual regression to "
+    "investigate network shape and amplitude in functional connectivity analyses. Frontiers in Neuroscience "
+    "11:115. doi:10.3389/fnins.2017.00115",
+    "Shi and Guo, 2014": "Shi R, Guo Y (2014). Modeling covariate effects in group independent component "
+    "analysis with applications to functional magnetic resonance imaging. arXiv:1402.4239.",
+    "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
+    "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98. "
+    "doi:10.1016/j.neuroimage.2008.03.061",
+}
+
+_SCALINGS = {
+    "noise": "was centred and divided by its noise standard deviation, the residual after the run's leading "
+    "principal components",
+    "zscore": "was centred and scaled to unit variance",
+    "none": "was centred, and not scaled",
+}
+
+
+def _data(record: Record) -> Iterator[str]:
+    study, settings, fit, versions = (record[key] for key in ("study", "settings", "fit", "versions"))
+    runs = [run for own in record["subjects"].values() for run in own]
+    yield (
+        f"Data were analysed with hcica-nipype {versions['hcica-nipype']}, which is built on Nipype "
+        f"{versions['nipype']} (Gorgolewski et al., 2011)."
+    )
+    volumes = [run["n_volumes"] for run in runs]
+    yield (
+        f"The analysis took {counted(len(runs), 'run')} of {span(volumes)} volumes from "
+        f"{counted(fit['n_subjects'], 'subject')}, and {counted(fit['n_voxels'], 'voxel')}"
+        + (f" in {study['space']} space." if study["space"] else ".")
+    )
+    if study["kind"] == "fmriprep":
+        yield "The runs had been preprocessed with fMRIPrep (Esteban et al., 2019)."
+    denoising = Denoising.parse(settings["denoise"])
+    yield (
+        f"Denoising consisted of {denoising.describe()}."
+        if denoising.active
+        else "No confounds were removed."
+    )
+    if dropped := sum(len(run["dropped"]) for run in runs):
+        yield f"This removed {dropped:,} of {sum(volumes):,} volumes ({dropped / sum(volumes):.1%})."
+    if settings["fwhm"]:
+        yield f"Images were smoothed within the mask by a Gaussian kernel of {settings['fwhm']:g} mm FWHM."
+    else:
+        yield "No smoothing was applied."
+    yield f"Each voxel's series {_SCALINGS[settings['voxel_scaling']]}."
+    if len(runs) > fit["n_subjects"]:
+        yield "A subject's runs were cleaned one by one and then joined in time."
+
+
+def _start(record: Record) -> Iterator[str]:
+    settings, count = record["settings"], record["fit"]["n_components"]
+    if settings["n_components"] == "auto":
+        yield (
+            f"The number of networks, {count}, was the median of the subjects' estimates by the Laplace "
+            "approximation (Minka, 2000), with an effective number of voxels to allow for smoothness."
+        )
+    else:
+        yield f"The number of networks was set to {count}."
+    yield (
+        "Initial group maps came from a group principal component analysis and FastICA (Hyvärinen, 1999), as the "
+        f"most likely of {counted(settings['n_starts'], 'random start')} (seed {settings['random_seed']}), "
+        "refined under a Gaussian mixture model."
+    )
+
+
+def _sparse(has_terms: bool) -> Iterator[str]:
+    yield (
+        "We fitted the sparse model of hcica-nipype. It is that package's extension of hierarchical covariate ICA "
+        "(hc-ICA; Shi and Guo, 2014), and not the model as published."
+    )
+    yield (
+        "Each subject's data were reduced to more principal components than there are networks, and whitened. A "
+        "free (not orthogonal) unmixing matrix for each subject and the population maps were estimated in turn, "
+        "without the covariates and with each update drawn towards the initial maps."
+    )
+    if has_terms:
+        yield (
+            "Where a term of the design then showed in a network, that network's unmixing was estimated again from "
+            "the voxels without an effect. Effects were also shrunk under a spike-and-slab prior whose weight and "
+            "width were estimated from the data; the tests use the unshrunk estimates."
+        )
+
+
+def _model(record: Record) -> Iterator[str]:
+    settings, fit = record["settings"], record["fit"]
+    if fit["model"] == "sparse":
+        yield from _sparse(bool(record["significant_voxels"]))
+    elif fit["model"] == "published":
+        yield (
+            "We fitted hierarchical covariate ICA as published (hc-ICA; Shi and Guo, 2014), by its "
+            f"{settings['e_step']} EM algorithm. Each subject's whitened data are an orthogonal mixture of that "
+            "subject's maps, which are the sum of population maps, covariate effects and random effects."
+        )
+    else:
+        yield (
+            "We used dual regression (Nickerson et al., 2017), not hc-ICA: each subject's data were regressed on "
+            "the group maps to give time courses, and then on these, scaled to unit variance, to give maps."
+        )
+    if fit["iterations"]:
+        outcome = "converged in" if fit["converged"] else "had not converged when it was stopped after"
+        yield f"The fit {outcome} {counted(fit['iterations'], 'iteration')} (tolerance {settings['tolerance']:g})."
+    yield (
+        f"Each population map was modelled as a mixture of {settings['n_states']} Gaussians, and a voxel was "
+        f"called active where its probability of not being background exceeded {settings['activation_threshold']:g}."
+    )
+    if settings["stability"]:
+        yield (
+            "Stability was measured as each network's lowest spatial correlation with refits from perturbed, "
+            "permuted, sign-flipped and newly seeded initial maps."
+        )
+
+
+def _named(expressions: Mapping[str, str]) -> str:
+    return listed((f"{name} (“{text}”)" for name, text in expressions.items()), most=len(expressions))
+
+
+def _tests(record: Record) -> Iterator[str]:
+    settings = record["settings"]
+    if not record["significant_voxels"]:
+        yield "The design had no covariates, so no effect was tested."
+        return
+    fitting = FitSettings(settings["model"], subject_weights=settings["subject_weights"])
+    squares = (
+        "least squares, with each subject weighted by the precision of its map"
+        if fitting.weighted
+        else "ordinary least squares"
+    )
+    regression = f"the subjects' unmixed maps were regressed on an intercept and the design by {squares}"
+    yield f"The design was “{record['study']['formula']}”."
+    if settings["test"] == "z":
+        yield (
+            "Contrasts were tested in each voxel of each network by the two-sided Wald z test of the published "
+            "method (Shi and Guo, 2014), which treats the population map as known. For the F test of any term with "
+            f"several columns, {regression}."
+        )
+    else:
+        yield (
+            f"In each voxel of each network, {regression}. Contrasts were tested by two-sided t tests, and any "
+            "term with several columns by an F test."
+        )
+    if settings["contrasts"]:
+        yield f"Besides each column of the design, we tested {_named(settings['contrasts'])}."
+    source = "Benjamini and Hochberg, 1995" if settings["fdr"] == "bh" else "Benjamini and Yekutieli, 2001"
+    yield (
+        f"The false discovery rate was controlled at {settings['alpha']:g} ({source}), separately for each test and "
+        f"network, over {'its active' if settings['fdr_within_active'] else 'all'} voxels."
+    )
+    if settings["permutations"]:
+        family = "across all networks" if settings["fwe_across_networks"] else "within each network"
+        yield (
+            f"Family-wise p-values, {family}, came from {counted(settings['permutations'], 'permutation')} of "
+            "residuals (Freedman and Lane, 1983), with the maximum statistic and with threshold-free cluster "
+            "enhancement (Smith and Nichols, 2009); the subjects' maps were not refitted."
+        )
+    if settings["subgroups"]:
+        yield f"The model's maps were computed for {_named(settings['subgroups'])}, at the average of all else."
+
+
+def methods_text(record: Record) -> str:
+    """Markdown with no markup but headings and a list, so that it can be pasted anywhere."""
+    paragraphs = [_data(record), [*_start(record), *_model(record)], _tests(record)]
+    body = "\n\n".join(" ".join(" ".join(sentences).split()) for sentences in paragraphs)
+    cited = "".join(f"- {reference}\n" for key, reference in REFERENCES.items() if key in body)
+    return f"# Methods\n\n{body}\n\n## References\n\n{cited}"

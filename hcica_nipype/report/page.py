@@ -1,0 +1,145 @@
+"""Draw every figure and fill in the page."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from hcica_nipype.inference.design import Design
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.derivatives import Share
+from hcica_nipype.report import charts, findings, words
+from hcica_nipype.report.graph import graph_chart
+from hcica_nipype.report.peaks import plot_peak
+from hcica_nipype.report.quality import Quality, assess
+from hcica_nipype.report.results import Effect, Layer, Results
+from hcica_nipype.report.slices import Slicer, effect_figure, network_peak, networks_figure
+from hcica_nipype.report.space import find_space, nilearn_file
+from hcica_nipype.report.style import Picture, house_style, save
+from hcica_nipype.report.viewer import viewer_data
+
+
+def _cell(text: str) -> str:
+    """A table's cell, with a fraction cut to three digits."""
+    try:
+        number = float(text)
+    except ValueError:
+        return text
+    if text.isdigit():
+        return text
+    return (f"{number:.0f}" if abs(number) >= 100 else f"{number:.3g}").replace("-", "−", number < 0)
+
+
+def _networks(
+    results: Results, slicer: Slicer, population: Layer, subgroups: Sequence[Layer], share: Share
+) -> Iterator[dict[str, Any]]:
+    scores = results.analysis.stability
+    for network, name in enumerate(derivatives.network_names(len(population.values))):
+        peak, name = network_peak(population, network), name.replace("_", "-")
+        yield {
+            "picture": save(networks_figure(slicer, [population], network, peak), name, share),
+            "subgroups": subgroups
+            and save(networks_figure(slicer, subgroups, network, peak), f"{name}_subgroups", share),
+            "position": slicer.space.position(peak),
+            "active": int(population.shown(network)[1].sum()),
+            "variance": results.analysis.variance_explained[network],
+            "stability": scores["score"][network] if scores else None,
+        }
+
+
+def _peaks(
+    results: Results, slicer: Slicer, population: Layer, effect: Effect, share: Share
+) -> Iterator[dict[str, Any]]:
+    names = derivatives.network_names(len(effect.values))
+    for network in effect.networks:
+        figure, axes = effect_figure(slicer, effect, population, network)
+        plot_peak(axes, results.fit, results.design, effect, network)
+        (rule, kept), peak = effect.shown(network), effect.peak(network)
+        yield {
+            "network": network + 1,
+            "picture": save(figure, f"contrast-{effect.name}_{names[network].replace('_', '-')}", share),
+            "rule": rule,
+            "voxels": int(kept.sum()),
+            "inside": int((kept & population.shown(network)[1]).sum()),
+            "position": slicer.space.position(peak),
+            "z": effect.values[network, peak],
+        }
+
+
+def _charts(
+    results: Results, quality: Quality, graph: Sequence[Sequence[str]], share: Share
+) -> dict[str, Picture]:
+    analysis, fit = results.analysis, results.fit
+    figures = {
+        "subjects": charts.quality_chart(quality),
+        "order": charts.order_chart(analysis.sample, len(fit.population)),
+    }
+    if results.design.columns:
+        figures["design"] = charts.design_chart(results.design)
+    if len(fit.change):
+        figures["convergence"] = charts.convergence_chart(fit)
+    if analysis.stability:
+        figures["stability"] = charts.stability_chart(analysis.stability["score"])
+    if graph:
+        figures["workflow"] = graph_chart(graph)
+    return {name: save(figure, name, share) for name, figure in figures.items()}
+
+
+def _covariates(design: Design) -> Iterator[tuple[str, str]]:
+    for name, values in design.covariates.items():
+        if name in design.levels:
+            counts = Counter(values)
+            summary = "; ".join(f"{level}: {counts[level]}" for level in design.levels[name])
+            yield name, f"{summary} (the first is the reference)"
+        else:
+            spread = f"SD {np.std(values, ddof=1):.3g}, from {min(values):.4g} to {max(values):.4g}"
+            yield name, f"mean {np.mean(values):.4g}, {spread}"
+
+
+def _template() -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hcica_nipype.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"counted": words.counted, "cell": _cell}
+    return environment.get_template("report.html")
+
+
+def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: Share) -> str:
+    """Write the page and its figures from the output trees under `roots`, and return the page's path."""
+    results = Results(roots)
+    space, quality = find_space(results.mask, results.record["study"]["space"]), assess(results.analysis)
+    population, slicer = results.networks(), Slicer(space)
+    subgroups = [results.networks(name) for name in results.settings["subgroups"]]
+    effects = [results.effect(name) for name in results.record["significant_voxels"]]
+    with house_style():
+        networks = list(_networks(results, slicer, population, subgroups, share))
+        peaks = {effect.name: list(_peaks(results, slicer, population, effect, share)) for effect in effects}
+        pictures = _charts(results, quality, graph, share)
+    page = _template().render(
+        results=results,
+        record=results.record,
+        names=derivatives,
+        model=words.MODELS[results.fit.settings.model],
+        findings=[findings.finding(effect) for effect in effects],
+        warnings=list(findings.warnings(results, quality)),
+        anatomical=space.anatomical,
+        population=population,
+        networks=networks,
+        subgroups=subgroups,
+        effects=effects,
+        peaks=peaks,
+        covariates=list(_covariates(results.design)),
+        quality=quality,
+        charts=pictures,
+        methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),
+        viewer=viewer_data(space, [population, *effects, *subgroups]),
+        brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
+    )
+    return share.text(derivatives.REPORT, page)

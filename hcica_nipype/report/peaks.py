@@ -1,0 +1,73 @@
+"""The subjects' values at the peak of an effect."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
+
+from hcica_nipype.inference.design import Design
+from hcica_nipype.inference.regression import Regression
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.result import Fit
+from hcica_nipype.report.results import Effect
+from hcica_nipype.report.style import INK, SERIES
+from hcica_nipype.report.words import shortened
+
+_MARKERS = "os^Dv"
+
+
+def _covariates(design: Design, weights: NDArray) -> list[str]:
+    return list(dict.fromkeys(name for column in np.flatnonzero(weights) for name, _ in design.parts[column]))
+
+
+def adjusted_values(fit: Fit, design: Design, effect: Effect, network: int) -> tuple[NDArray, NDArray]:
+    """The subjects' values at the peak and their fitted values, both at the average of the other covariates."""
+    values = fit.responses[network, :, effect.peak(network)].astype(np.float64)
+    release(fit.responses)
+    estimates = Regression(design.centred, fit.weights[network]).fit(values[:, None])
+    involved = _covariates(design, effect.weights)
+    own = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
+    shares = design.centred * estimates.effects[:, 0]
+    return values - shares[:, ~own].sum(axis=1), estimates.mean[0] + shares[:, own].sum(axis=1)
+
+
+def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int) -> None:
+    """Against the effect's numeric covariate, with a line for each group; or, without one, group by group."""
+    values, fitted = adjusted_values(fit, design, effect, network)
+    involved = _covariates(design, effect.weights)
+    factors = [name for name in involved if name in design.levels]
+    numbers = [name for name in involved if name not in design.levels]
+    cells = [
+        tuple(design.levels[name].index(design.covariates[name][subject]) for name in factors)
+        for subject in range(len(values))
+    ]
+    if len(numbers) > 1:
+        x, label = design.centred @ effect.weights, f"regressor of {effect.name}"
+    elif numbers:
+        x, label = np.array(design.covariates[numbers[0]], float), numbers[0]
+    else:
+        x, label = np.random.default_rng(0).uniform(-0.2, 0.2, len(values)), ", ".join(factors)
+    names, size = [], float(np.clip(25 / np.sqrt(len(values)), 1.2, 3))
+    for index, cell in enumerate(sorted(set(cells))):
+        members = np.flatnonzero([own == cell for own in cells])
+        members, colour = members[np.argsort(x[members])], SERIES[index % len(SERIES)]
+        names.append(", ".join(design.levels[name][level] for name, level in zip(factors, cell, strict=True)))
+        place = x[members] + (0 if numbers else index)
+        marker = _MARKERS[index % len(_MARKERS)]
+        axes.plot(place, values[members], marker, color=colour, markersize=size, mew=0, alpha=0.85)
+        if len(numbers) == 1:
+            axes.plot(place, fitted[members], color=colour)
+        elif not numbers:
+            axes.plot([index - 0.32, index + 0.32], fitted[members[[0, 0]]], color=INK)
+    if not numbers:
+        width = max(2, 28 // len(names))
+        axes.set_xticks(range(len(names)), [shortened(name, width) for name in names])
+        axes.set_xlim(-0.6, len(names) - 0.4)
+    else:
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        if factors:
+            points = [line for line in axes.lines if line.get_linestyle() == "None"]
+            labels = [shortened(name, 14) for name in names]
+            axes.legend(points, labels, handletextpad=0, borderpad=0, labelspacing=0.2)
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.set(xlabel=shortened(label, 32), ylabel="value at the peak")

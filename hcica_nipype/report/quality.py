@@ -1,0 +1,127 @@
+"""Which subjects stand out, and whether head motion goes with a covariate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hcica_nipype.inference.design import Design
+from hcica_nipype.io.analysis import Analysis
+from hcica_nipype.io.records import SubjectRecord
+from hcica_nipype.model.blocks import release
+from hcica_nipype.model.result import Fit
+from hcica_nipype.report.words import counted, listed
+
+_FAR = 3.5  # robust standard deviations from the median
+_HIGH_MOTION, _SOME_MOTION = 0.5, 0.2  # mm: too much in any sample, and too little to remark on in any
+_FIT_GAP = 0.05  # a smaller shortfall in correlation is not worth a remark
+_MANY_DROPPED = 0.25
+_LOW_WEIGHT = 0.25  # of the median
+_SAME = 0.95  # a column that correlates this much with motion is motion
+_CHUNK = 32  # subjects
+
+
+@dataclass(frozen=True)
+class Association:
+    """Of mean motion with one term of the design, taken alone."""
+
+    term: str
+    r: float
+    """Signed for a term with one column; else the multiple correlation."""
+    p: float
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Each array has a value for each subject."""
+
+    subjects: tuple[SubjectRecord, ...]
+    motion: NDArray
+    """Mean framewise displacement in mm; NaN where unknown."""
+    dropped: NDArray
+    """Share of the volumes."""
+    fit: NDArray
+    """Correlation of the subject's maps with the population's, averaged over networks."""
+    weight: NDArray
+    """In the tests, averaged over networks."""
+    flags: dict[str, NDArray]
+    associations: list[Association]
+
+    def remarks(self, subject: int) -> str:
+        return ", ".join(reason for reason, flagged in self.flags.items() if flagged[subject])
+
+    def warnings(self) -> Iterator[str]:
+        if not any(abs(each.r) > _SAME for each in self.associations):
+            for each in self.associations:
+                if each.p < 0.05:
+                    yield (
+                        f"Head motion goes with {each.term} (r = {each.r:.2f}, p = {each.p:.2g}), so an effect of "
+                        f"{each.term} may be one of motion. Add mean framewise displacement as a covariate, and see "
+                        "whether the effect holds."
+                    )
+        odd = [f"sub-{s.label} ({why})" for i, s in enumerate(self.subjects) if (why := self.remarks(i))]
+        if odd:
+            yield (
+                f"{counted(len(odd), 'subject')} stood out: {listed(odd, most=6)}. Look at their data, and check "
+                "that the findings hold without them."
+            )
+
+
+def _motion(subject: SubjectRecord) -> float:
+    known = [
+        (run.mean_displacement, run.n_volumes) for run in subject.runs if run.mean_displacement is not None
+    ]
+    return sum(mm * count for mm, count in known) / sum(count for _, count in known) if known else np.nan
+
+
+def _fit_to_population(fit: Fit) -> NDArray:
+    r = np.empty(fit.weights.shape)
+    for network, maps in enumerate(fit.responses):
+        target = fit.population[network] - fit.population[network].mean()
+        for first in range(0, len(maps), _CHUNK):
+            rows = maps[first : first + _CHUNK]
+            rows = rows - rows.mean(axis=1, keepdims=True)
+            size = np.sqrt(np.einsum("iv,iv->i", rows, rows)) * np.linalg.norm(target)
+            r[network, first : first + _CHUNK] = rows @ target / np.maximum(size, 1e-30)
+            release(maps)
+    return r.mean(axis=0)
+
+
+def _far_above(values: NDArray) -> NDArray:
+    known = values[np.isfinite(values)]
+    if not len(known):
+        return np.zeros(len(values), bool)
+    return values > np.median(known) + _FAR * 1.4826 * np.median(np.abs(known - np.median(known)))
+
+
+def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
+    known = np.isfinite(motion)
+    if known.sum() < 3 or not np.ptp(motion[known]):
+        return
+    y = motion[known] - motion[known].mean()
+    for term, columns in design.terms.items():
+        x = design.matrix[known][:, columns]
+        x = x - x.mean(axis=0)
+        slopes, _, rank, _ = np.linalg.lstsq(x, y)
+        if rank and (dof := len(y) - int(rank) - 1) > 0:
+            explained = min(((x @ slopes) ** 2).sum() / (y @ y), 1.0)
+            r = np.sqrt(explained) * (np.sign(slopes[0]) if len(columns) == 1 else 1)
+            yield Association(term, float(r), float(special.betainc(dof / 2, rank / 2, 1 - explained)))
+
+
+def assess(analysis: Analysis) -> Quality:
+    subjects = analysis.sample.subjects
+    motion = np.array([_motion(subject) for subject in subjects])
+    dropped = np.array([1 - s.n_kept / sum(run.n_volumes for run in s.runs) for s in subjects])
+    fit, weight = _fit_to_population(analysis.fit), analysis.fit.weights.mean(axis=0)
+    flags = {
+        "high motion": (motion > _HIGH_MOTION) | (_far_above(motion) & (motion > _SOME_MOTION)),
+        "many volumes dropped": dropped > _MANY_DROPPED,
+        "poor fit": _far_above(-fit) & (fit < np.median(fit) - _FIT_GAP),
+        "low weight": weight < _LOW_WEIGHT * np.median(weight),
+    }
+    return Quality(
+        subjects, motion, dropped, fit, weight, flags, list(_associations(motion, analysis.design))
+    )

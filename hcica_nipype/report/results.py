@@ -1,0 +1,108 @@
+"""Read back what the other stages wrote."""
+
+import csv
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.analysis import load_analysis
+from hcica_nipype.io.images import read_maps
+
+_FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A map for each network, with the rules that pick voxels from it."""
+
+    name: str
+    description: str
+    unit: str
+    values: NDArray
+    """(q, V)"""
+    kept: dict[str, NDArray]
+    """(q, V) bool for each rule, in words. The first is the main one."""
+
+    def shown(self, network: int) -> tuple[str, NDArray]:
+        """The first rule that keeps a voxel of the network, or else the main one, and its voxels."""
+        rule = max(self.kept, key=lambda rule: bool(self.kept[rule][network].any()))
+        return rule, self.kept[rule][network]
+
+
+@dataclass(frozen=True)
+class Effect(Layer):
+    """The z maps of a contrast or of an F test."""
+
+    weights: NDArray
+    """(p,) of the design's columns; for an F test, 1 for each of the term's."""
+    is_f: bool
+    statistic: str
+    """The test and its degrees of freedom, such as ``t(17)``."""
+
+    @property
+    def networks(self) -> list[int]:
+        """Those with a significant voxel, by any rule."""
+        return np.flatnonzero(np.any([kept.any(axis=1) for kept in self.kept.values()], axis=0)).tolist()
+
+    def peak(self, network: int) -> int:
+        return int(np.argmax(np.abs(self.values[network]) * self.shown(network)[1]))
+
+
+class Results:
+    """The files under `roots`, by their names in the output tree."""
+
+    def __init__(self, roots: Iterable[Path]) -> None:
+        self.files = {
+            path.relative_to(root).as_posix(): path
+            for root in roots
+            for folder in ("group", "logs")
+            for path in (root / folder).glob("*")
+        }
+        self.record = json.loads(self.files[derivatives.PROVENANCE].read_bytes())
+        self.settings = self.record["settings"]
+        self.analysis = load_analysis(self.files[derivatives.FIT])
+        self.fit, self.design = self.analysis.fit, self.analysis.design
+        self.mask = self.analysis.sample.grid_mask
+
+    def maps(self, name: str) -> NDArray:
+        return read_maps(self.files[name], self.mask)
+
+    def table(self, name: str) -> list[dict[str, str]]:
+        """The rows of a table; none if it was not written."""
+        if name not in self.files:
+            return []
+        with self.files[name].open(encoding="utf-8", newline="") as file:
+            return list(csv.DictReader(file, delimiter="\t"))
+
+    def networks(self, subgroup: str | None = None) -> Layer:
+        """The population's maps, or a subgroup's."""
+        threshold = self.settings["activation_threshold"]
+        return Layer(
+            subgroup or "population",
+            self.settings["subgroups"][subgroup] if subgroup else "at the sample's average covariates",
+            "value",
+            self.maps(derivatives.components("population", subgroup)),
+            {f"P(active) > {threshold:g}": self.maps(derivatives.components("thresholded", subgroup)) != 0},
+        )
+
+    def effect(self, name: str) -> Effect:
+        alpha, design = self.settings["alpha"], self.design
+        about = derivatives.read_sidecar(self.files[derivatives.statmap(name, "z")])
+        kept = {f"FDR q < {alpha:g}": self.maps(derivatives.statmap(name, "q")) < alpha}
+        for statistic, words in _FAMILY_WISE.items():
+            if (file := derivatives.statmap(name, statistic)) in self.files:
+                kept[f"FWE p < {alpha:g}, {words}"] = self.maps(file) < alpha
+        if about["Test"] == "F":
+            term = next(term for term, own in design.term_names.items() if own == name)
+            weights = np.isin(np.arange(len(design.columns)), design.terms[term]).astype(float)
+        else:
+            weights = np.array([about["Weights"][column] for column in design.columns])
+        freedom = ", ".join(map(str, np.atleast_1d(about.get("DegreesOfFreedom", []))))
+        z = self.maps(derivatives.statmap(name, "z"))
+        test = f"{about['Test']}({freedom})" if freedom else about["Test"]
+        return Effect(name, about["Contrast"], "z", z, kept, weights, about["Test"] == "F", test)

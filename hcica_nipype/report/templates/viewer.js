@@ -1,0 +1,126 @@
+// brainsprite draws the three planes and follows the mouse. This paints its sprite and reads the values.
+(async () => {
+  const element = (id) => document.getElementById(id);
+  const data = JSON.parse(element("viewer-data").textContent);
+  const { shape, cells } = data;
+  const AXES = ["X", "Y", "Z"];
+  const sliders = ["x", "y", "z"].map(element);
+  const signed = (text) => String(text).replace("-", "−");
+
+  async function unpack(text) {
+    const bytes = Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0));
+    return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
+  }
+
+  const columns = new Int32Array(await unpack(data.columns));
+  const background = new Uint8Array(await unpack(data.background));
+  const voxelOf = cells.map((count, axis) =>
+    Array.from({ length: count }, (_, cell) => Math.floor(((cell + 0.5) * shape[axis]) / count)));
+  const columnAt = (i, j, k) => columns[(i * shape[1] + j) * shape[2] + k];
+
+  // The sprite is a sheet of sagittal slices.
+  const sprite = element("sprite");
+  const across = Math.ceil(Math.sqrt(cells[0]));
+  sprite.width = across * cells[1];
+  sprite.height = Math.ceil(cells[0] / across) * cells[2];
+  const sheet = new ImageData(sprite.width, sprite.height);
+  sheet.data.fill(255);
+  element("planes").style.maxWidth = `${(480 * (2 * cells[0] + cells[1])) / Math.max(cells[1], cells[2])}px`;
+  const brain = brainsprite({
+    canvas: "slices",
+    sprite: "sprite",
+    nbSlice: { X: cells[0], Y: cells[1], Z: cells[2] },
+    colorBackground: "#ffffff",
+    crosshair: true,
+    colorCrosshair: "rgba(0, 0, 0, 0.3)",
+    sizeCrosshair: 1,
+    showLR: false,
+    onclick: describe,
+  });
+  [cells[1], cells[0], cells[0]].forEach((width, plane) => (element("ends").children[plane].style.flex = width));
+  sliders.forEach((slider, axis) => (slider.max = shape[axis] - 1));
+  element("colours").style.background = `linear-gradient(to right, ${data.colours.map((rgb) => `rgb(${rgb})`)})`;
+
+  let layer, map, values, rules, shown;
+  const number = (value) => signed(value.toFixed(Math.max(0, map.decimals)));
+  const valueAt = (column) => values[column] / 10 ** map.decimals;
+
+  function paint() {
+    const rule = element("rule").selectedIndex;
+    const least = element("threshold").valueAsNumber;
+    shown = rules.map((bits, column) =>
+      (rule === layer.rules.length || (bits >> rule) & 1) && Math.abs(valueAt(column)) >= least);
+    let cell = 0;
+    for (let x = 0; x < cells[0]; x++) {
+      for (let y = 0; y < cells[1]; y++) {
+        for (let z = 0; z < cells[2]; z++, cell++) {
+          const row = (Math.floor(x / across) + 1) * cells[2] - 1 - z;
+          const pixel = 4 * (row * sprite.width + (x % across) * cells[1] + y);
+          const column = columnAt(voxelOf[0][x], voxelOf[1][y], voxelOf[2][z]);
+          const colour = column >= 0 && shown[column] &&
+            data.colours[Math.max(0, Math.min(255, Math.floor(128 * (1 + valueAt(column) / map.limit))))];
+          for (let channel = 0; channel < 3; channel++) {
+            sheet.data[pixel + channel] = colour ? colour[channel] : background[cell];
+          }
+        }
+      }
+    }
+    sprite.getContext("2d").putImageData(sheet, 0, 0);
+    brain.init();
+    brain.drawAll();
+    element("least").value = `|${layer.unit}| ≥ ${number(least)}`;
+    describe();
+  }
+
+  function describe() {
+    const voxel = AXES.map((name, axis) => voxelOf[axis][brain.numSlice[name]]);
+    sliders.forEach((slider, axis) => {
+      const mm = [...voxel, 1].reduce((sum, index, k) => sum + index * data.affine[axis][k], 0);
+      slider.value = voxel[axis];
+      element(`${slider.id}-mm`).value = `${signed(Math.round(10 * mm) / 10)} mm`;
+    });
+    const column = columnAt(...voxel);
+    element("value").value = column < 0 ? "outside the mask"
+      : `${layer.unit} = ${number(valueAt(column))}${shown[column] ? "" : " (not shown)"}`;
+  }
+
+  function moveTo(voxel) {
+    AXES.forEach((name, axis) => (brain.numSlice[name] = Math.floor(((voxel[axis] + 0.5) * cells[axis]) / shape[axis])));
+    brain.drawAll();
+    describe();
+  }
+
+  function moveToPeak() {
+    const at = columns.indexOf(map.peak);
+    moveTo([Math.floor(at / (shape[1] * shape[2])), Math.floor(at / shape[2]) % shape[1], at % shape[2]]);
+  }
+
+  async function load(toPeak) {
+    const chosen = () => data.layers[element("layer").selectedIndex].maps[element("network").selectedIndex];
+    const wanted = chosen();
+    element("viewer").ariaBusy = "true";
+    const buffer = await unpack(wanted.data);
+    if (wanted !== chosen()) return; // a later choice has overtaken this one
+    const before = layer;
+    [layer, map] = [data.layers[element("layer").selectedIndex], wanted];
+    values = new Int16Array(buffer, 0, buffer.byteLength / 3);
+    rules = new Uint8Array(buffer, 2 * values.length);
+    if (layer.rules.join() !== before?.rules.join()) {
+      element("rule").replaceChildren(...[...layer.rules, "all"].map((rule) => new Option(rule)));
+      element("threshold").value = 0;
+    }
+    element("threshold").max = Math.max(map.limit, element("threshold").valueAsNumber);
+    element("low").textContent = number(-map.limit);
+    element("high").textContent = number(map.limit);
+    paint();
+    if (toPeak) moveToPeak();
+    element("viewer").ariaBusy = "false";
+  }
+
+  await load(true);
+  element("network").onchange = () => load(true);
+  element("layer").onchange = () => load(false);
+  element("rule").onchange = element("threshold").oninput = paint;
+  element("peak").onclick = moveToPeak;
+  sliders.forEach((slider) => (slider.oninput = () => moveTo(sliders.map((each) => each.valueAsNumber))));
+})();

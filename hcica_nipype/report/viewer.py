@@ -1,0 +1,47 @@
+"""The data of the page's viewer. templates/viewer.js unpacks it."""
+
+import base64
+import zlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.report.results import Effect, Layer
+from hcica_nipype.report.space import Space
+from hcica_nipype.report.style import SIGNED
+
+
+def _packed(*arrays: NDArray) -> str:
+    return base64.b64encode(zlib.compress(b"".join(array.tobytes() for array in arrays), 1)).decode()
+
+
+def _map(layer: Layer, network: int) -> dict[str, Any]:
+    """Values as whole numbers of their last decimal, then a byte a voxel with a bit for each rule."""
+    values, kept = layer.values[network].astype(np.float64), layer.shown(network)[1]
+    limit = float(np.abs(values).max()) or 1.0
+    decimals = 2 if isinstance(layer, Effect) and limit < 300 else 2 - int(np.floor(np.log10(limit / 3)))
+    whole = np.rint(values * 10.0**decimals).astype("<i2")
+    rules = np.packbits([rule[network] for rule in layer.kept.values()], axis=0, bitorder="little")
+    peak = np.argmax(np.abs(values) * kept if kept.any() else np.abs(values))
+    return {"data": _packed(whole, rules), "decimals": decimals, "limit": limit, "peak": int(peak)}
+
+
+def viewer_data(space: Space, layers: Sequence[Layer]) -> dict[str, Any]:
+    return {
+        "shape": space.columns.shape,
+        "cells": space.background.shape,
+        "affine": space.affine.tolist(),
+        "columns": _packed(space.columns.astype("<i4")),
+        "background": _packed(space.background),
+        "colours": SIGNED(np.arange(256), bytes=True)[:, :3].tolist(),
+        "layers": [
+            {
+                "unit": layer.unit,
+                "rules": list(layer.kept),
+                "maps": [_map(layer, network) for network in range(len(layer.values))],
+            }
+            for layer in layers
+        ],
+    }

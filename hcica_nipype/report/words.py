@@ -1,0 +1,30 @@
+"""Small pieces of English."""
+
+from collections.abc import Iterable
+
+MODELS = {
+    "sparse": "sparse hc-ICA",
+    "published": "hc-ICA as published",
+    "dual-regression": "dual regression",
+}
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """As in "a, b and c". Beyond `most` items, the rest are counted."""
+    words = [str(item) for item in items]
+    if len(words) > most:
+        words[most - 1 :] = [f"{len(words) - most + 1} more"]
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def span(values: Iterable[float]) -> str:
+    low, *others = sorted(set(values))
+    return f"{low:g} to {others[-1]:g}" if others else f"{low:g}"
+
+
+def shortened(text: str, width: int) -> str:
+    return text if len(text) <= width else f"{text[: width - 1]}…"
