@@ -1,0 +1,210 @@
+"""Interfaces for the tables of clusters, of correlations with the task and of matches with a template."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nipype.interfaces.base import File, TraitedSpec, traits
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.inference.clusters import find_clusters
+from hcica_nipype.interfaces import fields
+from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.testing import _read
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.analysis import load_analysis
+from hcica_nipype.io.derivatives import Share
+from hcica_nipype.io.events import ALL_EVENTS, run_correlations, summary_rows
+from hcica_nipype.io.mask import Mask
+from hcica_nipype.io.templates import check_template, match_template
+
+__all__ = ["ClusterTables", "TaskCorrelation", "TemplateMatch", "check_template"]
+
+RUN_CORRELATIONS = "group/task_correlations_by_run.tsv"
+
+_CORRECTED = ("q", "pmax", "ptfce")
+_NETWORK = {"network": "The network's volume in the maps, from 1."}
+_CLUSTER_COLUMNS = _NETWORK | {
+    "cluster": "From 1 within the network, the largest first.",
+    "sign": "Of the effect: positive or negative; n/a for an F test.",
+    **{axis: f"The peak's {axis} in mm. The peak is the voxel with the most extreme z." for axis in "xyz"},
+    "voxels": "The cluster's size.",
+    "volume_mm3": "The cluster's volume in cubic mm.",
+    "peak_z": "z at the peak.",
+    "effect": "The least-squares estimate at the peak; n/a for an F test.",
+    "p": "Uncorrected p-value at the peak.",
+    "q": "P-value at the peak, adjusted for the false discovery rate.",
+    "pmax": "Family-wise p-value at the peak, by the maximum statistic.",
+    "ptfce": "Family-wise p-value at the peak, by TFCE.",
+}
+_TRIAL_TYPE = {"trial_type": f"From the events files; {ALL_EVENTS} is all events together."}
+_TASK_COLUMNS = {
+    **_NETWORK,
+    **_TRIAL_TYPE,
+    "factor": "A factor of the design; n/a for all subjects.",
+    "level": "The factor's level; n/a for all subjects.",
+    "subjects": "How many have such events.",
+    "mean_r": "Mean over subjects of Pearson's r, which is first averaged over each subject's runs.",
+    "sd_r": "Sample standard deviation over subjects.",
+}
+_RUN_COLUMNS = {
+    "participant_id": "The subject.",
+    "run": "The run's place among the subject's runs, from 1.",
+    "entities": "The run's BIDS entities.",
+    **_NETWORK,
+    **_TRIAL_TYPE,
+    "r": "Pearson's r over the volumes that were kept.",
+}
+
+
+def _write(share: Share, name: str, columns: dict[str, str], rows: Any, **about: Any) -> str:
+    sidecar = about | {column: {"Description": text} for column, text in columns.items()}
+    return share.table(name, list(columns), rows, sidecar)
+
+
+def _maps(desc: str, mandatory: bool = True) -> Any:
+    return traits.List(File(exists=True, resolve=True), mandatory=mandatory, desc=desc)
+
+
+class _FitInputs(StageInputSpec):
+    fit_file = fields.needed_file("from EMFit or HCICA.save")
+
+
+class _ClusterInputs(_FitInputs):
+    names = traits.List(traits.Str, mandatory=True, desc="from WaldTest")
+    z_files = _maps("from WaldTest")
+    p_files = _maps("from WaldTest")
+    effect_files = _maps("from WaldTest: one for each name that is not a term")
+    q_files = _maps("from FDR")
+    pmax_files = _maps("from FamilyWise", mandatory=False)
+    ptfce_files = _maps("from FamilyWise", mandatory=False)
+    alpha = fields.probability(0.05, "a voxel is in a cluster if any of its corrected p-values is below this")
+
+
+class _ClusterOutputs(TraitedSpec):
+    table_files = fields.made_files("one for each name")
+
+
+def _cluster_rows(maps: dict[str, NDArray], mask: Mask, alpha: float) -> Iterator[list[Any]]:
+    corrected, signed = [name for name in _CORRECTED if name in maps], "effect" in maps
+    kept = np.logical_or.reduce([maps[name] < alpha for name in corrected])
+    voxel_volume = abs(float(np.linalg.det(mask.grid.affine[:3, :3])))
+    for network, z in enumerate(maps["z"]):
+        for number, cluster in enumerate(find_clusters(z, kept[network], mask.coordinates, signed=signed), 1):
+            sign = ("negative" if z[cluster.peak] < 0 else "positive") if signed else None
+            place = (mask.world[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0
+            peak = {name: float(str(values[network, cluster.peak])) for name, values in maps.items()}
+            size = cluster.size, round(cluster.size * voxel_volume, 3)
+            yield [network + 1, number, sign, *place, *size, *map(peak.get, ("z", "effect", "p", *corrected))]
+
+
+class ClusterTables(Stage):
+    """For each test, a table of the clusters of significant voxels in every network."""
+
+    input_spec, output_spec = _ClusterInputs, _ClusterOutputs
+
+    def _files(self, terms: set[str]) -> dict[str, dict[str, str]]:
+        """For each name, its files by statistic."""
+        files: dict[str, dict[str, str]] = {name: {} for name in self.inputs.names}
+        for statistic in ("z", "effect", "p", *_CORRECTED):
+            paths = fields.given(getattr(self.inputs, f"{statistic}_files"))
+            names = [name for name in files if statistic != "effect" or name not in terms]
+            if paths is None:
+                continue
+            if len(paths) != len(names):
+                raise InputError(
+                    f"There are {len(paths)} {statistic}_files for {', '.join(names)}. Give one for each."
+                )
+            for name, path in zip(names, paths, strict=True):
+                files[name][statistic] = path
+        return files
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        analysis, share, alpha = load_analysis(self.inputs.fit_file), Share(folder), self.inputs.alpha
+        mask, made = analysis.sample.grid_mask, []
+        for name, files in self._files(set(analysis.design.term_names.values())).items():
+            maps = {
+                kind: _read(path, mask, like=analysis.fit.population, probability=kind not in ("z", "effect"))
+                for kind, path in files.items()
+            }
+            columns = {c: text for c, text in _CLUSTER_COLUMNS.items() if c in maps or c not in _CORRECTED}
+            tests = " or ".join(kind for kind in _CORRECTED if kind in maps)
+            about = {
+                "Description": f"Voxels with {tests} below alpha, joined by their faces.",
+                "Alpha": alpha,
+            }
+            rows = _cluster_rows(maps, mask, alpha)
+            made.append(_write(share, derivatives.clusters(name), columns, rows, **about))
+        return {"table_files": made}
+
+
+class _TaskInputs(_FitInputs):
+    events_files = traits.List(
+        traits.List(traits.Union(None, File(resolve=True))),
+        mandatory=True,
+        desc="for each subject, a BIDS events file or None for each run",
+    )
+
+
+class _TaskOutputs(TraitedSpec):
+    table_file = fields.made_file("mean and SD over subjects, also by level of each factor")
+    runs_file = fields.made_file("each run's correlations")
+    notices = traits.List(traits.Str, desc="why runs were left out")
+
+
+class TaskCorrelation(Stage):
+    """Correlate each network's time courses with the task. A run with unusable events is left out."""
+
+    input_spec, output_spec = _TaskInputs, _TaskOutputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
+        found, notices = run_correlations(analysis, self.inputs.events_files)
+        by_run = []
+        for one in found:
+            subject = analysis.sample.subjects[one.subject]
+            entities = "_".join(f"{key}-{value}" for key, value in subject.runs[one.run].entities.items())
+            run = f"sub-{subject.label.removeprefix('sub-')}", one.run + 1, entities or None
+            by_run += [(*run, network, one.trial_type, r) for network, r in enumerate(one.r, 1)]
+        about = {
+            "Description": "Correlation of time courses with the events, convolved with SPM's canonical response.",
+            "Notices": notices,
+        }
+        summary = summary_rows(found, analysis.design)
+        return {
+            "table_file": _write(share, derivatives.TASK_CORRELATIONS, _TASK_COLUMNS, summary, **about),
+            "runs_file": _write(share, RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
+            "notices": notices,
+        }
+
+
+class _TemplateInputs(_FitInputs):
+    template_file = fields.needed_file("maps on any grid, a volume each, or a 3D atlas of integer labels")
+
+
+class _TemplateOutputs(TraitedSpec):
+    table_file = fields.made_file("each network's best match and the runner-up")
+
+
+class TemplateMatch(Stage):
+    """Find the part of a template that correlates best with each population map."""
+
+    input_spec, output_spec = _TemplateInputs, _TemplateOutputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        analysis, path = load_analysis(self.inputs.fit_file), self.inputs.template_file
+        part, best = match_template(path, analysis.fit.population, analysis.sample.grid_mask)
+        columns = _NETWORK | {
+            part: f"The template's {'volume, from 1,' if part == 'volume' else part} with the highest r.",
+            "r": "Pearson's r with the population map, over the mask.",
+            "runner_up": f"The {part} with the next highest r.",
+            "runner_up_r": "Its r.",
+        }
+        rows = []
+        for network, matches in enumerate(best, 1):
+            first, second, *_ = [*matches, (None, None), (None, None)]
+            rows.append([network, *first, *second])
+        about = {"Description": "Each network's best match in the template.", "Template": Path(path).name}
+        return {"table_file": _write(Share(folder), derivatives.TEMPLATE_MATCHES, columns, rows, **about)}

@@ -1,0 +1,98 @@
+"""Test statistics of permuted residuals, and threshold-free cluster enhancement."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.kernels.compiling import kernel
+
+_LEAST_VARIANCE = float(np.finfo(np.float32).tiny)  # as in the Wald tests
+_LEAST_SHARE = 1e-14  # of the sum of squares: what is left of a perfect fit is rounding, of either sign
+
+
+@kernel(inline=True)
+def _project(row: NDArray, values: NDArray, out: NDArray) -> None:
+    """out (width,) = row (subjects,) @ values (subjects, width), four subjects to each store."""
+    whole = len(row) // 4 * 4
+    out[:] = 0.0
+    for i in range(0, whole, 4):
+        a, b, c, d = row[i], row[i + 1], row[i + 2], row[i + 3]
+        for v in range(len(out)):
+            out[v] += a * values[i, v] + b * values[i + 1, v] + c * values[i + 2, v] + d * values[i + 3, v]
+    for i in range(whole, len(row)):
+        for v in range(len(out)):
+            out[v] += row[i] * values[i, v]
+
+
+@kernel()
+def permuted_heights(residuals: NDArray, bases: NDArray, tested: int, signed: bool, out: NDArray) -> None:
+    """out (permutations, blocks * width) = t if `signed`, else the root of F.
+
+    `residuals` is (blocks, subjects, width). `bases` (permutations, columns, subjects) holds an orthonormal
+    basis of the design for each permutation, whose last `tested` rows span what is tested. The residual sum of
+    squares is a difference, so all sums are in float64.
+    """
+    n_blocks, n_subjects, width = residuals.shape
+    columns = bases.shape[1]
+    values, projected = np.empty((n_subjects, width)), np.empty(width)
+    total, nuisance, effect = np.empty(width), np.empty(width), np.empty(width)
+    for block in range(n_blocks):
+        total[:] = 0.0
+        for subject in range(n_subjects):
+            for voxel in range(width):
+                values[subject, voxel] = residuals[block, subject, voxel]
+                total[voxel] += values[subject, voxel] * values[subject, voxel]
+        for permutation in range(len(out)):
+            nuisance[:] = 0.0
+            effect[:] = 0.0
+            for row in range(columns):
+                _project(bases[permutation, row], values, projected)
+                squares = nuisance if row < columns - tested else effect
+                for voxel in range(width):
+                    squares[voxel] += projected[voxel] * projected[voxel]
+            heights = out[permutation, block * width :]
+            for voxel in range(width):
+                left = max(total[voxel] - nuisance[voxel] - effect[voxel], _LEAST_SHARE * total[voxel])
+                variance = max(left / (n_subjects - columns), _LEAST_VARIANCE)
+                height = math.sqrt(effect[voxel] / (tested * variance))
+                heights[voxel] = -height if signed and projected[voxel] < 0 else height
+
+
+@kernel()
+def enhance(heights: NDArray, order: NDArray, neighbours: NDArray, out: NDArray) -> None:
+    """out (voxels,) = the integral of extent(h)^0.5 h^2 from 0 to |height|, within clusters of one sign.
+
+    `order` lists the voxels by falling |height|. `neighbours` is (voxels, n), with `voxels` for none.
+    As the threshold falls, each voxel joins the clusters beside it into one, whose extent holds until a later
+    voxel, its successor, joins that. So a voxel's score is its successor's plus one exact piece of the integral.
+    """
+    count = len(heights)
+    side = np.zeros(count + 1, np.int8)  # the sign of each voxel above the threshold
+    parent, size, newest = np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count, np.uint32)
+    successor, extent = np.empty(count, np.uint32), np.empty(count, np.uint32)  # by rank, as `newest` is
+    for rank in range(count):
+        voxel = root = order[rank]
+        sign = 1 if heights[voxel] > 0 else -1
+        parent[voxel], size[voxel], successor[rank] = voxel, 1, count
+        for direction in range(neighbours.shape[1]):
+            other = neighbours[voxel, direction]
+            if side[other] != sign:
+                continue
+            while parent[other] != other:
+                parent[other] = parent[parent[other]]
+                other = parent[other]
+            if other != root:
+                successor[newest[other]] = rank
+                if size[other] > size[root]:
+                    root, other = other, root
+                parent[other] = root
+                size[root] += size[other]
+        side[voxel], newest[root], extent[rank] = sign, rank, size[root]
+
+    cubes, scores = np.zeros(count + 1), np.zeros(count + 1)
+    for rank in range(count - 1, -1, -1):
+        height, after = np.float64(abs(heights[order[rank]])), successor[rank]
+        cubes[rank] = height * height * height / 3
+        scores[rank] = scores[after] + math.sqrt(extent[rank]) * (cubes[rank] - cubes[after])
+        out[order[rank]] = scores[rank]
