@@ -5,7 +5,9 @@ import sys
 
 from hcica_nipype.workflows.warm import warm_up
 
-warm_up()
+toy, settings = json.loads(sys.argv[1])
+if "plugin" not in settings:
+    warm_up()
 network = []
 LOOKUPS = ("socket.getaddrinfo", "socket.gethostbyname", "socket.gethostbyaddr", "socket.getnameinfo")
 
@@ -15,7 +17,7 @@ def watch_network(event, arguments):
         network.append(event)
 
 
-def report(toy, settings):
+def report():
     import toys
 
     from hcica_nipype.errors import InputError, RunError
@@ -37,6 +39,6 @@ def report(toy, settings):
 
 sys.addaudithook(watch_network)
 try:
-    print(json.dumps(report(*json.loads(sys.argv[1]))))
+    print(json.dumps(report()))
 except KeyboardInterrupt:
     sys.exit(130)

@@ -47,7 +47,7 @@ def test_each_job_gets_its_own_resources_and_cached_nodes_get_no_job(cluster, wo
     assert len(logs) == 3
 
     for plugin in ("SLURM", "SLURMGraph"):
-        assert run(cluster, work_dir=work, plugin=plugin)["ran"] == []
+        assert run_workflow(toys.toy_workflow(), work_dir=work, plugin=plugin).ran == []
     assert set((work / "slurm").glob("*.log")) == logs
 
 
@@ -73,7 +73,7 @@ def test_a_folder_with_queued_jobs_is_refused_until_they_end(cluster, work):
 
     cluster.run(["scontrol", "release", submitted["toy.total"]], check=True)
     toys.wait_for(lambda: not cluster.queue())
-    report = run(cluster, toy, work_dir=work, plugin="Linear")
+    report = run(cluster, toy, work_dir=work, plugin="SLURMGraph")
     assert (report["total"], report["ran"]) == (21, [])
 
 

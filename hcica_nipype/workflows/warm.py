@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing import forkserver, resource_tracker
 
+ALWAYS_LOADED = ("hcica_nipype.workflows.worker", "hcica_nipype.workflows.node", "scipy.linalg")
 # The server listens on a socket in the temporary folder, and a socket's whole path must fit in 104 bytes.
 LONGEST_TEMPORARY_FOLDER = 64
 
@@ -18,7 +19,7 @@ def warm_up(modules: Iterable[str] = ()) -> None:
 
     Every worker then starts with them loaded. Only the first call in a process chooses the modules.
     """
-    forkserver.set_forkserver_preload(["hcica_nipype.workflows.worker", "scipy.linalg", *modules])
+    forkserver.set_forkserver_preload([*ALWAYS_LOADED, *modules])
     with _our_import_path(), _short_temporary_folder():
         resource_tracker.ensure_running()
         # The server inherits the mask, so Ctrl-C during its imports prints no traceback.
