@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullFormatter
+from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from hcica_nipype.inference.design import Design
@@ -15,6 +15,8 @@ from hcica_nipype.report.words import shortened
 
 STABLE = 0.8
 """A network whose stability score is lower gets a warning."""
+
+_PLAIN = "{x:g}"  # for logarithmic axes, whose own labels need the mathematical text that is switched off
 
 
 def _row(count: int) -> tuple[Figure, list[Axes]]:
@@ -68,7 +70,7 @@ def convergence_chart(fit: Fit) -> Figure:
     if fit.settings.tolerance:
         right.axhline(fit.settings.tolerance, color=INK, linestyle=":", linewidth=0.8, label="tolerance")
         right.legend()
-    right.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    right.yaxis.set_major_formatter(_PLAIN)
     right.yaxis.set_minor_formatter(NullFormatter())
     right.set(title="Stopping rule", xlabel="iteration", ylabel="relative change")
     return figure
@@ -77,11 +79,12 @@ def convergence_chart(fit: Fit) -> Figure:
 def order_chart(sample: Sample, chosen: int) -> Figure:
     figure, (left, right) = _row(2)
     evidence, best = sample.evidence, np.nanargmax(sample.evidence, axis=1) + 1
-    lowest = np.nanmin(evidence, axis=1, keepdims=True)
-    relative = (evidence - lowest) / np.maximum(np.nanmax(evidence, axis=1, keepdims=True) - lowest, 1e-12)
+    relative = evidence - np.nanmax(evidence, axis=1, keepdims=True)
     orders = np.arange(1, evidence.shape[1] + 1)
     left.plot(orders, relative[:: -(-len(relative) // 100)].T, color=FAINT, linewidth=0.5)
-    left.set(title="Evidence, a line a subject", xlabel="number of networks", ylabel="scaled log evidence")
+    left.set(title="Evidence, a line a subject", xlabel="number of networks", ylabel="log evidence − best")
+    left.set_yscale("symlog", linthresh=10)
+    left.yaxis.set_major_formatter(_PLAIN)
     right.bar(*np.unique(best, return_counts=True), color=BLUE)
     right.set(title="Each subject's best number", xlabel="number of networks", ylabel="subjects")
     right.set_xlim(0, max(best.max(), chosen) + 3)

@@ -51,10 +51,8 @@ def warnings(results: Results, quality: Quality) -> Iterator[str]:
     if results.settings["test"] == "z" and results.design.terms:
         yield _PAPERS_Z
     yield from quality.warnings()
-    if scores := results.analysis.stability:
-        unstable = np.flatnonzero(scores["score"] < STABLE).tolist()
-        if unstable:
-            yield (
-                f"Another start did not give back {_networks(unstable)} (correlation below {STABLE:g}). Do not "
-                "rest a conclusion on such a network; fewer networks are often more stable."
-            )
+    if unstable := np.flatnonzero(results.stability < STABLE).tolist():
+        yield (
+            f"Another start did not give back {_networks(unstable)} (correlation below {STABLE:g}). Do not "
+            "rest a conclusion on such a network; fewer networks are often more stable."
+        )

@@ -1,6 +1,7 @@
 """The methods section of a paper, written from the record of what ran."""
 
 from collections.abc import Iterator, Mapping
+from pathlib import PurePath
 from typing import Any
 
 from hcica_nipype.io.denoising import Denoising
@@ -131,6 +132,8 @@ def _model(record: Record) -> Iterator[str]:
         f"Each population map was modelled as a mixture of {settings['n_states']} Gaussians, and a voxel was "
         f"called active where its probability of not being background exceeded {settings['activation_threshold']:g}."
     )
+    if settings["template"]:
+        yield f"Networks were matched with {PurePath(settings['template']).name} by spatial correlation."
     if settings["stability"]:
         yield (
             "Stability was measured as each network's lowest spatial correlation with refits from perturbed, "
@@ -178,7 +181,7 @@ def _tests(record: Record) -> Iterator[str]:
         yield (
             f"Family-wise p-values, {family}, came from {counted(settings['permutations'], 'permutation')} of "
             "residuals (Freedman and Lane, 1983), with the maximum statistic and with threshold-free cluster "
-            "enhancement (Smith and Nichols, 2009); the subjects' maps were not refitted."
+            "enhancement (E = 0.5, H = 2, 6 neighbours; Smith and Nichols, 2009). The subjects' maps were not refitted."
         )
     if settings["subgroups"]:
         yield f"The model's maps were computed for {_named(settings['subgroups'])}, at the average of all else."

@@ -22,21 +22,20 @@ from hcica_nipype.report.style import Picture, house_style, save
 from hcica_nipype.report.viewer import viewer_data
 
 
-def _cell(text: str) -> str:
+def _cell(text: str, column: str) -> str:
     """A table's cell, with a fraction cut to three digits."""
     try:
         number = float(text)
     except ValueError:
         return text
-    if text.isdigit():
+    if text.isdigit() or column in ("level", "factor", "trial_type"):
         return text
-    return (f"{number:.0f}" if abs(number) >= 100 else f"{number:.3g}").replace("-", "−", number < 0)
+    return words.number(number)
 
 
 def _networks(
     results: Results, slicer: Slicer, population: Layer, subgroups: Sequence[Layer], share: Share
 ) -> Iterator[dict[str, Any]]:
-    scores = results.analysis.stability
     for network, name in enumerate(derivatives.network_names(len(population.values))):
         peak, name = network_peak(population, network), name.replace("_", "-")
         yield {
@@ -46,7 +45,7 @@ def _networks(
             "position": slicer.space.position(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
-            "stability": scores["score"][network] if scores else None,
+            "stability": results.stability[network] if len(results.stability) else None,
         }
 
 
@@ -81,8 +80,8 @@ def _charts(
         figures["design"] = charts.design_chart(results.design)
     if len(fit.change):
         figures["convergence"] = charts.convergence_chart(fit)
-    if analysis.stability:
-        figures["stability"] = charts.stability_chart(analysis.stability["score"])
+    if len(results.stability):
+        figures["stability"] = charts.stability_chart(results.stability)
     if graph:
         figures["workflow"] = graph_chart(graph)
     return {name: save(figure, name, share) for name, figure in figures.items()}
@@ -95,8 +94,8 @@ def _covariates(design: Design) -> Iterator[tuple[str, str]]:
             summary = "; ".join(f"{level}: {counts[level]}" for level in design.levels[name])
             yield name, f"{summary} (the first is the reference)"
         else:
-            spread = f"SD {np.std(values, ddof=1):.3g}, from {min(values):.4g} to {max(values):.4g}"
-            yield name, f"mean {np.mean(values):.4g}, {spread}"
+            numbers = np.mean(values), np.std(values, ddof=1), min(values), max(values)
+            yield name, "mean {}, SD {}, from {} to {}".format(*map(words.number, numbers))
 
 
 def _template() -> jinja2.Template:

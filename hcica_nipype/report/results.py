@@ -21,6 +21,7 @@ class Layer:
     """A map for each network, with the rules that pick voxels from it."""
 
     name: str
+    """Empty for the population."""
     description: str
     unit: str
     values: NDArray
@@ -68,6 +69,10 @@ class Results:
         self.analysis = load_analysis(self.files[derivatives.FIT])
         self.fit, self.design = self.analysis.fit, self.analysis.design
         self.mask = self.analysis.sample.grid_mask
+        self.stability = np.array(
+            [float(row["score"].replace("n/a", "0")) for row in self.table(derivatives.STABILITY)]
+        )
+        """Each network's score; empty if it was not measured."""
 
     def maps(self, name: str) -> NDArray:
         return read_maps(self.files[name], self.mask)
@@ -79,11 +84,16 @@ class Results:
         with self.files[name].open(encoding="utf-8", newline="") as file:
             return list(csv.DictReader(file, delimiter="\t"))
 
+    def notices(self) -> list[str]:
+        task = self.files.get(derivatives.TASK_CORRELATIONS)
+        about = derivatives.read_sidecar(task) if task else {}
+        return list(dict.fromkeys([*self.record["notices"], *about.get("Notices", [])]))
+
     def networks(self, subgroup: str | None = None) -> Layer:
         """The population's maps, or a subgroup's."""
         threshold = self.settings["activation_threshold"]
         return Layer(
-            subgroup or "population",
+            subgroup or "",
             self.settings["subgroups"][subgroup] if subgroup else "at the sample's average covariates",
             "value",
             self.maps(derivatives.components("population", subgroup)),

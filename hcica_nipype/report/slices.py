@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.space import Space
 from hcica_nipype.report.style import INK, SIGNED, axes_at
-from hcica_nipype.report.words import shortened
+from hcica_nipype.report.words import number, shortened
 
 _WIDTH, _HEIGHT, _GAP = 3.5, 1.35, 0.14  # inches: the most that the slices take, and between two of them
 _BELOW, _ABOVE, _BAR = 0.2, 0.24, 0.5  # inches: for the coordinates, the title and the colour bar
@@ -76,7 +76,7 @@ class Slicer:
         space, voxel = self.space, self.space.voxels[through]
         axes = axes_at(figure, corner[0], corner[1] + _BELOW, self.width, self.height)
         axes.set_axis_off()
-        axes.text(_GAP, self.height + 0.07, shortened(title, int(self.width * 15)), weight="bold", size=7.5)
+        axes.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
         for plane in self.planes:
             normal, bottom = plane.normal, (self.height - plane.height) / 2
             box = (plane.left, plane.left + plane.width, bottom, bottom + plane.height)
@@ -113,8 +113,8 @@ class Slicer:
             SIGNED(np.linspace(0, 1, 128))[:, None], extent=(0, 1, -1, 1), origin="lower", aspect="auto"
         )
         for height, align in ((-1, "bottom"), (0, "center"), (1, "top")):
-            axes.text(1.5, height, f"{height * limit:.3g}".replace("-", "−"), va=align, size=6.5)
-        axes.text(0, 1 + 0.14 / self.height, unit, size=6.5)
+            axes.text(1.5, height, number(height * limit), va=align, size=6.5)
+        axes.text(0, -1 - 0.26 / self.height, unit, size=6.5, style="italic")
 
 
 def _limit(values: NDArray) -> float:
@@ -137,8 +137,10 @@ def networks_figure(slicer: Slicer, layers: Sequence[Layer], network: int, throu
     limit = max(_limit(layer.values[network]) for layer in layers)
     for index, layer in enumerate(layers):
         corner = index % across * slicer.width, (rows - 1 - index // across) * figure.get_figheight() / rows
-        title = f"Network {network + 1}" + ("" if layer.name == "population" else f": {layer.name}")
-        slicer.draw(figure, corner, _hidden(layer, network), limit, through, title)
+        title = f"Network {network + 1}" + (f": {layer.name}" if layer.name else "")
+        slicer.draw(
+            figure, corner, _hidden(layer, network), limit, through, shortened(title, int(slicer.width * 15))
+        )
     slicer.colour_bar(figure, across * slicer.width, 0, limit, layers[0].unit)
     return figure
 
@@ -148,7 +150,7 @@ def effect_figure(slicer: Slicer, effect: Effect, population: Layer, network: in
     figure = slicer.figure(slicer.width + _BAR + 2.3, least=1.75)
     height, limit = figure.get_figheight(), _limit(effect.values[network])
     bottom = height - slicer.height - _BELOW - _ABOVE
-    outlined, title = population.shown(network)[1], f"Network {network + 1}: {effect.name}"
+    outlined, title = population.shown(network)[1], shortened(f"Network {network + 1}: {effect.name}", 60)
     slicer.draw(figure, (0, bottom), _hidden(effect, network), limit, effect.peak(network), title, outlined)
     slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
     return figure, axes_at(figure, slicer.width + _BAR + 0.45, 0.36, 1.75, height - 0.36 - _ABOVE)

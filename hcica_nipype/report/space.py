@@ -51,7 +51,7 @@ class Space:
         return apply_affine(self.affine, self.voxels[column])
 
     def position(self, column: int) -> str:
-        return ", ".join(str(round(mm)) for mm in self.world(column)).replace("-", "−")
+        return ",\N{NO-BREAK SPACE}".join(str(round(mm)) for mm in self.world(column)).replace("-", "−")
 
 
 def _sample(image: NDArray, affine: NDArray, points: NDArray) -> NDArray:
@@ -92,6 +92,7 @@ def find_space(mask: Mask, space: str | None) -> Space:
         points = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1) + (first - 0.5)
         level = _sample(*template, points) / template[0].max()
         grey = 255 - (255 - np.interp(level, [0.25, 1], [85, 245])) * np.clip(level / 0.25, 0, 1)
+        grey = ndimage.gaussian_filter(grey, 0.5) + 0.5
     else:
         grey = np.where(columns[np.ix_(*(centre.astype(int) for centre in centres))] < 0, 255, _PLAIN)
     affine = mask.grid.canonical.affine @ nib.affines.from_matvec(np.eye(3), first)

@@ -21,6 +21,11 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def number(value: float) -> str:
+    """Three digits, or all those before the point."""
+    return "−" * int(value < 0) + format(abs(value), ".0f" if abs(value) >= 100 else ".3g")
+
+
 def span(values: Iterable[float]) -> str:
     low, *others = sorted(set(values))
     return f"{low:g} to {others[-1]:g}" if others else f"{low:g}"

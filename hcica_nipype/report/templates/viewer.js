@@ -37,7 +37,8 @@
     showLR: false,
     onclick: describe,
   });
-  [cells[1], cells[0], cells[0]].forEach((width, plane) => (element("ends").children[plane].style.flex = width));
+  [cells[1], cells[0], cells[0]].forEach((width, plane) =>
+    (element("ends").children[plane].style.width = `${(100 * width) / (2 * cells[0] + cells[1])}%`));
   sliders.forEach((slider, axis) => (slider.max = shape[axis] - 1));
   element("colours").style.background = `linear-gradient(to right, ${data.colours.map((rgb) => `rgb(${rgb})`)})`;
 

@@ -1,0 +1,86 @@
+"""The outputs of an analysis of any size, quickly: the subjects' maps are drawn at random, not fitted."""
+
+import tempfile
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+
+from hcica_nipype.inference.design import build_design
+from hcica_nipype.interfaces import FDR, PopulationMaps, Threshold, WaldTest
+from hcica_nipype.interfaces.outputs import Record
+from hcica_nipype.interfaces.report import MethodsText
+from hcica_nipype.io import derivatives
+from hcica_nipype.io.analysis import Analysis, save_analysis
+from hcica_nipype.io.records import RunRecord, Sample, SubjectRecord
+from hcica_nipype.model.population import summarise
+from hcica_nipype.model.result import FitSettings
+from hcica_nipype.settings import Cleaning, Fitting, Questions
+
+
+def run(stage, folder):
+    """Run a stage in a new folder under `folder`, and return its outputs."""
+    return stage.run(cwd=tempfile.mkdtemp(dir=folder)).outputs
+
+
+def subject_maps(mask, design, n_networks, effect, rng):
+    """(q, N, V): a blob for each network, in which every column of the design has an effect."""
+    maps = rng.standard_normal((n_networks, len(design.subjects), mask.n_voxels), dtype=np.float32)
+    gain = 6 + effect * (design.centred / design.centred.std(axis=0)).sum(axis=1)
+    for own in maps:
+        squares = ((mask.world - rng.choice(mask.world)) ** 2).sum(axis=1)
+        own += np.outer(
+            gain.astype(np.float32), np.exp(-squares / np.quantile(squares, 0.05), dtype=np.float32)
+        )
+    return maps
+
+
+def made_up_results(
+    folder, mask, covariates, formula, *, n_networks, effect=2.0, model="sparse", motion=None, **questions
+):
+    """Write all that `Report` takes as its `files`. Returns them by stage. `questions` are those of `Questions`."""
+    rng, design, asked = np.random.default_rng(0), build_design(covariates, formula), Questions(**questions)
+    count = len(design.subjects)
+    maps = subject_maps(mask, design, n_networks, effect, rng)
+    courses = [rng.standard_normal((10, n_networks))] * count
+    fit = summarise(maps, np.ones((n_networks, count)), design.centred, courses, FitSettings(model))
+    if model != "dual-regression":
+        fit = replace(fit, log_likelihood=-(0.5 ** np.arange(12)), change=0.5 ** np.arange(12))
+    subjects = [
+        SubjectRecord(label, (RunRecord(10, mean_displacement=mm),))
+        for label, mm in zip(design.subjects, [None] * count if motion is None else motion, strict=True)
+    ]
+    cleaning = asdict(Cleaning(denoise="none", fwhm=0))
+    evidence = -((np.arange(1, 61) - rng.normal(n_networks, 1, (count, 1))) ** 2)
+    sample = Sample(tuple(subjects), mask, np.ones(mask.n_voxels, bool), cleaning, evidence, True, ())
+    fit_file = str(derivatives.Share(Path(folder)).path(derivatives.FIT))
+    save_analysis(fit_file, Analysis(fit, design, sample, np.full(n_networks, 0.5 / n_networks), {}))
+
+    population = run(PopulationMaps(fit_file=fit_file, subgroups=asked.subgroups), folder)
+    wald = run(WaldTest(fit_file=fit_file, contrasts=asked.contrasts), folder)
+    fdr = run(FDR(p_files=wald.p_files, mask_file=population.mask_file), folder)
+    threshold = Threshold(mask_file=population.mask_file, z_files=wald.z_files, q_files=fdr.q_files)
+    threshold.inputs.components_files = population.components_files
+    threshold.inputs.probability_files = population.probability_files
+    threshold = run(threshold, folder)
+    record = Record(fit_file=fit_file, names=wald.names, counts=threshold.counts)
+    record.inputs.trait_set(input_files=[], notices=[], mask_notices=[])
+    record.inputs.study = {
+        "source": str(Path(folder).absolute()),
+        "kind": "table",
+        "task": None,
+        "space": None,
+    }
+    record.inputs.settings = cleaning | asdict(Fitting(model=model)) | asdict(asked)
+    provenance_file = run(record, folder).provenance_file
+    return {
+        "fit": fit_file,
+        "population": population.mask_file,
+        "z": wald.z_files,
+        "p": wald.p_files,
+        "effect": wald.effect_files,
+        "q": fdr.q_files,
+        "thresholded": threshold.thresholded_files,
+        "provenance": provenance_file,
+        "methods": run(MethodsText(provenance_file=provenance_file), folder).methods_file,
+    }
