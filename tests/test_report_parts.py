@@ -9,6 +9,7 @@ from types import SimpleNamespace
 import nibabel as nib
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import stats
 
 from hcica_nipype.inference.design import build_design
@@ -96,10 +97,15 @@ def test_a_figure_has_left_on_the_left_however_the_grid_is_stored(step):
     mask = Mask(np.ones((9, 9, 1), bool), nib.affines.from_matvec(np.diag([step, 3, 3]), [-4 * step, 0, 0]))
     left_front = (mask.world[:, 0] < 0) & (mask.world[:, 1] > 12)
     layer = Layer("", "", "value", left_front[None] * 1.0, {"kept": left_front[None]})
-    axes = networks_figure(Slicer(find_space(mask, "T1w")), [layer], 0, 0).axes[0]
-    rows, columns = np.nonzero(axes.images[1].get_array()[..., 3])
-    assert (axes.images[1].origin, rows.min(), columns.max()) == ("lower", 5, 3)
-    place = {text.get_text(): text.get_position()[0] for text in axes.texts}
+    figure = networks_figure(Slicer(find_space(mask, "T1w")), [layer], 0, 0)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    pixels = np.asarray(canvas.buffer_rgba())[..., :3]
+    grey = np.argwhere((pixels == 222).all(axis=2)).mean(axis=0)
+    row, column = np.median(np.argwhere((pixels == (255, 229, 92)).all(axis=2)), axis=0)
+    assert row < grey[0] - 30
+    assert column < grey[1] - 30
+    place = {text.get_text(): text.get_position()[0] for text in figure.texts}
     assert place["L"] < place["R"]
 
 

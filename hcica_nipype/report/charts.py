@@ -102,5 +102,5 @@ def stability_chart(scores: NDArray) -> Figure:
     axes.bar(networks, scores, color=[BLUE if score >= STABLE else ORANGE for score in scores], width=0.7)
     axes.axhline(STABLE, color=INK, linestyle=":", linewidth=0.8)
     axes.set_xticks(networks[:: -(-len(scores) // 30)])
-    axes.set(title="Stability", xlabel="network", ylabel="lowest correlation with a refit", ylim=(0, 1.02))
+    axes.set(title="Stability", xlabel="network", ylabel="lowest correlation", ylim=(0, 1.02))
     return figure

@@ -46,12 +46,15 @@ def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int
     elif numbers:
         x, label = np.array(design.covariates[numbers[0]], float), numbers[0]
     else:
-        x, label = np.random.default_rng(0).uniform(-0.2, 0.2, len(values)), ", ".join(factors)
+        x, label = (
+            np.random.default_rng(0).uniform(-0.2, 0.2, len(values)),
+            factors[0] if len(factors) == 1 else "",
+        )
     names, size = [], float(np.clip(25 / np.sqrt(len(values)), 1.2, 3))
     for index, cell in enumerate(sorted(set(cells))):
         members = np.flatnonzero([own == cell for own in cells])
         members, colour = members[np.argsort(x[members])], SERIES[index % len(SERIES)]
-        names.append(", ".join(design.levels[name][level] for name, level in zip(factors, cell, strict=True)))
+        names.append([design.levels[name][level] for name, level in zip(factors, cell, strict=True)])
         place = x[members] + (0 if numbers else index)
         marker = _MARKERS[index % len(_MARKERS)]
         axes.plot(place, values[members], marker, color=colour, markersize=size, mew=0, alpha=0.85)
@@ -60,14 +63,16 @@ def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int
         elif not numbers:
             axes.plot([index - 0.32, index + 0.32], fitted[members[[0, 0]]], color=INK)
     if not numbers:
-        width = max(2, 28 // len(names))
-        axes.set_xticks(range(len(names)), [shortened(name, width) for name in names])
+        width = max(3, 30 // len(names))
+        axes.set_xticks(
+            range(len(names)), ["\n".join(shortened(level, width) for level in name) for name in names]
+        )
         axes.set_xlim(-0.6, len(names) - 0.4)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(4))
         if factors:
             points = [line for line in axes.lines if line.get_linestyle() == "None"]
-            labels = [shortened(name, 14) for name in names]
+            labels = [shortened(", ".join(name), 20) for name in names]
             axes.legend(points, labels, handletextpad=0, borderpad=0, labelspacing=0.2)
     axes.yaxis.set_major_locator(MaxNLocator(4))
     axes.set(xlabel=shortened(label, 32), ylabel="value at the peak")

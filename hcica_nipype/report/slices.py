@@ -2,22 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.image import BboxImage
+from matplotlib.patches import Circle
+from matplotlib.transforms import Affine2D, Bbox, TransformedBbox
 from numpy.typing import NDArray
 
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.space import Space
-from hcica_nipype.report.style import INK, SIGNED, axes_at
+from hcica_nipype.report.style import INK, SIGNED
 from hcica_nipype.report.words import number, shortened
 
 _WIDTH, _HEIGHT, _GAP = 3.5, 1.35, 0.14  # inches: the most that the slices take, and between two of them
 _BELOW, _ABOVE, _BAR = 0.2, 0.24, 0.5  # inches: for the coordinates, the title and the colour bar
 _SLIVER = 0.25  # a plane with a smaller ratio of its sides is not worth drawing
-_ENDS = ("LR", "PA", "IS")
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,26 @@ class _Plane:
     left: float
     width: float
     height: float
+
+
+class _Sheet:
+    """Draws straight on a figure, in inches from a corner. Axes are slow to make, and slices need none."""
+
+    def __init__(self, figure: Figure, left: float, bottom: float) -> None:
+        self.figure, self.inches = figure, Affine2D().translate(left, bottom) + figure.dpi_scale_trans
+
+    def text(self, x: float, y: float, text: str, **style: Any) -> None:
+        self.figure.text(x, y, text, transform=self.inches, **{"size": 6.5, **style})
+
+    def image(self, pixels: NDArray, bounds: Sequence[float], *, smooth: bool = False) -> None:
+        box = TransformedBbox(Bbox.from_bounds(*bounds), self.inches)
+        image = BboxImage(box, origin="lower", interpolation="bilinear" if smooth else "nearest")
+        image.set_data(pixels)
+        self.figure.add_artist(image)
+
+    def add(self, artist: Artist) -> None:
+        artist.set_transform(self.inches)
+        self.figure.add_artist(artist)
 
 
 def _outline(inside: NDArray) -> NDArray:
@@ -74,47 +98,35 @@ class Slicer:
         With `outlined` (V,), its voxels get an outline and `through` gets a ring.
         """
         space, voxel = self.space, self.space.voxels[through]
-        axes = axes_at(figure, corner[0], corner[1] + _BELOW, self.width, self.height)
-        axes.set_axis_off()
-        axes.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
+        sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
+        sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
         for plane in self.planes:
-            normal, bottom = plane.normal, (self.height - plane.height) / 2
-            box = (plane.left, plane.left + plane.width, bottom, bottom + plane.height)
+            normal, size = plane.normal, np.array([plane.width, plane.height])
+            origin = np.array([plane.left, (self.height - plane.height) / 2])
             columns = space.columns.take(voxel[normal], axis=normal)
             cell = int((voxel[normal] + 0.5) * space.background.shape[normal] / space.columns.shape[normal])
             grey = np.repeat(space.background.take(cell, axis=normal).T[..., None], 3, axis=2)
-            colours = SIGNED(0.5 + np.where(columns < 0, np.nan, values[columns]).T / (2 * limit), bytes=True)
-            for image, kind in ((grey, "bilinear" if space.anatomical else "nearest"), (colours, "nearest")):
-                axes.imshow(image, extent=box, origin="lower", aspect="auto", interpolation=kind)
+            sheet.image(grey, (*origin, *size), smooth=space.anatomical)
+            shares = 0.5 + np.where(columns < 0, np.nan, values[columns]).T / (2 * limit)
+            sheet.image(SIGNED(shares, bytes=True), (*origin, *size))
             if outlined is not None:
-                origin, size = (
-                    np.array([plane.left, bottom]),
-                    np.divide([plane.width, plane.height], columns.shape),
-                )
-                edges = origin + size * _outline((columns >= 0) & outlined[columns])
-                axes.add_collection(LineCollection(list(edges), colors=INK, linewidths=0.35, clip_on=False))
-                ring = origin + size * (np.delete(voxel, normal) + 0.5)
-                axes.plot(*ring, "o", markersize=6, mfc="none", mec="black", mew=0.8, clip_on=False)
+                step = size / columns.shape
+                edges = origin + step * _outline((columns >= 0) & outlined[columns])
+                sheet.add(LineCollection(list(edges), colors=INK, linewidths=0.35))
+                x, y = origin + step * (np.delete(voxel, normal) + 0.5)
+                sheet.add(Circle((x, y), 0.045, fill=False, edgecolor="black", linewidth=0.8))
             if not self.is_line:
                 where = f"{'xyz'[normal]} = {round(space.world(through)[normal])}".replace("-", "−")
-                ends = _ENDS[normal == 0]
-                for text, share, align in (
-                    (ends[0], 0, "left"),
-                    (where, 0.5, "center"),
-                    (ends[1], 1, "right"),
-                ):
-                    axes.text(plane.left + share * plane.width, -0.13, text, ha=align, size=6.5)
-        axes.set(xlim=(0, self.width), ylim=(0, self.height))
+                first, last = "PA" if normal == 0 else "LR"
+                for text, share, align in ((first, 0, "left"), (where, 0.5, "center"), (last, 1, "right")):
+                    sheet.text(plane.left + share * plane.width, -0.13, text, ha=align)
 
     def colour_bar(self, figure: Figure, left: float, bottom: float, limit: float, unit: str) -> None:
-        axes = axes_at(figure, left, bottom + _BELOW, 0.07, self.height)
-        axes.set_axis_off()
-        axes.imshow(
-            SIGNED(np.linspace(0, 1, 128))[:, None], extent=(0, 1, -1, 1), origin="lower", aspect="auto"
-        )
-        for height, align in ((-1, "bottom"), (0, "center"), (1, "top")):
-            axes.text(1.5, height, number(height * limit), va=align, size=6.5)
-        axes.text(0, -1 - 0.26 / self.height, unit, size=6.5, style="italic")
+        sheet = _Sheet(figure, left, bottom + _BELOW)
+        sheet.image(SIGNED(np.arange(256), bytes=True)[:, None], (0, 0, 0.07, self.height))
+        for share, align in ((0, "bottom"), (0.5, "center"), (1, "top")):
+            sheet.text(0.1, share * self.height, number((2 * share - 1) * limit), va=align)
+        sheet.text(0, -0.13, unit, style="italic")
 
 
 def _limit(values: NDArray) -> float:
@@ -153,4 +165,7 @@ def effect_figure(slicer: Slicer, effect: Effect, population: Layer, network: in
     outlined, title = population.shown(network)[1], shortened(f"Network {network + 1}: {effect.name}", 60)
     slicer.draw(figure, (0, bottom), _hidden(effect, network), limit, effect.peak(network), title, outlined)
     slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
-    return figure, axes_at(figure, slicer.width + _BAR + 0.45, 0.36, 1.75, height - 0.36 - _ABOVE)
+    width = figure.get_figwidth()  # placed by hand: automatic layout would draw the figure twice
+    return figure, figure.add_axes(
+        (1 - 1.85 / width, 0.36 / height, 1.75 / width, 1 - (0.36 + _ABOVE) / height)
+    )

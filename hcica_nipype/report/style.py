@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 
 import matplotlib.style
-from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
@@ -63,12 +62,6 @@ def house_style() -> Iterator[None]:
         yield
 
 
-def axes_at(figure: Figure, left: float, bottom: float, width: float, height: float) -> Axes:
-    """Axes placed in inches: automatic layout would double the time of the many small figures."""
-    across, up = figure.get_size_inches()
-    return figure.add_axes((left / across, bottom / up, width / across, height / up))
-
-
 @dataclass(frozen=True)
 class Picture:
     name: str
@@ -85,7 +78,7 @@ def save(figure: Figure, name: str, share: Share) -> Picture:
     canvas.draw()
     image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
     name = f"{FIGURES}/{name}.png"
-    image.save(share.path(name), dpi=(DPI, DPI), compress_level=3)
-    image.save(light := io.BytesIO(), "webp", quality=85, method=1)
+    image.save(share.path(name), dpi=(DPI, DPI), compress_level=1)
+    image.save(light := io.BytesIO(), "webp", quality=85, method=0)
     uri = f"data:image/webp;base64,{base64.b64encode(light.getvalue()).decode()}"
     return Picture(name, uri, round(figure.get_figwidth() * _SCREEN_DPI))
