@@ -14,7 +14,7 @@ CHUNK = 250
 """Permutations in a node. It does not depend on their number, so that more of them reuse the earlier chunks."""
 
 _COMPILING_GB = 0.25
-_VOXELS_A_MINUTE = 1e8  # permuted and enhanced, on a slow core and with few subjects
+_VOXELS_A_MINUTE = 5e7  # permuted and enhanced, on a slow core and with few subjects
 
 
 def _needs(needs: Needs, questions: Questions, count: int) -> dict[str, Any]:
