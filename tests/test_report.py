@@ -150,7 +150,7 @@ def test_the_viewer_thresholds_and_has_left_on_the_left(study, visit):
     choose(page, layer="effect: age")
     page.click("#peak")
     significant, peak = coloured(page).sum(), number_in(page, "value")
-    choose(page, rule="FWE p < 0.05, maximum statistic")
+    choose(page, rule="FWE p < 0.05 (maximum statistic)")
     strict = coloured(page).sum()
     choose(page, rule="all")
     assert 0 < strict < significant < coloured(page).sum()

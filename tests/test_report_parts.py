@@ -147,3 +147,5 @@ def test_quality_agrees_with_scipy_and_names_the_odd_subject():
     adjusted = quality_of({"age": age, "fd": motion}, motion, maps)
     assert not any("motion" in warning for warning in adjusted.warnings())
     assert len(quality_of({"age": age}, [None, *motion[1:]], maps).associations) == 1
+    confounded = quality_of({"site": site.tolist()}, 0.1 + 0.1 * (site == "a") + motion / 100, maps)
+    assert "motion goes with site (r = 1.00" in next(confounded.warnings())

@@ -19,7 +19,7 @@ _HIGH_MOTION, _SOME_MOTION = 0.5, 0.2  # mm: too much in any sample, and too lit
 _FIT_GAP = 0.05  # a smaller shortfall in correlation is not worth a remark
 _MANY_DROPPED = 0.25
 _LOW_WEIGHT = 0.25  # of the median
-_SAME = 0.95  # a column that correlates this much with motion is motion
+_SAME = 0.95  # a numeric covariate that correlates this much with motion is motion
 _CHUNK = 32  # subjects
 
 
@@ -31,6 +31,8 @@ class Association:
     r: float
     """Signed for a term with one column; else the multiple correlation."""
     p: float
+    is_motion: bool
+    """Whether the term is a measure of motion, so that the tests already allow for it."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,7 @@ class Quality:
         return ", ".join(reason for reason, flagged in self.flags.items() if flagged[subject])
 
     def warnings(self) -> Iterator[str]:
-        if not any(abs(each.r) > _SAME for each in self.associations):
+        if not any(each.is_motion for each in self.associations):
             for each in self.associations:
                 if each.p < 0.05:
                     yield (
@@ -108,7 +110,9 @@ def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
         if rank and (dof := len(y) - int(rank) - 1) > 0:
             explained = min(((x @ slopes) ** 2).sum() / (y @ y), 1.0)
             r = np.sqrt(explained) * (np.sign(slopes[0]) if len(columns) == 1 else 1)
-            yield Association(term, float(r), float(special.betainc(dof / 2, rank / 2, 1 - explained)))
+            p = float(special.betainc(dof / 2, rank / 2, 1 - explained))
+            numeric = all(name not in design.levels for name, _ in design.parts[columns[0]])
+            yield Association(term, float(r), p, numeric and abs(r) > _SAME)
 
 
 def assess(analysis: Analysis) -> Quality:

@@ -84,6 +84,9 @@ class Results:
         with self.files[name].open(encoding="utf-8", newline="") as file:
             return list(csv.DictReader(file, delimiter="\t"))
 
+    def clusters(self, contrast: str) -> list[dict[str, str]]:
+        return sorted(self.table(derivatives.clusters(contrast)), key=lambda row: -int(row["voxels"]))
+
     def notices(self) -> list[str]:
         task = self.files.get(derivatives.TASK_CORRELATIONS)
         about = derivatives.read_sidecar(task) if task else {}
@@ -106,7 +109,7 @@ class Results:
         kept = {f"FDR q < {alpha:g}": self.maps(derivatives.statmap(name, "q")) < alpha}
         for statistic, words in _FAMILY_WISE.items():
             if (file := derivatives.statmap(name, statistic)) in self.files:
-                kept[f"FWE p < {alpha:g}, {words}"] = self.maps(file) < alpha
+                kept[f"FWE p < {alpha:g} ({words})"] = self.maps(file) < alpha
         if about["Test"] == "F":
             term = next(term for term, own in design.term_names.items() if own == name)
             weights = np.isin(np.arange(len(design.columns)), design.terms[term]).astype(float)
