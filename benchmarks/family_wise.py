@@ -1,6 +1,6 @@
 """Family-wise error of the permutation tests, over null studies that go through the whole sparse fit.
 
-python benchmarks/family_wise.py [--studies 200] [--scenario NAME]
+python benchmarks/family_wise.py [--studies 200] [--first-seed 1000] [--scenario NAME]
 """
 
 import argparse
@@ -21,7 +21,6 @@ from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 ALPHA = 0.05
 PERMUTATIONS = 99  # p <= 0.05 then has a probability of exactly 0.05 if the test is exact
-FIRST_SEED = 1000
 
 _WHITE = replace(scenario("clean", 20), n_networks=4, shape=(24, 24, 5), n_volumes=100, effect_values=())
 _HARD = replace(
@@ -68,6 +67,7 @@ def cell(wrong: np.ndarray) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--scenario", choices=SCENARIOS, help="default: those with no effect at all")
     options = parser.parse_args()
     set_num_threads(1)
@@ -75,7 +75,7 @@ def main() -> None:
     for name in [options.scenario] if options.scenario else NULL_SCENARIOS:
         results = defaultdict(list)
         with threadpool_limits(1):
-            for seed in range(FIRST_SEED, FIRST_SEED + options.studies):
+            for seed in range(options.first_seed, options.first_seed + options.studies):
                 for key, wrong in errors(SCENARIOS[name], seed).items():
                     results[key].extend(wrong)
         for test, scope in dict.fromkeys(key[:2] for key in results):
