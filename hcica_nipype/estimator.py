@@ -170,10 +170,9 @@ class HCICA:
 
         start = find_start(stack, n_starts=self.n_starts, seed=self.random_state)
         fit, scores = refit(start), None
-        if self.stability:
-            reseeded = find_start(stack, n_starts=self.n_starts, seed=self.random_state + 1)
-            scores = stability(fit, design.centred, other_starts(start, reseeded, self.random_state), refit)
         start_settings = {"n_starts": int(self.n_starts), "random_seed": int(self.random_state)}
+        if self.stability:
+            scores = stability(fit, design.centred, other_starts(stack, start, **start_settings), refit)
         return self._adopt(
             Analysis(fit, design, sample, variance_explained(stack, start), start_settings, scores)
         )

@@ -13,7 +13,7 @@ from hcica_nipype.io.publish import publish
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.workflows.local import available_cpus
 from hcica_nipype.workflows.plugins import check_plugin, load_plugin_file
-from hcica_nipype.workflows.run import RunSummary, _check_memory, lock_work_dir, run_workflow
+from hcica_nipype.workflows.run import RunSummary, check_memory, lock_work_dir, run_workflow
 from hcica_nipype.workflows.study import build_study_wf, make_plan
 
 MOST_THREADS = 8
@@ -66,7 +66,7 @@ def analyse(options: argparse.Namespace) -> None:
     workflow = build_study_wf(plan, report=options.report, omp_nthreads=threads)
     nodes = workflow._get_all_nodes()
     display.show_plan(plan, nodes, nprocs, detailed=options.dry_run)
-    _check_memory(nodes, options.mem_mb and options.mem_mb / 1024)
+    check_memory(nodes, options.mem_mb and options.mem_mb / 1024)
     if options.dry_run:
         return
 

@@ -1,4 +1,4 @@
-"""False discovery rates, within each network."""
+"""False discovery rates, within each network. SciPy's function would cost a second of imports in each run."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +11,13 @@ def q_values(p: NDArray, method: str = "bh", within: NDArray | None = None) -> N
 
     Only the voxels marked in `within` are tested; the others get 1.
     """
-    from scipy.stats import false_discovery_control
-
     if method not in ("bh", "by"):
         raise InputError(f"The FDR method is {method!r}. Use 'bh' or 'by'.")
     q = np.ones(p.shape)
     for row, values, tested in zip(q, p, np.ones(p.shape, bool) if within is None else within, strict=True):
-        row[tested] = false_discovery_control(values[tested].astype(np.float64), method=method)
+        voxels = np.flatnonzero(tested)
+        voxels = voxels[np.argsort(values[voxels])]
+        ranks = np.arange(1, len(voxels) + 1)
+        scale = len(voxels) * ((1 / ranks).sum() if method == "by" else 1)
+        row[voxels] = np.minimum(np.minimum.accumulate((scale / ranks * values[voxels])[::-1])[::-1], 1)
     return q

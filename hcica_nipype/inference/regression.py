@@ -10,6 +10,11 @@ _CELLS = 2**18  # subjects x voxels in float64 at a time
 _WEIGHT_SAMPLE = 8000
 
 
+def spread(count: int, most: int) -> NDArray:
+    """Up to `most` indices below `count`, evenly spaced: a sample of voxels that needs no seed."""
+    return np.linspace(0, count - 1, min(count, most)).astype(int)
+
+
 @dataclass(frozen=True)
 class Estimates:
     mean: NDArray
@@ -71,7 +76,7 @@ def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
     it, and every voxel (of the indices `voxels`) has an equal say, so a few with an effect hardly move them.
     """
     voxels = np.arange(maps.shape[1]) if voxels is None else voxels
-    chosen = voxels[np.linspace(0, len(voxels) - 1, min(len(voxels), _WEIGHT_SAMPLE)).astype(int)]
+    chosen = voxels[spread(len(voxels), _WEIGHT_SAMPLE)]
     sample, weights = maps.take(chosen, axis=1).astype(np.float64), np.ones(len(maps))
     for _ in range(4):
         squares = np.square(sample - weights @ sample / weights.sum())

@@ -150,9 +150,9 @@ class Stability(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         (stack, sample), analysis = load_stack(self.inputs.stack_file), load_analysis(self.inputs.fit_file)
         fit, design, smoothers = analysis.fit, analysis.design, neighbourhoods(sample.grid_mask.coordinates)
-        seed = analysis.start_settings.get("random_seed", 0)
-        reseeded = find_start(stack, n_starts=analysis.start_settings.get("n_starts", 6), seed=seed + 1)
-        starts = other_starts(_read_start(self.inputs.start_file, stack, sample), reseeded, seed)
+        starts = other_starts(
+            stack, _read_start(self.inputs.start_file, stack, sample), **analysis.start_settings
+        )
         with scratch_in(folder) as scratch:
 
             def refit(start: NDArray) -> Fit:

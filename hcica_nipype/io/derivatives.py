@@ -5,7 +5,6 @@ Each stage writes its share of the output tree under ``outputs`` in its own fold
 
 import csv
 import json
-import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -107,12 +106,6 @@ def share_of(path: str | Path) -> Path:
     return next(folder for folder in Path(path).parents if folder.name == SHARE)
 
 
-def _cell(value: Any) -> Any:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return "n/a"
-    return f"{value:.12g}" if isinstance(value, float) else value
-
-
 class Share:
     """Writes one stage's outputs under `folder`. Each method returns the path that it wrote."""
 
@@ -152,6 +145,8 @@ class Share:
         with self.path(name).open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, delimiter="\t", lineterminator="\n")
             writer.writerow(header)
-            writer.writerows([_cell(value) for value in row] for row in rows)
+            writer.writerows(
+                ["n/a" if value is None or value != value else value for value in row] for row in rows
+            )
         self.json(str(sidecar_of(name)), sidecar)
         return str(self.path(name))

@@ -49,8 +49,13 @@ def _cache_folder(file: str) -> Path | None:
     return None
 
 
-def kernel(*, parallel: bool = False, inline: bool = False) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` with the project's settings. With nowhere to write, it compiles in each process."""
+def kernel(
+    *, parallel: bool = False, inline: bool = False, allocates: bool = True
+) -> Callable[[Callable[..., Any]], Any]:
+    """`numba.njit` with the project's settings. With nowhere to write, it compiles in each process.
+
+    A kernel that makes no arrays says so, and is spared the atomic reference counts of its views.
+    """
 
     def compile_lazily(function: Callable[..., Any]) -> Any:
         folder = _cache_folder(function.__code__.co_filename)
@@ -64,6 +69,7 @@ def kernel(*, parallel: bool = False, inline: bool = False) -> Callable[[Callabl
                 fastmath=_FAST,
                 error_model="numpy",
                 forceinline=inline,
+                _nrt=allocates,
             )(function)
         finally:
             config.CACHE_DIR = before

@@ -6,10 +6,10 @@ from numpy.typing import NDArray
 
 from hcica_nipype.kernels.compiling import kernel
 from hcica_nipype.kernels.states import block_states
-from hcica_nipype.kernels.vector import add_product, transpose_into
+from hcica_nipype.kernels.vector import add_product, product, transpose_into
 
 
-@kernel()
+@kernel(allocates=False)
 def _update_effects(fitted: NDArray, step: NDArray, effects: NDArray, sums: NDArray) -> None:
     """beta += step (least squares - beta), with the sums of squares that the M-step and the stop need."""
     zero = fitted.dtype.type(0)
@@ -45,25 +45,26 @@ def _part(
 ) -> None:
     n_subjects, n_networks, size = data.shape[1], unmixing.shape[1], data.shape[3]
     n_columns, padded, dtype = design.shape[1], cross.shape[2], data.dtype
-    group = 8  # subjects unmixed at a time, so that their maps stay in cache
-    maps = np.empty((group, n_networks, size), dtype)
+    ahead = data.shape[2] * size  # the next subject
+    group = 4  # subjects handled at a time, so that their maps stay in the first cache
+    maps = np.zeros((group, n_networks, size), dtype)
     targets = np.empty((group, size, padded), dtype)
     fitted = np.empty((n_columns, n_networks, size), dtype)
     chance = np.empty((n_networks, 3, size), dtype)
     expected, departure = np.empty((n_networks, size), dtype), np.empty((n_networks, size), dtype)
     turned = np.zeros((n_columns + 1, size, padded), dtype)
-    shares = [
-        (design[first : first + group].T / dtype.type(n_subjects)).copy()
-        for first in range(0, n_subjects, group)
-    ]
+    shares = np.zeros((-(-n_subjects // group), n_columns, group), dtype)
+    for subject in range(n_subjects):
+        for column in range(n_columns):
+            shares[subject // group, column, subject % group] = design[subject, column] / n_subjects
+    flat_maps, flat_fitted = maps.reshape(group, -1), fitted.reshape(n_columns, -1)
+    flat_targets, flat_turned = targets.reshape(group, -1), turned.reshape(n_columns + 1, -1)
     for block in range(data.shape[0]):
         # Regress r_i = A_i' y_i on the design. Column 0 is the intercept, so fitted[0] is the mean map.
-        fitted.reshape(-1)[:] = 0
         for first in range(0, n_subjects, group):
-            maps.reshape(-1)[:] = 0
             for subject in range(first, min(first + group, n_subjects)):
-                add_product(unmixing[subject], data[block, subject], maps[subject - first])
-            add_product(shares[first // group], maps.reshape(group, -1), fitted.reshape(n_columns, -1))
+                product(unmixing[subject], data[block, subject], maps[subject - first], False, ahead)
+            product(shares[first // group], flat_maps, flat_fitted, first > 0, 0)
 
         count = min(size, n_voxels - block * size)
         block_states(fitted[0], table, subspace, count, chance, expected, departure, states)
@@ -86,10 +87,7 @@ def _part(
             transpose_into(departure, turned[n_columns])
             add_product(departure, turned[n_columns], gram[n_columns, 0])
         for first in range(0, n_subjects, group):
-            targets.reshape(-1)[:] = 0
-            add_product(
-                design[first : first + group], turned.reshape(n_columns + 1, -1), targets.reshape(group, -1)
-            )
+            product(design[first : first + group], flat_turned, flat_targets, False, 0)
             for subject in range(first, min(first + group, n_subjects)):
                 add_product(data[block, subject][:n_networks], targets[subject - first], cross[subject])
         _update_effects(fitted[1:], step, effects[block], sums)

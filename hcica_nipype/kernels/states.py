@@ -19,7 +19,7 @@ N_SUMS = 11
 the variance of the conditional mean over states; then the log-likelihood."""
 
 
-@kernel()
+@kernel(allocates=False)
 def _log_densities(observed: NDArray, table: NDArray, count: int, out: NDArray) -> None:
     for network in range(observed.shape[0]):
         for state in range(3):
@@ -29,7 +29,7 @@ def _log_densities(observed: NDArray, table: NDArray, count: int, out: NDArray) 
                 out[network, state, voxel] = level - spread * gap * gap
 
 
-@kernel()
+@kernel(allocates=False)
 def _sum_of_logs(values: NDArray, count: int) -> float:
     """Of values between 1 and a few hundred: their product in runs of 64 stays within float64."""
     total = 0.0
@@ -42,30 +42,35 @@ def _sum_of_logs(values: NDArray, count: int) -> float:
     return total
 
 
-@kernel()
-def _normalise_exact(chance: NDArray, count: int, norm: NDArray, sums: NDArray) -> None:
-    """The posterior factorises over networks, so each network is normalised alone."""
-    one = chance.dtype.type(1)
+@kernel(allocates=False)
+def _normalise_exact(chance: NDArray, count: int, norm: NDArray, peak: NDArray, sums: NDArray) -> None:
+    """The posterior factorises over networks, so each is normalised alone. Short loops are what vectorises."""
     for network in range(chance.shape[0]):
-        first, second, third = chance[network, 0], chance[network, 1], chance[network, 2]
+        for voxel in range(count):
+            a, b, c = chance[network, 0, voxel], chance[network, 1, voxel], chance[network, 2, voxel]
+            larger = a if a > b else b
+            peak[voxel] = larger if larger > c else c
+            norm[voxel] = 0
+        for state in range(3):
+            for voxel in range(count):
+                density = exp_negative(chance[network, state, voxel] - peak[voxel])
+                chance[network, state, voxel] = density
+                norm[voxel] += density
+        for state in range(3):
+            for voxel in range(count):
+                chance[network, state, voxel] /= norm[voxel]
         peaks = 0.0
         for voxel in range(count):
-            a, b, c = first[voxel], second[voxel], third[voxel]
-            peak = a if a > b else b
-            peak = peak if peak > c else c
-            a, b, c = exp_negative(a - peak), exp_negative(b - peak), exp_negative(c - peak)
-            norm[voxel] = a + b + c
-            inverse = one / (a + b + c)
-            first[voxel], second[voxel], third[voxel] = a * inverse, b * inverse, c * inverse
-            peaks += peak
+            peaks += peak[voxel]
         sums[network, 10] += peaks + _sum_of_logs(norm, count)
 
 
-@kernel()
+@kernel(allocates=False)
 def _normalise_subspace(chance: NDArray, count: int, norm: NDArray, peak: NDArray, sums: NDArray) -> None:
     """At most one network leaves its background: the odds against it are normalised over all networks."""
     one = chance.dtype.type(1)
-    peak[:] = 0
+    for voxel in range(count):
+        peak[voxel] = 0
     total = 0.0
     for network in range(chance.shape[0]):
         for voxel in range(count):
@@ -94,7 +99,7 @@ def _normalise_subspace(chance: NDArray, count: int, norm: NDArray, peak: NDArra
     sums[0, 10] += total + _sum_of_logs(norm, count)
 
 
-@kernel()
+@kernel(allocates=False)
 def block_states(
     observed: NDArray,  # (networks, block)
     table: NDArray,
@@ -109,13 +114,13 @@ def block_states(
     if subspace:
         _normalise_subspace(chance, count, expected[0], departure[0], sums)
     else:
-        _normalise_exact(chance, count, expected[0], sums)
-    expected[:, count:] = 0
-    departure[:, count:] = 0
+        _normalise_exact(chance, count, expected[0], departure[0], sums)
     zero = observed.dtype.type(0)
     for network in range(observed.shape[0]):
         mean, gain = table[network, 0], table[network, 3]
         mean0, mean1, mean2, gain0, gain1, gain2 = mean[0], mean[1], mean[2], gain[0], gain[1], gain[2]
+        for voxel in range(count, observed.shape[1]):
+            expected[network, voxel] = departure[network, voxel] = 0
         spread = zero
         for voxel in range(count):
             value = observed[network, voxel]

@@ -5,16 +5,17 @@ from numba import prange
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.compiling import kernel
-from hcica_nipype.kernels.vector import add_product, transpose_into
+from hcica_nipype.kernels.vector import add_product, product, transpose_into
 
 
 @kernel()
 def _pool_part(data: NDArray, unmixing: NDArray, maps: NDArray, cross: NDArray, gram: NDArray) -> None:
     n_subjects, n_dimensions = unmixing.shape[0], unmixing.shape[2]
+    ahead = data.shape[2] * data.shape[3]  # the next subject
     turned = np.zeros((data.shape[3], cross.shape[2]), data.dtype)
     for block in range(data.shape[0]):
         for subject in range(n_subjects):
-            add_product(unmixing[subject], data[block, subject], maps[block])
+            product(unmixing[subject], data[block, subject], maps[block], True, ahead)
         transpose_into(maps[block], turned)
         add_product(maps[block], turned, gram)
         for subject in range(n_subjects - 1, -1, -1):  # backwards: the last subjects are still in cache
@@ -41,8 +42,7 @@ def _unmix_block(
 ) -> None:
     maps = np.empty((len(networks), data.shape[2]), data.dtype)
     for subject in range(data.shape[0]):
-        maps[:] = 0
-        add_product(unmixing[subject], data[subject], maps)
+        product(unmixing[subject], data[subject], maps, False, data.shape[1] * data.shape[2])
         for row in range(len(networks)):
             target = out[networks[row], subject, first : first + data.shape[2]]
             for voxel in range(len(target)):

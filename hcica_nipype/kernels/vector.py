@@ -17,81 +17,104 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.compiling import kernel
 
 LANES = 16
-"""Columns in a tile. The right-hand operand of `add_product` has a multiple of this many."""
+"""Columns in a tile. The right-hand operand of `product` has a multiple of this many."""
 
 _intrinsic: Any = intrinsic  # its callers leave out the first argument, which mypy cannot know
 _TILE_ROWS = 6  # 6 x 16 sums fill 12 of AVX2's 16 registers
 
 
-def _emit_tile(builder: Any, height: int, depth: Any, left: Any, right: Any, out: Any) -> None:
-    """out[:height, :LANES] += left[:height, :depth] @ right[:depth, :LANES]; each is (pointer, row length)."""
+def _emit_tile(builder: Any, height: int, depth: Any, operands: Any, add: Any, ahead: Any) -> None:
+    """Multiply `height` rows of left by LANES columns of right. An operand is (pointer, row length)."""
+    left, right, out = operands
+    word = ir.IntType(32)
 
-    def at(operand: Any, row: Any, vector: bool) -> Any:
+    def at(operand: Any, row: Any) -> Any:
         pointer, stride = operand
-        row = stride.type(row) if isinstance(row, int) else row
-        cell = builder.gep(pointer, [builder.mul(row, stride)])
-        return (
-            builder.bitcast(cell, ir.VectorType(pointer.type.pointee, LANES).as_pointer()) if vector else cell
-        )
+        return builder.gep(pointer, [builder.mul(stride.type(row) if isinstance(row, int) else row, stride)])
+
+    def as_vector(cell: Any) -> Any:
+        return builder.bitcast(cell, ir.VectorType(cell.type.pointee, LANES).as_pointer())
 
     lanes = ir.VectorType(left[0].type.pointee, LANES)
-    first = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    first = ir.Constant(ir.VectorType(word, LANES), None)
+    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+    prefetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
     sums = [cgutils.alloca_once_value(builder, ir.Constant(lanes, None)) for _ in range(height)]
     with cgutils.for_range(builder, depth) as loop:
-        columns = builder.load(at(right, loop.index, True), align=4)
+        cell = at(right, loop.index)
+        coming = builder.bitcast(builder.gep(cell, [ahead]), cgutils.voidptr_t)
+        builder.call(prefetch, [coming, word(0), word(2), word(1)])
+        columns = builder.load(as_vector(cell), align=4)
         for row, total in enumerate(sums):
-            factor = builder.load(builder.gep(at(left, row, False), [loop.index]))
-            spread = builder.insert_element(ir.Constant(lanes, None), factor, ir.IntType(32)(0))
+            factor = builder.load(builder.gep(at(left, row), [loop.index]))
+            spread = builder.insert_element(ir.Constant(lanes, None), factor, word(0))
             term = builder.fmul(builder.shuffle_vector(spread, spread, first), columns, flags=["contract"])
             builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
-    for row, total in enumerate(sums):
-        target = at(out, row, True)
-        value = builder.load(total)
-        if target.type.pointee != lanes:
-            value = builder.fpext(value, target.type.pointee)
-        builder.store(builder.fadd(builder.load(target, align=4), value), target, align=4)
+    targets = [as_vector(at(out, row)) for row in range(height)]
+    values = [builder.fpext(builder.load(total), targets[0].type.pointee) for total in sums]
+    with builder.if_else(add) as (adding, replacing):
+        with adding:
+            for target, value in zip(targets, values, strict=True):
+                builder.store(builder.fadd(builder.load(target, align=4), value), target, align=4)
+        with replacing:
+            for target, value in zip(targets, values, strict=True):
+                builder.store(value, target, align=4)
 
 
 @_intrinsic
-def _add_tile(_: Any, left: Any, right: Any, out: Any, row: Any, column: Any, height: Any) -> Any:
+def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: Any) -> Any:
+    """One row of tiles of `product`; `place` is its first row and its height."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, b, c = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3))
-        top, side, rows = arguments[3:]
+        top, rows = cgutils.unpack_tuple(builder, arguments[3])
         depth, width = builder.extract_value(a.shape, 1), builder.extract_value(b.shape, 1)
-        operands = (
-            (builder.gep(a.data, [builder.mul(top, depth)]), depth),
-            (builder.gep(b.data, [side]), width),
-            (builder.gep(c.data, [builder.add(builder.mul(top, width), side)]), width),
-        )
+        left_rows = builder.gep(a.data, [builder.mul(top, depth)])
+        out_rows = builder.gep(c.data, [builder.mul(top, width)])
         for count in range(1, _TILE_ROWS + 1):
-            with builder.if_then(builder.icmp_signed("==", rows, rows.type(count))):
-                _emit_tile(builder, count, depth, *operands)
+            with (
+                builder.if_then(builder.icmp_signed("==", rows, rows.type(count))),
+                cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (side, _),
+            ):
+                columns = [(builder.gep(pointer, [side]), width) for pointer in (b.data, out_rows)]
+                _emit_tile(builder, count, depth, [(left_rows, depth), *columns], *arguments[4:])
 
-    if (
-        all(array.layout == "C" and array.ndim == 2 for array in (left, right, out))
-        and left.dtype == right.dtype
-    ):
-        return types.void(left, right, out, types.intp, types.intp, types.intp), generate
+    matrices = all(array.layout == "C" and array.ndim == 2 for array in (left, right, out))
+    if matrices and left.dtype == right.dtype:
+        return types.void(
+            left, right, out, types.UniTuple(types.intp, 2), types.boolean, types.intp
+        ), generate
     return None
 
 
-@kernel()
-def add_product(left: NDArray, right: NDArray, out: NDArray) -> None:
-    """out (rows, columns) += left (rows, depth) @ right (depth or more, columns).
+def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
+    """out (rows, columns) = left (rows, depth) @ right (depth or more, columns), or += if `add`.
 
-    All are C-contiguous. `out` may be float64 where the others are float32.
+    All are C-contiguous, and `out` may be float64 where the others are float32. Meanwhile, what lies `ahead`
+    elements beyond `right` is fetched into the cache. This runs only inside kernels.
     """
     rows = left.shape[0]
     tiles = (rows + _TILE_ROWS - 1) // _TILE_ROWS
     row = 0
     for tile in range(tiles):
         height = (rows - row) // (tiles - tile)  # even heights: a thin last tile would leave the units idle
-        for column in range(0, right.shape[1], LANES):
-            _add_tile(left, right, out, row, column, height)
+        _band(left, right, out, (row, height), add, ahead)
         row += height
 
 
-@kernel()
+@overload(product, jit_options={"_nrt": False, "error_model": "numpy"})
+def _compile_product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
+    """An overload, unlike a kernel, is not compiled again for each constant that it is called with."""
+    return product
+
+
+@kernel(allocates=False)
+def add_product(left: NDArray, right: NDArray, out: NDArray) -> None:
+    """out += left @ right, for operands that are in cache."""
+    product(left, right, out, True, 0)
+
+
+@kernel(allocates=False)
 def transpose_into(maps: NDArray, out: NDArray) -> None:
     """out (voxels, padded rows)[:, :rows] = maps (rows, voxels)'."""
     for row in range(maps.shape[0]):

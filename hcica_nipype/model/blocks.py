@@ -23,6 +23,14 @@ def n_blocks(n_voxels: int) -> int:
     return -(-n_voxels // BLOCK)
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+    """On a cache line's boundary. NumPy's own arrays are not, and every other vector load then spans two."""
+    size = int(np.prod(shape)) * dtype.itemsize
+    room = np.empty(size + 64, np.uint8)
+    first = -room.ctypes.data % 64
+    return room[first : first + size].view(dtype).reshape(shape)
+
+
 def to_blocks(maps: NDArray, dtype: np.dtype | None = None) -> NDArray:
     """(..., voxels) to (blocks, ..., BLOCK), padded with zeros."""
     count = n_blocks(maps.shape[-1])

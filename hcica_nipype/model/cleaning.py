@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from hcica_nipype.inference.regression import spread
 from hcica_nipype.model.order import laplace_evidence
 from hcica_nipype.model.smoothing import GridSmoother
 from hcica_nipype.model.whitening import spectrum
@@ -47,7 +48,7 @@ def _nuisance_basis(regressors: NDArray) -> NDArray:
 def _noise_variance(series: NDArray, power: NDArray, usable: NDArray, rank: int) -> NDArray:
     """Each voxel's variance after the run's leading components."""
     chosen = np.flatnonzero(usable)
-    chosen = chosen[np.linspace(0, len(chosen) - 1, min(len(chosen), _NOISE_SAMPLE)).astype(int)]
+    chosen = chosen[spread(len(chosen), _NOISE_SAMPLE)]
     sample = series.take(chosen, axis=1) / np.sqrt(power[chosen]).astype(series.dtype)
     values, vectors = spectrum((sample @ sample.T).astype(np.float64), rank)
     # One component too many costs a degree of freedom; one too few takes signal for noise.

@@ -7,22 +7,19 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.inference.design import Design
-from hcica_nipype.inference.regression import Regression, precision_weights
+from hcica_nipype.inference.regression import Regression, precision_weights, spread
 from hcica_nipype.inference.wald import f_statistic, f_test
 from hcica_nipype.model.blocks import release
 from hcica_nipype.model.result import Fit
 
 _SAMPLE = 4000  # voxels
 _WIDE = 0.25  # share of a network
+_STRENGTH = 0.025  # deviation of the fitted log amplitude: 5% between two equal groups
 _DISTORTION = 1.2  # true over assumed variance; 5% then becomes 7.4%
 
 
 def _networks(indices: list[int]) -> str:
     return f"network{'s' if len(indices) > 1 else ''} {', '.join(str(index + 1) for index in indices)}"
-
-
-def _spread(voxels: NDArray) -> NDArray:
-    return voxels[:: -(-len(voxels) // _SAMPLE)]
 
 
 def independent_voxels(maps: NDArray, regression: Regression) -> float:
@@ -34,7 +31,7 @@ def independent_voxels(maps: NDArray, regression: Regression) -> float:
 
 
 def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
-    voxels, counts = _spread(np.arange(fit.population.shape[1])), []
+    voxels, counts = spread(fit.population.shape[1], _SAMPLE), []
     for maps, weights in zip(fit.responses, fit.weights, strict=True):
         counts.append(independent_voxels(maps.take(voxels, axis=1), Regression(design.centred, weights)))
         release(maps)
@@ -53,12 +50,11 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
         if len(active) < 10 or not fit.effects[:, network].any():
             continue
         regression = Regression(design.centred, weights)
-        estimates = regression.fit(maps.take(_spread(active), axis=1))
+        estimates = regression.fit(maps.take(active[spread(len(active), _SAMPLE)], axis=1))
         release(maps)
         for label, columns in design.terms.items():
-            median = special.fdtri(len(columns), regression.dof, 0.5)
-            # Half of the voxels without an effect lie under the median of F, and few of the others (Storey).
-            share = 1 - 2 * np.mean(f_statistic(regression, estimates, columns) < median)
+            critical = special.fdtri(len(columns), regression.dof, 0.95)
+            share = 1 - np.mean(f_statistic(regression, estimates, columns) < critical) / 0.95
             if share > _WIDE and fit.effects[columns[0], network].any():
                 wide.setdefault(label, []).append(network)
     for label, networks in wide.items():
@@ -74,9 +70,10 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     estimates = regression.fit(np.log([course.std(axis=0) for course in fit.time_courses]))
     for label, columns in design.terms.items():
         p = f_test(regression, estimates, columns)["p"]
-        if networks := np.flatnonzero(p < 0.01 / len(p)).tolist():
+        size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std(axis=0)
+        if networks := np.flatnonzero((p < 0.01 / len(p)) & (size > _STRENGTH)).tolist():
             yield (
-                f"The overall strength of {_networks(networks)} differs with {label} (p = {p.min():.1g}). The "
+                f"The overall strength of {_networks(networks)} differs with {label} (p = {p[networks].min():.1g}). The "
                 "maps show only differences in shape; an effect on all or most of a network counts as strength. "
                 "See the time courses, or --model dual-regression, whose maps hold both."
             )

@@ -11,18 +11,13 @@ from hcica_nipype.model.result import Fit, FitSettings
 from hcica_nipype.model.stack import Stack
 
 
-def fit_dual_regression(
-    stack: Stack,
-    centred: NDArray,
-    start: NDArray,
-    settings: FitSettings,
-    allocate: Allocate,
-    *,
-    normalise: bool = True,
-) -> Fit:
-    """The stack holds all of each subject's dimensions, so this equals regression on the cleaned series.
+def two_stages(
+    stack: Stack, start: NDArray, allocate: Allocate, *, normalise: bool = True
+) -> tuple[list[NDArray], NDArray]:
+    """Each subject's time courses, and the maps (q, subjects, voxels).
 
-    With `normalise`, as FSL recommends, time courses have variance 1 and amplitudes stay in the maps.
+    The stack holds all of each subject's dimensions, so this equals regression on the cleaned series. With
+    `normalise`, as FSL recommends, time courses have variance 1 and amplitudes stay in the maps.
     """
     if not stack.all_dimensions:
         raise InputError(
@@ -37,5 +32,12 @@ def fit_dual_regression(
     )
     responses = allocate((stack.n_components, stack.n_subjects, stack.n_voxels), stack.data.dtype)
     unmix(stack, unmixing, np.einsum("ilk,ik->il", unmixing, stack.means), responses)
+    return courses, responses
+
+
+def fit_dual_regression(
+    stack: Stack, centred: NDArray, start: NDArray, settings: FitSettings, allocate: Allocate
+) -> Fit:
+    courses, responses = two_stages(stack, start, allocate)
     weights = np.array([subject_weights(maps, settings) for maps in responses])
     return summarise(responses, weights, centred, courses, settings)

@@ -36,21 +36,23 @@ def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = T
     """Log evidence for 1, 2, ... components, from the non-null eigenvalues in falling order (Minka 2000)."""
     values, size = eigenvalues / eigenvalues.mean(), len(eigenvalues)
     n = effective_voxels(values, n_voxels) if corrected else n_voxels
-    evidence = np.zeros(max(1, min(MAX_AUTO, size - 1)))
-    tiny = np.finfo(float).tiny
-    prior = pairs = 0.0
-    for q in range(1, min(MAX_AUTO, size - 1) + 1):
-        noise, newest = values[q:].mean(), values[q - 1]
-        half = (size - q + 1) / 2
-        prior += gammaln(half) - half * np.log(np.pi) - np.log(2)
-        # log |Hessian| sums log[(1/fitted_j - 1/fitted_i)(value_i - value_j) n] over i <= q and j > i.
-        pairs += np.log(np.maximum(newest - values[q:], tiny)).sum()
-        pairs += np.log(np.maximum(1 / newest - 1 / values[: q - 1], tiny)).sum()
-        free = size * q - q * (q + 1) / 2
-        hessian = pairs + (size - q) * np.log(np.maximum(1 / noise - 1 / values[:q], tiny)).sum()
-        likelihood = -n / 2 * (np.log(values[:q]).sum() + (size - q) * np.log(noise))
-        evidence[q - 1] = prior + likelihood + (free + q) / 2 * np.log(2 * np.pi / n) - hessian / 2
-    return evidence
+    if size < 2:
+        return np.zeros(1)
+    q = np.arange(1, min(MAX_AUTO, size - 1) + 1)
+    leading, noise = values[: len(q)], np.cumsum(values[::-1])[::-1][q] / (size - q)
+
+    def log_sums(gaps: NDArray, wanted: NDArray) -> NDArray:
+        return np.log(np.where(wanted, np.maximum(gaps, np.finfo(float).tiny), 1)).sum(axis=1)
+
+    half = (size - q + 1) / 2
+    prior = np.cumsum(gammaln(half) - half * np.log(np.pi) - np.log(2))
+    # log |Hessian| sums log[(1/fitted_j - 1/fitted_i)(value_i - value_j) n] over i <= q and j > i.
+    pairs = log_sums(leading[:, None] - values, np.arange(size) >= q[:, None])
+    pairs += log_sums(1 / leading[:, None] - 1 / leading, q < q[:, None])
+    hessian = np.cumsum(pairs) + (size - q) * log_sums(1 / noise[:, None] - 1 / leading, q <= q[:, None])
+    likelihood = -n / 2 * (np.cumsum(np.log(leading)) + (size - q) * np.log(noise))
+    free = size * q - q * (q + 1) / 2
+    return prior + likelihood + (free + q) / 2 * np.log(2 * np.pi / n) - hessian / 2
 
 
 def choose_order(evidences: Sequence[NDArray]) -> int:

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.inference.regression import spread
 from hcica_nipype.model.mixture import Observed
 
 _SAMPLE = 20_000  # voxels; more barely move the answer
@@ -10,9 +11,9 @@ _BLUR = 0.01  # variance, of a map's 1, that keeps a state from collapsing on a 
 _MAX_STEPS = 40
 
 
-def voxel_sample(maps: NDArray, size: int = _SAMPLE) -> NDArray:
+def voxel_sample(maps: NDArray) -> NDArray:
     """Evenly spread columns of `maps`, centred."""
-    sample = maps.take(np.linspace(0, maps.shape[1] - 1, min(size, maps.shape[1])).astype(int), axis=1)
+    sample = maps.take(spread(maps.shape[1], _SAMPLE), axis=1)
     return sample - sample.mean(axis=1, keepdims=True)
 
 

@@ -29,6 +29,6 @@ def shrinkage(f: NDArray, columns: int, dof: int) -> NDArray:
         before = weight, stretch
         weight = float(np.clip(slab.sum() / len(f), 1 / len(f), 0.5))
         stretch = max(float(slab @ (precision * values) / slab.sum()), 2.0)
-        if np.allclose(before, (weight, stretch), rtol=1e-4, atol=0):
+        if max(abs(before[0] / weight - 1), abs(before[1] / stretch - 1)) < 1e-4:
             break
     return inclusion(f, weight, stretch) * (1 - 1 / stretch)

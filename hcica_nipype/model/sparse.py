@@ -1,6 +1,6 @@
 """The sparse model: a free unmixing for each subject, and effects that are zero in most voxels."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +17,7 @@ from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
 from hcica_nipype.model.separation import separate
 from hcica_nipype.model.shrinkage import shrinkage
 from hcica_nipype.model.stack import Stack
-from hcica_nipype.model.support import Evidence, Smoother
+from hcica_nipype.model.support import Evidence, Smoother, critical_f
 
 
 def _separated(population: Population, n_voxels: int) -> tuple[Population, NDArray]:
@@ -30,16 +30,17 @@ def _separated(population: Population, n_voxels: int) -> tuple[Population, NDArr
 
 
 def _shrunk_effects(
-    fit: Fit, centred: NDArray, terms: Sequence[Sequence[int]], acting: Mapping[int, list[int]]
+    fit: Fit, centred: NDArray, terms: Sequence[Sequence[int]], networks: Iterable[int]
 ) -> NDArray:
-    """Posterior means under the spike and slab; zero where a term does not act on a network."""
+    """Posterior means under the spike and slab; zero unless a term has a discovery in one of `networks`."""
     effects = np.zeros_like(fit.effects)
-    for network, indices in acting.items():
+    for network in networks:
         regression = Regression(centred, fit.weights[network])
         estimates = regression.fit(fit.responses[network])
-        for term in (list(terms[index]) for index in indices):
-            share = shrinkage(f_statistic(regression, estimates, term), len(term), regression.dof)
-            effects[term, network] = share * estimates.effects[term]
+        for term in map(list, terms):
+            f = f_statistic(regression, estimates, term)
+            if np.isfinite(critical_f(f, len(term), regression.dof, 0.05)):
+                effects[term, network] = shrinkage(f, len(term), regression.dof) * estimates.effects[term]
         release(fit.responses)
     return effects
 
@@ -67,11 +68,12 @@ def fit_sparse(
     unmix(stack, unmixing, offsets, responses)
     weights = np.array([subject_weights(one, settings) for one in responses])
 
-    acting, excluded = {}, {}
+    excluded = {}
     for network in range(len(maps) if terms else 0):
-        evidence = Evidence(responses[network], Regression(centred, weights[network]), terms, smoothers)
+        regression = Regression(centred, weights[network])
+        evidence = Evidence(responses[network], maps[network], regression, terms, smoothers)
         if showing := [term for term in range(len(terms)) if evidence.shows(term)]:
-            acting[network], excluded[network] = showing, evidence.support(showing, maps, network)
+            excluded[network] = evidence.support(showing, maps)
         release(responses)
     if excluded:
         networks = np.array(list(excluded))
@@ -86,7 +88,7 @@ def fit_sparse(
     fit = summarise(responses, weights, centred, courses, settings)
     return replace(
         fit,
-        effects=_shrunk_effects(fit, centred, terms, acting),
+        effects=_shrunk_effects(fit, centred, terms, excluded),
         log_likelihood=history[:, 0],
         change=history[:, 1],
         converged=bool(history[-1, 1] < settings.tolerance),

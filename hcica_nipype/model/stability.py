@@ -9,20 +9,28 @@ from scipy.optimize import linear_sum_assignment
 from hcica_nipype.inference.regression import Regression
 from hcica_nipype.model.blocks import release
 from hcica_nipype.model.result import Fit
+from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.start import find_start
 
 _SIGNAL_TO_NOISE = 20  # in variance
 
 
-def other_starts(start: NDArray, reseeded: NDArray, seed: int) -> Iterator[tuple[str, NDArray]]:
-    """The paper's three changes of the `start`, then the start that another seed gave."""
-    rng, size = np.random.default_rng([seed, 1]), len(start)
+def other_starts(
+    stack: Stack, start: NDArray, *, n_starts: int = 6, random_seed: int = 0
+) -> Iterator[tuple[str, NDArray]]:
+    """The paper's three changes of the `start`, then a new one from another seed and half of the subjects.
+
+    Order and sign are tests of the algorithm. It is the last start that tells a network from a chance pattern.
+    """
+    rng, size = np.random.default_rng([random_seed, 1]), len(start)
     # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
     noise = rng.standard_normal(start.shape) + rng.standard_normal((size, size)) @ start / np.sqrt(size)
     noise -= noise.mean(axis=1, keepdims=True)
     yield "perturbed", (start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)).astype(start.dtype)
     yield "permuted", start[rng.permutation(size)]
     yield "flipped", start * rng.permutation(np.resize([-1, 1], size)).astype(start.dtype)[:, None]
-    yield "reseeded", reseeded
+    half = rng.permutation(stack.n_subjects) % 2 == 0
+    yield "reseeded", find_start(stack, n_starts=n_starts, seed=random_seed + 1, among=half)
 
 
 def _correlations(first: NDArray, second: NDArray) -> NDArray:

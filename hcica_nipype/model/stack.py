@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.blocks import BLOCK, n_blocks, slab_ranges, to_blocks
+from hcica_nipype.model.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
 from hcica_nipype.model.order import choose_order
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
 
@@ -133,4 +133,8 @@ class Stacker:
             del slab
 
     def in_memory(self) -> Stack:
-        return replace(self.summary, data=np.concatenate(list(self.slabs())))
+        data, first = aligned_empty(self.shape, self.dtype), 0
+        for slab in self.slabs():
+            data[first : first + len(slab)] = slab
+            first += len(slab)
+        return replace(self.summary, data=data)

@@ -14,12 +14,14 @@ _POWER_STEPS = 6
 
 
 def _inverse_root(gram: NDArray) -> NDArray:
-    """Columns that whiten maps with this covariance, leaving out directions in which they are empty."""
+    """Whitens maps with this covariance, less any empty directions. Symmetric, so ties leave nothing to chance."""
     values, vectors = np.linalg.eigh(gram)
-    return vectors * np.where(values > 1e-9 * values[-1], 1 / np.sqrt(np.maximum(values, 1e-300)), 0)
+    return (
+        vectors * np.where(values > 1e-9 * values[-1], 1 / np.sqrt(np.maximum(values, 1e-300)), 0) @ vectors.T
+    )
 
 
-def group_components(stack: Stack, rng: np.random.Generator) -> NDArray:
+def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
     """The leading principal components (networks, voxels) of the stacked subjects, by subspace iteration.
 
     A dimension counts by its eigenvalue, up to the subject's q-th: weak dimensions are mostly noise, and
@@ -27,6 +29,8 @@ def group_components(stack: Stack, rng: np.random.Generator) -> NDArray:
     """
     q, dimensions, dtype = stack.n_components, stack.n_dimensions, stack.data.dtype
     weights = np.minimum(stack.eigenvalues[:, :dimensions] / stack.eigenvalues[:, q - 1 : q], 1)[..., None]
+    if among is not None:
+        weights = weights * among[:, None, None]
     maps = to_blocks(rng.standard_normal((2 * q + 4, stack.n_voxels), dtype=np.float32), dtype)
     cross, gram = covariance_with(stack, maps, dimensions)
     for _ in range(_POWER_STEPS):
@@ -94,10 +98,13 @@ def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
 
 
 @one_blas_thread
-def find_start(stack: Stack, *, n_starts: int = 6, seed: int = 0) -> NDArray:
-    """Maps (networks, voxels): centred, of variance 1 and positive skew, by falling share of variance."""
+def find_start(stack: Stack, *, n_starts: int = 6, seed: int = 0, among: NDArray | None = None) -> NDArray:
+    """Maps (networks, voxels): centred, of variance 1 and positive skew, by falling share of variance.
+
+    `among` (subjects,) marks the subjects to use; by default all.
+    """
     rng, dtype = np.random.default_rng(seed), stack.data.dtype
-    components = group_components(stack, rng)
+    components = group_components(stack, rng, among)
     maps = _best_rotation(components, n_starts, rng).astype(dtype) @ components
     maps = separate(maps).astype(dtype) @ maps
     maps *= np.where(skewness(maps) < 0, -1, 1).astype(dtype)[:, None]

@@ -24,7 +24,7 @@ _SPACE = "space-MNI152NLin2009cAsym"
 _BASELINE = 1000
 
 
-def _confounds(rng: np.random.Generator, n_volumes: int) -> pd.DataFrame:
+def made_up_confounds(rng: np.random.Generator, n_volumes: int) -> pd.DataFrame:
     """Plausible columns, unrelated to the images: regressing them out costs only degrees of freedom."""
     motion = np.cumsum(rng.standard_normal((n_volumes, 6)) * np.repeat([0.02, 0.0004], 3), axis=0)
     table = pd.DataFrame(motion, columns=[f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"])
@@ -82,7 +82,9 @@ def write_study(study: "SimulatedStudy", folder: Path, repetition_time: float, s
             json.dumps({"RepetitionTime": repetition_time})
         )
         mask.save(folder / f"{stem}_{_SPACE}_desc-brain_mask.nii.gz")
-        save_table(folder / runs[-1][1], _confounds(np.random.default_rng([seed, 4, index]), len(courses)))
+        save_table(
+            folder / runs[-1][1], made_up_confounds(np.random.default_rng([seed, 4, index]), len(courses))
+        )
         components = {
             f"a_comp_cor_{n:02}": {"Mask": "combined", "Method": "aCompCor", "Retained": True}
             for n in range(6)

@@ -69,8 +69,13 @@ class SimulatedStudy:
 
     def _blur(self, maps: NDArray, fwhm: float, mode: str) -> NDArray:
         sigma = fwhm / np.sqrt(8 * np.log(2))
-        volumes = maps.reshape(len(maps), *self.scenario.shape)
-        return ndimage.gaussian_filter(volumes, sigma, mode=mode, axes=(1, 2, 3)).reshape(maps.shape)
+        shape = self.scenario.shape
+        # The filter of each axis as a matrix: products are several times as quick as filtering.
+        x, y, z = (
+            ndimage.gaussian_filter1d(np.eye(n, dtype=maps.dtype), sigma, axis=0, mode=mode) for n in shape
+        )
+        blurred = y @ (maps.reshape(-1, shape[2]) @ z.T).reshape(-1, *shape[1:])
+        return (x @ blurred.reshape(len(maps), shape[0], -1)).reshape(maps.shape)
 
     def _fields(self, rng: np.random.Generator, count: int, fwhm: float) -> NDArray:
         """Stationary Gaussian fields (count, voxels) of variance 1."""

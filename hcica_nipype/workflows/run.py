@@ -86,7 +86,7 @@ def run_workflow(
         with lock_work_dir(work_dir), log_to_file(work_dir):
             settings = _settings(workflow, work_dir)
             graph = _expand(workflow, settings, work_dir)
-            _check_memory(graph, plugin_args.get("memory_gb"))
+            check_memory(graph, plugin_args.get("memory_gb"))
             current = Run(work_dir, RunSummary(graph), progress)
             if plugin in PLUGINS:
                 # A handler would make Linear wait for a compiled loop to return.
@@ -141,7 +141,7 @@ def _expand(workflow: Workflow, settings: dict[str, Any], work_dir: Path) -> Any
     return graph
 
 
-def _check_memory(graph: Any, memory_gb: float | None) -> None:
+def check_memory(graph: Any, memory_gb: float | None) -> None:
     largest = max(graph, key=lambda node: node.mem_gb, default=None)
     if memory_gb and largest and largest.mem_gb > memory_gb:
         needed = math.ceil(largest.mem_gb * 1024)

@@ -1,0 +1,54 @@
+"""A simulated study of the paper's size: 520 volumes of 53 x 63 x 46 a subject, 50,400 voxels, 14 networks."""
+
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+
+from hcica_nipype.io.images import write_maps
+from hcica_nipype.io.in_memory import public_order
+from hcica_nipype.io.mask import Mask
+from hcica_nipype.simulate import Scenario, SimulatedStudy
+from hcica_nipype.simulate.files import made_up_confounds
+
+N_NETWORKS = 14
+SCENARIO = Scenario(
+    n_subjects=240,
+    n_networks=N_NETWORKS,
+    shape=(40, 42, 30),
+    n_volumes=520,
+    texture_variance=0.1,
+    between_variance=(0.35,),
+    noise_variance=16.0,
+    effect_values=(1.0, 1.5),
+    group_networks=(0, 3, 6, 9),
+    score_networks=(1, 3),
+    smoothness=2.0,
+    uneven_variance=0.3,
+    time_correlation=0.2,
+    amplitude_spread=0.2,
+    n_artefacts=4,
+)
+
+
+def study_table(folder: Path, n_subjects: int) -> Path:
+    """Write the first `n_subjects` as gzipped float32, unless they are there, and return their study table."""
+    study = SimulatedStudy(SCENARIO)
+    voxels = np.zeros((53, 63, 46), np.uint8)
+    voxels[6:46, 10:52, 8:38] = 1
+    affine = nib.affines.from_matvec(3 * np.eye(3), [-78, -112, -60])
+    mask = Mask.load(nib.Nifti1Image(voxels, affine))
+    columns = np.argsort(public_order(mask))
+    folder.mkdir(parents=True, exist_ok=True)
+    mask.save(folder / "mask.nii.gz")
+    table = study.covariates.head(n_subjects)
+    table = table.assign(bold=table.participant_id + ".nii.gz", confounds=table.participant_id + ".tsv")
+    for index, row in enumerate(table.itertuples()):
+        if not (folder / row.confounds).exists():
+            write_maps(
+                folder / row.bold, mask, (study.series(index) + 1000).take(columns, axis=1), repetition_time=2
+            )
+            confounds = made_up_confounds(np.random.default_rng(index), SCENARIO.n_volumes)
+            confounds.to_csv(folder / row.confounds, sep="\t", index=False, na_rep="n/a")
+    table.to_csv(folder / f"study{n_subjects}.tsv", sep="\t", index=False)
+    return folder / f"study{n_subjects}.tsv"
