@@ -19,6 +19,7 @@ from hcica_nipype.inference.fdr import q_values
 from hcica_nipype.io.analysis import Analysis, load_analysis, save_analysis
 from hcica_nipype.io.in_memory import by_subject, find_mask, loaded_runs, public_order
 from hcica_nipype.io.preparation import gather, whiten_subject
+from hcica_nipype.model.family_wise import family_wise_p
 from hcica_nipype.model.fitting import fit_model
 from hcica_nipype.model.questions import Question, Test, answer, list_questions, subgroup_maps
 from hcica_nipype.model.result import Fit, FitSettings
@@ -220,7 +221,14 @@ class HCICA:
         return self._public(self._fitted.fit.subject_maps(subject, self._fitted.design.centred[subject]))
 
     def test(
-        self, contrast: str, *, fdr: str = "bh", within_active: float | None = None, statistic: Test = "t"
+        self,
+        contrast: str,
+        *,
+        fdr: str = "bh",
+        within_active: float | None = None,
+        statistic: Test = "t",
+        permutations: int = 0,
+        across_networks: bool = False,
     ) -> dict[str, NDArray]:
         """Test an effect in every voxel of every network.
 
@@ -234,6 +242,10 @@ class HCICA:
             Control the FDR only among voxels whose probability of activation is above this.
         statistic : {"t", "z"}
             "z" is the paper's test, for the published model.
+        permutations
+            For family-wise p-values: ``pmax`` and, if the fit has a mask, ``ptfce``.
+        across_networks
+            Correct those over all networks at once.
 
         Returns
         -------
@@ -242,11 +254,17 @@ class HCICA:
             ``z``, ``p`` and ``q``.
         """
         fit, design = self._fitted.fit, self._fitted.design
-        maps = answer(fit, design, _question(design, contrast), statistic)
+        question, mask = _question(design, contrast), self._fitted.sample.mask
+        maps = answer(fit, design, question, statistic)
+        if permutations:
+            coordinates = mask.coordinates if mask else None
+            maps |= family_wise_p(
+                fit, design, question, coordinates, permutations, self.random_state, across_networks
+            )
         maps["q"] = q_values(
             maps["p"], fdr, None if within_active is None else fit.activation > within_active
         )
-        return {name: self._public(values, fill=name in ("p", "q")) for name, values in maps.items()}
+        return {name: self._public(values, fill=name[0] in "pq") for name, values in maps.items()}
 
     def subgroup(self, spec: str) -> tuple[NDArray, NDArray]:
         """The model's maps for subjects such as ``"group=patient, age=60"``, and their probability of activation."""

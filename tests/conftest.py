@@ -15,3 +15,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the public data are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_study(tmp_path_factory):
+    """An fMRIPrep-style folder of eight subjects, which tests must not change, and its truth."""
+    from hcica_nipype.simulate import Scenario, SimulatedStudy
+
+    study = SimulatedStudy(
+        Scenario(n_subjects=8, shape=(16, 16, 3), n_volumes=70, effect_values=(3.0,)), seed=1
+    )
+    return study.write(tmp_path_factory.mktemp("small") / "study"), study

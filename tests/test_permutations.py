@@ -177,7 +177,7 @@ def test_a_repeated_network_costs_nothing_across_networks(analysis):
 def test_workflow_matches_the_function_and_reuses_chunks(fit_file, analysis, tmp_path):
     def run(count, **settings):
         questions, events = Questions(permutations=count, contrasts=CONTRASTS, **settings), []
-        needs = Needs(StudySize(n_voxels=240, grid_voxels=240), 15, Fitting(n_components=2))
+        needs = Needs(StudySize(n_voxels=240, grid_voxels=240), 15, Fitting(n_components=2), questions)
         workflow = init_permutation_wf(questions=questions, random_seed=3, needs=needs)
         workflow.inputs.inputnode.fit_file = fit_file
         summary = run_workflow(

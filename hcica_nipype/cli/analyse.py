@@ -11,10 +11,12 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.io import derivatives
 from hcica_nipype.io.publish import publish
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
+from hcica_nipype.workflows.failures import log_to_file
 from hcica_nipype.workflows.local import available_cpus
+from hcica_nipype.workflows.plan import make_plan
 from hcica_nipype.workflows.plugins import check_plugin, load_plugin_file
 from hcica_nipype.workflows.run import RunSummary, check_memory, lock_work_dir, run_workflow
-from hcica_nipype.workflows.study import build_study_wf, make_plan
+from hcica_nipype.workflows.study import build_study_wf
 
 MOST_THREADS = 8
 
@@ -72,10 +74,10 @@ def analyse(options: argparse.Namespace) -> None:
 
     with lock_work_dir(work_dir):
         if options.write_graph:
-            print(
-                f"Graph: {workflow.write_graph(str(work_dir / 'graph.dot'), graph2use='colored', format='dot')}"
-            )
-        with display.progress(len(plan.study.subjects)) as progress:
+            with log_to_file(work_dir):
+                workflow.write_graph(str(work_dir / "graph.dot"), graph2use="colored", format="dot")
+            print(f"Graph:    {work_dir / 'graph.dot'}")
+        with display.progress(nodes) as progress:
             summary = run_workflow(
                 workflow,
                 work_dir=work_dir,

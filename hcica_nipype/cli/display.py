@@ -1,12 +1,14 @@
 """What the command prints: the plan, the progress and the results."""
 
+import re
 import sys
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hcica_nipype.workflows.study import Plan
+from hcica_nipype.workflows.plan import Plan
 
 _STAGES = {
     "group_mask": "Finding the mask",
@@ -20,7 +22,14 @@ _STAGES = {
     "threshold": "Thresholding",
     "population_maps": "Writing population maps",
     "subject_maps": "Writing subject maps",
+    "permute": "Permuting",
+    "report": "Writing the report",
 }
+
+
+def _stage_of(name: str) -> str | None:
+    stage = re.sub("^(whiten|permute)_.*", r"\1", name.rpartition(".")[2])
+    return stage if stage in _STAGES else None
 
 
 def _plural(count: int, noun: str) -> str:
@@ -42,7 +51,7 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
     _say(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
-    _say(f"Model:    {plan.fitting.model}, {plan.fitting.n_components} networks")
+    _say(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
     columns = [f"{name} ({text})" for name, text in zip(design.names, design.descriptions, strict=True)]
     _say(f"Effects:  {', '.join(columns) or 'none'}")
     for notice in study.notices:
@@ -71,21 +80,22 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
 
 
 @contextmanager
-def progress(n_subjects: int) -> Iterator[Callable[[str, str], None]]:
+def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
     """A line for each stage that ends and, on a terminal, a spinner with those that are running."""
     from rich.console import Console
     from rich.text import Text
 
+    totals = Counter(_stage_of(node.name) for node in nodes)
     began: dict[str, float] = {}
     ended: dict[str, int] = {}
     console = Console(file=sys.stdout, highlight=False)
     status = console.status("")
 
     def on_node(name: str, state: str) -> None:
-        stage = next((key for key in _STAGES if f"{name.rpartition('.')[2]}_".startswith(f"{key}_")), None)
+        stage = _stage_of(name)
         if stage is None:
             return
-        total = n_subjects if stage == "whiten" else 1
+        total = totals[stage]
         if state == "start":
             began.setdefault(stage, time.monotonic())
         else:
@@ -95,8 +105,8 @@ def progress(n_subjects: int) -> Iterator[Callable[[str, str], None]]:
                 print(f"  {_STAGES[stage]}: {took}", flush=True)
             elif state == "end" and not console.is_terminal and done % max(1, total // 4) == 0:
                 print(f"  {_STAGES[stage]}: {done} of {total}", flush=True)
-        count = {"whiten": f" ({ended.get('whiten', 0)} of {n_subjects})"}
-        status.update(Text(", ".join(_STAGES[key] + count.get(key, "") for key in began)))
+        counts = {key: f" ({ended.get(key, 0)} of {totals[key]})" if totals[key] > 1 else "" for key in began}
+        status.update(Text(", ".join(_STAGES[key] + count for key, count in counts.items())))
 
     with status:
         yield on_node

@@ -36,7 +36,7 @@ def _run(options: argparse.Namespace) -> None:
     if not options.dry_run and (options.plugin or "MultiProc") == "MultiProc":
         from hcica_nipype.workflows.warm import warm_up
 
-        warm_up(["hcica_nipype.interfaces"])
+        warm_up(["hcica_nipype.interfaces.whitening", "hcica_nipype.interfaces.fitting"])
     from hcica_nipype.cli.analyse import analyse
 
     analyse(options)

@@ -85,19 +85,20 @@ class FreedmanLane:
         permuted_heights(self._residuals, bases, self._tested, self._signed, out)
         return out[:, : self._n_voxels]
 
-    def _scores(self, heights: NDArray) -> list[NDArray]:
+    def scores(self, heights: NDArray) -> list[NDArray]:
+        """|height| and, with neighbours, its TFCE."""
         return [np.abs(heights)] + ([] if self._neighbours is None else [tfce(heights, self._neighbours)])
 
     def observed(self) -> NDArray:
         """(kinds, voxels) the unpermuted |height| and, with neighbours, its TFCE."""
-        return np.array(self._scores(self.heights(np.arange(len(self._basis))[None])[0]), np.float64)
+        return np.array(self.scores(self.heights(np.arange(len(self._basis))[None])[0]), np.float64)
 
     def maxima(self, permutations: NDArray, threads: int = 1) -> NDArray:
         """(kinds, n) the largest of each score under each permutation."""
 
         def of_batch(first: int) -> list[list[float]]:
             batch = self.heights(permutations[first : first + BATCH])
-            return [[scores.max() for scores in self._scores(heights)] for heights in batch]
+            return [[scores.max() for scores in self.scores(heights)] for heights in batch]
 
         with ThreadPoolExecutor(threads) as pool:
             batches = list(pool.map(of_batch, range(0, len(permutations), BATCH)))

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, lru_cache
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,11 @@ from nipype.interfaces.base.traits_extension import BasePath
 from threadpoolctl import threadpool_limits
 
 from hcica_nipype import __version__
+from hcica_nipype.io.derivatives import sidecar_of
 
 PACKAGE = Path(__file__).resolve().parents[1]
+WITH_SIDECARS = (".nii", ".nii.gz", ".tsv")
+NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba")
 SMALL_FILE_BYTES = 4 * 2**20
 # A file can change twice within one tick of its file system's clock and keep its times.
 CLOCK_TICK_NS = 2 * 10**9
@@ -28,8 +32,8 @@ CLOCK_TICK_NS = 2 * 10**9
 
 @cache
 def source_digest(left_out: tuple[str, ...]) -> str:
-    """A digest of the package's code and templates, without the subpackages named."""
-    digest = hashlib.sha256(__version__.encode())
+    """A digest of the package's code and templates, less the subpackages named, and of its libraries' versions."""
+    digest = hashlib.sha256(" ".join([__version__, *map(metadata.version, NUMERICAL_LIBRARIES)]).encode())
     for path in sorted([*PACKAGE.rglob("*.py"), *PACKAGE.glob("*/templates/*.*")]):
         name = path.relative_to(PACKAGE)
         if name.parts[0] not in left_out and path.is_file():
@@ -46,11 +50,13 @@ def _content_digest(path: str, stamp: tuple[int, ...]) -> str:
 def _describe_file(path: str) -> list[Any]:
     status = os.stat(path)
     stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    sidecar = str(sidecar_of(path))  # stages read it with the file
+    about = _describe_file(sidecar) if path.endswith(WITH_SIDECARS) and os.path.isfile(sidecar) else []
     if status.st_size > SMALL_FILE_BYTES:
-        return [os.path.abspath(path), *stamp]
+        return [os.path.abspath(path), *stamp, *about]
     settled = time.time_ns() - status.st_ctime_ns > CLOCK_TICK_NS
     digest = _content_digest if settled else _content_digest.__wrapped__
-    return [os.path.basename(path), digest(os.path.abspath(path), stamp)]
+    return [os.path.abspath(path), digest(os.path.abspath(path), stamp), *about]
 
 
 def _describe(value: Any, *, relative_paths: bool) -> Any:
@@ -88,7 +94,7 @@ def digest_of(description: Any) -> str:
 class StageInputSpec(BaseInterfaceInputSpec):
     """Inputs whose hash covers the package's code, every digit of a float, and each file named.
 
-    A file of up to 4 MB counts by its name and content, a larger one by its path, size and times.
+    A file of up to 4 MB counts by its path and content, a larger one by its path, size and times.
     Traits with ``nohash=True`` do not count.
     """
 

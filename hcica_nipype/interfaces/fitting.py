@@ -142,7 +142,7 @@ class _StabilityOutputs(TraitedSpec):
 
 
 class Stability(Stage):
-    """Refit from perturbed, permuted, sign-flipped and newly seeded starts, and score each network."""
+    """Refit from four other starts, and score how well each network comes back."""
 
     input_spec, output_spec = _StabilityInputs, _StabilityOutputs
     compiled = True

@@ -21,6 +21,7 @@ class _RecordInputs(StageInputSpec):
     input_files = traits.List(File(exists=True), desc="files that were read, other than by Whiten")
     notices = traits.List(traits.Str, desc="from checking the study")
     mask_notices = traits.List(traits.Str, desc="from GroupMask")
+    task_notices = traits.List(traits.Str, desc="from TaskCorrelation")
     names = traits.List(traits.Str, desc="from WaldTest")
     counts = traits.List(traits.List(traits.Int), desc="from Threshold")
 
@@ -43,7 +44,7 @@ class Record(Stage):
             study=inputs.study,
             settings=inputs.settings,
             files=inputs.input_files,
-            notices=[*inputs.notices, *inputs.mask_notices],
+            notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
             significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
         )
         return {"provenance_file": share.json(derivatives.PROVENANCE, record)}

@@ -12,17 +12,13 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.inference.clusters import find_clusters
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.interfaces.testing import _read
+from hcica_nipype.interfaces.testing import read_on_grid
 from hcica_nipype.io import derivatives
 from hcica_nipype.io.analysis import load_analysis
 from hcica_nipype.io.derivatives import Share
 from hcica_nipype.io.events import ALL_EVENTS, run_correlations, summary_rows
 from hcica_nipype.io.mask import Mask
-from hcica_nipype.io.templates import check_template, match_template
-
-__all__ = ["ClusterTables", "TaskCorrelation", "TemplateMatch", "check_template"]
-
-RUN_CORRELATIONS = "group/task_correlations_by_run.tsv"
+from hcica_nipype.io.templates import match_template
 
 _CORRECTED = ("q", "pmax", "ptfce")
 _NETWORK = {"network": "The network's volume in the maps, from 1."}
@@ -126,7 +122,9 @@ class ClusterTables(Stage):
         mask, made = analysis.sample.grid_mask, []
         for name, files in self._files(set(analysis.design.term_names.values())).items():
             maps = {
-                kind: _read(path, mask, like=analysis.fit.population, probability=kind not in ("z", "effect"))
+                kind: read_on_grid(
+                    path, mask, like=analysis.fit.population, probability=kind not in ("z", "effect")
+                )
                 for kind, path in files.items()
             }
             columns = {c: text for c, text in _CLUSTER_COLUMNS.items() if c in maps or c not in _CORRECTED}
@@ -175,7 +173,7 @@ class TaskCorrelation(Stage):
         summary = summary_rows(found, analysis.design)
         return {
             "table_file": _write(share, derivatives.TASK_CORRELATIONS, _TASK_COLUMNS, summary, **about),
-            "runs_file": _write(share, RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
+            "runs_file": _write(share, derivatives.RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
             "notices": notices,
         }
 

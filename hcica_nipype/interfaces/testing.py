@@ -24,7 +24,7 @@ def _images(desc: str) -> Any:
     return InputMultiObject(File(exists=True, resolve=True), desc=desc)
 
 
-def _read(path: str, mask: Mask, *, like: NDArray | None = None, probability: bool = False) -> NDArray:
+def read_on_grid(path: str, mask: Mask, *, like: NDArray | None = None, probability: bool = False) -> NDArray:
     """Maps on the mask's own grid. Statistics must not be interpolated, nor a missing p-value become 0."""
     if not read_header(path).grid.matches(mask.grid):
         raise InputError(f"{path}: is not on the grid of the mask. Give the mask that it was made with.")
@@ -103,10 +103,10 @@ class FDR(Stage):
         inputs, mask, share = self.inputs, Mask.load(self.inputs.mask_file), Share(folder)
         made: list[str] = []
         for path in fields.given(inputs.p_files, []):
-            p, within = _read(path, mask, probability=True), None
+            p, within = read_on_grid(path, mask, probability=True), None
             about = {**read_sidecar(path), "FDRMethod": inputs.method}
             if fields.given(inputs.probability_file):
-                within = _read(inputs.probability_file, mask, like=p) > inputs.activation_threshold
+                within = read_on_grid(inputs.probability_file, mask, like=p) > inputs.activation_threshold
                 about["WithinActivation"] = inputs.activation_threshold
             name = derived_name(path, "_stat-p_", "_stat-q_", taken=made)
             made.append(share.statistic(name, "q", mask, q_values(p, inputs.method, within), about))
@@ -146,15 +146,15 @@ class Threshold(Stage):
         thresholded: list[str] = []
         counts = []
         for z_file, q_file in self._pairs("z_files", "q_files"):
-            z = _read(z_file, mask)
-            kept = _read(q_file, mask, like=z, probability=True) < inputs.alpha
+            z = read_on_grid(z_file, mask)
+            kept = read_on_grid(q_file, mask, like=z, probability=True) < inputs.alpha
             name = derived_name(z_file, "_stat-z_", "_stat-significant_", taken=significant)
             about = {**read_sidecar(q_file), "Alpha": inputs.alpha}
             significant.append(share.statistic(name, "significant", mask, np.where(kept, z, 0), about))
             counts.append(kept.sum(axis=1).tolist())
         for maps_file, probability_file in self._pairs("components_files", "probability_files"):
-            maps = _read(maps_file, mask)
-            kept = _read(probability_file, mask, like=maps) > inputs.activation_threshold
+            maps = read_on_grid(maps_file, mask)
+            kept = read_on_grid(probability_file, mask, like=maps) > inputs.activation_threshold
             about = {
                 "Units": derivatives.MAP_UNITS,
                 **read_sidecar(maps_file),

@@ -15,14 +15,14 @@ from hcica_nipype.io.group_mask import group_mask
 from hcica_nipype.io.mask import Mask
 from hcica_nipype.io.nifti import read_header
 from hcica_nipype.io.preparation import Whitened, gather, load_run, whiten_subject
-from hcica_nipype.io.runs import Run
+from hcica_nipype.io.runs import Run, Subject
 from hcica_nipype.io.work_files import load_whitened, save_stack, save_whitened
 from hcica_nipype.model.threads import one_blas_thread
 from hcica_nipype.model.whitening import dimensions_for
 
 
 class _GroupMaskInputs(StageInputSpec):
-    subjects = traits.Any(mandatory=True, desc="the study's Subject records")
+    runs = traits.Any(mandatory=True, desc="by subject, the BOLD file and the mask (or None) of each run")
     mask_file = fields.optional_file("the user's mask")
 
 
@@ -37,7 +37,11 @@ class GroupMask(Stage):
     input_spec, output_spec = _GroupMaskInputs, _GroupMaskOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        mask, notices = group_mask(self.inputs.subjects, fields.given(self.inputs.mask_file))
+        subjects = [
+            Subject(label, tuple(Run(Path(bold), mask=own and Path(own)) for bold, own in runs))
+            for label, runs in self.inputs.runs.items()
+        ]
+        mask, notices = group_mask(subjects, fields.given(self.inputs.mask_file))
         mask.save(folder / "mask.nii.gz")
         return {"mask_file": str(folder / "mask.nii.gz"), "notices": notices}
 

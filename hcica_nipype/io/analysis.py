@@ -16,7 +16,7 @@ from hcica_nipype.io.mask import Mask
 from hcica_nipype.io.records import Sample, SubjectRecord
 from hcica_nipype.model.blocks import release
 from hcica_nipype.model.mixture import Mixture
-from hcica_nipype.model.result import Fit, FitSettings
+from hcica_nipype.model.result import BlindFit, Fit, FitSettings
 
 FORMAT_VERSION = 1
 """Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
@@ -97,7 +97,8 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "sample": sample,
     }
     arrays |= {name: getattr(fit, name) for name in _ARRAYS}
-    arrays |= {f"mixture_{name}": value for name, value in vars(fit.mixture).items()}
+    for prefix in ("mixture", "blind"):
+        arrays |= {f"{prefix}_{name}": value for name, value in vars(getattr(fit, prefix)).items()}
     arrays |= {
         "time_courses": np.concatenate(fit.time_courses),
         "variance_explained": analysis.variance_explained,
@@ -119,20 +120,23 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
             f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
             f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
         )
+
+    def named(prefix: str) -> dict[str, NDArray]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
     sample = sample_from_parts(header["sample"], arrays)
     ends = np.cumsum([subject.n_kept for subject in sample.subjects])
     fit = Fit(
         settings=FitSettings(**header["settings"]),
         responses=arrays["responses"],
-        mixture=Mixture(*(arrays[f"mixture_{name}"] for name in ("weights", "means", "variances"))),
+        mixture=Mixture(**named("mixture_")),
+        blind=BlindFit(**named("blind_")),
         time_courses=np.split(arrays["time_courses"], ends[:-1]),
         converged=header["converged"],
         warnings=tuple(header["warnings"]),
         **{name: arrays[name] for name in _ARRAYS},
     )
-    scores = {
-        name.removeprefix("stability_"): a for name, a in arrays.items() if name.startswith("stability_")
-    }
+    scores = named("stability_")
     design = Design.from_dict(header["design"])
     return Analysis(
         fit, design, sample, arrays["variance_explained"], header["start_settings"], scores or None

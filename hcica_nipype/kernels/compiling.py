@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numba
 
@@ -62,7 +62,7 @@ def kernel(
         config: Any = numba.config
         before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
         try:
-            return numba.njit(
+            return cast(Any, numba.njit)(
                 cache=folder is not None,
                 parallel=parallel,
                 nogil=True,

@@ -20,6 +20,7 @@ LANES = 16
 """Columns in a tile. The right-hand operand of `product` has a multiple of this many."""
 
 _intrinsic: Any = intrinsic  # its callers leave out the first argument, which mypy cannot know
+_overload: Any = overload  # it takes more options than it declares
 _TILE_ROWS = 6  # 6 x 16 sums fill 12 of AVX2's 16 registers
 
 
@@ -102,7 +103,7 @@ def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
         row += height
 
 
-@overload(product, jit_options={"_nrt": False, "error_model": "numpy"})
+@_overload(product, jit_options={"_nrt": False, "error_model": "numpy"})
 def _compile_product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
     """An overload, unlike a kernel, is not compiled again for each constant that it is called with."""
     return product
@@ -131,11 +132,11 @@ def _as_float(_: Any, bits: Any) -> Any:
 
 
 def exp_negative(x: Any) -> Any:
-    """exp(x) for x <= 0. In float32 it is a polynomial, good to 1e-6, and never below exp(-60)."""
+    """exp(x) for x <= 0. In float32 it is a polynomial, good to 5e-6, and never below exp(-60)."""
     return math.exp(x)
 
 
-@overload(exp_negative, jit_options={"fastmath": {"contract"}, "forceinline": True})
+@_overload(exp_negative, jit_options={"fastmath": {"contract"}, "forceinline": True})
 def _compile_exp_negative(x: Any) -> Any:
     single = np.float32
     c1, c2, c3, c4, c5, c6 = (single(math.log(2) ** n / math.factorial(n)) for n in range(1, 7))

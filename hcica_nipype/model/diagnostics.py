@@ -13,6 +13,7 @@ from hcica_nipype.model.blocks import release
 from hcica_nipype.model.result import Fit
 
 _SAMPLE = 4000  # voxels
+_VOXELS_A_DIMENSION = 4
 _WIDE = 0.25  # share of a network
 _STRENGTH = 0.025  # deviation of the fitted log amplitude: 5% between two equal groups
 _DISTORTION = 1.2  # true over assumed variance; 5% then becomes 7.4%
@@ -35,7 +36,7 @@ def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
     for maps, weights in zip(fit.responses, fit.weights, strict=True):
         counts.append(independent_voxels(maps.take(voxels, axis=1), Regression(design.centred, weights)))
         release(maps)
-    if (count := np.median(counts)) < 2 * n_dimensions:
+    if (count := np.median(counts)) < _VOXELS_A_DIMENSION * n_dimensions:
         yield (
             f"The maps hold only about {count:.0f} independent voxels for the {n_dimensions} dimensions kept of "
             "each subject. The fit then absorbs part of any effect: it loses power, and may show the effect "
@@ -73,8 +74,8 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
         size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std(axis=0)
         if networks := np.flatnonzero((p < 0.01 / len(p)) & (size > _STRENGTH)).tolist():
             yield (
-                f"The overall strength of {_networks(networks)} differs with {label} (p = {p[networks].min():.1g}). The "
-                "maps show only differences in shape; an effect on all or most of a network counts as strength. "
+                f"The overall strength of {_networks(networks)} differs with {label} (p = {p[networks].min():.1g}). "
+                "The maps show only differences in shape; an effect on all or most of a network counts as strength. "
                 "See the time courses, or --model dual-regression, whose maps hold both."
             )
 
@@ -107,8 +108,9 @@ def diagnose(fit: Fit, design: Design, n_dimensions: int) -> tuple[str, ...]:
         return tuple(found)
     if fit.settings.model == "published":
         found.append(
-            "The published model gives every subject's map the same variance. A real effect in part of a network "
-            "then shows, reversed, in the rest of it, where its p-values are not valid. Prefer --model sparse."
+            "The published model's p-values can be far too small. It gives every subject's map the same variance, so "
+            "a real effect in part of a network shows, reversed, in the rest; and on real data its mixing matrices "
+            "can drift with the covariates even where there is no effect. Prefer --model sparse."
         )
     if fit.settings.model == "sparse":
         found += [

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 from hcica_nipype.inference.design import Design
 from hcica_nipype.inference.permutations import FreedmanLane, corrected_p, draw_permutations
+from hcica_nipype.inference.regression import Regression
 from hcica_nipype.inference.tfce import neighbour_table
 from hcica_nipype.model.blocks import release
 from hcica_nipype.model.questions import Question
@@ -16,6 +17,14 @@ from hcica_nipype.model.result import Fit
 from hcica_nipype.model.threads import one_blas_thread
 
 KINDS = ("pmax", "ptfce")
+
+
+def _blind_heights(fit: Fit, index: int, design: Design, question: Question) -> NDArray:
+    """t, or the root of F, before the `index`-th refitted network was refitted."""
+    regression, effects = Regression(design.centred, fit.blind.weights[index]), fit.blind.effects[index]
+    if (contrast := question.weights) is None:
+        return np.sqrt((regression.standardised(effects, question.columns) ** 2).mean(axis=0))
+    return contrast @ effects / np.sqrt(contrast @ regression.covariance @ contrast)
 
 
 @one_blas_thread
@@ -33,6 +42,11 @@ def _permute_network(
     test = FreedmanLane(fit.responses[network], design.centred, fit.weights[network], hypothesis, neighbours)
     release(fit.responses)
     observed = test.observed()
+    # The sparse model's refit sharpens whatever made it refit, chance included, and permutations do not repeat
+    # it. So no voxel may score above the best one of the fit that never saw the design.
+    for index in np.flatnonzero(fit.blind.networks == network):
+        blind = test.scores(_blind_heights(fit, int(index), design, question).astype(np.float32))
+        observed = np.minimum(observed, np.max(blind, axis=1, keepdims=True))
     return observed, test.maxima(permutations, threads) if len(permutations) else observed[:, :0]
 
 

@@ -43,6 +43,17 @@ class Checkpoint(Protocol):
 
 
 @dataclass(frozen=True)
+class BlindFit:
+    """What the sparse model's first stage, which never sees the design, showed in the networks that it refitted."""
+
+    networks: NDArray = field(default_factory=lambda: np.empty(0, int))
+    effects: NDArray = field(default_factory=lambda: np.empty(0))
+    """(networks, p, V) least-squares effects over the residual deviation."""
+    weights: NDArray = field(default_factory=lambda: np.empty(0))
+    """(networks, N)"""
+
+
+@dataclass(frozen=True)
 class Fit:
     """N subjects, q networks, V voxels, p design columns."""
 
@@ -70,6 +81,7 @@ class Fit:
     """What the stopping rule saw at each iteration."""
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    blind: BlindFit = field(default_factory=BlindFit)
 
     def prediction(self, covariates: NDArray) -> NDArray:
         """The model's maps (q, V) at the centred `covariates` (p,)."""

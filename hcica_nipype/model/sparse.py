@@ -13,7 +13,7 @@ from hcica_nipype.model.blocks import from_blocks, release, to_blocks
 from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.passes import Allocate, unmix
 from hcica_nipype.model.population import subject_weights, summarise
-from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
+from hcica_nipype.model.result import BlindFit, Checkpoint, Fit, FitSettings
 from hcica_nipype.model.separation import separate
 from hcica_nipype.model.shrinkage import shrinkage
 from hcica_nipype.model.stack import Stack
@@ -68,15 +68,17 @@ def fit_sparse(
     unmix(stack, unmixing, offsets, responses)
     weights = np.array([subject_weights(one, settings) for one in responses])
 
-    excluded = {}
+    excluded, sizes = {}, []
     for network in range(len(maps) if terms else 0):
         regression = Regression(centred, weights[network])
         evidence = Evidence(responses[network], maps[network], regression, terms, smoothers)
         if showing := [term for term in range(len(terms)) if evidence.shows(term)]:
             excluded[network] = evidence.support(showing, maps)
+            sizes.append(evidence.effect_sizes)
         release(responses)
+    networks = np.array(list(excluded), int)
+    blind = BlindFit(networks, np.array(sizes), weights[networks])
     if excluded:
-        networks = np.array(list(excluded))
         unmixing[:, networks], shifts = unmixing_without(stack, population, excluded)
         unmix(stack, unmixing[:, networks], shifts + offsets[:, networks], responses, networks)
         for network, voxels in excluded.items():
@@ -89,6 +91,7 @@ def fit_sparse(
     return replace(
         fit,
         effects=_shrunk_effects(fit, centred, terms, excluded),
+        blind=blind,
         log_likelihood=history[:, 0],
         change=history[:, 1],
         converged=bool(history[-1, 1] < settings.tolerance),

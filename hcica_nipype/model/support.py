@@ -56,6 +56,7 @@ class Evidence:
         self._active = self._own > np.quantile(self._own, 0.995) / 3
         self._dof = regression.dof
         estimates = regression.fit(responses)
+        self.effect_sizes = (estimates.effects / np.sqrt(estimates.variance)).astype(own.dtype)
         self._effects = [regression.standardised(estimates.effects, term).astype(own.dtype) for term in terms]
         self._variances = [estimates.variance] + [
             regression.fit(one(responses)).variance for one in smoothers

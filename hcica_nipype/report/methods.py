@@ -137,7 +137,7 @@ def _model(record: Record) -> Iterator[str]:
     if settings["stability"]:
         yield (
             "Stability was measured as each network's lowest spatial correlation with refits from perturbed, "
-            "permuted, sign-flipped and newly seeded initial maps."
+            "permuted and sign-flipped initial maps, and from those of a random half of the subjects."
         )
 
 

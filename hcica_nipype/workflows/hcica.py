@@ -9,12 +9,14 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from hcica_nipype.interfaces import (
     FDR,
+    ClusterTables,
     EMFit,
     PopulationMaps,
     Stability,
     StackSubjects,
     StartingValues,
     SubjectMaps,
+    TemplateMatch,
     Threshold,
     WaldTest,
     Whiten,
@@ -23,6 +25,7 @@ from hcica_nipype.model.questions import check_test
 from hcica_nipype.model.result import FitSettings
 from hcica_nipype.settings import Cleaning, Fitting, Questions
 from hcica_nipype.workflows.node import stage_node
+from hcica_nipype.workflows.permutations import init_permutation_wf
 from hcica_nipype.workflows.resources import Needs, StudySize
 
 
@@ -31,7 +34,7 @@ def _item(values: list, index: int) -> object:
     return values[index] if values else values
 
 
-def whiten_node_name(label: str) -> str:
+def _whiten_node_name(label: str) -> str:
     """Named for the subject, so that adding another does not disturb its cache."""
     label = label.removeprefix("sub-")
     plain = re.sub(r"[^A-Za-z0-9]", "", label)
@@ -90,12 +93,18 @@ def init_hcica_wf(
         One entry for each contrast and F test; ``counts`` has the significant voxels of each network.
     effect_files
         One for each contrast.
+    cluster_files
+        A table for each of ``names``.
     stability_file
         With ``fitting.stability``.
+    pmax_files, ptfce_files
+        With ``questions.permutations``.
+    template_file
+        With ``questions.template``.
     """
     cleaning, fitting, questions = cleaning or Cleaning(), fitting or Fitting(), questions or Questions()
     check_test(questions.test, fitting.model)
-    needs = Needs(size or StudySize(), len(subjects), fitting)
+    needs = Needs(size or StudySize(), len(subjects), fitting, questions)
     workflow = Workflow(name=name)
     per_subject = ("bold_files", "confounds_files", "run_metadata")
     inputnode = Node(
@@ -108,7 +117,7 @@ def init_hcica_wf(
     links = []
     for index, label in enumerate(subjects):
         whiten = stage_node(
-            Whiten(subject=label, **settings, **order), whiten_node_name(label), **needs.whiten()
+            Whiten(subject=label, **settings, **order), _whiten_node_name(label), **needs.whiten()
         )
         picks = [((field, _item, index), field) for field in per_subject]
         links.append((inputnode, whiten, [*picks, ("mask_file", "mask_file")]))
@@ -139,22 +148,27 @@ def init_hcica_wf(
         **needs.maps(),
     )
     workflow.connect(gather, "out", stack, "whitened_files")
-    join(workflow, stack, start, "stack_file")
-    join(workflow, stack, fit, "stack_file")
-    join(workflow, start, fit, "start_file", "start_settings")
-    join(workflow, inputnode, fit, "design_file")
+    _join(workflow, stack, start, "stack_file")
+    _join(workflow, stack, fit, "stack_file")
+    _join(workflow, start, fit, "start_file", "start_settings")
+    _join(workflow, inputnode, fit, "design_file")
     for node in (wald, subject_maps, population):
-        join(workflow, fit, node, "fit_file")
-    join(workflow, wald, fdr, "p_files")
-    join(workflow, population, fdr, "mask_file")
+        _join(workflow, fit, node, "fit_file")
+    _join(workflow, wald, fdr, "p_files")
+    _join(workflow, population, fdr, "mask_file")
     if questions.fdr_within_active:
         fdr.inputs.activation_threshold = questions.activation_threshold
-        join(workflow, population, fdr, "probability_file")
-    join(workflow, wald, threshold, "z_files")
-    join(workflow, fdr, threshold, "q_files")
-    join(workflow, population, threshold, "mask_file", "components_files", "probability_files")
+        _join(workflow, population, fdr, "probability_file")
+    _join(workflow, wald, threshold, "z_files")
+    _join(workflow, fdr, threshold, "q_files")
+    _join(workflow, population, threshold, "mask_file", "components_files", "probability_files")
 
-    results = {
+    clusters = stage_node(ClusterTables(alpha=questions.alpha), "clusters", **needs.maps())
+    _join(workflow, fit, clusters, "fit_file")
+    _join(workflow, wald, clusters, "names", "z_files", "p_files", "effect_files")
+    _join(workflow, fdr, clusters, "q_files")
+
+    same_names = {
         fit: ("fit_file", "converged", "warnings"),
         population: ("mask_file", "components_file", "probability_file"),
         subject_maps: ("mixing_files",),
@@ -162,19 +176,32 @@ def init_hcica_wf(
         fdr: ("q_files",),
         threshold: ("significant_files", "thresholded_files", "counts"),
     }
+    outputs = {field: (node, field) for node, own in same_names.items() for field in own}
+    outputs |= {
+        "subject_files": (subject_maps, "components_files"),
+        "cluster_files": (clusters, "table_files"),
+    }
     if fitting.stability:
         stability = stage_node(Stability(), "stability", n_procs=omp_nthreads, **needs.fit(refits=5))
         for node, field in ((stack, "stack_file"), (start, "start_file"), (fit, "fit_file")):
-            join(workflow, node, stability, field)
-        results[stability] = ("stability_file",)
-    fields = ["subject_files", *(field for own in results.values() for field in own)]
-    outputnode = Node(IdentityInterface(fields), "outputnode")
-    workflow.connect(subject_maps, "components_files", outputnode, "subject_files")
-    for node, own in results.items():
-        join(workflow, node, outputnode, *own)
+            _join(workflow, node, stability, field)
+        outputs["stability_file"] = stability, "stability_file"
+    if questions.permutations:
+        permutations = init_permutation_wf(questions=questions, random_seed=fitting.random_seed, needs=needs)
+        workflow.connect(fit, "fit_file", permutations, "inputnode.fit_file")
+        for field in ("pmax_files", "ptfce_files"):
+            outputs[field] = permutations, f"outputnode.{field}"
+            workflow.connect(*outputs[field], clusters, field)
+    if questions.template:
+        template = stage_node(TemplateMatch(template_file=questions.template), "template", **needs.report())
+        _join(workflow, fit, template, "fit_file")
+        outputs["template_file"] = template, "table_file"
+    outputnode = Node(IdentityInterface(list(outputs)), "outputnode")
+    for field, source in outputs.items():
+        workflow.connect(*source, outputnode, field)
     return workflow
 
 
-def join(workflow: Workflow, source: Node, target: Node, *fields: str) -> None:
+def _join(workflow: Workflow, source: Node, target: Node, *fields: str) -> None:
     """Connect outputs to the inputs of the same names."""
     workflow.connect([(source, target, [(field, field) for field in fields])])

@@ -1,7 +1,5 @@
 """Family-wise error as a workflow, with a node for each chunk of permutations."""
 
-from typing import Any
-
 from nipype import IdentityInterface, Merge, Node, Workflow
 
 from hcica_nipype.errors import InputError
@@ -12,20 +10,6 @@ from hcica_nipype.workflows.resources import Needs
 
 CHUNK = 250
 """Permutations in a node. It does not depend on their number, so that more of them reuse the earlier chunks."""
-
-_COMPILING_GB = 0.25
-_VOXELS_A_MINUTE = 5e7  # permuted and enhanced, on a slow core and with few subjects
-
-
-def _needs(needs: Needs, questions: Questions, count: int) -> dict[str, Any]:
-    """Those of reading the subjects' maps, and besides one network's residuals and `count` permutations."""
-    base, n_voxels = needs.maps(), needs._size.n_voxels
-    voxels = count * (needs._n_columns + len(questions.contrasts)) * needs._q * n_voxels
-    slowdown = 1 + needs._n_subjects * needs._n_columns / 1000
-    return {
-        "mem_gb": base["mem_gb"] + _COMPILING_GB + n_voxels * (4 * needs._n_subjects + 200) / 2**30,
-        "minutes": base["minutes"] + slowdown * voxels / _VOXELS_A_MINUTE,
-    }
 
 
 def init_permutation_wf(
@@ -63,7 +47,7 @@ def init_permutation_wf(
     combine = stage_node(
         FamilyWise(contrasts=contrasts, across_networks=questions.fwe_across_networks),
         "family_wise",
-        **_needs(needs, questions, 1),
+        **needs.permutations(1),
     )
     outputs = ["pmax_files", "ptfce_files"]
     links = [
@@ -76,7 +60,7 @@ def init_permutation_wf(
         chunk = stage_node(
             PermutationChunk(contrasts=contrasts, first=first, count=count, random_seed=int(random_seed)),
             f"permute_{number:03}",
-            **_needs(needs, questions, count),
+            **needs.permutations(count),
         )
         links.append((inputnode, chunk, [("fit_file", "fit_file")]))
         links.append((chunk, gather, [("maxima_file", f"in{number}")]))

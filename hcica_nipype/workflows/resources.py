@@ -6,10 +6,11 @@ from typing import Any
 from hcica_nipype.model.blocks import SLAB_BYTES
 from hcica_nipype.model.order import MAX_AUTO
 from hcica_nipype.model.whitening import dimensions_for
-from hcica_nipype.settings import Fitting
+from hcica_nipype.settings import Fitting, Questions
 
 _PROCESS = 300 * 2**20  # Python with the libraries and the compiled kernels
 _COMPILING = 250 * 2**20  # more, the first time that a kernel runs
+_DRAWING = 150 * 2**20  # more, for matplotlib and nilearn
 _BYTES_A_MINUTE = 500 * 2**20  # of data worked through: a slow disk and a slow core
 
 
@@ -23,18 +24,22 @@ class StudySize:
         In the mask, and in the whole image.
     n_volumes
         Of the subject with the most, over all its runs.
+    n_columns
+        Of the design.
     """
 
     n_voxels: int = 250_000
     grid_voxels: int = 1_100_000
     n_volumes: int = 600
+    n_columns: int = 6
 
 
 class Needs:
     """Each method gives a stage's ``mem_gb`` and ``minutes``."""
 
-    def __init__(self, size: StudySize, n_subjects: int, fitting: Fitting, n_columns: int = 6) -> None:
-        self._size, self._n_subjects, self._n_columns = size, n_subjects, n_columns
+    def __init__(self, size: StudySize, n_subjects: int, fitting: Fitting, questions: Questions) -> None:
+        self._size, self._n_subjects, self._n_columns = size, n_subjects, size.n_columns
+        self._n_tests = size.n_columns + len(questions.contrasts) + len(questions.subgroups)
         self._q = min(fitting._order or MAX_AUTO, size.n_volumes)
         self._k = (
             size.n_volumes if fitting._all_dimensions else min(dimensions_for(fitting._order), size.n_volumes)
@@ -43,6 +48,7 @@ class Needs:
         self._maps = self._q * self._map
         self._stack = n_subjects * self._k * self._map
         self._responses = n_subjects * self._maps
+        self._mapped = self._responses if self._responses <= SLAB_BYTES else 2 * n_subjects * self._map
         self._bases = 8 * n_subjects * size.n_volumes * self._k
 
     def _needs(self, memory: float, work: float) -> dict[str, Any]:
@@ -92,7 +98,22 @@ class Needs:
 
     def maps(self) -> dict[str, Any]:
         """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""
-        mapped = self._responses if self._responses <= SLAB_BYTES else 2 * self._n_subjects * self._map
         return self._needs(
-            mapped + (30 + self._n_columns) * self._maps, 2 * (1 + self._n_columns) * self._responses
+            self._mapped + (30 + self._n_columns) * self._maps, 2 * (1 + self._n_columns) * self._responses
         )
+
+    def permutations(self, count: int) -> dict[str, Any]:
+        """As `maps`, with one network's residuals and `count` permutations of every test."""
+        base, work = (
+            self.maps(),
+            count * self._n_tests * self._maps * (1 + self._n_subjects * self._n_columns / 1000),
+        )
+        memory = _COMPILING + (self._n_subjects + 50) * self._map
+        return {
+            "mem_gb": base["mem_gb"] + memory / 2**30,
+            "minutes": base["minutes"] + 2.5 * work / _BYTES_A_MINUTE,
+        }
+
+    def report(self) -> dict[str, Any]:
+        memory = _DRAWING + self._mapped + 7 * (1 + self._n_tests) * self._maps
+        return self._needs(memory, 2 * self._responses + 100 * (1 + self._n_tests) * self._maps)

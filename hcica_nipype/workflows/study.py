@@ -1,74 +1,25 @@
 """A whole study as a workflow: find and check the runs, analyse them, and write a BIDS derivative."""
 
-from dataclasses import asdict, dataclass, replace
+import json
+import re
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from nipype import IdentityInterface, Merge, Node, Workflow
+from nipype.pipeline.engine.utils import generate_expanded_graph
 
-from hcica_nipype.errors import Problems
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
+from hcica_nipype.interfaces.report import MethodsText, Report
+from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
-from hcica_nipype.io.publish import check_output_folder
-from hcica_nipype.io.study import Study, load_study
-from hcica_nipype.model.questions import check_test
+from hcica_nipype.io.derivatives import sidecar_of
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.workflows.hcica import init_hcica_wf
 from hcica_nipype.workflows.node import stage_node
-from hcica_nipype.workflows.resources import Needs, StudySize
-
-DEFAULT_FWHM = 6.0
-
-
-@dataclass(frozen=True)
-class Plan:
-    """A checked study, with every default settled."""
-
-    study: Study
-    output_dir: Path
-    selection: Selection
-    cleaning: Cleaning
-    fitting: Fitting
-    questions: Questions
-
-    @property
-    def size(self) -> StudySize:
-        study = self.study
-        longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
-        return StudySize(n_voxels=study.n_voxels, grid_voxels=study.grid_voxels, n_volumes=longest)
-
-
-def make_plan(
-    source: str | Path,
-    output_dir: str | Path,
-    formula: str,
-    selection: Selection,
-    cleaning: Cleaning,
-    fitting: Fitting,
-    questions: Questions,
-) -> Plan:
-    """Check all that can be checked without heavy work, and raise every problem at once."""
-    problems = Problems()
-    with problems.collect():
-        check_output_folder(Path(output_dir))
-    with problems.collect():
-        check_test(questions.test, fitting.model)
-    with problems.collect():
-        study = load_study(
-            source,
-            formula,
-            **asdict(selection),
-            denoise=cleaning.denoise,
-            n_components=fitting._order,
-            contrasts=questions.contrasts,
-            subgroups=questions.subgroups,
-        )
-        if len(study.subjects) < 2:
-            problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
-    problems.raise_any()
-    fwhm = DEFAULT_FWHM * (study.kind == "fmriprep") if cleaning.fwhm is None else cleaning.fwhm
-    cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)
-    return Plan(study, Path(output_dir).absolute(), selection, cleaning, fitting, questions)
+from hcica_nipype.workflows.plan import Plan, make_plan
+from hcica_nipype.workflows.resources import Needs
 
 
 def init_study_wf(
@@ -123,23 +74,48 @@ def init_study_wf(
     return build_study_wf(plan, report=report, omp_nthreads=omp_nthreads, name=name)
 
 
-def _record(plan: Plan) -> Record:
-    study = plan.study
-    masks = (
-        [plan.selection.mask] if plan.selection.mask else [run.mask for s in study.subjects for run in s.runs]
+def _plain(value: Any) -> Any:
+    """As JSON would hold it, which is all that Nipype's provenance can record."""
+    return json.loads(
+        json.dumps(value, default=lambda other: other.item() if hasattr(other, "item") else str(other))
     )
+
+
+def _record(plan: Plan) -> Record:
+    study, runs = plan.study, [run for subject in plan.study.subjects for run in subject.runs]
+    masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
+    sidecars = [sidecar_of(run.bold) for run in runs]
+    files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
     groups = plan.selection, plan.cleaning, plan.fitting, plan.questions
     return Record(
         study={"source": str(study.source), "kind": study.kind, "task": study.task, "space": study.space},
-        settings={name: value for group in groups for name, value in asdict(group).items()},
-        input_files=[str(Path(path).absolute()) for path in (*study.tables, *masks) if path],
+        settings=_plain({name: value for group in groups for name, value in asdict(group).items()}),
+        input_files=[str(Path(path).absolute()) for path in files if path and Path(path).is_file()],
         notices=list(study.notices),
     )
 
 
+def _stage_graph(workflow: Workflow) -> list[list[str]]:
+    """The workflow's edges by the stages' names, with one name for all subjects and without the merges."""
+    graph = generate_expanded_graph(workflow._create_flat_graph())
+    edges = set()
+    for source, target in graph.edges:
+        for end in graph.successors(target) if isinstance(target.interface, Merge) else [target]:
+            if not isinstance(source.interface, Merge):
+                edges.add(tuple(re.sub("^(whiten|permute)_.*", r"\1", node.name) for node in (source, end)))
+    return sorted(map(list, edges))
+
+
+def _collect(workflow: Workflow, shares: list[tuple[Any, str]], target: Node) -> None:
+    collect = Node(Merge(len(shares)), f"{target.name}_files", run_without_submitting=True)
+    for number, share in enumerate(shares, 1):
+        workflow.connect(*share, collect, f"in{number}")
+    workflow.connect(collect, "out", target, "files")
+
+
 def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "study_wf") -> Workflow:
     study, workflow = plan.study, Workflow(name=name)
-    needs = Needs(plan.size, len(study.subjects), plan.fitting)
+    needs = Needs(plan.size, len(study.subjects), plan.fitting, plan.questions)
     analysis = init_hcica_wf(
         subjects=[subject.label for subject in study.subjects],
         cleaning=plan.cleaning,
@@ -150,23 +126,22 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     )
     inputs = analysis.get_node("inputnode").inputs
     runs = [subject.runs for subject in study.subjects]
-    inputs.bold_files = [[str(run.bold) for run in own] for own in runs]
-    inputs.confounds_files = [[run.confounds and str(run.confounds) for run in own] for own in runs]
-    inputs.run_metadata = [
-        [
-            {field: getattr(run, field) for field in ("repetition_time", "confounds_json", "entities")}
-            for run in own
-        ]
-        for own in runs
-    ]
+    inputs.bold_files = _plain([[run.bold for run in own] for own in runs])
+    inputs.confounds_files = _plain([[run.confounds for run in own] for own in runs])
+    details = "repetition_time", "confounds_json", "entities"
+    inputs.run_metadata = _plain(
+        [[{name: getattr(run, name) for name in details} for run in own] for own in runs]
+    )
 
-    mask = stage_node(GroupMask(subjects=study.subjects), "group_mask", **needs.small())
+    images = {subject.label: [(run.bold, run.mask) for run in subject.runs] for subject in study.subjects}
+    mask = stage_node(GroupMask(runs=_plain(images)), "group_mask", **needs.small())
     if plan.selection.mask:
         mask.inputs.mask_file = str(plan.selection.mask)
     design = stage_node(StoreDesign(design=study.design.to_dict()), "design", **needs.small())
     record = stage_node(_record(plan), "record", **needs.small())
     publish = stage_node(Publish(output_dir=str(plan.output_dir)), "publish", **needs.small())
-    for node in (mask, design, publish):  # quicker than a worker's start, or than a job's
+    methods = stage_node(MethodsText(), "methods", **needs.small())
+    for node in (mask, design, record, methods, publish):  # quicker than a worker's start, or than a job's
         node.run_without_submitting = True
     workflow.connect(mask, "mask_file", analysis, "inputnode.mask_file")
     workflow.connect(mask, "notices", record, "mask_notices")
@@ -175,11 +150,21 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         workflow.connect(analysis, f"outputnode.{field}", record, field)
 
     made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
-    shares = [(record, "provenance_file"), *((analysis, f"outputnode.{field}") for field in made)]
-    collect = Node(Merge(len(shares)), "collect", run_without_submitting=True)
-    for number, (node, field) in enumerate(shares, 1):
-        workflow.connect(node, field, collect, f"in{number}")
-    workflow.connect(collect, "out", publish, "files")
+    shares = [(record, "provenance_file"), (methods, "methods_file")]
+    shares += [(analysis, f"outputnode.{field}") for field in made]
+    workflow.connect(record, "provenance_file", methods, "provenance_file")
+    if any(run.events for own in runs for run in own):
+        events = _plain([[run.events for run in own] for own in runs])
+        task = stage_node(TaskCorrelation(events_files=events), "task", **needs.report())
+        workflow.connect(analysis, "outputnode.fit_file", task, "fit_file")
+        workflow.connect(task, "notices", record, "task_notices")
+        shares.append((task, "table_file"))
+    if report:
+        page = stage_node(Report(), "report", **needs.report())
+        _collect(workflow, shares, page)
+        page.inputs.graph = _stage_graph(workflow)
+        shares.append((page, "report_file"))
+    _collect(workflow, shares, publish)
 
     outputnode = Node(IdentityInterface(["fit_file", "provenance_file"]), "outputnode")
     workflow.connect(analysis, "outputnode.fit_file", outputnode, "fit_file")

@@ -21,7 +21,10 @@ def warm_up(modules: Iterable[str] = ()) -> None:
     """
     forkserver.set_forkserver_preload([*ALWAYS_LOADED, *modules])
     with _our_import_path(), _short_temporary_folder():
+        # Workers are killed when the run ends. The tracker removes numba's lock for them, and need not say so.
+        sys.warnoptions.append("ignore")
         resource_tracker.ensure_running()
+        sys.warnoptions.pop()
         # The server inherits the mask, so Ctrl-C during its imports prints no traceback.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
