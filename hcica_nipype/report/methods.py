@@ -29,8 +29,9 @@ REFERENCES = {
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual regression to "
     "investigate network shape and amplitude in functional connectivity analyses. Frontiers in Neuroscience "
     "11:115. doi:10.3389/fnins.2017.00115",
-    "Shi and Guo, 2014": "Shi R, Guo Y (2014). Modeling covariate effects in group independent component "
-    "analysis with applications to functional magnetic resonance imaging. arXiv:1402.4239.",
+    "Shi and Guo, 2016": "Shi R, Guo Y (2016). Investigating differences in brain functional networks using "
+    "hierarchical covariate-adjusted independent component analysis. Annals of Applied Statistics 10:1930–1957. "
+    "doi:10.1214/16-AOAS946. Preprint, which the software follows: arXiv:1402.4239.",
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
     "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98. "
     "doi:10.1016/j.neuroimage.2008.03.061",
@@ -95,7 +96,7 @@ def _start(record: Record) -> Iterator[str]:
 def _sparse(has_terms: bool) -> Iterator[str]:
     yield (
         "We fitted the sparse model of hcica-nipype. It is that package's extension of hierarchical covariate ICA "
-        "(hc-ICA; Shi and Guo, 2014), and not the model as published."
+        "(hc-ICA; Shi and Guo, 2016), and not the model as published."
     )
     yield (
         "Each subject's data were reduced to more principal components than there are networks, and whitened. A "
@@ -116,7 +117,7 @@ def _model(record: Record) -> Iterator[str]:
         yield from _sparse(bool(record["significant_voxels"]))
     elif fit["model"] == "published":
         yield (
-            "We fitted hierarchical covariate ICA as published (hc-ICA; Shi and Guo, 2014), by its "
+            "We fitted hierarchical covariate ICA as published (hc-ICA; Shi and Guo, 2016), by its "
             f"{settings['e_step']} EM algorithm. Each subject's whitened data are an orthogonal mixture of that "
             "subject's maps, which are the sum of population maps, covariate effects and random effects."
         )
@@ -161,7 +162,7 @@ def _tests(record: Record) -> Iterator[str]:
     if settings["test"] == "z":
         yield (
             "Contrasts were tested in each voxel of each network by the two-sided Wald z test of the published "
-            "method (Shi and Guo, 2014), which treats the population map as known. For the F test of any term with "
+            "method (Shi and Guo, 2016), which treats the population map as known. For the F test of any term with "
             f"several columns, {regression}."
         )
     else:

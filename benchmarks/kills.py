@@ -1,0 +1,76 @@
+"""Kill the command at twenty random moments, run it again each time, and compare with an undisturbed run.
+
+python benchmarks/kills.py
+"""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+from hcica_nipype.simulate import Scenario, SimulatedStudy
+
+KILLS = 20
+
+
+def contents(output: Path) -> dict[Path, bytes]:
+    """Of every file in the output folders."""
+    return {
+        path.relative_to(output): path.read_bytes() for path in output.glob("[!.]*/**/*") if path.is_file()
+    }
+
+
+def main() -> None:
+    rng, same = np.random.default_rng(0), 0
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        SimulatedStudy(
+            Scenario(n_subjects=16, n_networks=6, shape=(36, 36, 12), n_volumes=100, n_artefacts=2)
+        ).write(folder / "study")
+        want, seconds = {}, {}
+
+        def command(model: str) -> list[str]:
+            for old in ("out", "out_work"):
+                shutil.rmtree(folder / old, ignore_errors=True)
+            options = ["--formula", "group + score", "--model", model, "--n-components", "6", "--no-report"]
+            return [
+                str(Path(sys.executable).with_name("hcica")),
+                f"{folder}/study",
+                f"{folder}/out",
+                "group",
+                *options,
+            ]
+
+        for model in ("sparse", "published") * 2:  # the second time, the kernels are compiled
+            began = time.perf_counter()
+            subprocess.run(command(model), check=True, capture_output=True)
+            want[model], seconds[model] = contents(folder / "out"), time.perf_counter() - began
+        for kill in range(KILLS):
+            model, whole_group = ("sparse", "published")[kill % 2], kill % 4 < 2
+            while True:  # until the kill comes before the end
+                line, moment = command(model), rng.uniform(0, seconds[model])
+                process = subprocess.Popen(
+                    line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, process_group=0
+                )
+                time.sleep(moment)
+                (os.killpg if whole_group else os.kill)(process.pid, signal.SIGKILL)
+                last = ["nothing", *process.communicate()[0].splitlines()][-1].strip()
+                if process.returncode:
+                    break
+            subprocess.run(line, check=True, capture_output=True)
+            same += (equal := contents(folder / "out") == want[model])
+            print(
+                f"{model}, killed at {moment:.1f} s after '{last[:50]}': {'same' if equal else 'DIFFERENT'}",
+                flush=True,
+            )
+    print(f"{same} of {KILLS} ended with the bytes of an undisturbed run")
+
+
+if __name__ == "__main__":
+    main()
