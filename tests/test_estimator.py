@@ -10,6 +10,9 @@ from nilearn import masking
 
 from hcica_nipype import HCICA, InputError
 from hcica_nipype.io.archive import read_archive, write_archive
+from hcica_nipype.model.family_wise import _blind_heights
+from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.support import Evidence
 from hcica_nipype.simulate import Scenario, SimulatedStudy, paper_study
 
 
@@ -97,6 +100,22 @@ def test_a_noisy_minority_is_weighed_down_or_warned_of():
     assert np.mean(weighted.test("group")["p"] < 0.05) == pytest.approx(0.05, abs=0.015)
     assert np.mean(plain.test("group")["p"] < 0.05) > 0.1
     assert any("--subject-weights precision" in warning for warning in plain.warnings_)
+
+
+def test_a_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkeypatch):
+    def smallest_p():
+        fitted = fit(small_study[1], formula="group + score")[0]
+        result = fitted.test("score", permutations=199)
+        return fitted, np.array([result["pmax"].min(axis=1), result["ptfce"].min(axis=1)]), result["t"]
+
+    refitted, p, _ = smallest_p()
+    monkeypatch.setattr(Evidence, "shows", lambda *_: False)
+    _, blind_p, blind_t = smallest_p()
+    stored, design = refitted._analysis.fit, refitted._analysis.design
+    assert len(stored.blind.networks) == 3
+    heights = [_blind_heights(stored, index, design, list_questions(design, {})[1]) for index in range(3)]
+    np.testing.assert_allclose(np.abs(heights).max(axis=1), np.abs(blind_t).max(axis=1), 1e-5)
+    assert (p > blind_p - 0.03).all()  # the null maxima differ a little
 
 
 def test_stability_tells_networks_from_noise():

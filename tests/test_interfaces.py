@@ -45,7 +45,7 @@ def test_fdr_and_threshold_work_on_anyones_maps(tmp_path, monkeypatch):
 def test_the_inner_workflow_under_nipypes_own_runner_matches_the_estimator(small_study, tmp_path):
     folder, study = small_study
     bolds, labels = sorted(folder.glob("sub-*/func/*bold.nii.gz")), list(study.covariates.participant_id)
-    inner = init_hcica_wf(subjects=labels, fitting=Fitting(n_components=3))
+    inner = init_hcica_wf(subjects=labels, fitting=Fitting(n_components=3), omp_nthreads=2)
     inner.inputs.inputnode.bold_files = bolds
     inner.inputs.inputnode.mask_file = next(folder.glob("sub-01/func/*mask.nii.gz"))
     design = interfaces.BuildDesign(
@@ -54,15 +54,18 @@ def test_the_inner_workflow_under_nipypes_own_runner_matches_the_estimator(small
     outer = Workflow("outer", base_dir=tmp_path)
     outer.connect(Node(design, "design"), "design_file", inner, "inputnode.design_file")
 
-    fit = next(node for node in outer.run("Linear") if node.name == "fit")
+    outer.config["execution"]["poll_sleep_duration"] = 0.05
+    ours = HCICA(3).fit(bolds, study.covariates)  # first, so that MultiProc forks after kernels have run here
 
-    theirs, ours = HCICA.load(fit.result.outputs.fit_file), HCICA(3).fit(bolds, study.covariates)
+    fit = next(node for node in outer.run("MultiProc", {"n_procs": 2}) if node.name == "fit")
+
+    theirs = HCICA.load(fit.result.outputs.fit_file)
     np.testing.assert_allclose(theirs.test("group")["z"], ours.test("group")["z"], atol=0.01)
 
     design.inputs.subjects = labels[::-1]
-    fit.inputs.design_file = design.run(cwd=tmp_path).outputs.design_file
+    inputs = fit.result.inputs | {"design_file": design.run(cwd=tmp_path).outputs.design_file}
     with pytest.raises(InputError, match="not those of the data"):
-        fit.interface.run(cwd=tmp_path)
+        interfaces.EMFit(**inputs).run(cwd=tmp_path)
 
 
 def script(path, *arguments, cwd):

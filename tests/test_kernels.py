@@ -51,9 +51,10 @@ def test_unmixing_from_some_voxels_is_generalised_least_squares_on_them(study):
     population = alignment.Population(to_blocks(maps), *covariance_with(stack, to_blocks(maps), 12))
     kept = np.random.default_rng(0).random(n_voxels) < 0.7
 
-    rows, offsets = alignment.unmixing_without(stack, population, {2: ~kept, 0: np.zeros(n_voxels, bool)})
+    rows, offsets = alignment.unmixing_without(stack, population, 2, ~kept)
+    from_all, _ = alignment.unmixing_without(stack, population, 0, np.zeros(n_voxels, bool))
 
-    np.testing.assert_allclose(rows[:, 1], population.unmixing(stack)[:, 0], atol=1e-10)
+    np.testing.assert_allclose(from_all, population.unmixing(stack)[:, 0], atol=1e-10)
     for index, data in enumerate(from_blocks(stack.data, n_voxels)[:, :, kept]):
         mixing = np.linalg.lstsq(np.c_[maps[:, kept].T, np.ones(kept.sum())], data.T)[0][:4].T
         noise = np.cov(data - mixing @ maps[:, kept], bias=True) + np.diag(
@@ -61,8 +62,8 @@ def test_unmixing_from_some_voxels_is_generalised_least_squares_on_them(study):
         )
         precision = np.linalg.inv(noise)
         want = np.linalg.solve(mixing.T @ precision @ mixing, mixing.T @ precision)[2]
-        np.testing.assert_allclose(rows[index, 0], want, atol=1e-9)
-        assert offsets[index, 0] == pytest.approx(np.mean(maps[2, kept] - want @ data), abs=1e-9)
+        np.testing.assert_allclose(rows[index], want, atol=1e-9)
+        assert offsets[index] == pytest.approx(np.mean(maps[2, kept] - want @ data), abs=1e-9)
 
 
 def results(study, model, **options):

@@ -9,14 +9,15 @@ import time
 
 import numpy as np
 import pytest
-from commands import HCICA, arguments, fingerprints, run
+from commands import HCICA, arguments, fingerprints, run, statmap
 from slurm_cluster import slurm_cluster
 
 from hcica_nipype import Fitting, Questions, Selection
 from hcica_nipype.interfaces import EMFit
+from hcica_nipype.io import work_files
 from hcica_nipype.io.analysis import load_analysis
 from hcica_nipype.io.work_files import FileCheckpoint
-from hcica_nipype.model import alignment, published
+from hcica_nipype.model import alignment, blocks, published
 from hcica_nipype.workflows import init_study_wf, run_workflow
 
 
@@ -137,3 +138,17 @@ def test_slurm_gives_the_same_maps(small_study, reference, tmp_path, plugin):
         done = cluster.run(command, cwd=tmp_path, env=os.environ)
     assert done.returncode == 0, done.stderr
     assert fingerprints(tmp_path / "my results") == fingerprints(reference)
+
+
+def test_a_study_too_large_for_memory_is_streamed_to_the_same_answer(
+    small_study, reference, tmp_path, monkeypatch
+):
+    for module in (blocks, work_files):
+        monkeypatch.setattr(
+            module, "SLAB_BYTES", 50_000
+        )  # one block a slab, and the subjects' maps in a file
+    assert run(small_study[0], tmp_path / "out") == 0
+    np.testing.assert_allclose(
+        statmap(tmp_path / "out", "score", "z"), statmap(reference, "score", "z"), atol=0.01
+    )
+    assert not list(tmp_path.rglob("maps.dat"))

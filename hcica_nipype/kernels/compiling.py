@@ -49,9 +49,7 @@ def _cache_folder(file: str) -> Path | None:
     return None
 
 
-def kernel(
-    *, parallel: bool = False, inline: bool = False, allocates: bool = True
-) -> Callable[[Callable[..., Any]], Any]:
+def kernel(*, inline: bool = False, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with the project's settings. With nowhere to write, it compiles in each process.
 
     A kernel that makes no arrays says so, and is spared the atomic reference counts of its views.
@@ -64,8 +62,8 @@ def kernel(
         try:
             return cast(Any, numba.njit)(
                 cache=folder is not None,
-                parallel=parallel,
                 nogil=True,
+                no_cfunc_wrapper=True,
                 fastmath=_FAST,
                 error_model="numpy",
                 forceinline=inline,

@@ -1,7 +1,6 @@
 """One iteration of the published model, fused into one pass over blocks of voxels."""
 
 import numpy as np
-from numba import prange
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.compiling import kernel
@@ -29,19 +28,19 @@ def _update_effects(fitted: NDArray, step: NDArray, effects: NDArray, sums: NDAr
 
 
 @kernel()
-def _part(
-    data: NDArray,
-    n_voxels: int,
-    unmixing: NDArray,
-    design: NDArray,
-    table: NDArray,
+def published_pass(
+    data: NDArray,  # (blocks, subjects, dimensions, block); the first `networks` dimensions are used
+    n_voxels: int,  # from the start of `data` to the end of the mask
+    unmixing: NDArray,  # (subjects, networks, networks)
+    design: NDArray,  # (subjects, 1 + p): ones, then centred columns, with design' design = subjects I
+    table: NDArray,  # see states.py
     subspace: bool,
-    step: NDArray,
-    effects: NDArray,
-    cross: NDArray,
-    gram: NDArray,
-    states: NDArray,
-    sums: NDArray,
+    step: NDArray,  # (networks,) between-subject share of the variance
+    effects: NDArray,  # (blocks, p, networks, block): beta, updated in place
+    cross: NDArray,  # added to (subjects, networks, padded networks): data target'
+    gram: NDArray,  # added to (2 + p, 1 + p, networks, padded): lower blocks; last, departure departure'
+    states: NDArray,  # added to (networks, N_SUMS)
+    sums: NDArray,  # added to (networks, 4): fitted², (mean - E s0)², (least squares - beta)², beta²
 ) -> None:
     n_subjects, n_networks, size = data.shape[1], unmixing.shape[1], data.shape[3]
     n_columns, padded, dtype = design.shape[1], cross.shape[2], data.dtype
@@ -91,37 +90,3 @@ def _part(
             for subject in range(first, min(first + group, n_subjects)):
                 add_product(data[block, subject][:n_networks], targets[subject - first], cross[subject])
         _update_effects(fitted[1:], step, effects[block], sums)
-
-
-@kernel(parallel=True)
-def published_pass(
-    data: NDArray,  # (blocks, subjects, dimensions, block); the first `networks` dimensions are used
-    edges: NDArray,  # (parts + 1,) first block of each part; parts are summed apart, whatever the threads
-    n_voxels: int,  # from the start of `data` to the end of the mask
-    unmixing: NDArray,  # (subjects, networks, networks)
-    design: NDArray,  # (subjects, 1 + p): ones, then centred columns, with design' design = subjects I
-    table: NDArray,  # see states.py
-    subspace: bool,
-    step: NDArray,  # (networks,) between-subject share of the variance
-    effects: NDArray,  # (blocks, p, networks, block): beta, updated in place
-    cross: NDArray,  # added to (parts, subjects, networks, padded networks): data target'
-    gram: NDArray,  # added to (parts, 2 + p, 1 + p, networks, padded): lower blocks; last, departure departure'
-    states: NDArray,  # added to (parts, networks, N_SUMS)
-    sums: NDArray,  # added to (parts, networks, 4): fitted², (mean - E s0)², (least squares - beta)², beta²
-) -> None:
-    for part in prange(len(edges) - 1):
-        first, last = edges[part], edges[part + 1]
-        _part(
-            data[first:last],
-            n_voxels - first * data.shape[3],
-            unmixing,
-            design,
-            table,
-            subspace,
-            step,
-            effects[first:last],
-            cross[part],
-            gram[part],
-            states[part],
-            sums[part],
-        )

@@ -8,7 +8,6 @@ A two-state mixture gives its third state no weight.
 import math
 
 import numpy as np
-from numba import prange
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.compiling import kernel
@@ -147,20 +146,17 @@ def block_states(
             sums[network, 3 * state + 2] += square
 
 
-@kernel(parallel=True)
+@kernel()
 def map_states(
     observed: NDArray,  # (blocks, networks, block)
     table: NDArray,
     subspace: bool,
-    n_voxels: int,
+    n_voxels: int,  # from the start of `observed` to the end of the mask
     chance: NDArray,  # out (blocks, networks, 3, block)
     expected: NDArray,  # out (blocks, networks, block)
-    sums: NDArray,  # added to (blocks, networks, N_SUMS)
+    sums: NDArray,  # added to (networks, N_SUMS)
 ) -> None:
-    size = observed.shape[2]
-    for block in prange(observed.shape[0]):
-        count = min(size, n_voxels - np.int64(block) * size)
-        departure = np.empty_like(expected[block])
-        block_states(
-            observed[block], table, subspace, count, chance[block], expected[block], departure, sums[block]
-        )
+    size, departure = observed.shape[2], np.empty(observed.shape[1:], observed.dtype)
+    for block in range(observed.shape[0]):
+        count = min(size, n_voxels - block * size)
+        block_states(observed[block], table, subspace, count, chance[block], expected[block], departure, sums)

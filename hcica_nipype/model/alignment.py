@@ -97,36 +97,28 @@ def align(
 
 
 def unmixing_without(
-    stack: Stack, population: Population, excluded: dict[int, NDArray]
+    stack: Stack, population: Population, network: int, excluded: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """For each network in `excluded`, its row of W_i and its offset, from the voxels that are not excluded.
+    """A network's row of each W_i (subjects, dimensions) and its offsets, from the voxels that are not `excluded`.
 
-    Returns (subjects, len(excluded), dimensions) and (subjects, len(excluded)). The moments over all voxels
-    are known, so only the excluded ones are read.
+    The moments over all voxels are known, so only the excluded ones are read.
     """
     n_subjects, k, q = population.cross.shape
-    masks = [to_blocks(mask) for mask in excluded.values()]
-    second = np.zeros((len(masks), n_subjects, k, k + q + 1))
+    mask, sums = to_blocks(excluded), np.zeros((n_subjects, k, k + q + 1))
     for span, slab in slabs(stack.data):
-        for sums, mask in zip(second, masks, strict=True):
-            blocks, lanes = np.nonzero(mask[span])
-            for first in range(0, len(blocks), 8 * BLOCK):
-                block, lane = blocks[first : first + 8 * BLOCK], lanes[first : first + 8 * BLOCK]
-                maps = np.column_stack(
-                    [population.maps[span][block, :, lane], np.ones(len(block), slab.dtype)]
-                )
-                for subject in range(n_subjects):
-                    data = slab[block, subject, :k, lane]
-                    sums[subject] += data.T @ np.hstack([data, maps])
-    rows, offsets = [], []
-    for network, sums, mask in zip(excluded, second, masks, strict=True):
-        left_out = population.maps.transpose(0, 2, 1)[mask].astype(np.float64)
-        total, n = stack.n_voxels, stack.n_voxels - len(left_out)
-        data_mean, map_mean = -sums[..., -1:] / n, -left_out.sum(axis=0) / n
-        covariance = (total * np.eye(k) - sums[..., :k]) / n - data_mean * data_mean.mT
-        cross = (total * population.cross - sums[..., k:-1]) / n - data_mean * map_mean
-        gram = (total * population.gram - left_out.T @ left_out) / n - np.outer(map_mean, map_mean)
-        filters = np.linalg.solve(covariance + _loading(stack)[..., None] * np.eye(k), cross)
-        rows.append(gram[network] @ np.linalg.solve(cross.mT @ filters, filters.mT))
-        offsets.append(map_mean[network] - (rows[-1] * data_mean[..., 0]).sum(axis=1))
-    return np.stack(rows, axis=1), np.stack(offsets, axis=1)
+        blocks, lanes = np.nonzero(mask[span])
+        for first in range(0, len(blocks), 8 * BLOCK):
+            block, lane = blocks[first : first + 8 * BLOCK], lanes[first : first + 8 * BLOCK]
+            maps = np.column_stack([population.maps[span][block, :, lane], np.ones(len(block), slab.dtype)])
+            for subject in range(n_subjects):
+                data = slab[block, subject, :k, lane]
+                sums[subject] += data.T @ np.hstack([data, maps])
+    left_out = population.maps.transpose(0, 2, 1)[mask].astype(np.float64)
+    total, n = stack.n_voxels, stack.n_voxels - len(left_out)
+    data_mean, map_mean = -sums[..., -1:] / n, -left_out.sum(axis=0) / n
+    covariance = (total * np.eye(k) - sums[..., :k]) / n - data_mean * data_mean.mT
+    cross = (total * population.cross - sums[..., k:-1]) / n - data_mean * map_mean
+    gram = (total * population.gram - left_out.T @ left_out) / n - np.outer(map_mean, map_mean)
+    filters = np.linalg.solve(covariance + _loading(stack)[..., None] * np.eye(k), cross)
+    rows = gram[network] @ np.linalg.solve(cross.mT @ filters, filters.mT)
+    return rows, map_mean[network] - (rows * data_mean[..., 0]).sum(axis=1)

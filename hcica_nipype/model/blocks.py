@@ -15,7 +15,9 @@ BLOCK = 128
 SLAB_BYTES = 256 * 2**20
 """The most of a memory-mapped array that is in memory at a time."""
 
-_PARTS = 16
+PARTS = 16
+"""The most parts that a slab is cut into. Each has sums of its own, which are added in a fixed order."""
+
 _PART_BYTES = 64 * 2**20  # for the float64 sums of all parts together
 
 
@@ -70,8 +72,4 @@ def slabs(data: NDArray) -> Iterator[tuple[slice, NDArray]]:
 
 def n_parts(sum_bytes: int) -> int:
     """How many parts a slab is cut into, if each has `sum_bytes` of sums to itself."""
-    return int(np.clip(_PART_BYTES // sum_bytes, 2, _PARTS))
-
-
-def part_edges(count: int, parts: int) -> NDArray:
-    return np.arange(parts + 1) * count // parts
+    return int(np.clip(_PART_BYTES // sum_bytes, 2, PARTS))

@@ -69,10 +69,11 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
 def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     regression = Regression(design.centred)
     estimates = regression.fit(np.log([course.std(axis=0) for course in fit.time_courses]))
+    level = 0.01 / (len(fit.population) * len(design.terms))  # one false alarm in a hundred analyses
     for label, columns in design.terms.items():
         p = f_test(regression, estimates, columns)["p"]
         size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std(axis=0)
-        if networks := np.flatnonzero((p < 0.01 / len(p)) & (size > _STRENGTH)).tolist():
+        if networks := np.flatnonzero((p < level) & (size > _STRENGTH)).tolist():
             yield (
                 f"The overall strength of {_networks(networks)} differs with {label} (p = {p[networks].min():.1g}). "
                 "The maps show only differences in shape; an effect on all or most of a network counts as strength. "

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import over_blocks
 from hcica_nipype.kernels.states import N_SUMS, map_states
-from hcica_nipype.model.blocks import from_blocks, to_blocks
+from hcica_nipype.model.blocks import BLOCK, PARTS, from_blocks, to_blocks
 
 _SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide by zero
 
@@ -70,9 +71,18 @@ class Observed:
 
     def e_step(self, mixture: Mixture) -> NDArray:
         """The kernels' sums (networks, N_SUMS); the last column holds the log-likelihood."""
-        sums = np.zeros((*self._blocks.shape[:2], N_SUMS))
-        table = mixture.table(self.noise, self.maps.dtype)
-        map_states(self._blocks, table, self.subspace, self.maps.shape[1], self._chance, self._expected, sums)
+        # A part must be worth a thread.
+        parts = int(np.clip(self.maps.size // 100_000, 1, PARTS))
+        sums, table = np.zeros((parts, len(self.maps), N_SUMS)), mixture.table(self.noise, self.maps.dtype)
+
+        def run(part: int, blocks: slice) -> None:
+            remaining, outputs = (
+                self.maps.shape[1] - blocks.start * BLOCK,
+                (self._chance[blocks], self._expected[blocks]),
+            )
+            map_states(self._blocks[blocks], table, self.subspace, remaining, *outputs, sums[part])
+
+        over_blocks(run, len(self._blocks), parts)
         return sums.sum(axis=0)
 
     def expected(self) -> NDArray:

@@ -1,13 +1,15 @@
 """Run the unmixing kernels over a whole stack, slab by slab."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import over_blocks
 from hcica_nipype.kernels.unmixing import pool_pass, unmix_pass
 from hcica_nipype.kernels.vector import LANES
-from hcica_nipype.model.blocks import n_parts, part_edges, release, slabs
+from hcica_nipype.model.blocks import PARTS, n_parts, release, slabs
 from hcica_nipype.model.stack import Stack
 
 Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
@@ -16,6 +18,23 @@ Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
 
 def padded(count: int) -> int:
     return -(-count // LANES) * LANES
+
+
+def sweep(
+    data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int, written: NDArray | None = None
+) -> None:
+    """Call ``run(data[blocks], blocks, part)`` over all blocks: slab after slab, and a slab's `parts` in parallel.
+
+    The pages of `written` are let go after each slab, like those of the data.
+    """
+
+    def in_slab(slab: NDArray, first: int, part: int, within: slice) -> None:
+        run(slab[within], slice(first + within.start, first + within.stop), part)
+
+    for span, slab in slabs(data):
+        over_blocks(partial(in_slab, slab, span.start), len(slab), parts)
+        if written is not None:
+            release(written)
 
 
 def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
@@ -30,8 +49,11 @@ def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArr
         np.zeros((parts, rows, padded(rows))),
     )
     unmixing = np.ascontiguousarray(unmixing, stack.data.dtype)
-    for span, slab in slabs(stack.data):
-        pool_pass(slab, part_edges(len(slab), parts), unmixing, maps[span], cross, gram)
+
+    def run(data: NDArray, blocks: slice, part: int) -> None:
+        pool_pass(data, unmixing, maps[blocks], cross[part], gram[part])
+
+    sweep(stack.data, run, parts)
     return cross.sum(axis=0)[..., :rows] / stack.n_voxels, gram.sum(axis=0)[:, :rows] / stack.n_voxels
 
 
@@ -46,6 +68,8 @@ def unmix(
     """out[networks, i] = unmixing_i @ data_i + offsets_i, where `out` is (networks, subjects, voxels)."""
     networks = np.arange(len(out)) if networks is None else networks
     unmixing, offsets = (np.ascontiguousarray(array, stack.data.dtype) for array in (unmixing, offsets))
-    for span, slab in slabs(stack.data):
-        unmix_pass(slab, span.start, unmixing, offsets, networks, np.asarray(out))
-        release(out)
+
+    def run(data: NDArray, blocks: slice, _: int) -> None:
+        unmix_pass(data, blocks.start, unmixing, offsets, networks, np.asarray(out))
+
+    sweep(stack.data, run, PARTS, out)

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 
 from hcica_nipype.kernels.published import published_pass
 from hcica_nipype.kernels.states import N_SUMS
-from hcica_nipype.model.blocks import from_blocks, n_parts, part_edges, slabs, to_blocks
+from hcica_nipype.model.blocks import from_blocks, n_parts, to_blocks
 from hcica_nipype.model.mixture import Mixture, Observed
-from hcica_nipype.model.passes import Allocate, covariance_with, padded, pool, unmix
+from hcica_nipype.model.passes import Allocate, covariance_with, padded, pool, sweep, unmix
 from hcica_nipype.model.population import subject_weights
 from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
 from hcica_nipype.model.stack import Stack
@@ -89,10 +89,13 @@ def em_step(
     shapes = (n_subjects, q, padded(q)), (n_columns + 1, n_columns, q, padded(q)), (q, N_SUMS), (q, 4)
     by_part = [np.zeros((parts, *shape)) for shape in shapes]
     fixed = unmixing, design.astype(dtype, order="C"), old.mixture.table(total / n_subjects, dtype), subspace
-    for span, slab in slabs(stack.data):
-        remaining = n_voxels - span.start * slab.shape[3]
-        edges = part_edges(len(slab), parts)
-        published_pass(slab, edges, remaining, *fixed, own.astype(dtype), old.effects[span], *by_part)
+
+    def run(data: NDArray, blocks: slice, part: int) -> None:
+        remaining, own_sums = n_voxels - blocks.start * data.shape[3], (array[part] for array in by_part)
+        published_pass(data, remaining, *fixed, step, old.effects[blocks], *own_sums)
+
+    step = own.astype(dtype)
+    sweep(stack.data, run, parts)
     cross, gram, states, sums = (array.sum(axis=0) for array in by_part)
     cross, gram = cross[..., :q] / n_voxels, gram[..., :q] / n_voxels
     fitted, mean_gap, effect_gap, effect_size = sums.T / n_voxels

@@ -79,8 +79,10 @@ def fit_sparse(
     networks = np.array(list(excluded), int)
     blind = BlindFit(networks, np.array(sizes), weights[networks])
     if excluded:
-        unmixing[:, networks], shifts = unmixing_without(stack, population, excluded)
-        unmix(stack, unmixing[:, networks], shifts + offsets[:, networks], responses, networks)
+        for network, voxels in excluded.items():
+            unmixing[:, network], shifts = unmixing_without(stack, population, network, voxels)
+            offsets[:, network] += shifts
+        unmix(stack, unmixing[:, networks], offsets[:, networks], responses, networks)
         for network, voxels in excluded.items():
             weights[network] = subject_weights(responses[network], settings, np.flatnonzero(~voxels))
 

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from hcica_nipype.inference.regression import Regression
 from hcica_nipype.model.blocks import release
@@ -47,6 +46,8 @@ def stability(
     fit: Fit, centred: NDArray, starts: Iterator[tuple[str, NDArray]], refit: Callable[[NDArray], Fit]
 ) -> dict[str, NDArray]:
     """Columns (q,) of correlations with `fit`. The `score` is the lowest of the population maps'."""
+    from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
+
     networks, columns = np.arange(len(fit.population)), {}
     for kind, start in starts:
         other = refit(start)

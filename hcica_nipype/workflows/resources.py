@@ -87,7 +87,8 @@ class Needs:
         return self._needs(self._passes() + 12 * self._maps, 4 * self._stack)
 
     def fit(self, refits: int = 1) -> dict[str, Any]:
-        one_network = 2 * self._n_subjects * self._map
+        k = min(self._k, dimensions_for(self._q))
+        one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         memory = (
             self._passes()
             + min(self._responses, SLAB_BYTES)

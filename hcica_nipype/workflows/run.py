@@ -147,7 +147,8 @@ def check_memory(graph: Any, memory_gb: float | None) -> None:
         needed = math.ceil(largest.mem_gb * 1024)
         raise InputError(
             f"Stage {largest.itername} needs {needed} MB of memory, but the limit is "
-            f"{memory_gb * 1024:.0f} MB. Raise --mem-mb to at least {needed}."
+            f"{memory_gb * 1024:.0f} MB. Raise --mem-mb to at least {needed}. A smaller --n-components "
+            "needs less, and auto plans for 60."
         )
 
 
