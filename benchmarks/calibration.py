@@ -23,6 +23,7 @@ WARNINGS = {
     "few voxels": "independent voxels",
     "wide effect": "over a quarter",
     "strength": "overall strength",
+    "noise": "divided by",
 }
 
 
@@ -74,7 +75,9 @@ def report_simulated(studies: list[dict]) -> None:
     )
     rows = []
     for name in (*NAMES, *FAILURES):
-        texts = [" ".join(study["warnings"]) for study in studies if study["name"] == name]
+        texts = [
+            " ".join(study["warnings"]) for study in studies if (study["name"], study["N"]) == (name, 20)
+        ]
         rows.append(
             [name, *(f"{np.mean([words in text for text in texts]):.0%}" for words in WARNINGS.values())]
         )

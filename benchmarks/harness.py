@@ -37,7 +37,7 @@ class Prepared:
         self, series: Iterable[np.ndarray], n_components: int | None, shape: Sequence[int] = ()
     ) -> None:
         runs = map(clean_run, series)
-        subjects = [reduce_subject([run.series], run.usable, run.rank, None) for run in runs]
+        subjects = [reduce_subject([run.series], run.usable, run.rank, None, run.log_scale) for run in runs]
         names, keep = [""] * len(subjects), subjects[0].usable
         self.stack = Stacker(subjects.__getitem__, names, keep, n_components, all_dimensions=True).in_memory()
         self.start = find_start(self.stack)

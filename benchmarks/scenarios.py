@@ -50,6 +50,7 @@ NAMES = ("paper", *CHANGES)
 # Conditions under which the sparse model is expected to fail.
 FAILURES = {
     "effect over 70% of a network": _WIDE | {"effect_share": 0.7, "effect_values": (4.0,)},
+    "noisier patients": _SMOOTH | {"group_noise_variance": 16.0, "effect_values": (4.0,)},
     "few voxels": _SMOOTH | {"shape": (15, 10, 1)},
 }
 

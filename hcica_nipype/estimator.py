@@ -27,7 +27,7 @@ from hcica_nipype.model.smoothing import neighbourhoods
 from hcica_nipype.model.stability import other_starts, stability
 from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import dimensions_for
-from hcica_nipype.settings import Cleaning, Fitting
+from hcica_nipype.settings import Cleaning, Fitting, Questions
 
 
 class HCICA:
@@ -239,7 +239,7 @@ class HCICA:
             columns gets an F test.
         fdr : {"bh", "by"}
         within_active
-            Control the FDR only among voxels whose probability of activation is above this.
+            Control the FDR only among voxels whose probability of activation is above this; True is 0.95.
         statistic : {"t", "z"}
             "z" is the paper's test, for the published model.
         permutations
@@ -254,6 +254,12 @@ class HCICA:
             ``z``, ``p`` and ``q``.
         """
         fit, design = self._fitted.fit, self._fitted.design
+        if isinstance(within_active, bool):
+            within_active = Questions.activation_threshold if within_active else None
+        if within_active is not None and not 0 < within_active < 1:
+            raise InputError(
+                f"within_active is {within_active!r}. Give a probability between 0 and 1, or True."
+            )
         question, mask = _question(design, contrast), self._fitted.sample.mask
         maps = answer(fit, design, question, statistic)
         if permutations:

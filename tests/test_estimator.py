@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 from commands import ROOT
 from nilearn import masking
@@ -79,6 +80,8 @@ def test_shrunk_effects_beat_least_squares(paper):
         ({"effect_share": 0.4}, {}, "over a quarter"),
         ({"group_amplitude": 0.6, "effect_values": ()}, {}, "overall strength"),
         ({"shape": (10, 10, 1), "smoothness": 3.0}, {}, "independent voxels"),
+        ({"uneven_variance": 0.5, "group_noise_variance": 1.0}, {}, "--voxel-scaling none"),
+        ({"group_amplitude": 0.5}, {"voxel_scaling": "zscore"}, "--voxel-scaling none"),
         ({}, {"max_iterations": 1, "tolerance": 0}, "did not converge"),
     ],
 )
@@ -141,6 +144,32 @@ def test_paths_images_and_arrays_agree_and_are_matched_by_id(small_study, fitted
     )
 
 
+def test_no_form_of_table_shifts_the_rows(small_study, fitted):
+    study = small_study[1]
+    runs, want = [study.series(i) for i in range(8)], fitted.test("score")["z"]
+    shuffled = study.covariates.assign(run=pd.Series(runs)).sort_values("score")
+    unnamed = study.covariates[["group", "score"]]
+    numbered = unnamed.set_index(pd.RangeIndex(1, 9))
+    for subjects, table in [
+        (shuffled.run, shuffled),
+        (runs, unnamed.set_index(np.arange(8) % 4)),
+        (dict(enumerate(runs)), unnamed),
+        (dict(enumerate(runs, 1)), numbered.reindex(pd.RangeIndex(10))),
+    ]:
+        other = HCICA(3, formula="group + score", mask=study.mask_img).fit(subjects, table)
+        np.testing.assert_allclose(other.test("score")["z"], want, atol=0.02)
+    np.testing.assert_equal(
+        fitted.test("score", within_active=True), fitted.test("score", within_active=0.95)
+    )
+
+
+@pytest.mark.parametrize("noise", [0.0, 1e-4])
+def test_data_without_noise_are_not_divided_by_it(noise):
+    study = SimulatedStudy(Scenario(n_subjects=8, n_volumes=60, noise_variance=noise))
+    fitted, order = fit(study)
+    assert paired_r(study.population, fitted.components_[order]).min() > 0.98
+
+
 def test_arrays_keep_their_columns_and_their_values(small_study):
     series = [small_study[1].series(i) for i in range(8)]
     series[2][:, 5] = np.nan
@@ -160,6 +189,7 @@ def test_arrays_keep_their_columns_and_their_values(small_study):
         (lambda runs, table: HCICA(3, fwhm=6).fit(runs, table), "without their mask"),
         (lambda runs, table: HCICA(80).fit(runs, table), r"fewer dimensions.*sub-01 \(69\)"),
         (lambda runs, table: HCICA(3).fit(runs, table).test("grup"), "group"),
+        (lambda runs, table: HCICA(3).fit(runs, table.assign(score=table.score * 1e-25)), "too small"),
         (lambda runs, table: HCICA().test("group"), "not been fitted"),
     ],
 )

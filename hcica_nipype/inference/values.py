@@ -35,6 +35,10 @@ def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: boo
     if not factor and all(map(_is_real, cells)):
         if huge := [who for who, cell in zip(subjects, cells, strict=True) if abs(cell) > MAX_MAGNITUDE]:
             raise InputError(f"Column {name} is infinite or huge for subjects {listing(huge)}. Correct it.")
+        if 0 < max(cells) - min(cells) < 1 / MAX_MAGNITUDE and max(map(abs, cells)) < 1e-6:
+            raise InputError(
+                f"Column {name} is in units too small to store its effects. Multiply it by a power of ten."
+            )
         return [float(cell) for cell in cells]
     texts = [number_level(cell) if _is_real(cell) else " ".join(str(cell).split()) for cell in cells]
     if not factor and looks_numeric(texts):

@@ -1,7 +1,7 @@
 """The estimator's input: paths, images or arrays, with a table of covariates."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -42,9 +42,7 @@ def _as_list(runs: Any) -> list[Any]:
 
 
 def by_subject(
-    subjects: Sequence[Any] | Mapping[str, Any],
-    covariates: Any,
-    confounds: Sequence[Any] | Mapping[str, Any] | None,
+    subjects: Any, covariates: Any, confounds: Any
 ) -> tuple[dict[str, list[GivenRun]], pd.DataFrame]:
     """Each subject's runs by its label, and the covariates with a row for each, in the same order."""
     if isinstance(subjects, str | os.PathLike | SpatialImage):
@@ -53,11 +51,18 @@ def by_subject(
         raise InputError(
             f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
         )
-    keys: list[Any] = list(subjects if isinstance(subjects, Mapping) else range(len(subjects)))
+    named = isinstance(subjects, Mapping)
+    # By position from here on: a pandas column would be looked up by its own index.
+    subjects, confounds = (
+        one if one is None or isinstance(one, Mapping) else list(one) for one in (subjects, confounds)
+    )
+    keys: list[Any] = list(subjects if named else range(len(subjects)))
     table = pd.DataFrame(index=keys) if covariates is None else pd.DataFrame(covariates)
     ids = table.get("participant_id", table.index)
-    rows = [_label(name + 1 if isinstance(ids, pd.RangeIndex) else name) for name in ids]
-    labels = [_label(key) for key in keys] if isinstance(subjects, Mapping) else rows
+    if not named and "participant_id" not in table and pd.api.types.is_integer_dtype(ids):
+        ids = range(1, len(table) + 1)  # row numbers name nobody
+    rows = [_label(name) for name in ids]
+    labels = [_label(key) for key in keys] if named else rows
     if len(set(rows)) < len(rows) or len(set(labels)) < len(labels):
         raise InputError("A subject is named twice. Give one row, and one list of runs, for each subject.")
     if len(labels) != len(keys):

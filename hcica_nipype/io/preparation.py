@@ -93,7 +93,10 @@ def whiten_subject(
         raise InputError(
             f"The runs of sub-{label} have {usable.sum()} usable voxels in common. Check their registration."
         )
-    reduced = reduce_subject([c.series for c in cleaned], usable, sum(c.rank for c in cleaned), dimensions)
+    log_scale = np.average([c.log_scale for c in cleaned], axis=0, weights=[c.rank for c in cleaned])
+    reduced = reduce_subject(
+        [c.series for c in cleaned], usable, sum(c.rank for c in cleaned), dimensions, log_scale
+    )
     return Whitened(reduced, SubjectRecord(label, tuple(records)), cleaning)
 
 

@@ -22,7 +22,7 @@ from hcica_nipype.model.blocks import SLAB_BYTES
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import Reduced
 
-_STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance")
+_STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "log_scales")
 
 
 def save_whitened(path: Path, subject: Whitened, mask: Mask) -> None:

@@ -16,6 +16,8 @@ from hcica_nipype.model.whitening import spectrum
 VoxelScaling = Literal["noise", "zscore", "none"]
 
 _NOISE_SAMPLE = 6000  # voxels that find a run's leading time courses
+_LEAST_NOISE = 1e-4  # share of a voxel's variance that float32 can still measure
+_FEWEST_DIMENSIONS = 20  # a long run with no more than these was reduced, or simulated, without noise
 _EMPTY = 1e-9  # share of its variance under which a voxel holds only rounding error after the regression
 
 
@@ -27,6 +29,8 @@ class CleanRun:
     """(voxels,) False where the run is constant or not finite."""
     rank: int
     """Volumes kept, less the regressors and the mean."""
+    log_scale: NDArray | None = None
+    """(voxels,) log of what each voxel was divided by, up to a constant."""
 
 
 def _chunks(series: NDArray) -> Iterator[NDArray]:
@@ -46,7 +50,7 @@ def _nuisance_basis(regressors: NDArray) -> NDArray:
 
 
 def _noise_variance(series: NDArray, power: NDArray, usable: NDArray, rank: int) -> NDArray:
-    """Each voxel's variance after the run's leading components."""
+    """Each voxel's variance after the run's leading components; one number for all where no noise is left."""
     chosen = np.flatnonzero(usable)
     chosen = chosen[spread(len(chosen), _NOISE_SAMPLE)]
     sample = series.take(chosen, axis=1) / np.sqrt(power[chosen]).astype(series.dtype)
@@ -55,7 +59,10 @@ def _noise_variance(series: NDArray, power: NDArray, usable: NDArray, rank: int)
     found = int(np.argmax(laplace_evidence(values, len(chosen)))) + 1
     leading = min(max(2 * found, 10), len(values) // 2)
     residual = power - _power(vectors[:, :leading].T.astype(series.dtype) @ series)
-    return np.maximum(residual, 1e-4 * power) / (len(values) - leading)
+    floor = _LEAST_NOISE * power
+    if len(values) <= min(_FEWEST_DIMENSIONS, rank // 2) or np.mean(residual[usable] < floor[usable]) > 0.01:
+        return np.full(len(power), power[usable].mean() / rank)
+    return np.maximum(residual, floor) / (len(values) - leading)
 
 
 def clean_run(
@@ -106,5 +113,6 @@ def clean_run(
     variance = power / rank if scaling == "zscore" else _noise_variance(series, power, usable, rank)
     if scaling == "none":
         variance[:] = np.median(variance[usable])
-    series *= (usable / np.sqrt(np.where(usable, variance, 1))).astype(series.dtype)
-    return CleanRun(series, usable, rank)
+    deviation = np.sqrt(np.where(usable, variance, 1))
+    series *= (usable / deviation).astype(series.dtype)
+    return CleanRun(series, usable, rank, np.log(deviation))

@@ -11,6 +11,8 @@ from hcica_nipype.inference.regression import Regression, precision_weights, spr
 from hcica_nipype.inference.wald import f_statistic, f_test
 from hcica_nipype.model.blocks import release
 from hcica_nipype.model.result import Fit
+from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.support import critical_f
 
 _SAMPLE = 4000  # voxels
 _VOXELS_A_DIMENSION = 4
@@ -81,6 +83,25 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
             )
 
 
+def _voxel_scales(fit: Fit, design: Design, log_scales: NDArray) -> Iterator[str]:
+    """A voxel's signal is divided by the subject's own noise there, so a difference in noise looks like an effect."""
+    active = fit.activation[:, spread(fit.activation.shape[1], log_scales.shape[1])] > 0.5
+    tested, regression = active.any(axis=0), Regression(design.centred)
+    estimates = regression.fit(log_scales[:, tested])
+    for label, columns in design.terms.items():
+        f = f_statistic(regression, estimates, columns)
+        size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std(axis=0)
+        differs = (f >= critical_f(f, len(columns), regression.dof, 0.01 / len(design.terms))) & (
+            size > _STRENGTH
+        )
+        if networks := np.flatnonzero(active[:, tested][:, differs].any(axis=1)).tolist():
+            yield (
+                f"In {_networks(networks)}, the noise that voxels were divided by differs with {label}, as it can "
+                "with motion or site. That alone can look like an effect. Trust an effect there only if it also "
+                "shows with --voxel-scaling none."
+            )
+
+
 def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
     solver = np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0)) ** 2
     bold = []
@@ -96,7 +117,7 @@ def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
         )
 
 
-def diagnose(fit: Fit, design: Design, n_dimensions: int) -> tuple[str, ...]:
+def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
     found = []
     if not fit.converged:
         advice = (
@@ -115,10 +136,11 @@ def diagnose(fit: Fit, design: Design, n_dimensions: int) -> tuple[str, ...]:
         )
     if fit.settings.model == "sparse":
         found += [
-            *_few_voxels(fit, design, n_dimensions),
+            *_few_voxels(fit, design, stack.n_dimensions),
             *_wide_effects(fit, design),
             *_amplitudes(fit, design),
         ]
+    found += _voxel_scales(fit, design, stack.log_scales)
     if not fit.settings.weighted:
         found += _unequal_variances(fit, design)
     return tuple(found)

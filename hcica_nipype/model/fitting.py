@@ -38,4 +38,4 @@ def fit_model(
     else:
         terms = list(design.terms.values())
         fit = fit_sparse(stack, centred, terms, start, settings, allocate, checkpoint, smoothers)
-    return replace(fit, warnings=diagnose(fit, design, stack.n_dimensions))
+    return replace(fit, warnings=diagnose(fit, design, stack))

@@ -7,9 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.inference.regression import spread
 from hcica_nipype.model.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
 from hcica_nipype.model.order import choose_order
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
+
+_SCALE_SAMPLE = 4000
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Stack:
     """(subjects,) mean of the non-null eigenvalues after the first `n_components`."""
     total_variance: NDArray
     """(subjects,) sum of all eigenvalues."""
+    log_scales: NDArray
+    """(subjects, some) log of what cleaning divided voxels by, less its median, at voxels evenly `spread`."""
     bases: list[NDArray]
     n_voxels: int
     n_components: int
@@ -71,7 +76,7 @@ class Stacker:
             )
         limit = None if all_dimensions else _model_dimensions(q, n_voxels)
         self._maps: list[tuple[NDArray, NDArray]] = []
-        eigenvalues, bases, variances = [], [], []
+        eigenvalues, bases, variances, scales = [], [], [], []
         for i in subjects:
             subject = load(i)
             basis, scores = subject.basis[:, :limit], subject.scores[:limit]
@@ -89,6 +94,7 @@ class Stacker:
             self._maps.append((forward, forward @ mean))
             rest = subject.eigenvalues[q:]
             eigenvalues.append(values)
+            scales.append(subject.log_scale[self._columns[spread(n_voxels, _SCALE_SAMPLE)]])
             bases.append((basis / roots) @ vectors * np.sqrt(values))
             variances.append((rest.mean() if len(rest) else 0.0, subject.eigenvalues.sum()))
         short = [f"{name} ({len(row)})" for name, row in zip(names, eigenvalues, strict=True) if len(row) < q]
@@ -109,6 +115,7 @@ class Stacker:
             eigenvalues=np.array([pad(row) for row in eigenvalues]),
             residual_variance=np.array(variances)[:, 0],
             total_variance=np.array(variances)[:, 1],
+            log_scales=np.array(scales) - np.median(scales, axis=1, keepdims=True),
             bases=[pad(basis) for basis in bases],
             n_voxels=n_voxels,
             n_components=q,

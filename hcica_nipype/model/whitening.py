@@ -26,6 +26,8 @@ class Reduced:
     """Laplace evidence for 1, 2, ... components."""
     usable: NDArray
     """(voxels,) True where every run has signal."""
+    log_scale: NDArray
+    """(voxels,) log of what cleaning divided each voxel by, up to a constant."""
 
 
 def dimensions_for(n_components: int | None) -> int:
@@ -55,7 +57,13 @@ def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, ND
     return mean, gram / n_voxels - np.outer(mean, mean)
 
 
-def reduce_subject(runs: Sequence[NDArray], usable: NDArray, rank: int, dimensions: int | None) -> Reduced:
+def reduce_subject(
+    runs: Sequence[NDArray],
+    usable: NDArray,
+    rank: int,
+    dimensions: int | None,
+    log_scale: NDArray | None = None,
+) -> Reduced:
     """Pool cleaned `runs` (volumes, voxels) in time, and keep `dimensions` components (None: all)."""
     for run in runs:
         run[:, ~usable] = 0
@@ -66,4 +74,12 @@ def reduce_subject(runs: Sequence[NDArray], usable: NDArray, rank: int, dimensio
     scores = parts[0].T @ runs[0]
     for part, run in zip(parts[1:], runs[1:], strict=True):
         scores += part.T @ run
-    return Reduced(scores, vectors * roots, values, laplace_evidence(values, n_voxels), usable)
+    log_scale = np.zeros(len(usable)) if log_scale is None else log_scale
+    return Reduced(
+        scores,
+        vectors * roots,
+        values,
+        laplace_evidence(values, n_voxels),
+        usable,
+        log_scale.astype(np.float32),
+    )

@@ -47,6 +47,8 @@ class Scenario:
     """Log standard deviation, over subjects and networks, of the time courses' size."""
     group_amplitude: float = 1.0
     """Size of the patients' time courses, relative to the controls'."""
+    group_noise_variance: float = 0.0
+    """Of further noise, even over space, in the patients' images alone."""
     n_artefacts: int = 0
     """Sources of each subject's own, as large in space as a network and 1.5 times as strong."""
     shortest_run: float = 1.0

@@ -165,6 +165,8 @@ class SimulatedStudy:
             courses, maps = np.hstack([courses, 1.5 * theirs]), np.vstack([maps, blobs])
         data = self._fields(rng, len(courses), scenario.smoothness)
         data *= self._noise_size * np.float32(np.sqrt(scenario.noise_variance))
+        if extra := scenario.group_noise_variance * self._design[subject, 0]:
+            data += np.sqrt(extra) * self._fields(rng, len(courses), scenario.smoothness)
         data += courses.astype(np.float32) @ maps.astype(np.float32)
         return data
 

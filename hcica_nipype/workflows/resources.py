@@ -41,15 +41,16 @@ class Needs:
         self._size, self._n_subjects, self._n_columns = size, n_subjects, size.n_columns
         self._n_tests = size.n_columns + len(questions.contrasts) + len(questions.subgroups)
         self._q = min(fitting._order or MAX_AUTO, size.n_volumes)
-        self._k = (
-            size.n_volumes if fitting._all_dimensions else min(dimensions_for(fitting._order), size.n_volumes)
-        )
+        self._k = size.n_volumes if fitting._all_dimensions else min(dimensions_for(self._q), size.n_volumes)
+        # All that follow are bytes.
         self._map = 4 * size.n_voxels
         self._maps = self._q * self._map
         self._stack = n_subjects * self._k * self._map
+        self._slab = min(self._stack, SLAB_BYTES)
         self._responses = n_subjects * self._maps
         self._mapped = self._responses if self._responses <= SLAB_BYTES else 2 * n_subjects * self._map
         self._bases = 8 * n_subjects * size.n_volumes * self._k
+        self._passes = _COMPILING + self._slab + self._bases + 100 * n_subjects * self._k * self._q
 
     def _needs(self, memory: float, work: float) -> dict[str, Any]:
         total = _PROCESS + 40 * self._size.grid_voxels + memory
@@ -60,60 +61,32 @@ class Needs:
 
     def whiten(self) -> dict[str, Any]:
         volumes = self._size.n_volumes
-        series = volumes * self._map
-        memory = (
-            series
-            + 2 * max(self._k, min(2 * MAX_AUTO, volumes // 2)) * self._map
-            + 48 * volumes**2
-            + 60_000 * volumes
-        )
-        return self._needs(memory, series * (4 + volumes / 500))
+        series, components = volumes * self._map, max(self._k, min(2 * MAX_AUTO, volumes // 2)) * self._map
+        eigenvectors, samples = 48 * volumes**2, 60_000 * volumes
+        return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))
 
     def stack(self) -> dict[str, Any]:
-        return self._needs(
-            min(self._stack, SLAB_BYTES) + 4 * self._k * self._map + 3 * self._bases, 3 * self._stack
-        )
-
-    def _passes(self) -> float:
-        """A slab, and the sums over it."""
-        return (
-            _COMPILING
-            + min(self._stack, SLAB_BYTES)
-            + self._bases
-            + 100 * self._n_subjects * self._k * self._q
-        )
+        return self._needs(self._slab + 4 * self._k * self._map + 3 * self._bases, 3 * self._stack)
 
     def start(self) -> dict[str, Any]:
-        return self._needs(self._passes() + 12 * self._maps, 4 * self._stack)
+        return self._needs(self._passes + 12 * self._maps, 4 * self._stack)
 
     def fit(self, refits: int = 1) -> dict[str, Any]:
         k = min(self._k, dimensions_for(self._q))
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
-        memory = (
-            self._passes()
-            + min(self._responses, SLAB_BYTES)
-            + one_network
-            + (16 + 3 * self._n_columns) * self._maps
-        )
-        return self._needs(memory, 10 * refits * self._stack)
+        results = min(self._responses, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
+        return self._needs(self._passes + one_network + results, 10 * refits * self._stack)
 
     def maps(self) -> dict[str, Any]:
         """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""
-        return self._needs(
-            self._mapped + (30 + self._n_columns) * self._maps, 2 * (1 + self._n_columns) * self._responses
-        )
+        memory = self._mapped + (30 + self._n_columns) * self._maps
+        return self._needs(memory, 2 * (1 + self._n_tests) * self._responses)
 
     def permutations(self, count: int) -> dict[str, Any]:
-        """As `maps`, with one network's residuals and `count` permutations of every test."""
-        base, work = (
-            self.maps(),
-            count * self._n_tests * self._maps * (1 + self._n_subjects * self._n_columns / 1000),
-        )
-        memory = _COMPILING + (self._n_subjects + 50) * self._map
-        return {
-            "mem_gb": base["mem_gb"] + memory / 2**30,
-            "minutes": base["minutes"] + 2.5 * work / _BYTES_A_MINUTE,
-        }
+        """One network's residuals, a few sets of scores, and `count` permutations of every test."""
+        memory = _COMPILING + self._mapped + (self._n_subjects + 50) * self._map + 30 * self._maps
+        each = self._maps * (2.5 + self._n_subjects * self._n_columns / 400)
+        return self._needs(memory, self._n_tests * (2 * self._responses + count * each))
 
     def report(self) -> dict[str, Any]:
         memory = _DRAWING + self._mapped + 7 * (1 + self._n_tests) * self._maps
