@@ -1,4 +1,4 @@
-"""Error rates and power of the three models, in simulations and in real data. About 25 minutes on two cores.
+"""Error rates and power of the three models, in simulations and in real data. About 35 minutes on two cores.
 
 python benchmarks/calibration.py [--data FOLDER] [--keep FILE.json]
 
@@ -77,7 +77,7 @@ def report_simulated(studies: list[dict]) -> None:
     for name in (*NAMES, *FAILURES):
         texts = [
             " ".join(study["warnings"]) for study in studies if (study["name"], study["N"]) == (name, 20)
-        ]
+        ][:10]
         rows.append(
             [name, *(f"{np.mean([words in text for text in texts]):.0%}" for words in WARNINGS.values())]
         )

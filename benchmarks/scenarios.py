@@ -38,6 +38,7 @@ CHANGES = {
     "amplitudes": _AMPLITUDES,
     "unequal, unbalanced": _UNEQUAL | {"group_amplitude": 0.75},
     "artefacts": _SMOOTH | {"n_artefacts": 4},
+    "artefacts, strong": _SMOOTH | _STRONG | {"n_artefacts": 4},
     "artefacts, strong, auto q": _SMOOTH | _STRONG | {"n_artefacts": 4},
     "everything": _SMOOTH
     | _OVERLAP
