@@ -21,7 +21,7 @@ _BASE = Scenario(
 )
 _SMOOTH = {"smoothness": 2.5, "uneven_variance": 0.3}
 _WIDE = {"effect_share": 1 / 3, "effect_values": (2.1,), "score_networks": (3, 4)}
-_STRONG = {"effect_values": (4.0, 5.0, 6.0, 7.0)}  # smoothing tapers an effect to about half
+_STRONG = {"effect_values": (4.0, 5.0, 6.0, 7.0)}  # smoothing tapers an effect
 _OVERLAP = {"radius": 0.6, "time_correlation": 0.4}
 _AMPLITUDES = {"amplitude_spread": 0.25, "group_amplitude": 0.75}
 _UNEQUAL = {"shortest_run": 0.4, "patient_share": 0.3, "covariate_correlation": 0.5}
