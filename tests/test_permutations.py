@@ -28,14 +28,25 @@ from hcica_nipype.workflows.resources import Needs
 CONTRASTS = {"mixed": "2 * score + group[control] - group[patient]"}
 
 
-@pytest.fixture(scope="module")
-def fit_file(tmp_path_factory):
+def fitted(formula):
     scenario = Scenario(n_subjects=15, n_networks=2, shape=(12, 10, 2), n_volumes=60, shortest_run=0.4)
     study = SimulatedStudy(replace(scenario, group_networks=(0,)), seed=1)
-    model = HCICA(2, formula="group + score + site", mask=study.mask_img, n_starts=1)
-    model.fit([study.series(i) for i in range(15)], study.covariates.assign(site=list("abc") * 5))
+    model = HCICA(2, formula=formula, mask=study.mask_img, n_starts=1)
+    return model.fit([study.series(i) for i in range(15)], study.covariates.assign(site=list("abc") * 5))
+
+
+@pytest.fixture(scope="module")
+def blind(tmp_path_factory):
+    """The same study, fitted without its covariates."""
+    path = tmp_path_factory.mktemp("blind") / "fit.npz"
+    fitted("1").save(path)
+    return load_analysis(path).fit
+
+
+@pytest.fixture(scope="module")
+def fit_file(tmp_path_factory):
     path = tmp_path_factory.mktemp("fit") / "fit.npz"
-    model.save(path)
+    fitted("group + score + site").save(path)
     return str(path)
 
 
@@ -68,14 +79,20 @@ def test_statistics_match_statsmodels_on_explicitly_permuted_data(hypothesis):
             assert heights[index, voxel] ** 2 == pytest.approx(full.f_test(restriction).fvalue, rel=1e-5)
 
 
-def test_unpermuted_statistics_are_the_wald_tests(analysis):
-    fit, design = analysis.fit, analysis.design
+def test_unpermuted_statistics_are_the_wald_tests_up_to_the_blind_fits_largest(analysis, blind):
+    fit, design, capped = analysis.fit, analysis.design, 0
     assert np.ptp(fit.weights) > 0.1
+    blind = replace(fit, responses=blind.responses, weights=blind.weights)
     for question in list_questions(design, CONTRASTS):
-        wald = answer(fit, design, question)
+        refitted, unseen = (
+            np.sqrt(wald["F"]) if question.weights is None else np.abs(wald["t"])
+            for wald in (answer(one, design, question) for one in (fit, blind))
+        )
+        ceiling = unseen.max(axis=1, keepdims=True)
         observed = [scores[0] for scores, _ in permute(fit, design, question, None)]
-        expected = np.sqrt(wald["F"]) if question.weights is None else np.abs(wald["t"])
-        np.testing.assert_allclose(observed, expected, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(observed, np.minimum(refitted, ceiling), rtol=1e-5, atol=1e-5)
+        capped += (refitted > ceiling + 0.01).sum()
+    assert capped
 
 
 def by_thresholds(volume):
@@ -143,23 +160,25 @@ def test_maxima_depend_on_the_seed_but_not_on_chunks_or_threads(analysis):
 
 
 @pytest.mark.parametrize("across", [False, True])
-def test_p_values_match_a_direct_count(analysis, across):
+def test_p_values_match_a_direct_count(analysis, blind, across):
     fit, design, coordinates = analysis.fit, analysis.design, analysis.sample.mask.coordinates
     question, neighbours = list_questions(design, {})[0], neighbour_table(coordinates)
-    orders = np.vstack([np.arange(15), draw_permutations(15, 7, range(39))])
-    heights = np.array(
-        [
+
+    def scores(one, orders):
+        """(networks, orders, voxels) for each kind."""
+        heights = [
             FreedmanLane(maps, design.centred, weights, question.weights, None).heights(orders)
-            for maps, weights in zip(fit.responses, fit.weights, strict=True)
+            for maps, weights in zip(one.responses, one.weights, strict=True)
         ]
-    )
+        return {"pmax": np.abs(heights), "ptfce": np.apply_along_axis(tfce, 2, heights, neighbours)}
+
+    null = scores(fit, draw_permutations(15, 7, range(39)))
+    refitted, unseen = (scores(one, np.arange(15)[None]) for one in (fit, blind))
     p = family_wise_p(fit, design, question, coordinates, 39, 7, across)
-    for name, scores in (
-        ("pmax", abs(heights)),
-        ("ptfce", np.apply_along_axis(tfce, 2, heights, neighbours)),
-    ):
-        maxima = scores.max(axis=(0, 2) if across else 2, keepdims=True)
-        np.testing.assert_allclose(p[name], (maxima >= scores[:, :1]).mean(axis=1))
+    for name in ("pmax", "ptfce"):
+        observed = np.minimum(refitted[name], unseen[name].max(axis=2, keepdims=True))
+        maxima = null[name].max(axis=(0, 2) if across else 2, keepdims=True)
+        np.testing.assert_allclose(p[name], (1 + (maxima >= observed).sum(axis=1)) / 40)
         assert p[name].min() == 1 / 40
     bare = family_wise_p(fit, design, question, None, 39, 7, across)
     assert list(bare) == ["pmax"]

@@ -14,10 +14,11 @@ from hcica_nipype import HCICA
 from hcica_nipype.errors import InputError
 from hcica_nipype.inference.correlation import task_regressor
 from hcica_nipype.interfaces import FDR, WaldTest
-from hcica_nipype.interfaces.tables import ClusterTables, TaskCorrelation, TemplateMatch, check_template
+from hcica_nipype.interfaces.tables import ClusterTables, TaskCorrelation, TemplateMatch
 from hcica_nipype.io.analysis import load_analysis, save_analysis
 from hcica_nipype.io.mask import Mask
 from hcica_nipype.io.records import RunRecord, SubjectRecord
+from hcica_nipype.io.templates import check_template
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 SHAPE, N = (12, 10, 3), 12
