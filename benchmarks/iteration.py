@@ -4,6 +4,7 @@ python benchmarks/iteration.py
 """
 
 import time
+import timeit
 from collections.abc import Callable
 
 import numba
@@ -17,6 +18,7 @@ from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import dimensions_for, reduce_subject
 
 N, V, P = 24, 50_000, 2
+Step = Callable[[], object]
 
 
 def make(q: int) -> tuple[Stack, np.ndarray]:
@@ -31,21 +33,21 @@ def make(q: int) -> tuple[Stack, np.ndarray]:
     return stack, sources - sources.mean(axis=1, keepdims=True)
 
 
-def milliseconds(step: Callable[[], object], blas_threads: int) -> float:
-    """The median of 25, after the other library's threads have stopped spinning."""
-    with threadpool_limits(blas_threads, user_api="blas"):
-        step()
-        time.sleep(0.3)
-        times = []
-        for _ in range(25):
-            began = time.perf_counter()
-            step()
-            times.append(time.perf_counter() - began)
-    return 1000 * float(np.median(times))
+def milliseconds(steps: dict[str, Step], threads: int) -> dict[str, float]:
+    """The median of 35 for each step. They take turns, so that a slow spell of the machine slows them all."""
+    numba.set_num_threads(threads)
+    times: dict[str, list[float]] = {name: [] for name in steps}
+    for _ in range(7):
+        for name, step in steps.items():
+            with threadpool_limits(threads if name.startswith("bare") else 1, user_api="blas"):
+                time.sleep(0.2)  # until the other library's threads have stopped spinning
+                step()
+                times[name] += timeit.repeat(step, number=1, repeat=5)
+    return {name: 1000 * float(np.median(own)) for name, own in times.items()}
 
 
-def bare(stack: Stack, rows: int, threads: int) -> float:
-    """A'Y and Y S' for every subject, into arrays that exist already, in the quicker of two arrangements."""
+def bare(stack: Stack, rows: int) -> dict[str, Step]:
+    """A'Y and Y S' for every subject, into arrays that exist already, in two arrangements."""
     q, data = stack.n_components, from_blocks(stack.data[:, :, :rows], V)
     unmixing, maps = np.ones((N, q, rows), np.float32), np.empty((N, q, V), np.float32)
 
@@ -57,17 +59,17 @@ def bare(stack: Stack, rows: int, threads: int) -> float:
     def batched() -> None:
         data @ np.matmul(unmixing, data, out=maps).mT
 
-    return min(milliseconds(one_by_one, threads), milliseconds(batched, threads))
+    return {"bare, one by one": one_by_one, "bare, batched": batched}
 
 
-def em(stack: Stack, start: np.ndarray, subspace: bool) -> float:
+def em(stack: Stack, start: np.ndarray, subspace: bool) -> Step:
     covariates = np.random.default_rng(1).standard_normal((N, P))
     design = published.orthogonal_design(covariates - covariates.mean(axis=0))
     parameters = published.initial_parameters(stack, design, start, 2)
-    return milliseconds(lambda: published.em_step(stack, design, parameters, subspace), 1)
+    return lambda: published.em_step(stack, design, parameters, subspace)
 
 
-def sparse(stack: Stack, start: np.ndarray) -> float:
+def sparse(stack: Stack, start: np.ndarray) -> Step:
     maps = to_blocks(start)
     old = alignment.Population(maps, *covariance_with(stack, maps, stack.n_dimensions))
 
@@ -75,29 +77,34 @@ def sparse(stack: Stack, start: np.ndarray) -> float:
         alignment.relative_change(old, alignment.average(stack, old, maps), V)
         old.log_likelihood(V)
 
-    return milliseconds(step, 1)
+    return step
+
+
+def compare(step: Step, products: dict[str, Step], threads: int) -> str:
+    """Against the quicker arrangement of the products."""
+    times = milliseconds({"ours": step, **products}, threads)
+    ours, floor = times.pop("ours"), min(times.values())
+    return f"{ours:.1f} | {floor:.1f} | {ours / floor:.2f}"
 
 
 def main() -> None:
     most = numba.get_num_threads()
     stack, start = make(14)
+    square, tall = bare(stack, 14), bare(stack, stack.n_dimensions)
+    models = {
+        "published, exact": (em(stack, start, False), square),
+        "published, subspace": (em(stack, start, True), square),
+        "sparse": (sparse(stack, start), tall),
+    }
     print(f"N = {N}, q = 14, V = {V:,}, p = {P}\n")
     print("| Model | Threads | Iteration, ms | Bare products, ms | Ratio |\n|---|---|---|---|---|")
     for threads in sorted({1, most}):
-        numba.set_num_threads(threads)
-        square, tall = bare(stack, 14, threads), bare(stack, stack.n_dimensions, threads)
-        rows = {
-            "published, exact": (em(stack, start, False), square),
-            "published, subspace": (em(stack, start, True), square),
-            "sparse": (sparse(stack, start), tall),
-        }
-        for name, (ours, floor) in rows.items():
-            print(f"| {name} | {threads} | {ours:.1f} | {floor:.1f} | {ours / floor:.2f} |", flush=True)
+        for name, sides in models.items():
+            print(f"| {name} | {threads} | {compare(*sides, threads)} |", flush=True)
     print("\n| q | Exact EM iteration, ms | Bare products, ms | Ratio |\n|---|---|---|---|")
     for q in (3, 6, 10, 14, 20, 30, 45, 60):
         stack, start = make(q)
-        ours, floor = em(stack, start, False), bare(stack, q, most)
-        print(f"| {q} | {ours:.1f} | {floor:.1f} | {ours / floor:.2f} |", flush=True)
+        print(f"| {q} | {compare(em(stack, start, False), bare(stack, q), most)} |", flush=True)
 
 
 if __name__ == "__main__":

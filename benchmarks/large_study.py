@@ -31,9 +31,9 @@ SCENARIO = Scenario(
 )
 
 
-def study_table(folder: Path, n_subjects: int) -> Path:
+def study_table(folder: Path, n_subjects: int, scenario: Scenario = SCENARIO) -> Path:
     """Write the first `n_subjects` as gzipped float32, unless they are there, and return their study table."""
-    study = SimulatedStudy(SCENARIO)
+    study = SimulatedStudy(scenario)
     voxels = np.zeros((53, 63, 46), np.uint8)
     voxels[6:46, 10:52, 8:38] = 1
     affine = nib.affines.from_matvec(3 * np.eye(3), [-78, -112, -60])
@@ -48,7 +48,7 @@ def study_table(folder: Path, n_subjects: int) -> Path:
             write_maps(
                 folder / row.bold, mask, (study.series(index) + 1000).take(columns, axis=1), repetition_time=2
             )
-            confounds = made_up_confounds(np.random.default_rng(index), SCENARIO.n_volumes)
+            confounds = made_up_confounds(np.random.default_rng(index), scenario.n_volumes)
             confounds.to_csv(folder / row.confounds, sep="\t", index=False, na_rep="n/a")
     table.to_csv(folder / f"study{n_subjects}.tsv", sep="\t", index=False)
     return folder / f"study{n_subjects}.tsv"

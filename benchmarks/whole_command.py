@@ -1,8 +1,8 @@
 """The whole command at the paper's size, against CanICA with dual regression and against the floor. Linux only.
 
-python benchmarks/whole_command.py FOLDER [speed] [latency] [scale]
+python benchmarks/whole_command.py FOLDER [speed] [latency] [scale] [thousand]
 
-FOLDER keeps the simulated study: 2 GB, or 20 GB and as much again of work files for `scale`.
+FOLDER keeps the simulated studies and their work files: 3 GB, and about 30 GB for each of `scale` and `thousand`.
 """
 
 import os
@@ -12,7 +12,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -129,17 +129,27 @@ def latency(table: Path) -> None:
     )
 
 
+def under_limit(table: Path, limit_mb: int) -> None:
+    run = ours(table, "--mem-mb", str(limit_mb), watch=True)
+    print(
+        f"{table.stem}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
+    )
+    print(*re.findall(r"^  .* s$", run.text, re.MULTILINE), sep="\n", flush=True)
+
+
 def scale(table: Path) -> None:
-    for path in (table, study_table(table.parent, 240)):
-        run = ours(path, "--mem-mb", "2000", watch=True)
-        print(
-            f"{path.stem}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
-        )
-        print(*re.findall(r"^  .* s$", run.text, re.MULTILINE), sep="\n", flush=True)
+    under_limit(table, 2000)
+    under_limit(study_table(table.parent, 240), 2000)
+
+
+def thousand(table: Path) -> None:
+    under_limit(
+        study_table(table.parent / "short", 1000, replace(SCENARIO, n_subjects=1000, n_volumes=100)), 2000
+    )
 
 
 if __name__ == "__main__":
     study = study_table(Path(sys.argv[1]).resolve(), 24)
     ours(study)  # compiles the kernels, and brings the files into the page cache for both sides
-    for part in sys.argv[2:] or ("speed", "latency", "scale"):
-        {"speed": speed, "latency": latency, "scale": scale}[part](study)
+    for part in sys.argv[2:] or ("speed", "latency", "scale", "thousand"):
+        {"speed": speed, "latency": latency, "scale": scale, "thousand": thousand}[part](study)
