@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
-from nipype.utils.misc import flatten
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
@@ -66,6 +65,6 @@ class Publish(Stage):
     _always_run = True
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        shares = sorted({derivatives.share_of(path) for path in flatten([self.inputs.files]) if path})
+        shares = derivatives.shares_of(self.inputs.files)
         publish(shares, Path(self.inputs.output_dir))
         return {"shares": [str(share) for share in shares]}

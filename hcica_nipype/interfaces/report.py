@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import TraitedSpec, traits
-from nipype.utils.misc import flatten
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
@@ -55,6 +54,6 @@ class Report(Stage):
             os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
         from hcica_nipype.report.page import write_report
 
-        shares = sorted({derivatives.share_of(path) for path in flatten([self.inputs.files]) if path})
+        shares = derivatives.shares_of(self.inputs.files)
         graph = fields.given(self.inputs.graph, [])
         return {"report_file": write_report(shares, graph, derivatives.Share(folder))}

@@ -102,9 +102,13 @@ def read_sidecar(path: str | Path) -> dict[str, Any]:
     return json.loads(sidecar_of(path).read_bytes()) if sidecar_of(path).is_file() else {}
 
 
-def share_of(path: str | Path) -> Path:
-    """The root of the share that a stage's output file lies in."""
-    return next(folder for folder in Path(path).parents if folder.name == SHARE)
+def shares_of(files: str | Path | Sequence[Any] | None) -> list[Path]:
+    """The roots of the shares that stages' output files lie in. `files` may be in lists of any depth."""
+    if not files:
+        return []
+    if isinstance(files, str | Path):
+        return [next(folder for folder in Path(files).parents if folder.name == SHARE)]
+    return sorted({share for item in files for share in shares_of(item)})
 
 
 class Share:
