@@ -11,6 +11,8 @@ from itertools import count
 import pytest
 
 from hcica_nipype.errors import InputError, RunError
+from hcica_nipype.interfaces.outputs import Publish
+from hcica_nipype.io.derivatives import Share
 from hcica_nipype.io.publish import CHUNK_BYTES, check_output_folder, lock_output_folder, publish
 
 DESCRIPTION = "dataset_description.json"
@@ -198,3 +200,10 @@ def test_two_runs_cannot_publish_to_one_folder(output, second):
         assert visible(output) == FIRST | USERS
         assert publish(second, output)
     assert "Another run is using the output folder" in other.stderr
+
+
+def test_the_files_of_over_a_thousand_subjects_are_published(tmp_path):
+    share = Share(tmp_path / "stage")
+    files = [share.text(f"sub-{n}.tsv", "") for n in range(1100)]
+    Publish(files=[None, [files]], output_dir=str(tmp_path / "out")).run(cwd=str(tmp_path))
+    assert len(list(tmp_path.glob("out/sub-*.tsv"))) == 1100

@@ -130,7 +130,7 @@ def coloured(page):
 def test_the_viewer_reads_back_the_maps(study, visit):
     files, report = study
     page, z = visit(report), next(path for path in files["z"] if "contrast-age_" in path)
-    population = derivatives.share_of(files["population"]) / derivatives.components("population")
+    population = derivatives.shares_of(files["population"])[0] / derivatives.components("population")
     for network in (1, 0):
         choose(page, layer="population", network=str(network + 1))
         assert number_in(page, "value") == pytest.approx(
@@ -212,7 +212,7 @@ def test_sixty_networks_of_parcels_with_nothing_significant(tmp_path, visit):
     }
     page = visit(report)
     choose(page, network="60")
-    population = derivatives.share_of(files["population"]) / derivatives.components("population")
+    population = derivatives.shares_of(files["population"])[0] / derivatives.components("population")
     assert number_in(page, "value") == pytest.approx(stored_value(page, population, 59), abs=0.0051)
 
 
