@@ -31,6 +31,7 @@ def pool_pass(
 def unmix_pass(
     data: NDArray,  # (blocks, subjects, dimensions or more, block)
     first_block: int,  # of the mask
+    subjects: tuple[int, int],  # the range to unmix
     unmixing: NDArray,  # (subjects, rows, dimensions)
     offsets: NDArray,  # (subjects, rows)
     networks: NDArray,  # (rows,) the network that each row of `unmixing` gives
@@ -40,7 +41,7 @@ def unmix_pass(
     maps = np.empty((len(networks), size), data.dtype)
     for block in range(data.shape[0]):
         first = (first_block + block) * size
-        for subject in range(data.shape[1]):
+        for subject in range(subjects[0], subjects[1]):
             product(unmixing[subject], data[block, subject], maps, False, data.shape[2] * size)
             for row in range(len(networks)):
                 target = out[networks[row], subject, first : first + size]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.parallel import over_blocks
 from hcica_nipype.kernels.unmixing import pool_pass, unmix_pass
 from hcica_nipype.kernels.vector import LANES
-from hcica_nipype.model.blocks import PARTS, n_parts, release, slabs
+from hcica_nipype.model.blocks import PARTS, n_parts, release, slab_ranges, slabs
 from hcica_nipype.model.stack import Stack
 
 Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
@@ -20,21 +20,14 @@ def padded(count: int) -> int:
     return -(-count // LANES) * LANES
 
 
-def sweep(
-    data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int, written: NDArray | None = None
-) -> None:
-    """Call ``run(data[blocks], blocks, part)`` over all blocks: slab after slab, and a slab's `parts` in parallel.
-
-    The pages of `written` are let go after each slab, like those of the data.
-    """
+def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int) -> None:
+    """Call ``run(data[blocks], blocks, part)`` over all blocks: slab after slab, and a slab's `parts` in parallel."""
 
     def in_slab(slab: NDArray, first: int, part: int, within: slice) -> None:
         run(slab[within], slice(first + within.start, first + within.stop), part)
 
     for span, slab in slabs(data):
         over_blocks(partial(in_slab, slab, span.start), len(slab), parts)
-        if written is not None:
-            release(written)
 
 
 def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
@@ -69,7 +62,10 @@ def unmix(
     networks = np.arange(len(out)) if networks is None else networks
     unmixing, offsets = (np.ascontiguousarray(array, stack.data.dtype) for array in (unmixing, offsets))
 
-    def run(data: NDArray, blocks: slice, _: int) -> None:
-        unmix_pass(data, blocks.start, unmixing, offsets, networks, np.asarray(out))
+    def run(subjects: tuple[int, int], data: NDArray, blocks: slice, _: int) -> None:
+        unmix_pass(data, blocks.start, subjects, unmixing, offsets, networks, np.asarray(out))
 
-    sweep(stack.data, run, PARTS, out)
+    # The system maps a file in runs of up to 2 MB, so a strip of every subject's row would bring in all of `out`.
+    for group in slab_ranges(stack.n_subjects, out[:, 0].nbytes):
+        sweep(stack.data, partial(run, (group.start, group.stop)), PARTS)
+        release(out)
