@@ -77,7 +77,7 @@ def report_simulated(studies: list[dict]) -> None:
     for name in (*NAMES, *FAILURES):
         texts = [
             " ".join(study["warnings"]) for study in studies if (study["name"], study["N"]) == (name, 20)
-        ][:10]
+        ]
         rows.append(
             [name, *(f"{np.mean([words in text for text in texts]):.0%}" for words in WARNINGS.values())]
         )

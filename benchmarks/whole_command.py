@@ -34,6 +34,9 @@ class Measured:
     """Peak of all processes together, with shared pages counted once. Only if it was watched."""
     text: str
 
+    def print_stages(self) -> None:
+        print(*re.findall(r"^  .* s$", self.text, re.MULTILINE), sep="\n", flush=True)
+
 
 def measure(*command: object, watch: bool = False, **environment: str) -> Measured:
     largest = total = 0.0
@@ -109,7 +112,7 @@ def speed(table: Path) -> None:
         print(
             f"Median: {theirs.seconds / runs[1].seconds:.2f}x as fast, {runs[1].seconds / least:.1f}x the floor"
         )
-        print(*re.findall(r"^  .* s$", runs[1].text, re.MULTILINE), sep="\n", flush=True)
+        runs[1].print_stages()
 
 
 def latency(table: Path) -> None:
@@ -129,27 +132,26 @@ def latency(table: Path) -> None:
     )
 
 
-def under_limit(table: Path, limit_mb: int) -> None:
-    run = ours(table, "--mem-mb", str(limit_mb), watch=True)
+def under_limit(table: Path) -> None:
+    run = ours(table, "--mem-mb", "2000", watch=True)
     print(
         f"{table.stem}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
     )
-    print(*re.findall(r"^  .* s$", run.text, re.MULTILINE), sep="\n", flush=True)
+    run.print_stages()
 
 
 def scale(table: Path) -> None:
-    under_limit(table, 2000)
-    under_limit(study_table(table.parent, 240), 2000)
+    under_limit(table)
+    under_limit(study_table(table.parent, 240))
 
 
 def thousand(table: Path) -> None:
-    under_limit(
-        study_table(table.parent / "short", 1000, replace(SCENARIO, n_subjects=1000, n_volumes=100)), 2000
-    )
+    under_limit(study_table(table.parent / "short", 1000, replace(SCENARIO, n_subjects=1000, n_volumes=100)))
 
 
 if __name__ == "__main__":
+    parts = {"speed": speed, "latency": latency, "scale": scale, "thousand": thousand}
     study = study_table(Path(sys.argv[1]).resolve(), 24)
     ours(study)  # compiles the kernels, and brings the files into the page cache for both sides
-    for part in sys.argv[2:] or ("speed", "latency", "scale", "thousand"):
-        {"speed": speed, "latency": latency, "scale": scale, "thousand": thousand}[part](study)
+    for part in sys.argv[2:] or parts:
+        parts[part](study)
