@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from hcica_nipype.inference.design import build_design
-from hcica_nipype.inference.fdr import q_values
+from hcica_nipype.design.coding import build_design
+from hcica_nipype.stats.fdr import q_values
 
 N_NETWORKS = 10
 
@@ -23,7 +23,8 @@ def load(folder: Path) -> tuple[pd.DataFrame, list[np.ndarray]]:
 
 def shuffled(folder: Path, n_subjects: int, n_components: int | None, seed: int, shuffles: int = 100) -> dict:
     """For each model: the share of p < 0.05, of p < 0.001, and of maps with an FDR discovery."""
-    (table, series), rng = load(folder), np.random.default_rng(seed)
+    table, series = load(folder)
+    rng = np.random.default_rng(seed)
     chosen = np.sort(rng.permutation(len(series))[:n_subjects])
     prepared = Prepared((series[i].copy() for i in chosen), n_components)
     fixed = prepared.dual_regressions()["dual regression"]
@@ -32,7 +33,7 @@ def shuffled(folder: Path, n_subjects: int, n_components: int | None, seed: int,
         design = build_design(table.iloc[rng.permutation(chosen)], "DX + Age + Sex")
         for model, maps in p.items():
             fit = prepared.fit(design, model) if model != "dual regression" else None
-            maps.extend(np.concatenate(p_values(*((fit.responses, fit.weights) if fit else fixed), design)))
+            maps.extend(np.concatenate(p_values(*((fit.unmixed, fit.weights) if fit else fixed), design)))
     rates = {}
     for model, maps in p.items():
         stacked = np.array(maps)
@@ -49,12 +50,15 @@ def planted(folder: Path, size: float, seed: int, n_subjects: int = 60) -> dict:
 
     For each method: power, and the share of p < 0.05 in the other 22 parcels, outside them, and in other networks.
     """
-    (table, series), rng = load(folder), np.random.default_rng(seed)
+    table, series = load(folder)
+    rng = np.random.default_rng(seed)
     chosen = rng.permutation(len(series))[:n_subjects]
-    networks, target = Prepared((series[i].copy() for i in chosen), N_NETWORKS).start, seed % N_NETWORKS
+    networks = Prepared((series[i].copy() for i in chosen), N_NETWORKS).start
+    target = seed % N_NETWORKS
     strongest = np.argsort(-networks[target])[:30]
     affected, spared = np.split(rng.permutation(strongest), [8])
-    group, changed = rng.permutation(n_subjects) % 2, []
+    group = rng.permutation(n_subjects) % 2
+    changed = []
     for index, member in zip(chosen, group, strict=True):
         changed.append(series[index] - series[index].mean(axis=0))
         changed[-1][:, affected] += (
@@ -63,15 +67,11 @@ def planted(folder: Path, size: float, seed: int, n_subjects: int = 60) -> dict:
     prepared = Prepared(changed, N_NETWORKS)
     design = build_design({"group": group, "age": table.Age.to_numpy()[chosen]}, "group + age")
     fits = {model: prepared.fit(design, model) for model in ("sparse", "published")}
-    methods = {
-        model: (fit.responses, fit.weights) for model, fit in fits.items()
-    } | prepared.dual_regressions()
+    methods = {model: (fit.unmixed, fit.weights) for model, fit in fits.items()} | prepared.dual_regressions()
     rates = {}
-    for method, (responses, weights) in methods.items():
-        found, own = (
-            p_values(responses, weights, design)[0] < 0.05,
-            match(networks, responses.mean(axis=1))[target],
-        )
+    for method, (unmixed, weights) in methods.items():
+        found = p_values(unmixed, weights, design)[0] < 0.05
+        own = match(networks, unmixed.mean(axis=1))[target]
         regions = (
             found[own, affected],
             found[own, spared],

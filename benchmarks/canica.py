@@ -69,7 +69,8 @@ def main() -> None:
     subjects = np.array(Parallel(options.jobs)(jobs)).reshape(len(bolds), -1)
 
     design = np.column_stack([np.ones(len(table)), table.group == "patient", table.score]).astype(np.float32)
-    effects, dof = np.linalg.pinv(design) @ subjects, len(table) - 3
+    effects = np.linalg.pinv(design) @ subjects
+    dof = len(table) - 3
     variance = ((subjects - design @ effects) ** 2).sum(axis=0) / dof
     for column in (1, 2):
         t = effects[column] / np.sqrt(variance * np.linalg.inv(design.T @ design)[column, column])

@@ -14,7 +14,6 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from hcica_nipype import HCICA
-from hcica_nipype.inference.tfce import neighbour_table
 from hcica_nipype.model.family_wise import corrected_maps, permute
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.simulate import Scenario, SimulatedStudy
@@ -45,7 +44,8 @@ def errors(recipe: Scenario, seed: int) -> dict[tuple[str, str, str], np.ndarray
     study = SimulatedStudy(recipe, seed)
     model = HCICA(recipe.n_networks, formula="group + score", mask=study.mask_img, random_state=seed)
     analysis = model.fit([study.series(i) for i in range(recipe.n_subjects)], study.covariates)._fitted
-    neighbours, found = neighbour_table(analysis.sample.grid_mask.coordinates), {}
+    neighbours = analysis.sample.space.neighbours
+    found = {}
     for test, question in zip(("group", "score"), list_questions(analysis.design, {}), strict=True):
         if test == "score" and recipe.effect_values:
             continue

@@ -14,18 +14,20 @@ from typing import Any
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from hcica_nipype.inference.design import Design, build_design
-from hcica_nipype.inference.regression import Regression, precision_weights
-from hcica_nipype.inference.wald import t_test
-from hcica_nipype.model.cleaning import clean_run
+from hcica_nipype.design.coding import build_design
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.model.fitting import fit_model
-from hcica_nipype.model.result import Fit, FitSettings
-from hcica_nipype.model.smoothing import neighbourhoods
+from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stacker
 from hcica_nipype.model.start import find_start
 from hcica_nipype.model.whitening import reduce_subject
+from hcica_nipype.preprocess.cleaning import clean_run
+from hcica_nipype.settings import FitSettings
 from hcica_nipype.simulate import SimulatedStudy
+from hcica_nipype.spaces.volumes.smoothing import neighbourhoods
+from hcica_nipype.stats.regression import Regression, precision_weights
+from hcica_nipype.stats.wald import t_test
 
 DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR, not normalised, weighted")
 
@@ -38,7 +40,8 @@ class Prepared:
     ) -> None:
         runs = map(clean_run, series)
         subjects = [reduce_subject([run.series], run.usable, run.rank, None, run.log_scale) for run in runs]
-        names, keep = [""] * len(subjects), subjects[0].usable
+        names = [""] * len(subjects)
+        keep = subjects[0].usable
         self.stack = Stacker(subjects.__getitem__, names, keep, n_components, all_dimensions=True).in_memory()
         self.start = find_start(self.stack)
         self.smoothers = neighbourhoods(np.argwhere(np.ones(shape))) if shape else []
@@ -48,7 +51,9 @@ class Prepared:
         if model != "dual-regression":
             k = stack.n_dimensions
             stack = replace(stack, data=np.ascontiguousarray(stack.data[:, :, :k]))
-        return fit_model(stack, design, self.start, FitSettings(model, e_step), smoothers=self.smoothers)
+        return fit_model(
+            stack, design, self.start, FitSettings(model=model, e_step=e_step), smoothers=self.smoothers
+        )
 
     def dual_regressions(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """Maps and weights with each of the settings that might suit dual regression best."""
@@ -74,10 +79,10 @@ def match(truth: np.ndarray, maps: np.ndarray) -> np.ndarray:
     return linear_sum_assignment(-np.abs(np.corrcoef(truth, maps)[: len(truth), len(truth) :]))[1]
 
 
-def p_values(responses: np.ndarray, weights: np.ndarray, design: Design) -> np.ndarray:
+def p_values(unmixed: np.ndarray, weights: np.ndarray, design: Design) -> np.ndarray:
     """(columns, networks, voxels)"""
     rows = []
-    for maps, own in zip(responses, weights, strict=True):
+    for maps, own in zip(unmixed, weights, strict=True):
         regression = Regression(design.centred, own)
         estimates = regression.fit(maps)
         rows.append([t_test(regression, estimates, column)["p"] for column in np.eye(len(design.columns))])

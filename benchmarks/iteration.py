@@ -11,18 +11,22 @@ import numba
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from hcica_nipype.model import alignment, published
-from hcica_nipype.model.blocks import from_blocks, to_blocks
-from hcica_nipype.model.passes import covariance_with
+from hcica_nipype.model import published
+from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.passes import covariance_with
+from hcica_nipype.model.sparse import alignment
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import dimensions_for, reduce_subject
 
-N, V, P = 24, 50_000, 2
+N = 24
+V = 50_000
+P = 2
 Step = Callable[[], object]
 
 
 def make(q: int) -> tuple[Stack, np.ndarray]:
-    rng, k = np.random.default_rng(0), dimensions_for(q)
+    rng = np.random.default_rng(0)
+    k = dimensions_for(q)
     sources = (4 * (rng.random((q, V)) < 0.07) + rng.standard_normal((q, V)) / 2).astype(np.float32)
     subjects = []
     for _ in range(N):
@@ -48,8 +52,10 @@ def milliseconds(steps: dict[str, Step], threads: int) -> dict[str, float]:
 
 def bare(stack: Stack, rows: int) -> dict[str, Step]:
     """A'Y and Y S' for every subject, into arrays that exist already, in two arrangements."""
-    q, data = stack.n_components, from_blocks(stack.data[:, :, :rows], V)
-    unmixing, maps = np.ones((N, q, rows), np.float32), np.empty((N, q, V), np.float32)
+    q = stack.n_components
+    data = from_blocks(stack.data[:, :, :rows], V)
+    unmixing = np.ones((N, q, rows), np.float32)
+    maps = np.empty((N, q, V), np.float32)
 
     def one_by_one() -> None:
         for subject in range(N):
@@ -83,14 +89,16 @@ def sparse(stack: Stack, start: np.ndarray) -> Step:
 def compare(step: Step, products: dict[str, Step], threads: int) -> str:
     """Against the quicker arrangement of the products."""
     times = milliseconds({"ours": step, **products}, threads)
-    ours, floor = times.pop("ours"), min(times.values())
+    ours = times.pop("ours")
+    floor = min(times.values())
     return f"{ours:.1f} | {floor:.1f} | {ours / floor:.2f}"
 
 
 def main() -> None:
     most = numba.get_num_threads()
     stack, start = make(14)
-    square, tall = bare(stack, 14), bare(stack, stack.n_dimensions)
+    square = bare(stack, 14)
+    tall = bare(stack, stack.n_dimensions)
     models = {
         "published, exact": (em(stack, start, False), square),
         "published, subspace": (em(stack, start, True), square),

@@ -27,13 +27,15 @@ def contents(output: Path) -> dict[Path, bytes]:
 
 
 def main() -> None:
-    rng, same = np.random.default_rng(0), 0
+    rng = np.random.default_rng(0)
+    same = 0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         SimulatedStudy(
             Scenario(n_subjects=16, n_networks=6, shape=(36, 36, 12), n_volumes=100, n_artefacts=2)
         ).write(folder / "study")
-        want, seconds = {}, {}
+        want = {}
+        seconds = {}
 
         def command(model: str) -> list[str]:
             for old in ("out", "out_work"):
@@ -50,11 +52,14 @@ def main() -> None:
         for model in ("sparse", "published") * 2:  # the second time, the kernels are compiled
             began = time.perf_counter()
             subprocess.run(command(model), check=True, capture_output=True)
-            want[model], seconds[model] = contents(folder / "out"), time.perf_counter() - began
+            want[model] = contents(folder / "out")
+            seconds[model] = time.perf_counter() - began
         for kill in range(KILLS):
-            model, whole_group = ("sparse", "published")[kill % 2], kill % 4 < 2
+            model = ("sparse", "published")[kill % 2]
+            whole_group = kill % 4 < 2
             while True:  # until the kill comes before the end
-                line, moment = command(model), rng.uniform(0, seconds[model])
+                line = command(model)
+                moment = rng.uniform(0, seconds[model])
                 process = subprocess.Popen(
                     line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True, process_group=0
                 )

@@ -5,11 +5,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from hcica_nipype.io.images import write_maps
-from hcica_nipype.io.in_memory import public_order
-from hcica_nipype.io.mask import Mask
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.simulate.files import made_up_confounds
+from hcica_nipype.spaces.volumes.images import write_maps
+from hcica_nipype.spaces.volumes.mask import Mask
+from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 N_NETWORKS = 14
 SCENARIO = Scenario(
@@ -38,7 +38,7 @@ def study_table(folder: Path, n_subjects: int, scenario: Scenario = SCENARIO) ->
     voxels[6:46, 10:52, 8:38] = 1
     affine = nib.affines.from_matvec(3 * np.eye(3), [-78, -112, -60])
     mask = Mask.load(nib.Nifti1Image(voxels, affine))
-    columns = np.argsort(public_order(mask))
+    columns = np.argsort(VolumeSpace(mask).public_order)
     folder.mkdir(parents=True, exist_ok=True)
     mask.save(folder / "mask.nii.gz")
     table = study.covariates.head(n_subjects)

@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from hcica_nipype.inference.design import build_design
+from hcica_nipype.design.coding import build_design
 from hcica_nipype.interfaces import FDR, PopulationMaps, Threshold, WaldTest
 from hcica_nipype.interfaces.outputs import Record
 from hcica_nipype.interfaces.report import MethodsText
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import Analysis, save_analysis
-from hcica_nipype.io.records import RunRecord, Sample, SubjectRecord
 from hcica_nipype.model.population import summarise
-from hcica_nipype.model.result import FitSettings
-from hcica_nipype.settings import Cleaning, Fitting, Questions
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.stored_fit import Analysis, save_analysis
+from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions
+from hcica_nipype.spaces.volumes.space import VolumeSpace
+from hcica_nipype.study.records import RunRecord, Sample, SubjectRecord
 
 
 def run(stage, folder):
@@ -39,11 +39,13 @@ def made_up_results(
     folder, mask, covariates, formula, *, n_networks, effect=2.0, model="sparse", motion=None, **questions
 ):
     """Write all that `Report` takes as its `files`. Returns them by stage. `questions` are those of `Questions`."""
-    rng, design, asked = np.random.default_rng(0), build_design(covariates, formula), Questions(**questions)
+    rng = np.random.default_rng(0)
+    design = build_design(covariates, formula)
+    asked = Questions(**questions)
     count = len(design.subjects)
     maps = subject_maps(mask, design, n_networks, effect, rng)
     courses = [rng.standard_normal((10, n_networks))] * count
-    fit = summarise(maps, np.ones((n_networks, count)), design.centred, courses, FitSettings(model))
+    fit = summarise(maps, np.ones((n_networks, count)), design.centred, courses, FitSettings(model=model))
     if model != "dual-regression":
         fit = replace(fit, log_likelihood=-(0.5 ** np.arange(12)), change=0.5 ** np.arange(12))
     subjects = [
@@ -52,7 +54,9 @@ def made_up_results(
     ]
     cleaning = asdict(Cleaning(denoise="none", fwhm=0))
     evidence = -((np.arange(1, 61) - rng.normal(n_networks, 1, (count, 1))) ** 2)
-    sample = Sample(tuple(subjects), mask, np.ones(mask.n_voxels, bool), cleaning, evidence, True, ())
+    sample = Sample(
+        tuple(subjects), VolumeSpace(mask), np.ones(mask.n_voxels, bool), cleaning, evidence, True, ()
+    )
     fit_file = str(derivatives.Share(Path(folder)).path(derivatives.FIT))
     save_analysis(fit_file, Analysis(fit, design, sample, np.full(n_networks, 0.5 / n_networks), {}))
 

@@ -12,10 +12,12 @@ import numpy as np
 from hcica_nipype.model.result import Fit
 from hcica_nipype.simulate import SimulatedStudy, paper_study
 
-RUNS, TEST_RUNS = 20, 50
+RUNS = 20
+TEST_RUNS = 50
 MODELS = ("sparse", "published", "dual-regression")
 MEASURES = ("Population maps, r", "Subject maps, r", "Time courses, r", "Effects, MSE")
-LEVELS, VALUES = (0.01, 0.05, 0.1, 0.5, 0.8), (1.5, 1.8, 2.5, 3.0)
+LEVELS = (0.01, 0.05, 0.1, 0.5, 0.8)
+VALUES = (1.5, 1.8, 2.5, 3.0)
 
 # Shi and Guo's figures, in the order of MEASURES: hc-ICA, then dual regression.
 TABLE_1 = {
@@ -58,7 +60,8 @@ def _mean_r(truth: np.ndarray, estimate: np.ndarray) -> float:
 
 def accuracy(fit: Fit, study: SimulatedStudy, centred: np.ndarray) -> list[float]:
     """Effects are put on the truth's scale by each network's population map, alike for every model."""
-    order, subjects = match(study.population, fit.population), range(len(centred))
+    order = match(study.population, fit.population)
+    subjects = range(len(centred))
     scale = [
         1 / np.polyfit(truth, ours, 1)[0]
         for truth, ours in zip(study.population, fit.population[order], strict=True)
@@ -79,7 +82,8 @@ def first(variance: str, n_subjects: int, seed: int) -> list[list[float]]:
 
 def second(n_networks: int, seed: int) -> list[list[float]]:
     study = SimulatedStudy(paper_study(2, n_networks=n_networks), seed)
-    (prepared, design), rows = prepare(study), []
+    prepared, design = prepare(study)
+    rows = []
     for model, e_step in (
         ("published", "exact"),
         ("published", "subspace"),
@@ -95,10 +99,11 @@ def second(n_networks: int, seed: int) -> list[list[float]]:
 
 def third(n_subjects: int, seed: int) -> list[list[float]]:
     study = SimulatedStudy(paper_study(3, n_subjects=n_subjects), seed)
-    (prepared, design), rows = prepare(study), []
+    prepared, design = prepare(study)
+    rows = []
     for model in MODELS:
         fit = prepared.fit(design, model)
-        p = p_values(fit.responses, fit.weights, design)[:, match(study.population, fit.population)]
+        p = p_values(fit.unmixed, fit.weights, design)[:, match(study.population, fit.population)]
         errors = [np.mean(p[study.effects == 0] < level) for level in LEVELS]
         rows.append(errors + [np.mean(p[study.effects == value] < 0.05) for value in VALUES])
     return rows

@@ -16,8 +16,8 @@ from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage
 from threadpoolctl import threadpool_limits
 
-from hcica_nipype.inference.permutations import FreedmanLane, corrected_p, draw_permutations
-from hcica_nipype.inference.tfce import neighbour_table
+from hcica_nipype.spaces.volumes.smoothing import neighbour_table
+from hcica_nipype.stats.permutations import FreedmanLane, corrected_p, draw_permutations
 
 N_SUBJECTS = 40
 
@@ -47,10 +47,12 @@ def main() -> None:
     parser.add_argument("--resolution", type=int, default=3, help="mm")
     options = parser.parse_args()
 
-    mask_img, rng = load_mni152_brain_mask(resolution=options.resolution), np.random.default_rng(0)
+    mask_img = load_mni152_brain_mask(resolution=options.resolution)
+    rng = np.random.default_rng(0)
     # nilearn labels the whole box, so it is quickest with the box cropped to the mask.
     mask_img = mask_img.slicer[ndimage.find_objects(mask_img.get_fdata().astype(int))[0]]
-    inside, masker = mask_img.get_fdata() > 0, NiftiMasker(mask_img).fit()
+    inside = mask_img.get_fdata() > 0
+    masker = NiftiMasker(mask_img).fit()
     fields = (ndimage.gaussian_filter(rng.standard_normal(inside.shape), 1) for _ in range(N_SUBJECTS))
     maps = np.array([field[inside] for field in fields], np.float32)
     covariates = np.column_stack([np.arange(N_SUBJECTS) % 2, rng.standard_normal(N_SUBJECTS)])

@@ -44,10 +44,8 @@ def task(data: Path, folder: Path, *options: str) -> np.ndarray:
     correlations = []
     for number, mixing in enumerate(sorted(out.glob("sub-*/func/*_mixing.tsv")), 1):
         courses = pd.read_csv(mixing, sep="\t").to_numpy()
-        events, times = (
-            pd.read_csv(data / f"haxby/run{number:02}_bold_events.tsv", sep="\t"),
-            2.5 * np.arange(len(courses)),
-        )
+        events = pd.read_csv(data / f"haxby/run{number:02}_bold_events.tsv", sep="\t")
+        times = 2.5 * np.arange(len(courses))
         blocks = [events.onset, events.duration, np.ones(len(events))]
         expected = [compute_regressor(np.array(blocks), hrf, times)[0][:, 0] for hrf in (None, "spm")]
         correlations.append(np.corrcoef(expected, courses.T)[:2, 2:])
@@ -60,10 +58,8 @@ def main() -> None:
     print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         for model in MODELS:
-            matches, runs = (
-                rest(data, Path(first), "--model", model),
-                task(data, Path(second), "--model", model),
-            )
+            matches = rest(data, Path(first), "--model", model)
+            runs = task(data, Path(second), "--model", model)
             cells = [
                 f"{mean:.2f} ± {sd:.2f}"
                 for mean, sd in zip(runs.mean(axis=0), runs.std(axis=0, ddof=1), strict=True)

@@ -17,8 +17,8 @@ import numpy as np
 from made_up_results import made_up_results
 from scipy import ndimage
 
-from hcica_nipype.io.mask import Mask
-from hcica_nipype.report.space import nilearn_file
+from hcica_nipype.report.box import nilearn_file
+from hcica_nipype.spaces.volumes.mask import Mask
 
 BUILD = """
 import json, sys, time
@@ -46,7 +46,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--networks", type=int, default=14)
     parser.add_argument("--subjects", type=int, default=24)
-    options, rng = parser.parse_args(), np.random.default_rng(0)
+    options = parser.parse_args()
+    rng = np.random.default_rng(0)
     count = options.subjects
     covariates = {
         "group": np.resize(["control", "patient"], count).tolist(),
@@ -68,7 +69,8 @@ def main():
         printed = subprocess.check_output(
             [sys.executable, "-c", BUILD, json.dumps([*files.values()])], cwd=built
         )
-        elapsed, (processor, peak) = time.perf_counter() - start, map(float, printed.split())
+        elapsed = time.perf_counter() - start
+        processor, peak = map(float, printed.split())
         figures = list(built.glob("outputs/figures/*"))
         print(f"page:    {(built / 'outputs/report.html').stat().st_size / 1e6:.1f} MB (target: under 25)")
         print(f"time:    {elapsed:.1f} s, {processor:.1f} s on the processor (target: under 30)")

@@ -5,15 +5,16 @@ from harness import match, p_values, prepare  # isort: skip  (first: it sets the
 import numpy as np
 from scenarios import scenario
 
-from hcica_nipype.inference.fdr import q_values
 from hcica_nipype.simulate import SimulatedStudy
+from hcica_nipype.stats.fdr import q_values
 
 MEASURES = ("background", "affected", "other", "power", "fdr")
 
 
 def _counts(p: np.ndarray, study: SimulatedStudy) -> list[list[float]]:
     """A numerator and a denominator for each of `MEASURES`. A map is one covariate in one network."""
-    real, inside = study.effects != 0, study.networks[None]
+    real = study.effects != 0
+    inside = study.networks[None]
     affected = real.any(axis=2, keepdims=True)
     regions = [~inside & ~real, inside & affected & ~real, inside & ~affected, real]
     found = q_values(p.reshape(-1, p.shape[2])).reshape(p.shape) < 0.05
@@ -28,13 +29,11 @@ def one_study(name: str, n_subjects: int, seed: int) -> dict:
     study = SimulatedStudy(scenario(name, n_subjects), seed)
     prepared, design = prepare(study, automatic="auto q" in name)
     fits = {model: prepared.fit(design, model) for model in ("sparse", "published")}
-    methods = {
-        model: (fit.responses, fit.weights) for model, fit in fits.items()
-    } | prepared.dual_regressions()
+    methods = {model: (fit.unmixed, fit.weights) for model, fit in fits.items()} | prepared.dual_regressions()
     counts = {}
-    for method, (responses, weights) in methods.items():
-        order = match(study.population, responses.mean(axis=1))
-        counts[method] = _counts(p_values(responses[order], weights[order], design), study)
+    for method, (unmixed, weights) in methods.items():
+        order = match(study.population, unmixed.mean(axis=1))
+        counts[method] = _counts(p_values(unmixed[order], weights[order], design), study)
     return {
         "name": name,
         "N": n_subjects,

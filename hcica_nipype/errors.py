@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something is wrong with the input. Each problem names the file, the cause and the mend."""
+    """Something is wrong with the input. Each problem names the file, the cause and the remedy."""
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)

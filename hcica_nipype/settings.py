@@ -1,123 +1,220 @@
-"""The settings of an analysis, in the groups in which the workflows take them."""
+"""The settings of an analysis, in the groups in which the workflows take them. Each is declared here alone."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from numbers import Integral
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
-from hcica_nipype.errors import InputError
+from hcica_nipype.options import Settings, option
 
-CHOICES: dict[str, tuple[Any, ...]] = {
-    "voxel_scaling": ("noise", "zscore", "none"),
-    "model": ("sparse", "published", "dual-regression"),
-    "e_step": ("exact", "subspace"),
-    "n_states": (2, 3),
-    "subject_weights": ("auto", "precision", "equal"),
-    "test": ("t", "z"),
-    "fdr": ("bh", "by"),
-}
 MAX_NETWORKS = 200
 
-
-def _check(settings: object, **demands: tuple[bool, str]) -> None:
-    """Refuse values that are not among their `CHOICES`, or for which a demand (met?, in words) fails."""
-    for name, value in vars(settings).items():
-        if name in CHOICES:
-            demands[name] = value in CHOICES[name], f"one of {', '.join(map(str, CHOICES[name]))}"
-    problems = [
-        f"{name} (--{name.replace('_', '-')}) is {getattr(settings, name)!r}. It must be {wanted}."
-        for name, (met, wanted) in demands.items()
-        if not met
-    ]
-    if problems:
-        raise InputError(*problems)
-
-
-def _whole(value: Any, least: int, most: float = float("inf")) -> tuple[bool, str]:
-    wanted = f"a whole number from {least}" + (" up" if most == float("inf") else f" to {most}")
-    return isinstance(value, Integral) and least <= int(value) <= most, wanted
+_PROBABILITY = {"low": 0.0, "high": 1.0, "exclusive": True, "metavar": "P"}
 
 
 @dataclass(frozen=True, kw_only=True)
-class Selection:
-    """Which runs and covariates of a study to take. The fields are the command's options."""
+class Selection(Settings):
+    """Which runs and covariates of a study to take.
 
-    covariates: str | Path | None = None
-    participant_labels: tuple[str, ...] = ()
-    task: str | None = None
-    sessions: tuple[str, ...] = ()
-    space: str | None = None
-    mask: str | Path | None = None
-    drop_missing: bool = False
+    Parameters
+    ----------
+    covariates : path, optional
+        A TSV, CSV or xlsx table. By default the folder's ``participants.tsv``.
+    participant_labels, sessions : tuple of str
+        The subjects to take, and the sessions to pool. By default all.
+    task, space : str, optional
+        Needed where a folder has several.
+    mask : path, optional
+        The voxels to analyse. By default they follow from the runs' masks, or from the data.
+    drop_missing : bool
+        Leave out subjects who lack a covariate, instead of refusing them.
+    """
+
+    covariates: str | Path | None = option(
+        None, "TSV, CSV or xlsx (default: participants.tsv)", kind=Path, metavar="FILE"
+    )
+    participant_labels: tuple[str, ...] = option(
+        (), "subjects", metavar="LABEL", flags=("--participant-label", "--participant_label")
+    )
+    task: str | None = option(None, "needed if there are several", kind=str, metavar="LABEL")
+    sessions: tuple[str, ...] = option(
+        (), "sessions to pool (default: all)", metavar="LABEL", flags=("--session",)
+    )
+    space: str | None = option(
+        None, "such as MNI152NLin6Asym:res-2; needed if there are several", kind=str, metavar="LABEL"
+    )
+    mask: str | Path | None = option(
+        None, "default: from the runs' masks, or from the data", kind=Path, metavar="FILE"
+    )
+    drop_missing: bool = option(False, "leave out subjects who lack a covariate")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cleaning:
-    """How runs are cleaned. None means the default: denoising and 6 mm for an fMRIPrep folder, else neither."""
+class Cleaning(Settings):
+    """How runs are cleaned.
 
-    denoise: str | None = None
-    fwhm: float | None = None
-    voxel_scaling: str = "noise"
+    Parameters
+    ----------
+    denoise : str, optional
+        ``"none"``, or parts such as ``"motion+wmcsf"``, which is the default for an fMRIPrep folder. Other
+        runs are not denoised by default.
+    fwhm : float, optional
+        Smoothing, in mm. By default 6 for an fMRIPrep folder, and otherwise 0.
+    voxel_scaling : {"noise", "zscore", "none"}
+        What each voxel is divided by.
+    """
 
-    def __post_init__(self) -> None:
-        _check(self, fwhm=(self.fwhm is None or 0 <= self.fwhm <= 100, "from 0 to 100 mm"))
+    denoise: str | None = option(
+        None,
+        "none, or any of motion, motion6, wmcsf, acompcor, gsr and scrub[=MM] joined by + "
+        "(default: motion+wmcsf for a folder, none for a table)",
+        kind=str,
+        metavar="STRATEGY",
+    )
+    fwhm: float | None = option(
+        None,
+        "smoothing (default: 6 for a folder, 0 for a table)",
+        kind=float,
+        low=0.0,
+        high=100.0,
+        unit="mm",
+        metavar="MM",
+    )
+    voxel_scaling: str = option("noise", "what each voxel is divided by", choices=("noise", "zscore", "none"))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Fitting:
-    """Which model is fitted, and how. The fields are the command's options."""
+class StartSettings(Settings):
+    """The part of `Fitting` that the starting values take."""
 
-    n_components: int | Literal["auto"] = "auto"
-    model: str = "sparse"
-    e_step: str = "exact"
-    n_states: int = 2
-    subject_weights: str = "auto"
-    n_starts: int = 6
-    max_iterations: int = 100
-    tolerance: float = 1e-3
-    random_seed: int = 0
-    stability: bool = False
+    n_starts: int = option(
+        6, "runs of the starting ICA, of which the most likely is kept", low=1, metavar="N"
+    )
+    random_seed: int = option(0, "seeds everything", low=0, metavar="N")
 
-    def __post_init__(self) -> None:
-        fits, wanted = _whole(self.n_components, 1, MAX_NETWORKS)
-        _check(
-            self,
-            n_components=(fits or self.n_components == "auto", f"auto or {wanted}"),
-            n_starts=_whole(self.n_starts, 1),
-            max_iterations=_whole(self.max_iterations, 1),
-            tolerance=(self.tolerance >= 0, "at least 0"),
-            random_seed=_whole(self.random_seed, 0),
-        )
+
+@dataclass(frozen=True, kw_only=True)
+class FitSettings(Settings):
+    """The part of `Fitting` that the models take. It is stored with the fit."""
+
+    model: str = option(
+        "sparse",
+        "our sparse hc-ICA, the paper's, or the usual two stages",
+        choices=("sparse", "published", "dual-regression"),
+    )
+    e_step: str = option(
+        "exact",
+        "the paper's two algorithms; subspace lets a voxel be active in at most one network",
+        choices=("exact", "subspace"),
+    )
+    n_states: int = option(2, "Gaussians in each network's mixture", choices=(2, 3))
+    max_iterations: int = option(100, "the most iterations of the fit", low=1, metavar="N")
+    tolerance: float = option(1e-3, "relative change at which the fit stops", low=0.0, metavar="X")
+    subject_weights: str = option(
+        "auto",
+        "in the tests; auto is precision for the sparse model only",
+        choices=("auto", "precision", "equal"),
+    )
 
     @property
-    def _order(self) -> int | None:
-        return None if self.n_components == "auto" else int(self.n_components)
+    def _weighted(self) -> bool:
+        """Do the tests weigh subjects by their precision? Only the sparse model has one for each subject."""
+        if self.subject_weights == "auto":
+            return self.model == "sparse"
+        return self.subject_weights == "precision"
 
     @property
     def _all_dimensions(self) -> bool:
+        """Does the model need all of each subject's data, not only the leading components?"""
         return self.model == "dual-regression"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Questions:
-    """What is asked of the fit. The fields are the command's options; none of them refits the model."""
+class Fitting(StartSettings, FitSettings):
+    """Which model is fitted, and how.
 
-    contrasts: Mapping[str, str] = field(default_factory=dict)
-    subgroups: Mapping[str, str] = field(default_factory=dict)
-    test: str = "t"
-    fdr: str = "bh"
-    fdr_within_active: bool = False
-    alpha: float = 0.05
-    activation_threshold: float = 0.95
-    permutations: int = 0
-    fwe_across_networks: bool = False
-    template: str | Path | None = None
+    Parameters
+    ----------
+    n_components : int or "auto"
+        The number of networks.
+    model : {"sparse", "published", "dual-regression"}
+        Our sparse hc-ICA, the paper's, or the usual two stages.
+    e_step : {"exact", "subspace"}
+        The paper's two algorithms. The second lets a voxel be active in at most one network.
+    n_states : {2, 3}
+        Gaussians in the mixture of each population map.
+    subject_weights : {"auto", "precision", "equal"}
+        In the tests. "auto" weighs by precision in the sparse model only.
+    n_starts : int
+        Runs of the starting ICA.
+    max_iterations : int
+        The most iterations of the fit.
+    tolerance : float
+        The relative change in an iteration at which the fit stops.
+    random_seed : int
+        Seeds the start, the stability refits and the permutations.
+    stability : bool
+        Also refit from four other starts, and score each network.
+    """
 
-    def __post_init__(self) -> None:
-        _check(
-            self,
-            permutations=_whole(self.permutations, 0),
-            alpha=(0 < self.alpha < 1, "between 0 and 1"),
-            activation_threshold=(0 < self.activation_threshold < 1, "between 0 and 1"),
-        )
+    n_components: int | Literal["auto"] = option(
+        "auto", "networks, or auto", kind=int, low=1, high=MAX_NETWORKS, word="auto", metavar="Q"
+    )
+    stability: bool = option(False, "refit from four other starts and score each network")
+
+    @property
+    def _order(self) -> int | None:
+        return order_of(self.n_components)
+
+
+def order_of(n_components: int | str) -> int | None:
+    """The number of networks, or None if the data decide it."""
+    return None if n_components == "auto" else int(n_components)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Questions(Settings):
+    """What is asked of the fit. None of it refits the model.
+
+    Parameters
+    ----------
+    contrasts : dict of str
+        Further contrasts by name, such as ``{"decade": "10 * age"}``.
+    subgroups : dict of str
+        Subgroups to draw maps for, by name, such as ``{"old": "group=patient, age=60"}``.
+    test : {"t", "z"}
+        "z" is the paper's test, for the published model.
+    fdr : {"bh", "by"}
+        Benjamini-Hochberg or Benjamini-Yekutieli.
+    fdr_within_active : bool
+        Test only each network's active voxels.
+    alpha : float
+        The level of the corrected tests.
+    activation_threshold : float
+        The probability above which a voxel is active.
+    permutations : int
+        For family-wise p-values; 0 for none.
+    fwe_across_networks : bool
+        Correct those over all networks at once.
+    template : path, optional
+        Known maps or an atlas, to find each network's best match.
+    """
+
+    contrasts: Mapping[str, str] = option(
+        {}, 'further contrasts by name, such as "decade=10*age"', metavar="NAME=EXPR", flags=("--contrast",)
+    )
+    subgroups: Mapping[str, str] = option(
+        {}, 'by name, such as "old=group=patient,age=60"', metavar="NAME=SPEC", flags=("--subgroup",)
+    )
+    test: str = option("t", "t, or the paper's z with the published model", choices=("t", "z"))
+    fdr: str = option("bh", "Benjamini-Hochberg or Benjamini-Yekutieli", choices=("bh", "by"))
+    fdr_within_active: bool = option(False, "test only each network's active voxels")
+    alpha: float = option(0.05, "level of the corrected tests", **_PROBABILITY)
+    activation_threshold: float = option(0.95, "probability above which a voxel is active", **_PROBABILITY)
+    permutations: int = option(
+        0, "for family-wise p-values by maximum statistic and TFCE", low=0, metavar="N"
+    )
+    fwe_across_networks: bool = option(False, "correct family-wise p-values over all networks at once")
+    template: str | Path | None = option(
+        None, "known maps, to find each network's best match", kind=Path, metavar="FILE"
+    )

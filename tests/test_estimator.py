@@ -10,10 +10,10 @@ from commands import ROOT
 from nilearn import masking
 
 from hcica_nipype import HCICA, InputError
-from hcica_nipype.io.archive import read_archive, write_archive
-from hcica_nipype.model.family_wise import _blind_heights
+from hcica_nipype.model.family_wise import _first_stage_heights
 from hcica_nipype.model.questions import list_questions
-from hcica_nipype.model.support import Evidence
+from hcica_nipype.model.sparse.support import Evidence
+from hcica_nipype.outputs.archive import read_archive, write_archive
 from hcica_nipype.simulate import Scenario, SimulatedStudy, paper_study
 
 
@@ -56,7 +56,8 @@ def test_the_papers_first_study_is_recovered(paper, options):
 
 
 def test_the_sparse_model_keeps_an_effect_out_of_the_rest_of_its_network(paper):
-    spared, rates = paper.networks & (paper.effects[0] == 0), {}
+    spared = paper.networks & (paper.effects[0] == 0)
+    rates = {}
     for model in ("sparse", "published"):
         fitted, order = fit(paper, model=model)
         rates[model] = np.mean(fitted.test("group")["p"][order][spared] < 0.05)
@@ -95,7 +96,8 @@ def test_known_failures_are_warned_of(changes, options, words):
 
 def test_a_noisy_minority_is_weighed_down_or_warned_of():
     study = SimulatedStudy(Scenario(n_subjects=24, n_volumes=60, effect_values=(), patient_share=0.25))
-    patients, rng = study.covariates.group == "patient", np.random.default_rng(0)
+    patients = study.covariates.group == "patient"
+    rng = np.random.default_rng(0)
     series = [study.series(i) + 6 * ill * rng.standard_normal((60, 2500)) for i, ill in enumerate(patients)]
     weighted, plain = (
         HCICA(3, subject_weights=kind).fit(series, study.covariates) for kind in ("auto", "equal")
@@ -112,11 +114,14 @@ def test_a_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkey
         return fitted, np.array([result["pmax"].min(axis=1), result["ptfce"].min(axis=1)]), result["t"]
 
     refitted, p, _ = smallest_p()
-    monkeypatch.setattr(Evidence, "shows", lambda *_: False)
+    monkeypatch.setattr(Evidence, "is_detected", lambda *_: False)
     _, blind_p, blind_t = smallest_p()
-    stored, design = refitted._analysis.fit, refitted._analysis.design
-    assert len(stored.blind.networks) == 3
-    heights = [_blind_heights(stored, index, design, list_questions(design, {})[1]) for index in range(3)]
+    stored = refitted._analysis.fit
+    design = refitted._analysis.design
+    assert len(stored.first_stage.networks) == 3
+    heights = [
+        _first_stage_heights(stored, index, design, list_questions(design, {})[1]) for index in range(3)
+    ]
     np.testing.assert_allclose(np.abs(heights).max(axis=1), np.abs(blind_t).max(axis=1), 1e-5)
     assert (p > blind_p - 0.03).all()  # the null maxima differ a little
 
@@ -146,7 +151,8 @@ def test_paths_images_and_arrays_agree_and_are_matched_by_id(small_study, fitted
 
 def test_no_form_of_table_shifts_the_rows(small_study, fitted):
     study = small_study[1]
-    runs, want = [study.series(i) for i in range(8)], fitted.test("score")["z"]
+    runs = [study.series(i) for i in range(8)]
+    want = fitted.test("score")["z"]
     shuffled = study.covariates.assign(run=pd.Series(runs)).sort_values("score")
     unnamed = study.covariates[["group", "score"]]
     numbered = unnamed.set_index(pd.RangeIndex(1, 9))
@@ -173,7 +179,8 @@ def test_data_without_noise_are_not_divided_by_it(noise):
 def test_arrays_keep_their_columns_and_their_values(small_study):
     series = [small_study[1].series(i) for i in range(8)]
     series[2][:, 5] = np.nan
-    kept, drift = [one.copy() for one in series], [np.arange(70.0)] * 8
+    kept = [one.copy() for one in series]
+    drift = [np.arange(70.0)] * 8
     result = HCICA(3).fit(series, small_study[1].covariates, confounds=drift).test("group")
     assert result["p"].shape == (3, 768)
     assert (result["p"][:, 5] == 1).all()

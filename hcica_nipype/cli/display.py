@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from hcica_nipype.workflows.plan import Plan
+from hcica_nipype.engine.plan import Plan
 
 _STAGES = {
     "group_mask": "Finding the mask",
@@ -42,7 +42,9 @@ def _say(text: str) -> None:
 
 
 def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
-    study, design, cleaning = plan.study, plan.study.design, plan.cleaning
+    study = plan.study
+    design = plan.study.design
+    cleaning = plan.cleaning
     runs = sum(len(subject.runs) for subject in study.subjects)
     where = "".join(
         f", {key} {value}" for key, value in (("task", study.task), ("space", study.space)) if value

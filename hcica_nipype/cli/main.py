@@ -34,7 +34,7 @@ def _run(options: argparse.Namespace) -> None:
     # Each stage sets its own threads. Left alone, every process would start a spinning pool of them on import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not options.dry_run and (options.plugin or "MultiProc") == "MultiProc":
-        from hcica_nipype.workflows.warm import warm_up
+        from hcica_nipype.engine.warm import warm_up
 
         warm_up(["hcica_nipype.interfaces.whitening", "hcica_nipype.interfaces.fitting"])
     from hcica_nipype.cli.analyse import analyse

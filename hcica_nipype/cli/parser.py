@@ -1,13 +1,14 @@
 """The command's options. Nothing heavy is imported here, so that --help is instant."""
 
 import argparse
-from dataclasses import fields
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
 from hcica_nipype import __version__
 from hcica_nipype.errors import InputError
-from hcica_nipype.settings import CHOICES, Cleaning, Fitting, Questions
+from hcica_nipype.options import Option, flags_of, options_of
+from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 
 Group = TypeVar("Group")
 
@@ -18,107 +19,42 @@ def _count(text: str) -> int:
     return int(text)
 
 
-def _order(text: str) -> int | str:
-    return text if text == "auto" else _count(text)
-
-
 def _megabytes(text: str) -> int:
     number = text.upper().removesuffix("B")
     return 1000 * _count(number[:-1]) if number.endswith("G") else _count(number.removesuffix("M"))
 
 
-def _setting(group: Any, settings: type, name: str, help: str, **options: Any) -> None:
-    """An option named for a field of `settings`, with that field's default and choices."""
-    default = getattr(settings, name)
-    options = {"type": type(default), "choices": CHOICES.get(name), **options}
-    group.add_argument(
-        f"--{name.replace('_', '-')}", default=default, help=f"{help} (default: {default})", **options
-    )
+def _number_or_word(declared: Option) -> Callable[[str], Any]:
+    def read(text: str) -> Any:
+        try:
+            return text if text == declared.word else declared.kind(text)
+        except ValueError:
+            raise argparse.ArgumentTypeError(f"{text!r} is not {declared.demand()}") from None
+
+    return read
 
 
-def _add_selection(group: Any) -> None:
-    many = {"nargs": "+", "action": "extend", "default": [], "metavar": "LABEL"}
-    group.add_argument(
-        "--covariates", type=Path, metavar="FILE", help="TSV, CSV or xlsx (default: participants.tsv)"
-    )
-    group.add_argument(
-        "--participant-label", "--participant_label", dest="participant_labels", help="subjects", **many
-    )
-    group.add_argument("--task", metavar="LABEL", help="needed if there are several")
-    group.add_argument("--session", dest="sessions", help="sessions to pool (default: all)", **many)
-    group.add_argument(
-        "--space", metavar="LABEL", help="such as MNI152NLin6Asym:res-2; needed if there are several"
-    )
-    group.add_argument(
-        "--mask", type=Path, metavar="FILE", help="default: from the runs' masks, or from the data"
-    )
-    group.add_argument("--drop-missing", action="store_true", help="leave out subjects who lack a covariate")
+def _arguments(name: str, default: Any, declared: Option) -> dict[str, Any]:
+    """What argparse needs to read one setting."""
+    if name == "stability":  # the one setting whose default follows another option: see `settings_of`
+        text = f"{declared.help} (default: on, unless --no-report)"
+        return {"action": argparse.BooleanOptionalAction, "help": text}
+    if declared.kind is bool:
+        return {"action": "store_true", "help": declared.help}
+    shown = {"metavar": declared.metavar, "help": declared.help}
+    if declared.kind is tuple:
+        return shown | {"nargs": "+", "action": "extend", "default": []}
+    if declared.kind is dict:
+        return shown | {"action": "append", "default": []}
+    if default is not None:
+        shown["help"] = f"{declared.help} (default: {default})"
+    read = _number_or_word(declared) if declared.word else declared.kind
+    return shown | {"type": read, "choices": declared.choices or None, "default": default}
 
 
-def _add_cleaning(group: Any) -> None:
-    group.add_argument(
-        "--denoise",
-        metavar="STRATEGY",
-        help="none, or any of motion, motion6, wmcsf, acompcor, gsr and scrub[=MM] joined by + "
-        "(default: motion+wmcsf for a folder, none for a table)",
-    )
-    group.add_argument(
-        "--fwhm", type=float, metavar="MM", help="smoothing (default: 6 for a folder, 0 for a table)"
-    )
-    _setting(group, Cleaning, "voxel_scaling", "what each voxel is divided by")
-
-
-def _add_fitting(group: Any) -> None:
-    _setting(group, Fitting, "n_components", "networks, or auto", type=_order, metavar="Q")
-    _setting(group, Fitting, "model", "our sparse hc-ICA, the paper's, or the usual two stages")
-    _setting(group, Fitting, "e_step", "the paper's two algorithms")
-    _setting(group, Fitting, "n_states", "Gaussians in each network's mixture")
-    _setting(group, Fitting, "subject_weights", "in the tests; auto is precision for the sparse model only")
-    _setting(group, Fitting, "n_starts", "seeds of the starting ICA", metavar="N")
-    _setting(group, Fitting, "max_iterations", "of the fit", metavar="N")
-    _setting(group, Fitting, "tolerance", "relative change at which the fit stops", metavar="X")
-    _setting(group, Fitting, "random_seed", "seeds everything", metavar="N")
-    group.add_argument(
-        "--stability",
-        action=argparse.BooleanOptionalAction,
-        help="refit from four other starts and score each network (default: on, unless --no-report)",
-    )
-
-
-def _add_questions(group: Any) -> None:
-    named = {"action": "append", "default": []}
-    group.add_argument(
-        "--contrast", dest="contrasts", metavar="NAME=EXPR", help='such as "decade=10*age"', **named
-    )
-    group.add_argument(
-        "--subgroup",
-        dest="subgroups",
-        metavar="NAME=SPEC",
-        help='such as "old=group=patient,age=60"',
-        **named,
-    )
-    _setting(group, Questions, "test", "t, or the paper's z with --model published")
-    _setting(group, Questions, "fdr", "Benjamini-Hochberg or Benjamini-Yekutieli")
-    group.add_argument(
-        "--fdr-within-active", action="store_true", help="test only each network's active voxels"
-    )
-    _setting(
-        group,
-        Questions,
-        "permutations",
-        "for family-wise p-values by maximum statistic and TFCE",
-        metavar="N",
-    )
-    group.add_argument(
-        "--fwe-across-networks", action="store_true", help="correct those over all networks at once"
-    )
-    group.add_argument(
-        "--template", type=Path, metavar="FILE", help="known maps, to find each network's best match"
-    )
-    _setting(group, Questions, "alpha", "level of the corrected tests", metavar="P")
-    _setting(
-        group, Questions, "activation_threshold", "probability above which a voxel is active", metavar="P"
-    )
+def _add_settings(section: Any, group: type) -> None:
+    for name, default, declared in options_of(group):
+        section.add_argument(*flags_of(name, declared), dest=name, **_arguments(name, default, declared))
 
 
 def _add_running(group: Any) -> None:
@@ -161,10 +97,10 @@ def build_parser() -> argparse.ArgumentParser:
         "--formula", required=True, help='the covariates, such as "group * age + sex"; "1" for none'
     )
     parser.add_argument("--version", action="version", version=f"hcica-nipype {__version__}")
-    _add_selection(parser.add_argument_group("subjects and runs"))
-    _add_cleaning(parser.add_argument_group("cleaning"))
-    _add_fitting(parser.add_argument_group("the model"))
-    _add_questions(parser.add_argument_group("questions (none refits the model)"))
+    _add_settings(parser.add_argument_group("subjects and runs"), Selection)
+    _add_settings(parser.add_argument_group("cleaning"), Cleaning)
+    _add_settings(parser.add_argument_group("the model"), Fitting)
+    _add_settings(parser.add_argument_group("questions (none refits the model)"), Questions)
     _add_running(parser.add_argument_group("running"))
     return parser
 
@@ -181,7 +117,10 @@ def _named(option: str, entries: list[str]) -> dict[str, str]:
 
 def settings_of(options: argparse.Namespace, group: type[Group]) -> Group:
     """One of the groups of settings, from the options of the same names."""
-    given = vars(options) | {"stability": options.report if options.stability is None else options.stability}
-    if group is Questions:
-        given |= {f"{kind}s": _named(f"--{kind}", given[f"{kind}s"]) for kind in ("contrast", "subgroup")}
-    return group(**{field.name: given[field.name] for field in fields(group)})  # type: ignore[arg-type]
+    values = {}
+    for name, _, declared in options_of(group):
+        value = getattr(options, name)
+        if name == "stability" and value is None:
+            value = options.report
+        values[name] = _named(declared.flags[0], value) if declared.kind is dict else value
+    return group(**values)

@@ -20,7 +20,7 @@ from nipype.interfaces.base.traits_extension import BasePath
 from threadpoolctl import threadpool_limits
 
 from hcica_nipype import __version__
-from hcica_nipype.io.derivatives import sidecar_of
+from hcica_nipype.outputs.derivatives import sidecar_of
 
 PACKAGE = Path(__file__).resolve().parents[1]
 WITH_SIDECARS = (".nii", ".nii.gz", ".tsv")

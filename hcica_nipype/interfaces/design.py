@@ -28,11 +28,12 @@ class _Outputs(TraitedSpec):
 class BuildDesign(Stage):
     """Match a table's rows to subjects by id, and code a formula's covariates."""
 
-    input_spec, output_spec = _BuildInputs, _Outputs
+    input_spec = _BuildInputs
+    output_spec = _Outputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        from hcica_nipype.io.covariates import participant_records, study_design
-        from hcica_nipype.io.runs import Subject
+        from hcica_nipype.runs import Subject
+        from hcica_nipype.study.covariates import participant_records, study_design
 
         labels = [label.removeprefix("sub-") for label in self.inputs.subjects]
         subjects = [Subject(label, ()) for label in labels]
@@ -48,7 +49,8 @@ class _StoreInputs(StageInputSpec):
 class StoreDesign(Stage):
     """Write a design that was built while the study was checked."""
 
-    input_spec, output_spec = _StoreInputs, _Outputs
+    input_spec = _StoreInputs
+    output_spec = _Outputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         return _store(folder, self.inputs.design)

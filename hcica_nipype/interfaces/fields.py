@@ -1,10 +1,14 @@
 """Traits that several interfaces share."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
 
-from nipype.interfaces.base import File, isdefined, traits
+from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
-from hcica_nipype.settings import CHOICES, MAX_NETWORKS
+from hcica_nipype.options import Option, options_of
+
+Spec = TypeVar("Spec", bound=type[TraitedSpec])
 
 
 def needed_file(desc: str) -> Any:
@@ -23,17 +27,42 @@ def made_files(desc: str) -> Any:
     return traits.List(File(exists=True), desc=desc)
 
 
-def choice(name: str, desc: str) -> Any:
-    """One of the setting's choices; the first is the default."""
-    return traits.Enum(*CHOICES[name], usedefault=True, desc=desc)
+def _trait(default: Any, declared: Option) -> Any:
+    about = {"usedefault": True, "desc": declared.help}
+    if declared.choices:
+        return traits.Enum(default, list(declared.choices), **about)
+    if declared.kind is dict:
+        return traits.Dict(traits.Str, traits.Str, desc=declared.help)
+    if declared.low is None:
+        return {bool: traits.Bool, str: traits.Str}[declared.kind](default, **about)
+    limits = {
+        "low": declared.low,
+        "high": declared.high,
+        "exclude_low": declared.exclusive,
+        "exclude_high": declared.exclusive,
+    }
+    if declared.word:
+        return traits.Union(
+            traits.Enum(declared.word), traits.Range(**limits), default_value=default, **about
+        )
+    return traits.Range(value=default, **limits, **about)
 
 
-def probability(default: float, desc: str) -> Any:
-    return traits.Range(0.0, 1.0, default, exclude_low=True, exclude_high=True, usedefault=True, desc=desc)
+def setting(group: type, name: str, *, default: Any = None, desc: str | None = None) -> Any:
+    """The trait of one setting, with its declared limits. Its default and help are the declared ones unless given."""
+    usual, declared = next((usual, declared) for own, usual, declared in options_of(group) if own == name)
+    return _trait(usual if default is None else default, replace(declared, help=desc or declared.help))
 
 
-def n_components(desc: str) -> Any:
-    return traits.Union(traits.Enum("auto"), traits.Range(1, MAX_NETWORKS), usedefault=True, desc=desc)
+def with_settings(group: type) -> Callable[[Spec], Spec]:
+    """Give a class of inputs a trait for every setting of a group."""
+
+    def add_traits(spec: Spec) -> Spec:
+        for name, default, declared in options_of(group):
+            spec.add_class_trait(name, _trait(default, declared))
+        return spec
+
+    return add_traits
 
 
 def given(value: Any, default: Any = None) -> Any:

@@ -4,21 +4,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import TraitedSpec
 
+from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.errors import Problems
-from hcica_nipype.inference.question_checks import check_questions
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import Analysis, load_analysis
-from hcica_nipype.io.derivatives import MAP_UNITS, Share, network_names
-from hcica_nipype.model.blocks import release
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.questions import subgroup_maps
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.derivatives import MAP_UNITS, Share, network_names
+from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
+from hcica_nipype.settings import Questions
 
 
 def _write_tables(share: Share, analysis: Analysis) -> None:
-    fit, design = analysis.fit, analysis.design
+    fit = analysis.fit
+    design = analysis.design
     ids = [f"sub-{label}" for label in design.subjects]
     about: dict[str, Any] = {
         "Description": f"The design of {design.formula}. The fit centres it and adds an intercept."
@@ -44,7 +46,9 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
 
 class _PopulationInputs(StageInputSpec):
     fit_file = fields.needed_file("from EMFit or HCICA.save")
-    subgroups = traits.Dict(traits.Str, traits.Str, desc='by name, such as {"old": "group=patient, age=60"}')
+    subgroups = fields.setting(
+        Questions, "subgroups", desc='by name, such as {"old": "group=patient, age=60"}'
+    )
 
 
 class _PopulationOutputs(TraitedSpec):
@@ -58,20 +62,20 @@ class _PopulationOutputs(TraitedSpec):
 class PopulationMaps(Stage):
     """Write the population maps, those of any subgroups, and the tables of the design and the fit."""
 
-    input_spec, output_spec = _PopulationInputs, _PopulationOutputs
+    input_spec = _PopulationInputs
+    output_spec = _PopulationOutputs
     compiled = True
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
-        fit, mask, subgroups = (
-            analysis.fit,
-            analysis.sample.grid_mask,
-            fields.given(self.inputs.subgroups, {}),
-        )
+        analysis = load_analysis(self.inputs.fit_file)
+        share = Share(folder)
+        fit = analysis.fit
+        space = analysis.sample.known_space
+        subgroups = fields.given(self.inputs.subgroups, {})
         problems = Problems()
         check_questions(analysis.design, {}, subgroups, problems, [])
         problems.raise_any()
-        mask.save(share.path(derivatives.MASK))
+        space.save(share.path(derivatives.MASK))
         about = {
             "Description": "The voxels that were analysed.",
             "Units": "1 inside, 0 outside",
@@ -79,7 +83,8 @@ class PopulationMaps(Stage):
         }
         share.json(str(derivatives.sidecar_of(derivatives.MASK)), about)
         _write_tables(share, analysis)
-        components, probabilities = [], []
+        components = []
+        probabilities = []
         for name, spec in [(None, "the sample's average covariates"), *subgroups.items()]:
             maps, activation = (
                 subgroup_maps(fit, analysis.design, spec) if name else (fit.population, fit.activation)
@@ -89,9 +94,9 @@ class PopulationMaps(Stage):
                 "Units": MAP_UNITS,
                 "Model": fit.settings.model,
             }
-            components.append(share.maps(derivatives.components("population", name), mask, maps, about))
+            components.append(share.maps(derivatives.components("population", name), space, maps, about))
             about |= {"Description": f"Probability of activation at {spec}.", "Units": "probability"}
-            probabilities.append(share.maps(derivatives.probseg(name), mask, activation, about))
+            probabilities.append(share.maps(derivatives.probseg(name), space, activation, about))
         return {
             "mask_file": str(share.path(derivatives.MASK)),
             "components_file": components[0],
@@ -113,18 +118,23 @@ class _SubjectOutputs(TraitedSpec):
 class SubjectMaps(Stage):
     """Write each subject's maps and each run's time courses."""
 
-    input_spec, output_spec = _SubjectInputs, _SubjectOutputs
+    input_spec = _SubjectInputs
+    output_spec = _SubjectOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
-        fit, mask, centred = analysis.fit, analysis.sample.grid_mask, analysis.design.centred
-        components, mixing = [], []
+        analysis = load_analysis(self.inputs.fit_file)
+        share = Share(folder)
+        fit = analysis.fit
+        space = analysis.sample.known_space
+        centred = analysis.design.centred
+        components = []
+        mixing = []
         for index, subject in enumerate(analysis.sample.subjects):
             label = "".join(filter(str.isalnum, subject.label))
             about: dict[str, Any] = {"Description": "The subject's networks.", "Units": MAP_UNITS}
             maps = fit.subject_maps(index, centred[index])
-            components.append(share.maps(derivatives.subject_components(label), mask, maps, about))
-            release(fit.responses)
+            components.append(share.maps(derivatives.subject_components(label), space, maps, about))
+            release(fit.unmixed)
             for number, (run, courses) in enumerate(subject.by_run(fit.time_courses[index]), 1):
                 about = {
                     "Description": "Time courses: a row a volume, n/a where the volume was dropped.",

@@ -7,10 +7,10 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import load_analysis
-from hcica_nipype.io.provenance import dataset_description, provenance
-from hcica_nipype.io.publish import publish
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.provenance import dataset_description, provenance
+from hcica_nipype.outputs.publish import publish
+from hcica_nipype.outputs.stored_fit import load_analysis
 
 
 class _RecordInputs(StageInputSpec):
@@ -32,10 +32,12 @@ class _RecordOutputs(TraitedSpec):
 class Record(Stage):
     """Write the provenance and the dataset's description."""
 
-    input_spec, output_spec = _RecordInputs, _RecordOutputs
+    input_spec = _RecordInputs
+    output_spec = _RecordOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, share = self.inputs, derivatives.Share(folder)
+        inputs = self.inputs
+        share = derivatives.Share(folder)
         share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
         share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
         record = provenance(
@@ -61,7 +63,8 @@ class _PublishOutputs(TraitedSpec):
 class Publish(Stage):
     """Replace the results in the output folder. It always runs, and changes nothing if they are in place."""
 
-    input_spec, output_spec = _PublishInputs, _PublishOutputs
+    input_spec = _PublishInputs
+    output_spec = _PublishOutputs
     _always_run = True
 
     def _compute(self, folder: Path) -> dict[str, Any]:

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
+from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
-from hcica_nipype.inference.tfce import neighbour_table
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import load_analysis
-from hcica_nipype.io.archive import read_archive, write_archive
-from hcica_nipype.model.family_wise import KINDS, corrected_maps, permute
+from hcica_nipype.model.family_wise import KINDS, corrected_maps
 from hcica_nipype.model.questions import list_questions
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.archive import read_archive, write_archive
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.settings import Fitting, Questions
 
 _KIND = "chunk of permutations"
 _TFCE = {"E": 0.5, "H": 2, "Connectivity": 6, "Integration": "exact"}
@@ -22,13 +23,13 @@ _TFCE = {"E": 0.5, "H": 2, "Connectivity": 6, "Integration": "exact"}
 
 class _QuestionInputs(StageInputSpec):
     fit_file = fields.needed_file("from EMFit or HCICA.save")
-    contrasts = traits.Dict(traits.Str, traits.Str, desc="further contrasts by name, as for WaldTest")
+    contrasts = fields.setting(Questions, "contrasts", desc="further contrasts by name, as for WaldTest")
 
 
 class _ChunkInputs(_QuestionInputs):
     first = traits.Range(low=0, value=0, usedefault=True, desc="the number of the first permutation, from 0")
     count = traits.Range(low=1, mandatory=True, desc="permutations in this chunk")
-    random_seed = traits.Range(low=0, value=0, usedefault=True, desc="with its number, fixes a permutation")
+    random_seed = fields.setting(Fitting, "random_seed", desc="with its number, fixes a permutation")
 
 
 class _ChunkOutputs(TraitedSpec):
@@ -38,21 +39,25 @@ class _ChunkOutputs(TraitedSpec):
 class PermutationChunk(Stage):
     """Null maxima of every test of `WaldTest`, under a range of Freedman-Lane permutations."""
 
-    input_spec, output_spec = _ChunkInputs, _ChunkOutputs
+    input_spec = _ChunkInputs
+    output_spec = _ChunkOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, analysis = self.inputs, load_analysis(self.inputs.fit_file)
-        fit, design = analysis.fit, analysis.design
-        neighbours = neighbour_table(analysis.sample.grid_mask.coordinates)
+        inputs = self.inputs
+        analysis = load_analysis(self.inputs.fit_file)
+        fit = analysis.fit
+        design = analysis.design
         questions = list_questions(design, fields.given(inputs.contrasts, {}))
-        numbers, threads = range(inputs.first, inputs.first + inputs.count), max(1, inputs.num_threads)
+        numbers = range(inputs.first, inputs.first + inputs.count)
+        threads = max(1, inputs.num_threads)
         # The observed maxima tell which fit and which test a chunk belongs to.
-        observed = np.empty((len(questions), len(fit.responses), len(KINDS)))
+        observed = np.empty((len(questions), len(fit.unmixed), len(KINDS)))
         maxima = np.empty((*observed.shape, inputs.count))
         for index, question in enumerate(questions):
-            networks = permute(fit, design, question, neighbours, inputs.random_seed, numbers, threads)
+            networks = steps.permute(analysis, question, inputs.random_seed, numbers, threads)
             for network, (scores, null) in enumerate(networks):
-                observed[index, network], maxima[index, network] = scores.max(axis=1), null
+                observed[index, network] = scores.max(axis=1)
+                maxima[index, network] = null
         header = {"seed": inputs.random_seed, "first": inputs.first, "count": inputs.count}
         write_archive(folder / "maxima.npz", _KIND, header, {"observed": observed, "maxima": maxima})
         return {"maxima_file": str(folder / "maxima.npz")}
@@ -64,7 +69,7 @@ class _FamilyWiseInputs(_QuestionInputs):
         mandatory=True,
         desc="from PermutationChunk, for this fit and contrasts",
     )
-    across_networks = traits.Bool(False, usedefault=True, desc="correct over all networks, not within each")
+    across_networks = fields.setting(Questions, "fwe_across_networks")
 
 
 class _FamilyWiseOutputs(TraitedSpec):
@@ -81,11 +86,13 @@ def _foreign(path: str) -> InputError:
 class FamilyWise(Stage):
     """Family-wise p-values of every test, from the null maxima of all chunks."""
 
-    input_spec, output_spec = _FamilyWiseInputs, _FamilyWiseOutputs
+    input_spec = _FamilyWiseInputs
+    output_spec = _FamilyWiseOutputs
 
     def _chunks(self, shape: tuple[int, ...]) -> tuple[dict[str, dict[str, Any]], list[int]]:
         """Each file's arrays, and the seeds."""
-        chunks, seen = {}, set[tuple[int, int]]()
+        chunks = {}
+        seen = set[tuple[int, int]]()
         for path in self.inputs.maxima_files:
             header, chunks[path] = read_archive(path, _KIND)
             if chunks[path]["observed"].shape != shape:
@@ -97,14 +104,17 @@ class FamilyWise(Stage):
         return chunks, sorted({seed for seed, _ in seen})
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, analysis, share = self.inputs, load_analysis(self.inputs.fit_file), derivatives.Share(folder)
-        fit, design, mask = analysis.fit, analysis.design, analysis.sample.grid_mask
+        inputs = self.inputs
+        analysis = load_analysis(self.inputs.fit_file)
+        share = derivatives.Share(folder)
+        fit = analysis.fit
+        design = analysis.design
+        space = analysis.sample.known_space
         questions = list_questions(design, fields.given(inputs.contrasts, {}))
-        chunks, seeds = self._chunks((len(questions), len(fit.responses), len(KINDS)))
-        neighbours = neighbour_table(mask.coordinates)
+        chunks, seeds = self._chunks((len(questions), len(fit.unmixed), len(KINDS)))
         outputs: dict[str, list[str]] = {f"{kind}_files": [] for kind in KINDS}
         for index, question in enumerate(questions):
-            observed = np.array([scores for scores, _ in permute(fit, design, question, neighbours)])
+            observed = np.array([scores for scores, _ in steps.permute(analysis, question)])
             for path, chunk in chunks.items():
                 if not np.allclose(chunk["observed"][index], observed.max(axis=2), rtol=1e-4):
                     raise _foreign(path)
@@ -121,5 +131,5 @@ class FamilyWise(Stage):
             for kind, p in corrected_maps(observed, maxima, inputs.across_networks).items():
                 sidecar = about | {"TFCE": _TFCE} if kind == "ptfce" else about
                 name = derivatives.statmap(question.name, kind)
-                outputs[f"{kind}_files"].append(share.statistic(name, kind, mask, p, sidecar))
+                outputs[f"{kind}_files"].append(share.statistic(name, kind, space, p, sidecar))
         return outputs

@@ -9,7 +9,7 @@ from nipype.interfaces.base import TraitedSpec, traits
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.io import derivatives
+from hcica_nipype.outputs import derivatives
 from hcica_nipype.report.methods import methods_text
 
 
@@ -26,7 +26,8 @@ class _MethodsOutputs(TraitedSpec):
 class MethodsText(Stage):
     """Describe what ran, for the methods section of a paper."""
 
-    input_spec, output_spec = _MethodsInputs, _MethodsOutputs
+    input_spec = _MethodsInputs
+    output_spec = _MethodsOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         text = methods_text(json.loads(Path(self.inputs.provenance_file).read_bytes()))
@@ -47,7 +48,8 @@ class _ReportOutputs(TraitedSpec):
 class Report(Stage):
     """Draw the figures and write the page."""
 
-    input_spec, output_spec = _ReportInputs, _ReportOutputs
+    input_spec = _ReportInputs
+    output_spec = _ReportOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         if not os.access(os.path.expanduser("~"), os.W_OK):  # matplotlib keeps its font list there

@@ -9,16 +9,16 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.inference.clusters import find_clusters
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.interfaces.testing import read_on_grid
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import load_analysis
-from hcica_nipype.io.derivatives import Share
-from hcica_nipype.io.events import ALL_EVENTS, run_correlations, summary_rows
-from hcica_nipype.io.mask import Mask
-from hcica_nipype.io.templates import match_template
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.derivatives import Share, read_result
+from hcica_nipype.outputs.events import ALL_EVENTS, run_correlations, summary_rows
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.templates import match_template
+from hcica_nipype.settings import Questions
+from hcica_nipype.spaces.space import Space
+from hcica_nipype.stats.clusters import find_clusters
 
 _CORRECTED = ("q", "pmax", "ptfce")
 _NETWORK = {"network": "The network's volume in the maps, from 1."}
@@ -76,30 +76,33 @@ class _ClusterInputs(_FitInputs):
     q_files = _maps("from FDR")
     pmax_files = _maps("from FamilyWise", mandatory=False)
     ptfce_files = _maps("from FamilyWise", mandatory=False)
-    alpha = fields.probability(0.05, "a voxel is in a cluster if any of its corrected p-values is below this")
+    alpha = fields.setting(
+        Questions, "alpha", desc="a voxel is in a cluster if any of its corrected p-values is below this"
+    )
 
 
 class _ClusterOutputs(TraitedSpec):
     table_files = fields.made_files("one for each name")
 
 
-def _cluster_rows(maps: dict[str, NDArray], mask: Mask, alpha: float) -> Iterator[list[Any]]:
-    corrected, signed = [name for name in _CORRECTED if name in maps], "effect" in maps
+def _cluster_rows(maps: dict[str, NDArray], space: Space, alpha: float) -> Iterator[list[Any]]:
+    corrected = [name for name in _CORRECTED if name in maps]
+    signed = "effect" in maps
     kept = np.logical_or.reduce([maps[name] < alpha for name in corrected])
-    voxel_volume = abs(float(np.linalg.det(mask.grid.affine[:3, :3])))
     for network, z in enumerate(maps["z"]):
-        for number, cluster in enumerate(find_clusters(z, kept[network], mask.coordinates, signed=signed), 1):
+        for number, cluster in enumerate(find_clusters(z, kept[network], space.neighbours, signed=signed), 1):
             sign = ("negative" if z[cluster.peak] < 0 else "positive") if signed else None
-            place = (mask.world[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0
+            place = (space.positions[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0
             peak = {name: float(str(values[network, cluster.peak])) for name, values in maps.items()}
-            size = cluster.size, round(cluster.size * voxel_volume, 3)
+            size = cluster.size, round(cluster.size * space.column_extent, 3)
             yield [network + 1, number, sign, *place, *size, *map(peak.get, ("z", "effect", "p", *corrected))]
 
 
 class ClusterTables(Stage):
     """For each test, a table of the clusters of significant voxels in every network."""
 
-    input_spec, output_spec = _ClusterInputs, _ClusterOutputs
+    input_spec = _ClusterInputs
+    output_spec = _ClusterOutputs
 
     def _files(self, terms: set[str]) -> dict[str, dict[str, str]]:
         """For each name, its files by statistic."""
@@ -118,12 +121,15 @@ class ClusterTables(Stage):
         return files
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        analysis, share, alpha = load_analysis(self.inputs.fit_file), Share(folder), self.inputs.alpha
-        mask, made = analysis.sample.grid_mask, []
+        analysis = load_analysis(self.inputs.fit_file)
+        share = Share(folder)
+        alpha = self.inputs.alpha
+        space = analysis.sample.known_space
+        made = []
         for name, files in self._files(set(analysis.design.term_names.values())).items():
             maps = {
-                kind: read_on_grid(
-                    path, mask, like=analysis.fit.population, probability=kind not in ("z", "effect")
+                kind: read_result(
+                    path, space, like=analysis.fit.population, probability=kind not in ("z", "effect")
                 )
                 for kind, path in files.items()
             }
@@ -133,7 +139,7 @@ class ClusterTables(Stage):
                 "Description": f"Voxels with {tests} below alpha, joined by their faces.",
                 "Alpha": alpha,
             }
-            rows = _cluster_rows(maps, mask, alpha)
+            rows = _cluster_rows(maps, space, alpha)
             made.append(_write(share, derivatives.clusters(name), columns, rows, **about))
         return {"table_files": made}
 
@@ -155,10 +161,12 @@ class _TaskOutputs(TraitedSpec):
 class TaskCorrelation(Stage):
     """Correlate each network's time courses with the task. A run with unusable events is left out."""
 
-    input_spec, output_spec = _TaskInputs, _TaskOutputs
+    input_spec = _TaskInputs
+    output_spec = _TaskOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
+        analysis = load_analysis(self.inputs.fit_file)
+        share = Share(folder)
         found, notices = run_correlations(analysis, self.inputs.events_files)
         by_run = []
         for one in found:
@@ -189,11 +197,13 @@ class _TemplateOutputs(TraitedSpec):
 class TemplateMatch(Stage):
     """Find the part of a template that correlates best with each population map."""
 
-    input_spec, output_spec = _TemplateInputs, _TemplateOutputs
+    input_spec = _TemplateInputs
+    output_spec = _TemplateOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        analysis, path = load_analysis(self.inputs.fit_file), self.inputs.template_file
-        part, best = match_template(path, analysis.fit.population, analysis.sample.grid_mask)
+        analysis = load_analysis(self.inputs.fit_file)
+        path = self.inputs.template_file
+        part, best = match_template(path, analysis.fit.population, analysis.sample.known_space)
         columns = _NETWORK | {
             part: f"The template's {'volume, from 1,' if part == 'volume' else part} with the highest r.",
             "r": "Pearson's r with the population map, over the mask.",

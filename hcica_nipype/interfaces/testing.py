@@ -5,43 +5,30 @@ from typing import Any
 
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
-from numpy.typing import NDArray
 
+from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
-from hcica_nipype.inference.fdr import q_values
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import load_analysis
-from hcica_nipype.io.derivatives import Share, derived_name, read_sidecar
-from hcica_nipype.io.images import read_maps
-from hcica_nipype.io.mask import Mask
-from hcica_nipype.io.nifti import read_header
-from hcica_nipype.model.questions import answer, list_questions
+from hcica_nipype.model.questions import list_questions
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.derivatives import Share, derived_name, read_result, read_sidecar
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.settings import Questions
+from hcica_nipype.spaces.kinds import load_space
+from hcica_nipype.stats.fdr import q_values
 
 
 def _images(desc: str) -> Any:
     return InputMultiObject(File(exists=True, resolve=True), desc=desc)
 
 
-def read_on_grid(path: str, mask: Mask, *, like: NDArray | None = None, probability: bool = False) -> NDArray:
-    """Maps on the mask's own grid. Statistics must not be interpolated, nor a missing p-value become 0."""
-    if not read_header(path).grid.matches(mask.grid):
-        raise InputError(f"{path}: is not on the grid of the mask. Give the mask that it was made with.")
-    maps = read_maps(path, mask, missing=float(probability))
-    if probability and (maps.min() < 0 or maps.max() > 1):
-        raise InputError(f"{path}: has values outside 0 to 1. Give a map of probabilities.")
-    if like is not None and len(maps) != len(like):
-        raise InputError(f"{path}: has {len(maps)} volumes, but the maps that go with it have {len(like)}.")
-    return maps
-
-
 class _WaldInputs(StageInputSpec):
     fit_file = fields.needed_file("from EMFit or HCICA.save")
-    contrasts = traits.Dict(
-        traits.Str, traits.Str, desc='further contrasts by name, such as {"decade": "10 * age"}'
+    contrasts = fields.setting(
+        Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
     )
-    test = fields.choice("test", "t, or the paper's z for the published model")
+    test = fields.setting(Questions, "test")
 
 
 class _WaldOutputs(TraitedSpec):
@@ -57,11 +44,14 @@ class _WaldOutputs(TraitedSpec):
 class WaldTest(Stage):
     """Test every design column, every term and any further contrasts, in each voxel of each network."""
 
-    input_spec, output_spec = _WaldInputs, _WaldOutputs
+    input_spec = _WaldInputs
+    output_spec = _WaldOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        analysis, share = load_analysis(self.inputs.fit_file), Share(folder)
-        design, mask = analysis.design, analysis.sample.grid_mask
+        analysis = load_analysis(self.inputs.fit_file)
+        share = Share(folder)
+        design = analysis.design
+        space = analysis.sample.known_space
         outputs: dict[str, list[str]] = {name: [] for name in self.output_spec().copyable_trait_names()}
         for question in list_questions(design, fields.given(self.inputs.contrasts, {})):
             dof = len(design.subjects) - len(design.columns) - 1
@@ -71,11 +61,11 @@ class WaldTest(Stage):
             else:
                 about["Weights"] = dict(zip(design.columns, question.weights.tolist(), strict=True))
                 about |= {"Test": "t", "DegreesOfFreedom": dof} if self.inputs.test == "t" else {"Test": "z"}
-            maps = answer(analysis.fit, design, question, self.inputs.test)
+            maps = steps.test(analysis, question, self.inputs.test)
             maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)
             outputs["names"].append(question.name)
             for name, values in maps.items():
-                path = share.statistic(derivatives.statmap(question.name, name), name, mask, values, about)
+                path = share.statistic(derivatives.statmap(question.name, name), name, space, values, about)
                 outputs["statistic_files" if name in ("t", "F") else f"{name}_files"].append(path)
         return outputs
 
@@ -83,11 +73,13 @@ class WaldTest(Stage):
 class _FDRInputs(StageInputSpec):
     p_files = _images("3D or 4D images of p-values; each volume is corrected by itself")
     mask_file = fields.needed_file("the voxels that were tested")
-    method = fields.choice("fdr", "Benjamini-Hochberg or Benjamini-Yekutieli")
+    method = fields.setting(Questions, "fdr")
     probability_file = fields.optional_file(
         "probability of activation: if given, only active voxels are tested"
     )
-    activation_threshold = fields.probability(0.95, "the probability above which a voxel is active")
+    activation_threshold = fields.setting(
+        Questions, "activation_threshold", desc="the probability above which a voxel is active"
+    )
 
 
 class _FDROutputs(TraitedSpec):
@@ -97,19 +89,23 @@ class _FDROutputs(TraitedSpec):
 class FDR(Stage):
     """Adjust p-values for the false discovery rate, within each network."""
 
-    input_spec, output_spec = _FDRInputs, _FDROutputs
+    input_spec = _FDRInputs
+    output_spec = _FDROutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, mask, share = self.inputs, Mask.load(self.inputs.mask_file), Share(folder)
+        inputs = self.inputs
+        space = load_space(self.inputs.mask_file)
+        share = Share(folder)
         made: list[str] = []
         for path in fields.given(inputs.p_files, []):
-            p, within = read_on_grid(path, mask, probability=True), None
+            p = read_result(path, space, probability=True)
+            within = None
             about = {**read_sidecar(path), "FDRMethod": inputs.method}
             if fields.given(inputs.probability_file):
-                within = read_on_grid(inputs.probability_file, mask, like=p) > inputs.activation_threshold
+                within = read_result(inputs.probability_file, space, like=p) > inputs.activation_threshold
                 about["WithinActivation"] = inputs.activation_threshold
             name = derived_name(path, "_stat-p_", "_stat-q_", taken=made)
-            made.append(share.statistic(name, "q", mask, q_values(p, inputs.method, within), about))
+            made.append(share.statistic(name, "q", space, q_values(p, inputs.method, within), about))
         return {"q_files": made}
 
 
@@ -117,10 +113,12 @@ class _ThresholdInputs(StageInputSpec):
     mask_file = fields.needed_file("the voxels of the maps")
     z_files = _images("statistics to threshold")
     q_files = _images("adjusted p-values, one for each of z_files")
-    alpha = fields.probability(0.05, "z is kept where q is below this")
+    alpha = fields.setting(Questions, "alpha", desc="z is kept where q is below this")
     components_files = _images("maps to threshold")
     probability_files = _images("probability of activation, one for each of components_files")
-    activation_threshold = fields.probability(0.95, "a map is kept where its probability is above this")
+    activation_threshold = fields.setting(
+        Questions, "activation_threshold", desc="a map is kept where its probability is above this"
+    )
 
 
 class _ThresholdOutputs(TraitedSpec):
@@ -132,7 +130,8 @@ class _ThresholdOutputs(TraitedSpec):
 class Threshold(Stage):
     """Threshold statistics by their q-values, and maps by their probability of activation."""
 
-    input_spec, output_spec = _ThresholdInputs, _ThresholdOutputs
+    input_spec = _ThresholdInputs
+    output_spec = _ThresholdOutputs
 
     def _pairs(self, first: str, second: str) -> list[tuple[str, str]]:
         values, tests = (fields.given(getattr(self.inputs, name), []) for name in (first, second))
@@ -141,20 +140,22 @@ class Threshold(Stage):
         return list(zip(values, tests, strict=True))
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, mask, share = self.inputs, Mask.load(self.inputs.mask_file), Share(folder)
+        inputs = self.inputs
+        space = load_space(self.inputs.mask_file)
+        share = Share(folder)
         significant: list[str] = []
         thresholded: list[str] = []
         counts = []
         for z_file, q_file in self._pairs("z_files", "q_files"):
-            z = read_on_grid(z_file, mask)
-            kept = read_on_grid(q_file, mask, like=z, probability=True) < inputs.alpha
+            z = read_result(z_file, space)
+            kept = read_result(q_file, space, like=z, probability=True) < inputs.alpha
             name = derived_name(z_file, "_stat-z_", "_stat-significant_", taken=significant)
             about = {**read_sidecar(q_file), "Alpha": inputs.alpha}
-            significant.append(share.statistic(name, "significant", mask, np.where(kept, z, 0), about))
+            significant.append(share.statistic(name, "significant", space, np.where(kept, z, 0), about))
             counts.append(kept.sum(axis=1).tolist())
         for maps_file, probability_file in self._pairs("components_files", "probability_files"):
-            maps = read_on_grid(maps_file, mask)
-            kept = read_on_grid(probability_file, mask, like=maps) > inputs.activation_threshold
+            maps = read_result(maps_file, space)
+            kept = read_result(probability_file, space, like=maps) > inputs.activation_threshold
             about = {
                 "Units": derivatives.MAP_UNITS,
                 **read_sidecar(maps_file),
@@ -164,5 +165,5 @@ class Threshold(Stage):
                 "The maps where the probability of activation is above the threshold, else 0."
             )
             name = derived_name(maps_file, "desc-population_", "desc-thresholded_", taken=thresholded)
-            thresholded.append(share.maps(name, mask, np.where(kept, maps, 0), about))
+            thresholded.append(share.maps(name, space, np.where(kept, maps, 0), about))
         return {"significant_files": significant, "thresholded_files": thresholded, "counts": counts}

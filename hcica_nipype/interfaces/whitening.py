@@ -6,19 +6,19 @@ from typing import Any
 import numpy as np
 from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
+from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.io.confounds import Denoising
-from hcica_nipype.io.derivatives import sidecar_of
-from hcica_nipype.io.group_mask import group_mask
-from hcica_nipype.io.mask import Mask
-from hcica_nipype.io.nifti import read_header
-from hcica_nipype.io.preparation import Whitened, gather, load_run, whiten_subject
-from hcica_nipype.io.runs import Run, Subject
-from hcica_nipype.io.work_files import load_whitened, save_stack, save_whitened
-from hcica_nipype.model.threads import one_blas_thread
-from hcica_nipype.model.whitening import dimensions_for
+from hcica_nipype.interfaces.work_files import load_whitened, save_stack, save_whitened
+from hcica_nipype.model.layout.threads import one_blas_thread
+from hcica_nipype.outputs.derivatives import sidecar_of
+from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.runs import Run, Subject
+from hcica_nipype.settings import Cleaning, Fitting, order_of
+from hcica_nipype.spaces.kinds import find_space, load_space, stored_repetition_time
+from hcica_nipype.study.loading import load_run
+from hcica_nipype.study.records import Whitened
 
 
 class _GroupMaskInputs(StageInputSpec):
@@ -34,15 +34,16 @@ class _GroupMaskOutputs(TraitedSpec):
 class GroupMask(Stage):
     """The voxels to read: the user's mask, or what the runs have in common."""
 
-    input_spec, output_spec = _GroupMaskInputs, _GroupMaskOutputs
+    input_spec = _GroupMaskInputs
+    output_spec = _GroupMaskOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         subjects = [
             Subject(label, tuple(Run(Path(bold), mask=own and Path(own)) for bold, own in runs))
             for label, runs in self.inputs.runs.items()
         ]
-        mask, notices = group_mask(subjects, fields.given(self.inputs.mask_file))
-        mask.save(folder / "mask.nii.gz")
+        space, notices = find_space(subjects, fields.given(self.inputs.mask_file))
+        space.save(folder / "mask.nii.gz")
         return {"mask_file": str(folder / "mask.nii.gz"), "notices": notices}
 
 
@@ -58,10 +59,12 @@ class _WhitenInputs(StageInputSpec):
         traits.Dict,
         desc="for each run, any of repetition_time (s), confounds_json and entities (a dict, for names)",
     )
-    denoise = traits.Str("none", usedefault=True, desc="a strategy such as motion+wmcsf")
-    fwhm = traits.Range(0.0, 100.0, usedefault=True, desc="smoothing, in mm")
-    voxel_scaling = fields.choice("voxel_scaling", "what each voxel is divided by")
-    n_components = fields.n_components("networks that will be fitted; sets how many dimensions are kept")
+    denoise = fields.setting(Cleaning, "denoise", default="none", desc="a strategy such as motion+wmcsf")
+    fwhm = fields.setting(Cleaning, "fwhm", default=0.0, desc="smoothing, in mm")
+    voxel_scaling = fields.setting(Cleaning, "voxel_scaling")
+    n_components = fields.setting(
+        Fitting, "n_components", desc="networks that will be fitted; sets how many dimensions are kept"
+    )
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
@@ -75,7 +78,8 @@ class _WhitenOutputs(TraitedSpec):
 class Whiten(Stage):
     """Read one subject's runs, clean each, pool them, and reduce them to whitened principal components."""
 
-    input_spec, output_spec = _WhitenInputs, _WhitenOutputs
+    input_spec = _WhitenInputs
+    output_spec = _WhitenOutputs
 
     def _runs(self) -> list[Run]:
         bolds = [Path(name) for name in self.inputs.bold_files]
@@ -93,31 +97,28 @@ class Whiten(Stage):
                     bold,
                     confounds=Path(table) if table else None,
                     confounds_json=Path(described) if described and Path(described).is_file() else None,
-                    repetition_time=extra.get("repetition_time") or read_header(bold).repetition_time,
+                    repetition_time=extra.get("repetition_time") or stored_repetition_time(bold),
                     entities=extra.get("entities", {"run": str(number)} if len(bolds) > 1 else {}),
                 )
             )
         return runs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        inputs, runs = self.inputs, self._runs()
-        mask, denoising = Mask.load(inputs.mask_file), Denoising.parse(inputs.denoise)
+        inputs = self.inputs
+        runs = self._runs()
+        space = load_space(inputs.mask_file)
+        denoising = Denoising.parse(inputs.denoise)
         stem = runs[0].bold.name.partition(".")[0]
         label = fields.given(inputs.subject) or (stem.partition("_")[0] if stem.startswith("sub-") else stem)
-        cleaning = {
-            "denoise": str(denoising),
-            "fwhm": float(inputs.fwhm),
-            "voxel_scaling": inputs.voxel_scaling,
-        }
-        order = None if inputs.n_components == "auto" else inputs.n_components
-        subject = whiten_subject(
+        subject = analysis.whiten(
             label.removeprefix("sub-"),
-            (load_run(run, mask, denoising) for run in runs),
-            mask,
-            cleaning,
-            None if inputs.all_dimensions else dimensions_for(order),
+            (load_run(run, space, denoising) for run in runs),
+            space,
+            Cleaning(denoise=str(denoising), fwhm=float(inputs.fwhm), voxel_scaling=inputs.voxel_scaling),
+            order_of(inputs.n_components),
+            all_dimensions=inputs.all_dimensions,
         )
-        save_whitened(folder / "whitened.npz", subject, mask)
+        save_whitened(folder / "whitened.npz", subject, space)
         best = int(np.argmax(subject.reduced.evidence)) + 1
         return {"whitened_file": str(folder / "whitened.npz"), "suggested_components": best}
 
@@ -126,7 +127,9 @@ class _StackInputs(StageInputSpec):
     whitened_files = traits.List(
         File(exists=True, resolve=True), mandatory=True, minlen=2, desc="from Whiten, one a subject"
     )
-    n_components = fields.n_components("networks; auto is the median of the subjects' suggestions")
+    n_components = fields.setting(
+        Fitting, "n_components", desc="networks; auto is the median of the subjects' suggestions"
+    )
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
@@ -142,25 +145,28 @@ class _StackOutputs(TraitedSpec):
 class StackSubjects(Stage):
     """Choose the number of networks, and join the whitened subjects on the voxels that all can use."""
 
-    input_spec, output_spec = _StackInputs, _StackOutputs
+    input_spec = _StackInputs
+    output_spec = _StackOutputs
 
     @one_blas_thread
     def _compute(self, folder: Path) -> dict[str, Any]:
         files = self.inputs.whitened_files
-        mask = load_whitened(files[0])[1]
+        space = load_whitened(files[0])[1]
 
         def load(index: int) -> Whitened:
             subject, own = load_whitened(files[index])
-            if not (np.array_equal(own.voxels, mask.voxels) and np.array_equal(own.affine, mask.affine)):
+            if not own.same_as(space):
                 raise InputError(
                     f"{files[index]}: was whitened with another mask than {files[0]}. Use one for all."
                 )
             return subject
 
-        order = None if self.inputs.n_components == "auto" else self.inputs.n_components
-        stacker, sample = gather(load, len(files), mask, order, all_dimensions=self.inputs.all_dimensions)
+        order = order_of(self.inputs.n_components)
+        stacker, sample = analysis.join(
+            load, len(files), space, order, all_dimensions=self.inputs.all_dimensions
+        )
         save_stack(folder / "stack.npz", stacker, sample)
-        sample.grid_mask.save(folder / "mask.nii.gz")
+        sample.known_space.save(folder / "mask.nii.gz")
         return {
             "stack_file": str(folder / "stack.npz"),
             "mask_file": str(folder / "mask.nii.gz"),

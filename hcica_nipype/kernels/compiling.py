@@ -58,7 +58,8 @@ def kernel(*, inline: bool = False, allocates: bool = True) -> Callable[[Callabl
     def compile_lazily(function: Callable[..., Any]) -> Any:
         folder = _cache_folder(function.__code__.co_filename)
         config: Any = numba.config
-        before, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
+        before = config.CACHE_DIR
+        config.CACHE_DIR = str(folder or "")
         try:
             return cast(Any, numba.njit)(
                 cache=folder is not None,

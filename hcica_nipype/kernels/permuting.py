@@ -17,7 +17,10 @@ def _project(row: NDArray, values: NDArray, out: NDArray) -> None:
     whole = len(row) // 4 * 4
     out[:] = 0.0
     for i in range(0, whole, 4):
-        a, b, c, d = row[i], row[i + 1], row[i + 2], row[i + 3]
+        a = row[i]
+        b = row[i + 1]
+        c = row[i + 2]
+        d = row[i + 3]
         for v in range(len(out)):
             out[v] += a * values[i, v] + b * values[i + 1, v] + c * values[i + 2, v] + d * values[i + 3, v]
     for i in range(whole, len(row)):
@@ -35,8 +38,11 @@ def permuted_heights(residuals: NDArray, bases: NDArray, tested: int, signed: bo
     """
     n_blocks, n_subjects, width = residuals.shape
     columns = bases.shape[1]
-    values, projected = np.empty((n_subjects, width)), np.empty(width)
-    total, nuisance, effect = np.empty(width), np.empty(width), np.empty(width)
+    values = np.empty((n_subjects, width))
+    projected = np.empty(width)
+    total = np.empty(width)
+    nuisance = np.empty(width)
+    effect = np.empty(width)
     for block in range(n_blocks):
         total[:] = 0.0
         for subject in range(n_subjects):
@@ -69,12 +75,18 @@ def enhance(heights: NDArray, order: NDArray, neighbours: NDArray, out: NDArray)
     """
     count = len(heights)
     side = np.zeros(count + 1, np.int8)  # the sign of each voxel above the threshold
-    parent, size, newest = np.empty(count, np.uint32), np.empty(count, np.uint32), np.empty(count, np.uint32)
-    successor, extent = np.empty(count, np.uint32), np.empty(count, np.uint32)  # by rank, as `newest` is
+    parent = np.empty(count, np.uint32)
+    size = np.empty(count, np.uint32)
+    newest = np.empty(count, np.uint32)
+    # By rank, as `newest` is.
+    successor = np.empty(count, np.uint32)
+    extent = np.empty(count, np.uint32)
     for rank in range(count):
         voxel = root = order[rank]
         sign = 1 if heights[voxel] > 0 else -1
-        parent[voxel], size[voxel], successor[rank] = voxel, 1, count
+        parent[voxel] = voxel
+        size[voxel] = 1
+        successor[rank] = count
         for direction in range(neighbours.shape[1]):
             other = neighbours[voxel, direction]
             if side[other] != sign:
@@ -88,11 +100,15 @@ def enhance(heights: NDArray, order: NDArray, neighbours: NDArray, out: NDArray)
                     root, other = other, root
                 parent[other] = root
                 size[root] += size[other]
-        side[voxel], newest[root], extent[rank] = sign, rank, size[root]
+        side[voxel] = sign
+        newest[root] = rank
+        extent[rank] = size[root]
 
-    cubes, scores = np.zeros(count + 1), np.zeros(count + 1)
+    cubes = np.zeros(count + 1)
+    scores = np.zeros(count + 1)
     for rank in range(count - 1, -1, -1):
-        height, after = np.float64(abs(heights[order[rank]])), successor[rank]
+        height = np.float64(abs(heights[order[rank]]))
+        after = successor[rank]
         cubes[rank] = height * height * height / 3
         scores[rank] = scores[after] + math.sqrt(extent[rank]) * (cubes[rank] - cubes[after])
         out[order[rank]] = scores[rank]

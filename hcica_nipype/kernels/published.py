@@ -14,8 +14,12 @@ def _update_effects(fitted: NDArray, step: NDArray, effects: NDArray, sums: NDAr
     zero = fitted.dtype.type(0)
     for column in range(effects.shape[0]):
         for network in range(effects.shape[1]):
-            new, old, rate = fitted[column, network], effects[column, network], step[network]
-            explained, gaps, size = zero, zero, zero
+            new = fitted[column, network]
+            old = effects[column, network]
+            rate = step[network]
+            explained = zero
+            gaps = zero
+            size = zero
             for voxel in range(len(old)):
                 gap = new[voxel] - old[voxel]
                 explained += new[voxel] * new[voxel]
@@ -42,22 +46,29 @@ def published_pass(
     states: NDArray,  # added to (networks, N_SUMS)
     sums: NDArray,  # added to (networks, 4): fitted², (mean - E s0)², (least squares - beta)², beta²
 ) -> None:
-    n_subjects, n_networks, size = data.shape[1], unmixing.shape[1], data.shape[3]
-    n_columns, padded, dtype = design.shape[1], cross.shape[2], data.dtype
+    n_subjects = data.shape[1]
+    n_networks = unmixing.shape[1]
+    size = data.shape[3]
+    n_columns = design.shape[1]
+    padded = cross.shape[2]
+    dtype = data.dtype
     ahead = data.shape[2] * size  # the next subject
     group = 4  # subjects handled at a time, so that their maps stay in the first cache
     maps = np.zeros((group, n_networks, size), dtype)
     targets = np.empty((group, size, padded), dtype)
     fitted = np.empty((n_columns, n_networks, size), dtype)
     chance = np.empty((n_networks, 3, size), dtype)
-    expected, departure = np.empty((n_networks, size), dtype), np.empty((n_networks, size), dtype)
+    expected = np.empty((n_networks, size), dtype)
+    departure = np.empty((n_networks, size), dtype)
     turned = np.zeros((n_columns + 1, size, padded), dtype)
     shares = np.zeros((-(-n_subjects // group), n_columns, group), dtype)
     for subject in range(n_subjects):
         for column in range(n_columns):
             shares[subject // group, column, subject % group] = design[subject, column] / n_subjects
-    flat_maps, flat_fitted = maps.reshape(group, -1), fitted.reshape(n_columns, -1)
-    flat_targets, flat_turned = targets.reshape(group, -1), turned.reshape(n_columns + 1, -1)
+    flat_maps = maps.reshape(group, -1)
+    flat_fitted = fitted.reshape(n_columns, -1)
+    flat_targets = targets.reshape(group, -1)
+    flat_turned = turned.reshape(n_columns + 1, -1)
     for block in range(data.shape[0]):
         # Regress r_i = A_i' y_i on the design. Column 0 is the intercept, so fitted[0] is the mean map.
         for first in range(0, n_subjects, group):
@@ -68,7 +79,8 @@ def published_pass(
         count = min(size, n_voxels - block * size)
         block_states(fitted[0], table, subspace, count, chance, expected, departure, states)
         for network in range(n_networks):
-            squares, gaps = dtype.type(0), dtype.type(0)
+            squares = dtype.type(0)
+            gaps = dtype.type(0)
             for voxel in range(count):
                 mean = fitted[0, network, voxel]
                 squares += mean * mean

@@ -22,7 +22,9 @@ the variance of the conditional mean over states; then the log-likelihood."""
 def _log_densities(observed: NDArray, table: NDArray, count: int, out: NDArray) -> None:
     for network in range(observed.shape[0]):
         for state in range(3):
-            mean, spread, level = table[network, 0, state], table[network, 1, state], table[network, 2, state]
+            mean = table[network, 0, state]
+            spread = table[network, 1, state]
+            level = table[network, 2, state]
             for voxel in range(count):
                 gap = observed[network, voxel] - mean
                 out[network, state, voxel] = level - spread * gap * gap
@@ -46,7 +48,9 @@ def _normalise_exact(chance: NDArray, count: int, norm: NDArray, peak: NDArray, 
     """The posterior factorises over networks, so each is normalised alone. Short loops are what vectorises."""
     for network in range(chance.shape[0]):
         for voxel in range(count):
-            a, b, c = chance[network, 0, voxel], chance[network, 1, voxel], chance[network, 2, voxel]
+            a = chance[network, 0, voxel]
+            b = chance[network, 1, voxel]
+            c = chance[network, 2, voxel]
             larger = a if a > b else b
             peak[voxel] = larger if larger > c else c
             norm[voxel] = 0
@@ -89,12 +93,11 @@ def _normalise_subspace(chance: NDArray, count: int, norm: NDArray, peak: NDArra
                 norm[voxel] += chance[network, state, voxel]
     for network in range(chance.shape[0]):
         for voxel in range(count):
-            b, c = chance[network, 1, voxel] / norm[voxel], chance[network, 2, voxel] / norm[voxel]
-            chance[network, 0, voxel], chance[network, 1, voxel], chance[network, 2, voxel] = (
-                one - b - c,
-                b,
-                c,
-            )
+            b = chance[network, 1, voxel] / norm[voxel]
+            c = chance[network, 2, voxel] / norm[voxel]
+            chance[network, 0, voxel] = one - b - c
+            chance[network, 1, voxel] = b
+            chance[network, 2, voxel] = c
     sums[0, 10] += total + _sum_of_logs(norm, count)
 
 
@@ -116,8 +119,14 @@ def block_states(
         _normalise_exact(chance, count, expected[0], departure[0], sums)
     zero = observed.dtype.type(0)
     for network in range(observed.shape[0]):
-        mean, gain = table[network, 0], table[network, 3]
-        mean0, mean1, mean2, gain0, gain1, gain2 = mean[0], mean[1], mean[2], gain[0], gain[1], gain[2]
+        mean = table[network, 0]
+        gain = table[network, 3]
+        mean0 = mean[0]
+        mean1 = mean[1]
+        mean2 = mean[2]
+        gain0 = gain[0]
+        gain1 = gain[1]
+        gain2 = gain[2]
         for voxel in range(count, observed.shape[1]):
             expected[network, voxel] = departure[network, voxel] = 0
         spread = zero
@@ -126,7 +135,8 @@ def block_states(
             background = mean0 + gain0 * (value - mean0)
             second = mean1 + gain1 * (value - mean1) - background
             third = mean2 + gain2 * (value - mean2) - background
-            b, c = chance[network, 1, voxel], chance[network, 2, voxel]
+            b = chance[network, 1, voxel]
+            c = chance[network, 2, voxel]
             away = b * second + c * third
             departure[network, voxel] = away
             expected[network, voxel] = background + away
@@ -134,7 +144,9 @@ def block_states(
         sums[network, 9] += spread
         for state in range(3):
             centre = mean[state]
-            mass, moment, square = zero, zero, zero
+            mass = zero
+            moment = zero
+            square = zero
             for voxel in range(count):
                 gap = observed[network, voxel] - centre
                 weight = chance[network, state, voxel]
@@ -156,7 +168,8 @@ def map_states(
     expected: NDArray,  # out (blocks, networks, block)
     sums: NDArray,  # added to (networks, N_SUMS)
 ) -> None:
-    size, departure = observed.shape[2], np.empty(observed.shape[1:], observed.dtype)
+    size = observed.shape[2]
+    departure = np.empty(observed.shape[1:], observed.dtype)
     for block in range(observed.shape[0]):
         count = min(size, n_voxels - block * size)
         block_states(observed[block], table, subspace, count, chance[block], expected[block], departure, sums)

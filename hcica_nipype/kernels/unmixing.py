@@ -15,7 +15,8 @@ def pool_pass(
     cross: NDArray,  # added to (subjects, dimensions, padded networks): data maps'
     gram: NDArray,  # added to (networks, padded networks): maps maps'
 ) -> None:
-    n_subjects, n_dimensions = unmixing.shape[0], unmixing.shape[2]
+    n_subjects = unmixing.shape[0]
+    n_dimensions = unmixing.shape[2]
     ahead = data.shape[2] * data.shape[3]  # the next subject
     turned = np.zeros((data.shape[3], cross.shape[2]), data.dtype)
     for block in range(data.shape[0]):

@@ -69,7 +69,8 @@ def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, b, c = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3))
         top, rows = cgutils.unpack_tuple(builder, arguments[3])
-        depth, width = builder.extract_value(a.shape, 1), builder.extract_value(b.shape, 1)
+        depth = builder.extract_value(a.shape, 1)
+        width = builder.extract_value(b.shape, 1)
         left_rows = builder.gep(a.data, [builder.mul(top, depth)])
         out_rows = builder.gep(c.data, [builder.mul(top, width)])
         for count in range(1, _TILE_ROWS + 1):

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from hcica_nipype.inference.design import Design
-from hcica_nipype.inference.regression import Regression, precision_weights, spread
-from hcica_nipype.inference.wald import f_statistic, f_test
-from hcica_nipype.model.blocks import release
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
+from hcica_nipype.model.sparse.support import critical_f
 from hcica_nipype.model.stack import Stack
-from hcica_nipype.model.support import critical_f
+from hcica_nipype.stats.regression import Regression, precision_weights, spread
+from hcica_nipype.stats.wald import f_statistic, f_test
 
 _SAMPLE = 4000  # voxels
 _VOXELS_A_DIMENSION = 4
@@ -28,14 +28,16 @@ def _networks(indices: list[int]) -> str:
 def independent_voxels(maps: NDArray, regression: Regression) -> float:
     """How many independent voxels would give the subjects' residuals such large chance correlations?"""
     residuals = regression.residuals(maps)
-    gram, free = residuals @ residuals.T, regression.dof
+    gram = residuals @ residuals.T
+    free = regression.dof
     excess = (gram**2).sum() / np.trace(gram) ** 2 - 1 / free  # (free + 1) / (free n) for n voxels (Wishart)
     return min(maps.shape[1], (free + 1) / (free * max(excess, 1e-12)))
 
 
 def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
-    voxels, counts = spread(fit.population.shape[1], _SAMPLE), []
-    for maps, weights in zip(fit.responses, fit.weights, strict=True):
+    voxels = spread(fit.population.shape[1], _SAMPLE)
+    counts = []
+    for maps, weights in zip(fit.unmixed, fit.weights, strict=True):
         counts.append(independent_voxels(maps.take(voxels, axis=1), Regression(design.centred, weights)))
         release(maps)
     if (count := np.median(counts)) < _VOXELS_A_DIMENSION * n_dimensions:
@@ -48,7 +50,7 @@ def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
 
 def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
     wide: dict[str, list[int]] = {}
-    for network, (maps, weights) in enumerate(zip(fit.responses, fit.weights, strict=True)):
+    for network, (maps, weights) in enumerate(zip(fit.unmixed, fit.weights, strict=True)):
         active = np.flatnonzero(fit.activation[network] > 0.5)
         if len(active) < 10 or not fit.effects[:, network].any():
             continue
@@ -86,7 +88,8 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
 def _voxel_scales(fit: Fit, design: Design, log_scales: NDArray) -> Iterator[str]:
     """A voxel's signal is divided by the subject's own noise there, so a difference in noise looks like an effect."""
     active = fit.activation[:, spread(fit.activation.shape[1], log_scales.shape[1])] > 0.5
-    tested, regression = active.any(axis=0), Regression(design.centred)
+    tested = active.any(axis=0)
+    regression = Regression(design.centred)
     estimates = regression.fit(log_scales[:, tested])
     for label, columns in design.terms.items():
         f = f_statistic(regression, estimates, columns)
@@ -104,16 +107,16 @@ def _voxel_scales(fit: Fit, design: Design, log_scales: NDArray) -> Iterator[str
 
 def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
     solver = np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0)) ** 2
-    bold = []
-    for network, maps in enumerate(fit.responses):
+    anticonservative = []
+    for network, maps in enumerate(fit.unmixed):
         variances = 1 / precision_weights(maps)
         release(maps)
         if (solver @ variances / (solver.sum(axis=1) * variances.mean()) > _DISTORTION).any():
-            bold.append(network)
-    if bold:
+            anticonservative.append(network)
+    if anticonservative:
         yield (
-            f"In {_networks(bold)}, the subjects who count most for an effect are also the noisiest, so the "
-            "p-values are too small. Use --subject-weights precision."
+            f"In {_networks(anticonservative)}, the subjects who count most for an effect are also the noisiest, "
+            "so the p-values are too small. Use --subject-weights precision."
         )
 
 
@@ -141,6 +144,6 @@ def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
             *_amplitudes(fit, design),
         ]
     found += _voxel_scales(fit, design, stack.log_scales)
-    if not fit.settings.weighted:
+    if not fit.settings._weighted:
         found += _unequal_variances(fit, design)
     return tuple(found)

@@ -4,11 +4,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.blocks import to_blocks
-from hcica_nipype.model.passes import Allocate, covariance_with, unmix
+from hcica_nipype.model.layout.blocks import to_blocks
+from hcica_nipype.model.layout.passes import Allocate, covariance_with, unmix
 from hcica_nipype.model.population import subject_weights, summarise
-from hcica_nipype.model.result import Fit, FitSettings
+from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
+from hcica_nipype.settings import FitSettings
 
 
 def two_stages(
@@ -30,14 +31,14 @@ def two_stages(
     unmixing = np.array(
         [np.linalg.pinv(course) @ basis for course, basis in zip(courses, stack.bases, strict=True)]
     )
-    responses = allocate((stack.n_components, stack.n_subjects, stack.n_voxels), stack.data.dtype)
-    unmix(stack, unmixing, np.einsum("ilk,ik->il", unmixing, stack.means), responses)
-    return courses, responses
+    unmixed = allocate((stack.n_components, stack.n_subjects, stack.n_voxels), stack.data.dtype)
+    unmix(stack, unmixing, np.einsum("ilk,ik->il", unmixing, stack.means), unmixed)
+    return courses, unmixed
 
 
 def fit_dual_regression(
     stack: Stack, centred: NDArray, start: NDArray, settings: FitSettings, allocate: Allocate
 ) -> Fit:
-    courses, responses = two_stages(stack, start, allocate)
-    weights = np.array([subject_weights(maps, settings) for maps in responses])
-    return summarise(responses, weights, centred, courses, settings)
+    courses, unmixed = two_stages(stack, start, allocate)
+    weights = np.array([subject_weights(maps, settings) for maps in unmixed])
+    return summarise(unmixed, weights, centred, courses, settings)

@@ -6,16 +6,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.inference.design import Design
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.diagnostics import diagnose
 from hcica_nipype.model.dual_regression import fit_dual_regression
-from hcica_nipype.model.passes import Allocate
+from hcica_nipype.model.layout.passes import Allocate
+from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.published import fit_published
-from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
-from hcica_nipype.model.sparse import fit_sparse
+from hcica_nipype.model.result import Checkpoint, Fit
+from hcica_nipype.model.sparse.fitting import fit_sparse
+from hcica_nipype.model.sparse.support import Smoother
 from hcica_nipype.model.stack import Stack
-from hcica_nipype.model.support import Smoother
-from hcica_nipype.model.threads import one_blas_thread
+from hcica_nipype.settings import FitSettings
 
 
 @one_blas_thread

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.kernels.parallel import over_blocks
 from hcica_nipype.kernels.states import N_SUMS, map_states
-from hcica_nipype.model.blocks import BLOCK, PARTS, from_blocks, to_blocks
+from hcica_nipype.model.layout.blocks import BLOCK, PARTS, from_blocks, to_blocks
 
 _SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide by zero
 
@@ -56,7 +56,8 @@ class Mixture:
 
     def moved(self, scale: NDArray, shift: NDArray) -> "Mixture":
         """The mixture of scale * map + shift; both are (networks,)."""
-        scale, shift = scale[:, None], shift[:, None]
+        scale = scale[:, None]
+        shift = shift[:, None]
         return Mixture(self.weights, self.means * scale + shift, self.variances * scale**2)
 
 
@@ -64,7 +65,9 @@ class Observed:
     """Maps (networks, voxels) that show s0 with Gaussian `noise` (networks,)."""
 
     def __init__(self, maps: NDArray, noise: NDArray, *, subspace: bool = False) -> None:
-        self.maps, self.noise, self.subspace = maps, noise, subspace
+        self.maps = maps
+        self.noise = noise
+        self.subspace = subspace
         self._blocks = to_blocks(maps)
         self._expected = np.empty_like(self._blocks)
         self._chance = np.empty((*self._blocks.shape[:2], 3, self._blocks.shape[2]), maps.dtype)
@@ -73,13 +76,12 @@ class Observed:
         """The kernels' sums (networks, N_SUMS); the last column holds the log-likelihood."""
         # A part must be worth a thread.
         parts = int(np.clip(self.maps.size // 100_000, 1, PARTS))
-        sums, table = np.zeros((parts, len(self.maps), N_SUMS)), mixture.table(self.noise, self.maps.dtype)
+        sums = np.zeros((parts, len(self.maps), N_SUMS))
+        table = mixture.table(self.noise, self.maps.dtype)
 
         def run(part: int, blocks: slice) -> None:
-            remaining, outputs = (
-                self.maps.shape[1] - blocks.start * BLOCK,
-                (self._chance[blocks], self._expected[blocks]),
-            )
+            remaining = self.maps.shape[1] - blocks.start * BLOCK
+            outputs = (self._chance[blocks], self._expected[blocks])
             map_states(self._blocks[blocks], table, self.subspace, remaining, *outputs, sums[part])
 
         over_blocks(run, len(self._blocks), parts)
@@ -106,10 +108,12 @@ class Observed:
 
     def fit(self, n_states: int, *, tolerance: float = 1e-6, max_iterations: int = 200) -> Mixture:
         """Maximum likelihood by EM, until the gain a voxel and network is under `tolerance`."""
-        mixture, before = self.first_guess(n_states), -np.inf
+        mixture = self.first_guess(n_states)
+        before = -np.inf
         for _ in range(max_iterations):
             sums = self.e_step(mixture)
-            mixture, likelihood = mixture.updated(sums, self.noise), sums[:, -1].sum() / self.maps.size
+            mixture = mixture.updated(sums, self.noise)
+            likelihood = sums[:, -1].sum() / self.maps.size
             if likelihood - before < tolerance:
                 break
             before = likelihood

@@ -34,12 +34,14 @@ def effective_voxels(eigenvalues: NDArray, n_voxels: int) -> float:
 
 def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = True) -> NDArray:
     """Log evidence for 1, 2, ... components, from the non-null eigenvalues in falling order (Minka 2000)."""
-    values, size = eigenvalues / eigenvalues.mean(), len(eigenvalues)
+    values = eigenvalues / eigenvalues.mean()
+    size = len(eigenvalues)
     n = effective_voxels(values, n_voxels) if corrected else n_voxels
     if size < 2:
         return np.zeros(1)
     q = np.arange(1, min(MAX_AUTO, size - 1) + 1)
-    leading, noise = values[: len(q)], np.cumsum(values[::-1])[::-1][q] / (size - q)
+    leading = values[: len(q)]
+    noise = np.cumsum(values[::-1])[::-1][q] / (size - q)
 
     def log_sums(gaps: NDArray, wanted: NDArray) -> NDArray:
         return np.log(np.where(wanted, np.maximum(gaps, np.finfo(float).tiny), 1)).sum(axis=1)

@@ -11,13 +11,14 @@ from numpy.typing import NDArray
 
 from hcica_nipype.kernels.published import published_pass
 from hcica_nipype.kernels.states import N_SUMS
-from hcica_nipype.model.blocks import from_blocks, n_parts, to_blocks
+from hcica_nipype.model.layout.blocks import from_blocks, n_parts, to_blocks
+from hcica_nipype.model.layout.passes import Allocate, covariance_with, padded, pool, sweep, unmix
 from hcica_nipype.model.mixture import Mixture, Observed
-from hcica_nipype.model.passes import Allocate, covariance_with, padded, pool, sweep, unmix
 from hcica_nipype.model.population import subject_weights
-from hcica_nipype.model.result import Checkpoint, Fit, FitSettings
+from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.model.start import nearest_orthogonal
+from hcica_nipype.settings import FitSettings
 
 _SMALLEST = 1e-8
 
@@ -53,14 +54,16 @@ def whitening_gains(stack: Stack) -> NDArray:
 
 def _regress(stack: Stack, unmixing: NDArray, design: NDArray) -> NDArray:
     """Least-squares coefficients (blocks, 1 + p, q, BLOCK) of the unmixed data on the orthogonal design."""
-    n_blocks, q = len(stack.data), stack.n_components
+    n_blocks = len(stack.data)
+    q = stack.n_components
     maps = np.zeros((n_blocks, design.shape[1] * q, stack.data.shape[3]), stack.data.dtype)
     pool(stack, np.einsum("ij,ilk->ijlk", design / len(design), unmixing).reshape(len(design), -1, q), maps)
     return maps.reshape(n_blocks, design.shape[1], q, -1)
 
 
 def initial_parameters(stack: Stack, design: NDArray, start: NDArray, n_states: int) -> Parameters:
-    gains, n_subjects = whitening_gains(stack), stack.n_subjects
+    gains = whitening_gains(stack)
+    n_subjects = stack.n_subjects
     cross, _ = covariance_with(stack, to_blocks(start, stack.data.dtype), stack.n_components)
     mixing = nearest_orthogonal(gains[..., None] * cross)
     unmixing = mixing.mT * gains[:, None]
@@ -79,10 +82,15 @@ def em_step(
 ) -> tuple[Parameters, float, float]:
     """One E-step and M-step. Returns the new parameters, the log-likelihood of the old, and the change."""
     n_subjects, n_columns = design.shape
-    q, n_voxels, dtype = stack.n_components, stack.n_voxels, stack.data.dtype
-    gains, total = whitening_gains(stack), old.between + old.noise
+    q = stack.n_components
+    n_voxels = stack.n_voxels
+    dtype = stack.data.dtype
+    gains = whitening_gains(stack)
+    total = old.between + old.noise
     # E[s_i | s0, data] = own r_i + pulled (s0 + beta' x_i), with variance `leftover`.
-    own, pulled, leftover = old.between / total, old.noise / total, old.between * old.noise / total
+    own = old.between / total
+    pulled = old.noise / total
+    leftover = old.between * old.noise / total
     unmixing = np.ascontiguousarray(old.mixing.mT * gains[:, None], dtype)
 
     parts = n_parts(8 * n_subjects * q * padded(q))
@@ -91,13 +99,15 @@ def em_step(
     fixed = unmixing, design.astype(dtype, order="C"), old.mixture.table(total / n_subjects, dtype), subspace
 
     def run(data: NDArray, blocks: slice, part: int) -> None:
-        remaining, own_sums = n_voxels - blocks.start * data.shape[3], (array[part] for array in by_part)
+        remaining = n_voxels - blocks.start * data.shape[3]
+        own_sums = (array[part] for array in by_part)
         published_pass(data, remaining, *fixed, step, old.effects[blocks], *own_sums)
 
     step = own.astype(dtype)
     sweep(stack.data, run, parts)
     cross, gram, states, sums = (array.sum(axis=0) for array in by_part)
-    cross, gram = cross[..., :q] / n_voxels, gram[..., :q] / n_voxels
+    cross = cross[..., :q] / n_voxels
+    gram = gram[..., :q] / n_voxels
     fitted, mean_gap, effect_gap, effect_size = sums.T / n_voxels
 
     # All moments below are means over voxels. The data are white, so those of r_i need no pass.
@@ -127,7 +137,8 @@ def em_step(
     about_mean = (n_subjects - 1) * np.log(2 * np.pi * total) + np.log(n_subjects)
     about_mean += n_subjects * (residual + effect_gap) / total
     log_likelihood = states[:, -1].sum() - n_voxels / 2 * about_mean.sum()
-    before, after = old.small(), new.small()
+    before = old.small()
+    after = new.small()
     moved = sum(((after[name] - before[name]) ** 2).sum() for name in before) + n_voxels * own**2 @ effect_gap
     size = sum((value**2).sum() for value in before.values()) + n_voxels * effect_size.sum()
     return new, float(log_likelihood), float(np.sqrt(moved / size))
@@ -141,24 +152,30 @@ def fit_published(
     allocate: Allocate,
     checkpoint: Checkpoint | None,
 ) -> Fit:
-    design, subspace = orthogonal_design(centred), settings.e_step == "subspace"
-    q, n_subjects, dtype = stack.n_components, stack.n_subjects, stack.data.dtype
+    design = orthogonal_design(centred)
+    subspace = settings.e_step == "subspace"
+    q = stack.n_components
+    n_subjects = stack.n_subjects
+    dtype = stack.data.dtype
     if saved := checkpoint and checkpoint.load():
         mixture = Mixture(saved["weights"], saved["means"], saved["variances"])
         now = Parameters(saved["mixing"], saved["effects"], saved["noise"], saved["between"], mixture)
         history = saved["history"].tolist()
     else:
-        now, history = initial_parameters(stack, design, start, settings.n_states), []
+        now = initial_parameters(stack, design, start, settings.n_states)
+        history = []
     while len(history) < settings.max_iterations and not (history and history[-1][1] < settings.tolerance):
         now, *progress = em_step(stack, design, now, subspace)
         history.append(progress)
         if checkpoint:
             checkpoint.save({**now.small(), "effects": now.effects, "history": np.array(history)})
 
-    gains, total, mixture = whitening_gains(stack), now.between + now.noise, now.mixture.ordered()
+    gains = whitening_gains(stack)
+    total = now.between + now.noise
+    mixture = now.mixture.ordered()
     unmixing = now.mixing.mT * gains[:, None]
-    responses = allocate((q, n_subjects, stack.n_voxels), dtype)
-    unmix(stack, unmixing, np.zeros((n_subjects, q)), responses)
+    unmixed = allocate((q, n_subjects, stack.n_voxels), dtype)
+    unmix(stack, unmixing, np.zeros((n_subjects, q)), unmixed)
     mean = from_blocks(_regress(stack, unmixing, design[:, :1])[:, 0], stack.n_voxels)
     observed = Observed(mean, total / n_subjects, subspace=subspace)
     observed.e_step(mixture)
@@ -170,8 +187,8 @@ def fit_published(
         population=observed.expected(),
         activation=observed.activation(),
         effects=np.tensordot(to_columns, from_blocks(now.effects, stack.n_voxels), axes=1).astype(dtype),
-        responses=responses,
-        weights=np.array([subject_weights(maps, settings) for maps in responses]),
+        unmixed=unmixed,
+        weights=np.array([subject_weights(maps, settings) for maps in unmixed]),
         own_share=now.between / total,
         subject_variance=total,
         mixture=mixture,

@@ -2,21 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.contrasts import contrast_weights
+from hcica_nipype.design.design import Design
+from hcica_nipype.design.question_checks import check_questions
+from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.inference.design import Design
-from hcica_nipype.inference.question_checks import check_questions
-from hcica_nipype.inference.regression import Regression
-from hcica_nipype.inference.wald import f_test, papers_z_test, t_test
-from hcica_nipype.model.blocks import release
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.mixture import Observed
 from hcica_nipype.model.result import Fit
-
-Test = Literal["t", "z"]
+from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.wald import f_test, papers_z_test, t_test
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +39,16 @@ def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Questio
             Question(name, f"any effect of {term}", columns=design.terms[term])
             for term, name in design.term_names.items()
         ),
-        *(Question(name, text, design.contrast(text)) for name, text in contrasts.items()),
+        *(Question(name, text, contrast_weights(design, text)) for name, text in contrasts.items()),
     ]
+
+
+def find_question(design: Design, text: str) -> Question:
+    """By a name of the output files, by a term's label, or as an expression."""
+    questions = {question.name: question for question in list_questions(design, {})}
+    columns = design.terms.get(text, ())
+    name = design.term_names.get(text) or (design.names[columns[0]] if columns else text)
+    return questions.get(name) or Question(text, text, contrast_weights(design, text))
 
 
 def check_test(test: str, model: str) -> None:
@@ -49,11 +56,13 @@ def check_test(test: str, model: str) -> None:
         raise InputError(f"The test is {test!r}. Use t, or the paper's z with the published model.")
 
 
-def answer(fit: Fit, design: Design, question: Question, test: Test = "t") -> dict[str, NDArray]:
+def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dict[str, NDArray]:
     """Maps (q, voxels) by name: effect, variance, t, z, p and perhaps shrunk; or F, z and p."""
     check_test(test, fit.settings.model)
-    rows, centred, weights = [], design.centred, question.weights
-    for network, maps in enumerate(fit.responses):
+    rows = []
+    centred = design.centred
+    weights = question.weights
+    for network, maps in enumerate(fit.unmixed):
         regression = Regression(centred, fit.weights[network])
         if weights is None:
             rows.append(f_test(regression, regression.fit(maps), question.columns))
@@ -72,7 +81,7 @@ def answer(fit: Fit, design: Design, question: Question, test: Test = "t") -> di
 
 def subgroup_maps(fit: Fit, design: Design, spec: str) -> tuple[NDArray, NDArray]:
     """The model's maps (q, voxels) for a subgroup, and their probability of activation."""
-    row = design.subgroup(spec)
+    row = subgroup_row(design, spec)
     maps = fit.prediction(row)
     # A prediction far from the average covariates is less certain, and is judged accordingly.
     noise = fit.subject_variance * (

@@ -1,37 +1,13 @@
-"""What a fit is asked to do, and what it gives back."""
+"""What a fit gives back."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.model.mixture import Mixture
-
-
-@dataclass(frozen=True)
-class FitSettings:
-    model: str
-    e_step: str = "exact"
-    n_states: int = 2
-    max_iterations: int = 100
-    tolerance: float = 1e-3
-    subject_weights: str = "auto"
-
-    @classmethod
-    def of(cls, source: object) -> "FitSettings":
-        """From anything that has these attributes, as plain Python values."""
-        values: dict[str, Any] = {
-            each.name: np.asarray(getattr(source, each.name)).item() for each in fields(cls)
-        }
-        return cls(**values)
-
-    @property
-    def weighted(self) -> bool:
-        """Do the tests weigh subjects by their precision? Only the sparse model has one for each subject."""
-        return self.subject_weights == "precision" or (
-            self.subject_weights == "auto" and self.model == "sparse"
-        )
+from hcica_nipype.settings import FitSettings
 
 
 class Checkpoint(Protocol):
@@ -43,7 +19,7 @@ class Checkpoint(Protocol):
 
 
 @dataclass(frozen=True)
-class BlindFit:
+class FirstStage:
     """What the sparse model's first stage, which never sees the design, showed in the networks that it refitted."""
 
     networks: NDArray = field(default_factory=lambda: np.empty(0, int))
@@ -64,7 +40,7 @@ class Fit:
     """(q, V) probability of a state other than the background."""
     effects: NDArray
     """(p, q, V) the model's own estimate of beta: shrunk in the sparse model."""
-    responses: NDArray
+    unmixed: NDArray
     """(q, N, V) the subjects' unmixed data r_i, which the tests regress on the design."""
     weights: NDArray
     """(q, N) each subject's weight in that regression, with mean 1."""
@@ -81,7 +57,7 @@ class Fit:
     """What the stopping rule saw at each iteration."""
     converged: bool = True
     warnings: tuple[str, ...] = ()
-    blind: BlindFit = field(default_factory=BlindFit)
+    first_stage: FirstStage = field(default_factory=FirstStage)
 
     def prediction(self, covariates: NDArray) -> NDArray:
         """The model's maps (q, V) at the centred `covariates` (p,)."""
@@ -89,7 +65,7 @@ class Fit:
 
     def subject_maps(self, subject: int, covariates: NDArray) -> NDArray:
         """One subject's maps (q, V), given its centred `covariates`."""
-        maps = np.array(self.responses[:, subject])
+        maps = np.array(self.unmixed[:, subject])
         if (self.own_share == 1).all():
             return maps
         share = self.own_share[:, None].astype(maps.dtype)

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.inference.regression import spread
 from hcica_nipype.model.mixture import Observed
+from hcica_nipype.stats.regression import spread
 
 _SAMPLE = 20_000  # voxels; more barely move the answer
 _BLUR = 0.01  # variance, of a map's 1, that keeps a state from collapsing on a point
@@ -32,7 +32,8 @@ def separate(maps: NDArray) -> NDArray:
     """
     sample = voxel_sample(maps)
     n_networks, n_voxels = sample.shape
-    blur, identity = np.full(n_networks, _BLUR), np.eye(n_networks)
+    blur = np.full(n_networks, _BLUR)
+    identity = np.eye(n_networks)
     matrix = np.diag(1 / sample.std(axis=1, dtype=np.float64))
     observed = Observed(matrix.astype(maps.dtype) @ sample, blur)
     mixture = observed.fit(3, max_iterations=20)
@@ -49,7 +50,8 @@ def separate(maps: NDArray) -> NDArray:
             change = identity - length * direction
             trial = Observed((change @ matrix).astype(maps.dtype) @ sample, blur)
             if trial.e_step(mixture)[:, -1].sum() / n_voxels + np.linalg.slogdet(change)[1] > likelihood:
-                matrix, observed = change @ matrix, trial
+                matrix = change @ matrix
+                observed = trial
                 break
         else:
             break

@@ -5,23 +5,23 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.inference.regression import Regression
-from hcica_nipype.model.blocks import release
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.model.start import find_start
+from hcica_nipype.settings import StartSettings
+from hcica_nipype.stats.regression import Regression
 
 _SIGNAL_TO_NOISE = 20  # in variance
 
 
-def other_starts(
-    stack: Stack, start: NDArray, *, n_starts: int = 6, random_seed: int = 0
-) -> Iterator[tuple[str, NDArray]]:
+def other_starts(stack: Stack, start: NDArray, settings: StartSettings) -> Iterator[tuple[str, NDArray]]:
     """The paper's three changes of the `start`, then a new one from another seed and half of the subjects.
 
     Order and sign are tests of the algorithm. It is the last start that tells a network from a chance pattern.
     """
-    rng, size = np.random.default_rng([random_seed, 1]), len(start)
+    rng = np.random.default_rng([settings.random_seed, 1])
+    size = len(start)
     # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
     noise = rng.standard_normal(start.shape) + rng.standard_normal((size, size)) @ start / np.sqrt(size)
     noise -= noise.mean(axis=1, keepdims=True)
@@ -29,7 +29,7 @@ def other_starts(
     yield "permuted", start[rng.permutation(size)]
     yield "flipped", start * rng.permutation(np.resize([-1, 1], size)).astype(start.dtype)[:, None]
     half = rng.permutation(stack.n_subjects) % 2 == 0
-    yield "reseeded", find_start(stack, n_starts=n_starts, seed=random_seed + 1, among=half)
+    yield "reseeded", find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed + 1, among=half)
 
 
 def _correlations(first: NDArray, second: NDArray) -> NDArray:
@@ -37,8 +37,8 @@ def _correlations(first: NDArray, second: NDArray) -> NDArray:
 
 
 def _effects(fit: Fit, centred: NDArray, network: int) -> NDArray:
-    effects = Regression(centred, fit.weights[network]).fit(fit.responses[network]).effects
-    release(fit.responses)
+    effects = Regression(centred, fit.weights[network]).fit(fit.unmixed[network]).effects
+    release(fit.unmixed)
     return (effects * centred.std(axis=0)[:, None]).reshape(1, -1)
 
 
@@ -48,7 +48,8 @@ def stability(
     """Columns (q,) of correlations with `fit`. The `score` is the lowest of the population maps'."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
 
-    networks, columns = np.arange(len(fit.population)), {}
+    networks = np.arange(len(fit.population))
+    columns = {}
     for kind, start in starts:
         other = refit(start)
         maps = _correlations(fit.population, other.population)

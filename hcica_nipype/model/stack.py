@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.inference.regression import spread
-from hcica_nipype.model.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
+from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
 from hcica_nipype.model.order import choose_order
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
+from hcica_nipype.stats.regression import spread
 
 _SCALE_SAMPLE = 4000
 
@@ -66,9 +66,11 @@ class Stacker:
         *,
         all_dimensions: bool = False,
     ) -> None:
-        self._load, self._columns = load, np.flatnonzero(keep)
+        self._load = load
+        self._columns = np.flatnonzero(keep)
         self._all_kept = bool(keep.all())
-        n_voxels, subjects = len(self._columns), range(len(names))
+        n_voxels = len(self._columns)
+        subjects = range(len(names))
         q = n_components or choose_order([load(i).evidence for i in subjects])
         if n_voxels < 5 * q:
             raise InputError(
@@ -76,10 +78,14 @@ class Stacker:
             )
         limit = None if all_dimensions else _model_dimensions(q, n_voxels)
         self._maps: list[tuple[NDArray, NDArray]] = []
-        eigenvalues, bases, variances, scales = [], [], [], []
+        eigenvalues = []
+        bases = []
+        variances = []
+        scales = []
         for i in subjects:
             subject = load(i)
-            basis, scores = subject.basis[:, :limit], subject.scores[:limit]
+            basis = subject.basis[:, :limit]
+            scores = subject.scores[:limit]
             if len(scores) < len(subject.eigenvalues[:limit]):
                 raise InputError(
                     f"{names[i]} was whitened to {len(scores)} dimensions, too few for this fit. Whiten with the "
@@ -140,7 +146,8 @@ class Stacker:
             del slab
 
     def in_memory(self) -> Stack:
-        data, first = aligned_empty(self.shape, self.dtype), 0
+        data = aligned_empty(self.shape, self.dtype)
+        first = 0
         for slab in self.slabs():
             data[first : first + len(slab)] = slab
             first += len(slab)

@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.passes import covariance_with, pool
+from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.mixture import skewness
-from hcica_nipype.model.passes import covariance_with, pool
 from hcica_nipype.model.separation import mixture_likelihood, separate, voxel_sample
 from hcica_nipype.model.stack import Stack
-from hcica_nipype.model.threads import one_blas_thread
+from hcica_nipype.settings import StartSettings
 
 _POWER_STEPS = 6
 
@@ -27,7 +28,9 @@ def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | No
     A dimension counts by its eigenvalue, up to the subject's q-th: weak dimensions are mostly noise, and
     without the cap one subject's strong artefact would outweigh a network that all subjects share.
     """
-    q, dimensions, dtype = stack.n_components, stack.n_dimensions, stack.data.dtype
+    q = stack.n_components
+    dimensions = stack.n_dimensions
+    dtype = stack.data.dtype
     weights = np.minimum(stack.eigenvalues[:, :dimensions] / stack.eigenvalues[:, q - 1 : q], 1)[..., None]
     if among is not None:
         weights = weights * among[:, None, None]
@@ -64,7 +67,8 @@ def fast_ica(white: NDArray, rotation: NDArray, *, skew: bool) -> NDArray:
         update = (response @ white.T).astype(np.float64) / white.shape[1]
         if not skew:  # the skewness contrast's mean derivative is zero
             update -= (1 - np.mean(response * response, axis=1))[:, None] * rotation
-        before, rotation = rotation, nearest_orthogonal(update)
+        before = rotation
+        rotation = nearest_orthogonal(update)
         if np.abs((before * rotation).sum(axis=1)).min() > 1 - 1e-5:
             break
     return rotation
@@ -98,12 +102,15 @@ def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
 
 
 @one_blas_thread
-def find_start(stack: Stack, *, n_starts: int = 6, seed: int = 0, among: NDArray | None = None) -> NDArray:
+def find_start(
+    stack: Stack, *, n_starts: int = StartSettings.n_starts, seed: int = 0, among: NDArray | None = None
+) -> NDArray:
     """Maps (networks, voxels): centred, of variance 1 and positive skew, by falling share of variance.
 
     `among` (subjects,) marks the subjects to use; by default all.
     """
-    rng, dtype = np.random.default_rng(seed), stack.data.dtype
+    rng = np.random.default_rng(seed)
+    dtype = stack.data.dtype
     components = group_components(stack, rng, among)
     maps = _best_rotation(components, n_starts, rng).astype(dtype) @ components
     maps = separate(maps).astype(dtype) @ maps

@@ -40,14 +40,16 @@ def spectrum(covariance: NDArray, rank: int) -> tuple[NDArray, NDArray]:
     """The non-null eigenvalues, falling, and their eigenvectors with the largest entry positive."""
     values, vectors = np.linalg.eigh(covariance)
     count = min(rank, int((values > _NULL * values[-1]).sum()))
-    values, vectors = values[::-1][:count], vectors[:, ::-1][:, :count]
+    values = values[::-1][:count]
+    vectors = vectors[:, ::-1][:, :count]
     return values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
 
 
 def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, NDArray]:
     """Mean and covariance of the rows of the concatenated `runs`. Columns beyond `n_voxels` are all zero."""
     size = sum(len(run) for run in runs)
-    total, gram = np.zeros(size), np.zeros((size, size))
+    total = np.zeros(size)
+    gram = np.zeros((size, size))
     for first in range(0, runs[0].shape[1], _CHUNK):
         pieces = [run[:, first : first + _CHUNK] for run in runs]
         chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
@@ -69,7 +71,8 @@ def reduce_subject(
         run[:, ~usable] = 0
     n_voxels = int(usable.sum())
     values, vectors = spectrum(spatial_moments(runs, n_voxels)[1], rank)
-    roots, vectors = np.sqrt(values[:dimensions]), vectors[:, :dimensions]
+    roots = np.sqrt(values[:dimensions])
+    vectors = vectors[:, :dimensions]
     parts = np.split((vectors / roots).astype(runs[0].dtype), np.cumsum([len(run) for run in runs])[:-1])
     scores = parts[0].T @ runs[0]
     for part, run in zip(parts[1:], runs[1:], strict=True):

@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from hcica_nipype.inference.design import Design
-from hcica_nipype.io.records import Sample
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.result import Fit
 from hcica_nipype.report.quality import Quality
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE
 from hcica_nipype.report.words import shortened
+from hcica_nipype.study.records import Sample
 
 STABLE = 0.8
 """A network whose stability score is lower gets a warning."""
@@ -30,7 +30,8 @@ def _row(count: int) -> tuple[Figure, list[Axes]]:
 def design_chart(design: Design) -> Figure:
     """The matrix, a row for each column, each from its lowest value to its highest."""
     figure = Figure((6.4, 0.55 + min(0.22 * len(design.columns), 8)), layout="constrained")
-    axes, count = figure.subplots(), len(design.subjects)
+    axes = figure.subplots()
+    count = len(design.subjects)
     scaled = (design.matrix - design.matrix.min(axis=0)) / np.ptp(design.matrix, axis=0)
     box = (0.5, count + 0.5, len(design.columns) - 0.5, -0.5)
     image = axes.imshow(scaled.T, cmap="cividis", aspect="auto", interpolation="nearest", extent=box)
@@ -78,7 +79,8 @@ def convergence_chart(fit: Fit) -> Figure:
 
 def order_chart(sample: Sample, chosen: int) -> Figure:
     figure, (left, right) = _row(2)
-    evidence, best = sample.evidence, np.nanargmax(sample.evidence, axis=1) + 1
+    evidence = sample.evidence
+    best = np.nanargmax(sample.evidence, axis=1) + 1
     relative = evidence - np.nanmax(evidence, axis=1, keepdims=True)
     orders = np.arange(1, evidence.shape[1] + 1)
     left.plot(orders, relative[:: -(-len(relative) // 100)].T, color=FAINT, linewidth=0.5)

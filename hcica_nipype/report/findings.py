@@ -31,7 +31,8 @@ def finding(effect: Effect) -> str:
         if not kept.any():
             sentences.append(f"No voxel is significant at {rule}.")
             continue
-        total, positive = int(kept.sum()), int((effect.values[kept] > 0).sum())
+        total = int(kept.sum())
+        positive = int((effect.values[kept] > 0).sum())
         signs = {total: ", all positive", 0: ", all negative"}.get(
             positive, f", {positive:,} positive and {total - positive:,} negative"
         )

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from hcica_nipype.report.style import BLUE, FAINT
 
-_COLUMN, _ROW = 1.25, 0.42  # inches
+_COLUMN = 1.25  # inches
+_ROW = 0.42
 
 Stop = tuple[str, ...]
 """A stage (name,), or the place where an edge passes a row (source, target, row)."""
@@ -54,7 +55,8 @@ def graph_chart(edges: Sequence[Sequence[str]]) -> Figure:
     axes.set_axis_off()
     along = np.linspace(0, 1, 16)
     for above, below in links:
-        top, bottom = rows[above] + 0.2 * (len(above) == 1), rows[below] - 0.3 * (len(below) == 1)
+        top = rows[above] + 0.2 * (len(above) == 1)
+        bottom = rows[below] - 0.3 * (len(below) == 1)
         across = x[above] + (x[below] - x[above]) * along**2 * (3 - 2 * along)
         axes.plot(across, top + (bottom - top) * along, color=FAINT, linewidth=0.8)
         if len(below) == 1:

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
-from hcica_nipype.io.denoising import Denoising
-from hcica_nipype.model.result import FitSettings
+from hcica_nipype.preprocess.denoising import Denoising
 from hcica_nipype.report.words import counted, listed, span
+from hcica_nipype.settings import FitSettings
 
 Record = Mapping[str, Any]
 
@@ -78,7 +78,8 @@ def _data(record: Record) -> Iterator[str]:
 
 
 def _start(record: Record) -> Iterator[str]:
-    settings, count = record["settings"], record["fit"]["n_components"]
+    settings = record["settings"]
+    count = record["fit"]["n_components"]
     if settings["n_components"] == "auto":
         yield (
             f"The number of networks, {count}, was the median of the subjects' estimates by the Laplace "
@@ -112,7 +113,8 @@ def _sparse(has_terms: bool) -> Iterator[str]:
 
 
 def _model(record: Record) -> Iterator[str]:
-    settings, fit = record["settings"], record["fit"]
+    settings = record["settings"]
+    fit = record["fit"]
     if fit["model"] == "sparse":
         yield from _sparse(bool(record["significant_voxels"]))
     elif fit["model"] == "published":
@@ -151,10 +153,10 @@ def _tests(record: Record) -> Iterator[str]:
     if not record["significant_voxels"]:
         yield "The design had no covariates, so no effect was tested."
         return
-    fitting = FitSettings(settings["model"], subject_weights=settings["subject_weights"])
+    fitting = FitSettings(model=settings["model"], subject_weights=settings["subject_weights"])
     squares = (
         "least squares, with each subject weighted by the precision of its map"
-        if fitting.weighted
+        if fitting._weighted
         else "ordinary least squares"
     )
     regression = f"the subjects' unmixed maps were regressed on an intercept and the design by {squares}"

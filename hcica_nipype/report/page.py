@@ -8,16 +8,16 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from hcica_nipype.inference.design import Design
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.derivatives import Share
+from hcica_nipype.design.design import Design
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.derivatives import Share
 from hcica_nipype.report import charts, findings, words
+from hcica_nipype.report.box import find_box, nilearn_file
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.quality import Quality, assess
 from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.slices import Slicer, effect_figure, network_peak, networks_figure
-from hcica_nipype.report.space import find_space, nilearn_file
 from hcica_nipype.report.style import Picture, house_style, save
 from hcica_nipype.report.viewer import viewer_data
 
@@ -37,12 +37,13 @@ def _networks(
     results: Results, slicer: Slicer, population: Layer, subgroups: Sequence[Layer], share: Share
 ) -> Iterator[dict[str, Any]]:
     for network, name in enumerate(derivatives.network_names(len(population.values))):
-        peak, name = network_peak(population, network), name.replace("_", "-")
+        peak = network_peak(population, network)
+        name = name.replace("_", "-")
         yield {
             "picture": save(networks_figure(slicer, [population], network, peak), name, share),
             "subgroups": subgroups
             and save(networks_figure(slicer, subgroups, network, peak), f"{name}_subgroups", share),
-            "position": slicer.space.position(peak),
+            "position": slicer.box.position(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
             "stability": results.stability[network] if len(results.stability) else None,
@@ -56,14 +57,15 @@ def _peaks(
     for network in effect.networks:
         figure, axes = effect_figure(slicer, effect, population, network)
         plot_peak(axes, results.fit, results.design, effect, network)
-        (rule, kept), peak = effect.shown(network), effect.peak(network)
+        rule, kept = effect.shown(network)
+        peak = effect.peak(network)
         yield {
             "network": network + 1,
             "picture": save(figure, f"contrast-{effect.name}_{names[network].replace('_', '-')}", share),
             "rule": rule,
             "voxels": int(kept.sum()),
             "inside": int((kept & population.shown(network)[1]).sum()),
-            "position": slicer.space.position(peak),
+            "position": slicer.box.position(peak),
             "z": effect.values[network, peak],
         }
 
@@ -71,7 +73,8 @@ def _peaks(
 def _charts(
     results: Results, quality: Quality, graph: Sequence[Sequence[str]], share: Share
 ) -> dict[str, Picture]:
-    analysis, fit = results.analysis, results.fit
+    analysis = results.analysis
+    fit = results.fit
     figures = {
         "subjects": charts.quality_chart(quality),
         "order": charts.order_chart(analysis.sample, len(fit.population)),
@@ -113,8 +116,10 @@ def _template() -> jinja2.Template:
 def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: Share) -> str:
     """Write the page and its figures from the output trees under `roots`, and return the page's path."""
     results = Results(roots)
-    space, quality = find_space(results.mask, results.record["study"]["space"]), assess(results.analysis)
-    population, slicer = results.networks(), Slicer(space)
+    box = find_box(results.space, results.record["study"]["space"])
+    quality = assess(results.analysis)
+    population = results.networks()
+    slicer = Slicer(box)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.record["significant_voxels"]]
     with house_style():
@@ -128,7 +133,7 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
         model=words.MODELS[results.fit.settings.model],
         findings=[findings.finding(effect) for effect in effects],
         warnings=list(findings.warnings(results, quality)),
-        anatomical=space.anatomical,
+        anatomical=box.anatomical,
         population=population,
         networks=networks,
         subgroups=subgroups,
@@ -138,7 +143,7 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
         quality=quality,
         charts=pictures,
         methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),
-        viewer=viewer_data(space, [population, *effects, *subgroups]),
+        viewer=viewer_data(box, [population, *effects, *subgroups]),
         brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
     )
     return share.text(derivatives.REPORT, page)

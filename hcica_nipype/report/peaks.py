@@ -5,13 +5,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
-from hcica_nipype.inference.design import Design
-from hcica_nipype.inference.regression import Regression
-from hcica_nipype.model.blocks import release
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import INK, SERIES
 from hcica_nipype.report.words import shortened
+from hcica_nipype.stats.regression import Regression
 
 _MARKERS = "os^Dv"
 
@@ -22,8 +22,8 @@ def _covariates(design: Design, weights: NDArray) -> list[str]:
 
 def adjusted_values(fit: Fit, design: Design, effect: Effect, network: int) -> tuple[NDArray, NDArray]:
     """The subjects' values at the peak and their fitted values, both at the average of the other covariates."""
-    values = fit.responses[network, :, effect.peak(network)].astype(np.float64)
-    release(fit.responses)
+    values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
+    release(fit.unmixed)
     estimates = Regression(design.centred, fit.weights[network]).fit(values[:, None])
     involved = _covariates(design, effect.weights)
     own = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
@@ -42,18 +42,20 @@ def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int
         for subject in range(len(values))
     ]
     if len(numbers) > 1:
-        x, label = design.centred @ effect.weights, f"regressor of {effect.name}"
+        x = design.centred @ effect.weights
+        label = f"regressor of {effect.name}"
     elif numbers:
-        x, label = np.array(design.covariates[numbers[0]], float), numbers[0]
+        x = np.array(design.covariates[numbers[0]], float)
+        label = numbers[0]
     else:
-        x, label = (
-            np.random.default_rng(0).uniform(-0.2, 0.2, len(values)),
-            factors[0] if len(factors) == 1 else "",
-        )
-    names, size = [], float(np.clip(25 / np.sqrt(len(values)), 1.2, 3))
+        x = np.random.default_rng(0).uniform(-0.2, 0.2, len(values))
+        label = factors[0] if len(factors) == 1 else ""
+    names = []
+    size = float(np.clip(25 / np.sqrt(len(values)), 1.2, 3))
     for index, cell in enumerate(sorted(set(cells))):
         members = np.flatnonzero([own == cell for own in cells])
-        members, colour = members[np.argsort(x[members])], SERIES[index % len(SERIES)]
+        members = members[np.argsort(x[members])]
+        colour = SERIES[index % len(SERIES)]
         names.append([design.levels[name][level] for name, level in zip(factors, cell, strict=True)])
         place = x[members] + (0 if numbers else index)
         marker = _MARKERS[index % len(_MARKERS)]

@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from hcica_nipype.inference.design import Design
-from hcica_nipype.io.analysis import Analysis
-from hcica_nipype.io.records import SubjectRecord
-from hcica_nipype.model.blocks import release
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
+from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.report.words import counted, listed
+from hcica_nipype.study.records import SubjectRecord
 
 _FAR = 3.5  # robust standard deviations from the median
-_HIGH_MOTION, _SOME_MOTION = 0.5, 0.2  # mm: too much in any sample, and too little to remark on in any
+_HIGH_MOTION = 0.5  # mm: too much in any sample
+_SOME_MOTION = 0.2  # mm: too little to remark on in any
 _FIT_GAP = 0.05  # a smaller shortfall in correlation is not worth a remark
 _MANY_DROPPED = 0.25
 _LOW_WEIGHT = 0.25  # of the median
@@ -80,7 +81,7 @@ def _motion(subject: SubjectRecord) -> float:
 
 def _fit_to_population(fit: Fit) -> NDArray:
     r = np.empty(fit.weights.shape)
-    for network, maps in enumerate(fit.responses):
+    for network, maps in enumerate(fit.unmixed):
         target = fit.population[network] - fit.population[network].mean()
         for first in range(0, len(maps), _CHUNK):
             rows = maps[first : first + _CHUNK]
@@ -119,7 +120,8 @@ def assess(analysis: Analysis) -> Quality:
     subjects = analysis.sample.subjects
     motion = np.array([_motion(subject) for subject in subjects])
     dropped = np.array([1 - s.n_kept / sum(run.n_volumes for run in s.runs) for s in subjects])
-    fit, weight = _fit_to_population(analysis.fit), analysis.fit.weights.mean(axis=0)
+    fit = _fit_to_population(analysis.fit)
+    weight = analysis.fit.weights.mean(axis=0)
     flags = {
         "high motion": (motion > _HIGH_MOTION) | (_far_above(motion) & (motion > _SOME_MOTION)),
         "many volumes dropped": dropped > _MANY_DROPPED,

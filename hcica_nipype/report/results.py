@@ -9,9 +9,8 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.io import derivatives
-from hcica_nipype.io.analysis import load_analysis
-from hcica_nipype.io.images import read_maps
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.stored_fit import load_analysis
 
 _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
@@ -67,15 +66,16 @@ class Results:
         self.record = json.loads(self.files[derivatives.PROVENANCE].read_bytes())
         self.settings = self.record["settings"]
         self.analysis = load_analysis(self.files[derivatives.FIT])
-        self.fit, self.design = self.analysis.fit, self.analysis.design
-        self.mask = self.analysis.sample.grid_mask
+        self.fit = self.analysis.fit
+        self.design = self.analysis.design
+        self.space = self.analysis.sample.known_space
         self.stability = np.array(
             [float(row["score"].replace("n/a", "0")) for row in self.table(derivatives.STABILITY)]
         )
         """Each network's score; empty if it was not measured."""
 
     def maps(self, name: str) -> NDArray:
-        return read_maps(self.files[name], self.mask)
+        return self.space.read_maps(self.files[name])
 
     def table(self, name: str) -> list[dict[str, str]]:
         """The rows of a table; none if it was not written."""
@@ -104,7 +104,8 @@ class Results:
         )
 
     def effect(self, name: str) -> Effect:
-        alpha, design = self.settings["alpha"], self.design
+        alpha = self.settings["alpha"]
+        design = self.design
         about = derivatives.read_sidecar(self.files[derivatives.statmap(name, "z")])
         kept = {f"FDR q < {alpha:g}": self.maps(derivatives.statmap(name, "q")) < alpha}
         for statistic, words in _FAMILY_WISE.items():

@@ -14,13 +14,18 @@ from matplotlib.patches import Circle
 from matplotlib.transforms import Affine2D, Bbox, TransformedBbox
 from numpy.typing import NDArray
 
+from hcica_nipype.report.box import Box
 from hcica_nipype.report.results import Effect, Layer
-from hcica_nipype.report.space import Space
 from hcica_nipype.report.style import INK, SIGNED
 from hcica_nipype.report.words import number, shortened
 
-_WIDTH, _HEIGHT, _GAP = 3.5, 1.35, 0.14  # inches: the most that the slices take, and between two of them
-_BELOW, _ABOVE, _BAR = 0.2, 0.24, 0.5  # inches: for the coordinates, the title and the colour bar
+# In inches.
+_WIDTH = 3.5  # the most that the slices take
+_HEIGHT = 1.35
+_GAP = 0.14  # between two slices
+_BELOW = 0.2  # for the coordinates
+_ABOVE = 0.24  # for the title
+_BAR = 0.5  # for the colour bar
 _SLIVER = 0.25  # a plane with a smaller ratio of its sides is not worth drawing
 
 
@@ -36,7 +41,8 @@ class _Sheet:
     """Draws straight on a figure, in inches from a corner. Axes are slow to make, and slices need none."""
 
     def __init__(self, figure: Figure, left: float, bottom: float) -> None:
-        self.figure, self.inches = figure, Affine2D().translate(left, bottom) + figure.dpi_scale_trans
+        self.figure = figure
+        self.inches = Affine2D().translate(left, bottom) + figure.dpi_scale_trans
 
     def text(self, x: float, y: float, text: str, **style: Any) -> None:
         self.figure.text(x, y, text, transform=self.inches, **{"size": 6.5, **style})
@@ -63,22 +69,24 @@ def _outline(inside: NDArray) -> NDArray:
 class Slicer:
     """Draws the sagittal, coronal and axial planes, or those of them that the box has room for."""
 
-    def __init__(self, space: Space) -> None:
-        self.space = space
-        extent = np.multiply(space.columns.shape, space.voxel_size)
+    def __init__(self, box: Box) -> None:
+        self.box = box
+        extent = np.multiply(box.columns.shape, box.voxel_size)
         sides = [np.delete(extent, normal) for normal in range(3)]
-        self.is_line = sorted(space.columns.shape)[1] == 1
+        self.is_line = sorted(box.columns.shape)[1] == 1
         normals = [normal for normal in range(3) if sides[normal].min() >= _SLIVER * sides[normal].max()]
-        if self.is_line or not normals or min(space.columns.shape) == 1:
-            normals = [int(np.argmin(space.columns.shape))]
+        if self.is_line or not normals or min(box.columns.shape) == 1:
+            normals = [int(np.argmin(box.columns.shape))]
         room = _WIDTH - _GAP * (len(normals) - 1)
         scale = min(room / sum(sides[n][0] for n in normals), _HEIGHT / max(sides[n][1] for n in normals))
-        self.planes, left = [], _GAP
+        self.planes = []
+        left = _GAP
         for normal in normals:
             width, height = np.maximum(sides[normal] * scale, 0.5)
             self.planes.append(_Plane(normal, left, width, height))
             left += width + _GAP
-        self.width, self.height = left, max(plane.height for plane in self.planes)
+        self.width = left
+        self.height = max(plane.height for plane in self.planes)
 
     def figure(self, width: float, rows: int = 1, least: float = 0) -> Figure:
         return Figure((width, max(least, rows * (self.height + _BELOW + _ABOVE))))
@@ -97,16 +105,18 @@ class Slicer:
 
         With `outlined` (V,), its voxels get an outline and `through` gets a ring.
         """
-        space, voxel = self.space, self.space.voxels[through]
+        box = self.box
+        voxel = self.box.voxels[through]
         sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
         sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
         for plane in self.planes:
-            normal, size = plane.normal, np.array([plane.width, plane.height])
+            normal = plane.normal
+            size = np.array([plane.width, plane.height])
             origin = np.array([plane.left, (self.height - plane.height) / 2])
-            columns = space.columns.take(voxel[normal], axis=normal)
-            cell = int((voxel[normal] + 0.5) * space.background.shape[normal] / space.columns.shape[normal])
-            grey = np.repeat(space.background.take(cell, axis=normal).T[..., None], 3, axis=2)
-            sheet.image(grey, (*origin, *size), smooth=space.anatomical)
+            columns = box.columns.take(voxel[normal], axis=normal)
+            cell = int((voxel[normal] + 0.5) * box.background.shape[normal] / box.columns.shape[normal])
+            grey = np.repeat(box.background.take(cell, axis=normal).T[..., None], 3, axis=2)
+            sheet.image(grey, (*origin, *size), smooth=box.anatomical)
             shares = 0.5 + np.where(columns < 0, np.nan, values[columns]).T / (2 * limit)
             sheet.image(SIGNED(shares, bytes=True), (*origin, *size))
             if outlined is not None:
@@ -116,7 +126,7 @@ class Slicer:
                 x, y = origin + step * (np.delete(voxel, normal) + 0.5)
                 sheet.add(Circle((x, y), 0.045, fill=False, edgecolor="black", linewidth=0.8))
             if not self.is_line:
-                where = f"{'xyz'[normal]} = {round(space.world(through)[normal])}".replace("-", "−")
+                where = f"{'xyz'[normal]} = {round(box.world(through)[normal])}".replace("-", "−")
                 first, last = "PA" if normal == 0 else "LR"
                 for text, share, align in ((first, 0, "left"), (where, 0.5, "center"), (last, 1, "right")):
                     sheet.text(plane.left + share * plane.width, -0.13, text, ha=align)
@@ -160,9 +170,11 @@ def networks_figure(slicer: Slicer, layers: Sequence[Layer], network: int, throu
 def effect_figure(slicer: Slicer, effect: Effect, population: Layer, network: int) -> tuple[Figure, Axes]:
     """The significant voxels and the network's outline, and empty axes beside them for the subjects."""
     figure = slicer.figure(slicer.width + _BAR + 2.3, least=1.75)
-    height, limit = figure.get_figheight(), _limit(effect.values[network])
+    height = figure.get_figheight()
+    limit = _limit(effect.values[network])
     bottom = height - slicer.height - _BELOW - _ABOVE
-    outlined, title = population.shown(network)[1], shortened(f"Network {network + 1}: {effect.name}", 60)
+    outlined = population.shown(network)[1]
+    title = shortened(f"Network {network + 1}: {effect.name}", 60)
     slicer.draw(figure, (0, bottom), _hidden(effect, network), limit, effect.peak(network), title, outlined)
     slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
     width = figure.get_figwidth()  # placed by hand: automatic layout would draw the figure twice

@@ -13,11 +13,13 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from PIL import Image
 
-from hcica_nipype.io.derivatives import FIGURES, Share
+from hcica_nipype.outputs.derivatives import FIGURES, Share
 
 DPI = 300
-INK, FAINT = "#1f2933", "#9aa5b1"
-BLUE, ORANGE = "#0072b2", "#d55e00"
+INK = "#1f2933"
+FAINT = "#9aa5b1"
+BLUE = "#0072b2"
+ORANGE = "#d55e00"
 SERIES = (BLUE, ORANGE, "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 """Okabe and Ito's colours, which colour-blind readers can tell apart."""
 

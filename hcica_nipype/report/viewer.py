@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.report.box import Box
 from hcica_nipype.report.results import Effect, Layer
-from hcica_nipype.report.space import Space
 from hcica_nipype.report.style import SIGNED
 
 
@@ -19,7 +19,8 @@ def _packed(*arrays: NDArray) -> str:
 
 def _map(layer: Layer, network: int) -> dict[str, Any]:
     """Values as whole numbers of their last decimal, then a byte a voxel with a bit for each rule."""
-    values, kept = layer.values[network].astype(np.float64), layer.shown(network)[1]
+    values = layer.values[network].astype(np.float64)
+    kept = layer.shown(network)[1]
     limit = float(np.abs(values).max()) or 1.0
     decimals = 2 if isinstance(layer, Effect) and limit < 300 else 2 - int(np.floor(np.log10(limit / 3)))
     whole = np.rint(values * 10.0**decimals).astype("<i2")
@@ -28,13 +29,13 @@ def _map(layer: Layer, network: int) -> dict[str, Any]:
     return {"data": _packed(whole, rules), "decimals": decimals, "limit": limit, "peak": int(peak)}
 
 
-def viewer_data(space: Space, layers: Sequence[Layer]) -> dict[str, Any]:
+def viewer_data(box: Box, layers: Sequence[Layer]) -> dict[str, Any]:
     return {
-        "shape": space.columns.shape,
-        "cells": space.background.shape,
-        "affine": space.affine.tolist(),
-        "columns": _packed(space.columns.astype("<i4")),
-        "background": _packed(space.background),
+        "shape": box.columns.shape,
+        "cells": box.background.shape,
+        "affine": box.affine.tolist(),
+        "columns": _packed(box.columns.astype("<i4")),
+        "background": _packed(box.background),
         "colours": SIGNED(np.arange(256), bytes=True)[:, :3].tolist(),
         "layers": [
             {

@@ -3,7 +3,7 @@
 import json
 import shutil
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -11,17 +11,30 @@ from numpy.typing import NDArray
 
 from hcica_nipype import __version__
 from hcica_nipype.errors import InputError
-from hcica_nipype.io.derivatives import network_names
-from hcica_nipype.io.images import write_maps
-from hcica_nipype.io.in_memory import public_order
-from hcica_nipype.io.mask import Mask
-
-if TYPE_CHECKING:
-    from hcica_nipype.simulate.study import SimulatedStudy
+from hcica_nipype.outputs.derivatives import network_names
+from hcica_nipype.spaces.volumes.images import write_maps
+from hcica_nipype.spaces.volumes.mask import Mask
+from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 _NAME = "Study simulated by hcica-nipype"
 _SPACE = "space-MNI152NLin2009cAsym"
 _BASELINE = 1000
+
+
+class Study(Protocol):
+    """What is written of a simulated study. Maps and series have the mask's voxels in nilearn's order."""
+
+    covariates: pd.DataFrame
+    mask_img: Any
+    networks: NDArray
+    population: NDArray
+    effects: NDArray
+
+    def subject_maps(self, subject: int) -> NDArray: ...
+
+    def time_courses(self, subject: int) -> NDArray: ...
+
+    def series(self, subject: int) -> NDArray: ...
 
 
 def made_up_confounds(rng: np.random.Generator, n_volumes: int) -> pd.DataFrame:
@@ -49,10 +62,10 @@ def _clear(folder: Path) -> None:
     (folder / "truth").mkdir(parents=True)
 
 
-def write_study(study: "SimulatedStudy", folder: Path, repetition_time: float, seed: int) -> Path:
+def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -> Path:
     _clear(folder)
     mask = Mask.load(study.mask_img)
-    columns = np.argsort(public_order(mask))
+    columns = np.argsort(VolumeSpace(mask).public_order)
 
     def save(path: Path, maps: NDArray, step: float | None = None) -> None:
         write_maps(path, mask, maps[:, columns], repetition_time=step)
@@ -68,13 +81,15 @@ def write_study(study: "SimulatedStudy", folder: Path, repetition_time: float, s
         "GeneratedBy": generator,
     }
     (folder / "dataset_description.json").write_text(json.dumps(description, indent=2))
-    truth, runs = folder / "truth", []
+    truth = folder / "truth"
+    runs = []
     save(truth / "population.nii.gz", study.population)
     save(truth / "networks.nii.gz", study.networks)
     save(truth / "effect-group.nii.gz", study.effects[0])
     save(truth / "effect-score.nii.gz", study.effects[1])
     for index, subject in enumerate(study.covariates["participant_id"]):
-        stem, courses = f"{subject}/func/{subject}_task-rest", study.time_courses(index)
+        stem = f"{subject}/func/{subject}_task-rest"
+        courses = study.time_courses(index)
         runs.append((f"{stem}_{_SPACE}_desc-preproc_bold.nii.gz", f"{stem}_desc-confounds_timeseries.tsv"))
         (folder / stem).parent.mkdir(parents=True)
         save(folder / runs[-1][0], study.series(index) + _BASELINE, repetition_time)

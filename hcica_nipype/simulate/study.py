@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
+from hcica_nipype.simulate.files import write_study
 from hcica_nipype.simulate.scenario import Scenario
 
 REPETITION_TIME = 2.0
@@ -86,12 +87,14 @@ class SimulatedStudy:
         return self._blur(fields, fwhm, "wrap") / np.linalg.norm(self._blur(impulse, fwhm, "wrap"))
 
     def _layout(self) -> tuple[NDArray, NDArray, NDArray]:
-        scenario, (x, y, z) = self.scenario, self._coordinates.T
+        scenario = self.scenario
+        x, y, z = self._coordinates.T
         q = scenario.n_networks
         columns = max(2, int(np.ceil(np.sqrt(q))))
         grid = np.array([columns, max(2, -(-q // columns))])
         spacing = np.array(scenario.shape[:2]) / grid
-        discs, effects = np.zeros((q, len(x)), bool), np.zeros((2, q, len(x)))
+        discs = np.zeros((q, len(x)), bool)
+        effects = np.zeros((2, q, len(x)))
         for network in range(q):
             centre = (np.array([network % columns, network // columns]) + 0.5) * spacing - 0.5
             discs[network] = (
@@ -116,7 +119,8 @@ class SimulatedStudy:
 
     def _draw_covariates(self, rng: np.random.Generator) -> NDArray:
         """(subjects, 2), drawn again until each group has at least two subjects."""
-        scenario, rho = self.scenario, self.scenario.covariate_correlation
+        scenario = self.scenario
+        rho = self.scenario.covariate_correlation
         for _ in range(1000):
             first, second = rng.standard_normal((2, scenario.n_subjects))
             patient = special.ndtr(-first) < scenario.patient_share
@@ -143,7 +147,8 @@ class SimulatedStudy:
 
     def time_courses(self, subject: int) -> NDArray:
         """The true time courses (volumes, networks) of a subject."""
-        scenario, rng = self.scenario, self._rng(2, subject)
+        scenario = self.scenario
+        rng = self._rng(2, subject)
         n_volumes = round(scenario.n_volumes * rng.uniform(scenario.shortest_run, 1))
         own = self._slow_series(rng, n_volumes, self._peak_frequency)
         shared = self._slow_series(rng, n_volumes, np.array([0.04]))
@@ -155,14 +160,17 @@ class SimulatedStudy:
 
     def series(self, subject: int) -> NDArray:
         """A subject's data (volumes, voxels), in float32, around zero."""
-        scenario, rng = self.scenario, self._rng(3, subject)
-        courses, maps = self.time_courses(subject), self.subject_maps(subject)
+        scenario = self.scenario
+        rng = self._rng(3, subject)
+        courses = self.time_courses(subject)
+        maps = self.subject_maps(subject)
         if scenario.n_artefacts:
             fields = self._fields(rng, scenario.n_artefacts, 5.0)
             blobs = np.maximum(fields - np.quantile(fields, 0.8, axis=1, keepdims=True), 0)
             blobs *= self._baseline.std(axis=1).mean() / blobs.std(axis=1, keepdims=True)
             theirs = self._slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
-            courses, maps = np.hstack([courses, 1.5 * theirs]), np.vstack([maps, blobs])
+            courses = np.hstack([courses, 1.5 * theirs])
+            maps = np.vstack([maps, blobs])
         data = self._fields(rng, len(courses), scenario.smoothness)
         data *= self._noise_size * np.float32(np.sqrt(scenario.noise_variance))
         if extra := scenario.group_noise_variance * self._design[subject, 0]:
@@ -172,6 +180,4 @@ class SimulatedStudy:
 
     def write(self, folder: str | Path) -> Path:
         """Write an fMRIPrep-style folder, with a study table and a ``truth`` folder in it, and return it."""
-        from hcica_nipype.simulate.files import write_study
-
         return write_study(self, Path(folder), REPETITION_TIME, self._seed)

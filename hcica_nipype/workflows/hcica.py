@@ -7,6 +7,8 @@ from dataclasses import asdict
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
+from hcica_nipype.engine.node import stage_node
+from hcica_nipype.engine.resources import Needs, StudySize
 from hcica_nipype.interfaces import (
     FDR,
     ClusterTables,
@@ -22,11 +24,9 @@ from hcica_nipype.interfaces import (
     Whiten,
 )
 from hcica_nipype.model.questions import check_test
-from hcica_nipype.model.result import FitSettings
-from hcica_nipype.settings import Cleaning, Fitting, Questions
-from hcica_nipype.workflows.node import stage_node
+from hcica_nipype.options import settings_from
+from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.workflows.permutations import init_permutation_wf
-from hcica_nipype.workflows.resources import Needs, StudySize
 
 
 def _item(values: list, index: int) -> object:
@@ -102,7 +102,9 @@ def init_hcica_wf(
     template_file
         With ``questions.template``.
     """
-    cleaning, fitting, questions = cleaning or Cleaning(), fitting or Fitting(), questions or Questions()
+    cleaning = cleaning or Cleaning()
+    fitting = fitting or Fitting()
+    questions = questions or Questions()
     check_test(questions.test, fitting.model)
     needs = Needs(size or StudySize(), len(subjects), fitting, questions)
     workflow = Workflow(name=name)
@@ -126,13 +128,16 @@ def init_hcica_wf(
 
     stack = stage_node(StackSubjects(**order), "stack", **needs.stack())
     start = stage_node(
-        StartingValues(n_starts=fitting.n_starts, random_seed=fitting.random_seed),
+        StartingValues(**asdict(settings_from(fitting, StartSettings))),
         "start",
         n_procs=omp_nthreads,
         **needs.start(),
     )
     fit = stage_node(
-        EMFit(**asdict(FitSettings.of(fitting)), checkpoints=True), "fit", n_procs=omp_nthreads, **needs.fit()
+        EMFit(**asdict(settings_from(fitting, FitSettings)), checkpoints=True),
+        "fit",
+        n_procs=omp_nthreads,
+        **needs.fit(),
     )
     wald = stage_node(
         WaldTest(contrasts=dict(questions.contrasts), test=questions.test), "wald", **needs.maps()

@@ -2,11 +2,11 @@
 
 from nipype import IdentityInterface, Merge, Node, Workflow
 
+from hcica_nipype.engine.node import stage_node
+from hcica_nipype.engine.resources import Needs
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
 from hcica_nipype.settings import Questions
-from hcica_nipype.workflows.node import stage_node
-from hcica_nipype.workflows.resources import Needs
 
 CHUNK = 250
 """Permutations in a node. It does not depend on their number, so that more of them reuse the earlier chunks."""
@@ -38,10 +38,12 @@ def init_permutation_wf(
     pmax_files, ptfce_files
         One for each of `WaldTest`'s names.
     """
-    total, contrasts = int(questions.permutations), dict(questions.contrasts)
+    total = int(questions.permutations)
+    contrasts = dict(questions.contrasts)
     if not total:
         raise InputError("permutations (--permutations) is 0. Family-wise error needs some, such as 5000.")
-    workflow, firsts = Workflow(name=name), range(0, total, CHUNK)
+    workflow = Workflow(name=name)
+    firsts = range(0, total, CHUNK)
     inputnode = Node(IdentityInterface(["fit_file"]), "inputnode")
     gather = Node(Merge(len(firsts)), "gather", run_without_submitting=True)
     combine = stage_node(

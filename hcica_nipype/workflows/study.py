@@ -9,17 +9,17 @@ from typing import Any
 from nipype import IdentityInterface, Merge, Node, Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph
 
+from hcica_nipype.engine.node import stage_node
+from hcica_nipype.engine.plan import Plan, make_plan
+from hcica_nipype.engine.resources import Needs
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
-from hcica_nipype.io.derivatives import sidecar_of
+from hcica_nipype.outputs.derivatives import sidecar_of
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.workflows.hcica import init_hcica_wf
-from hcica_nipype.workflows.node import stage_node
-from hcica_nipype.workflows.plan import Plan, make_plan
-from hcica_nipype.workflows.resources import Needs
 
 
 def init_study_wf(
@@ -82,7 +82,8 @@ def _plain(value: Any) -> Any:
 
 
 def _record(plan: Plan) -> Record:
-    study, runs = plan.study, [run for subject in plan.study.subjects for run in subject.runs]
+    study = plan.study
+    runs = [run for subject in plan.study.subjects for run in subject.runs]
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
     sidecars = [sidecar_of(run.bold) for run in runs]
     files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
@@ -114,7 +115,8 @@ def _collect(workflow: Workflow, shares: list[tuple[Any, str]], target: Node) ->
 
 
 def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "study_wf") -> Workflow:
-    study, workflow = plan.study, Workflow(name=name)
+    study = plan.study
+    workflow = Workflow(name=name)
     needs = Needs(plan.size, len(study.subjects), plan.fitting, plan.questions)
     analysis = init_hcica_wf(
         subjects=[subject.label for subject in study.subjects],

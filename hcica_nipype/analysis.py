@@ -1,0 +1,194 @@
+"""The steps of an analysis as plain functions, in their order. The estimator and the interfaces both call them.
+
+whiten (each subject) → join → start → fit → score_stability, and then any number of questions: test, permute.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import asdict
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.errors import InputError
+from hcica_nipype.model import family_wise, questions
+from hcica_nipype.model.fitting import fit_model
+from hcica_nipype.model.layout.passes import Allocate
+from hcica_nipype.model.questions import Question
+from hcica_nipype.model.result import Checkpoint, Fit
+from hcica_nipype.model.stability import other_starts, stability
+from hcica_nipype.model.stack import Stack, Stacker
+from hcica_nipype.model.start import find_start, variance_explained
+from hcica_nipype.model.whitening import dimensions_for, reduce_subject
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run
+from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
+from hcica_nipype.spaces.coverage import common_voxels
+from hcica_nipype.spaces.space import Space
+from hcica_nipype.study.loading import LoadedRun
+from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
+
+_FEWEST = 3  # volumes of a run, and voxels of a subject
+
+
+def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None, scaling: str) -> CleanRun:
+    keep = np.isin(np.arange(len(run.series)), run.record.kept)
+    if keep.sum() < _FEWEST:
+        raise InputError(f"{name}: has {keep.sum()} volumes left. Leave it out, or censor fewer.")
+    clean = clean_run(run.series, regressors=run.regressors, keep=keep, smoothing=smoothing, scaling=scaling)
+    if not clean.rank:
+        raise InputError(
+            f"{name}: no voxel in the mask varies once confounds are removed. Check the image and the mask, "
+            "or remove fewer confounds."
+        )
+    return clean
+
+
+def whiten(
+    label: str,
+    runs: Iterable[LoadedRun],
+    space: Space | None,
+    cleaning: Cleaning,
+    n_components: int | None,
+    *,
+    all_dimensions: bool,
+) -> Whitened:
+    """Clean each of a subject's runs by itself, pool them, and reduce them to principal components."""
+    smoothing = None
+    if cleaning.fwhm:
+        if space is None:
+            raise InputError("Arrays cannot be smoothed without their mask. Give a mask, or set fwhm=0.")
+        smoothing = space.smoother(cleaning.fwhm)
+    cleaned = []
+    records = []
+    for number, run in enumerate(runs, 1):
+        name = run.record.bold or f"Run {number} of sub-{label}"
+        cleaned.append(_clean(run, name, smoothing, cleaning.voxel_scaling))
+        records.append(run.record)
+    usable = np.logical_and.reduce([run.usable for run in cleaned])
+    if usable.sum() < _FEWEST:
+        raise InputError(
+            f"The runs of sub-{label} have {usable.sum()} usable voxels in common. Check their registration."
+        )
+    ranks = [run.rank for run in cleaned]
+    log_scale = np.average([run.log_scale for run in cleaned], axis=0, weights=ranks)
+    dimensions = None if all_dimensions else dimensions_for(n_components)
+    reduced = reduce_subject([run.series for run in cleaned], usable, sum(ranks), dimensions, log_scale)
+    return Whitened(reduced, SubjectRecord(label, tuple(records)), asdict(cleaning))
+
+
+def _padded(rows: Sequence[NDArray]) -> NDArray:
+    width = max(map(len, rows))
+    return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
+
+
+def join(
+    load: Callable[[int], Whitened],
+    n_subjects: int,
+    space: Space | None,
+    n_components: int | None,
+    *,
+    all_dimensions: bool,
+    notices: Sequence[str] = (),
+) -> tuple[Stacker, Sample]:
+    """Find the voxels that all subjects can use and the number of networks, and prepare to stack the subjects."""
+    records: list[SubjectRecord] = []
+    evidences: list[NDArray] = []
+
+    def coverage() -> Iterable[tuple[str, NDArray]]:
+        for subject in map(load, range(n_subjects)):
+            records.append(subject.record)
+            evidences.append(subject.reduced.evidence)
+            yield subject.record.label, subject.reduced.usable
+
+    keep, found = common_voxels(coverage())
+    labels = [f"sub-{record.label}" for record in records]
+    if len(set(labels)) < max(2, len(labels)):
+        raise InputError(
+            f"A fit needs at least two subjects, each with its own label, but got {', '.join(labels)}."
+        )
+    if not keep.all():
+        found.append(
+            f"{(~keep).sum():,} of {len(keep):,} voxels are constant or empty in some run, and leave the mask."
+        )
+    stacker = Stacker(lambda i: load(i).reduced, labels, keep, n_components, all_dimensions=all_dimensions)
+    sample = Sample(
+        subjects=tuple(records),
+        space=space and space.subset(keep),
+        kept_columns=keep,
+        cleaning=load(0).cleaning,
+        evidence=_padded(evidences),
+        automatic_order=n_components is None,
+        notices=(*notices, *found),
+    )
+    return stacker, sample
+
+
+def start(stack: Stack, settings: StartSettings) -> NDArray:
+    """Starting maps (networks, voxels), by a group ICA in which the covariates play no part."""
+    return find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed)
+
+
+def _pools(sample: Sample) -> list[Callable[[NDArray], NDArray]]:
+    return sample.space.pools() if sample.space else []
+
+
+def fit(
+    stack: Stack,
+    sample: Sample,
+    design: Design,
+    start: NDArray,
+    settings: FitSettings,
+    start_settings: dict[str, int],
+    *,
+    allocate: Allocate = np.empty,
+    checkpoint: Checkpoint | None = None,
+) -> Analysis:
+    """Fit the model from the `start` maps. `start_settings` are only recorded."""
+    fitted = fit_model(
+        stack, design, start, settings, smoothers=_pools(sample), allocate=allocate, checkpoint=checkpoint
+    )
+    return Analysis(fitted, design, sample, variance_explained(stack, start), start_settings)
+
+
+def score_stability(
+    stack: Stack, analysis: Analysis, start: NDArray, *, allocate: Allocate = np.empty
+) -> dict[str, NDArray]:
+    """Refit from four other starts. Gives columns (networks,) of correlations with the fit."""
+    pools = _pools(analysis.sample)
+
+    def refit(maps: NDArray) -> Fit:
+        return fit_model(
+            stack, analysis.design, maps, analysis.fit.settings, smoothers=pools, allocate=allocate
+        )
+
+    starts = other_starts(stack, start, StartSettings(**analysis.start_settings))
+    return stability(analysis.fit, analysis.design.centred, starts, refit)
+
+
+def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:
+    """The Wald test in every voxel: maps (networks, voxels) by name."""
+    return questions.answer(analysis.fit, analysis.design, question, statistic)
+
+
+def permute(
+    analysis: Analysis, question: Question, seed: int = 0, numbers: range = range(0), threads: int = 1
+) -> Iterator[tuple[NDArray, NDArray]]:
+    """For each network, the observed scores (kinds, voxels) and the null maxima (kinds, len(numbers))."""
+    space = analysis.sample.space
+    neighbours = space.neighbours if space else None
+    return family_wise.permute(analysis.fit, analysis.design, question, neighbours, seed, numbers, threads)
+
+
+def family_wise_p(
+    analysis: Analysis, question: Question, n_permutations: int, seed: int, across_networks: bool
+) -> dict[str, NDArray]:
+    """All permutations at once, on numba's threads. Maps (networks, voxels): ``pmax`` and, in a space, ``ptfce``."""
+    from numba import get_num_threads
+
+    if not isinstance(n_permutations, Integral) or n_permutations < 1:
+        raise InputError(f"The number of permutations is {n_permutations!r}. Give a whole number from 1 up.")
+    networks = permute(analysis, question, seed, range(n_permutations), get_num_threads())
+    observed, maxima = map(np.array, zip(*networks, strict=True))
+    return family_wise.corrected_maps(observed, maxima, across_networks)

@@ -1,0 +1,1 @@
+"""Formulas, their coding, contrasts and subgroups. Internal."""

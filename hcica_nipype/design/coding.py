@@ -1,0 +1,155 @@
+"""From a formula and covariates to the columns of a design, with their names."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from hcica_nipype.design.design import Design, Part
+from hcica_nipype.design.estimability import check_freedom, check_rank, design_notices
+from hcica_nipype.design.formula import Formula, Term, parse_formula, variable_label
+from hcica_nipype.design.products import column_values, part_label
+from hcica_nipype.design.values import ordered_levels, typed_values
+from hcica_nipype.design.words import alphanumeric, capital
+from hcica_nipype.errors import InputError, Problems
+
+
+def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None) -> Design:
+    """Make the design of a formula.
+
+    Parameters
+    ----------
+    table
+        A pandas DataFrame or a mapping of columns, a row a subject. Numbers are slopes; text, categories and
+        booleans are factors.
+    formula
+        For example ``"C(group, ref=control) * age + sex"``. It is parsed, never evaluated.
+    subjects
+        Labels for the rows, in the rows' order. By default the DataFrame's index if that is text,
+        else 1 to N.
+
+    Raises
+    ------
+    InputError
+        With every problem of the formula, the values or the resulting matrix.
+    """
+    given = [(str(name).strip(), column) for name, column in table.items()]
+    labels = _subject_labels(table, [column for _, column in given], subjects)
+    parsed = parse_formula(formula, [name for name, _ in given])
+    check_freedom(formula, len(labels), len(parsed.terms), {})
+    covariates, levels = _read_covariates(parsed, dict(given), labels)
+
+    choices = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
+    check_freedom(formula, len(labels), sum(math.prod(map(len, term)) for term in choices), levels)
+    parts: list[tuple[Part, ...]] = []
+    indices: dict[Term, tuple[int, ...]] = {}
+    for term, options in zip(parsed.terms, choices, strict=True):
+        start = len(parts)
+        parts.extend(itertools.product(*options))
+        indices[term] = tuple(range(start, len(parts)))
+
+    matrix = np.empty((len(labels), len(parts)))
+    for index, product in enumerate(parts):
+        matrix[:, index] = column_values(product, covariates, covariates)
+    columns = tuple(":".join(map(part_label, product)) for product in parts)
+    check_rank(matrix, columns)
+
+    namer = _Namer(list(covariates), levels)
+    # Plain numeric columns choose first, so that they keep their own names.
+    names = {product: namer.take(product) for product in sorted(parts, key=lambda p: p != ((p[0][0], 1),))}
+    return Design(
+        formula=formula,
+        subjects=labels,
+        matrix=matrix,
+        columns=columns,
+        names=tuple(names[product] for product in parts),
+        descriptions=tuple(_describe(product, levels) for product in parts),
+        parts=tuple(parts),
+        terms={_term_label(term): found for term, found in indices.items()},
+        term_names={_term_label(term): namer.take(term) for term, found in indices.items() if len(found) > 1},
+        covariates=covariates,
+        levels=levels,
+        notices=design_notices(matrix, labels, covariates, levels),
+    )
+
+
+def _subject_labels(table: Any, columns: list[Any], subjects: Sequence[str] | None) -> tuple[str, ...]:
+    index = list(getattr(table, "index", ()))
+    named = bool(index) and all(isinstance(label, str) for label in index)
+    if subjects is None:
+        count = len(columns[0]) if columns else len(index)
+        subjects = index if named else [str(row + 1) for row in range(count)]
+    labels = tuple(map(str, subjects))
+    if len(set(labels)) < len(labels):
+        raise InputError("A subject is listed twice in the covariates. Give one row for each subject.")
+    if named and set(index) == set(labels) and tuple(index) != labels:
+        raise InputError("The covariates' index has the subjects in another order. Use .loc[subjects].")
+    return labels
+
+
+def _read_covariates(
+    formula: Formula, table: Mapping[str, Any], subjects: Sequence[str]
+) -> tuple[dict[str, list], dict[str, list[str]]]:
+    problems = Problems()
+    covariates = {}
+    levels = {}
+    for name in formula.columns:
+        with problems.collect():
+            values = covariates[name] = typed_values(
+                name, table[name], subjects, factor=name in formula.factors
+            )
+            if len(set(values)) == 1:
+                raise InputError(f"Column {name} is constant: {values[0]!r}. Take it out of the formula.")
+            if values and isinstance(values[0], str):
+                levels[name] = ordered_levels(name, values, formula.factors.get(name))
+                if ((name, 2),) in formula.terms:
+                    raise InputError(
+                        f"Column {name} is a factor and has no powers. Take I() out of the formula."
+                    )
+    problems.raise_any()
+    return covariates, levels
+
+
+def _parts(name: str, power: int, levels: Mapping[str, list[str]]) -> list[Part]:
+    return [(name, level) for level in levels[name][1:]] if name in levels else [(name, power)]
+
+
+def _term_label(term: Term) -> str:
+    return ":".join(variable_label(*variable) for variable in term)
+
+
+def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str:
+    differences = [f"{which} minus {levels[name][0]}" for name, which in product if name in levels]
+    slopes = [
+        f"per unit of {name}" if which == 1 else f"per unit of ({name} - its mean)^{which}"
+        for name, which in product
+        if name not in levels
+    ]
+    return ", ".join([", in ".join(differences), *slopes] if differences else slopes)
+
+
+class _Namer:
+    """Hands out names that are safe, and distinct, on any file system."""
+
+    def __init__(self, covariates: list[str], levels: Mapping[str, list[str]]) -> None:
+        self.covariates = covariates
+        self.levels = levels
+        self.taken: set[str] = set()
+
+    def take(self, product: Sequence[Part]) -> str:
+        first, *rest = map(self._word, product)
+        stem = name = "By".join([first, *map(capital, rest)])[:120]
+        copies = itertools.count(2)
+        while name.lower() in self.taken:
+            name = f"{stem}V{next(copies)}"
+        self.taken.add(name.lower())
+        return name
+
+    def _word(self, part: Part) -> str:
+        name, which = part
+        stem = alphanumeric(name) or f"covariate{self.covariates.index(name) + 1}"
+        if isinstance(which, str):
+            return stem + capital(alphanumeric(which) or f"level{self.levels[name].index(which) + 1}")
+        return stem + {1: "", 2: "Squared", 3: "Cubed"}.get(which, f"Power{which}")

@@ -1,0 +1,89 @@
+"""The subjects' design matrix, and its stored form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Part = tuple[str, str | int]
+"""A covariate with one of its levels (text) or one of its powers (a whole number)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """N subjects by p columns, without an intercept. Make one with `coding.build_design`.
+
+    Numeric columns keep their units, and factors are 0/1 against their reference level. Powers and
+    interactions are made from centred columns, so a main effect holds at the average of the other covariates.
+    """
+
+    formula: str
+    subjects: tuple[str, ...]
+    matrix: np.ndarray
+    columns: tuple[str, ...]
+    """Readable labels, such as ``group[patient]:age``."""
+    names: tuple[str, ...]
+    """The columns' names in file names: ASCII letters and digits, unique even ignoring case."""
+    descriptions: tuple[str, ...]
+    parts: tuple[tuple[Part, ...], ...]
+    """What each column is the product of."""
+    terms: dict[str, tuple[int, ...]]
+    """Each term's columns."""
+    term_names: dict[str, str]
+    """File-safe names of the terms with several columns, which get an F test."""
+    covariates: dict[str, list]
+    """Each covariate's numbers or levels, one a subject."""
+    levels: dict[str, list[str]]
+    """Each factor's levels, the reference first."""
+    notices: tuple[str, ...] = ()
+
+    @property
+    def centred(self) -> np.ndarray:
+        return self.matrix - self.matrix.mean(axis=0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The design as plain JSON values."""
+        return {
+            "formula": self.formula,
+            "subjects": list(self.subjects),
+            "covariates": {name: list(values) for name, values in self.covariates.items()},
+            "levels": {name: list(levels) for name, levels in self.levels.items()},
+            "columns": [
+                {
+                    "label": self.columns[index],
+                    "name": self.names[index],
+                    "description": self.descriptions[index],
+                    "parts": [list(part) for part in self.parts[index]],
+                    "values": values.tolist(),
+                }
+                for index, values in enumerate(self.matrix.T)
+            ],
+            "terms": [
+                {"label": label, "columns": list(indices), "name": self.term_names.get(label)}
+                for label, indices in self.terms.items()
+            ],
+            "notices": list(self.notices),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
+        """The inverse of `to_dict`."""
+        columns = stored["columns"]
+        terms = stored["terms"]
+        subjects = tuple(stored["subjects"])
+        values = np.array([column["values"] for column in columns], dtype=np.float64)
+        return cls(
+            formula=stored["formula"],
+            subjects=subjects,
+            matrix=values.reshape(len(columns), len(subjects)).T.copy(),
+            columns=tuple(column["label"] for column in columns),
+            names=tuple(column["name"] for column in columns),
+            descriptions=tuple(column["description"] for column in columns),
+            parts=tuple(tuple((name, which) for name, which in column["parts"]) for column in columns),
+            terms={term["label"]: tuple(term["columns"]) for term in terms},
+            term_names={term["label"]: term["name"] for term in terms if term["name"]},
+            covariates={name: list(values) for name, values in stored["covariates"].items()},
+            levels={name: list(levels) for name, levels in stored["levels"].items()},
+            notices=tuple(stored["notices"]),
+        )

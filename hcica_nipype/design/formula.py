@@ -1,0 +1,156 @@
+"""Formulas: which terms they hold. Nothing in a formula is ever evaluated."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hcica_nipype.design.words import fold, matches, quoted, suggest, unquoted
+from hcica_nipype.errors import InputError, Problems
+
+Variable = tuple[str, int]
+"""A column and its power."""
+Term = tuple[Variable, ...]
+
+MAX_VARIABLES = 100
+MAX_PRODUCTS = 10
+
+_NAME = r"`[^`]+`|[\w.]+"
+_LEVEL = r"""`[^`]*`|"[^"]*"|'[^']*'|[^()`"',=]+"""
+_ATOM = re.compile(
+    rf"""C\(\s*(?P<factor>{_NAME})\s*
+        (?:,\s*(?:ref(?:erence)?\s*=\s*(?P<ref>{_LEVEL})
+                 |Treatment\(\s*(?:reference\s*=\s*)?(?P<treatment>{_LEVEL})\s*\))\s*)?\)
+      | I\(\s*(?P<base>{_NAME})\s*(?:\*\*|\^)\s*(?P<power>[2-9])\s*\)
+      | (?P<call>[\w.]+)\(
+      | (?P<exponent>(?:\*\*|\^)\s*[0-9]+)
+      | (?P<name>{_NAME})
+      | (?P<other>[^\s+\-*:()])""",
+    re.VERBOSE,
+)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`terms` have main effects first. `factors` maps each column in ``C()`` to the reference asked for."""
+
+    terms: tuple[Term, ...]
+    factors: dict[str, str | None]
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(column for term in self.terms for column, _ in term))
+
+
+def variable_label(column: str, power: int) -> str:
+    return column if power == 1 else f"I({column}**{power})"
+
+
+def parse_formula(formula: str, columns: Sequence[str]) -> Formula:
+    """Find the terms of `formula`, in the spelling of `columns`."""
+    reader = _Reader(columns)
+    try:
+        # Formulaic sees only placeholders and operators, so it has nothing to evaluate.
+        algebra = _ATOM.sub(reader.placeholder, formula.strip().removeprefix("~"))
+        reader.problems.raise_any()
+        terms = _expand(algebra, reader.variables)
+        _check_terms(terms, reader)
+    except InputError as error:
+        spaced = [name for name in columns if quoted(name) != name and fold(name) in fold(formula)]
+        bare = [name for name in spaced if name.strip() and f"`{fold(name)}`" not in fold(formula)]
+        problems = [f"write the column {name} in backticks: `{name}`." for name in bare] or error.problems
+        raise InputError(*(f"Formula {formula!r}: {problem}" for problem in problems)) from None
+    return Formula(terms, reader.factors)
+
+
+class _Reader:
+    """Swaps the variables of a formula for v0, v1, ... and remembers what they were."""
+
+    def __init__(self, columns: Sequence[str]) -> None:
+        self.columns = columns
+        self.variables: list[Variable] = []
+        self.factors: dict[str, str | None] = {}
+        self.problems = Problems()
+
+    def placeholder(self, atom: re.Match[str]) -> str:
+        if atom["other"] == "~":
+            raise InputError("the maps are the outcome; give only the covariates, as in 'group + age'.")
+        if atom["other"]:
+            raise InputError(f"{atom[0]!r} has no meaning here. Join columns with +, * or :.")
+        if atom["call"]:
+            raise InputError(
+                f"cannot read {atom[0]}...). The functions are C(x), C(x, ref=level) and I(x**2); "
+                "put anything else in a column of the table."
+            )
+        if atom["exponent"]:
+            if not atom.string[: atom.start()].rstrip().endswith(")"):
+                raise InputError("write a power as x + I(x**2).")
+            return atom[0]
+        if atom["name"] in ("0", "1"):
+            return atom[0]
+        column = self._column(unquoted(atom["factor"] or atom["base"] or atom["name"]))
+        if atom["factor"]:
+            self._note_factor(column, atom["ref"] or atom["treatment"])
+        variable = (column, int(atom["power"] or 1))
+        if variable not in self.variables:
+            self.variables.append(variable)
+        return f" v{self.variables.index(variable)} "
+
+    def _column(self, word: str) -> str:
+        found = matches(word, self.columns)
+        if not found:
+            self.problems.add(f"there is no column {word!r}. {suggest(word, [*map(quoted, self.columns)])}")
+        elif len(found) > 1:
+            self.problems.add(f"{len(found)} columns are named {word!r}. Rename all but one.")
+        return found[0] if found else word
+
+    def _note_factor(self, column: str, reference: str | None) -> None:
+        earlier = self.factors.get(column)
+        self.factors[column] = earlier if reference is None else unquoted(reference)
+        if earlier is not None and earlier != self.factors[column]:
+            self.problems.add(f"{column} is given two reference levels. Keep one.")
+
+
+def _expand(algebra: str, variables: list[Variable]) -> tuple[Term, ...]:
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+
+    if not algebra.strip():
+        raise InputError("it is empty. Name covariates, or give '1' for networks alone.")
+    exponents = [int(power) for power in re.findall(r"(?:\*\*|\^)\s*([0-9]+)", algebra)]
+    products = len(re.findall(r"(?<!\*)\*(?!\*)", algebra))
+    if len(variables) > MAX_VARIABLES or products > MAX_PRODUCTS or sum(exponents) > 4:
+        raise InputError("it has too many terms. Use fewer covariates or interactions.")
+    try:
+        parsed: list = list(DefaultFormulaParser().get_terms(algebra))
+        spelt = [[factor.expr for factor in term.factors] for term in parsed]
+    except (FormulaicError, ValueError, TypeError, AttributeError, StopIteration, RecursionError):
+        raise InputError("cannot read it. Join columns with +, * or :, and close every bracket.") from None
+    if ["1"] not in spelt:
+        raise InputError("the population map is the intercept and cannot be removed. Leave out 0 and -1.")
+    terms = [tuple(variables[int(word[1:])] for word in words if word[0] == "v") for words in spelt]
+    return tuple(sorted(dict.fromkeys(term for term in terms if term), key=len))
+
+
+def _check_terms(terms: tuple[Term, ...], reader: _Reader) -> None:
+    """Centring changes a model that lacks the terms below an interaction or a power, so refuse one."""
+    problems = Problems()
+    present = {frozenset(term) for term in terms}
+    for variable in set(reader.variables).difference(*terms):
+        problems.add(f"{variable_label(*variable)} is only subtracted. Add it with +, or leave it out.")
+    for term in terms:
+        if len(dict(term)) < len(term):
+            problems.add(f"{_spell(term)} multiplies a column by itself. Write a power as I(x**2).")
+            continue
+        below = [
+            (*term[:index], *([(column, power - 1)] if power > 1 else []), *term[index + 1 :])
+            for index, (column, power) in enumerate(term)
+        ]
+        if absent := [
+            _spell(lower) for lower in reversed(below) if lower and frozenset(lower) not in present
+        ]:
+            problems.add(f"{_spell(term)} needs the terms below it. Add {' + '.join(absent)}.")
+    problems.raise_any()
+
+
+def _spell(term: Term) -> str:
+    return ":".join(variable_label(quoted(column), power) for column, power in term)

@@ -1,0 +1,54 @@
+"""Subgroups: the design row of subjects described as ``group=patient, age=60``."""
+
+import re
+
+import numpy as np
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.design.products import column_values
+from hcica_nipype.design.values import MAX_MAGNITUDE
+from hcica_nipype.design.words import find_level, is_number, matches, suggest, unquoted
+from hcica_nipype.errors import InputError
+
+# A comma separates settings only where another "name=" follows, so a level may hold one.
+_SETTING = re.compile(r"\s*(`[^`]+`|[^=,`]+)\s*=\s*(`[^`]*`|[^`]*?)\s*(?:,(?=\s*(?:`[^`]+`|[^=,`]+)\s*=)|\Z)")
+
+
+def subgroup_row(design: Design, spec: str) -> np.ndarray:
+    """The (p,) centred row of subjects such as ``group=patient, age=60``, average in all else."""
+    at = subgroup_values(design, spec)
+    row = [column_values(product, at, design.covariates)[0] for product in design.parts]
+    return np.array(row) - design.matrix.mean(axis=0)
+
+
+def subgroup_values(design: Design, spec: str) -> dict[str, list]:
+    """The covariates that `spec` names, as the columns of one imagined subject."""
+    at: dict[str, list] = {}
+    position = 0
+    try:
+        while position < len(spec) or not at:
+            setting = _SETTING.match(spec, position)
+            if not setting:
+                raise InputError("write it as column=value, column=value.")
+            name, value = _read_setting(design, unquoted(setting[1]), unquoted(setting[2]))
+            if name in at:
+                raise InputError(f"{name} is given twice. Keep one value.")
+            at[name] = [value]
+            position = setting.end()
+    except InputError as error:
+        raise InputError(f"Subgroup {spec!r}: {error}") from None
+    return at
+
+
+def _read_setting(design: Design, word: str, value: str) -> tuple[str, str | float]:
+    found = matches(word, list(design.covariates))
+    if len(found) != 1:
+        raise InputError(f"the formula has no covariate {word!r}. {suggest(word, list(design.covariates))}")
+    name = found[0]
+    if name in design.levels:
+        if (level := find_level(value, design.levels[name])) is None:
+            raise InputError(f"{name} has no level {value!r}. {suggest(value, design.levels[name])}")
+        return name, level
+    if not is_number(value) or abs(float(value)) > MAX_MAGNITUDE:
+        raise InputError(f"{name} needs a number such as 60 or 1.5, not {value!r}.")
+    return name, float(value)

@@ -1,0 +1,77 @@
+"""A covariate's values: numbers, or the levels of a factor."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hcica_nipype.design.words import (
+    find_level,
+    fold,
+    is_number,
+    level_key,
+    listing,
+    looks_numeric,
+    number_level,
+    quoted,
+    suggest,
+)
+from hcica_nipype.errors import InputError
+
+MAX_MAGNITUDE = 1e15
+
+
+def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: bool) -> list:
+    """One float or one level for each subject. `factor` says that the formula asks for levels."""
+    factor = factor or isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+    cells = list(column) if np.ndim(column) == 1 else []
+    if len(cells) != len(subjects):
+        raise InputError(f"Column {name} needs one value for each of the {len(subjects)} subjects.")
+    if missing := [who for who, cell in zip(subjects, cells, strict=True) if _is_missing(cell)]:
+        raise InputError(f"Column {name} has no value for subjects {listing(missing)}. Fill in or drop them.")
+    if not factor and all(map(_is_real, cells)):
+        if huge := [who for who, cell in zip(subjects, cells, strict=True) if abs(cell) > MAX_MAGNITUDE]:
+            raise InputError(f"Column {name} is infinite or huge for subjects {listing(huge)}. Correct it.")
+        if 0 < max(cells) - min(cells) < 1 / MAX_MAGNITUDE and max(map(abs, cells)) < 1e-6:
+            raise InputError(
+                f"Column {name} is in units too small to store its effects. Multiply it by a power of ten."
+            )
+        return [float(cell) for cell in cells]
+    texts = [number_level(cell) if _is_real(cell) else " ".join(str(cell).split()) for cell in cells]
+    if not factor and looks_numeric(texts):
+        odd = [text for text in dict.fromkeys(texts) if not is_number(text)] or texts
+        raise InputError(
+            f"Column {name} looks numeric but holds text: {listing(map(repr, odd), 4)}. "
+            f"Make it numbers, or write C({quoted(name)}) if these are categories."
+        )
+    spellings: dict[str, str] = {}
+    for text in texts:
+        if (first := spellings.setdefault(level_key(text), text)) != text:
+            raise InputError(f"Column {name} has both {first!r} and {text!r}. Spell each level one way.")
+    return texts
+
+
+def ordered_levels(name: str, values: Sequence[str], reference: str | None) -> list[str]:
+    """The reference, then the other levels by number or by alphabet, ignoring case."""
+    levels = sorted(
+        set(values), key=lambda level: (float(level) if is_number(level) else math.inf, fold(level))
+    )
+    if reference is None:
+        return levels
+    first = find_level(reference, levels)
+    if first is None:
+        raise InputError(
+            f"Column {name} has no level {reference!r} for reference. {suggest(reference, levels)}"
+        )
+    return [first, *(level for level in levels if level != first)]
+
+
+def _is_real(cell: Any) -> bool:
+    return isinstance(cell, Real) and not isinstance(cell, bool)
+
+
+def _is_missing(cell: Any) -> bool:
+    return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))

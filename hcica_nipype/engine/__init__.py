@@ -1,0 +1,1 @@
+"""Running a graph: plans, resources, plugins and failures. Internal."""

@@ -1,0 +1,159 @@
+"""A Nipype node whose cache can be trusted after deleted files and killed runs."""
+
+import json
+import math
+import os
+import platform
+import traceback
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from nipype import Merge, Node, config
+from nipype.interfaces.base import Bunch, Interface, InterfaceResult
+from nipype.pipeline.engine.utils import merge_dict, save_resultfile
+from nipype.utils.filemanip import emptydirs
+
+from hcica_nipype.interfaces.base import StageInputSpec, digest_of
+
+RECORD = "_done.json"
+# Python with the package loaded, and a margin: a job is killed if it takes more than it asked for.
+LEAST_JOB_MB = 512
+MERGE_MINUTES = 10
+
+
+def sbatch_resources(n_procs: int, mem_gb: float, minutes: float | None, mem_scale: float = 1) -> list[str]:
+    """The sbatch arguments that ask for a job's CPUs, memory and time."""
+    megabytes = math.ceil(max(LEAST_JOB_MB, mem_gb * 1024) * mem_scale)
+    arguments = [f"--cpus-per-task={n_procs}", f"--mem={megabytes}M"]
+    return arguments if minutes is None else [*arguments, f"--time={max(1, math.ceil(minutes))}"]
+
+
+def _stamp(path: str) -> list[int]:
+    status = os.stat(path)
+    return [status.st_size, status.st_mtime_ns]
+
+
+def _files_named(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from _files_named(item)
+    elif isinstance(value, str | os.PathLike) and os.path.isabs(value) and os.path.isfile(value):
+        yield os.fspath(value)
+
+
+class StageNode(Node):
+    """A node that counts as done only while its record of inputs and files holds true.
+
+    The record is removed before anything else and written after everything else, so a run killed at
+    any moment leaves a node that runs again. Of Nipype's own files it writes only the result.
+    """
+
+    def __init__(self, interface: Interface, name: str, *, mem_gb: float, n_procs: int, minutes: float):
+        super().__init__(interface, name, mem_gb=mem_gb, n_procs=n_procs)
+        self.minutes = minutes
+        # SLURMGraph appends these to the user's arguments without a space.
+        self.plugin_args = {"sbatch_args": " " + " ".join(sbatch_resources(n_procs, mem_gb, minutes))}
+
+    def _get_hashval(self) -> tuple[list[tuple[str, Any]], str]:
+        self._get_inputs()
+        if self._hashvalue is None:  # type: ignore[has-type]
+            self._hashed_inputs, inputs = self.inputs.get_hashval()
+            if not isinstance(self.inputs, StageInputSpec):
+                inputs = repr(self._hashed_inputs)  # Nipype's own hash leaves out the files' paths.
+            self._hashvalue = digest_of([type(self.interface).__name__, inputs])
+        return self._hashed_inputs, self._hashvalue
+
+    def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        folder = self.output_dir()
+        try:
+            record = json.loads(Path(folder, RECORD).read_bytes())
+            done = (
+                record["folder"] == folder
+                and all(_stamp(path) == stamp for path, stamp in record["files"].items())
+                and record["hash"] == self._get_hashval()[1]
+                and self.result is not None
+            )
+        except Exception:  # A damaged pickle can raise anything, and the remedy is always to run again.
+            done = False
+        return done, done
+
+    def run(self, updatehash: bool = False) -> InterfaceResult:
+        self.config: dict[str, Any] = merge_dict(config._sections, self.config)
+        try:
+            if not must_run(self):
+                return self.result
+            return self._execute(Path(self.output_dir()))
+        finally:
+            self._hashvalue = self._hashed_inputs = None  # type: ignore[assignment]
+
+    def _execute(self, folder: Path) -> InterfaceResult:
+        try:
+            (folder / RECORD).unlink(missing_ok=True)
+            folder.mkdir(parents=True, exist_ok=True)
+            emptydirs(folder)
+            inputs, hashvalue = self._get_hashval()
+            self._copyfiles_to_wd()
+            result = self.interface.run(cwd=folder, ignore_exception=False)
+            result.runtime.environ = {}
+            save_resultfile(result, folder, self.name, rebase=False)
+            files = [str(path) for path in folder.rglob("*") if path.is_file()]
+            files += _files_named(result.outputs.trait_get() if result.outputs else None)
+            stamps = {path: _stamp(path) for path in files}
+            record = {"hash": hashvalue, "folder": str(folder), "files": stamps, "inputs": inputs}
+            (folder / RECORD).write_text(json.dumps(record, default=repr))
+        except Exception:
+            # Nipype's own MultiProc hangs on a node that fails and leaves no result.
+            runtime = Bunch(hostname=platform.node(), traceback=traceback.format_exc())
+            failure = InterfaceResult(type(self.interface), runtime, outputs=Bunch())
+            with suppress(OSError):
+                save_resultfile(failure, folder, self.name, rebase=False)
+            raise
+        return result
+
+
+def must_run(node: Node) -> bool:
+    """Whether a node of any kind has work to do. The nodes that feed it must be done."""
+    if node.overwrite or (node.overwrite is None and node.interface.always_run):
+        return True
+    if isinstance(node, StageNode):
+        return not all(node.is_cached())
+    try:
+        # Nipype calls a node cached without reading its result.
+        return not all(node.is_cached()) or node.result is None
+    except Exception:
+        Path(node.output_dir(), f"result_{node.name}.pklz").unlink(missing_ok=True)
+        return True
+
+
+def adopt_merge(node: Node) -> None:
+    """Make a plain Merge node a stage node.
+
+    Nipype takes two files of one size and time for the same, so its Merge could hand on the wrong subject.
+    """
+    if type(node) is Node and isinstance(node.interface, Merge):
+        node.__class__ = StageNode
+        node.minutes = MERGE_MINUTES
+
+
+def stage_node(interface: Interface, name: str, *, mem_gb: float, n_procs: int = 1, minutes: float) -> Node:
+    """Wrap an interface in a node that declares what it needs.
+
+    Unlike a plain node, it runs again when one of its files was deleted or changed, keeps outputs that
+    nothing is connected to, and does not run again for new connections or another `n_procs`.
+
+    Parameters
+    ----------
+    interface
+        A `Stage`, or any other Nipype interface.
+    name
+        The node's name, and its folder's.
+    mem_gb, n_procs
+        Its peak memory and its threads.
+    minutes
+        The time limit of its job on a cluster.
+    """
+    return StageNode(interface, name, mem_gb=mem_gb, n_procs=n_procs, minutes=minutes)

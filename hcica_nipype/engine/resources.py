@@ -1,0 +1,97 @@
+"""What each stage needs, from the size of the study."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from hcica_nipype.model.layout.blocks import SLAB_BYTES
+from hcica_nipype.model.order import MAX_AUTO
+from hcica_nipype.model.whitening import dimensions_for
+from hcica_nipype.settings import Fitting, Questions
+
+_PROCESS = 300 * 2**20  # Python with the libraries and the compiled kernels
+_COMPILING = 250 * 2**20  # more, the first time that a kernel runs
+_DRAWING = 150 * 2**20  # more, for matplotlib and nilearn
+_BYTES_A_MINUTE = 500 * 2**20  # of data worked through: a slow disk and a slow core
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudySize:
+    """The sizes from which nodes declare their memory and time. The defaults fit a usual study at 2 mm.
+
+    Parameters
+    ----------
+    n_voxels, grid_voxels
+        In the mask, and in the whole image.
+    n_volumes
+        Of the subject with the most, over all its runs.
+    n_columns
+        Of the design.
+    """
+
+    n_voxels: int = 250_000
+    grid_voxels: int = 1_100_000
+    n_volumes: int = 600
+    n_columns: int = 6
+
+
+class Needs:
+    """Each method gives a stage's ``mem_gb`` and ``minutes``."""
+
+    def __init__(self, size: StudySize, n_subjects: int, fitting: Fitting, questions: Questions) -> None:
+        self._size = size
+        self._n_subjects = n_subjects
+        self._n_columns = size.n_columns
+        self._n_tests = size.n_columns + len(questions.contrasts) + len(questions.subgroups)
+        self._q = min(fitting._order or MAX_AUTO, size.n_volumes)
+        self._k = size.n_volumes if fitting._all_dimensions else min(dimensions_for(self._q), size.n_volumes)
+        # All that follow are bytes.
+        self._map = 4 * size.n_voxels
+        self._maps = self._q * self._map
+        self._stack = n_subjects * self._k * self._map
+        self._slab = min(self._stack, SLAB_BYTES)
+        self._responses = n_subjects * self._maps
+        self._mapped = self._responses if self._responses <= SLAB_BYTES else 2 * n_subjects * self._map
+        self._bases = 8 * n_subjects * size.n_volumes * self._k
+        self._passes = _COMPILING + self._slab + self._bases + 100 * n_subjects * self._k * self._q
+
+    def _needs(self, memory: float, work: float) -> dict[str, Any]:
+        total = _PROCESS + 40 * self._size.grid_voxels + memory
+        return {"mem_gb": total / 2**30, "minutes": 5 + work / _BYTES_A_MINUTE}
+
+    def small(self) -> dict[str, Any]:
+        return self._needs(self._size.grid_voxels * (80 + self._n_subjects / 8), self._responses)
+
+    def whiten(self) -> dict[str, Any]:
+        volumes = self._size.n_volumes
+        series = volumes * self._map
+        components = max(self._k, min(2 * MAX_AUTO, volumes // 2)) * self._map
+        eigenvectors = 48 * volumes**2
+        samples = 60_000 * volumes
+        return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))
+
+    def stack(self) -> dict[str, Any]:
+        return self._needs(self._slab + 4 * self._k * self._map + 3 * self._bases, 3 * self._stack)
+
+    def start(self) -> dict[str, Any]:
+        return self._needs(self._passes + 12 * self._maps, 4 * self._stack)
+
+    def fit(self, refits: int = 1) -> dict[str, Any]:
+        k = min(self._k, dimensions_for(self._q))
+        one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
+        results = min(self._responses, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
+        return self._needs(self._passes + one_network + results, 10 * refits * self._stack)
+
+    def maps(self) -> dict[str, Any]:
+        """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""
+        memory = self._mapped + (30 + self._n_columns) * self._maps
+        return self._needs(memory, 2 * (1 + self._n_tests) * self._responses)
+
+    def permutations(self, count: int) -> dict[str, Any]:
+        """One network's residuals, a few sets of scores, and `count` permutations of every test."""
+        memory = _COMPILING + self._mapped + (self._n_subjects + 50) * self._map + 30 * self._maps
+        each = self._maps * (2.5 + self._n_subjects * self._n_columns / 400)
+        return self._needs(memory, self._n_tests * (2 * self._responses + count * each))
+
+    def report(self) -> dict[str, Any]:
+        memory = _DRAWING + self._mapped + 7 * (1 + self._n_tests) * self._maps
+        return self._needs(memory, 2 * self._responses + 100 * (1 + self._n_tests) * self._maps)

@@ -1,0 +1,60 @@
+"""A worker process: runs the nodes that it is sent, and never outlives its parent."""
+
+import ctypes
+import faulthandler
+import fcntl
+import gc
+import multiprocessing
+import os
+import pickle
+import signal
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+
+from hcica_nipype.engine.failures import LOG, explain, log_to_file, run_node
+
+
+def _die_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    assert parent is not None
+    if hasattr(fcntl, "F_SETSIG"):
+        # Linux then kills us when the parent's end of this pipe closes, even inside a compiled loop.
+        fcntl.fcntl(parent.sentinel, fcntl.F_SETOWN, os.getpid())
+        fcntl.fcntl(parent.sentinel, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(parent.sentinel, fcntl.F_SETFL, os.O_ASYNC)
+
+    def watch() -> None:
+        wait([parent.sentinel])
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _release_memory() -> None:
+    """Hand freed memory back to the system, since another worker's node may be counting on it."""
+    gc.collect()
+    gc.freeze()  # What is left is modules, which the next collection need not walk again.
+    with suppress(AttributeError):  # Only glibc has this.
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -> None:
+    """Answer each pickled node with the outcome of `run_node`."""
+    _die_with_parent()
+    os.set_inheritable(connection.fileno(), False)  # A program that a node starts must not hide our death.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to act on.
+    os.environ.clear()
+    os.environ.update(environment)  # The fork server's own may be out of date.
+    gc.freeze()
+    with log_to_file(work_dir), open(work_dir / LOG, "a") as log, suppress(EOFError, ConnectionError):
+        faulthandler.enable(log)
+        while True:
+            name, pickled = connection.recv()
+            try:
+                outcome = run_node(pickle.loads(pickled), work_dir)
+            except Exception as error:
+                outcome = explain(name, error, work_dir)
+            connection.send(outcome)
+            _release_memory()

@@ -1,1 +1,0 @@
-"""Designs, tests and thresholds: arrays in, arrays out. Internal."""

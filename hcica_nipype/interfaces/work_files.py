@@ -1,0 +1,118 @@
+"""The files that pass between stages. They belong to one version of the code and are not for keeping."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import asdict, fields
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.errors import InputError
+from hcica_nipype.model.layout.blocks import SLAB_BYTES
+from hcica_nipype.model.stack import Stack, Stacker
+from hcica_nipype.model.whitening import Reduced
+from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.outputs.stored_fit import sample_from_parts, sample_to_parts
+from hcica_nipype.spaces.kinds import space_from_arrays
+from hcica_nipype.spaces.space import Space
+from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
+
+_STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "log_scales")
+
+
+def save_whitened(path: Path, subject: Whitened, space: Space) -> None:
+    header = {"record": asdict(subject.record), "cleaning": subject.cleaning}
+    write_archive(path, "whitened subject", header, vars(subject.reduced) | space.to_arrays())
+
+
+def load_whitened(path: str | Path) -> tuple[Whitened, Space]:
+    header, arrays = read_archive(path, "whitened subject", mapped="scores")
+    reduced = Reduced(**{field.name: arrays[field.name] for field in fields(Reduced)})
+    space = space_from_arrays(arrays)
+    assert space is not None
+    return Whitened(reduced, SubjectRecord.from_dict(header["record"]), header["cleaning"]), space
+
+
+def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
+    stack = stacker.summary
+    header, arrays = sample_to_parts(sample)
+    arrays |= {name: getattr(stack, name) for name in _STACK_ARRAYS}
+    bases = Streamed((sum(map(len, stack.bases)), stacker.shape[2]), np.dtype(float), stack.bases)
+    data = Streamed(stacker.shape, stacker.dtype, stacker.slabs())
+    header |= {"n_components": stack.n_components, "all_dimensions": stack.all_dimensions}
+    write_archive(path, "stack of subjects", header, {**arrays, "bases": bases, "data": data})
+
+
+def load_stack(path: str | Path) -> tuple[Stack, Sample]:
+    header, arrays = read_archive(path, "stack of subjects", mapped="data")
+    sample = sample_from_parts(header, arrays)
+    stack = Stack(
+        data=arrays["data"],
+        bases=np.split(arrays["bases"], np.cumsum([subject.n_kept for subject in sample.subjects])[:-1]),
+        n_voxels=int(sample.kept_columns.sum()),
+        n_components=header["n_components"],
+        all_dimensions=header["all_dimensions"],
+        **{name: arrays[name] for name in _STACK_ARRAYS},
+    )
+    return stack, sample
+
+
+def load_design(path: str | Path) -> Design:
+    try:
+        return Design.from_dict(json.loads(Path(path).read_bytes()))
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path}: is not a design file. Make one with the BuildDesign interface.") from None
+
+
+class FileCheckpoint:
+    """Saves a fit's state after its first iteration, and then at most every `interval` seconds."""
+
+    def __init__(self, folder: Path, key: str, interval: float = 2.0) -> None:
+        self._path = folder / "checkpoint.npz"
+        self._key = key
+        self._interval = interval
+        self._due = 0.0
+
+    def load(self) -> dict[str, NDArray] | None:
+        with suppress(InputError):
+            header, state = read_archive(self._path, "checkpoint")
+            if header["key"] == self._key:
+                return state
+        return None
+
+    def save(self, state: dict[str, NDArray]) -> None:
+        if time.monotonic() >= self._due:
+            self._path.parent.mkdir(parents=True, exist_ok=True)
+            write_archive(self._path, "checkpoint", {"key": self._key}, state)
+            self._due = time.monotonic() + self._interval
+
+    def clear(self) -> None:
+        self._path.unlink(missing_ok=True)
+
+
+class Scratch:
+    """Room for arrays: in memory if they are small, and otherwise in a file under `folder`."""
+
+    def __init__(self, folder: Path) -> None:
+        self._path = folder / "maps.dat"
+
+    def __call__(self, shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+        size = int(np.prod(shape)) * np.dtype(dtype).itemsize
+        if size <= SLAB_BYTES:
+            return np.empty(shape, dtype)
+        self._path.unlink(missing_ok=True)
+        with self._path.open("wb") as file:  # written out: a sparse file on a full disk would end in SIGBUS
+            for first in range(0, size, 2**24):
+                file.write(bytes(min(2**24, size - first)))
+        return np.memmap(self._path, dtype, "r+", shape=shape)
+
+
+@contextmanager
+def scratch_in(folder: Path) -> Iterator[Scratch]:
+    with TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as temporary:
+        yield Scratch(Path(temporary))

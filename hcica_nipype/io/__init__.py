@@ -1,1 +1,0 @@
-"""Tables, fMRIPrep trees, images, stored fits and derivatives. Internal."""

@@ -1,0 +1,69 @@
+"""Run the unmixing kernels over a whole stack, slab by slab."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.kernels.parallel import over_blocks
+from hcica_nipype.kernels.unmixing import pool_pass, unmix_pass
+from hcica_nipype.kernels.vector import LANES
+from hcica_nipype.model.layout.blocks import PARTS, n_parts, release, slab_ranges, slabs
+from hcica_nipype.model.stack import Stack
+
+Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
+"""Gives room for the subjects' maps: `numpy.empty`, or a memory-mapped file."""
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int) -> None:
+    """Call ``run(data[blocks], blocks, part)`` over all blocks: slab after slab, and a slab's `parts` in parallel."""
+
+    def in_slab(slab: NDArray, first: int, part: int, within: slice) -> None:
+        run(slab[within], slice(first + within.start, first + within.stop), part)
+
+    for span, slab in slabs(data):
+        over_blocks(partial(in_slab, slab, span.start), len(slab), parts)
+
+
+def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
+    """Add the sum of unmixing_i @ data_i to `maps` (blocks, rows, BLOCK), in place.
+
+    Returns the covariances of the data with the new maps (subjects, dimensions, rows), and of the maps.
+    """
+    n_subjects, rows, dimensions = unmixing.shape
+    parts = n_parts(8 * n_subjects * dimensions * padded(rows))
+    cross = np.zeros((parts, n_subjects, dimensions, padded(rows)))
+    gram = np.zeros((parts, rows, padded(rows)))
+    unmixing = np.ascontiguousarray(unmixing, stack.data.dtype)
+
+    def run(data: NDArray, blocks: slice, part: int) -> None:
+        pool_pass(data, unmixing, maps[blocks], cross[part], gram[part])
+
+    sweep(stack.data, run, parts)
+    return cross.sum(axis=0)[..., :rows] / stack.n_voxels, gram.sum(axis=0)[:, :rows] / stack.n_voxels
+
+
+def covariance_with(stack: Stack, maps: NDArray, dimensions: int) -> tuple[NDArray, NDArray]:
+    """As `pool`, for `maps` that stay as they are."""
+    return pool(stack, np.zeros((stack.n_subjects, maps.shape[1], dimensions)), maps)
+
+
+def unmix(
+    stack: Stack, unmixing: NDArray, offsets: NDArray, out: NDArray, networks: NDArray | None = None
+) -> None:
+    """out[networks, i] = unmixing_i @ data_i + offsets_i, where `out` is (networks, subjects, voxels)."""
+    networks = np.arange(len(out)) if networks is None else networks
+    unmixing, offsets = (np.ascontiguousarray(array, stack.data.dtype) for array in (unmixing, offsets))
+
+    def run(subjects: tuple[int, int], data: NDArray, blocks: slice, _: int) -> None:
+        unmix_pass(data, blocks.start, subjects, unmixing, offsets, networks, np.asarray(out))
+
+    # The system maps a file in runs of up to 2 MB, so a strip of every subject's row would bring in all of `out`.
+    for group in slab_ranges(stack.n_subjects, out[:, 0].nbytes):
+        sweep(stack.data, partial(run, (group.start, group.stop)), PARTS)
+        release(out)

@@ -1,0 +1,1 @@
+"""The sparse model, which is the default. Internal."""

@@ -1,0 +1,1 @@
+"""File names, derivatives, the stored fit and provenance. Internal."""

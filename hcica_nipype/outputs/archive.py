@@ -1,0 +1,92 @@
+"""Files of arrays with a JSON header: plain, uncompressed .npz, whose large arrays can be memory-mapped."""
+
+import json
+import os
+import struct
+import zipfile
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+
+_LOCAL_HEADER = 30
+_ZIP64_FIELD = 20
+_ALIGN = 64
+
+
+@dataclass(frozen=True)
+class Streamed:
+    """An array that is written piece by piece, along its first axis, and is never in memory whole."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    pieces: Iterable[NDArray]
+
+
+def write_archive(
+    path: str | Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, NDArray | Streamed]
+) -> None:
+    """Write beside `path` and rename, so the file is either whole or as it was. Equal content gives equal bytes."""
+    text = json.dumps({"kind": kind, **header}).encode()
+    members: dict[str, NDArray | Streamed] = {"header": np.frombuffer(text, np.uint8), **arrays}
+    partial = Path(f"{path}.partial")
+    try:
+        with partial.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
+            for name, array in members.items():
+                entry = zipfile.ZipInfo(f"{name}.npy")
+                # A padding field puts the data on a boundary at which vector loads are quick.
+                gap = -(file.tell() + _LOCAL_HEADER + len(entry.filename) + _ZIP64_FIELD + 4) % _ALIGN
+                entry.extra = struct.pack("<HH", 0xD935, gap) + bytes(gap)
+                with archive.open(entry, "w", force_zip64=True) as member:
+                    shape = tuple(map(int, array.shape))
+                    description = {
+                        "descr": npy.dtype_to_descr(array.dtype),
+                        "fortran_order": False,
+                        "shape": shape,
+                    }
+                    npy.write_array_header_1_0(member, description)
+                    for piece in array.pieces if isinstance(array, Streamed) else [array]:
+                        member.write(np.ascontiguousarray(piece, array.dtype).reshape(-1).view(np.uint8).data)
+                        del piece
+        os.replace(partial, path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read_archive(
+    path: str | Path, kind: str, *, mapped: str | None = None
+) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    """The header and the arrays. The array named by `mapped` stays on disk. Pickles are refused."""
+    arrays: dict[str, NDArray] = {}
+    try:
+        with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
+            for entry in archive.infolist():
+                name = entry.filename.removesuffix(".npy")
+                if name == mapped and entry.compress_type == zipfile.ZIP_STORED:
+                    file.seek(entry.header_offset + _LOCAL_HEADER - 4)
+                    file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
+                    npy.read_magic(file)
+                    shape, fortran, dtype = npy.read_array_header_1_0(file)
+                    if dtype.hasobject:
+                        raise ValueError("it holds pickled objects")
+                    arrays[name] = np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
+                else:
+                    with archive.open(entry) as member:
+                        arrays[name] = npy.read_array(member, allow_pickle=False)
+        header = json.loads(arrays.pop("header").tobytes())
+        found = header["kind"]
+    except (FileNotFoundError, PermissionError, IsADirectoryError) as error:
+        raise InputError(f"{path}: {error.strerror}. Give the path of a stored {kind}.") from None
+    except (zipfile.BadZipFile, ValueError, KeyError, TypeError, EOFError) as error:
+        raise InputError(
+            f"{path}: is not a stored {kind}, or is damaged ({error}). Copy or make it again."
+        ) from None
+    if found != kind:
+        raise InputError(f"{path}: holds a {found}, not a {kind}. Give the file of the right stage.")
+    return header, arrays

@@ -1,0 +1,171 @@
+"""The names of all outputs, and writing them with their sidecars.
+
+Each stage writes its share of the output tree under ``outputs`` in its own folder; `publish` joins the shares.
+"""
+
+import csv
+import json
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.spaces.space import Space
+
+SHARE = "outputs"
+
+DESCRIPTION = "dataset_description.json"
+IGNORED = ".bidsignore"
+PROVENANCE = "logs/provenance.json"
+MASK = "group/desc-brain_mask.nii.gz"
+DESIGN = "group/design.tsv"
+FIT = "group/fit.npz"
+ITERATIONS = "group/iterations.tsv"
+WEIGHTS = "group/weights.tsv"
+STABILITY = "group/stability.tsv"
+TASK_CORRELATIONS = "group/task_correlations.tsv"
+RUN_CORRELATIONS = "group/task_correlations_by_run.tsv"
+TEMPLATE_MATCHES = "group/template_matches.tsv"
+METHODS = "logs/methods.md"
+REPORT = "report.html"
+FIGURES = "figures"
+
+NOT_IN_BIDS = ("/group", "/report.html", "/figures", "*_components.*", "*_mixing.*")
+"""Patterns of the outputs that BIDS has no name for."""
+
+MAP_UNITS = "arbitrary: the scale of the population map"
+STATISTICS = {
+    "effect": ("Least-squares estimate of the effect.", f"{MAP_UNITS}, per unit of the contrast"),
+    "shrunk": (
+        "Posterior mean of the effect under the sparse prior.",
+        f"{MAP_UNITS}, per unit of the contrast",
+    ),
+    "variance": ("Sampling variance of the effect.", "the effect's units, squared"),
+    "t": ("The effect over its standard error.", "t"),
+    "F": ("F statistic of all the term's columns.", "F"),
+    "z": ("The standard normal value with the same tail as the test statistic.", "z"),
+    "p": ("Uncorrected p-value; two-sided for a contrast. 1 outside the mask.", "probability"),
+    "q": (
+        "P-value adjusted for the false discovery rate, within each network. 1 where untested.",
+        "probability",
+    ),
+    "significant": ("z where q is below alpha, and 0 elsewhere.", "z"),
+    "pmax": ("Family-wise p-value, from permutations of the maximum statistic.", "probability"),
+    "ptfce": ("Family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
+}
+
+
+def components(desc: str, subgroup: str | None = None) -> str:
+    return f"group/{f'subgroup-{subgroup}_' if subgroup else ''}desc-{desc}_components.nii.gz"
+
+
+def probseg(subgroup: str | None = None) -> str:
+    return components("population", subgroup).replace("_components.", "_probseg.")
+
+
+def statmap(contrast: str, statistic: str) -> str:
+    return f"group/contrast-{contrast}_stat-{statistic}_statmap.nii.gz"
+
+
+def clusters(contrast: str) -> str:
+    return f"group/contrast-{contrast}_clusters.tsv"
+
+
+def subject_components(label: str) -> str:
+    return f"sub-{label}/func/sub-{label}_components.nii.gz"
+
+
+def mixing(label: str, entities: Mapping[str, str]) -> str:
+    return f"sub-{label}/func/sub-{label}{''.join(f'_{key}-{value}' for key, value in entities.items())}_mixing.tsv"
+
+
+def derived_name(source: str | Path, old: str, new: str, *, taken: Sequence[str]) -> str:
+    """The name of a map made from `source`: `new` takes the place of `old`, or is added to a foreign name."""
+    stem = re.sub(r"\.nii(\.gz)?$", "", Path(source).name)
+    stem = stem.replace(old, new) if old in stem else f"{stem}_{new.strip('_')}"
+    clash = any(Path(path).name == f"{stem}.nii.gz" for path in taken)
+    return f"group/{stem}{f'_{len(taken) + 1}' if clash else ''}.nii.gz"
+
+
+def network_names(count: int) -> list[str]:
+    return [f"network_{index + 1:0{max(2, len(str(count)))}}" for index in range(count)]
+
+
+def sidecar_of(path: str | Path) -> Path:
+    return Path(re.sub(r"\.(nii\.gz|nii|tsv)$", "", str(path)) + ".json")
+
+
+def read_sidecar(path: str | Path) -> dict[str, Any]:
+    return json.loads(sidecar_of(path).read_bytes()) if sidecar_of(path).is_file() else {}
+
+
+def read_result(
+    path: str, space: Space, *, like: NDArray | None = None, probability: bool = False
+) -> NDArray:
+    """Maps that were written in this space. Statistics must not be interpolated, nor a missing p-value become 0."""
+    if not space.is_native(path):
+        raise InputError(f"{path}: is not on the grid of the mask. Give the mask that it was made with.")
+    maps = space.read_maps(path, missing=float(probability))
+    if probability and (maps.min() < 0 or maps.max() > 1):
+        raise InputError(f"{path}: has values outside 0 to 1. Give a map of probabilities.")
+    if like is not None and len(maps) != len(like):
+        raise InputError(f"{path}: has {len(maps)} volumes, but the maps that go with it have {len(like)}.")
+    return maps
+
+
+def shares_of(files: str | Path | Sequence[Any] | None) -> list[Path]:
+    """The roots of the shares that stages' output files lie in. `files` may be in lists of any depth."""
+    if not files:
+        return []
+    if isinstance(files, str | Path):
+        return [next(folder for folder in Path(files).parents if folder.name == SHARE)]
+    return sorted({share for item in files for share in shares_of(item)})
+
+
+class Share:
+    """Writes one stage's outputs under `folder`. Each method returns the path that it wrote."""
+
+    def __init__(self, folder: Path) -> None:
+        self.root = folder / SHARE
+
+    def path(self, name: str) -> Path:
+        path = self.root / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def text(self, name: str, text: str) -> str:
+        self.path(name).write_text(text, encoding="utf-8", errors="backslashreplace")
+        return str(self.path(name))
+
+    def json(self, name: str, content: Mapping[str, Any]) -> str:
+        return self.text(name, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")
+
+    def maps(
+        self, name: str, space: Space, values: NDArray, sidecar: Mapping[str, Any], fill: float = 0
+    ) -> str:
+        """A volume a network. The sidecar gives at least ``Description`` and ``Units``."""
+        space.write_maps(self.path(name), values, fill=fill)
+        self.json(str(sidecar_of(name)), sidecar)
+        return str(self.path(name))
+
+    def statistic(
+        self, name: str, statistic: str, space: Space, values: NDArray, about: Mapping[str, Any]
+    ) -> str:
+        description, units = STATISTICS[statistic]
+        sidecar = {**about, "Description": description, "Units": units}
+        return self.maps(name, space, values, sidecar, fill=units == "probability")
+
+    def table(
+        self, name: str, header: Sequence[str], rows: Iterable[Iterable[Any]], sidecar: Mapping[str, Any]
+    ) -> str:
+        with self.path(name).open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+            writer.writerow(header)
+            writer.writerows(
+                ["n/a" if value is None or value != value else value for value in row] for row in rows
+            )
+        self.json(str(sidecar_of(name)), sidecar)
+        return str(self.path(name))

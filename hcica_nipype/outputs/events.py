@@ -1,0 +1,115 @@
+"""Each network's correlation with the task, from BIDS events files."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.errors import InputError
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.stats.correlation import correlations, task_regressor
+from hcica_nipype.study.records import RunRecord
+from hcica_nipype.tables.table import read_table
+
+ALL_EVENTS = "(all)"
+
+
+@dataclass(frozen=True)
+class RunCorrelation:
+    subject: int
+    """Its row in the design."""
+    run: int
+    """Within the subject, from 0."""
+    trial_type: str
+    r: NDArray
+    """(q,)"""
+
+
+def _read_events(path: str) -> tuple[NDArray, NDArray, NDArray]:
+    """Onsets, durations (0 if unknown) and trial types (empty if unknown)."""
+    table = read_table(path, ("onset",))
+    if not table.rows:
+        raise InputError(f"{path}: has no events. Add a row for each.")
+    onsets, durations = (np.array(table.numbers(table.find(name) or name)) for name in ("onset", "duration"))
+    if not np.isfinite(onsets).all() or np.isinf(durations).any() or (durations < 0).any():
+        raise InputError(f"{path}: an event has no onset, or a negative duration. Fix or delete its row.")
+    types = [""] * len(onsets)
+    if column := table.find("trial_type"):
+        types = ["" if (cell := table.cell(row, column)).missing else cell.text for row in table.rows]
+    if ALL_EVENTS in types:
+        raise InputError(f"{path}: the trial type {ALL_EVENTS} would be taken for all events. Rename it.")
+    return onsets, np.nan_to_num(durations), np.array(types)
+
+
+def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDArray]:
+    """r (q,) by trial type, for `courses` (all volumes, q)."""
+    if not run.repetition_time:
+        raise InputError(f"{path}: its run has no repetition time. Give RepetitionTime in a JSON sidecar.")
+    onsets, durations, types = _read_events(path)
+    seconds = run.n_volumes * run.repetition_time
+    if np.median(onsets) >= seconds:
+        raise InputError(
+            f"{path}: most events begin after the run's end, at {seconds:g} s. Give onsets in seconds, and "
+            "check the repetition time."
+        )
+    # The middle of a volume is where fMRIPrep's slice timing puts it, and where an uncorrected one is on average.
+    times = (run.kept + 0.5) * run.repetition_time
+    chosen = {ALL_EVENTS: np.ones(len(types), bool)} | {n: types == n for n in set(types.tolist()) - {""}}
+    regressors = np.array([task_regressor(onsets[own], durations[own], times) for own in chosen.values()])
+    by_type = zip(chosen, correlations(courses[run.kept].T, regressors).T, strict=True)
+    found = {name: r for name, r in by_type if not np.isnan(r).all()}
+    if not found:
+        raise InputError(f"{path}: the task does not vary over the volumes that were kept. Check the onsets.")
+    return dict(sorted(found.items(), key=lambda item: _type_order(item[0])))
+
+
+def _type_order(name: str) -> tuple[bool, str]:
+    return name != ALL_EVENTS, name
+
+
+def run_correlations(
+    analysis: Analysis, events_files: Sequence[Sequence[str | None]]
+) -> tuple[list[RunCorrelation], list[str]]:
+    """The correlations of every run with usable events, and notices of the runs that were left out."""
+    subjects = analysis.sample.subjects
+    wanted = [len(subject.runs) for subject in subjects]
+    given = list(map(len, events_files))
+    if given != wanted:
+        raise InputError(
+            f"events_files has {given} entries for the subjects, who have {wanted} runs. Give a file or None "
+            "for each run."
+        )
+    found = []
+    notices = []
+    for index, (subject, courses) in enumerate(zip(subjects, analysis.fit.time_courses, strict=True)):
+        for number, (run, own) in enumerate(subject.by_run(courses)):
+            if not (path := events_files[index][number]):
+                continue
+            try:
+                by_type = _correlate_run(path, run, own)
+            except InputError as error:
+                notices.append(f"Left out of the task correlations: {error.problems[0]}")
+            else:
+                found += [RunCorrelation(index, number, name, r) for name, r in by_type.items()]
+    return found, list(dict.fromkeys(notices))
+
+
+def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tuple]:
+    """Network (from 1), trial type, factor, level, subjects, mean and SD. A subject's runs are averaged first."""
+    runs: dict[str, dict[int, list[NDArray]]] = defaultdict(lambda: defaultdict(list))
+    for one in found:
+        runs[one.trial_type][one.subject].append(one.r)
+    groups: dict[tuple[str | None, str | None], NDArray] = {(None, None): np.ones(len(design.subjects), bool)}
+    for factor, levels in design.levels.items():
+        groups |= {(factor, level): np.array(design.covariates[factor]) == level for level in levels}
+    for name in sorted(runs, key=_type_order):
+        means = np.array([np.mean(own, axis=0) for own in runs[name].values()])
+        for network, r in enumerate(means.T, 1):
+            for group, members in groups.items():
+                values = r[members[list(runs[name])] & ~np.isnan(r)]
+                mean = values.mean() if len(values) else None
+                spread = values.std(ddof=1) if len(values) > 1 else None
+                yield network, name, *group, len(values), mean, spread

@@ -1,0 +1,65 @@
+"""The record of an analysis. It holds no times and nothing of the environment, so equal runs give equal files."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from hcica_nipype import __version__
+from hcica_nipype.files import checksum
+from hcica_nipype.outputs.stored_fit import Analysis
+
+_LIBRARIES = ("nipype", "nibabel", "numpy", "scipy", "numba", "pandas", "formulaic", "nilearn")
+
+
+def dataset_description(study: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        "Name": "Hierarchical covariate ICA",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
+        "SourceDatasets": [{"URL": Path(study["source"]).as_uri()}],
+    }
+
+
+def provenance(
+    analysis: Analysis,
+    *,
+    study: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    files: Sequence[str],
+    notices: Sequence[str],
+    significant: Mapping[str, list[int]],
+) -> dict[str, Any]:
+    fit = analysis.fit
+    sample = analysis.sample
+    checksums = {str(path): checksum(path) for path in files}
+    subjects = {}
+    for subject in sample.subjects:
+        subjects[f"sub-{subject.label}"] = runs = [asdict(run) for run in subject.runs]
+        for run in runs:
+            checksums |= run.pop("checksums")
+    versions = {name: metadata.version(name) for name in _LIBRARIES}
+    return {
+        "versions": {"hcica-nipype": __version__, "python": platform.python_version(), **versions},
+        "study": {**study, "formula": analysis.design.formula},
+        "settings": settings,
+        "seeds": {"random_seed": settings["random_seed"]},
+        "fit": {
+            "model": fit.settings.model,
+            "n_subjects": len(sample.subjects),
+            "n_voxels": fit.population.shape[1],
+            "n_components": len(fit.population),
+            "iterations": len(fit.change),
+            "converged": fit.converged,
+            "log_likelihood": fit.log_likelihood.tolist(),
+            "variance_explained": analysis.variance_explained.round(5).tolist(),
+        },
+        "significant_voxels": significant,
+        "warnings": list(fit.warnings),
+        "notices": list(dict.fromkeys([*notices, *sample.notices])),
+        "subjects": subjects,
+        "inputs": [{"path": path, "sha256": digest} for path, digest in checksums.items()],
+    }

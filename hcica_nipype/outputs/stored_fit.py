@@ -1,0 +1,137 @@
+"""A fit with all that is needed to question it, and its stored form."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype import __version__
+from hcica_nipype.design.design import Design
+from hcica_nipype.errors import InputError
+from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.mixture import Mixture
+from hcica_nipype.model.result import FirstStage, Fit
+from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.settings import FitSettings
+from hcica_nipype.spaces.kinds import space_from_arrays
+from hcica_nipype.study.records import Sample, SubjectRecord
+
+FORMAT_VERSION = 1
+"""Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
+
+# The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
+_KIND = "hc-ICA fit"
+_ARRAYS = (
+    "population",
+    "activation",
+    "effects",
+    "weights",
+    "own_share",
+    "subject_variance",
+    "log_likelihood",
+    "change",
+)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    fit: Fit
+    design: Design
+    sample: Sample
+    variance_explained: NDArray
+    """(q,) of the starting maps, which fix the networks' order."""
+    start_settings: dict[str, int]
+    """``n_starts`` and ``random_seed``; empty if the user gave the starting maps."""
+    stability: dict[str, NDArray] | None = None
+
+
+def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    header = {
+        "subjects": [asdict(subject) for subject in sample.subjects],
+        "cleaning": sample.cleaning,
+        "automatic_order": sample.automatic_order,
+        "notices": list(sample.notices),
+    }
+    arrays = {"evidence": sample.evidence, "kept_columns": sample.kept_columns}
+    return header, arrays | (sample.space.to_arrays() if sample.space else {})
+
+
+def sample_from_parts(header: dict[str, Any], arrays: dict[str, NDArray]) -> Sample:
+    return Sample(
+        subjects=tuple(map(SubjectRecord.from_dict, header["subjects"])),
+        space=space_from_arrays(arrays),
+        kept_columns=arrays["kept_columns"],
+        cleaning=header["cleaning"],
+        evidence=arrays["evidence"],
+        automatic_order=header["automatic_order"],
+        notices=tuple(header["notices"]),
+    )
+
+
+def save_analysis(path: str | Path, analysis: Analysis) -> None:
+    fit = analysis.fit
+
+    def networks() -> Iterator[NDArray]:
+        for maps in fit.unmixed:
+            yield maps
+            release(maps)
+
+    sample, arrays = sample_to_parts(analysis.sample)
+    header = {
+        "format_version": FORMAT_VERSION,
+        "written_by": f"hcica-nipype {__version__}",
+        "settings": asdict(fit.settings),
+        "start_settings": analysis.start_settings,
+        "converged": fit.converged,
+        "warnings": list(fit.warnings),
+        "design": analysis.design.to_dict(),
+        "sample": sample,
+    }
+    arrays |= {name: getattr(fit, name) for name in _ARRAYS}
+    arrays |= {f"mixture_{name}": value for name, value in vars(fit.mixture).items()}
+    arrays |= {f"blind_{name}": value for name, value in vars(fit.first_stage).items()}
+    arrays |= {
+        "time_courses": np.concatenate(fit.time_courses),
+        "variance_explained": analysis.variance_explained,
+    }
+    arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
+    write_archive(
+        path,
+        _KIND,
+        header,
+        {**arrays, "responses": Streamed(fit.unmixed.shape, fit.unmixed.dtype, networks())},
+    )
+
+
+def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
+    """With `mapped`, the subjects' maps stay on disk until they are used."""
+    header, arrays = read_archive(path, _KIND, mapped="responses" if mapped else None)
+    if header["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
+            f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
+        )
+
+    def named(prefix: str) -> dict[str, NDArray]:
+        return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+
+    sample = sample_from_parts(header["sample"], arrays)
+    ends = np.cumsum([subject.n_kept for subject in sample.subjects])
+    fit = Fit(
+        settings=FitSettings(**header["settings"]),
+        unmixed=arrays["responses"],
+        mixture=Mixture(**named("mixture_")),
+        first_stage=FirstStage(**named("blind_")),
+        time_courses=np.split(arrays["time_courses"], ends[:-1]),
+        converged=header["converged"],
+        warnings=tuple(header["warnings"]),
+        **{name: arrays[name] for name in _ARRAYS},
+    )
+    scores = named("stability_")
+    design = Design.from_dict(header["design"])
+    return Analysis(
+        fit, design, sample, arrays["variance_explained"], header["start_settings"], scores or None
+    )

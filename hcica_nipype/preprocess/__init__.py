@@ -1,0 +1,1 @@
+"""Confounds, cleaning and scaling. Internal."""

@@ -1,0 +1,223 @@
+"""From a run's confounds table and a strategy to regressors and the volumes to keep."""
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import open_input, read_json
+from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, DRIFT_SECONDS, N_COMPCOR, Denoising
+from hcica_nipype.runs import Run
+
+__all__ = ["DEFAULT_STRATEGY", "Denoising", "Nuisance", "load_confounds"]
+
+_MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
+_DISPLACEMENT = "framewise_displacement"
+_COLUMNS = {
+    "motion": _MOTION,
+    "motion6": _MOTION,
+    "wmcsf": ("white_matter", "csf"),
+    "acompcor": (),
+    "gsr": ("global_signal",),
+}
+_MISSING = {"n/a", "na", "nan", ""}
+
+
+@dataclass(frozen=True, eq=False)
+class Nuisance:
+    regressors: np.ndarray
+    """(T, c) float64, finite, without an intercept. They may be collinear."""
+    keep: np.ndarray
+    """(T,) bool."""
+    names: list[str]
+    displacement: np.ndarray | None
+    """(T,) framewise displacement in mm; 0 for the first volume."""
+    notices: list[str]
+
+
+def _key(name: str) -> str:
+    """One spelling for a column's name in all versions of fMRIPrep: RotX and rot_x, X and trans_x."""
+    key = re.sub(r"[\s_-]", "", name.lower())
+    return f"trans{key}" if key in ("x", "y", "z") else key
+
+
+class _Table:
+    """A confounds table. Only the columns asked for are read as numbers."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with open_input(path) as file:
+            content = file.read()
+        encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        text = content.decode(encoding, errors="replace")
+        lines = [line for line in text.splitlines() if line.strip("\t,; ")]
+        if not lines or "\0" in text:
+            raise InputError(f"{path}: is not a text table. Save the confounds as TSV or CSV.")
+        separator = next((mark for mark in "\t;," if mark in lines[0]), None)
+        try:
+            rows = list(csv.reader(lines, delimiter=separator)) if separator else [x.split() for x in lines]
+        except csv.Error as error:
+            raise InputError(f"{path}: is not a text table ({error}). Save it as TSV or CSV.") from None
+        self.names, *self.rows = rows
+        self.keys = [_key(name) for name in self.names]
+
+    def __contains__(self, name: str) -> bool:
+        return _key(name) in self.keys
+
+    def check_shape(self, bold: Path, n_volumes: int) -> None:
+        if len(self.rows) != n_volumes:
+            raise InputError(
+                f"{self.path}: has {len(self.rows)} rows below its header, but {bold.name} has {n_volumes} "
+                "volumes. Give this run's own table; if volumes were cut from the image, cut the same rows."
+            )
+        for number, row in enumerate(self.rows, 1):
+            if len(row) != len(self.names):
+                raise InputError(
+                    f"{self.path}: the row of volume {number} has {len(row)} cells, but the header has "
+                    f"{len(self.names)}. Fix that row, or copy the file again."
+                )
+
+    def numbered(self, stem: str) -> list[str]:
+        """The names of the columns stem00, stem01, ..., in the order of their numbers."""
+        pattern = re.compile(_key(stem) + "([0-9]*)")
+        found = [(pattern.fullmatch(key), name) for key, name in zip(self.keys, self.names, strict=True)]
+        return [name for _, name in sorted((int(match[1] or 0), name) for match, name in found if match)]
+
+    def column(self, name: str, first: float | None = None) -> np.ndarray:
+        """A column's numbers. Only the first may be missing: it becomes `first`, or else the second."""
+        if self.keys.count(_key(name)) > 1:
+            raise InputError(f"{self.path}: has more than one column for {name}. Keep one.")
+        index = self.keys.index(_key(name))
+        cells = [row[index].strip() for row in self.rows]
+        if cells[0].lower() in _MISSING:
+            cells[0] = cells[1 % len(cells)] if first is None else str(first)
+        values = np.array([_number(cell) for cell in cells])
+        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+            raise InputError(
+                f"{self.path}: column {self.names[index]} has '{cells[bad[0]]}' for volume {bad[0] + 1}, "
+                "where a number is needed. Fix the table, or choose a --denoise without that column."
+            )
+        return values
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return np.nan
+
+
+def load_confounds(run: Run, denoising: Denoising, n_volumes: int) -> Nuisance:
+    """The regressors of one run, and which of its volumes to keep."""
+    if not denoising.active:
+        return _no_denoising(run, n_volumes)
+    if run.confounds is None:
+        raise InputError(
+            f"{run.bold}: has no confounds table, which --denoise {denoising} needs. "
+            "Supply the table, or use --denoise none."
+        )
+    table = _Table(run.confounds)
+    plain = [name for part in denoising.parts for name in _COLUMNS[part]]
+    needed = plain if denoising.scrub is None else [*plain, _DISPLACEMENT]
+    if absent := [name for name in needed if name not in table]:
+        raise InputError(
+            f"{table.path}: has no column {', '.join(absent)}, which --denoise {denoising} needs. "
+            "Name the columns in the first row as fMRIPrep does, or choose another --denoise."
+        )
+    table.check_shape(run.bold, n_volumes)
+
+    notices: list[str] = []
+    columns = {name: table.column(name) for name in plain}
+    if "motion" in denoising.parts:
+        for name in _MOTION:
+            columns |= _expansions(table, name, columns[name])
+    if "acompcor" in denoising.parts:
+        columns |= {name: table.column(name) for name in _compcor_names(table, run, notices)}
+    cosines = {name: table.column(name) for name in table.numbered("cosine")}
+    columns |= cosines or _cosines(run, n_volumes)
+
+    keep = np.ones(n_volumes, bool)
+    for name in table.numbered("non_steady_state_outlier"):
+        keep &= table.column(name) == 0
+    if denoising.scrub is None:
+        displacement = _displacement_if_sound(table, notices)
+    else:
+        displacement = table.column(_DISPLACEMENT, first=0)
+        keep &= displacement <= denoising.scrub
+    regressors = np.column_stack([np.empty((n_volumes, 0)), *columns.values()])
+    return Nuisance(regressors, keep, list(columns), displacement, notices)
+
+
+def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
+    """The table serves only the report here, so a fault in it does not stop the analysis."""
+    displacement = None
+    notices: list[str] = []
+    if run.confounds is not None:
+        try:
+            table = _Table(run.confounds)
+            table.check_shape(run.bold, n_volumes)
+            displacement = _displacement_if_sound(table, notices)
+        except InputError as error:
+            notices.append(f"Motion will not be reported for {error}")
+    return Nuisance(np.empty((n_volumes, 0)), np.ones(n_volumes, bool), [], displacement, notices)
+
+
+def _displacement_if_sound(table: _Table, notices: list[str]) -> np.ndarray | None:
+    try:
+        return table.column(_DISPLACEMENT, first=0) if _DISPLACEMENT in table else None
+    except InputError:
+        notices.append(f"{table.path}: {_DISPLACEMENT} is not all numbers, so motion will not be reported.")
+        return None
+
+
+def _expansions(table: _Table, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
+    """The backward difference and both squares: the table's where it has them."""
+    difference = np.diff(values, prepend=values[0])
+    computed = {
+        f"{name}_derivative1": difference,
+        f"{name}_power2": values**2,
+        f"{name}_derivative1_power2": difference**2,
+    }
+    return {key: table.column(key, first=own[0]) if key in table else own for key, own in computed.items()}
+
+
+def _compcor_names(table: _Table, run: Run, notices: list[str]) -> list[str]:
+    """The leading aCompCor columns of the combined mask."""
+    names = table.numbered("a_comp_cor")
+    sidecar = run.confounds_json or table.path.with_suffix(".json")
+    # Some versions number the components of three masks in one series, in an order that changed. Later
+    # ones call those of the separate masks c_comp_cor and w_comp_cor.
+    if not table.numbered("c_comp_cor") and not table.numbered("w_comp_cor"):
+        if run.confounds_json or sidecar.exists():
+            described = {_key(k): v for k, v in read_json(sidecar).items() if isinstance(v, dict)}
+            names = [name for name in names if described.get(_key(name), {}).get("Mask") == "combined"]
+        elif len(names) > N_COMPCOR:
+            raise InputError(
+                f"{table.path}: only {sidecar.name} can tell the masks of its aCompCor columns apart, "
+                "and that file is missing. Restore it, or use wmcsf in place of acompcor."
+            )
+    if not names:
+        raise InputError(
+            f"{table.path}: has no a_comp_cor column of the combined white-matter and CSF mask. "
+            "Use wmcsf in place of acompcor."
+        )
+    if len(names) < N_COMPCOR:
+        notices.append(
+            f"{table.path}: has only {len(names)} of {N_COMPCOR} aCompCor components; all are used."
+        )
+    return names[:N_COMPCOR]
+
+
+def _cosines(run: Run, n_volumes: int) -> dict[str, np.ndarray]:
+    """The discrete cosines whose period is at least `DRIFT_SECONDS`."""
+    if run.repetition_time is None:
+        raise InputError(
+            f"{run.bold}: drift cannot be removed: the confounds have no cosine columns and the repetition "
+            "time is unknown. Set it in the header, or as RepetitionTime in a JSON sidecar."
+        )
+    order = min(n_volumes - 1, int(2 * n_volumes * run.repetition_time / DRIFT_SECONDS))
+    phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes
+    return {f"cosine{k:02d}": np.sqrt(2 / n_volumes) * np.cos((k + 1) * phase) for k in range(order)}

@@ -1,0 +1,1 @@
+"""Voxels in NIfTI images. Internal."""

@@ -1,0 +1,127 @@
+"""Voxel grids, and moving values from one to another."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+from math import prod
+
+import numpy as np
+from nibabel.affines import apply_affine, voxel_sizes
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
+
+TOLERANCE = 0.01
+"""In voxels. Centres nearer than this are the same: headers hold affines in float32 or as quaternions."""
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A box of voxels, and the affine from its indices to millimetres."""
+
+    shape: tuple[int, ...]
+    affine: np.ndarray
+
+    def __str__(self) -> str:
+        sizes = "×".join(f"{size:.3g}" for size in voxel_sizes(self.affine))
+        return f"{'×'.join(map(str, self.shape))} voxels of {sizes} mm"
+
+    @property
+    def size(self) -> int:
+        return prod(self.shape)
+
+    @property
+    def key(self) -> tuple[float, ...]:
+        """Hashable and sortable; equal for grids that are stored alike."""
+        return (self.size, *self.shape, *self.affine.ravel().tolist())
+
+    @cached_property
+    def orientation(self) -> np.ndarray:
+        return io_orientation(self.affine)
+
+    @cached_property
+    def canonical(self) -> "Grid":
+        """The same voxels, with the axes flipped and swapped to lie closest to RAS."""
+        shape = tuple(self.shape[axis] for axis in np.argsort(self.orientation[:, 0]))
+        return Grid(shape, self.affine @ inv_ornt_aff(self.orientation, self.shape))
+
+    def matches(self, other: "Grid") -> bool:
+        """Whether both have the same voxels, in whatever orientation."""
+        first = self.canonical
+        second = other.canonical
+        if first.shape != second.shape:
+            return False
+        corners = np.array(list(product(*[(0, n - 1) for n in first.shape])))
+        moved = apply_affine(np.linalg.solve(second.affine, first.affine), corners)
+        return bool(np.abs(moved - corners).max() <= TOLERANCE)
+
+
+def commonest_grid(grids: Iterable[Grid]) -> Grid:
+    """The grid that most share, in its commonest orientation. A tie goes to the one with fewest voxels."""
+    grids = list(grids)
+    counts = Counter(grid.key for grid in grids)
+    distinct = {grid.key: grid for grid in grids}
+    families: list[list[Grid]] = []
+    for key in sorted(distinct, key=lambda key: (-counts[key], key)):
+        for family in families:
+            if family[0].matches(distinct[key]):
+                family.append(distinct[key])
+                break
+        else:
+            families.append([distinct[key]])
+    return min(families, key=lambda f: (-sum(counts[grid.key] for grid in f), f[0].canonical.key))[0]
+
+
+def move_voxels(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
+    """Bring a boolean volume to another grid: a voxel is in where the interpolated volume reaches a half."""
+    if source.matches(target):
+        return apply_orientation(voxels, ornt_transform(source.orientation, target.orientation))
+    from scipy.ndimage import affine_transform
+
+    # Canonical grids on both sides, so that rounding cannot depend on how either was stored.
+    values = apply_orientation(voxels, source.orientation).astype(np.float32)
+    matrix = np.linalg.solve(source.canonical.affine, target.canonical.affine)
+    shape = target.canonical.shape
+    share = affine_transform(values, matrix, output_shape=shape, order=1, mode="nearest")
+    in_view = affine_transform(
+        np.ones_like(values), matrix, output_shape=shape, order=0, mode="grid-constant"
+    )
+    return move_voxels((share >= 0.499) & (in_view > 0), target.canonical, target)
+
+
+class Sampler:
+    """Takes the values at some points (V × 3, in mm) from volumes on one grid.
+
+    `sources` indexes the voxels needed in a flat volume (x fastest). Where every point is a voxel's centre
+    they are the answer, and `weights` is None. Otherwise the answer is `weights` (sparse, trilinear) times
+    their values. `outside` marks the points beyond the field of view, whose answer means nothing.
+    """
+
+    def __init__(self, grid: Grid, points: np.ndarray) -> None:
+        position = apply_affine(np.linalg.inv(grid.affine), points)
+        last = np.array(grid.shape) - 1
+        self.outside = ((position < -0.5 - TOLERANCE) | (position > last + 0.5 + TOLERANCE)).any(axis=1)
+        position = np.clip(position, 0, last)
+        nearest = np.rint(position)
+        on_centre = np.abs(position - nearest) <= TOLERANCE
+        strides = np.array([1, grid.shape[0], grid.shape[0] * grid.shape[1]])
+        self.weights = None
+        if on_centre.all():
+            self.sources = nearest.astype(np.intp) @ strides
+            return
+        from scipy.sparse import csr_array
+
+        position = np.where(on_centre, nearest, position)
+        low = position.astype(np.intp)
+        fraction = position - low
+        corners = np.array(list(product((0, 1), repeat=3)))
+        weights = np.stack([np.where(c, fraction, 1 - fraction).prod(axis=1) for c in corners], axis=1)
+        # A stored weight of zero would still carry a neighbour's NaN.
+        rows, corner = np.nonzero(weights)
+        self.sources, columns = np.unique(
+            (low @ strides)[rows] + (corners @ strides)[corner], return_inverse=True
+        )
+        self.weights = csr_array(
+            (weights[rows, corner].astype(np.float32), (rows, columns)),
+            shape=(len(points), len(self.sources)),
+        )

@@ -1,0 +1,1 @@
+"""Regression, tests and corrections: arrays in, arrays out. Internal."""

@@ -1,0 +1,106 @@
+"""Freedman-Lane permutations of a weighted regression, for one network and one hypothesis."""
+
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.stats.tfce import tfce
+
+BATCH = 12
+"""Permutations that share one pass over the residuals."""
+
+_WIDTH = 128  # voxels in a block
+_STREAM = 0x7065726D  # keeps these draws apart from others with the same seed
+_TIE = 1e-6  # relative. A permutation that leaves the design as it is must count, however it was rounded.
+
+
+def draw_permutations(n_subjects: int, seed: int, numbers: Iterable[int]) -> NDArray:
+    """(len(numbers), subjects). Each depends on the seed and on its own number alone."""
+    return np.array([np.random.default_rng([seed, _STREAM, n]).permutation(n_subjects) for n in numbers])
+
+
+def corrected_p(observed: NDArray, maxima: NDArray) -> NDArray:
+    """(1 + the number of null `maxima` (n,) that reach each `observed` value) / (1 + n)."""
+    below = np.searchsorted(np.sort(maxima), observed * (1 - _TIE))
+    return (1 + len(maxima) - below) / (1 + len(maxima))
+
+
+def _basis(centred: NDArray, roots: NDArray, hypothesis: NDArray) -> NDArray:
+    """Orthonormal (subjects, p + 1): the whitened reduced model, then what the `hypothesis` (k, p) adds."""
+    design = roots * np.column_stack([np.ones(len(centred)), centred])
+    size = np.linalg.norm(design, axis=0)
+    basis, triangle = np.linalg.qr(design / size)
+    # The estimates of the hypothesis are tested' basis' y.
+    tested = np.linalg.solve(triangle.T, (np.pad(hypothesis, ((0, 0), (1, 0))) / size).T)
+    rotation, scale = np.linalg.qr(tested, mode="complete")
+    rotation[:, 0] *= np.sign(scale[0, 0])
+    return basis @ rotation[:, ::-1]
+
+
+class FreedmanLane:
+    """Permutes the whitened residuals of the model in which the hypothesis holds.
+
+    Parameters
+    ----------
+    maps, centred, weights
+        (subjects, voxels), (subjects, p) and (subjects,).
+    hypothesis
+        A contrast (p,) for a two-sided t test, or several (k, p) for an F test.
+    neighbours
+        A space's table of them. Without it there is no TFCE.
+    """
+
+    def __init__(
+        self,
+        maps: NDArray,
+        centred: NDArray,
+        weights: NDArray,
+        hypothesis: NDArray,
+        neighbours: NDArray | None,
+    ) -> None:
+        n_subjects, self._n_voxels = maps.shape
+        self._signed = hypothesis.ndim == 1
+        self._tested = len(np.atleast_2d(hypothesis))
+        self._neighbours = neighbours
+        roots = np.sqrt(weights, dtype=np.float64)[:, None]
+        self._basis = _basis(centred, roots, np.atleast_2d(hypothesis))
+        reduced = self._basis[:, : -self._tested]
+        self._residuals = np.zeros((-(-self._n_voxels // _WIDTH), n_subjects, _WIDTH), np.float32)
+        maps = np.asarray(maps)
+        for block, first in zip(self._residuals, range(0, self._n_voxels, _WIDTH), strict=True):
+            scaled = roots * maps[:, first : first + _WIDTH]
+            block[:, : scaled.shape[1]] = scaled - reduced @ (reduced.T @ scaled)
+        if not np.isfinite(self._residuals.sum(dtype=np.float64)):
+            raise InputError("The subjects' maps or weights hold NaN or infinity. Fit the model again.")
+
+    def heights(self, permutations: NDArray) -> NDArray:
+        """(n, voxels) t, or the root of F, when subject i takes the residual of subject ``permutations[:, i]``."""
+        from hcica_nipype.kernels.permuting import permuted_heights
+
+        # Moving the design's rows the opposite way is the same, and leaves the data in place.
+        bases = np.ascontiguousarray(self._basis[np.argsort(permutations, axis=1)].transpose(0, 2, 1))
+        out = np.empty((len(bases), len(self._residuals) * _WIDTH), np.float32)
+        permuted_heights(self._residuals, bases, self._tested, self._signed, out)
+        return out[:, : self._n_voxels]
+
+    def scores(self, heights: NDArray) -> list[NDArray]:
+        """|height| and, with neighbours, its TFCE."""
+        return [np.abs(heights)] + ([] if self._neighbours is None else [tfce(heights, self._neighbours)])
+
+    def observed(self) -> NDArray:
+        """(kinds, voxels) the unpermuted |height| and, with neighbours, its TFCE."""
+        return np.array(self.scores(self.heights(np.arange(len(self._basis))[None])[0]), np.float64)
+
+    def maxima(self, permutations: NDArray, threads: int = 1) -> NDArray:
+        """(kinds, n) the largest of each score under each permutation."""
+
+        def of_batch(first: int) -> list[list[float]]:
+            batch = self.heights(permutations[first : first + BATCH])
+            return [[scores.max() for scores in self.scores(heights)] for heights in batch]
+
+        with ThreadPoolExecutor(threads) as pool:
+            batches = list(pool.map(of_batch, range(0, len(permutations), BATCH)))
+        return np.concatenate(batches, dtype=np.float64).T

@@ -1,0 +1,56 @@
+"""Wald tests of one network's effects. Every array is (voxels,)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hcica_nipype.stats.regression import Estimates, Regression
+
+_SMALLEST_P = 1e-300
+
+
+def _z_from_tail(tail: NDArray) -> NDArray:
+    return -special.ndtri(np.clip(tail, _SMALLEST_P, 1 - 1e-16))
+
+
+def t_test(regression: Regression, estimates: Estimates, contrast: NDArray) -> dict[str, NDArray]:
+    """Effect, variance, t, the z of equal tail, and two-sided p, with N - p - 1 degrees of freedom."""
+    effect = contrast @ estimates.effects
+    variance = contrast @ regression.covariance @ contrast * estimates.variance
+    t = effect / np.sqrt(variance)
+    tail = np.maximum(special.stdtr(regression.dof, -np.abs(t)), _SMALLEST_P)
+    return {
+        "effect": effect,
+        "variance": variance,
+        "t": t,
+        "z": np.sign(t) * _z_from_tail(tail),
+        "p": 2 * tail,
+    }
+
+
+def f_statistic(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> NDArray:
+    return (regression.standardised(estimates.effects, columns) ** 2).mean(axis=0) / estimates.variance
+
+
+def f_test(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> dict[str, NDArray]:
+    """F for all of a term's `columns` being zero, the z of equal upper tail, and p."""
+    f = f_statistic(regression, estimates, columns)
+    p = np.maximum(special.fdtrc(len(columns), regression.dof, f), _SMALLEST_P)
+    return {"F": f, "z": _z_from_tail(p), "p": p}
+
+
+def papers_z_test(
+    unmixed: NDArray, centred: NDArray, population: NDArray, effects: NDArray, contrast: NDArray
+) -> dict[str, NDArray]:
+    """The paper's test, less its stray 1/N: the population map counts as known, and the variance is over N.
+
+    It rejects too often in small samples. `unmixed` is (subjects, voxels) and `effects` (p, voxels).
+    """
+    residual = np.mean((unmixed - population - centred @ effects) ** 2, axis=0)
+    effect = contrast @ effects
+    variance = contrast @ Regression(centred).covariance @ contrast * residual
+    z = effect / np.sqrt(variance)
+    p = np.maximum(2 * special.ndtr(-np.abs(z)), _SMALLEST_P)
+    return {"effect": effect, "variance": variance, "t": z, "z": z, "p": p}

@@ -1,0 +1,1 @@
+"""Which runs, whose, with which covariates, and the checks of them. Internal."""

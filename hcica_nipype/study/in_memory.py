@@ -1,0 +1,137 @@
+"""The estimator's input: paths, images or arrays, with a table of covariates."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from nibabel.spatialimages import SpatialImage
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.runs import Run, Subject
+from hcica_nipype.spaces.kinds import find_space, find_space_of_images, load_space
+from hcica_nipype.spaces.space import Space
+from hcica_nipype.study.loading import LoadedRun, load_run
+from hcica_nipype.study.records import RunRecord
+
+
+@dataclass(frozen=True)
+class GivenRun:
+    data: Any
+    confounds: Any
+
+    @property
+    def is_path(self) -> bool:
+        return isinstance(self.data, str | os.PathLike)
+
+
+def _label(name: object) -> str:
+    return str(name).removeprefix("sub-")
+
+
+def _as_list(runs: Any) -> list[Any]:
+    return list(runs) if isinstance(runs, list | tuple) else [runs]
+
+
+def by_subject(
+    subjects: Any, covariates: Any, confounds: Any
+) -> tuple[dict[str, list[GivenRun]], pd.DataFrame]:
+    """Each subject's runs by its label, and the covariates with a row for each, in the same order."""
+    if isinstance(subjects, str | os.PathLike | SpatialImage):
+        raise InputError("Give a list with a run, or a list of runs, for each subject.")
+    if isinstance(covariates, str | os.PathLike):
+        raise InputError(
+            f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
+        )
+    named = isinstance(subjects, Mapping)
+    # By position from here on: a pandas column would be looked up by its own index.
+    subjects, confounds = (
+        one if one is None or isinstance(one, Mapping) else list(one) for one in (subjects, confounds)
+    )
+    keys: list[Any] = list(subjects if named else range(len(subjects)))
+    table = pd.DataFrame(index=keys) if covariates is None else pd.DataFrame(covariates)
+    ids = table.get("participant_id", table.index)
+    if not named and "participant_id" not in table and pd.api.types.is_integer_dtype(ids):
+        ids = range(1, len(table) + 1)  # row numbers name nobody
+    rows = [_label(name) for name in ids]
+    labels = [_label(key) for key in keys] if named else rows
+    if len(set(rows)) < len(rows) or len(set(labels)) < len(labels):
+        raise InputError("A subject is named twice. Give one row, and one list of runs, for each subject.")
+    if len(labels) != len(keys):
+        raise InputError(
+            f"There are {len(keys)} subjects but {len(rows)} rows of covariates. Give one row for each."
+        )
+    if absent := sorted(set(labels) - set(rows)):
+        raise InputError(
+            f"The covariates have no row for {', '.join(absent)}. Name the rows in participant_id."
+        )
+    runs = {}
+    for label, key in zip(labels, keys, strict=True):
+        data = _as_list(subjects[key])
+        try:
+            nuisance = [None] * len(data) if confounds is None else _as_list(confounds[key])
+            runs[label] = [GivenRun(*pair) for pair in zip(data, nuisance, strict=True)]
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"The confounds of sub-{label} do not match its runs. Give one array a run."
+            ) from None
+    return runs, table.iloc[[rows.index(label) for label in labels]]
+
+
+def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space | None, list[str]]:
+    """The space to read through, and notices. Arrays without a mask need none."""
+    every = [run for own in runs.values() for run in own]
+    if all(run.is_path for run in every) and not isinstance(given, SpatialImage):
+        subjects = [Subject(label, tuple(Run(Path(run.data)) for run in own)) for label, own in runs.items()]
+        return find_space(subjects, given)
+    if given is not None:
+        return load_space(given), []
+    is_image = [run.is_path or isinstance(run.data, SpatialImage) for run in every]
+    if all(is_image):
+        subjects = [Subject(label, tuple(Run(run.data) for run in own)) for label, own in runs.items()]
+        return find_space_of_images(subjects)
+    if any(is_image):
+        raise InputError(
+            "Some runs are images and some are arrays. Give the mask that the arrays were read with."
+        )
+    return None, []
+
+
+def loaded_runs(
+    runs: Mapping[str, list[GivenRun]], space: Space | None, dtype: np.dtype
+) -> Iterator[tuple[str, list[LoadedRun]]]:
+    """Read one subject at a time. The caller's arrays are left as they are."""
+    columns = np.argsort(space.public_order) if space else None
+    width = space.size if space else np.shape(next(iter(runs.values()))[0].data)[-1]
+
+    def load(label: str, run: GivenRun) -> LoadedRun:
+        if space and run.is_path:
+            loaded = load_run(Run(Path(run.data).absolute()), space, Denoising())
+        elif space and isinstance(run.data, SpatialImage):
+            series = space.read_series(run.data)
+            loaded = LoadedRun(series, RunRecord(len(series)))
+        else:
+            series = np.asarray(run.data)
+            if series.ndim != 2 or series.shape[1] != width:
+                raise InputError(
+                    f"A run of sub-{label} has shape {series.shape}. Give (volumes, {width} voxels)."
+                )
+            with np.errstate(invalid="ignore"):
+                series = np.subtract(series, series[0], dtype=np.result_type(series, dtype), order="C")
+            loaded = LoadedRun(
+                series if columns is None else series.take(columns, axis=1), RunRecord(len(series))
+            )
+        regressors = None
+        if run.confounds is not None:
+            regressors = np.column_stack([np.asarray(run.confounds, float)])
+            if len(regressors) != len(loaded.series) or not np.isfinite(regressors).all():
+                raise InputError(
+                    f"The confounds of sub-{label} need {len(loaded.series)} rows of finite numbers."
+                )
+        return replace(loaded, series=loaded.series.astype(dtype, copy=False), regressors=regressors)
+
+    return ((label, [load(label, run) for run in own]) for label, own in runs.items())

@@ -1,0 +1,90 @@
+"""What was read and how it was cleaned. These records travel with the data, from whitening into the fit."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.model.whitening import Reduced
+from hcica_nipype.spaces.space import Space
+
+
+@dataclass(frozen=True)
+class RunRecord:
+    n_volumes: int
+    dropped: list[int] = field(default_factory=list)
+    """Volumes, counted from 0, that were censored."""
+    regressors: list[str] = field(default_factory=list)
+    mean_displacement: float | None = None
+    """Framewise, in mm, over all volumes."""
+    repetition_time: float | None = None
+    entities: dict[str, str] = field(default_factory=dict)
+    bold: str | None = None
+    checksums: dict[str, str] = field(default_factory=dict)
+    """SHA-256 of each file that was read, by path."""
+
+    @property
+    def kept(self) -> NDArray:
+        return np.delete(np.arange(self.n_volumes), self.dropped)
+
+
+@dataclass(frozen=True)
+class SubjectRecord:
+    label: str
+    runs: tuple[RunRecord, ...]
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "SubjectRecord":
+        return cls(stored["label"], tuple(RunRecord(**run) for run in stored["runs"]))
+
+    @property
+    def n_kept(self) -> int:
+        return sum(run.n_volumes - len(run.dropped) for run in self.runs)
+
+    def by_run(self, courses: NDArray) -> Iterator[tuple[RunRecord, NDArray]]:
+        """Split the subject's time courses into (volumes, q) for each run, with NaN in dropped volumes."""
+        first = 0
+        for run in self.runs:
+            whole = np.full((run.n_volumes, courses.shape[1]), np.nan)
+            kept = run.kept
+            whole[kept] = courses[first : first + len(kept)]
+            first += len(kept)
+            yield run, whole
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """One subject's reduced data, with the record of its runs and the settings that cleaned them."""
+
+    reduced: Reduced
+    record: SubjectRecord
+    cleaning: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The subjects and the voxels of a fit."""
+
+    subjects: tuple[SubjectRecord, ...]
+    space: Space | None
+    """The voxels that all subjects can use. None for arrays that came without a mask."""
+    kept_columns: NDArray
+    """Which voxels of the input (bool) these are."""
+    cleaning: dict[str, Any]
+    """``denoise``, ``fwhm`` and ``voxel_scaling``."""
+    evidence: NDArray
+    """(subjects, n) Laplace evidence for 1 to n networks, NaN beyond a subject's rank."""
+    automatic_order: bool
+    notices: tuple[str, ...]
+
+    @property
+    def known_space(self) -> Space:
+        """The space, for whatever needs one."""
+        if self.space is None:
+            raise InputError(
+                "This fit was made from arrays without a mask, so it has no grid. Fit with a mask."
+            )
+        return self.space

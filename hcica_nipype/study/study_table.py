@@ -1,0 +1,213 @@
+"""Study tables: a row a run. HINT's covariate file, whose first column names the images, is one too."""
+
+import os
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from hcica_nipype.design.words import listing
+from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.runs import Run, Subject
+from hcica_nipype.study.bids import parse_name, sidecar_repetition_time
+from hcica_nipype.tables.cells import Cell
+from hcica_nipype.tables.ids import (
+    ID_COLUMNS,
+    IMAGE_SUFFIX,
+    SESSION_COLUMNS,
+    as_label,
+    bare_id,
+    loose,
+    named_subject,
+    select_labels,
+)
+from hcica_nipype.tables.sheets import Row
+from hcica_nipype.tables.table import Table
+
+_RUN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row that names an image. `entities` are its file name's, with the row's own session."""
+
+    row: Row
+    label: str
+    image: Cell
+    entities: dict[str, str]
+
+
+def list_entries(table: Table, notices: list[str]) -> list[Entry]:
+    """Every run in the table, with its subject's label. No image is looked at."""
+    id_column = table.find(*ID_COLUMNS)
+    bold = table.find("bold")
+    assert id_column is not None  # the header was found by it
+    if bold is None and not any(_is_image(table, table.peek(row, id_column)) for row in table.rows):
+        raise InputError(
+            f"{table.path} has no {'bold column' if table.rows else 'rows'}. A study table has "
+            "participant_id and bold, a row a run. For an fMRIPrep folder, give the folder as INPUT and "
+            "its table as --covariates."
+        )
+    session_column = table.find(*SESSION_COLUMNS)
+    problems = Problems()
+    entries = []
+    skipped = []
+    written: dict[str, dict[str, str]] = defaultdict(dict)
+    hint_ids = {} if bold else _ids_of_images([table.peek(row, id_column) for row in table.rows])
+    for row in table.rows:
+        with problems.collect():
+            remark = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
+            if remark or (image := table.cell(row, bold or id_column)).missing:
+                skipped.append(row.line)
+            else:
+                name = hint_ids[image.text] if hint_ids else _row_id(table.cell(row, id_column), image)
+                written[loose(as_label(name))].setdefault(name, f"{name!r} on line {row.line}")
+                session = table.cell(row, session_column) if session_column else None
+                entries.append(Entry(row, as_label(name), image, _entities(image, session)))
+    for spellings in (spellings for spellings in written.values() if len(spellings) > 1):
+        problems.add(
+            f"{table.path}: ids {listing(spellings.values())} are nearly the same. Spell them alike for one "
+            "subject, and with other letters or digits for two."
+        )
+    problems.raise_any()
+    if not entries:
+        raise InputError(f"{table.path} names no images. Add a row for each run.")
+    if skipped:
+        notices.append(f"{table.path}: lines {listing(skipped)} name no image and are left out.")
+    if crossed := [e.row.line for e in entries if loose(e.entities.get("sub", e.label)) != loose(e.label)]:
+        notices.append(
+            f"{table.path}: on lines {listing(crossed)} the id is not the sub- label of the image."
+        )
+    return entries
+
+
+def _is_image(table: Table, text: str) -> bool:
+    return bool(IMAGE_SUFFIX.search(text)) or os.path.isfile(table.path.parent / f"{text}.nii")
+
+
+def _ids_of_images(names: Sequence[str]) -> dict[str, str]:
+    """Without an id column: the ``sub-`` label, else the file's name, with its folders where those repeat."""
+    parts = {name: IMAGE_SUFFIX.sub("", name).replace("\\", "/").split("/") for name in names}
+    deepest = max(map(len, parts.values()))
+    depth = next(
+        (n for n in range(1, deepest) if len({(*p[-n:],) for p in parts.values()}) == len(parts)), deepest
+    )
+    return {
+        name: named_subject(name) or as_label("".join(parts[name][-depth:])) or str(number)
+        for number, name in enumerate(parts, 1)
+    }
+
+
+def _row_id(cell: Cell, image: Cell) -> str:
+    name = bare_id(cell.text)
+    if cell.missing:
+        raise InputError(f"{cell.place}: the id is missing. Give it on each of a subject's rows.")
+    if not as_label(name) or any(char.isalnum() and not as_label(char) for char in name):
+        raise InputError(f"{cell.place}: {cell.text!r} cannot name files. Use Latin letters and digits.")
+    in_file = named_subject(image.text)
+    return in_file if in_file and loose(in_file) == loose(name) else name
+
+
+def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
+    name = parse_name(file.text.replace("\\", "/").rpartition("/")[2])
+    entities = dict(name.entities) if name else {}
+    label = as_label(bare_id(session.text, "ses")) if session and not session.missing else ""
+    if session and not session.missing and not label:
+        raise InputError(
+            f"{session.place}: {session.text!r} cannot name files. Use Latin letters and digits."
+        )
+    if label and loose(label) != loose(entities.get("ses", "")):
+        entities["ses"] = label
+    return entities
+
+
+def select_entries(
+    entries: list[Entry], labels: Sequence[str], sessions: Sequence[str], task: str | None, space: str | None
+) -> list[Entry]:
+    """The runs that the selection options leave. Tasks and spaces come from the files' names."""
+    problems = Problems()
+    kept = entries
+    options = [
+        ("sub", "--participant-label", labels),
+        ("ses", "--session", sessions),
+        ("task", "--task", [task] if task else []),
+        ("space", "--space", [space] if space else []),
+    ]
+
+    def value(entry: Entry, key: str) -> str:
+        return entry.label if key == "sub" else entry.entities.get(key, "")
+
+    for key, option, wanted in (each for each in options if each[2]):
+        with problems.collect():
+            chosen = select_labels(wanted, {value(entry, key) for entry in entries} - {""}, key, option)
+            alike = {loose(label) for label in chosen}
+            kept = [entry for entry in kept if value(entry, key) and loose(value(entry, key)) in alike]
+    if not kept:
+        problems.add("No run fits all of the selection options. Leave one out.")
+    if problems.found:
+        raise InputError(*(f"{entries[0].image.path}: {problem}" for problem in problems.found))
+    return kept
+
+
+def table_subjects(table: Table, entries: Sequence[Entry], problems: Problems) -> tuple[Subject, ...]:
+    """The subjects by label, with those of their runs whose files are there; the rest are `problems`."""
+    runs: dict[str, list[Run]] = {entry.label: [] for entry in entries}
+    columns = {name: table.find(name) for name in ("confounds", "mask", "events")}
+    for entry in entries:
+        with problems.collect():
+            cells = {name: table.cell(entry.row, column) for name, column in columns.items() if column}
+            runs[entry.label].append(
+                _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
+            )
+    return tuple(Subject(label, _named_apart(runs[label])) for label in sorted(runs))
+
+
+def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
+    bold = _existing(entry.image, "", ".nii", ".nii.gz")
+    files = {name: _existing(cell, "") for name, cell in cells.items()}
+    sidecar = bold.with_name(IMAGE_SUFFIX.sub("", bold.name) + ".json")
+    described = files["confounds"].with_suffix(".json") if "confounds" in files else None
+    if "confounds" in cells:
+        ours = _entities(entry.image)
+        theirs = _entities(cells["confounds"])
+        for key in ("sub", "ses", "task", "acq", "dir", "run"):
+            if key in ours and key in theirs and loose(ours[key]) != loose(theirs[key]):
+                raise InputError(
+                    f"{cells['confounds'].place}: the confounds are of {key}-{theirs[key]} but the image "
+                    f"is of {key}-{ours[key]}. Give each run its own confounds."
+                )
+    return Run(
+        bold=bold,
+        confounds=files.get("confounds"),
+        confounds_json=described if described and os.path.lexists(described) else None,
+        mask=files.get("mask"),
+        events=files.get("events"),
+        repetition_time=sidecar_repetition_time(sidecar) if os.path.lexists(sidecar) else None,
+        entities={key: entry.entities[key] for key in _RUN_ENTITIES if key in entry.entities},
+    )
+
+
+def _existing(cell: Cell, *suffixes: str) -> Path:
+    """The file that a cell names, also with Windows' slashes or macOS's accents. A link is not followed."""
+    forms = [
+        cell.text,
+        *(unicodedata.normalize(form, cell.text.replace("\\", "/")) for form in ("NFC", "NFD")),
+    ]
+    for text in (form + suffix for suffix in suffixes for form in forms):
+        path = cell.path.parent / os.path.expanduser(text)
+        if os.path.lexists(path) and not os.path.isdir(path):
+            return path.parent.resolve() / path.name
+    raise InputError(f"{cell.place}: there is no file {cell.text}. Paths start at the table's folder.")
+
+
+def _named_apart(runs: list[Run]) -> tuple[Run, ...]:
+    """Runs in an order that the rows' order cannot change, numbered where their entities do not differ."""
+    runs = sorted(runs, key=lambda run: (run.entities.get("ses", ""), len(str(run.bold)), run.bold))
+    if len({str(run.entities).casefold() for run in runs}) == len(runs):
+        return tuple(runs)
+    numbered = [run.entities | {"run": str(number)} for number, run in enumerate(runs, 1)]
+    return tuple(
+        replace(run, entities={key: entities[key] for key in _RUN_ENTITIES if key in entities})
+        for run, entities in zip(runs, numbered, strict=True)
+    )

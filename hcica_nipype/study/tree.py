@@ -1,0 +1,121 @@
+"""The functional files of an fMRIPrep folder, by what their names say."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list
+from hcica_nipype.study.bids import comparable, list_folder, parse_name
+
+_KINDS = {
+    ("preproc", "bold", ".nii.gz"): "bold",
+    ("preproc", "bold", ".nii"): "bold",
+    ("preproc", "bold", ".json"): "sidecar",
+    ("brain", "mask", ".nii.gz"): "mask",
+    ("brain", "mask", ".nii"): "mask",
+    ("confounds", "timeseries", ".tsv"): "confounds",
+    ("confounds", "timeseries", ".json"): "confounds_json",
+}
+# Entities that say how a run was processed, not which run it is.
+PROCESSING = ("space", "cohort", "res", "den", "desc")
+# Entities that fMRIPrep leaves in some names of a run and drops from others.
+OPTIONAL = ("echo", "part")
+
+
+@dataclass(frozen=True)
+class File:
+    path: Path
+    kind: str
+    entities: dict[str, str]
+
+    @cached_property
+    def values(self) -> dict[str, str]:
+        """The entities, for comparing."""
+        return comparable(self.entities)
+
+    @cached_property
+    def run(self) -> frozenset[tuple[str, str]]:
+        """Equal for all files of one acquisition."""
+        return frozenset((k, v) for k, v in self.values.items() if k not in PROCESSING + OPTIONAL)
+
+    @property
+    def space(self) -> str:
+        """With its cohort, since each cohort has a template of its own. Empty for the native space."""
+        cohort = self.entities.get("cohort")
+        return self.entities.get("space", "") + (f":cohort-{cohort}" if cohort else "")
+
+    @property
+    def resolution(self) -> str:
+        return self.values.get("res", "native")
+
+
+def subject_labels(folder: Path) -> list[str]:
+    """The labels of the sub-* folders; refuses a folder that has none."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder. Give fMRIPrep's output folder.")
+    labels = [n[4:] for n in list_folder(folder) if n.startswith("sub-") and (folder / n).is_dir()]
+    if not labels:
+        raise InputError(f"{folder}: has no sub-* folders. {where_to_look(folder)}")
+    return labels
+
+
+def where_to_look(folder: Path) -> str:
+    """The remedy for a folder without preprocessed runs."""
+    inside = [
+        str(parent / name)
+        for parent in (folder, folder / "derivatives")
+        for name in list_folder(parent)
+        if name.lower().startswith("fmriprep") and (parent / name).is_dir()
+    ]
+    if inside:
+        return f"Give the fMRIPrep folder inside it: {' or '.join(inside)}."
+    return "Give the output folder of fMRIPrep run with --level full, or list your images in a study table."
+
+
+def scan(folder: Path, labels: Iterable[str]) -> tuple[list[File], list[str]]:
+    """The subjects' BOLD files, masks, sidecars and confounds, without phase images; and notices."""
+    files = []
+    misnamed = []
+    for label in labels:
+        subject = folder / f"sub-{label}"
+        sessions = [name for name in list_folder(subject) if name.startswith("ses-")]
+        for func in (subject / session / "func" for session in ("", *sessions)):
+            for name in list_folder(func):
+                parsed = parse_name(name)
+                if parsed is None or parsed.entities.get("sub") != label or not label.isalnum():
+                    if name.startswith("sub-") and "preproc" in name and name.endswith((".nii", ".nii.gz")):
+                        misnamed.append(str((func / name).relative_to(folder)))
+                    continue
+                entities = parsed.entities
+                kind = _KINDS.get((entities.get("desc", ""), parsed.suffix, parsed.extension))
+                if kind and entities.get("part", "mag") == "mag" and entities.get("rec") != "phase":
+                    files.append(File(func / name, kind, entities))
+    notice = f"Left out, as they are not BIDS names of their folder's subject: {brief_list(misnamed)}."
+    return files, [notice] if misnamed else []
+
+
+def own_file(bold: File, kind: str, files: Iterable[File]) -> Path | None:
+    """The one file of a kind that belongs to a BOLD file, among the files of its acquisition."""
+    spatial = kind in ("mask", "sidecar")
+    candidates = [
+        file
+        for file in files
+        if file.kind == kind
+        and (not spatial or (file.space, file.resolution) == (bold.space, bold.resolution))
+        and all(file.values[k] == bold.values[k] for k in OPTIONAL if k in file.values and k in bold.values)
+    ]
+
+    def distance(file: File) -> tuple[int, bool]:
+        keys = (file.entities.keys() | bold.entities.keys()) - set(PROCESSING)
+        return sum(file.entities.get(k) != bold.entities.get(k) for k in keys), file.path.suffix == ".nii"
+
+    least = min(map(distance, candidates), default=None)
+    nearest = [file.path for file in candidates if distance(file) == least]
+    if len(nearest) > 1:
+        raise InputError(
+            f"{bold.path}: {' and '.join(path.name for path in nearest)} both claim to be its "
+            f"{kind.replace('_json', ' sidecar')}. Remove the one that is not."
+        )
+    return nearest[0] if nearest else None

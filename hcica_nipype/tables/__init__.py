@@ -1,0 +1,1 @@
+"""CSV, TSV and workbooks as people save them. Internal."""

@@ -1,0 +1,235 @@
+"""The report, read as text and worked in a browser."""
+
+import html
+import json
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
+from hcica_nipype.interfaces.report import Report
+from hcica_nipype.interfaces.tables import ClusterTables
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.spaces.volumes.mask import Mask
+
+BUILDER = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "made_up_results.py"))
+made_up_results = BUILDER["made_up_results"]
+run = BUILDER["run"]
+
+LEVELS = ["$\\frac$", "</script>", "<b>x</b>"]
+FLIPPED = nib.affines.from_matvec(np.diag([-3.0, 3, 4]), [21, -20, -10])  # stored from right to left
+GRAPH = [["whiten", "start"], ["start", "fit"], ["whiten", "fit"], ["design", "fit"]]
+QUIET = (
+    "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
+)
+
+
+def text_of(page):
+    markup = re.sub(r"(?s)<(script|style).*?</\1>", "", Path(page).read_text(encoding="utf-8"))
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", " ", markup)).split())
+
+
+def figures_of(page):
+    return {path.stem for path in (Path(page).parent / derivatives.FIGURES).iterdir()}
+
+
+def small_study(folder, shape, formula="age", count=12, **options):
+    covariates = {"age": np.linspace(20, 60, count)}
+    return made_up_results(folder, Mask(np.ones(shape, bool), FLIPPED), covariates, formula, **options)
+
+
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    """Three awkwardly named groups, of which one moves more, with every optional output."""
+    folder = tmp_path_factory.mktemp("report")
+    rng = np.random.default_rng(1)
+    groups = np.resize(LEVELS, 24)
+    files = made_up_results(
+        folder,
+        Mask(np.ones((14, 12, 7), bool), FLIPPED),
+        {"group": groups.tolist(), "age": rng.uniform(20, 70, 24)},
+        "group + age",
+        n_networks=2,
+        motion=[0.9, *(rng.uniform(0.1, 0.12, 24) + 0.35 * (groups == LEVELS[0]))[1:].tolist()],
+        subgroups={"young": "age=25", "old": "age=65"},
+    )
+    names = list(json.loads(Path(files["provenance"]).read_bytes())["significant_voxels"])
+    maxima = run(PermutationChunk(fit_file=files["fit"], count=40), folder).maxima_file
+    files["fwe"] = run(FamilyWise(fit_file=files["fit"], maxima_files=[maxima]), folder).pmax_files
+    maps = {f"{kind}_files": files[kind] for kind in ("z", "p", "q", "effect")}
+    files["clusters"] = run(ClusterTables(fit_file=files["fit"], names=names, **maps), folder).table_files
+    share = derivatives.Share(folder)
+    share.table(derivatives.STABILITY, ["network", "score"], [[1, 0.99], [2, 0.5]], {})
+    share.table(derivatives.TEMPLATE_MATCHES, ["network", "volume", "r"], [[1, 4, 0.61234]], {})
+    task = ["network", "level", "mean_r"], [[1, "1.50", -0.43219]], {"Notices": ["A run has no events."]}
+    share.table(derivatives.TASK_CORRELATIONS, *task)
+    return files, run(Report(files=list(files.values()), graph=GRAPH), folder).report_file
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("there is no chromium on the PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET.split())
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a report. Whatever the test then does, the page must log no error and ask for nothing."""
+    page = browser.new_page()
+    faults = []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", faults.append)
+    page.on("request", lambda request: request.is_navigation_request() or faults.append(request.url[:80]))
+
+    def go(path):
+        page.goto(Path(path).as_uri())
+        page.wait_for_selector("#viewer[aria-busy=false]")
+        return page
+
+    yield go
+    page.close()
+    assert faults == []
+
+
+def choose(page, **choices):
+    for name, label in choices.items():
+        page.select_option(f"#{name}", label=label)
+        page.wait_for_selector("#viewer[aria-busy=false]")
+
+
+def number_in(page, name):
+    return float(re.search(r"-?[\d.]+", page.inner_text(f"#{name}").replace("−", "-"))[0])
+
+
+def stored_value(page, path, network):
+    """The file's value at the position in mm that the viewer shows."""
+    image = nib.load(path)
+    position = [number_in(page, f"{axis}-mm") for axis in "xyz"]
+    voxel = np.rint(nib.affines.apply_affine(np.linalg.inv(image.affine), position)).astype(int)
+    return image.get_fdata()[(*voxel, network)]
+
+
+def coloured(page):
+    """For each column of the viewer's canvas, how many pixels are not grey."""
+    script = """canvas => {
+        const counts = Array(canvas.width).fill(0);
+        const pixels = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height).data;
+        for (let i = 0; i < pixels.length; i += 4) counts[(i / 4) % canvas.width] += pixels[i] != pixels[i + 2];
+        return counts;
+    }"""
+    return np.array(page.eval_on_selector("#slices", script))
+
+
+def test_the_viewer_reads_back_the_maps(study, visit):
+    files, report = study
+    page = visit(report)
+    z = next(path for path in files["z"] if "contrast-age_" in path)
+    population = derivatives.shares_of(files["population"])[0] / derivatives.components("population")
+    for network in (1, 0):
+        choose(page, layer="population", network=str(network + 1))
+        assert number_in(page, "value") == pytest.approx(
+            nib.load(population).get_fdata()[..., network].max(), abs=0.006
+        )
+        choose(page, layer="effect: age")
+        for axis, index in zip("xyzx", (2, 9, 5, 13), strict=True):
+            page.fill(f"#{axis}", str(index))
+            assert number_in(page, "value") == pytest.approx(stored_value(page, z, network), abs=0.0051)
+    page.click("#slices", position={"x": 100, "y": 100})
+    assert page.input_value("#y") != "9"
+    assert number_in(page, "value") == pytest.approx(stored_value(page, z, 0), abs=0.0051)
+
+
+def test_the_viewer_thresholds_and_has_left_on_the_left(study, visit):
+    page = visit(study[1])
+    choose(page, layer="effect: age")
+    page.click("#peak")
+    significant = coloured(page).sum()
+    peak = number_in(page, "value")
+    choose(page, rule="FWE p < 0.05 (maximum statistic)")
+    strict = coloured(page).sum()
+    choose(page, rule="all")
+    assert 0 < strict < significant < coloured(page).sum()
+
+    page.fill("#threshold", f"{peak - 0.006:.3f}".rstrip("0"))  # only the peak is left
+    pixels = coloured(page)
+    start = round(
+        len(pixels) * (12 + 14) / (12 + 14 + 14)
+    )  # of the axial plane, in which x runs from −18 to 21
+    centre = np.average(np.linspace(-19.5, 22.5, len(pixels) - start), weights=pixels[start:])
+    assert centre == pytest.approx(number_in(page, "x-mm"), abs=1)
+    assert page.locator("#ends span").all_inner_texts() == list("PALRLR")
+
+
+def test_users_words_stay_text(study, visit):
+    page = visit(study[1])
+    assert all(level in page.inner_text("#findings") for level in LEVELS)
+    assert page.locator("main b").count() == 0
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+
+
+def test_the_page_has_the_findings_the_warnings_and_the_tables(study):
+    files, report = study
+    text = text_of(report)
+    opening = text[: text.index("The population's maps")]
+    total = sum(json.loads(Path(files["provenance"]).read_bytes())["significant_voxels"]["age"])
+    assert f"(per unit of age). Significant at FDR q < 0.05 in networks 1 and 2: {total} voxels" in opening
+    for words in (
+        "motion goes with group",
+        "sub-1 (high motion)",
+        "give back network 2",
+        "run has no events",
+        "TFCE",
+    ):
+        assert words in opening
+    assert "motion goes with age" not in opening
+    for words in ("F(2, 20) test", "overstates", "volume_mm3", "1 4 0.612", "1 1.50 −0.432", "Shi R, Guo Y"):
+        assert words in text
+    charts = {"design", "subjects", "convergence", "order", "stability", "workflow"}
+    assert figures_of(report) > {"network-01", "network-02_subgroups", "contrast-age_network-02", *charts}
+
+
+def test_one_slice_without_covariates_or_iterations(tmp_path, visit):
+    files = small_study(tmp_path, (12, 10, 1), "1", n_networks=1, model="dual-regression")
+    report = run(Report(files=list(files.values())), tmp_path).report_file
+    assert figures_of(report) == {"network-01", "subjects", "order"}
+    for words in ("no effect was tested", "does not iterate", "Stability was not measured", "no anatomy"):
+        assert words in text_of(report)
+    assert coloured(visit(report)).any()
+
+
+def test_sixty_networks_of_parcels_with_nothing_significant(tmp_path, visit):
+    files = small_study(tmp_path, (200, 1, 1), n_networks=60, effect=0, model="published", alpha=1e-6)
+    report = run(Report(files=list(files.values())), tmp_path).report_file
+    assert "No voxel is significant" in text_of(report)
+    assert "published model has further limits" in text_of(report)
+    assert {name for name in figures_of(report) if "network" in name} == {
+        f"network-{n:02}" for n in range(1, 61)
+    }
+    page = visit(report)
+    choose(page, network="60")
+    population = derivatives.shares_of(files["population"])[0] / derivatives.components("population")
+    assert number_in(page, "value") == pytest.approx(stored_value(page, population, 59), abs=0.0051)
+
+
+def test_a_thousand_subjects_without_a_home(tmp_path):
+    files = small_study(tmp_path, (6, 5, 4), count=1000, n_networks=1)
+    script = "import json, sys; from hcica_nipype.interfaces.report import Report; "
+    script += "Report(files=json.loads(sys.argv[1])).run()"
+    environment = {name: value for name, value in os.environ.items() if not name.startswith(("XDG_", "MPL"))}
+    (tmp_path / "file").touch()
+    environment["HOME"] = str(tmp_path / "file" / "home")  # not even root can write there
+    command = [sys.executable, "-c", script, json.dumps(list(files.values()))]
+    done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert "sub-1000" in text_of(tmp_path / derivatives.SHARE / derivatives.REPORT)

@@ -1,0 +1,155 @@
+"""Tests, corrections and the choice of q, each against an independent implementation."""
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import ndimage, stats
+from sklearn.decomposition._pca import _assess_dimension
+
+from hcica_nipype import HCICA, InputError
+from hcica_nipype.model.order import laplace_evidence
+from hcica_nipype.model.sparse.shrinkage import shrinkage
+from hcica_nipype.model.sparse.support import critical_f
+from hcica_nipype.simulate import Scenario, SimulatedStudy
+from hcica_nipype.stats.fdr import q_values
+from hcica_nipype.stats.regression import precision_weights
+
+N = 18
+VOXELS = (0, 57, 130, 399)
+
+
+@pytest.fixture(scope="module")
+def study():
+    simulated = SimulatedStudy(
+        Scenario(n_subjects=N, shape=(20, 20, 1), n_volumes=60, amplitude_spread=0.3, noise_variance=9)
+    )
+    return [simulated.series(i) for i in range(N)], simulated.covariates.assign(site=list("abc") * 6)
+
+
+@pytest.mark.parametrize("model", ["sparse", "dual-regression"])
+def test_contrasts_and_f_tests_match_statsmodels(study, model):
+    series, table = study
+    fitted = HCICA(3, formula="group + score + site", model=model, dtype="float64").fit(series, table)
+    assert (np.ptp(fitted.weights_) > 0.1) == (model == "sparse")
+    maps = np.array([fitted.subject_maps(i)[1] for i in range(N)])
+    contrasts = {
+        "group": "group[T.patient]",
+        "10 * score": "10 * score",
+        "site[c] - site[b]": "site[T.c] - site[T.b]",
+    }
+    ours = {text: fitted.test(text) for text in [*contrasts, "site"]}
+    for voxel in VOXELS:
+        theirs = smf.wls(
+            "y ~ group + score + site", table.assign(y=maps[:, voxel]), weights=fitted.weights_[1]
+        ).fit()
+        for text, constraint in contrasts.items():
+            want = theirs.t_test(constraint)
+            got = [ours[text][name][1, voxel] for name in ("effect", "variance", "t", "p", "z")]
+            z = stats.norm.isf(want.pvalue / 2) * np.sign(want.effect)
+            np.testing.assert_allclose(
+                got, [x.item() for x in (want.effect, want.sd**2, want.tvalue, want.pvalue, z)], 1e-8
+            )
+        want = theirs.f_test("site[T.b] = 0, site[T.c] = 0")
+        np.testing.assert_allclose(
+            [ours["site"][name][1, voxel] for name in "Fp"], [want.fvalue, want.pvalue], 1e-8
+        )
+
+
+def test_the_published_models_t_and_z(study):
+    series, table = study
+    fitted = HCICA(3, formula="group + score", model="published", dtype="float64").fit(series, table)
+    responses = fitted._analysis.fit.unmixed
+    x = (fitted.design_ - fitted.design_.mean()).to_numpy()
+    t = fitted.test("score")
+    z = fitted.test("score", statistic="z")
+    for voxel in VOXELS:
+        theirs = sm.OLS(responses[2, :, voxel], sm.add_constant(fitted.design_)).fit()
+        assert t["p"][2, voxel] == pytest.approx(theirs.pvalues["score"], rel=1e-8)
+        # Equations 16 and 17, with all networks in one multivariate model, and without the stray 1/N.
+        residuals = responses[:, :, voxel].T - fitted.components_[:, voxel] - x @ fitted.effects_[:, :, voxel]
+        inverse = np.linalg.inv(residuals.T @ residuals / N)
+        covariance = np.linalg.inv(
+            sum(np.kron(row, np.eye(3)).T @ inverse @ np.kron(row, np.eye(3)) for row in x)
+        )
+        want = fitted.effects_[1, :, voxel] / np.sqrt(np.diag(covariance)[3:])
+        np.testing.assert_allclose(z["z"][:, voxel], want, 1e-8)
+        np.testing.assert_allclose(z["p"][:, voxel], 2 * stats.norm.sf(np.abs(want)), 1e-8)
+
+
+def test_the_papers_z_is_for_the_published_model_only(study):
+    with pytest.raises(InputError, match="published model"):
+        HCICA(3, formula="group").fit(*study).test("group", statistic="z")
+
+
+def test_dual_regression_is_two_regressions_on_the_series(study):
+    from hcica_nipype.model.dual_regression import two_stages
+    from hcica_nipype.model.stack import Stacker
+    from hcica_nipype.model.whitening import reduce_subject
+    from hcica_nipype.preprocess.cleaning import clean_run
+
+    runs = [clean_run(one.astype(float)) for one in study[0][:3]]
+    reduced = [reduce_subject([run.series], run.usable, run.rank, None) for run in runs]
+    stack = Stacker(reduced.__getitem__, "abc", np.ones(400, bool), 3, all_dimensions=True).in_memory()
+    maps = stats.zscore(np.random.default_rng(0).standard_normal((3, 400)) + reduced[0].scores[:3], axis=1)
+    courses, responses = two_stages(stack, maps, np.empty)
+    for index, run in enumerate(runs):
+        first = stats.zscore(np.linalg.lstsq(sm.add_constant(maps.T), run.series.T)[0][1:].T, ddof=1)
+        np.testing.assert_allclose(courses[index], first, atol=1e-8)
+        np.testing.assert_allclose(responses[:, index], np.linalg.lstsq(first, run.series)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["bh", "by"])
+def test_fdr_matches_scipy(method):
+    rng = np.random.default_rng(0)
+    p = (rng.random((3, 500)) ** 3).round(3)  # with ties and zeros
+    np.testing.assert_allclose(
+        q_values(p, method), stats.false_discovery_control(p, axis=1, method=method), 1e-12
+    )
+    within = rng.random(p.shape) < np.array([[0.2], [0], [1]])
+    q = q_values(p, method, within)
+    np.testing.assert_allclose(q[0, within[0]], stats.false_discovery_control(p[0, within[0]], method=method))
+    assert (q[~within] == 1).all()
+
+
+@pytest.mark.parametrize("shift", [0, 3, 30])
+def test_the_gates_threshold_is_benjamini_hochbergs(shift):
+    f = stats.f.rvs(2, 15, size=2000, random_state=1)
+    f[:100] += shift
+    want = stats.false_discovery_control(stats.f.sf(f, 2, 15)) <= 0.1
+    np.testing.assert_array_equal(f >= critical_f(f, 2, 15, 0.1), want)
+
+
+def test_shrinkage_is_the_posterior_mean_under_the_true_prior():
+    rng = np.random.default_rng(0)
+    f = stats.f.rvs(1, 20, size=200_000, random_state=rng) * np.where(rng.random(200_000) < 0.1, 17, 1)
+    slab = 0.1 * stats.f.pdf(f, 1, 20, scale=17)
+    spike = 0.9 * stats.f.pdf(f, 1, 20)
+    np.testing.assert_allclose(shrinkage(f, 1, 20), slab / (slab + spike) * 16 / 17, atol=0.02)
+
+
+def test_weights_are_the_subjects_precisions():
+    rng = np.random.default_rng(0)
+    variances = np.array([1, 1, 2, 4, 0.5, 1, 8, 1, 3, 1])
+    maps = rng.standard_normal(8000) + np.sqrt(variances)[:, None] * rng.standard_normal(
+        (10, 8000)
+    ) * rng.uniform(0.5, 2, 8000)
+    np.testing.assert_allclose(precision_weights(maps), (1 / variances) / (1 / variances).mean(), rtol=0.06)
+
+
+def test_laplace_evidence_matches_scikit_learn():
+    values = np.sort(np.random.default_rng(0).gamma(2, size=25))[::-1]
+    values /= values.mean()
+    want = [_assess_dimension(values, rank, 300) for rank in range(1, 25)]
+    np.testing.assert_allclose(laplace_evidence(values, 300, corrected=False), want, rtol=1e-10)
+
+
+def test_the_corrected_evidence_is_not_fooled_by_smooth_noise():
+    rng = np.random.default_rng(0)
+    noise = ndimage.gaussian_filter(rng.standard_normal((80, 60, 60)), (0, 1.5, 1.5), mode="wrap").reshape(
+        80, -1
+    )
+    data = noise / noise.std() + rng.standard_normal((80, 5)) @ rng.standard_normal((5, 3600))
+    values = np.linalg.eigvalsh(np.cov(data))[::-1]
+    assert laplace_evidence(values, 3600, corrected=False).argmax() + 1 > 20
+    assert laplace_evidence(values, 3600).argmax() + 1 == 5

@@ -1,0 +1,106 @@
+"""The rules of docs/contributing.md that a program can check."""
+
+import ast
+from collections import Counter
+from graphlib import TopologicalSorter
+
+import pytest
+from commands import ROOT
+
+PACKAGE = ROOT / "hcica_nipype"
+LAYERS = (
+    "cli",
+    "workflows simulate",
+    "engine",
+    "interfaces estimator",
+    "report",
+    "analysis",
+    "outputs",
+    "study",
+    "preprocess spaces tables",
+    "model",
+    "stats",
+    "design",
+    "kernels",
+    "settings files runs",
+    "options",
+    "errors lazy",
+)
+DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
+MOST_FILES = 16
+
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+}
+del MODULES["hcica_nipype"]  # it only names what others define
+
+
+def imported_by(path):
+    """Every module that a file imports, inside functions and for type checking too."""
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            for alias in node.names:
+                submodule = f"{node.module}.{alias.name}"
+                yield submodule if submodule in MODULES else node.module
+
+
+IMPORTS = {name: set(imported_by(path)) for name, path in MODULES.items()}
+OURS = {name: imported & MODULES.keys() for name, imported in IMPORTS.items()}
+
+
+def part_of(module):
+    return module.split(".")[1]
+
+
+def test_imports_run_down_the_layers():
+    wrong = [
+        (module, other)
+        for module, others in OURS.items()
+        for other in others
+        if part_of(other) != part_of(module) and DEPTH[part_of(other)] <= DEPTH[part_of(module)]
+    ]
+    assert wrong == []
+
+
+def test_imports_have_no_circle():
+    assert len(list(TopologicalSorter(OURS).static_order())) == len(MODULES)
+
+
+def test_the_models_know_nothing_of_workflows_or_images():
+    for module, imported in IMPORTS.items():
+        if DEPTH[part_of(module)] >= DEPTH["model"]:
+            assert not {name.partition(".")[0] for name in imported} & {"nipype", "nibabel"}, module
+
+
+def test_only_spaces_know_the_voxel_grid():
+    """But for those that draw slices, and those that simulate volumes."""
+    knowing = {
+        module
+        for module, others in OURS.items()
+        if part_of(module) not in ("spaces", "simulate") and any("spaces.volumes" in one for one in others)
+    }
+    assert knowing == {"hcica_nipype.report.box"}
+
+
+@pytest.mark.parametrize("top", ["hcica_nipype", "tests"])
+def test_no_folder_is_crowded(top):
+    counts = Counter(path.parent for path in (ROOT / top).rglob("*.py"))
+    assert {folder: count for folder, count in counts.items() if count > MOST_FILES} == {}
+
+
+def test_a_line_makes_one_assignment():
+    """A swap is one."""
+    crowded = [
+        f"{path}:{node.lineno}"
+        for path in MODULES.values()
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.Assign)
+        and isinstance(node.targets[0], ast.Tuple)
+        and isinstance(node.value, ast.Tuple)
+        and {*map(ast.unparse, node.targets[0].elts)} != {*map(ast.unparse, node.value.elts)}
+    ]
+    assert crowded == []
