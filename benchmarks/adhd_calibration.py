@@ -1,12 +1,11 @@
 """Error rates with shuffled covariates, and power for a planted effect, in real resting data (CNI 2019)."""
 
-from harness import Prepared, match, p_values  # isort: skip  (first: it sets the threads)
-
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from harness import Prepared, match, p_values
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.stats.fdr import q_values

@@ -1,11 +1,9 @@
 """Error rates and power of the three models, in simulations and in real data. About 35 minutes on two cores.
 
-python benchmarks/calibration.py [--data FOLDER] [--keep FILE.json]
+python benchmarks/calibration.py [--keep FILE.json]
 
-Prints the tables of docs/validation.md and draws its figure.
+Prints the tables of docs/validation.md and draws its figure. The real data are adhd/ in the folder HCICA_DATA.
 """
-
-from harness import DUAL_REGRESSIONS, in_parallel, print_table  # isort: skip  (first: it sets the threads)
 
 import argparse
 import json
@@ -14,11 +12,11 @@ from pathlib import Path
 import adhd_calibration
 import numpy as np
 from calibration_figure import draw
+from harness import DATA, DUAL_REGRESSIONS, ROOT, in_parallel, print_table
 from scenarios import FAILURES, NAMES, SIZES
 from simulated_calibration import one_study
 
 SEEDS = {10: 40, 20: 30, 40: 20, 80: 20}  # small studies are cheap
-ROOT = Path(__file__).resolve().parents[1]
 WARNINGS = {
     "few voxels": "independent voxels",
     "wide effect": "over a quarter",
@@ -52,22 +50,8 @@ def report_simulated(studies: list[dict]) -> None:
             rates(studies, name, n, m) for m in ("sparse", DUAL_REGRESSIONS[0], "published")
         )
         best = max(rates(studies, name, n, method)[3] for method in DUAL_REGRESSIONS)
-        met = [0.04 <= round(rate, 3) <= (0.07 if n == 10 else 0.06) for rate in ours[:3]]
-        met += [round(best - ours[3], 3) <= 0.03, round(ours[4], 3) <= 0.07]
-        cells = [f"{rate:.3f}" if fine else f"**{rate:.3f}**" for rate, fine in zip(ours, met, strict=True)]
         rows.append(
-            [
-                name,
-                n,
-                *cells[:3],
-                cells[4],
-                cells[3],
-                standard[3],
-                best,
-                standard[1],
-                published[1],
-                published[3],
-            ]
+            [name, n, *ours[:3], ours[4], ours[3], standard[3], best, standard[1], published[1], published[3]]
         )
     header = ["Scenario", "N", "Background", "Affected", "Other", "FDR", "Power"]
     print_table(
@@ -109,16 +93,13 @@ def report_real(shuffled: list[dict], planted: list[dict]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--data", type=Path, default=ROOT.parent / "shared/data", help="the folder that holds adhd/"
-    )
-    parser.add_argument(
         "--keep", type=Path, help="read the raw results from this file, or else write them to it"
     )
     options = parser.parse_args()
     if options.keep and options.keep.exists():
         results = json.loads(options.keep.read_text())
     else:
-        results = measure(options.data / "adhd")
+        results = measure(DATA / "adhd")
         if options.keep:
             options.keep.write_text(json.dumps(results))
     studies = results["simulated"]

@@ -27,9 +27,7 @@ def draw(rates: dict[str, np.ndarray], path: Path) -> None:
         if title != "Power":
             axes.set_xscale("log")
             axes.set_xticks([0.02, 0.05, 0.1, 0.2, 0.5, 1], ["0.02", "0.05", "0.1", "0.2", "0.5", "1"])
-            axes.axvspan(
-                *((0.04, 0.06) if measure == 1 else (0.01, 0.07)), color="#009E73", alpha=0.12, linewidth=0
-            )
+            axes.axvline(0.05, color="#009E73", linewidth=1, zorder=0)
             axes.set_xlim(0.01, 1.1)
         axes.set_title(title, fontsize=11)
         axes.set_yticks(range(len(NAMES)), NAMES)
@@ -37,7 +35,7 @@ def draw(rates: dict[str, np.ndarray], path: Path) -> None:
         axes.hlines(
             np.arange(len(NAMES)) + 0.5, 0, 1, "#DDDDDD", linewidth=0.6, transform=axes.get_yaxis_transform()
         )
-    note = f"Larger dots are larger studies (N = {', '.join(map(str, SIZES))}). Green is the target."
+    note = f"Larger dots are larger studies (N = {', '.join(map(str, SIZES))}). The green line is 0.05."
     figure.legend(
         *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, title=note, frameon=False
     )

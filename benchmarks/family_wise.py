@@ -5,13 +5,13 @@ python benchmarks/family_wise.py [--studies 200] [--first-seed 1000] [--scenario
 
 import argparse
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from numba import set_num_threads
+from harness import in_parallel, print_table
 from scenarios import scenario
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 from hcica_nipype import HCICA
 from hcica_nipype.model.family_wise import corrected_maps, permute
@@ -58,10 +58,19 @@ def errors(recipe: Scenario, seed: int) -> dict[tuple[str, str, str], np.ndarray
 
 
 def cell(wrong: np.ndarray) -> str:
-    """The rate with its exact 95% interval, in bold if that leaves out alpha."""
+    """The rate with its exact 95% interval."""
     low, high = stats.binomtest(int(wrong.sum()), wrong.size).proportion_ci()
-    text = f"{wrong.mean():.3f} ({low:.3f} to {high:.3f})"
-    return text if low <= ALPHA <= high else f"**{text}**"
+    return f"{wrong.mean():.3f} ({low:.3f} to {high:.3f})"
+
+
+def rows(name: str, seeds: range) -> Iterator[list[object]]:
+    results = defaultdict(list)
+    for study in in_parallel(errors, [(SCENARIOS[name], seed) for seed in seeds]):
+        for key, wrong in study.items():
+            results[key].extend(wrong)
+    for test, scope in dict.fromkeys(key[:2] for key in results):
+        pmax, ptfce = (np.array(results[test, scope, kind]) for kind in ("pmax", "ptfce"))
+        yield [name, test, scope, len(pmax), cell(pmax), cell(ptfce)]
 
 
 def main() -> None:
@@ -70,17 +79,12 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--scenario", choices=SCENARIOS, help="default: those with no effect at all")
     options = parser.parse_args()
-    set_num_threads(1)
-    print("| Studies | Test | Family | Families | Maximum statistic | TFCE |\n|---|---|---|---|---|---|")
-    for name in [options.scenario] if options.scenario else NULL_SCENARIOS:
-        results = defaultdict(list)
-        with threadpool_limits(1):
-            for seed in range(options.first_seed, options.first_seed + options.studies):
-                for key, wrong in errors(SCENARIOS[name], seed).items():
-                    results[key].extend(wrong)
-        for test, scope in dict.fromkeys(key[:2] for key in results):
-            pmax, ptfce = (np.array(results[test, scope, kind]) for kind in ("pmax", "ptfce"))
-            print(f"| {name} | {test} | {scope} | {len(pmax)} | {cell(pmax)} | {cell(ptfce)} |", flush=True)
+    names = [options.scenario] if options.scenario else NULL_SCENARIOS
+    seeds = range(options.first_seed, options.first_seed + options.studies)
+    print_table(
+        ["Studies", "Test", "Family", "Families", "Maximum statistic", "TFCE"],
+        (row for name in names for row in rows(name, seeds)),
+    )
 
 
 if __name__ == "__main__":

@@ -4,12 +4,11 @@ python benchmarks/iteration.py
 """
 
 import time
-import timeit
 from collections.abc import Callable
 
 import numba
 import numpy as np
-from threadpoolctl import threadpool_limits
+from harness import print_table, threads, timed
 
 from hcica_nipype.model import published
 from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
@@ -37,16 +36,18 @@ def make(q: int) -> tuple[Stack, np.ndarray]:
     return stack, sources - sources.mean(axis=1, keepdims=True)
 
 
-def milliseconds(steps: dict[str, Step], threads: int) -> dict[str, float]:
+def milliseconds(steps: dict[str, Step], n_threads: int) -> dict[str, float]:
     """The median of 35 for each step. They take turns, so that a slow spell of the machine slows them all."""
-    numba.set_num_threads(threads)
     times: dict[str, list[float]] = {name: [] for name in steps}
     for _ in range(7):
         for name, step in steps.items():
-            with threadpool_limits(threads if name.startswith("bare") else 1, user_api="blas"):
+            with threads(n_threads, blas=n_threads if name.startswith("bare") else 1):
                 time.sleep(0.2)  # until the other library's threads have stopped spinning
                 step()
-                times[name] += timeit.repeat(step, number=1, repeat=5)
+                for _ in range(5):
+                    with timed(cpu=False) as timing:
+                        step()
+                    times[name].append(timing.seconds)
     return {name: 1000 * float(np.median(own)) for name, own in times.items()}
 
 
@@ -86,12 +87,17 @@ def sparse(stack: Stack, start: np.ndarray) -> Step:
     return step
 
 
-def compare(step: Step, products: dict[str, Step], threads: int) -> str:
+def compare(step: Step, products: dict[str, Step], n_threads: int) -> list[str]:
     """Against the quicker arrangement of the products."""
-    times = milliseconds({"ours": step, **products}, threads)
+    times = milliseconds({"ours": step, **products}, n_threads)
     ours = times.pop("ours")
     floor = min(times.values())
-    return f"{ours:.1f} | {floor:.1f} | {ours / floor:.2f}"
+    return [f"{ours:.1f}", f"{floor:.1f}", f"{ours / floor:.2f}"]
+
+
+def exact_em(q: int, n_threads: int) -> list[str]:
+    stack, start = make(q)
+    return compare(em(stack, start, False), bare(stack, q), n_threads)
 
 
 def main() -> None:
@@ -105,14 +111,18 @@ def main() -> None:
         "sparse": (sparse(stack, start), tall),
     }
     print(f"N = {N}, q = 14, V = {V:,}, p = {P}\n")
-    print("| Model | Threads | Iteration, ms | Bare products, ms | Ratio |\n|---|---|---|---|---|")
-    for threads in sorted({1, most}):
-        for name, sides in models.items():
-            print(f"| {name} | {threads} | {compare(*sides, threads)} |", flush=True)
-    print("\n| q | Exact EM iteration, ms | Bare products, ms | Ratio |\n|---|---|---|---|")
-    for q in (3, 6, 10, 14, 20, 30, 45, 60):
-        stack, start = make(q)
-        print(f"| {q} | {compare(em(stack, start, False), bare(stack, q), most)} |", flush=True)
+    print_table(
+        ["Model", "Threads", "Iteration, ms", "Bare products, ms", "Ratio"],
+        (
+            [name, count, *compare(*sides, count)]
+            for count in sorted({1, most})
+            for name, sides in models.items()
+        ),
+    )
+    print_table(
+        ["q", "Exact EM iteration, ms", "Bare products, ms", "Ratio"],
+        ([q, *exact_em(q, most)] for q in (3, 6, 10, 14, 20, 30, 45, 60)),
+    )
 
 
 if __name__ == "__main__":

@@ -7,12 +7,12 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from harness import HCICA_COMMAND, measure
 
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
@@ -42,7 +42,7 @@ def main() -> None:
                 shutil.rmtree(folder / old, ignore_errors=True)
             options = ["--formula", "group + score", "--model", model, "--n-components", "6", "--no-report"]
             return [
-                str(Path(sys.executable).with_name("hcica")),
+                str(HCICA_COMMAND),
                 f"{folder}/study",
                 f"{folder}/out",
                 "group",
@@ -50,10 +50,8 @@ def main() -> None:
             ]
 
         for model in ("sparse", "published") * 2:  # the second time, the kernels are compiled
-            began = time.perf_counter()
-            subprocess.run(command(model), check=True, capture_output=True)
+            seconds[model] = measure(*command(model)).seconds
             want[model] = contents(folder / "out")
-            seconds[model] = time.perf_counter() - began
         for kill in range(KILLS):
             model = ("sparse", "published")[kill % 2]
             whole_group = kill % 4 < 2
@@ -68,8 +66,9 @@ def main() -> None:
                 last = ["nothing", *process.communicate()[0].splitlines()][-1].strip()
                 if process.returncode:
                     break
-            subprocess.run(line, check=True, capture_output=True)
-            same += (equal := contents(folder / "out") == want[model])
+            measure(*line)
+            equal = contents(folder / "out") == want[model]
+            same += equal
             print(
                 f"{model}, killed at {moment:.1f} s after '{last[:50]}': {'same' if equal else 'DIFFERENT'}",
                 flush=True,

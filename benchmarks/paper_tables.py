@@ -3,11 +3,8 @@
 python benchmarks/paper_tables.py
 """
 
-from harness import in_parallel, match, p_values, prepare, print_table  # isort: skip  (first: it sets the threads)
-
-import time
-
 import numpy as np
+from harness import in_parallel, match, p_values, prepare, print_table, timed
 
 from hcica_nipype.model.result import Fit
 from hcica_nipype.simulate import SimulatedStudy, paper_study
@@ -90,10 +87,9 @@ def second(n_networks: int, seed: int) -> list[list[float]]:
         ("sparse", "exact"),
         (MODELS[2], "exact"),
     ):
-        began = time.process_time()
-        fit = prepared.fit(design, model, e_step)
-        seconds = time.process_time() - began
-        rows.append([*accuracy(fit, study, design.centred), seconds, fit.converged])
+        with timed() as timing:
+            fit = prepared.fit(design, model, e_step)
+        rows.append([*accuracy(fit, study, design.centred), timing.cpu_seconds, fit.converged])
     return rows
 
 

@@ -4,17 +4,14 @@ python benchmarks/permutation_speed.py [--permutations 48] [--cores 2] [--resolu
 """
 
 import argparse
-import time
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
-import psutil
+from harness import Timing, print_table, threads, timed
 from nilearn.datasets import load_mni152_brain_mask
 from nilearn.maskers import NiftiMasker
 from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage
-from threadpoolctl import threadpool_limits
 
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
 from hcica_nipype.stats.permutations import FreedmanLane, corrected_p, draw_permutations
@@ -22,22 +19,12 @@ from hcica_nipype.stats.permutations import FreedmanLane, corrected_p, draw_perm
 N_SUBJECTS = 40
 
 
-def cpu_seconds() -> float:
-    """Of this process and of its workers, living or ended."""
-    process = psutil.Process()
-    total = sum(process.cpu_times()[:4])
-    for child in process.children(recursive=True):
-        with suppress(psutil.NoSuchProcess):
-            total += sum(child.cpu_times()[:4])
-    return total
-
-
-def timed(run: Callable[[int], np.ndarray], count: int, warm_up: int) -> tuple[np.ndarray, np.ndarray]:
-    """Wall and CPU seconds, once compilation and the start of workers are over; and the t map."""
+def when_warm(run: Callable[[int], np.ndarray], count: int, warm_up: int) -> tuple[Timing, np.ndarray]:
+    """The time, once compilation and the start of workers are over; and the t map."""
     run(warm_up)
-    start = np.array([time.perf_counter(), cpu_seconds()])
-    t = run(count)
-    return np.array([time.perf_counter(), cpu_seconds()]) - start, t
+    with timed() as timing:
+        t = run(count)
+    return timing, t
 
 
 def main() -> None:
@@ -59,7 +46,7 @@ def main() -> None:
     centred = covariates - covariates.mean(axis=0)
 
     def ours(count: int) -> np.ndarray:
-        with threadpool_limits(1):
+        with threads(1):
             neighbours = neighbour_table(np.argwhere(inside))
             test = FreedmanLane(maps, centred, np.ones(N_SUBJECTS), np.array([1.0, 0]), neighbours)
             maxima = test.maxima(draw_permutations(N_SUBJECTS, 0, range(count)), options.cores)
@@ -70,21 +57,25 @@ def main() -> None:
 
     def nilearns(count: int) -> np.ndarray:
         settings = {"n_perm": count, "n_jobs": options.cores, "random_state": 0}
-        return permuted_ols(centred[:, :1], maps, centred[:, 1:], masker=masker, tfce=True, **settings)["t"][
-            0
-        ]
+        maps_by_name = permuted_ols(
+            centred[:, :1], maps, centred[:, 1:], masker=masker, tfce=True, **settings
+        )
+        return maps_by_name["t"][0]
 
-    (own, own_t), (theirs, their_t) = (
-        timed(run, options.permutations, options.cores + 1) for run in (ours, nilearns)
-    )
+    own, own_t = when_warm(ours, options.permutations, options.cores + 1)
+    theirs, their_t = when_warm(nilearns, options.permutations, options.cores + 1)
     print(
         f"{N_SUBJECTS} subjects, {inside.sum():,} voxels, {options.permutations} permutations, {options.cores} "
         f"cores. The |t| maps differ by at most {np.abs(own_t - np.abs(their_t)).max():.0e}.\n"
     )
-    print("| | Wall time | CPU time |\n|---|---|---|")
-    print(f"| nilearn | {theirs[0]:.1f} s | {theirs[1]:.1f} s |")
-    print(f"| hcica-nipype | {own[0]:.2f} s | {own[1]:.2f} s |")
-    print(f"| Ratio | {theirs[0] / own[0]:.0f} | {theirs[1] / own[1]:.0f} |")
+    print_table(
+        ["", "Wall time", "CPU time"],
+        [
+            ["nilearn", f"{theirs.seconds:.1f} s", f"{theirs.cpu_seconds:.1f} s"],
+            ["hcica-nipype", f"{own.seconds:.2f} s", f"{own.cpu_seconds:.2f} s"],
+            ["Ratio", f"{theirs.seconds / own.seconds:.0f}", f"{theirs.cpu_seconds / own.cpu_seconds:.0f}"],
+        ],
+    )
 
 
 if __name__ == "__main__":

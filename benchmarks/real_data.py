@@ -1,16 +1,17 @@
 """The command on public data: the default-mode network in six resting scans, and the task in Haxby's slice.
 
-python benchmarks/real_data.py [DATA_FOLDER]
+python benchmarks/real_data.py
+
+The data are rest6/, haxby/ and maps/ in the folder HCICA_DATA.
 """
 
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pandas as pd
+from harness import DATA, HCICA_COMMAND, measure, print_table
 from nilearn import image, masking
 from nilearn.glm.first_level import compute_regressor
 
@@ -20,10 +21,8 @@ MODELS = ("sparse", "published", "dual-regression")
 def analyse(images: list[Path], mask: Path, folder: Path, *options: str) -> Path:
     table = pd.DataFrame({"participant_id": [f"{n + 1:02}" for n in range(len(images))], "bold": images})
     table.to_csv(folder / "study.tsv", sep="\t", index=False)
-    command = [Path(sys.executable).with_name("hcica"), folder / "study.tsv", folder / "out", "group"]
-    subprocess.run(
-        [*command, "--formula", "1", "--mask", mask, "--no-report", *options], check=True, capture_output=True
-    )
+    command = [HCICA_COMMAND, folder / "study.tsv", folder / "out", "group"]
+    measure(*command, "--formula", "1", "--mask", mask, "--no-report", *options)
     return folder / "out"
 
 
@@ -52,19 +51,25 @@ def task(data: Path, folder: Path, *options: str) -> np.ndarray:
     return np.array(correlations)[:, :, np.abs(np.mean(correlations, axis=0)[0]).argmax()]
 
 
+def row(model: str, rest_folder: Path, task_folder: Path) -> list[str]:
+    matches = rest(DATA, rest_folder, "--model", model)
+    runs = task(DATA, task_folder, "--model", model)
+    blocks = [f"{column.mean():.2f} ± {column.std(ddof=1):.2f}" for column in runs.T]
+    return [model, f"{matches[3]:.2f}", f"{matches.mean():.2f}", *blocks]
+
+
 def main() -> None:
-    data = Path(sys.argv[1] if len(sys.argv) > 1 else Path(__file__).parents[2] / "shared/data").resolve()
-    print("| Model | rest6: default mode | rest6: mean of the ten | Haxby: blocks | Haxby: blocks with HRF |")
-    print("|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
-        for model in MODELS:
-            matches = rest(data, Path(first), "--model", model)
-            runs = task(data, Path(second), "--model", model)
-            cells = [
-                f"{mean:.2f} ± {sd:.2f}"
-                for mean, sd in zip(runs.mean(axis=0), runs.std(axis=0, ddof=1), strict=True)
-            ]
-            print(f"| {model} | {matches[3]:.2f} | {matches.mean():.2f} | {' | '.join(cells)} |", flush=True)
+        print_table(
+            [
+                "Model",
+                "rest6: default mode",
+                "rest6: mean of the ten",
+                "Haxby: blocks",
+                "Haxby: blocks with HRF",
+            ],
+            (row(model, Path(first), Path(second)) for model in MODELS),
+        )
 
 
 if __name__ == "__main__":

@@ -6,14 +6,13 @@ gives the most figures. The report is built in a new process, so its imports cou
 
 import argparse
 import json
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from harness import measure, print_table
 from made_up_results import made_up_results
 from scipy import ndimage
 
@@ -21,11 +20,9 @@ from hcica_nipype.report.box import nilearn_file
 from hcica_nipype.spaces.volumes.mask import Mask
 
 BUILD = """
-import json, sys, time
+import json, sys
 from hcica_nipype.interfaces.report import Report
 Report(files=json.loads(sys.argv[1]), graph=[["whiten", "fit"], ["fit", "report"]]).run()
-peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(time.process_time(), peak)
 """
 
 
@@ -65,17 +62,17 @@ def main():
         )
         built = Path(folder, "report")
         built.mkdir()
-        start = time.perf_counter()
-        printed = subprocess.check_output(
-            [sys.executable, "-c", BUILD, json.dumps([*files.values()])], cwd=built
-        )
-        elapsed = time.perf_counter() - start
-        processor, peak = map(float, printed.split())
-        figures = list(built.glob("outputs/figures/*"))
-        print(f"page:    {(built / 'outputs/report.html').stat().st_size / 1e6:.1f} MB (target: under 25)")
-        print(f"time:    {elapsed:.1f} s, {processor:.1f} s on the processor (target: under 30)")
-        print(f"memory:  {peak / 1024:.0f} MB at the peak")
-        print(f"figures: {len(figures)} files, {sum(path.stat().st_size for path in figures) / 1e6:.1f} MB")
+        run = measure(sys.executable, "-c", BUILD, json.dumps([*files.values()]), cwd=built)
+        page_mb = (built / "outputs/report.html").stat().st_size / 1e6
+        figures_mb = [path.stat().st_size / 1e6 for path in built.glob("outputs/figures/*")]
+    cells = {
+        "Page": f"{page_mb:.1f} MB",
+        "Wall time": f"{run.seconds:.1f} s",
+        "CPU time": f"{run.cpu_seconds:.1f} s",
+        "Peak memory": f"{run.largest_mb:.0f} MB",
+        "Figures": f"{len(figures_mb)} files, {sum(figures_mb):.1f} MB",
+    }
+    print_table(list(cells), [list(cells.values())])
 
 
 if __name__ == "__main__":

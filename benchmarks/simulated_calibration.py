@@ -1,8 +1,7 @@
 """Error rates and power of every model in one simulated study."""
 
-from harness import match, p_values, prepare  # isort: skip  (first: it sets the threads)
-
 import numpy as np
+from harness import match, p_values, prepare
 from scenarios import scenario
 
 from hcica_nipype.simulate import SimulatedStudy

@@ -5,61 +5,23 @@ python benchmarks/whole_command.py FOLDER [speed] [latency] [scale] [thousand]
 FOLDER keeps the simulated studies and their work files: 3 GB, and about 30 GB for each of `scale` and `thousand`.
 """
 
-import os
 import re
 import shutil
 import sys
 import tempfile
-import time
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
+from harness import HCICA_COMMAND, Measured, measure, threads, timed
 from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
-from threadpoolctl import threadpool_limits
 
-HCICA = Path(sys.executable).with_name("hcica")
 CLEAN = ("--fwhm", "6", "--denoise", "motion+wmcsf")
 
 
-@dataclass(frozen=True)
-class Measured:
-    seconds: float
-    largest_mb: float
-    """Peak resident size of any one process."""
-    total_mb: float
-    """Peak of all processes together, with shared pages counted once. Only if it was watched."""
-    text: str
-
-    def print_stages(self) -> None:
-        print(*re.findall(r"^  .* s$", self.text, re.MULTILINE), sep="\n", flush=True)
-
-
-def measure(*command: object, watch: bool = False, **environment: str) -> Measured:
-    largest = total = 0.0
-    with tempfile.TemporaryFile("w+") as log:
-        began = time.perf_counter()
-        process = psutil.Popen(list(map(str, command)), stdout=log, stderr=log, env=os.environ | environment)
-        while True:
-            with suppress(psutil.TimeoutExpired):
-                status = process.wait(0.25)
-                break
-            with suppress(psutil.Error, OSError):
-                family = [process, *process.children(recursive=True)]
-                states = "".join(Path(f"/proc/{one.pid}/status").read_text() for one in family)
-                largest = max(
-                    [largest, *(int(size) / 1024 for size in re.findall(r"VmHWM:\s+(\d+)", states))]
-                )
-                if watch:
-                    total = max(total, sum(one.memory_full_info().pss for one in family) / 2**20)
-        seconds = time.perf_counter() - began
-        log.seek(0)
-        if status:
-            raise RuntimeError(log.read())
-        return Measured(seconds, largest, total, log.read())
+def print_stages(run: Measured) -> None:
+    print(*re.findall(r"^  .* s$", run.text, re.MULTILINE), sep="\n", flush=True)
 
 
 def ours(table: Path, *options: str, cold: bool = True, watch: bool = False, **environment: str) -> Measured:
@@ -73,23 +35,32 @@ def ours(table: Path, *options: str, cold: bool = True, watch: bool = False, **e
         "--mask",
         table.with_name("mask.nii.gz"),
     )
-    command = HCICA, table, table.with_name("out"), "group", *settings, "--nprocs", 2, "--no-report", *options
+    command = (
+        HCICA_COMMAND,
+        table,
+        table.with_name("out"),
+        "group",
+        *settings,
+        "--nprocs",
+        2,
+        "--no-report",
+        *options,
+    )
     return measure(*command, watch=watch, **environment)
 
 
 def floor(table: Path) -> tuple[float, float]:
     """Core-seconds to inflate the 24 files, and to form their float32 Gram matrices."""
-    began = time.process_time()
-    for path in sorted(table.parent.glob("sub-*.nii.gz"))[:24]:
-        with igzip.open(path) as file:
-            while file.read(2**19):
-                pass
-    inflated = time.process_time()
+    with timed() as inflating:
+        for path in sorted(table.parent.glob("sub-*.nii.gz"))[:24]:
+            with igzip.open(path) as file:
+                while file.read(2**19):
+                    pass
     series = np.ones((SCENARIO.n_volumes, int(np.prod(SCENARIO.shape))), np.float32)
-    with threadpool_limits(1):
+    with threads(1), timed() as grams:
         for _ in range(24):
             series @ series.T
-    return inflated - began, time.process_time() - inflated
+    return inflating.cpu_seconds, grams.cpu_seconds
 
 
 def speed(table: Path) -> None:
@@ -112,13 +83,13 @@ def speed(table: Path) -> None:
         print(
             f"Median: {theirs.seconds / runs[1].seconds:.2f}x as fast, {runs[1].seconds / least:.1f}x the floor"
         )
-        runs[1].print_stages()
+        print_stages(runs[1])
 
 
 def latency(table: Path) -> None:
     warm = ours(table)
     print(f"Cached re-run: {np.median([ours(table, cold=False).seconds for _ in range(3)]):.1f} s")
-    print(f"--help: {np.median([measure(HCICA, '--help').seconds for _ in range(5)]):.2f} s")
+    print(f"--help: {np.median([measure(HCICA_COMMAND, '--help').seconds for _ in range(5)]):.2f} s")
     with tempfile.TemporaryDirectory() as empty:
         first = ours(table, NUMBA_CACHE_DIR=empty)
         print(f"Compiling: {first.seconds - warm.seconds:.1f} s, largest process {first.largest_mb:.0f} MB")
@@ -137,7 +108,7 @@ def under_limit(table: Path) -> None:
     print(
         f"{table.stem}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
     )
-    run.print_stages()
+    print_stages(run)
 
 
 def scale(table: Path) -> None:

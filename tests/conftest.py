@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -11,9 +12,11 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def shared_data():
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(
+        os.environ.get("HCICA_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data"
+    ).resolve()
     if not folder.is_dir():
-        pytest.skip("the public data are not in ../shared/data")
+        pytest.skip(f"the public data are not in {folder}: set HCICA_DATA to their folder")
     return folder
 
 
