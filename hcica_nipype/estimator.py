@@ -344,16 +344,16 @@ class HCICA(BaseEstimator):
         """
         analysis = load_analysis(Path(path), mapped=False)
         sample = analysis.sample
-        start = StartSettings(**analysis.start_settings)
+        start = asdict(StartSettings(**analysis.start_settings))
+        start["random_state"] = start.pop("random_seed")
         loaded = cls(
             "auto" if sample.automatic_order else len(analysis.fit.population),
             formula=analysis.design.formula,
             fwhm=sample.cleaning["fwhm"],
             voxel_scaling=sample.cleaning["voxel_scaling"],
-            n_starts=start.n_starts,
-            random_state=start.random_seed,
             stability=analysis.stability is not None,
             dtype=analysis.fit.population.dtype.name,
+            **start,
             **asdict(analysis.fit.settings),
         )._adopt(analysis)
         loaded.mask = loaded.mask_img_

@@ -12,41 +12,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from commands import HCICA, arguments, fingerprints, maps, provenance, run, statmap
+from commands import HCICA, SECRET, arguments, fingerprints, maps, provenance, run, statmap
 from nilearn import image, masking
 from scipy import stats
 
 import hcica_nipype
 from hcica_nipype.cli.main import main
-
-SECRET = "a-value-from-the-environment"
-
-
-@pytest.fixture(scope="module")
-def full(small_study, tmp_path_factory):
-    """Everything switched on, under MultiProc, from a folder with events and a mask that leaves a slice out."""
-    folder = tmp_path_factory.mktemp("full") / "é and a space"
-    source = shutil.copytree(small_study[0], folder / "study")
-    (source / "task-rest_events.tsv").write_text("onset\tduration\ttrial_type\n20\t20\tgo\n80\t20\tgo\n")
-    voxels = np.ones((16, 16, 3), np.uint8)
-    voxels[0] = 0
-    nib.Nifti1Image(voxels, small_study[1].mask_img.affine).to_filename(folder / "mask.nii")
-    options = [
-        "--mask",
-        "mask.nii",
-        "--contrast",
-        "ten=10*score",
-        "--subgroup",
-        "ill=group=patient",
-        "--write-prov",
-    ]
-    options += ["--permutations", "39", "--template", "study/truth/population.nii.gz", "--write-graph"]
-    command = [HCICA, "study", "out", "group", "--formula", "group + score", "--fwhm", "0", *options]
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("HCICA_TEST_SECRET", SECRET)
-        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert (done.returncode, done.stderr) == (0, "")
-    return folder / "out", done.stdout
 
 
 def test_it_says_where_the_results_are_and_that_the_fit_converged(full):

@@ -12,6 +12,7 @@ from hcica_nipype.cli.main import main
 
 HCICA = str(Path(sys.executable).with_name("hcica"))
 ROOT = Path(__file__).resolve().parents[2]
+SECRET = "a-value-from-the-environment"
 QUICK = ["--n-components", "3", "--fwhm", "0", "--no-report"]
 
 
