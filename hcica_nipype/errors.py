@@ -5,7 +5,18 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something is wrong with the input. Each problem names the file, the cause and the remedy."""
+    """Something is wrong with the input. Each problem names the file, the cause and the remedy.
+
+    Parameters
+    ----------
+    *problems : str
+        One message for each problem.
+
+    Attributes
+    ----------
+    problems : list of str
+        The messages.
+    """
 
     def __init__(self, *problems: str) -> None:
         super().__init__(*problems)
@@ -16,7 +27,10 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """The input was accepted but the run could not finish: a killed worker, a full disk, a rejected job."""
+    """The input was accepted but the run could not finish: a killed worker, a full disk, a rejected job.
+
+    The message names the stage and the remedy. Finished stages are kept, so the same call goes on from there.
+    """
 
 
 class Problems:

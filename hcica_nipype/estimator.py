@@ -164,13 +164,13 @@ class HCICA(BaseEstimator):
         space, notices = space_of_runs(runs, self.mask)
 
         order = fitting._order
-        everything = fitting._all_dimensions
+        all_dimensions = fitting._all_dimensions
         whitened = [
-            steps.whiten(label, own, space, cleaning, order, all_dimensions=everything)
+            steps.whiten(label, own, space, cleaning, order, all_dimensions=all_dimensions)
             for label, own in loaded_runs(runs, space, np.dtype(self.dtype))
         ]
         stacker, sample = steps.join(
-            whitened.__getitem__, len(whitened), space, order, all_dimensions=everything, notices=notices
+            whitened.__getitem__, len(whitened), space, order, all_dimensions=all_dimensions, notices=notices
         )
         stack = stacker.in_memory()
         whitened.clear()

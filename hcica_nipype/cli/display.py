@@ -43,7 +43,7 @@ def _say(text: str) -> None:
 
 def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
     study = plan.study
-    design = plan.study.design
+    design = study.design
     cleaning = plan.cleaning
     runs = sum(len(subject.runs) for subject in study.subjects)
     where = "".join(

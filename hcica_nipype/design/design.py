@@ -70,7 +70,6 @@ class Design:
     def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
         """The inverse of `to_dict`."""
         columns = stored["columns"]
-        terms = stored["terms"]
         subjects = tuple(stored["subjects"])
         values = np.array([column["values"] for column in columns], dtype=np.float64)
         return cls(
@@ -81,8 +80,8 @@ class Design:
             names=tuple(column["name"] for column in columns),
             descriptions=tuple(column["description"] for column in columns),
             parts=tuple(tuple((name, which) for name, which in column["parts"]) for column in columns),
-            terms={term["label"]: tuple(term["columns"]) for term in terms},
-            term_names={term["label"]: term["name"] for term in terms if term["name"]},
+            terms={term["label"]: tuple(term["columns"]) for term in stored["terms"]},
+            term_names={term["label"]: term["name"] for term in stored["terms"] if term["name"]},
             covariates={name: list(values) for name, values in stored["covariates"].items()},
             levels={name: list(levels) for name, levels in stored["levels"].items()},
             notices=tuple(stored["notices"]),

@@ -20,11 +20,13 @@ class StudySize:
 
     Parameters
     ----------
-    n_voxels, grid_voxels
-        In the mask, and in the whole image.
-    n_volumes
+    n_voxels : int
+        Voxels in the mask.
+    grid_voxels : int
+        Voxels in the whole image.
+    n_volumes : int
         Of the subject with the most, over all its runs.
-    n_columns
+    n_columns : int
         Of the design.
     """
 
@@ -49,8 +51,8 @@ class Needs:
         self._maps = self._q * self._map
         self._stack = n_subjects * self._k * self._map
         self._slab = min(self._stack, SLAB_BYTES)
-        self._responses = n_subjects * self._maps
-        self._mapped = self._responses if self._responses <= SLAB_BYTES else 2 * n_subjects * self._map
+        self._unmixed = n_subjects * self._maps
+        self._mapped = self._unmixed if self._unmixed <= SLAB_BYTES else 2 * n_subjects * self._map
         self._bases = 8 * n_subjects * size.n_volumes * self._k
         self._passes = _COMPILING + self._slab + self._bases + 100 * n_subjects * self._k * self._q
 
@@ -59,7 +61,7 @@ class Needs:
         return {"mem_gb": total / 2**30, "minutes": 5 + work / _BYTES_A_MINUTE}
 
     def small(self) -> dict[str, Any]:
-        return self._needs(self._size.grid_voxels * (80 + self._n_subjects / 8), self._responses)
+        return self._needs(self._size.grid_voxels * (80 + self._n_subjects / 8), self._unmixed)
 
     def whiten(self) -> dict[str, Any]:
         volumes = self._size.n_volumes
@@ -78,20 +80,20 @@ class Needs:
     def fit(self, refits: int = 1) -> dict[str, Any]:
         k = min(self._k, dimensions_for(self._q))
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
-        results = min(self._responses, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
+        results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
         return self._needs(self._passes + one_network + results, 10 * refits * self._stack)
 
     def maps(self) -> dict[str, Any]:
         """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""
         memory = self._mapped + (30 + self._n_columns) * self._maps
-        return self._needs(memory, 2 * (1 + self._n_tests) * self._responses)
+        return self._needs(memory, 2 * (1 + self._n_tests) * self._unmixed)
 
     def permutations(self, count: int) -> dict[str, Any]:
         """One network's residuals, a few sets of scores, and `count` permutations of every test."""
         memory = _COMPILING + self._mapped + (self._n_subjects + 50) * self._map + 30 * self._maps
         each = self._maps * (2.5 + self._n_subjects * self._n_columns / 400)
-        return self._needs(memory, self._n_tests * (2 * self._responses + count * each))
+        return self._needs(memory, self._n_tests * (2 * self._unmixed + count * each))
 
     def report(self) -> dict[str, Any]:
         memory = _DRAWING + self._mapped + 7 * (1 + self._n_tests) * self._maps
-        return self._needs(memory, 2 * self._responses + 100 * (1 + self._n_tests) * self._maps)
+        return self._needs(memory, 2 * self._unmixed + 100 * (1 + self._n_tests) * self._maps)

@@ -54,19 +54,30 @@ def run_workflow(
 
     Parameters
     ----------
-    workflow
+    workflow : nipype.Workflow
         It is left as it is: the results are on the nodes of the summary's `graph`.
-    work_dir
+    work_dir : path
         Holds the nodes' folders, ``nipype.log`` and any crash files.
-    plugin, plugin_args
-        Linear, MultiProc, SLURM, SLURMGraph or another of Nipype's plugins, and its arguments.
-    nprocs, mem_mb
-        The threads and memory that MultiProc may use at once. They default to `n_procs` and `memory_gb`
-        in `plugin_args`, and then to what the machine has.
-    progress
+    plugin : str
+        Linear, MultiProc, SLURM, SLURMGraph or another of Nipype's plugins.
+    plugin_args : dict, optional
+        The plugin's arguments.
+    nprocs : int, optional
+        The threads that MultiProc may use at once. By default ``n_procs`` in `plugin_args`, or else all CPUs.
+    mem_mb : float, optional
+        The memory that it may use at once. By default ``memory_gb`` in `plugin_args`, or else 90% of the
+        machine's.
+    progress : callable, optional
         Called with a node's full name and "start", "end" or "cached".
-    write_prov
+    write_prov : bool
         Write the W3C PROV record into ``prov/`` in the work folder.
+
+    Returns
+    -------
+    RunSummary
+        Its `graph` has the executed nodes, each with a `result`. `ran` and `cached` list the nodes by full
+        name, `seconds` has their times, `submitted` any Slurm jobs left in the queue, and `prov_files` the
+        PROV record.
 
     Raises
     ------

@@ -26,7 +26,10 @@ class _Outputs(TraitedSpec):
 
 
 class BuildDesign(Stage):
-    """Match a table's rows to subjects by id, and code a formula's covariates."""
+    """Match a table's rows to subjects by id, and code a formula's covariates.
+
+    Takes `covariates_file`, `formula` and the `subjects` of `StackSubjects`. Gives `design_file`, for `EMFit`.
+    """
 
     input_spec = _BuildInputs
     output_spec = _Outputs

@@ -32,7 +32,10 @@ class _StartOutputs(TraitedSpec):
 
 
 class StartingValues(Stage):
-    """Find starting maps by a seeded, multi-start group ICA. The covariates play no part."""
+    """Find starting maps by a seeded, multi-start group ICA. The covariates play no part.
+
+    Takes `stack_file`, `n_starts` and `random_seed`. Gives `start_file`, a 4D image, for `EMFit`.
+    """
 
     input_spec = _StartInputs
     output_spec = _StartOutputs
@@ -78,7 +81,10 @@ class _FitOutputs(TraitedSpec):
 
 
 class EMFit(Stage):
-    """Fit hc-ICA, or dual regression, to the stacked subjects."""
+    """Fit hc-ICA, or dual regression, to the stacked subjects.
+
+    Takes `stack_file`, `start_file`, `design_file` and `model`. Gives `fit_file`, `converged` and `warnings`.
+    """
 
     input_spec = _FitInputs
     output_spec = _FitOutputs
@@ -130,7 +136,10 @@ class _StabilityOutputs(TraitedSpec):
 
 
 class Stability(Stage):
-    """Refit from four other starts, and score how well each network comes back."""
+    """Refit from four other starts, and score how well each network comes back.
+
+    Takes the `stack_file` and `start_file` of a fit, and its `fit_file`. Gives the table `stability_file`.
+    """
 
     input_spec = _StabilityInputs
     output_spec = _StabilityOutputs

@@ -37,17 +37,19 @@ class _ChunkOutputs(TraitedSpec):
 
 
 class PermutationChunk(Stage):
-    """Null maxima of every test of `WaldTest`, under a range of Freedman-Lane permutations."""
+    """Null maxima of every test of `WaldTest`, under a range of Freedman-Lane permutations.
+
+    Takes `fit_file`, `contrasts`, and the range as `first` and `count`. Gives `maxima_file`, for `FamilyWise`.
+    """
 
     input_spec = _ChunkInputs
     output_spec = _ChunkOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        analysis = load_analysis(self.inputs.fit_file)
+        analysis = load_analysis(inputs.fit_file)
         fit = analysis.fit
-        design = analysis.design
-        questions = list_questions(design, fields.given(inputs.contrasts, {}))
+        questions = list_questions(analysis.design, fields.given(inputs.contrasts, {}))
         numbers = range(inputs.first, inputs.first + inputs.count)
         threads = max(1, inputs.num_threads)
         # The observed maxima tell which fit and which test a chunk belongs to.
@@ -84,7 +86,10 @@ def _foreign(path: str) -> InputError:
 
 
 class FamilyWise(Stage):
-    """Family-wise p-values of every test, from the null maxima of all chunks."""
+    """Family-wise p-values of every test, from the null maxima of all chunks.
+
+    Takes `fit_file`, `contrasts` and `maxima_files`. Gives `pmax_files` and `ptfce_files`.
+    """
 
     input_spec = _FamilyWiseInputs
     output_spec = _FamilyWiseOutputs
@@ -105,12 +110,11 @@ class FamilyWise(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        analysis = load_analysis(self.inputs.fit_file)
+        analysis = load_analysis(inputs.fit_file)
         share = derivatives.Share(folder)
         fit = analysis.fit
-        design = analysis.design
         space = analysis.sample.known_space
-        questions = list_questions(design, fields.given(inputs.contrasts, {}))
+        questions = list_questions(analysis.design, fields.given(inputs.contrasts, {}))
         chunks, seeds = self._chunks((len(questions), len(fit.unmixed), len(KINDS)))
         outputs: dict[str, list[str]] = {f"{kind}_files": [] for kind in KINDS}
         for index, question in enumerate(questions):

@@ -42,7 +42,11 @@ class _WaldOutputs(TraitedSpec):
 
 
 class WaldTest(Stage):
-    """Test every design column, every term and any further contrasts, in each voxel of each network."""
+    """Test every design column, every term and any further contrasts, in each voxel of each network.
+
+    Takes `fit_file` and `contrasts`. Gives the tests' `names`, with their `z_files`, `p_files` and
+    `effect_files`.
+    """
 
     input_spec = _WaldInputs
     output_spec = _WaldOutputs
@@ -87,14 +91,17 @@ class _FDROutputs(TraitedSpec):
 
 
 class FDR(Stage):
-    """Adjust p-values for the false discovery rate, within each network."""
+    """Adjust p-values for the false discovery rate, within each network.
+
+    Takes any `p_files` and their `mask_file`. Gives `q_files`.
+    """
 
     input_spec = _FDRInputs
     output_spec = _FDROutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        space = load_space(self.inputs.mask_file)
+        space = load_space(inputs.mask_file)
         share = Share(folder)
         made: list[str] = []
         for path in fields.given(inputs.p_files, []):
@@ -128,7 +135,11 @@ class _ThresholdOutputs(TraitedSpec):
 
 
 class Threshold(Stage):
-    """Threshold statistics by their q-values, and maps by their probability of activation."""
+    """Threshold statistics by their q-values, and maps by their probability of activation.
+
+    Takes `mask_file`. From `z_files` and `q_files` it gives `significant_files` and `counts`; from
+    `components_files` and `probability_files`, `thresholded_files`.
+    """
 
     input_spec = _ThresholdInputs
     output_spec = _ThresholdOutputs
@@ -141,7 +152,7 @@ class Threshold(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        space = load_space(self.inputs.mask_file)
+        space = load_space(inputs.mask_file)
         share = Share(folder)
         significant: list[str] = []
         thresholded: list[str] = []

@@ -76,7 +76,11 @@ class _WhitenOutputs(TraitedSpec):
 
 
 class Whiten(Stage):
-    """Read one subject's runs, clean each, pool them, and reduce them to whitened principal components."""
+    """Read one subject's runs, clean each, pool them, and reduce them to whitened principal components.
+
+    Takes `bold_files`, `mask_file` and, to denoise, `confounds_files`. Gives `whitened_file`, for
+    `StackSubjects`.
+    """
 
     input_spec = _WhitenInputs
     output_spec = _WhitenOutputs
@@ -143,7 +147,11 @@ class _StackOutputs(TraitedSpec):
 
 
 class StackSubjects(Stage):
-    """Choose the number of networks, and join the whitened subjects on the voxels that all can use."""
+    """Choose the number of networks, and join the whitened subjects on the voxels that all can use.
+
+    Takes `whitened_files` and `n_components`. Gives `stack_file`, the `mask_file` of its voxels, and
+    `subjects`.
+    """
 
     input_spec = _StackInputs
     output_spec = _StackOutputs

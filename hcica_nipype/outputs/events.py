@@ -76,7 +76,7 @@ def run_correlations(
     """The correlations of every run with usable events, and notices of the runs that were left out."""
     subjects = analysis.sample.subjects
     wanted = [len(subject.runs) for subject in subjects]
-    given = list(map(len, events_files))
+    given = [len(own) for own in events_files]
     if given != wanted:
         raise InputError(
             f"events_files has {given} entries for the subjects, who have {wanted} runs. Give a file or None "

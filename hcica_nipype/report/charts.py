@@ -80,7 +80,7 @@ def convergence_chart(fit: Fit) -> Figure:
 def order_chart(sample: Sample, chosen: int) -> Figure:
     figure, (left, right) = _row(2)
     evidence = sample.evidence
-    best = np.nanargmax(sample.evidence, axis=1) + 1
+    best = np.nanargmax(evidence, axis=1) + 1
     relative = evidence - np.nanmax(evidence, axis=1, keepdims=True)
     orders = np.arange(1, evidence.shape[1] + 1)
     left.plot(orders, relative[:: -(-len(relative) // 100)].T, color=FAINT, linewidth=0.5)

@@ -106,7 +106,7 @@ class Slicer:
         With `outlined` (V,), its voxels get an outline and `through` gets a ring.
         """
         box = self.box
-        voxel = self.box.voxels[through]
+        voxel = box.voxels[through]
         sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
         sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
         for plane in self.planes:

@@ -14,6 +14,55 @@ class Scenario:
 
     Networks are discs that run through all slices. There are two covariates: ``group`` (control or patient)
     and ``score`` (uniform on -1 to 1). The group's effect lies at one side of a disc, the score's at the other.
+
+    Parameters
+    ----------
+    n_subjects : int
+        At least 5.
+    n_networks : int
+        The number of networks.
+    shape : (int, int, int)
+        Of the images, in voxels.
+    n_volumes : int
+        Of the longest run.
+    amplitude : float
+        Height of a network above its background.
+    texture_variance : float
+        Of the noise in the population maps, which all subjects share.
+    between_variance : tuple of float
+        Of the subjects' random effects, for each network in turn; repeated as needed.
+    noise_variance : float
+        Of the noise in the images. Time courses have variance 1.
+    effect_values : tuple of float
+        An effect takes these values in equal bands. They may be negative; () gives a null study.
+    effect_share : float
+        Share of a network's voxels that one covariate affects.
+    group_networks : tuple of int, optional
+        The networks, counted from 0, that the group affects. None is all.
+    score_networks : tuple of int, optional
+        The same for the score.
+    radius : float
+        Of a disc, as a share of the distance between neighbouring discs. Above 0.5 they overlap.
+    smoothness : float
+        FWHM, in voxels, of every field: networks, effects, random effects and noise.
+    uneven_variance : float
+        Log standard deviation, over space, of the size of the random effects and of the noise.
+    time_correlation : float
+        Between the time courses of any two networks.
+    amplitude_spread : float
+        Log standard deviation, over subjects and networks, of the time courses' size.
+    group_amplitude : float
+        Size of the patients' time courses, relative to the controls'.
+    group_noise_variance : float
+        Of further noise, even over space, in the patients' images alone.
+    n_artefacts : int
+        Sources of each subject's own, as large in space as a network and 1.5 times as strong.
+    shortest_run : float
+        Run lengths are uniform between this share of `n_volumes` and all of it.
+    patient_share : float
+        The probability that a subject is a patient.
+    covariate_correlation : float
+        Between the normal variables that underlie the group and the score.
     """
 
     n_subjects: int = 20
@@ -21,41 +70,24 @@ class Scenario:
     shape: tuple[int, int, int] = (25, 25, 4)
     n_volumes: int = 200
     amplitude: float = 4.0
-    """Height of a network above its background."""
     texture_variance: float = 0.5
-    """Of the noise in the population maps, which all subjects share."""
     between_variance: tuple[float, ...] = _BETWEEN["low"]
-    """Of the subjects' random effects, for each network in turn; repeated as needed."""
     noise_variance: float = 1.0
-    """Of the noise in the images. Time courses have variance 1."""
     effect_values: tuple[float, ...] = (1.5, 1.8, 2.5, 3.0)
-    """An effect takes these values in equal bands. They may be negative; () gives a null study."""
     effect_share: float = 0.2
-    """Share of a network's voxels that one covariate affects."""
     group_networks: tuple[int, ...] | None = None
-    """The networks, counted from 0, that the group affects. None is all."""
     score_networks: tuple[int, ...] | None = None
     radius: float = 0.4
-    """Of a disc, as a share of the distance between neighbouring discs. Above 0.5 they overlap."""
     smoothness: float = 0.0
-    """FWHM, in voxels, of every field: networks, effects, random effects and noise."""
     uneven_variance: float = 0.0
-    """Log standard deviation, over space, of the size of the random effects and of the noise."""
     time_correlation: float = 0.0
-    """Between the time courses of any two networks."""
     amplitude_spread: float = 0.0
-    """Log standard deviation, over subjects and networks, of the time courses' size."""
     group_amplitude: float = 1.0
-    """Size of the patients' time courses, relative to the controls'."""
     group_noise_variance: float = 0.0
-    """Of further noise, even over space, in the patients' images alone."""
     n_artefacts: int = 0
-    """Sources of each subject's own, as large in space as a network and 1.5 times as strong."""
     shortest_run: float = 1.0
-    """Run lengths are uniform between this share of `n_volumes` and all of it."""
     patient_share: float = 0.5
     covariate_correlation: float = 0.0
-    """Between the normal variables that underlie the group and the score."""
 
     def __post_init__(self) -> None:
         if self.n_subjects < 5 or self.n_networks < 1 or self.n_volumes * self.shortest_run < 10:
@@ -73,13 +105,20 @@ def paper_study(
 
     Parameters
     ----------
-    number
+    number : {1, 2, 3}
         1 compares methods (N = 10, 20, 40; three levels of `variance`), 2 compares the two EM algorithms
         (N = 10; 3, 6 or 10 networks), and 3 measures the tests (N = 20, 40, 80; one slice, 2 networks).
-    n_subjects, n_networks
-        Default to 20 subjects (10 in study 2) and 3 networks (2 in study 3).
-    variance
+    n_subjects : int, optional
+        By default 20, or 10 in study 2.
+    n_networks : int, optional
+        By default 3, or 2 in study 3.
+    variance : {"low", "medium", "high"}
         Between subjects, in studies 1 and 2.
+
+    Returns
+    -------
+    Scenario
+        The recipe, for `SimulatedStudy`.
     """
     if number not in (1, 2, 3) or variance not in _BETWEEN:
         raise InputError("The paper has studies 1, 2 and 3, and the variances low, medium and high.")

@@ -20,9 +20,9 @@ class SimulatedStudy:
 
     Parameters
     ----------
-    scenario
+    scenario : Scenario, optional
         The recipe; by default the paper's first study.
-    seed
+    seed : int
         The same seed gives the same study.
 
     Attributes
@@ -138,7 +138,18 @@ class SimulatedStudy:
         return series / series.std(axis=0)
 
     def subject_maps(self, subject: int) -> NDArray:
-        """The true maps (networks, voxels) of a subject, counted from 0."""
+        """A subject's true maps.
+
+        Parameters
+        ----------
+        subject : int
+            The row in `covariates`, from 0.
+
+        Returns
+        -------
+        (networks, voxels) array
+            The population's maps at the subject's covariates, plus its random effects.
+        """
         scenario = self.scenario
         deviation = np.sqrt(np.resize(scenario.between_variance, scenario.n_networks))[:, None]
         own = self._fields(self._rng(1, subject), scenario.n_networks, scenario.smoothness)
@@ -146,7 +157,18 @@ class SimulatedStudy:
         return expected + deviation * self._between_size * own
 
     def time_courses(self, subject: int) -> NDArray:
-        """The true time courses (volumes, networks) of a subject."""
+        """A subject's true time courses.
+
+        Parameters
+        ----------
+        subject : int
+            The row in `covariates`, from 0.
+
+        Returns
+        -------
+        (volumes, networks) array
+            One volume every 2 seconds.
+        """
         scenario = self.scenario
         rng = self._rng(2, subject)
         n_volumes = round(scenario.n_volumes * rng.uniform(scenario.shortest_run, 1))
@@ -159,7 +181,18 @@ class SimulatedStudy:
         )
 
     def series(self, subject: int) -> NDArray:
-        """A subject's data (volumes, voxels), in float32, around zero."""
+        """A subject's data.
+
+        Parameters
+        ----------
+        subject : int
+            The row in `covariates`, from 0.
+
+        Returns
+        -------
+        (volumes, voxels) float32 array
+            Time courses times maps, plus artefacts and noise; around zero.
+        """
         scenario = self.scenario
         rng = self._rng(3, subject)
         courses = self.time_courses(subject)
@@ -179,5 +212,16 @@ class SimulatedStudy:
         return data
 
     def write(self, folder: str | Path) -> Path:
-        """Write an fMRIPrep-style folder, with a study table and a ``truth`` folder in it, and return it."""
+        """Write an fMRIPrep-style folder, with a study table and a ``truth`` folder in it.
+
+        Parameters
+        ----------
+        folder : path
+            A new folder, or one that holds a simulated study.
+
+        Returns
+        -------
+        pathlib.Path
+            The folder.
+        """
         return write_study(self, Path(folder), REPETITION_TIME, self._seed)

@@ -72,7 +72,7 @@ class Regression:
 def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
     """One over each subject's variance about the mean of `maps` (subjects, voxels), scaled to mean 1.
 
-    Subjects differ in run length, motion and signal. With equal weights the t test is then too bold
+    Subjects differ in run length, motion and signal. With equal weights the t test is then anticonservative
     whenever the smaller group is the noisier one. The design plays no part, so the weights cannot favour
     it, and every voxel (of the indices `voxels`) has an equal say, so a few with an effect hardly move them.
     """

@@ -57,16 +57,25 @@ def init_hcica_wf(
 
     Parameters
     ----------
-    subjects
+    subjects : sequence of str
         The subjects' labels. Each gets a node of its own.
-    cleaning, fitting, questions
-        The settings. By default runs are neither denoised nor smoothed.
-    size
+    cleaning : Cleaning, optional
+        By default runs are neither denoised nor smoothed.
+    fitting : Fitting, optional
+        Which model is fitted, and how.
+    questions : Questions, optional
+        The contrasts, subgroups and corrections.
+    size : StudySize, optional
         The study's size, from which each node declares its memory and time.
-    omp_nthreads
+    omp_nthreads : int
         Threads for the start and the fit.
-    name
+    name : str
         The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        With an ``inputnode`` and an ``outputnode``, whose fields follow.
 
     Inputs
     ------

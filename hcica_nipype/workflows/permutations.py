@@ -19,14 +19,19 @@ def init_permutation_wf(
 
     Parameters
     ----------
-    questions
+    questions : Questions
         Its ``permutations``, ``contrasts`` and ``fwe_across_networks`` are used.
-    random_seed
+    random_seed : int
         Fixes the permutations.
-    needs
+    needs : Needs
         From which each node declares its memory and time.
-    name
+    name : str
         The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        With an ``inputnode`` and an ``outputnode``, whose fields follow.
 
     Inputs
     ------

@@ -39,20 +39,31 @@ def init_study_wf(
 
     Parameters
     ----------
-    source
+    source : path
         An fMRIPrep derivatives folder or a study table.
-    output_dir
+    output_dir : path
         Where the results go.
-    formula
-        Such as ``"group + age"``.
-    selection, cleaning, fitting, questions
-        The settings.
-    report
+    formula : str
+        Such as ``"group + age"``; ``"1"`` for no covariates.
+    selection : Selection, optional
+        Which runs and covariates to take. By default all.
+    cleaning : Cleaning, optional
+        By default an fMRIPrep folder's runs are denoised and smoothed, and a table's are not.
+    fitting : Fitting, optional
+        Which model is fitted, and how.
+    questions : Questions, optional
+        The contrasts, subgroups and corrections.
+    report : bool
         Whether to write report.html and its figures.
-    omp_nthreads
+    omp_nthreads : int
         Threads for the start and the fit.
-    name
+    name : str
         The workflow's name.
+
+    Returns
+    -------
+    nipype.Workflow
+        Ready for `run_workflow`. It needs no inputs; the fields of its ``outputnode`` follow.
 
     Outputs
     -------
@@ -83,7 +94,7 @@ def _plain(value: Any) -> Any:
 
 def _record(plan: Plan) -> Record:
     study = plan.study
-    runs = [run for subject in plan.study.subjects for run in subject.runs]
+    runs = [run for subject in study.subjects for run in subject.runs]
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
     sidecars = [sidecar_of(run.bold) for run in runs]
     files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
