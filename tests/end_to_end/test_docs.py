@@ -12,10 +12,19 @@ from hcica_nipype.cli import main, simulate
 from hcica_nipype.cli.parser import build_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MOST_PERMUTATIONS = 20
 
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def cheaply(arguments, page):
+    """In this process, whose kernels are loaded already, and with few permutations. The README draws the report."""
+    asked = build_parser().parse_args(arguments)
+    permutations = min(asked.permutations, MOST_PERMUTATIONS)
+    report = [] if page.name == "README.md" else ["--no-report"]
+    return [*arguments, "--plugin", "Linear", "--permutations", str(permutations), *report]
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +46,7 @@ def test_commands(page, folder, monkeypatch):
     for line in "".join(blocks(page, "sh")).replace("\\\n", "").splitlines():
         program, *arguments = shlex.split(line, comments=True)
         if program == "hcica":
-            arguments += ["--plugin", "Linear"]  # in this process, whose kernels are loaded already
+            arguments = cheaply(arguments, page)
         assert {"hcica": main, "hcica-simulate": simulate}[program].main(arguments) == 0, line
 
 
