@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from commands import ROOT
 from nilearn import masking
+from scipy import stats
 
 from hcica_nipype import HCICA, InputError
 from hcica_nipype.model.family_wise import _first_stage_heights
@@ -164,9 +165,35 @@ def test_no_form_of_table_shifts_the_rows(small_study, fitted):
     ]:
         other = HCICA(3, formula="group + score", mask=study.mask_img).fit(subjects, table)
         np.testing.assert_allclose(other.test("score")["z"], want, atol=0.02)
-    np.testing.assert_equal(
-        fitted.test("score", within_active=True), fitted.test("score", within_active=0.95)
-    )
+
+
+@pytest.mark.parametrize(
+    ("within_active", "threshold"), [(True, 0.95), (0.01, 0.01), (False, -1), (None, -1)]
+)
+@pytest.mark.parametrize("fdr", ["bh", "by"])
+def test_the_fdr_is_controlled_among_the_active_voxels(fitted, within_active, threshold, fdr):
+    result = fitted.test("score", within_active=within_active, fdr=fdr)
+    np.testing.assert_array_equal(result["p"], fitted.test("score")["p"])
+    for p, q, active in zip(result["p"], result["q"], fitted.activation_ > threshold, strict=True):
+        assert active.any()
+        np.testing.assert_allclose(q[active], stats.false_discovery_control(p[active], method=fdr))
+        assert (q[~active] == 1).all()
+
+
+def test_each_subjects_own_confounds_are_regressed_out(small_study):
+    study = small_study[1]
+    rng = np.random.default_rng(0)
+    confounds = list(rng.standard_normal((8, 70, 2)))
+    artefacts = 20.0 * (rng.random((2, 768)) < 0.1)
+    clean = [study.series(i) for i in range(8)]
+    spoilt = [series + own @ artefacts for series, own in zip(clean, confounds, strict=True)]
+
+    ours = HCICA(3, dtype="float64").fit(spoilt, study.covariates, confounds=confounds)
+    want = HCICA(3, dtype="float64").fit(clean, study.covariates, confounds=confounds)
+
+    np.testing.assert_allclose(ours.test("group")["z"], want.test("group")["z"], atol=1e-4)
+    for courses, own in zip(ours.time_courses_, confounds, strict=True):
+        np.testing.assert_allclose(np.corrcoef(courses.T, own.T)[:3, 3:], 0, atol=1e-6)
 
 
 @pytest.mark.parametrize("noise", [0.0, 1e-4])
@@ -181,7 +208,9 @@ def test_arrays_keep_their_columns_and_their_values(small_study):
     series[2][:, 5] = np.nan
     kept = [one.copy() for one in series]
     drift = [np.arange(70.0)] * 8
-    result = HCICA(3).fit(series, small_study[1].covariates, confounds=drift).test("group")
+    fitted = HCICA(3).fit(series, small_study[1].covariates, confounds=drift)
+    result = fitted.test("group")
+    np.testing.assert_allclose(np.corrcoef(drift[0], fitted.time_courses_[0].T)[0, 1:], 0, atol=1e-4)
     assert result["p"].shape == (3, 768)
     assert (result["p"][:, 5] == 1).all()
     np.testing.assert_array_equal(series, kept)

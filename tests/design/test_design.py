@@ -213,6 +213,11 @@ def test_numbers_and_booleans_as_factors():
         contrast_weights(design, "10 - 2")
 
 
+def test_the_smallest_number_is_the_default_reference():
+    design = build_design({"dose": [10, 5, 100] * 3}, "C(dose)")
+    assert design.levels == {"dose": ["5", "10", "100"]}
+
+
 @pytest.mark.parametrize(
     ("formula", "words"),
     [

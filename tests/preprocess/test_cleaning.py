@@ -58,6 +58,15 @@ def test_smoothing_is_scipys_within_the_mask(rng):
     np.testing.assert_allclose(series, [(blur(one * mask) / blur(mask))[mask] for one in volumes], atol=1e-10)
 
 
+def test_a_run_is_smoothed_when_asked(rng):
+    series = rng.standard_normal((40, 60))
+    smoother = GridSmoother(np.argwhere(np.ones((60, 1, 1))), 3)
+    sigma = 3 / np.sqrt(8 * np.log(2))
+    blurred = ndimage.gaussian_filter1d(series - series.mean(axis=0), sigma, axis=1, mode="constant")
+    want = blurred / ndimage.gaussian_filter1d(np.ones(60), sigma, mode="constant")
+    proportional(clean_run(series, smoothing=smoother.in_place, scaling="none").series, want)
+
+
 def test_noise_scaling_evens_the_noise_and_keeps_the_signal(rng):
     loading = 5.0 * (np.arange(1000) < 100)
     deviation = rng.uniform(1, 10, 1000)

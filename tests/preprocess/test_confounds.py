@@ -117,6 +117,12 @@ def test_volumes_dropped(table, write, name):
     assert_array_equal(load(run, "scrub=0.3").keep, table.framewise_displacement <= 0.3)
 
 
+def test_scrubbing_keeps_a_volume_at_the_threshold(table, write):
+    table["framewise_displacement"] = 0.1
+    table.loc[[10, 20], "framewise_displacement"] = [0.5, 0.501]
+    assert np.flatnonzero(~load(write(table), "scrub=0.5").keep).tolist() == [20]
+
+
 def test_no_denoising(table, write):
     run = write(table.assign(non_steady_state_outlier00=np.eye(T)[0]))
     nuisance = load(run, "none")

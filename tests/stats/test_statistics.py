@@ -13,7 +13,7 @@ from hcica_nipype.model.sparse.shrinkage import shrinkage
 from hcica_nipype.model.sparse.support import critical_f
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.stats.regression import precision_weights
+from hcica_nipype.stats.regression import Regression, precision_weights
 
 N = 18
 VOXELS = (0, 57, 130, 399)
@@ -52,7 +52,9 @@ def test_contrasts_and_f_tests_match_statsmodels(study, model):
             )
         want = theirs.f_test("site[T.b] = 0, site[T.c] = 0")
         np.testing.assert_allclose(
-            [ours["site"][name][1, voxel] for name in "Fp"], [want.fvalue, want.pvalue], 1e-8
+            [ours["site"][name][1, voxel] for name in "Fpz"],
+            [want.fvalue, want.pvalue, stats.norm.isf(want.pvalue)],
+            1e-8,
         )
 
 
@@ -135,6 +137,28 @@ def test_weights_are_the_subjects_precisions():
         (10, 8000)
     ) * rng.uniform(0.5, 2, 8000)
     np.testing.assert_allclose(precision_weights(maps), (1 / variances) / (1 / variances).mean(), rtol=0.06)
+
+
+def test_weights_come_from_the_given_voxels_alone():
+    maps = np.random.default_rng(0).standard_normal((10, 6000))
+    maps[:3, :3000] *= 5
+    np.testing.assert_allclose(precision_weights(maps, np.arange(3000, 6000)), 1, atol=0.1)
+
+
+def test_no_subject_weighs_more_than_five_typical_ones():
+    maps = np.random.default_rng(0).standard_normal((20, 2000))
+    maps[0] /= 100
+    weights = precision_weights(maps)
+    assert weights[0] / np.median(weights) == pytest.approx(5)
+
+
+def test_weighted_residuals_match_statsmodels():
+    rng = np.random.default_rng(0)
+    centred = stats.zscore(rng.standard_normal((12, 2)))
+    weights = rng.uniform(0.2, 3, 12)
+    maps = 10 + rng.standard_normal((12, 3))
+    want = [sm.WLS(voxel, sm.add_constant(centred), weights).fit().wresid for voxel in maps.T]
+    np.testing.assert_allclose(Regression(centred, weights).residuals(maps).T, want)
 
 
 def test_laplace_evidence_matches_scikit_learn():

@@ -1,0 +1,118 @@
+"""The population's and the subgroups' maps, against statsmodels, Bayes' rule and a simulation's truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+
+from hcica_nipype import HCICA
+from hcica_nipype.simulate import Scenario, SimulatedStudy
+
+N = 16
+
+
+@pytest.fixture(scope="module")
+def study():
+    scenario = Scenario(n_subjects=N, shape=(20, 20, 2), n_volumes=60, amplitude_spread=0.3)
+    return SimulatedStudy(scenario, seed=2)
+
+
+def fit(study, **options):
+    series = [study.series(i) for i in range(N)]
+    return HCICA(3, mask=study.mask_img, dtype="float64", **options).fit(series, study.covariates)
+
+
+@pytest.fixture(scope="module")
+def sparse(study):
+    return fit(study)
+
+
+@pytest.fixture(scope="module")
+def order(study, sparse):
+    """For each true network, its place in the sparse fit."""
+    return np.corrcoef(study.population, sparse.components_)[:3, 3:].argmax(axis=1)
+
+
+@pytest.fixture(scope="module")
+def unshrunk(study):
+    return fit(study, model="dual-regression", subject_weights="precision", n_states=3)
+
+
+def test_population_and_subgroup_maps_are_weighted_least_squares(study, unshrunk):
+    table = study.covariates
+    weights = unshrunk.weights_[1]
+    assert np.ptp(weights) > 0.1
+    maps = np.array([unshrunk.subject_maps(i)[1] for i in range(N)])
+    subgroup = unshrunk.subgroup("group=patient, score=0.7")[0]
+    described = pd.DataFrame({"group": ["patient"], "score": [0.7]})
+    for voxel in (0, 333, 500, 799):
+        theirs = smf.wls("y ~ group + score", table.assign(y=maps[:, voxel]), weights=weights).fit()
+        assert unshrunk.components_[1, voxel] == pytest.approx(theirs.fittedvalues.mean())
+        assert unshrunk.effects_[:, 1, voxel] == pytest.approx(theirs.params.to_numpy()[1:])
+        assert subgroup[1, voxel] == pytest.approx(theirs.predict(described).item())
+
+
+def test_subgroups_differ_by_the_true_effect(study, sparse, order):
+    difference = sparse.subgroup("group=patient")[0] - sparse.subgroup("group=control")[0]
+    in_true_units = difference[order] * study.population.std(axis=1, keepdims=True)
+    affected = study.effects[0] != 0
+    recovered = in_true_units[affected].mean() / study.effects[0][affected].mean()
+    assert 0.5 < recovered < 1.1  # the model's effects are shrunk
+    assert np.abs(in_true_units[~affected]).mean() < 0.05
+
+
+def test_shrunk_effects_follow_the_contrasts_weights(sparse):
+    group, score = sparse.effects_
+    assert group.any()
+    assert score.any()
+    shrunk = sparse.test("control - patient + 3 * score")["shrunk"]
+    np.testing.assert_allclose(shrunk, 3 * score - group, atol=1e-12)
+
+
+def test_the_published_models_effects_are_in_the_covariates_units(study):
+    """Its effects are free in every voxel, so the EM leads them to least squares."""
+    fitted = fit(study, model="published")
+    for effects, term in zip(fitted.effects_, ("group", "score"), strict=True):
+        np.testing.assert_allclose(effects, fitted.test(term)["effect"], atol=0.02)
+
+
+def test_the_background_of_a_sparse_map_is_near_zero(study, sparse, order):
+    for found, inside in zip(sparse.components_[order], study.networks, strict=True):
+        assert abs(found[~inside].mean()) < 0.15  # of a map whose deviation is 1
+
+
+def chance_of_activation(maps, noise, mixture):
+    """Bayes' rule, for `maps` (networks, voxels) that are observed with variance `noise` (networks,)."""
+    deviations = np.sqrt(mixture.variances + noise[:, None])
+    densities = stats.norm.pdf(maps[:, None], mixture.means[..., None], deviations[..., None])
+    joint = mixture.weights[..., None] * densities
+    return 1 - joint[:, 0] / joint.sum(axis=1)
+
+
+def test_activation_allows_for_the_error_of_a_mean(unshrunk):
+    stored = unshrunk._analysis.fit
+    want = chance_of_activation(unshrunk.components_, stored.subject_variance / N, stored.mixture)
+    np.testing.assert_allclose(unshrunk.activation_, want, atol=1e-6)
+
+
+def test_a_subgroups_activation_allows_for_the_error_of_a_prediction(unshrunk):
+    stored = unshrunk._analysis.fit
+    design = np.column_stack([np.ones(N), unshrunk.design_])
+    row = np.array([1, 1, 0.9])
+    leverage = row @ np.linalg.inv(design.T @ design) @ row
+    maps, activation = unshrunk.subgroup("group=patient, score=0.9")
+    want = chance_of_activation(maps, leverage * stored.subject_variance, stored.mixture)
+    np.testing.assert_allclose(activation, want, atol=1e-6)
+
+
+def test_variance_explained_is_each_networks_true_share():
+    rng = np.random.default_rng(0)
+    maps = stats.zscore(rng.random((3, 1500)) < 0.1, axis=1)
+    variances = np.array([9.0, 4.0, 2.0])
+    series = []
+    for _ in range(6):
+        courses = stats.zscore(rng.standard_normal((60, 3))) * np.sqrt(variances)
+        series.append(courses @ maps + rng.standard_normal((60, 1500)))
+    fitted = HCICA(3, voxel_scaling="none").fit(series)
+    np.testing.assert_allclose(fitted._analysis.variance_explained, variances / (variances.sum() + 1), 0.1)
