@@ -142,8 +142,9 @@ class HCICA(BaseEstimator):
         ----------
         subjects : list or dict
             For each subject a run, or a list of runs. A run is a path, a 4D image or an array (volumes,
-            voxels). A list is taken in the order of the covariates' rows. A dict's keys are matched with their
-            ``participant_id`` column, or else with their index.
+            voxels). A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
+            labels put it in another. A dict's keys are matched with the ``participant_id`` column, or else
+            with the index.
         covariates : pandas.DataFrame or dict of columns, optional
             A row a subject.
         confounds : list or dict, optional
@@ -158,10 +159,11 @@ class HCICA(BaseEstimator):
         fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=self.random_state), Fitting)
         if self.dtype not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
-        runs, table = by_subject(subjects, covariates, confounds)
+        runs, table, pairing_notices = by_subject(subjects, covariates, confounds)
         formula = self.formula or " + ".join(f"`{name}`" for name in table if name != "participant_id") or "1"
         design = build_design(table, formula, list(runs))
         space, notices = space_of_runs(runs, self.mask)
+        notices += pairing_notices
 
         order = fitting._order
         everything = fitting._all_dimensions

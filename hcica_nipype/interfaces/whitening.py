@@ -1,5 +1,6 @@
 """Interfaces from the runs to the stack of whitened subjects."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,8 @@ from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, load_space, stored_repetition_time
 from hcica_nipype.study.loading import load_run
-from hcica_nipype.study.records import Whitened
+from hcica_nipype.study.pairing import check_own_confounds, check_pairing, check_unmixed, subject_claims
+from hcica_nipype.study.records import Sample, Whitened
 
 
 class _GroupMaskInputs(StageInputSpec):
@@ -91,6 +93,8 @@ class Whiten(Stage):
             )
         runs = []
         for number, (bold, table, extra) in enumerate(zip(bolds, tables, extras, strict=True), 1):
+            if table:
+                check_own_confounds(str(bold), str(table), str(table))
             described = extra.get("confounds_json") or (table and sidecar_of(table))
             runs.append(
                 Run(
@@ -133,6 +137,19 @@ class _StackInputs(StageInputSpec):
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
+    check_names = traits.Bool(
+        True, usedefault=True, desc="refuse runs whose sub- labels say that they are another subject's"
+    )
+
+
+def _check_names(sample: Sample) -> list[str]:
+    claims = subject_claims([[run.bold for run in subject.runs] for subject in sample.subjects])
+    check_unmixed(claims)
+    return check_pairing(
+        [f"sub-{subject.label}" for subject in sample.subjects],
+        claims,
+        "Give the runs in the order of the subjects, or turn off check_names of StackSubjects.",
+    )
 
 
 class _StackOutputs(TraitedSpec):
@@ -165,6 +182,8 @@ class StackSubjects(Stage):
         stacker, sample = analysis.join(
             load, len(files), space, order, all_dimensions=self.inputs.all_dimensions
         )
+        notices = _check_names(sample) if self.inputs.check_names else []
+        sample = replace(sample, notices=(*sample.notices, *notices))
         save_stack(folder / "stack.npz", stacker, sample)
         sample.known_space.save(folder / "mask.nii.gz")
         return {

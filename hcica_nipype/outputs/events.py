@@ -1,6 +1,6 @@
 """Each network's correlation with the task, from BIDS events files."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.stats.correlation import correlations, task_regressor
+from hcica_nipype.study.pairing import other_run
 from hcica_nipype.study.records import RunRecord
 from hcica_nipype.tables.table import read_table
 
@@ -66,6 +67,14 @@ def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDA
     return dict(sorted(found.items(), key=lambda item: _type_order(item[0])))
 
 
+def _check_own_events(path: str, run: RunRecord) -> None:
+    if run.bold and (differing := other_run(run.bold, path)):
+        ours, theirs = differing
+        raise InputError(
+            f"{path}: the events are of {theirs} but the image is of {ours}. Give each run its own."
+        )
+
+
 def _type_order(name: str) -> tuple[bool, str]:
     return name != ALL_EVENTS, name
 
@@ -84,11 +93,14 @@ def run_correlations(
         )
     found = []
     notices = []
+    uses = Counter(path for own in events_files for path in own)
     for index, (subject, courses) in enumerate(zip(subjects, analysis.fit.time_courses, strict=True)):
         for number, (run, own) in enumerate(subject.by_run(courses)):
             if not (path := events_files[index][number]):
                 continue
             try:
+                if uses[path] == 1:  # one file may serve all runs of the same timing
+                    _check_own_events(path, run)
                 by_type = _correlate_run(path, run, own)
             except InputError as error:
                 notices.append(f"Left out of the task correlations: {error.problems[0]}")

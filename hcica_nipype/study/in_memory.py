@@ -1,7 +1,7 @@
 """The estimator's input: paths, images or arrays, with a table of covariates."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,11 @@ from hcica_nipype.runs import Run, Subject
 from hcica_nipype.spaces.kinds import find_space, find_space_of_images, load_space
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.loading import LoadedRun, load_run
+from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subject_claims
 from hcica_nipype.study.records import RunRecord
+from hcica_nipype.tables.ids import ID_COLUMNS
+
+_IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,16 @@ class GivenRun:
     def is_path(self) -> bool:
         return isinstance(self.data, str | os.PathLike)
 
+    @property
+    def is_image(self) -> bool:
+        return self.is_path or isinstance(self.data, SpatialImage)
+
+    @property
+    def file_name(self) -> str | None:
+        if self.is_path:
+            return os.fspath(self.data)
+        return self.data.get_filename() if self.is_image else None
+
 
 def _label(name: object) -> str:
     return str(name).removeprefix("sub-")
@@ -37,10 +51,58 @@ def _as_list(runs: Any) -> list[Any]:
     return list(runs) if isinstance(runs, list | tuple) else [runs]
 
 
+def _index_ids(index: pd.Index) -> list[str] | None:
+    """An index's ids; None if it may only number the rows."""
+    for level in range(index.nlevels):
+        if str(index.names[level]).casefold() in ID_COLUMNS:
+            return list(map(str, index.get_level_values(level)))
+    return list(index) if all(isinstance(name, str) for name in index) else None
+
+
+def _row_ids(table: pd.DataFrame) -> list[str] | None:
+    """Whom the rows describe, if the table says so."""
+    columns = {str(name).strip().casefold(): column for name, column in table.items()}
+    for name in ID_COLUMNS:
+        if name in columns and columns[name].is_unique:
+            return list(map(str, columns[name]))
+    return _index_ids(table.index)
+
+
+def _check_order(
+    runs: Mapping[str, list[GivenRun]], table: pd.DataFrame, subjects: Any, confounds: Any
+) -> list[str]:
+    """Compare the names of files, and the ids that index a pandas column, with those of the rows."""
+    named = isinstance(subjects, Mapping)
+    files = subject_claims([[run.file_name for run in own] for own in runs.values()])
+    if not named:
+        check_unmixed(files)
+    claims = [files]
+    ids = _row_ids(table)
+    for what, given in (("subjects", subjects), ("confounds", confounds)):
+        if not named and isinstance(given, pd.Series) and (own := _index_ids(given.index)):
+            own = own[: len(runs)]
+            claims.append([Claim(place, f"{what}[{name!r}]", name) for place, name in enumerate(own)])
+            ids = ids or own
+    # Keys are the user's word on whose runs these are, and bare numbers may be those of the rows.
+    refuse = not named and ids is not None
+    if ids is None:
+        numbered_rows = table.index.equals(pd.RangeIndex(len(table)))
+        ids = [] if numbered_rows else list(map(str, table.index))
+        names = {claim.name.lstrip("0") for claim in files}
+        claims = [files] if names == {name.lstrip("0") for name in ids} else []
+    notices = [notice for own in claims for notice in check_pairing(ids, own, _IN_ORDER, refuse=refuse)]
+    if not named and isinstance(confounds, Sized) and len(confounds) > len(runs):
+        notices.append(
+            f"There are confounds for {len(confounds)} subjects, of which the first {len(runs)} are used. "
+            "Check that they are these subjects'."
+        )
+    return notices
+
+
 def by_subject(
     subjects: Any, covariates: Any, confounds: Any
-) -> tuple[dict[str, list[GivenRun]], pd.DataFrame]:
-    """Each subject's runs by its label, and the covariates with a row for each, in the same order."""
+) -> tuple[dict[str, list[GivenRun]], pd.DataFrame, list[str]]:
+    """Each subject's runs by its label, the covariates with a row for each in the same order, and notices."""
     if isinstance(subjects, str | os.PathLike | SpatialImage):
         raise InputError("Give a list with a run, or a list of runs, for each subject.")
     if isinstance(covariates, str | os.PathLike):
@@ -48,6 +110,7 @@ def by_subject(
             f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
         )
     named = isinstance(subjects, Mapping)
+    as_given = subjects, confounds
     # By position from here on: a pandas column would be looked up by its own index.
     subjects, confounds = (
         one if one is None or isinstance(one, Mapping) else list(one) for one in (subjects, confounds)
@@ -79,7 +142,8 @@ def by_subject(
             raise InputError(
                 f"The confounds of sub-{label} do not match its runs. Give one array a run."
             ) from None
-    return runs, table.iloc[[rows.index(label) for label in labels]]
+    table = table.iloc[[rows.index(label) for label in labels]]
+    return runs, table, _check_order(runs, table, *as_given)
 
 
 def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space | None, list[str]]:

@@ -11,6 +11,7 @@ from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.study.bids import parse_name, sidecar_repetition_time
+from hcica_nipype.study.pairing import check_own_confounds
 from hcica_nipype.tables.cells import Cell
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
@@ -169,14 +170,7 @@ def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
     sidecar = bold.with_name(IMAGE_SUFFIX.sub("", bold.name) + ".json")
     described = files["confounds"].with_suffix(".json") if "confounds" in files else None
     if "confounds" in cells:
-        ours = _entities(entry.image)
-        theirs = _entities(cells["confounds"])
-        for key in ("sub", "ses", "task", "acq", "dir", "run"):
-            if key in ours and key in theirs and loose(ours[key]) != loose(theirs[key]):
-                raise InputError(
-                    f"{cells['confounds'].place}: the confounds are of {key}-{theirs[key]} but the image "
-                    f"is of {key}-{ours[key]}. Give each run its own confounds."
-                )
+        check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
     return Run(
         bold=bold,
         confounds=files.get("confounds"),

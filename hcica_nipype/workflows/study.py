@@ -126,6 +126,7 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         size=plan.size,
         omp_nthreads=omp_nthreads,
     )
+    analysis.get_node("stack").inputs.check_names = False  # the study says whose each run is
     inputs = analysis.get_node("inputnode").inputs
     runs = [subject.runs for subject in study.subjects]
     inputs.bold_files = _plain([[run.bold for run in own] for own in runs])
