@@ -129,22 +129,23 @@ class SubjectMaps(Stage):
         centred = analysis.design.centred
         components = []
         mixing = []
-        for index, subject in enumerate(analysis.sample.subjects):
-            label = "".join(filter(str.isalnum, subject.label))
+        subjects = analysis.sample.subjects
+        labels = derivatives.subject_labels([subject.label for subject in subjects])
+        for index, (subject, label) in enumerate(zip(subjects, labels, strict=True)):
             about: dict[str, Any] = {"Description": "The subject's networks.", "Units": MAP_UNITS}
+            if label != subject.label:
+                about["Subject"] = f"sub-{subject.label}"
             maps = fit.subject_maps(index, centred[index])
             components.append(share.maps(derivatives.subject_components(label), space, maps, about))
             release(fit.unmixed)
-            for number, (run, courses) in enumerate(subject.by_run(fit.time_courses[index]), 1):
+            names = derivatives.mixing_names(label, [run.entities for run in subject.runs])
+            for name, (run, courses) in zip(names, subject.by_run(fit.time_courses[index]), strict=True):
                 about = {
                     "Description": "Time courses: a row a volume, n/a where the volume was dropped.",
                     "Units": "arbitrary: the scale of the cleaned data",
                     "RepetitionTime": run.repetition_time,
                     "Source": run.bold,
                 }
-                name = derivatives.mixing(
-                    label, run.entities or ({"run": str(number)} if len(subject.runs) > 1 else {})
-                )
                 rows = np.round(courses, 6).tolist()
                 mixing.append(share.table(name, network_names(courses.shape[1]), rows, about))
         return {"components_files": components, "mixing_files": mixing}

@@ -108,6 +108,10 @@ class ClusterTables(Stage):
     def _files(self, terms: set[str]) -> dict[str, dict[str, str]]:
         """For each name, its files by statistic."""
         files: dict[str, dict[str, str]] = {name: {} for name in self.inputs.names}
+        if len({name.casefold() for name in files}) < len(self.inputs.names):
+            raise InputError(
+                f"Two of the names {', '.join(self.inputs.names)} are the same, ignoring case. Give each its own."
+            )
         for statistic in ("z", "effect", "p", *_CORRECTED):
             paths = fields.given(getattr(self.inputs, f"{statistic}_files"))
             names = [name for name in files if statistic != "effect" or name not in terms]

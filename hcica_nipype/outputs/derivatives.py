@@ -4,6 +4,7 @@ Each stage writes its share of the output tree under ``outputs`` in its own fold
 """
 
 import csv
+import itertools
 import json
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,8 +13,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from hcica_nipype.design.words import fold
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.space import Space
+from hcica_nipype.tables.ids import distinct_labels
 
 SHARE = "outputs"
 
@@ -78,16 +81,34 @@ def subject_components(label: str) -> str:
     return f"sub-{label}/func/sub-{label}_components.nii.gz"
 
 
+def subject_labels(names: Sequence[str]) -> list[str]:
+    """What stands for each subject in file names: its letters and digits, unless another has the same."""
+    return distinct_labels(names, ["".join(filter(str.isalnum, name)) for name in names])
+
+
 def mixing(label: str, entities: Mapping[str, str]) -> str:
     return f"sub-{label}/func/sub-{label}{''.join(f'_{key}-{value}' for key, value in entities.items())}_mixing.tsv"
+
+
+def mixing_names(label: str, runs: Sequence[Mapping[str, str]]) -> list[str]:
+    """For the entities of each of a subject's runs. Runs are numbered where their entities do not differ."""
+    numbered = [{**entities, "run": str(number)} for number, entities in enumerate(runs, 1)]
+    if len(runs) > 1:
+        runs = [entities or own for entities, own in zip(runs, numbered, strict=True)]
+    apart = len({fold(mixing(label, entities)) for entities in runs}) == len(runs)
+    return [mixing(label, entities) for entities in (runs if apart else numbered)]
 
 
 def derived_name(source: str | Path, old: str, new: str, *, taken: Sequence[str]) -> str:
     """The name of a map made from `source`: `new` takes the place of `old`, or is added to a foreign name."""
     stem = re.sub(r"\.nii(\.gz)?$", "", Path(source).name)
     stem = stem.replace(old, new) if old in stem else f"{stem}_{new.strip('_')}"
-    clash = any(Path(path).name == f"{stem}.nii.gz" for path in taken)
-    return f"group/{stem}{f'_{len(taken) + 1}' if clash else ''}.nii.gz"
+    used = {fold(Path(path).name) for path in taken}
+    name = f"{stem}.nii.gz"
+    copies = itertools.count(len(taken) + 1)
+    while fold(name) in used:
+        name = f"{stem}_{next(copies)}.nii.gz"
+    return f"group/{name}"
 
 
 def network_names(count: int) -> list[str]:

@@ -84,6 +84,8 @@ def _row_id(text: str, images: dict[str, str], labels: Collection[str]) -> str:
         stem = IMAGE_SUFFIX.sub("", text).replace("\\", "/").rpartition("/")[2]
         return images.get(stem) or named_subject(text) or stem
     name = bare_id(text)
+    if name in labels:
+        return name
     # P_01 is P01 in BIDS, but 1.5 and 1-5 are not 15.
     return as_label(name) if name[:1].isalpha() and name.isascii() and as_label(name) in labels else name
 

@@ -1,6 +1,7 @@
 """Study tables: a row a run. HINT's covariate file, whose first column names the images, is one too."""
 
 import os
+import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from hcica_nipype.tables.ids import (
     SESSION_COLUMNS,
     as_label,
     bare_id,
+    distinct_labels,
     loose,
     named_subject,
     select_labels,
@@ -71,6 +73,8 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
             f"{table.path}: ids {listing(spellings.values())} are nearly the same. Spell them alike for one "
             "subject, and with other letters or digits for two."
         )
+    if session_column:
+        _check_sessions([table.cell(entry.row, session_column) for entry in entries], problems)
     problems.raise_any()
     if not entries:
         raise InputError(f"{table.path} names no images. Add a row for each run.")
@@ -81,6 +85,20 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
             f"{table.path}: on lines {listing(crossed)} the id is not the sub- label of the image."
         )
     return entries
+
+
+def _check_sessions(cells: Sequence[Cell], problems: Problems) -> None:
+    """V_1 and V1 are one session, but 1.5 and 15 are two, though their labels are equal."""
+    first: dict[str, tuple[list[str], Cell]] = {}
+    for cell in (cell for cell in cells if not cell.missing):
+        name = bare_id(cell.text, "ses")
+        numbers = [loose(digits) for digits in re.findall("[0-9]+", name)]
+        known, other = first.setdefault(as_label(name).casefold(), (numbers, cell))
+        if known != numbers:
+            problems.add(
+                f"{cell.place}: sessions {cell.text!r} and {other.text!r} (line {other.line}) would both be "
+                f"ses-{as_label(name)}. Spell them alike for one session, and with other letters or digits for two."
+            )
 
 
 def _is_image(table: Table, text: str) -> bool:
@@ -94,10 +112,11 @@ def _ids_of_images(names: Sequence[str]) -> dict[str, str]:
     depth = next(
         (n for n in range(1, deepest) if len({(*p[-n:],) for p in parts.values()}) == len(parts)), deepest
     )
-    return {
-        name: named_subject(name) or as_label("".join(parts[name][-depth:])) or str(number)
-        for number, name in enumerate(parts, 1)
-    }
+    # Files with one sub- label are one subject's, and so is a file listed with and without its extension.
+    stems = {name: "/".join(parts[name][-depth:]) for name in parts if not named_subject(name)}
+    plain = {stems[name]: as_label(stems[name]) or str(n) for n, name in enumerate(parts, 1) if name in stems}
+    labels = dict(zip(plain, distinct_labels(list(plain), list(plain.values())), strict=True))
+    return {name: named_subject(name) or labels[stems[name]] for name in parts}
 
 
 def _row_id(cell: Cell, image: Cell) -> str:

@@ -1,10 +1,12 @@
 """Which subject or session an id in a table stands for."""
 
+import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Iterable
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
 
-from hcica_nipype.design.words import listing
+from hcica_nipype.design.words import fold, listing
 from hcica_nipype.errors import InputError
 
 ID_COLUMNS = (
@@ -36,6 +38,26 @@ def as_label(text: str) -> str:
 def loose(label: str) -> str:
     """Equal for labels that differ only in case or, being numbers, in leading zeros."""
     return label.lstrip("0") or "0" if label.isdigit() else label.casefold()
+
+
+def distinct_labels(names: Sequence[str], labels: Sequence[str]) -> list[str]:
+    """The `labels` that were made from `names`, with those changed that would name one file on some system.
+
+    Of labels that clash, one that is its name stays. The others get an x between their name's words (``1_11``
+    becomes ``1x11``) and, if that is taken too, V2 or the next number. The names' order plays no part.
+    """
+    uses = Counter(map(fold, labels))
+    chosen = {place: label for place, label in enumerate(labels) if label and uses[fold(label)] == 1}
+    taken = set(map(fold, chosen.values()))
+    clashing = set(range(len(labels))) - chosen.keys()
+    for place in sorted(clashing, key=lambda place: (names[place] != labels[place], names[place], place)):
+        stem = label = "x".join(map(as_label, re.split(r"[\W_]+", names[place]))) or "x"
+        copies = itertools.count(2)
+        while fold(label) in taken:
+            label = f"{stem}V{next(copies)}"
+        taken.add(fold(label))
+        chosen[place] = label
+    return [chosen[place] for place in range(len(labels))]
 
 
 def named_subject(file_name: str) -> str | None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 
@@ -9,6 +10,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 
 from hcica_nipype.engine.node import stage_node
 from hcica_nipype.engine.resources import Needs, StudySize
+from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import (
     FDR,
     ClusterTables,
@@ -34,13 +36,21 @@ def _item(values: list, index: int) -> object:
     return values[index] if values else values
 
 
-def _whiten_node_name(label: str) -> str:
-    """Named for the subject, so that adding another does not disturb its cache."""
-    label = label.removeprefix("sub-")
-    plain = re.sub(r"[^A-Za-z0-9]", "", label)
-    return f"whiten_{plain}" + (
-        "" if plain == label else f"_{hashlib.sha256(label.encode()).hexdigest()[:6]}"
-    )
+def _whiten_node_names(subjects: Sequence[str]) -> list[str]:
+    """Named for the subject, so that adding another does not disturb its cache. Folders may ignore case."""
+    labels = [label.removeprefix("sub-") for label in subjects]
+    if twice := [label for label, count in Counter(labels).items() if count > 1]:
+        raise InputError(
+            f"subjects names sub-{twice[0]} twice. Give each subject once, with a list of its runs."
+        )
+    uses = Counter(label.lower() for label in labels)
+    names = []
+    for label in labels:
+        plain = re.sub(r"[^A-Za-z0-9]", "", label)
+        digest = hashlib.sha256(label.encode()).hexdigest()[:6]
+        unique = plain == label and uses[label.lower()] == 1
+        names.append(f"whiten_{plain}" if unique else f"whiten_{plain}_{digest}")
+    return names
 
 
 def init_hcica_wf(
@@ -117,10 +127,8 @@ def init_hcica_wf(
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
     gather = Node(Merge(len(subjects)), "gather", run_without_submitting=True)
     links = []
-    for index, label in enumerate(subjects):
-        whiten = stage_node(
-            Whiten(subject=label, **settings, **order), _whiten_node_name(label), **needs.whiten()
-        )
+    for index, (label, node_name) in enumerate(zip(subjects, _whiten_node_names(subjects), strict=True)):
+        whiten = stage_node(Whiten(subject=label, **settings, **order), node_name, **needs.whiten())
         picks = [((field, _item, index), field) for field in per_subject]
         links.append((inputnode, whiten, [*picks, ("mask_file", "mask_file")]))
         links.append((whiten, gather, [("whitened_file", f"in{index + 1}")]))
