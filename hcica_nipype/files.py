@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 from collections.abc import Iterable
 from io import BufferedReader
 from pathlib import Path
@@ -51,6 +52,16 @@ def read_json(path: Path) -> dict[str, Any]:
     if not isinstance(content, dict):
         raise InputError(f"{path}: is not a JSON object. Fix it or copy it again.")
     return content
+
+
+def sidecars_beside(path: str | Path) -> list[Path]:
+    """The JSON files that may describe a file of any type: ``x.csv.json``, then ``x.json``, for ``x.csv``."""
+    path = Path(path)
+    inflated = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    candidates = [inflated.with_suffix(".json"), path.with_suffix(".json")]
+    if not path.name.endswith((".nii", ".nii.gz", ".tsv")):
+        candidates.insert(0, path.with_name(f"{path.name}.json"))
+    return [one for one in dict.fromkeys(candidates) if one != path and os.path.isfile(one)]
 
 
 def checksum(path: str | Path) -> str:

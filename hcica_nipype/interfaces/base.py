@@ -20,10 +20,9 @@ from nipype.interfaces.base.traits_extension import BasePath
 from threadpoolctl import threadpool_limits
 
 from hcica_nipype import __version__
-from hcica_nipype.outputs.derivatives import sidecar_of
+from hcica_nipype.files import sidecars_beside
 
 PACKAGE = Path(__file__).resolve().parents[1]
-WITH_SIDECARS = (".nii", ".nii.gz", ".tsv")
 NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba")
 SMALL_FILE_BYTES = 4 * 2**20
 # A file can change twice within one tick of its file system's clock and keep its times.
@@ -50,13 +49,11 @@ def _content_digest(path: str, stamp: tuple[int, ...]) -> str:
 def _describe_file(path: str) -> list[Any]:
     status = os.stat(path)
     stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    sidecar = str(sidecar_of(path))  # stages read it with the file
-    about = _describe_file(sidecar) if path.endswith(WITH_SIDECARS) and os.path.isfile(sidecar) else []
     if status.st_size > SMALL_FILE_BYTES:
-        return [os.path.abspath(path), *stamp, *about]
+        return [os.path.abspath(path), *stamp]
     settled = time.time_ns() - status.st_ctime_ns > CLOCK_TICK_NS
     digest = _content_digest if settled else _content_digest.__wrapped__
-    return [os.path.abspath(path), digest(os.path.abspath(path), stamp), *about]
+    return [os.path.abspath(path), digest(os.path.abspath(path), stamp)]
 
 
 def _describe(value: Any, *, relative_paths: bool) -> Any:
@@ -64,7 +61,10 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value)
         is_file = (relative_paths or os.path.isabs(text)) and os.path.isfile(text)
-        return {"file": _describe_file(text)} if is_file else text
+        if not is_file:
+            return text
+        read = [text, *map(str, sidecars_beside(text))]  # stages read a file with its sidecar
+        return {"file": [part for path in read for part in _describe_file(path)]}
     if value is None or isinstance(value, int | float):
         return value
     if not isdefined(value):
@@ -103,11 +103,17 @@ class StageInputSpec(BaseInterfaceInputSpec):
 
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for BLAS and numba")
 
+    def _files_found(self) -> list[Path]:
+        """Files that the stage reads though no input names them, other than sidecars."""
+        return []
+
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, Any]], str]:
         hashed: list[tuple[str, Any]] = [("_code", [type(self).__name__, source_digest(self.unhashed_code)])]
         for name, value in sorted(self.trait_get().items()):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
                 hashed.append((name, _describe(value, relative_paths=_holds_paths(self.trait(name)))))
+        if found := self._files_found():
+            hashed.append(("_found", _describe(found, relative_paths=True)))
         return hashed, digest_of(hashed)
 
 

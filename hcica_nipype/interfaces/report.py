@@ -40,6 +40,9 @@ class _ReportInputs(StageInputSpec):
     files = traits.Any(mandatory=True, desc="at least one file of each stage's share, in lists of any depth")
     graph = traits.List(traits.List(traits.Str), desc="the workflow's edges, as [source, target] names")
 
+    def _files_found(self) -> list[Path]:
+        return sorted(derivatives.group_files(derivatives.shares_of(fields.given(self.files))).values())
+
 
 class _ReportOutputs(TraitedSpec):
     report_file = fields.made_file("one HTML file; its figures are also saved beside it")

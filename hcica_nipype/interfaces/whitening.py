@@ -9,11 +9,11 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import sidecars_beside
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.interfaces.work_files import load_whitened, save_stack, save_whitened
 from hcica_nipype.model.layout.threads import one_blas_thread
-from hcica_nipype.outputs.derivatives import sidecar_of
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
@@ -95,7 +95,7 @@ class Whiten(Stage):
         for number, (bold, table, extra) in enumerate(zip(bolds, tables, extras, strict=True), 1):
             if table:
                 check_own_confounds(str(bold), str(table), str(table))
-            described = extra.get("confounds_json") or (table and sidecar_of(table))
+            described = extra.get("confounds_json") or (table and next(iter(sidecars_beside(table)), None))
             runs.append(
                 Run(
                     bold,

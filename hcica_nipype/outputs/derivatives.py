@@ -146,6 +146,16 @@ def shares_of(files: str | Path | Sequence[Any] | None) -> list[Path]:
     return sorted({share for item in files for share in shares_of(item)})
 
 
+def group_files(roots: Iterable[Path]) -> dict[str, Path]:
+    """The shares' files that are not of one subject, by their names in the output tree."""
+    return {
+        path.relative_to(root).as_posix(): path
+        for root in roots
+        for folder in ("group", "logs")
+        for path in (root / folder).glob("*")
+    }
+
+
 class Share:
     """Writes one stage's outputs under `folder`. Each method returns the path that it wrote."""
 

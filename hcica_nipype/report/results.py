@@ -57,12 +57,7 @@ class Results:
     """The files under `roots`, by their names in the output tree."""
 
     def __init__(self, roots: Iterable[Path]) -> None:
-        self.files = {
-            path.relative_to(root).as_posix(): path
-            for root in roots
-            for folder in ("group", "logs")
-            for path in (root / folder).glob("*")
-        }
+        self.files = derivatives.group_files(roots)
         self.record = json.loads(self.files[derivatives.PROVENANCE].read_bytes())
         self.settings = self.record["settings"]
         self.analysis = load_analysis(self.files[derivatives.FIT])

@@ -12,12 +12,12 @@ from nipype.pipeline.engine.utils import generate_expanded_graph
 from hcica_nipype.engine.node import stage_node
 from hcica_nipype.engine.plan import Plan, make_plan
 from hcica_nipype.engine.resources import Needs
+from hcica_nipype.files import sidecars_beside
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
-from hcica_nipype.outputs.derivatives import sidecar_of
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.workflows.hcica import init_hcica_wf
 
@@ -85,7 +85,7 @@ def _record(plan: Plan) -> Record:
     study = plan.study
     runs = [run for subject in plan.study.subjects for run in subject.runs]
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
-    sidecars = [sidecar_of(run.bold) for run in runs]
+    sidecars = [path for run in runs for path in sidecars_beside(run.bold)]
     files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
     groups = plan.selection, plan.cleaning, plan.fitting, plan.questions
     return Record(
