@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import Problems
 from hcica_nipype.runs import Subject
 from hcica_nipype.spaces.space import FilePath, Space
-from hcica_nipype.spaces.volumes.group_mask import group_mask, images_mask
+from hcica_nipype.spaces.volumes.group_mask import group_mask, user_mask
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
 from hcica_nipype.spaces.volumes.space import VolumeSpace
@@ -25,16 +25,13 @@ def space_from_arrays(arrays: dict[str, NDArray]) -> Space | None:
     return VolumeSpace.from_arrays(arrays) if "mask" in arrays else None
 
 
-def find_space(subjects: Sequence[Subject], mask_file: FilePath | None = None) -> tuple[Space, list[str]]:
-    """The space of a study's files, from the user's mask or from what the runs share; and notices."""
-    mask, notices = group_mask(subjects, mask_file)
-    return VolumeSpace(mask), notices
+def find_space(subjects: Sequence[Subject], mask: Any = None) -> tuple[Space, list[str]]:
+    """The space of a study's runs, from the user's mask or from what the runs share; and notices.
 
-
-def find_space_of_images(subjects: Sequence[Subject]) -> tuple[Space, list[str]]:
-    """As `find_space`, for runs of which some are images in memory."""
-    mask, notices = images_mask(subjects)
-    return VolumeSpace(mask), notices
+    Runs and mask may be paths or images. Without any subjects, the mask stays on its own grid.
+    """
+    found, notices = group_mask(subjects, mask) if subjects else user_mask(mask, read_header(mask).grid)
+    return VolumeSpace(found), notices
 
 
 def survey_runs(subjects: Sequence[Subject], problems: Problems) -> VolumeSurvey:

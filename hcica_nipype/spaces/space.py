@@ -80,6 +80,10 @@ class Space(ABC):
     def is_native(self, path: FilePath) -> bool:
         """Whether a file holds these very columns, so that reading it interpolates nothing."""
 
+    @abstractmethod
+    def reading_findings(self, run: Any) -> list[str]:
+        """What the user should know of how a run, as a path or an image, is read."""
+
     # Geometry
 
     @property

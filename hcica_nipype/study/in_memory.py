@@ -1,6 +1,7 @@
 """The estimator's input: paths, images or arrays, with a table of covariates."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -11,9 +12,10 @@ import pandas as pd
 from nibabel.spatialimages import SpatialImage
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.spaces.kinds import find_space, find_space_of_images, load_space
+from hcica_nipype.spaces.kinds import find_space
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.loading import LoadedRun, load_run
 from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subject_claims
@@ -148,21 +150,25 @@ def by_subject(
 
 def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space | None, list[str]]:
     """The space to read through, and notices. Arrays without a mask need none."""
-    every = [run for own in runs.values() for run in own]
-    if all(run.is_path for run in every) and not isinstance(given, SpatialImage):
-        subjects = [Subject(label, tuple(Run(Path(run.data)) for run in own)) for label, own in runs.items()]
-        return find_space(subjects, given)
-    if given is not None:
-        return load_space(given), []
-    is_image = [run.is_path or isinstance(run.data, SpatialImage) for run in every]
-    if all(is_image):
-        subjects = [Subject(label, tuple(Run(run.data) for run in own)) for label, own in runs.items()]
-        return find_space_of_images(subjects)
-    if any(is_image):
+    is_image = [run.is_image for own in runs.values() for run in own]
+    if given is None and not any(is_image):
+        return None, []
+    if given is None and not all(is_image):
         raise InputError(
             "Some runs are images and some are arrays. Give the mask that the arrays were read with."
         )
-    return None, []
+    subjects = [
+        Subject(label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in own))
+        for label, own in runs.items()
+    ]
+    # The columns of an array are the mask's voxels, so the mask must then stay on its grid.
+    space, notices = find_space(subjects if all(is_image) else [], given)
+    findings = defaultdict(list)
+    for label, own in runs.items():
+        for run in (run for run in own if run.is_image):
+            for finding in space.reading_findings(run.data):
+                findings[finding].append(run.file_name or f"a run of sub-{label}")
+    return space, notices + [f"{brief_list(names, 2)}: {finding}." for finding, names in findings.items()]
 
 
 def loaded_runs(
@@ -177,7 +183,8 @@ def loaded_runs(
             loaded = load_run(Run(Path(run.data).absolute()), space, Denoising())
         elif space and isinstance(run.data, SpatialImage):
             series = space.read_series(run.data)
-            loaded = LoadedRun(series, RunRecord(len(series)))
+            source = run.file_name and os.path.abspath(run.file_name)
+            loaded = LoadedRun(series, RunRecord(len(series), bold=source))
         else:
             series = np.asarray(run.data)
             if series.ndim != 2 or series.shape[1] != width:

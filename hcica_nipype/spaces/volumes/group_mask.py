@@ -1,6 +1,5 @@
 """The mask of a study: the user's, or what the runs' masks or their data have in common."""
 
-import os
 from collections.abc import Mapping, Sequence
 from itertools import islice
 from pathlib import Path
@@ -14,7 +13,7 @@ from hcica_nipype.spaces.volumes import limits
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
 from hcica_nipype.spaces.volumes.images import check_is_series
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.spaces.volumes.nifti import open_volumes, read_header
+from hcica_nipype.spaces.volumes.nifti import ImageSource, name_of, open_volumes, read_header
 
 FIRST_VOLUMES = 10
 # Shares of a run's bright level, the 98th percentile of its voxels' means.
@@ -22,10 +21,8 @@ BRAIN_LEVEL = 0.3
 BACKGROUND_LEVEL = 0.1
 
 
-def group_mask(
-    subjects: Sequence[Subject], mask_file: str | os.PathLike[str] | None = None
-) -> tuple[Mask, list[str]]:
-    """The voxels to analyse, and notices for the user.
+def group_mask(subjects: Sequence[Subject], mask_file: ImageSource | None = None) -> tuple[Mask, list[str]]:
+    """The voxels to analyse, and notices for the user. Runs and masks may be files or nibabel images.
 
     `mask_file` is kept as it is if it has the voxels of the runs' commonest grid, and is resampled to that
     grid if not. Without it, the mask is the intersection of the runs' masks. A run that has none is judged
@@ -40,20 +37,12 @@ def group_mask(
     return mask, notices
 
 
-def images_mask(subjects: Sequence[Subject]) -> tuple[Mask, list[str]]:
-    """As `group_mask` without a mask file, for runs of which some are images in memory."""
-    grids = []
-    for run in (run for subject in subjects for run in subject.runs):
-        with open_volumes(run.bold) as (header, _):
-            grids.append(header.grid)
-    return shared_mask(subjects, commonest_grid(grids))
-
-
-def user_mask(path: str | os.PathLike[str], grid: Grid) -> tuple[Mask, list[str]]:
+def user_mask(source: ImageSource, grid: Grid) -> tuple[Mask, list[str]]:
     """The user's mask, brought to the runs' grid if it is on another."""
-    mask = given = Mask.load(path)
+    mask = given = Mask.load(source)
+    path = name_of(source)
     notices = []
-    with open_volumes(path) as (header, volumes):
+    with open_volumes(source) as (header, volumes):
         values = header.scaled(next(volumes))
     if faint := np.count_nonzero((values > 0.01) & (values < 0.5)):
         notices.append(f"{path}: the mask is not binary; its {faint:,} voxels below 0.5 are left out.")
@@ -87,8 +76,8 @@ def check_fields_of_view(subjects: Sequence[Subject], grids: Mapping[Path, Grid]
     )
 
 
-def _apart(path: Path) -> str:
-    return f"{path}: does not overlap the other images. Bring all runs and masks into one standard space."
+def _apart(source: ImageSource) -> str:
+    return f"{name_of(source)}: does not overlap the other images. Bring all runs and masks into one standard space."
 
 
 def shared_mask(subjects: Sequence[Subject], grid: Grid) -> tuple[Mask, list[str]]:
@@ -132,7 +121,7 @@ def _run_voxels(run: Run, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
     return moved[0], moved[-1]
 
 
-def brain_from_data(path: Path) -> tuple[Mask, Mask]:
+def brain_from_data(path: ImageSource) -> tuple[Mask, Mask]:
     """From a run's first volumes: the voxels that look like brain, and the wider set that has usable data.
 
     NaN, zero and a constant filling are never data. If the rest are raw intensities with a dark background,
@@ -140,13 +129,13 @@ def brain_from_data(path: Path) -> tuple[Mask, Mask]:
     (skull-stripped, demeaned, or signal in the whole box) both are all of the rest.
     """
     with open_volumes(path) as (header, volumes):
-        check_is_series(path, header)
+        check_is_series(name_of(path), header)
         data = np.array([header.scaled(volume) for volume in islice(volumes, FIRST_VOLUMES)])
     data = data.astype(np.result_type(data, np.float32), copy=False)
     brain = covered = _has_data(data)
     if not covered.any():
         raise InputError(
-            f"{path}: its first {len(data)} volumes are empty or constant. Check the image, or give --mask."
+            f"{name_of(path)}: its first {len(data)} volumes are empty or constant. Check the image, or give --mask."
         )
     level = _relative_intensity(data.compress(covered, axis=1))
     if level is not None:

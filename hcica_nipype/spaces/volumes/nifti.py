@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -203,8 +203,15 @@ def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
         yield NiftiStream(Path(path), file)
 
 
-def read_header(path: str | os.PathLike[str]) -> Header:
-    with open_nifti(path) as stream:
+def read_header(source: ImageSource) -> Header:
+    """Of a file or of a nibabel image, whose data are not loaded."""
+    if isinstance(source, SpatialImage):
+        dtype = source.dataobj.dtype  # type: ignore[attr-defined]
+        grid, n_volumes = _geometry(name_of(source), source.shape, source.affine, dtype)
+        raw = source.header
+        doubt = _orientation_doubt(raw) if isinstance(raw, nib.Nifti1Header) else None
+        return Header(grid, n_volumes, dtype, doubt=doubt)
+    with open_nifti(source) as stream:
         return stream.header
 
 
@@ -217,9 +224,9 @@ def name_of(source: ImageSource) -> str:
 def open_volumes(source: ImageSource) -> Iterator[tuple[Header, Iterator[np.ndarray]]]:
     """The header and the flat volumes of a file or of a nibabel image."""
     if isinstance(source, SpatialImage):
-        grid, n_volumes = _geometry(name_of(source), source.shape, source.affine, source.dataobj.dtype)  # type: ignore[attr-defined]
-        data = np.asanyarray(source.dataobj).reshape(*grid.shape, n_volumes)
-        yield Header(grid, n_volumes, data.dtype), (data[..., t].ravel("F") for t in range(n_volumes))
+        header = read_header(source)
+        data = np.asanyarray(source.dataobj).reshape(*header.grid.shape, header.n_volumes)
+        yield replace(header, dtype=data.dtype), (data[..., t].ravel("F") for t in range(header.n_volumes))
     else:
         with open_nifti(source) as stream:
             yield stream.header, stream.volumes()

@@ -14,6 +14,7 @@ from hcica_nipype.spaces.volumes import images
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
 from hcica_nipype.spaces.volumes.smoothing import GridSmoother, neighbour_table, neighbourhoods
+from hcica_nipype.spaces.volumes.survey import reading_findings
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +56,9 @@ class VolumeSpace(Space):
 
     def is_native(self, path: FilePath) -> bool:
         return read_header(path).grid.matches(self.mask.grid)
+
+    def reading_findings(self, run: Any) -> list[str]:
+        return reading_findings(read_header(run), self.mask.grid, "the mask's")
 
     @property
     def positions(self) -> NDArray:

@@ -68,20 +68,26 @@ class VolumeSurvey:
         findings = defaultdict(list)
         for run in (run for subject in subjects for run in subject.runs):
             header = self.headers[run.bold]
-            own = []
-            if not header.grid.matches(self.grid):
-                own.append(f"will be resampled from another grid to the commonest, {self.grid}")
+            own = reading_findings(header, self.grid, "the commonest")
             used = run.repetition_time
             stored = header.repetition_time
             if used and stored and abs(used - stored) > 1e-3 * used:
                 own.append(
                     f"the sidecar's repetition time, {used:g} s, is used, not the header's {stored:g} s"
                 )
-            if header.doubt:
-                own.append(f"{header.doubt}; check left and right")
             for finding in own:
                 findings[finding].append(run.bold)
         return [f"{brief_list(paths, 2)}: {finding}." for finding, paths in findings.items()]
+
+
+def reading_findings(header: Header, grid: Grid, grid_name: str) -> list[str]:
+    """What reading a run on `grid` does to it, or assumes."""
+    findings = []
+    if not header.grid.matches(grid):
+        findings.append(f"will be resampled from another grid to {grid_name}, {grid}")
+    if header.doubt:
+        findings.append(f"{header.doubt}; check left and right")
+    return findings
 
 
 def _digest(volumes: Iterable[np.ndarray]) -> bytes:
