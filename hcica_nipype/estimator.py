@@ -23,7 +23,7 @@ from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.in_memory import by_subject, loaded_runs, space_of_runs
+from hcica_nipype.study.in_memory import by_subject, denoising_of, loaded_runs, space_of_runs
 
 
 class HCICA(BaseEstimator):
@@ -160,6 +160,7 @@ class HCICA(BaseEstimator):
         if self.dtype not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
         runs, table, pairing_notices = by_subject(subjects, covariates, confounds)
+        cleaning = replace(cleaning, denoise=denoising_of(runs))
         formula = self.formula or " + ".join(f"`{name}`" for name in table if name != "participant_id") or "1"
         design = build_design(table, formula, list(runs))
         space, notices = space_of_runs(runs, self.mask)

@@ -9,7 +9,7 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import sidecars_beside
+from hcica_nipype.files import brief_list, sidecars_beside
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.interfaces.work_files import load_whitened, save_stack, save_whitened
@@ -168,7 +168,8 @@ class StackSubjects(Stage):
     @one_blas_thread
     def _compute(self, folder: Path) -> dict[str, Any]:
         files = self.inputs.whitened_files
-        space = load_whitened(files[0])[1]
+        first, space = load_whitened(files[0])
+        cleaned_otherwise = {}
 
         def load(index: int) -> Whitened:
             subject, own = load_whitened(files[index])
@@ -176,6 +177,8 @@ class StackSubjects(Stage):
                 raise InputError(
                     f"{files[index]}: was whitened with another mask than {files[0]}. Use one for all."
                 )
+            if subject.cleaning != first.cleaning:
+                cleaned_otherwise[index] = f"sub-{subject.record.label} {subject.cleaning}"
             return subject
 
         order = order_of(self.inputs.n_components)
@@ -183,6 +186,11 @@ class StackSubjects(Stage):
             load, len(files), space, order, all_dimensions=self.inputs.all_dimensions
         )
         notices = _check_names(sample) if self.inputs.check_names else []
+        if cleaned_otherwise:
+            notices.append(
+                f"The fit records the cleaning of sub-{first.record.label}, {first.cleaning}, but others had "
+                f"another: {brief_list(cleaned_otherwise.values(), 3)}. That can look like an effect: clean all alike."
+            )
         sample = replace(sample, notices=(*sample.notices, *notices))
         save_stack(folder / "stack.npz", stacker, sample)
         sample.known_space.save(folder / "mask.nii.gz")

@@ -45,7 +45,7 @@ def provenance(
     return {
         "versions": {"hcica-nipype": __version__, "python": platform.python_version(), **versions},
         "study": {**study, "formula": analysis.design.formula},
-        "settings": settings,
+        "settings": {**settings, **sample.cleaning},
         "seeds": {"random_seed": settings["random_seed"]},
         "fit": {
             "model": fit.settings.model,

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from hcica_nipype.errors import InputError
 
 DEFAULT_STRATEGY = "motion+wmcsf"
+CUSTOM = "custom"
+"""Recorded in place of a strategy where the user gave the regressors themselves."""
 DEFAULT_SCRUB_MM = 0.5
 DRIFT_SECONDS = 128
 N_COMPCOR = 6

@@ -1,10 +1,10 @@
 """The methods section of a paper, written from the record of what ran."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
-from hcica_nipype.preprocess.denoising import Denoising
+from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.report.words import counted, listed, span
 from hcica_nipype.settings import FitSettings
 
@@ -45,6 +45,18 @@ _SCALINGS = {
 }
 
 
+def _denoising(strategy: str, runs: Sequence[Record]) -> str:
+    if strategy == CUSTOM:
+        counts = [len(run["regressors"]) for run in runs]
+        return f"Denoising consisted of regression of confounds that were supplied with the data ({span(counts)} a run)."
+    denoising = Denoising.parse(strategy)
+    return (
+        f"Denoising consisted of {denoising.describe()}."
+        if denoising.active
+        else "No confounds were removed."
+    )
+
+
 def _data(record: Record) -> Iterator[str]:
     study, settings, fit, versions = (record[key] for key in ("study", "settings", "fit", "versions"))
     runs = [run for own in record["subjects"].values() for run in own]
@@ -60,12 +72,7 @@ def _data(record: Record) -> Iterator[str]:
     )
     if study["kind"] == "fmriprep":
         yield "The runs had been preprocessed with fMRIPrep (Esteban et al., 2019)."
-    denoising = Denoising.parse(settings["denoise"])
-    yield (
-        f"Denoising consisted of {denoising.describe()}."
-        if denoising.active
-        else "No confounds were removed."
-    )
+    yield _denoising(settings["denoise"], runs)
     if dropped := sum(len(run["dropped"]) for run in runs):
         yield f"This removed {dropped:,} of {sum(volumes):,} volumes ({dropped / sum(volumes):.1%})."
     if settings["fwhm"]:

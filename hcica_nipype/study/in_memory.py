@@ -14,6 +14,7 @@ from nibabel.spatialimages import SpatialImage
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.spaces.kinds import find_space
 from hcica_nipype.spaces.space import Space
@@ -171,6 +172,25 @@ def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space
     return space, notices + [f"{brief_list(names, 2)}: {finding}." for finding, names in findings.items()]
 
 
+def denoising_of(runs: Mapping[str, list[GivenRun]]) -> str:
+    """What the fit records as its ``denoise``."""
+    return CUSTOM if any(run.confounds is not None for own in runs.values() for run in own) else "none"
+
+
+def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
+    """The run with its regressors, and their names in its record."""
+    unusable = InputError(f"The confounds of sub-{label} need {len(run.series)} rows of finite numbers.")
+    try:
+        regressors = np.column_stack([np.asarray(confounds, float)])
+    except (TypeError, ValueError):
+        raise unusable from None
+    if len(regressors) != len(run.series) or not np.isfinite(regressors).all():
+        raise unusable
+    numbered = [f"confound_{number:02}" for number in range(1, regressors.shape[1] + 1)]
+    names = list(map(str, getattr(confounds, "columns", numbered)))
+    return LoadedRun(run.series, replace(run.record, regressors=names), regressors)
+
+
 def loaded_runs(
     runs: Mapping[str, list[GivenRun]], space: Space | None, dtype: np.dtype
 ) -> Iterator[tuple[str, list[LoadedRun]]]:
@@ -196,13 +216,7 @@ def loaded_runs(
             loaded = LoadedRun(
                 series if columns is None else series.take(columns, axis=1), RunRecord(len(series))
             )
-        regressors = None
-        if run.confounds is not None:
-            regressors = np.column_stack([np.asarray(run.confounds, float)])
-            if len(regressors) != len(loaded.series) or not np.isfinite(regressors).all():
-                raise InputError(
-                    f"The confounds of sub-{label} need {len(loaded.series)} rows of finite numbers."
-                )
-        return replace(loaded, series=loaded.series.astype(dtype, copy=False), regressors=regressors)
+        loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
+        return loaded if run.confounds is None else _with_confounds(loaded, run.confounds, label)
 
     return ((label, [load(label, run) for run in own]) for label, own in runs.items())
