@@ -11,7 +11,7 @@ from hcica_nipype.design.design import Design, Part
 from hcica_nipype.design.estimability import check_freedom, check_rank, design_notices
 from hcica_nipype.design.formula import Formula, Term, parse_formula, variable_label
 from hcica_nipype.design.products import column_values, part_label
-from hcica_nipype.design.values import ordered_levels, typed_values
+from hcica_nipype.design.values import category_order, ordered_levels, typed_values, usual_order
 from hcica_nipype.design.words import alphanumeric, capital
 from hcica_nipype.errors import InputError, Problems
 
@@ -39,7 +39,8 @@ def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None
     labels = _subject_labels(table, [column for _, column in given], subjects)
     parsed = parse_formula(formula, [name for name, _ in given])
     check_freedom(formula, len(labels), len(parsed.terms), {})
-    covariates, levels = _read_covariates(parsed, dict(given), labels)
+    notices: list[str] = []
+    covariates, levels = _read_covariates(parsed, dict(given), labels, notices)
 
     choices = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
     check_freedom(formula, len(labels), sum(math.prod(map(len, term)) for term in choices), levels)
@@ -71,7 +72,7 @@ def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None
         term_names={_term_label(term): namer.take(term) for term, found in indices.items() if len(found) > 1},
         covariates=covariates,
         levels=levels,
-        notices=design_notices(matrix, labels, covariates, levels),
+        notices=(*notices, *design_notices(matrix, labels, covariates, levels)),
     )
 
 
@@ -90,7 +91,7 @@ def _subject_labels(table: Any, columns: list[Any], subjects: Sequence[str] | No
 
 
 def _read_covariates(
-    formula: Formula, table: Mapping[str, Any], subjects: Sequence[str]
+    formula: Formula, table: Mapping[str, Any], subjects: Sequence[str], notices: list[str]
 ) -> tuple[dict[str, list], dict[str, list[str]]]:
     problems = Problems()
     covariates = {}
@@ -103,7 +104,9 @@ def _read_covariates(
             if len(set(values)) == 1:
                 raise InputError(f"Column {name} is constant: {values[0]!r}. Take it out of the formula.")
             if values and isinstance(values[0], str):
-                levels[name] = ordered_levels(name, values, formula.factors.get(name))
+                reference = formula.factors.get(name)
+                order = category_order(name, table[name], reference, notices) or usual_order(values)
+                levels[name] = ordered_levels(name, order, reference)
                 if ((name, 2),) in formula.terms:
                     raise InputError(
                         f"Column {name} is a factor and has no powers. Take I() out of the formula."

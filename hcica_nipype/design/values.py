@@ -1,7 +1,8 @@
 """A covariate's values: numbers, or the levels of a factor."""
 
 import math
-from collections.abc import Sequence
+import sys
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -40,7 +41,12 @@ def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: boo
                 f"Column {name} is in units too small to store its effects. Multiply it by a power of ten."
             )
         return [float(cell) for cell in cells]
-    texts = [number_level(cell) if _is_real(cell) else " ".join(str(cell).split()) for cell in cells]
+    if endless := [who for who, cell in zip(subjects, cells, strict=True) if _is_endless(cell)]:
+        raise InputError(f"Column {name} is infinite or huge for subjects {listing(endless)}. Correct it.")
+    texts = list(map(_level, cells))
+    numbers = {cell for cell in cells if _is_real(cell)}
+    if len(set(map(_level, numbers))) < len(numbers):
+        raise InputError(f"Column {name} has numbers too long to tell apart as levels. Give shorter codes.")
     if not factor and looks_numeric(texts):
         odd = [text for text in dict.fromkeys(texts) if not is_number(text)] or texts
         raise InputError(
@@ -54,11 +60,37 @@ def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: boo
     return texts
 
 
-def ordered_levels(name: str, values: Sequence[str], reference: str | None) -> list[str]:
-    """The reference, then the other levels by number or by alphabet, ignoring case."""
-    levels = sorted(
-        set(values), key=lambda level: (float(level) if is_number(level) else math.inf, fold(level))
+def usual_order(levels: Iterable[str]) -> list[str]:
+    """By number or by alphabet, ignoring case."""
+    return sorted(
+        set(levels), key=lambda level: (float(level) if is_number(level) else math.inf, fold(level))
     )
+
+
+def category_order(name: str, column: Any, reference: str | None, notices: list[str]) -> list[str] | None:
+    """The levels in use of a pandas Categorical, in its order; None if the column has no order of its own.
+
+    Unordered categories that are sorted, as ``astype("category")`` leaves them, show no choice of the user's.
+    """
+    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+        return None
+    categories = list(column.dtype.categories)
+    used = set(column)
+    levels = list(dict.fromkeys(_level(category) for category in categories if category in used))
+    texts = all(isinstance(category, str) for category in categories)
+    if column.dtype.ordered or not texts or categories != sorted(categories):
+        return levels
+    usual = usual_order(levels)[0]
+    if reference is None and usual != levels[0]:
+        notices.append(
+            f"The reference of {name} is {usual}, not {levels[0]}, which pandas sorts first. To choose it, "
+            f"write C({quoted(name)}, ref=...) or make the categories ordered."
+        )
+    return None
+
+
+def ordered_levels(name: str, levels: list[str], reference: str | None) -> list[str]:
+    """The reference, then the other `levels` in their order."""
     if reference is None:
         return levels
     first = find_level(reference, levels)
@@ -67,6 +99,16 @@ def ordered_levels(name: str, values: Sequence[str], reference: str | None) -> l
             f"Column {name} has no level {reference!r} for reference. {suggest(reference, levels)}"
         )
     return [first, *(level for level in levels if level != first)]
+
+
+def _level(cell: Any) -> str:
+    return number_level(cell) if _is_real(cell) else " ".join(str(cell).split())
+
+
+def _is_endless(cell: Any) -> bool:
+    return _is_real(cell) and (
+        abs(cell) == math.inf or (isinstance(cell, int) and abs(cell) > sys.float_info.max)
+    )
 
 
 def _is_real(cell: Any) -> bool:
