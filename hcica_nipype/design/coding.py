@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hcica_nipype.design.design import Design, Part
-from hcica_nipype.design.estimability import check_freedom, check_rank, design_notices
+from hcica_nipype.design.estimability import check_freedom, check_rank, check_scale, design_notices
 from hcica_nipype.design.formula import Formula, Term, parse_formula, variable_label
 from hcica_nipype.design.products import column_values, part_label
 from hcica_nipype.design.values import category_order, ordered_levels, typed_values, usual_order
@@ -52,9 +52,11 @@ def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None
         indices[term] = tuple(range(start, len(parts)))
 
     matrix = np.empty((len(labels), len(parts)))
-    for index, product in enumerate(parts):
-        matrix[:, index] = column_values(product, covariates, covariates)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for index, product in enumerate(parts):
+            matrix[:, index] = column_values(product, covariates, covariates)
     columns = tuple(":".join(map(part_label, product)) for product in parts)
+    check_scale(matrix, columns)
     check_rank(matrix, columns)
 
     namer = _Namer(list(covariates), levels)

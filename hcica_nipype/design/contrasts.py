@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hcica_nipype.design.design import Design, Part
+from hcica_nipype.design.estimability import is_storable
 from hcica_nipype.design.products import part_label
 from hcica_nipype.design.words import NUMBER, suggest
 from hcica_nipype.errors import InputError
@@ -191,6 +192,12 @@ def _weights(design: Design, total: Sum) -> np.ndarray:
     weights = np.array([total.get(frozenset(parts), 0.0) for parts in design.parts])
     if not weights.any():
         raise InputError("its weights are all zero, so it tests nothing.")
+    size = design.in_spans(weights)
+    if not is_storable(size):
+        raise InputError(
+            f"its weights are too {'small' if size < 1 else 'large'} to store its effect. "
+            "Bring them nearer to 1, which does not change the test."
+        )
     return weights + 0.0
 
 

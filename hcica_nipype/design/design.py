@@ -42,6 +42,11 @@ class Design:
     def centred(self) -> np.ndarray:
         return self.matrix - self.matrix.mean(axis=0)
 
+    def in_spans(self, row: np.ndarray) -> float:
+        """The size of `row` (p,): its largest value, each measured by the range of its column."""
+        with np.errstate(over="ignore"):
+            return float(np.max(np.abs(row) / np.ptp(self.matrix, axis=0), initial=0))
+
     def to_dict(self) -> dict[str, Any]:
         """The design as plain JSON values."""
         return {

@@ -11,6 +11,8 @@ from hcica_nipype.errors import InputError, Problems
 MIN_FREEDOM = 2
 COLLINEAR = 1e-6
 """The share of a centred column's length that the other columns must leave unexplained."""
+MAX_SCALE = 1e18
+"""Of an effect's units. Maps are float32, which must hold the square of it and of its inverse."""
 MISSING_CODES = {-9999.0, -999.0, -99.0, 999.0, 9999.0}
 
 
@@ -24,6 +26,23 @@ def check_freedom(formula: str, n_subjects: int, n_columns: int, levels: Mapping
             f"Formula {formula!r} leaves too few degrees of freedom: it needs at least {needed} "
             f"subjects, and there are {n_subjects}.{wide} Use fewer terms or more subjects."
         )
+
+
+def check_scale(matrix: np.ndarray, columns: Sequence[str]) -> None:
+    """Refuse columns whose effects cannot be stored. Powers and products leave the range before their parts do."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        spans = np.ptp(matrix, axis=0)
+    for label, span in zip(columns, spans, strict=True):
+        if span and not is_storable(span):
+            size, remedy = ("small", "Multiply") if span < 1 else ("large", "Divide")
+            raise InputError(
+                f"Design column {label} is in units too {size} to store its effects. "
+                f"{remedy} its covariates by a power of ten."
+            )
+
+
+def is_storable(scale: float) -> bool:
+    return bool(1 / MAX_SCALE <= scale <= MAX_SCALE)
 
 
 def check_rank(matrix: np.ndarray, columns: Sequence[str]) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from hcica_nipype.design.contrasts import contrast_weights
 from hcica_nipype.design.design import Design
-from hcica_nipype.design.subgroups import subgroup_values
+from hcica_nipype.design.subgroups import subgroup_row, subgroup_values
 from hcica_nipype.design.words import listing
 from hcica_nipype.errors import Problems
 
@@ -34,6 +34,7 @@ def check_questions(
             contrast_weights(design, expr)
     for name, spec in subgroups.items():
         with problems.collect():
+            subgroup_row(design, spec)
             for column, (value,) in subgroup_values(design, spec).items():
                 low = min(design.covariates[column])
                 high = max(design.covariates[column])

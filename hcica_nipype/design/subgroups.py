@@ -17,8 +17,14 @@ _SETTING = re.compile(r"\s*(`[^`]+`|[^=,`]+)\s*=\s*(`[^`]*`|[^`]*?)\s*(?:,(?=\s*
 def subgroup_row(design: Design, spec: str) -> np.ndarray:
     """The (p,) centred row of subjects such as ``group=patient, age=60``, average in all else."""
     at = subgroup_values(design, spec)
-    row = [column_values(product, at, design.covariates)[0] for product in design.parts]
-    return np.array(row) - design.matrix.mean(axis=0)
+    with np.errstate(invalid="ignore", over="ignore"):
+        values = [column_values(product, at, design.covariates)[0] for product in design.parts]
+    row = np.array(values) - design.matrix.mean(axis=0)
+    if not design.in_spans(row) <= MAX_MAGNITUDE:
+        raise InputError(
+            f"Subgroup {spec!r}: it lies too far from the sample to compute its maps. Give values in the table's units."
+        )
+    return row
 
 
 def subgroup_values(design: Design, spec: str) -> dict[str, list]:
