@@ -22,6 +22,7 @@ from hcica_nipype.stats.clusters import find_clusters
 from hcica_nipype.study.pairing import check_pairing, contrast_claims
 
 _CORRECTED = ("q", "pmax", "ptfce")
+_CORRECTION_KEYS = ("FDRMethod", "WithinActivation", "Permutations", "CorrectedOver", "TFCE")
 _NETWORK = {"network": "The network's volume in the maps, from 1."}
 _CLUSTER_COLUMNS = _NETWORK | {
     "cluster": "From 1 within the network, the largest first.",
@@ -83,13 +84,19 @@ class _ClusterInputs(_FitInputs):
 
 
 class _ClusterOutputs(TraitedSpec):
-    table_files = fields.made_files("one for each name")
+    table_files = fields.made_files("one for each name, of the voxels that pass any correction")
+    corrected_table_files = fields.made_files(
+        "for each name in turn, one for each correction: q, pmax, ptfce"
+    )
 
 
-def _cluster_rows(maps: dict[str, NDArray], space: Space, alpha: float) -> Iterator[list[Any]]:
+def _cluster_rows(
+    maps: dict[str, NDArray], space: Space, tests: list[str], alpha: float
+) -> Iterator[list[Any]]:
+    """The clusters of the voxels that pass any of `tests`."""
     corrected = [name for name in _CORRECTED if name in maps]
     signed = "effect" in maps
-    kept = np.logical_or.reduce([maps[name] < alpha for name in corrected])
+    kept = np.logical_or.reduce([maps[name] < alpha for name in tests])
     for network, z in enumerate(maps["z"]):
         for number, cluster in enumerate(find_clusters(z, kept[network], space.neighbours, signed=signed), 1):
             sign = ("negative" if z[cluster.peak] < 0 else "positive") if signed else None
@@ -100,7 +107,7 @@ def _cluster_rows(maps: dict[str, NDArray], space: Space, alpha: float) -> Itera
 
 
 class ClusterTables(Stage):
-    """For each test, a table of the clusters of significant voxels in every network."""
+    """For each test, tables of the clusters of significant voxels: by each correction, and by any."""
 
     input_spec = _ClusterInputs
     output_spec = _ClusterOutputs
@@ -131,7 +138,7 @@ class ClusterTables(Stage):
         share = Share(folder)
         alpha = self.inputs.alpha
         space = analysis.sample.known_space
-        made = []
+        outputs: dict[str, list[str]] = {"table_files": [], "corrected_table_files": []}
         for name, files in self._files(set(analysis.design.term_names.values())).items():
             maps = {
                 kind: read_result(
@@ -140,14 +147,21 @@ class ClusterTables(Stage):
                 for kind, path in files.items()
             }
             columns = {c: text for c, text in _CLUSTER_COLUMNS.items() if c in maps or c not in _CORRECTED}
-            tests = " or ".join(kind for kind in _CORRECTED if kind in maps)
-            about = {
-                "Description": f"Voxels with {tests} below alpha, joined by their faces.",
-                "Alpha": alpha,
-            }
-            rows = _cluster_rows(maps, space, alpha)
-            made.append(_write(share, derivatives.clusters(name), columns, rows, **about))
-        return {"table_files": made}
+            corrections = [kind for kind in _CORRECTED if kind in maps]
+            for correction in (None, *corrections):
+                tests = [correction] if correction else corrections
+                about = {
+                    "Description": f"Voxels with {' or '.join(tests)} below alpha, joined by their faces.",
+                    "Alpha": alpha,
+                }
+                if correction:
+                    source = derivatives.read_sidecar(files[correction])
+                    about["Correction"] = correction
+                    about |= {key: source[key] for key in _CORRECTION_KEYS if key in source}
+                rows = _cluster_rows(maps, space, tests, alpha)
+                table = _write(share, derivatives.clusters(name, correction), columns, rows, **about)
+                outputs["corrected_table_files" if correction else "table_files"].append(table)
+        return outputs
 
 
 class _TaskInputs(_FitInputs):

@@ -73,8 +73,9 @@ def statmap(contrast: str, statistic: str) -> str:
     return f"group/contrast-{contrast}_stat-{statistic}_statmap.nii.gz"
 
 
-def clusters(contrast: str) -> str:
-    return f"group/contrast-{contrast}_clusters.tsv"
+def clusters(contrast: str, correction: str | None = None) -> str:
+    """The table of one correction (q, pmax or ptfce), or that of the voxels that pass any."""
+    return f"group/contrast-{contrast}{f'_stat-{correction}' if correction else ''}_clusters.tsv"
 
 
 def subject_components(label: str) -> str:

@@ -44,10 +44,24 @@ class Effect(Layer):
     statistic: str
     """The test and its degrees of freedom, such as ``t(17)``."""
 
+    corrections: dict[str, str]
+    """For each rule, its statistic in file names."""
+
+    @property
+    def rule(self) -> str:
+        """The one rule of all its figures and its table: the first that keeps a voxel, or else the main one."""
+        return max(self.kept, key=lambda rule: bool(self.kept[rule].any()))
+
+    def shown(self, network: int) -> tuple[str, NDArray]:
+        return self.rule, self.kept[self.rule][network]
+
+    def cluster_file(self, rule: str) -> str:
+        return derivatives.clusters(self.name, self.corrections[rule])
+
     @property
     def networks(self) -> list[int]:
-        """Those with a significant voxel, by any rule."""
-        return np.flatnonzero(np.any([kept.any(axis=1) for kept in self.kept.values()], axis=0)).tolist()
+        """Those with a significant voxel, by `rule`."""
+        return np.flatnonzero(self.kept[self.rule].any(axis=1)).tolist()
 
     def peak(self, network: int) -> int:
         return int(np.argmax(np.abs(self.values[network]) * self.shown(network)[1]))
@@ -79,8 +93,8 @@ class Results:
         with self.files[name].open(encoding="utf-8", newline="") as file:
             return list(csv.DictReader(file, delimiter="\t"))
 
-    def clusters(self, contrast: str) -> list[dict[str, str]]:
-        return sorted(self.table(derivatives.clusters(contrast)), key=lambda row: -int(row["voxels"]))
+    def clusters(self, effect: Effect) -> list[dict[str, str]]:
+        return sorted(self.table(effect.cluster_file(effect.rule)), key=lambda row: -int(row["voxels"]))
 
     def notices(self) -> list[str]:
         task = self.files.get(derivatives.TASK_CORRELATIONS)
@@ -102,10 +116,11 @@ class Results:
         alpha = self.settings["alpha"]
         design = self.design
         about = derivatives.read_sidecar(self.files[derivatives.statmap(name, "z")])
-        kept = {f"FDR q < {alpha:g}": self.maps(derivatives.statmap(name, "q")) < alpha}
+        corrections = {f"FDR q < {alpha:g}": "q"}
         for statistic, words in _FAMILY_WISE.items():
-            if (file := derivatives.statmap(name, statistic)) in self.files:
-                kept[f"FWE p < {alpha:g} ({words})"] = self.maps(file) < alpha
+            if derivatives.statmap(name, statistic) in self.files:
+                corrections[f"FWE p < {alpha:g} ({words})"] = statistic
+        kept = {rule: self.maps(derivatives.statmap(name, own)) < alpha for rule, own in corrections.items()}
         if about["Test"] == "F":
             term = next(term for term, own in design.term_names.items() if own == name)
             weights = np.isin(np.arange(len(design.columns)), design.terms[term]).astype(float)
@@ -114,4 +129,4 @@ class Results:
         freedom = ", ".join(map(str, np.atleast_1d(about.get("DegreesOfFreedom", []))))
         z = self.maps(derivatives.statmap(name, "z"))
         test = f"{about['Test']}({freedom})" if freedom else about["Test"]
-        return Effect(name, about["Contrast"], "z", z, kept, weights, about["Test"] == "F", test)
+        return Effect(name, about["Contrast"], "z", z, kept, weights, about["Test"] == "F", test, corrections)

@@ -104,7 +104,9 @@ def init_hcica_wf(
     effect_files
         One for each contrast.
     cluster_files
-        A table for each of ``names``.
+        A table for each of ``names``, of the voxels that pass any correction.
+    corrected_cluster_files
+        For each of ``names`` in turn, a table for each correction that was run.
     stability_file
         With ``fitting.stability``.
     pmax_files, ptfce_files
@@ -193,6 +195,7 @@ def init_hcica_wf(
     outputs |= {
         "subject_files": (subject_maps, "components_files"),
         "cluster_files": (clusters, "table_files"),
+        "corrected_cluster_files": (clusters, "corrected_table_files"),
     }
     if fitting.stability:
         stability = stage_node(Stability(), "stability", n_procs=omp_nthreads, **needs.fit(refits=5))
