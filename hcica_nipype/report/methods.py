@@ -48,7 +48,9 @@ _SCALINGS = {
 def _denoising(strategy: str, runs: Sequence[Record]) -> str:
     if strategy == CUSTOM:
         counts = [len(run["regressors"]) for run in runs]
-        return f"Denoising consisted of regression of confounds that were supplied with the data ({span(counts)} a run)."
+        return (
+            f"Denoising consisted of regression of confounds supplied with the data ({span(counts)} a run)."
+        )
     denoising = Denoising.parse(strategy)
     return (
         f"Denoising consisted of {denoising.describe()}."
