@@ -26,7 +26,7 @@ from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run
 from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
-from hcica_nipype.study.loading import LoadedRun
+from hcica_nipype.study.loading import LoadedRun, check_magnitudes
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
 _FEWEST = 3  # volumes of a run, and voxels of a subject
@@ -36,6 +36,7 @@ def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None, scaling: str)
     keep = np.isin(np.arange(len(run.series)), run.record.kept)
     if keep.sum() < _FEWEST:
         raise InputError(f"{name}: has {keep.sum()} volumes left. Leave it out, or censor fewer.")
+    check_magnitudes(run, name)
     clean = clean_run(run.series, regressors=run.regressors, keep=keep, smoothing=smoothing, scaling=scaling)
     if not clean.rank:
         raise InputError(

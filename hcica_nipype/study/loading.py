@@ -5,11 +5,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.errors import InputError
 from hcica_nipype.files import checksum
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import RunRecord
+
+_WILD_RATIO = 1e11
+"""A voxel's range over the median voxel's. Cleaning can square anything below it."""
+_REGRESSOR_RANGE = 1e140
+"""Beyond this, or below its inverse, a regressor's square is lost, and the regressor with it."""
 
 
 @dataclass(frozen=True)
@@ -18,6 +24,32 @@ class LoadedRun:
     """(volumes, voxels); cleaning overwrites it."""
     record: RunRecord
     regressors: NDArray | None = None
+
+
+def check_magnitudes(run: LoadedRun, name: str) -> None:
+    """Refuse finite values that cleaning cannot square, in the volumes that are kept."""
+    kept = run.record.kept if run.record.dropped else slice(None)
+    with np.errstate(invalid="ignore", over="ignore"):
+        spans = np.ptp(run.series[kept], axis=0).astype(np.float64)
+    spans = spans[np.isfinite(spans) & (spans > 0)]
+    if spans.size:
+        widest = spans.max()
+        typical = np.median(spans)
+        overflowing = np.sqrt(np.finfo(run.series.dtype).max / len(run.series))
+        if widest / typical > _WILD_RATIO and max(widest, widest / typical) > overflowing:
+            raise InputError(
+                f"{name}: a voxel varies by {widest:.3g}, where most vary by about {typical:.3g}. "
+                "Set such values to NaN if they stand for missing data, or give a mask without them."
+            )
+    if run.regressors is not None:
+        for regressor, size in zip(
+            run.record.regressors, np.abs(run.regressors[kept]).max(axis=0), strict=True
+        ):
+            if size and not 1 / _REGRESSOR_RANGE < size < _REGRESSOR_RANGE:
+                raise InputError(
+                    f"{name}: its confound {regressor} reaches {size:.3g}, which cannot be regressed out. "
+                    "Correct it, or scale it by a power of ten."
+                )
 
 
 def load_run(run: Run, space: Space, denoising: Denoising) -> LoadedRun:

@@ -3,7 +3,9 @@
 import json
 import re
 import runpy
+from collections import defaultdict
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -18,11 +20,13 @@ from hcica_nipype.spaces.volumes.mask import Mask
 
 BUILDER = runpy.run_path(str(ROOT / "benchmarks" / "made_up_results.py"))
 run = BUILDER["run"]
+BLANK = SimpleNamespace(uri="", name="", width=1)
 VOXELS = {"q": 5, "pmax": 2, "ptfce": 9}
 
 
 @pytest.mark.parametrize("shown", ["q", "ptfce"])
-def test_each_correction_has_its_table_and_the_report_shows_one(tmp_path, shown):
+def test_each_correction_has_its_table_and_the_report_shows_one(tmp_path, monkeypatch, shown):
+    monkeypatch.setattr("hcica_nipype.report.page._charts", lambda *_: defaultdict(lambda: BLANK))  # slow
     mask = Mask(np.ones((10, 8, 4), bool), np.diag([3.0, 3, 3, 1]))
     files = BUILDER["made_up_results"](tmp_path, mask, {"age": np.linspace(20, 60, 12)}, "age", n_networks=2)
     space = load_analysis(files["fit"]).sample.space

@@ -154,3 +154,14 @@ def test_designs_beyond_the_range_of_the_maps_are_refused(table, formula, words)
 def test_so_are_such_questions(ask, text):
     with pytest.raises(InputError, match=r"too (small|large|far)"):
         ask(build_design({"x": X}, "x + I(x**2) + I(x**3)"), text)
+
+
+@pytest.mark.parametrize(
+    ("value", "confound", "words"),
+    [(1e20, 1, r"a voxel varies by 1e\+20"), (1, 1e200, "its confound"), (1, 1e-200, "its confound")],
+)
+def test_values_that_cannot_be_squared_are_refused(small_study, value, confound, words):
+    runs = [small_study[1].series(i) for i in range(4)]
+    runs[1][3, 3] = value
+    with pytest.raises(InputError, match=f"Run 1 of sub-.: {words}"):
+        HCICA(2, n_starts=1).fit(runs, confounds=[np.arange(70.0) * confound] * 4)
