@@ -23,7 +23,7 @@ from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.in_memory import by_subject, loaded_runs, space_of_runs
+from hcica_nipype.study.in_memory import by_subject, denoising_of, loaded_runs, space_of_runs
 
 
 class HCICA(BaseEstimator):
@@ -142,8 +142,9 @@ class HCICA(BaseEstimator):
         ----------
         subjects : list or dict
             For each subject a run, or a list of runs. A run is a path, a 4D image or an array (volumes,
-            voxels). A list is taken in the order of the covariates' rows. A dict's keys are matched with their
-            ``participant_id`` column, or else with their index.
+            voxels). A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
+            labels put it in another. A dict's keys are matched with the ``participant_id`` column, or else
+            with the index.
         covariates : pandas.DataFrame or dict of columns, optional
             A row a subject.
         confounds : list or dict, optional
@@ -158,10 +159,12 @@ class HCICA(BaseEstimator):
         fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=self.random_state), Fitting)
         if self.dtype not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
-        runs, table = by_subject(subjects, covariates, confounds)
+        runs, table, pairing_notices = by_subject(subjects, covariates, confounds)
+        cleaning = replace(cleaning, denoise=denoising_of(runs))
         formula = self.formula or " + ".join(f"`{name}`" for name in table if name != "participant_id") or "1"
         design = build_design(table, formula, list(runs))
         space, notices = space_of_runs(runs, self.mask)
+        notices += pairing_notices
 
         order = fitting._order
         all_dimensions = fitting._all_dimensions

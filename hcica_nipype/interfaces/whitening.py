@@ -1,5 +1,6 @@
 """Interfaces from the runs to the stack of whitened subjects."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,18 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list, sidecars_beside
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.interfaces.work_files import load_whitened, save_stack, save_whitened
 from hcica_nipype.model.layout.threads import one_blas_thread
-from hcica_nipype.outputs.derivatives import sidecar_of
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, load_space, stored_repetition_time
 from hcica_nipype.study.loading import load_run
-from hcica_nipype.study.records import Whitened
+from hcica_nipype.study.pairing import check_own_confounds, check_pairing, check_unmixed, subject_claims
+from hcica_nipype.study.records import Sample, Whitened
 
 
 class _GroupMaskInputs(StageInputSpec):
@@ -95,7 +97,9 @@ class Whiten(Stage):
             )
         runs = []
         for number, (bold, table, extra) in enumerate(zip(bolds, tables, extras, strict=True), 1):
-            described = extra.get("confounds_json") or (table and sidecar_of(table))
+            if table:
+                check_own_confounds(str(bold), str(table), str(table))
+            described = extra.get("confounds_json") or (table and next(iter(sidecars_beside(table)), None))
             runs.append(
                 Run(
                     bold,
@@ -137,6 +141,19 @@ class _StackInputs(StageInputSpec):
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
+    check_names = traits.Bool(
+        True, usedefault=True, desc="refuse runs whose sub- labels say that they are another subject's"
+    )
+
+
+def _check_names(sample: Sample) -> list[str]:
+    claims = subject_claims([[run.bold for run in subject.runs] for subject in sample.subjects])
+    check_unmixed(claims)
+    return check_pairing(
+        [f"sub-{subject.label}" for subject in sample.subjects],
+        claims,
+        "Give the runs in the order of the subjects, or turn off check_names of StackSubjects.",
+    )
 
 
 class _StackOutputs(TraitedSpec):
@@ -159,7 +176,8 @@ class StackSubjects(Stage):
     @one_blas_thread
     def _compute(self, folder: Path) -> dict[str, Any]:
         files = self.inputs.whitened_files
-        space = load_whitened(files[0])[1]
+        first, space = load_whitened(files[0])
+        cleaned_otherwise = {}
 
         def load(index: int) -> Whitened:
             subject, own = load_whitened(files[index])
@@ -167,12 +185,21 @@ class StackSubjects(Stage):
                 raise InputError(
                     f"{files[index]}: was whitened with another mask than {files[0]}. Use one for all."
                 )
+            if subject.cleaning != first.cleaning:
+                cleaned_otherwise[index] = f"sub-{subject.record.label} {subject.cleaning}"
             return subject
 
         order = order_of(self.inputs.n_components)
         stacker, sample = analysis.join(
             load, len(files), space, order, all_dimensions=self.inputs.all_dimensions
         )
+        notices = _check_names(sample) if self.inputs.check_names else []
+        if cleaned_otherwise:
+            notices.append(
+                f"The fit records the cleaning of sub-{first.record.label}, {first.cleaning}, but others had "
+                f"another: {brief_list(cleaned_otherwise.values(), 3)}. That can look like an effect: clean all alike."
+            )
+        sample = replace(sample, notices=(*sample.notices, *notices))
         save_stack(folder / "stack.npz", stacker, sample)
         sample.known_space.save(folder / "mask.nii.gz")
         return {

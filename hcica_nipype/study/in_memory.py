@@ -1,7 +1,8 @@
 """The estimator's input: paths, images or arrays, with a table of covariates."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,18 @@ import pandas as pd
 from nibabel.spatialimages import SpatialImage
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list
 from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.spaces.kinds import find_space, find_space_of_images, load_space
+from hcica_nipype.spaces.kinds import find_space
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.loading import LoadedRun, load_run
+from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subject_claims
 from hcica_nipype.study.records import RunRecord
+from hcica_nipype.tables.ids import ID_COLUMNS
+
+_IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,16 @@ class GivenRun:
     def is_path(self) -> bool:
         return isinstance(self.data, str | os.PathLike)
 
+    @property
+    def is_image(self) -> bool:
+        return self.is_path or isinstance(self.data, SpatialImage)
+
+    @property
+    def file_name(self) -> str | None:
+        if self.is_path:
+            return os.fspath(self.data)
+        return self.data.get_filename() if self.is_image else None
+
 
 def _label(name: object) -> str:
     return str(name).removeprefix("sub-")
@@ -37,10 +54,58 @@ def _as_list(runs: Any) -> list[Any]:
     return list(runs) if isinstance(runs, list | tuple) else [runs]
 
 
+def _index_ids(index: pd.Index) -> list[str] | None:
+    """An index's ids; None if it may only number the rows."""
+    for level in range(index.nlevels):
+        if str(index.names[level]).casefold() in ID_COLUMNS:
+            return list(map(str, index.get_level_values(level)))
+    return list(index) if all(isinstance(name, str) for name in index) else None
+
+
+def _row_ids(table: pd.DataFrame) -> list[str] | None:
+    """Whom the rows describe, if the table says so."""
+    columns = {str(name).strip().casefold(): column for name, column in table.items()}
+    for name in ID_COLUMNS:
+        if name in columns and columns[name].is_unique:
+            return list(map(str, columns[name]))
+    return _index_ids(table.index)
+
+
+def _check_order(
+    runs: Mapping[str, list[GivenRun]], table: pd.DataFrame, subjects: Any, confounds: Any
+) -> list[str]:
+    """Compare the names of files, and the ids that index a pandas column, with those of the rows."""
+    named = isinstance(subjects, Mapping)
+    files = subject_claims([[run.file_name for run in own] for own in runs.values()])
+    if not named:
+        check_unmixed(files)
+    claims = [files]
+    ids = _row_ids(table)
+    for what, given in (("subjects", subjects), ("confounds", confounds)):
+        if not named and isinstance(given, pd.Series) and (own := _index_ids(given.index)):
+            own = own[: len(runs)]
+            claims.append([Claim(place, f"{what}[{name!r}]", name) for place, name in enumerate(own)])
+            ids = ids or own
+    # Keys are the user's word on whose runs these are, and bare numbers may be those of the rows.
+    refuse = not named and ids is not None
+    if ids is None:
+        numbered_rows = table.index.equals(pd.RangeIndex(len(table)))
+        ids = [] if numbered_rows else list(map(str, table.index))
+        names = {claim.name.lstrip("0") for claim in files}
+        claims = [files] if names == {name.lstrip("0") for name in ids} else []
+    notices = [notice for own in claims for notice in check_pairing(ids, own, _IN_ORDER, refuse=refuse)]
+    if not named and isinstance(confounds, Sized) and len(confounds) > len(runs):
+        notices.append(
+            f"There are confounds for {len(confounds)} subjects, of which the first {len(runs)} are used. "
+            "Check that they are these subjects'."
+        )
+    return notices
+
+
 def by_subject(
     subjects: Any, covariates: Any, confounds: Any
-) -> tuple[dict[str, list[GivenRun]], pd.DataFrame]:
-    """Each subject's runs by its label, and the covariates with a row for each, in the same order."""
+) -> tuple[dict[str, list[GivenRun]], pd.DataFrame, list[str]]:
+    """Each subject's runs by its label, the covariates with a row for each in the same order, and notices."""
     if isinstance(subjects, str | os.PathLike | SpatialImage):
         raise InputError("Give a list with a run, or a list of runs, for each subject.")
     if isinstance(covariates, str | os.PathLike):
@@ -48,6 +113,7 @@ def by_subject(
             f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
         )
     named = isinstance(subjects, Mapping)
+    as_given = subjects, confounds
     # By position from here on: a pandas column would be looked up by its own index.
     subjects, confounds = (
         one if one is None or isinstance(one, Mapping) else list(one) for one in (subjects, confounds)
@@ -79,26 +145,50 @@ def by_subject(
             raise InputError(
                 f"The confounds of sub-{label} do not match its runs. Give one array a run."
             ) from None
-    return runs, table.iloc[[rows.index(label) for label in labels]]
+    table = table.iloc[[rows.index(label) for label in labels]]
+    return runs, table, _check_order(runs, table, *as_given)
 
 
 def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space | None, list[str]]:
     """The space to read through, and notices. Arrays without a mask need none."""
-    every = [run for own in runs.values() for run in own]
-    if all(run.is_path for run in every) and not isinstance(given, SpatialImage):
-        subjects = [Subject(label, tuple(Run(Path(run.data)) for run in own)) for label, own in runs.items()]
-        return find_space(subjects, given)
-    if given is not None:
-        return load_space(given), []
-    is_image = [run.is_path or isinstance(run.data, SpatialImage) for run in every]
-    if all(is_image):
-        subjects = [Subject(label, tuple(Run(run.data) for run in own)) for label, own in runs.items()]
-        return find_space_of_images(subjects)
-    if any(is_image):
+    is_image = [run.is_image for own in runs.values() for run in own]
+    if given is None and not any(is_image):
+        return None, []
+    if given is None and not all(is_image):
         raise InputError(
             "Some runs are images and some are arrays. Give the mask that the arrays were read with."
         )
-    return None, []
+    subjects = [
+        Subject(label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in own))
+        for label, own in runs.items()
+    ]
+    # The columns of an array are the mask's voxels, so the mask must then stay on its grid.
+    space, notices = find_space(subjects if all(is_image) else [], given)
+    findings = defaultdict(list)
+    for label, own in runs.items():
+        for run in (run for run in own if run.is_image):
+            for finding in space.reading_findings(run.data):
+                findings[finding].append(run.file_name or f"a run of sub-{label}")
+    return space, notices + [f"{brief_list(names, 2)}: {finding}." for finding, names in findings.items()]
+
+
+def denoising_of(runs: Mapping[str, list[GivenRun]]) -> str:
+    """What the fit records as its ``denoise``."""
+    return CUSTOM if any(run.confounds is not None for own in runs.values() for run in own) else "none"
+
+
+def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
+    """The run with its regressors, and their names in its record."""
+    unusable = InputError(f"The confounds of sub-{label} need {len(run.series)} rows of finite numbers.")
+    try:
+        regressors = np.column_stack([np.asarray(confounds, float)])
+    except (TypeError, ValueError):
+        raise unusable from None
+    if len(regressors) != len(run.series) or not np.isfinite(regressors).all():
+        raise unusable
+    numbered = [f"confound_{number:02}" for number in range(1, regressors.shape[1] + 1)]
+    names = list(map(str, getattr(confounds, "columns", numbered)))
+    return LoadedRun(run.series, replace(run.record, regressors=names), regressors)
 
 
 def loaded_runs(
@@ -113,7 +203,8 @@ def loaded_runs(
             loaded = load_run(Run(Path(run.data).absolute()), space, Denoising())
         elif space and isinstance(run.data, SpatialImage):
             series = space.read_series(run.data)
-            loaded = LoadedRun(series, RunRecord(len(series)))
+            source = run.file_name and os.path.abspath(run.file_name)
+            loaded = LoadedRun(series, RunRecord(len(series), bold=source))
         else:
             series = np.asarray(run.data)
             if series.ndim != 2 or series.shape[1] != width:
@@ -125,13 +216,7 @@ def loaded_runs(
             loaded = LoadedRun(
                 series if columns is None else series.take(columns, axis=1), RunRecord(len(series))
             )
-        regressors = None
-        if run.confounds is not None:
-            regressors = np.column_stack([np.asarray(run.confounds, float)])
-            if len(regressors) != len(loaded.series) or not np.isfinite(regressors).all():
-                raise InputError(
-                    f"The confounds of sub-{label} need {len(loaded.series)} rows of finite numbers."
-                )
-        return replace(loaded, series=loaded.series.astype(dtype, copy=False), regressors=regressors)
+        loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
+        return loaded if run.confounds is None else _with_confounds(loaded, run.confounds, label)
 
     return ((label, [load(label, run) for run in own]) for label, own in runs.items())
