@@ -60,7 +60,11 @@ class _PopulationOutputs(TraitedSpec):
 
 
 class PopulationMaps(Stage):
-    """Write the population maps, those of any subgroups, and the tables of the design and the fit."""
+    """Write the population maps, those of any subgroups, and the tables of the design and the fit.
+
+    Takes `fit_file` and `subgroups`. Gives `mask_file`, `components_file` and `probability_file`;
+    `components_files` and `probability_files` add those of the subgroups.
+    """
 
     input_spec = _PopulationInputs
     output_spec = _PopulationOutputs
@@ -116,7 +120,10 @@ class _SubjectOutputs(TraitedSpec):
 
 
 class SubjectMaps(Stage):
-    """Write each subject's maps and each run's time courses."""
+    """Write each subject's maps and each run's time courses.
+
+    Takes `fit_file`. Gives `components_files`, one for each subject, and `mixing_files`, one for each run.
+    """
 
     input_spec = _SubjectInputs
     output_spec = _SubjectOutputs

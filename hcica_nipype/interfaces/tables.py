@@ -107,7 +107,11 @@ def _cluster_rows(
 
 
 class ClusterTables(Stage):
-    """For each test, tables of the clusters of significant voxels: by each correction, and by any."""
+    """For each test, tables of the clusters of significant voxels: by each correction, and by any.
+
+    Takes `fit_file`, `alpha` and the tests' `names`, with their `z_files`, `p_files`, `effect_files`, `q_files`
+    and any `pmax_files` and `ptfce_files`. Gives `corrected_table_files` and `table_files`.
+    """
 
     input_spec = _ClusterInputs
     output_spec = _ClusterOutputs
@@ -179,7 +183,10 @@ class _TaskOutputs(TraitedSpec):
 
 
 class TaskCorrelation(Stage):
-    """Correlate each network's time courses with the task. A run with unusable events is left out."""
+    """Correlate each network's time courses with the task. A run with unusable events is left out.
+
+    Takes `fit_file` and `events_files`. Gives the summary `table_file`, `runs_file` and `notices`.
+    """
 
     input_spec = _TaskInputs
     output_spec = _TaskOutputs
@@ -215,7 +222,10 @@ class _TemplateOutputs(TraitedSpec):
 
 
 class TemplateMatch(Stage):
-    """Find the part of a template that correlates best with each population map."""
+    """Find the part of a template that correlates best with each population map.
+
+    Takes `fit_file` and `template_file`. Gives `table_file`.
+    """
 
     input_spec = _TemplateInputs
     output_spec = _TemplateOutputs
