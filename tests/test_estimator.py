@@ -116,15 +116,15 @@ def test_a_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkey
 
     refitted, p, _ = smallest_p()
     monkeypatch.setattr(Evidence, "is_detected", lambda *_: False)
-    _, blind_p, blind_t = smallest_p()
+    _, first_stage_p, first_stage_t = smallest_p()
     stored = refitted._analysis.fit
     design = refitted._analysis.design
     assert len(stored.first_stage.networks) == 3
     heights = [
         _first_stage_heights(stored, index, design, list_questions(design, {})[1]) for index in range(3)
     ]
-    np.testing.assert_allclose(np.abs(heights).max(axis=1), np.abs(blind_t).max(axis=1), 1e-5)
-    assert (p > blind_p - 0.03).all()  # the null maxima differ a little
+    np.testing.assert_allclose(np.abs(heights).max(axis=1), np.abs(first_stage_t).max(axis=1), 1e-5)
+    assert (p > first_stage_p - 0.03).all()  # the null maxima differ a little
 
 
 def test_stability_tells_networks_from_noise():

@@ -38,9 +38,9 @@ def fitted(formula):
 
 
 @pytest.fixture(scope="module")
-def blind(tmp_path_factory):
+def first_stage(tmp_path_factory):
     """The same study, fitted without its covariates."""
-    path = tmp_path_factory.mktemp("blind") / "fit.npz"
+    path = tmp_path_factory.mktemp("first_stage") / "fit.npz"
     fitted("1").save(path)
     return load_analysis(path).fit
 
@@ -84,18 +84,18 @@ def test_statistics_match_statsmodels_on_explicitly_permuted_data(hypothesis):
             assert heights[index, voxel] ** 2 == pytest.approx(full.f_test(restriction).fvalue, rel=1e-5)
 
 
-def test_unpermuted_statistics_are_the_wald_tests_up_to_the_blind_fits_largest(analysis, blind):
+def test_unpermuted_statistics_are_the_wald_tests_up_to_the_first_stages_largest(analysis, first_stage):
     fit = analysis.fit
     design = analysis.design
     capped = 0
     assert np.ptp(fit.weights) > 0.1
-    blind = replace(fit, unmixed=blind.unmixed, weights=blind.weights)
+    first_stage = replace(fit, unmixed=first_stage.unmixed, weights=first_stage.weights)
     for question in list_questions(design, CONTRASTS):
-        refitted, unseen = (
+        refitted, initial = (
             np.sqrt(wald["F"]) if question.weights is None else np.abs(wald["t"])
-            for wald in (answer(one, design, question) for one in (fit, blind))
+            for wald in (answer(one, design, question) for one in (fit, first_stage))
         )
-        ceiling = unseen.max(axis=1, keepdims=True)
+        ceiling = initial.max(axis=1, keepdims=True)
         observed = [scores[0] for scores, _ in permute(fit, design, question, None)]
         np.testing.assert_allclose(observed, np.minimum(refitted, ceiling), rtol=1e-5, atol=1e-5)
         capped += (refitted > ceiling + 0.01).sum()
@@ -169,7 +169,7 @@ def test_maxima_depend_on_the_seed_but_not_on_chunks_or_threads(analysis):
 
 
 @pytest.mark.parametrize("across", [False, True])
-def test_p_values_match_a_direct_count(analysis, blind, across):
+def test_p_values_match_a_direct_count(analysis, first_stage, across):
     fit = analysis.fit
     design = analysis.design
     coordinates = analysis.sample.space.mask.coordinates
@@ -185,10 +185,10 @@ def test_p_values_match_a_direct_count(analysis, blind, across):
         return {"pmax": np.abs(heights), "ptfce": np.apply_along_axis(tfce, 2, heights, neighbours)}
 
     null = scores(fit, draw_permutations(15, 7, range(39)))
-    refitted, unseen = (scores(one, np.arange(15)[None]) for one in (fit, blind))
+    refitted, initial = (scores(one, np.arange(15)[None]) for one in (fit, first_stage))
     p = family_wise_p(analysis, question, 39, 7, across)
     for name in ("pmax", "ptfce"):
-        observed = np.minimum(refitted[name], unseen[name].max(axis=2, keepdims=True))
+        observed = np.minimum(refitted[name], initial[name].max(axis=2, keepdims=True))
         maxima = null[name].max(axis=(0, 2) if across else 2, keepdims=True)
         np.testing.assert_allclose(p[name], (1 + (maxima >= observed).sum(axis=1)) / 40)
         assert p[name].min() == 1 / 40
