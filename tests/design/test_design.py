@@ -57,7 +57,14 @@ def test_columns_and_their_names(data):
 
 @pytest.mark.parametrize(
     "formula",
-    ["group + age", "group * age", "group * sex * age", "sex * (age + I(age**2))", "(group+age+sex)**2"],
+    [
+        "group + age",
+        "group * age",
+        "group * sex * age",
+        "sex * (age + I(age**2))",
+        "(group+age+sex)**2",
+        "age + I(age**2) + I(age**3)",
+    ],
 )
 def test_the_model_is_patsys(data, formula):
     expected = smf.ols(f"y ~ {formula}", data).fit()
@@ -117,6 +124,7 @@ def test_subgroups_are_predictions(data):
         return expected.predict(pd.DataFrame({"group": ["c"], "age": [age], "sex": [sex]})).item()
 
     assert ours("Group = C, age=60, sex=F") == pytest.approx(theirs(60, "F"))
+    assert ours("group=c, age=-2.5, sex=M") == pytest.approx(theirs(-2.5, "M"))
     shares = data.sex.value_counts(normalize=True).items()
     assert ours("group=c") == pytest.approx(
         sum(share * theirs(data.age.mean(), sex) for sex, share in shares)
@@ -144,6 +152,7 @@ def test_wrong_subgroups(data, spec, words):
     [
         ("b", "sum to 1, not 0"),
         ("group[b] + group[c]", "sum to 2, not 0"),
+        ("0.33 * (a + b) - 0.67 * c", "sum to -0.01, not 0"),
         ("age + group[b]:age", "sum to 1, not 0"),
         ("group[a]:age + group[b]:age", "sum to 2, not 0"),
         ("group[d] - a", "group[a], group[b], group[c]"),
@@ -271,6 +280,12 @@ def test_collinear_columns_are_named_at_any_scale(data, scale):
     with pytest.raises(InputError, match="born is collinear with age:"):
         build_design(data.assign(born=(2020 - data.age) * scale), "sex + age + born")
     assert build_design(data.assign(y=data.y * scale), "age + y").columns == ("age", "y")
+
+
+def test_nearly_collinear_columns_are_estimated(data):
+    table = data.assign(later=data.age + np.random.default_rng(1).normal(2, 0.001, 40))
+    expected = smf.ols("y ~ age + later", table).fit().tvalues["later"]
+    assert t_value(build_design(table, "age + later"), data.y, "later") == pytest.approx(expected)
 
 
 def test_notices():

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 from hcica_nipype import HCICA
+from hcica_nipype.model.sparse.shrinkage import shrinkage
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 N = 16
@@ -68,6 +69,39 @@ def test_shrunk_effects_follow_the_contrasts_weights(sparse):
     assert score.any()
     shrunk = sparse.test("control - patient + 3 * score")["shrunk"]
     np.testing.assert_allclose(shrunk, 3 * score - group, atol=1e-12)
+
+
+def test_shrunk_effects_are_weighted_estimates_and_zero_without_a_discovery(study):
+    chance = np.random.default_rng(0).standard_normal((3, N))
+    table = study.covariates.assign(a=chance[0], b=chance[1], c=chance[2])
+    fitted = HCICA(3, mask=study.mask_img, dtype="float64").fit([study.series(i) for i in range(N)], table)
+    design = np.column_stack([np.ones(N), fitted.design_])
+    dof = N - design.shape[1]
+    maps = np.stack([fitted.subject_maps(i) for i in range(N)], axis=1)
+    discoveries = []
+    for network, roots in enumerate(np.sqrt(fitted.weights_)[..., None]):
+        effects, squares, *_ = np.linalg.lstsq(roots * design, roots * maps[network])
+        variances = np.outer(np.diag(np.linalg.inv(design.T @ (roots**2 * design))), squares / dof)
+        for ours, effect, variance in zip(
+            fitted.effects_[:, network], effects[1:], variances[1:], strict=True
+        ):
+            f = effect**2 / variance
+            found = stats.false_discovery_control(stats.f.sf(f, 1, dof)).min() <= 0.05
+            np.testing.assert_allclose(ours, shrinkage(f, 1, dof) * effect if found else 0, atol=1e-8)
+            discoveries.append(found)
+    assert set(discoveries) == {True, False}
+
+
+def test_the_published_model_weighs_subjects_when_asked(study):
+    rng = np.random.default_rng(0)
+    series = [study.series(i) + 5 * (i < 4) * rng.standard_normal((60, 800)) for i in range(N)]
+    fitted = HCICA(3, model="published", subject_weights="precision", dtype="float64").fit(series)
+    assert np.ptp(fitted.weights_) > 0.5
+    for maps, weights in zip(fitted._analysis.fit.unmixed, fitted.weights_, strict=True):
+        # With the right weights, every subject's studentised residuals are equally large.
+        squares = weights[:, None] * (maps - np.average(maps, axis=0, weights=weights)) ** 2
+        sizes = (squares / squares.sum(axis=0)).mean(axis=1) / (1 - weights / N)
+        np.testing.assert_allclose(sizes, sizes.mean(), rtol=0.01)
 
 
 def test_the_published_models_effects_are_in_the_covariates_units(study):

@@ -100,3 +100,15 @@ def test_the_fits_maps_are_the_supplements_posterior_means(study, e_step):
     )
     assert len(fit.log_likelihood) == 30
     assert fit.log_likelihood[-1] > fit.log_likelihood[0]
+
+
+def test_time_courses_times_unmixed_data_are_the_leading_principal_components(study):
+    series, stack, _, centred, sources = study
+    start = sources - sources.mean(axis=1, keepdims=True)
+    settings = FitSettings(model="published", max_iterations=2)
+    fit = published.fit_published(stack, centred, start, settings, np.empty, None)
+    for subject, one in enumerate(series):
+        clean = clean_run(one.copy(), scaling="none").series
+        left, values, right = np.linalg.svd(clean - clean.mean(axis=1, keepdims=True), full_matrices=False)
+        want = left[:, :Q] * values[:Q] @ right[:Q]
+        np.testing.assert_allclose(fit.time_courses[subject] @ fit.unmixed[:, subject], want, atol=1e-8)

@@ -90,6 +90,13 @@ def test_the_default_regressors(table, write):
     assert nuisance.keep.all()
 
 
+@pytest.mark.parametrize("seconds", [0.8, 3.0])
+def test_the_drift_terms_follow_the_repetition_time(table, write, seconds):
+    nuisance = load(replace(write(table), repetition_time=seconds), "gsr")
+    expected = create_cosine_drift(1 / 128, seconds * np.arange(T))[:, :-1]
+    assert_allclose(nuisance.regressors[:, 1:], expected, atol=1e-12)
+
+
 @pytest.mark.parametrize(
     "options",
     [

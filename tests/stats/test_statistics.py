@@ -61,15 +61,15 @@ def test_contrasts_and_f_tests_match_statsmodels(study, model):
 def test_the_published_models_t_and_z(study):
     series, table = study
     fitted = HCICA(3, formula="group + score", model="published", dtype="float64").fit(series, table)
-    responses = fitted._analysis.fit.unmixed
+    unmixed = fitted._analysis.fit.unmixed
     x = (fitted.design_ - fitted.design_.mean()).to_numpy()
     t = fitted.test("score")
     z = fitted.test("score", statistic="z")
     for voxel in VOXELS:
-        theirs = sm.OLS(responses[2, :, voxel], sm.add_constant(fitted.design_)).fit()
+        theirs = sm.OLS(unmixed[2, :, voxel], sm.add_constant(fitted.design_)).fit()
         assert t["p"][2, voxel] == pytest.approx(theirs.pvalues["score"], rel=1e-8)
         # Equations 16 and 17, with all networks in one multivariate model, and without the stray 1/N.
-        residuals = responses[:, :, voxel].T - fitted.components_[:, voxel] - x @ fitted.effects_[:, :, voxel]
+        residuals = unmixed[:, :, voxel].T - fitted.components_[:, voxel] - x @ fitted.effects_[:, :, voxel]
         inverse = np.linalg.inv(residuals.T @ residuals / N)
         covariance = np.linalg.inv(
             sum(np.kron(row, np.eye(3)).T @ inverse @ np.kron(row, np.eye(3)) for row in x)
@@ -94,11 +94,11 @@ def test_dual_regression_is_two_regressions_on_the_series(study):
     reduced = [reduce_subject([run.series], run.usable, run.rank, None) for run in runs]
     stack = Stacker(reduced.__getitem__, "abc", np.ones(400, bool), 3, all_dimensions=True).in_memory()
     maps = stats.zscore(np.random.default_rng(0).standard_normal((3, 400)) + reduced[0].scores[:3], axis=1)
-    courses, responses = two_stages(stack, maps, np.empty)
+    courses, unmixed = two_stages(stack, maps, np.empty)
     for index, run in enumerate(runs):
         first = stats.zscore(np.linalg.lstsq(sm.add_constant(maps.T), run.series.T)[0][1:].T, ddof=1)
         np.testing.assert_allclose(courses[index], first, atol=1e-8)
-        np.testing.assert_allclose(responses[:, index], np.linalg.lstsq(first, run.series)[0], atol=1e-8)
+        np.testing.assert_allclose(unmixed[:, index], np.linalg.lstsq(first, run.series)[0], atol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["bh", "by"])
@@ -122,12 +122,13 @@ def test_the_gates_threshold_is_benjamini_hochbergs(shift):
     np.testing.assert_array_equal(f >= critical_f(f, 2, 15, 0.1), want)
 
 
-def test_shrinkage_is_the_posterior_mean_under_the_true_prior():
+@pytest.mark.parametrize("columns", [1, 3])
+def test_shrinkage_is_the_posterior_mean_under_the_true_prior(columns):
     rng = np.random.default_rng(0)
-    f = stats.f.rvs(1, 20, size=200_000, random_state=rng) * np.where(rng.random(200_000) < 0.1, 17, 1)
-    slab = 0.1 * stats.f.pdf(f, 1, 20, scale=17)
-    spike = 0.9 * stats.f.pdf(f, 1, 20)
-    np.testing.assert_allclose(shrinkage(f, 1, 20), slab / (slab + spike) * 16 / 17, atol=0.02)
+    f = stats.f.rvs(columns, 20, size=200_000, random_state=rng) * np.where(rng.random(200_000) < 0.1, 17, 1)
+    slab = 0.1 * stats.f.pdf(f, columns, 20, scale=17)
+    spike = 0.9 * stats.f.pdf(f, columns, 20)
+    np.testing.assert_allclose(shrinkage(f, columns, 20), slab / (slab + spike) * 16 / 17, atol=0.02)
 
 
 def test_weights_are_the_subjects_precisions():
@@ -150,6 +151,19 @@ def test_no_subject_weighs_more_than_five_typical_ones():
     maps[0] /= 100
     weights = precision_weights(maps)
     assert weights[0] / np.median(weights) == pytest.approx(5)
+
+
+def test_a_very_noisy_subject_weighs_as_little_as_its_precision():
+    maps = np.random.default_rng(0).standard_normal((20, 4000))
+    maps[0] *= 7
+    weights = precision_weights(maps)
+    assert weights[0] / np.median(weights) == pytest.approx(1 / 49, rel=0.1)
+
+
+def test_a_few_extreme_voxels_hardly_move_the_weights():
+    maps = np.random.default_rng(0).standard_normal((20, 4000))
+    maps[:4, :20] += 50
+    np.testing.assert_allclose(precision_weights(maps), 1, atol=0.1)
 
 
 def test_weighted_residuals_match_statsmodels():
