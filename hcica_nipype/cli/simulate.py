@@ -3,8 +3,35 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from hcica_nipype.cli.main import guarded
+
+_DEPARTURES = {"low": 0.2, "medium": 0.3, "high": 0.4}
+
+
+def _write(options: argparse.Namespace) -> None:
+    from hcica_nipype.simulate import BrainScenario, BrainStudy, SimulatedStudy, paper_study
+
+    seed = abs(options.random_seed)
+    study: BrainStudy | SimulatedStudy
+    if options.study == "brain":
+        n_networks = options.networks or BrainScenario.n_networks
+        brain = BrainScenario(
+            n_subjects=options.subjects or BrainScenario.n_subjects,
+            n_networks=n_networks,
+            effects=tuple(effect for effect in BrainScenario.effects if effect.network < n_networks),
+            departure=_DEPARTURES[options.variance],
+        )
+        study = BrainStudy(brain, seed)
+    else:
+        number: Any = int(options.study)
+        paper = paper_study(
+            number, n_subjects=options.subjects, n_networks=options.networks, variance=options.variance
+        )
+        study = SimulatedStudy(paper, seed)
+    folder = study.write(options.folder)
+    print(f"Wrote {len(study.covariates)} subjects with the covariates group and score to {folder}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -14,22 +41,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
         allow_abbrev=False,
     )
     parser.add_argument("folder", type=Path, help="a new folder, or one that this command wrote")
-    parser.add_argument("--study", type=int, choices=[1, 2, 3], default=1, help="of the paper (default: 1)")
-    parser.add_argument("--subjects", type=int, metavar="N", help="default: 20, or 10 in study 2")
-    parser.add_argument("--networks", type=int, metavar="Q", help="default: 3, or 2 in study 3")
+    parser.add_argument(
+        "--study",
+        choices=["1", "2", "3", "brain"],
+        default="1",
+        help="one of the paper's, or one in the MNI brain (default: 1)",
+    )
+    parser.add_argument(
+        "--subjects", type=int, metavar="N", help="default: 20; 10 in study 2, 24 in the brain"
+    )
+    parser.add_argument("--networks", type=int, metavar="Q", help="default: 3; 2 in study 3, 6 in the brain")
     parser.add_argument(
         "--variance", choices=["low", "medium", "high"], default="low", help="between subjects"
     )
     parser.add_argument("--random-seed", type=int, default=0, metavar="N", help="default: 0")
     options = parser.parse_args(arguments)
 
-    def run() -> None:
-        from hcica_nipype.simulate import SimulatedStudy, paper_study
-
-        scenario = paper_study(
-            options.study, n_subjects=options.subjects, n_networks=options.networks, variance=options.variance
-        )
-        folder = SimulatedStudy(scenario, abs(options.random_seed)).write(options.folder)
-        print(f"Wrote {scenario.n_subjects} subjects with the covariates group and score to {folder}")
-
-    return guarded(run)
+    return guarded(lambda: _write(options))

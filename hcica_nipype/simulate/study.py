@@ -10,8 +10,8 @@ from scipy import ndimage, special
 
 from hcica_nipype.simulate.files import write_study
 from hcica_nipype.simulate.scenario import Scenario
+from hcica_nipype.simulate.series import REPETITION_TIME, correlated_series, slow_series
 
-REPETITION_TIME = 2.0
 VOXEL_SIZE = 3.0
 
 
@@ -129,14 +129,6 @@ class SimulatedStudy:
                 return np.column_stack([patient, score.round(4)])
         raise ValueError(f"A patient_share of {scenario.patient_share} leaves a group without two subjects.")
 
-    @staticmethod
-    def _slow_series(rng: np.random.Generator, n_volumes: int, peaks: NDArray) -> NDArray:
-        """(volumes, len(peaks)) of variance 1: a fixed spectrum around each peak (Hz), with random phases."""
-        frequency = np.fft.rfftfreq(n_volumes, REPETITION_TIME)[:, None]
-        size = (frequency > 0) / (1 + ((frequency - peaks) / 0.04) ** 2)
-        series = np.fft.irfft(size * np.exp(2j * np.pi * rng.random(size.shape)), n_volumes, axis=0)
-        return series / series.std(axis=0)
-
     def subject_maps(self, subject: int) -> NDArray:
         """A subject's true maps.
 
@@ -172,13 +164,10 @@ class SimulatedStudy:
         scenario = self.scenario
         rng = self._rng(2, subject)
         n_volumes = round(scenario.n_volumes * rng.uniform(scenario.shortest_run, 1))
-        own = self._slow_series(rng, n_volumes, self._peak_frequency)
-        shared = self._slow_series(rng, n_volumes, np.array([0.04]))
+        courses = correlated_series(rng, n_volumes, self._peak_frequency, scenario.time_correlation)
         size = np.exp(scenario.amplitude_spread * rng.standard_normal(scenario.n_networks))
         size *= scenario.group_amplitude ** self._design[subject, 0]
-        return size * (
-            np.sqrt(1 - scenario.time_correlation) * own + np.sqrt(scenario.time_correlation) * shared
-        )
+        return size * courses
 
     def series(self, subject: int) -> NDArray:
         """A subject's data.
@@ -201,7 +190,7 @@ class SimulatedStudy:
             fields = self._fields(rng, scenario.n_artefacts, 5.0)
             blobs = np.maximum(fields - np.quantile(fields, 0.8, axis=1, keepdims=True), 0)
             blobs *= self._baseline.std(axis=1).mean() / blobs.std(axis=1, keepdims=True)
-            theirs = self._slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
+            theirs = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
             courses = np.hstack([courses, 1.5 * theirs])
             maps = np.vstack([maps, blobs])
         data = self._fields(rng, len(courses), scenario.smoothness)

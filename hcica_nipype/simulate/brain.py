@@ -1,0 +1,218 @@
+"""Draw a brain-like study from its scenario."""
+
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from nibabel.affines import apply_affine
+from numpy.typing import NDArray
+
+from hcica_nipype.simulate import lobes
+from hcica_nipype.simulate.brain_scenario import BrainScenario
+from hcica_nipype.simulate.files import write_study
+from hcica_nipype.simulate.series import REPETITION_TIME, band_passed, correlated_series, slow_series
+from hcica_nipype.spaces.volumes.smoothing import GridSmoother
+
+_UNEVEN_FWHM = 30.0  # mm
+_ARTEFACT_STRENGTH = 1.5
+
+
+class _Fields:
+    """Gaussian fields of variance 1 and one smoothness, over voxels at integer `coordinates`."""
+
+    def __init__(self, coordinates: NDArray, fwhm_voxels: float) -> None:
+        self._n_voxels = len(coordinates)
+        self._coordinates = coordinates
+        self._fwhm = max(fwhm_voxels, 0.01)
+        self._smooth = GridSmoother(coordinates, self._fwhm)
+
+    @cached_property
+    def _deviation(self) -> NDArray:
+        squared_kernel = GridSmoother(self._coordinates, self._fwhm / np.sqrt(2))
+        return np.sqrt(squared_kernel(np.ones((1, self._n_voxels), np.float32)))
+
+    def __call__(self, rng: np.random.Generator, count: int) -> NDArray:
+        fields = self._smooth(rng.standard_normal((count, self._n_voxels), dtype=np.float32))
+        fields /= self._deviation
+        return fields
+
+
+class BrainStudy:
+    """A simulated study in the MNI brain, and its truth. A subject's series is made when it is asked for.
+
+    Parameters
+    ----------
+    scenario : BrainScenario, optional
+        The recipe. By default patients have less of the default-mode network's posterior lobe, and the visual
+        network's middle lobe grows with the score.
+    seed : int
+        The same seed gives the same study.
+
+    Attributes
+    ----------
+    covariates : pandas.DataFrame
+        ``participant_id``, ``group``, ``score`` and, if the scenario has sites, ``site``.
+    mask_img : nibabel image
+        The brain. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
+    networks : (networks, voxels) bool array
+        Where each network is above a fifth of its height.
+    effects : (2, networks, voxels) array
+        Patient minus control, and per unit of score.
+    population : (networks, voxels) array
+        The population maps at the sample's average covariates.
+    """
+
+    def __init__(self, scenario: BrainScenario | None = None, seed: int = 0) -> None:
+        self.scenario = scenario = scenario or BrainScenario()
+        self._seed = seed
+        rng = self._rng(0)
+        self.mask_img = lobes.brain_mask(scenario.voxel_size)
+        self._coordinates = np.argwhere(np.asarray(self.mask_img.dataobj))
+        self._positions = apply_affine(self.mask_img.affine, self._coordinates).astype(np.float32)
+        layout = self._layout(rng)
+        self._baseline = np.array([self._heights(network) for network in layout])
+        self.networks = self._baseline > lobes.EDGE
+        self.effects = np.zeros((2, *self._baseline.shape), np.float32)
+        for effect in scenario.effects:
+            change = lobes.effect_map(rng, self._positions, layout[effect.network], effect)
+            if effect.covariate == "group":
+                self.effects[0, effect.network] += change
+            else:
+                self.effects[1, effect.network] += change / 2  # the score spans two units
+
+        uneven = np.exp(np.float32(scenario.unevenness) * self._fields(_UNEVEN_FWHM)(rng, 2))
+        floor = scenario.background_departure
+        self._departure_size = (
+            scenario.departure * uneven[0] * (floor + (1 - floor) * np.sqrt(self._baseline))
+        )
+        self._noise_size = uneven[1]
+        self._departures = self._fields(scenario.departure_fwhm)
+        self._noise = self._fields(scenario.noise_fwhm)
+        self._peak_frequency = rng.uniform(0.02, 0.06, scenario.n_networks)
+
+        count = scenario.n_subjects
+        patient = rng.permutation(count) < round(scenario.patient_share * count)
+        self._design = np.column_stack([patient, rng.uniform(-1, 1, count).round(4)])
+        self.population = self._baseline + np.tensordot(self._design.mean(axis=0), self.effects, axes=1)
+        self.covariates = pd.DataFrame(
+            {
+                "participant_id": [f"sub-{i + 1:0{max(2, len(str(count)))}}" for i in range(count)],
+                "group": np.where(patient, "patient", "control"),
+                "score": self._design[:, 1],
+            }
+        )
+        if scenario.sites:
+            self.covariates["site"] = [f"site{i % len(scenario.sites) + 1}" for i in range(count)]
+
+    def _rng(self, *stream: int) -> np.random.Generator:
+        return np.random.default_rng([self._seed, *stream])
+
+    def _fields(self, fwhm: float) -> _Fields:
+        return _Fields(self._coordinates, fwhm / self.scenario.voxel_size)
+
+    def _heights(self, network: list[lobes.Lobe]) -> NDArray:
+        return np.sum([lobe.heights(self._positions) for lobe in network], axis=0)
+
+    def _layout(self, rng: np.random.Generator) -> list[list[lobes.Lobe]]:
+        scenario = self.scenario
+        layout = lobes.known_networks()[: scenario.n_networks] if scenario.known_networks else []
+        while len(layout) < scenario.n_networks:
+            taken = [lobe for network in layout for lobe in network]
+            layout.append(lobes.random_network(rng, self._positions, taken))
+        if scenario.overlapping and len(layout) > 1:
+            first = layout[0][0]
+            beside = first.centre + first.width * lobes.inwards(first, self._positions)
+            layout[1][0] = lobes.Lobe(beside, layout[1][0].width)
+        return layout
+
+    def subject_maps(self, subject: int) -> NDArray:
+        """A subject's true maps.
+
+        Parameters
+        ----------
+        subject : int
+            Counted from 0.
+
+        Returns
+        -------
+        (networks, voxels) array
+            The group's maps, the score's effect, and the subject's own departures.
+        """
+        scenario = self.scenario
+        rng = self._rng(1, subject)
+        size = np.exp(scenario.subject_spread * rng.standard_normal((scenario.n_networks, 1)))
+        if subject == 0:
+            size *= scenario.outlier
+        expected = self._baseline + np.tensordot(self._design[subject], self.effects, axes=1)
+        return expected + size * self._departure_size * self._departures(rng, scenario.n_networks)
+
+    def time_courses(self, subject: int) -> NDArray:
+        """A subject's true time courses, before any filter.
+
+        Parameters
+        ----------
+        subject : int
+            Counted from 0.
+
+        Returns
+        -------
+        (volumes, networks) array
+            Their deviations are the networks' amplitudes.
+        """
+        scenario = self.scenario
+        rng = self._rng(2, subject)
+        size = np.exp(scenario.amplitude_spread * rng.standard_normal(scenario.n_networks))
+        size *= scenario.patient_amplitude ** self._design[subject, 0]
+        return size * correlated_series(
+            rng, scenario.n_volumes, self._peak_frequency, scenario.time_correlation
+        )
+
+    def series(self, subject: int) -> NDArray:
+        """A subject's data.
+
+        Parameters
+        ----------
+        subject : int
+            Counted from 0.
+
+        Returns
+        -------
+        (volumes, voxels) array
+            In float32, around zero.
+        """
+        scenario = self.scenario
+        rng = self._rng(3, subject)
+        courses = self.time_courses(subject)
+        maps = self.subject_maps(subject)
+        if scenario.n_artefacts:
+            blobs = [lobes.random_network(rng, self._positions, []) for _ in range(scenario.n_artefacts)]
+            theirs = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
+            courses = np.hstack([courses, _ARTEFACT_STRENGTH * theirs])
+            maps = np.vstack([maps, *map(self._heights, blobs)])
+
+        site_noise, site_fwhm = scenario.sites[subject % len(scenario.sites)] if scenario.sites else (1, 0)
+        level = scenario.noise * site_noise * np.exp(scenario.subject_spread * rng.standard_normal())
+        added_variance = (scenario.patient_noise**2 - 1) * self._design[subject, 0]
+        data = self._noise(rng, len(courses))
+        data *= (level * np.sqrt(self._noise_size**2 + added_variance)).astype(np.float32)
+        data += courses.astype(np.float32) @ maps.astype(np.float32)
+        if site_fwhm:
+            smoother = GridSmoother(self._coordinates, site_fwhm / scenario.voxel_size)
+            smoother.in_place(data, np.ones(data.shape[1], bool))
+        return band_passed(data) if scenario.band_pass else data
+
+    def write(self, folder: str | Path) -> Path:
+        """Write an fMRIPrep-style folder, with a study table and a ``truth`` folder in it.
+
+        Parameters
+        ----------
+        folder : path
+            A new or empty one, or one that was written in this way.
+
+        Returns
+        -------
+        Path
+            The folder.
+        """
+        return write_study(self, Path(folder), REPETITION_TIME, self._seed)
