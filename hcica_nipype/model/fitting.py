@@ -13,8 +13,8 @@ from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.published import fit_published
 from hcica_nipype.model.result import Checkpoint, Fit
+from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.sparse.fitting import fit_sparse
-from hcica_nipype.model.sparse.support import Smoother
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
 

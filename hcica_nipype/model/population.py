@@ -9,10 +9,36 @@ from hcica_nipype.model.result import Fit
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.regression import Regression, precision_weights
 
+_PEAK_QUANTILE = 0.995
+_FEWEST_VOXELS = 50  # in a network, for it to have a say of its own in the weights
 
-def subject_weights(maps: NDArray, settings: FitSettings, voxels: NDArray | None = None) -> NDArray:
-    """(subjects,) for one network's `maps` (subjects, voxels)."""
-    weights = precision_weights(maps, voxels) if settings._weighted else np.ones(len(maps))
+
+def above(population: NDArray, share: float) -> NDArray:
+    """(voxels,) where a `population` map rises from its background by more than this `share` of its peak."""
+    heights = population - np.median(population)
+    return heights > share * np.quantile(heights, _PEAK_QUANTILE)
+
+
+def in_network(population: NDArray) -> NDArray:
+    return above(population, 1 / 3)
+
+
+def subject_weights(
+    maps: NDArray, settings: FitSettings, population: NDArray | None = None, usable: NDArray | None = None
+) -> NDArray:
+    """(subjects,) for one network's `maps` (subjects, voxels), from all voxels or from the `usable` ones.
+
+    A subject can be noisy in the background and typical in the network, and weights that suit only one of the two
+    make the tests anticonservative in the other. So, given the `population` map, the network has half of the say.
+    """
+    if not settings._weighted:
+        return np.ones(len(maps))
+    voxels = np.arange(maps.shape[1]) if usable is None else np.flatnonzero(usable)
+    if population is not None:
+        inside = voxels[in_network(population)[voxels]]
+        if len(inside) >= _FEWEST_VOXELS:
+            voxels = np.concatenate([voxels, np.sort(np.resize(inside, len(voxels)))])
+    weights = precision_weights(maps, voxels)
     release(maps)
     return weights
 

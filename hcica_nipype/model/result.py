@@ -20,13 +20,15 @@ class Checkpoint(Protocol):
 
 @dataclass(frozen=True)
 class FirstStage:
-    """What the sparse model's first stage, which never sees the design, showed in the networks that it refitted."""
+    """What the sparse model's first stage, which never sees the design, found in the networks that it refitted."""
 
     networks: NDArray = field(default_factory=lambda: np.empty(0, int))
     effects: NDArray = field(default_factory=lambda: np.empty(0))
     """(networks, p, V) least-squares effects over the residual deviation."""
     weights: NDArray = field(default_factory=lambda: np.empty(0))
     """(networks, N)"""
+    doubtful: NDArray = field(default_factory=lambda: np.empty(0, bool))
+    """(networks, p) the columns of terms that took part in the refit on evidence that chance could have given."""
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,7 @@ class Regression:
     """For `centred` covariates (subjects, p) and, optionally, `weights` (subjects,)."""
 
     def __init__(self, centred: NDArray, weights: NDArray | None = None) -> None:
+        self._centred = centred
         self._roots = np.ones((len(centred), 1)) if weights is None else np.sqrt(weights)[:, None]
         design = self._roots * np.column_stack([np.ones(len(centred)), centred])
         size = np.linalg.norm(design, axis=0)
@@ -64,9 +65,14 @@ class Regression:
 
         Their sum of squares does not depend on how the term is coded.
         """
-        return np.linalg.solve(
-            np.linalg.cholesky(self.covariance[np.ix_(columns, columns)]), effects[list(columns)]
-        )
+        return np.linalg.solve(self._deviation(columns), effects[list(columns)])
+
+    def standardised_covariates(self, columns: Sequence[int]) -> NDArray:
+        """(subjects, len(columns)) the coding of a term whose effects are the `standardised` ones."""
+        return self._centred[:, list(columns)] @ self._deviation(columns)
+
+    def _deviation(self, columns: Sequence[int]) -> NDArray:
+        return np.linalg.cholesky(self.covariance[np.ix_(columns, columns)])
 
 
 def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:

@@ -7,11 +7,6 @@ import pytest
 from hcica_nipype import HCICA
 from hcica_nipype.kernels.vector import add_product, exp_negative
 from hcica_nipype.model.layout import blocks
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
-from hcica_nipype.model.layout.passes import covariance_with
-from hcica_nipype.model.sparse import alignment
-from hcica_nipype.model.stack import Stacker
-from hcica_nipype.model.whitening import reduce_subject
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 MODELS = ["sparse", "published", "dual-regression"]
@@ -41,30 +36,6 @@ def study():
         Scenario(n_subjects=13, n_networks=4, shape=(21, 19, 3), n_volumes=50, n_artefacts=2)
     )
     return simulated, [simulated.series(i) for i in range(13)]
-
-
-def test_unmixing_from_some_voxels_is_generalised_least_squares_on_them(study):
-    simulated, series = study
-    n_voxels = series[0].shape[1]
-    reduced = [reduce_subject([one.astype(float)], np.ones(n_voxels, bool), 50, 12) for one in series]
-    stack = Stacker(reduced.__getitem__, [""] * 13, np.ones(n_voxels, bool), 4).in_memory()
-    maps = simulated.population - simulated.population.mean(axis=1, keepdims=True)
-    population = alignment.Population(to_blocks(maps), *covariance_with(stack, to_blocks(maps), 12))
-    kept = np.random.default_rng(0).random(n_voxels) < 0.7
-
-    rows, offsets = alignment.unmixing_without(stack, population, 2, ~kept)
-    from_all, _ = alignment.unmixing_without(stack, population, 0, np.zeros(n_voxels, bool))
-
-    np.testing.assert_allclose(from_all, population.unmixing(stack)[:, 0], atol=1e-10)
-    for index, data in enumerate(from_blocks(stack.data, n_voxels)[:, :, kept]):
-        mixing = np.linalg.lstsq(np.c_[maps[:, kept].T, np.ones(kept.sum())], data.T)[0][:4].T
-        noise = np.cov(data - mixing @ maps[:, kept], bias=True) + np.diag(
-            stack.eigenvalues[index, -1] / stack.eigenvalues[index]
-        )
-        precision = np.linalg.inv(noise)
-        want = np.linalg.solve(mixing.T @ precision @ mixing, mixing.T @ precision)[2]
-        np.testing.assert_allclose(rows[index], want, atol=1e-9)
-        assert offsets[index] == pytest.approx(np.mean(maps[2, kept] - want @ data), abs=1e-9)
 
 
 def results(study, model, **options):

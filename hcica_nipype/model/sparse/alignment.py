@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.layout.blocks import BLOCK, slabs, to_blocks
+from hcica_nipype.model.layout.blocks import to_blocks
 from hcica_nipype.model.layout.passes import covariance_with, pool
 from hcica_nipype.model.result import Checkpoint
 from hcica_nipype.model.stack import Stack
@@ -22,7 +22,7 @@ _ANCHOR = 0.2
 creep among them without end; with it the iteration contracts, and the networks keep their identity."""
 
 
-def _loading(stack: Stack) -> NDArray:
+def diagonal_loading(stack: Stack) -> NDArray:
     """(subjects, dimensions) added to the diagonal of C_i, as if the data had white noise of the last eigenvalue.
 
     Without it the weakest dimensions, which are mostly noise, would be used to cancel real effects by chance.
@@ -45,7 +45,7 @@ class Population:
 
     def unmixing(self, stack: Stack) -> NDArray:
         """(subjects, q, dimensions), from all voxels."""
-        filters = self.cross / (1 + _loading(stack))[..., None]
+        filters = self.cross / (1 + diagonal_loading(stack))[..., None]
         return self.gram @ np.linalg.solve(self.cross.mT @ filters, filters.mT)
 
     def log_likelihood(self, n_voxels: int) -> float:
@@ -98,35 +98,3 @@ def align(
         if checkpoint:
             checkpoint.save({**vars(now), "history": np.array(history)})
     return average(stack, now), np.array(history)
-
-
-def unmixing_without(
-    stack: Stack, population: Population, network: int, excluded: NDArray
-) -> tuple[NDArray, NDArray]:
-    """A network's row of each W_i (subjects, dimensions) and its offsets, from the voxels that are not `excluded`.
-
-    The moments over all voxels are known, so only the excluded ones are read.
-    """
-    n_subjects, k, q = population.cross.shape
-    mask = to_blocks(excluded)
-    sums = np.zeros((n_subjects, k, k + q + 1))
-    for span, slab in slabs(stack.data):
-        blocks, lanes = np.nonzero(mask[span])
-        for first in range(0, len(blocks), 8 * BLOCK):
-            block = blocks[first : first + 8 * BLOCK]
-            lane = lanes[first : first + 8 * BLOCK]
-            maps = np.column_stack([population.maps[span][block, :, lane], np.ones(len(block), slab.dtype)])
-            for subject in range(n_subjects):
-                data = slab[block, subject, :k, lane]
-                sums[subject] += data.T @ np.hstack([data, maps])
-    left_out = population.maps.transpose(0, 2, 1)[mask].astype(np.float64)
-    total = stack.n_voxels
-    n = stack.n_voxels - len(left_out)
-    data_mean = -sums[..., -1:] / n
-    map_mean = -left_out.sum(axis=0) / n
-    covariance = (total * np.eye(k) - sums[..., :k]) / n - data_mean * data_mean.mT
-    cross = (total * population.cross - sums[..., k:-1]) / n - data_mean * map_mean
-    gram = (total * population.gram - left_out.T @ left_out) / n - np.outer(map_mean, map_mean)
-    filters = np.linalg.solve(covariance + _loading(stack)[..., None] * np.eye(k), cross)
-    rows = gram[network] @ np.linalg.solve(cross.mT @ filters, filters.mT)
-    return rows, map_mean[network] - (rows * data_mean[..., 0]).sum(axis=1)

@@ -1,6 +1,6 @@
 """The sparse model: a free unmixing for each subject, and effects that are zero in most voxels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,16 @@ from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.population import subject_weights, summarise
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
-from hcica_nipype.model.sparse.alignment import Population, align, unmixing_without
+from hcica_nipype.model.sparse.alignment import Population, align
+from hcica_nipype.model.sparse.evidence import Evidence, Smoother, critical_f
+from hcica_nipype.model.sparse.instruments import instruments_for
+from hcica_nipype.model.sparse.refit import Refit
+from hcica_nipype.model.sparse.scale import likeliest_scales
 from hcica_nipype.model.sparse.shrinkage import shrinkage
-from hcica_nipype.model.sparse.support import Evidence, Smoother, critical_f
+from hcica_nipype.model.sparse.support import find_support
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
-from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.regression import Regression, precision_weights
 from hcica_nipype.stats.wald import f_statistic
 
 
@@ -28,6 +32,48 @@ def _separated(population: Population, n_voxels: int) -> tuple[Population, NDArr
     matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
     maps = matrix.astype(maps.dtype) @ maps
     return Population(to_blocks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
+
+
+def _time_courses(stack: Stack, unmixing: NDArray) -> list[NDArray]:
+    k = unmixing.shape[2]
+    return [basis[:, :k] @ np.linalg.pinv(rows) for basis, rows in zip(stack.bases, unmixing, strict=True)]
+
+
+def _detect(
+    unmixed: NDArray,
+    maps: NDArray,
+    weights: NDArray,
+    centred: NDArray,
+    terms: Sequence[Sequence[int]],
+    smoothers: Sequence[Smoother],
+) -> dict[int, tuple[Evidence, list[int]]]:
+    """The evidence in each network in which a term is detected, and those terms."""
+    detected = {}
+    for network in range(len(maps) if terms else 0):
+        regression = Regression(centred, weights[network])
+        evidence = Evidence(unmixed[network], maps[network], regression, terms, smoothers)
+        release(unmixed)
+        if found := [term for term in range(len(terms)) if evidence.is_detected(term)]:
+            detected[network] = evidence, found
+    return detected
+
+
+def _first_stage(
+    detected: Mapping[int, tuple[Evidence, list[int]]], weights: NDArray, terms: Sequence[Sequence[int]]
+) -> FirstStage:
+    networks = np.array(list(detected), int)
+    doubtful = np.zeros((len(networks), sum(map(len, terms))), bool)
+    for row, (evidence, found) in zip(doubtful, detected.values(), strict=True):
+        for term in found:
+            row[list(terms[term])] = not evidence.is_beyond_doubt(term)
+    sizes = np.array([evidence.effect_sizes for evidence, _ in detected.values()])
+    return FirstStage(networks, sizes, weights[networks], doubtful)
+
+
+def _precisions(unmixed: NDArray) -> Iterator[NDArray]:
+    for maps in unmixed:
+        yield precision_weights(maps)
+        release(unmixed)
 
 
 def _shrunk_effects(
@@ -58,8 +104,8 @@ def fit_sparse(
 ) -> Fit:
     """Fit without the covariates; then, where a term is detected, unmix again from the voxels that it leaves alone.
 
-    The covariates never enter the target of the unmixing, so a subject's noise cannot be fitted into an
-    effect. A network on which no term is detected keeps maps that owe nothing to the design.
+    The design chooses those voxels, so a chance effect that is detected grows a little. A network on which no
+    term is detected keeps maps that owe nothing to the design.
     """
     population, history = align(stack, start, settings, checkpoint)
     population, maps = _separated(population, stack.n_voxels)
@@ -67,34 +113,30 @@ def fit_sparse(
     offsets = np.tile(-np.median(maps, axis=1), (stack.n_subjects, 1))  # puts the background at about zero
     unmixed = allocate((len(maps), stack.n_subjects, stack.n_voxels), stack.data.dtype)
     unmix(stack, unmixing, offsets, unmixed)
-    weights = np.array([subject_weights(one, settings) for one in unmixed])
+    weights = np.array([subject_weights(one, settings, own) for one, own in zip(unmixed, maps, strict=True)])
 
-    excluded = {}
-    sizes = []
-    for network in range(len(maps) if terms else 0):
-        regression = Regression(centred, weights[network])
-        evidence = Evidence(unmixed[network], maps[network], regression, terms, smoothers)
-        if detected := [term for term in range(len(terms)) if evidence.is_detected(term)]:
-            excluded[network] = evidence.support(detected, maps)
-            sizes.append(evidence.effect_sizes)
-        release(unmixed)
-    networks = np.array(list(excluded), int)
-    first_stage = FirstStage(networks, np.array(sizes), weights[networks])
-    if excluded:
-        for network, voxels in excluded.items():
-            unmixing[:, network], shifts = unmixing_without(stack, population, network, voxels)
+    detected = _detect(unmixed, maps, weights, centred, terms, smoothers)
+    first_stage = _first_stage(detected, weights, terms)
+    if detected:
+        amplitudes = np.transpose([course.std(axis=0) for course in _time_courses(stack, unmixing)])
+        scales = likeliest_scales(detected, amplitudes, np.array(list(_precisions(unmixed))))
+        instruments = instruments_for(maps)
+        refit = Refit(stack, population, maps, instruments)
+        kept = {}
+        for network, (evidence, _) in detected.items():
+            support = find_support(evidence, scales[network], maps, instruments)
+            unmixing[:, network], shifts = refit.unmixing_without(network, support)
             offsets[:, network] += shifts
+            kept[network] = ~support.excluded
+        networks = first_stage.networks
         unmix(stack, unmixing[:, networks], offsets[:, networks], unmixed, networks)
-        for network, voxels in excluded.items():
-            weights[network] = subject_weights(unmixed[network], settings, np.flatnonzero(~voxels))
+        for network, voxels in kept.items():
+            weights[network] = subject_weights(unmixed[network], settings, maps[network], voxels)
 
-    courses = [
-        b[:, : unmixing.shape[2]] @ np.linalg.pinv(w) for b, w in zip(stack.bases, unmixing, strict=True)
-    ]
-    fit = summarise(unmixed, weights, centred, courses, settings)
+    fit = summarise(unmixed, weights, centred, _time_courses(stack, unmixing), settings)
     return replace(
         fit,
-        effects=_shrunk_effects(fit, centred, terms, excluded),
+        effects=_shrunk_effects(fit, centred, terms, detected),
         first_stage=first_stage,
         log_likelihood=history[:, 0],
         change=history[:, 1],

@@ -1,0 +1,132 @@
+"""The evidence that a term acts on a network, in single voxels and in pools of them."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hcica_nipype.model.population import in_network
+from hcica_nipype.model.sparse.instruments import instruments_for
+from hcica_nipype.stats.regression import Regression
+
+Smoother = Callable[[NDArray], NDArray]
+"""Pools maps (n, voxels) over neighbouring voxels."""
+
+# False discovery rates. A few voxels set aside in vain cost little, so these are looser than a test's.
+_GATE = 0.05  # among all voxels
+_POOLED_GATE = 0.02
+_SUSPECT = 0.1  # among the network's own voxels, which set its scale; among all, once the gate is open
+_CERTAIN = 0.002  # a term that passes this was not detected by chance
+_FRINGE = 0.1  # uncorrected p of voxels that join a neighbouring discovery
+_RIM = 0.2  # a voxel joins a region that holds this share of its pool: a soft effect reaches past its discoveries
+
+
+def critical_f(f: NDArray, columns: int, dof: int, rate: float) -> float:
+    """The F from which Benjamini-Hochberg finds discoveries at this `rate`; infinite if it finds none."""
+    ordered = np.sort(f)
+    count = len(f)
+    while count:  # the number of discoveries is the largest count that its own threshold lets through
+        critical = special.fdtri(columns, dof, 1 - rate * count / len(f))
+        before = count
+        count = len(f) - int(np.searchsorted(ordered, critical))
+        if count == before:
+            return float(critical)
+    return np.inf
+
+
+class Evidence:
+    """One network's effects, term by term, with their variance in single voxels and in pools of voxels.
+
+    Effects that are too weak to see in a voxel but cover much of a network do the most harm to its scale,
+    and pooling reveals them. A `level` is 0 for single voxels, and counts the `smoothers` from 1.
+
+    `unmixed` is (subjects, voxels) and `population` (voxels,).
+    """
+
+    def __init__(
+        self,
+        unmixed: NDArray,
+        population: NDArray,
+        regression: Regression,
+        terms: Sequence[Sequence[int]],
+        smoothers: Sequence[Smoother],
+    ) -> None:
+        self._smoothers: list[Smoother] = [lambda maps: maps, *smoothers]
+        self.regression = regression
+        self._terms = terms
+        self.heights = population - np.median(population)
+        self.in_network = in_network(population)
+        say = self.heights * instruments_for(population[None])[0]
+        self.say = say / max(say.sum(), np.finfo(np.float32).tiny)
+        """(voxels,) each one's share in setting the network's scale."""
+        estimates = regression.fit(unmixed)
+        self.effect_sizes = (estimates.effects / np.sqrt(estimates.variance)).astype(unmixed.dtype)
+        self.effects = [
+            regression.standardised(estimates.effects, term).astype(unmixed.dtype) for term in terms
+        ]
+        self._variances = [estimates.variance] + [
+            regression.fit(pool(unmixed)).variance for pool in smoothers
+        ]
+
+    def covariates(self, term: int) -> NDArray:
+        """(subjects, columns) the coding of a term that goes with its standardised `effects`."""
+        return self.regression.standardised_covariates(self._terms[term])
+
+    def effects_on(self, values: NDArray, term: int) -> tuple[NDArray, float]:
+        """The term's standardised effects (columns,) on any `values` (subjects,), and their variance."""
+        estimates = self.regression.fit(values[:, None])
+        effects = self.regression.standardised(estimates.effects, self._terms[term])
+        return effects[:, 0], float(estimates.variance[0])
+
+    def pooled_z(self, term: int) -> tuple[NDArray, NDArray]:
+        """The term's effects (columns, voxels) and the heights (voxels,), finely pooled, over the deviation."""
+        level = min(1, len(self._smoothers) - 1)
+        pool = self._smoothers[level]
+        deviation = np.sqrt(self._variances[level])
+        return pool(self.effects[term]) / deviation, pool(self.heights[None])[0] / deviation
+
+    def f(self, effects: NDArray, level: int) -> NDArray:
+        return (self._smoothers[level](effects) ** 2).mean(axis=0) / self._variances[level]
+
+    def _discoveries(
+        self, effects: NDArray, level: int, rate: float, rate_within: float = _SUSPECT
+    ) -> NDArray:
+        f = self.f(effects, level)
+        dof = self.regression.dof
+        found = f >= critical_f(f, len(effects), dof, rate)
+        if level < 2:  # the widest pools are too few within a network
+            found |= self.in_network & (f >= critical_f(f[self.in_network], len(effects), dof, rate_within))
+        return found
+
+    def is_detected(self, term: int) -> bool:
+        levels = range(len(self._smoothers))
+        return any(
+            self._discoveries(self.effects[term], n, _POOLED_GATE if n else _GATE).any() for n in levels
+        )
+
+    def is_beyond_doubt(self, term: int) -> bool:
+        levels = range(len(self._smoothers))
+        return any(self._discoveries(self.effects[term], n, _CERTAIN, _CERTAIN).any() for n in levels)
+
+    def suspects(self, effects: NDArray) -> list[NDArray]:
+        """Ever wider regions: the discoveries from fine to coarse, then their fringe, then a rim.
+
+        What is found is blanked, so a strong effect does not spill over its neighbours.
+        """
+        found = np.zeros(effects.shape[1], bool)
+        regions = []
+        for level in range(len(self._smoothers)):
+            found = found | self._discoveries(effects * ~found, level, _SUSPECT)
+            regions.append(found)
+        if len(self._smoothers) == 1:
+            return regions
+
+        def nearby(voxels: NDArray) -> NDArray:
+            return self._smoothers[1](voxels[None].astype(effects.dtype))[0]
+
+        fringe = self.f(effects, 0) > special.fdtri(len(effects), self.regression.dof, 1 - _FRINGE)
+        for _ in range(2):
+            found = found | (fringe & (nearby(found) > 0.5))
+        rim = nearby(found) > _RIM * nearby(np.ones_like(found))
+        return [*regions, found, found | rim]

@@ -1,0 +1,23 @@
+"""Instruments for regressions on the population maps.
+
+A population map P is the true map S plus noise, and nearly all of its voxels are background. A slope on P is
+therefore too small (errors in variables). Slopes here are instrumental-variable estimates, Cov(y, T) / Cov(P, T),
+where the instrument T is P with its background all but zeroed.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_BACKGROUND_DEVIATIONS = 4
+_BACKGROUND_WEIGHT = (
+    0.02  # not zero, so that a map with no voxel above its background still has an instrument
+)
+_DEVIATIONS_A_MAD = 1.4826
+
+
+def instruments_for(maps: NDArray) -> NDArray:
+    """The population `maps` (q, voxels) about their medians, with their backgrounds all but zeroed."""
+    heights = maps - np.median(maps, axis=1, keepdims=True)
+    deviation = _DEVIATIONS_A_MAD * np.median(np.abs(heights), axis=1, keepdims=True)
+    is_background = np.abs(heights) <= _BACKGROUND_DEVIATIONS * deviation
+    return np.where(is_background, _BACKGROUND_WEIGHT * heights, heights)

@@ -1,0 +1,80 @@
+"""Unmix a network again, with its scale and rotation set by the voxels that no covariate acts on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.layout.blocks import BLOCK, slabs, to_blocks
+from hcica_nipype.model.layout.passes import covariance_with
+from hcica_nipype.model.sparse.alignment import Population, diagonal_loading
+from hcica_nipype.model.sparse.support import Support
+from hcica_nipype.model.stack import Stack
+
+_VOXELS_AT_A_TIME = 8 * BLOCK
+
+
+def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
+    """For each subject, the sums over the marked `voxels` of data data' and of data maps'. Reads those alone."""
+    k = stack.n_dimensions
+    squares = np.zeros((stack.n_subjects, k, k))
+    products = np.zeros((stack.n_subjects, k, len(maps)))
+    marked = to_blocks(voxels)
+    for span, slab in slabs(stack.data):
+        blocks, lanes = np.nonzero(marked[span])
+        for first in range(0, len(blocks), _VOXELS_AT_A_TIME):
+            block = blocks[first : first + _VOXELS_AT_A_TIME]
+            lane = lanes[first : first + _VOXELS_AT_A_TIME]
+            values = maps[:, (span.start + block) * BLOCK + lane].T
+            for subject in range(stack.n_subjects):
+                data = slab[block, subject, :k, lane]
+                squares[subject] += data.T @ data
+                products[subject] += data.T @ values
+    return squares, products
+
+
+class Refit:
+    """`maps` and `instruments` are (q, voxels); the first are the `population`'s. See `instruments_for`."""
+
+    def __init__(self, stack: Stack, population: Population, maps: NDArray, instruments: NDArray) -> None:
+        self._stack = stack
+        self._maps = maps
+        self._instruments = instruments
+        self._cross_maps = population.cross
+        self._cross_instruments = covariance_with(stack, to_blocks(instruments), stack.n_dimensions)[0]
+
+    def unmixing_without(self, network: int, support: Support) -> tuple[NDArray, NDArray]:
+        """A network's row w of each subject's unmixing (subjects, dimensions), and its offsets (subjects,).
+
+        Over the voxels that are not excluded, w'Z is as near to the network's map P as it can be while
+        Cov(w'Z, T) = Cov(P + the subject's effects in those voxels, T).
+        The moments over all voxels are known, so only the excluded ones are read.
+        """
+        stack = self._stack
+        excluded = support.excluded
+        identity = np.eye(stack.n_dimensions)
+        n_kept = stack.n_voxels - np.count_nonzero(excluded)
+
+        # Moments over the kept voxels. The columns are P, then T; over all voxels the data are white and centred.
+        columns = np.vstack([self._maps[network], self._instruments])
+        kept_columns = columns[:, ~excluded]
+        column_means = kept_columns.mean(axis=1, dtype=np.float64)
+        kept_instruments = kept_columns[1:] - column_means[1:, None]
+        kept_effects = support.effects[:, ~excluded]
+        of_population = kept_columns[0] @ kept_instruments.T / n_kept
+        of_effects = kept_effects @ kept_instruments.T / n_kept
+        wanted = of_population + support.covariates @ of_effects
+        wanted_means = column_means[0] + support.covariates @ kept_effects.mean(axis=1)
+        squares, products = _sums_over(stack, excluded, np.vstack([columns, np.ones_like(columns[0])]))
+        data_means = -products[..., -1:] / n_kept
+        covariance = (stack.n_voxels * identity - squares) / n_kept - data_means * data_means.mT
+        covariance += diagonal_loading(stack)[..., None] * identity
+        cross_in_all = np.concatenate([self._cross_maps[..., [network]], self._cross_instruments], axis=2)
+        cross = (stack.n_voxels * cross_in_all - products[..., :-1]) / n_kept - data_means * column_means
+
+        # Least squares, and then the cheapest step that meets the constraints.
+        filters = np.linalg.solve(covariance, cross)
+        nearest = filters[..., :1]
+        directions = filters[..., 1:]
+        constraints = cross[..., 1:].mT
+        step = np.linalg.solve(constraints @ directions, wanted[..., None] - constraints @ nearest)
+        rows = (nearest + directions @ step)[..., 0]
+        return rows, wanted_means - (rows * data_means[..., 0]).sum(axis=1)
