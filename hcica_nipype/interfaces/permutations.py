@@ -37,7 +37,7 @@ class _ChunkOutputs(TraitedSpec):
 
 
 class PermutationChunk(Stage):
-    """Null maxima of every test of `WaldTest`, under a range of Freedman-Lane permutations.
+    """Null maxima of every test of `WaldTest`, under a range of permutations.
 
     Takes `fit_file`, `contrasts`, and the range as `first` and `count`. Gives `maxima_file`, for `FamilyWise`.
     """
@@ -127,7 +127,7 @@ class FamilyWise(Stage):
                 "Contrast": question.description,
                 "Model": fit.settings.model,
                 "Test": "F" if question.weights is None else "t",
-                "PermutationMethod": "Freedman-Lane",
+                "PermutationMethod": "Smith",
                 "Permutations": maxima.shape[2],
                 "RandomSeed": seeds[0] if len(seeds) == 1 else seeds,
                 "CorrectedOver": f"the voxels of {'all networks' if inputs.across_networks else 'each network'}",

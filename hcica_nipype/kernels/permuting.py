@@ -1,4 +1,4 @@
-"""Test statistics of permuted residuals, and threshold-free cluster enhancement."""
+"""Test statistics under permutations, and threshold-free cluster enhancement."""
 
 import math
 
@@ -29,19 +29,18 @@ def _project(row: NDArray, values: NDArray, out: NDArray) -> None:
 
 
 @kernel()
-def permuted_heights(residuals: NDArray, bases: NDArray, tested: int, signed: bool, out: NDArray) -> None:
+def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool, out: NDArray) -> None:
     """out (permutations, blocks * width) = t if `signed`, else the root of F.
 
-    `residuals` is (blocks, subjects, width). `bases` (permutations, columns, subjects) holds an orthonormal
-    basis of the design for each permutation, whose last `tested` rows span what is tested. The residual sum of
-    squares is a difference, so all sums are in float64.
+    `residuals` is (blocks, subjects, width). `bases` (permutations, tested, subjects) holds an orthonormal
+    basis of what is tested for each permutation. The residual sum of squares is a difference, so all sums are
+    in float64.
     """
     n_blocks, n_subjects, width = residuals.shape
-    columns = bases.shape[1]
+    tested = bases.shape[1]
     values = np.empty((n_subjects, width))
     projected = np.empty(width)
     total = np.empty(width)
-    nuisance = np.empty(width)
     effect = np.empty(width)
     for block in range(n_blocks):
         total[:] = 0.0
@@ -50,17 +49,15 @@ def permuted_heights(residuals: NDArray, bases: NDArray, tested: int, signed: bo
                 values[subject, voxel] = residuals[block, subject, voxel]
                 total[voxel] += values[subject, voxel] * values[subject, voxel]
         for permutation in range(len(out)):
-            nuisance[:] = 0.0
             effect[:] = 0.0
-            for row in range(columns):
+            for row in range(tested):
                 _project(bases[permutation, row], values, projected)
-                squares = nuisance if row < columns - tested else effect
                 for voxel in range(width):
-                    squares[voxel] += projected[voxel] * projected[voxel]
+                    effect[voxel] += projected[voxel] * projected[voxel]
             heights = out[permutation, block * width :]
             for voxel in range(width):
-                left = max(total[voxel] - nuisance[voxel] - effect[voxel], _LEAST_SHARE * total[voxel])
-                variance = max(left / (n_subjects - columns), _LEAST_VARIANCE)
+                left = max(total[voxel] - effect[voxel], _LEAST_SHARE * total[voxel])
+                variance = max(left / dof, _LEAST_VARIANCE)
                 height = math.sqrt(effect[voxel] / (tested * variance))
                 heights[voxel] = -height if signed and projected[voxel] < 0 else height
 

@@ -10,7 +10,7 @@ from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Fit
-from hcica_nipype.stats.permutations import FreedmanLane, corrected_p, draw_permutations
+from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
 from hcica_nipype.stats.regression import Regression
 
 KINDS = ("pmax", "ptfce")
@@ -37,12 +37,15 @@ def _permute_network(
 ) -> tuple[NDArray, NDArray]:
     terms = np.eye(len(design.columns))[list(question.columns)]
     hypothesis = terms if question.weights is None else question.weights
-    test = FreedmanLane(fit.unmixed[network], design.centred, fit.weights[network], hypothesis, neighbours)
+    test = PermutationTest(fit.unmixed[network], design.centred, fit.weights[network], hypothesis, neighbours)
     release(fit.unmixed)
     observed = test.observed()
-    # The sparse model's refit sharpens whatever made it refit, chance included, and permutations do not repeat
-    # it. So no voxel may score above the best one of the fit that never saw the design.
+    # The sparse model refits where it sees an effect, which enlarges a chance one too, and permutations do not
+    # repeat that. So where chance may have caused the refit, no voxel may score above the best one before it.
+    tested = np.atleast_2d(hypothesis).any(axis=0)
     for index in np.flatnonzero(fit.first_stage.networks == network):
+        if not fit.first_stage.doubtful[index, tested].any():
+            continue
         before_refit = test.scores(_first_stage_heights(fit, int(index), design, question).astype(np.float32))
         observed = np.minimum(observed, np.max(before_refit, axis=1, keepdims=True))
     return observed, test.maxima(permutations, threads) if len(permutations) else observed[:, :0]

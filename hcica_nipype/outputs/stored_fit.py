@@ -19,7 +19,7 @@ from hcica_nipype.settings import FitSettings
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.study.records import Sample, SubjectRecord
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 """Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
@@ -118,6 +118,8 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     def named(prefix: str) -> dict[str, NDArray]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
+    if header["format_version"] < 2:  # it did not record which refits were beyond doubt
+        arrays["blind_doubtful"] = np.ones((len(arrays["blind_networks"]), len(arrays["effects"])), bool)
     sample = sample_from_parts(header["sample"], arrays)
     ends = np.cumsum([subject.n_kept for subject in sample.subjects])
     fit = Fit(

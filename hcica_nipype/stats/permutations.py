@@ -1,4 +1,4 @@
-"""Freedman-Lane permutations of a weighted regression, for one network and one hypothesis."""
+"""Permutation tests of a weighted regression, for one network and one hypothesis."""
 
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +14,7 @@ BATCH = 12
 
 _WIDTH = 128  # voxels in a block
 _STREAM = 0x7065726D  # keeps these draws apart from others with the same seed
+_VANISHED = 1e-8  # what is left of a column that a permutation turns into one of the reduced model's
 _TIE = 1e-6  # relative. A permutation that leaves the design as it is must count, however it was rounded.
 
 
@@ -40,8 +41,12 @@ def _basis(centred: NDArray, roots: NDArray, hypothesis: NDArray) -> NDArray:
     return basis @ rotation[:, ::-1]
 
 
-class FreedmanLane:
-    """Permutes the whitened residuals of the model in which the hypothesis holds.
+class PermutationTest:
+    """Permutes what the hypothesis adds to the whitened design (the Smith method in Winkler et al. 2014).
+
+    The permuted columns are made orthogonal to the rest of the design again, so with Gaussian errors every
+    permuted map has exactly the null distribution of the observed one. Permuted residuals (Freedman-Lane)
+    do not, and with unequal weights in a small study their maxima are too low.
 
     Parameters
     ----------
@@ -63,11 +68,14 @@ class FreedmanLane:
     ) -> None:
         n_subjects, self._n_voxels = maps.shape
         self._signed = hypothesis.ndim == 1
-        self._tested = len(np.atleast_2d(hypothesis))
         self._neighbours = neighbours
         roots = np.sqrt(weights, dtype=np.float64)[:, None]
-        self._basis = _basis(centred, roots, np.atleast_2d(hypothesis))
-        reduced = self._basis[:, : -self._tested]
+        rows = np.atleast_2d(hypothesis)
+        basis = _basis(centred, roots, rows)
+        reduced = basis[:, : -len(rows)]
+        self._reduced = reduced
+        self._tested = basis[:, -len(rows) :]
+        self._dof = n_subjects - basis.shape[1]
         self._residuals = np.zeros((-(-self._n_voxels // _WIDTH), n_subjects, _WIDTH), np.float32)
         maps = np.asarray(maps)
         for block, first in zip(self._residuals, range(0, self._n_voxels, _WIDTH), strict=True):
@@ -77,13 +85,16 @@ class FreedmanLane:
             raise InputError("The subjects' maps or weights hold NaN or infinity. Fit the model again.")
 
     def heights(self, permutations: NDArray) -> NDArray:
-        """(n, voxels) t, or the root of F, when subject i takes the residual of subject ``permutations[:, i]``."""
+        """(n, voxels) t, or the root of F, when subject i takes the tested columns of ``permutations[:, i]``."""
         from hcica_nipype.kernels.permuting import permuted_heights
 
-        # Moving the design's rows the opposite way is the same, and leaves the data in place.
-        bases = np.ascontiguousarray(self._basis[np.argsort(permutations, axis=1)].transpose(0, 2, 1))
+        moved = self._tested[permutations]
+        moved -= self._reduced @ (self._reduced.T @ moved)
+        left, sizes, right = np.linalg.svd(moved, full_matrices=False)
+        left *= sizes[:, None] > _VANISHED
+        bases = np.ascontiguousarray((left @ right).mT)
         out = np.empty((len(bases), len(self._residuals) * _WIDTH), np.float32)
-        permuted_heights(self._residuals, bases, self._tested, self._signed, out)
+        permuted_heights(self._residuals, bases, self._dof, self._signed, out)
         return out[:, : self._n_voxels]
 
     def scores(self, heights: NDArray) -> list[NDArray]:
@@ -92,7 +103,7 @@ class FreedmanLane:
 
     def observed(self) -> NDArray:
         """(kinds, voxels) the unpermuted |height| and, with neighbours, its TFCE."""
-        return np.array(self.scores(self.heights(np.arange(len(self._basis))[None])[0]), np.float64)
+        return np.array(self.scores(self.heights(np.arange(len(self._tested))[None])[0]), np.float64)
 
     def maxima(self, permutations: NDArray, threads: int = 1) -> NDArray:
         """(kinds, n) the largest of each score under each permutation."""

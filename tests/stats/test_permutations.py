@@ -22,7 +22,7 @@ from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.spaces.volumes.images import read_maps
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
-from hcica_nipype.stats.permutations import FreedmanLane, corrected_p, draw_permutations
+from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
 from hcica_nipype.stats.tfce import tfce
 from hcica_nipype.workflows import StudySize, run_workflow
 from hcica_nipype.workflows.permutations import CHUNK, init_permutation_wf
@@ -60,7 +60,7 @@ def analysis(fit_file):
 @pytest.mark.parametrize(
     "hypothesis", [[0, -1, 0], [2, 0.01, -1], [[1, 0, 0], [0, 0, 1]], np.eye(3)], ids=str
 )
-def test_statistics_match_statsmodels_on_explicitly_permuted_data(hypothesis):
+def test_statistics_match_statsmodels_on_an_explicitly_permuted_design(hypothesis):
     rng = np.random.default_rng(0)
     hypothesis = np.array(hypothesis, float)
     covariates = (rng.standard_normal((14, 3)) + rng.standard_normal((14, 1))) * [1, 100, 1]
@@ -68,24 +68,47 @@ def test_statistics_match_statsmodels_on_explicitly_permuted_data(hypothesis):
     weights = rng.uniform(0.2, 3, 14)
     maps = 50 + centred @ rng.standard_normal((3, 140)) + rng.standard_normal((14, 140))
     orders = draw_permutations(14, 0, range(3))
-    heights = FreedmanLane(maps, centred, weights, hypothesis, None).heights(orders)
+    heights = PermutationTest(maps, centred, weights, hypothesis, None).heights(orders)
 
     rows = np.atleast_2d(hypothesis)
     roots = np.sqrt(weights)
     reduced = np.column_stack([np.ones(14), centred @ np.linalg.svd(rows)[2][len(rows) :].T])
-    restriction = np.pad(rows, ((0, 0), (1, 0)))
+    tested = np.column_stack([sm.WLS(column, reduced, weights).fit().wresid for column in rows @ centred.T])
+    restriction = np.eye(4)[-len(rows) :]
     for (index, order), voxel in itertools.product(enumerate(orders), (0, 31, 127, 128, 139)):
-        null = sm.WLS(maps[:, voxel], reduced, weights).fit()
-        data = null.fittedvalues + null.wresid[order] / roots
-        full = sm.WLS(data, sm.add_constant(centred), weights).fit()
+        full = sm.WLS(
+            maps[:, voxel], np.column_stack([reduced, tested[order] / roots[:, None]]), weights
+        ).fit()
         if hypothesis.ndim == 1:
             assert heights[index, voxel] == pytest.approx(full.t_test(restriction).tvalue.item(), abs=1e-5)
         else:
             assert heights[index, voxel] ** 2 == pytest.approx(full.f_test(restriction).fvalue, rel=1e-5)
 
 
-def test_unpermuted_statistics_are_the_wald_tests_up_to_the_first_stages_largest(analysis, first_stage):
-    fit = analysis.fit
+def doubting(analysis, doubtful):
+    first_stage = analysis.fit.first_stage
+    first_stage = replace(first_stage, doubtful=np.full_like(first_stage.doubtful, doubtful))
+    return replace(analysis, fit=replace(analysis.fit, first_stage=first_stage))
+
+
+def test_a_permutation_that_turns_the_group_into_the_site_gives_no_evidence():
+    design = np.array([[1, 1, -1, -1, 1, 1, -1, -1], [1, -1, 1, -1, 1, -1, 1, -1]], float).T
+    maps = np.random.default_rng(0).standard_normal((8, 5))
+    test = PermutationTest(maps, design, np.ones(8), np.array([1.0, 0]), None)
+    assert not test.heights(np.array([[0, 2, 1, 3, 4, 6, 5, 7]])).any()
+
+
+def test_after_a_refit_beyond_doubt_the_unpermuted_statistics_are_the_wald_tests(analysis):
+    fit = doubting(analysis, False).fit
+    for question in list_questions(analysis.design, CONTRASTS):
+        wald = answer(fit, analysis.design, question)
+        observed = [scores[0] for scores, _ in permute(fit, analysis.design, question, None)]
+        want = np.sqrt(wald["F"]) if question.weights is None else np.abs(wald["t"])
+        np.testing.assert_allclose(observed, want, rtol=1e-5, atol=1e-5)
+
+
+def test_after_a_doubtful_refit_they_stop_at_the_first_stages_largest(analysis, first_stage):
+    fit = doubting(analysis, True).fit
     design = analysis.design
     capped = 0
     assert np.ptp(fit.weights) > 0.1
@@ -137,7 +160,9 @@ def test_p_counts_the_observed_value_and_ties():
 def test_permutations_that_keep_the_groups_tie_with_a_huge_effect():
     group = np.repeat([-0.5, 0.5], 3)[:, None]
     maps = 1000 * group + np.random.default_rng(2).standard_normal((6, 8))
-    test = FreedmanLane(maps, group, np.ones(6), np.ones(1), neighbour_table(np.argwhere(np.ones((2, 2, 2)))))
+    test = PermutationTest(
+        maps, group, np.ones(6), np.ones(1), neighbour_table(np.argwhere(np.ones((2, 2, 2))))
+    )
     maxima = test.maxima(np.array(list(itertools.permutations(range(6)))))
     for observed, null in zip(test.observed(), maxima, strict=True):
         assert corrected_p(observed, null).min() == (1 + 2 * 6 * 6) / 721
@@ -147,11 +172,11 @@ def test_empty_voxels_are_never_significant_and_nan_is_refused():
     centred = np.linspace(-1, 1, 8)[:, None]
     maps = np.random.default_rng(3).standard_normal((8, 5))
     maps[:, 2] = 0
-    test = FreedmanLane(maps, centred, np.ones(8), np.ones(1), None)
+    test = PermutationTest(maps, centred, np.ones(8), np.ones(1), None)
     assert corrected_p(test.observed()[0], test.maxima(draw_permutations(8, 0, range(20)))[0])[2] == 1
     maps[0, 0] = np.nan
     with pytest.raises(InputError, match="NaN"):
-        FreedmanLane(maps, centred, np.ones(8), np.ones(1), None)
+        PermutationTest(maps, centred, np.ones(8), np.ones(1), None)
 
 
 def test_maxima_depend_on_the_seed_but_not_on_chunks_or_threads(analysis):
@@ -170,6 +195,7 @@ def test_maxima_depend_on_the_seed_but_not_on_chunks_or_threads(analysis):
 
 @pytest.mark.parametrize("across", [False, True])
 def test_p_values_match_a_direct_count(analysis, first_stage, across):
+    analysis = doubting(analysis, True)
     fit = analysis.fit
     design = analysis.design
     coordinates = analysis.sample.space.mask.coordinates
@@ -179,7 +205,7 @@ def test_p_values_match_a_direct_count(analysis, first_stage, across):
     def scores(one, orders):
         """(networks, orders, voxels) for each kind."""
         heights = [
-            FreedmanLane(maps, design.centred, weights, question.weights, None).heights(orders)
+            PermutationTest(maps, design.centred, weights, question.weights, None).heights(orders)
             for maps, weights in zip(one.unmixed, one.weights, strict=True)
         ]
         return {"pmax": np.abs(heights), "ptfce": np.apply_along_axis(tfce, 2, heights, neighbours)}

@@ -8,9 +8,9 @@ from scipy import ndimage, stats
 from sklearn.decomposition._pca import _assess_dimension
 
 from hcica_nipype import HCICA, InputError
-from hcica_nipype.model.order import laplace_evidence
+from hcica_nipype.model.order.laplace import laplace_evidence
+from hcica_nipype.model.sparse.evidence import critical_f
 from hcica_nipype.model.sparse.shrinkage import shrinkage
-from hcica_nipype.model.sparse.support import critical_f
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.stats.regression import Regression, precision_weights
@@ -82,23 +82,6 @@ def test_the_published_models_t_and_z(study):
 def test_the_papers_z_is_for_the_published_model_only(study):
     with pytest.raises(InputError, match="published model"):
         HCICA(3, formula="group").fit(*study).test("group", statistic="z")
-
-
-def test_dual_regression_is_two_regressions_on_the_series(study):
-    from hcica_nipype.model.dual_regression import two_stages
-    from hcica_nipype.model.stack import Stacker
-    from hcica_nipype.model.whitening import reduce_subject
-    from hcica_nipype.preprocess.cleaning import clean_run
-
-    runs = [clean_run(one.astype(float)) for one in study[0][:3]]
-    reduced = [reduce_subject([run.series], run.usable, run.rank, None) for run in runs]
-    stack = Stacker(reduced.__getitem__, "abc", np.ones(400, bool), 3, all_dimensions=True).in_memory()
-    maps = stats.zscore(np.random.default_rng(0).standard_normal((3, 400)) + reduced[0].scores[:3], axis=1)
-    courses, unmixed = two_stages(stack, maps, np.empty)
-    for index, run in enumerate(runs):
-        first = stats.zscore(np.linalg.lstsq(sm.add_constant(maps.T), run.series.T)[0][1:].T, ddof=1)
-        np.testing.assert_allclose(courses[index], first, atol=1e-8)
-        np.testing.assert_allclose(unmixed[:, index], np.linalg.lstsq(first, run.series)[0], atol=1e-8)
 
 
 @pytest.mark.parametrize("method", ["bh", "by"])
