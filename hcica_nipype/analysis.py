@@ -3,8 +3,9 @@
 whiten (each subject) → join → start → fit → score_stability, and then any number of questions: test, permute.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from numbers import Integral
 
 import numpy as np
@@ -15,14 +16,16 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.fitting import fit_model
 from hcica_nipype.model.layout.passes import Allocate
+from hcica_nipype.model.order.choice import choose_order
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.stability import other_starts, stability
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
-from hcica_nipype.model.whitening import dimensions_for, reduce_subject
+from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run
+from hcica_nipype.preprocess.scaling import RunScale, scaling_warnings, study_scale, weigh_runs
 from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
@@ -32,12 +35,14 @@ from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 _FEWEST = 3  # volumes of a run, and voxels of a subject
 
 
-def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None, scaling: str) -> CleanRun:
+def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
     keep = np.isin(np.arange(len(run.series)), run.record.kept)
     if keep.sum() < _FEWEST:
         raise InputError(f"{name}: has {keep.sum()} volumes left. Leave it out, or censor fewer.")
     check_magnitudes(run, name)
-    clean = clean_run(run.series, regressors=run.regressors, keep=keep, smoothing=smoothing, scaling=scaling)
+    clean = clean_run(
+        run.series, regressors=run.regressors, keep=keep, smoothing=smoothing, baseline=run.baseline
+    )
     if not clean.rank:
         raise InputError(
             f"{name}: no voxel in the mask varies once confounds are removed. Check the image and the mask, "
@@ -65,23 +70,36 @@ def whiten(
     records = []
     for number, run in enumerate(runs, 1):
         name = run.record.bold or f"Run {number} of sub-{label}"
-        cleaned.append(_clean(run, name, smoothing, cleaning.voxel_scaling))
+        cleaned.append(_clean(run, name, smoothing))
         records.append(run.record)
     usable = np.logical_and.reduce([run.usable for run in cleaned])
     if usable.sum() < _FEWEST:
         raise InputError(
             f"The runs of sub-{label} have {usable.sum()} usable voxels in common. Check their registration."
         )
-    ranks = [run.rank for run in cleaned]
-    log_scale = np.average([run.log_scale for run in cleaned], axis=0, weights=ranks)
+    log_scale, scales = weigh_runs(cleaned, usable, cleaning.voxel_scaling)
+    rank = sum(run.rank for run in cleaned)
     dimensions = None if all_dimensions else dimensions_for(n_components)
-    reduced = reduce_subject([run.series for run in cleaned], usable, sum(ranks), dimensions, log_scale)
-    return Whitened(reduced, SubjectRecord(label, tuple(records)), asdict(cleaning))
+    reduced = reduce_subject([run.series for run in cleaned], usable, rank, dimensions, log_scale)
+    means = np.array([run.means for run in cleaned])
+    return Whitened(reduced, scales, means, SubjectRecord(label, tuple(records)), asdict(cleaning))
 
 
 def _padded(rows: Sequence[NDArray]) -> NDArray:
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
+
+
+def _copies(labels: Sequence[str], spectra: Sequence[bytes]) -> list[str]:
+    """A notice for each set of subjects with the very same eigenvalues."""
+    alike = defaultdict(list)
+    for label, spectrum in zip(labels, spectra, strict=True):
+        alike[spectrum].append(label)
+    return [
+        f"{', '.join(same)} have the same data, which makes the p-values too small. Give each subject once."
+        for same in alike.values()
+        if len(same) > 1
+    ]
 
 
 def join(
@@ -96,11 +114,15 @@ def join(
     """Find the voxels that all subjects can use and the number of networks, and prepare to stack the subjects."""
     records: list[SubjectRecord] = []
     evidences: list[NDArray] = []
+    scales: list[list[RunScale]] = []
+    spectra: list[bytes] = []
 
     def coverage() -> Iterable[tuple[str, NDArray]]:
         for subject in map(load, range(n_subjects)):
             records.append(subject.record)
             evidences.append(subject.reduced.evidence)
+            scales.append(subject.scales)
+            spectra.append(subject.reduced.eigenvalues.tobytes())
             yield subject.record.label, subject.reduced.usable
 
     keep, found = common_voxels(coverage())
@@ -113,15 +135,26 @@ def join(
         found.append(
             f"{(~keep).sum():,} of {len(keep):,} voxels are constant or empty in some run, and leave the mask."
         )
-    stacker = Stacker(lambda i: load(i).reduced, labels, keep, n_components, all_dimensions=all_dimensions)
+    found += _copies(labels, spectra)
+    means = np.concatenate([load(i).means[:, keep].mean(axis=1) for i in range(n_subjects)])
+    rescaling, run_scaling = study_scale(
+        scales, means, (load(i).reduced.log_scale for i in range(n_subjects))
+    )
+    standardised = any(run.standardised for subject in scales for run in subject)
+
+    def reduced(index: int) -> Reduced:
+        return load(index).reduced
+
+    order = choose_order(reduced, labels, keep, n_components, rescaling)
+    stacker = Stacker(reduced, labels, keep, order.n_components, rescaling, all_dimensions=all_dimensions)
     sample = Sample(
         subjects=tuple(records),
         space=space and space.subset(keep),
         kept_columns=keep,
-        cleaning=load(0).cleaning,
+        cleaning=load(0).cleaning | {"run_scaling": run_scaling, "standardised": standardised},
         evidence=_padded(evidences),
         automatic_order=n_components is None,
-        notices=(*notices, *found),
+        notices=(*notices, *found, *order.notices),
     )
     return stacker, sample
 
@@ -150,6 +183,11 @@ def fit(
     fitted = fit_model(
         stack, design, start, settings, smoothers=_pools(sample), allocate=allocate, checkpoint=checkpoint
     )
+    if design.terms:
+        unsafe = scaling_warnings(
+            sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
+        )
+        fitted = replace(fitted, warnings=(*fitted.warnings, *unsafe))
     return Analysis(fitted, design, sample, variance_explained(stack, start), start_settings)
 
 

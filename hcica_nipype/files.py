@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterable
+from importlib.util import find_spec
 from io import BufferedReader
 from pathlib import Path
 from typing import Any
@@ -73,3 +74,12 @@ def brief_list(names: Iterable[object], most: int = 5) -> str:
     """The first few names and the count of the rest, for a message."""
     words = [str(name) for name in names]
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
+
+
+def nilearn_file(pattern: str) -> Path:
+    """A file that nilearn ships. Its folder differs between versions, and importing nilearn takes seconds."""
+    spec = find_spec("nilearn")
+    for folder in (spec and spec.submodule_search_locations) or ():
+        for path in Path(folder).rglob(pattern):
+            return path
+    raise FileNotFoundError(f"nilearn's {pattern} is missing. Reinstall nilearn.")

@@ -13,7 +13,7 @@ from scipy import stats
 from hcica_nipype import HCICA, InputError
 from hcica_nipype.model.family_wise import _first_stage_heights
 from hcica_nipype.model.questions import list_questions
-from hcica_nipype.model.sparse.support import Evidence
+from hcica_nipype.model.sparse.evidence import Evidence
 from hcica_nipype.outputs.archive import read_archive, write_archive
 from hcica_nipype.simulate import Scenario, SimulatedStudy, paper_study
 
@@ -82,8 +82,7 @@ def test_shrunk_effects_beat_least_squares(paper):
         ({"effect_share": 0.4}, {}, "over a quarter"),
         ({"group_amplitude": 0.6, "effect_values": ()}, {}, "overall strength"),
         ({"shape": (10, 10, 1), "smoothness": 3.0}, {}, "independent voxels"),
-        ({"uneven_variance": 0.5, "group_noise_variance": 1.0}, {}, "--voxel-scaling none"),
-        ({"group_amplitude": 0.5}, {"voxel_scaling": "zscore"}, "--voxel-scaling none"),
+        ({}, {"voxel_scaling": "zscore"}, "divided by its own deviation"),
         ({}, {"max_iterations": 1, "tolerance": 0}, "did not converge"),
     ],
 )
@@ -108,7 +107,9 @@ def test_a_noisy_minority_is_weighed_down_or_warned_of():
     assert any("--subject-weights precision" in warning for warning in plain.warnings_)
 
 
-def test_a_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkeypatch):
+def test_a_doubtful_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkeypatch):
+    monkeypatch.setattr(Evidence, "is_beyond_doubt", lambda *_: False)
+
     def smallest_p():
         fitted = fit(small_study[1], formula="group + score")[0]
         result = fitted.test("score", permutations=199)
@@ -242,7 +243,7 @@ def test_a_saved_fit_comes_back_whole(fitted, tmp_path):
     np.testing.assert_equal(loaded.test("group"), fitted.test("group"))
     np.testing.assert_equal(loaded.subgroup("score=0.5"), fitted.subgroup("score=0.5"))
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as plain:
-        assert json.loads(plain["header"].tobytes())["format_version"] == 1
+        assert json.loads(plain["header"].tobytes())["format_version"] == 2
         assert not any(plain[name].dtype.hasobject for name in plain)
 
 
@@ -254,6 +255,11 @@ def test_a_fit_of_format_1_still_opens():
     np.testing.assert_allclose(loaded.test("group")["z"][:, :5], want["z"], 1e-5)
     np.testing.assert_allclose(loaded.subgroup("group=patient")[0][:, :5], want["patients"], 1e-5)
     np.testing.assert_allclose(loaded.time_courses_[-1][-1], want["last_volume"], 1e-5)
+    first_stage = loaded._analysis.fit.first_stage
+    assert first_stage.doubtful.shape == (len(first_stage.networks), len(want["columns"]))
+    assert first_stage.doubtful.all()
+    result = loaded.test("group", permutations=19)
+    assert (result["pmax"] >= result["p"]).all()
 
 
 def test_files_that_cannot_be_opened_are_explained(fitted, tmp_path):

@@ -3,11 +3,14 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from hcica_nipype.cli.main import guarded
 
 _DEPARTURES = {"low": 0.2, "medium": 0.3, "high": 0.4}
+
+
+def _study(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
 
 
 def _write(options: argparse.Namespace) -> None:
@@ -25,9 +28,8 @@ def _write(options: argparse.Namespace) -> None:
         )
         study = BrainStudy(brain, seed)
     else:
-        number: Any = int(options.study)
         paper = paper_study(
-            number, n_subjects=options.subjects, n_networks=options.networks, variance=options.variance
+            options.study, n_subjects=options.subjects, n_networks=options.networks, variance=options.variance
         )
         study = SimulatedStudy(paper, seed)
     folder = study.write(options.folder)
@@ -43,8 +45,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("folder", type=Path, help="a new folder, or one that this command wrote")
     parser.add_argument(
         "--study",
-        choices=["1", "2", "3", "brain"],
-        default="1",
+        type=_study,
+        choices=[1, 2, 3, "brain"],
+        default=1,
         help="one of the paper's, or one in the MNI brain (default: 1)",
     )
     parser.add_argument(

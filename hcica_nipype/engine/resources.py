@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hcica_nipype.model.layout.blocks import SLAB_BYTES
-from hcica_nipype.model.order import MAX_AUTO
+from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.whitening import dimensions_for
 from hcica_nipype.settings import Fitting, Questions
 

@@ -18,24 +18,43 @@ from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import Reduced
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
 from hcica_nipype.outputs.stored_fit import sample_from_parts, sample_to_parts
+from hcica_nipype.preprocess.scaling import RunScale
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
-_STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "log_scales")
+_STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")
+
+
+def _earlier_version(path: str | Path) -> InputError:
+    return InputError(
+        f"{path}: is a work file of an earlier version, which scaled each subject by its own noise. Run Whiten and "
+        "the stages after it again."
+    )
 
 
 def save_whitened(path: Path, subject: Whitened, space: Space) -> None:
-    header = {"record": asdict(subject.record), "cleaning": subject.cleaning}
-    write_archive(path, "whitened subject", header, vars(subject.reduced) | space.to_arrays())
+    header = {
+        "record": asdict(subject.record),
+        "cleaning": subject.cleaning,
+        "scales": list(map(asdict, subject.scales)),
+    }
+    write_archive(
+        path, "whitened subject", header, vars(subject.reduced) | {"means": subject.means} | space.to_arrays()
+    )
 
 
 def load_whitened(path: str | Path) -> tuple[Whitened, Space]:
     header, arrays = read_archive(path, "whitened subject", mapped="scores")
+    if "scales" not in header:
+        raise _earlier_version(path)
     reduced = Reduced(**{field.name: arrays[field.name] for field in fields(Reduced)})
     space = space_from_arrays(arrays)
     assert space is not None
-    return Whitened(reduced, SubjectRecord.from_dict(header["record"]), header["cleaning"]), space
+    scales = [RunScale(**scale) for scale in header["scales"]]
+    return Whitened(
+        reduced, scales, arrays["means"], SubjectRecord.from_dict(header["record"]), header["cleaning"]
+    ), space
 
 
 def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
@@ -50,6 +69,8 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
 
 def load_stack(path: str | Path) -> tuple[Stack, Sample]:
     header, arrays = read_archive(path, "stack of subjects", mapped="data")
+    if "voxel_scale" not in arrays:
+        raise _earlier_version(path)
     sample = sample_from_parts(header, arrays)
     stack = Stack(
         data=arrays["data"],

@@ -1,6 +1,7 @@
 """Warn of the conditions under which a fit's tests are known to go wrong."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,13 +10,15 @@ from scipy import special
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
-from hcica_nipype.model.sparse.support import critical_f
+from hcica_nipype.model.sparse.evidence import critical_f
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.stats.regression import Regression, precision_weights, spread
 from hcica_nipype.stats.wald import f_statistic, f_test
 
 _SAMPLE = 4000  # voxels
 _VOXELS_A_DIMENSION = 4
+_FEWEST_VOXELS = 10
+_SAME_PLACE = 0.25  # share of the smaller of two networks' discoveries
 _WIDE = 0.25  # share of a network
 _STRENGTH = 0.025  # deviation of the fitted log amplitude: 5% between two equal groups
 _DISTORTION = 1.2  # true over assumed variance; 5% then becomes 7.4%
@@ -52,7 +55,7 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
     wide: dict[str, list[int]] = {}
     for network, (maps, weights) in enumerate(zip(fit.unmixed, fit.weights, strict=True)):
         active = np.flatnonzero(fit.activation[network] > 0.5)
-        if len(active) < 10 or not fit.effects[:, network].any():
+        if len(active) < _FEWEST_VOXELS or not fit.effects[:, network].any():
             continue
         regression = Regression(design.centred, weights)
         estimates = regression.fit(maps.take(active[spread(len(active), _SAMPLE)], axis=1))
@@ -70,6 +73,28 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
         )
 
 
+def _same_place(fit: Fit, design: Design) -> Iterator[str]:
+    for label, columns in design.terms.items():
+        found = {}
+        for network in np.flatnonzero(fit.effects[columns[0]].any(axis=1)).tolist():
+            regression = Regression(design.centred, fit.weights[network])
+            f = f_statistic(regression, regression.fit(fit.unmixed[network]), columns)
+            release(fit.unmixed)
+            discoveries = f >= critical_f(f, len(columns), regression.dof, 0.05)
+            if discoveries.sum() >= _FEWEST_VOXELS:
+                found[network] = discoveries
+        sharing: set[int] = set()
+        for first, second in combinations(found, 2):
+            smaller = min(found[first].sum(), found[second].sum())
+            if (found[first] & found[second]).sum() > _SAME_PLACE * smaller:
+                sharing |= {first, second}
+        if sharing:
+            yield (
+                f"The effect of {label} lies at the same place in {_networks(sorted(sharing))}. Networks that "
+                "overlap are not separated exactly, so it may belong to only one of them."
+            )
+
+
 def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     regression = Regression(design.centred)
     estimates = regression.fit(np.log([course.std(axis=0) for course in fit.time_courses]))
@@ -82,26 +107,6 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
                 f"The overall strength of {_networks(networks)} differs with {label} (p = {p[networks].min():.1g}). "
                 "The maps show only differences in shape; an effect on all or most of a network counts as strength. "
                 "See the time courses, or --model dual-regression, whose maps hold both."
-            )
-
-
-def _voxel_scales(fit: Fit, design: Design, log_scales: NDArray) -> Iterator[str]:
-    """A voxel's signal is divided by the subject's own noise there, so a difference in noise looks like an effect."""
-    active = fit.activation[:, spread(fit.activation.shape[1], log_scales.shape[1])] > 0.5
-    tested = active.any(axis=0)
-    regression = Regression(design.centred)
-    estimates = regression.fit(log_scales[:, tested])
-    for label, columns in design.terms.items():
-        f = f_statistic(regression, estimates, columns)
-        size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std(axis=0)
-        differs = (f >= critical_f(f, len(columns), regression.dof, 0.01 / len(design.terms))) & (
-            size > _STRENGTH
-        )
-        if networks := np.flatnonzero(active[:, tested][:, differs].any(axis=1)).tolist():
-            yield (
-                f"In {_networks(networks)}, the noise that voxels were divided by differs with {label}, as it can "
-                "with motion or site. That alone can look like an effect. Trust an effect there only if it also "
-                "shows with --voxel-scaling none."
             )
 
 
@@ -134,16 +139,17 @@ def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
     if fit.settings.model == "published":
         found.append(
             "The published model's p-values can be far too small. It gives every subject's map the same variance, so "
-            "a real effect in part of a network shows, reversed, in the rest; and on real data its mixing matrices "
-            "can drift with the covariates even where there is no effect. Prefer --model sparse."
+            "a real effect in part of a network appears, reversed, in the rest, and a noisier group looks weaker; and "
+            "on real data its mixing matrices can drift with the covariates even where there is no effect. Prefer "
+            "--model sparse."
         )
     if fit.settings.model == "sparse":
         found += [
             *_few_voxels(fit, design, stack.n_dimensions),
             *_wide_effects(fit, design),
+            *_same_place(fit, design),
             *_amplitudes(fit, design),
         ]
-    found += _voxel_scales(fit, design, stack.log_scales)
     if not fit.settings._weighted:
         found += _unequal_variances(fit, design)
     return tuple(found)

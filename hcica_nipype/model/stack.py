@@ -8,11 +8,20 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
-from hcica_nipype.model.order import choose_order
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
-from hcica_nipype.stats.regression import spread
 
-_SCALE_SAMPLE = 4000
+VOXELS_A_NETWORK = 5
+"""The fewest that a fit accepts."""
+
+
+@dataclass(frozen=True)
+class Rescaling:
+    """From the scale on which each subject was reduced to the scale that all share."""
+
+    log_scale: NDArray
+    """(voxels,) log of what every subject's voxels are divided by, in place of its `Reduced.log_scale`."""
+    volume_gains: list[NDArray]
+    """For each subject, what its (kept volumes,) are multiplied by."""
 
 
 @dataclass(frozen=True)
@@ -29,8 +38,8 @@ class Stack:
     """(subjects,) mean of the non-null eigenvalues after the first `n_components`."""
     total_variance: NDArray
     """(subjects,) sum of all eigenvalues."""
-    log_scales: NDArray
-    """(subjects, some) log of what cleaning divided voxels by, less its median, at voxels evenly `spread`."""
+    voxel_scale: NDArray
+    """(voxels,) what all subjects' series were divided by."""
     bases: list[NDArray]
     n_voxels: int
     n_components: int
@@ -48,7 +57,7 @@ class Stack:
 
 
 def _model_dimensions(n_components: int, n_voxels: int) -> int:
-    return max(n_components, min(dimensions_for(n_components), n_voxels // 5))
+    return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 
 
 class Stacker:
@@ -62,26 +71,27 @@ class Stacker:
         load: Callable[[int], Reduced],
         names: Sequence[str],
         keep: NDArray,
-        n_components: int | None,
+        n_components: int,
+        rescaling: Rescaling,
         *,
         all_dimensions: bool = False,
     ) -> None:
         self._load = load
+        self._log_scale = rescaling.log_scale
         self._columns = np.flatnonzero(keep)
         self._all_kept = bool(keep.all())
         n_voxels = len(self._columns)
         subjects = range(len(names))
-        q = n_components or choose_order([load(i).evidence for i in subjects])
-        if n_voxels < 5 * q:
+        q = n_components
+        if n_voxels < VOXELS_A_NETWORK * q:
             raise InputError(
-                f"{n_voxels} voxels are too few for {q} networks. Ask for at most {n_voxels // 5}."
+                f"{n_voxels} voxels are too few for {q} networks. Ask for at most {n_voxels // VOXELS_A_NETWORK}."
             )
         limit = None if all_dimensions else _model_dimensions(q, n_voxels)
         self._maps: list[tuple[NDArray, NDArray]] = []
         eigenvalues = []
         bases = []
         variances = []
-        scales = []
         for i in subjects:
             subject = load(i)
             basis = subject.basis[:, :limit]
@@ -92,16 +102,15 @@ class Stacker:
                     "same n_components and all_dimensions."
                 )
             self.dtype = scores.dtype
-            # Whiten again: the subject was reduced on its own voxels, which may be more than the common ones.
+            # Whiten again: the subject was reduced on its own scale, and perhaps on more than the common voxels.
             roots = np.linalg.norm(basis, axis=0)
-            mean, covariance = spatial_moments([self._common(scores, 0, n_voxels)], n_voxels)
+            mean, covariance = spatial_moments([self._common(subject, len(scores), slice(None))], n_voxels)
             values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
             forward = (vectors / np.sqrt(values)).T * roots
             self._maps.append((forward, forward @ mean))
             rest = subject.eigenvalues[q:]
             eigenvalues.append(values)
-            scales.append(subject.log_scale[self._columns[spread(n_voxels, _SCALE_SAMPLE)]])
-            bases.append((basis / roots) @ vectors * np.sqrt(values))
+            bases.append(rescaling.volume_gains[i][:, None] * (basis / roots) @ vectors * np.sqrt(values))
             variances.append((rest.mean() if len(rest) else 0.0, subject.eigenvalues.sum()))
         short = [f"{name} ({len(row)})" for name, row in zip(names, eigenvalues, strict=True) if len(row) < q]
         if short:
@@ -121,25 +130,26 @@ class Stacker:
             eigenvalues=np.array([pad(row) for row in eigenvalues]),
             residual_variance=np.array(variances)[:, 0],
             total_variance=np.array(variances)[:, 1],
-            log_scales=np.array(scales) - np.median(scales, axis=1, keepdims=True),
+            voxel_scale=np.exp(rescaling.log_scale[keep]),
             bases=[pad(basis) for basis in bases],
             n_voxels=n_voxels,
             n_components=q,
             all_dimensions=all_dimensions,
         )
 
-    def _common(self, scores: NDArray, first: int, last: int) -> NDArray:
-        return scores[:, first:last] if self._all_kept else scores.take(self._columns[first:last], axis=1)
+    def _common(self, subject: Reduced, dimensions: int, span: slice) -> NDArray:
+        """The subject's leading scores in a `span` of the common voxels, on the common scale."""
+        voxels = span if self._all_kept else self._columns[span]
+        gains = np.exp(subject.log_scale[voxels] - self._log_scale[voxels], dtype=self.dtype)
+        return subject.scores[:dimensions, voxels] * gains
 
     def slabs(self) -> Iterator[NDArray]:
         """The stack's data, a range of blocks at a time."""
         for span in slab_ranges(self.shape[0], int(np.prod(self.shape[1:])) * self.dtype.itemsize):
             slab = np.zeros((span.stop - span.start, *self.shape[1:]), self.dtype)
             for i, (forward, mean) in enumerate(self._maps):
-                scores = self._load(i).scores[: forward.shape[1]]
-                white = forward.astype(self.dtype) @ self._common(
-                    scores, span.start * BLOCK, span.stop * BLOCK
-                )
+                voxels = slice(span.start * BLOCK, span.stop * BLOCK)
+                white = forward.astype(self.dtype) @ self._common(self._load(i), forward.shape[1], voxels)
                 white -= mean[:, None].astype(self.dtype)
                 slab[:, i, : len(white)] = to_blocks(white)
             yield slab

@@ -3,53 +3,20 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
-from hcica_nipype.model.layout.passes import covariance_with, pool
+from hcica_nipype.model.layout.blocks import to_blocks
+from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.mixture import skewness
+from hcica_nipype.model.order.sharing import inverse_root, shared_components
 from hcica_nipype.model.separation import mixture_likelihood, separate, voxel_sample
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import StartSettings
 
-_POWER_STEPS = 6
-
-
-def _inverse_root(gram: NDArray) -> NDArray:
-    """Whitens maps with this covariance, less any empty directions. Symmetric, so ties leave nothing to chance."""
-    values, vectors = np.linalg.eigh(gram)
-    return (
-        vectors * np.where(values > 1e-9 * values[-1], 1 / np.sqrt(np.maximum(values, 1e-300)), 0) @ vectors.T
-    )
-
 
 def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
-    """The leading principal components (networks, voxels) of the stacked subjects, by subspace iteration.
-
-    A dimension counts by its eigenvalue, up to the subject's q-th: weak dimensions are mostly noise, and
-    without the cap one subject's strong artefact would outweigh a network that all subjects share.
-    """
-    q = stack.n_components
-    dimensions = stack.n_dimensions
-    dtype = stack.data.dtype
-    weights = np.minimum(stack.eigenvalues[:, :dimensions] / stack.eigenvalues[:, q - 1 : q], 1)[..., None]
-    if among is not None:
-        weights = weights * among[:, None, None]
-    maps = to_blocks(rng.standard_normal((2 * q + 4, stack.n_voxels), dtype=np.float32), dtype)
-    cross, gram = covariance_with(stack, maps, dimensions)
-    for _ in range(_POWER_STEPS):
-        cross = cross @ _inverse_root(gram)
-        loadings = weights * (
-            cross @ _inverse_root(np.einsum("ikl,ikm->lm", weights * cross, cross, optimize=True))
-        )
-        maps[:] = 0
-        cross, gram = pool(stack, loadings.mT, maps)
-    whitener = _inverse_root(gram)
-    cross = cross @ whitener
-    leading = np.linalg.eigh(np.einsum("ikl,ikm->lm", weights * cross, cross, optimize=True))[1][
-        :, : -q - 1 : -1
-    ]
-    components = (whitener @ leading).T.astype(dtype) @ from_blocks(maps, stack.n_voxels)
-    return components * np.where(skewness(components) < 0, -1, 1).astype(dtype)[:, None]
+    """The components (networks, voxels) that the subjects share most, with positive skew."""
+    components = shared_components(stack, rng, among)
+    return components * np.where(skewness(components) < 0, -1, 1).astype(components.dtype)[:, None]
 
 
 def nearest_orthogonal(matrices: NDArray) -> NDArray:
@@ -81,7 +48,7 @@ def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator)
     those with two equal lobes of opposite sign, which have no skew.
     """
     sample = voxel_sample(components)
-    whitener = _inverse_root(np.cov(sample, bias=True).reshape(len(sample), -1)).T
+    whitener = inverse_root(np.cov(sample, bias=True).reshape(len(sample), -1)).T
     white = whitener.astype(sample.dtype) @ sample
     candidates = []
     for attempt in range(n_starts):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.order import MAX_AUTO, laplace_evidence
+from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence
 
 _NULL = 1e-6  # of the largest eigenvalue: float32 rounding leaves null ones about ten times below this
 _CHUNK = 8192  # voxels summed in the data's precision before the sum moves to float64

@@ -2,9 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from importlib.util import find_spec
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import nibabel as nib
@@ -13,6 +11,7 @@ from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 from scipy import ndimage
 
+from hcica_nipype.files import nilearn_file
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.space import VolumeSpace
@@ -22,15 +21,6 @@ _THINNEST = 12  # cells; a single slice is drawn this thick
 _INSIDE = 0.75  # share of the mask that is in the template's brain
 _COVERED = 0.3  # share of that brain that is in the mask
 _PLAIN = 222  # the grey of a mask without anatomy
-
-
-def nilearn_file(pattern: str) -> Path:
-    """A file that nilearn ships. Its folder differs between versions, and importing nilearn takes seconds."""
-    spec = find_spec("nilearn")
-    for folder in (spec and spec.submodule_search_locations) or ():
-        for path in Path(folder).rglob(pattern):
-            return path
-    raise FileNotFoundError(f"The report needs nilearn's {pattern}. Reinstall nilearn, or use --no-report.")
 
 
 @dataclass(frozen=True)

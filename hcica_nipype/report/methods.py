@@ -17,8 +17,6 @@ REFERENCES = {
     "in multiple testing under dependency. Annals of Statistics 29:1165–1188.",
     "Esteban et al., 2019": "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust preprocessing "
     "pipeline for functional MRI. Nature Methods 16:111–116. doi:10.1038/s41592-018-0235-4",
-    "Freedman and Lane, 1983": "Freedman D, Lane D (1983). A nonstochastic interpretation of reported "
-    "significance levels. Journal of Business & Economic Statistics 1:292–298.",
     "Gorgolewski et al., 2011": "Gorgolewski K, Burns CD, Madison C, et al. (2011). Nipype: a flexible, "
     "lightweight and extensible neuroimaging data processing framework in Python. Frontiers in Neuroinformatics "
     "5:13. doi:10.3389/fninf.2011.00013",
@@ -35,13 +33,19 @@ REFERENCES = {
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
     "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98. "
     "doi:10.1016/j.neuroimage.2008.03.061",
+    "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation "
+    "inference for the general linear model. NeuroImage 92:381–397. doi:10.1016/j.neuroimage.2014.01.060",
 }
 
 _SCALINGS = {
-    "noise": "was centred and divided by its noise standard deviation, the residual after the run's leading "
-    "principal components",
+    "noise": "was centred, and weighed by one noise map that all subjects shared (the residual deviation after each "
+    "run's leading principal components, pooled over subjects)",
     "zscore": "was centred and scaled to unit variance",
     "none": "was centred, and not scaled",
+}
+_RUN_SCALINGS = {
+    "mean": "Each run was divided by its mean intensity.",
+    "noise": "Each run was divided by its median noise deviation, as the runs were in different units.",
 }
 
 
@@ -82,6 +86,8 @@ def _data(record: Record) -> Iterator[str]:
     else:
         yield "No smoothing was applied."
     yield f"Each voxel's series {_SCALINGS[settings['voxel_scaling']]}."
+    if settings.get("run_scaling") in _RUN_SCALINGS:
+        yield _RUN_SCALINGS[settings["run_scaling"]]
     if len(runs) > fit["n_subjects"]:
         yield "A subject's runs were cleaned one by one and then joined in time."
 
@@ -91,8 +97,9 @@ def _start(record: Record) -> Iterator[str]:
     count = record["fit"]["n_components"]
     if settings["n_components"] == "auto":
         yield (
-            f"The number of networks, {count}, was the median of the subjects' estimates by the Laplace "
-            "approximation (Minka, 2000), with an effective number of voxels to allow for smoothness."
+            f"The number of networks, {count}, was chosen from the data: the median of the subjects' estimates by "
+            "the Laplace approximation (Minka, 2000), with an effective number of voxels to allow for smoothness, or "
+            "the number of components that the subjects shared, if a gap set these apart."
         )
     else:
         yield f"The number of networks was set to {count}."
@@ -115,9 +122,9 @@ def _sparse(has_terms: bool) -> Iterator[str]:
     )
     if has_terms:
         yield (
-            "Where a term of the design then showed in a network, that network's unmixing was estimated again from "
-            "the voxels without an effect. Effects were also shrunk under a spike-and-slab prior whose weight and "
-            "width were estimated from the data; the tests use the unshrunk estimates."
+            "Where a term of the design was then detected in a network, that network's unmixing was estimated again "
+            "from the voxels without an effect. Effects were also shrunk under a spike-and-slab prior whose weight "
+            "and width were estimated from the data; the tests use the unshrunk estimates."
         )
 
 
@@ -136,6 +143,11 @@ def _model(record: Record) -> Iterator[str]:
         yield (
             "We used dual regression (Nickerson et al., 2017), not hc-ICA: each subject's data were regressed on "
             "the group maps to give time courses, and then on these, scaled to unit variance, to give maps."
+            + (
+                " The noise map served only to find the group maps."
+                if settings["voxel_scaling"] == "noise"
+                else ""
+            )
         )
     if fit["iterations"]:
         outcome = "converged in" if fit["converged"] else "had not converged when it was stopped after"
@@ -192,8 +204,9 @@ def _tests(record: Record) -> Iterator[str]:
         family = "across all networks" if settings["fwe_across_networks"] else "within each network"
         yield (
             f"Family-wise p-values, {family}, came from {counted(settings['permutations'], 'permutation')} of "
-            "residuals (Freedman and Lane, 1983), with the maximum statistic and with threshold-free cluster "
-            "enhancement (E = 0.5, H = 2, 6 neighbours; Smith and Nichols, 2009). The subjects' maps were not refitted."
+            "the tested regressors (the Smith method; Winkler et al., 2014), with the maximum statistic and with "
+            "threshold-free cluster enhancement (E = 0.5, H = 2, 6 neighbours; Smith and Nichols, 2009). The subjects' "
+            "maps were not refitted."
         )
     if settings["subgroups"]:
         yield f"The model's maps were computed for {_named(settings['subgroups'])}, at the average of all else."

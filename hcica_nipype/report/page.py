@@ -9,10 +9,11 @@ import jinja2
 import numpy as np
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.files import nilearn_file
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
 from hcica_nipype.report import charts, findings, words
-from hcica_nipype.report.box import find_box, nilearn_file
+from hcica_nipype.report.box import find_box
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.quality import Quality, assess

@@ -23,9 +23,9 @@ class _Fields:
 
     def __init__(self, coordinates: NDArray, fwhm_voxels: float) -> None:
         self._n_voxels = len(coordinates)
-        self._coordinates = coordinates
+        self._coordinates = coordinates[:, ::-1]  # the smoother is quickest with the first axis fastest
         self._fwhm = max(fwhm_voxels, 0.01)
-        self._smooth = GridSmoother(coordinates, self._fwhm)
+        self._smooth = GridSmoother(self._coordinates, self._fwhm)
 
     @cached_property
     def _deviation(self) -> NDArray:

@@ -157,7 +157,7 @@ def random_brain(seed: int, **fixed: Any) -> BrainScenario:
     ----------
     seed : int
         The same seed gives the same settings.
-    **fixed
+    **fixed : any
         Fields of `BrainScenario` that are not to be drawn.
 
     Returns

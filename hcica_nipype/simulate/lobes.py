@@ -9,7 +9,7 @@ import numpy as np
 from nibabel.affines import apply_affine, from_matvec
 from numpy.typing import NDArray
 
-from hcica_nipype.report.box import nilearn_file
+from hcica_nipype.files import nilearn_file
 from hcica_nipype.simulate.brain_scenario import BrainEffect
 
 EDGE = 0.2

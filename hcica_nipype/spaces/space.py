@@ -15,9 +15,11 @@ FilePath = str | os.PathLike[str]
 @dataclass(frozen=True, eq=False)
 class RunData:
     series: NDArray
-    """(volumes, columns) float32, right up to a constant in each column."""
-    sha256: str
-    """Of the file as stored."""
+    """(volumes, columns) float32."""
+    baseline: NDArray | float = 0.0
+    """(columns,) what was taken off `series`, where float32 could lose the fluctuations beside the mean."""
+    sha256: str = ""
+    """Of the file as stored, if there is one."""
 
 
 class RunHeader(Protocol):
@@ -65,8 +67,8 @@ class Space(ABC):
         """A run from a file. Columns that it has no data for are NaN."""
 
     @abstractmethod
-    def read_series(self, image: Any) -> NDArray:
-        """(volumes, size) from a run that is in memory as an image."""
+    def read_series(self, image: Any) -> RunData:
+        """A run that is in memory as an image."""
 
     @abstractmethod
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:

@@ -188,7 +188,7 @@ def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
         raise unusable
     numbered = [f"confound_{number:02}" for number in range(1, regressors.shape[1] + 1)]
     names = list(map(str, getattr(confounds, "columns", numbered)))
-    return LoadedRun(run.series, replace(run.record, regressors=names), regressors)
+    return replace(run, record=replace(run.record, regressors=names), regressors=regressors)
 
 
 def loaded_runs(
@@ -202,20 +202,20 @@ def loaded_runs(
         if space and run.is_path:
             loaded = load_run(Run(Path(run.data).absolute()), space, Denoising())
         elif space and isinstance(run.data, SpatialImage):
-            series = space.read_series(run.data)
+            data = space.read_series(run.data)
             source = run.file_name and os.path.abspath(run.file_name)
-            loaded = LoadedRun(series, RunRecord(len(series), bold=source))
+            loaded = LoadedRun(data.series, RunRecord(len(data.series), bold=source), baseline=data.baseline)
         else:
             series = np.asarray(run.data)
             if series.ndim != 2 or series.shape[1] != width:
                 raise InputError(
                     f"A run of sub-{label} has shape {series.shape}. Give (volumes, {width} voxels)."
                 )
+            if columns is not None:
+                series = series.take(columns, axis=1)
             with np.errstate(invalid="ignore"):
-                series = np.subtract(series, series[0], dtype=np.result_type(series, dtype), order="C")
-            loaded = LoadedRun(
-                series if columns is None else series.take(columns, axis=1), RunRecord(len(series))
-            )
+                changes = np.subtract(series, series[0], dtype=np.result_type(series, dtype), order="C")
+            loaded = LoadedRun(changes, RunRecord(len(series)), baseline=series[0].copy())
         loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
         return loaded if run.confounds is None else _with_confounds(loaded, run.confounds, label)
 

@@ -24,6 +24,8 @@ class LoadedRun:
     """(volumes, voxels); cleaning overwrites it."""
     record: RunRecord
     regressors: NDArray | None = None
+    baseline: NDArray | float = 0.0
+    """(voxels,) what reading took off `series`."""
 
 
 def check_magnitudes(run: LoadedRun, name: str) -> None:
@@ -66,4 +68,4 @@ def load_run(run: Run, space: Space, denoising: Denoising) -> LoadedRun:
         bold=str(run.bold),
         checksums={str(run.bold): data.sha256} | {str(path): checksum(path) for path in tables},
     )
-    return LoadedRun(data.series, record, nuisance.regressors)
+    return LoadedRun(data.series, record, nuisance.regressors, data.baseline)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.whitening import Reduced
+from hcica_nipype.preprocess.scaling import RunScale
 from hcica_nipype.spaces.space import Space
 
 
@@ -60,6 +61,9 @@ class Whitened:
     """One subject's reduced data, with the record of its runs and the settings that cleaned them."""
 
     reduced: Reduced
+    scales: list[RunScale]
+    means: NDArray
+    """(runs, voxels) the runs' mean images, in their files' units."""
     record: SubjectRecord
     cleaning: dict[str, Any]
 
@@ -74,7 +78,7 @@ class Sample:
     kept_columns: NDArray
     """Which voxels of the input (bool) these are."""
     cleaning: dict[str, Any]
-    """``denoise``, ``fwhm`` and ``voxel_scaling``."""
+    """``denoise``, ``fwhm``, ``voxel_scaling`` and, unless the fit is from before it was chosen, ``run_scaling``."""
     evidence: NDArray
     """(subjects, n) Laplace evidence for 1 to n networks, NaN beyond a subject's rank."""
     automatic_order: bool

@@ -47,6 +47,8 @@ def test_commands(page, folder, monkeypatch):
         program, *arguments = shlex.split(line, comments=True)
         if program == "hcica":
             arguments = cheaply(arguments, page)
+        else:
+            arguments += ["--subjects", "8"]
         assert {"hcica": main, "hcica-simulate": simulate}[program].main(arguments) == 0, line
 
 

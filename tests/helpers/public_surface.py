@@ -137,7 +137,7 @@ def _flags(command):
     for action in parser_of(command)._actions:
         about = {"default": "required" if action.required else repr(action.default), "nargs": action.nargs}
         if action.choices:
-            about["choices"] = sorted(action.choices)
+            about["choices"] = sorted(action.choices, key=str)
         if not action.option_strings:
             about["position"] = sum("position" in other for other in described.values())
         described |= dict.fromkeys(action.option_strings or [action.dest], about)

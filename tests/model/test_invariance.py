@@ -80,11 +80,14 @@ def test_reference_levels(study, reference, group, site):
 @pytest.mark.parametrize("model", ["published", "dual-regression"])
 def test_the_other_models_ignore_all_of_these_too(study, model):
     series, table, mask = study
+    series = [
+        one + 1000 * 1.1**i for i, one in enumerate(series)
+    ]  # dual regression takes the scale from the mean
     changed = (
         [1000.0 ** (i % 2) * one for i, one in enumerate(series)][::-1],
         table.assign(score=table.score + 50)[::-1],
     )
     ours = analyse(*changed, mask, "C(group, ref=patient) * score + C(site, ref=c)", model)
-    theirs = analyse(*study, model=model)
+    theirs = analyse(series, table, mask, model=model)
     for term in ("group", "score", "site"):
         np.testing.assert_allclose(ours.test(term)["p"], theirs.test(term)["p"], atol=1e-5)

@@ -2,11 +2,11 @@ import numpy as np
 import paper_oracle
 import pytest
 from scipy import stats
+from stacks import plain_stack
 
 from hcica_nipype.model import published
 from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
 from hcica_nipype.model.mixture import Mixture, Observed
-from hcica_nipype.model.stack import Stacker
 from hcica_nipype.model.whitening import reduce_subject
 from hcica_nipype.preprocess.cleaning import clean_run
 from hcica_nipype.settings import FitSettings
@@ -35,9 +35,9 @@ def study():
         + rng.standard_normal((T, V))
         for _ in range(N)
     ]
-    runs = [clean_run(one.copy(), scaling="none") for one in series]
+    runs = [clean_run(one.copy()) for one in series]
     reduced = [reduce_subject([run.series], run.usable, run.rank, None) for run in runs]
-    stack = Stacker(reduced.__getitem__, [""] * N, np.ones(V, bool), Q).in_memory()
+    stack = plain_stack(reduced, Q)
     y = from_blocks(stack.data, V)[:, :Q] * published.whitening_gains(stack)[..., None]
     covariates = rng.standard_normal((N, 2))
     return series, stack, y, covariates - covariates.mean(axis=0), sources
@@ -108,7 +108,7 @@ def test_time_courses_times_unmixed_data_are_the_leading_principal_components(st
     settings = FitSettings(model="published", max_iterations=2)
     fit = published.fit_published(stack, centred, start, settings, np.empty, None)
     for subject, one in enumerate(series):
-        clean = clean_run(one.copy(), scaling="none").series
+        clean = clean_run(one.copy()).series
         left, values, right = np.linalg.svd(clean - clean.mean(axis=1, keepdims=True), full_matrices=False)
         want = left[:, :Q] * values[:Q] @ right[:Q]
         np.testing.assert_allclose(fit.time_courses[subject] @ fit.unmixed[:, subject], want, atol=1e-8)

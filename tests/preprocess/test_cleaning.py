@@ -25,7 +25,7 @@ def test_censoring_comes_before_the_regression(rng):
     want = series[keep] - design @ np.linalg.lstsq(design, series[keep])[0]
     # Units and repeats of a regressor, and a constant one, change nothing.
     given = np.column_stack([regressors * [1e-9, 1, 1e9], regressors[:, 0], np.full(60, 0.1)])
-    clean = clean_run(series, regressors=given, keep=keep, scaling="none")
+    clean = clean_run(series, regressors=given, keep=keep)
     proportional(clean.series, want)
     assert clean.rank == keep.sum() - 4
 
@@ -64,17 +64,7 @@ def test_a_run_is_smoothed_when_asked(rng):
     sigma = 3 / np.sqrt(8 * np.log(2))
     blurred = ndimage.gaussian_filter1d(series - series.mean(axis=0), sigma, axis=1, mode="constant")
     want = blurred / ndimage.gaussian_filter1d(np.ones(60), sigma, mode="constant")
-    proportional(clean_run(series, smoothing=smoother.in_place, scaling="none").series, want)
-
-
-def test_noise_scaling_evens_the_noise_and_keeps_the_signal(rng):
-    loading = 5.0 * (np.arange(1000) < 100)
-    deviation = rng.uniform(1, 10, 1000)
-    series = (rng.standard_normal((300, 1)) * loading + rng.standard_normal((300, 1000))) * deviation
-    sizes = clean_run(series.copy()).series.std(axis=0)
-    assert sizes[100:].mean() == pytest.approx(1, abs=0.05)
-    assert sizes[:100].mean() == pytest.approx(np.sqrt(26), rel=0.1)
-    np.testing.assert_allclose(clean_run(series, scaling="zscore").series.std(axis=0, ddof=1), 1)
+    proportional(clean_run(series, smoothing=smoother.in_place).series, want)
 
 
 def test_null_eigenvalues_of_data_that_came_denoised_are_left_out(rng):

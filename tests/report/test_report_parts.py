@@ -13,7 +13,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import stats
 
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.report.box import find_box, nilearn_file
+from hcica_nipype.files import nilearn_file
+from hcica_nipype.report.box import find_box
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.quality import assess
@@ -117,7 +118,15 @@ def test_values_at_a_peak_are_adjusted_for_the_other_covariates_only():
     values = 2 * age + 5 * score
     fit = SimpleNamespace(unmixed=np.stack([age, values], axis=1)[None], weights=np.ones((1, 15)))
     effect = Effect(
-        "age", "", "z", np.array([[9, -3]]), {"q": np.array([[False, True]])}, np.eye(2)[0], False, "t"
+        "age",
+        "",
+        "z",
+        np.array([[9, -3]]),
+        {"q": np.array([[False, True]])},
+        np.eye(2)[0],
+        False,
+        "t",
+        {"q": "q"},
     )
     for shown in adjusted_values(fit, design, effect, 0):
         assert shown == pytest.approx(2 * age + 5 * score.mean())

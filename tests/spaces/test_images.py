@@ -67,7 +67,7 @@ def test_orientation_changes_nothing(tmp_path, orientation):
     turned = Mask.load(save(tmp_path / "mask.nii", BRAIN, oblique, orientation=ORIENTATIONS[2]))
     for mask in (Mask(BRAIN, oblique), turned):
         assert_array_equal(read_run(run, mask).series, columns(noise()))
-        assert_array_equal(masked_series(nib.load(run), mask), columns(noise()))
+        assert_array_equal(masked_series(nib.load(run), mask).series, columns(noise()))
 
 
 def test_nan_and_constant_voxels_stay(tmp_path):

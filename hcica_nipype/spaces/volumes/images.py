@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from nibabel.affines import apply_affine
@@ -32,12 +33,12 @@ def read_run(path: str | os.PathLike[str], mask: Mask) -> RunData:
     constant or NaN.
     """
     with open_nifti(path) as stream:
-        series = _series(str(path), stream.header, stream.volumes(), mask)
-        return RunData(series, stream.sha256())
+        run = _series(str(path), stream.header, stream.volumes(), mask)
+        return replace(run, sha256=stream.sha256())
 
 
-def masked_series(image: SpatialImage, mask: Mask) -> np.ndarray:
-    """The (T, V) series that `read_run` gives, from a nibabel image."""
+def masked_series(image: SpatialImage, mask: Mask) -> RunData:
+    """What `read_run` gives, from a nibabel image."""
     with open_volumes(image) as (header, volumes):
         return _series(name_of(image), header, volumes, mask)
 
@@ -55,7 +56,7 @@ def _sampler(name: str, header: Header, mask: Mask) -> Sampler:
     return sampler
 
 
-def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask) -> np.ndarray:
+def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask) -> RunData:
     check_is_series(name, header)
     sampler = _sampler(name, header, mask)
     recentre = header.intercept != 0 or not np.can_cast(header.dtype, np.float32)
@@ -79,7 +80,10 @@ def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask
     if sampler.weights is not None:
         lost = lost | (sampler.weights @ ~varies > 0)
     series[:, lost] = np.nan
-    return series
+    if not recentre:
+        return RunData(series)
+    removed = baseline * header.slope + header.intercept
+    return RunData(series, removed if sampler.weights is None else sampler.weights @ removed)
 
 
 def read_maps(source: ImageSource, mask: Mask, *, missing: float = 0) -> np.ndarray:

@@ -45,7 +45,7 @@ class VolumeSpace(Space):
     def read_run(self, path: FilePath) -> RunData:
         return images.read_run(path, self.mask)
 
-    def read_series(self, image: Any) -> NDArray:
+    def read_series(self, image: Any) -> RunData:
         return images.masked_series(image, self.mask)
 
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:

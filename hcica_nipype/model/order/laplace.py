@@ -1,4 +1,4 @@
-"""Choose the number of networks: Minka's Laplace approximation, with an effective number of voxels."""
+"""The number of components in one subject's spectrum, by Minka's Laplace approximation."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -57,6 +57,6 @@ def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = T
     return prior + likelihood + (free + q) / 2 * np.log(2 * np.pi / n) - hessian / 2
 
 
-def choose_order(evidences: Sequence[NDArray]) -> int:
+def typical_order(evidences: Sequence[NDArray]) -> int:
     """The median of the subjects' own best numbers, and at least 2."""
     return max(2, int(np.ceil(np.median([np.argmax(evidence) + 1 for evidence in evidences]))))

@@ -1,0 +1,78 @@
+"""Choose the number of networks, or hold the user's number against what the subjects share."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.order.halves import count_reproducible
+from hcica_nipype.model.order.laplace import MAX_AUTO, typical_order
+from hcica_nipype.model.order.sharing import count_shared
+from hcica_nipype.model.stack import VOXELS_A_NETWORK, Rescaling, Stack, Stacker
+from hcica_nipype.model.whitening import Reduced
+from hcica_nipype.stats.regression import spread
+
+# A sample of this size shows a gap as well as the whole study does.
+_SUBJECTS = 40
+_VOXELS = 8000
+_FEWEST_SUBJECTS = 5  # with fewer, a subject's own artefact passes for shared
+
+
+@dataclass(frozen=True)
+class Order:
+    n_components: int
+    notices: tuple[str, ...] = ()
+
+
+def _sample(
+    load: Callable[[int], Reduced], names: Sequence[str], keep: NDArray, most: int, rescaling: Rescaling
+) -> Stack | None:
+    """Some of the subjects and voxels, stacked for at most `most` networks. None if there are too few."""
+    subjects = np.argsort(names)[spread(len(names), _SUBJECTS)].tolist()
+    usable = np.flatnonzero(keep)
+    voxels = np.zeros_like(keep)
+    voxels[usable[spread(len(usable), _VOXELS)]] = True
+    most = min(most, int(voxels.sum()) // VOXELS_A_NETWORK, *(len(load(i).scores) for i in subjects))
+    if len(subjects) < _FEWEST_SUBJECTS or most < 1:
+        return None
+    stacker = Stacker(
+        lambda i: load(subjects[i]),
+        [names[i] for i in subjects],
+        voxels,
+        most,
+        replace(rescaling, volume_gains=[rescaling.volume_gains[i] for i in subjects]),
+    )
+    return stacker.in_memory()
+
+
+def choose_order(
+    load: Callable[[int], Reduced],
+    names: Sequence[str],
+    keep: NDArray,
+    asked: int | None,
+    rescaling: Rescaling,
+) -> Order:
+    """The number that was `asked` for; or else the number that the subjects share, or that their spectra show."""
+    if asked is not None:
+        sample = _sample(load, names, keep, asked, rescaling)
+        shared = count_shared(sample) if sample else None
+        if shared is None or shared <= asked:
+            return Order(asked)
+        notice = (
+            f"The subjects plainly share {shared} networks, more than the {asked} asked for. A network that is left "
+            f"out, and any effect on it, leaks into the others. Use --n-components {shared}, or auto."
+        )
+        return Order(asked, (notice,))
+    most = min(MAX_AUTO, max(1, int(keep.sum()) // VOXELS_A_NETWORK))
+    in_spectra = min(typical_order([load(i).evidence for i in range(len(names))]), most)
+    sample = _sample(load, names, keep, in_spectra, rescaling)
+    if sample and (shared := count_shared(sample) or count_reproducible(sample)):
+        return Order(min(shared, most))
+    if in_spectra < MAX_AUTO:
+        return Order(in_spectra)
+    notice = (
+        f"--n-components auto reached its cap of {MAX_AUTO} networks, as it can when runs are long, filtered or "
+        "pooled, and the subjects share no plainly smaller number. Choose a number yourself, such as 20."
+    )
+    return Order(MAX_AUTO, (notice,))

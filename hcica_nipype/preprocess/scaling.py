@@ -1,0 +1,137 @@
+"""Put voxels, runs and subjects on one scale, in a way that a difference in noise cannot move.
+
+A map that is divided by its subject's own noise is lower wherever that subject is noisier, which looks like an
+effect. So a subject's own noise only weighs its voxels and runs while its principal components are found
+(`weigh_runs`). When the subjects are joined that is undone, and one scale is chosen for all (`study_scale`).
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.order.laplace import laplace_evidence
+from hcica_nipype.model.stack import Rescaling
+from hcica_nipype.model.whitening import spectrum
+from hcica_nipype.preprocess.cleaning import CleanRun, voxel_power
+from hcica_nipype.stats.regression import spread
+
+_NOISE_SAMPLE = 6000  # voxels that find a run's leading time courses
+_LEAST_NOISE = 1e-4  # share of a voxel's variance that float32 can still measure
+_FEWEST_DIMENSIONS = 20  # a long run with no more than these was reduced, or simulated, without noise
+_RAW_SIGNAL_TO_NOISE = 5  # a mean of this many noise deviations is an intensity, and not what demeaning left
+_SAME_MEAN = 1.01  # largest over smallest, among runs that have been scaled to one mean already
+_SAME_SCALE = 10  # largest over smallest noise; beyond this the runs are in different units
+
+
+@dataclass(frozen=True)
+class RunScale:
+    """What is known of a run's scale, in the units of its file."""
+
+    n_volumes: int
+    noise: float
+    """The deviation in its median voxel."""
+    has_noise: bool
+    """False if the run was reduced or simulated without noise, so that `noise` is only a share of its signal."""
+    standardised: bool
+    """Whether each voxel was divided by its own deviation, here or before."""
+
+
+def _noise_variance(run: CleanRun, power: NDArray) -> tuple[NDArray, bool]:
+    """Each voxel's variance after the run's leading components, and whether that is noise indeed."""
+    series = run.series
+    chosen = np.flatnonzero(run.usable)
+    chosen = chosen[spread(len(chosen), _NOISE_SAMPLE)]
+    sample = series.take(chosen, axis=1) / np.sqrt(power[chosen]).astype(series.dtype)
+    values, vectors = spectrum((sample @ sample.T).astype(np.float64), run.rank)
+    # One component too many costs a degree of freedom; one too few takes signal for noise.
+    found = int(np.argmax(laplace_evidence(values, len(chosen)))) + 1
+    leading = min(max(2 * found, 10), len(values) // 2)
+    residual = power - voxel_power(vectors[:, :leading].T.astype(series.dtype) @ series)
+    floor = _LEAST_NOISE * power
+    was_reduced = len(values) <= min(_FEWEST_DIMENSIONS, run.rank // 2)
+    nothing_left = np.mean(residual[run.usable] < floor[run.usable]) > 0.01
+    return np.maximum(residual, floor) / (len(values) - leading), not (was_reduced or nothing_left)
+
+
+def weigh_runs(runs: Sequence[CleanRun], usable: NDArray, scaling: str) -> tuple[NDArray, list[RunScale]]:
+    """Divide one subject's runs in place: each by its noise and, for "noise", all by one pattern over voxels.
+
+    Returns the log of that pattern (voxels,), and each run's scale. "zscore" divides each voxel of each run by
+    its own deviation instead, and that is never undone.
+    """
+    scales = []
+    patterns = []
+    for run in runs:
+        power = voxel_power(run.series)
+        if scaling == "zscore":
+            deviation = np.sqrt(np.where(usable, power / run.rank, 1))
+            np.divide(run.series, deviation.astype(run.series.dtype), out=run.series)
+            scales.append(RunScale(len(run.series), noise=1.0, has_noise=True, standardised=True))
+            continue
+        variance, has_noise = _noise_variance(run, power)
+        typical = float(np.median(variance[usable]))
+        patterns.append(np.log(np.where(usable, variance / typical, 1)) / 2)
+        noise = run.unit * typical**0.5
+        scales.append(RunScale(len(run.series), noise, bool(has_noise), run.standardised))
+    log_pattern = np.zeros(len(usable), np.float32)
+    if scaling == "noise":
+        log_pattern[:] = np.average(patterns, axis=0, weights=[run.rank for run in runs])
+    if scaling != "zscore":
+        for run, scale in zip(runs, scales, strict=True):
+            divisor = scale.noise / run.unit * np.exp(log_pattern.astype(run.series.dtype))
+            np.divide(run.series, divisor, out=run.series)
+    return log_pattern, scales
+
+
+def _run_divisors(runs: Sequence[RunScale], means: NDArray) -> tuple[str, NDArray]:
+    """What whole runs are divided by, as a word and as a number for each. One choice is made for the study."""
+    noises = np.array([run.noise for run in runs])
+    choices = [("none", np.ones(len(runs)))]
+    is_raw = (means > _RAW_SIGNAL_TO_NOISE * noises).all() and not any(run.standardised for run in runs)
+    if is_raw and means.max() > _SAME_MEAN * means.min():
+        choices.insert(0, ("mean", means))
+    for name, divisors in choices:
+        scaled = noises / divisors
+        if scaled.max() <= _SAME_SCALE * scaled.min():
+            return name, divisors
+    return "noise", noises
+
+
+def study_scale(
+    scales: Sequence[Sequence[RunScale]], means: NDArray, log_patterns: Iterable[NDArray]
+) -> tuple[Rescaling, str]:
+    """From what `weigh_runs` gave for each subject: how to reach the study's scale, and what divides whole runs.
+
+    `means` (runs,) are taken over the voxels that all share.
+    The unit is the noise of a typical run. All subjects' voxels are divided by one pattern, the root mean square of
+    theirs; or by none, if most runs have no noise to measure.
+    """
+    runs = [run for subject in scales for run in subject]
+    name, divisors = _run_divisors(runs, means)
+    gains = np.array([run.noise for run in runs]) / divisors
+    by_volume = np.repeat(gains / np.median(gains), [run.n_volumes for run in runs])
+    ends = np.cumsum([sum(run.n_volumes for run in subject) for subject in scales])
+    variance = np.zeros(1)
+    for pattern in log_patterns:
+        variance = variance + np.exp(2 * pattern, dtype=np.float64) / len(scales)
+    measured = np.mean([run.has_noise for run in runs]) > 0.5
+    common = np.log(variance) / 2 if measured else np.zeros_like(variance)
+    return Rescaling(common.astype(np.float32), np.split(by_volume, ends[:-1])), name
+
+
+def scaling_warnings(run_scaling: str, standardised: bool, model: str) -> list[str]:
+    """Where noise that differs with a covariate can still look like an effect."""
+    if standardised:
+        return [
+            "Each voxel was divided by its own deviation, by --voxel-scaling zscore or before the runs were read. A "
+            "difference in noise or in a network's strength then looks like an effect. If your groups may differ in "
+            "noise or motion, use runs that were not standardised, with --voxel-scaling noise."
+        ]
+    if run_scaling == "noise" and model == "dual-regression":
+        return [
+            "The runs are in different units, so each was divided by its own noise. In dual regression a noisier "
+            "group then looks weaker. Put the runs on one scale, or use --model sparse, which this does not affect."
+        ]
+    return []

@@ -1,0 +1,80 @@
+"""The number of networks is what the subjects share."""
+
+import numpy as np
+import pytest
+
+from hcica_nipype import HCICA
+from hcica_nipype.model.order import choice
+from hcica_nipype.model.order.halves import count_before_gap
+from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.simulate import BrainScenario, BrainStudy, Scenario, SimulatedStudy
+
+
+def fit(study, n_components="auto"):
+    series = [study.series(i) for i in range(study.scenario.n_subjects)]
+    return HCICA(n_components, mask=study.mask_img, n_starts=2).fit(series)
+
+
+def brain(**changes):
+    return BrainStudy(BrainScenario(n_subjects=14, n_volumes=100, voxel_size=7.0, **changes))
+
+
+@pytest.mark.parametrize("changes", [{"n_artefacts": 8}, {"n_artefacts": 0, "band_pass": True}], ids=str)
+def test_artefacts_and_a_filter_are_not_counted(changes):
+    study = brain(**changes)
+    fitted = fit(study)
+    assert np.median(np.nanargmax(fitted._analysis.sample.evidence, axis=1) + 1) > 10
+    assert fitted.n_components_ == 6
+    assert np.corrcoef(study.population, fitted.components_)[:6, 6:].max(axis=1).min() > 0.7
+
+
+def test_smooth_noise_in_a_small_volume_is_not_counted():
+    scenario = Scenario(
+        n_subjects=16,
+        n_networks=6,
+        shape=(36, 24, 6),
+        smoothness=2.5,
+        noise_variance=16.0,
+        n_artefacts=4,
+        n_volumes=120,
+        texture_variance=0.1,
+        between_variance=(0.35,),
+    )
+    assert fit(SimulatedStudy(scenario)).n_components_ in (6, 7)
+
+
+@pytest.mark.parametrize(
+    ("matches", "count"),
+    [
+        ([0.96, 0.95, 0.93, 0.92, 0.6, 0.5, 0.3, 0.2], 5),
+        (np.linspace(0.92, 0.25, 20), None),
+        ([0.99, 0.99, 0.99, 0.9, 0.85, 0.8, 0.75], None),
+        ([0.95, 0.7, 0.65, 0.6, 0.55, 0.5], None),
+    ],
+)
+def test_only_a_gap_to_poor_matches_drops_networks(matches, count):
+    assert count_before_gap(np.array(matches)) == count
+
+
+def test_shared_networks_that_the_spectra_miss_are_counted():
+    rng = np.random.default_rng(0)
+    networks = 2.0 * (np.arange(1500) // 100 == np.arange(5)[:, None])
+    series = [
+        rng.standard_normal((60, 5)) @ networks + 1.2 * rng.standard_normal((60, 1500)) for _ in range(12)
+    ]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(choice, "typical_order", lambda _: 3)
+        assert HCICA(n_starts=1).fit(series).n_components_ == 5
+
+
+def test_too_few_networks_get_a_notice():
+    study = brain()
+    assert any("share 6 networks, more than the 4" in text for text in fit(study, 4).warnings_)
+    assert not any("share" in text for text in fit(study, 6).warnings_)
+
+
+def test_the_cap_is_announced(monkeypatch):
+    monkeypatch.setattr(choice, "typical_order", lambda _: MAX_AUTO)
+    monkeypatch.setattr(choice, "count_shared", lambda _: None)
+    study = SimulatedStudy(Scenario(n_subjects=5, n_volumes=80, shape=(20, 20, 2), effect_values=()))
+    assert any(f"reached its cap of {MAX_AUTO}" in text for text in fit(study).warnings_)
