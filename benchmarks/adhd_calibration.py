@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from harness import Prepared, match, p_values
+from fits import Prepared, match, p_values
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.stats.fdr import q_values

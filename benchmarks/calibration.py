@@ -1,113 +1,212 @@
-"""Error rates and power of the three models, in simulations and in real data. About 35 minutes on two cores.
+"""Error rates and power in brain-like studies whose settings are drawn at random. About 25 minutes on two cores.
 
-python benchmarks/calibration.py [--keep FILE.json]
+python benchmarks/calibration.py [--only random hard noise order] [--keep FOLDER]
 
-Prints the tables of docs/validation.md and draws its figure. The real data are adhd/ in the folder HCICA_DATA.
+Prints the first tables of docs/validation.md and draws its figure. All settings of the analysis are the defaults.
 """
 
-import argparse
-import json
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
-import adhd_calibration
 import numpy as np
+from brain_measures import Truth, chance_of_rate, measure_maps, rate
 from calibration_figure import draw
-from harness import DATA, DUAL_REGRESSIONS, ROOT, in_parallel, print_table
-from scenarios import FAILURES, NAMES, SIZES
-from simulated_calibration import one_study
+from fits import DUAL_REGRESSIONS, design_of, prepare_brain
+from harness import ROOT, in_parallel, options, print_table
 
-SEEDS = {10: 40, 20: 30, 40: 20, 80: 20}  # small studies are cheap
-WARNINGS = {
-    "few voxels": "independent voxels",
-    "wide effect": "over a quarter",
-    "strength": "overall strength",
-    "noise": "divided by",
+from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy, random_brain
+
+SMOOTHING = (0, 6)  # mm; studies take them in turn
+COARSE = 5.0  # mm: voxels of the smaller benchmarks
+RATES = ("background", "affected", "other", "fdr")
+GAINS = ("power", "fdr power", "recovered", "recovered, pooled")
+
+
+def _of_kind(kind: str, factor: float = 1.0) -> Callable[[BrainScenario], BrainScenario]:
+    def change(scenario: BrainScenario) -> BrainScenario:
+        effects = (replace(one, kind=kind, size=factor * abs(one.size)) for one in scenario.effects)
+        return replace(scenario, effects=tuple(effects))
+
+    return change
+
+
+_IN_THE_OVERLAP = (
+    BrainEffect(network=0, size=0.7),
+    BrainEffect(network=1, size=-0.7, lobe=1),
+    BrainEffect(network=1, size=0.7, covariate="score"),
+)
+HARD: dict[str, Callable[[BrainScenario], BrainScenario]] = {
+    "effects on two networks that overlap": lambda one: replace(
+        one, overlapping=True, effects=_IN_THE_OVERLAP
+    ),
+    "a lobe moves": _of_kind("shift"),
+    "a lobe widens": _of_kind("widen", 0.5),
+    "an effect in the background": _of_kind("background"),
+    "one subject five times as far out": lambda one: replace(one, outlier=5.0),
+    "three sites": lambda one: replace(one, sites=((1.0, 0.0), (1.5, 4.0), (0.7, 8.0))),
+    "weaker networks in patients": lambda one: replace(one, patient_amplitude=0.7),
+    "four networks too many": lambda one: one,
+    "two networks too few": lambda one: one,
 }
+_EXTRA_NETWORKS = {"four networks too many": 4, "two networks too few": -2}
 
 
-def measure(adhd: Path) -> dict[str, list[dict]]:
-    jobs = [(name, n, seed) for name in NAMES for n in SIZES for seed in range(SEEDS[n])]
-    jobs += [(name, 20, seed) for name in FAILURES for seed in range(SEEDS[20])]
-    results = {"simulated": in_parallel(one_study, jobs), "shuffled": [], "planted": []}
-    if adhd.is_dir():
-        shuffles = [(adhd, n, q, 0) for n in (24, 100) for q in (None, adhd_calibration.N_NETWORKS)]
-        results["shuffled"] = in_parallel(adhd_calibration.shuffled, shuffles)
-        plants = [(adhd, size, seed) for size in (0.4, 0.8) for seed in range(40)]
-        results["planted"] = in_parallel(adhd_calibration.planted, plants)
-    return results
+def _measure(
+    scenario: BrainScenario,
+    seed: int,
+    models: tuple[str, ...],
+    n_components: int | None = None,
+    **cleaning: str,
+) -> dict:
+    study = BrainStudy(scenario, seed)
+    fwhm = SMOOTHING[seed % 2]
+    with_peers = "dual-regression" in models
+    prepared = prepare_brain(study, n_components, all_dimensions=with_peers, fwhm=fwhm, **cleaning)
+    design = design_of(study)
+    truth = Truth.of(study, prepared)
+    maps = {}
+    warnings = list(prepared.sample.notices)
+    for model in models:
+        if model == "dual-regression":
+            maps |= {
+                name: measure_maps(*one, design, truth) for name, one in prepared.dual_regressions().items()
+            }
+            continue
+        fit = prepared.fit(design, model)
+        maps[model] = measure_maps(fit.unmixed * prepared.stack.voxel_scale, fit.weights, design, truth)
+        if model == "sparse":
+            warnings += fit.warnings
+    return {
+        "N": scenario.n_subjects,
+        "fwhm": fwhm,
+        "artefacts": scenario.n_artefacts,
+        "extra networks": len(prepared.start) - scenario.n_networks,
+        "maps": maps,
+        "warnings": warnings,
+    }
 
 
-def rates(studies: list[dict], name: str, n: int, method: str) -> np.ndarray:
-    """Null voxels in the background, the affected networks and the others; power; false discovery rate."""
-    counts = np.sum([s["counts"][method] for s in studies if (s["name"], s["N"]) == (name, n)], axis=0)
-    return counts[:, 0] / counts[:, 1]
+def random_study(seed: int) -> dict:
+    return _measure(random_brain(seed), seed, ("sparse", "published", "dual-regression"))
 
 
-def report_simulated(studies: list[dict]) -> None:
+def hard_study(name: str, seed: int) -> dict:
+    scenario = HARD[name](random_brain(seed, voxel_size=COARSE))
+    n_components = scenario.n_networks + _EXTRA_NETWORKS[name] if name in _EXTRA_NETWORKS else None
+    return _measure(scenario, seed, ("sparse",), n_components)
+
+
+def noisier_study(scaling: str, seed: int) -> dict:
+    scenario = random_brain(seed, voxel_size=COARSE, patient_noise=1.3, effects=())
+    return _measure(scenario, seed, ("sparse", "published", "dual-regression"), voxel_scaling=scaling)
+
+
+def order_study(band_pass: bool, seed: int) -> int:
+    study = BrainStudy(random_brain(seed, voxel_size=COARSE, n_networks=6, band_pass=band_pass), seed)
+    return len(prepare_brain(study, all_dimensions=False, fwhm=SMOOTHING[seed % 2]).start)
+
+
+def _pooled(studies: list[dict], method: str) -> list[dict]:
+    return [row for study in studies for row in study["maps"][method]]
+
+
+def _summary(studies: list[dict], method: str) -> list[float]:
+    """Each of RATES as a mean over studies, the worst study's rate in affected networks, and the GAINS."""
+    rates = np.array([[rate(study["maps"][method], name) for name in RATES] for study in studies])
+    worst = np.nanmax(rates[:, RATES.index("affected")])
+    return [*np.nanmean(rates, axis=0), worst, *(rate(_pooled(studies, method), name) for name in GAINS)]
+
+
+_HEADER = [
+    "Background",
+    "Affected",
+    "Other",
+    "FDR",
+    "Worst study",
+    "Power",
+    "Power at FDR",
+    "Recovered",
+    "Pooled",
+]
+
+
+def report_random(keep: Path | None) -> None:
+    studies = in_parallel(random_study, [(seed,) for seed in range(120)], keep)
     rows = []
-    for name, n in [*((name, n) for name in NAMES for n in SIZES), *((name, 20) for name in FAILURES)]:
-        ours, standard, published = (
-            rates(studies, name, n, m) for m in ("sparse", DUAL_REGRESSIONS[0], "published")
+    for method in studies[0]["maps"]:
+        for fwhm in SMOOTHING:
+            rows.append([method, fwhm, *_summary([one for one in studies if one["fwhm"] == fwhm], method)])
+    print_table(["Method", "mm", *_HEADER], rows)
+
+    with_artefacts = [one for one in studies if one["artefacts"]]
+    for gain in ("power", "fdr power"):
+        best = max(rate(_pooled(with_artefacts, method), gain) for method in DUAL_REGRESSIONS)
+        ours = rate(_pooled(with_artefacts, "sparse"), gain)
+        print(
+            f"With artefacts, {gain}: {ours:.3f}, which is {ours / best:.2f} times the best dual regression's"
         )
-        best = max(rates(studies, name, n, method)[3] for method in DUAL_REGRESSIONS)
-        rows.append(
-            [name, n, *ours[:3], ours[4], ours[3], standard[3], best, standard[1], published[1], published[3]]
-        )
-    header = ["Scenario", "N", "Background", "Affected", "Other", "FDR", "Power"]
-    print_table(
-        [*header, "DR power", "Best DR power", "DR affected", "Published affected", "Published power"], rows
+    print(
+        "Auto less the true number:",
+        np.unique([one["extra networks"] for one in studies], return_counts=True),
+    )
+    chances = np.array([chance_of_rate(one["maps"]["sparse"]) for one in studies])
+    print(
+        f"Studies beyond their 95th percentile of chance: {(chances[:, 1] < 0.05).sum()} of {len(studies)}\n"
     )
     rows = []
-    for name in (*NAMES, *FAILURES):
-        texts = [
-            " ".join(study["warnings"]) for study in studies if (study["name"], study["N"]) == (name, 20)
-        ]
+    for seed in np.argsort(chances[:, 1])[:5]:
+        study = studies[seed]
+        independent, chance = chances[seed]
+        warnings = "; ".join(text[:50] for text in study["warnings"])
         rows.append(
-            [name, *(f"{np.mean([words in text for text in texts]):.0%}" for words in WARNINGS.values())]
+            [
+                seed,
+                study["N"],
+                rate(study["maps"]["sparse"], "affected"),
+                round(independent),
+                f"{chance:.1g}",
+                warnings,
+            ]
         )
-    print_table(["Scenario", *WARNINGS], rows)
+    print_table(["Seed", "N", "Affected", "Independent voxels", "Chance", "Warnings"], rows)
+    draw(studies, ROOT / "docs/images/calibration.png")
 
 
-def report_real(shuffled: list[dict], planted: list[dict]) -> None:
-    rows = [
-        [
-            run["N"],
-            f"{run['q']}{' (auto)' * run['automatic']}",
-            model,
-            one[0],
-            f"{one[1]:.4f}",
-            f"{one[2]:.1%}",
-        ]
-        for run in shuffled
-        for model, one in run["rates"].items()
-    ]
-    print_table(["N", "q", "Model", "p < 0.05", "p < 0.001", "Maps with a discovery"], rows)
-    rows = [
-        [size, method, *np.mean([run["rates"][method] for run in planted if run["size"] == size], axis=0)]
-        for size in sorted({run["size"] for run in planted})
-        for method in planted[0]["rates"]
-    ]
-    print_table(["Effect", "Method", "Power", "Rest of the network", "Outside it", "Other networks"], rows)
+def report_hard(keep: Path | None) -> None:
+    rows = []
+    for number, name in enumerate(HARD):
+        seeds = range(1000 + 10 * number, 1010 + 10 * number)
+        studies = in_parallel(hard_study, [(name, seed) for seed in seeds], keep)
+        warned = sum(bool(one["warnings"]) for one in studies)
+        rows.append([name, *_summary(studies, "sparse")[:-1], f"{warned} of {len(studies)}"])
+    print_table(["Study", *_HEADER[:-1], "Warned"], rows)
+
+
+def report_noise(keep: Path | None) -> None:
+    methods = ("sparse", DUAL_REGRESSIONS[0], "published")
+    rows = []
+    for scaling in ("noise", "none", "zscore"):
+        studies = in_parallel(noisier_study, [(scaling, seed) for seed in range(2000, 2012)], keep)
+        of_group = [[row for row in _pooled(studies, method) if row["column"] == 0] for method in methods]
+        rows.append([scaling, *(rate(maps, "other") for maps in of_group)])
+    print_table(["--voxel-scaling", *methods], rows)
+
+
+def report_order(keep: Path | None) -> None:
+    for band_pass in (False, True):
+        found = in_parallel(order_study, [(band_pass, seed) for seed in range(3000, 3030)], keep)
+        counts = {count: found.count(count) for count in sorted(set(found))}
+        print(
+            f"Studies by the number that auto gives for 6 networks, {'' if band_pass else 'not '}filtered: {counts}"
+        )
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--keep", type=Path, help="read the raw results from this file, or else write them to it"
-    )
-    options = parser.parse_args()
-    if options.keep and options.keep.exists():
-        results = json.loads(options.keep.read_text())
-    else:
-        results = measure(DATA / "adhd")
-        if options.keep:
-            options.keep.write_text(json.dumps(results))
-    studies = results["simulated"]
-    report_simulated(studies)
-    report_real(results["shuffled"], results["planted"])
-    methods = ("sparse", DUAL_REGRESSIONS[0], "published")
-    table = {m: np.array([[rates(studies, name, n, m) for n in SIZES] for name in NAMES]) for m in methods}
-    draw(table, ROOT / "docs/images/calibration.png")
+    parts = {"random": report_random, "hard": report_hard, "noise": report_noise, "order": report_order}
+    chosen = options(__doc__, list(parts))
+    for name in chosen.only:
+        parts[name](chosen.keep)
 
 
 if __name__ == "__main__":

@@ -1,42 +1,37 @@
-"""The figure of the calibration studies."""
+"""The figure of the brain-like studies."""
 
 from pathlib import Path
 
 import numpy as np
+from brain_measures import rate
 from matplotlib.figure import Figure
-from scenarios import NAMES, SIZES
 
-PANELS = {
-    1: "Null voxels of affected networks at p < 0.05",
-    4: "False discovery rate at q < 0.05",
-    3: "Power",
-}
-COLOURS = ("#0072B2", "#E69F00", "#777777")
+COLOURS = {"sparse": "#0072B2", "dual regression": "#E69F00", "published": "#777777"}
 
 
-def draw(rates: dict[str, np.ndarray], path: Path) -> None:
-    """`rates` has, for each method, an array (scenarios, sizes, measures)."""
-    figure = Figure(figsize=(12, 6), layout="constrained")
-    for axes, (measure, title) in zip(figure.subplots(1, 3, sharey=True), PANELS.items(), strict=True):
-        for offset, colour, (method, values) in zip((-0.24, 0, 0.24), COLOURS, rates.items(), strict=True):
-            rows = np.repeat(np.arange(len(NAMES)) + offset, len(SIZES))
-            areas = np.tile(SIZES, len(NAMES)) * 0.8
-            axes.scatter(
-                values[..., measure].ravel(), rows, areas, colour, alpha=0.7, linewidths=0, label=method
-            )
-        if title != "Power":
-            axes.set_xscale("log")
-            axes.set_xticks([0.02, 0.05, 0.1, 0.2, 0.5, 1], ["0.02", "0.05", "0.1", "0.2", "0.5", "1"])
-            axes.axvline(0.05, color="#009E73", linewidth=1, zorder=0)
-            axes.set_xlim(0.01, 1.1)
-        axes.set_title(title, fontsize=11)
-        axes.set_yticks(range(len(NAMES)), NAMES)
-        axes.set_ylim(len(NAMES) - 0.5, -0.5)
-        axes.hlines(
-            np.arange(len(NAMES)) + 0.5, 0, 1, "#DDDDDD", linewidth=0.6, transform=axes.get_yaxis_transform()
-        )
-    note = f"Larger dots are larger studies (N = {', '.join(map(str, SIZES))}). The green line is 0.05."
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=3, title=note, frameon=False
+def draw(studies: list[dict], path: Path) -> None:
+    """A dot for each study."""
+
+    def values(method: str, measure: str) -> list[float]:
+        return [rate(study["maps"][method], measure) for study in studies]
+
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    errors, power = figure.subplots(1, 2, width_ratios=[3, 2])
+    sizes = np.array([study["N"] for study in studies])
+    for method, colour in reversed(COLOURS.items()):
+        errors.scatter(sizes, values(method, "affected"), 18, colour, alpha=0.75, linewidths=0, label=method)
+    errors.axhline(0.05, color="#009E73", linewidth=1, zorder=0)
+    errors.set(
+        title="Null voxels of affected networks at p < 0.05", xlabel="subjects", xscale="log", yscale="log"
     )
+    for axis, ticks in ((errors.xaxis, [12, 20, 40, 80]), (errors.yaxis, [0.01, 0.02, 0.05, 0.1, 0.2, 0.5])):
+        axis.set_ticks(ticks, map(str, ticks))
+        axis.set_ticks([], minor=True)
+    errors.legend(frameon=False, reverse=True)
+
+    gains = [values(method, "fdr power") for method in ("dual regression", "sparse")]
+    power.scatter(*gains, 18, COLOURS["sparse"], alpha=0.75, linewidths=0)
+    power.axline((0, 0), slope=1, color="#AAAAAA", linewidth=1, zorder=0)
+    power.set(title="Affected voxels found at q < 0.05", xlabel="dual regression", ylabel="sparse")
+    power.set(xlim=(-0.03, 1), ylim=(-0.03, 1))
     figure.savefig(path, dpi=100)

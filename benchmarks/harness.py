@@ -1,5 +1,7 @@
-"""What the benchmarks share: folders, threads, a parallel map, clocks, tables, and fits from one start."""
+"""What the benchmarks share: folders, threads, a parallel map, clocks and tables."""
 
+import argparse
+import json
 import os
 import re
 import sys
@@ -8,39 +10,20 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import chain
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numba
-import numpy as np
 import psutil
-from scipy.optimize import linear_sum_assignment
 from threadpoolctl import threadpool_limits
-
-from hcica_nipype.design.coding import build_design
-from hcica_nipype.design.design import Design
-from hcica_nipype.model.dual_regression import two_stages
-from hcica_nipype.model.fitting import fit_model
-from hcica_nipype.model.result import Fit
-from hcica_nipype.model.stack import Stacker
-from hcica_nipype.model.start import find_start
-from hcica_nipype.model.whitening import reduce_subject
-from hcica_nipype.preprocess.cleaning import clean_run
-from hcica_nipype.settings import FitSettings
-from hcica_nipype.simulate import SimulatedStudy
-from hcica_nipype.spaces.volumes.smoothing import neighbourhoods
-from hcica_nipype.stats.regression import Regression, precision_weights
-from hcica_nipype.stats.wald import t_test
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("HCICA_DATA") or ROOT.parent / "shared" / "data").resolve()
 """The public data."""
 HCICA_COMMAND = Path(sys.executable).with_name("hcica")
-
-DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR, not normalised, weighted")
 
 
 @contextmanager
@@ -60,16 +43,41 @@ def _on_one_thread(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
         return function(*job)
 
 
-def in_parallel(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """`function(*job)` for each job, in order, each on one thread.
-
-    As many run side by side as numba has threads: one a core, or NUMBA_NUM_THREADS.
-    """
+def _results(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
     workers = min(numba.get_num_threads(), len(jobs))
     if workers <= 1:
-        return [_on_one_thread(function, job) for job in jobs]
+        yield from (_on_one_thread(function, job) for job in jobs)
+        return
     with ProcessPoolExecutor(workers, mp_context=get_context("spawn")) as pool:
-        return list(pool.map(_on_one_thread, [function] * len(jobs), jobs))
+        yield from pool.map(_on_one_thread, [function] * len(jobs), jobs)
+
+
+def in_parallel(
+    function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], keep: Path | None = None
+) -> list[Any]:
+    """`function(*job)` for each job, in order, each on one thread.
+
+    As many run side by side as numba has threads: one a core, or NUMBA_NUM_THREADS. With a folder to `keep`
+    them in, the results are saved as JSON, and jobs that are there already do not run again.
+    """
+    if keep is None:
+        return list(_results(function, jobs))
+    keep.mkdir(parents=True, exist_ok=True)
+    files = {job: keep / (re.sub(r"\W+", "-", f"{function.__name__} {job}") + "result.json") for job in jobs}
+    missing = [job for job in jobs if not files[job].exists()]
+    for job, result in zip(missing, _results(function, missing), strict=True):
+        files[job].write_text(json.dumps(result))
+    return [json.loads(files[job].read_text()) for job in jobs]
+
+
+def options(description: str | None, parts: Sequence[str]) -> argparse.Namespace:
+    """The command line of a long benchmark: which of its `parts` to run, and where to keep their results."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="default: all")
+    parser.add_argument(
+        "--keep", type=Path, help="a folder for the raw results, so that a stopped run can go on"
+    )
+    return parser.parse_args()
 
 
 @dataclass
@@ -147,60 +155,3 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
         cells = [f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row]
         print(f"| {' | '.join(cells)} |", flush=True)
     print(flush=True)
-
-
-class Prepared:
-    """Subjects that are cleaned, stacked and started as `HCICA` does by default, to be fitted many times."""
-
-    def __init__(
-        self, series: Iterable[np.ndarray], n_components: int | None, shape: Sequence[int] = ()
-    ) -> None:
-        runs = map(clean_run, series)
-        subjects = [reduce_subject([run.series], run.usable, run.rank, None, run.log_scale) for run in runs]
-        names = [""] * len(subjects)
-        keep = subjects[0].usable
-        self.stack = Stacker(subjects.__getitem__, names, keep, n_components, all_dimensions=True).in_memory()
-        self.start = find_start(self.stack)
-        self.smoothers = neighbourhoods(np.argwhere(np.ones(shape))) if shape else []
-
-    def fit(self, design: Design, model: str, e_step: str = "exact") -> Fit:
-        stack = self.stack
-        if model != "dual-regression":
-            k = stack.n_dimensions
-            stack = replace(stack, data=np.ascontiguousarray(stack.data[:, :, :k]))
-        return fit_model(
-            stack, design, self.start, FitSettings(model=model, e_step=e_step), smoothers=self.smoothers
-        )
-
-    def dual_regressions(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """Maps and weights with each of the settings that might suit dual regression best."""
-        variants = []
-        for normalise in (True, False):
-            maps = two_stages(self.stack, self.start, np.empty, normalise=normalise)[1]
-            variants += [
-                (maps, np.ones(maps.shape[:2])),
-                (maps, np.array([precision_weights(one) for one in maps])),
-            ]
-        return dict(zip(DUAL_REGRESSIONS, variants, strict=True))
-
-
-def prepare(study: SimulatedStudy, *, automatic: bool = False) -> tuple[Prepared, Design]:
-    scenario = study.scenario
-    series = map(study.series, range(scenario.n_subjects))
-    prepared = Prepared(series, None if automatic else scenario.n_networks, scenario.shape)
-    return prepared, build_design(study.covariates, "group + score")
-
-
-def match(truth: np.ndarray, maps: np.ndarray) -> np.ndarray:
-    """For each true map, the index of its estimate."""
-    return linear_sum_assignment(-np.abs(np.corrcoef(truth, maps)[: len(truth), len(truth) :]))[1]
-
-
-def p_values(unmixed: np.ndarray, weights: np.ndarray, design: Design) -> np.ndarray:
-    """(columns, networks, voxels)"""
-    rows = []
-    for maps, own in zip(unmixed, weights, strict=True):
-        regression = Regression(design.centred, own)
-        estimates = regression.fit(maps)
-        rows.append([t_test(regression, estimates, column)["p"] for column in np.eye(len(design.columns))])
-    return np.swapaxes(rows, 0, 1)

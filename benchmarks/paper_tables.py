@@ -4,7 +4,8 @@ python benchmarks/paper_tables.py
 """
 
 import numpy as np
-from harness import in_parallel, match, p_values, prepare, print_table, timed
+from fits import match, p_values, prepare
+from harness import in_parallel, print_table, timed
 
 from hcica_nipype.model.result import Fit
 from hcica_nipype.simulate import SimulatedStudy, paper_study
@@ -74,7 +75,7 @@ def accuracy(fit: Fit, study: SimulatedStudy, centred: np.ndarray) -> list[float
 def first(variance: str, n_subjects: int, seed: int) -> list[list[float]]:
     study = SimulatedStudy(paper_study(1, n_subjects=n_subjects, variance=variance), seed)
     prepared, design = prepare(study)
-    return [accuracy(prepared.fit(design, model), study, design.centred) for model in MODELS]
+    return [accuracy(prepared.public_fit(design, model), study, design.centred) for model in MODELS]
 
 
 def second(n_networks: int, seed: int) -> list[list[float]]:
@@ -88,7 +89,7 @@ def second(n_networks: int, seed: int) -> list[list[float]]:
         (MODELS[2], "exact"),
     ):
         with timed() as timing:
-            fit = prepared.fit(design, model, e_step)
+            fit = prepared.public_fit(design, model, e_step)
         rows.append([*accuracy(fit, study, design.centred), timing.cpu_seconds, fit.converged])
     return rows
 
@@ -98,7 +99,7 @@ def third(n_subjects: int, seed: int) -> list[list[float]]:
     prepared, design = prepare(study)
     rows = []
     for model in MODELS:
-        fit = prepared.fit(design, model)
+        fit = prepared.public_fit(design, model)
         p = p_values(fit.unmixed, fit.weights, design)[:, match(study.population, fit.population)]
         errors = [np.mean(p[study.effects == 0] < level) for level in LEVELS]
         rows.append(errors + [np.mean(p[study.effects == value] < 0.05) for value in VALUES])

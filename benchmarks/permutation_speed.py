@@ -14,7 +14,7 @@ from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage
 
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
-from hcica_nipype.stats.permutations import FreedmanLane, corrected_p, draw_permutations
+from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
 
 N_SUBJECTS = 40
 
@@ -48,7 +48,7 @@ def main() -> None:
     def ours(count: int) -> np.ndarray:
         with threads(1):
             neighbours = neighbour_table(np.argwhere(inside))
-            test = FreedmanLane(maps, centred, np.ones(N_SUBJECTS), np.array([1.0, 0]), neighbours)
+            test = PermutationTest(maps, centred, np.ones(N_SUBJECTS), np.array([1.0, 0]), neighbours)
             maxima = test.maxima(draw_permutations(N_SUBJECTS, 0, range(count)), options.cores)
             observed = test.observed()
             for scores, null in zip(observed, maxima, strict=True):

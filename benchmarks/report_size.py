@@ -16,7 +16,7 @@ from harness import measure, print_table
 from made_up_results import made_up_results
 from scipy import ndimage
 
-from hcica_nipype.report.box import nilearn_file
+from hcica_nipype.files import nilearn_file
 from hcica_nipype.spaces.volumes.mask import Mask
 
 BUILD = """

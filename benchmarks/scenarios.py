@@ -1,4 +1,4 @@
-"""The calibration scenarios."""
+"""Studies of flat discs in a small volume, as in the paper."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from hcica_nipype.simulate import Scenario, paper_study
 
-SIZES = (10, 20, 40, 80)
+SIZES = (10, 40)
 
 _BASE = Scenario(
     n_networks=6,
@@ -39,7 +39,7 @@ CHANGES = {
     "unequal, unbalanced": _UNEQUAL | {"group_amplitude": 0.75},
     "artefacts": _SMOOTH | {"n_artefacts": 4},
     "artefacts, strong": _SMOOTH | _STRONG | {"n_artefacts": 4},
-    "artefacts, strong, auto q": _SMOOTH | _STRONG | {"n_artefacts": 4},
+    "noisier patients": _SMOOTH | {"group_noise_variance": 16.0, "effect_values": (4.0,)},
     "everything": _SMOOTH
     | _OVERLAP
     | _AMPLITUDES
@@ -51,7 +51,6 @@ NAMES = ("paper", *CHANGES)
 # Conditions under which the sparse model is expected to fail.
 FAILURES = {
     "effect over 70% of a network": _WIDE | {"effect_share": 0.7, "effect_values": (4.0,)},
-    "noisier patients": _SMOOTH | {"group_noise_variance": 16.0, "effect_values": (4.0,)},
     "few voxels": _SMOOTH | {"shape": (15, 10, 1)},
 }
 

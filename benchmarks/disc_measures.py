@@ -1,8 +1,8 @@
-"""Error rates and power of every model in one simulated study."""
+"""Error rates and power of every model in one study of discs."""
 
 import numpy as np
-from harness import match, p_values, prepare
-from scenarios import scenario
+from fits import match, p_values, prepare
+from scenarios import FAILURES, scenario
 
 from hcica_nipype.simulate import SimulatedStudy
 from hcica_nipype.stats.fdr import q_values
@@ -26,13 +26,13 @@ def _counts(p: np.ndarray, study: SimulatedStudy) -> list[list[float]]:
 
 def one_study(name: str, n_subjects: int, seed: int) -> dict:
     study = SimulatedStudy(scenario(name, n_subjects), seed)
-    prepared, design = prepare(study, automatic="auto q" in name)
+    prepared, design = prepare(study, automatic=name not in FAILURES)
     fits = {model: prepared.fit(design, model) for model in ("sparse", "published")}
     methods = {model: (fit.unmixed, fit.weights) for model, fit in fits.items()} | prepared.dual_regressions()
     counts = {}
     for method, (unmixed, weights) in methods.items():
-        order = match(study.population, unmixed.mean(axis=1))
-        counts[method] = _counts(p_values(unmixed[order], weights[order], design), study)
+        order = match(study.population, prepared.public(unmixed.mean(axis=1)))
+        counts[method] = _counts(prepared.public(p_values(unmixed[order], weights[order], design)), study)
     return {
         "name": name,
         "N": n_subjects,

@@ -1,0 +1,121 @@
+"""Prepare a study once, by the steps that the command takes, and fit it many times."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from hcica_nipype import analysis as steps
+from hcica_nipype.design.coding import build_design
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.dual_regression import two_stages
+from hcica_nipype.model.result import Fit
+from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
+from hcica_nipype.simulate import BrainStudy, SimulatedStudy
+from hcica_nipype.spaces.kinds import find_space
+from hcica_nipype.stats.regression import Regression, precision_weights
+from hcica_nipype.stats.wald import t_test
+from hcica_nipype.study.loading import LoadedRun
+from hcica_nipype.study.records import RunRecord
+
+DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR, not normalised, weighted")
+
+
+class Prepared:
+    """Subjects that are cleaned, stacked and started. Their `series` have the voxels of `mask` in nilearn's order.
+
+    A fit's maps are in the space's own order: `public` gives them in nilearn's.
+    """
+
+    def __init__(
+        self,
+        series: Iterable[np.ndarray],
+        n_components: int | None,
+        mask: Any = None,
+        *,
+        all_dimensions: bool = True,
+        **cleaning: Any,
+    ) -> None:
+        self.space = space = None if mask is None else find_space([], mask)[0]
+        settings = Cleaning(**({"denoise": "none", "fwhm": 0} | cleaning))
+        whitened = []
+        for number, one in enumerate(series):
+            run = LoadedRun(self.internal(one), RunRecord(len(one)))
+            label = f"{number:04}"
+            whitened.append(
+                steps.whiten(label, [run], space, settings, n_components, all_dimensions=all_dimensions)
+            )
+        stacker, self.sample = steps.join(
+            whitened.__getitem__, len(whitened), space, n_components, all_dimensions=all_dimensions
+        )
+        self.stack = stacker.in_memory()
+        self.start = steps.start(self.stack, StartSettings())
+
+    def internal(self, maps: np.ndarray) -> np.ndarray:
+        """A copy in the space's order."""
+        return maps.take(np.argsort(self.space.public_order), axis=-1) if self.space else maps.copy()
+
+    def public(self, maps: np.ndarray) -> np.ndarray:
+        return maps.take(self.space.public_order, axis=-1) if self.space else maps
+
+    def fit(self, design: Design, model: str, e_step: str = "exact") -> Fit:
+        stack = self.stack
+        if model != "dual-regression":
+            stack = replace(stack, data=np.ascontiguousarray(stack.data[:, :, : stack.n_dimensions]))
+        settings = FitSettings(model=model, e_step=e_step)
+        return steps.fit(stack, self.sample, design, self.start, settings, {}).fit
+
+    def public_fit(self, design: Design, model: str, e_step: str = "exact") -> Fit:
+        """As `fit`, with the maps in nilearn's order."""
+        fit = self.fit(design, model, e_step)
+        names = ("population", "activation", "effects", "unmixed")
+        return replace(fit, **{name: self.public(getattr(fit, name)) for name in names})
+
+    def dual_regressions(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Maps and weights with each of the settings that might suit dual regression best."""
+        variants = []
+        for normalise in (True, False):
+            maps = two_stages(self.stack, self.start, np.empty, normalise=normalise)[1]
+            variants += [
+                (maps, np.ones(maps.shape[:2])),
+                (maps, np.array([precision_weights(one) for one in maps])),
+            ]
+        return dict(zip(DUAL_REGRESSIONS, variants, strict=True))
+
+
+def design_of(study: SimulatedStudy | BrainStudy) -> Design:
+    """The first two columns are the group and the score."""
+    return build_design(study.covariates, "group + score" + " + site" * ("site" in study.covariates))
+
+
+def prepare_brain(study: BrainStudy, n_components: int | None = None, **settings: Any) -> Prepared:
+    return Prepared(
+        map(study.series, range(study.scenario.n_subjects)), n_components, study.mask_img, **settings
+    )
+
+
+def prepare(study: SimulatedStudy, *, automatic: bool = False) -> tuple[Prepared, Design]:
+    scenario = study.scenario
+    series = map(study.series, range(scenario.n_subjects))
+    return Prepared(series, None if automatic else scenario.n_networks, study.mask_img), design_of(study)
+
+
+def match(truth: np.ndarray, maps: np.ndarray) -> np.ndarray:
+    """For each true map, the index of its estimate. With too few estimates, some share one."""
+    correlations = np.abs(np.corrcoef(truth, maps)[: len(truth), len(truth) :])
+    order = correlations.argmax(axis=1)
+    paired, estimates = linear_sum_assignment(-correlations)
+    order[paired] = estimates
+    return order
+
+
+def p_values(unmixed: np.ndarray, weights: np.ndarray, design: Design) -> np.ndarray:
+    """(columns, networks, voxels)"""
+    rows = []
+    for maps, own in zip(unmixed, weights, strict=True):
+        regression = Regression(design.centred, own)
+        estimates = regression.fit(maps)
+        rows.append([t_test(regression, estimates, column)["p"] for column in np.eye(len(design.columns))])
+    return np.swapaxes(rows, 0, 1)
