@@ -5,8 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test clean
 
 demo: $(VENV)/.installed
-	$(BIN)/hcica-simulate demo/study
-	$(BIN)/hcica demo/study demo/results group --formula "group + score" --fwhm 0
+	$(BIN)/hcica-simulate demo/study --study brain
+	$(BIN)/hcica demo/study demo/results group --formula "group + score"
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
