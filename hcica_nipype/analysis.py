@@ -1,6 +1,6 @@
 """The steps of an analysis as plain functions, in their order. The estimator and the interfaces both call them.
 
-whiten (each subject) → join → start → fit → score_stability, and then any number of questions: test, permute.
+whiten (each subject) → join → start → fit → score_stability, and then any number of questions: test, findings, permute.
 """
 
 from collections import defaultdict
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
+from hcica_nipype.model.findings.family import Family, study_family
 from hcica_nipype.model.fitting import fit_model
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.order.choice import choose_order
@@ -23,10 +24,11 @@ from hcica_nipype.model.stability import other_starts, stability
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
+from hcica_nipype.outputs.naming import Network, describe_networks, tested_networks
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run
 from hcica_nipype.preprocess.scaling import RunScale, scaling_warnings, study_scale, weigh_runs
-from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
+from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.loading import LoadedRun, check_magnitudes
@@ -183,7 +185,7 @@ def fit(
     fitted = fit_model(
         stack, design, start, settings, smoothers=_pools(sample), allocate=allocate, checkpoint=checkpoint
     )
-    if design.terms:
+    if design.tested_terms:
         unsafe = scaling_warnings(
             sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
         )
@@ -209,6 +211,17 @@ def score_stability(
 def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:
     """The Wald test in every voxel: maps (networks, voxels) by name."""
     return questions.answer(analysis.fit, analysis.design, question, statistic)
+
+
+def findings(
+    analysis: Analysis, asked: Questions, space_name: str | None = None
+) -> tuple[Family, list[Network], list[int]]:
+    """The tests of the whole study, the networks' names and flags, and the indices of those that were tested."""
+    networks = describe_networks(analysis.fit.population, analysis.sample.space, space_name, asked.template)
+    tested = tested_networks(networks, asked.test_networks)
+    listed = questions.list_questions(analysis.design, asked.contrasts)
+    family = study_family(analysis.fit, analysis.design, listed, tested, asked.connectivity, asked.alpha)
+    return family, networks, tested
 
 
 def permute(

@@ -14,13 +14,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from sklearn.base import BaseEstimator
+from sklearn.utils import Bunch
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.questions import find_question, subgroup_maps
 from hcica_nipype.options import settings_from
+from hcica_nipype.outputs.derivatives import network_names, pair_names
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
+from hcica_nipype.report import statements
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.in_memory import by_subject, denoising_of, loaded_runs, space_of_runs
@@ -35,6 +38,8 @@ class HCICA(BaseEstimator):
         The number of networks.
     formula : str, optional
         Such as ``"group + age"``. By default, every column of the covariates but ``participant_id``.
+    adjust_for : str, optional
+        Terms that are fitted, but get no findings or warnings of their own.
     model : {"sparse", "published", "dual-regression"}
         Our sparse hc-ICA, the paper's, or the usual two stages.
     e_step : {"exact", "subspace"}
@@ -99,6 +104,7 @@ class HCICA(BaseEstimator):
         n_components: int | Literal["auto"] = Fitting.n_components,
         *,
         formula: str | None = None,
+        adjust_for: str | None = None,
         model: str = Fitting.model,
         e_step: str = Fitting.e_step,
         n_states: int = Fitting.n_states,
@@ -115,6 +121,7 @@ class HCICA(BaseEstimator):
     ) -> None:
         self.n_components = n_components
         self.formula = formula
+        self.adjust_for = adjust_for
         self.model = model
         self.e_step = e_step
         self.n_states = n_states
@@ -162,7 +169,7 @@ class HCICA(BaseEstimator):
         runs, table, pairing_notices = by_subject(subjects, covariates, confounds)
         cleaning = replace(cleaning, denoise=denoising_of(runs))
         formula = self.formula or " + ".join(f"`{name}`" for name in table if name != "participant_id") or "1"
-        design = build_design(table, formula, list(runs))
+        design = build_design(table, formula, list(runs), self.adjust_for)
         space, notices = space_of_runs(runs, self.mask)
         notices += pairing_notices
 
@@ -252,8 +259,8 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         contrast : str
-            A design column, an expression such as ``"patient - control"``, or a term. A term with several
-            columns gets an F test.
+            A design column, an expression such as ``"patient - control"`` or ``"age | group=patient"``, or a
+            term. A term with several columns gets an F test.
         fdr : {"bh", "by"}
             Benjamini-Hochberg or Benjamini-Yekutieli.
         within_active : float or bool, optional
@@ -285,6 +292,62 @@ class HCICA(BaseEstimator):
         tested = None if within_active is None else analysis.fit.activation > within_active
         maps["q"] = q_values(maps["p"], fdr, tested)
         return {name: self._public(values, fill=name[0] in "pq") for name, values in maps.items()}
+
+    def findings(
+        self,
+        contrasts: Mapping[str, str] | None = None,
+        *,
+        test_networks: Sequence[str | int] = (),
+        connectivity: str = Questions.connectivity,
+        alpha: float = Questions.alpha,
+        template: str | os.PathLike[str] | None = None,
+    ) -> Bunch:
+        """Test each network's shape and strength, and each pair's connectivity, at one error rate for the study.
+
+        Parameters
+        ----------
+        contrasts : dict of str, optional
+            Further contrasts by name, beside each column and term of the formula.
+        test_networks : sequence of int or str
+            By number, from 1, or by name; or ``["all"]``. By default those that do not look like artefacts.
+        connectivity : {"full", "partial"}
+            The correlation of the time courses.
+        alpha : float
+            The family-wise error.
+        template : path, optional
+            Maps or an atlas, with a table of their names beside it.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            ``summary``, a list of sentences; the DataFrames ``table``, ``networks``, ``strength`` and
+            ``connectivity``, which are the command's tables; and ``qstudy`` and ``finding``, dicts of (networks,
+            voxels) arrays by contrast.
+        """
+        analysis = self._fitted
+        design = analysis.design
+        asked = Questions(
+            contrasts=contrasts or {},
+            test_networks=(test_networks,) if isinstance(test_networks, str | int) else tuple(test_networks),
+            connectivity=connectivity,
+            alpha=alpha,
+            template=None if template is None else Path(template),
+        )
+        family, networks, tested = steps.findings(analysis, asked)
+        scores = analysis.stability["score"].tolist() if analysis.stability else None
+        rows = statements.finding_rows(family, design, networks, alpha)
+        subjects = list(design.subjects)
+        return Bunch(
+            summary=statements.summary(family, design, networks, alpha),
+            table=pd.DataFrame(rows, columns=list(statements.FINDING_COLUMNS)),
+            networks=pd.DataFrame(
+                statements.network_rows(networks, tested, scores), columns=list(statements.NETWORK_COLUMNS)
+            ),
+            strength=pd.DataFrame(family.strengths, subjects, network_names(len(networks))),
+            connectivity=pd.DataFrame(family.connectivity, subjects, pair_names(len(networks))),
+            qstudy={name: self._public(maps, fill=1) for name, maps in family.q.items()},
+            finding={name: self._public(maps) for name, maps in family.z.items()},
+        )
 
     def subgroup(self, spec: str) -> tuple[NDArray, NDArray]:
         """The model's maps for a subgroup.
@@ -352,6 +415,7 @@ class HCICA(BaseEstimator):
         loaded = cls(
             "auto" if sample.automatic_order else len(analysis.fit.population),
             formula=analysis.design.formula,
+            adjust_for=analysis.design.adjust_for,
             fwhm=sample.cleaning["fwhm"],
             voxel_scaling=sample.cleaning["voxel_scaling"],
             stability=analysis.stability is not None,

@@ -28,6 +28,8 @@ class Selection(Settings):
         The voxels to analyse. By default they follow from the runs' masks, or from the data.
     drop_missing : bool
         Leave out subjects who lack a covariate, instead of refusing them.
+    adjust_for : str, optional
+        Terms such as ``"site + age"`` that are fitted, but get no maps, findings or warnings of their own.
     """
 
     covariates: str | Path | None = option(
@@ -47,6 +49,9 @@ class Selection(Settings):
         None, "default: from the runs' masks, or from the data", kind=Path, metavar="FILE"
     )
     drop_missing: bool = option(False, "leave out subjects who lack a covariate")
+    adjust_for: str | None = option(
+        None, 'terms that are fitted but not tested, such as "site + age"', kind=str, metavar="TERMS"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +202,12 @@ class Questions(Settings):
     fwe_across_networks : bool
         Correct those over all networks at once.
     template : path, optional
-        Known maps or an atlas, to find each network's best match.
+        Known maps or an atlas, to find each network's best match. A table beside it names them.
+    test_networks : tuple of str or int
+        The networks in the findings' family, by number (from 1) or by name, or ``"all"``. By default those that
+        do not look like artefacts.
+    connectivity : {"full", "partial"}
+        The correlation of the time courses that is tested.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -218,3 +228,9 @@ class Questions(Settings):
     template: str | Path | None = option(
         None, "known maps, to find each network's best match", kind=Path, metavar="FILE"
     )
+    test_networks: tuple[str | int, ...] = option(
+        (),
+        "for the findings, by number or name, or all (default: all but likely artefacts)",
+        metavar="NETWORK",
+    )
+    connectivity: str = option("full", "correlation of the time courses", choices=("full", "partial"))

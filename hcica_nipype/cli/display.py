@@ -9,7 +9,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from hcica_nipype.engine.plan import Plan
+from hcica_nipype.outputs import derivatives
 
+_MOST_FINDINGS = 12
 _STAGES = {
     "group_mask": "Finding the mask",
     "whiten": "Cleaning and whitening",
@@ -18,6 +20,7 @@ _STAGES = {
     "fit": "Fitting the model",
     "stability": "Refitting from other starts",
     "wald": "Testing",
+    "findings": "Testing the whole study",
     "fdr": "Correcting for the false discovery rate",
     "threshold": "Thresholding",
     "population_maps": "Writing population maps",
@@ -54,8 +57,11 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
     _say(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
-    columns = [f"{name} ({text})" for name, text in zip(design.names, design.descriptions, strict=True)]
+    tested = [column for columns in design.tested_terms.values() for column in columns]
+    columns = [f"{design.names[column]} ({design.descriptions[column]})" for column in tested]
     _say(f"Effects:  {', '.join(columns) or 'none'}")
+    if design.adjusted:
+        _say(f"Adjusted: {', '.join(design.adjusted)}")
     for notice in study.notices:
         _say(f"Notice:   {notice}")
     if not detailed:
@@ -121,11 +127,19 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
             _say(f"Notice:   {notice}")
     for warning in record["warnings"]:
         _say(f"Warning:  {warning}")
+    if record["findings"]:
+        headline, *sentences = record["findings"]
+        _say(f"Findings: {headline}")
+        for sentence in sentences[:_MOST_FINDINGS]:
+            _say(f"  {sentence}")
+        if len(sentences) > _MOST_FINDINGS:
+            _say(f"  The other {len(sentences) - _MOST_FINDINGS:,} are in {derivatives.FINDINGS}.")
+        _say("Exploratory, within each map:")
     for name, counts in record["significant_voxels"].items():
         found = [
             f"network {index} ({_plural(count, 'voxel')})" for index, count in enumerate(counts, 1) if count
         ]
-        _say(f"{name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
+        _say(f"  {name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
     outcome = f"{'converged' if fit['converged'] else 'did not converge'} in {_plural(fit['iterations'], 'iteration')}"
     if not fit["iterations"]:
         outcome = "is direct, and needs no iterations to converge"

@@ -9,14 +9,23 @@ import numpy as np
 
 from hcica_nipype.design.design import Design, Part
 from hcica_nipype.design.estimability import check_freedom, check_rank, check_scale, design_notices
-from hcica_nipype.design.formula import Formula, Term, parse_formula, variable_label
+from hcica_nipype.design.formula import (
+    Formula,
+    Term,
+    adjusted_terms,
+    parse_formula,
+    variable_label,
+    whole_formula,
+)
 from hcica_nipype.design.products import column_values, part_label
 from hcica_nipype.design.values import category_order, ordered_levels, typed_values, usual_order
 from hcica_nipype.design.words import alphanumeric, capital
 from hcica_nipype.errors import InputError, Problems
 
 
-def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None) -> Design:
+def build_design(
+    table: Any, formula: str, subjects: Sequence[str] | None = None, adjust_for: str | None = None
+) -> Design:
     """Make the design of a formula.
 
     Parameters
@@ -29,6 +38,8 @@ def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None
     subjects
         Labels for the rows, in the rows' order. By default the DataFrame's index if that is text,
         else 1 to N.
+    adjust_for
+        Further terms, which are fitted but not tested.
 
     Raises
     ------
@@ -37,13 +48,15 @@ def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None
     """
     given = [(str(name).strip(), column) for name, column in table.items()]
     labels = _subject_labels(table, [column for _, column in given], subjects)
-    parsed = parse_formula(formula, [name for name, _ in given])
-    check_freedom(formula, len(labels), len(parsed.terms), {})
+    whole = whole_formula(formula, adjust_for)
+    parsed = parse_formula(whole, [name for name, _ in given])
+    adjusted = adjusted_terms(formula, adjust_for, [name for name, _ in given])
+    check_freedom(whole, len(labels), len(parsed.terms), {})
     notices: list[str] = []
     covariates, levels = _read_covariates(parsed, dict(given), labels, notices)
 
     choices = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
-    check_freedom(formula, len(labels), sum(math.prod(map(len, term)) for term in choices), levels)
+    check_freedom(whole, len(labels), sum(math.prod(map(len, term)) for term in choices), levels)
     parts: list[tuple[Part, ...]] = []
     indices: dict[Term, tuple[int, ...]] = {}
     for term, options in zip(parsed.terms, choices, strict=True):
@@ -75,6 +88,8 @@ def build_design(table: Any, formula: str, subjects: Sequence[str] | None = None
         covariates=covariates,
         levels=levels,
         notices=(*notices, *design_notices(matrix, labels, covariates, levels)),
+        adjust_for=adjust_for,
+        adjusted=tuple(_term_label(term) for term in indices if frozenset(term) in adjusted),
     )
 
 

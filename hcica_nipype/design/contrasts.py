@@ -12,7 +12,8 @@ import numpy as np
 
 from hcica_nipype.design.design import Design, Part
 from hcica_nipype.design.estimability import is_storable
-from hcica_nipype.design.products import part_label
+from hcica_nipype.design.products import centred_part, part_label
+from hcica_nipype.design.subgroups import subgroup_values
 from hcica_nipype.design.words import NUMBER, suggest
 from hcica_nipype.errors import InputError
 
@@ -27,7 +28,45 @@ _SYNTAX = "cannot read it. Join names and numbers with +, -, * and /, and close 
 
 
 def contrast_weights(design: Design, expr: str) -> np.ndarray:
-    """The (p,) weights of an expression such as ``patient - control`` or ``10 * age``."""
+    """The (p,) weights of an expression such as ``patient - control`` or ``10 * age``.
+
+    After a bar come values at which a simple effect is taken: ``age | group=patient``.
+    """
+    effect, bar, spec = expr.rpartition("|")
+    if not (bar and "=" in spec):
+        return _average_effect(design, expr)
+    weights = _average_effect(design, effect)
+    try:
+        return _simple_effect(design, weights, subgroup_values(design, spec))
+    except InputError as error:
+        raise InputError(f"Contrast {expr!r}: {error}") from None
+
+
+def _simple_effect(design: Design, weights: np.ndarray, at: dict[str, list]) -> np.ndarray:
+    """Add the interactions with the covariates `at` given values. Centring makes all others zero."""
+    simple = weights.copy()
+    used: set[str] = set()
+    for column in np.flatnonzero(weights):
+        own = set(design.parts[column])
+        if fixed := sorted(at.keys() & dict(own).keys()):
+            raise InputError(f"{fixed[0]} is on both sides of the bar. Fix only other covariates.")
+        for other, parts in enumerate(design.parts):
+            rest = [part for part in parts if part not in own]
+            if own < set(parts) and all(name in at for name, _ in rest):
+                factors = [centred_part(part, at, design.covariates)[0] for part in rest]
+                simple[other] += weights[column] * np.prod(factors)
+                used |= dict(rest).keys()
+    if unused := sorted(at.keys() - used):
+        raise InputError(
+            f"the formula has no interaction of this effect with {unused[0]}, so it is the same at every value. "
+            f"Add one with *, or leave {unused[0]} out."
+        )
+    if not is_storable(design.in_spans(simple)):
+        raise InputError("its values lie too far from the sample. Give them in the table's units.")
+    return simple
+
+
+def _average_effect(design: Design, expr: str) -> np.ndarray:
     found = []
     errors = []
     try:

@@ -37,6 +37,14 @@ class Design:
     levels: dict[str, list[str]]
     """Each factor's levels, the reference first."""
     notices: tuple[str, ...] = ()
+    adjust_for: str | None = None
+    """Further terms, as the user wrote them."""
+    adjusted: tuple[str, ...] = ()
+    """The terms that are fitted, but get no tests or warnings of their own."""
+
+    @property
+    def tested_terms(self) -> dict[str, tuple[int, ...]]:
+        return {label: columns for label, columns in self.terms.items() if label not in self.adjusted}
 
     @property
     def centred(self) -> np.ndarray:
@@ -69,6 +77,8 @@ class Design:
                 for label, indices in self.terms.items()
             ],
             "notices": list(self.notices),
+            "adjust_for": self.adjust_for,
+            "adjusted": list(self.adjusted),
         }
 
     @classmethod
@@ -90,4 +100,6 @@ class Design:
             covariates={name: list(values) for name, values in stored["covariates"].items()},
             levels={name: list(levels) for name, levels in stored["levels"].items()},
             notices=tuple(stored["notices"]),
+            adjust_for=stored.get("adjust_for"),
+            adjusted=tuple(stored.get("adjusted", ())),
         )

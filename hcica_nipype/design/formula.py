@@ -45,15 +45,29 @@ def variable_label(column: str, power: int) -> str:
     return column if power == 1 else f"I({column}**{power})"
 
 
-def parse_formula(formula: str, columns: Sequence[str]) -> Formula:
-    """Find the terms of `formula`, in the spelling of `columns`."""
+def whole_formula(formula: str, adjust_for: str | None) -> str:
+    return f"{formula} + {adjust_for}" if adjust_for and adjust_for.strip() else formula
+
+
+def adjusted_terms(formula: str, adjust_for: str | None, columns: Sequence[str]) -> set[frozenset[Variable]]:
+    """Those of `adjust_for`. One that `formula` has too stays tested if a product such as a * b only implies it."""
+    if whole_formula(formula, adjust_for) == formula:
+        return set()
+    asked, further = (parse_formula(str(text), columns, whole=False).terms for text in (formula, adjust_for))
+    implied = {frozenset(term) for term in asked if any(set(term) < set(other) for other in further)}
+    return set(map(frozenset, further)) - implied
+
+
+def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -> Formula:
+    """Find the terms of `formula`, in the spelling of `columns`. Only a `whole` one must have its lower terms."""
     reader = _Reader(columns)
     try:
         # Formulaic sees only placeholders and operators, so it has nothing to evaluate.
         algebra = _ATOM.sub(reader.placeholder, formula.strip().removeprefix("~"))
         reader.problems.raise_any()
         terms = _expand(algebra, reader.variables)
-        _check_terms(terms, reader)
+        if whole:
+            _check_terms(terms, reader)
     except InputError as error:
         spaced = [name for name in columns if quoted(name) != name and fold(name) in fold(formula)]
         bare = [name for name in spaced if name.strip() and f"`{fold(name)}`" not in fold(formula)]

@@ -19,8 +19,12 @@ def column_values(product: Sequence[Part], at: Mapping[str, list], sample: Mappi
         return _main_effect(product[0], at, sample)
     values = np.ones(1)
     for part in product:
-        values = values * (_main_effect(part, at, sample) - _main_effect(part, sample, sample).mean())
+        values = values * centred_part(part, at, sample)
     return values
+
+
+def centred_part(part: Part, at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:
+    return _main_effect(part, at, sample) - _main_effect(part, sample, sample).mean()
 
 
 def _main_effect(part: Part, at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:

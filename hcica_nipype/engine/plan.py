@@ -5,6 +5,7 @@ from pathlib import Path
 
 from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import Problems
+from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_test
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
@@ -67,6 +68,11 @@ def make_plan(
         )
         if len(study.subjects) < 2:
             problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
+    for word in map(str, questions.test_networks):
+        if word.isdecimal() and not 1 <= int(word) <= (fitting._order or MAX_AUTO):
+            problems.add(
+                f"--test-networks {word}: there is no such network. Count from 1 to {fitting._order or MAX_AUTO}."
+            )
     problems.raise_any()
     fwhm = DEFAULT_FWHM * (study.kind == "fmriprep") if cleaning.fwhm is None else cleaning.fwhm
     cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)

@@ -6,6 +6,7 @@ from hcica_nipype.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from hcica_nipype.interfaces.design import BuildDesign
+    from hcica_nipype.interfaces.findings import Findings
     from hcica_nipype.interfaces.fitting import EMFit, Stability, StartingValues
     from hcica_nipype.interfaces.maps import PopulationMaps, SubjectMaps
     from hcica_nipype.interfaces.tables import ClusterTables, TaskCorrelation, TemplateMatch
@@ -17,6 +18,7 @@ __all__ = [
     "BuildDesign",
     "ClusterTables",
     "EMFit",
+    "Findings",
     "PopulationMaps",
     "Stability",
     "StackSubjects",
@@ -33,6 +35,7 @@ __getattr__ = lazy_exports(
     {
         "BuildDesign": "design",
         "EMFit": "fitting",
+        "Findings": "findings",
         "Stability": "fitting",
         "StartingValues": "fitting",
         "PopulationMaps": "maps",

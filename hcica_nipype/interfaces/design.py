@@ -18,6 +18,7 @@ def _store(folder: Path, design: dict[str, Any]) -> dict[str, Any]:
 class _BuildInputs(StageInputSpec):
     covariates_file = fields.needed_file("a TSV, CSV or xlsx table with a participant_id column")
     formula = traits.Str(mandatory=True, desc='such as "group + age"')
+    adjust_for = traits.Str(desc="further terms, which are fitted but not tested")
     subjects = traits.List(traits.Str, mandatory=True, desc="labels of the subjects, as given to Whiten")
 
 
@@ -41,7 +42,14 @@ class BuildDesign(Stage):
         labels = [label.removeprefix("sub-") for label in self.inputs.subjects]
         subjects = [Subject(label, ()) for label in labels]
         records = participant_records(Path(self.inputs.covariates_file), subjects, labels, [])
-        design = study_design(self.inputs.formula, labels, [records], drop_missing=False, notices=[])
+        design = study_design(
+            self.inputs.formula,
+            labels,
+            [records],
+            drop_missing=False,
+            notices=[],
+            adjust_for=fields.given(self.inputs.adjust_for),
+        )
         return _store(folder, design.to_dict())
 
 

@@ -11,9 +11,12 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.provenance import dataset_description, provenance
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.report.cautions import ranked_warnings
 
 
 class _RecordInputs(StageInputSpec):
+    unhashed_code = ("cli",)
+
     fit_file = fields.needed_file("from EMFit")
     study = traits.Any(mandatory=True, desc="a dict of the study's source, kind, task and space")
     settings = traits.Any(mandatory=True, desc="a dict of all settings")
@@ -23,6 +26,8 @@ class _RecordInputs(StageInputSpec):
     task_notices = traits.List(traits.Str, desc="from TaskCorrelation")
     names = traits.List(traits.Str, desc="from WaldTest")
     counts = traits.List(traits.List(traits.Int), desc="from Threshold")
+    findings_file = fields.needed_file("from Findings")
+    networks_file = fields.needed_file("from Findings")
 
 
 class _RecordOutputs(TraitedSpec):
@@ -40,14 +45,22 @@ class Record(Stage):
         share = derivatives.Share(folder)
         share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
         share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
+        analysis = load_analysis(inputs.fit_file)
+        networks = derivatives.read_rows(inputs.networks_file)
         record = provenance(
-            load_analysis(inputs.fit_file),
+            analysis,
             study=inputs.study,
             settings=inputs.settings,
             files=inputs.input_files,
             notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
             significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
         )
+        record |= {
+            "findings": derivatives.read_sidecar(inputs.findings_file)["Summary"],
+            "tested_networks": [int(row["network"]) for row in networks if row["tested"] == "True"],
+            "anatomy_known": networks[0]["outside_grey_matter"] != "n/a",
+            "warnings": ranked_warnings(analysis, inputs.settings, networks),
+        }
         return {"provenance_file": share.json(derivatives.PROVENANCE, record)}
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.findings.outcomes import log_amplitudes
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.evidence import critical_f
@@ -60,7 +61,7 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
         regression = Regression(design.centred, weights)
         estimates = regression.fit(maps.take(active[spread(len(active), _SAMPLE)], axis=1))
         release(maps)
-        for label, columns in design.terms.items():
+        for label, columns in design.tested_terms.items():
             critical = special.fdtri(len(columns), regression.dof, 0.95)
             share = 1 - np.mean(f_statistic(regression, estimates, columns) < critical) / 0.95
             if share > _WIDE and fit.effects[columns[0], network].any():
@@ -74,7 +75,7 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
 
 
 def _same_place(fit: Fit, design: Design) -> Iterator[str]:
-    for label, columns in design.terms.items():
+    for label, columns in design.tested_terms.items():
         found = {}
         for network in np.flatnonzero(fit.effects[columns[0]].any(axis=1)).tolist():
             regression = Regression(design.centred, fit.weights[network])
@@ -97,21 +98,21 @@ def _same_place(fit: Fit, design: Design) -> Iterator[str]:
 
 def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     regression = Regression(design.centred)
-    estimates = regression.fit(np.log([course.std(axis=0) for course in fit.time_courses]))
-    level = 0.01 / (len(fit.population) * len(design.terms))  # one false alarm in a hundred analyses
-    for label, columns in design.terms.items():
-        p = f_test(regression, estimates, columns)["p"]
-        size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std(axis=0)
-        if networks := np.flatnonzero((p < level) & (size > _STRENGTH)).tolist():
+    estimates = regression.fit(np.median(log_amplitudes(fit), axis=1, keepdims=True))
+    level = 0.01 / len(design.tested_terms)  # one false alarm in a hundred analyses
+    for label, columns in design.tested_terms.items():
+        p = f_test(regression, estimates, columns)["p"][0]
+        size = (design.centred[:, columns] @ estimates.effects[list(columns)]).std()
+        if p < level and size > _STRENGTH:
             yield (
-                f"The overall strength of {_networks(networks)} differs with {label} (p = {p[networks].min():.1g}). "
-                "The maps show only differences in shape; an effect on all or most of a network counts as strength. "
-                "See the time courses, or --model dual-regression, whose maps hold both."
+                f"The overall strength of all networks together differs with {label} (p = {p:.1g}). A difference "
+                "in the files' scale would look the same, so this is no finding, and no map holds it."
             )
 
 
 def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
-    solver = np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0)) ** 2
+    tested = [column for columns in design.tested_terms.values() for column in columns]
+    solver = np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0))[tested] ** 2
     anticonservative = []
     for network, maps in enumerate(fit.unmixed):
         variances = 1 / precision_weights(maps)
@@ -134,7 +135,7 @@ def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
             else "Raise --max-iterations, or ask for fewer networks."
         )
         found.append(f"The fit did not converge in {len(fit.change)} iterations. {advice}")
-    if not design.terms:
+    if not design.tested_terms:
         return tuple(found)
     if fit.settings.model == "published":
         found.append(

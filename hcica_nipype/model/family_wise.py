@@ -42,11 +42,8 @@ def _permute_network(
     observed = test.observed()
     # The sparse model refits where it sees an effect, which enlarges a chance one too, and permutations do not
     # repeat that. So where chance may have caused the refit, no voxel may score above the best one before it.
-    tested = np.atleast_2d(hypothesis).any(axis=0)
-    for index in np.flatnonzero(fit.first_stage.networks == network):
-        if not fit.first_stage.doubtful[index, tested].any():
-            continue
-        before_refit = test.scores(_first_stage_heights(fit, int(index), design, question).astype(np.float32))
+    if (index := fit.first_stage.doubted(network, question.involved)) is not None:
+        before_refit = test.scores(_first_stage_heights(fit, index, design, question).astype(np.float32))
         observed = np.minimum(observed, np.max(before_refit, axis=1, keepdims=True))
     return observed, test.maxima(permutations, threads) if len(permutations) else observed[:, :0]
 

@@ -27,25 +27,36 @@ class Question:
     weights: NDArray | None = None
     columns: tuple[int, ...] = ()
 
+    @property
+    def involved(self) -> NDArray:
+        """The indices of the design's columns that it asks about."""
+        return np.array(self.columns) if self.weights is None else np.flatnonzero(self.weights)
+
+
+def _built_in(design: Design) -> list[Question]:
+    columns = map(Question, design.names, design.descriptions, np.eye(len(design.names)))
+    terms = design.term_names.items()
+    return [
+        *columns,
+        *(Question(name, f"any effect of {term}", columns=design.terms[term]) for term, name in terms),
+    ]
+
 
 def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Question]:
-    """Each design column, each term with several columns, and then the user's own `contrasts`."""
+    """Each design column, each term with several columns, unless only adjusted for; then the user's `contrasts`."""
     problems = Problems()
     check_questions(design, contrasts, {}, problems, [])
     problems.raise_any()
+    tested = {column for columns in design.tested_terms.values() for column in columns}
     return [
-        *map(Question, design.names, design.descriptions, np.eye(len(design.names))),
-        *(
-            Question(name, f"any effect of {term}", columns=design.terms[term])
-            for term, name in design.term_names.items()
-        ),
+        *(question for question in _built_in(design) if question.involved[0] in tested),
         *(Question(name, text, contrast_weights(design, text)) for name, text in contrasts.items()),
     ]
 
 
 def find_question(design: Design, text: str) -> Question:
     """By a name of the output files, by a term's label, or as an expression."""
-    questions = {question.name: question for question in list_questions(design, {})}
+    questions = {question.name: question for question in _built_in(design)}
     columns = design.terms.get(text, ())
     name = design.term_names.get(text) or (design.names[columns[0]] if columns else text)
     return questions.get(name) or Question(text, text, contrast_weights(design, text))

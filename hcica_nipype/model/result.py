@@ -30,6 +30,13 @@ class FirstStage:
     doubtful: NDArray = field(default_factory=lambda: np.empty(0, bool))
     """(networks, p) the columns of terms that took part in the refit on evidence that chance could have given."""
 
+    def doubted(self, network: int, columns: NDArray) -> int | None:
+        """The network's index here, if chance in one of the design's `columns` may have caused its refit."""
+        for index in np.flatnonzero(self.networks == network).tolist():
+            if self.doubtful[index, columns].any():
+                return index
+        return None
+
 
 @dataclass(frozen=True)
 class Fit:

@@ -32,6 +32,10 @@ STABILITY = "group/stability.tsv"
 TASK_CORRELATIONS = "group/task_correlations.tsv"
 RUN_CORRELATIONS = "group/task_correlations_by_run.tsv"
 TEMPLATE_MATCHES = "group/template_matches.tsv"
+FINDINGS = "group/findings.tsv"
+NETWORKS = "group/networks.tsv"
+STRENGTH = "group/strength.tsv"
+CONNECTIVITY = "group/connectivity.tsv"
 METHODS = "logs/methods.md"
 REPORT = "report.html"
 FIGURES = "figures"
@@ -56,6 +60,12 @@ STATISTICS = {
         "probability",
     ),
     "significant": ("z where q is below alpha, and 0 elsewhere.", "z"),
+    "qstudy": (
+        "A voxel's value for the whole study: the larger of its weighted FDR value and its network's adjusted p. "
+        "1 where untested.",
+        "probability",
+    ),
+    "finding": ("z, with a moderated variance, where qstudy is below alpha, and 0 elsewhere.", "z"),
     "pmax": ("Family-wise p-value, from permutations of the maximum statistic.", "probability"),
     "ptfce": ("Family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
 }
@@ -116,12 +126,28 @@ def network_names(count: int) -> list[str]:
     return [f"network_{index + 1:0{max(2, len(str(count)))}}" for index in range(count)]
 
 
+def pair_names(count: int) -> list[str]:
+    return [
+        f"{first}_{second.removeprefix('network_')}"
+        for first, second in itertools.combinations(network_names(count), 2)
+    ]
+
+
 def sidecar_of(path: str | Path) -> Path:
     return Path(re.sub(r"\.(nii\.gz|nii|tsv)$", "", str(path)) + ".json")
 
 
 def read_sidecar(path: str | Path) -> dict[str, Any]:
     return json.loads(sidecar_of(path).read_bytes()) if sidecar_of(path).is_file() else {}
+
+
+def read_rows(path: str | Path) -> list[dict[str, str]]:
+    with open(path, encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def stability_scores(path: str | Path) -> list[float]:
+    return [float(row["score"].replace("n/a", "0")) for row in read_rows(path)]
 
 
 def read_result(

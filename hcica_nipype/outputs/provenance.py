@@ -58,7 +58,6 @@ def provenance(
             "variance_explained": analysis.variance_explained.round(5).tolist(),
         },
         "significant_voxels": significant,
-        "warnings": list(fit.warnings),
         "notices": list(dict.fromkeys([*notices, *sample.notices])),
         "subjects": subjects,
         "inputs": [{"path": path, "sha256": digest} for path, digest in checksums.items()],

@@ -1,9 +1,7 @@
 """The box in which maps are shown, and what lies behind them."""
 
-import re
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -11,15 +9,12 @@ from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from hcica_nipype.files import nilearn_file
 from hcica_nipype.spaces.space import Space
-from hcica_nipype.spaces.volumes.mask import Mask
+from hcica_nipype.spaces.volumes.anatomy import sample, template_of
 from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 _CELLS = 110  # of the background along the box's longest side, unless it has more voxels than that
 _THINNEST = 12  # cells; a single slice is drawn this thick
-_INSIDE = 0.75  # share of the mask that is in the template's brain
-_COVERED = 0.3  # share of that brain that is in the mask
 _PLAIN = 222  # the grey of a mask without anatomy
 
 
@@ -44,31 +39,12 @@ class Box:
         return ",\N{NO-BREAK SPACE}".join(str(round(mm)) for mm in self.world(column)).replace("-", "−")
 
 
-def _sample(image: NDArray, affine: NDArray, points: NDArray) -> NDArray:
-    """Interpolate at `points` (..., 3), which `affine` takes to the image's indices."""
-    return ndimage.map_coordinates(
-        image, np.moveaxis(apply_affine(affine, points), -1, 0), np.float32, order=1
-    )
-
-
-def _template(mask: Mask, space: str | None) -> tuple[NDArray, NDArray] | None:
-    """The MNI152 brain and the affine from the mask's indices to its own, if the mask is of that brain."""
-    if space and not re.match("MNI(?!Infant|Pediatric)|ICBM", space, re.IGNORECASE):
-        return None
-    image: Any = nib.load(nilearn_file("mni_icbm152_t1_*.nii.gz"))
-    brain = np.asarray(image.dataobj.get_unscaled())
-    affine = np.linalg.solve(image.affine, mask.grid.canonical.affine)
-    inside = _sample(brain, affine, mask.coordinates) > 0
-    covered = inside.sum() * abs(np.linalg.det(affine)) / np.count_nonzero(brain)
-    return (brain, affine) if inside.mean() >= _INSIDE and covered >= _COVERED else None
-
-
 def find_box(space: Space, name: str | None) -> Box:
     """`name` is that of the study's standard space, if it has one."""
     assert isinstance(space, VolumeSpace), "only volumes are drawn in slices"
     mask = space.mask
     corners = mask.coordinates
-    template = _template(mask, name)
+    template = template_of(mask, name)
     if template:
         (bounds,) = ndimage.find_objects((template[0] > 0).view(np.uint8))
         brain = list(product(*[(side.start, side.stop) for side in bounds]))
@@ -85,7 +61,7 @@ def find_box(space: Space, name: str | None) -> Box:
     centres = [(np.arange(n_cells) + 0.5) * n / n_cells for n, n_cells in zip(shape, cells, strict=True)]
     if template:
         points = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1) + (first - 0.5)
-        level = _sample(*template, points) / template[0].max()
+        level = sample(*template, points) / template[0].max()
         grey = 255 - (255 - np.interp(level, [0.25, 1], [85, 245])) * np.clip(level / 0.25, 0, 1)
         grey = ndimage.gaussian_filter(grey, 0.5) + 0.5
     else:

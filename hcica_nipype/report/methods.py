@@ -5,7 +5,7 @@ from pathlib import PurePath
 from typing import Any
 
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
-from hcica_nipype.report.words import counted, listed, span
+from hcica_nipype.report.words import counted, listed, numbered_networks, span
 from hcica_nipype.settings import FitSettings
 
 Record = Mapping[str, Any]
@@ -17,9 +17,13 @@ REFERENCES = {
     "in multiple testing under dependency. Annals of Statistics 29:1165–1188.",
     "Esteban et al., 2019": "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust preprocessing "
     "pipeline for functional MRI. Nature Methods 16:111–116. doi:10.1038/s41592-018-0235-4",
+    "Genovese et al., 2006": "Genovese CR, Roeder K, Wasserman L (2006). False discovery control with p-value "
+    "weighting. Biometrika 93:509–524.",
     "Gorgolewski et al., 2011": "Gorgolewski K, Burns CD, Madison C, et al. (2011). Nipype: a flexible, "
     "lightweight and extensible neuroimaging data processing framework in Python. Frontiers in Neuroinformatics "
     "5:13. doi:10.3389/fninf.2011.00013",
+    "Holm, 1979": "Holm S (1979). A simple sequentially rejective multiple test procedure. Scandinavian Journal of "
+    "Statistics 6:65–70.",
     "Hyvärinen, 1999": "Hyvärinen A (1999). Fast and robust fixed-point algorithms for independent component "
     "analysis. IEEE Transactions on Neural Networks 10:626–634.",
     "Minka, 2000": "Minka TP (2000). Automatic choice of dimensionality for PCA. Advances in Neural Information "
@@ -27,12 +31,16 @@ REFERENCES = {
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual regression to "
     "investigate network shape and amplitude in functional connectivity analyses. Frontiers in Neuroscience "
     "11:115. doi:10.3389/fnins.2017.00115",
+    "Seitzman et al., 2020": "Seitzman BA, Gratton C, Marek S, et al. (2020). A set of functionally-defined brain "
+    "regions with improved representation of the subcortex and cerebellum. NeuroImage 206:116290.",
     "Shi and Guo, 2016": "Shi R, Guo Y (2016). Investigating differences in brain functional networks using "
     "hierarchical covariate-adjusted independent component analysis. Annals of Applied Statistics 10:1930–1957. "
     "doi:10.1214/16-AOAS946. Preprint, which the software follows: arXiv:1402.4239.",
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
     "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98. "
     "doi:10.1016/j.neuroimage.2008.03.061",
+    "Smyth, 2004": "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential expression "
+    "in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3:3.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation "
     "inference for the general linear model. NeuroImage 92:381–397. doi:10.1016/j.neuroimage.2014.01.060",
 }
@@ -181,7 +189,8 @@ def _tests(record: Record) -> Iterator[str]:
         else "ordinary least squares"
     )
     regression = f"the subjects' unmixed maps were regressed on an intercept and the design by {squares}"
-    yield f"The design was “{record['study']['formula']}”."
+    adjusted = f", adjusted for “{settings['adjust_for']}”" if settings["adjust_for"] else ""
+    yield f"The design was “{record['study']['formula']}”{adjusted}."
     if settings["test"] == "z":
         yield (
             "Contrasts were tested in each voxel of each network by the two-sided Wald z test of the published "
@@ -197,8 +206,9 @@ def _tests(record: Record) -> Iterator[str]:
         yield f"Besides each column of the design, we tested {_named(settings['contrasts'])}."
     source = "Benjamini and Hochberg, 1995" if settings["fdr"] == "bh" else "Benjamini and Yekutieli, 2001"
     yield (
-        f"The false discovery rate was controlled at {settings['alpha']:g} ({source}), separately for each test and "
-        f"network, over {'its active' if settings['fdr_within_active'] else 'all'} voxels."
+        f"In exploratory maps, the false discovery rate was controlled at {settings['alpha']:g} ({source}), "
+        "separately for each test and network, "
+        f"over {'its active' if settings['fdr_within_active'] else 'all'} voxels."
     )
     if settings["permutations"]:
         family = "across all networks" if settings["fwe_across_networks"] else "within each network"
@@ -212,9 +222,43 @@ def _tests(record: Record) -> Iterator[str]:
         yield f"The model's maps were computed for {_named(settings['subgroups'])}, at the average of all else."
 
 
+def _findings(record: Record) -> Iterator[str]:
+    settings = record["settings"]
+    tested = record["tested_networks"]
+    if record["anatomy_known"]:
+        yield (
+            "Without the covariates, networks were compared with labelled regions (Seitzman et al., 2020) to name "
+            "them, and flagged as artefacts if they lay mostly outside grey matter or at the brain's edge."
+        )
+    if not (record["significant_voxels"] and tested):
+        return
+    which = (
+        "all networks"
+        if len(tested) == record["fit"]["n_components"]
+        else numbered_networks([n - 1 for n in tested], 200)
+    )
+    yield (
+        f"Findings were controlled at a family-wise error of {settings['alpha']:g} over all contrasts and {which}, "
+        "by a procedure that is hcica-nipype's own combination of the following."
+    )
+    yield (
+        "A network's shape was tested with residual variances moderated towards a trend in the population map "
+        "(Smyth, 2004), and with p-values weighted by the probability of activation (Genovese et al., 2006); the "
+        "least of its Benjamini-Hochberg values was the network's p-value."
+    )
+    if record["fit"]["n_components"] > 1:
+        yield (
+            "Strength was the log amplitude of a network, less the subject's median over the networks whose strength "
+            f"did not plainly differ. Connectivity was Fisher's z of the {settings['connectivity']} correlation of two "
+            f"time courses{' (ridge 0.1)' * (settings['connectivity'] == 'partial')}. Both were tested by ordinary "
+            "least squares."
+        )
+    yield "Each measure had an equal share of the error rate, and was adjusted stepwise (Holm, 1979)."
+
+
 def methods_text(record: Record) -> str:
     """Markdown with no markup but headings and a list, so that it can be pasted anywhere."""
-    paragraphs = [_data(record), [*_start(record), *_model(record)], _tests(record)]
-    body = "\n\n".join(" ".join(" ".join(sentences).split()) for sentences in paragraphs)
+    paragraphs = [_data(record), [*_start(record), *_model(record)], _tests(record), _findings(record)]
+    body = "\n\n".join(filter(None, (" ".join(" ".join(sentences).split()) for sentences in paragraphs)))
     cited = "".join(f"- {reference}\n" for key, reference in REFERENCES.items() if key in body)
     return f"# Methods\n\n{body}\n\n## References\n\n{cited}"

@@ -12,7 +12,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
-from hcica_nipype.report import charts, findings, words
+from hcica_nipype.report import charts, outcome_charts, words
 from hcica_nipype.report.box import find_box
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
@@ -29,7 +29,7 @@ def _cell(text: str, column: str) -> str:
         number = float(text)
     except ValueError:
         return text
-    if text.isdigit() or column in ("level", "factor", "trial_type"):
+    if text.isdigit() or column in ("level", "factor", "trial_type", "name", "best_match", "contrast"):
         return text
     return words.number(number)
 
@@ -44,6 +44,7 @@ def _networks(
             "picture": save(networks_figure(slicer, [population], network, peak), name, share),
             "subgroups": subgroups
             and save(networks_figure(slicer, subgroups, network, peak), f"{name}_subgroups", share),
+            "row": results.network_rows[network],
             "position": slicer.box.position(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
@@ -52,7 +53,7 @@ def _networks(
 
 
 def _peaks(
-    results: Results, slicer: Slicer, population: Layer, effect: Effect, share: Share
+    results: Results, slicer: Slicer, population: Layer, effect: Effect, share: Share, kind: str = "contrast"
 ) -> Iterator[dict[str, Any]]:
     names = derivatives.network_names(len(effect.values))
     for network in effect.networks:
@@ -61,14 +62,34 @@ def _peaks(
         rule, kept = effect.shown(network)
         peak = effect.peak(network)
         yield {
+            "name": effect.name,
             "network": network + 1,
-            "picture": save(figure, f"contrast-{effect.name}_{names[network].replace('_', '-')}", share),
+            "picture": save(figure, f"{kind}-{effect.name}_{names[network].replace('_', '-')}", share),
             "rule": rule,
             "voxels": int(kept.sum()),
             "inside": int((kept & population.shown(network)[1]).sum()),
             "position": slicer.box.position(peak),
             "z": effect.values[network, peak],
         }
+
+
+def _outcomes(results: Results, effects: Sequence[Effect], share: Share) -> Iterator[tuple[Picture, str]]:
+    """The charts of strength and connectivity, each with its caption."""
+    if found := results.found("strength", "connectivity"):
+        figure = outcome_charts.subjects_chart(results, {effect.name: effect for effect in effects}, found)
+        yield save(figure, "findings", share), "The subjects' values, adjusted for the other covariates."
+    for effect in effects:
+        rows = [
+            row for row in results.tests if (row["contrast"], row["measure"]) == (effect.name, "strength")
+        ]
+        if rows and not effect.is_f:
+            picture = save(
+                outcome_charts.strength_chart(results, effect, rows), f"strength-{effect.name}", share
+            )
+            yield picture, "Effects on strength, with unadjusted 95% intervals. Findings are orange."
+    if len(results.network_names) > 1:
+        picture = save(outcome_charts.connectivity_chart(results), "connectivity", share)
+        yield picture, "Correlations of the time courses, averaged over subjects. Findings have a dot."
 
 
 def _charts(
@@ -126,14 +147,20 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
     with house_style():
         networks = list(_networks(results, slicer, population, subgroups, share))
         peaks = {effect.name: list(_peaks(results, slicer, population, effect, share)) for effect in effects}
+        shapes = [
+            peak
+            for effect in effects
+            for peak in _peaks(results, slicer, population, results.finding(effect), share, "finding")
+        ]
+        outcomes = list(_outcomes(results, effects, share))
         pictures = _charts(results, quality, graph, share)
     page = _template().render(
         results=results,
         record=results.record,
         names=derivatives,
         model=words.MODELS[results.fit.settings.model],
-        findings=[findings.finding(effect) for effect in effects],
-        warnings=list(findings.warnings(results, quality)),
+        shapes=shapes,
+        outcomes=outcomes,
         anatomical=box.anatomical,
         population=population,
         networks=networks,

@@ -1,4 +1,4 @@
-"""The subjects' values at the peak of an effect."""
+"""The subjects' values of one measure, such as a map at the peak of an effect."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,11 +20,11 @@ def _covariates(design: Design, weights: NDArray) -> list[str]:
     return list(dict.fromkeys(name for column in np.flatnonzero(weights) for name, _ in design.parts[column]))
 
 
-def adjusted_values(fit: Fit, design: Design, effect: Effect, network: int) -> tuple[NDArray, NDArray]:
-    """The subjects' values at the peak and their fitted values, both at the average of the other covariates."""
-    values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
-    release(fit.unmixed)
-    estimates = Regression(design.centred, fit.weights[network]).fit(values[:, None])
+def adjusted_values(
+    values: NDArray, weights: NDArray | None, design: Design, effect: Effect
+) -> tuple[NDArray, NDArray]:
+    """The subjects' values and their fitted values, both at the average of the other covariates."""
+    estimates = Regression(design.centred, weights).fit(values[:, None])
     involved = _covariates(design, effect.weights)
     own = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
     shares = design.centred * estimates.effects[:, 0]
@@ -32,8 +32,17 @@ def adjusted_values(fit: Fit, design: Design, effect: Effect, network: int) -> t
 
 
 def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int) -> None:
+    values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
+    release(fit.unmixed)
+    plot_subjects(axes, values, fit.weights[network], design, effect)
+    axes.set_ylabel("value at the peak")
+
+
+def plot_subjects(
+    axes: Axes, values: NDArray, weights: NDArray | None, design: Design, effect: Effect
+) -> None:
     """Against the effect's numeric covariate, with a line for each group; or, without one, group by group."""
-    values, fitted = adjusted_values(fit, design, effect, network)
+    values, fitted = adjusted_values(values, weights, design, effect)
     involved = _covariates(design, effect.weights)
     factors = [name for name in involved if name in design.levels]
     numbers = [name for name in involved if name not in design.levels]
@@ -77,4 +86,4 @@ def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int
             labels = [shortened(", ".join(name), 20) for name in names]
             axes.legend(points, labels, handletextpad=0, borderpad=0, labelspacing=0.2)
     axes.yaxis.set_major_locator(MaxNLocator(4))
-    axes.set(xlabel=shortened(label, 32), ylabel="value at the peak")
+    axes.set_xlabel(shortened(label, 32))

@@ -34,6 +34,7 @@ class Association:
     p: float
     is_motion: bool
     """Whether the term is a measure of motion, so that the tests already allow for it."""
+    is_tested: bool
 
 
 @dataclass(frozen=True)
@@ -55,15 +56,17 @@ class Quality:
     def remarks(self, subject: int) -> str:
         return ", ".join(reason for reason, flagged in self.flags.items() if flagged[subject])
 
-    def warnings(self) -> Iterator[str]:
+    def motion_warnings(self) -> Iterator[str]:
         if not any(each.is_motion for each in self.associations):
             for each in self.associations:
-                if each.p < 0.05:
+                if each.p < 0.05 and each.is_tested:
                     yield (
                         f"Head motion goes with {each.term} (r = {each.r:.2f}, p = {each.p:.2g}), so an effect of "
                         f"{each.term} may be one of motion. Add mean framewise displacement as a covariate, and see "
                         "whether the effect holds."
                     )
+
+    def subject_warnings(self) -> Iterator[str]:
         odd = [f"sub-{s.label} ({why})" for i, s in enumerate(self.subjects) if (why := self.remarks(i))]
         if odd:
             yield (
@@ -113,7 +116,7 @@ def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
             r = np.sqrt(explained) * (np.sign(slopes[0]) if len(columns) == 1 else 1)
             p = float(special.betainc(dof / 2, rank / 2, 1 - explained))
             numeric = all(name not in design.levels for name, _ in design.parts[columns[0]])
-            yield Association(term, float(r), p, numeric and abs(r) > _SAME)
+            yield Association(term, float(r), p, numeric and abs(r) > _SAME, term in design.tested_terms)
 
 
 def assess(analysis: Analysis) -> Quality:

@@ -1,9 +1,8 @@
 """Read back what the other stages wrote."""
 
-import csv
 import json
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.report.words import counted, numbered_networks, without_folders
 
 _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
@@ -63,6 +63,26 @@ class Effect(Layer):
         """Those with a significant voxel, by `rule`."""
         return np.flatnonzero(self.kept[self.rule].any(axis=1)).tolist()
 
+    def in_words(self) -> str:
+        """A sentence for each rule of significance."""
+        sentences = []
+        for rule, kept in self.kept.items():
+            if not kept.any():
+                sentences.append(f"No voxel is significant at {rule}.")
+                continue
+            total = int(kept.sum())
+            positive = int((self.values[kept] > 0).sum())
+            signs = {total: ", all positive", 0: ", all negative"}.get(
+                positive, f", {positive:,} positive and {total - positive:,} negative"
+            )
+            if total == 1:
+                signs = signs.replace("all ", "")
+            where = numbered_networks(np.flatnonzero(kept.any(axis=1)).tolist())
+            sentences.append(
+                f"Significant at {rule} in {where}: {counted(total, 'voxel')}{signs * (not self.is_f)}."
+            )
+        return " ".join(sentences)
+
     def peak(self, network: int) -> int:
         return int(np.argmax(np.abs(self.values[network]) * self.shown(network)[1]))
 
@@ -78,20 +98,23 @@ class Results:
         self.fit = self.analysis.fit
         self.design = self.analysis.design
         self.space = self.analysis.sample.known_space
-        self.stability = np.array(
-            [float(row["score"].replace("n/a", "0")) for row in self.table(derivatives.STABILITY)]
-        )
+        stability = self.files.get(derivatives.STABILITY)
+        self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
         """Each network's score; empty if it was not measured."""
+        self.network_rows = self.table(derivatives.NETWORKS)
+        self.network_names = ["" if row["name"] == "n/a" else row["name"] for row in self.network_rows]
+        self.tests = self.table(derivatives.FINDINGS)
+
+    def found(self, *measures: str) -> list[dict[str, str]]:
+        """The rows of findings.tsv that are significant."""
+        return [row for row in self.tests if row["measure"] in measures and row["statement"] != "n/a"]
 
     def maps(self, name: str) -> NDArray:
         return self.space.read_maps(self.files[name])
 
     def table(self, name: str) -> list[dict[str, str]]:
         """The rows of a table; none if it was not written."""
-        if name not in self.files:
-            return []
-        with self.files[name].open(encoding="utf-8", newline="") as file:
-            return list(csv.DictReader(file, delimiter="\t"))
+        return derivatives.read_rows(self.files[name]) if name in self.files else []
 
     def clusters(self, effect: Effect) -> list[dict[str, str]]:
         return sorted(self.table(effect.cluster_file(effect.rule)), key=lambda row: -int(row["voxels"]))
@@ -99,7 +122,9 @@ class Results:
     def notices(self) -> list[str]:
         task = self.files.get(derivatives.TASK_CORRELATIONS)
         about = derivatives.read_sidecar(task) if task else {}
-        return list(dict.fromkeys([*self.record["notices"], *about.get("Notices", [])]))
+        notices = dict.fromkeys([*self.record["notices"], *about.get("Notices", [])])
+        paths = [self.record["study"]["source"], *(one["path"] for one in self.record["inputs"])]
+        return [without_folders(notice, paths) for notice in notices]
 
     def networks(self, subgroup: str | None = None) -> Layer:
         """The population's maps, or a subgroup's."""
@@ -130,3 +155,8 @@ class Results:
         z = self.maps(derivatives.statmap(name, "z"))
         test = f"{about['Test']}({freedom})" if freedom else about["Test"]
         return Effect(name, about["Contrast"], "z", z, kept, weights, about["Test"] == "F", test, corrections)
+
+    def finding(self, effect: Effect) -> Effect:
+        """The same contrast, with the voxels of its findings."""
+        z = self.maps(derivatives.statmap(effect.name, "finding"))
+        return replace(effect, values=z, kept={"the study's error rate": z != 0})

@@ -37,9 +37,12 @@ SIGNED = LinearSegmentedColormap.from_list(
 """Blue below zero and orange above. On each side, lightness rises with size."""
 
 _SCREEN_DPI = 118
+_SVG_IMAGE_DPI = 200
 _SETTINGS = {
     "text.parse_math": False,  # users' words stay words
     "font.size": 7,
+    "svg.fonttype": "none",  # text stays editable
+    "svg.hashsalt": "hcica",  # the same figure gives the same bytes
     "axes.titlesize": 7.5,
     "axes.titleweight": "bold",
     "axes.titlelocation": "left",
@@ -74,11 +77,12 @@ class Picture:
 
 
 def save(figure: Figure, name: str, share: Share) -> Picture:
-    """Draw once, for a lossless file and for a lighter copy in the page."""
+    """Write a PNG and an SVG file, and make a lighter copy for the page."""
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
+    figure.savefig(share.path(f"{FIGURES}/{name}.svg"), dpi=_SVG_IMAGE_DPI, metadata={"Date": None})
     name = f"{FIGURES}/{name}.png"
     image.save(share.path(name), dpi=(DPI, DPI), compress_level=1)
     image.save(light := io.BytesIO(), "webp", quality=85, method=0)

@@ -1,6 +1,8 @@
 """Small pieces of English."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import PurePath
 
 MODELS = {
     "sparse": "sparse hc-ICA",
@@ -21,6 +23,10 @@ def listed(items: Iterable[object], most: int = 12) -> str:
     return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
 
 
+def numbered_networks(indices: Sequence[int], most: int = 12) -> str:
+    return f"network{'s' * (len(indices) > 1)} {listed((index + 1 for index in indices), most)}"
+
+
 def number(value: float) -> str:
     """Three digits, or all those before the point."""
     return "−" * int(value < 0) + format(abs(value), ".0f" if abs(value) >= 100 else ".3g")
@@ -34,3 +40,11 @@ def span(values: Iterable[float]) -> str:
 def shortened(text: str, width: int) -> str:
     """Without its middle: names that are alike tend to differ at one end."""
     return text if len(text) <= width else f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
+
+
+def without_folders(text: str, paths: Iterable[str]) -> str:
+    """For a page that is mailed: files keep their names, and lose their places. `paths` are some that may occur."""
+    folders = {str(folder) for path in paths for folder in PurePath(path).parents if folder.name}
+    for folder in sorted(folders, key=len, reverse=True):  # these may have spaces in their names
+        text = text.replace(f"{folder}/", "")
+    return re.sub(r"(?<![\w/])/(?:[^\s/]+/)+", "", text)

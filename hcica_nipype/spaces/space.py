@@ -22,6 +22,16 @@ class RunData:
     """Of the file as stored, if there is one."""
 
 
+@dataclass(frozen=True, eq=False)
+class Tissues:
+    """(columns,) what a template has at each column."""
+
+    grey: NDArray
+    """The probability of grey matter."""
+    depth: NDArray
+    """In mm below the brain's surface; 0 outside it."""
+
+
 class RunHeader(Protocol):
     """What a run's file says of itself."""
 
@@ -110,6 +120,10 @@ class Space(ABC):
     @abstractmethod
     def pools(self) -> list[Callable[[NDArray], NDArray]]:
         """Functions that sum maps (n, size) over neighbourhoods, from the narrowest to the widest."""
+
+    @abstractmethod
+    def tissues(self, name: str | None) -> Tissues | None:
+        """None unless these are the columns of an adult brain in MNI space. `name` is the study's for its space."""
 
     # Writing
 

@@ -1,4 +1,4 @@
-"""False discovery rates, within each network. SciPy's function would cost a second of imports in each run."""
+"""Adjust p-values for their number. SciPy's function for the false discovery rate would cost a second of imports."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,3 +21,11 @@ def q_values(p: NDArray, method: str = "bh", within: NDArray | None = None) -> N
         scale = len(voxels) * ((1 / ranks).sum() if method == "by" else 1)
         row[voxels] = np.minimum(np.minimum.accumulate((scale / ranks * values[voxels])[::-1])[::-1], 1)
     return q
+
+
+def holm(p: NDArray) -> NDArray:
+    """Adjust `p` (tests,) for the family-wise error, by Holm's method."""
+    order = np.argsort(p, kind="stable")
+    adjusted = np.empty(len(p))
+    adjusted[order] = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1)

@@ -15,12 +15,14 @@ def _z_from_tail(tail: NDArray) -> NDArray:
     return -special.ndtri(np.clip(tail, _SMALLEST_P, 1 - 1e-16))
 
 
-def t_test(regression: Regression, estimates: Estimates, contrast: NDArray) -> dict[str, NDArray]:
-    """Effect, variance, t, the z of equal tail, and two-sided p, with N - p - 1 degrees of freedom."""
+def t_test(
+    regression: Regression, estimates: Estimates, contrast: NDArray, dof: float | None = None
+) -> dict[str, NDArray]:
+    """Effect, variance, t, the z of equal tail, and two-sided p; by default with N - p - 1 degrees of freedom."""
     effect = contrast @ estimates.effects
     variance = contrast @ regression.covariance @ contrast * estimates.variance
     t = effect / np.sqrt(variance)
-    tail = np.maximum(special.stdtr(regression.dof, -np.abs(t)), _SMALLEST_P)
+    tail = np.maximum(special.stdtr(dof or regression.dof, -np.abs(t)), _SMALLEST_P)
     return {
         "effect": effect,
         "variance": variance,
@@ -34,10 +36,12 @@ def f_statistic(regression: Regression, estimates: Estimates, columns: Sequence[
     return (regression.standardised(estimates.effects, columns) ** 2).mean(axis=0) / estimates.variance
 
 
-def f_test(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> dict[str, NDArray]:
+def f_test(
+    regression: Regression, estimates: Estimates, columns: Sequence[int], dof: float | None = None
+) -> dict[str, NDArray]:
     """F for all of a term's `columns` being zero, the z of equal upper tail, and p."""
     f = f_statistic(regression, estimates, columns)
-    p = np.maximum(special.fdtrc(len(columns), regression.dof, f), _SMALLEST_P)
+    p = np.maximum(special.fdtrc(len(columns), dof or regression.dof, f), _SMALLEST_P)
     return {"F": f, "z": _z_from_tail(p), "p": p}
 
 

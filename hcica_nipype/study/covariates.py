@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
-from hcica_nipype.design.formula import Formula, parse_formula
+from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
 from hcica_nipype.design.words import fold, listing, matches
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import Subject
@@ -133,10 +133,16 @@ def formula_of(formula: str, sources: Sequence[Records]) -> Formula:
 
 
 def study_design(
-    formula: str, labels: Sequence[str], sources: Sequence[Records], *, drop_missing: bool, notices: list[str]
+    formula: str,
+    labels: Sequence[str],
+    sources: Sequence[Records],
+    *,
+    drop_missing: bool,
+    notices: list[str],
+    adjust_for: str | None = None,
 ) -> Design:
     """The design of the subjects in `labels`. A subject's value comes from the first source that has it."""
-    parsed = formula_of(formula, sources)
+    parsed = formula_of(whole_formula(formula, adjust_for), sources)
     problems = Problems()
     dropped = set()
     known: dict[str, dict[str, list[Cell]]] = {}
@@ -165,7 +171,7 @@ def study_design(
     problems.raise_any()
     try:
         return build_design(
-            {name: [own[label] for label in kept] for name, own in values.items()}, formula, kept
+            {name: [own[label] for label in kept] for name, own in values.items()}, formula, kept, adjust_for
         )
     except InputError as error:
         raise _in_table(error, sources) from None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Literal
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.formula import whole_formula
 from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
@@ -77,6 +78,7 @@ def load_study(
     denoise: str | None = None,
     n_components: int | None = None,
     drop_missing: bool = False,
+    adjust_for: str | None = None,
     contrasts: Mapping[str, str] | None = None,
     subgroups: Mapping[str, str] | None = None,
 ) -> Study:
@@ -99,6 +101,8 @@ def load_study(
         By default the default strategy for an fMRIPrep folder, and ``"none"`` for a table.
     drop_missing
         Leave out subjects without a row or without a value that the formula needs, rather than refuse them.
+    adjust_for
+        Further terms, which are fitted but not tested.
     contrasts, subgroups
         Names and texts of further questions, which are only checked.
 
@@ -125,7 +129,9 @@ def load_study(
     subjects = found.subjects
     sources = found.records
     with problems.collect():
-        if covariates is not None or (kind == "fmriprep" and not _networks_only(formula)):
+        if covariates is not None or (
+            kind == "fmriprep" and not _networks_only(whole_formula(formula, adjust_for))
+        ):
             main = Path(covariates).absolute() if covariates is not None else _participants_table(source)
             records = participant_records(main, subjects, found.labels, notices)
             subjects = _with_rows(subjects, records, drop_missing, problems, notices)
@@ -136,12 +142,14 @@ def load_study(
             sources = [*sources, records] if covariates is None else [records, *sources]
         if subjects:
             labels = [subject.label for subject in subjects]
-            design = study_design(formula, labels, sources, drop_missing=drop_missing, notices=notices)
+            design = study_design(
+                formula, labels, sources, drop_missing=drop_missing, notices=notices, adjust_for=adjust_for
+            )
             check_questions(design, contrasts or {}, subgroups or {}, problems, notices)
         elif found.subjects and drop_missing:
             problems.add(f"{sources[0].table.path}: no id matches a subject with images. Check the ids.")
         elif sources:
-            formula_of(formula, sources)
+            formula_of(whole_formula(formula, adjust_for), sources)
 
     if drop_missing:
         analysed = design.subjects if design else [subject.label for subject in subjects]

@@ -15,6 +15,7 @@ from hcica_nipype.interfaces import (
     FDR,
     ClusterTables,
     EMFit,
+    Findings,
     PopulationMaps,
     Stability,
     StackSubjects,
@@ -116,6 +117,8 @@ def init_hcica_wf(
         A table for each of ``names``, of the voxels that pass any correction.
     corrected_cluster_files
         For each of ``names`` in turn, a table for each correction that was run.
+    findings_file, networks_file, strength_file, connectivity_file, qstudy_files, finding_files
+        The tests of the whole study; see `Findings`.
     stability_file
         With ``fitting.stability``.
     pmax_files, ptfce_files
@@ -192,7 +195,24 @@ def init_hcica_wf(
     _join(workflow, wald, clusters, "names", "z_files", "p_files", "effect_files")
     _join(workflow, fdr, clusters, "q_files")
 
+    family = Findings(
+        contrasts=dict(questions.contrasts),
+        test_networks=list(questions.test_networks),
+        connectivity=questions.connectivity,
+        alpha=questions.alpha,
+    )
+    findings = stage_node(family, "findings", **needs.maps())
+    _join(workflow, fit, findings, "fit_file")
+
     same_names = {
+        findings: (
+            "findings_file",
+            "networks_file",
+            "strength_file",
+            "connectivity_file",
+            "qstudy_files",
+            "finding_files",
+        ),
         fit: ("fit_file", "converged", "warnings"),
         population: ("mask_file", "components_file", "probability_file"),
         subject_maps: ("mixing_files",),
@@ -211,6 +231,7 @@ def init_hcica_wf(
         for node, field in ((stack, "stack_file"), (start, "start_file"), (fit, "fit_file")):
             _join(workflow, node, stability, field)
         outputs["stability_file"] = stability, "stability_file"
+        _join(workflow, stability, findings, "stability_file")
     if questions.permutations:
         permutations = init_permutation_wf(questions=questions, random_seed=fitting.random_seed, needs=needs)
         workflow.connect(fit, "fit_file", permutations, "inputnode.fit_file")
@@ -220,6 +241,7 @@ def init_hcica_wf(
     if questions.template:
         template = stage_node(TemplateMatch(template_file=questions.template), "template", **needs.report())
         _join(workflow, fit, template, "fit_file")
+        findings.inputs.template_file = questions.template
         outputs["template_file"] = template, "table_file"
     outputnode = Node(IdentityInterface(list(outputs)), "outputnode")
     for field, source in outputs.items():

@@ -18,6 +18,7 @@ from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
+from hcica_nipype.outputs.templates import names_file
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.workflows.hcica import init_hcica_wf
 
@@ -98,6 +99,7 @@ def _record(plan: Plan) -> Record:
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
     sidecars = [path for run in runs for path in sidecars_beside(run.bold)]
     files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
+    files.append(plan.questions.template and names_file(plan.questions.template))
     groups = plan.selection, plan.cleaning, plan.fitting, plan.questions
     return Record(
         study={"source": str(study.source), "kind": study.kind, "task": study.task, "space": study.space},
@@ -138,6 +140,8 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         omp_nthreads=omp_nthreads,
     )
     analysis.get_node("stack").inputs.check_names = False  # the study says whose each run is
+    if study.space:
+        analysis.get_node("findings").inputs.space = study.space
     inputs = analysis.get_node("inputnode").inputs
     runs = [subject.runs for subject in study.subjects]
     inputs.bold_files = _plain([[run.bold for run in own] for own in runs])
@@ -160,7 +164,7 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     workflow.connect(mask, "mask_file", analysis, "inputnode.mask_file")
     workflow.connect(mask, "notices", record, "mask_notices")
     workflow.connect(design, "design_file", analysis, "inputnode.design_file")
-    for field in ("fit_file", "names", "counts"):
+    for field in ("fit_file", "names", "counts", "findings_file", "networks_file"):
         workflow.connect(analysis, f"outputnode.{field}", record, field)
 
     made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]

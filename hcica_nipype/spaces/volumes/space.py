@@ -9,8 +9,9 @@ import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.spaces.space import FilePath, RunData, Space
+from hcica_nipype.spaces.space import FilePath, RunData, Space, Tissues
 from hcica_nipype.spaces.volumes import images
+from hcica_nipype.spaces.volumes.anatomy import tissues_of
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
 from hcica_nipype.spaces.volumes.smoothing import GridSmoother, neighbour_table, neighbourhoods
@@ -77,6 +78,9 @@ class VolumeSpace(Space):
 
     def pools(self) -> list[Callable[[NDArray], NDArray]]:
         return [*neighbourhoods(self.mask.coordinates)]
+
+    def tissues(self, name: str | None) -> Tissues | None:
+        return tissues_of(self.mask, name)
 
     def save(self, path: FilePath) -> None:
         self.mask.save(path)

@@ -1,0 +1,1 @@
+"""One error rate for all that a study tests. Internal."""

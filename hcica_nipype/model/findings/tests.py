@@ -1,0 +1,59 @@
+"""Test any outcome against any contrast or term."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.findings.outcomes import Outcome
+from hcica_nipype.model.questions import Question
+from hcica_nipype.stats.moderation import moderate
+from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.wald import f_test, t_test
+
+_CONFIDENCE = 0.95
+_POWER = 0.8
+
+
+@dataclass(frozen=True)
+class Tested:
+    """Arrays (n,), for the values of one outcome. An F test has NaN for its effects and their errors."""
+
+    effect: NDArray
+    error: NDArray
+    z: NDArray
+    p: NDArray
+    dof: float
+
+    def margin(self) -> NDArray:
+        """Half of the 95% confidence interval."""
+        return special.stdtrit(self.dof, (1 + _CONFIDENCE) / 2) * self.error
+
+    def detectable(self, level: NDArray | float) -> NDArray:
+        """The effect that a two-sided test at this `level` finds four times in five."""
+        return (special.stdtrit(self.dof, _POWER) - special.stdtrit(self.dof, level / 2)) * self.error
+
+
+class OutcomeModel:
+    """The regression of one outcome on the design."""
+
+    def __init__(self, outcome: Outcome, design: Design) -> None:
+        self._regression = Regression(design.centred, outcome.weights)
+        self._estimates = self._regression.fit(outcome.values)
+        self.plain_deviation = np.sqrt(self._estimates.variance)
+        self._dof: float = self._regression.dof
+        if outcome.trend is not None:
+            variance, self._dof = moderate(self._estimates.variance, self._regression.dof, outcome.trend)
+            self._estimates = replace(self._estimates, variance=variance)
+
+    def test(self, question: Question, effects: NDArray | None = None) -> Tested:
+        """Of the fitted effects, or of other `effects` (p, n) against the same variance."""
+        estimates = self._estimates if effects is None else replace(self._estimates, effects=effects)
+        if question.weights is None:
+            f = f_test(self._regression, estimates, question.columns, self._dof)
+            unknown = np.full(len(f["p"]), np.nan)
+            return Tested(unknown, unknown, f["z"], f["p"], self._dof)
+        t = t_test(self._regression, estimates, question.weights, self._dof)
+        return Tested(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], self._dof)
