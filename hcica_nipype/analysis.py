@@ -15,13 +15,16 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.findings.family import Family, study_family
+from hcica_nipype.model.findings.outcomes import log_amplitudes, strengths
 from hcica_nipype.model.fitting import fit_model
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.order.choice import choose_order
+from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Checkpoint, Fit
+from hcica_nipype.model.sparse.new_subjects import unmix_subject
 from hcica_nipype.model.stability import other_starts, stability
-from hcica_nipype.model.stack import Stack, Stacker
+from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
 from hcica_nipype.outputs.naming import Network, describe_networks, tested_networks
@@ -111,6 +114,7 @@ def join(
     n_components: int | None,
     *,
     all_dimensions: bool,
+    given_networks: bool = False,
     notices: Sequence[str] = (),
 ) -> tuple[Stacker, Sample]:
     """Find the voxels that all subjects can use and the number of networks, and prepare to stack the subjects."""
@@ -147,8 +151,16 @@ def join(
     def reduced(index: int) -> Reduced:
         return load(index).reduced
 
-    order = choose_order(reduced, labels, keep, n_components, rescaling)
-    stacker = Stacker(reduced, labels, keep, order.n_components, rescaling, all_dimensions=all_dimensions)
+    order = choose_order(reduced, labels, keep, None if given_networks else n_components, rescaling)
+    stacker = Stacker(
+        reduced,
+        labels,
+        keep,
+        n_components or order.n_components,
+        rescaling,
+        all_dimensions=all_dimensions,
+        room=order.n_components,
+    )
     sample = Sample(
         subjects=tuple(records),
         space=space and space.subset(keep),
@@ -156,7 +168,7 @@ def join(
         cleaning=load(0).cleaning | {"run_scaling": run_scaling, "standardised": standardised},
         evidence=_padded(evidences),
         automatic_order=n_components is None,
-        notices=(*notices, *found, *order.notices),
+        notices=(*notices, *found, *(() if given_networks else order.notices)),
     )
     return stacker, sample
 
@@ -178,19 +190,35 @@ def fit(
     settings: FitSettings,
     start_settings: dict[str, int],
     *,
+    given_names: list[str] | None = None,
     allocate: Allocate = np.empty,
     checkpoint: Checkpoint | None = None,
 ) -> Analysis:
-    """Fit the model from the `start` maps. `start_settings` are only recorded."""
+    """Fit the model from the `start` maps. With `given_names` they are the user's networks."""
     fitted = fit_model(
-        stack, design, start, settings, smoothers=_pools(sample), allocate=allocate, checkpoint=checkpoint
+        stack,
+        design,
+        start,
+        settings,
+        smoothers=_pools(sample),
+        given=given_names is not None,
+        allocate=allocate,
+        checkpoint=checkpoint,
     )
     if design.tested_terms:
         unsafe = scaling_warnings(
             sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
         )
         fitted = replace(fitted, warnings=(*fitted.warnings, *unsafe))
-    return Analysis(fitted, design, sample, variance_explained(stack, start), start_settings)
+    return Analysis(
+        fitted,
+        design,
+        sample,
+        variance_explained(stack, start),
+        start_settings,
+        given_names=given_names,
+        voxel_scale=stack.voxel_scale,
+    )
 
 
 def score_stability(
@@ -208,6 +236,33 @@ def score_stability(
     return stability(analysis.fit, analysis.design.centred, starts, refit)
 
 
+def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray, NDArray]:
+    """A new subject's maps (networks, voxels), time courses (volumes, networks) and strengths (networks,)."""
+    fit = analysis.fit
+    q = len(fit.population)
+    sample = analysis.sample
+    cleaning = Cleaning(fwhm=sample.cleaning["fwhm"], voxel_scaling=sample.cleaning["voxel_scaling"])
+    subject = whiten(label, runs, sample.space, cleaning, None, all_dimensions=True).reduced
+    if not subject.usable.all():
+        raise InputError(
+            f"sub-{label} has no signal in {(~subject.usable).sum():,} of the fit's voxels. Fit again with a mask "
+            "that leaves them out."
+        )
+    if fit.settings.model == "dual-regression":  # its maps are in the data's own units
+        log_scale = np.zeros_like(subject.log_scale)
+    else:
+        log_scale = subject.log_scale if analysis.voxel_scale is None else np.log(analysis.voxel_scale)
+    rescaling = Rescaling(log_scale, [np.ones(len(subject.basis))])
+    room = (
+        q if analysis.given_names is None else typical_order([row[~np.isnan(row)] for row in sample.evidence])
+    )
+    stack = Stacker(lambda _: subject, [f"sub-{label}"], subject.usable, q, rescaling, room=room).in_memory()
+    maps, courses = unmix_subject(stack, fit.population)
+    amplitudes = np.log(courses.std(axis=0))
+    reference = strengths(log_amplitudes(fit), analysis.design)[1]
+    return maps, courses, amplitudes - np.median(amplitudes[reference])
+
+
 def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:
     """The Wald test in every voxel: maps (networks, voxels) by name."""
     return questions.answer(analysis.fit, analysis.design, question, statistic)
@@ -217,7 +272,9 @@ def findings(
     analysis: Analysis, asked: Questions, space_name: str | None = None
 ) -> tuple[Family, list[Network], list[int]]:
     """The tests of the whole study, the networks' names and flags, and the indices of those that were tested."""
-    networks = describe_networks(analysis.fit.population, analysis.sample.space, space_name, asked.template)
+    networks = describe_networks(
+        analysis.fit.population, analysis.sample.space, space_name, asked.template, analysis.given_names
+    )
     tested = tested_networks(networks, asked.test_networks)
     listed = questions.list_questions(analysis.design, asked.contrasts)
     family = study_family(analysis.fit, analysis.design, listed, tested, asked.connectivity, asked.alpha)

@@ -20,13 +20,16 @@ from hcica_nipype import analysis as steps
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.questions import find_question, subgroup_maps
+from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.derivatives import network_names, pair_names
+from hcica_nipype.outputs.given_networks import read_networks, with_given_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.in_memory import by_subject, denoising_of, loaded_runs, space_of_runs
+from hcica_nipype.study.loading import LoadedRun
 
 
 class HCICA(BaseEstimator):
@@ -63,6 +66,8 @@ class HCICA(BaseEstimator):
         The relative change in an iteration at which the fit stops.
     stability : bool
         Also refit from four other starts, for `stability_`.
+    networks : path, optional
+        Networks to test in place of those of a group ICA: 4D maps, one map, an atlas of labels, or a stored fit.
     dtype : {"float32", "float64"}
         Of the data. Sums are in float64 either way.
     random_state : int
@@ -116,6 +121,7 @@ class HCICA(BaseEstimator):
         max_iterations: int = Fitting.max_iterations,
         tolerance: float = Fitting.tolerance,
         stability: bool = Fitting.stability,
+        networks: str | os.PathLike[str] | None = None,
         dtype: str = "float32",
         random_state: int = Fitting.random_seed,
     ) -> None:
@@ -133,6 +139,7 @@ class HCICA(BaseEstimator):
         self.max_iterations = max_iterations
         self.tolerance = tolerance
         self.stability = stability
+        self.networks = networks
         self.dtype = dtype
         self.random_state = random_state
 
@@ -164,6 +171,7 @@ class HCICA(BaseEstimator):
         """
         cleaning = Cleaning(denoise="none", fwhm=self.fwhm, voxel_scaling=self.voxel_scaling)
         fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=self.random_state), Fitting)
+        fitting = with_given_networks(fitting)
         if self.dtype not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
         runs, table, pairing_notices = by_subject(subjects, covariates, confounds)
@@ -175,19 +183,33 @@ class HCICA(BaseEstimator):
 
         order = fitting._order
         all_dimensions = fitting._all_dimensions
+        is_given = bool(fitting.networks)
         whitened = [
-            steps.whiten(label, own, space, cleaning, order, all_dimensions=all_dimensions)
+            steps.whiten(
+                label, own, space, cleaning, order_to_whiten(order, is_given), all_dimensions=all_dimensions
+            )
             for label, own in loaded_runs(runs, space, np.dtype(self.dtype))
         ]
         stacker, sample = steps.join(
-            whitened.__getitem__, len(whitened), space, order, all_dimensions=all_dimensions, notices=notices
+            whitened.__getitem__,
+            len(whitened),
+            space,
+            order,
+            all_dimensions=all_dimensions,
+            given_networks=is_given,
+            notices=notices,
         )
         stack = stacker.in_memory()
         whitened.clear()
-        start_settings = settings_from(fitting, StartSettings)
-        start = steps.start(stack, start_settings)
         fit_settings = settings_from(fitting, FitSettings)
-        analysis = steps.fit(stack, sample, design, start, fit_settings, asdict(start_settings))
+        if fitting.networks:
+            start, names = read_networks(fitting.networks, sample)
+            start = start.astype(self.dtype)
+            analysis = steps.fit(stack, sample, design, start, fit_settings, {}, given_names=names)
+        else:
+            start_settings = settings_from(fitting, StartSettings)
+            start = steps.start(stack, start_settings)
+            analysis = steps.fit(stack, sample, design, start, fit_settings, asdict(start_settings))
         if fitting.stability:
             analysis = replace(analysis, stability=steps.score_stability(stack, analysis, start))
         return self._adopt(analysis)
@@ -243,6 +265,52 @@ class HCICA(BaseEstimator):
             On the scale of `components_`.
         """
         return self._public(self._fitted.fit.subject_maps(subject, self._fitted.design.centred[subject]))
+
+    def transform(
+        self,
+        subjects: Sequence[Any] | Mapping[str, Any],
+        *,
+        confounds: Sequence[Any] | Mapping[str, Any] | None = None,
+    ) -> Bunch:
+        """Unmix new subjects against the fit's networks, each by itself. The fit does not change.
+
+        Whatever the model, this is the sparse model's first stage, which sets a subject's scale from the whole
+        network. To test covariates in a new sample, fit it with this fit as its `networks`.
+
+        Parameters
+        ----------
+        subjects : list or dict
+            As in `fit`. Arrays have the voxels of `components_`.
+        confounds : list or dict, optional
+            As in `fit`.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            ``maps`` (subjects, networks, voxels), on the scale of `components_`; ``time_courses``, a list of
+            (volumes, networks) arrays; and ``strength`` (subjects, networks), as in `findings`.
+        """
+        analysis = self._fitted
+        space = analysis.sample.space
+        kept = analysis.sample.kept_columns
+        names = subjects.keys() if isinstance(subjects, Mapping) else range(1, len(subjects) + 1)
+        runs, *_ = by_subject(subjects, pd.DataFrame(index=list(names)), confounds)
+        if space is None and any(run.is_image for own in runs.values() for run in own):
+            raise InputError("This fit is of arrays without a mask. Give arrays with the same columns.")
+        results = []
+        for label, own in loaded_runs(runs, space, analysis.fit.population.dtype):
+            if space is None:
+                if own[0].series.shape[1] != len(kept):
+                    raise InputError(
+                        f"sub-{label} has {own[0].series.shape[1]} voxels. Give the fit's {len(kept)}."
+                    )
+                own = [LoadedRun(run.series[:, kept], run.record, run.regressors) for run in own]
+            results.append(steps.transform(analysis, label, own))
+        return Bunch(
+            maps=self._public(np.array([maps for maps, _, _ in results])),
+            time_courses=[courses for _, courses, _ in results],
+            strength=np.array([strength for _, _, strength in results]),
+        )
 
     def test(
         self,

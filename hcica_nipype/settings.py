@@ -160,12 +160,18 @@ class Fitting(StartSettings, FitSettings):
         Seeds the start, the stability refits and the permutations.
     stability : bool
         Also refit from four other starts, and score each network.
+    networks : path, optional
+        Networks to test in place of those of a group ICA: 4D maps, one map, an atlas of labels, or an earlier
+        ``fit.npz``. They keep their number, order and names, and get no stability scores.
     """
 
     n_components: int | Literal["auto"] = option(
         "auto", "networks, or auto", kind=int, low=1, high=MAX_NETWORKS, word="auto", metavar="Q"
     )
     stability: bool = option(False, "refit from four other starts and score each network")
+    networks: str | Path | None = option(
+        None, "given networks: maps, an atlas of labels, or an earlier fit.npz", kind=Path, metavar="FILE"
+    )
 
     @property
     def _order(self) -> int | None:

@@ -19,7 +19,9 @@ GROUPS = (Selection, Cleaning, Fitting, Questions)
 OPTIONS = {
     name: (group, default, declared) for group in GROUPS for name, default, declared in options_of(group)
 }
-FITTING = list(asdict(Fitting()))
+FITTING = [
+    name for name in asdict(Fitting()) if name != "networks"
+]  # a fit keeps the networks, not their file
 PARAMETERS = {name: name for name in FITTING} | {"random_seed": "random_state"}
 
 # The setting, its interface, its node in the workflow and its trait.

@@ -7,6 +7,7 @@ from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_test
+from hcica_nipype.outputs.given_networks import with_given_networks
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
@@ -51,6 +52,8 @@ def make_plan(
     problems = Problems()
     with problems.collect():
         check_output_folder(Path(output_dir))
+    with problems.collect():
+        fitting = with_given_networks(fitting)
     with problems.collect():
         check_test(questions.test, fitting.model)
     with problems.collect():

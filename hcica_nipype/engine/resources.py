@@ -5,7 +5,7 @@ from typing import Any
 
 from hcica_nipype.model.layout.blocks import SLAB_BYTES
 from hcica_nipype.model.order.laplace import MAX_AUTO
-from hcica_nipype.model.whitening import dimensions_for
+from hcica_nipype.model.whitening import dimensions_for, order_to_whiten
 from hcica_nipype.settings import Fitting, Questions
 
 _PROCESS = 300 * 2**20  # Python with the libraries and the compiled kernels
@@ -45,7 +45,8 @@ class Needs:
         self._n_columns = size.n_columns
         self._n_tests = size.n_columns + len(questions.contrasts) + len(questions.subgroups)
         self._q = min(fitting._order or MAX_AUTO, size.n_volumes)
-        self._k = size.n_volumes if fitting._all_dimensions else min(dimensions_for(self._q), size.n_volumes)
+        self._model_k = min(dimensions_for(order_to_whiten(self._q, bool(fitting.networks))), size.n_volumes)
+        self._k = size.n_volumes if fitting._all_dimensions else self._model_k
         # All that follow are bytes.
         self._map = 4 * size.n_voxels
         self._maps = self._q * self._map
@@ -78,7 +79,7 @@ class Needs:
         return self._needs(self._passes + 12 * self._maps, 4 * self._stack)
 
     def fit(self, refits: int = 1) -> dict[str, Any]:
-        k = min(self._k, dimensions_for(self._q))
+        k = self._model_k
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
         return self._needs(self._passes + one_network + results, 10 * refits * self._stack)

@@ -13,7 +13,7 @@ from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
-from hcica_nipype.outputs.templates import names_file
+from hcica_nipype.outputs.templates import names_files
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Questions
 
@@ -36,8 +36,7 @@ class _FindingsInputs(StageInputSpec):
     stability_file = fields.optional_file("from Stability; its scores are copied into the table of networks")
 
     def _files_found(self) -> list[Path]:
-        template = fields.given(self.template_file)
-        return [table] if template and (table := names_file(template)) else []
+        return names_files(fields.given(self.template_file))
 
 
 class _FindingsOutputs(TraitedSpec):

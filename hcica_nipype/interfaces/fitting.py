@@ -16,7 +16,9 @@ from hcica_nipype.interfaces.work_files import FileCheckpoint, load_design, load
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.given_networks import read_networks
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.outputs.templates import names_files
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.study.records import Sample
 
@@ -24,17 +26,27 @@ from hcica_nipype.study.records import Sample
 @fields.with_settings(StartSettings)
 class _StartInputs(StageInputSpec):
     stack_file = fields.needed_file("from StackSubjects")
+    networks_file = fields.optional_file(
+        "given networks, in place of the ICA: maps, an atlas, or an earlier fit"
+    )
+
+    def _files_found(self) -> list[Path]:
+        return names_files(fields.given(self.networks_file))
 
 
 class _StartOutputs(TraitedSpec):
     start_file = fields.made_file("starting maps: a 4D image, a volume a network")
     start_settings = traits.Dict(desc="n_starts and random_seed, for the fit's record")
+    network_names = traits.List(
+        traits.Str, desc="with networks_file, a name for each network, which may be empty"
+    )
 
 
 class StartingValues(Stage):
     """Find starting maps by a seeded, multi-start group ICA. The covariates play no part.
 
-    Takes `stack_file`, `n_starts` and `random_seed`. Gives `start_file`, a 4D image, for `EMFit`.
+    Takes `stack_file`, `n_starts` and `random_seed`. Gives `start_file`, a 4D image, for `EMFit`. With
+    `networks_file` it gives those networks instead, and their `network_names`.
     """
 
     input_spec = _StartInputs
@@ -43,9 +55,15 @@ class StartingValues(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         stack, sample = load_stack(self.inputs.stack_file)
-        settings = settings_from(self.inputs, StartSettings)
-        sample.known_space.write_maps(folder / "start.nii.gz", analysis.start(stack, settings))
-        return {"start_file": str(folder / "start.nii.gz"), "start_settings": asdict(settings)}
+        outputs: dict[str, Any] = {"start_file": str(folder / "start.nii.gz"), "start_settings": {}}
+        if given := fields.given(self.inputs.networks_file):
+            maps, outputs["network_names"] = read_networks(given, sample)
+        else:
+            settings = settings_from(self.inputs, StartSettings)
+            maps = analysis.start(stack, settings)
+            outputs["start_settings"] = asdict(settings)
+        sample.known_space.write_maps(outputs["start_file"], maps)
+        return outputs
 
 
 def _read_start(path: str, stack: Stack, sample: Sample) -> NDArray:
@@ -64,6 +82,9 @@ class _FitInputs(StageInputSpec):
     stack_file = fields.needed_file("from StackSubjects")
     start_file = fields.needed_file("from StartingValues, or any 4D image with a volume for each network")
     start_settings = traits.Dict(desc="from StartingValues; only recorded")
+    network_names = traits.List(
+        traits.Str, desc="from StartingValues, if the starting maps are given networks"
+    )
     design_file = fields.needed_file("from BuildDesign")
     checkpoints = traits.Bool(
         False,
@@ -112,6 +133,7 @@ class EMFit(Stage):
                 start,
                 settings_from(inputs, FitSettings),
                 dict(fields.given(inputs.start_settings, {})),
+                given_names=list(fields.given(inputs.network_names, [])) or None,
                 allocate=scratch,
                 checkpoint=checkpoint if inputs.checkpoints else None,
             )

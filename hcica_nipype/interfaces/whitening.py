@@ -141,6 +141,9 @@ class _StackInputs(StageInputSpec):
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
+    given_networks = traits.Bool(
+        False, usedefault=True, desc="the networks will be given, so keep room for others; whiten with auto"
+    )
     check_names = traits.Bool(
         True, usedefault=True, desc="refuse runs whose sub- labels say that they are another subject's"
     )
@@ -191,7 +194,12 @@ class StackSubjects(Stage):
 
         order = order_of(self.inputs.n_components)
         stacker, sample = analysis.join(
-            load, len(files), space, order, all_dimensions=self.inputs.all_dimensions
+            load,
+            len(files),
+            space,
+            order,
+            all_dimensions=self.inputs.all_dimensions,
+            given_networks=self.inputs.given_networks,
         )
         notices = _check_names(sample) if self.inputs.check_names else []
         if cleaned_otherwise:

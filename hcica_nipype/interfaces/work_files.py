@@ -63,7 +63,7 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
     arrays |= {name: getattr(stack, name) for name in _STACK_ARRAYS}
     bases = Streamed((sum(map(len, stack.bases)), stacker.shape[2]), np.dtype(float), stack.bases)
     data = Streamed(stacker.shape, stacker.dtype, stacker.slabs())
-    header |= {"n_components": stack.n_components, "all_dimensions": stack.all_dimensions}
+    header |= {"n_components": stack.n_components, "all_dimensions": stack.all_dimensions, "room": stack.room}
     write_archive(path, "stack of subjects", header, {**arrays, "bases": bases, "data": data})
 
 
@@ -78,6 +78,7 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
         n_voxels=int(sample.kept_columns.sum()),
         n_components=header["n_components"],
         all_dimensions=header["all_dimensions"],
+        room=header["room"],
         **{name: arrays[name] for name in _STACK_ARRAYS},
     )
     return stack, sample

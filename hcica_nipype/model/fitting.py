@@ -27,10 +27,14 @@ def fit_model(
     settings: FitSettings,
     *,
     smoothers: Sequence[Smoother] = (),
+    given: bool = False,
     allocate: Allocate = np.empty,
     checkpoint: Checkpoint | None = None,
 ) -> Fit:
-    """Fit from the centred `start` maps (q, voxels). `smoothers` tell the sparse model which voxels adjoin."""
+    """Fit from the centred `start` maps (q, voxels), which may be networks that were `given`.
+
+    `smoothers` tell the sparse model which voxels adjoin.
+    """
     centred = design.centred
     if settings.model == "published":
         fit = fit_published(stack, centred, start, settings, allocate, checkpoint)
@@ -38,5 +42,5 @@ def fit_model(
         fit = fit_dual_regression(stack, centred, start, settings, allocate)
     else:
         terms = list(design.terms.values())
-        fit = fit_sparse(stack, centred, terms, start, settings, allocate, checkpoint, smoothers)
+        fit = fit_sparse(stack, centred, terms, start, settings, allocate, checkpoint, smoothers, given)
     return replace(fit, warnings=diagnose(fit, design, stack))

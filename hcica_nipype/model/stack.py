@@ -45,6 +45,8 @@ class Stack:
     n_components: int
     all_dimensions: bool
     """Whether nothing of the cleaned series was left out, as dual regression needs."""
+    room: int
+    """The number of networks that `n_dimensions` makes room for. Given networks may be only some of the data's."""
 
     @property
     def n_subjects(self) -> int:
@@ -53,7 +55,7 @@ class Stack:
     @property
     def n_dimensions(self) -> int:
         """Leading dimensions that the start and the sparse model use."""
-        return min(self.means.shape[1], _model_dimensions(self.n_components, self.n_voxels))
+        return min(self.means.shape[1], _model_dimensions(self.room, self.n_voxels))
 
 
 def _model_dimensions(n_components: int, n_voxels: int) -> int:
@@ -75,6 +77,7 @@ class Stacker:
         rescaling: Rescaling,
         *,
         all_dimensions: bool = False,
+        room: int = 0,
     ) -> None:
         self._load = load
         self._log_scale = rescaling.log_scale
@@ -87,7 +90,8 @@ class Stacker:
             raise InputError(
                 f"{n_voxels} voxels are too few for {q} networks. Ask for at most {n_voxels // VOXELS_A_NETWORK}."
             )
-        limit = None if all_dimensions else _model_dimensions(q, n_voxels)
+        room = max(room, q)
+        limit = None if all_dimensions else _model_dimensions(room, n_voxels)
         self._maps: list[tuple[NDArray, NDArray]] = []
         eigenvalues = []
         bases = []
@@ -135,6 +139,7 @@ class Stacker:
             n_voxels=n_voxels,
             n_components=q,
             all_dimensions=all_dimensions,
+            room=room,
         )
 
     def _common(self, subject: Reduced, dimensions: int, span: slice) -> NDArray:

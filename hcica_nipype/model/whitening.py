@@ -36,6 +36,11 @@ def dimensions_for(n_components: int | None) -> int:
     return max(3 * q, q + 8)
 
 
+def order_to_whiten(n_components: int | None, given_networks: bool) -> int | None:
+    """Given networks need the dimensions of all that the data hold, as if their number were still to be chosen."""
+    return None if given_networks and (n_components or 0) <= MAX_AUTO else n_components
+
+
 def spectrum(covariance: NDArray, rank: int) -> tuple[NDArray, NDArray]:
     """The non-null eigenvalues, falling, and their eigenvectors with the largest entry positive."""
     values, vectors = np.linalg.eigh(covariance)

@@ -81,22 +81,27 @@ def _in_the_brain(population: NDArray, matches: NDArray, tissues: Tissues) -> Ne
 
 
 def describe_networks(
-    maps: NDArray, space: Space | None, space_name: str | None, template: str | Path | None
+    maps: NDArray,
+    space: Space | None,
+    space_name: str | None = None,
+    template: str | Path | None = None,
+    given: Sequence[str] | None = None,
 ) -> list[Network]:
-    """A template's names, where it has them, take the place of the built-in ones."""
+    """`given` names come first, then a template's, then the built-in ones."""
     networks = [Network()] * len(maps)
-    if space is None:
-        return networks
-    if tissues := space.tissues(space_name):
+    if space and (tissues := space.tissues(space_name)):
         networks = [
             _in_the_brain(*pair, tissues) for pair in zip(maps, _known_matches(maps, space), strict=True)
         ]
-    if template and (names := template_names(template)):
+    if space and template and (names := template_names(template)):
         for index, matches in enumerate(match_template(template, maps, space)[1]):
             for part, r in matches[:1]:
                 name = names.get(part) if r >= _LEAST_TEMPLATE_MATCH else None
                 networks[index] = replace(networks[index], name=name, best_match=names.get(part), match_r=r)
-    return networks
+    return [
+        replace(one, name=name or one.name)
+        for one, name in zip(networks, given or [""] * len(maps), strict=True)
+    ]
 
 
 def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) -> list[int]:

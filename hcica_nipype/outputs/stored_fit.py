@@ -46,6 +46,10 @@ class Analysis:
     start_settings: dict[str, int]
     """``n_starts`` and ``random_seed``; empty if the user gave the starting maps."""
     stability: dict[str, NDArray] | None = None
+    given_names: list[str] | None = None
+    """If the networks were given, a name for each, which may be empty."""
+    voxel_scale: NDArray | None = None
+    """(voxels,) what all subjects were divided by. In format 1 each had its own."""
 
 
 def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:
@@ -85,6 +89,7 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "written_by": f"hcica-nipype {__version__}",
         "settings": asdict(fit.settings),
         "start_settings": analysis.start_settings,
+        "given_names": analysis.given_names,
         "converged": fit.converged,
         "warnings": list(fit.warnings),
         "design": analysis.design.to_dict(),
@@ -98,6 +103,8 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "variance_explained": analysis.variance_explained,
     }
     arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
+    if analysis.voxel_scale is not None:
+        arrays["voxel_scale"] = analysis.voxel_scale
     write_archive(
         path,
         _KIND,
@@ -135,5 +142,12 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     scores = named("stability_")
     design = Design.from_dict(header["design"])
     return Analysis(
-        fit, design, sample, arrays["variance_explained"], header["start_settings"], scores or None
+        fit,
+        design,
+        sample,
+        arrays["variance_explained"],
+        header["start_settings"],
+        scores or None,
+        header.get("given_names"),
+        arrays.get("voxel_scale"),
     )

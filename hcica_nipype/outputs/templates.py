@@ -47,26 +47,26 @@ def match_template(
     return "volume" if labels is None else "label", best
 
 
-def names_file(path: str | Path) -> Path | None:
-    """The table beside a template: ``atlas.tsv``, ``atlas.csv`` or ``atlas.txt`` for ``atlas.nii.gz``."""
+def names_files(path: str | Path | None) -> list[Path]:
+    """The table beside a template, if there is one: ``atlas.tsv``, ``.csv`` or ``.txt`` for ``atlas.nii.gz``."""
     stem = re.sub(r"\.nii(\.gz)?$", "", str(path), flags=re.IGNORECASE)
-    return next(
-        (one for suffix in ("tsv", "csv", "txt") if (one := Path(f"{stem}.{suffix}")).is_file()), None
-    )
+    tables = (Path(f"{stem}.{suffix}") for suffix in ("tsv", "csv", "txt") if path)
+    return [table for table in tables if table.is_file()][:1]
 
 
 def template_names(path: str | Path) -> dict[int, str]:
     """By label, or by volume from 1. Rows hold a number and a name, or names alone in the volumes' order."""
-    table = names_file(path)
-    if table is None:
+    if not names_files(path):
         return {}
+    (table,) = names_files(path)
     try:
         text = table.read_text(encoding="utf-8-sig")
     except (OSError, UnicodeDecodeError):
         raise InputError(
             f"{table}: cannot be read as UTF-8 text. Save the template's names again, or move the file."
         ) from None
-    separator = next((one for one in "\t;," if one in text.partition("\n")[0]), None)
+    separators = "\t" if table.suffix == ".txt" else "\t;,"
+    separator = next((one for one in separators if one in text.partition("\n")[0]), None)
     lines = [line for line in text.splitlines() if line.strip()]
     if separator:
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines, delimiter=separator)]

@@ -103,6 +103,9 @@ def _data(record: Record) -> Iterator[str]:
 def _start(record: Record) -> Iterator[str]:
     settings = record["settings"]
     count = record["fit"]["n_components"]
+    if settings["networks"]:
+        yield f"The analysis was of {counted(count, 'given network')}, from {PurePath(settings['networks']).name}."
+        return
     if settings["n_components"] == "auto":
         yield (
             f"The number of networks, {count}, was chosen from the data: the median of the subjects' estimates by "

@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import Problems
 from hcica_nipype.runs import Subject
 from hcica_nipype.spaces.space import FilePath, Space
 from hcica_nipype.spaces.volumes.group_mask import group_mask, user_mask
+from hcica_nipype.spaces.volumes.images import read_atlas
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
 from hcica_nipype.spaces.volumes.space import VolumeSpace
@@ -47,3 +49,9 @@ def stored_repetition_time(path: FilePath) -> float | None:
 def count_maps(path: FilePath) -> int:
     """From the file's header alone."""
     return read_header(path).n_volumes
+
+
+def atlas_labels(path: FilePath) -> NDArray | None:
+    """The labels other than 0, rising. None unless the file is an atlas."""
+    atlas = read_atlas(path)
+    return None if atlas is None else np.setdiff1d(atlas[0], [0]).astype(int)

@@ -27,7 +27,9 @@ from hcica_nipype.interfaces import (
     Whiten,
 )
 from hcica_nipype.model.questions import check_test
+from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
+from hcica_nipype.outputs.given_networks import with_given_networks
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.workflows.permutations import init_permutation_wf
 
@@ -127,7 +129,7 @@ def init_hcica_wf(
         With ``questions.template``.
     """
     cleaning = cleaning or Cleaning()
-    fitting = fitting or Fitting()
+    fitting = with_given_networks(fitting or Fitting())
     questions = questions or Questions()
     check_test(questions.test, fitting.model)
     needs = Needs(size or StudySize(), len(subjects), fitting, questions)
@@ -137,18 +139,20 @@ def init_hcica_wf(
         IdentityInterface([*per_subject, "mask_file", "design_file"], mandatory_inputs=False), "inputnode"
     )
 
+    is_given = bool(fitting.networks)
     order = {"n_components": fitting._order or "auto", "all_dimensions": fitting._all_dimensions}
+    whitened_order = order | {"n_components": order_to_whiten(fitting._order, is_given) or "auto"}
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
     gather = Node(Merge(len(subjects)), "gather", run_without_submitting=True)
     links = []
     for index, (label, node_name) in enumerate(zip(subjects, _whiten_node_names(subjects), strict=True)):
-        whiten = stage_node(Whiten(subject=label, **settings, **order), node_name, **needs.whiten())
+        whiten = stage_node(Whiten(subject=label, **settings, **whitened_order), node_name, **needs.whiten())
         picks = [((field, _item, index), field) for field in per_subject]
         links.append((inputnode, whiten, [*picks, ("mask_file", "mask_file")]))
         links.append((whiten, gather, [("whitened_file", f"in{index + 1}")]))
     workflow.connect(links)
 
-    stack = stage_node(StackSubjects(**order), "stack", **needs.stack())
+    stack = stage_node(StackSubjects(**order, given_networks=is_given), "stack", **needs.stack())
     start = stage_node(
         StartingValues(**asdict(settings_from(fitting, StartSettings))),
         "start",
@@ -178,6 +182,9 @@ def init_hcica_wf(
     _join(workflow, stack, start, "stack_file")
     _join(workflow, stack, fit, "stack_file")
     _join(workflow, start, fit, "start_file", "start_settings")
+    if is_given:
+        start.inputs.networks_file = fitting.networks
+        _join(workflow, start, fit, "network_names")
     _join(workflow, inputnode, fit, "design_file")
     for node in (wald, subject_maps, population):
         _join(workflow, fit, node, "fit_file")

@@ -18,7 +18,7 @@ from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
-from hcica_nipype.outputs.templates import names_file
+from hcica_nipype.outputs.templates import names_files
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.workflows.hcica import init_hcica_wf
 
@@ -99,7 +99,11 @@ def _record(plan: Plan) -> Record:
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
     sidecars = [path for run in runs for path in sidecars_beside(run.bold)]
     files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
-    files.append(plan.questions.template and names_file(plan.questions.template))
+    files += [
+        plan.fitting.networks,
+        *names_files(plan.fitting.networks),
+        *names_files(plan.questions.template),
+    ]
     groups = plan.selection, plan.cleaning, plan.fitting, plan.questions
     return Record(
         study={"source": str(study.source), "kind": study.kind, "task": study.task, "space": study.space},

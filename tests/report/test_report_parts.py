@@ -116,7 +116,6 @@ def test_values_at_a_peak_are_adjusted_for_the_other_covariates_only():
     age, score = rng.normal(size=(2, 15))
     design = build_design({"age": age, "score": score}, "age + score")
     values = 2 * age + 5 * score
-    fit = SimpleNamespace(unmixed=np.stack([age, values], axis=1)[None], weights=np.ones((1, 15)))
     effect = Effect(
         "age",
         "",
@@ -128,7 +127,7 @@ def test_values_at_a_peak_are_adjusted_for_the_other_covariates_only():
         "t",
         {"q": "q"},
     )
-    for shown in adjusted_values(fit, design, effect, 0):
+    for shown in adjusted_values(values, None, design, effect):
         assert shown == pytest.approx(2 * age + 5 * score.mean())
 
 

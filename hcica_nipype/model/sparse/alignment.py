@@ -17,7 +17,10 @@ from hcica_nipype.model.result import Checkpoint
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
 
-_ANCHOR = 0.2
+GIVEN_ANCHOR = 0.5
+"""`ANCHOR` for networks that the user gave, which must stay what they are."""
+
+ANCHOR = 0.2
 """Weight of the start in each update. A brain has more than q networks, and without it the maps would
 creep among them without end; with it the iteration contracts, and the networks keep their identity."""
 
@@ -65,10 +68,10 @@ def _shares(unmixing: NDArray, gram: NDArray) -> NDArray:
     return precision / precision.sum(axis=0)
 
 
-def average(stack: Stack, old: Population, anchor: NDArray | None = None) -> Population:
-    """One iteration: unmix every subject and average, in one pass. `anchor` is `_ANCHOR` times the start."""
+def average(stack: Stack, old: Population, anchor: NDArray | None = None, weight: float = 0.0) -> Population:
+    """One iteration: unmix every subject and average, in one pass. `anchor` is `weight` times the start."""
     unmixing = old.unmixing(stack)
-    unmixing *= _shares(unmixing, old.gram)[..., None] * (1 if anchor is None else 1 - _ANCHOR)
+    unmixing *= _shares(unmixing, old.gram)[..., None] * (1 - weight)
     maps = np.zeros_like(old.maps) if anchor is None else anchor.copy()
     return Population(maps, *pool(stack, unmixing, maps))
 
@@ -80,11 +83,11 @@ def relative_change(old: Population, new: Population, n_voxels: int) -> float:
 
 
 def align(
-    stack: Stack, start: NDArray, settings: FitSettings, checkpoint: Checkpoint | None
+    stack: Stack, start: NDArray, settings: FitSettings, checkpoint: Checkpoint | None, weight: float = ANCHOR
 ) -> tuple[Population, NDArray]:
     """Iterate to the fixed point, without the covariates. Also gives (iterations, 2): log-likelihood, change."""
     first = to_blocks(start, stack.data.dtype)
-    anchor = first * _ANCHOR
+    anchor = first * weight
     if saved := checkpoint and checkpoint.load():
         now = Population(saved["maps"], saved["cross"], saved["gram"])
         history = saved["history"].tolist()
@@ -93,7 +96,7 @@ def align(
         history = []
     while len(history) < settings.max_iterations and not (history and history[-1][1] < settings.tolerance):
         old = now
-        now = average(stack, now, anchor)
+        now = average(stack, now, anchor, weight)
         history.append([old.log_likelihood(stack.n_voxels), relative_change(old, now, stack.n_voxels)])
         if checkpoint:
             checkpoint.save({**vars(now), "history": np.array(history)})

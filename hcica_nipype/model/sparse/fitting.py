@@ -12,7 +12,7 @@ from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.population import subject_weights, summarise
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
-from hcica_nipype.model.sparse.alignment import Population, align
+from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align
 from hcica_nipype.model.sparse.evidence import Evidence, Smoother, critical_f
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.model.sparse.refit import Refit
@@ -25,11 +25,17 @@ from hcica_nipype.stats.regression import Regression, precision_weights
 from hcica_nipype.stats.wald import f_statistic
 
 
-def _separated(population: Population, n_voxels: int) -> tuple[Population, NDArray]:
-    """The population in its most independent frame, with variance 1 and positive skew; also as (q, voxels)."""
+def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Population, NDArray]:
+    """The population in its most independent frame, with variance 1 and positive skew; also as (q, voxels).
+
+    Networks that were `given` are only scaled.
+    """
     maps = from_blocks(population.maps, n_voxels)
-    matrix = separate(maps)
-    matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
+    if given:
+        matrix = np.diag(np.diag(population.gram) ** -0.5)
+    else:
+        matrix = separate(maps)
+        matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
     maps = matrix.astype(maps.dtype) @ maps
     return Population(to_blocks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
 
@@ -101,14 +107,15 @@ def fit_sparse(
     allocate: Allocate,
     checkpoint: Checkpoint | None,
     smoothers: Sequence[Smoother],
+    given: bool = False,
 ) -> Fit:
     """Fit without the covariates; then, where a term is detected, unmix again from the voxels that it leaves alone.
 
     The design chooses those voxels, so a chance effect that is detected grows a little. A network on which no
     term is detected keeps maps that owe nothing to the design.
     """
-    population, history = align(stack, start, settings, checkpoint)
-    population, maps = _separated(population, stack.n_voxels)
+    population, history = align(stack, start, settings, checkpoint, GIVEN_ANCHOR if given else ANCHOR)
+    population, maps = _separated(population, stack.n_voxels, given)
     unmixing = population.unmixing(stack)
     offsets = np.tile(-np.median(maps, axis=1), (stack.n_subjects, 1))  # puts the background at about zero
     unmixed = allocate((len(maps), stack.n_subjects, stack.n_voxels), stack.data.dtype)

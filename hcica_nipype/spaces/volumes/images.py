@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.space import RunData
 from hcica_nipype.spaces.volumes import limits
-from hcica_nipype.spaces.volumes.grid import Sampler
+from hcica_nipype.spaces.volumes.grid import Grid, Sampler
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import (
     Header,
@@ -99,8 +99,8 @@ def read_maps(source: ImageSource, mask: Mask, *, missing: float = 0) -> np.ndar
     return maps
 
 
-def read_labels(path: str | os.PathLike[str], mask: Mask) -> np.ndarray | None:
-    """(V,) the nearest voxel's label, and 0 out of view. None unless the image is one volume of labels."""
+def read_atlas(path: str | os.PathLike[str]) -> tuple[np.ndarray, Grid] | None:
+    """The labels of all of the image's voxels, and its grid. None unless it is one volume of labels."""
     with open_volumes(path) as (header, volumes):
         if header.n_volumes != 1:
             return None
@@ -110,11 +110,19 @@ def read_labels(path: str | os.PathLike[str], mask: Mask) -> np.ndarray | None:
     # Scaled integers miss whole numbers by a little; a map of small values must not pass for an empty atlas.
     if labels.min() < 0 or not labels.any() or np.abs(values - labels).max() > 0.01:
         return None
-    position = apply_affine(np.linalg.inv(header.grid.affine), mask.world)
+    return labels, header.grid
+
+
+def read_labels(path: str | os.PathLike[str], mask: Mask) -> np.ndarray | None:
+    """(V,) the nearest voxel's label, and 0 out of view. None unless the image is one volume of labels."""
+    if (atlas := read_atlas(path)) is None:
+        return None
+    labels, grid = atlas
+    position = apply_affine(np.linalg.inv(grid.affine), mask.world)
     # A point halfway between two voxels goes the same way in space, however the atlas is stored.
-    nearest = np.rint(position + 1e-3 * header.grid.orientation[:, 1]).astype(np.intp)
-    in_view = ((nearest >= 0) & (nearest < header.grid.shape)).all(axis=1)
-    flat = np.ravel_multi_index(tuple(nearest.T), header.grid.shape, mode="clip", order="F")
+    nearest = np.rint(position + 1e-3 * grid.orientation[:, 1]).astype(np.intp)
+    in_view = ((nearest >= 0) & (nearest < grid.shape)).all(axis=1)
+    flat = np.ravel_multi_index(tuple(nearest.T), grid.shape, mode="clip", order="F")
     return np.where(in_view, labels[flat], 0).astype(np.int64)
 
 
