@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.interfaces import FDR, PopulationMaps, Threshold, WaldTest
+from hcica_nipype.interfaces import FDR, Findings, PopulationMaps, Threshold, WaldTest
 from hcica_nipype.interfaces.outputs import Record
 from hcica_nipype.interfaces.report import MethodsText
 from hcica_nipype.model.population import summarise
@@ -76,6 +76,8 @@ def made_up_results(
         "space": None,
     }
     record.inputs.settings = cleaning | asdict(Fitting(model=model)) | asdict(asked)
+    findings = run(Findings(fit_file=fit_file, contrasts=asked.contrasts, alpha=asked.alpha), folder)
+    record.inputs.trait_set(findings_file=findings.findings_file, networks_file=findings.networks_file)
     provenance_file = run(record, folder).provenance_file
     return {
         "fit": fit_file,
@@ -85,6 +87,7 @@ def made_up_results(
         "effect": wald.effect_files,
         "q": fdr.q_files,
         "thresholded": threshold.thresholded_files,
+        "findings": findings.findings_file,
         "provenance": provenance_file,
         "methods": run(MethodsText(provenance_file=provenance_file), folder).methods_file,
     }

@@ -26,8 +26,8 @@ class _RecordInputs(StageInputSpec):
     task_notices = traits.List(traits.Str, desc="from TaskCorrelation")
     names = traits.List(traits.Str, desc="from WaldTest")
     counts = traits.List(traits.List(traits.Int), desc="from Threshold")
-    findings_file = fields.needed_file("from Findings")
-    networks_file = fields.needed_file("from Findings")
+    findings_file = fields.optional_file("from Findings")
+    networks_file = fields.optional_file("from Findings")
 
 
 class _RecordOutputs(TraitedSpec):
@@ -46,7 +46,8 @@ class Record(Stage):
         share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
         share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
         analysis = load_analysis(inputs.fit_file)
-        networks = derivatives.read_rows(inputs.networks_file)
+        networks = derivatives.read_rows(inputs.networks_file) if inputs.networks_file else []
+        findings = derivatives.read_sidecar(inputs.findings_file) if inputs.findings_file else {}
         record = provenance(
             analysis,
             study=inputs.study,
@@ -56,9 +57,9 @@ class Record(Stage):
             significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
         )
         record |= {
-            "findings": derivatives.read_sidecar(inputs.findings_file)["Summary"],
+            "findings": findings.get("Summary", []),
             "tested_networks": [int(row["network"]) for row in networks if row["tested"] == "True"],
-            "anatomy_known": networks[0]["outside_grey_matter"] != "n/a",
+            "anatomy_known": any(row["outside_grey_matter"] != "n/a" for row in networks),
             "warnings": ranked_warnings(analysis, inputs.settings, networks),
         }
         return {"provenance_file": share.json(derivatives.PROVENANCE, record)}

@@ -103,7 +103,7 @@ def _data(record: Record) -> Iterator[str]:
 def _start(record: Record) -> Iterator[str]:
     settings = record["settings"]
     count = record["fit"]["n_components"]
-    if settings["networks"]:
+    if settings.get("networks"):
         yield f"The analysis was of {counted(count, 'given network')}, from {PurePath(settings['networks']).name}."
         return
     if settings["n_components"] == "auto":
@@ -192,7 +192,7 @@ def _tests(record: Record) -> Iterator[str]:
         else "ordinary least squares"
     )
     regression = f"the subjects' unmixed maps were regressed on an intercept and the design by {squares}"
-    adjusted = f", adjusted for “{settings['adjust_for']}”" if settings["adjust_for"] else ""
+    adjusted = f", adjusted for “{settings['adjust_for']}”" if settings.get("adjust_for") else ""
     yield f"The design was “{record['study']['formula']}”{adjusted}."
     if settings["test"] == "z":
         yield (
@@ -227,8 +227,8 @@ def _tests(record: Record) -> Iterator[str]:
 
 def _findings(record: Record) -> Iterator[str]:
     settings = record["settings"]
-    tested = record["tested_networks"]
-    if record["anatomy_known"]:
+    tested = record.get("tested_networks", [])
+    if record.get("anatomy_known"):
         yield (
             "Without the covariates, networks were compared with labelled regions (Seitzman et al., 2020) to name "
             "them, and flagged as artefacts if they lay mostly outside grey matter or at the brain's edge."

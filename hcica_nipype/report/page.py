@@ -44,7 +44,7 @@ def _networks(
             "picture": save(networks_figure(slicer, [population], network, peak), name, share),
             "subgroups": subgroups
             and save(networks_figure(slicer, subgroups, network, peak), f"{name}_subgroups", share),
-            "row": results.network_rows[network],
+            "row": results.network_rows[network] if results.network_rows else None,
             "position": slicer.box.position(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
@@ -149,7 +149,7 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
         peaks = {effect.name: list(_peaks(results, slicer, population, effect, share)) for effect in effects}
         shapes = [
             peak
-            for effect in effects
+            for effect in (effects if results.tests else [])
             for peak in _peaks(results, slicer, population, results.finding(effect), share, "finding")
         ]
         outcomes = list(_outcomes(results, effects, share))
