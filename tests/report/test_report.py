@@ -183,19 +183,35 @@ def test_the_page_has_the_findings_the_warnings_and_the_tables(study):
     text = text_of(report)
     opening = text[: text.index("The population's maps")]
     total = sum(json.loads(Path(files["provenance"]).read_bytes())["significant_voxels"]["age"])
-    assert f"(per unit of age). Significant at FDR q < 0.05 in networks 1 and 2: {total} voxels" in opening
+    assert f"Significant at FDR q < 0.05 in networks 1 and 2: {total} voxels" in text[len(opening) :]
+    assert "The shape of network 2 differs: its map is higher per unit of age" in opening
     for words in (
         "motion goes with group",
         "sub-1 (high motion)",
-        "give back network 2",
         "run has no events",
-        "TFCE",
     ):
         assert words in opening
     assert "motion goes with age" not in opening
-    for words in ("F(2, 20) test", "overstates", "volume_mm3", "1 4 0.612", "1 1.50 −0.432", "Shi R, Guo Y"):
+    for words in (
+        "TFCE",
+        "F(2, 20) test",
+        "overstates",
+        "volume_mm3",
+        "1 4 0.612",
+        "1 1.50 −0.432",
+        "Shi R, Guo Y",
+    ):
         assert words in text
-    charts = {"design", "subjects", "convergence", "order", "stability", "workflow"}
+    charts = {
+        "design",
+        "subjects",
+        "convergence",
+        "order",
+        "stability",
+        "workflow",
+        "connectivity",
+        "strength-age",
+    }
     assert figures_of(report) > {"network-01", "network-02_subgroups", "contrast-age_network-02", *charts}
 
 

@@ -15,6 +15,7 @@ from scipy import stats
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.report.box import find_box
+from hcica_nipype.report.cautions import ranked_warnings
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.quality import assess
@@ -151,12 +152,39 @@ def test_quality_agrees_with_scipy_and_names_the_odd_subject():
     assert (by_age.r, by_age.p) == pytest.approx(tuple(stats.pearsonr(age, motion)), rel=1e-6, abs=0)
     assert by_site.p == pytest.approx(stats.f_oneway(*(motion[site == name] for name in "abc")).pvalue)
     assert quality.fit == pytest.approx(np.corrcoef(maps.mean(axis=0), maps)[0, 1:])
-    moves, odd = quality.warnings()
+    moves, odd = (*quality.motion_warnings(), *quality.subject_warnings())
     assert "motion goes with age" in moves
     assert "1 subject stood out: sub-35 (poor fit)" in odd
 
     adjusted = quality_of({"age": age, "fd": motion}, motion, maps)
-    assert not any("motion" in warning for warning in adjusted.warnings())
+    assert not any("motion" in warning for warning in adjusted.motion_warnings())
     assert len(quality_of({"age": age}, [None, *motion[1:]], maps).associations) == 1
     confounded = quality_of({"site": site.tolist()}, 0.1 + 0.1 * (site == "a") + motion / 100, maps)
-    assert "motion goes with site (r = 1.00" in next(confounded.warnings())
+    assert "motion goes with site (r = 1.00" in next(confounded.motion_warnings())
+
+
+def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
+    rng = np.random.default_rng(0)
+    motion = np.r_[0.9, np.full(5, 0.3), np.full(6, 0.1)] + rng.uniform(0, 0.01, 12)
+    maps = rng.standard_normal(50) + 0.1 * rng.standard_normal((12, 50))
+    subjects = [SubjectRecord(str(i), (RunRecord(10, mean_displacement=mm),)) for i, mm in enumerate(motion)]
+    fit = SimpleNamespace(
+        unmixed=maps[None],
+        population=maps.mean(axis=0)[None],
+        weights=np.ones((1, 12)),
+        warnings=("The fit's own",),
+        settings=SimpleNamespace(model="sparse"),
+    )
+    networks = [{"tested": "False", "stability": "0.1"}, {"tested": "True", "stability": "0.5"}]
+
+    def warnings(formula, adjust_for):
+        design = build_design({"site": list("aaaaaabbbbbb")}, formula, adjust_for=adjust_for)
+        analysis = SimpleNamespace(sample=SimpleNamespace(subjects=subjects), fit=fit, design=design)
+        return ranked_warnings(analysis, {"test": "t"}, networks)
+
+    own, moves, unstable, odd = warnings("site", None)
+    assert own == "The fit's own"
+    assert "motion goes with site" in moves
+    assert "give back network 2 (" in unstable
+    assert "sub-0 (high motion)" in odd
+    assert warnings("1", "site") == [own, unstable, odd]
