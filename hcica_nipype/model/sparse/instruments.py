@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _BACKGROUND_DEVIATIONS = 4
-_BACKGROUND_WEIGHT = (
-    0.02  # not zero, so that a map with no voxel above its background still has an instrument
-)
+# Not zero, so that a map with no voxel above its background still has an instrument.
+_BACKGROUND_WEIGHT = 0.02
 _DEVIATIONS_A_MAD = 1.4826
 
 

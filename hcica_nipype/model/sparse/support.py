@@ -41,9 +41,8 @@ def _region(evidence: Evidence, effects: NDArray) -> NDArray:
     for region in reversed(evidence.suspects(effects)):
         if _leaves_enough(evidence, region, _LEAST_REFERENCE):
             return region
-    strongest = np.argsort(-evidence.f(effects, 0), kind="stable")[
-        : min(region.sum(), int(_MOST * len(region)))
-    ]
+    count = min(region.sum(), int(_MOST * len(region)))
+    strongest = np.argsort(-evidence.f(effects, 0), kind="stable")[:count]
     affordable = np.cumsum(evidence.say[strongest]) <= 1 - _LEAST_REFERENCE
     return np.isin(np.arange(len(region)), strongest[affordable])
 
