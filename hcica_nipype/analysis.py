@@ -15,7 +15,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.findings.family import Family, study_family
-from hcica_nipype.model.findings.outcomes import log_amplitudes, strengths
+from hcica_nipype.model.findings.outcomes import log_amplitudes, relative_to, strengths
 from hcica_nipype.model.fitting import fit_model
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.order.choice import choose_order
@@ -258,9 +258,13 @@ def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tupl
     )
     stack = Stacker(lambda _: subject, [f"sub-{label}"], subject.usable, q, rescaling, room=room).in_memory()
     maps, courses = unmix_subject(stack, fit.population)
-    amplitudes = np.log(courses.std(axis=0))
-    reference = strengths(log_amplitudes(fit), analysis.design)[1]
-    return maps, courses, amplitudes - np.median(amplitudes[reference])
+    in_the_fit = log_amplitudes(fit)
+    reference = strengths(in_the_fit, analysis.design)[1]
+    return (
+        maps,
+        courses,
+        relative_to(np.log(courses.std(axis=0))[None], in_the_fit.mean(axis=0), reference)[0],
+    )
 
 
 def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:

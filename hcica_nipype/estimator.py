@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import asdict, replace
 from pathlib import Path
 from types import SimpleNamespace
@@ -24,6 +24,7 @@ from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.derivatives import network_names, pair_names
 from hcica_nipype.outputs.given_networks import read_networks, with_given_networks
+from hcica_nipype.outputs.name_tables import names_notices
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
@@ -179,7 +180,7 @@ class HCICA(BaseEstimator):
         formula = self.formula or " + ".join(f"`{name}`" for name in table if name != "participant_id") or "1"
         design = build_design(table, formula, list(runs), self.adjust_for)
         space, notices = space_of_runs(runs, self.mask)
-        notices += pairing_notices
+        notices += pairing_notices + names_notices(fitting.networks)
 
         order = fitting._order
         all_dimensions = fitting._all_dimensions
@@ -288,11 +289,14 @@ class HCICA(BaseEstimator):
         -------
         sklearn.utils.Bunch
             ``maps`` (subjects, networks, voxels), on the scale of `components_`; ``time_courses``, a list of
-            (volumes, networks) arrays; and ``strength`` (subjects, networks), as in `findings`.
+            (volumes, networks) arrays; and ``strength`` (subjects, networks), defined as in `findings`. To
+            compare with the fit's own subjects, transform those too.
         """
         analysis = self._fitted
         space = analysis.sample.space
         kept = analysis.sample.kept_columns
+        if isinstance(subjects, str | os.PathLike) or not isinstance(subjects, Sized) or not len(subjects):
+            raise InputError("Give a list with a run, or a list of runs, for each subject.")
         names = subjects.keys() if isinstance(subjects, Mapping) else range(1, len(subjects) + 1)
         runs, *_ = by_subject(subjects, pd.DataFrame(index=list(names)), confounds)
         if space is None and any(run.is_image for own in runs.values() for run in own):
@@ -396,7 +400,9 @@ class HCICA(BaseEstimator):
         design = analysis.design
         asked = Questions(
             contrasts=contrasts or {},
-            test_networks=(test_networks,) if isinstance(test_networks, str | int) else tuple(test_networks),
+            test_networks=(test_networks,)
+            if isinstance(test_networks, str | int | np.integer)
+            else tuple(test_networks),
             connectivity=connectivity,
             alpha=alpha,
             template=None if template is None else Path(template),
@@ -474,7 +480,7 @@ class HCICA(BaseEstimator):
         Returns
         -------
         HCICA
-            Fitted, with the settings that it was fitted with.
+            Fitted, with the settings that it was fitted with. If its networks were given, `networks` is `path`.
         """
         analysis = load_analysis(Path(path), mapped=False)
         sample = analysis.sample
@@ -487,6 +493,7 @@ class HCICA(BaseEstimator):
             fwhm=sample.cleaning["fwhm"],
             voxel_scaling=sample.cleaning["voxel_scaling"],
             stability=analysis.stability is not None,
+            networks=None if analysis.given_names is None else path,
             dtype=analysis.fit.population.dtype.name,
             **start,
             **asdict(analysis.fit.settings),

@@ -8,6 +8,7 @@ from hcica_nipype.errors import Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_test
 from hcica_nipype.outputs.given_networks import with_given_networks
+from hcica_nipype.outputs.name_tables import names_notices
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
@@ -77,6 +78,7 @@ def make_plan(
                 f"--test-networks {word}: there is no such network. Count from 1 to {fitting._order or MAX_AUTO}."
             )
     problems.raise_any()
+    study = replace(study, notices=(*study.notices, *names_notices(fitting.networks, questions.template)))
     fwhm = DEFAULT_FWHM * (study.kind == "fmriprep") if cleaning.fwhm is None else cleaning.fwhm
     cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)
     return Plan(study, Path(output_dir).absolute(), selection, cleaning, fitting, questions)

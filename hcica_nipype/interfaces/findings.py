@@ -12,8 +12,8 @@ from hcica_nipype.model.findings.family import Family
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
+from hcica_nipype.outputs.name_tables import names_files
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
-from hcica_nipype.outputs.templates import names_files
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Questions
 
@@ -57,7 +57,8 @@ def _write_outcomes(share: Share, analysis: Analysis, family: Family, kind: str)
     ids = [f"sub-{label}" for label in analysis.design.subjects]
     count = len(analysis.fit.population)
     strength = {
-        "Description": "The log deviation of each time course, less the subject's median over the reference networks.",
+        "Description": "The log deviation of each time course, less its mean over subjects, and less the "
+        "subject's median of that over the other reference networks.",
         "ReferenceNetworks": [network + 1 for network in family.reference],
     }
     connectivity = {

@@ -17,8 +17,8 @@ from hcica_nipype.model.stack import Stack
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.given_networks import read_networks
+from hcica_nipype.outputs.name_tables import names_files
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
-from hcica_nipype.outputs.templates import names_files
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.study.records import Sample
 

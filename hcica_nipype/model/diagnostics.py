@@ -98,7 +98,8 @@ def _same_place(fit: Fit, design: Design) -> Iterator[str]:
 
 def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     regression = Regression(design.centred)
-    estimates = regression.fit(np.median(log_amplitudes(fit), axis=1, keepdims=True))
+    amplitudes = log_amplitudes(fit)
+    estimates = regression.fit(np.median(amplitudes - amplitudes.mean(axis=0), axis=1, keepdims=True))
     level = 0.01 / len(design.tested_terms)  # one false alarm in a hundred analyses
     for label, columns in design.tested_terms.items():
         p = f_test(regression, estimates, columns)["p"][0]

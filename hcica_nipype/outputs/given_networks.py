@@ -9,14 +9,16 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
+from hcica_nipype.model.mixture import skewness
+from hcica_nipype.outputs.name_tables import template_names
 from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
-from hcica_nipype.outputs.templates import template_names
 from hcica_nipype.settings import MAX_NETWORKS, Fitting
 from hcica_nipype.spaces.kinds import atlas_labels, count_maps
 from hcica_nipype.study.records import Sample
 
 _LEAST_EIGENVALUE = 1e-4  # of the maps' correlations
+_NEGATIVE_SKEW = -0.25  # such a map is upside down
 
 
 def _is_fit(path: str | Path) -> bool:
@@ -26,7 +28,6 @@ def _is_fit(path: str | Path) -> bool:
 def _count(path: str | Path) -> int:
     if _is_fit(path):
         return len(load_analysis(path).fit.population)
-    template_names(path)
     labels = atlas_labels(path)
     return count_maps(path) if labels is None else len(labels)
 
@@ -81,7 +82,7 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
 
 
 def read_networks(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
-    """Maps (networks, voxels), centred and of variance 1, and their names, which may be empty."""
+    """Maps (networks, voxels), centred, of variance 1 and upright, and their names, which may be empty."""
     maps, names = _read(path, sample)
     maps = maps - maps.mean(axis=1, keepdims=True, dtype=np.float64)
     if flat := [index + 1 for index in np.flatnonzero(np.ptp(maps, axis=1) == 0)]:
@@ -90,6 +91,7 @@ def read_networks(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]
             "space, without those that lie outside the mask."
         )
     maps /= maps.std(axis=1, keepdims=True)
+    maps[skewness(maps) < _NEGATIVE_SKEW] *= -1
     if np.linalg.eigvalsh(maps @ maps.T / maps.shape[1])[0] < _LEAST_EIGENVALUE:
         raise InputError(
             f"{path}: within the mask, one network is a mix of the others, as in an atlas that labels every voxel. "

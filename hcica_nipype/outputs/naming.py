@@ -12,7 +12,8 @@ from hcica_nipype.design.words import alphanumeric, listing, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.model.population import in_network
-from hcica_nipype.outputs.templates import match_template, template_names
+from hcica_nipype.outputs.name_tables import template_names
+from hcica_nipype.outputs.templates import match_template
 from hcica_nipype.spaces.space import Space, Tissues
 from hcica_nipype.stats.correlation import correlations
 
@@ -87,7 +88,7 @@ def describe_networks(
     template: str | Path | None = None,
     given: Sequence[str] | None = None,
 ) -> list[Network]:
-    """`given` names come first, then a template's, then the built-in ones."""
+    """`given` names come first, then a template's, then the built-in ones. A given name lifts any flag."""
     networks = [Network()] * len(maps)
     if space and (tissues := space.tissues(space_name)):
         networks = [
@@ -98,10 +99,10 @@ def describe_networks(
             for part, r in matches[:1]:
                 name = names.get(part) if r >= _LEAST_TEMPLATE_MATCH else None
                 networks[index] = replace(networks[index], name=name, best_match=names.get(part), match_r=r)
-    return [
-        replace(one, name=name or one.name)
-        for one, name in zip(networks, given or [""] * len(maps), strict=True)
-    ]
+    for index, name in enumerate(given or []):
+        if name:
+            networks[index] = replace(networks[index], name=name, artefact=None)
+    return networks
 
 
 def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) -> list[int]:

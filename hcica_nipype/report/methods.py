@@ -143,7 +143,7 @@ def _model(record: Record) -> Iterator[str]:
     settings = record["settings"]
     fit = record["fit"]
     if fit["model"] == "sparse":
-        yield from _sparse(bool(record["significant_voxels"]))
+        yield from _sparse(bool(record["significant_voxels"] or settings.get("adjust_for")))
     elif fit["model"] == "published":
         yield (
             "We fitted hierarchical covariate ICA as published (hc-ICA; Shi and Guo, 2016), by its "
@@ -183,7 +183,12 @@ def _named(expressions: Mapping[str, str]) -> str:
 def _tests(record: Record) -> Iterator[str]:
     settings = record["settings"]
     if not record["significant_voxels"]:
-        yield "The design had no covariates, so no effect was tested."
+        only = (
+            f" but “{settings['adjust_for']}”, which was only adjusted for"
+            if settings.get("adjust_for")
+            else ""
+        )
+        yield f"The design had no covariates{only}, so no effect was tested."
         return
     fitting = FitSettings(model=settings["model"], subject_weights=settings["subject_weights"])
     squares = (
@@ -251,7 +256,8 @@ def _findings(record: Record) -> Iterator[str]:
     )
     if record["fit"]["n_components"] > 1:
         yield (
-            "Strength was the log amplitude of a network, less the subject's median over the networks whose strength "
+            "Strength was the log amplitude of a network, less the subject's median over the other networks whose "
+            "strength "
             f"did not plainly differ. Connectivity was Fisher's z of the {settings['connectivity']} correlation of two "
             f"time courses{' (ridge 0.1)' * (settings['connectivity'] == 'partial')}. Both were tested by ordinary "
             "least squares."

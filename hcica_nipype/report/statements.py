@@ -8,13 +8,15 @@ import numpy as np
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.findings.family import Family, Finding
 from hcica_nipype.outputs.naming import Network
-from hcica_nipype.report.words import counted, listed, number
+from hcica_nipype.report.words import counted, listed, number, numbered_networks
+
+_FEWEST_OPPOSITE = 10  # voxels, for a sentence of their own
 
 FINDING_COLUMNS = {
     "contrast": "The name of the contrast or of the F test.",
     "measure": "shape, strength or connectivity.",
     "network": "Counted from 1.",
-    "other_network": "The second of a pair.",
+    "other_network": "The second of a pair. With only two networks, also what a strength is relative to.",
     "effect": "Per unit of the contrast. Shape: the mean over the voxels that were found with the sign of the "
     "strongest, or else that voxel's, as a share of the network's peak; those voxels are selected, so it is an "
     "overestimate. Strength: the log of a ratio. Connectivity: a difference in Fisher's z. n/a for an F test.",
@@ -73,10 +75,15 @@ def _comparison(finding: Finding, design: Design) -> str:
     return f"per unit of {name}"
 
 
-def statement(finding: Finding, design: Design, networks: Sequence[Network]) -> str:
+def statement(finding: Finding, design: Design, networks: Sequence[Network], alpha: float) -> str:
     where = network_label(networks, finding.network)
-    if finding.other_network is not None:
-        subject = f"The connectivity of {where} with {network_label(networks, finding.other_network)}"
+    other = (
+        "the other networks"
+        if finding.other_network is None
+        else network_label(networks, finding.other_network)
+    )
+    if finding.measure == "connectivity":
+        subject = f"The connectivity of {where} with {other}"
     else:
         subject = f"The {finding.measure} of {where}"
     p = f"adjusted p = {finding.p_adjusted:.2g}"
@@ -87,14 +94,17 @@ def statement(finding: Finding, design: Design, networks: Sequence[Network]) -> 
     way = "higher" if finding.effect > 0 else "lower"
     comparison = _comparison(finding, design)
     if finding.measure == "strength":
-        return f"{subject} is {size} {way} {comparison}, relative to the other networks ({interval}; {p})."
+        return f"{subject} is {size} {way} {comparison}, relative to {other} ({interval}; {p})."
     if finding.measure == "connectivity":
         return f"{subject} is {way} by {size} in Fisher's z {comparison} ({interval}; {p})."
     rest = (finding.voxels or 0) - finding.voxels_this_way
+    beyond_chance = rest >= max(
+        _FEWEST_OPPOSITE, 2 * alpha * (finding.voxels or 0)
+    )  # alpha of them may be false
     return (
         f"{subject} differs: its map is {way} {comparison} in {counted(finding.voxels_this_way, 'voxel')}, by {size} "
         f"of the network's peak ({interval}, in these selected voxels; {p})."
-        + (f" It goes the other way in {counted(rest, 'voxel')}." if rest else "")
+        + (f" It goes the other way in {counted(rest, 'voxel')}." if beyond_chance else "")
     )
 
 
@@ -124,11 +134,14 @@ def summary(family: Family, design: Design, networks: Sequence[Network], alpha: 
         return ["All networks look like artefacts, so none was tested. Choose some with --test-networks."]
     found = [finding for finding in family.findings if finding.p_adjusted < alpha]
     tests = f"among the study's {counted(len(family.findings), 'test')}, at a family-wise error of {alpha:g}"
+    tested = {finding.network for finding in family.findings}
+    if flagged := [index for index, one in enumerate(networks) if one.artefact and index not in tested]:
+        tests += f", without the likely artefacts ({numbered_networks(flagged)})"
     if not found:
         return [f"No finding {tests}. That does not show that there is no effect.", *_detectable(family)]
     return [
         f"{counted(len(found), 'finding')} {tests}.",
-        *(statement(one, design, networks) for one in found),
+        *(statement(one, design, networks, alpha) for one in found),
     ]
 
 
@@ -149,7 +162,7 @@ def finding_rows(
             finding.effect + finding.margin,
             finding.voxels,
             finding.detectable,
-            statement(finding, design, networks) if finding.p_adjusted < alpha else None,
+            statement(finding, design, networks, alpha) if finding.p_adjusted < alpha else None,
         ]
 
 

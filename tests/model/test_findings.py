@@ -54,6 +54,25 @@ def test_a_stronger_network_is_found_as_that_alone(model):
     assert f"is {round(100 * np.expm1(row.effect))}% higher where group is patient" in row.statement
 
 
+@pytest.mark.parametrize("usual", [[0.5, 1, 2], [1, 2]], ids=str)
+def test_among_few_unequal_networks_only_the_stronger_one_is_found(usual):
+    rng = np.random.default_rng(0)
+    q = len(usual)
+    series = []
+    for ill in PATIENT:
+        amplitudes = usual * np.exp(0.05 * rng.standard_normal(q)) * np.where(np.arange(q) == 1, 1.5**ill, 1)
+        series.append(
+            stats.zscore(rng.standard_normal((60, q))) * amplitudes @ NETWORKS[:q]
+            + rng.standard_normal((60, V))
+        )
+    fitted = HCICA(q, formula="group", n_starts=2).fit(series, TABLE)
+    (row,) = found(fitted).itertuples()
+    assert row.network == 1 + np.argmax(fitted.components_ @ NETWORKS[1])
+    assert row.effect == pytest.approx(np.log(1.5), abs=0.05)
+    assert ("relative to network" in row.statement) == (q == 2)
+    assert not any("all networks together" in text for text in fitted.warnings_) or q == 2
+
+
 def test_dual_regression_takes_strength_from_its_maps():
     fitted, numbers = fit(study(strength=1.5), model="dual-regression")
     (row,) = found(fitted).query("measure == 'strength'").itertuples()
@@ -91,6 +110,7 @@ def test_a_change_of_shape_is_found_where_it_is(everything):
     z = result.finding["groupPatient"]
     assert (z[numbers[3] - 1, 300:325] < 0).all()
     assert np.count_nonzero(z) == row.voxels <= 32
+    assert "other way" not in row.statement
     assert -0.4 < row.effect < -0.25  # 1.5 of a peak of 4, and some noise
     assert result.qstudy["groupPatient"].min() == pytest.approx(row.p_adjusted, abs=1e-30)
 

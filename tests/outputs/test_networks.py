@@ -12,7 +12,7 @@ from hcica_nipype import HCICA, InputError
 from hcica_nipype.cli.main import main
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.outputs import naming
-from hcica_nipype.outputs.templates import template_names
+from hcica_nipype.outputs.name_tables import names_notices, template_names
 from hcica_nipype.report.words import without_folders
 from hcica_nipype.simulate import BrainScenario, BrainStudy
 from hcica_nipype.spaces.kinds import load_space
@@ -69,13 +69,25 @@ def test_known_networks_are_named_and_artefacts_flagged(brain):
         ("csv", "id;region\n1;left, upper\n2;right\n"),
         ("tsv", "name\tcolor\nleft, upper\tred\nright\tblue\n"),
         ("txt", "left, upper\nright\n"),
-        ("txt", "1 left, upper\n2 right\n"),
+        ("txt", "# An atlas\n\n1 left, upper 255 0 0 0\n2 right 0 255 0 0\n"),
+        ("txt", "Background\nleft, upper\nright\n"),
+        ("tsv", "name\tindex\nright\t2\nleft, upper\t1\n"),
+        ("csv", ',name\n0,"left, upper"\n1,right\n'),
     ],
 )
 def test_a_templates_names_come_from_the_table_beside_it(tmp_path, suffix, text):
     nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 2), np.float32), np.eye(4)), tmp_path / "maps.nii.gz")
     (tmp_path / f"maps.{suffix}").write_text(text)
     assert template_names(tmp_path / "maps.nii.gz") == {1: "left, upper", 2: "right"}
+    assert names_notices(tmp_path / "maps.nii.gz") == []
+
+
+@pytest.mark.parametrize("content", [b"a\n", b"a\nb\nc\nd\n", b"1 a\n3 c\n", b"1 K\xf6ln\n2 b\n", b"\n"])
+def test_a_table_that_does_not_fit_gives_a_notice_and_no_names(tmp_path, content):
+    nib.save(nib.Nifti1Image(np.ones((2, 2, 2, 2), np.float32), np.eye(4)), tmp_path / "maps.nii.gz")
+    (tmp_path / "maps.txt").write_bytes(content)
+    assert template_names(tmp_path / "maps.nii.gz") == {}
+    assert "does not name each" in names_notices(tmp_path / "maps.nii.gz")[0]
 
 
 @pytest.mark.parametrize("model", ["sparse", "published", "dual-regression"])
@@ -95,7 +107,7 @@ def test_given_networks_on_another_grid_keep_their_order_and_names(brain, tmp_pa
     chosen = study.population[[4] if kind == "one map" else [4, 0, 2]]
     values = {
         "maps": chosen,
-        "one map": chosen[0],
+        "one map": -chosen[0],
         "atlas": (chosen.max(axis=0) > 0.3) * (2.0 + 2 * chosen.argmax(axis=0)),
     }
     given = masking.unmask(values[kind], study.mask_img)
@@ -105,6 +117,26 @@ def test_given_networks_on_another_grid_keep_their_order_and_names(brain, tmp_pa
     fitted = HCICA(mask=study.mask_img, networks=tmp_path / "given.nii").fit(series)
     assert paired_r(chosen, fitted.components_).min() > 0.85
     assert fitted.findings().networks.name.tolist() == list("ABC")[: len(chosen)]
+
+
+def test_given_maps_that_mix_two_networks_are_not_separated(brain, tmp_path):
+    study, series = brain
+    given = np.array([[1, 0.6], [-0.6, 1]]) @ study.population[:2]
+    nib.save(masking.unmask(given, study.mask_img), tmp_path / "given.nii")
+    fitted = HCICA(mask=study.mask_img, networks=tmp_path / "given.nii").fit(series[:8])
+    assert paired_r(given, fitted.components_).min() > 0.88
+    assert np.corrcoef(study.population[1], fitted.components_[0])[0, 1] > 0.3
+
+
+def test_a_weak_given_network_is_found_among_many_stronger_ones(tmp_path):
+    rng = np.random.default_rng(0)
+    networks = (np.arange(2000) // 100 == np.arange(14)[:, None]) * np.r_[1.5, np.full(13, 4.0)][:, None]
+    courses = rng.standard_normal((6, 80, 14))
+    series = list(courses @ networks + rng.standard_normal((6, 80, 2000)))
+    mask = nib.Nifti1Image(np.ones((20, 10, 10), np.uint8), np.eye(4))
+    nib.save(masking.unmask(networks[0], mask), tmp_path / "given.nii")
+    fitted = HCICA(mask=mask, networks=tmp_path / "given.nii").fit(series)
+    assert np.corrcoef(networks[0], fitted.subject_maps(0)[0])[0, 1] > 0.9
 
 
 def test_unusable_networks_are_explained(brain, tmp_path):

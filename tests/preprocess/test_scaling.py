@@ -106,6 +106,8 @@ def test_dual_regression_is_fsls_two_regressions_on_the_files(null_study, tmp_pa
         maps.append(np.linalg.lstsq(courses, data.T - data.mean(axis=1))[0])
         np.testing.assert_allclose(fitted.time_courses_[subject], courses, atol=1e-4)
     maps = np.array(maps)
+    ours = fitted.subject_maps(1)
+    np.testing.assert_allclose(ours / ours.std(), maps[1] / maps[1].std(), atol=1e-4)
     np.testing.assert_allclose(
         fitted.test("group")["t"], stats.ttest_ind(maps[patients], maps[~patients])[0], atol=1e-3
     )

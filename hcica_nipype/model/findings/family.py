@@ -126,7 +126,9 @@ def study_family(
         if set(pair) <= set(networks)
     }
     singles: dict[str, tuple[NDArray, Sequence[tuple[int, int | None]]]] = {}
-    if n_networks > 1 and networks:
+    if n_networks == 2 and networks:  # there is one ratio
+        singles["strength"] = strengths[:, [networks[0]]], [(networks[0], 1 - networks[0])]
+    elif n_networks > 2 and networks:
         singles["strength"] = strengths[:, list(networks)], [(network, None) for network in networks]
     if pairs:
         singles["connectivity"] = connections[:, list(pairs.values())], list(pairs)

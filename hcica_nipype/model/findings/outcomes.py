@@ -50,8 +50,21 @@ def log_amplitudes(fit: Fit) -> NDArray:
     return np.log(np.maximum(amplitudes, np.finfo(np.float32).tiny))
 
 
+def relative_to(amplitudes: NDArray, usual: NDArray, reference: list[int]) -> NDArray:
+    """Log `amplitudes` (subjects, q) over the `usual` ones (q,), less the median of the other `reference` networks.
+
+    Without `usual`, the network of middling amplitude would be every subject's median.
+    """
+    departures = amplitudes - usual
+    relative = np.zeros_like(departures)
+    for network in range(len(usual)):
+        if others := [one for one in reference if one != network]:
+            relative[:, network] = departures[:, network] - np.median(departures[:, others], axis=1)
+    return relative
+
+
 def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
-    """Log `amplitudes` (subjects, q) less each subject's median over the reference networks, and those networks.
+    """Log `amplitudes` (subjects, q) relative to each subject's reference networks, and those networks.
 
     Noise and a file's scale move all of a subject's networks together. A network whose strength plainly differs
     leaves the reference, or it would move the median, and so all the others.
@@ -59,7 +72,7 @@ def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
     regression = Regression(design.centred)
     reference = list(range(amplitudes.shape[1]))
     while True:
-        relative = amplitudes - np.median(amplitudes[:, reference], axis=1, keepdims=True)
+        relative = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
         if len(reference) <= _FEWEST_IN_REFERENCE or not design.terms:
             return relative, reference
         estimates = regression.fit(relative[:, reference])
