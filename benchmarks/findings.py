@@ -1,4 +1,4 @@
-"""Error rate and power of the findings, through the whole fit. About 8 minutes on two cores.
+"""Error rate and power of the findings, through the whole fit. About 12 minutes on two cores.
 
 python benchmarks/findings.py [--only null power planted] [--keep FOLDER]
 

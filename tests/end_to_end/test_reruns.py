@@ -50,7 +50,8 @@ def test_only_what_changed_runs_again(small_study, tmp_path):
     times = {path: path.stat().st_mtime_ns for path in out.glob("group/*")}
     assert computed() == set()
     assert times == {path: path.stat().st_mtime_ns for path in out.glob("group/*")}
-    assert computed(alpha=0.01) == {"threshold", "clusters", "record", "methods"}
+    assert computed(alpha=0.01) == {"threshold", "clusters", "findings", "record", "methods"}
+    assert computed(alpha=0.01, test_networks=(1, 2)) == {"findings", "record", "methods"}
     for factor in (5, 10):  # the p-values stay the same, but their description must not
         assert computed(contrasts={"x": f"{factor} * score"}).isdisjoint({"fit", "subject_maps"})
         assert (

@@ -1,4 +1,4 @@
-"""Freedman-Lane permutations and TFCE, against statsmodels and against thresholding."""
+"""Permutations and TFCE, against statsmodels and against thresholding."""
 
 import itertools
 import json

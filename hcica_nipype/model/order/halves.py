@@ -6,7 +6,6 @@ sets the networks' share apart. But ICA turns that noise differently in each hal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.model.start import find_start
@@ -21,6 +20,8 @@ _MEAN_UNSHARED = 0.65
 
 def _matches(stack: Stack) -> NDArray:
     """The correlations, falling, of the two halves' maps, paired one to one."""
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     first = np.arange(stack.n_subjects) % 2 == 0
     ours, theirs = (find_start(stack, n_starts=2, among=half) for half in (first, ~first))
     correlations = np.abs(ours @ theirs.T) / stack.n_voxels

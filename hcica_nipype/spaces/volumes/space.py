@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from hcica_nipype.spaces.space import FilePath, RunData, Space, Tissues
 from hcica_nipype.spaces.volumes import images
-from hcica_nipype.spaces.volumes.anatomy import tissues_of
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
 from hcica_nipype.spaces.volumes.smoothing import GridSmoother, neighbour_table, neighbourhoods
@@ -80,6 +79,8 @@ class VolumeSpace(Space):
         return [*neighbourhoods(self.mask.coordinates)]
 
     def tissues(self, name: str | None) -> Tissues | None:
+        from hcica_nipype.spaces.volumes.anatomy import tissues_of  # slow to import
+
         return tissues_of(self.mask, name)
 
     def save(self, path: FilePath) -> None:
