@@ -236,8 +236,8 @@ def score_stability(
     return stability(analysis.fit, analysis.design.centred, starts, refit)
 
 
-def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray, NDArray]:
-    """A new subject's maps (networks, voxels), time courses (volumes, networks) and strengths (networks,)."""
+def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray]:
+    """A new subject's maps (networks, voxels) and time courses (volumes, networks)."""
     fit = analysis.fit
     q = len(fit.population)
     sample = analysis.sample
@@ -257,14 +257,14 @@ def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tupl
         q if analysis.given_names is None else typical_order([row[~np.isnan(row)] for row in sample.evidence])
     )
     stack = Stacker(lambda _: subject, [f"sub-{label}"], subject.usable, q, rescaling, room=room).in_memory()
-    maps, courses = unmix_subject(stack, fit.population)
-    in_the_fit = log_amplitudes(fit)
+    return unmix_subject(stack, fit.population)
+
+
+def new_strengths(analysis: Analysis, courses: Sequence[NDArray]) -> NDArray:
+    """(subjects, networks) of new subjects' time `courses`, against the fit's reference networks."""
+    in_the_fit = log_amplitudes(analysis.fit)
     reference = strengths(in_the_fit, analysis.design)[1]
-    return (
-        maps,
-        courses,
-        relative_to(np.log(courses.std(axis=0))[None], in_the_fit.mean(axis=0), reference)[0],
-    )
+    return relative_to(np.log([own.std(axis=0) for own in courses]), in_the_fit.mean(axis=0), reference)
 
 
 def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:

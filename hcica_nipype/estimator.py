@@ -310,10 +310,11 @@ class HCICA(BaseEstimator):
                     )
                 own = [LoadedRun(run.series[:, kept], run.record, run.regressors) for run in own]
             results.append(steps.transform(analysis, label, own))
+        maps, courses = zip(*results, strict=True)
         return Bunch(
-            maps=self._public(np.array([maps for maps, _, _ in results])),
-            time_courses=[courses for _, courses, _ in results],
-            strength=np.array([strength for _, _, strength in results]),
+            maps=self._public(np.array(maps)),
+            time_courses=list(courses),
+            strength=steps.new_strengths(analysis, courses),
         )
 
     def test(

@@ -57,8 +57,7 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
     _say(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
-    tested = [column for columns in design.tested_terms.values() for column in columns]
-    columns = [f"{design.names[column]} ({design.descriptions[column]})" for column in tested]
+    columns = [f"{design.names[column]} ({design.descriptions[column]})" for column in design.tested_columns]
     _say(f"Effects:  {', '.join(columns) or 'none'}")
     if design.adjusted:
         _say(f"Adjusted: {', '.join(design.adjusted)}")

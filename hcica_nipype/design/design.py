@@ -47,6 +47,10 @@ class Design:
         return {label: columns for label, columns in self.terms.items() if label not in self.adjusted}
 
     @property
+    def tested_columns(self) -> list[int]:
+        return [column for columns in self.tested_terms.values() for column in columns]
+
+    @property
     def centred(self) -> np.ndarray:
         return self.matrix - self.matrix.mean(axis=0)
 

@@ -49,10 +49,6 @@ class _FindingsOutputs(TraitedSpec):
     summary = traits.List(traits.Str, desc="the findings in sentences")
 
 
-def _described(columns: dict[str, str]) -> dict[str, Any]:
-    return {column: {"Description": text} for column, text in columns.items()}
-
-
 def _write_outcomes(share: Share, analysis: Analysis, family: Family, kind: str) -> dict[str, str]:
     ids = [f"sub-{label}" for label in analysis.design.subjects]
     count = len(analysis.fit.population)
@@ -119,24 +115,20 @@ class Findings(Stage):
                 outputs[f"{statistic}_files"].append(written)
 
         outputs["summary"] = statements.summary(family, design, networks, asked.alpha)
-        about = {
-            "Description": "Every test of the study.",
-            "Alpha": asked.alpha,
-            "Summary": outputs["summary"],
-        }
-        columns = statements.FINDING_COLUMNS
-        rows = statements.finding_rows(family, design, networks, asked.alpha)
-        outputs["findings_file"] = share.table(
-            derivatives.FINDINGS, list(columns), rows, about | _described(columns)
+        outputs["findings_file"] = share.described_table(
+            derivatives.FINDINGS,
+            statements.FINDING_COLUMNS,
+            statements.finding_rows(family, design, networks, asked.alpha),
+            Description="Every test of the study.",
+            Alpha=asked.alpha,
+            Summary=outputs["summary"],
         )
-
-        columns = statements.NETWORK_COLUMNS
         stability = fields.given(inputs.stability_file)
-        rows = statements.network_rows(
-            networks, tested, stability and derivatives.stability_scores(stability)
-        )
-        about = {"Description": "The networks. Names and flags come from the population maps alone."}
-        outputs["networks_file"] = share.table(
-            derivatives.NETWORKS, list(columns), rows, about | _described(columns)
+        scores = stability and derivatives.stability_scores(stability)
+        outputs["networks_file"] = share.described_table(
+            derivatives.NETWORKS,
+            statements.NETWORK_COLUMNS,
+            statements.network_rows(networks, tested, scores),
+            Description="The networks. Names and flags come from the population maps alone.",
         )
         return outputs | _write_outcomes(share, analysis, family, asked.connectivity)

@@ -57,11 +57,6 @@ _RUN_COLUMNS = {
 }
 
 
-def _write(share: Share, name: str, columns: dict[str, str], rows: Any, **about: Any) -> str:
-    sidecar = about | {column: {"Description": text} for column, text in columns.items()}
-    return share.table(name, list(columns), rows, sidecar)
-
-
 def _maps(desc: str, mandatory: bool = True) -> Any:
     return traits.List(File(exists=True, resolve=True), mandatory=mandatory, desc=desc)
 
@@ -163,7 +158,7 @@ class ClusterTables(Stage):
                     about["Correction"] = correction
                     about |= {key: source[key] for key in _CORRECTION_KEYS if key in source}
                 rows = _cluster_rows(maps, space, tests, alpha)
-                table = _write(share, derivatives.clusters(name, correction), columns, rows, **about)
+                table = share.described_table(derivatives.clusters(name, correction), columns, rows, **about)
                 outputs["corrected_table_files" if correction else "table_files"].append(table)
         return outputs
 
@@ -207,8 +202,10 @@ class TaskCorrelation(Stage):
         }
         summary = summary_rows(found, analysis.design)
         return {
-            "table_file": _write(share, derivatives.TASK_CORRELATIONS, _TASK_COLUMNS, summary, **about),
-            "runs_file": _write(share, derivatives.RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
+            "table_file": share.described_table(
+                derivatives.TASK_CORRELATIONS, _TASK_COLUMNS, summary, **about
+            ),
+            "runs_file": share.described_table(derivatives.RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
             "notices": notices,
         }
 
@@ -245,4 +242,6 @@ class TemplateMatch(Stage):
             first, second, *_ = [*matches, (None, None), (None, None)]
             rows.append([network, *first, *second])
         about = {"Description": "Each network's best match in the template.", "Template": Path(path).name}
-        return {"table_file": _write(Share(folder), derivatives.TEMPLATE_MATCHES, columns, rows, **about)}
+        return {
+            "table_file": Share(folder).described_table(derivatives.TEMPLATE_MATCHES, columns, rows, **about)
+        }

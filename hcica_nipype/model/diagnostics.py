@@ -112,8 +112,9 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
 
 
 def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
-    tested = [column for columns in design.tested_terms.values() for column in columns]
-    solver = np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0))[tested] ** 2
+    solver = (
+        np.linalg.pinv(design.centred / np.linalg.norm(design.centred, axis=0))[design.tested_columns] ** 2
+    )
     anticonservative = []
     for network, maps in enumerate(fit.unmixed):
         variances = 1 / precision_weights(maps)

@@ -47,7 +47,7 @@ def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Questio
     problems = Problems()
     check_questions(design, contrasts, {}, problems, [])
     problems.raise_any()
-    tested = {column for columns in design.tested_terms.values() for column in columns}
+    tested = design.tested_columns
     return [
         *(question for question in _built_in(design) if question.involved[0] in tested),
         *(Question(name, text, contrast_weights(design, text)) for name, text in contrasts.items()),

@@ -227,3 +227,10 @@ class Share:
             )
         self.json(str(sidecar_of(name)), sidecar)
         return str(self.path(name))
+
+    def described_table(
+        self, name: str, columns: Mapping[str, str], rows: Iterable[Iterable[Any]], **about: Any
+    ) -> str:
+        """A table whose sidecar also has the description of each of its `columns`."""
+        sidecar = about | {column: {"Description": text} for column, text in columns.items()}
+        return self.table(name, list(columns), rows, sidecar)

@@ -257,8 +257,8 @@ def _findings(record: Record) -> Iterator[str]:
     if record["fit"]["n_components"] > 1:
         yield (
             "Strength was the log amplitude of a network, less the subject's median over the other networks whose "
-            "strength "
-            f"did not plainly differ. Connectivity was Fisher's z of the {settings['connectivity']} correlation of two "
+            "strength did not plainly differ. "
+            f"Connectivity was Fisher's z of the {settings['connectivity']} correlation of two "
             f"time courses{' (ridge 0.1)' * (settings['connectivity'] == 'partial')}. Both were tested by ordinary "
             "least squares."
         )

@@ -57,8 +57,9 @@ def strength_chart(results: Results, effect: Effect, rows: list[Row]) -> Figure:
     figure = Figure((3.6, min(0.7 + 0.16 * len(rows), 8)), layout="constrained")
     axes = figure.subplots()
     axes.axvline(0, color=FAINT, linewidth=0.7)
+    found = results.found("strength")
     for place, row in enumerate(rows):
-        colour = ORANGE if row in results.found("strength") else BLUE
+        colour = ORANGE if row in found else BLUE
         axes.plot([float(row["ci_low"]), float(row["ci_high"])], [place, place], color=colour)
         axes.plot(float(row["effect"]), place, "o", color=colour)
     step = -(-len(rows) // (2 * _MOST_LABELS))

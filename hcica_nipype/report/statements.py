@@ -98,9 +98,8 @@ def statement(finding: Finding, design: Design, networks: Sequence[Network], alp
     if finding.measure == "connectivity":
         return f"{subject} is {way} by {size} in Fisher's z {comparison} ({interval}; {p})."
     rest = (finding.voxels or 0) - finding.voxels_this_way
-    beyond_chance = rest >= max(
-        _FEWEST_OPPOSITE, 2 * alpha * (finding.voxels or 0)
-    )  # alpha of them may be false
+    # A share alpha of a finding's voxels may be false.
+    beyond_chance = rest >= max(_FEWEST_OPPOSITE, 2 * alpha * (finding.voxels or 0))
     return (
         f"{subject} differs: its map is {way} {comparison} in {counted(finding.voxels_this_way, 'voxel')}, by {size} "
         f"of the network's peak ({interval}, in these selected voxels; {p})."

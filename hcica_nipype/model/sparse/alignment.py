@@ -57,6 +57,12 @@ class Population:
         return float(-n_voxels / 2 * (left + self.cross.shape[1] * np.log(2 * np.pi * np.e)).sum())
 
 
+def time_courses(stack: Stack, unmixing: NDArray) -> list[NDArray]:
+    """For each subject (volumes, q), from its `unmixing` (subjects, q, dimensions)."""
+    k = unmixing.shape[2]
+    return [basis[:, :k] @ np.linalg.pinv(rows) for basis, rows in zip(stack.bases, unmixing, strict=True)]
+
+
 def _shares(unmixing: NDArray, gram: NDArray) -> NDArray:
     """(subjects, q) weights in the population mean, by precision.
 

@@ -12,7 +12,7 @@ from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.population import subject_weights, summarise
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
-from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align
+from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align, time_courses
 from hcica_nipype.model.sparse.evidence import Evidence, Smoother, critical_f
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.model.sparse.refit import Refit
@@ -38,11 +38,6 @@ def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Popu
         matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
     maps = matrix.astype(maps.dtype) @ maps
     return Population(to_blocks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
-
-
-def _time_courses(stack: Stack, unmixing: NDArray) -> list[NDArray]:
-    k = unmixing.shape[2]
-    return [basis[:, :k] @ np.linalg.pinv(rows) for basis, rows in zip(stack.bases, unmixing, strict=True)]
 
 
 def _detect(
@@ -125,7 +120,7 @@ def fit_sparse(
     detected = _detect(unmixed, maps, weights, centred, terms, smoothers)
     first_stage = _first_stage(detected, weights, terms)
     if detected:
-        amplitudes = np.transpose([course.std(axis=0) for course in _time_courses(stack, unmixing)])
+        amplitudes = np.transpose([course.std(axis=0) for course in time_courses(stack, unmixing)])
         scales = likeliest_scales(detected, amplitudes, np.array(list(_precisions(unmixed))))
         instruments = instruments_for(maps)
         refit = Refit(stack, population, maps, instruments)
@@ -140,7 +135,7 @@ def fit_sparse(
         for network, voxels in kept.items():
             weights[network] = subject_weights(unmixed[network], settings, maps[network], voxels)
 
-    fit = summarise(unmixed, weights, centred, _time_courses(stack, unmixing), settings)
+    fit = summarise(unmixed, weights, centred, time_courses(stack, unmixing), settings)
     return replace(
         fit,
         effects=_shrunk_effects(fit, centred, terms, detected),
