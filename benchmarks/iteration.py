@@ -14,7 +14,7 @@ from hcica_nipype.model import published
 from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.sparse import alignment
-from hcica_nipype.model.stack import Stack, Stacker
+from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.whitening import dimensions_for, reduce_subject
 
 N = 24
@@ -32,7 +32,8 @@ def make(q: int) -> tuple[Stack, np.ndarray]:
         series = rng.standard_normal((k + 5, q), dtype=np.float32) @ sources
         series += 2 * rng.standard_normal(series.shape, dtype=np.float32)
         subjects.append(reduce_subject([series], np.ones(V, bool), k + 5, k))
-    stack = Stacker(subjects.__getitem__, [""] * N, np.ones(V, bool), q).in_memory()
+    unscaled = Rescaling(np.zeros(V, np.float32), [np.ones(len(one.basis)) for one in subjects])
+    stack = Stacker(subjects.__getitem__, [""] * N, np.ones(V, bool), q, unscaled).in_memory()
     return stack, sources - sources.mean(axis=1, keepdims=True)
 
 
