@@ -36,7 +36,7 @@ class Truth:
         maps = prepared.internal(np.concatenate([study.population, *study.effects]))
         if fwhm := prepared.sample.cleaning["fwhm"]:
             prepared.space.smoother(fwhm)(maps, np.ones(maps.shape[1], bool))
-        maps = maps.reshape(3, *study.population.shape)
+        maps = maps.reshape(-1, *study.population.shape)
         return cls(maps[0], maps[1:], prepared.internal(study.networks))
 
     def null(self, column: int, network: int) -> np.ndarray:

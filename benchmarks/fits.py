@@ -91,9 +91,7 @@ def design_of(study: SimulatedStudy | BrainStudy) -> Design:
 
 
 def prepare_brain(study: BrainStudy, n_components: int | None = None, **settings: Any) -> Prepared:
-    return Prepared(
-        map(study.series, range(study.scenario.n_subjects)), n_components, study.mask_img, **settings
-    )
+    return Prepared(map(study.series, range(len(study.covariates))), n_components, study.mask_img, **settings)
 
 
 def prepare(study: SimulatedStudy, *, automatic: bool = False) -> tuple[Prepared, Design]:

@@ -15,6 +15,7 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import Analysis, save_analysis
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions
 from hcica_nipype.spaces.volumes.space import VolumeSpace
+from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.study.records import RunRecord, Sample, SubjectRecord
 
 
@@ -25,7 +26,7 @@ def run(stage, folder):
 
 def subject_maps(mask, design, n_networks, effect, rng):
     """(q, N, V): a blob for each network, in which every column of the design has an effect."""
-    maps = rng.standard_normal((n_networks, len(design.subjects), mask.n_voxels), dtype=np.float32)
+    maps = rng.standard_normal((n_networks, len(design.units), mask.n_voxels), dtype=np.float32)
     gain = 6 + effect * (design.centred / design.centred.std(axis=0)).sum(axis=1)
     for own in maps:
         squares = ((mask.world - rng.choice(mask.world)) ** 2).sum(axis=1)
@@ -42,15 +43,17 @@ def made_up_results(
     rng = np.random.default_rng(0)
     design = build_design(covariates, formula)
     asked = Questions(**questions)
-    count = len(design.subjects)
+    count = len(design.units)
     maps = subject_maps(mask, design, n_networks, effect, rng)
     courses = [rng.standard_normal((10, n_networks))] * count
-    fit = summarise(maps, np.ones((n_networks, count)), design.centred, courses, FitSettings(model=model))
+    fit = summarise(
+        maps, [Covariance.independent(np.ones(count))] * n_networks, design, courses, FitSettings(model=model)
+    )
     if model != "dual-regression":
         fit = replace(fit, log_likelihood=-(0.5 ** np.arange(12)), change=0.5 ** np.arange(12))
     subjects = [
         SubjectRecord(label, (RunRecord(10, mean_displacement=mm),))
-        for label, mm in zip(design.subjects, [None] * count if motion is None else motion, strict=True)
+        for label, mm in zip(design.units, [None] * count if motion is None else motion, strict=True)
     ]
     cleaning = asdict(Cleaning(denoise="none", fwhm=0))
     evidence = -((np.arange(1, 61) - rng.normal(n_networks, 1, (count, 1))) ** 2)

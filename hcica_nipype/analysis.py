@@ -232,8 +232,8 @@ def score_stability(
             stack, analysis.design, maps, analysis.fit.settings, smoothers=pools, allocate=allocate
         )
 
-    starts = other_starts(stack, start, StartSettings(**analysis.start_settings))
-    return stability(analysis.fit, analysis.design.centred, starts, refit)
+    starts = other_starts(stack, start, StartSettings(**analysis.start_settings), analysis.design.blocks)
+    return stability(analysis.fit, analysis.design, starts, refit)
 
 
 def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray]:

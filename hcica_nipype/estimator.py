@@ -227,7 +227,7 @@ class HCICA(BaseEstimator):
             np.concatenate([courses for _, courses in subject.by_run(own)])
             for subject, own in zip(sample.subjects, fit.time_courses, strict=True)
         ]
-        self.design_ = pd.DataFrame(design.matrix, index=list(design.subjects), columns=list(design.columns))
+        self.design_ = pd.DataFrame(design.matrix, index=list(design.units), columns=list(design.columns))
         self.weights_ = fit.weights
         self.mask_img_ = sample.space and sample.space.mask_image()
         self.n_components_ = len(fit.population)
@@ -411,7 +411,7 @@ class HCICA(BaseEstimator):
         family, networks, tested = steps.findings(analysis, asked)
         scores = analysis.stability["score"].tolist() if analysis.stability else None
         rows = statements.finding_rows(family, design, networks, alpha)
-        subjects = list(design.subjects)
+        subjects = list(design.units)
         return Bunch(
             summary=statements.summary(family, design, networks, alpha),
             table=pd.DataFrame(rows, columns=list(statements.FINDING_COLUMNS)),

@@ -70,11 +70,11 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         for run in subject.runs:
             tr = f"TR {run.repetition_time:g} s" if run.repetition_time else "TR unknown"
             _say(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
-    _say(f"\nDesign ({len(design.subjects) - len(design.columns) - 1} residual degrees of freedom)")
+    _say(f"\nDesign ({len(design.units) - len(design.columns) - 1} residual degrees of freedom)")
     rows = [["participant_id", *design.columns]]
     rows += [
         [f"sub-{name}", *(f"{x:.6g}" for x in row)]
-        for name, row in zip(design.subjects, design.matrix, strict=True)
+        for name, row in zip(design.units, design.matrix, strict=True)
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for cells in rows:

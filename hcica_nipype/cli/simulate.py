@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.cli.main import guarded
@@ -14,11 +15,11 @@ def _study(text: str) -> int | str:
 
 
 def _write(options: argparse.Namespace) -> None:
-    from hcica_nipype.simulate import BrainScenario, BrainStudy, SimulatedStudy, paper_study
+    from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy, SimulatedStudy, paper_study
 
     seed = abs(options.random_seed)
     study: BrainStudy | SimulatedStudy
-    if options.study == "brain":
+    if options.study in ("brain", "trial"):
         n_networks = options.networks or BrainScenario.n_networks
         brain = BrainScenario(
             n_subjects=options.subjects or BrainScenario.n_subjects,
@@ -26,6 +27,9 @@ def _write(options: argparse.Namespace) -> None:
             effects=tuple(effect for effect in BrainScenario.effects if effect.network < n_networks),
             departure=_DEPARTURES[options.variance],
         )
+        if options.study == "trial":
+            treatment = BrainEffect(network=0, size=0.5, covariate="group:time")
+            brain = replace(brain, effects=(treatment,), n_visits=3, missed=0.15, n_volumes=80)
         study = BrainStudy(brain, seed)
     else:
         paper = paper_study(
@@ -33,7 +37,9 @@ def _write(options: argparse.Namespace) -> None:
         )
         study = SimulatedStudy(paper, seed)
     folder = study.write(options.folder)
-    print(f"Wrote {len(study.covariates)} subjects with the covariates group and score to {folder}")
+    subjects = study.covariates["participant_id"].nunique()
+    visits = f", and {len(study.covariates)} visits," if options.study == "trial" else ""
+    print(f"Wrote {subjects} subjects with the covariates group and score{visits} to {folder}")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -46,9 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--study",
         type=_study,
-        choices=[1, 2, 3, "brain"],
+        choices=[1, 2, 3, "brain", "trial"],
         default=1,
-        help="one of the paper's, or one in the MNI brain (default: 1)",
+        help="one of the paper's, one in the MNI brain, or a trial of three visits there (default: 1)",
     )
     parser.add_argument(
         "--subjects", type=int, metavar="N", help="default: 20; 10 in study 2, 24 in the brain"

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,20 @@ from hcica_nipype.design.formula import (
     whole_formula,
 )
 from hcica_nipype.design.products import column_values, part_label
+from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import category_order, ordered_levels, typed_values, usual_order
-from hcica_nipype.design.words import alphanumeric, capital
+from hcica_nipype.design.visits import check_clusters, confounded_visits, split_covariate, visit_notices
+from hcica_nipype.design.words import alphanumeric, capital, fold
 from hcica_nipype.errors import InputError, Problems
 
 
 def build_design(
-    table: Any, formula: str, subjects: Sequence[str] | None = None, adjust_for: str | None = None
+    table: Any,
+    formula: str,
+    subjects: Sequence[str] | None = None,
+    adjust_for: str | None = None,
+    *,
+    has_visits: bool = False,
 ) -> Design:
     """Make the design of a formula.
 
@@ -40,6 +48,8 @@ def build_design(
         else 1 to N.
     adjust_for
         Further terms, which are fitted but not tested.
+    has_visits
+        Whether the rows are visits, with labels such as ``01_ses-pre``. The factor ``session`` is then theirs.
 
     Raises
     ------
@@ -48,12 +58,19 @@ def build_design(
     """
     given = [(str(name).strip(), column) for name, column in table.items()]
     labels = _subject_labels(table, [column for _, column in given], subjects)
+    people = [split_unit(label)[0] for label in labels] if has_visits else list(labels)
+    if has_visits:
+        given = _with_sessions(given, labels)
     whole = whole_formula(formula, adjust_for)
     parsed = parse_formula(whole, [name for name, _ in given])
     adjusted = adjusted_terms(formula, adjust_for, [name for name, _ in given])
     check_freedom(whole, len(labels), len(parsed.terms), {})
     notices: list[str] = []
-    covariates, levels = _read_covariates(parsed, dict(given), labels, notices)
+    if has_visits:
+        parsed = replace(parsed, factors={SESSION: None} | parsed.factors)
+    covariates, levels = _read_covariates(parsed, dict(given), labels, people, notices)
+    clusters = {name: typed_values(name, dict(given)[name], labels, factor=True) for name in parsed.clusters}
+    check_clusters(clusters, people)
 
     choices = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
     check_freedom(whole, len(labels), sum(math.prod(map(len, term)) for term in choices), levels)
@@ -70,14 +87,19 @@ def build_design(
             matrix[:, index] = column_values(product, covariates, covariates)
     columns = tuple(":".join(map(part_label, product)) for product in parts)
     check_scale(matrix, columns)
-    check_rank(matrix, columns)
+    try:
+        check_rank(matrix, columns)
+    except InputError as error:
+        remedy = "Choose sessions that all groups have with --session, or take a term out of the formula."
+        causes = confounded_visits(covariates, levels, people) if has_visits else ()
+        raise InputError(*(f"{cause} {remedy}" for cause in causes), *error.problems) from None
 
     namer = _Namer(list(covariates), levels)
     # Plain numeric columns choose first, so that they keep their own names.
     names = {product: namer.take(product) for product in sorted(parts, key=lambda p: p != ((p[0][0], 1),))}
-    return Design(
+    design = Design(
         formula=formula,
-        subjects=labels,
+        units=labels,
         matrix=matrix,
         columns=columns,
         names=tuple(names[product] for product in parts),
@@ -90,7 +112,17 @@ def build_design(
         notices=(*notices, *design_notices(matrix, labels, covariates, levels)),
         adjust_for=adjust_for,
         adjusted=tuple(_term_label(term) for term in indices if frozenset(term) in adjusted),
+        has_visits=has_visits,
+        clusters=clusters,
     )
+    return replace(design, notices=(*design.notices, *visit_notices(design, parsed)))
+
+
+def _with_sessions(given: list[tuple[str, Any]], labels: Sequence[str]) -> list[tuple[str, Any]]:
+    """The columns, with the visits' own labels as ``session`` unless the table orders them as categories."""
+    ordered = [column for name, column in given if fold(name) == SESSION and hasattr(column, "cat")]
+    sessions = ordered[0] if ordered else [split_unit(label)[1] for label in labels]
+    return [*((name, column) for name, column in given if fold(name) != SESSION), (SESSION, sessions)]
 
 
 def _subject_labels(table: Any, columns: list[Any], subjects: Sequence[str] | None) -> tuple[str, ...]:
@@ -108,16 +140,22 @@ def _subject_labels(table: Any, columns: list[Any], subjects: Sequence[str] | No
 
 
 def _read_covariates(
-    formula: Formula, table: Mapping[str, Any], subjects: Sequence[str], notices: list[str]
+    formula: Formula,
+    table: Mapping[str, Any],
+    units: Sequence[str],
+    subjects: Sequence[str],
+    notices: list[str],
 ) -> tuple[dict[str, list], dict[str, list[str]]]:
     problems = Problems()
     covariates = {}
     levels = {}
-    for name in formula.columns:
+    for name in formula.covariates:
         with problems.collect():
-            values = covariates[name] = typed_values(
-                name, table[name], subjects, factor=name in formula.factors
-            )
+            part, column = formula.split.get(name, (None, name))
+            values = typed_values(column, table[column], units, factor=column in formula.factors)
+            if part:
+                values = split_covariate(part, column, values, subjects)
+            covariates[name] = values
             if len(set(values)) == 1:
                 raise InputError(f"Column {name} is constant: {values[0]!r}. Take it out of the formula.")
             if values and isinstance(values[0], str):

@@ -1,10 +1,13 @@
-"""The subjects' design matrix, and its stored form."""
+"""The design matrix, its units and blocks, and its stored form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from hcica_nipype.design.units import split_unit
 
 Part = tuple[str, str | int]
 """A covariate with one of its levels (text) or one of its powers (a whole number)."""
@@ -12,14 +15,17 @@ Part = tuple[str, str | int]
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """N subjects by p columns, without an intercept. Make one with `coding.build_design`.
+    """N units by p columns, without an intercept. Make one with `coding.build_design`.
+
+    A unit is a subject, or one of a subject's visits. Units in different blocks are independent.
 
     Numeric columns keep their units, and factors are 0/1 against their reference level. Powers and
     interactions are made from centred columns, so a main effect holds at the average of the other covariates.
     """
 
     formula: str
-    subjects: tuple[str, ...]
+    units: tuple[str, ...]
+    """Labels, such as ``01`` or ``01_ses-pre``."""
     matrix: np.ndarray
     columns: tuple[str, ...]
     """Readable labels, such as ``group[patient]:age``."""
@@ -33,7 +39,7 @@ class Design:
     term_names: dict[str, str]
     """File-safe names of the terms with several columns, which get an F test."""
     covariates: dict[str, list]
-    """Each covariate's numbers or levels, one a subject."""
+    """Each covariate's numbers or levels, one a unit."""
     levels: dict[str, list[str]]
     """Each factor's levels, the reference first."""
     notices: tuple[str, ...] = ()
@@ -41,6 +47,48 @@ class Design:
     """Further terms, as the user wrote them."""
     adjusted: tuple[str, ...] = ()
     """The terms that are fitted, but get no tests or warnings of their own."""
+    has_visits: bool = False
+    clusters: dict[str, list[str]] = field(default_factory=dict)
+    """For each column in ``(1|column)``, each unit's group."""
+
+    @property
+    def subjects(self) -> list[str]:
+        """Whose each unit is."""
+        return [split_unit(unit)[0] for unit in self.units] if self.has_visits else list(self.units)
+
+    @property
+    def sessions(self) -> list[str]:
+        """Each unit's session; empty texts if the units are subjects."""
+        return [split_unit(unit)[1] if self.has_visits else "" for unit in self.units]
+
+    @cached_property
+    def groupings(self) -> dict[str, np.ndarray]:
+        """Each unit's group, from 0, in each grouping that joins more units than the one before it.
+
+        The subjects come first, under the name "". The groups of the last are the blocks.
+        """
+        named = [("", self.subjects), *sorted(self.clusters.items(), key=lambda item: -len(set(item[1])))]
+        groupings = {}
+        count = len(self.units)
+        for name, labels in named:
+            if len(set(labels)) < count:
+                count = len(set(labels))
+                # By the first unit's label, so that neither the order of the rows nor a group's name matters.
+                first = dict(
+                    sorted(zip(labels, self.units, strict=True), key=lambda pair: pair[1], reverse=True)
+                )
+                groupings[name] = np.unique([first[label] for label in labels], return_inverse=True)[1]
+        return groupings
+
+    @property
+    def groups(self) -> np.ndarray:
+        """(groupings, units); it has no rows if the units are independent."""
+        return np.array(list(self.groupings.values()), int).reshape(-1, len(self.units))
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """(units,) each one's block, from 0."""
+        return self.groups[-1] if self.groupings else np.arange(len(self.units))
 
     @property
     def tested_terms(self) -> dict[str, tuple[int, ...]]:
@@ -63,7 +111,7 @@ class Design:
         """The design as plain JSON values."""
         return {
             "formula": self.formula,
-            "subjects": list(self.subjects),
+            "subjects": list(self.units),
             "covariates": {name: list(values) for name, values in self.covariates.items()},
             "levels": {name: list(levels) for name, levels in self.levels.items()},
             "columns": [
@@ -83,18 +131,20 @@ class Design:
             "notices": list(self.notices),
             "adjust_for": self.adjust_for,
             "adjusted": list(self.adjusted),
+            "has_visits": self.has_visits,
+            "clusters": {name: list(labels) for name, labels in self.clusters.items()},
         }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
         """The inverse of `to_dict`."""
         columns = stored["columns"]
-        subjects = tuple(stored["subjects"])
+        units = tuple(stored["subjects"])
         values = np.array([column["values"] for column in columns], dtype=np.float64)
         return cls(
             formula=stored["formula"],
-            subjects=subjects,
-            matrix=values.reshape(len(columns), len(subjects)).T.copy(),
+            units=units,
+            matrix=values.reshape(len(columns), len(units)).T.copy(),
             columns=tuple(column["label"] for column in columns),
             names=tuple(column["name"] for column in columns),
             descriptions=tuple(column["description"] for column in columns),
@@ -106,4 +156,6 @@ class Design:
             notices=tuple(stored["notices"]),
             adjust_for=stored.get("adjust_for"),
             adjusted=tuple(stored.get("adjusted", ())),
+            has_visits=stored.get("has_visits", False),
+            clusters={name: list(labels) for name, labels in stored.get("clusters", {}).items()},
         )

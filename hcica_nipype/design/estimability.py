@@ -97,7 +97,11 @@ def _numeric_notices(name: str, values: list[float]) -> list[str]:
     if codes and others and max(map(abs, codes)) > 3 * max(map(abs, others)):
         shown = listing(map(number_level, sorted(codes)))
         return [f"{name} holds {shown}, which is read as a number. If it means missing, write n/a."]
-    counting = distinct[0] in (0, 1) and bool(np.all(np.diff(distinct) == 1))
+    counting = (
+        distinct[0] in (0, 1)
+        and not name.startswith(("within(", "between("))
+        and bool(np.all(np.diff(distinct) == 1))
+    )
     if counting and 3 <= len(distinct) <= min(6, len(values) // 2):
         return [
             f"{name} ({listing(map(number_level, distinct))}) is read as a number, with one slope. "

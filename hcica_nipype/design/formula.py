@@ -21,6 +21,8 @@ _ATOM = re.compile(
         (?:,\s*(?:ref(?:erence)?\s*=\s*(?P<ref>{_LEVEL})
                  |Treatment\(\s*(?:reference\s*=\s*)?(?P<treatment>{_LEVEL})\s*\))\s*)?\)
       | I\(\s*(?P<base>{_NAME})\s*(?:\*\*|\^)\s*(?P<power>[2-9])\s*\)
+      | (?P<part>within|between)\(\s*(?P<changing>{_NAME})\s*\)
+      | \(\s*1\s*\|\s*(?P<cluster>{_NAME})\s*\)
       | (?P<call>[\w.]+)\(
       | (?P<exponent>(?:\*\*|\^)\s*[0-9]+)
       | (?P<name>{_NAME})
@@ -35,10 +37,29 @@ class Formula:
 
     terms: tuple[Term, ...]
     factors: dict[str, str | None]
+    split: dict[str, tuple[str, str]]
+    """For a covariate such as ``within(age)``, that word and that column."""
+    clusters: tuple[str, ...]
+    """The columns in ``(1|column)``."""
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.terms for name, _ in term))
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        return list(
+            dict.fromkeys(self.split[name][1] if name in self.split else name for name in self.covariates)
+        )
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(column for term in self.terms for column, _ in term))
+        """All that are read from the table."""
+        return list(dict.fromkeys([*self.covariate_columns, *self.clusters]))
+
+    def is_categorical(self, column: str) -> bool:
+        """Whether a column is read as labels, even if they are numbers."""
+        return column in self.factors or (column in self.clusters and column not in self.covariate_columns)
 
 
 def variable_label(column: str, power: int) -> str:
@@ -73,7 +94,7 @@ def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -
         bare = [name for name in spaced if name.strip() and f"`{fold(name)}`" not in fold(formula)]
         problems = [f"write the column {name} in backticks: `{name}`." for name in bare] or error.problems
         raise InputError(*(f"Formula {formula!r}: {problem}" for problem in problems)) from None
-    return Formula(terms, reader.factors)
+    return Formula(terms, reader.factors, reader.split, tuple(dict.fromkeys(reader.clusters)))
 
 
 class _Reader:
@@ -83,17 +104,31 @@ class _Reader:
         self.columns = columns
         self.variables: list[Variable] = []
         self.factors: dict[str, str | None] = {}
+        self.split: dict[str, tuple[str, str]] = {}
+        self.clusters: list[str] = []
         self.problems = Problems()
 
     def placeholder(self, atom: re.Match[str]) -> str:
         if atom["other"] == "~":
             raise InputError("the maps are the outcome; give only the covariates, as in 'group + age'.")
+        if atom["other"] == "|":
+            raise InputError(
+                "write blocks as (1|column), with one column. Random slopes need no term: the tests allow for any "
+                "covariance within a block."
+            )
+        if atom["cluster"]:
+            before = atom.string[: atom.start()].rstrip()[-1:]
+            after = atom.string[atom.end() :].lstrip()[:1]
+            if {before, after} - {"", "+"}:
+                raise InputError(f"add {atom[0]} with +, as a term of its own.")
+            self.clusters.append(self._column(unquoted(atom["cluster"])))
+            return " 1 "
         if atom["other"]:
             raise InputError(f"{atom[0]!r} has no meaning here. Join columns with +, * or :.")
         if atom["call"]:
             raise InputError(
-                f"cannot read {atom[0]}...). The functions are C(x), C(x, ref=level) and I(x**2); "
-                "put anything else in a column of the table."
+                f"cannot read {atom[0]}...). The functions are C(x), C(x, ref=level), I(x**2), within(x) and "
+                "between(x); put anything else in a column of the table."
             )
         if atom["exponent"]:
             if not atom.string[: atom.start()].rstrip().endswith(")"):
@@ -101,7 +136,10 @@ class _Reader:
             return atom[0]
         if atom["name"] in ("0", "1"):
             return atom[0]
-        column = self._column(unquoted(atom["factor"] or atom["base"] or atom["name"]))
+        column = self._column(unquoted(atom["factor"] or atom["base"] or atom["changing"] or atom["name"]))
+        if atom["part"]:
+            self.split[f"{atom['part']}({column})"] = atom["part"], column
+            column = f"{atom['part']}({column})"
         if atom["factor"]:
             self._note_factor(column, atom["ref"] or atom["treatment"])
         variable = (column, int(atom["power"] or 1))
@@ -153,18 +191,20 @@ def _check_terms(terms: tuple[Term, ...], reader: _Reader) -> None:
         problems.add(f"{variable_label(*variable)} is only subtracted. Add it with +, or leave it out.")
     for term in terms:
         if len(dict(term)) < len(term):
-            problems.add(f"{_spell(term)} multiplies a column by itself. Write a power as I(x**2).")
+            problems.add(f"{_spell(term, reader)} multiplies a column by itself. Write a power as I(x**2).")
             continue
         below = [
             (*term[:index], *([(column, power - 1)] if power > 1 else []), *term[index + 1 :])
             for index, (column, power) in enumerate(term)
         ]
         if absent := [
-            _spell(lower) for lower in reversed(below) if lower and frozenset(lower) not in present
+            _spell(lower, reader) for lower in reversed(below) if lower and frozenset(lower) not in present
         ]:
-            problems.add(f"{_spell(term)} needs the terms below it. Add {' + '.join(absent)}.")
+            problems.add(f"{_spell(term, reader)} needs the terms below it. Add {' + '.join(absent)}.")
     problems.raise_any()
 
 
-def _spell(term: Term) -> str:
-    return ":".join(variable_label(quoted(column), power) for column, power in term)
+def _spell(term: Term, reader: _Reader) -> str:
+    return ":".join(
+        name if name in reader.split else variable_label(quoted(name), power) for name, power in term
+    )

@@ -50,7 +50,7 @@ class _FindingsOutputs(TraitedSpec):
 
 
 def _write_outcomes(share: Share, analysis: Analysis, family: Family, kind: str) -> dict[str, str]:
-    ids = [f"sub-{label}" for label in analysis.design.subjects]
+    ids = [f"sub-{label}" for label in analysis.design.units]
     count = len(analysis.fit.population)
     strength = {
         "Description": "The log deviation of each time course, less its mean over subjects, and less the "

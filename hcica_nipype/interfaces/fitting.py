@@ -116,9 +116,9 @@ class EMFit(Stage):
         stack, sample = load_stack(inputs.stack_file)
         design = load_design(inputs.design_file)
         labels = tuple(subject.label for subject in sample.subjects)
-        if design.subjects != labels:
+        if design.units != labels:
             raise InputError(
-                f"{inputs.design_file}: its subjects ({', '.join(design.subjects[:5])}, ...) are not those of the "
+                f"{inputs.design_file}: its subjects ({', '.join(design.units[:5])}, ...) are not those of the "
                 f"data ({', '.join(labels[:5])}, ...). Connect the subjects of StackSubjects to BuildDesign."
             )
         start = _read_start(inputs.start_file, stack, sample)

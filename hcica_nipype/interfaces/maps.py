@@ -21,7 +21,7 @@ from hcica_nipype.settings import Questions
 def _write_tables(share: Share, analysis: Analysis) -> None:
     fit = analysis.fit
     design = analysis.design
-    ids = [f"sub-{label}" for label in design.subjects]
+    ids = [f"sub-{label}" for label in design.units]
     about: dict[str, Any] = {
         "Description": f"The design of {design.formula}. The fit centres it and adds an intercept."
     }

@@ -59,7 +59,7 @@ class WaldTest(Stage):
         space = analysis.sample.known_space
         outputs: dict[str, list[str]] = {name: [] for name in self.output_spec().copyable_trait_names()}
         for question in list_questions(design, fields.given(self.inputs.contrasts, {})):
-            dof = len(design.subjects) - len(design.columns) - 1
+            dof = len(design.units) - len(design.columns) - 1
             about: dict[str, Any] = {"Contrast": question.description, "Model": analysis.fit.settings.model}
             if question.weights is None:
                 about |= {"Test": "F", "DegreesOfFreedom": [len(question.columns), dof]}

@@ -14,7 +14,8 @@ from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.evidence import critical_f
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.stats.regression import Regression, precision_weights, spread
-from hcica_nipype.stats.wald import f_statistic, f_test
+from hcica_nipype.stats.wald import f_test, term_f
+from hcica_nipype.stats.working import regression_of
 
 _SAMPLE = 4000  # voxels
 _VOXELS_A_DIMENSION = 4
@@ -41,8 +42,8 @@ def independent_voxels(maps: NDArray, regression: Regression) -> float:
 def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
     voxels = spread(fit.population.shape[1], _SAMPLE)
     counts = []
-    for maps, weights in zip(fit.unmixed, fit.weights, strict=True):
-        counts.append(independent_voxels(maps.take(voxels, axis=1), Regression(design.centred, weights)))
+    for network, maps in enumerate(fit.unmixed):
+        counts.append(independent_voxels(maps.take(voxels, axis=1), fit.regression(design, network)))
         release(maps)
     if (count := np.median(counts)) < _VOXELS_A_DIMENSION * n_dimensions:
         yield (
@@ -54,16 +55,16 @@ def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
 
 def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
     wide: dict[str, list[int]] = {}
-    for network, (maps, weights) in enumerate(zip(fit.unmixed, fit.weights, strict=True)):
+    for network, maps in enumerate(fit.unmixed):
         active = np.flatnonzero(fit.activation[network] > 0.5)
         if len(active) < _FEWEST_VOXELS or not fit.effects[:, network].any():
             continue
-        regression = Regression(design.centred, weights)
+        regression = fit.regression(design, network)
         estimates = regression.fit(maps.take(active[spread(len(active), _SAMPLE)], axis=1))
         release(maps)
         for label, columns in design.tested_terms.items():
-            critical = special.fdtri(len(columns), regression.dof, 0.95)
-            share = 1 - np.mean(f_statistic(regression, estimates, columns) < critical) / 0.95
+            f, dof = term_f(regression, estimates, columns)
+            share = 1 - np.mean(f < special.fdtri(len(columns), dof, 0.95)) / 0.95
             if share > _WIDE and fit.effects[columns[0], network].any():
                 wide.setdefault(label, []).append(network)
     for label, networks in wide.items():
@@ -78,10 +79,10 @@ def _same_place(fit: Fit, design: Design) -> Iterator[str]:
     for label, columns in design.tested_terms.items():
         found = {}
         for network in np.flatnonzero(fit.effects[columns[0]].any(axis=1)).tolist():
-            regression = Regression(design.centred, fit.weights[network])
-            f = f_statistic(regression, regression.fit(fit.unmixed[network]), columns)
+            regression = fit.regression(design, network)
+            f, dof = term_f(regression, regression.fit(fit.unmixed[network]), columns)
             release(fit.unmixed)
-            discoveries = f >= critical_f(f, len(columns), regression.dof, 0.05)
+            discoveries = f >= critical_f(f, len(columns), dof, 0.05)
             if discoveries.sum() >= _FEWEST_VOXELS:
                 found[network] = discoveries
         sharing: set[int] = set()
@@ -97,9 +98,10 @@ def _same_place(fit: Fit, design: Design) -> Iterator[str]:
 
 
 def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
-    regression = Regression(design.centred)
     amplitudes = log_amplitudes(fit)
-    estimates = regression.fit(np.median(amplitudes - amplitudes.mean(axis=0), axis=1, keepdims=True))
+    overall = np.median(amplitudes - amplitudes.mean(axis=0), axis=1, keepdims=True)
+    regression = regression_of(overall, design)
+    estimates = regression.fit(overall)
     level = 0.01 / len(design.tested_terms)  # one false alarm in a hundred analyses
     for label, columns in design.tested_terms.items():
         p = f_test(regression, estimates, columns)["p"][0]
@@ -153,6 +155,6 @@ def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
             *_same_place(fit, design),
             *_amplitudes(fit, design),
         ]
-    if not fit.settings._weighted:
+    if not (fit.settings._weighted or design.groupings):  # the sandwich allows for unequal variances
         found += _unequal_variances(fit, design)
     return tuple(found)

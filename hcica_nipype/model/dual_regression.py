@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.layout.blocks import release, to_blocks
 from hcica_nipype.model.layout.passes import Allocate, covariance_with, unmix
-from hcica_nipype.model.population import subject_weights, summarise
+from hcica_nipype.model.population import subject_covariance, summarise
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
@@ -44,8 +45,8 @@ def two_stages(
 
 
 def fit_dual_regression(
-    stack: Stack, centred: NDArray, start: NDArray, settings: FitSettings, allocate: Allocate
+    stack: Stack, design: Design, start: NDArray, settings: FitSettings, allocate: Allocate
 ) -> Fit:
     courses, unmixed = two_stages(stack, start, allocate)
-    weights = np.array([subject_weights(maps, settings) for maps in unmixed])
-    return summarise(unmixed, weights, centred, courses, settings)
+    covariances = [subject_covariance(maps, design, settings) for maps in unmixed]
+    return summarise(unmixed, covariances, design, courses, settings)

@@ -1,6 +1,7 @@
-"""Family-wise p-values of a fit, by permutation. Nothing here refits the model."""
+"""Family-wise p-values of a fit, by permutation or, with blocks, by the wild bootstrap. Nothing here refits the model."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,19 +11,40 @@ from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Fit
-from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
-from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.bootstrap import WildBootstrap
+from hcica_nipype.stats.permutations import PermutationTest, ResamplingTest, corrected_p
+from hcica_nipype.stats.regression import Estimates, Regression
+from hcica_nipype.stats.sandwich import BlockRegression
+from hcica_nipype.stats.wald import f_test, t_test
 
 KINDS = ("pmax", "ptfce")
 
 
 def _first_stage_heights(fit: Fit, index: int, design: Design, question: Question) -> NDArray:
     """t, or the root of F, before the `index`-th refitted network was refitted."""
-    regression = Regression(design.centred, fit.first_stage.weights[index])
     effects = fit.first_stage.effects[index]
-    if (contrast := question.weights) is None:
-        return np.sqrt((regression.standardised(effects, question.columns) ** 2).mean(axis=0))
-    return contrast @ effects / np.sqrt(contrast @ regression.covariance @ contrast)
+    if design.groupings:  # the refit hardly changes the sandwich, beside the residual variance
+        network = fit.first_stage.networks[index]
+        regression = fit.regression(design, network)
+        estimates = regression.fit(fit.unmixed[network])
+        estimates = replace(estimates, effects=effects * np.sqrt(estimates.variance))
+    else:
+        regression = Regression(design.centred, fit.first_stage.weights[index])
+        estimates = Estimates(effects[0], effects, np.ones(effects.shape[1]), np.empty(0))
+    if question.weights is None:
+        return np.sqrt(f_test(regression, estimates, question.columns)["F"])
+    return t_test(regression, estimates, question.weights)["t"]
+
+
+def _resampling(
+    fit: Fit, network: int, design: Design, question: Question, neighbours: NDArray | None
+) -> ResamplingTest:
+    maps = fit.unmixed[network]
+    hypothesis = question.contrasts(len(design.columns)) if question.weights is None else question.weights
+    regression = fit.regression(design, network)
+    if isinstance(regression, BlockRegression):
+        return WildBootstrap(maps, regression, hypothesis, neighbours)
+    return PermutationTest(maps, design.centred, fit.weights[network], hypothesis, neighbours)
 
 
 @one_blas_thread
@@ -32,12 +54,11 @@ def _permute_network(
     design: Design,
     question: Question,
     neighbours: NDArray | None,
-    permutations: NDArray,
+    seed: int,
+    numbers: range,
     threads: int,
 ) -> tuple[NDArray, NDArray]:
-    terms = np.eye(len(design.columns))[list(question.columns)]
-    hypothesis = terms if question.weights is None else question.weights
-    test = PermutationTest(fit.unmixed[network], design.centred, fit.weights[network], hypothesis, neighbours)
+    test = _resampling(fit, network, design, question, neighbours)
     release(fit.unmixed)
     observed = test.observed()
     # The sparse model refits where it sees an effect, which enlarges a chance one too, and permutations do not
@@ -45,7 +66,7 @@ def _permute_network(
     if (index := fit.first_stage.doubted(network, question.involved)) is not None:
         before_refit = test.scores(_first_stage_heights(fit, index, design, question).astype(np.float32))
         observed = np.minimum(observed, np.max(before_refit, axis=1, keepdims=True))
-    return observed, test.maxima(permutations, threads) if len(permutations) else observed[:, :0]
+    return observed, test.maxima(test.draw(seed, numbers), threads) if numbers else observed[:, :0]
 
 
 def permute(
@@ -61,9 +82,8 @@ def permute(
 
     All networks take the same permutations, so their maxima keep the dependence between networks.
     """
-    permutations = draw_permutations(len(design.subjects), seed, numbers)
     for network in range(len(fit.unmixed)):
-        yield _permute_network(fit, network, design, question, neighbours, permutations, threads)
+        yield _permute_network(fit, network, design, question, neighbours, seed, numbers, threads)
 
 
 def corrected_maps(observed: NDArray, maxima: NDArray, across_networks: bool) -> dict[str, NDArray]:

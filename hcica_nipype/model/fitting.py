@@ -12,6 +12,7 @@ from hcica_nipype.model.dual_regression import fit_dual_regression
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.published import fit_published
+from hcica_nipype.model.questions import check_model
 from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.sparse.fitting import fit_sparse
@@ -35,12 +36,11 @@ def fit_model(
 
     `smoothers` tell the sparse model which voxels adjoin.
     """
-    centred = design.centred
+    check_model(settings.model, design)
     if settings.model == "published":
-        fit = fit_published(stack, centred, start, settings, allocate, checkpoint)
+        fit = fit_published(stack, design, start, settings, allocate, checkpoint)
     elif settings.model == "dual-regression":
-        fit = fit_dual_regression(stack, centred, start, settings, allocate)
+        fit = fit_dual_regression(stack, design, start, settings, allocate)
     else:
-        terms = list(design.terms.values())
-        fit = fit_sparse(stack, centred, terms, start, settings, allocate, checkpoint, smoothers, given)
+        fit = fit_sparse(stack, design, start, settings, allocate, checkpoint, smoothers, given)
     return replace(fit, warnings=diagnose(fit, design, stack))

@@ -1,13 +1,17 @@
 """From subjects' maps to the population's: the regression on the design, then the mixture."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.mixture import Observed
 from hcica_nipype.model.result import Fit
 from hcica_nipype.settings import FitSettings
-from hcica_nipype.stats.regression import Regression, precision_weights
+from hcica_nipype.stats.sandwich import Covariance
+from hcica_nipype.stats.working import regression_on, working_covariance
 
 _PEAK_QUANTILE = 0.995
 _FEWEST_VOXELS = 50  # in a network, for it to have a say of its own in the weights
@@ -23,41 +27,50 @@ def in_network(population: NDArray) -> NDArray:
     return above(population, 1 / 3)
 
 
-def subject_weights(
-    maps: NDArray, settings: FitSettings, population: NDArray | None = None, usable: NDArray | None = None
-) -> NDArray:
-    """(subjects,) for one network's `maps` (subjects, voxels), from all voxels or from the `usable` ones.
+def subject_covariance(
+    maps: NDArray,
+    design: Design,
+    settings: FitSettings,
+    population: NDArray | None = None,
+    usable: NDArray | None = None,
+) -> Covariance:
+    """The weights, and what units share, for one network's `maps` (subjects, voxels), from all voxels or from the `usable` ones.
 
     A subject can be noisy in the background and typical in the network, and weights that suit only one of the two
     make the tests anticonservative in the other. So, given the `population` map, the network has half of the say.
     """
-    if not settings._weighted:
-        return np.ones(len(maps))
     voxels = np.arange(maps.shape[1]) if usable is None else np.flatnonzero(usable)
     if population is not None:
         inside = voxels[in_network(population)[voxels]]
         if len(inside) >= _FEWEST_VOXELS:
             voxels = np.concatenate([voxels, np.sort(np.resize(inside, len(voxels)))])
-    weights = precision_weights(maps, voxels)
+    covariance = working_covariance(maps, design, voxels, weighted=settings._weighted)
     release(maps)
-    return weights
+    return covariance
 
 
 def summarise(
-    unmixed: NDArray, weights: NDArray, centred: NDArray, courses: list[NDArray], settings: FitSettings
+    unmixed: NDArray,
+    covariances: Sequence[Covariance],
+    design: Design,
+    courses: list[NDArray],
+    settings: FitSettings,
 ) -> Fit:
     """The fit whose population maps and effects are least-squares estimates from `unmixed` (q, N, V)."""
-    q, n_subjects, n_voxels = unmixed.shape
+    q, _, n_voxels = unmixed.shape
     variance = np.empty(q)
+    counts = np.empty(q)
     population = np.empty((q, n_voxels), unmixed.dtype)
-    effects = np.empty((centred.shape[1], q, n_voxels), unmixed.dtype)
+    effects = np.empty((len(design.columns), q, n_voxels), unmixed.dtype)
     for network in range(q):
-        estimates = Regression(centred, weights[network]).fit(unmixed[network])
+        regression = regression_on(design, covariances[network])
+        counts[network] = regression.effective_count
+        estimates = regression.fit(unmixed[network])
         population[network] = estimates.mean
         effects[:, network] = estimates.effects
         variance[network] = estimates.variance.mean()
         release(unmixed)
-    observed = Observed(population, variance / n_subjects)
+    observed = Observed(population, variance / counts)
     mixture = observed.fit(settings.n_states)
     observed.subspace = settings.e_step == "subspace"
     observed.e_step(mixture)
@@ -67,7 +80,8 @@ def summarise(
         activation=observed.activation(),
         effects=effects,
         unmixed=unmixed,
-        weights=weights,
+        weights=np.array([one.weights for one in covariances]),
+        shared=np.array([one.shared for one in covariances]),
         own_share=np.ones(q),
         subject_variance=variance,
         mixture=mixture,

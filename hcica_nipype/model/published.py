@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.published import published_pass
 from hcica_nipype.kernels.states import N_SUMS
 from hcica_nipype.model.layout.blocks import from_blocks, n_parts, to_blocks
 from hcica_nipype.model.layout.passes import Allocate, covariance_with, padded, pool, sweep, unmix
 from hcica_nipype.model.mixture import Mixture, Observed
-from hcica_nipype.model.population import subject_weights
+from hcica_nipype.model.population import subject_covariance
 from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.model.start import nearest_orthogonal
@@ -262,12 +263,13 @@ def em_step(
 
 def fit_published(
     stack: Stack,
-    centred: NDArray,
+    coded: Design,
     start: NDArray,
     settings: FitSettings,
     allocate: Allocate,
     checkpoint: Checkpoint | None,
 ) -> Fit:
+    centred = coded.centred
     design = orthogonal_design(centred)
     subspace = settings.e_step == "subspace"
     q = stack.n_components
@@ -303,7 +305,7 @@ def fit_published(
         activation=observed.activation(),
         effects=np.tensordot(to_columns, from_blocks(now.effects, stack.n_voxels), axes=1).astype(dtype),
         unmixed=unmixed,
-        weights=np.array([subject_weights(maps, settings) for maps in unmixed]),
+        weights=np.array([subject_covariance(maps, coded, settings).weights for maps in unmixed]),
         own_share=now.own_share,
         subject_variance=now.total,
         mixture=mixture,

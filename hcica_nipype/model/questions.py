@@ -1,6 +1,6 @@
 """Ask a fit about contrasts, terms and subgroups. Nothing here refits the model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +10,18 @@ from hcica_nipype.design.contrasts import contrast_weights
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.design.subgroups import subgroup_row
+from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.mixture import Observed
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.sandwich import BlockRegression
 from hcica_nipype.stats.wald import f_test, papers_z_test, t_test
+from hcica_nipype.stats.working import regression_on
+
+_FEWEST_DOF = 1.5
+_RELIABLE_DOF = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,10 @@ class Question:
     def involved(self) -> NDArray:
         """The indices of the design's columns that it asks about."""
         return np.array(self.columns) if self.weights is None else np.flatnonzero(self.weights)
+
+    def contrasts(self, n_columns: int) -> NDArray:
+        """(k, p) what is zero under the null hypothesis."""
+        return np.eye(n_columns)[list(self.columns)] if self.weights is None else self.weights[None]
 
 
 def _built_in(design: Design) -> list[Question]:
@@ -48,10 +58,43 @@ def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Questio
     check_questions(design, contrasts, {}, problems, [])
     problems.raise_any()
     tested = design.tested_columns
-    return [
+    questions = [
         *(question for question in _built_in(design) if question.involved[0] in tested),
         *(Question(name, text, contrast_weights(design, text)) for name, text in contrasts.items()),
     ]
+    check_blocks(design, questions)
+    return questions
+
+
+def check_blocks(design: Design, questions: Iterable[Question]) -> list[str]:
+    """Refuse the questions that too few blocks bear on, and give notices of those that have barely enough."""
+    regression = regression_on(design)
+    if not isinstance(regression, BlockRegression):
+        return []
+    name = list(design.groupings)[-1]
+    blocks = f"values of {name}" if name else "subjects"
+    problems = Problems()
+    few = []
+    for question in questions:
+        sandwich = regression.sandwich(question.contrasts(len(design.columns)))
+        if not sandwich.is_unbiased:
+            cause = f"it rests on just one of the {sandwich.n_blocks} {blocks}"
+        elif sandwich.dof < _FEWEST_DOF:
+            cause = f"the {sandwich.n_blocks} {blocks} leave it {sandwich.dof:.1f} degrees of freedom"
+        else:
+            few += [f"{question.name} ({sandwich.dof:.1f})"] * (sandwich.dof < _RELIABLE_DOF)
+            continue
+        as_covariate = f" If {name} has few values, such as sites, make it a covariate." if name else ""
+        problems.add(
+            f"There are too few blocks to test {question.name} ({question.description}): {cause}. Merge levels, "
+            f"leave out a rare visit with --session, or move the term to --adjust-for.{as_covariate}"
+        )
+    problems.raise_any()
+    notice = (
+        f"Few {blocks} bear on these tests, which have under {_RELIABLE_DOF} degrees of freedom: {listing(few)}. "
+        "They have little power, and their p-values are only rough."
+    )
+    return [notice] if few else []
 
 
 def find_question(design: Design, text: str) -> Question:
@@ -59,12 +102,31 @@ def find_question(design: Design, text: str) -> Question:
     questions = {question.name: question for question in _built_in(design)}
     columns = design.terms.get(text, ())
     name = design.term_names.get(text) or (design.names[columns[0]] if columns else text)
-    return questions.get(name) or Question(text, text, contrast_weights(design, text))
+    question = questions.get(name) or Question(text, text, contrast_weights(design, text))
+    check_blocks(design, [question])
+    return question
 
 
 def check_test(test: str, model: str) -> None:
     if test not in ("t", "z") or (test == "z" and model != "published"):
         raise InputError(f"The test is {test!r}. Use t, or the paper's z with the published model.")
+
+
+def check_model(model: str, design: Design) -> None:
+    if model == "published" and design.groupings:
+        raise InputError(
+            "The published model cannot take repeated visits or families: its likelihood counts every scan as an "
+            "independent subject, so its effects and its population maps would give a block as much say as it has "
+            "scans. Use --model sparse or --model dual-regression."
+        )
+
+
+def degrees_of_freedom(fit: Fit, design: Design, question: Question) -> NDArray:
+    """(q,) of the t test, or of the F test's denominator. With blocks they follow each network's covariance."""
+    contrasts = question.contrasts(len(design.columns))
+    return np.array(
+        [fit.regression(design, network).dof_of(contrasts) for network in range(len(fit.weights))]
+    )
 
 
 def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dict[str, NDArray]:
@@ -74,7 +136,7 @@ def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dic
     centred = design.centred
     weights = question.weights
     for network, maps in enumerate(fit.unmixed):
-        regression = Regression(centred, fit.weights[network])
+        regression = fit.regression(design, network)
         if weights is None:
             rows.append(f_test(regression, regression.fit(maps), question.columns))
         elif test == "z":
@@ -95,9 +157,13 @@ def subgroup_maps(fit: Fit, design: Design, spec: str) -> tuple[NDArray, NDArray
     row = subgroup_row(design, spec)
     maps = fit.prediction(row)
     # A prediction far from the average covariates is less certain, and is judged accordingly.
-    noise = fit.subject_variance * (
-        1 / len(design.subjects) + row @ Regression(design.centred).covariance @ row
-    )
+    alike = Regression(design.centred)
+    regressions = [
+        fit.regression(design, network) if design.groupings else alike for network in range(len(maps))
+    ]
+    noise = fit.subject_variance * [
+        1 / one.effective_count + row @ one.covariance @ row for one in regressions
+    ]
     observed = Observed(maps, noise, subspace=fit.settings.e_step == "subspace")
     observed.e_step(fit.mixture)
     return maps, observed.activation()

@@ -6,8 +6,12 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.settings import FitSettings
+from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.sandwich import Covariance
+from hcica_nipype.stats.working import regression_on
 
 
 class Checkpoint(Protocol):
@@ -40,7 +44,7 @@ class FirstStage:
 
 @dataclass(frozen=True)
 class Fit:
-    """N subjects, q networks, V voxels, p design columns."""
+    """N units (subjects, or their visits), q networks, V voxels, p design columns."""
 
     settings: FitSettings
     population: NDArray
@@ -67,6 +71,18 @@ class Fit:
     converged: bool = True
     warnings: tuple[str, ...] = ()
     first_stage: FirstStage = field(default_factory=FirstStage)
+    shared: NDArray = field(default_factory=lambda: np.empty(0))
+    """(q, groupings, N) with `weights`, the working covariance of units that depend on each other."""
+
+    def covariance(self, network: int) -> Covariance:
+        weights = self.weights[network]
+        return (
+            Covariance(weights, self.shared[network]) if self.shared.size else Covariance.independent(weights)
+        )
+
+    def regression(self, design: Design, network: int) -> Regression:
+        """That of a network's tests."""
+        return regression_on(design, self.covariance(network))
 
     def prediction(self, covariates: NDArray) -> NDArray:
         """The model's maps (q, V) at the centred `covariates` (p,)."""

@@ -5,18 +5,20 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.model.start import find_start
 from hcica_nipype.settings import StartSettings
-from hcica_nipype.stats.regression import Regression
 
 _SIGNAL_TO_NOISE = 20  # in variance
 
 
-def other_starts(stack: Stack, start: NDArray, settings: StartSettings) -> Iterator[tuple[str, NDArray]]:
-    """The paper's three changes of the `start`, then a new one from another seed and half of the subjects.
+def other_starts(
+    stack: Stack, start: NDArray, settings: StartSettings, blocks: NDArray
+) -> Iterator[tuple[str, NDArray]]:
+    """The paper's three changes of the `start`, then a new one from another seed and half of the `blocks`.
 
     Order and sign are tests of the algorithm. It is the last start that tells a network from a chance pattern.
     """
@@ -28,7 +30,7 @@ def other_starts(stack: Stack, start: NDArray, settings: StartSettings) -> Itera
     yield "perturbed", (start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)).astype(start.dtype)
     yield "permuted", start[rng.permutation(size)]
     yield "flipped", start * rng.permutation(np.resize([-1, 1], size)).astype(start.dtype)[:, None]
-    half = rng.permutation(stack.n_subjects) % 2 == 0
+    half = rng.permutation(blocks.max() + 1)[blocks] % 2 == 0
     yield "reseeded", find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed + 1, among=half)
 
 
@@ -36,14 +38,14 @@ def _correlations(first: NDArray, second: NDArray) -> NDArray:
     return np.corrcoef(first, second)[: len(first), len(first) :]
 
 
-def _effects(fit: Fit, centred: NDArray, network: int) -> NDArray:
-    effects = Regression(centred, fit.weights[network]).fit(fit.unmixed[network]).effects
+def _effects(fit: Fit, design: Design, network: int) -> NDArray:
+    effects = fit.regression(design, network).fit(fit.unmixed[network]).effects
     release(fit.unmixed)
-    return (effects * centred.std(axis=0)[:, None]).reshape(1, -1)
+    return (effects * design.centred.std(axis=0)[:, None]).reshape(1, -1)
 
 
 def stability(
-    fit: Fit, centred: NDArray, starts: Iterator[tuple[str, NDArray]], refit: Callable[[NDArray], Fit]
+    fit: Fit, design: Design, starts: Iterator[tuple[str, NDArray]], refit: Callable[[NDArray], Fit]
 ) -> dict[str, NDArray]:
     """Columns (q,) of correlations with `fit`. The `score` is the lowest of the population maps'."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
@@ -60,9 +62,9 @@ def stability(
         columns[f"{kind}_time_courses"] = (
             sign * np.mean([_correlations(a.T, b.T) for a, b in pairs], axis=0)[networks, match]
         )
-        if centred.size:
+        if design.columns:
             effects = [
-                _correlations(_effects(fit, centred, n), _effects(other, centred, int(match[n])))
+                _correlations(_effects(fit, design, n), _effects(other, design, int(match[n])))
                 for n in range(len(networks))
             ]
             columns[f"{kind}_effects"] = sign * np.ravel(effects)

@@ -114,7 +114,7 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
     runs: dict[str, dict[int, list[NDArray]]] = defaultdict(lambda: defaultdict(list))
     for one in found:
         runs[one.trial_type][one.subject].append(one.r)
-    groups: dict[tuple[str | None, str | None], NDArray] = {(None, None): np.ones(len(design.subjects), bool)}
+    groups: dict[tuple[str | None, str | None], NDArray] = {(None, None): np.ones(len(design.units), bool)}
     for factor, levels in design.levels.items():
         groups |= {(factor, level): np.array(design.covariates[factor]) == level for level in levels}
     for name in sorted(runs, key=_type_order):

@@ -19,7 +19,7 @@ from hcica_nipype.settings import FitSettings
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.study.records import Sample, SubjectRecord
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
@@ -103,6 +103,8 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "variance_explained": analysis.variance_explained,
     }
     arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
+    if fit.shared.size:
+        arrays["shared_variances"] = fit.shared
     if analysis.voxel_scale is not None:
         arrays["voxel_scale"] = analysis.voxel_scale
     write_archive(
@@ -135,6 +137,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         mixture=Mixture(**named("mixture_")),
         first_stage=FirstStage(**named("blind_")),
         time_courses=np.split(arrays["time_courses"], ends[:-1]),
+        shared=arrays.get("shared_variances", np.empty(0)),
         converged=header["converged"],
         warnings=tuple(header["warnings"]),
         **{name: arrays[name] for name in _ARRAYS},

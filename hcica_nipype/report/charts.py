@@ -29,7 +29,7 @@ def design_chart(design: Design) -> Figure:
     """The matrix, a row for each column, each from its lowest value to its highest."""
     figure = Figure((6.4, 0.55 + min(0.22 * len(design.columns), 8)), layout="constrained")
     axes = figure.subplots()
-    count = len(design.subjects)
+    count = len(design.units)
     scaled = (design.matrix - design.matrix.min(axis=0)) / np.ptp(design.matrix, axis=0)
     box = (0.5, count + 0.5, len(design.columns) - 0.5, -0.5)
     image = axes.imshow(scaled.T, cmap="cividis", aspect="auto", interpolation="nearest", extent=box)

@@ -1,15 +1,16 @@
 """Draw a brain-like study from its scenario."""
 
+from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 
 from hcica_nipype.simulate import lobes
 from hcica_nipype.simulate.brain_scenario import BrainScenario
+from hcica_nipype.simulate.cohort import COVARIATES, Cohort
 from hcica_nipype.simulate.files import write_study
 from hcica_nipype.simulate.series import REPETITION_TIME, band_passed, correlated_series, slow_series
 from hcica_nipype.spaces.volumes.smoothing import GridSmoother
@@ -52,13 +53,15 @@ class BrainStudy:
     Attributes
     ----------
     covariates : pandas.DataFrame
-        ``participant_id``, ``group``, ``score`` and, if the scenario has sites, ``site``.
+        ``participant_id``, ``group``, ``score`` and, if the scenario has them, ``site``, ``family_id``,
+        ``session`` and ``time``. A row is a subject or, with several visits, a visit; the methods count those rows.
     mask_img : nibabel image
         The brain. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
     networks : (networks, voxels) bool array
         Where each network is above a fifth of its height.
     effects : (2, networks, voxels) array
-        Patient minus control, and per unit of score.
+        Patient minus control, and per unit of score. With several visits there are two more: the change from the
+        first to the last, and what patients have beside that.
     population : (networks, voxels) array
         The population maps at the sample's average covariates.
     """
@@ -73,13 +76,11 @@ class BrainStudy:
         layout = self._layout(rng)
         self._baseline = np.array([self._heights(network) for network in layout])
         self.networks = self._baseline > lobes.EDGE
-        self.effects = np.zeros((2, *self._baseline.shape), np.float32)
+        self.effects = np.zeros((4 if scenario.n_visits > 1 else 2, *self._baseline.shape), np.float32)
         for effect in scenario.effects:
             change = lobes.effect_map(rng, self._positions, layout[effect.network], effect)
-            if effect.covariate == "group":
-                self.effects[0, effect.network] += change
-            else:
-                self.effects[1, effect.network] += change / 2  # the score spans two units
+            span = 2 if effect.covariate == "score" else 1
+            self.effects[COVARIATES.index(effect.covariate), effect.network] += change / span
 
         uneven = np.exp(np.float32(scenario.unevenness) * self._fields(_UNEVEN_FWHM)(rng, 2))
         floor = scenario.background_departure
@@ -91,19 +92,30 @@ class BrainStudy:
         self._noise = self._fields(scenario.noise_fwhm)
         self._peak_frequency = rng.uniform(0.02, 0.06, scenario.n_networks)
 
-        count = scenario.n_subjects
-        patient = rng.permutation(count) < round(scenario.patient_share * count)
-        self._design = np.column_stack([patient, rng.uniform(-1, 1, count).round(4)])
+        self._cohort = Cohort(scenario, rng)
+        self._design = self._cohort.design
         self.population = self._baseline + np.tensordot(self._design.mean(axis=0), self.effects, axes=1)
-        self.covariates = pd.DataFrame(
-            {
-                "participant_id": [f"sub-{i + 1:0{max(2, len(str(count)))}}" for i in range(count)],
-                "group": np.where(patient, "patient", "control"),
-                "score": self._design[:, 1],
-            }
-        )
-        if scenario.sites:
-            self.covariates["site"] = [f"site{i % len(scenario.sites) + 1}" for i in range(count)]
+        self.covariates = self._cohort.table
+
+    def _visit_noise(self, row: int) -> float:
+        return float(self.scenario.last_visit_noise ** self._cohort.time[row])
+
+    def _correlated(self, stream: int, row: int, draw: Callable[[np.random.Generator], NDArray]) -> NDArray:
+        """A mix of the family's draw, the subject's and the visit's own."""
+        scenario = self.scenario
+        cohort = self._cohort
+        values = draw(self._rng(stream, cohort.subject[row]))
+        if scenario.twin_share:
+            of_family = draw(self._rng(stream, cohort.family[row], 1))
+            values = (
+                1 - scenario.twin_correlation
+            ) ** 0.5 * values + scenario.twin_correlation**0.5 * of_family
+        if scenario.n_visits > 1:
+            of_visit = self._visit_noise(row) * draw(self._rng(stream, row, 2))
+            values = (
+                scenario.visit_correlation**0.5 * values + (1 - scenario.visit_correlation) ** 0.5 * of_visit
+            )
+        return values
 
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, *stream])
@@ -140,12 +152,15 @@ class BrainStudy:
             The group's maps, the score's effect, and the subject's own departures.
         """
         scenario = self.scenario
-        rng = self._rng(1, subject)
-        size = np.exp(scenario.subject_spread * rng.standard_normal((scenario.n_networks, 1)))
-        if subject == 0:
-            size *= scenario.outlier
+
+        def departures(rng: np.random.Generator) -> NDArray:
+            size = np.exp(scenario.subject_spread * rng.standard_normal((scenario.n_networks, 1)))
+            if self._cohort.subject[subject] == 0:
+                size *= scenario.outlier
+            return size * self._departure_size * self._departures(rng, scenario.n_networks)
+
         expected = self._baseline + np.tensordot(self._design[subject], self.effects, axes=1)
-        return expected + size * self._departure_size * self._departures(rng, scenario.n_networks)
+        return expected + self._correlated(1, subject, departures)
 
     def time_courses(self, subject: int) -> NDArray:
         """A subject's true time courses, before any filter.
@@ -162,7 +177,10 @@ class BrainStudy:
         """
         scenario = self.scenario
         rng = self._rng(2, subject)
-        size = np.exp(scenario.amplitude_spread * rng.standard_normal(scenario.n_networks))
+        log_size = rng.standard_normal(scenario.n_networks)
+        if scenario.n_visits > 1 or scenario.twin_share:
+            log_size = self._correlated(5, subject, lambda own: own.standard_normal(scenario.n_networks))
+        size = np.exp(scenario.amplitude_spread * log_size)
         size *= scenario.patient_amplitude ** self._design[subject, 0]
         return size * correlated_series(
             rng, scenario.n_volumes, self._peak_frequency, scenario.time_correlation
@@ -183,16 +201,19 @@ class BrainStudy:
         """
         scenario = self.scenario
         rng = self._rng(3, subject)
+        person = self._cohort.subject[subject]
         courses = self.time_courses(subject)
         maps = self.subject_maps(subject)
         if scenario.n_artefacts:
-            blobs = [lobes.random_network(rng, self._positions, []) for _ in range(scenario.n_artefacts)]
+            places = self._rng(6, person) if scenario.n_visits > 1 else rng  # the same at each visit
+            blobs = [lobes.random_network(places, self._positions, []) for _ in range(scenario.n_artefacts)]
             theirs = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
             courses = np.hstack([courses, _ARTEFACT_STRENGTH * theirs])
             maps = np.vstack([maps, *map(self._heights, blobs)])
 
-        site_noise, site_fwhm = scenario.sites[subject % len(scenario.sites)] if scenario.sites else (1, 0)
+        site_noise, site_fwhm = scenario.sites[person % len(scenario.sites)] if scenario.sites else (1, 0)
         level = scenario.noise * site_noise * np.exp(scenario.subject_spread * rng.standard_normal())
+        level *= self._visit_noise(subject)
         added_variance = (scenario.patient_noise**2 - 1) * self._design[subject, 0]
         data = self._noise(rng, len(courses))
         data *= (level * np.sqrt(self._noise_size**2 + added_variance)).astype(np.float32)

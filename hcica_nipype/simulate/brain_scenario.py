@@ -21,8 +21,9 @@ class BrainEffect:
     size : float
         As a share of the lobe's height; it may be negative. For "shift" and "widen", as a share of its width.
         It is the difference of patients from controls, or of a score of 1 from one of -1.
-    covariate : {"group", "score"}
-        Whose effect it is.
+    covariate : {"group", "score", "time", "group:time"}
+        Whose effect it is. The last two are the change from the first visit to the last: everyone's, or what
+        the patients have beside that.
     kind : {"lobe", "part", "shift", "widen", "background"}
         The lobe grows as a whole or at one side, moves, or widens; or a new one appears outside the network.
     lobe : int
@@ -31,7 +32,7 @@ class BrainEffect:
 
     network: int
     size: float
-    covariate: Literal["group", "score"] = "group"
+    covariate: Literal["group", "score", "time", "group:time"] = "group"
     kind: EffectKind = "lobe"
     lobe: int = 0
 
@@ -82,6 +83,18 @@ class BrainScenario:
         The first subject's departures are this many times as large.
     band_pass : bool
         Filter the runs to 0.01 to 0.08 Hz.
+    n_visits : int
+        Of each subject. With several, the study has a row for each visit, and the columns ``session`` and ``time``.
+    missed : float
+        The chance that a visit is missed. Each subject keeps at least one.
+    visit_correlation : float
+        Between two visits of a subject, of the departures and of the amplitudes.
+    last_visit_noise : float
+        Size of the noise, and of a visit's own departures, at the last visit relative to the first.
+    twin_share : float
+        Of the subjects. With any, the covariates get a column ``family_id``. Most twins are of one group.
+    twin_correlation : float
+        Between twins, of what a subject's visits have in common.
     """
 
     n_subjects: int = 24
@@ -110,6 +123,12 @@ class BrainScenario:
     sites: tuple[tuple[float, float], ...] = ()
     outlier: float = 1.0
     band_pass: bool = False
+    n_visits: int = 1
+    missed: float = 0.0
+    visit_correlation: float = 0.6
+    last_visit_noise: float = 1.0
+    twin_share: float = 0.0
+    twin_correlation: float = 0.5
 
     def __post_init__(self) -> None:
         patients = round(self.patient_share * self.n_subjects)
@@ -121,6 +140,11 @@ class BrainScenario:
             raise InputError(f"voxel_size is {self.voxel_size}. Give one from 1 to 12 mm.")
         if self.patient_noise < 1:
             raise InputError(f"patient_noise is {self.patient_noise}. Give at least 1.")
+        shares = self.missed, self.visit_correlation, self.twin_share, self.twin_correlation
+        if self.n_visits < 1 or not all(0 <= share <= 1 for share in shares):
+            raise InputError("Give at least one visit, and shares and correlations from 0 to 1.")
+        if self.n_visits == 1 and any("time" in effect.covariate for effect in self.effects):
+            raise InputError("An effect of time needs several visits. Raise n_visits.")
         if any(not 0 <= effect.network < self.n_networks for effect in self.effects):
             raise InputError(f"An effect names a network beyond the {self.n_networks}. Count them from 0.")
 

@@ -85,10 +85,13 @@ def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -
     runs = []
     save(truth / "population.nii.gz", study.population)
     save(truth / "networks.nii.gz", study.networks)
-    save(truth / "effect-group.nii.gz", study.effects[0])
-    save(truth / "effect-score.nii.gz", study.effects[1])
-    for index, subject in enumerate(study.covariates["participant_id"]):
-        stem = f"{subject}/func/{subject}_task-rest"
+    for name, effect in zip(("group", "score", "time", "groupByTime"), study.effects, strict=False):
+        save(truth / f"effect-{name}.nii.gz", effect)
+    covariates = study.covariates
+    for index, row in enumerate(covariates.to_dict("records")):
+        parts = [row["participant_id"], *([f"ses-{row['session']}"] if "session" in row else [])]
+        subject = "_".join(parts)
+        stem = f"{'/'.join(parts)}/func/{subject}_task-rest"
         courses = study.time_courses(index)
         runs.append((f"{stem}_{_SPACE}_desc-preproc_bold.nii.gz", f"{stem}_desc-confounds_timeseries.tsv"))
         (folder / stem).parent.mkdir(parents=True)
@@ -110,7 +113,11 @@ def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -
             truth / f"{subject}_timecourses.tsv",
             pd.DataFrame(courses, columns=network_names(courses.shape[1])),
         )
-    save_table(folder / "participants.tsv", study.covariates)
+    of_subjects = covariates.drop(columns=["session", "time"], errors="ignore")
+    save_table(folder / "participants.tsv", of_subjects.drop_duplicates())
+    for subject, rows in covariates.groupby("participant_id") if "session" in covariates else ():
+        sessions = pd.DataFrame({"session_id": "ses-" + rows["session"], "time": rows["time"]})
+        save_table(folder / f"{subject}/{subject}_sessions.tsv", sessions)
     files = pd.DataFrame(runs, columns=["bold", "confounds"])
     save_table(
         folder / "study.tsv",

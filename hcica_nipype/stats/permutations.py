@@ -1,5 +1,6 @@
 """Permutation tests of a weighted regression, for one network and one hypothesis."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -23,6 +24,11 @@ def draw_permutations(n_subjects: int, seed: int, numbers: Iterable[int]) -> NDA
     return np.array([np.random.default_rng([seed, _STREAM, n]).permutation(n_subjects) for n in numbers])
 
 
+def draw_signs(n_blocks: int, seed: int, numbers: Iterable[int]) -> NDArray:
+    """(len(numbers), blocks) of 1 and -1. Each row depends on the seed and on its own number alone."""
+    return np.array([np.random.default_rng([seed, _STREAM, n]).choice([1, -1], n_blocks) for n in numbers])
+
+
 def corrected_p(observed: NDArray, maxima: NDArray) -> NDArray:
     """(1 + the number of null `maxima` (n,) that reach each `observed` value) / (1 + n)."""
     below = np.searchsorted(np.sort(maxima), observed * (1 - _TIE))
@@ -41,7 +47,48 @@ def _basis(centred: NDArray, roots: NDArray, hypothesis: NDArray) -> NDArray:
     return basis @ rotation[:, ::-1]
 
 
-class PermutationTest:
+def check_finite(residuals: NDArray) -> None:
+    if not np.isfinite(residuals.sum(dtype=np.float64)):
+        raise InputError("The subjects' maps or weights hold NaN or infinity. Fit the model again.")
+
+
+class ResamplingTest(ABC):
+    """Maps of a statistic under rearrangements of the data that the null hypothesis allows, and their maxima."""
+
+    _neighbours: NDArray | None
+
+    @abstractmethod
+    def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
+        """The rearrangements with these `numbers`."""
+
+    @abstractmethod
+    def heights(self, draws: NDArray) -> NDArray:
+        """(len(draws), voxels) t, or the root of F."""
+
+    @abstractmethod
+    def _observed_heights(self) -> NDArray: ...
+
+    def scores(self, heights: NDArray) -> list[NDArray]:
+        """|height| and, with neighbours, its TFCE."""
+        return [np.abs(heights)] + ([] if self._neighbours is None else [tfce(heights, self._neighbours)])
+
+    def observed(self) -> NDArray:
+        """(kinds, voxels) the data's own |height| and, with neighbours, its TFCE."""
+        return np.array(self.scores(self._observed_heights()), np.float64)
+
+    def maxima(self, draws: NDArray, threads: int = 1) -> NDArray:
+        """(kinds, n) the largest of each score in each of the `draws`."""
+
+        def of_batch(first: int) -> list[list[float]]:
+            batch = self.heights(draws[first : first + BATCH])
+            return [[scores.max() for scores in self.scores(heights)] for heights in batch]
+
+        with ThreadPoolExecutor(threads) as pool:
+            batches = list(pool.map(of_batch, range(0, len(draws), BATCH)))
+        return np.concatenate(batches, dtype=np.float64).T
+
+
+class PermutationTest(ResamplingTest):
     """Permutes what the hypothesis adds to the whitened design (the Smith method in Winkler et al. 2014).
 
     The permuted columns are made orthogonal to the rest of the design again, so with Gaussian errors every
@@ -81,14 +128,19 @@ class PermutationTest:
         for block, first in zip(self._residuals, range(0, self._n_voxels, _WIDTH), strict=True):
             scaled = roots * maps[:, first : first + _WIDTH]
             block[:, : scaled.shape[1]] = scaled - reduced @ (reduced.T @ scaled)
-        if not np.isfinite(self._residuals.sum(dtype=np.float64)):
-            raise InputError("The subjects' maps or weights hold NaN or infinity. Fit the model again.")
+        check_finite(self._residuals)
 
-    def heights(self, permutations: NDArray) -> NDArray:
-        """(n, voxels) t, or the root of F, when subject i takes the tested columns of ``permutations[:, i]``."""
+    def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
+        return draw_permutations(len(self._tested), seed, numbers)
+
+    def _observed_heights(self) -> NDArray:
+        return self.heights(np.arange(len(self._tested))[None])[0]
+
+    def heights(self, draws: NDArray) -> NDArray:
+        """(n, voxels) t, or the root of F, when subject i takes the tested columns of ``draws[:, i]``."""
         from hcica_nipype.kernels.permuting import permuted_heights
 
-        moved = self._tested[permutations]
+        moved = self._tested[draws]
         moved -= self._reduced @ (self._reduced.T @ moved)
         left, sizes, right = np.linalg.svd(moved, full_matrices=False)
         left *= sizes[:, None] > _VANISHED
@@ -96,22 +148,3 @@ class PermutationTest:
         out = np.empty((len(bases), len(self._residuals) * _WIDTH), np.float32)
         permuted_heights(self._residuals, bases, self._dof, self._signed, out)
         return out[:, : self._n_voxels]
-
-    def scores(self, heights: NDArray) -> list[NDArray]:
-        """|height| and, with neighbours, its TFCE."""
-        return [np.abs(heights)] + ([] if self._neighbours is None else [tfce(heights, self._neighbours)])
-
-    def observed(self) -> NDArray:
-        """(kinds, voxels) the unpermuted |height| and, with neighbours, its TFCE."""
-        return np.array(self.scores(self.heights(np.arange(len(self._tested))[None])[0]), np.float64)
-
-    def maxima(self, permutations: NDArray, threads: int = 1) -> NDArray:
-        """(kinds, n) the largest of each score under each permutation."""
-
-        def of_batch(first: int) -> list[list[float]]:
-            batch = self.heights(permutations[first : first + BATCH])
-            return [[scores.max() for scores in self.scores(heights)] for heights in batch]
-
-        with ThreadPoolExecutor(threads) as pool:
-            batches = list(pool.map(of_batch, range(0, len(permutations), BATCH)))
-        return np.concatenate(batches, dtype=np.float64).T

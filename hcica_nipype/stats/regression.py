@@ -1,10 +1,12 @@
 """Weighted least squares of subjects' maps on an intercept and the design, in every voxel at once."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hcica_nipype.stats.noise import LEAST_VARIANCE, Noise
 
 _CELLS = 2**18  # subjects x voxels in float64 at a time
 _WEIGHT_SAMPLE = 8000
@@ -15,6 +17,12 @@ def spread(count: int, most: int) -> NDArray:
     return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
+def voxel_spans(maps: NDArray) -> Iterator[slice]:
+    """Of `maps` (subjects, voxels), each small enough for the cache."""
+    step = max(1, _CELLS // len(maps))
+    return (slice(first, first + step) for first in range(0, maps.shape[1], step))
+
+
 @dataclass(frozen=True)
 class Estimates:
     mean: NDArray
@@ -23,56 +31,94 @@ class Estimates:
     """(p, voxels)"""
     variance: NDArray
     """(voxels,) residual variance of a subject of weight 1."""
+    maps: NDArray
+    """(subjects, voxels) what was fitted."""
 
 
 class Regression:
-    """For `centred` covariates (subjects, p) and, optionally, `weights` (subjects,)."""
+    """For `centred` covariates (subjects, p) and, optionally, `weights` (subjects,). Subjects are independent."""
 
     def __init__(self, centred: NDArray, weights: NDArray | None = None) -> None:
         self._centred = centred
         self._roots = np.ones((len(centred), 1)) if weights is None else np.sqrt(weights)[:, None]
-        design = self._roots * np.column_stack([np.ones(len(centred)), centred])
+        design = self.whiten(np.column_stack([np.ones(len(centred)), centred]))
         size = np.linalg.norm(design, axis=0)
-        self._basis, triangle = np.linalg.qr(design / size)
-        self._to_coefficients = np.linalg.inv(triangle) / size[:, None]
+        self.basis, triangle = np.linalg.qr(design / size)
+        self.to_coefficients = np.linalg.inv(triangle) / size[:, None]
+        """From coordinates in the orthonormal `basis` of the whitened design to the intercept and the effects."""
         self.dof = design.shape[0] - design.shape[1]
-        self.covariance = (self._to_coefficients @ self._to_coefficients.T)[1:, 1:]
+        self.covariance = (self.to_coefficients @ self.to_coefficients.T)[1:, 1:]
         """(p, p) of the effects, per unit of residual variance."""
 
+    @property
+    def effective_count(self) -> float:
+        """How many independent subjects of weight 1 the mean map is worth."""
+        return len(self._centred)
+
+    def whiten(self, maps: NDArray) -> NDArray:
+        """(subjects, voxels) with errors that are independent and of one variance, if the weights are right."""
+        return self._roots * maps
+
     def residuals(self, maps: NDArray) -> NDArray:
-        """(subjects, voxels), times the roots of the weights."""
-        scaled = self._roots * maps
-        return scaled - self._basis @ (self._basis.T @ scaled)
+        """(subjects, voxels), whitened."""
+        scaled = self.whiten(maps)
+        return scaled - self.basis @ (self.basis.T @ scaled)
 
     def fit(self, maps: NDArray) -> Estimates:
         """Fit `maps` (subjects, voxels)."""
-        coefficients = np.empty((self._basis.shape[1], maps.shape[1]))
+        coefficients = np.empty((self.basis.shape[1], maps.shape[1]))
         squares = np.empty(maps.shape[1])
-        step = max(1, _CELLS // len(maps))
-        for first in range(0, maps.shape[1], step):
-            span = slice(first, first + step)
-            scaled = self._roots * maps[:, span]
-            projected = self._basis.T @ scaled
-            scaled -= self._basis @ projected
-            coefficients[:, span] = self._to_coefficients @ projected
+        for span in voxel_spans(maps):
+            scaled = self.whiten(maps[:, span])
+            projected = self.basis.T @ scaled
+            scaled -= self.basis @ projected
+            coefficients[:, span] = self.to_coefficients @ projected
             squares[span] = np.einsum("iv,iv->v", scaled, scaled)
         return Estimates(
-            coefficients[0], coefficients[1:], np.maximum(squares / self.dof, np.finfo(np.float32).tiny)
+            coefficients[0], coefficients[1:], np.maximum(squares / self.dof, LEAST_VARIANCE), maps
         )
+
+    def rows(self, columns: Sequence[int]) -> NDArray:
+        """The contrasts (len(columns), p) that pick a term's `columns`."""
+        return np.eye(len(self.covariance))[list(columns)]
+
+    def dof_of(self, contrasts: NDArray) -> float:
+        """Of the `noise` of `contrasts` (k, p)."""
+        return self.dof
+
+    def noise(self, estimates: Estimates, contrasts: NDArray) -> Noise:
+        """Of the standardised effects of `contrasts` (k, p), for their test."""
+        return Noise(estimates.variance, self.dof)
+
+    def mean_noise(self, estimates: Estimates, columns: Sequence[int]) -> Noise:
+        """As `noise`, with one variance for all of a term's `columns`. Any term has it, even one that has no test."""
+        return Noise(estimates.variance, self.dof)
 
     def standardised(self, effects: NDArray, columns: Sequence[int]) -> NDArray:
         """A term's effects as (len(columns), voxels) independent values, each with the residual variance.
 
         Their sum of squares does not depend on how the term is coded.
         """
-        return np.linalg.solve(self._deviation(columns), effects[list(columns)])
+        return np.linalg.solve(self._deviation(self.rows(columns)), effects[list(columns)])
 
     def standardised_covariates(self, columns: Sequence[int]) -> NDArray:
         """(subjects, len(columns)) the coding of a term whose effects are the `standardised` ones."""
-        return self._centred[:, list(columns)] @ self._deviation(columns)
+        return self._centred[:, list(columns)] @ self._deviation(self.rows(columns))
 
-    def _deviation(self, columns: Sequence[int]) -> NDArray:
-        return np.linalg.cholesky(self.covariance[np.ix_(columns, columns)])
+    def tested_basis(self, contrasts: NDArray) -> NDArray:
+        """Orthonormal (subjects, k), whose products with whitened maps are the `contrasts`' standardised effects."""
+        return (
+            self.basis @ np.linalg.solve(self._deviation(contrasts), contrasts @ self.to_coefficients[1:]).T
+        )
+
+    def _deviation(self, contrasts: NDArray) -> NDArray:
+        return np.linalg.cholesky(contrasts @ self.covariance @ contrasts.T)
+
+
+def weight_sample(maps: NDArray, voxels: NDArray | None) -> NDArray:
+    """Enough of the `voxels` (indices; by default all) of `maps` to weigh the subjects by, in float64."""
+    voxels = np.arange(maps.shape[1]) if voxels is None else voxels
+    return maps.take(voxels[spread(len(voxels), _WEIGHT_SAMPLE)], axis=1).astype(np.float64)
 
 
 def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
@@ -82,9 +128,7 @@ def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
     whenever the smaller group is the noisier one. The design plays no part, so the weights cannot favour
     it, and every voxel (of the indices `voxels`) has an equal say, so a few with an effect hardly move them.
     """
-    voxels = np.arange(maps.shape[1]) if voxels is None else voxels
-    chosen = voxels[spread(len(voxels), _WEIGHT_SAMPLE)]
-    sample = maps.take(chosen, axis=1).astype(np.float64)
+    sample = weight_sample(maps, voxels)
     weights = np.ones(len(maps))
     for _ in range(4):
         squares = np.square(sample - weights @ sample / weights.sum())

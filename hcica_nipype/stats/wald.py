@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.regression import Estimates, Regression
 
 _SMALLEST_P = 1e-300
@@ -16,13 +17,14 @@ def _z_from_tail(tail: NDArray) -> NDArray:
 
 
 def t_test(
-    regression: Regression, estimates: Estimates, contrast: NDArray, dof: float | None = None
+    regression: Regression, estimates: Estimates, contrast: NDArray, noise: Noise | None = None
 ) -> dict[str, NDArray]:
-    """Effect, variance, t, the z of equal tail, and two-sided p; by default with N - p - 1 degrees of freedom."""
+    """Effect, variance, t, the z of equal tail, and two-sided p; by default against the regression's own noise."""
+    noise = noise or regression.noise(estimates, contrast[None])
     effect = contrast @ estimates.effects
-    variance = contrast @ regression.covariance @ contrast * estimates.variance
+    variance = contrast @ regression.covariance @ contrast * noise.variance
     t = effect / np.sqrt(variance)
-    tail = np.maximum(special.stdtr(dof or regression.dof, -np.abs(t)), _SMALLEST_P)
+    tail = np.maximum(special.stdtr(noise.dof, -np.abs(t)), _SMALLEST_P)
     return {
         "effect": effect,
         "variance": variance,
@@ -32,16 +34,19 @@ def t_test(
     }
 
 
-def f_statistic(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> NDArray:
-    return (regression.standardised(estimates.effects, columns) ** 2).mean(axis=0) / estimates.variance
+def term_f(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> tuple[NDArray, float]:
+    """A term's F against its mean noise, and the degrees of freedom of that. It serves searches, not results."""
+    noise = regression.mean_noise(estimates, columns)
+    return noise.f(regression.standardised(estimates.effects, columns)), noise.dof
 
 
 def f_test(
-    regression: Regression, estimates: Estimates, columns: Sequence[int], dof: float | None = None
+    regression: Regression, estimates: Estimates, columns: Sequence[int], noise: Noise | None = None
 ) -> dict[str, NDArray]:
     """F for all of a term's `columns` being zero, the z of equal upper tail, and p."""
-    f = f_statistic(regression, estimates, columns)
-    p = np.maximum(special.fdtrc(len(columns), dof or regression.dof, f), _SMALLEST_P)
+    noise = noise or regression.noise(estimates, regression.rows(columns))
+    f = noise.f(regression.standardised(estimates.effects, columns))
+    p = np.maximum(special.fdtrc(len(columns), noise.dof, f), _SMALLEST_P)
     return {"F": f, "z": _z_from_tail(p), "p": p}
 
 

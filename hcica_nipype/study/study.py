@@ -152,7 +152,7 @@ def load_study(
             formula_of(whole_formula(formula, adjust_for), sources)
 
     if drop_missing:
-        analysed = design.subjects if design else [subject.label for subject in subjects]
+        analysed = design.units if design else [subject.label for subject in subjects]
         subjects = tuple(subject for subject in subjects if subject.label in analysed)
     present = tuple(subject for subject in (subjects if drop_missing else found.subjects) if subject.runs)
     with problems.collect():

@@ -39,7 +39,7 @@ def test_designs(shared_data, dataset, formula, shape):
     design, plain = resolve(shared_data, dataset, formula, drop_missing=True)
     assert design.matrix.shape == shape
     for name, values in design.covariates.items():
-        assert values == list(plain.loc[[f"sub-{label}" for label in design.subjects], name])
+        assert values == list(plain.loc[[f"sub-{label}" for label in design.units], name])
 
 
 def test_none_is_a_level(shared_data):

@@ -76,7 +76,7 @@ def noticed(study, words):
 def test_rows_are_matched_by_id_not_by_order(tmp_path):
     path = study_table(tmp_path, "participant_id bold group age", plain_rows()[::-1])
     study = load_study(path, "group + age")
-    assert [subject.label for subject in study.subjects] == list(study.design.subjects) == LABELS
+    assert [subject.label for subject in study.subjects] == list(study.design.units) == LABELS
     assert [subject.runs[0].bold for subject in study.subjects] == [tmp_path / row[1] for row in plain_rows()]
     assert study.design.covariates == {"group": GROUPS, "age": AGES}
     assert (study.kind, str(study.denoising), study.tables) == ("table", "none", (path,))
@@ -114,7 +114,7 @@ def test_another_subjects_confounds_are_refused(tmp_path):
 def test_a_study_table_gets_dropped_zeros_back_from_its_images(tmp_path):
     rows = [[number, *row[1:]] for number, row in enumerate(plain_rows(), 1)]
     study = load_study(study_table(tmp_path, "participant_id bold group age", rows), "age")
-    assert list(study.design.subjects) == LABELS
+    assert list(study.design.units) == LABELS
 
 
 @pytest.mark.parametrize(("first", "second"), [("a", "A"), ("7", "07"), ("p-1", "p1")])

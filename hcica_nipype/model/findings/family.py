@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.findings import outcomes
 from hcica_nipype.model.findings.outcomes import Outcome
+from hcica_nipype.model.findings.reliability import reliabilities
 from hcica_nipype.model.findings.tests import OutcomeModel
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.population import in_network
@@ -53,12 +54,14 @@ class Family:
     strengths: NDArray
     reference: list[int]
     connectivity: NDArray
+    reliability: NDArray | None = None
+    """With visits, (networks, 2): of the map and of the strength."""
 
 
 def _mean_over(outcome: Outcome, voxels: NDArray, design: Design, question: Question) -> tuple[float, float]:
     """The effect on the subjects' means over some `voxels`, and its margin."""
     means = outcome.values[:, voxels].mean(axis=1, keepdims=True)
-    tested = OutcomeModel(Outcome(means, outcome.weights), design).test(question)
+    tested = OutcomeModel(Outcome(means, outcome.covariance), design).test(question)
     return float(tested.effect[0]), float(tested.margin()[0])
 
 
@@ -163,4 +166,6 @@ def study_family(
             findings.append(replace(finding, p_adjusted=p, voxels=voxels))
     findings.sort(key=lambda finding: (finding.p_adjusted, finding.p))
     shown = {name: np.where(q[name] < alpha, z[name], 0) for name in q}
-    return Family(findings, q, shown, strengths, reference, connections)
+    return Family(
+        findings, q, shown, strengths, reference, connections, reliabilities(fit, design, strengths)
+    )

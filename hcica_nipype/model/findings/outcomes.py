@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
-from hcica_nipype.stats.regression import Regression
-from hcica_nipype.stats.wald import f_test
+from hcica_nipype.stats.sandwich import Covariance
+from hcica_nipype.stats.wald import term_f
+from hcica_nipype.stats.working import regression_of
 
 _RIDGE = 0.1  # of partial correlations, as in FSLNets
 _LARGEST_R = 1 - 1e-7
@@ -24,8 +26,8 @@ class Outcome:
 
     values: NDArray
     """(subjects, n)"""
-    weights: NDArray | None = None
-    """(subjects,)"""
+    covariance: Covariance | None = None
+    """By default it is estimated from the values, with the same variance for all units."""
     trend: NDArray | None = None
     """(n,) what the residual variances follow, if they are to be moderated."""
     importance: NDArray | float = 1.0
@@ -36,7 +38,7 @@ def shape(fit: Fit, network: int) -> Outcome:
     """A network's maps. Its own voxels count most (Genovese, Roeder and Wasserman 2006)."""
     activation = fit.activation[network].astype(np.float64) + 1e-12
     importance = _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
-    return Outcome(fit.unmixed[network], fit.weights[network], fit.population[network], importance)
+    return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network], importance)
 
 
 def log_amplitudes(fit: Fit) -> NDArray:
@@ -69,14 +71,17 @@ def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
     Noise and a file's scale move all of a subject's networks together. A network whose strength plainly differs
     leaves the reference, or it would move the median, and so all the others.
     """
-    regression = Regression(design.centred)
     reference = list(range(amplitudes.shape[1]))
     while True:
         relative = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
         if len(reference) <= _FEWEST_IN_REFERENCE or not design.terms:
             return relative, reference
+        regression = regression_of(relative[:, reference], design)
         estimates = regression.fit(relative[:, reference])
-        p = np.array([f_test(regression, estimates, columns)["p"] for columns in design.terms.values()])
+        p = np.empty((len(design.terms), len(reference)))
+        for row, columns in zip(p, design.terms.values(), strict=True):
+            f, dof = term_f(regression, estimates, columns)
+            row[:] = special.fdtrc(len(columns), dof, f)
         if p.min() * p.size > _PLAINLY_DIFFERS:
             return relative, reference
         del reference[np.argmin(p.min(axis=0))]

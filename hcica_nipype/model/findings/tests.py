@@ -10,8 +10,9 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.model.findings.outcomes import Outcome
 from hcica_nipype.model.questions import Question
 from hcica_nipype.stats.moderation import moderate
-from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.wald import f_test, t_test
+from hcica_nipype.stats.working import regression_of, regression_on
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
@@ -40,20 +41,26 @@ class OutcomeModel:
     """The regression of one outcome on the design."""
 
     def __init__(self, outcome: Outcome, design: Design) -> None:
-        self._regression = Regression(design.centred, outcome.weights)
+        given = outcome.covariance
+        self._regression = regression_on(design, given) if given else regression_of(outcome.values, design)
         self._estimates = self._regression.fit(outcome.values)
+        self._trend = outcome.trend
+        self._noises: dict[Question, Noise] = {}
         self.plain_deviation = np.sqrt(self._estimates.variance)
-        self._dof: float = self._regression.dof
-        if outcome.trend is not None:
-            variance, self._dof = moderate(self._estimates.variance, self._regression.dof, outcome.trend)
-            self._estimates = replace(self._estimates, variance=variance)
+
+    def _noise(self, question: Question) -> Noise:
+        if question not in self._noises:
+            noise = self._regression.noise(self._estimates, question.contrasts(len(self._estimates.effects)))
+            self._noises = {question: noise if self._trend is None else moderate(noise, self._trend)}
+        return self._noises[question]
 
     def test(self, question: Question, effects: NDArray | None = None) -> Tested:
-        """Of the fitted effects, or of other `effects` (p, n) against the same variance."""
+        """Of the fitted effects, or of other `effects` (p, n) against the same noise."""
         estimates = self._estimates if effects is None else replace(self._estimates, effects=effects)
+        noise = self._noise(question)
         if question.weights is None:
-            f = f_test(self._regression, estimates, question.columns, self._dof)
+            f = f_test(self._regression, estimates, question.columns, noise)
             unknown = np.full(len(f["p"]), np.nan)
-            return Tested(unknown, unknown, f["z"], f["p"], self._dof)
-        t = t_test(self._regression, estimates, question.weights, self._dof)
-        return Tested(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], self._dof)
+            return Tested(unknown, unknown, f["z"], f["p"], noise.dof)
+        t = t_test(self._regression, estimates, question.weights, noise)
+        return Tested(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], noise.dof)

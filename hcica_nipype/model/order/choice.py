@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.units import split_unit
 from hcica_nipype.model.order.halves import count_reproducible
 from hcica_nipype.model.order.laplace import MAX_AUTO, typical_order
 from hcica_nipype.model.order.sharing import count_shared
@@ -29,7 +30,9 @@ def _sample(
     load: Callable[[int], Reduced], names: Sequence[str], keep: NDArray, most: int, rescaling: Rescaling
 ) -> Stack | None:
     """Some of the subjects and voxels, stacked for at most `most` networks. None if there are too few."""
-    subjects = np.argsort(names)[spread(len(names), _SUBJECTS)].tolist()
+    # One visit of each: a subject's own artefacts come back at its other visits, and would pass for shared.
+    visits = {split_unit(names[index])[0]: index for index in np.argsort(names).tolist()}
+    subjects = np.array(list(visits.values()))[spread(len(visits), _SUBJECTS)].tolist()
     usable = np.flatnonzero(keep)
     voxels = np.zeros_like(keep)
     voxels[usable[spread(len(usable), _VOXELS)]] = True

@@ -1,6 +1,7 @@
 """The evidence that a term acts on a network, in single voxels and in pools of them."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,7 +23,7 @@ _FRINGE = 0.1  # uncorrected p of voxels that join a neighbouring discovery
 _RIM = 0.2  # a voxel joins a region that holds this share of its pool: a soft effect reaches past its discoveries
 
 
-def critical_f(f: NDArray, columns: int, dof: int, rate: float) -> float:
+def critical_f(f: NDArray, columns: int, dof: float, rate: float) -> float:
     """The F from which Benjamini-Hochberg finds discoveries at this `rate`; infinite if it finds none."""
     ordered = np.sort(f)
     count = len(f)
@@ -65,9 +66,11 @@ class Evidence:
         self.effects = [
             regression.standardised(estimates.effects, term).astype(unmixed.dtype) for term in terms
         ]
-        self._variances = [estimates.variance] + [
-            regression.fit(pool(unmixed)).variance for pool in smoothers
+        pooled = (regression.fit(pool(unmixed)) for pool in smoothers)
+        self._noises = [
+            [regression.mean_noise(own, term) for term in terms] for own in chain([estimates], pooled)
         ]
+        """By level and term."""
 
     def covariates(self, term: int) -> NDArray:
         """(subjects, columns) the coding of a term that goes with its standardised `effects`."""
@@ -77,23 +80,23 @@ class Evidence:
         """The term's standardised effects (columns,) on any `values` (subjects,), and their variance."""
         estimates = self.regression.fit(values[:, None])
         effects = self.regression.standardised(estimates.effects, self._terms[term])
-        return effects[:, 0], float(estimates.variance[0])
+        return effects[:, 0], float(self.regression.mean_noise(estimates, self._terms[term]).variance[0])
 
     def pooled_z(self, term: int) -> tuple[NDArray, NDArray]:
         """The term's effects (columns, voxels) and the heights (voxels,), finely pooled, over the deviation."""
         level = min(1, len(self._smoothers) - 1)
         pool = self._smoothers[level]
-        deviation = np.sqrt(self._variances[level])
+        deviation = np.sqrt(self._noises[level][term].variance)
         return pool(self.effects[term]) / deviation, pool(self.heights[None])[0] / deviation
 
-    def f(self, effects: NDArray, level: int) -> NDArray:
-        return (self._smoothers[level](effects) ** 2).mean(axis=0) / self._variances[level]
+    def f(self, term: int, effects: NDArray, level: int) -> NDArray:
+        return self._noises[level][term].f(self._smoothers[level](effects))
 
     def _discoveries(
-        self, effects: NDArray, level: int, rate: float, rate_within: float = _SUSPECT
+        self, term: int, effects: NDArray, level: int, rate: float, rate_within: float = _SUSPECT
     ) -> NDArray:
-        f = self.f(effects, level)
-        dof = self.regression.dof
+        f = self.f(term, effects, level)
+        dof = self._noises[level][term].dof
         found = f >= critical_f(f, len(effects), dof, rate)
         if level < 2:  # the widest pools are too few within a network
             found |= self.in_network & (f >= critical_f(f[self.in_network], len(effects), dof, rate_within))
@@ -102,14 +105,14 @@ class Evidence:
     def is_detected(self, term: int) -> bool:
         levels = range(len(self._smoothers))
         return any(
-            self._discoveries(self.effects[term], n, _POOLED_GATE if n else _GATE).any() for n in levels
+            self._discoveries(term, self.effects[term], n, _POOLED_GATE if n else _GATE).any() for n in levels
         )
 
     def is_beyond_doubt(self, term: int) -> bool:
         levels = range(len(self._smoothers))
-        return any(self._discoveries(self.effects[term], n, _CERTAIN, _CERTAIN).any() for n in levels)
+        return any(self._discoveries(term, self.effects[term], n, _CERTAIN, _CERTAIN).any() for n in levels)
 
-    def suspects(self, effects: NDArray) -> list[NDArray]:
+    def suspects(self, term: int, effects: NDArray) -> list[NDArray]:
         """Ever wider regions: the discoveries from fine to coarse, then their fringe, then a rim.
 
         What is found is blanked, so a strong effect does not spill over its neighbours.
@@ -117,7 +120,7 @@ class Evidence:
         found = np.zeros(effects.shape[1], bool)
         regions = []
         for level in range(len(self._smoothers)):
-            found = found | self._discoveries(effects * ~found, level, _SUSPECT)
+            found = found | self._discoveries(term, effects * ~found, level, _SUSPECT)
             regions.append(found)
         if len(self._smoothers) == 1:
             return regions
@@ -125,7 +128,9 @@ class Evidence:
         def nearby(voxels: NDArray) -> NDArray:
             return self._smoothers[1](voxels[None].astype(effects.dtype))[0]
 
-        fringe = self.f(effects, 0) > special.fdtri(len(effects), self.regression.dof, 1 - _FRINGE)
+        fringe = self.f(term, effects, 0) > special.fdtri(
+            len(effects), self._noises[0][term].dof, 1 - _FRINGE
+        )
         for _ in range(2):
             found = found | (fringe & (nearby(found) > 0.5))
         rim = nearby(found) > _RIM * nearby(np.ones_like(found))

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import from_blocks, release, to_blocks
 from hcica_nipype.model.layout.passes import Allocate, unmix
 from hcica_nipype.model.mixture import skewness
-from hcica_nipype.model.population import subject_weights, summarise
+from hcica_nipype.model.population import subject_covariance, summarise
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
 from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align, time_courses
@@ -21,8 +22,10 @@ from hcica_nipype.model.sparse.shrinkage import shrinkage
 from hcica_nipype.model.sparse.support import find_support
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
-from hcica_nipype.stats.regression import Regression, precision_weights
-from hcica_nipype.stats.wald import f_statistic
+from hcica_nipype.stats.regression import precision_weights
+from hcica_nipype.stats.sandwich import Covariance
+from hcica_nipype.stats.wald import term_f
+from hcica_nipype.stats.working import regression_on
 
 
 def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Population, NDArray]:
@@ -43,15 +46,15 @@ def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Popu
 def _detect(
     unmixed: NDArray,
     maps: NDArray,
-    weights: NDArray,
-    centred: NDArray,
-    terms: Sequence[Sequence[int]],
+    covariances: Sequence[Covariance],
+    design: Design,
     smoothers: Sequence[Smoother],
 ) -> dict[int, tuple[Evidence, list[int]]]:
     """The evidence in each network in which a term is detected, and those terms."""
+    terms = list(design.terms.values())
     detected = {}
     for network in range(len(maps) if terms else 0):
-        regression = Regression(centred, weights[network])
+        regression = regression_on(design, covariances[network])
         evidence = Evidence(unmixed[network], maps[network], regression, terms, smoothers)
         release(unmixed)
         if found := [term for term in range(len(terms)) if evidence.is_detected(term)]:
@@ -60,8 +63,10 @@ def _detect(
 
 
 def _first_stage(
-    detected: Mapping[int, tuple[Evidence, list[int]]], weights: NDArray, terms: Sequence[Sequence[int]]
+    detected: Mapping[int, tuple[Evidence, list[int]]], covariances: Sequence[Covariance], design: Design
 ) -> FirstStage:
+    terms = list(design.terms.values())
+    weights = np.array([one.weights for one in covariances])
     networks = np.array(list(detected), int)
     doubtful = np.zeros((len(networks), sum(map(len, terms))), bool)
     for row, (evidence, found) in zip(doubtful, detected.values(), strict=True):
@@ -77,26 +82,23 @@ def _precisions(unmixed: NDArray) -> Iterator[NDArray]:
         release(unmixed)
 
 
-def _shrunk_effects(
-    fit: Fit, centred: NDArray, terms: Sequence[Sequence[int]], networks: Iterable[int]
-) -> NDArray:
+def _shrunk_effects(fit: Fit, design: Design, networks: Iterable[int]) -> NDArray:
     """Posterior means under the spike and slab; zero unless a term has a discovery in one of `networks`."""
     effects = np.zeros_like(fit.effects)
     for network in networks:
-        regression = Regression(centred, fit.weights[network])
+        regression = fit.regression(design, network)
         estimates = regression.fit(fit.unmixed[network])
-        for term in map(list, terms):
-            f = f_statistic(regression, estimates, term)
-            if np.isfinite(critical_f(f, len(term), regression.dof, 0.05)):
-                effects[term, network] = shrinkage(f, len(term), regression.dof) * estimates.effects[term]
+        for term in map(list, design.terms.values()):
+            f, dof = term_f(regression, estimates, term)
+            if np.isfinite(critical_f(f, len(term), dof, 0.05)):
+                effects[term, network] = shrinkage(f, len(term), dof) * estimates.effects[term]
         release(fit.unmixed)
     return effects
 
 
 def fit_sparse(
     stack: Stack,
-    centred: NDArray,
-    terms: Sequence[Sequence[int]],
+    design: Design,
     start: NDArray,
     settings: FitSettings,
     allocate: Allocate,
@@ -115,10 +117,12 @@ def fit_sparse(
     offsets = np.tile(-np.median(maps, axis=1), (stack.n_subjects, 1))  # puts the background at about zero
     unmixed = allocate((len(maps), stack.n_subjects, stack.n_voxels), stack.data.dtype)
     unmix(stack, unmixing, offsets, unmixed)
-    weights = np.array([subject_weights(one, settings, own) for one, own in zip(unmixed, maps, strict=True)])
+    covariances = [
+        subject_covariance(one, design, settings, own) for one, own in zip(unmixed, maps, strict=True)
+    ]
 
-    detected = _detect(unmixed, maps, weights, centred, terms, smoothers)
-    first_stage = _first_stage(detected, weights, terms)
+    detected = _detect(unmixed, maps, covariances, design, smoothers)
+    first_stage = _first_stage(detected, covariances, design)
     if detected:
         amplitudes = np.transpose([course.std(axis=0) for course in time_courses(stack, unmixing)])
         scales = likeliest_scales(detected, amplitudes, np.array(list(_precisions(unmixed))))
@@ -133,12 +137,14 @@ def fit_sparse(
         networks = first_stage.networks
         unmix(stack, unmixing[:, networks], offsets[:, networks], unmixed, networks)
         for network, voxels in kept.items():
-            weights[network] = subject_weights(unmixed[network], settings, maps[network], voxels)
+            covariances[network] = subject_covariance(
+                unmixed[network], design, settings, maps[network], voxels
+            )
 
-    fit = summarise(unmixed, weights, centred, time_courses(stack, unmixing), settings)
+    fit = summarise(unmixed, covariances, design, time_courses(stack, unmixing), settings)
     return replace(
         fit,
-        effects=_shrunk_effects(fit, centred, terms, detected),
+        effects=_shrunk_effects(fit, design, detected),
         first_stage=first_stage,
         log_likelihood=history[:, 0],
         change=history[:, 1],

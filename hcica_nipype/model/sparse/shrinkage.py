@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 
-def shrinkage(f: NDArray, columns: int, dof: int) -> NDArray:
+def shrinkage(f: NDArray, columns: int, dof: float) -> NDArray:
     """The posterior mean of a term's effects, as a share of their least-squares values, from its F map.
 
     The slab is Zellner's: g times the covariance of the estimates, so that a voxel is judged by its own

@@ -36,13 +36,13 @@ def _leaves_enough(evidence: Evidence, region: NDArray, least: float) -> bool:
     return bool(region.mean() <= _MOST and evidence.say[~region].sum() >= least)
 
 
-def _region(evidence: Evidence, effects: NDArray) -> NDArray:
+def _region(evidence: Evidence, term: int, effects: NDArray) -> NDArray:
     """The widest region of suspects that leaves a reference; failing that, the strongest voxels that do."""
-    for region in reversed(evidence.suspects(effects)):
+    for region in reversed(evidence.suspects(term, effects)):
         if _leaves_enough(evidence, region, _LEAST_REFERENCE):
             return region
     count = min(region.sum(), int(_MOST * len(region)))
-    strongest = np.argsort(-evidence.f(effects, 0), kind="stable")[:count]
+    strongest = np.argsort(-evidence.f(term, effects, 0), kind="stable")[:count]
     affordable = np.cumsum(evidence.say[strongest]) <= 1 - _LEAST_REFERENCE
     return np.isin(np.arange(len(region)), strongest[affordable])
 
@@ -56,7 +56,7 @@ def _term_region(
     region = np.zeros(effects.shape[1], bool)
     for _ in range(_ROUNDS):
         before = region
-        region = _region(evidence, corrected)
+        region = _region(evidence, term, corrected)
         if (region == before).all():
             break
         kept = instruments * ~region

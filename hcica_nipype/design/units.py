@@ -1,0 +1,16 @@
+"""The labels of a design's rows. A subject's visit is ``01_ses-pre``, as in BIDS file names."""
+
+SESSION = "session"
+"""In a formula, the factor of the visits' labels."""
+
+_JOINT = "_ses-"
+
+
+def visit_label(subject: str, session: str) -> str:
+    return f"{subject}{_JOINT}{session}"
+
+
+def split_unit(label: str) -> tuple[str, str]:
+    """The subject and the session, which is empty unless the label is a visit's."""
+    subject, joint, session = label.rpartition(_JOINT)
+    return (subject, session) if joint else (label, "")

@@ -1,0 +1,34 @@
+"""Test-retest reliability: the share of the variance, beside the design's, that a subject's visits have in common."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.population import in_network
+from hcica_nipype.model.result import Fit
+from hcica_nipype.stats.working import working_covariance
+
+
+def _intraclass_correlation(values: NDArray, design: Design, voxels: NDArray | None = None) -> float:
+    if not np.ptp(values, axis=0).any():
+        return np.nan
+    shared = working_covariance(values, design, voxels).shared[:, 0].sum()  # a unit's own variance is 1
+    return float(shared / (1 + shared))
+
+
+def reliabilities(fit: Fit, design: Design, strengths: NDArray) -> NDArray | None:
+    """(q, 2) of each network's map, over its own voxels, and of its strength. None unless a subject came twice."""
+    if len(set(design.subjects)) == len(design.units):
+        return None
+    rows = []
+    for maps, population, strength in zip(fit.unmixed, fit.population, strengths.T, strict=True):
+        voxels = np.flatnonzero(in_network(population) | (population == population.max()))
+        rows.append(
+            [
+                _intraclass_correlation(maps, design, voxels),
+                _intraclass_correlation(strength[:, None], design),
+            ]
+        )
+        release(maps)
+    return np.array(rows)
