@@ -1,7 +1,7 @@
 """Error rates and power with repeated visits and twins, for docs/visits.md.
 
-Each brain-like study is fitted twice from one start: with its design, in which the group, the time and their
-product have effects, and with made-up covariates beside them.
+In some brain-like studies the group, the time and their product have effects. The others have none, and are
+analysed several times, with the groups dealt out anew.
 """
 
 import numpy as np
@@ -21,8 +21,8 @@ from hcica_nipype.simulate import BrainEffect, BrainStudy, random_brain
 from hcica_nipype.stats.fdr import q_values
 
 SIZES = (12, 24, 80)
-FIRST_SEED = int(__import__("os").environ.get("S", 5000))
-STUDIES = int(__import__("os").environ.get("K", 20))
+FIRST_SEED = 5000
+STUDIES = 20
 NULL_DRAWS = 5
 N_NETWORKS = 5
 TERMS = {"group": 0, "time": 2, "group:time": 3}
@@ -153,8 +153,9 @@ def without_effects(seed: int, n_subjects: int) -> dict:
 
 
 def _rate(results: list[dict], name: str) -> str:
+    pooled = np.divide(*np.sum([one for result in results for one in result["counts"][name]], axis=0))
     rates = [np.divide(*np.sum(result["counts"][name], axis=0)) for result in results]
-    return f"{np.mean(rates):.3f} ({max(rates):.3f})"
+    return f"{pooled:.3f} ({max(rates):.3f})"
 
 
 def main() -> None:
@@ -166,7 +167,7 @@ def main() -> None:
         }
         names = [f"{term}, {region}" for region in ("all", "affected") for term in TERMS]
         print_table(
-            ["Null voxels at p < 0.05: mean (worst study)", *map(str, SIZES)],
+            ["Null voxels at p < 0.05: all studies (the worst)", *map(str, SIZES)],
             ([name, *(_rate(by_size[size], name) for size in SIZES)] for name in names),
         )
 
@@ -186,7 +187,6 @@ def main() -> None:
         for size in SIZES:
             results = in_parallel(without_effects, [(seed, size) for seed in seeds], chosen.keep)
             found = [bool(one) for result in results for one in result["found"]]
-            print([one for result in results for one in result["found"] if one])
             rows.append([size, len(found), sum(result["refused"] for result in results), sum(found)])
         print_table(["Subjects", "Null analyses", "Refused", "With a finding"], rows)
 

@@ -17,9 +17,9 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch
 
 from hcica_nipype import analysis as steps
-from hcica_nipype.design.coding import build_design
+from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.questions import find_question, subgroup_maps
+from hcica_nipype.model.questions import check_model, degrees_of_freedom, find_question, subgroup_maps
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.derivatives import network_names, pair_names
@@ -30,7 +30,16 @@ from hcica_nipype.report import statements
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.in_memory import by_subject, denoising_of, loaded_runs, space_of_runs
+from hcica_nipype.study.in_memory_visits import units_and_design
 from hcica_nipype.study.loading import LoadedRun
+
+
+def _index(design: Design) -> pd.Index:
+    if design.has_visits:
+        return pd.MultiIndex.from_arrays(
+            [design.subjects, design.sessions], names=["participant_id", "session"]
+        )
+    return pd.Index(design.units)
 
 
 class HCICA(BaseEstimator):
@@ -41,7 +50,8 @@ class HCICA(BaseEstimator):
     n_components : int or "auto"
         The number of networks.
     formula : str, optional
-        Such as ``"group + age"``. By default, every column of the covariates but ``participant_id``.
+        Such as ``"group + age"`` or ``"group * session + (1|family_id)"``. By default, every column of the
+        covariates but ``participant_id``.
     adjust_for : str, optional
         Terms that are fitted, but get no findings or warnings of their own.
     model : {"sparse", "published", "dual-regression"}
@@ -86,7 +96,7 @@ class HCICA(BaseEstimator):
     time_courses_ : list of (volumes, networks) arrays
         One a subject, with its runs one after another.
     design_ : pandas.DataFrame
-        The coded covariates, a row a subject.
+        The coded covariates, a row a subject; or a row a visit, indexed by subject and session.
     weights_ : (networks, subjects) array
         Each subject's weight in the tests.
     mask_img_ : image or None
@@ -159,9 +169,11 @@ class HCICA(BaseEstimator):
             For each subject a run, or a list of runs. A run is a path, a 4D image or an array (volumes,
             voxels). A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
             labels put it in another. A dict's keys are matched with the ``participant_id`` column, or else
-            with the index.
+            with the index. For visits, give a list with an entry for each row, or ``{subject: {session: runs}}``.
         covariates : pandas.DataFrame or dict of columns, optional
-            A row a subject.
+            A row a subject; or a row a visit, with ``participant_id`` and ``session``. If the formula names the
+            session or a column that changes within a subject, each visit takes the place of a subject in the
+            results. Otherwise a subject's visits are pooled.
         confounds : list or dict, optional
             Arranged like `subjects`: for each run, an array (volumes, regressors) to regress out.
 
@@ -175,10 +187,11 @@ class HCICA(BaseEstimator):
         fitting = with_given_networks(fitting)
         if self.dtype not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
-        runs, table, pairing_notices = by_subject(subjects, covariates, confounds)
+        runs, design, pairing_notices = units_and_design(
+            subjects, covariates, confounds, self.formula, self.adjust_for
+        )
+        check_model(fitting.model, design)
         cleaning = replace(cleaning, denoise=denoising_of(runs))
-        formula = self.formula or " + ".join(f"`{name}`" for name in table if name != "participant_id") or "1"
-        design = build_design(table, formula, list(runs), self.adjust_for)
         space, notices = space_of_runs(runs, self.mask)
         notices += pairing_notices + names_notices(fitting.networks)
 
@@ -227,7 +240,7 @@ class HCICA(BaseEstimator):
             np.concatenate([courses for _, courses in subject.by_run(own)])
             for subject, own in zip(sample.subjects, fit.time_courses, strict=True)
         ]
-        self.design_ = pd.DataFrame(design.matrix, index=list(design.units), columns=list(design.columns))
+        self.design_ = pd.DataFrame(design.matrix, index=_index(design), columns=list(design.columns))
         self.weights_ = fit.weights
         self.mask_img_ = sample.space and sample.space.mask_image()
         self.n_components_ = len(fit.population)
@@ -349,7 +362,7 @@ class HCICA(BaseEstimator):
         -------
         dict of (networks, voxels) arrays
             ``effect``, ``variance``, ``t``, ``z``, ``p``, ``q`` and, for the sparse model, ``shrunk``; or ``F``,
-            ``z``, ``p`` and ``q``.
+            ``z``, ``p`` and ``q``. With visits or families, ``dof`` (networks,) has the degrees of freedom.
         """
         analysis = self._fitted
         if isinstance(within_active, bool):
@@ -364,7 +377,10 @@ class HCICA(BaseEstimator):
             maps |= steps.family_wise_p(analysis, question, permutations, self.random_state, across_networks)
         tested = None if within_active is None else analysis.fit.activation > within_active
         maps["q"] = q_values(maps["p"], fdr, tested)
-        return {name: self._public(values, fill=name[0] in "pq") for name, values in maps.items()}
+        results = {name: self._public(values, fill=name[0] in "pq") for name, values in maps.items()}
+        if analysis.design.groupings:
+            results["dof"] = degrees_of_freedom(analysis.fit, analysis.design, question)
+        return results
 
     def findings(
         self,
@@ -395,7 +411,7 @@ class HCICA(BaseEstimator):
         sklearn.utils.Bunch
             ``summary``, a list of sentences; the DataFrames ``table``, ``networks``, ``strength`` and
             ``connectivity``, which are the command's tables; and ``qstudy`` and ``finding``, dicts of (networks,
-            voxels) arrays by contrast.
+            voxels) arrays by contrast. With visits, ``reliability`` is a further table.
         """
         analysis = self._fitted
         design = analysis.design
@@ -411,7 +427,7 @@ class HCICA(BaseEstimator):
         family, networks, tested = steps.findings(analysis, asked)
         scores = analysis.stability["score"].tolist() if analysis.stability else None
         rows = statements.finding_rows(family, design, networks, alpha)
-        subjects = list(design.units)
+        subjects = _index(design)
         return Bunch(
             summary=statements.summary(family, design, networks, alpha),
             table=pd.DataFrame(rows, columns=list(statements.FINDING_COLUMNS)),
@@ -420,6 +436,11 @@ class HCICA(BaseEstimator):
             ),
             strength=pd.DataFrame(family.strengths, subjects, network_names(len(networks))),
             connectivity=pd.DataFrame(family.connectivity, subjects, pair_names(len(networks))),
+            reliability=None
+            if family.reliability is None
+            else pd.DataFrame(
+                statements.reliability_rows(family.reliability), columns=list(statements.RELIABILITY_COLUMNS)
+            ),
             qstudy={name: self._public(maps, fill=1) for name, maps in family.q.items()},
             finding={name: self._public(maps) for name, maps in family.z.items()},
         )

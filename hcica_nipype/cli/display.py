@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.engine.plan import Plan
 from hcica_nipype.outputs import derivatives
 
@@ -44,6 +45,15 @@ def _say(text: str) -> None:
     print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), flush=True)
 
 
+def _say_table(rows: list[list[str]], indent: int) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for cells in rows:
+        _say(
+            " " * indent
+            + "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)).rstrip()
+        )
+
+
 def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
     study = plan.study
     design = study.design
@@ -52,7 +62,13 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
     where = "".join(
         f", {key} {value}" for key, value in (("task", study.task), ("space", study.space)) if value
     )
-    _say(f"Study:    {_plural(len(study.subjects), 'subject')}, {_plural(runs, 'run')}{where}")
+    visits = f"{_plural(len(design.units), 'visit')}, " if design.has_visits else ""
+    _say(f"Study:    {_plural(len(set(design.subjects)), 'subject')}, {visits}{_plural(runs, 'run')}{where}")
+    if design.has_visits:
+        _say_table(visit_counts(design), indent=10)
+    for name, group in design.groupings.items():
+        if name:
+            _say(f"Blocks:   {_plural(group.max() + 1, 'value')} of {name}")
     _say(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
@@ -70,15 +86,16 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         for run in subject.runs:
             tr = f"TR {run.repetition_time:g} s" if run.repetition_time else "TR unknown"
             _say(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
-    _say(f"\nDesign ({len(design.units) - len(design.columns) - 1} residual degrees of freedom)")
+    freedom = f"{len(design.units) - len(design.columns) - 1} residual degrees of freedom"
+    _say(
+        f"\nDesign ({_plural(design.blocks.max() + 1, 'independent block') if design.groupings else freedom})"
+    )
     rows = [["participant_id", *design.columns]]
     rows += [
         [f"sub-{name}", *(f"{x:.6g}" for x in row)]
         for name, row in zip(design.units, design.matrix, strict=True)
     ]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for cells in rows:
-        _say("  " + "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)).rstrip())
+    _say_table(rows, indent=2)
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
     _say(
         f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "

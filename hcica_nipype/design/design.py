@@ -52,6 +52,11 @@ class Design:
     """For each column in ``(1|column)``, each unit's group."""
 
     @property
+    def unit(self) -> str:
+        """What a row is, in a word."""
+        return "visit" if self.has_visits else "subject"
+
+    @property
     def subjects(self) -> list[str]:
         """Whose each unit is."""
         return [split_unit(unit)[0] for unit in self.units] if self.has_visits else list(self.units)

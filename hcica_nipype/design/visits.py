@@ -10,6 +10,7 @@ import numpy as np
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
 from hcica_nipype.design.units import SESSION
+from hcica_nipype.design.values import usual_order
 from hcica_nipype.design.words import fold, listing, quoted
 from hcica_nipype.errors import InputError
 
@@ -19,6 +20,7 @@ _FAMILY_COLUMN = re.compile(
 _FIRST_VISITS = {"pre", "baseline", "before", "bl"}
 _MIXED = 0.25  # share of a covariate's variance that is between subjects; missed visits alone give less
 _MOST_COUNTED_LEVELS = 6
+_MOST_COUNTED_SESSIONS = 12
 
 
 def changing_within(values: Sequence, subjects: Sequence[str]) -> list[str]:
@@ -136,25 +138,36 @@ def family_notices(design: Design, columns: Mapping[str, Iterable[tuple[str, obj
             )
 
 
+def session_order(design: Design) -> tuple[list[str], list[str]]:
+    """The sessions in their order, and each unit's."""
+    if SESSION in design.levels:
+        return design.levels[SESSION], design.covariates[SESSION]
+    return usual_order(design.sessions), design.sessions
+
+
+def subject_factors(design: Design) -> list[str]:
+    """The factors with a few levels that no subject changes."""
+    return [
+        name
+        for name, levels in design.levels.items()
+        if name != SESSION
+        and len(levels) <= _MOST_COUNTED_LEVELS
+        and not changing_within(design.covariates[name], design.subjects)
+    ]
+
+
 def visit_counts(design: Design) -> list[list[str]]:
-    """A table with a header: the scans of each session, for each level of each factor of the subjects."""
-    order = design.levels.get(SESSION) or sorted(
-        set(design.sessions), key=lambda one: one.zfill(9) if one.isdigit() else one
-    )
-    sessions = design.covariates[SESSION] if SESSION in design.levels else design.sessions
+    """A table with a header: the subjects and the visits of each session, in all and in each group."""
+    order, sessions = session_order(design)
     members = {"all": np.ones(len(design.units), bool)}
-    for name, levels in design.levels.items():
-        values = design.covariates[name]
-        if (
-            name != SESSION
-            and len(levels) <= _MOST_COUNTED_LEVELS
-            and not changing_within(values, design.subjects)
-        ):
-            members |= {f"{name} {level}": np.array(values) == level for level in levels}
-    table = [["", "subjects", *(f"ses-{session}" for session in order)]]
+    for name in subject_factors(design):
+        members |= {
+            f"{name} {level}": np.array(design.covariates[name]) == level for level in design.levels[name]
+        }
+    shown = order if len(order) <= _MOST_COUNTED_SESSIONS else []
+    table = [["", "subjects", "visits", *(f"ses-{session}" for session in shown)]]
     for name, own in members.items():
         counts = Counter(np.array(sessions)[own].tolist())
-        table.append(
-            [name, str(len(set(np.array(design.subjects)[own]))), *(str(counts[one]) for one in order)]
-        )
+        numbers = len(set(np.array(design.subjects)[own])), counts.total(), *(counts[one] for one in shown)
+        table.append([name, *map(str, numbers)])
     return table

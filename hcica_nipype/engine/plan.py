@@ -6,7 +6,7 @@ from pathlib import Path
 from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
-from hcica_nipype.model.questions import check_test
+from hcica_nipype.model.questions import check_model, check_test
 from hcica_nipype.outputs.given_networks import with_given_networks
 from hcica_nipype.outputs.name_tables import names_notices
 from hcica_nipype.outputs.publish import check_output_folder
@@ -70,6 +70,7 @@ def make_plan(
             contrasts=questions.contrasts,
             subgroups=questions.subgroups,
         )
+        check_model(fitting.model, study.design)
         if len(study.subjects) < 2:
             problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
     for word in map(str, questions.test_networks):

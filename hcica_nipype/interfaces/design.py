@@ -30,25 +30,19 @@ class BuildDesign(Stage):
     """Match a table's rows to subjects by id, and code a formula's covariates.
 
     Takes `covariates_file`, `formula` and the `subjects` of `StackSubjects`. Gives `design_file`, for `EMFit`.
+    Labels such as ``01_ses-pre`` are visits, and take the row of their subject and session.
     """
 
     input_spec = _BuildInputs
     output_spec = _Outputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        from hcica_nipype.runs import Subject
-        from hcica_nipype.study.covariates import participant_records, study_design
+        from hcica_nipype.study.visits import design_of_labels
 
-        labels = [label.removeprefix("sub-") for label in self.inputs.subjects]
-        subjects = [Subject(label, ()) for label in labels]
-        records = participant_records(Path(self.inputs.covariates_file), subjects, labels, [])
-        design = study_design(
-            self.inputs.formula,
-            labels,
-            [records],
-            drop_missing=False,
-            notices=[],
-            adjust_for=fields.given(self.inputs.adjust_for),
+        inputs = self.inputs
+        labels = [label.removeprefix("sub-") for label in inputs.subjects]
+        design = design_of_labels(
+            Path(inputs.covariates_file), inputs.formula, labels, fields.given(inputs.adjust_for)
         )
         return _store(folder, design.to_dict())
 

@@ -44,13 +44,13 @@ class _FindingsOutputs(TraitedSpec):
     networks_file = fields.made_file("each network's name, and whether it was tested")
     strength_file = fields.made_file("each subject's strength of each network")
     connectivity_file = fields.made_file("each subject's connectivity of each pair")
+    reliability_file = fields.made_file("with visits, each network's test-retest reliability")
     qstudy_files = fields.made_files("for each contrast and F test, the voxels' values for the whole study")
     finding_files = fields.made_files("z where those are below alpha")
     summary = traits.List(traits.Str, desc="the findings in sentences")
 
 
 def _write_outcomes(share: Share, analysis: Analysis, family: Family, kind: str) -> dict[str, str]:
-    ids = [f"sub-{label}" for label in analysis.design.units]
     count = len(analysis.fit.population)
     strength = {
         "Description": "The log deviation of each time course, less its mean over subjects, and less the "
@@ -72,8 +72,14 @@ def _write_outcomes(share: Share, analysis: Analysis, family: Family, kind: str)
     }
     files = {}
     for field, (name, columns, values, about) in tables.items():
-        rows = ([subject, *row] for subject, row in zip(ids, values.tolist(), strict=True))
-        files[field] = share.table(name, ["participant_id", *columns], rows, about)
+        files[field] = share.unit_table(name, analysis.design, columns, values, about)
+    if family.reliability is not None:
+        files["reliability_file"] = share.described_table(
+            derivatives.RELIABILITY,
+            statements.RELIABILITY_COLUMNS,
+            statements.reliability_rows(family.reliability),
+            Description="Test-retest reliability: the subjects' share of the variance that the design leaves.",
+        )
     return files
 
 

@@ -21,7 +21,6 @@ from hcica_nipype.settings import Questions
 def _write_tables(share: Share, analysis: Analysis) -> None:
     fit = analysis.fit
     design = analysis.design
-    ids = [f"sub-{label}" for label in design.units]
     about: dict[str, Any] = {
         "Description": f"The design of {design.formula}. The fit centres it and adds an intercept."
     }
@@ -29,11 +28,18 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
         column: {"Description": text}
         for column, text in zip(design.columns, design.descriptions, strict=True)
     }
-    rows = ([name, *row] for name, row in zip(ids, design.matrix.tolist(), strict=True))
-    share.table(derivatives.DESIGN, ["participant_id", *design.columns], rows, about)
-    rows = ([name, *row] for name, row in zip(ids, fit.weights.T.tolist(), strict=True))
+    share.unit_table(derivatives.DESIGN, design, design.columns, design.matrix, about)
+    networks = network_names(len(fit.weights))
     about = {"Description": "Each subject's weight in each network's regression."}
-    share.table(derivatives.WEIGHTS, ["participant_id", *network_names(len(fit.weights))], rows, about)
+    if design.groupings:
+        about = {
+            "Description": "Each network's working covariance. A row's own variance is one over its weight, under "
+            "the network's name. It also has the variances in the further columns, which it shares with the other "
+            "rows of its subject or of its block."
+        }
+    shared = [f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings]
+    values = np.vstack([fit.weights, fit.shared.reshape(len(shared), len(design.units))])
+    share.unit_table(derivatives.WEIGHTS, design, [*networks, *shared], values.T, about)
     if len(fit.change):
         steps = zip(
             range(1, len(fit.change) + 1), fit.log_likelihood.tolist(), fit.change.tolist(), strict=True
@@ -122,7 +128,7 @@ class _SubjectOutputs(TraitedSpec):
 class SubjectMaps(Stage):
     """Write each subject's maps and each run's time courses.
 
-    Takes `fit_file`. Gives `components_files`, one for each subject, and `mixing_files`, one for each run.
+    Takes `fit_file`. Gives `components_files`, one for each subject or visit, and `mixing_files`, one for each run.
     """
 
     input_spec = _SubjectInputs
@@ -137,7 +143,7 @@ class SubjectMaps(Stage):
         components = []
         mixing = []
         subjects = analysis.sample.subjects
-        labels = derivatives.subject_labels([subject.label for subject in subjects])
+        labels = derivatives.unit_labels(analysis.design)
         for index, (subject, label) in enumerate(zip(subjects, labels, strict=True)):
             about: dict[str, Any] = {"Description": "The subject's networks.", "Units": MAP_UNITS}
             if label != subject.label:

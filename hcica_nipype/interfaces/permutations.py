@@ -127,7 +127,7 @@ class FamilyWise(Stage):
                 "Contrast": question.description,
                 "Model": fit.settings.model,
                 "Test": "F" if question.weights is None else "t",
-                "PermutationMethod": "Smith",
+                "PermutationMethod": "wild bootstrap of blocks" if analysis.design.groupings else "Smith",
                 "Permutations": maxima.shape[2],
                 "RandomSeed": seeds[0] if len(seeds) == 1 else seeds,
                 "CorrectedOver": f"the voxels of {'all networks' if inputs.across_networks else 'each network'}",

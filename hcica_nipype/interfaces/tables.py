@@ -194,7 +194,11 @@ class TaskCorrelation(Stage):
         for one in found:
             subject = analysis.sample.subjects[one.subject]
             entities = "_".join(f"{key}-{value}" for key, value in subject.runs[one.run].entities.items())
-            run = f"sub-{subject.label.removeprefix('sub-')}", one.run + 1, entities or None
+            run = (
+                f"sub-{analysis.design.subjects[one.subject].removeprefix('sub-')}",
+                one.run + 1,
+                entities or None,
+            )
             by_run += [(*run, network, one.trial_type, r) for network, r in enumerate(one.r, 1)]
         about = {
             "Description": "Correlation of time courses with the events, convolved with SPM's canonical response.",

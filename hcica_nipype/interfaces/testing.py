@@ -10,7 +10,7 @@ from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.questions import degrees_of_freedom, list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share, derived_name, read_result, read_sidecar
 from hcica_nipype.outputs.stored_fit import load_analysis
@@ -59,8 +59,11 @@ class WaldTest(Stage):
         space = analysis.sample.known_space
         outputs: dict[str, list[str]] = {name: [] for name in self.output_spec().copyable_trait_names()}
         for question in list_questions(design, fields.given(self.inputs.contrasts, {})):
-            dof = len(design.units) - len(design.columns) - 1
+            dofs = degrees_of_freedom(analysis.fit, design, question)
+            dof = round(np.median(dofs).item(), 1) if design.groupings else dofs[0].item()
             about: dict[str, Any] = {"Contrast": question.description, "Model": analysis.fit.settings.model}
+            if design.groupings:
+                about |= {"Variance": "CR2 sandwich", "DegreesOfFreedomByNetwork": dofs.tolist()}
             if question.weights is None:
                 about |= {"Test": "F", "DegreesOfFreedom": [len(question.columns), dof]}
             else:

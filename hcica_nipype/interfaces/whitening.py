@@ -19,7 +19,13 @@ from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, load_space, stored_repetition_time
 from hcica_nipype.study.loading import load_run
-from hcica_nipype.study.pairing import check_own_confounds, check_pairing, check_unmixed, subject_claims
+from hcica_nipype.study.pairing import (
+    check_own_confounds,
+    check_own_sessions,
+    check_pairing,
+    check_unmixed,
+    subject_claims,
+)
 from hcica_nipype.study.records import Sample, Whitened
 
 
@@ -52,7 +58,9 @@ class GroupMask(Stage):
 class _WhitenInputs(StageInputSpec):
     bold_files = InputMultiObject(File(exists=True, resolve=True), mandatory=True, desc="one subject's runs")
     mask_file = fields.needed_file("the voxels to analyse; the same for all subjects")
-    subject = traits.Str(desc="the subject's label, without sub-; by default from the first file's name")
+    subject = traits.Str(
+        desc="a label such as 01, or 01_ses-pre for a visit; by default from the first file's name"
+    )
     confounds_files = InputMultiObject(
         traits.Either(File(exists=True, resolve=True), None),
         desc="an fMRIPrep confounds table, or None, for each run",
@@ -150,13 +158,13 @@ class _StackInputs(StageInputSpec):
 
 
 def _check_names(sample: Sample) -> list[str]:
-    claims = subject_claims([[run.bold for run in subject.runs] for subject in sample.subjects])
+    remedy = "Give the runs in the order of the subjects, or turn off check_names of StackSubjects."
+    labels = [subject.label for subject in sample.subjects]
+    files = [[run.bold for run in subject.runs] for subject in sample.subjects]
+    claims = subject_claims(files)
     check_unmixed(claims)
-    return check_pairing(
-        [f"sub-{subject.label}" for subject in sample.subjects],
-        claims,
-        "Give the runs in the order of the subjects, or turn off check_names of StackSubjects.",
-    )
+    check_own_sessions(labels, files, remedy)
+    return check_pairing([f"sub-{label}" for label in labels], claims, remedy)
 
 
 class _StackOutputs(TraitedSpec):

@@ -1,4 +1,4 @@
-"""Family-wise p-values of a fit, by permutation or, with blocks, by the wild bootstrap. Nothing here refits the model."""
+"""Family-wise p-values of a fit, by permutation or by the wild bootstrap. Nothing here refits the model."""
 
 from collections.abc import Iterator
 from dataclasses import replace

@@ -34,7 +34,7 @@ def subject_covariance(
     population: NDArray | None = None,
     usable: NDArray | None = None,
 ) -> Covariance:
-    """The weights, and what units share, for one network's `maps` (subjects, voxels), from all voxels or from the `usable` ones.
+    """For one network's `maps` (units, voxels), from all voxels or from the `usable` ones.
 
     A subject can be noisy in the background and typical in the network, and weights that suit only one of the two
     make the tests anticonservative in the other. So, given the `population` map, the network has half of the say.

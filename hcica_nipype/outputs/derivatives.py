@@ -13,6 +13,8 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
+from hcica_nipype.design.units import split_unit, visit_label
 from hcica_nipype.design.words import fold
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.space import Space
@@ -36,6 +38,7 @@ FINDINGS = "group/findings.tsv"
 NETWORKS = "group/networks.tsv"
 STRENGTH = "group/strength.tsv"
 CONNECTIVITY = "group/connectivity.tsv"
+RELIABILITY = "group/reliability.tsv"
 METHODS = "logs/methods.md"
 REPORT = "report.html"
 FIGURES = "figures"
@@ -88,17 +91,35 @@ def clusters(contrast: str, correction: str | None = None) -> str:
     return f"group/contrast-{contrast}{f'_stat-{correction}' if correction else ''}_clusters.tsv"
 
 
-def subject_components(label: str) -> str:
-    return f"sub-{label}/func/sub-{label}_components.nii.gz"
-
-
 def subject_labels(names: Sequence[str]) -> list[str]:
     """What stands for each subject in file names: its letters and digits, unless another has the same."""
     return distinct_labels(names, ["".join(filter(str.isalnum, name)) for name in names])
 
 
+def unit_labels(design: Design) -> list[str]:
+    """What stands for each subject, or each visit, in file names."""
+
+    def safe(names: list[str]) -> list[str]:
+        distinct = list(dict.fromkeys(names))
+        labels = dict(zip(distinct, subject_labels(distinct), strict=True))
+        return [labels[name] for name in names]
+
+    subjects = safe(design.subjects)
+    return list(map(visit_label, subjects, safe(design.sessions))) if design.has_visits else subjects
+
+
+def _unit_stem(label: str) -> str:
+    return f"sub-{label.replace('_', '/')}/func/sub-{label}"
+
+
+def subject_components(label: str) -> str:
+    return f"{_unit_stem(label)}_components.nii.gz"
+
+
 def mixing(label: str, entities: Mapping[str, str]) -> str:
-    return f"sub-{label}/func/sub-{label}{''.join(f'_{key}-{value}' for key, value in entities.items())}_mixing.tsv"
+    is_visit = bool(split_unit(label)[1])
+    words = [f"_{key}-{value}" for key, value in entities.items() if not (is_visit and key == "ses")]
+    return f"{_unit_stem(label)}{''.join(words)}_mixing.tsv"
 
 
 def mixing_names(label: str, runs: Sequence[Mapping[str, str]]) -> list[str]:
@@ -227,6 +248,17 @@ class Share:
             )
         self.json(str(sidecar_of(name)), sidecar)
         return str(self.path(name))
+
+    def unit_table(
+        self, name: str, design: Design, columns: Sequence[str], values: NDArray, sidecar: Mapping[str, Any]
+    ) -> str:
+        """A row of `values` for each subject or visit, after its ids and any blocks."""
+        ids = {"participant_id": [f"sub-{subject}" for subject in design.subjects]}
+        if design.has_visits:
+            ids["session_id"] = [f"ses-{session}" for session in design.sessions]
+        ids |= {name: labels for name, labels in design.clusters.items() if name not in (*ids, *columns)}
+        rows = ([*own, *row] for *own, row in zip(*ids.values(), values.tolist(), strict=True))
+        return self.table(name, [*ids, *columns], rows, sidecar)
 
     def described_table(
         self, name: str, columns: Mapping[str, str], rows: Iterable[Iterable[Any]], **about: Any

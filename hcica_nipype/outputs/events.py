@@ -119,9 +119,12 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
         groups |= {(factor, level): np.array(design.covariates[factor]) == level for level in levels}
     for name in sorted(runs, key=_type_order):
         means = np.array([np.mean(own, axis=0) for own in runs[name].values()])
+        units = list(runs[name])
         for network, r in enumerate(means.T, 1):
             for group, members in groups.items():
-                values = r[members[list(runs[name])] & ~np.isnan(r)]
+                known = members[units] & ~np.isnan(r)
+                subjects = np.array(design.subjects)[units][known]
+                values = np.array([r[known][subjects == one].mean() for one in dict.fromkeys(subjects)])
                 mean = values.mean() if len(values) else None
                 spread = values.std(ddof=1) if len(values) > 1 else None
                 yield network, name, *group, len(values), mean, spread

@@ -42,6 +42,12 @@ def provenance(
         for run in runs:
             checksums |= run.pop("checksums")
     versions = {name: metadata.version(name) for name in _LIBRARIES}
+    design = analysis.design
+    units: dict[str, Any] = {"n_visits": len(design.units)} if design.has_visits else {}
+    if design.groupings:
+        units["blocks"] = {
+            name or "subject": int(group.max()) + 1 for name, group in design.groupings.items()
+        }
     return {
         "versions": {"hcica-nipype": __version__, "python": platform.python_version(), **versions},
         "study": {**study, "formula": analysis.design.formula},
@@ -49,7 +55,8 @@ def provenance(
         "seeds": {"random_seed": settings["random_seed"]},
         "fit": {
             "model": fit.settings.model,
-            "n_subjects": len(sample.subjects),
+            "n_subjects": len(set(design.subjects)),
+            **units,
             "n_voxels": fit.population.shape[1],
             "n_components": len(fit.population),
             "iterations": len(fit.change),

@@ -35,7 +35,7 @@ def design_chart(design: Design) -> Figure:
     image = axes.imshow(scaled.T, cmap="cividis", aspect="auto", interpolation="nearest", extent=box)
     axes.set_yticks(range(len(design.columns)), [shortened(column, 32) for column in design.columns])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set_xlabel("subject, in the order of the table under Subjects")
+    axes.set_xlabel(f"{design.unit}, in the order of the table under Subjects")
     figure.colorbar(image, aspect=6, pad=0.02).set_ticks([0, 1], labels=["lowest", "highest"])
     return figure
 
@@ -55,7 +55,7 @@ def quality_chart(quality: Quality) -> Figure:
         odd = quality.flags[reason]
         axes.plot(number[~odd], values[~odd], "o", color=BLUE, mew=0, markersize=3 if len(odd) < 200 else 1.5)
         axes.plot(number[odd], values[odd], "D", color=ORANGE)
-        axes.set(title=title, xlabel="subject", ylabel=unit)
+        axes.set(title=title, xlabel=quality.unit, ylabel=unit)
         axes.set_ylim(min(0, np.nanmin(values)), 1.1 * np.nanmax(values) or 1)
     return figure
 

@@ -11,6 +11,8 @@ from hcica_nipype.settings import FitSettings
 Record = Mapping[str, Any]
 
 REFERENCES = {
+    "Bell and McCaffrey, 2002": "Bell RM, McCaffrey DF (2002). Bias reduction in standard errors for linear "
+    "regression with multi-stage samples. Survey Methodology 28:169–181.",
     "Benjamini and Hochberg, 1995": "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a "
     "practical and powerful approach to multiple testing. Journal of the Royal Statistical Society B 57:289–300.",
     "Benjamini and Yekutieli, 2001": "Benjamini Y, Yekutieli D (2001). The control of the false discovery rate "
@@ -31,6 +33,9 @@ REFERENCES = {
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual regression to "
     "investigate network shape and amplitude in functional connectivity analyses. Frontiers in Neuroscience "
     "11:115. doi:10.3389/fnins.2017.00115",
+    "Pustejovsky and Tipton, 2018": "Pustejovsky JE, Tipton E (2018). Small sample methods for cluster-robust "
+    "variance estimation and hypothesis testing in fixed effects models. Journal of Business and Economic "
+    "Statistics 36:672–683. doi:10.1080/07350015.2016.1247004",
     "Seitzman et al., 2020": "Seitzman BA, Gratton C, Marek S, et al. (2020). A set of functionally-defined brain "
     "regions with improved representation of the subcortex and cerebellum. NeuroImage 206:116290.",
     "Shi and Guo, 2016": "Shi R, Guo Y (2016). Investigating differences in brain functional networks using "
@@ -81,7 +86,8 @@ def _data(record: Record) -> Iterator[str]:
     volumes = [run["n_volumes"] for run in runs]
     yield (
         f"The analysis took {counted(len(runs), 'run')} of {span(volumes)} volumes from "
-        f"{counted(fit['n_subjects'], 'subject')}, and {counted(fit['n_voxels'], 'voxel')}"
+        + (f"{counted(fit['n_visits'], 'visit')} of " if "n_visits" in fit else "")
+        + f"{counted(fit['n_subjects'], 'subject')}, and {counted(fit['n_voxels'], 'voxel')}"
         + (f" in {study['space']} space." if study["space"] else ".")
     )
     if study["kind"] == "fmriprep":
@@ -96,8 +102,10 @@ def _data(record: Record) -> Iterator[str]:
     yield f"Each voxel's series {_SCALINGS[settings['voxel_scaling']]}."
     if settings.get("run_scaling") in _RUN_SCALINGS:
         yield _RUN_SCALINGS[settings["run_scaling"]]
-    if len(runs) > fit["n_subjects"]:
-        yield "A subject's runs were cleaned one by one and then joined in time."
+    if len(runs) > len(record["subjects"]):
+        yield f"A {'visit' if 'n_visits' in fit else 'subject'}'s runs were cleaned one by one and then joined in time."
+    if "n_visits" in fit:
+        yield "Each visit had its own unmixing and maps, as a subject has in what follows."
 
 
 def _start(record: Record) -> Iterator[str]:
@@ -180,6 +188,22 @@ def _named(expressions: Mapping[str, str]) -> str:
     return listed((f"{name} (“{text}”)" for name, text in expressions.items()), most=len(expressions))
 
 
+def _block_tests(blocks: Mapping[str, int], weighted: bool) -> Iterator[str]:
+    groupings = ["subjects" if name == "subject" else f"levels of {name}" for name in blocks]
+    own = ", with a variance for each scan and each of these" if weighted else ""
+    yield (
+        "In each voxel of each network, the unmixed maps were regressed on an intercept and the design by generalised "
+        f"least squares. The working covariance had random intercepts for {listed(groupings)}{own}, and was pooled "
+        "over the voxels."
+    )
+    yield (
+        f"Standard errors came from the bias-reduced sandwich estimator (CR2; Bell and McCaffrey, 2002), with the "
+        f"{list(blocks.values())[-1]:,} {groupings[-1]} as independent blocks. Contrasts were tested by two-sided t "
+        "tests with Satterthwaite's degrees of freedom, and any term with several columns by an approximate "
+        "Hotelling test (Pustejovsky and Tipton, 2018)."
+    )
+
+
 def _tests(record: Record) -> Iterator[str]:
     settings = record["settings"]
     if not record["significant_voxels"]:
@@ -199,7 +223,10 @@ def _tests(record: Record) -> Iterator[str]:
     regression = f"the subjects' unmixed maps were regressed on an intercept and the design by {squares}"
     adjusted = f", adjusted for “{settings['adjust_for']}”" if settings.get("adjust_for") else ""
     yield f"The design was “{record['study']['formula']}”{adjusted}."
-    if settings["test"] == "z":
+    blocks = record["fit"].get("blocks")
+    if blocks:
+        yield from _block_tests(blocks, fitting._weighted)
+    elif settings["test"] == "z":
         yield (
             "Contrasts were tested in each voxel of each network by the two-sided Wald z test of the published "
             "method (Shi and Guo, 2016), which treats the population map as known. For the F test of any term with "
@@ -220,9 +247,15 @@ def _tests(record: Record) -> Iterator[str]:
     )
     if settings["permutations"]:
         family = "across all networks" if settings["fwe_across_networks"] else "within each network"
+        draws = (
+            f"{counted(settings['permutations'], 'random sign flip')} of whole blocks' residuals under the null "
+            "hypothesis (the wild bootstrap)"
+            if blocks
+            else f"{counted(settings['permutations'], 'permutation')} of the tested regressors (the Smith method; "
+            "Winkler et al., 2014)"
+        )
         yield (
-            f"Family-wise p-values, {family}, came from {counted(settings['permutations'], 'permutation')} of "
-            "the tested regressors (the Smith method; Winkler et al., 2014), with the maximum statistic and with "
+            f"Family-wise p-values, {family}, came from {draws}, with the maximum statistic and with "
             "threshold-free cluster enhancement (E = 0.5, H = 2, 6 neighbours; Smith and Nichols, 2009). The subjects' "
             "maps were not refitted."
         )
@@ -259,8 +292,8 @@ def _findings(record: Record) -> Iterator[str]:
             "Strength was the log amplitude of a network, less the subject's median over the other networks whose "
             "strength did not plainly differ. "
             f"Connectivity was Fisher's z of the {settings['connectivity']} correlation of two "
-            f"time courses{' (ridge 0.1)' * (settings['connectivity'] == 'partial')}. Both were tested by ordinary "
-            "least squares."
+            f"time courses{' (ridge 0.1)' * (settings['connectivity'] == 'partial')}. Both were tested by "
+            + ("the same sandwich estimator." if record["fit"].get("blocks") else "ordinary least squares.")
         )
     yield "Each measure had an equal share of the error rate, and was adjusted stepwise (Holm, 1979)."
 

@@ -4,15 +4,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.report.peaks import plot_subjects
+from hcica_nipype.report.peaks import join_visits, plot_subjects
 from hcica_nipype.report.results import Effect, Results
-from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE
+from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
 from hcica_nipype.report.words import shortened
 
 Row = dict[str, str]
 _MOST_LABELS = 25
 _MOST_PANELS = 6
+_MOST_VISIT_PANELS = 24
 
 
 def _labels(results: Results) -> list[str]:
@@ -20,7 +22,10 @@ def _labels(results: Results) -> list[str]:
 
 
 def _subject_values(results: Results, table: str) -> np.ndarray:
-    return np.array([list(row.values())[1:] for row in results.table(table)], float)
+    return np.array(
+        [[cell for name, cell in row.items() if name.startswith("network_")] for row in results.table(table)],
+        float,
+    )
 
 
 def connectivity_chart(results: Results) -> Figure:
@@ -91,4 +96,37 @@ def subjects_chart(results: Results, effects: dict[str, Effect], rows: list[Row]
         axes = figure.add_subplot(down, across, place)
         plot_subjects(axes, values, None, results.design, effects[row["contrast"]])
         axes.set(**words)
+    return figure
+
+
+def visits_chart(results: Results) -> Figure:
+    """Each subject's strength of each network over the visits, and the means of the groups."""
+    design = results.design
+    order, sessions = session_order(design)
+    x = np.array([order.index(session) for session in sessions])
+    factor = next(iter(subject_factors(design)), None)
+    levels = design.levels[factor] if factor else [""]
+    groups = np.array(
+        [levels.index(level) for level in design.covariates[factor]] if factor else [0] * len(x)
+    )
+    strengths = _subject_values(results, derivatives.STRENGTH).T[:_MOST_VISIT_PANELS]
+    across = min(3 if len(strengths) <= 9 else 4, len(strengths))
+    down = -(-len(strengths) // across)
+    figure = Figure((2.0 * across, 1.5 * down), layout="constrained")
+    ticks = range(0, len(order), -(-len(order) // 6))
+    for place, (values, label) in enumerate(zip(strengths, _labels(results), strict=False)):
+        axes = figure.add_subplot(down, across, place + 1)
+        join_visits(axes, x, values, design, [SERIES[group] for group in groups])
+        for group, level in enumerate(levels):
+            own = groups == group
+            seen = np.unique(x[own])
+            axes.plot(x[own], values[own], ".", color=SERIES[group], markersize=1.5, alpha=0.6)
+            means = [values[own & (x == visit)].mean() for visit in seen]
+            axes.plot(seen, means, "o-", color=SERIES[group], linewidth=1.6, label=shortened(level, 20))
+        axes.set_xticks(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
+        axes.set(title=f"Network {label}", ylabel="log relative strength" if place % across == 0 else "")
+        axes.yaxis.set_major_locator(MaxNLocator(4))
+    figure.supxlabel("session", size=7)
+    if factor:
+        figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(levels))
     return figure

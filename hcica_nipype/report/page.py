@@ -9,6 +9,7 @@ import jinja2
 import numpy as np
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
@@ -103,6 +104,8 @@ def _charts(
     }
     if results.design.columns:
         figures["design"] = charts.design_chart(results.design)
+    if results.table(derivatives.RELIABILITY) and len(fit.population) > 1:
+        figures["visits"] = outcome_charts.visits_chart(results)
     if len(fit.change):
         figures["convergence"] = charts.convergence_chart(fit)
     if len(results.stability):
@@ -168,6 +171,7 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
         effects=effects,
         peaks=peaks,
         covariates=list(_covariates(results.design)),
+        visit_counts=visit_counts(results.design) if results.design.has_visits else [],
         quality=quality,
         charts=pictures,
         methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),

@@ -1,17 +1,22 @@
 """The subjects' values of one measure, such as a map at the peak of an effect."""
 
+from collections import defaultdict
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.visits import changing_within
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.report.results import Effect
-from hcica_nipype.report.style import INK, SERIES
+from hcica_nipype.report.style import FAINT, INK, SERIES
 from hcica_nipype.report.words import shortened
 from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.working import regression_of
 
 _MARKERS = "os^Dv"
 
@@ -21,30 +26,43 @@ def _covariates(design: Design, weights: NDArray) -> list[str]:
 
 
 def adjusted_values(
-    values: NDArray, weights: NDArray | None, design: Design, effect: Effect
+    values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> tuple[NDArray, NDArray]:
     """The subjects' values and their fitted values, both at the average of the other covariates."""
-    estimates = Regression(design.centred, weights).fit(values[:, None])
+    estimates = (regression or regression_of(values[:, None], design)).fit(values[:, None])
     involved = _covariates(design, effect.weights)
     own = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
     shares = design.centred * estimates.effects[:, 0]
     return values - shares[:, ~own].sum(axis=1), estimates.mean[0] + shares[:, own].sum(axis=1)
 
 
+def join_visits(axes: Axes, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
+    """A thin line through each subject's visits, in the colour of its first."""
+    visits = defaultdict(list)
+    for row in np.argsort(x, kind="stable"):
+        visits[design.subjects[row]].append(row)
+    if repeated := [rows for rows in visits.values() if len(rows) > 1]:
+        lines = [np.column_stack([x[rows], y[rows]]) for rows in repeated]
+        own = [colours[rows[0]] for rows in repeated]
+        alpha = float(np.clip(3 / np.sqrt(len(lines)), 0.15, 0.6))
+        axes.add_collection(LineCollection(lines, colors=own, linewidths=0.5, alpha=alpha, zorder=1))
+
+
 def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int) -> None:
     values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
     release(fit.unmixed)
-    plot_subjects(axes, values, fit.weights[network], design, effect)
+    plot_subjects(axes, values, fit.regression(design, network), design, effect)
     axes.set_ylabel("value at the peak")
 
 
 def plot_subjects(
-    axes: Axes, values: NDArray, weights: NDArray | None, design: Design, effect: Effect
+    axes: Axes, values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> None:
     """Against the effect's numeric covariate, with a line for each group; or, without one, group by group."""
-    values, fitted = adjusted_values(values, weights, design, effect)
+    values, fitted = adjusted_values(values, regression, design, effect)
     involved = _covariates(design, effect.weights)
     factors = [name for name in involved if name in design.levels]
+    factors.sort(key=lambda name: bool(changing_within(design.covariates[name], design.subjects)))
     numbers = [name for name in involved if name not in design.levels]
     cells = [
         tuple(design.levels[name].index(design.covariates[name][subject]) for name in factors)
@@ -57,22 +75,26 @@ def plot_subjects(
         x = np.array(design.covariates[numbers[0]], float)
         label = numbers[0]
     else:
-        x = np.random.default_rng(0).uniform(-0.2, 0.2, len(values))
+        people = list(dict.fromkeys(design.subjects))
+        jitter = dict(zip(people, np.random.default_rng(0).uniform(-0.2, 0.2, len(people)), strict=True))
+        x = np.array([jitter[subject] for subject in design.subjects])
         label = factors[0] if len(factors) == 1 else ""
     names = []
+    places = np.empty(len(values))
     size = float(np.clip(25 / np.sqrt(len(values)), 1.2, 3))
     for index, cell in enumerate(sorted(set(cells))):
         members = np.flatnonzero([own == cell for own in cells])
         members = members[np.argsort(x[members])]
         colour = SERIES[index % len(SERIES)]
         names.append([design.levels[name][level] for name, level in zip(factors, cell, strict=True)])
-        place = x[members] + (0 if numbers else index)
+        place = places[members] = x[members] + (0 if numbers else index)
         marker = _MARKERS[index % len(_MARKERS)]
         axes.plot(place, values[members], marker, color=colour, markersize=size, mew=0, alpha=0.85)
         if len(numbers) == 1:
             axes.plot(place, fitted[members], color=colour)
         elif not numbers:
             axes.plot([index - 0.32, index + 0.32], fitted[members[[0, 0]]], color=INK)
+    join_visits(axes, places, values, design, [FAINT] * len(values))
     if not numbers:
         width = max(3, 30 // len(names))
         axes.set_xticks(

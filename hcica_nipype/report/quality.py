@@ -1,7 +1,7 @@
 """Which subjects stand out, and whether head motion goes with a covariate."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,8 @@ from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.report.words import counted, listed
+from hcica_nipype.stats.wald import term_f
+from hcica_nipype.stats.working import regression_of
 from hcica_nipype.study.records import SubjectRecord
 
 _FAR = 3.5  # robust standard deviations from the median
@@ -52,6 +54,8 @@ class Quality:
     """In the tests, averaged over networks."""
     flags: dict[str, NDArray]
     associations: list[Association]
+    unit: str = "subject"
+    """Or "visit"."""
 
     def remarks(self, subject: int) -> str:
         return ", ".join(reason for reason, flagged in self.flags.items() if flagged[subject])
@@ -70,7 +74,7 @@ class Quality:
         odd = [f"sub-{s.label} ({why})" for i, s in enumerate(self.subjects) if (why := self.remarks(i))]
         if odd:
             yield (
-                f"{counted(len(odd), 'subject')} stood out: {listed(odd, most=6)}. Look at their data, and check "
+                f"{counted(len(odd), self.unit)} stood out: {listed(odd, most=6)}. Look at their data, and check "
                 "that the findings hold without them."
             )
 
@@ -102,6 +106,20 @@ def _far_above(values: NDArray) -> NDArray:
     return values > np.median(known) + _FAR * 1.4826 * np.median(np.abs(known - np.median(known)))
 
 
+def _p_with_blocks(motion: NDArray, design: Design, known: NDArray, columns: tuple[int, ...]) -> float:
+    """Of one term alone, in the units whose motion is `known`."""
+    rows = np.flatnonzero(known)
+    alone = replace(
+        design,
+        units=tuple(design.units[row] for row in rows),
+        matrix=design.matrix[rows][:, columns],
+        clusters={name: [labels[row] for row in rows] for name, labels in design.clusters.items()},
+    )
+    regression = regression_of(motion[:, None], alone)
+    f, dof = term_f(regression, regression.fit(motion[:, None]), range(len(columns)))
+    return float(special.fdtrc(len(columns), dof, f[0]))
+
+
 def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
     known = np.isfinite(motion)
     if known.sum() < 3 or not np.ptp(motion[known]):
@@ -115,6 +133,8 @@ def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
             explained = min(((x @ slopes) ** 2).sum() / (y @ y), 1.0)
             r = np.sqrt(explained) * (np.sign(slopes[0]) if len(columns) == 1 else 1)
             p = float(special.betainc(dof / 2, rank / 2, 1 - explained))
+            if design.groupings and rank == len(columns):
+                p = _p_with_blocks(y, design, known, columns)
             numeric = all(name not in design.levels for name, _ in design.parts[columns[0]])
             yield Association(term, float(r), p, numeric and abs(r) > _SAME, term in design.tested_terms)
 
@@ -132,5 +152,12 @@ def assess(analysis: Analysis) -> Quality:
         "low weight": weight < _LOW_WEIGHT * np.median(weight),
     }
     return Quality(
-        subjects, motion, dropped, fit, weight, flags, list(_associations(motion, analysis.design))
+        subjects,
+        motion,
+        dropped,
+        fit,
+        weight,
+        flags,
+        list(_associations(motion, analysis.design)),
+        analysis.design.unit,
     )

@@ -1,5 +1,6 @@
 """The findings as sentences that could go into a paper, and as tables."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -38,6 +39,11 @@ NETWORK_COLUMNS = {
     "artefact": "Where it mostly lies, if it looks like an artefact.",
     "tested": "Whether it is in the family of findings.tsv.",
 }
+RELIABILITY_COLUMNS = {
+    "network": "Counted from 1.",
+    "map_icc": "The intraclass correlation of a subject's visits, pooled over the network's own voxels.",
+    "strength_icc": "That of the network's strength.",
+}
 
 
 def network_label(networks: Sequence[Network], index: int) -> str:
@@ -72,6 +78,8 @@ def _comparison(finding: Finding, design: Design) -> str:
         return f"for {question.name} ({question.description})"
     if isinstance(which, str):
         return f"where {name} is {which} than where it is {design.levels[name][0]}"
+    if split := re.fullmatch(r"(within|between)\((.*)\)", name):
+        return f"per unit of {split[2]} {split[1]} subjects"
     return f"per unit of {name}"
 
 
@@ -181,3 +189,8 @@ def network_rows(
             one.artefact,
             index in tested,
         ]
+
+
+def reliability_rows(reliability: np.ndarray) -> list[list[Any]]:
+    """In the order of `RELIABILITY_COLUMNS`."""
+    return [[network, *row] for network, row in enumerate(reliability.round(4).tolist(), 1)]

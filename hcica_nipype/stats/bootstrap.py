@@ -30,7 +30,7 @@ class WildBootstrap(ResamplingTest):
         self._sandwich = regression.sandwich(np.atleast_2d(hypothesis))
         tested = regression.tested_basis(np.atleast_2d(hypothesis))
         self._to_effects = tested.T @ self._basis
-        self._residuals = np.empty(maps.shape, np.float32)
+        self._residuals: NDArray = np.empty(maps.shape, np.float32)
         for span in voxel_spans(maps):
             effects = tested.T @ regression.whiten(maps[:, span])
             self._residuals[:, span] = regression.residuals(maps[:, span]) + tested @ effects

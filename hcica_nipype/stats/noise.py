@@ -1,5 +1,6 @@
 """The sampling noise of a test's standardised effects, and their F statistic."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,6 +36,8 @@ class Noise:
     dof: float
     covariance: NDArray | None = None
     """(k, k, voxels), unless the effects are independent and of one variance."""
+    spectrum: Callable[[NDArray], NDArray] | None = None
+    """Unless the variance is chi-squared: for a direction (k,), its weights as a sum of squared normal values."""
 
     def f(self, effects: NDArray) -> NDArray:
         """(voxels,) for `effects` (k, voxels)."""

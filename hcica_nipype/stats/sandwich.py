@@ -110,6 +110,13 @@ class Sandwich:
         """What the sandwich is multiplied by for an F statistic."""
         return self.wishart_dof / self.dof if self.k > 1 else 1.0
 
+    def spectrum(self, direction: NDArray) -> NDArray:
+        """With white errors, the variance along a `direction` (k,) is a sum of squared normals with these weights."""
+        leak = direction @ self.leak
+        covariance = -leak @ leak.T
+        np.fill_diagonal(covariance, direction @ self._own @ direction)
+        return self.hotelling_factor * np.maximum(np.linalg.eigvalsh(covariance), 0)
+
     @property
     def trace_dof(self) -> float:
         """Satterthwaite's, of the sandwich's trace."""
@@ -164,7 +171,7 @@ class BlockRegression(Regression):
         sandwich = self.sandwich(contrasts)
         covariance = sandwich.hotelling_factor * self._summed(sandwich, estimates.maps, "gsv,gtv->stv")
         variance = np.maximum(np.trace(covariance) / sandwich.k, LEAST_VARIANCE)
-        return Noise(variance, sandwich.dof, covariance if sandwich.k > 1 else None)
+        return Noise(variance, sandwich.dof, covariance if sandwich.k > 1 else None, sandwich.spectrum)
 
     def mean_noise(self, estimates: Estimates, columns: Sequence[int]) -> Noise:
         sandwich = self.sandwich(self.rows(columns))

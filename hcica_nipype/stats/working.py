@@ -39,7 +39,7 @@ def _covariances_within(errors: NDArray, groups: NDArray, variances: NDArray, po
     A group without such pairs, or any group if `pooled`, takes the mean correlation of all.
     """
     finer_sums = variances
-    finer_pairs = np.ones(len(variances))
+    finer_pairs = np.ones(len(variances), int)
     rows = []
     for group in groups:
         sizes = np.bincount(group)

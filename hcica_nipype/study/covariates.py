@@ -3,14 +3,18 @@
 import os
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
+from hcica_nipype.design.units import SESSION
+from hcica_nipype.design.visits import family_notices, is_family_column
 from hcica_nipype.design.words import fold, listing, matches
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.runs import Subject
 from hcica_nipype.tables.cells import Cell, read_covariate
 from hcica_nipype.tables.ids import (
@@ -33,11 +37,18 @@ class Records:
 
     table: Table
     rows: dict[str, list[Row]]
+    images: dict[int, Path] = field(default_factory=dict)
+    """For a study table, each row's run, by its line."""
+
+    def describes(self, label: str, column: str) -> bool:
+        return label in self.rows and bool(matches(column, self.table.columns))
 
     def cells(self, label: str, column: str) -> list[Cell]:
-        if label not in self.rows or not matches(column, self.table.columns):
-            return []
-        return [self.table.cell(row, column) for row in self.rows[label]]
+        return (
+            [self.table.cell(row, column) for row in self.rows[label]]
+            if self.describes(label, column)
+            else []
+        )
 
 
 def participant_records(
@@ -68,14 +79,16 @@ def participant_records(
     ]
     if unused:
         notices.append(f"{path}: rows without images are left out: {listing(dict.fromkeys(unused))}.")
-    records = Records(table, _analysed(table, rows, subjects))
-    if table.find(*SESSION_COLUMNS):
-        sessions = {subject.label: {run.entities.get("ses") for run in subject.runs} for subject in subjects}
-        if partial := [label for label, own in records.rows.items() if len(own) < len(sessions[label])]:
-            notices.append(
-                f"{path}: subjects {listing(partial)} have fewer rows than sessions, used for all."
-            )
-    return records
+    return Records(table, rows_of_sessions(table, rows, subjects))
+
+
+def pooled_row_notices(records: Records, subjects: Sequence[Subject]) -> list[str]:
+    """For a table of sessions, when each subject's sessions are pooled."""
+    sessions = {subject.label: {run.entities.get("ses") for run in subject.runs} for subject in subjects}
+    partial = [label for label, own in records.rows.items() if len(own) < len(sessions[label])]
+    if not (partial and records.table.find(*SESSION_COLUMNS)):
+        return []
+    return [f"{records.table.path}: subjects {listing(partial)} have fewer rows than sessions, used for all."]
 
 
 def _row_id(text: str, images: dict[str, str], labels: Collection[str]) -> str:
@@ -100,11 +113,15 @@ def session_records(
         if path := next(filter(os.path.lexists, paths), None):
             with problems.collect():
                 table = read_table(path, SESSION_COLUMNS)
-                found.append(Records(table, _analysed(table, {subject.label: list(table.rows)}, [subject])))
+                found.append(
+                    Records(table, rows_of_sessions(table, {subject.label: list(table.rows)}, [subject]))
+                )
     return found
 
 
-def _analysed(table: Table, rows: dict[str, list[Row]], subjects: Sequence[Subject]) -> dict[str, list[Row]]:
+def rows_of_sessions(
+    table: Table, rows: dict[str, list[Row]], subjects: Sequence[Subject]
+) -> dict[str, list[Row]]:
     """The rows that describe the subjects' runs: those of their sessions, and those that name none."""
     column = table.find(*SESSION_COLUMNS)
     kept = {}
@@ -125,9 +142,12 @@ def _analysed(table: Table, rows: dict[str, list[Row]], subjects: Sequence[Subje
     return kept
 
 
-def formula_of(formula: str, sources: Sequence[Records]) -> Formula:
+def formula_of(formula: str, sources: Sequence[Records], *, has_sessions: bool = False) -> Formula:
+    columns = all_columns(sources)
+    if has_sessions:
+        columns = [*(name for name in columns if fold(name) != SESSION), SESSION]
     try:
-        return parse_formula(formula, _all_columns(sources))
+        return parse_formula(formula, columns)
     except InputError as error:
         raise _in_table(error, sources) from None
 
@@ -140,14 +160,15 @@ def study_design(
     drop_missing: bool,
     notices: list[str],
     adjust_for: str | None = None,
+    has_visits: bool = False,
 ) -> Design:
-    """The design of the subjects in `labels`. A subject's value comes from the first source that has it."""
-    parsed = formula_of(whole_formula(formula, adjust_for), sources)
+    """The design of the subjects, or the visits, in `labels`. A value comes from the first source that has it."""
+    parsed = formula_of(whole_formula(formula, adjust_for), sources, has_sessions=has_visits)
     problems = Problems()
     dropped = set()
     known: dict[str, dict[str, list[Cell]]] = {}
-    for column in parsed.columns:
-        cells = _column_cells(column, labels, sources, problems, notices)
+    for column in (name for name in parsed.columns if not (has_visits and name == SESSION)):
+        cells = _column_cells(column, labels, sources, problems, notices, has_visits)
         # A minus is a level, not a gap, beside a plus.
         signs = {"+", "-"} if any(cell.text == "+" for own in cells.values() for cell in own) else set()
         known[column] = {
@@ -161,20 +182,42 @@ def study_design(
             if drop_missing:
                 notices.append(f"{gap} They are dropped.")
             else:
-                problems.add(f"{gap} Fill in the values, or pass --drop-missing to leave these subjects out.")
+                alone = " (a subject without relatives needs a value of its own)" * (
+                    column in parsed.clusters
+                )
+                units = "visits" if has_visits else "subjects"
+                problems.add(
+                    f"{gap} Fill in the values{alone}, or pass --drop-missing to leave these {units} out."
+                )
     kept = [label for label in labels if label not in dropped]
     values = {}
     for column, cells in known.items():
         with problems.collect():
             used = {label: own for label, own in cells.items() if not (drop_missing and label in dropped)}
-            values[column] = _one_value_each(used, factor=column in parsed.factors)
+            values[column] = _one_value_each(
+                used, factor=parsed.is_categorical(column), has_visits=has_visits
+            )
     problems.raise_any()
     try:
-        return build_design(
-            {name: [own[label] for label in kept] for name, own in values.items()}, formula, kept, adjust_for
-        )
+        table = {name: [own[label] for label in kept] for name, own in values.items()}
+        design = build_design(table, formula, kept, adjust_for, has_visits=has_visits)
+        few_blocks = check_blocks(design, list_questions(design, {}))
     except InputError as error:
         raise _in_table(error, sources) from None
+    ignored = family_notices(design, _family_columns(design, sources))
+    return replace(design, notices=(*design.notices, *few_blocks, *ignored))
+
+
+def _family_columns(design: Design, sources: Sequence[Records]) -> dict[str, list[tuple[str, str]]]:
+    """Each column with a name such as family_id, as pairs of a subject and a value."""
+    columns: dict[str, list[tuple[str, str]]] = {}
+    for source in sources:
+        for name in filter(is_family_column, source.table.columns):
+            for unit, subject in zip(design.units, design.subjects, strict=True):
+                with suppress(InputError):  # the column is not used, so its faults stop nothing
+                    known = [cell.text for cell in source.cells(unit, name) if not cell.missing]
+                    columns.setdefault(name, []).extend((subject, text) for text in known)
+    return columns
 
 
 def _in_table(error: InputError, sources: Sequence[Records]) -> InputError:
@@ -189,7 +232,7 @@ def _main_table(sources: Sequence[Records]) -> Path:
     return max(sources, key=lambda source: len(source.rows)).table.path
 
 
-def _all_columns(sources: Sequence[Records]) -> list[str]:
+def all_columns(sources: Sequence[Records]) -> list[str]:
     columns: list[str] = []
     for source in reversed(sources):
         seen = set(map(fold, columns))
@@ -198,18 +241,33 @@ def _all_columns(sources: Sequence[Records]) -> list[str]:
 
 
 def _column_cells(
-    column: str, labels: Sequence[str], sources: Sequence[Records], problems: Problems, notices: list[str]
+    column: str,
+    labels: Sequence[str],
+    sources: Sequence[Records],
+    problems: Problems,
+    notices: list[str],
+    has_visits: bool,
 ) -> dict[str, list[Cell]]:
     cells: dict[str, list[Cell]] = {}
     overruled = []
+    repeated = []
     for label in labels:
         with problems.collect():
-            offers = [own for source in sources if (own := source.cells(label, column))]
+            # A table of a subject's sessions that lacks this visit leaves a gap: no other table's value fills it.
+            offers = [source.cells(label, column) for source in sources if source.describes(label, column)]
             cells[label] = offers[0] if offers else []
+            offers = [own for own in offers if own and cells[label]]
             if len({frozenset(cell.text for cell in own) for own in offers}) > 1:
                 overruled.append(f"{offers[0][0].path} overrules {offers[-1][0].path}")
+            elif len(offers) > 1 and column not in ID_COLUMNS:
+                repeated.append(f"{offers[0][0].path} and {offers[-1][0].path}")
     if overruled:
-        notices.append(f"Two tables differ on {column} for {len(overruled)} subject(s): {overruled[0]}.")
+        count = f"{len(overruled)} {'visit' if has_visits else 'subject'}(s)"
+        notices.append(
+            f"Two tables differ on {column} for {count}: {overruled[0]}. Rename one column to use both."
+        )
+    elif repeated and has_visits:
+        notices.append(f"{column} is in two tables, which agree: {repeated[0]}.")
     kinds = {own[0].path.name.endswith("_sessions.tsv"): own[0].path for own in cells.values() if own}
     if len(kinds) > 1:
         notices.append(
@@ -230,16 +288,22 @@ def _describe_gap(
     return f"{path}: {column} is missing for {listing(who, 12)}."
 
 
-def _one_value_each(cells: dict[str, list[Cell]], *, factor: bool) -> dict[str, float | str]:
+def _one_value_each(
+    cells: dict[str, list[Cell]], *, factor: bool, has_visits: bool
+) -> dict[str, float | str]:
     flat = [cell for own in cells.values() for cell in own]
     read: Iterator[float | str] = iter(read_covariate(flat, factor=factor))
     values = {label: [next(read) for _ in own] for label, own in cells.items()}
     if changing := [label for label, own in values.items() if len(set(own)) > 1]:
         own = cells[changing[0]]
         example = listing({cell.text: f"{cell.text!r} on line {cell.line}" for cell in own}.values(), 3)
+        cause = (
+            "The same visit is there twice, with two values. Keep one, or give each a session of its own"
+            if has_visits
+            else "These runs have no sessions that tell the rows apart. Keep one value for each subject"
+        )
         raise InputError(
             f"{own[0].path}: {own[0].column} changes within {listing(f'sub-{label}' for label in changing)} "
-            f"({example}). The model takes one value a subject: choose a session with --session, or give "
-            "--covariates with one value each."
+            f"({example}). {cause}."
         )
     return {label: own[0] for label, own in values.items()}

@@ -73,7 +73,6 @@ def find_runs(
         else:
             notices.append(f"{finding}, so they are left out.")
     problems.raise_any()
-    notices += _pooling_notices(subjects)
     return Discovery(subjects, bolds[0].entities.get("task"), bolds[0].entities["space"], notices)
 
 
@@ -214,7 +213,7 @@ def _repetition_time(bold: File, files: list[File], inherited: Inheritance) -> f
     return None
 
 
-def _pooling_notices(subjects: Sequence[Subject]) -> list[str]:
+def pooling_notices(subjects: Sequence[Subject]) -> list[str]:
     notices = []
     for entity, what in (("ses", "sessions (see --session)"), ("rec", "reconstructions (rec-)")):
         if several := [s.label for s in subjects if len({run.entities.get(entity) for run in s.runs}) > 1]:

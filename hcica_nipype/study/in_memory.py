@@ -23,7 +23,7 @@ from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subj
 from hcica_nipype.study.records import RunRecord
 from hcica_nipype.tables.ids import ID_COLUMNS
 
-_IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
+IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def _check_order(
         ids = [] if numbered_rows else list(map(str, table.index))
         names = {claim.name.lstrip("0") for claim in files}
         claims = [files] if names == {name.lstrip("0") for name in ids} else []
-    notices = [notice for own in claims for notice in check_pairing(ids, own, _IN_ORDER, refuse=refuse)]
+    notices = [notice for own in claims for notice in check_pairing(ids, own, IN_ORDER, refuse=refuse)]
     if not named and isinstance(confounds, Sized) and len(confounds) > len(runs):
         notices.append(
             f"There are confounds for {len(confounds)} subjects, of which the first {len(runs)} are used. "

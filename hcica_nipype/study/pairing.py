@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.study.bids import parse_name
@@ -42,7 +43,7 @@ def contrast_claims(files: Sequence[str]) -> list[Claim]:
 
 
 def _key(name: str) -> str:
-    label = as_label(bare_id(name))
+    label = as_label(bare_id(split_unit(name)[0]))
     return loose(label) if label else name
 
 
@@ -83,6 +84,19 @@ def check_unmixed(claims: Sequence[Claim]) -> None:
             f"{brief_list(mixed, 3)}: runs of different subjects are given as one subject's. "
             "Give one list of runs for each subject."
         )
+
+
+def check_own_sessions(labels: Sequence[str], files: Sequence[Sequence[str | None]], remedy: str) -> None:
+    """Refuse a visit's file whose name has another of the visits' sessions."""
+    sessions = [loose(split_unit(label)[1]) for label in labels]
+    wrong = [
+        f"{path} is paired with sub-{label}"
+        for label, session, own in zip(labels, sessions, files, strict=True)
+        for path in own
+        if session and path and loose(_entities(path).get("ses", "")) in set(sessions) - {session, ""}
+    ]
+    if wrong:
+        raise InputError(f"The names disagree with the pairing: {brief_list(wrong, 3)}. {remedy}")
 
 
 def _entities(path: str) -> dict[str, str]:

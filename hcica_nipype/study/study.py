@@ -12,6 +12,7 @@ from hcica_nipype.design.formula import whole_formula
 from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
 from hcica_nipype.runs import Subject
 from hcica_nipype.study.bids import raw_datasets
@@ -20,11 +21,13 @@ from hcica_nipype.study.covariates import (
     Records,
     formula_of,
     participant_records,
+    pooled_row_notices,
     session_records,
     study_design,
 )
-from hcica_nipype.study.fmriprep import find_runs
+from hcica_nipype.study.fmriprep import find_runs, pooling_notices
 from hcica_nipype.study.study_table import list_entries, select_entries, table_subjects
+from hcica_nipype.study.visits import as_visits
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
 
@@ -34,7 +37,10 @@ MAX_ALIKE = 5
 
 @dataclass(frozen=True)
 class Study:
-    """What `load_study` found. `subjects` are sorted by label, in the order of the design's rows."""
+    """What `load_study` found. `subjects` are sorted by label, in the order of the design's rows.
+
+    If the design has visits, each of the `subjects` is one visit, with a label such as ``01_ses-pre``.
+    """
 
     kind: Literal["fmriprep", "table"]
     source: Path
@@ -128,33 +134,51 @@ def load_study(
 
     subjects = found.subjects
     sources = found.records
+    whole = whole_formula(formula, adjust_for)
     with problems.collect():
-        if covariates is not None or (
-            kind == "fmriprep" and not _networks_only(whole_formula(formula, adjust_for))
-        ):
-            main = Path(covariates).absolute() if covariates is not None else _participants_table(source)
+        main = _main_table(source, covariates, whole, subjects)
+        if kind == "fmriprep" and (covariates is not None or not _networks_only(whole)):
+            # A table given by name overrules the sessions' tables, so their faults need not stop it.
+            faults = problems if covariates is None else Problems()
+            sources = session_records(
+                [*_datasets(source), *([main.parent] if main else [])], subjects, faults
+            )
+        pooled = []
+        if main:
             records = participant_records(main, subjects, found.labels, notices)
+            pooled = pooled_row_notices(records, subjects)
             subjects = _with_rows(subjects, records, drop_missing, problems, notices)
-            if kind == "fmriprep":
-                # A table given by name overrules the sessions' tables, so their faults need not stop it.
-                faults = problems if covariates is None else Problems()
-                sources = session_records([*_datasets(source), main.parent], subjects, faults)
             sources = [*sources, records] if covariates is None else [records, *sources]
         if subjects:
-            labels = [subject.label for subject in subjects]
+            if visits := as_visits(whole, subjects, sources, notices):
+                subjects, sources = visits
+            else:
+                notices += pooled
             design = study_design(
-                formula, labels, sources, drop_missing=drop_missing, notices=notices, adjust_for=adjust_for
+                formula,
+                [subject.label for subject in subjects],
+                sources,
+                drop_missing=drop_missing,
+                notices=notices,
+                adjust_for=adjust_for,
+                has_visits=bool(visits),
             )
             check_questions(design, contrasts or {}, subgroups or {}, problems, notices)
+            if contrasts and not problems.found:
+                notices += check_blocks(design, list_questions(design, contrasts)[-len(contrasts) :])
         elif found.subjects and drop_missing:
             problems.add(f"{sources[0].table.path}: no id matches a subject with images. Check the ids.")
         elif sources:
-            formula_of(whole_formula(formula, adjust_for), sources)
+            formula_of(whole, sources, has_sessions=True)
 
-    if drop_missing:
-        analysed = design.units if design else [subject.label for subject in subjects]
-        subjects = tuple(subject for subject in subjects if subject.label in analysed)
-    present = tuple(subject for subject in (subjects if drop_missing else found.subjects) if subject.runs)
+    if drop_missing and design:
+        subjects = tuple(subject for subject in subjects if subject.label in design.units)
+    # Without --drop-missing, the runs of those who have no row are checked too.
+    present = tuple(
+        one for one in (subjects if drop_missing or not problems.found else found.subjects) if one.runs
+    )
+    if kind == "fmriprep":
+        notices += pooling_notices(present)
     with problems.collect():
         if present:
             checked = check_runs(
@@ -220,7 +244,8 @@ def _find_in_table(
                 f"{path} mixes {key}s {listing(named)}. Choose one with --{key} unless that is meant."
             )
         shared[key] = values.pop() if len(values) == 1 else None
-    subjects = table_subjects(table, entries, problems)
+    subjects, images = table_subjects(table, entries, problems)
+    records.images.update(images)
     return _Found(subjects, {entry.label for entry in everything}, shared["task"], shared["space"], [records])
 
 
@@ -233,11 +258,24 @@ def _datasets(folder: Path) -> list[Path]:
     return list(dict.fromkeys([folder, *raw_datasets(folder), *raw_datasets(folder.resolve())]))
 
 
-def _participants_table(folder: Path) -> Path:
-    for dataset in _datasets(folder):
+def _main_table(
+    source: Path, given: str | Path | None, formula: str, subjects: Sequence[Subject]
+) -> Path | None:
+    """The table of covariates that was `given`, or else a folder's own, if the formula needs it."""
+    if given is not None:
+        return Path(given).absolute()
+    if not source.is_dir() or _networks_only(formula):
+        return None
+    for dataset in _datasets(source):
         if os.path.lexists(path := dataset / "participants.tsv"):
             return path
-    raise InputError(f"There is no participants.tsv in or around {folder}. Give a table with --covariates.")
+    try:
+        formula_of(formula, session_records(_datasets(source), subjects, Problems()), has_sessions=True)
+    except InputError:
+        raise InputError(
+            f"There is no participants.tsv in or around {source}. Give a table with --covariates."
+        ) from None
+    return None
 
 
 def _with_rows(

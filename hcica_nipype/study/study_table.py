@@ -170,17 +170,20 @@ def select_entries(
     return kept
 
 
-def table_subjects(table: Table, entries: Sequence[Entry], problems: Problems) -> tuple[Subject, ...]:
-    """The subjects by label, with those of their runs whose files are there; the rest are `problems`."""
+def table_subjects(
+    table: Table, entries: Sequence[Entry], problems: Problems
+) -> tuple[tuple[Subject, ...], dict[int, Path]]:
+    """The subjects by label, and the image on each line. A run whose files are not there is one of the `problems`."""
+    images = {}
     runs: dict[str, list[Run]] = {entry.label: [] for entry in entries}
     columns = {name: table.find(name) for name in ("confounds", "mask", "events")}
     for entry in entries:
         with problems.collect():
             cells = {name: table.cell(entry.row, column) for name, column in columns.items() if column}
-            runs[entry.label].append(
-                _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
-            )
-    return tuple(Subject(label, _named_apart(runs[label])) for label in sorted(runs))
+            run = _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
+            runs[entry.label].append(run)
+            images[entry.row.line] = run.bold
+    return tuple(Subject(label, _named_apart(runs[label])) for label in sorted(runs)), images
 
 
 def _run(entry: Entry, cells: dict[str, Cell]) -> Run:

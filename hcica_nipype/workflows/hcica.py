@@ -71,7 +71,7 @@ def init_hcica_wf(
     Parameters
     ----------
     subjects : sequence of str
-        The subjects' labels. Each gets a node of its own.
+        The subjects' labels, or their visits', such as ``01_ses-pre``. Each gets a node of its own.
     cleaning : Cleaning, optional
         By default runs are neither denoised nor smoothed.
     fitting : Fitting, optional

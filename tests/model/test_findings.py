@@ -9,6 +9,7 @@ from statsmodels.stats.multitest import multipletests
 
 from hcica_nipype import HCICA, InputError
 from hcica_nipype.stats.moderation import moderate
+from hcica_nipype.stats.noise import Noise
 
 N = 40
 Q = 4
@@ -154,7 +155,8 @@ def test_the_shape_test_is_weighted_simes_with_moderated_variances():
     maps = np.array([fitted.subject_maps(i)[network] for i in range(N)], float)
     difference = maps[PATIENT].mean(axis=0) - maps[~PATIENT].mean(axis=0)
     pooled = (maps[PATIENT].var(axis=0, ddof=1) + maps[~PATIENT].var(axis=0, ddof=1)) / 2
-    variance, dof = moderate(pooled, N - 2, fitted.components_[network])
+    noise = moderate(Noise(pooled, N - 2), fitted.components_[network])
+    variance, dof = noise.variance, noise.dof
     p = 2 * stats.t.sf(np.abs(difference) / np.sqrt(variance * 4 / N), dof)
     active = fitted.activation_[network]
     weighted = np.sort(p / (0.3 + 0.7 * active / active.mean()))

@@ -136,10 +136,10 @@ def test_an_id_beside_another_subjects_image_is_noticed(tmp_path):
     )
 
 
-def test_a_covariate_that_changes_needs_a_session(tmp_path):
+def test_a_covariate_that_changes_is_settled_by_one_session(tmp_path):
     rows = [[s, f"{s}{k}.nii", k, age + k] for s, age in zip(LABELS, AGES, strict=True) for k in (1, 2)]
     path = study_table(tmp_path, "participant_id bold session age", rows)
-    assert "age changes within sub-01, sub-02" in problems(path, "age")[0]
+    assert load_study(path, "age").design.has_visits
     study = load_study(path, "age", sessions=["ses-02"], participant_labels=["sub-01", "2", "03", "04"])
     assert study.design.covariates["age"] == [age + 2 for age in AGES[:4]]
     assert [run.entities for run in study.subjects[0].runs] == [{"ses": "2"}]
@@ -258,7 +258,7 @@ def test_a_long_table_is_settled_by_the_session(tmp_path):
     write_table(
         fmriprep(tmp_path, sessions="12") / "participants.tsv", "participant_id session_id group age", rows
     )
-    assert "age changes within" in problems(tmp_path, "age")[0]
+    assert load_study(tmp_path, "age").design.has_visits
     assert len(load_study(tmp_path, "group").subjects[0].runs) == 2
     assert load_study(tmp_path, "age", sessions=["2"]).design.covariates["age"] == [age + 2 for age in AGES]
 
@@ -268,7 +268,7 @@ def test_sessions_tables_overrule_participants_but_not_a_named_table(tmp_path):
     for label, age in zip(LABELS, AGES, strict=True):
         rows = [["ses-1", age], ["ses-2", age + 3]]
         write_table(tmp_path / f"sub-{label}" / f"sub-{label}_sessions.tsv", "session_id age", rows)
-    assert "sub-01_sessions.tsv: age changes within" in problems(tmp_path, "group + age")[0]
+    assert load_study(tmp_path, "group + age").design.covariates["age"][:2] == [AGES[0], AGES[0] + 3]
     assert load_study(tmp_path, "age", sessions=["2"]).design.covariates["age"] == [age + 3 for age in AGES]
     named = load_study(tmp_path, "age", covariates=path)
     assert named.design.covariates["age"] == AGES
