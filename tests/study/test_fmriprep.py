@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.study.bids import BidsName, parse_name
-from hcica_nipype.study.fmriprep import find_runs
+from hcica_nipype.study.fmriprep import find_runs, pooling_notices
 
 MNI = "MNI152NLin2009cAsym"
 BOLD = f"space-{MNI}_desc-preproc_bold.nii.gz"
@@ -138,7 +138,7 @@ def test_subjects_and_sessions(tmp_path):
     found = find_runs(tmp_path)
     assert [(subject.label, len(subject.runs)) for subject in found.subjects] == [("1", 2), ("2", 1)]
     assert (found.task, found.space) == ("a", MNI)
-    assert "pooled within sub-1." in found.notices[0]
+    assert "pooled within sub-1." in pooling_notices(found.subjects)[0]
     for label, session in [("1", "ses-y"), ("sub-1", "y")]:
         (run,) = runs_of(tmp_path, participant_labels=[label], sessions=[session])
         assert run.entities == {"ses": "y", "task": "a"}
