@@ -52,14 +52,14 @@ HARD: dict[str, Callable[[BrainScenario], BrainScenario]] = {
 _EXTRA_NETWORKS = {"four networks too many": 4, "two networks too few": -2}
 
 
-def _measure(
-    scenario: BrainScenario,
+def measure_study(
+    study: BrainStudy,
     seed: int,
     models: tuple[str, ...],
     n_components: int | None = None,
     **cleaning: str,
 ) -> dict:
-    study = BrainStudy(scenario, seed)
+    scenario = study.scenario
     fwhm = SMOOTHING[seed % 2]
     with_peers = "dual-regression" in models
     prepared = prepare_brain(study, n_components, all_dimensions=with_peers, fwhm=fwhm, **cleaning)
@@ -88,18 +88,22 @@ def _measure(
 
 
 def random_study(seed: int) -> dict:
-    return _measure(random_brain(seed), seed, ("sparse", "published", "dual-regression"))
+    return measure_study(
+        BrainStudy(random_brain(seed), seed), seed, ("sparse", "published", "dual-regression")
+    )
 
 
 def hard_study(name: str, seed: int) -> dict:
     scenario = HARD[name](random_brain(seed, voxel_size=COARSE))
     n_components = scenario.n_networks + _EXTRA_NETWORKS[name] if name in _EXTRA_NETWORKS else None
-    return _measure(scenario, seed, ("sparse",), n_components)
+    return measure_study(BrainStudy(scenario, seed), seed, ("sparse",), n_components)
 
 
 def noisier_study(scaling: str, seed: int) -> dict:
     scenario = random_brain(seed, voxel_size=COARSE, patient_noise=1.3, effects=())
-    return _measure(scenario, seed, ("sparse", "published", "dual-regression"), voxel_scaling=scaling)
+    return measure_study(
+        BrainStudy(scenario, seed), seed, ("sparse", "published", "dual-regression"), voxel_scaling=scaling
+    )
 
 
 def order_study(band_pass: bool, seed: int) -> int:
@@ -111,14 +115,14 @@ def _pooled(studies: list[dict], method: str) -> list[dict]:
     return [row for study in studies for row in study["maps"][method]]
 
 
-def _summary(studies: list[dict], method: str) -> list[float]:
+def summary(studies: list[dict], method: str) -> list[float]:
     """Each of RATES as a mean over studies, the worst study's rate in affected networks, and the GAINS."""
     rates = np.array([[rate(study["maps"][method], name) for name in RATES] for study in studies])
     worst = np.nanmax(rates[:, RATES.index("affected")])
     return [*np.nanmean(rates, axis=0), worst, *(rate(_pooled(studies, method), name) for name in GAINS)]
 
 
-_HEADER = [
+HEADER = [
     "Background",
     "Affected",
     "Other",
@@ -136,8 +140,8 @@ def report_random(keep: Path | None) -> None:
     rows = []
     for method in studies[0]["maps"]:
         for fwhm in SMOOTHING:
-            rows.append([method, fwhm, *_summary([one for one in studies if one["fwhm"] == fwhm], method)])
-    print_table(["Method", "mm", *_HEADER], rows)
+            rows.append([method, fwhm, *summary([one for one in studies if one["fwhm"] == fwhm], method)])
+    print_table(["Method", "mm", *HEADER], rows)
 
     with_artefacts = [one for one in studies if one["artefacts"]]
     for gain in ("power", "fdr power"):
@@ -179,8 +183,8 @@ def report_hard(keep: Path | None) -> None:
         seeds = range(1000 + 10 * number, 1010 + 10 * number)
         studies = in_parallel(hard_study, [(name, seed) for seed in seeds], keep)
         warned = sum(bool(one["warnings"]) for one in studies)
-        rows.append([name, *_summary(studies, "sparse")[:-1], f"{warned} of {len(studies)}"])
-    print_table(["Study", *_HEADER[:-1], "Warned"], rows)
+        rows.append([name, *summary(studies, "sparse")[:-1], f"{warned} of {len(studies)}"])
+    print_table(["Study", *HEADER[:-1], "Warned"], rows)
 
 
 def report_noise(keep: Path | None) -> None:

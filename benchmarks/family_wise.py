@@ -50,7 +50,9 @@ def corrected(prepared: Prepared, fit: Fit, design: Design, seed: int) -> np.nda
     """P-values (group and score, scopes, kinds, networks, voxels)."""
     tests = []
     for question in list_questions(design, {})[:2]:
-        networks = permute(fit, design, question, prepared.sample.space.neighbours, seed, range(PERMUTATIONS))
+        networks = permute(
+            fit, design, question, prepared.sample.space.enhancement, seed, range(PERMUTATIONS)
+        )
         observed, maxima = map(np.array, zip(*networks, strict=True))
         tests.append([list(corrected_maps(observed, maxima, across).values()) for across in (False, True)])
     return np.array(tests)

@@ -15,6 +15,7 @@ from hcica_nipype.model.result import Fit
 from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
 from hcica_nipype.simulate import BrainStudy, SimulatedStudy
 from hcica_nipype.spaces.kinds import find_space
+from hcica_nipype.spaces.space import Space
 from hcica_nipype.stats.regression import Regression, precision_weights
 from hcica_nipype.stats.wald import t_test
 from hcica_nipype.study.loading import LoadedRun
@@ -26,7 +27,7 @@ DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR
 class Prepared:
     """Subjects that are cleaned, stacked and started. Their `series` have the voxels of `mask` in nilearn's order.
 
-    A fit's maps are in the space's own order: `public` gives them in nilearn's.
+    The `mask` may be a space already. A fit's maps are in the space's own order: `public` gives them in nilearn's.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class Prepared:
         all_dimensions: bool = True,
         **cleaning: Any,
     ) -> None:
-        self.space = space = None if mask is None else find_space([], mask)[0]
+        self.space = space = mask if mask is None or isinstance(mask, Space) else find_space([], mask)[0]
         settings = Cleaning(**({"denoise": "none", "fwhm": 0} | cleaning))
         whitened = []
         for number, one in enumerate(series):

@@ -15,6 +15,7 @@ from scipy import ndimage
 
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
 from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
+from hcica_nipype.stats.tfce import Enhancement
 
 N_SUBJECTS = 40
 
@@ -47,8 +48,8 @@ def main() -> None:
 
     def ours(count: int) -> np.ndarray:
         with threads(1):
-            neighbours = neighbour_table(np.argwhere(inside))
-            test = PermutationTest(maps, centred, np.ones(N_SUBJECTS), np.array([1.0, 0]), neighbours)
+            tfce = Enhancement.of_voxels(neighbour_table(np.argwhere(inside)))
+            test = PermutationTest(maps, centred, np.ones(N_SUBJECTS), np.array([1.0, 0]), tfce)
             maxima = test.maxima(draw_permutations(N_SUBJECTS, 0, range(count)), options.cores)
             observed = test.observed()
             for scores, null in zip(observed, maxima, strict=True):

@@ -3,7 +3,6 @@
 whiten (each subject) → join → start → fit → score_stability, and then any number of questions: test, findings, permute.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import asdict, replace
 from numbers import Integral
@@ -29,31 +28,44 @@ from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
 from hcica_nipype.outputs.naming import Network, describe_networks, tested_networks
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run
+from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run, free_dimensions
 from hcica_nipype.preprocess.scaling import RunScale, scaling_warnings, study_scale, weigh_runs
+from hcica_nipype.preprocess.screening import sketch
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
-from hcica_nipype.study.loading import LoadedRun, check_magnitudes
+from hcica_nipype.study.data_notices import copy_notices, volume_notices, with_losses
+from hcica_nipype.study.loading import LoadedRun, check_magnitudes, screened
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
 _FEWEST = 3  # volumes of a run, and voxels of a subject
+_FOR_NEW_SUBJECTS = ("fwhm", "voxel_scaling", "dummy_scans")
 
 
 def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
     keep = np.isin(np.arange(len(run.series)), run.record.kept)
-    if keep.sum() < _FEWEST:
-        raise InputError(f"{name}: has {keep.sum()} volumes left. Leave it out, or censor fewer.")
     check_magnitudes(run, name)
     clean = clean_run(
         run.series, regressors=run.regressors, keep=keep, smoothing=smoothing, baseline=run.baseline
     )
     if not clean.rank:
+        has_confounds = run.regressors is not None and run.regressors.size > 0
+        cause = (
+            " once confounds are removed" if has_confounds else ": all are constant, or NaN in some volume"
+        )
         raise InputError(
-            f"{name}: no voxel in the mask varies once confounds are removed. Check the image and the mask, "
-            "or remove fewer confounds."
+            f"{name}: no voxel in the mask varies{cause}. Check the image and the mask, "
+            f"{'remove fewer confounds, ' * has_confounds}or leave it out with --exclude."
         )
     return clean
+
+
+def _is_too_short(run: LoadedRun) -> bool:
+    kept = run.record.kept
+    if len(kept) < _FEWEST:
+        return True
+    was_screened = bool(run.record.blank or run.record.unsteady)
+    return was_screened and run.regressors is not None and free_dimensions(run.regressors[kept]) < 2
 
 
 def whiten(
@@ -65,7 +77,7 @@ def whiten(
     *,
     all_dimensions: bool,
 ) -> Whitened:
-    """Clean each of a subject's runs by itself, pool them, and reduce them to principal components."""
+    """Screen and clean each of a subject's runs by itself, pool them, and reduce them to principal components."""
     smoothing = None
     if cleaning.fwhm:
         if space is None:
@@ -73,10 +85,27 @@ def whiten(
         smoothing = space.smoother(cleaning.fwhm)
     cleaned = []
     records = []
+    sketches = []
+    coverage = []
+    too_short = []
     for number, run in enumerate(runs, 1):
-        name = run.record.bold or f"Run {number} of sub-{label}"
-        cleaned.append(_clean(run, name, smoothing))
-        records.append(run.record)
+        run = screened(run, cleaning._dummy_count)
+        record = run.record
+        name = record.bold or f"Run {number} of sub-{label}"
+        if _is_too_short(run):
+            blank = f", as {len(record.blank)} are all zeros or all NaN" * bool(record.blank)
+            too_short.append(
+                f"{name}: has {len(record.kept)} volumes left{blank}. Leave it out with --exclude sub-{label}, or "
+                "censor fewer."
+            )
+            record = replace(record, dropped=list(range(record.n_volumes)))
+        records.append(record)
+        sketches.append(sketch(run.series, np.isin(np.arange(record.n_volumes), record.kept)))
+        if len(record.kept):
+            cleaned.append(_clean(run, name, smoothing))
+        coverage.append(cleaned[-1].usable if len(record.kept) else np.zeros(run.series.shape[1], bool))
+    if not cleaned:
+        raise InputError(*too_short)
     usable = np.logical_and.reduce([run.usable for run in cleaned])
     if usable.sum() < _FEWEST:
         raise InputError(
@@ -85,26 +114,20 @@ def whiten(
     log_scale, scales = weigh_runs(cleaned, usable, cleaning.voxel_scaling)
     rank = sum(run.rank for run in cleaned)
     dimensions = None if all_dimensions else dimensions_for(n_components)
-    reduced = reduce_subject([run.series for run in cleaned], usable, rank, dimensions, log_scale)
-    means = np.array([run.means for run in cleaned])
-    return Whitened(reduced, scales, means, SubjectRecord(label, tuple(records)), asdict(cleaning))
+    return Whitened(
+        reduce_subject([run.series for run in cleaned], usable, rank, dimensions, log_scale),
+        scales,
+        np.array([run.means for run in cleaned]),
+        SubjectRecord(label, tuple(records)),
+        asdict(cleaning),
+        np.packbits(coverage, axis=1),
+        np.concatenate(sketches),
+    )
 
 
 def _padded(rows: Sequence[NDArray]) -> NDArray:
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
-
-
-def _copies(labels: Sequence[str], spectra: Sequence[bytes]) -> list[str]:
-    """A notice for each set of subjects with the very same eigenvalues."""
-    alike = defaultdict(list)
-    for label, spectrum in zip(labels, spectra, strict=True):
-        alike[spectrum].append(label)
-    return [
-        f"{', '.join(same)} have the same data, which makes the p-values too small. Give each subject once."
-        for same in alike.values()
-        if len(same) > 1
-    ]
 
 
 def join(
@@ -121,27 +144,26 @@ def join(
     records: list[SubjectRecord] = []
     evidences: list[NDArray] = []
     scales: list[list[RunScale]] = []
-    spectra: list[bytes] = []
+    sketches: list[NDArray] = []
+    usable: list[NDArray] = []
 
     def coverage() -> Iterable[tuple[str, NDArray]]:
         for subject in map(load, range(n_subjects)):
             records.append(subject.record)
             evidences.append(subject.reduced.evidence)
             scales.append(subject.scales)
-            spectra.append(subject.reduced.eigenvalues.tobytes())
+            sketches.extend(subject.run_sketches)
+            usable.append(subject.usable)
             yield subject.record.label, subject.reduced.usable
 
-    keep, found = common_voxels(coverage())
+    keep, found = common_voxels(coverage(), space.noun if space else "voxel")
     labels = [f"sub-{record.label}" for record in records]
     if len(set(labels)) < max(2, len(labels)):
         raise InputError(
             f"A fit needs at least two subjects, each with its own label, but got {', '.join(labels)}."
         )
-    if not keep.all():
-        found.append(
-            f"{(~keep).sum():,} of {len(keep):,} voxels are constant or empty in some run, and leave the mask."
-        )
-    found += _copies(labels, spectra)
+    records, losses = with_losses(records, usable, keep, space)
+    found += [*volume_notices(records), *losses, *copy_notices(records, sketches)]
     means = np.concatenate([load(i).means[:, keep].mean(axis=1) for i in range(n_subjects)])
     rescaling, run_scaling = study_scale(
         scales, means, (load(i).reduced.log_scale for i in range(n_subjects))
@@ -204,6 +226,7 @@ def fit(
         given=given_names is not None,
         allocate=allocate,
         checkpoint=checkpoint,
+        noun=sample.noun,
     )
     if design.tested_terms:
         unsafe = scaling_warnings(
@@ -241,7 +264,9 @@ def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tupl
     fit = analysis.fit
     q = len(fit.population)
     sample = analysis.sample
-    cleaning = Cleaning(fwhm=sample.cleaning["fwhm"], voxel_scaling=sample.cleaning["voxel_scaling"])
+    cleaning = Cleaning(
+        **{name: sample.cleaning[name] for name in _FOR_NEW_SUBJECTS if name in sample.cleaning}
+    )
     subject = whiten(label, runs, sample.space, cleaning, None, all_dimensions=True).reduced
     if not subject.usable.all():
         raise InputError(
@@ -290,8 +315,8 @@ def permute(
 ) -> Iterator[tuple[NDArray, NDArray]]:
     """For each network, the observed scores (kinds, voxels) and the null maxima (kinds, len(numbers))."""
     space = analysis.sample.space
-    neighbours = space.neighbours if space else None
-    return family_wise.permute(analysis.fit, analysis.design, question, neighbours, seed, numbers, threads)
+    enhancement = space.enhancement if space else None
+    return family_wise.permute(analysis.fit, analysis.design, question, enhancement, seed, numbers, threads)
 
 
 def family_wise_p(

@@ -9,7 +9,6 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Literal
 
-import nibabel as nib
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -24,14 +23,22 @@ from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.derivatives import network_names, pair_names
 from hcica_nipype.outputs.given_networks import read_networks, with_given_networks
-from hcica_nipype.outputs.name_tables import names_notices
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
+from hcica_nipype.spaces.kinds import names_notices
+from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.in_memory import by_subject, denoising_of, loaded_runs, space_of_runs
-from hcica_nipype.study.in_memory_visits import units_and_design
+from hcica_nipype.study.checks import smoothing_doubt
 from hcica_nipype.study.loading import LoadedRun
+from hcica_nipype.study.memory.runs import (
+    by_subject,
+    denoising_of,
+    loaded_runs,
+    space_of_runs,
+    with_aligned_frames,
+)
+from hcica_nipype.study.memory.visits import units_and_design
 
 
 def _index(design: Design) -> pd.Index:
@@ -63,8 +70,14 @@ class HCICA(BaseEstimator):
     mask : path or image, optional
         For images it is found from the data by default. With a mask, arrays must have its voxels in the order
         of ``nilearn.masking.apply_mask``. The sparse model is better at wide, weak effects when it has one.
+    surfaces : pair of paths, optional
+        The left and the right mesh, for CIFTI and GIFTI runs. By default they are looked for on this machine.
+    atlas : path, optional
+        The labels that parcel series were made with, which give the parcels their places.
     fwhm : float
         Smoothing, in mm.
+    dummy_scans : int or "auto"
+        Volumes to drop from the start of each run. By default those that plainly precede the steady state.
     voxel_scaling : {"noise", "zscore", "none"}
         What each voxel is divided by.
     subject_weights : {"auto", "precision", "equal"}
@@ -100,7 +113,7 @@ class HCICA(BaseEstimator):
     weights_ : (networks, subjects) array
         Each subject's weight in the tests.
     mask_img_ : image or None
-        The voxels that were analysed.
+        The voxels, vertices or parcels that were analysed, as `to_image` gives them.
     n_components_ : int
         The number of networks.
     n_iter_ : int
@@ -125,7 +138,10 @@ class HCICA(BaseEstimator):
         e_step: str = Fitting.e_step,
         n_states: int = Fitting.n_states,
         mask: Any = None,
+        surfaces: Sequence[str | os.PathLike[str]] | None = None,
+        atlas: str | os.PathLike[str] | None = None,
         fwhm: float = 0.0,
+        dummy_scans: int | Literal["auto"] = Cleaning.dummy_scans,
         voxel_scaling: str = Cleaning.voxel_scaling,
         subject_weights: str = Fitting.subject_weights,
         n_starts: int = Fitting.n_starts,
@@ -143,7 +159,10 @@ class HCICA(BaseEstimator):
         self.e_step = e_step
         self.n_states = n_states
         self.mask = mask
+        self.surfaces = surfaces
+        self.atlas = atlas
         self.fwhm = fwhm
+        self.dummy_scans = dummy_scans
         self.voxel_scaling = voxel_scaling
         self.subject_weights = subject_weights
         self.n_starts = n_starts
@@ -166,8 +185,9 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         subjects : list or dict
-            For each subject a run, or a list of runs. A run is a path, a 4D image or an array (volumes,
-            voxels). A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
+            For each subject a run, or a list of runs. A run is a path, a NIfTI or CIFTI image, a pair of
+            GIFTI images, or an array (volumes, voxels).
+            A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
             labels put it in another. A dict's keys are matched with the ``participant_id`` column, or else
             with the index. For visits, give a list with an entry for each row, or ``{subject: {session: runs}}``.
         covariates : pandas.DataFrame or dict of columns, optional
@@ -182,7 +202,7 @@ class HCICA(BaseEstimator):
         HCICA
             This estimator, fitted.
         """
-        cleaning = Cleaning(denoise="none", fwhm=self.fwhm, voxel_scaling=self.voxel_scaling)
+        cleaning = settings_from(SimpleNamespace(**self.get_params(), denoise="none"), Cleaning)
         fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=self.random_state), Fitting)
         fitting = with_given_networks(fitting)
         if self.dtype not in ("float32", "float64"):
@@ -192,7 +212,12 @@ class HCICA(BaseEstimator):
         )
         check_model(fitting.model, design)
         cleaning = replace(cleaning, denoise=denoising_of(runs))
-        space, notices = space_of_runs(runs, self.mask)
+        runs = with_aligned_frames(runs)
+        surfaces = [self.surfaces] if isinstance(self.surfaces, str | os.PathLike) else self.surfaces or ()
+        anatomy = Anatomy(tuple(map(str, surfaces)), None if self.atlas is None else os.fspath(self.atlas))
+        space, notices = space_of_runs(runs, self.mask, anatomy)
+        if space and (doubt := smoothing_doubt(space, self.fwhm)):
+            notices.append(doubt)
         notices += pairing_notices + names_notices(fitting.networks)
 
         order = fitting._order
@@ -354,7 +379,7 @@ class HCICA(BaseEstimator):
         statistic : {"t", "z"}
             "z" is the paper's test, for the published model.
         permutations : int
-            For family-wise p-values: ``pmax`` and, if the fit has a mask, ``ptfce``.
+            For family-wise p-values: ``pmax`` and, if the fit has a mask or meshes, ``ptfce``.
         across_networks : bool
             Correct those over all networks at once.
 
@@ -426,10 +451,10 @@ class HCICA(BaseEstimator):
         )
         family, networks, tested = steps.findings(analysis, asked)
         scores = analysis.stability["score"].tolist() if analysis.stability else None
-        rows = statements.finding_rows(family, design, networks, alpha)
+        rows = statements.finding_rows(family, design, networks, alpha, analysis.sample.noun)
         subjects = _index(design)
         return Bunch(
-            summary=statements.summary(family, design, networks, alpha),
+            summary=statements.summary(family, design, networks, alpha, analysis.sample.noun),
             table=pd.DataFrame(rows, columns=list(statements.FINDING_COLUMNS)),
             networks=pd.DataFrame(
                 statements.network_rows(networks, tested, scores), columns=list(statements.NETWORK_COLUMNS)
@@ -463,7 +488,7 @@ class HCICA(BaseEstimator):
         maps, activation = subgroup_maps(self._fitted.fit, self._fitted.design, spec)
         return self._public(maps), self._public(activation)
 
-    def to_image(self, maps: NDArray, fill: float = 0.0) -> nib.Nifti1Image:
+    def to_image(self, maps: NDArray, fill: float = 0.0) -> Any:
         """Make an image of maps.
 
         Parameters
@@ -475,8 +500,9 @@ class HCICA(BaseEstimator):
 
         Returns
         -------
-        nibabel.Nifti1Image
-            3D or 4D, on the grid of `mask_img_`.
+        image
+            In the runs' format: a 3D or 4D NIfTI image on the grid of `mask_img_`, a CIFTI image of scalars, a left
+            and a right GIFTI image, or a DataFrame with a row for each parcel.
         """
         return self._fitted.sample.known_space.to_image(np.asarray(maps), fill)
 
@@ -514,6 +540,7 @@ class HCICA(BaseEstimator):
             adjust_for=analysis.design.adjust_for,
             fwhm=sample.cleaning["fwhm"],
             voxel_scaling=sample.cleaning["voxel_scaling"],
+            dummy_scans=sample.cleaning.get("dummy_scans", 0),
             stability=analysis.stability is not None,
             networks=None if analysis.given_names is None else path,
             dtype=analysis.fit.population.dtype.name,

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from collections.abc import Iterable
 from importlib.util import find_spec
 from io import BufferedReader
@@ -12,6 +13,12 @@ from typing import Any
 from hcica_nipype.errors import InputError
 
 _FETCH = "its content was never downloaded. Fetch it with"
+_EXTENSION = re.compile(
+    r"(\.([dp](tseries|scalar|label)\.nii|(func|shape|label|time)\.gii|nii|gii|img|hdr|npy|[tc]sv|1D|txt))(\.gz)?$",
+    re.IGNORECASE,
+)
+_SIDES = {"L": "R", "l": "r", "lh": "rh", "LH": "RH", "left": "right", "Left": "Right", "LEFT": "RIGHT"}
+_OTHER_SIDE = _SIDES | {right: left for left, right in _SIDES.items()}
 
 
 def open_input(path: Path) -> BufferedReader:
@@ -55,11 +62,48 @@ def read_json(path: Path) -> dict[str, Any]:
     return content
 
 
+def without_extension(name: str | os.PathLike[str]) -> str:
+    """Of any file of series or maps: ``x`` for ``x.nii.gz`` and for ``x.dtseries.nii``."""
+    return _EXTENSION.sub("", str(name))
+
+
+def hemisphere_files(path: str | os.PathLike[str]) -> tuple[Path, Path] | None:
+    """The names of the left and the right file, if this is a GIFTI file whose name tells its side."""
+    path = Path(path)
+    words = re.split(r"([^A-Za-z0-9]+)", path.name)
+    places = [place for place, word in enumerate(words) if word in _OTHER_SIDE]
+    if not places or path.suffix.lower() != ".gii":
+        return None
+    place = max(places, key=lambda place: (words[place - 2] == "hemi", place))
+    other = path.with_name("".join([*words[:place], _OTHER_SIDE[words[place]], *words[place + 1 :]]))
+    return (path, other) if words[place] in _SIDES else (other, path)
+
+
+def pair_files(path: str | os.PathLike[str]) -> tuple[Path, Path] | None:
+    """The names of the header and of the data, if this is a file of a NIfTI pair."""
+    path = Path(path)
+    if not (ending := re.search(r"\.(img|hdr)((?:\.gz)?)$", path.name, re.IGNORECASE)):
+        return None
+    kinds = ("HDR", "IMG") if ending[1].isupper() else ("hdr", "img")
+    header, data = (path.with_name(f"{path.name[: ending.start()]}.{kind}{ending[2]}") for kind in kinds)
+    return header, data
+
+
+def partners_of(path: str | Path) -> list[Path]:
+    """The other files that hold part of this one's image: a hemisphere, a header, or a header's data."""
+    both = hemisphere_files(path) or pair_files(path) or ()
+    return [one for one in both if one != Path(path) and os.path.isfile(one)]
+
+
 def sidecars_beside(path: str | Path) -> list[Path]:
     """The JSON files that may describe a file of any type: ``x.csv.json``, then ``x.json``, for ``x.csv``."""
     path = Path(path)
     inflated = path.with_suffix("") if path.suffix.lower() == ".gz" else path
-    candidates = [inflated.with_suffix(".json"), path.with_suffix(".json")]
+    candidates = [
+        inflated.with_suffix(".json"),
+        path.with_suffix(".json"),
+        Path(f"{without_extension(path)}.json"),
+    ]
     if not path.name.endswith((".nii", ".nii.gz", ".tsv")):
         candidates.insert(0, path.with_name(f"{path.name}.json"))
     return [one for one in dict.fromkeys(candidates) if one != path and os.path.isfile(one)]
@@ -76,10 +120,23 @@ def brief_list(names: Iterable[object], most: int = 5) -> str:
     return ", ".join(words[:most]) + (f" and {len(words) - most} more" if len(words) > most else "")
 
 
+def plural(noun: str) -> str:
+    return "vertices" if noun == "vertex" else f"{noun}s"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun if count == 1 else plural(noun)}"
+
+
+def package_file(package: str, pattern: str) -> Path | None:
+    """A file that an installed package ships. The package is not imported, which can take seconds."""
+    spec = find_spec(package)
+    folders = (spec and spec.submodule_search_locations) or ()
+    return next((path for folder in folders for path in Path(folder).rglob(pattern)), None)
+
+
 def nilearn_file(pattern: str) -> Path:
-    """A file that nilearn ships. Its folder differs between versions, and importing nilearn takes seconds."""
-    spec = find_spec("nilearn")
-    for folder in (spec and spec.submodule_search_locations) or ():
-        for path in Path(folder).rglob(pattern):
-            return path
+    """A file that nilearn ships. Its folder differs between versions."""
+    if path := package_file("nilearn", pattern):
+        return path
     raise FileNotFoundError(f"nilearn's {pattern} is missing. Reinstall nilearn.")

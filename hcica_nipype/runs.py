@@ -18,6 +18,8 @@ class Run:
     entities: dict[str, str] = field(default_factory=dict)
     """BIDS entities that name the run's outputs (ses, task, acq, run, ...), in BIDS order, unique within
     the subject. Without sub, space, res and desc."""
+    outliers: Path | None = None
+    """XCP-D's table of the volumes that it censored or interpolated."""
 
 
 @dataclass(frozen=True)
@@ -26,3 +28,18 @@ class Subject:
 
     label: str
     runs: tuple[Run, ...]
+
+
+@dataclass(frozen=True)
+class Exclusion:
+    """A run that is not analysed."""
+
+    subject: str
+    bold: str
+    reason: str
+    """One of the three below."""
+
+
+ON_REQUEST = "on request"
+TOO_SHORT = "for too few usable volumes"
+NO_COVARIATES = "for missing covariates"

@@ -19,21 +19,30 @@ class Selection(Settings):
     Parameters
     ----------
     covariates : path, optional
-        A TSV, CSV or xlsx table. By default the folder's ``participants.tsv``.
+        A TSV, CSV, xlsx, xls or ods table. By default the folder's ``participants.tsv``.
     participant_labels, sessions : tuple of str
         The subjects to take, and the sessions to pool. By default all.
     task, space : str, optional
-        Needed where a folder has several.
+        Needed where a folder has several. ``"fsLR"`` and ``"fsaverage5"`` choose its surfaces.
     mask : path, optional
         The voxels to analyse. By default they follow from the runs' masks, or from the data.
     drop_missing : bool
         Leave out subjects who lack a covariate, instead of refusing them.
     adjust_for : str, optional
         Terms such as ``"site + age"`` that are fitted, but get no maps, findings or warnings of their own.
+    exclude : tuple of str
+        Items such as ``"sub-03"`` or ``"sub-07_run-2"``, or names of files. What matches all of one item's entities
+        is left out.
+    filter : tuple of str
+        Items such as ``"acq=mb"`` or ``"rec=none"``. Only runs with these entities are kept.
+    surfaces : tuple of path
+        The left and the right mesh, for runs on surfaces. By default they are looked for on this machine.
+    atlas : str or path, optional
+        For parcel series: which atlas to take from an XCP-D folder, or the labels to draw them on.
     """
 
     covariates: str | Path | None = option(
-        None, "TSV, CSV or xlsx (default: participants.tsv)", kind=Path, metavar="FILE"
+        None, "TSV, CSV or a workbook (default: participants.tsv)", kind=Path, metavar="FILE"
     )
     participant_labels: tuple[str, ...] = option(
         (), "subjects", metavar="LABEL", flags=("--participant-label", "--participant_label")
@@ -43,7 +52,10 @@ class Selection(Settings):
         (), "sessions to pool (default: all)", metavar="LABEL", flags=("--session",)
     )
     space: str | None = option(
-        None, "such as MNI152NLin6Asym:res-2; needed if there are several", kind=str, metavar="LABEL"
+        None,
+        "such as MNI152NLin6Asym:res-2, fsLR or fsaverage5; needed if there are several",
+        kind=str,
+        metavar="LABEL",
     )
     mask: str | Path | None = option(
         None, "default: from the runs' masks, or from the data", kind=Path, metavar="FILE"
@@ -51,6 +63,21 @@ class Selection(Settings):
     drop_missing: bool = option(False, "leave out subjects who lack a covariate")
     adjust_for: str | None = option(
         None, 'terms that are fitted but not tested, such as "site + age"', kind=str, metavar="TERMS"
+    )
+    exclude: tuple[str, ...] = option(
+        (), "leave out subjects, sessions or runs, such as sub-07_run-2", metavar="ITEM"
+    )
+    filter: tuple[str, ...] = option(
+        (), "keep runs with these entities, such as acq=mb rec=none", metavar="KEY=VALUE"
+    )
+    surfaces: tuple[str | Path, ...] = option(
+        (), "the left and the right mesh, for CIFTI and GIFTI runs", metavar="FILE"
+    )
+    atlas: str | Path | None = option(
+        None,
+        "for parcel series: an XCP-D atlas, or the labels to draw them on",
+        kind=str,
+        metavar="NAME|FILE",
     )
 
 
@@ -62,23 +89,25 @@ class Cleaning(Settings):
     ----------
     denoise : str, optional
         ``"none"``, or parts such as ``"motion+wmcsf"``, which is the default for an fMRIPrep folder. Other
-        runs are not denoised by default.
+        runs are not denoised by default. A part may be a column of the confounds, or a pattern of columns.
     fwhm : float, optional
         Smoothing, in mm. By default 6 for an fMRIPrep folder, and otherwise 0.
     voxel_scaling : {"noise", "zscore", "none"}
         What each voxel is divided by.
+    dummy_scans : int or "auto"
+        Volumes to drop from the start of each run. By default those that precede the steady state.
     """
 
     denoise: str | None = option(
         None,
-        "none, or any of motion, motion6, wmcsf, acompcor, gsr and scrub[=MM] joined by + "
-        "(default: motion+wmcsf for a folder, none for a table)",
+        "none, or any of motion, motion6, wmcsf, acompcor, gsr, highpass, scrub[=MM] and confounds' columns joined "
+        "by + (default: motion+wmcsf for fMRIPrep, else none)",
         kind=str,
         metavar="STRATEGY",
     )
     fwhm: float | None = option(
         None,
-        "smoothing (default: 6 for a folder, 0 for a table)",
+        "smoothing (default: 6 for fMRIPrep, else 0)",
         kind=float,
         low=0.0,
         high=100.0,
@@ -86,6 +115,18 @@ class Cleaning(Settings):
         metavar="MM",
     )
     voxel_scaling: str = option("noise", "what each voxel is divided by", choices=("noise", "zscore", "none"))
+    dummy_scans: int | Literal["auto"] = option(
+        "auto",
+        "volumes to drop from the start of each run, or auto",
+        kind=int,
+        low=0,
+        word="auto",
+        metavar="N",
+    )
+
+    @property
+    def _dummy_count(self) -> int | None:
+        return None if self.dummy_scans == "auto" else int(self.dummy_scans)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,8 @@ LAYERS = (
     "analysis",
     "outputs",
     "study",
-    "preprocess spaces tables",
+    "preprocess spaces",
+    "tables",
     "model",
     "stats",
     "design",
@@ -76,14 +77,16 @@ def test_the_models_know_nothing_of_workflows_or_images():
             assert not {name.partition(".")[0] for name in imported} & {"nipype", "nibabel"}, module
 
 
-def test_only_spaces_know_the_voxel_grid():
-    """But for those that draw slices, and those that simulate volumes."""
+def test_only_spaces_know_the_kinds_of_space():
+    """But for the simulator, which writes them."""
+    inner = ("volumes", "grayordinates", "parcels", "listed", "formats")
     knowing = {
         module
         for module, others in OURS.items()
-        if part_of(module) not in ("spaces", "simulate") and any("spaces.volumes" in one for one in others)
+        if part_of(module) not in ("spaces", "simulate")
+        and any(f"spaces.{kind}" in one for one in others for kind in inner)
     }
-    assert knowing == {"hcica_nipype.report.box"}
+    assert knowing == set()
 
 
 @pytest.mark.parametrize("top", ["hcica_nipype", "tests"])

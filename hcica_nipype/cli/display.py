@@ -6,10 +6,12 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.engine.plan import Plan
+from hcica_nipype.files import counted
 from hcica_nipype.outputs import derivatives
 
 _MOST_FINDINGS = 12
@@ -36,10 +38,6 @@ def _stage_of(name: str) -> str | None:
     return stage if stage in _STAGES else None
 
 
-def _plural(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def _say(text: str) -> None:
     """Users' text may hold control codes, which a terminal would obey."""
     print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), flush=True)
@@ -62,13 +60,21 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
     where = "".join(
         f", {key} {value}" for key, value in (("task", study.task), ("space", study.space)) if value
     )
-    visits = f"{_plural(len(design.units), 'visit')}, " if design.has_visits else ""
-    _say(f"Study:    {_plural(len(set(design.subjects)), 'subject')}, {visits}{_plural(runs, 'run')}{where}")
+    visits = f"{counted(len(design.units), 'visit')}, " if design.has_visits else ""
+    _say(f"Study:    {counted(len(set(design.subjects)), 'subject')}, {visits}{counted(runs, 'run')}{where}")
     if design.has_visits:
         _say_table(visit_counts(design), indent=10)
+    if study.exclusions:
+        reasons = Counter(one.reason for one in study.exclusions)
+        _say(
+            "Left out: " + ", ".join(f"{counted(count, 'run')} {reason}" for reason, count in reasons.items())
+        )
+    for title, files in (("Meshes:", study.anatomy.surfaces), ("Atlas:", [study.anatomy.atlas])):
+        if any(files):
+            _say(f"{title:<10}{', '.join(Path(str(path)).name for path in files)}")
     for name, group in design.groupings.items():
         if name:
-            _say(f"Blocks:   {_plural(group.max() + 1, 'value')} of {name}")
+            _say(f"Blocks:   {counted(group.max() + 1, 'value')} of {name}")
     _say(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
@@ -88,7 +94,7 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
             _say(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
     freedom = f"{len(design.units) - len(design.columns) - 1} residual degrees of freedom"
     _say(
-        f"\nDesign ({_plural(design.blocks.max() + 1, 'independent block') if design.groupings else freedom})"
+        f"\nDesign ({counted(design.blocks.max() + 1, 'independent block') if design.groupings else freedom})"
     )
     rows = [["participant_id", *design.columns]]
     rows += [
@@ -99,7 +105,7 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
     _say(
         f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "
-        f"for about {study.n_voxels:,} voxels.\nThe inputs pass all checks. Nothing was run."
+        f"for about {counted(study.n_voxels, study.outlook.space.noun)}.\nThe inputs pass all checks. Nothing was run."
     )
 
 
@@ -138,6 +144,7 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
 
 def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
     fit = record["fit"]
+    noun = record["columns"]["noun"]
     for notice in record["notices"]:
         if notice not in plan.study.notices:
             _say(f"Notice:   {notice}")
@@ -153,14 +160,14 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
         _say("Exploratory, within each map:")
     for name, counts in record["significant_voxels"].items():
         found = [
-            f"network {index} ({_plural(count, 'voxel')})" for index, count in enumerate(counts, 1) if count
+            f"network {index} ({counted(count, noun)})" for index, count in enumerate(counts, 1) if count
         ]
         _say(f"  {name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
-    outcome = f"{'converged' if fit['converged'] else 'did not converge'} in {_plural(fit['iterations'], 'iteration')}"
+    outcome = f"{'converged' if fit['converged'] else 'did not converge'} in {counted(fit['iterations'], 'iteration')}"
     if not fit["iterations"]:
         outcome = "is direct, and needs no iterations to converge"
     _say(
-        f"The fit of {_plural(fit['n_components'], 'network')} in {_plural(fit['n_voxels'], 'voxel')} {outcome}."
+        f"The fit of {counted(fit['n_components'], 'network')} in {counted(fit['n_voxels'], noun)} {outcome}."
     )
     _say(
         f"Results:  {plan.output_dir}" + (f"\nReport:   {plan.output_dir / 'report.html'}" if report else "")

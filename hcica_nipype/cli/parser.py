@@ -59,12 +59,23 @@ def _add_settings(section: Any, group: type) -> None:
 
 def _add_running(group: Any) -> None:
     group.add_argument("-w", "--work-dir", type=Path, metavar="DIR", help="the cache (default: OUTPUT_work)")
-    group.add_argument("--nprocs", type=_count, metavar="N", help="threads in all (default: all CPUs)")
+    group.add_argument(
+        "--nprocs",
+        "--n_cpus",
+        "--n-cpus",
+        type=_count,
+        metavar="N",
+        help="threads in all (default: all CPUs)",
+    )
     group.add_argument(
         "--omp-nthreads", type=_count, metavar="N", help="threads of one stage (default: up to 8)"
     )
     group.add_argument(
-        "--mem-mb", type=_megabytes, metavar="MB", help="memory in all (default: 90%% of the machine's)"
+        "--mem-mb",
+        "--mem_mb",
+        type=_megabytes,
+        metavar="MB",
+        help="memory in all (default: 90%% of the machine's)",
     )
     plugin = group.add_mutually_exclusive_group()
     plugin.add_argument(
@@ -90,7 +101,9 @@ def build_parser() -> argparse.ArgumentParser:
         description="Find where brain networks differ with covariates, by hierarchical covariate ICA.",
         allow_abbrev=False,  # a later option must not change what an abbreviation means
     )
-    parser.add_argument("source", type=Path, metavar="INPUT", help="an fMRIPrep folder, or a study table")
+    parser.add_argument(
+        "source", type=Path, metavar="INPUT", help="an fMRIPrep or XCP-D folder, or a study table"
+    )
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT", help="the folder for the results")
     parser.add_argument("level", choices=["group"], help="the analysis level")
     parser.add_argument(

@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from hcica_nipype.design.words import listing, number_level, quoted
+from hcica_nipype.design.doubts import level_notices, number_notices
+from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
 
 MIN_FREEDOM = 2
@@ -13,7 +14,6 @@ COLLINEAR = 1e-6
 """The share of a centred column's length that the other columns must leave unexplained."""
 MAX_SCALE = 1e18
 """Of an effect's units. Maps are float32, which must hold the square of it and of its inverse."""
-MISSING_CODES = {-9999.0, -999.0, -99.0, 999.0, 9999.0}
 
 
 def check_freedom(formula: str, n_subjects: int, n_columns: int, levels: Mapping[str, list[str]]) -> None:
@@ -78,8 +78,9 @@ def design_notices(
     alone = set()
     for name, values in covariates.items():
         if name not in levels:
-            notices += _numeric_notices(name, values)
+            notices += number_notices(name, values)
             continue
+        notices += level_notices(name, levels[name])
         for level in (level for level, count in Counter(values).items() if count == 1):
             alone.add(subject := subjects[values.index(level)])
             notices.append(f"Only subject {subject} has {name} = {level}: that effect rests on one subject.")
@@ -88,23 +89,3 @@ def design_notices(
     if exact := [who for who, h in zip(subjects, leverage, strict=True) if h > 1 - 1e-8 and who not in alone]:
         notices.append(f"Subjects {listing(exact)} have leverage 1: an effect rests on each of them alone.")
     return tuple(notices)
-
-
-def _numeric_notices(name: str, values: list[float]) -> list[str]:
-    distinct = sorted(set(values))
-    codes = MISSING_CODES.intersection(distinct)
-    others = set(distinct) - MISSING_CODES
-    if codes and others and max(map(abs, codes)) > 3 * max(map(abs, others)):
-        shown = listing(map(number_level, sorted(codes)))
-        return [f"{name} holds {shown}, which is read as a number. If it means missing, write n/a."]
-    counting = (
-        distinct[0] in (0, 1)
-        and not name.startswith(("within(", "between("))
-        and bool(np.all(np.diff(distinct) == 1))
-    )
-    if counting and 3 <= len(distinct) <= min(6, len(values) // 2):
-        return [
-            f"{name} ({listing(map(number_level, distinct))}) is read as a number, with one slope. "
-            f"If these are categories, write C({quoted(name)})."
-        ]
-    return []

@@ -4,14 +4,15 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.engine.resources import StudySize
-from hcica_nipype.errors import Problems
+from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_model, check_test
-from hcica_nipype.outputs.given_networks import with_given_networks
-from hcica_nipype.outputs.name_tables import names_notices
+from hcica_nipype.outputs.given_networks import check_fits_space, with_given_networks
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
+from hcica_nipype.spaces.kinds import names_notices
+from hcica_nipype.study.checks import smoothing_doubt
 from hcica_nipype.study.study import Study, load_study
 
 DEFAULT_FWHM = 6.0
@@ -34,10 +35,26 @@ class Plan:
         longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
         return StudySize(
             n_voxels=study.n_voxels,
-            grid_voxels=study.grid_voxels,
+            grid_voxels=study.outlook.grid_size,
             n_volumes=longest,
             n_columns=len(study.design.columns),
         )
+
+
+def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
+    """The width to smooth by, and notices. A default that cannot be met is given up, and a wish is refused."""
+    space = study.outlook.space
+    fwhm = DEFAULT_FWHM * (not study.is_ready) if asked is None else asked
+    if fwhm and space.no_geometry:
+        if asked:
+            raise InputError(
+                f"--fwhm {asked:g}: these runs cannot be smoothed. {space.no_geometry} Or leave --fwhm out."
+            )
+        return 0.0, [f"The runs are not smoothed. {space.no_geometry}"]
+    doubt = smoothing_doubt(space, fwhm)
+    if doubt and asked is None:
+        raise InputError(f"{study.source}: {doubt}")
+    return fwhm, [doubt] if doubt else []
 
 
 def make_plan(
@@ -66,11 +83,20 @@ def make_plan(
             formula,
             **asdict(selection),
             denoise=cleaning.denoise,
+            dummy_scans=cleaning._dummy_count,
             n_components=fitting._order,
             contrasts=questions.contrasts,
             subgroups=questions.subgroups,
         )
         check_model(fitting.model, study.design)
+        fwhm, notices = _smoothing(study, cleaning.fwhm)
+        space = study.outlook.space
+        if questions.permutations and space.no_geometry:
+            notices.append(
+                f"Family-wise p-values come from the maximum statistic alone, without TFCE. {space.no_geometry}"
+            )
+        for path in filter(None, (fitting.networks, questions.template)):
+            check_fits_space(path, space)
         if len(study.subjects) < 2:
             problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
     for word in map(str, questions.test_networks):
@@ -79,7 +105,8 @@ def make_plan(
                 f"--test-networks {word}: there is no such network. Count from 1 to {fitting._order or MAX_AUTO}."
             )
     problems.raise_any()
-    study = replace(study, notices=(*study.notices, *names_notices(fitting.networks, questions.template)))
-    fwhm = DEFAULT_FWHM * (study.kind == "fmriprep") if cleaning.fwhm is None else cleaning.fwhm
+    study = replace(
+        study, notices=(*study.notices, *notices, *names_notices(fitting.networks, questions.template))
+    )
     cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)
     return Plan(study, Path(output_dir).absolute(), selection, cleaning, fitting, questions)

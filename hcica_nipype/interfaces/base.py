@@ -20,7 +20,7 @@ from nipype.interfaces.base.traits_extension import BasePath
 from threadpoolctl import threadpool_limits
 
 from hcica_nipype import __version__
-from hcica_nipype.files import sidecars_beside
+from hcica_nipype.files import partners_of, sidecars_beside
 
 PACKAGE = Path(__file__).resolve().parents[1]
 NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba")
@@ -63,7 +63,7 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
         is_file = (relative_paths or os.path.isabs(text)) and os.path.isfile(text)
         if not is_file:
             return text
-        read = [text, *map(str, sidecars_beside(text))]  # stages read a file with its sidecar
+        read = [text, *map(str, partners_of(text) + sidecars_beside(text))]  # stages read these with it
         return {"file": [part for path in read for part in _describe_file(path)]}
     if value is None or isinstance(value, int | float):
         return value

@@ -12,10 +12,10 @@ from hcica_nipype.model.findings.family import Family
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
-from hcica_nipype.outputs.name_tables import names_files
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Questions
+from hcica_nipype.spaces.name_tables import names_files
 
 
 class _FindingsInputs(StageInputSpec):
@@ -120,11 +120,11 @@ class Findings(Stage):
                 )
                 outputs[f"{statistic}_files"].append(written)
 
-        outputs["summary"] = statements.summary(family, design, networks, asked.alpha)
+        outputs["summary"] = statements.summary(family, design, networks, asked.alpha, analysis.sample.noun)
         outputs["findings_file"] = share.described_table(
             derivatives.FINDINGS,
             statements.FINDING_COLUMNS,
-            statements.finding_rows(family, design, networks, asked.alpha),
+            statements.finding_rows(family, design, networks, asked.alpha, analysis.sample.noun),
             Description="Every test of the study.",
             Alpha=asked.alpha,
             Summary=outputs["summary"],

@@ -17,9 +17,9 @@ from hcica_nipype.model.stack import Stack
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.given_networks import read_networks
-from hcica_nipype.outputs.name_tables import names_files
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
 from hcica_nipype.settings import FitSettings, StartSettings
+from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.records import Sample
 
 
@@ -35,7 +35,7 @@ class _StartInputs(StageInputSpec):
 
 
 class _StartOutputs(TraitedSpec):
-    start_file = fields.made_file("starting maps: a 4D image, a volume a network")
+    start_file = fields.made_file("starting maps, one a network, in the runs' format")
     start_settings = traits.Dict(desc="n_starts and random_seed, for the fit's record")
     network_names = traits.List(
         traits.Str, desc="with networks_file, a name for each network, which may be empty"
@@ -55,15 +55,14 @@ class StartingValues(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         stack, sample = load_stack(self.inputs.stack_file)
-        outputs: dict[str, Any] = {"start_file": str(folder / "start.nii.gz"), "start_settings": {}}
+        outputs: dict[str, Any] = {"start_settings": {}}
         if given := fields.given(self.inputs.networks_file):
             maps, outputs["network_names"] = read_networks(given, sample)
         else:
             settings = settings_from(self.inputs, StartSettings)
             maps = analysis.start(stack, settings)
             outputs["start_settings"] = asdict(settings)
-        sample.known_space.write_maps(outputs["start_file"], maps)
-        return outputs
+        return outputs | {"start_file": str(sample.known_space.write_maps(folder / "start", maps)[0])}
 
 
 def _read_start(path: str, stack: Stack, sample: Sample) -> NDArray:

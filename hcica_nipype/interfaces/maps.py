@@ -8,6 +8,7 @@ from nipype.interfaces.base import TraitedSpec
 
 from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.errors import Problems
+from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.model.layout.blocks import release
@@ -85,13 +86,12 @@ class PopulationMaps(Stage):
         problems = Problems()
         check_questions(analysis.design, {}, subgroups, problems, [])
         problems.raise_any()
-        space.save(share.path(derivatives.MASK))
         about = {
-            "Description": "The voxels that were analysed.",
+            "Description": f"The {plural(space.noun)} that were analysed.",
             "Units": "1 inside, 0 outside",
             "Type": "Brain",
         }
-        share.json(str(derivatives.sidecar_of(derivatives.MASK)), about)
+        mask = share.mask(space, about)
         _write_tables(share, analysis)
         components = []
         probabilities = []
@@ -108,7 +108,7 @@ class PopulationMaps(Stage):
             about |= {"Description": f"Probability of activation at {spec}.", "Units": "probability"}
             probabilities.append(share.maps(derivatives.probseg(name), space, activation, about))
         return {
-            "mask_file": str(share.path(derivatives.MASK)),
+            "mask_file": mask,
             "components_file": components[0],
             "probability_file": probabilities[0],
             "components_files": components,

@@ -22,6 +22,7 @@ class _RecordInputs(StageInputSpec):
     settings = traits.Any(mandatory=True, desc="a dict of all settings")
     input_files = traits.List(File(exists=True), desc="files that were read, other than by Whiten")
     notices = traits.List(traits.Str, desc="from checking the study")
+    exclusions = traits.Any(desc="for each run that was left out, a dict of its subject, bold and reason")
     mask_notices = traits.List(traits.Str, desc="from GroupMask")
     task_notices = traits.List(traits.Str, desc="from TaskCorrelation")
     names = traits.List(traits.Str, desc="from WaldTest")
@@ -55,6 +56,7 @@ class Record(Stage):
             files=inputs.input_files,
             notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
             significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
+            exclusions=fields.given(inputs.exclusions, []),
         )
         record |= {
             "findings": findings.get("Summary", []),

@@ -8,17 +8,23 @@ from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.model.family_wise import KINDS, corrected_maps
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.archive import read_archive, write_archive
-from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.settings import Fitting, Questions
 
 _KIND = "chunk of permutations"
-_TFCE = {"E": 0.5, "H": 2, "Connectivity": 6, "Integration": "exact"}
+
+
+def _shape(analysis: Analysis, n_questions: int) -> tuple[int, int, int]:
+    """Tests, networks, and kinds of score: TFCE needs neighbours."""
+    has_tfce = analysis.sample.space and analysis.sample.space.enhancement
+    return n_questions, len(analysis.fit.unmixed), len(KINDS) if has_tfce else 1
 
 
 class _QuestionInputs(StageInputSpec):
@@ -48,12 +54,11 @@ class PermutationChunk(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         analysis = load_analysis(inputs.fit_file)
-        fit = analysis.fit
         questions = list_questions(analysis.design, fields.given(inputs.contrasts, {}))
         numbers = range(inputs.first, inputs.first + inputs.count)
         threads = max(1, inputs.num_threads)
         # The observed maxima tell which fit and which test a chunk belongs to.
-        observed = np.empty((len(questions), len(fit.unmixed), len(KINDS)))
+        observed = np.empty(_shape(analysis, len(questions)))
         maxima = np.empty((*observed.shape, inputs.count))
         for index, question in enumerate(questions):
             networks = steps.permute(analysis, question, inputs.random_seed, numbers, threads)
@@ -76,7 +81,9 @@ class _FamilyWiseInputs(_QuestionInputs):
 
 class _FamilyWiseOutputs(TraitedSpec):
     pmax_files = fields.made_files("by the maximum statistic, for each of WaldTest's names")
-    ptfce_files = fields.made_files("by the maximum TFCE score, for each of WaldTest's names")
+    ptfce_files = fields.made_files(
+        "by the maximum TFCE score, for each of WaldTest's names; none without neighbours"
+    )
 
 
 def _foreign(path: str) -> InputError:
@@ -115,7 +122,7 @@ class FamilyWise(Stage):
         fit = analysis.fit
         space = analysis.sample.known_space
         questions = list_questions(analysis.design, fields.given(inputs.contrasts, {}))
-        chunks, seeds = self._chunks((len(questions), len(fit.unmixed), len(KINDS)))
+        chunks, seeds = self._chunks(_shape(analysis, len(questions)))
         outputs: dict[str, list[str]] = {f"{kind}_files": [] for kind in KINDS}
         for index, question in enumerate(questions):
             observed = np.array([scores for scores, _ in steps.permute(analysis, question)])
@@ -130,10 +137,17 @@ class FamilyWise(Stage):
                 "PermutationMethod": "wild bootstrap of blocks" if analysis.design.groupings else "Smith",
                 "Permutations": maxima.shape[2],
                 "RandomSeed": seeds[0] if len(seeds) == 1 else seeds,
-                "CorrectedOver": f"the voxels of {'all networks' if inputs.across_networks else 'each network'}",
+                "CorrectedOver": (
+                    f"the {plural(space.noun)} of "
+                    f"{'all networks' if inputs.across_networks else 'each network'}"
+                ),
             }
             for kind, p in corrected_maps(observed, maxima, inputs.across_networks).items():
-                sidecar = about | {"TFCE": _TFCE} if kind == "ptfce" else about
+                sidecar = (
+                    about | {"TFCE": space.enhancement.about}
+                    if kind == "ptfce" and space.enhancement
+                    else about
+                )
                 name = derivatives.statmap(question.name, kind)
                 outputs[f"{kind}_files"].append(share.statistic(name, kind, space, p, sidecar))
         return outputs

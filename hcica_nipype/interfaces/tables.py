@@ -9,6 +9,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.outputs import derivatives
@@ -28,7 +29,7 @@ _CLUSTER_COLUMNS = _NETWORK | {
     "cluster": "From 1 within the network, the largest first.",
     "sign": "Of the effect: positive or negative; n/a for an F test.",
     **{axis: f"The peak's {axis} in mm. The peak is the voxel with the most extreme z." for axis in "xyz"},
-    "voxels": "The cluster's size.",
+    "voxels": "The cluster's size, in voxels, vertices or parcels.",
     "volume_mm3": "The cluster's volume in cubic mm.",
     "peak_z": "z at the peak.",
     "effect": "The least-squares estimate at the peak; n/a for an F test.",
@@ -93,12 +94,24 @@ def _cluster_rows(
     signed = "effect" in maps
     kept = np.logical_or.reduce([maps[name] < alpha for name in tests])
     for network, z in enumerate(maps["z"]):
-        for number, cluster in enumerate(find_clusters(z, kept[network], space.neighbours, signed=signed), 1):
+        for number, cluster in enumerate(
+            find_clusters(z, kept[network], space.parts, space.extents, signed=signed), 1
+        ):
             sign = ("negative" if z[cluster.peak] < 0 else "positive") if signed else None
             place = (space.positions[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0
             peak = {name: float(str(values[network, cluster.peak])) for name, values in maps.items()}
-            size = cluster.size, round(cluster.size * space.column_extent, 3)
-            yield [network + 1, number, sign, *place, *size, *map(peak.get, ("z", "effect", "p", *corrected))]
+            own = space.measure_cluster(cluster.columns, cluster.peak)
+            size = len(cluster.columns), own.get("volume_mm3")
+            statistics = map(peak.get, ("z", "effect", "p", *corrected))
+            yield [
+                network + 1,
+                number,
+                sign,
+                *place,
+                *size,
+                *statistics,
+                *map(own.get, space.cluster_columns),
+            ]
 
 
 class ClusterTables(Stage):
@@ -121,7 +134,7 @@ class ClusterTables(Stage):
         for statistic in ("z", "effect", "p", *_CORRECTED):
             paths = fields.given(getattr(self.inputs, f"{statistic}_files"))
             names = [name for name in files if statistic != "effect" or name not in terms]
-            if paths is None:
+            if paths is None or (statistic == "ptfce" and not paths):
                 continue
             if len(paths) != len(names):
                 raise InputError(
@@ -137,6 +150,7 @@ class ClusterTables(Stage):
         share = Share(folder)
         alpha = self.inputs.alpha
         space = analysis.sample.known_space
+        kind_of_column = plural(space.noun).capitalize()
         outputs: dict[str, list[str]] = {"table_files": [], "corrected_table_files": []}
         for name, files in self._files(set(analysis.design.term_names.values())).items():
             maps = {
@@ -146,11 +160,14 @@ class ClusterTables(Stage):
                 for kind, path in files.items()
             }
             columns = {c: text for c, text in _CLUSTER_COLUMNS.items() if c in maps or c not in _CORRECTED}
+            columns |= space.cluster_columns
             corrections = [kind for kind in _CORRECTED if kind in maps]
             for correction in (None, *corrections):
                 tests = [correction] if correction else corrections
                 about = {
-                    "Description": f"Voxels with {' or '.join(tests)} below alpha, joined by their faces.",
+                    "Description": (
+                        f"{kind_of_column} with {' or '.join(tests)} below alpha, {space.methods['joined']}."
+                    ),
                     "Alpha": alpha,
                 }
                 if correction:

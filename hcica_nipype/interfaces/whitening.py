@@ -12,12 +12,21 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list, sidecars_beside
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
-from hcica_nipype.interfaces.work_files import load_whitened, save_stack, save_whitened
+from hcica_nipype.interfaces.work_files import (
+    load_whitened,
+    pack_space,
+    save_stack,
+    save_whitened,
+    unpack_space,
+)
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
-from hcica_nipype.spaces.kinds import find_space, load_space, stored_repetition_time
+from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, stored_repetition_time
+from hcica_nipype.spaces.name_tables import names_files
+from hcica_nipype.spaces.space import Anatomy
+from hcica_nipype.study.bids import entities_of, outliers_beside
 from hcica_nipype.study.loading import load_run
 from hcica_nipype.study.pairing import (
     check_own_confounds,
@@ -28,14 +37,31 @@ from hcica_nipype.study.pairing import (
 )
 from hcica_nipype.study.records import Sample, Whitened
 
+_PACKED = ".space"
 
-class _GroupMaskInputs(StageInputSpec):
+
+class _AnatomyInputs(StageInputSpec):
+    surface_files = traits.List(
+        File(exists=True, resolve=True), desc="for surfaces, the left and the right mesh"
+    )
+    atlas_file = fields.optional_file("for parcels, the labels to draw them on")
+
+    def _files_found(self) -> list[Path]:
+        return names_files(fields.given(self.atlas_file))
+
+    def _anatomy(self, name: str | None) -> Anatomy:
+        return Anatomy(tuple(fields.given(self.surface_files, ())), fields.given(self.atlas_file), name)
+
+
+class _GroupMaskInputs(_AnatomyInputs):
     runs = traits.Any(mandatory=True, desc="by subject, the BOLD file and the mask (or None) of each run")
     mask_file = fields.optional_file("the user's mask")
+    space = traits.Str(desc="the name of the runs' standard space")
+    is_atlas_optional = traits.Bool(False, usedefault=True, desc="go on without an atlas that does not fit")
 
 
 class _GroupMaskOutputs(TraitedSpec):
-    mask_file = fields.made_file("the mask on the runs' grid")
+    mask_file = fields.made_file("the columns to read, with any meshes and atlas, for Whiten")
     notices = traits.List(traits.Str, desc="for the user")
 
 
@@ -50,14 +76,21 @@ class GroupMask(Stage):
             Subject(label, tuple(Run(Path(bold), mask=own and Path(own)) for bold, own in runs))
             for label, runs in self.inputs.runs.items()
         ]
-        space, notices = find_space(subjects, fields.given(self.inputs.mask_file))
-        space.save(folder / "mask.nii.gz")
-        return {"mask_file": str(folder / "mask.nii.gz"), "notices": notices}
+        inputs = self.inputs
+        anatomy = replace(
+            inputs._anatomy(fields.given(inputs.space)), is_atlas_optional=inputs.is_atlas_optional
+        )
+        space, notices = find_space(subjects, fields.given(inputs.mask_file), anatomy)
+        path = folder / f"mask{_PACKED}"
+        path.write_bytes(pack_space(space))
+        return {"mask_file": str(path), "notices": notices}
 
 
-class _WhitenInputs(StageInputSpec):
+class _WhitenInputs(_AnatomyInputs):
     bold_files = InputMultiObject(File(exists=True, resolve=True), mandatory=True, desc="one subject's runs")
-    mask_file = fields.needed_file("the voxels to analyse; the same for all subjects")
+    mask_file = fields.needed_file(
+        "what to analyse, the same for all subjects; for CIFTI, GIFTI or parcels, a run will do"
+    )
     subject = traits.Str(
         desc="a label such as 01, or 01_ses-pre for a visit; by default from the first file's name"
     )
@@ -72,12 +105,17 @@ class _WhitenInputs(StageInputSpec):
     denoise = fields.setting(Cleaning, "denoise", default="none", desc="a strategy such as motion+wmcsf")
     fwhm = fields.setting(Cleaning, "fwhm", default=0.0, desc="smoothing, in mm")
     voxel_scaling = fields.setting(Cleaning, "voxel_scaling")
+    dummy_scans = fields.setting(Cleaning, "dummy_scans")
     n_components = fields.setting(
         Fitting, "n_components", desc="networks that will be fitted; sets how many dimensions are kept"
     )
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
+
+    def _files_found(self) -> list[Path]:
+        tables = (outliers_beside(Path(bold)) for bold in fields.given(self.bold_files, []))
+        return [*super()._files_found(), *filter(None, tables)]
 
 
 class _WhitenOutputs(TraitedSpec):
@@ -96,7 +134,7 @@ class Whiten(Stage):
     output_spec = _WhitenOutputs
 
     def _runs(self) -> list[Run]:
-        bolds = [Path(name) for name in self.inputs.bold_files]
+        bolds = [Path(name) for name in join_hemispheres(self.inputs.bold_files)]
         tables = fields.given(self.inputs.confounds_files) or [None] * len(bolds)
         extras = fields.given(self.inputs.run_metadata) or [{}] * len(bolds)
         if not len(bolds) == len(tables) == len(extras):
@@ -115,6 +153,7 @@ class Whiten(Stage):
                     confounds_json=Path(described) if described and Path(described).is_file() else None,
                     repetition_time=extra.get("repetition_time") or stored_repetition_time(bold),
                     entities=extra.get("entities", {"run": str(number)} if len(bolds) > 1 else {}),
+                    outliers=outliers_beside(bold),
                 )
             )
         return runs
@@ -122,19 +161,30 @@ class Whiten(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         runs = self._runs()
-        space = load_space(inputs.mask_file)
+        if inputs.mask_file.endswith(_PACKED):
+            packed = Path(inputs.mask_file).read_bytes()
+            space = unpack_space(packed)
+        else:
+            space = load_space(inputs.mask_file, inputs._anatomy(entities_of(runs[0].bold).get("space")))
+            packed = pack_space(space)
         denoising = Denoising.parse(inputs.denoise)
+        cleaning = Cleaning(
+            denoise=str(denoising),
+            fwhm=float(inputs.fwhm),
+            voxel_scaling=inputs.voxel_scaling,
+            dummy_scans=inputs.dummy_scans,
+        )
         stem = runs[0].bold.name.partition(".")[0]
         label = fields.given(inputs.subject) or (stem.partition("_")[0] if stem.startswith("sub-") else stem)
         subject = analysis.whiten(
             label.removeprefix("sub-"),
-            (load_run(run, space, denoising) for run in runs),
+            (load_run(run, space, denoising, cleaning._dummy_count) for run in runs),
             space,
-            Cleaning(denoise=str(denoising), fwhm=float(inputs.fwhm), voxel_scaling=inputs.voxel_scaling),
+            cleaning,
             order_of(inputs.n_components),
             all_dimensions=inputs.all_dimensions,
         )
-        save_whitened(folder / "whitened.npz", subject, space)
+        save_whitened(folder / "whitened.npz", subject, packed)
         best = int(np.argmax(subject.reduced.evidence)) + 1
         return {"whitened_file": str(folder / "whitened.npz"), "suggested_components": best}
 
@@ -187,12 +237,13 @@ class StackSubjects(Stage):
     @one_blas_thread
     def _compute(self, folder: Path) -> dict[str, Any]:
         files = self.inputs.whitened_files
-        first, space = load_whitened(files[0])
+        first, packed = load_whitened(files[0])
+        space = unpack_space(packed)
         cleaned_otherwise = {}
 
         def load(index: int) -> Whitened:
             subject, own = load_whitened(files[index])
-            if not own.same_as(space):
+            if own != packed and not unpack_space(own).same_as(space):
                 raise InputError(
                     f"{files[index]}: was whitened with another mask than {files[0]}. Use one for all."
                 )
@@ -217,10 +268,9 @@ class StackSubjects(Stage):
             )
         sample = replace(sample, notices=(*sample.notices, *notices))
         save_stack(folder / "stack.npz", stacker, sample)
-        sample.known_space.save(folder / "mask.nii.gz")
         return {
             "stack_file": str(folder / "stack.npz"),
-            "mask_file": str(folder / "mask.nii.gz"),
+            "mask_file": str(sample.known_space.save(folder / "mask")[0]),
             "n_components": stacker.summary.n_components,
             "subjects": [subject.label for subject in sample.subjects],
         }

@@ -9,6 +9,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
@@ -28,33 +29,60 @@ _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", 
 
 def _earlier_version(path: str | Path) -> InputError:
     return InputError(
-        f"{path}: is a work file of an earlier version, which scaled each subject by its own noise. Run Whiten and "
-        "the stages after it again."
+        f"{path}: is a work file of an earlier version. Run Whiten and the stages after it again."
     )
 
 
-def save_whitened(path: Path, subject: Whitened, space: Space) -> None:
+def pack_space(space: Space) -> bytes:
+    """Equal for equal spaces. It is compressed, as each subject's file has it, with any meshes and atlas."""
+    arrays = space.to_arrays()
+    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
+    pieces = [json.dumps(layout).encode(), b"\n", *(array.tobytes() for array in arrays.values())]
+    return isal_zlib.compress(b"".join(pieces), 1)
+
+
+def unpack_space(packed: bytes) -> Space:
+    layout, _, content = isal_zlib.decompress(packed).partition(b"\n")
+    arrays = {}
+    offset = 0
+    for name, (dtype, shape) in json.loads(layout).items():
+        arrays[name] = np.frombuffer(content, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
+        offset += arrays[name].nbytes
+    space = space_from_arrays(arrays)
+    assert space is not None
+    return space
+
+
+def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
     header = {
         "record": asdict(subject.record),
         "cleaning": subject.cleaning,
         "scales": list(map(asdict, subject.scales)),
     }
-    write_archive(
-        path, "whitened subject", header, vars(subject.reduced) | {"means": subject.means} | space.to_arrays()
-    )
+    arrays = {
+        "means": subject.means,
+        "run_usable": subject.usable,
+        "sketches": subject.sketches,
+        "space": np.frombuffer(packed_space, np.uint8),
+    }
+    write_archive(path, "whitened subject", header, vars(subject.reduced) | arrays)
 
 
-def load_whitened(path: str | Path) -> tuple[Whitened, Space]:
+def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
+    """The subject, and its space as `pack_space` gives it."""
     header, arrays = read_archive(path, "whitened subject", mapped="scores")
-    if "scales" not in header:
+    if "space" not in arrays:
         raise _earlier_version(path)
-    reduced = Reduced(**{field.name: arrays[field.name] for field in fields(Reduced)})
-    space = space_from_arrays(arrays)
-    assert space is not None
-    scales = [RunScale(**scale) for scale in header["scales"]]
-    return Whitened(
-        reduced, scales, arrays["means"], SubjectRecord.from_dict(header["record"]), header["cleaning"]
-    ), space
+    subject = Whitened(
+        Reduced(**{field.name: arrays[field.name] for field in fields(Reduced)}),
+        [RunScale(**scale) for scale in header["scales"]],
+        arrays["means"],
+        SubjectRecord.from_dict(header["record"]),
+        header["cleaning"],
+        arrays["run_usable"],
+        arrays["sketches"],
+    )
+    return subject, arrays["space"].tobytes()
 
 
 def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:

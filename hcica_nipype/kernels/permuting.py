@@ -62,9 +62,19 @@ def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool,
                 heights[voxel] = -height if signed and projected[voxel] < 0 else height
 
 
+@kernel(inline=True)
+def _raised(extent: float, power: float) -> float:
+    """The usual powers are many times quicker without pow."""
+    if power == 0.5:
+        return math.sqrt(extent)
+    return extent if power == 1 else extent**power
+
+
 @kernel()
-def enhance(heights: NDArray, order: NDArray, neighbours: NDArray, out: NDArray) -> None:
-    """out (voxels,) = the integral of extent(h)^0.5 h^2 from 0 to |height|, within clusters of one sign.
+def enhance(
+    heights: NDArray, order: NDArray, neighbours: NDArray, extents: NDArray, powers: NDArray, out: NDArray
+) -> None:
+    """out (voxels,) = the integral of extent(h)^power h^2 from 0 to |height|, within clusters of one sign.
 
     `order` lists the voxels by falling |height|. `neighbours` is (voxels, n), with `voxels` for none.
     As the threshold falls, each voxel joins the clusters beside it into one, whose extent holds until a later
@@ -73,16 +83,16 @@ def enhance(heights: NDArray, order: NDArray, neighbours: NDArray, out: NDArray)
     count = len(heights)
     side = np.zeros(count + 1, np.int8)  # the sign of each voxel above the threshold
     parent = np.empty(count, np.uint32)
-    size = np.empty(count, np.uint32)
+    size = np.empty(count)
     newest = np.empty(count, np.uint32)
     # By rank, as `newest` is.
     successor = np.empty(count, np.uint32)
-    extent = np.empty(count, np.uint32)
+    extent = np.empty(count)
     for rank in range(count):
         voxel = root = order[rank]
         sign = 1 if heights[voxel] > 0 else -1
         parent[voxel] = voxel
-        size[voxel] = 1
+        size[voxel] = extents[voxel]
         successor[rank] = count
         for direction in range(neighbours.shape[1]):
             other = neighbours[voxel, direction]
@@ -107,5 +117,7 @@ def enhance(heights: NDArray, order: NDArray, neighbours: NDArray, out: NDArray)
         height = np.float64(abs(heights[order[rank]]))
         after = successor[rank]
         cubes[rank] = height * height * height / 3
-        scores[rank] = scores[after] + math.sqrt(extent[rank]) * (cubes[rank] - cubes[after])
+        scores[rank] = scores[after] + _raised(extent[rank], powers[order[rank]]) * (
+            cubes[rank] - cubes[after]
+        )
         out[order[rank]] = scores[rank]

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.files import plural
 from hcica_nipype.model.findings.outcomes import log_amplitudes
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
@@ -39,17 +40,19 @@ def independent_voxels(maps: NDArray, regression: Regression) -> float:
     return min(maps.shape[1], (free + 1) / (free * max(excess, 1e-12)))
 
 
-def _few_voxels(fit: Fit, design: Design, n_dimensions: int) -> Iterator[str]:
+def _few_voxels(fit: Fit, design: Design, n_dimensions: int, noun: str) -> Iterator[str]:
     voxels = spread(fit.population.shape[1], _SAMPLE)
     counts = []
     for network, maps in enumerate(fit.unmixed):
         counts.append(independent_voxels(maps.take(voxels, axis=1), fit.regression(design, network)))
         release(maps)
     if (count := np.median(counts)) < _VOXELS_A_DIMENSION * n_dimensions:
+        more = "a finer atlas" if noun == "parcel" else "a larger mask, less smoothing"
         yield (
-            f"The maps hold only about {count:.0f} independent voxels for the {n_dimensions} dimensions kept of "
+            f"The maps hold only about {count:.0f} independent {plural(noun)} for the {n_dimensions} dimensions "
+            "kept of "
             "each subject. The fit then absorbs part of any effect: it loses power, and may show the effect "
-            "where there is none. Use a larger mask, less smoothing or fewer networks."
+            f"where there is none. Use {more} or fewer networks."
         )
 
 
@@ -130,7 +133,7 @@ def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
         )
 
 
-def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
+def diagnose(fit: Fit, design: Design, stack: Stack, noun: str) -> tuple[str, ...]:
     found = []
     if not fit.converged:
         advice = (
@@ -150,7 +153,7 @@ def diagnose(fit: Fit, design: Design, stack: Stack) -> tuple[str, ...]:
         )
     if fit.settings.model == "sparse":
         found += [
-            *_few_voxels(fit, design, stack.n_dimensions),
+            *_few_voxels(fit, design, stack.n_dimensions, noun),
             *_wide_effects(fit, design),
             *_same_place(fit, design),
             *_amplitudes(fit, design),

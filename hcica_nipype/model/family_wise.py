@@ -15,6 +15,7 @@ from hcica_nipype.stats.bootstrap import WildBootstrap
 from hcica_nipype.stats.permutations import PermutationTest, ResamplingTest, corrected_p
 from hcica_nipype.stats.regression import Estimates, Regression
 from hcica_nipype.stats.sandwich import BlockRegression
+from hcica_nipype.stats.tfce import Enhancement
 from hcica_nipype.stats.wald import f_test, t_test
 
 KINDS = ("pmax", "ptfce")
@@ -37,14 +38,14 @@ def _first_stage_heights(fit: Fit, index: int, design: Design, question: Questio
 
 
 def _resampling(
-    fit: Fit, network: int, design: Design, question: Question, neighbours: NDArray | None
+    fit: Fit, network: int, design: Design, question: Question, enhancement: Enhancement | None
 ) -> ResamplingTest:
     maps = fit.unmixed[network]
     hypothesis = question.contrasts(len(design.columns)) if question.weights is None else question.weights
     regression = fit.regression(design, network)
     if isinstance(regression, BlockRegression):
-        return WildBootstrap(maps, regression, hypothesis, neighbours)
-    return PermutationTest(maps, design.centred, fit.weights[network], hypothesis, neighbours)
+        return WildBootstrap(maps, regression, hypothesis, enhancement)
+    return PermutationTest(maps, design.centred, fit.weights[network], hypothesis, enhancement)
 
 
 @one_blas_thread
@@ -53,12 +54,12 @@ def _permute_network(
     network: int,
     design: Design,
     question: Question,
-    neighbours: NDArray | None,
+    enhancement: Enhancement | None,
     seed: int,
     numbers: range,
     threads: int,
 ) -> tuple[NDArray, NDArray]:
-    test = _resampling(fit, network, design, question, neighbours)
+    test = _resampling(fit, network, design, question, enhancement)
     release(fit.unmixed)
     observed = test.observed()
     # The sparse model refits where it sees an effect, which enlarges a chance one too, and permutations do not
@@ -73,7 +74,7 @@ def permute(
     fit: Fit,
     design: Design,
     question: Question,
-    neighbours: NDArray | None,
+    enhancement: Enhancement | None,
     seed: int = 0,
     numbers: range = range(0),
     threads: int = 1,
@@ -83,7 +84,7 @@ def permute(
     All networks take the same permutations, so their maxima keep the dependence between networks.
     """
     for network in range(len(fit.unmixed)):
-        yield _permute_network(fit, network, design, question, neighbours, seed, numbers, threads)
+        yield _permute_network(fit, network, design, question, enhancement, seed, numbers, threads)
 
 
 def corrected_maps(observed: NDArray, maxima: NDArray, across_networks: bool) -> dict[str, NDArray]:

@@ -31,10 +31,11 @@ def fit_model(
     given: bool = False,
     allocate: Allocate = np.empty,
     checkpoint: Checkpoint | None = None,
+    noun: str = "voxel",
 ) -> Fit:
     """Fit from the centred `start` maps (q, voxels), which may be networks that were `given`.
 
-    `smoothers` tell the sparse model which voxels adjoin.
+    `smoothers` tell the sparse model which voxels adjoin. Warnings call a voxel by the `noun`.
     """
     check_model(settings.model, design)
     if settings.model == "published":
@@ -43,4 +44,4 @@ def fit_model(
         fit = fit_dual_regression(stack, design, start, settings, allocate)
     else:
         fit = fit_sparse(stack, design, start, settings, allocate, checkpoint, smoothers, given)
-    return replace(fit, warnings=diagnose(fit, design, stack))
+    return replace(fit, warnings=diagnose(fit, design, stack, noun))

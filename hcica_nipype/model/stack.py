@@ -120,7 +120,7 @@ class Stacker:
         if short:
             raise InputError(
                 f"After cleaning, these subjects' data have fewer dimensions than the {q} networks asked for: "
-                f"{', '.join(short)}. Ask for fewer networks, remove fewer confounds, or leave them out."
+                f"{', '.join(short)}. Ask for fewer networks, remove fewer confounds, or leave them out with --exclude."
             )
         width = max(map(len, eigenvalues))
 

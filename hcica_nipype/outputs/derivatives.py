@@ -1,6 +1,7 @@
 """The names of all outputs, and writing them with their sidecars.
 
 Each stage writes its share of the output tree under ``outputs`` in its own folder; `publish` joins the shares.
+The names of maps have no extension: their `Space` gives them its own.
 """
 
 import csv
@@ -17,7 +18,8 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import split_unit, visit_label
 from hcica_nipype.design.words import fold
 from hcica_nipype.errors import InputError
-from hcica_nipype.spaces.space import Space
+from hcica_nipype.files import hemisphere_files, without_extension
+from hcica_nipype.spaces.space import Intent, Space
 from hcica_nipype.tables.ids import distinct_labels
 
 SHARE = "outputs"
@@ -25,7 +27,7 @@ SHARE = "outputs"
 DESCRIPTION = "dataset_description.json"
 IGNORED = ".bidsignore"
 PROVENANCE = "logs/provenance.json"
-MASK = "group/desc-brain_mask.nii.gz"
+MASK = "group/desc-brain_mask"
 DESIGN = "group/design.tsv"
 FIT = "group/fit.npz"
 ITERATIONS = "group/iterations.tsv"
@@ -75,15 +77,15 @@ STATISTICS = {
 
 
 def components(desc: str, subgroup: str | None = None) -> str:
-    return f"group/{f'subgroup-{subgroup}_' if subgroup else ''}desc-{desc}_components.nii.gz"
+    return f"group/{f'subgroup-{subgroup}_' if subgroup else ''}desc-{desc}_components"
 
 
 def probseg(subgroup: str | None = None) -> str:
-    return components("population", subgroup).replace("_components.", "_probseg.")
+    return components("population", subgroup).removesuffix("components") + "probseg"
 
 
 def statmap(contrast: str, statistic: str) -> str:
-    return f"group/contrast-{contrast}_stat-{statistic}_statmap.nii.gz"
+    return f"group/contrast-{contrast}_stat-{statistic}_statmap"
 
 
 def clusters(contrast: str, correction: str | None = None) -> str:
@@ -113,7 +115,7 @@ def _unit_stem(label: str) -> str:
 
 
 def subject_components(label: str) -> str:
-    return f"{_unit_stem(label)}_components.nii.gz"
+    return f"{_unit_stem(label)}_components"
 
 
 def mixing(label: str, entities: Mapping[str, str]) -> str:
@@ -133,14 +135,19 @@ def mixing_names(label: str, runs: Sequence[Mapping[str, str]]) -> list[str]:
 
 def derived_name(source: str | Path, old: str, new: str, *, taken: Sequence[str]) -> str:
     """The name of a map made from `source`: `new` takes the place of `old`, or is added to a foreign name."""
-    stem = re.sub(r"\.nii(\.gz)?$", "", Path(source).name)
+    stem = _stem(source)
     stem = stem.replace(old, new) if old in stem else f"{stem}_{new.strip('_')}"
-    used = {fold(Path(path).name) for path in taken}
-    name = f"{stem}.nii.gz"
+    used = {fold(_stem(path)) for path in taken}
+    name = stem
     copies = itertools.count(len(taken) + 1)
     while fold(name) in used:
-        name = f"{stem}_{next(copies)}.nii.gz"
+        name = f"{stem}_{next(copies)}"
     return f"group/{name}"
+
+
+def _stem(path: str | Path) -> str:
+    name = without_extension(Path(path).name)
+    return re.sub(r"hemi-[LR]_", "", name) if hemisphere_files(path) else name
 
 
 def network_names(count: int) -> list[str]:
@@ -155,7 +162,7 @@ def pair_names(count: int) -> list[str]:
 
 
 def sidecar_of(path: str | Path) -> Path:
-    return Path(re.sub(r"\.(nii\.gz|nii|tsv)$", "", str(path)) + ".json")
+    return Path(f"{without_extension(path)}.json")
 
 
 def read_sidecar(path: str | Path) -> dict[str, Any]:
@@ -204,6 +211,17 @@ def group_files(roots: Iterable[Path]) -> dict[str, Path]:
     }
 
 
+def _intent(statistic: str, about: Mapping[str, Any]) -> Intent:
+    """NIfTI has room for one number of degrees of freedom; with blocks it is the networks' median."""
+    units = STATISTICS[statistic][1]
+    dof = about.get("DegreesOfFreedom")
+    if statistic == "F" and isinstance(dof, list):
+        return Intent("f test", tuple(dof))
+    if statistic == "t":
+        return Intent("t test", (dof,)) if dof else Intent("z score")
+    return Intent({"z": "z score", "probability": "p value"}.get(units, "estimate"))
+
+
 class Share:
     """Writes one stage's outputs under `folder`. Each method returns the path that it wrote."""
 
@@ -222,20 +240,35 @@ class Share:
     def json(self, name: str, content: Mapping[str, Any]) -> str:
         return self.text(name, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")
 
+    def _described(self, files: Sequence[Path], sidecar: Mapping[str, Any]) -> str:
+        for path in files:
+            self.json(str(sidecar_of(path)), sidecar)
+        return str(files[0])
+
+    def mask(self, space: Space, sidecar: Mapping[str, Any]) -> str:
+        return self._described(space.save(self.path(MASK)), sidecar)
+
     def maps(
-        self, name: str, space: Space, values: NDArray, sidecar: Mapping[str, Any], fill: float = 0
+        self,
+        name: str,
+        space: Space,
+        values: NDArray,
+        sidecar: Mapping[str, Any],
+        fill: float = 0,
+        intent: Intent | None = None,
     ) -> str:
-        """A volume a network. The sidecar gives at least ``Description`` and ``Units``."""
-        space.write_maps(self.path(name), values, fill=fill)
-        self.json(str(sidecar_of(name)), sidecar)
-        return str(self.path(name))
+        """A map a network. The sidecar gives at least ``Description`` and ``Units``."""
+        files = space.write_maps(
+            self.path(name), values, fill=fill, names=network_names(len(values)), intent=intent
+        )
+        return self._described(files, sidecar)
 
     def statistic(
         self, name: str, statistic: str, space: Space, values: NDArray, about: Mapping[str, Any]
     ) -> str:
         description, units = STATISTICS[statistic]
         sidecar = {**about, "Description": description, "Units": units}
-        return self.maps(name, space, values, sidecar, fill=units == "probability")
+        return self.maps(name, space, values, sidecar, units == "probability", _intent(statistic, about))
 
     def table(
         self, name: str, header: Sequence[str], rows: Iterable[Iterable[Any]], sidecar: Mapping[str, Any]

@@ -56,8 +56,9 @@ def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDA
             f"{path}: most events begin after the run's end, at {seconds:g} s. Give onsets in seconds, and "
             "check the repetition time."
         )
-    # The middle of a volume is where fMRIPrep's slice timing puts it, and where an uncorrected one is on average.
-    times = (run.kept + 0.5) * run.repetition_time
+    # Without a StartTime: the middle, where slice timing usually puts a volume, and an uncorrected one is on average.
+    first = run.repetition_time / 2 if run.start_time is None else run.start_time
+    times = first + run.kept * run.repetition_time
     chosen = {ALL_EVENTS: np.ones(len(types), bool)} | {n: types == n for n in set(types.tolist()) - {""}}
     regressors = np.array([task_regressor(onsets[own], durations[own], times) for own in chosen.values()])
     by_type = zip(chosen, correlations(courses[run.kept].T, regressors).T, strict=True)
@@ -96,7 +97,7 @@ def run_correlations(
     uses = Counter(path for own in events_files for path in own)
     for index, (subject, courses) in enumerate(zip(subjects, analysis.fit.time_courses, strict=True)):
         for number, (run, own) in enumerate(subject.by_run(courses)):
-            if not (path := events_files[index][number]):
+            if not (path := events_files[index][number]) or not len(run.kept):
                 continue
             try:
                 if uses[path] == 1:  # one file may serve all runs of the same timing

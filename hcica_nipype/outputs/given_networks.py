@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.model.mixture import skewness
-from hcica_nipype.outputs.name_tables import template_names
 from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.settings import MAX_NETWORKS, Fitting
-from hcica_nipype.spaces.kinds import atlas_labels, count_maps
+from hcica_nipype.spaces.kinds import atlas_labels, count_maps, template_names
+from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample
 
 _LEAST_EIGENVALUE = 1e-4  # of the maps' correlations
@@ -48,12 +48,21 @@ def with_given_networks(fitting: Fitting) -> Fitting:
     return replace(fitting, n_components=count, stability=False)
 
 
+def check_fits_space(path: str | Path, space: Space) -> None:
+    """Refuse maps or labels of another kind or density than the runs, before any heavy work."""
+    if not _is_fit(path):
+        space.check_maps(path)
+
+
 def _from_fit(path: str | Path, earlier: Analysis, sample: Sample) -> NDArray:
     maps = earlier.fit.population
     if earlier.sample.space and sample.space:
         with tempfile.TemporaryDirectory() as folder:
-            earlier.sample.space.write_maps(Path(folder, "maps.nii.gz"), maps)
-            return sample.space.read_maps(Path(folder, "maps.nii.gz"))
+            written = earlier.sample.space.write_maps(Path(folder, "maps"), maps)[0]
+            try:
+                return sample.space.read_maps(written)
+            except InputError as error:
+                raise InputError(str(error).replace(str(written), str(path))) from None
     if earlier.sample.space or sample.space or len(earlier.sample.kept_columns) != len(sample.kept_columns):
         raise InputError(
             f"{path}: its voxels cannot be matched with these. Give both fits a mask, or the same columns."

@@ -12,8 +12,8 @@ from hcica_nipype.design.words import alphanumeric, listing, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.model.population import in_network
-from hcica_nipype.outputs.name_tables import template_names
 from hcica_nipype.outputs.templates import match_template
+from hcica_nipype.spaces.kinds import template_names
 from hcica_nipype.spaces.space import Space, Tissues
 from hcica_nipype.stats.correlation import correlations
 
@@ -62,6 +62,8 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
         if len(near):
             values.append(np.average(maps[:, near], axis=1, weights=np.exp(-squares[near] / 2)))
             labels.append(label)
+    if not values:
+        return np.zeros((len(maps), len(_KNOWN)))
     members = np.array(labels) == np.array(list(_KNOWN))[:, None]
     return np.nan_to_num(correlations(np.transpose(values), members.astype(float)))
 

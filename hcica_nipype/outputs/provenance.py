@@ -10,6 +10,7 @@ from typing import Any
 from hcica_nipype import __version__
 from hcica_nipype.files import checksum
 from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.runs import TOO_SHORT, Exclusion
 
 _LIBRARIES = ("nipype", "nibabel", "numpy", "scipy", "numba", "pandas", "formulaic", "nilearn")
 
@@ -32,6 +33,7 @@ def provenance(
     files: Sequence[str],
     notices: Sequence[str],
     significant: Mapping[str, list[int]],
+    exclusions: Sequence[Mapping[str, str]] = (),
 ) -> dict[str, Any]:
     fit = analysis.fit
     sample = analysis.sample
@@ -43,6 +45,14 @@ def provenance(
             checksums |= run.pop("checksums")
     versions = {name: metadata.version(name) for name in _LIBRARIES}
     design = analysis.design
+    space = sample.space
+    enhancement = space.enhancement if space and settings.get("permutations") else None
+    emptied = [
+        asdict(Exclusion(person, str(run.bold), TOO_SHORT))
+        for person, subject in zip(design.subjects, sample.subjects, strict=True)
+        for run in subject.runs
+        if not len(run.kept)
+    ]
     units: dict[str, Any] = {"n_visits": len(design.units)} if design.has_visits else {}
     if design.groupings:
         units["blocks"] = {
@@ -64,6 +74,12 @@ def provenance(
             "log_likelihood": fit.log_likelihood.tolist(),
             "variance_explained": analysis.variance_explained.round(5).tolist(),
         },
+        "columns": {
+            "noun": sample.noun,
+            **(space.methods if space else {}),
+            "tfce": enhancement and enhancement.in_words,
+        },
+        "exclusions": [*exclusions, *emptied],
         "significant_voxels": significant,
         "notices": list(dict.fromkeys([*notices, *sample.notices])),
         "subjects": subjects,

@@ -46,6 +46,11 @@ def _nuisance_basis(regressors: NDArray) -> NDArray:
     return linalg.orth(centred[:, varying] / size[varying], rcond=1e-8) if varying.any() else centred[:, :0]
 
 
+def free_dimensions(regressors: NDArray) -> int:
+    """Of a run with these `regressors` (volumes, n), once they and the mean are removed."""
+    return len(regressors) and len(regressors) - 1 - _nuisance_basis(regressors).shape[1]
+
+
 def clean_run(
     series: NDArray,
     *,

@@ -2,14 +2,22 @@
 
 import csv
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
+from hcica_nipype.design.words import suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import open_input, read_json
-from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, DRIFT_SECONDS, N_COMPCOR, Denoising
+from hcica_nipype.preprocess.denoising import (
+    DEFAULT_STRATEGY,
+    DRIFT_SECONDS,
+    N_COMPCOR,
+    Denoising,
+    part_names,
+)
 from hcica_nipype.runs import Run
 
 __all__ = ["DEFAULT_STRATEGY", "Denoising", "Nuisance", "load_confounds"]
@@ -36,6 +44,8 @@ class Nuisance:
     displacement: np.ndarray | None
     """(T,) framewise displacement in mm; 0 for the first volume."""
     notices: list[str]
+    n_interpolated: int = 0
+    """Of the volumes that are not kept, those that XCP-D had filled in."""
 
 
 def _key(name: str) -> str:
@@ -80,6 +90,9 @@ class _Table:
                     f"{len(self.names)}. Fix that row, or copy the file again."
                 )
 
+    def matching(self, pattern: str) -> list[str]:
+        return [name for name in self.names if fnmatchcase(name.strip().lower(), pattern.lower())]
+
     def numbered(self, stem: str) -> list[str]:
         """The names of the columns stem00, stem01, ..., in the order of their numbers."""
         pattern = re.compile(_key(stem) + "([0-9]*)")
@@ -110,16 +123,97 @@ def _number(cell: str) -> float:
         return np.nan
 
 
-def load_confounds(run: Run, denoising: Denoising, n_volumes: int) -> Nuisance:
-    """The regressors of one run, and which of its volumes to keep."""
-    if not denoising.active:
-        return _no_denoising(run, n_volumes)
-    if run.confounds is None:
+def _outliers(run: Run, n_volumes: int) -> np.ndarray:
+    """For each volume that was acquired, whether XCP-D censored or interpolated it."""
+    if run.outliers is None:
+        return np.zeros(n_volumes, bool)
+    table = _Table(run.outliers)
+    table.check_shape(run.bold, len(table.rows))
+    column = _DISPLACEMENT if _DISPLACEMENT in table else table.names[0]
+    flagged = table.column(column, first=0) != 0 if table.rows else np.zeros(0, bool)
+    if n_volumes not in (len(flagged), np.count_nonzero(~flagged)):
         raise InputError(
-            f"{run.bold}: has no confounds table, which --denoise {denoising} needs. "
-            "Supply the table, or use --denoise none."
+            f"{table.path}: has {len(flagged)} rows with {flagged.sum()} outliers, which fits neither a censored "
+            "nor an "
+            f"interpolated {run.bold.name} of {n_volumes} volumes. Copy both from XCP-D's output again."
         )
+    return flagged
+
+
+def _table_of(run: Run, n_volumes: int) -> _Table:
+    """With a row for each volume of the file, if it had one for each that was acquired."""
+    assert run.confounds is not None
     table = _Table(run.confounds)
+    if run.outliers and len(table.rows) != n_volumes == np.count_nonzero(
+        ~(flagged := _outliers(run, n_volumes))
+    ):
+        table.rows = [row for row, gone in zip(table.rows, flagged, strict=False) if not gone]
+    return table
+
+
+def mean_displacement(run: Run) -> tuple[float, int] | None:
+    """Framewise, in mm, and the number of volumes. None if the run's confounds do not have it."""
+    if run.confounds is None or _DISPLACEMENT not in (table := _Table(run.confounds)) or len(table.rows) < 2:
+        return None
+    table.check_shape(run.bold, len(table.rows))
+    return float(table.column(_DISPLACEMENT, first=0)[1:].mean()), len(table.rows)
+
+
+def load_confounds(
+    run: Run, denoising: Denoising, n_volumes: int, dummy_scans: int | None = None
+) -> Nuisance:
+    """The regressors of one run, and which of its volumes to keep.
+
+    `dummy_scans` volumes are dropped from its start, in place of those that its table marks as unsteady.
+    """
+    flagged = _outliers(run, n_volumes)
+    interpolated = flagged if len(flagged) == n_volumes else np.zeros(n_volumes, bool)
+    if denoising.needs_table or (denoising.active and run.confounds):
+        nuisance = _denoising(run, denoising, n_volumes, drops_unsteady=dummy_scans is None)
+    else:
+        nuisance = _no_denoising(run, n_volumes)
+        if denoising.active:
+            cosines = _cosines(run, n_volumes)
+            nuisance = replace(
+                nuisance,
+                regressors=np.column_stack([nuisance.regressors, *cosines.values()]),
+                names=list(cosines),
+            )
+    keep = nuisance.keep & ~interpolated & (np.arange(n_volumes) >= (dummy_scans or 0))
+    return replace(nuisance, keep=keep, n_interpolated=int(interpolated.sum()))
+
+
+def is_pattern(name: str) -> bool:
+    return any(mark in name for mark in "*?[")
+
+
+def _own_columns(table: _Table, denoising: Denoising) -> list[str]:
+    """A pattern may match nothing in a run, as motion_outlier* does in a still one."""
+    names = []
+    for word in denoising.columns:
+        if not is_pattern(word) and word not in table:
+            raise InputError(
+                f"{table.path}: has no column {word}, and '{word}' is not a part of a strategy either. "
+                f"{suggest(word, [*part_names(), *table.names])}"
+            )
+        names += table.matching(word) if is_pattern(word) else [table.names[table.keys.index(_key(word))]]
+    return names
+
+
+def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady: bool) -> Nuisance:
+    if run.confounds is None:
+        unknown = [
+            f"--denoise {denoising}: '{word}' is not a part of a strategy, so it must be a column of the confounds. "
+            f"{suggest(word, part_names())}"
+            for word in denoising.columns
+        ]
+        strategy = "" if unknown else f" {denoising}"
+        raise InputError(
+            f"{run.bold}: has no confounds table, which --denoise{strategy} needs. "
+            "Supply the table, or use --denoise none or --denoise highpass.",
+            *unknown,
+        )
+    table = _table_of(run, n_volumes)
     plain = [name for part in denoising.parts for name in _COLUMNS[part]]
     needed = plain if denoising.scrub is None else [*plain, _DISPLACEMENT]
     if absent := [name for name in needed if name not in table]:
@@ -136,11 +230,12 @@ def load_confounds(run: Run, denoising: Denoising, n_volumes: int) -> Nuisance:
             columns |= _expansions(table, name, columns[name])
     if "acompcor" in denoising.parts:
         columns |= {name: table.column(name) for name in _compcor_names(table, run, notices)}
+    columns |= {name: table.column(name) for name in _own_columns(table, denoising)}
     cosines = {name: table.column(name) for name in table.numbered("cosine")}
     columns |= cosines or _cosines(run, n_volumes)
 
     keep = np.ones(n_volumes, bool)
-    for name in table.numbered("non_steady_state_outlier"):
+    for name in table.numbered("non_steady_state_outlier") if drops_unsteady else ():
         keep &= table.column(name) == 0
     if denoising.scrub is None:
         displacement = _displacement_if_sound(table, notices)
@@ -157,7 +252,7 @@ def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
     notices: list[str] = []
     if run.confounds is not None:
         try:
-            table = _Table(run.confounds)
+            table = _table_of(run, n_volumes)
             table.check_shape(run.bold, n_volumes)
             displacement = _displacement_if_sound(table, notices)
         except InputError as error:

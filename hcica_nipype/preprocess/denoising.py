@@ -31,6 +31,8 @@ _ALIASES = {
     "globalsignal": "gsr",
     "gs": "gsr",
     "scrubbing": "scrub",
+    "drift": "highpass",
+    "cosine": "highpass",
 }
 
 
@@ -42,6 +44,10 @@ class Denoising:
     """Groups of regressors, by their canonical names and in their canonical order."""
     scrub: float | None = None
     """Volumes with a framewise displacement above this, in mm, are dropped."""
+    columns: tuple[str, ...] = ()
+    """The user's own, as names or as patterns with * and ?."""
+    highpass: bool = False
+    """Whether drift is removed though nothing else is."""
 
     @classmethod
     def parse(cls, text: str) -> "Denoising":
@@ -50,45 +56,63 @@ class Denoising:
             return cls()
         parts = set()
         thresholds = set()
+        columns = []
         for word in re.split("[+,]", text):
             name, equals, value = word.partition("=")
             name = re.sub(r"[\s_-]", "", name.lower())
             name = _ALIASES.get(name, name)
             if name == "scrub":
                 thresholds.add(_millimetres(text, value) if equals else DEFAULT_SCRUB_MM)
-            elif name in _PARTS and not equals:
+            elif name in (*_PARTS, "highpass") and not equals:
                 parts.add(name)
+            elif name not in ("", "none") and not equals and not name.replace(".", "").isdecimal():
+                columns.append(word.strip())
             else:
                 raise InputError(
                     f"--denoise {text}: '{word.strip()}' is not a part of a strategy. Give none alone, or "
-                    f"join any of {', '.join(_PARTS)}, scrub and scrub=0.3 with +."
+                    f"join any of {', '.join(_PARTS)}, highpass, scrub, scrub=0.3 and names of confounds' columns "
+                    "with +."
                 )
         if len(thresholds) > 1:
             raise InputError(f"--denoise {text}: scrub has two thresholds. Give one.")
         if "motion" in parts:
             parts.discard("motion6")
-        return cls(tuple(part for part in _PARTS if part in parts), max(thresholds, default=None))
+        strategy = cls(
+            tuple(part for part in _PARTS if part in parts),
+            max(thresholds, default=None),
+            tuple(dict.fromkeys(columns)),
+        )
+        return strategy if strategy.active else cls(highpass=True)
 
     def __str__(self) -> str:
-        words = list(self.parts)
+        words = [*self.parts, *self.columns, *["highpass"] * self.highpass]
         if self.scrub is not None:
             words.append("scrub" if self.scrub == DEFAULT_SCRUB_MM else f"scrub={self.scrub}")
         return "+".join(words) or "none"
 
     @property
     def active(self) -> bool:
-        return bool(self.parts) or self.scrub is not None
+        return self.needs_table or self.highpass
+
+    @property
+    def needs_table(self) -> bool:
+        return bool(self.parts or self.columns) or self.scrub is not None
 
     def describe(self) -> str:
         """A noun phrase for a methods paragraph, as in "Denoising consisted of ..."."""
         if not self.active:
             return "no confound regression"
-        removed = ", ".join(_PARTS[part] for part in self.parts)
+        own = [f"the confounds {', '.join(self.columns)}"] * bool(self.columns)
+        removed = ", ".join([*(_PARTS[part] for part in self.parts), *own])
         drift = f"cosine drift terms ({DRIFT_SECONDS} s cut-off)"
         dropped = "non-steady-state volumes"
         if self.scrub is not None:
             dropped += f" and volumes with a framewise displacement above {self.scrub:g} mm"
         return f"regression of {f'{removed}, and ' if removed else ''}{drift}, after removal of {dropped}"
+
+
+def part_names() -> list[str]:
+    return [*_PARTS, "highpass", "scrub"]
 
 
 def _millimetres(text: str, value: str) -> float:

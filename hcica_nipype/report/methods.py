@@ -1,11 +1,13 @@
 """The methods section of a paper, written from the record of what ran."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+from hcica_nipype.files import counted, plural
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
-from hcica_nipype.report.words import counted, listed, numbered_networks, span
+from hcica_nipype.report.words import listed, numbered_networks, span
 from hcica_nipype.settings import FitSettings
 
 Record = Mapping[str, Any]
@@ -28,6 +30,8 @@ REFERENCES = {
     "Statistics 6:65–70.",
     "Hyvärinen, 1999": "Hyvärinen A (1999). Fast and robust fixed-point algorithms for independent component "
     "analysis. IEEE Transactions on Neural Networks 10:626–634.",
+    "Mehta et al., 2024": "Mehta K, Salo T, Madison TJ, et al. (2024). XCP-D: a robust pipeline for the "
+    "post-processing of fMRI data. Imaging Neuroscience 2:1–26. doi:10.1162/imag_a_00257",
     "Minka, 2000": "Minka TP (2000). Automatic choice of dimensionality for PCA. Advances in Neural Information "
     "Processing Systems 13:598–604.",
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual regression to "
@@ -62,6 +66,65 @@ _RUN_SCALINGS = {
 }
 
 
+_PIPELINES = {
+    "fmriprep": "Esteban et al., 2019",
+    "xcp-d": "Mehta et al., 2024",
+    "xcp_d": "Mehta et al., 2024",
+}
+
+
+def _noun(record: Record) -> str:
+    return record.get("columns", {}).get("noun", "voxel")
+
+
+def _pipelines(study: Record, runs: Sequence[Record]) -> Iterator[str]:
+    steps = [step for step in reversed(study.get("pipelines", [])) if step["name"] != "hcica-nipype"]
+    names = [
+        f"{step['name']} {step['version']}".strip()
+        + (f" ({_PIPELINES[key]})" if (key := step["name"].lower()) in _PIPELINES else "")
+        for step in steps
+    ]
+    if names:
+        yield f"The runs had been preprocessed with {listed(names)}."
+    elif study["kind"] == "fmriprep" and not study.get("is_ready") and any(run["regressors"] for run in runs):
+        yield "The runs were in a folder laid out as by fMRIPrep (Esteban et al., 2019)."
+
+
+def _exclusions(record: Record) -> Iterator[str]:
+    analysed = {label.removeprefix("sub-").partition("_ses-")[0] for label in record["subjects"]}
+    exclusions = record.get("exclusions", [])
+    subjects = {one["subject"]: one["reason"] for one in exclusions if one["subject"] not in analysed}
+    runs = [one["reason"] for one in exclusions if one["subject"] in analysed]
+    for noun, reasons in (("subject", list(subjects.values())), ("run", runs)):
+        if reasons:
+            counts = Counter(reasons)
+            why = (
+                reasons[0]
+                if len(counts) == 1
+                else f"({listed(f'{n} {reason}' for reason, n in counts.items())})"
+            )
+            whose = " of the subjects who were analysed" * (noun == "run")
+            yield f"We excluded {counted(len(reasons), noun)}{whose} {why}."
+
+
+def _dropped_volumes(settings: Record, runs: Sequence[Record]) -> Iterator[str]:
+    if isinstance(count := settings.get("dummy_scans"), int) and count:
+        yield f"We dropped {counted(count, 'volume')} from the start of each run."
+    kinds = {
+        "that XCP-D had interpolated": sum(run.get("n_interpolated", 0) for run in runs),
+        "that held no data": sum(len(run.get("blank", ())) for run in runs),
+        "whose brightness showed them to precede the steady state": sum(
+            len(run.get("unsteady", ())) for run in runs
+        ),
+    }
+    if any(kinds.values()):
+        found = [f"{counted(count, 'volume')} {kind}" for kind, count in kinds.items() if count]
+        yield f"We dropped {listed(found)}."
+    if dropped := sum(len(run["dropped"]) for run in runs):
+        total = sum(run["n_volumes"] for run in runs)
+        yield f"This removed {dropped:,} of {total:,} volumes ({dropped / total:.1%})."
+
+
 def _denoising(strategy: str, runs: Sequence[Record]) -> str:
     if strategy == CUSTOM:
         counts = [len(run["regressors"]) for run in runs]
@@ -78,7 +141,10 @@ def _denoising(strategy: str, runs: Sequence[Record]) -> str:
 
 def _data(record: Record) -> Iterator[str]:
     study, settings, fit, versions = (record[key] for key in ("study", "settings", "fit", "versions"))
-    runs = [run for own in record["subjects"].values() for run in own]
+    runs = [
+        run for own in record["subjects"].values() for run in own if len(run["dropped"]) < run["n_volumes"]
+    ]
+    noun = _noun(record)
     yield (
         f"Data were analysed with hcica-nipype {versions['hcica-nipype']}, which is built on Nipype "
         f"{versions['nipype']} (Gorgolewski et al., 2011)."
@@ -87,19 +153,23 @@ def _data(record: Record) -> Iterator[str]:
     yield (
         f"The analysis took {counted(len(runs), 'run')} of {span(volumes)} volumes from "
         + (f"{counted(fit['n_visits'], 'visit')} of " if "n_visits" in fit else "")
-        + f"{counted(fit['n_subjects'], 'subject')}, and {counted(fit['n_voxels'], 'voxel')}"
+        + f"{counted(fit['n_subjects'], 'subject')}, and {counted(fit['n_voxels'], noun)}"
         + (f" in {study['space']} space." if study["space"] else ".")
     )
-    if study["kind"] == "fmriprep":
-        yield "The runs had been preprocessed with fMRIPrep (Esteban et al., 2019)."
+    yield from _exclusions(record)
+    yield from _pipelines(study, runs)
     yield _denoising(settings["denoise"], runs)
-    if dropped := sum(len(run["dropped"]) for run in runs):
-        yield f"This removed {dropped:,} of {sum(volumes):,} volumes ({dropped / sum(volumes):.1%})."
+    yield from _dropped_volumes(settings, runs)
     if settings["fwhm"]:
-        yield f"Images were smoothed within the mask by a Gaussian kernel of {settings['fwhm']:g} mm FWHM."
+        where = record.get("columns", {}).get("smoothed", "within the mask")
+        yield f"Images were smoothed {where} by a Gaussian kernel of {settings['fwhm']:g} mm FWHM."
     else:
-        yield "No smoothing was applied."
-    yield f"Each voxel's series {_SCALINGS[settings['voxel_scaling']]}."
+        yield (
+            "No further smoothing was applied."
+            if study.get("is_ready") and study["kind"] != "table"
+            else "No smoothing was applied."
+        )
+    yield f"Each {noun}'s series {_SCALINGS[settings['voxel_scaling']]}."
     if settings.get("run_scaling") in _RUN_SCALINGS:
         yield _RUN_SCALINGS[settings["run_scaling"]]
     if len(runs) > len(record["subjects"]):
@@ -117,7 +187,8 @@ def _start(record: Record) -> Iterator[str]:
     if settings["n_components"] == "auto":
         yield (
             f"The number of networks, {count}, was chosen from the data: the median of the subjects' estimates by "
-            "the Laplace approximation (Minka, 2000), with an effective number of voxels to allow for smoothness, or "
+            f"the Laplace approximation (Minka, 2000), with an effective number of {plural(_noun(record))} to "
+            "allow for smoothness, or "
             "the number of components that the subjects shared, if a gap set these apart."
         )
     else:
@@ -129,7 +200,7 @@ def _start(record: Record) -> Iterator[str]:
     )
 
 
-def _sparse(has_terms: bool) -> Iterator[str]:
+def _sparse(has_terms: bool, noun: str) -> Iterator[str]:
     yield (
         "We fitted the sparse model of hcica-nipype. It is that package's extension of hierarchical covariate ICA "
         "(hc-ICA; Shi and Guo, 2016), and not the model as published."
@@ -142,7 +213,8 @@ def _sparse(has_terms: bool) -> Iterator[str]:
     if has_terms:
         yield (
             "Where a term of the design was then detected in a network, that network's unmixing was estimated again "
-            "from the voxels without an effect. Effects were also shrunk under a spike-and-slab prior whose weight "
+            f"from the {plural(noun)} without an effect. Effects were also shrunk under a spike-and-slab prior "
+            "whose weight "
             "and width were estimated from the data; the tests use the unshrunk estimates."
         )
 
@@ -151,7 +223,7 @@ def _model(record: Record) -> Iterator[str]:
     settings = record["settings"]
     fit = record["fit"]
     if fit["model"] == "sparse":
-        yield from _sparse(bool(record["significant_voxels"] or settings.get("adjust_for")))
+        yield from _sparse(bool(record["significant_voxels"] or settings.get("adjust_for")), _noun(record))
     elif fit["model"] == "published":
         yield (
             "We fitted hierarchical covariate ICA as published (hc-ICA; Shi and Guo, 2016), by its "
@@ -172,7 +244,7 @@ def _model(record: Record) -> Iterator[str]:
         outcome = "converged in" if fit["converged"] else "had not converged when it was stopped after"
         yield f"The fit {outcome} {counted(fit['iterations'], 'iteration')} (tolerance {settings['tolerance']:g})."
     yield (
-        f"Each population map was modelled as a mixture of {settings['n_states']} Gaussians, and a voxel was "
+        f"Each population map was modelled as a mixture of {settings['n_states']} Gaussians, and a {_noun(record)} was "
         f"called active where its probability of not being background exceeded {settings['activation_threshold']:g}."
     )
     if settings["template"]:
@@ -188,13 +260,14 @@ def _named(expressions: Mapping[str, str]) -> str:
     return listed((f"{name} (“{text}”)" for name, text in expressions.items()), most=len(expressions))
 
 
-def _block_tests(blocks: Mapping[str, int], weighted: bool) -> Iterator[str]:
+def _block_tests(blocks: Mapping[str, int], weighted: bool, noun: str) -> Iterator[str]:
     groupings = ["subjects" if name == "subject" else f"levels of {name}" for name in blocks]
     own = ", with a variance for each scan and each of these" if weighted else ""
     yield (
-        "In each voxel of each network, the unmixed maps were regressed on an intercept and the design by generalised "
+        f"In each {noun} of each network, the unmixed maps were regressed on an intercept and the design by "
+        "generalised "
         f"least squares. The working covariance had random intercepts for {listed(groupings)}{own}, and was pooled "
-        "over the voxels."
+        f"over the {plural(noun)}."
     )
     yield (
         f"Standard errors came from the bias-reduced sandwich estimator (CR2; Bell and McCaffrey, 2002), with the "
@@ -206,6 +279,7 @@ def _block_tests(blocks: Mapping[str, int], weighted: bool) -> Iterator[str]:
 
 def _tests(record: Record) -> Iterator[str]:
     settings = record["settings"]
+    noun = _noun(record)
     if not record["significant_voxels"]:
         only = (
             f" but “{settings['adjust_for']}”, which was only adjusted for"
@@ -225,16 +299,16 @@ def _tests(record: Record) -> Iterator[str]:
     yield f"The design was “{record['study']['formula']}”{adjusted}."
     blocks = record["fit"].get("blocks")
     if blocks:
-        yield from _block_tests(blocks, fitting._weighted)
+        yield from _block_tests(blocks, fitting._weighted, noun)
     elif settings["test"] == "z":
         yield (
-            "Contrasts were tested in each voxel of each network by the two-sided Wald z test of the published "
+            f"Contrasts were tested in each {noun} of each network by the two-sided Wald z test of the published "
             "method (Shi and Guo, 2016), which treats the population map as known. For the F test of any term with "
             f"several columns, {regression}."
         )
     else:
         yield (
-            f"In each voxel of each network, {regression}. Contrasts were tested by two-sided t tests, and any "
+            f"In each {noun} of each network, {regression}. Contrasts were tested by two-sided t tests, and any "
             "term with several columns by an F test."
         )
     if settings["contrasts"]:
@@ -243,7 +317,7 @@ def _tests(record: Record) -> Iterator[str]:
     yield (
         f"In exploratory maps, the false discovery rate was controlled at {settings['alpha']:g} ({source}), "
         "separately for each test and network, "
-        f"over {'its active' if settings['fdr_within_active'] else 'all'} voxels."
+        f"over {'its active' if settings['fdr_within_active'] else 'all'} {plural(noun)}."
     )
     if settings["permutations"]:
         family = "across all networks" if settings["fwe_across_networks"] else "within each network"
@@ -254,9 +328,12 @@ def _tests(record: Record) -> Iterator[str]:
             else f"{counted(settings['permutations'], 'permutation')} of the tested regressors (the Smith method; "
             "Winkler et al., 2014)"
         )
+        tfce = record.get("columns", {}).get("tfce")
+        enhanced = (
+            f" and with threshold-free cluster enhancement ({tfce}; Smith and Nichols, 2009)" if tfce else ""
+        )
         yield (
-            f"Family-wise p-values, {family}, came from {draws}, with the maximum statistic and with "
-            "threshold-free cluster enhancement (E = 0.5, H = 2, 6 neighbours; Smith and Nichols, 2009). The subjects' "
+            f"Family-wise p-values, {family}, came from {draws}, with the maximum statistic{enhanced}. The subjects' "
             "maps were not refitted."
         )
     if settings["subgroups"]:
@@ -267,9 +344,15 @@ def _findings(record: Record) -> Iterator[str]:
     settings = record["settings"]
     tested = record.get("tested_networks", [])
     if record.get("anatomy_known"):
+        has_flags = _noun(record) == "voxel"
         yield (
             "Without the covariates, networks were compared with labelled regions (Seitzman et al., 2020) to name "
-            "them, and flagged as artefacts if they lay mostly outside grey matter or at the brain's edge."
+            "them"
+            + (
+                ", and flagged as artefacts if they lay mostly outside grey matter or at the brain's edge"
+                * has_flags
+            )
+            + "."
         )
     if not (record["significant_voxels"] and tested):
         return

@@ -10,16 +10,15 @@ import numpy as np
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
-from hcica_nipype.files import nilearn_file
+from hcica_nipype.files import counted, nilearn_file, plural
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
 from hcica_nipype.report import charts, outcome_charts, words
-from hcica_nipype.report.box import find_box
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.quality import Quality, assess
 from hcica_nipype.report.results import Effect, Layer, Results
-from hcica_nipype.report.slices import Slicer, effect_figure, network_peak, networks_figure
+from hcica_nipype.report.slices import Bars, Painter, Slicer, effect_figure, network_peak, networks_figure
 from hcica_nipype.report.style import Picture, house_style, save
 from hcica_nipype.report.viewer import viewer_data
 
@@ -30,13 +29,21 @@ def _cell(text: str, column: str) -> str:
         number = float(text)
     except ValueError:
         return text
-    if text.isdigit() or column in ("level", "factor", "trial_type", "name", "best_match", "contrast"):
+    if text.isdigit() or column in (
+        "level",
+        "factor",
+        "trial_type",
+        "name",
+        "best_match",
+        "contrast",
+        "parcel",
+    ):
         return text
     return words.number(number)
 
 
 def _networks(
-    results: Results, slicer: Slicer, population: Layer, subgroups: Sequence[Layer], share: Share
+    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], share: Share
 ) -> Iterator[dict[str, Any]]:
     for network, name in enumerate(derivatives.network_names(len(population.values))):
         peak = network_peak(population, network)
@@ -46,7 +53,7 @@ def _networks(
             "subgroups": subgroups
             and save(networks_figure(slicer, subgroups, network, peak), f"{name}_subgroups", share),
             "row": results.network_rows[network] if results.network_rows else None,
-            "position": slicer.box.position(peak),
+            "position": results.space.place(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
             "stability": results.stability[network] if len(results.stability) else None,
@@ -54,7 +61,7 @@ def _networks(
 
 
 def _peaks(
-    results: Results, slicer: Slicer, population: Layer, effect: Effect, share: Share, kind: str = "contrast"
+    results: Results, slicer: Painter, population: Layer, effect: Effect, share: Share, kind: str = "contrast"
 ) -> Iterator[dict[str, Any]]:
     names = derivatives.network_names(len(effect.values))
     for network in effect.networks:
@@ -69,7 +76,7 @@ def _peaks(
             "rule": rule,
             "voxels": int(kept.sum()),
             "inside": int((kept & population.shown(network)[1]).sum()),
-            "position": slicer.box.position(peak),
+            "position": results.space.place(peak),
             "z": effect.values[network, peak],
         }
 
@@ -134,17 +141,18 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"counted": words.counted, "cell": _cell}
+    environment.filters |= {"counted": counted, "plural": plural, "cell": _cell}
     return environment.get_template("report.html")
 
 
 def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: Share) -> str:
     """Write the page and its figures from the output trees under `roots`, and return the page's path."""
     results = Results(roots)
-    box = find_box(results.space, results.record["study"]["space"])
+    space = results.space
+    scene = space.scene(results.record["study"]["space"])
     quality = assess(results.analysis)
     population = results.networks()
-    slicer = Slicer(box)
+    slicer = Slicer(scene, space.size) if scene else Bars(space)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.record["significant_voxels"]]
     with house_style():
@@ -164,7 +172,9 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
         model=words.MODELS[results.fit.settings.model],
         shapes=shapes,
         outcomes=outcomes,
-        anatomical=box.anatomical,
+        anatomical=scene and scene.anatomical,
+        noun=space.noun,
+        note=slicer.note,
         population=population,
         networks=networks,
         subgroups=subgroups,
@@ -175,7 +185,7 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
         quality=quality,
         charts=pictures,
         methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),
-        viewer=viewer_data(box, [population, *effects, *subgroups]),
+        viewer=scene and viewer_data(scene, space, [population, *effects, *subgroups]),
         brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
     )
     return share.text(derivatives.REPORT, page)

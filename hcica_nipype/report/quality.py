@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.files import counted
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.report.words import counted, listed
+from hcica_nipype.report.words import listed
 from hcica_nipype.stats.wald import term_f
 from hcica_nipype.stats.working import regression_of
 from hcica_nipype.study.records import SubjectRecord
@@ -66,7 +67,8 @@ class Quality:
                 if each.p < 0.05 and each.is_tested:
                     yield (
                         f"Head motion goes with {each.term} (r = {each.r:.2f}, p = {each.p:.2g}), so an effect of "
-                        f"{each.term} may be one of motion. Add mean framewise displacement as a covariate, and see "
+                        f"{each.term} may be one of motion. Add mean framewise displacement as a covariate, with "
+                        "--adjust-for mean_fd, and see "
                         "whether the effect holds."
                     )
 
@@ -75,13 +77,15 @@ class Quality:
         if odd:
             yield (
                 f"{counted(len(odd), self.unit)} stood out: {listed(odd, most=6)}. Look at their data, and check "
-                "that the findings hold without them."
+                "that the findings hold without them (--exclude)."
             )
 
 
 def _motion(subject: SubjectRecord) -> float:
     known = [
-        (run.mean_displacement, run.n_volumes) for run in subject.runs if run.mean_displacement is not None
+        (run.mean_displacement, run.n_volumes)
+        for run in subject.runs
+        if run.mean_displacement is not None and len(run.kept)
     ]
     return sum(mm * count for mm, count in known) / sum(count for _, count in known) if known else np.nan
 

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.files import counted
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.report.words import counted, numbered_networks, without_folders
+from hcica_nipype.report.words import numbered_networks, without_folders
 
 _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
@@ -63,12 +64,12 @@ class Effect(Layer):
         """Those with a significant voxel, by `rule`."""
         return np.flatnonzero(self.kept[self.rule].any(axis=1)).tolist()
 
-    def in_words(self) -> str:
+    def in_words(self, noun: str) -> str:
         """A sentence for each rule of significance."""
         sentences = []
         for rule, kept in self.kept.items():
             if not kept.any():
-                sentences.append(f"No voxel is significant at {rule}.")
+                sentences.append(f"No {noun} is significant at {rule}.")
                 continue
             total = int(kept.sum())
             positive = int((self.values[kept] > 0).sum())
@@ -79,7 +80,7 @@ class Effect(Layer):
                 signs = signs.replace("all ", "")
             where = numbered_networks(np.flatnonzero(kept.any(axis=1)).tolist())
             sentences.append(
-                f"Significant at {rule} in {where}: {counted(total, 'voxel')}{signs * (not self.is_f)}."
+                f"Significant at {rule} in {where}: {counted(total, noun)}{signs * (not self.is_f)}."
             )
         return " ".join(sentences)
 
@@ -109,15 +110,19 @@ class Results:
         """The rows of findings.tsv that are significant."""
         return [row for row in self.tests if row["measure"] in measures and row["statement"] != "n/a"]
 
+    def _file(self, name: str) -> Path | None:
+        return self.files.get(self.space.files(name)[0].as_posix())
+
     def maps(self, name: str) -> NDArray:
-        return self.space.read_maps(self.files[name])
+        return self.space.read_maps(self._file(name) or name)
 
     def table(self, name: str) -> list[dict[str, str]]:
         """The rows of a table; none if it was not written."""
         return derivatives.read_rows(self.files[name]) if name in self.files else []
 
     def clusters(self, effect: Effect) -> list[dict[str, str]]:
-        return sorted(self.table(effect.cluster_file(effect.rule)), key=lambda row: -int(row["voxels"]))
+        rows = self.table(effect.cluster_file(effect.rule))
+        return sorted(rows, key=lambda row: -float(row.get("area_mm2", "n/a").replace("n/a", row["voxels"])))
 
     def notices(self) -> list[str]:
         task = self.files.get(derivatives.TASK_CORRELATIONS)
@@ -140,10 +145,10 @@ class Results:
     def effect(self, name: str) -> Effect:
         alpha = self.settings["alpha"]
         design = self.design
-        about = derivatives.read_sidecar(self.files[derivatives.statmap(name, "z")])
+        about = derivatives.read_sidecar(self._file(derivatives.statmap(name, "z")) or name)
         corrections = {f"FDR q < {alpha:g}": "q"}
         for statistic, words in _FAMILY_WISE.items():
-            if derivatives.statmap(name, statistic) in self.files:
+            if self._file(derivatives.statmap(name, statistic)):
                 corrections[f"FWE p < {alpha:g} ({words})"] = statistic
         kept = {rule: self.maps(derivatives.statmap(name, own)) < alpha for rule, own in corrections.items()}
         if about["Test"] == "F":

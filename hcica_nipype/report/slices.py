@@ -1,7 +1,7 @@
-"""Figures of maps: slices through a voxel, over the background."""
+"""Figures of maps: a space's slices and views, or else a plain chart of its columns."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,11 @@ from matplotlib.patches import Circle
 from matplotlib.transforms import Affine2D, Bbox, TransformedBbox
 from numpy.typing import NDArray
 
-from hcica_nipype.report.box import Box
 from hcica_nipype.report.results import Effect, Layer
-from hcica_nipype.report.style import INK, SIGNED
+from hcica_nipype.report.style import FAINT, INK, SIGNED
 from hcica_nipype.report.words import number, shortened
+from hcica_nipype.spaces.scene import Panel, Scene
+from hcica_nipype.spaces.space import Space
 
 # In inches.
 _WIDTH = 3.5  # the most that the slices take
@@ -26,15 +27,9 @@ _GAP = 0.14  # between two slices
 _BELOW = 0.2  # for the coordinates
 _ABOVE = 0.24  # for the title
 _BAR = 0.5  # for the colour bar
-_SLIVER = 0.25  # a plane with a smaller ratio of its sides is not worth drawing
-
-
-@dataclass(frozen=True)
-class _Plane:
-    normal: int
-    left: float
-    width: float
-    height: float
+_ROW = 0.85  # the most that one of several rows takes
+_LEAST_SIDE = 0.5
+_MOST_BARS = 600
 
 
 class _Sheet:
@@ -66,27 +61,13 @@ def _outline(inside: NDArray) -> NDArray:
     return np.concatenate([upright, level])
 
 
-class Slicer:
-    """Draws the sagittal, coronal and axial planes, or those of them that the box has room for."""
+class Painter(ABC):
+    """Draws maps in a space of `width` by `height` inches."""
 
-    def __init__(self, box: Box) -> None:
-        self.box = box
-        extent = np.multiply(box.columns.shape, box.voxel_size)
-        sides = [np.delete(extent, normal) for normal in range(3)]
-        self.is_line = sorted(box.columns.shape)[1] == 1
-        normals = [normal for normal in range(3) if sides[normal].min() >= _SLIVER * sides[normal].max()]
-        if self.is_line or not normals or min(box.columns.shape) == 1:
-            normals = [int(np.argmin(box.columns.shape))]
-        room = _WIDTH - _GAP * (len(normals) - 1)
-        scale = min(room / sum(sides[n][0] for n in normals), _HEIGHT / max(sides[n][1] for n in normals))
-        self.planes = []
-        left = _GAP
-        for normal in normals:
-            width, height = np.maximum(sides[normal] * scale, 0.5)
-            self.planes.append(_Plane(normal, left, width, height))
-            left += width + _GAP
-        self.width = left
-        self.height = max(plane.height for plane in self.planes)
+    width: float
+    height: float
+    note: str
+    """What a reader must know of the pictures."""
 
     def figure(self, width: float, rows: int = 1, least: float = 0) -> Figure:
         return Figure((width, max(least, rows * (self.height + _BELOW + _ABOVE))))
@@ -95,41 +76,31 @@ class Slicer:
         self,
         figure: Figure,
         corner: tuple[float, float],
-        values: NDArray,
+        layer: Layer,
+        network: int,
         limit: float,
         through: int,
         title: str,
         outlined: NDArray | None = None,
     ) -> None:
-        """Show `values` (V,), NaN where hidden, in the planes through the column `through`.
+        """Show what a layer keeps of a network, and its column `through`.
 
-        With `outlined` (V,), its voxels get an outline and `through` gets a ring.
+        With `outlined` (V,), its columns get an outline and `through` gets a ring.
         """
-        box = self.box
-        voxel = box.voxels[through]
         sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
         sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
-        for plane in self.planes:
-            normal = plane.normal
-            size = np.array([plane.width, plane.height])
-            origin = np.array([plane.left, (self.height - plane.height) / 2])
-            columns = box.columns.take(voxel[normal], axis=normal)
-            cell = int((voxel[normal] + 0.5) * box.background.shape[normal] / box.columns.shape[normal])
-            grey = np.repeat(box.background.take(cell, axis=normal).T[..., None], 3, axis=2)
-            sheet.image(grey, (*origin, *size), smooth=box.anatomical)
-            shares = 0.5 + np.where(columns < 0, np.nan, values[columns]).T / (2 * limit)
-            sheet.image(SIGNED(shares, bytes=True), (*origin, *size))
-            if outlined is not None:
-                step = size / columns.shape
-                edges = origin + step * _outline((columns >= 0) & outlined[columns])
-                sheet.add(LineCollection(list(edges), colors=INK, linewidths=0.35))
-                x, y = origin + step * (np.delete(voxel, normal) + 0.5)
-                sheet.add(Circle((x, y), 0.045, fill=False, edgecolor="black", linewidth=0.8))
-            if not self.is_line:
-                where = f"{'xyz'[normal]} = {round(box.world(through)[normal])}".replace("-", "−")
-                first, last = "PA" if normal == 0 else "LR"
-                for text, share, align in ((first, 0, "left"), (where, 0.5, "center"), (last, 1, "right")):
-                    sheet.text(plane.left + share * plane.width, -0.13, text, ha=align)
+        self._paint(sheet, layer.values[network], layer.shown(network)[1], limit, through, outlined)
+
+    @abstractmethod
+    def _paint(
+        self,
+        sheet: _Sheet,
+        values: NDArray,
+        kept: NDArray,
+        limit: float,
+        through: int,
+        outlined: NDArray | None,
+    ) -> None: ...
 
     def colour_bar(self, figure: Figure, left: float, bottom: float, limit: float, unit: str) -> None:
         sheet = _Sheet(figure, left, bottom + _BELOW)
@@ -139,19 +110,119 @@ class Slicer:
         sheet.text(0, -0.13, unit, style="italic")
 
 
+class Slicer(Painter):
+    """Lays a scene's panels out in a grid, on one scale."""
+
+    def __init__(self, scene: Scene, size: int) -> None:
+        self._scene = scene
+        self.note = scene.note
+        sizes = np.array([[panel.size for panel in row] for row in scene.panels(np.zeros(size), 0)])
+        room = _WIDTH - _GAP * (sizes.shape[1] - 1)
+        tallest = _HEIGHT if len(sizes) == 1 else _ROW
+        scale = min(room / sizes[..., 0].max(axis=0).sum(), tallest / sizes[..., 1].max())
+        self._sizes = np.maximum(sizes * scale, _LEAST_SIDE if len(sizes) == 1 else 0)
+        self._widths = self._sizes[..., 0].max(axis=0)
+        self._row_height = self._sizes[..., 1].max()
+        self.width = _GAP + float((self._widths + _GAP).sum())
+        self.height = len(sizes) * (self._row_height + _BELOW) - _BELOW
+
+    def _paint(
+        self,
+        sheet: _Sheet,
+        values: NDArray,
+        kept: NDArray,
+        limit: float,
+        through: int,
+        outlined: NDArray | None,
+    ) -> None:
+        shown = np.where(kept, values, np.nan)
+        lefts = np.cumsum(self._widths + _GAP) - self._widths
+        for row, panels in enumerate(self._scene.panels(shown, through)):
+            bottom = self.height - self._row_height - row * (self._row_height + _BELOW)
+            for panel, size, left, width in zip(panels, self._sizes[row], lefts, self._widths, strict=True):
+                origin = np.array([left, bottom]) + (np.array([width, self._row_height]) - size) / 2
+                _paint_panel(sheet, panel, origin, size, 0.5 + shown / (2 * limit), outlined)
+                labels = (
+                    (panel.ends[:1], 0, "left"),
+                    (panel.caption, 0.5, "center"),
+                    (panel.ends[1:], 1, "right"),
+                )
+                for text, share, align in labels:
+                    if text:
+                        sheet.text(left + share * width, bottom - 0.13, text, ha=align)
+
+
+def _paint_panel(
+    sheet: _Sheet, panel: Panel, origin: NDArray, size: NDArray, shares: NDArray, outlined: NDArray | None
+) -> None:
+    """`shares` (V,) are places on the colour scale, and NaN where nothing is shown."""
+    columns = panel.columns
+    sheet.image(np.repeat(panel.background.T[..., None], 3, axis=2), (*origin, *size), smooth=panel.is_smooth)
+    colours = SIGNED(np.where(columns < 0, np.nan, shares[columns]).T, bytes=True)
+    if panel.light is not None:
+        colours[..., :3] = colours[..., :3] * panel.light.T[..., None]
+    sheet.image(colours, (*origin, *size))
+    if outlined is not None:
+        edges = origin + size / columns.shape * _outline((columns >= 0) & outlined[columns])
+        sheet.add(LineCollection(list(edges), colors=INK, linewidths=0.35))
+        if panel.mark:
+            sheet.add(
+                Circle(tuple(origin + size * panel.mark), 0.045, fill=False, edgecolor="black", linewidth=0.8)
+            )
+
+
+class Bars(Painter):
+    """A bar for each column, in the order of the files. Of very many, the most extreme in each stretch."""
+
+    width = _WIDTH + 2 * _GAP
+    height = 1.1
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self.note = (
+            f"Each bar is a {space.noun}, in the order of the input; those that are not kept are grey. They are not "
+            f"drawn on a brain, for want of {'an --atlas' if space.noun == 'parcel' else 'meshes (--surfaces)'}."
+        )
+
+    def _paint(
+        self,
+        sheet: _Sheet,
+        values: NDArray,
+        kept: NDArray,
+        limit: float,
+        through: int,
+        outlined: NDArray | None,
+    ) -> None:
+        count = len(values)
+        length = self.width - 2 * _GAP
+        stretches = np.array_split(np.arange(count), min(count, _MOST_BARS))
+        rank = np.abs(values) + 2 * limit * kept
+        chosen = np.array([own[np.argmax(rank[own])] for own in stretches])
+        x = _GAP + length * (np.arange(count) + 0.5) / count
+        y = self.height * (0.5 + values / (2 * limit))
+        bars = [np.array([(x[column], self.height / 2), (x[column], y[column])]) for column in chosen]
+        colours = [SIGNED(y[column] / self.height) if kept[column] else FAINT for column in chosen]
+        sheet.add(LineCollection(bars, colors=colours, linewidths=min(6, 0.8 * 72 * length / len(chosen))))
+        sheet.add(
+            LineCollection(
+                [[(_GAP, self.height / 2), (_GAP + length, self.height / 2)]], colors=INK, linewidths=0.4
+            )
+        )
+        if outlined is not None:
+            sheet.add(Circle((x[through], y[through]), 0.045, fill=False, edgecolor="black", linewidth=0.8))
+        for column, align in ((0, "left"), (count - 1, "right")):
+            sheet.text(x[column], -0.13, shortened(self._space.name_of(column), 32), ha=align)
+
+
 def _limit(values: NDArray) -> float:
     return float(np.abs(values).max()) or 1.0
-
-
-def _hidden(layer: Layer, network: int) -> NDArray:
-    return np.where(layer.shown(network)[1], layer.values[network], np.nan)
 
 
 def network_peak(population: Layer, network: int) -> int:
     return int(np.argmax(population.values[network]))
 
 
-def networks_figure(slicer: Slicer, layers: Sequence[Layer], network: int, through: int) -> Figure:
+def networks_figure(slicer: Painter, layers: Sequence[Layer], network: int, through: int) -> Figure:
     """One network in each of `layers`, side by side, in the same planes and on one colour scale."""
     across = min(len(layers), max(2, int(7.6 / slicer.width)))
     rows = -(-len(layers) // across)
@@ -160,14 +231,12 @@ def networks_figure(slicer: Slicer, layers: Sequence[Layer], network: int, throu
     for index, layer in enumerate(layers):
         corner = index % across * slicer.width, (rows - 1 - index // across) * figure.get_figheight() / rows
         title = f"Network {network + 1}" + (f": {layer.name}" if layer.name else "")
-        slicer.draw(
-            figure, corner, _hidden(layer, network), limit, through, shortened(title, int(slicer.width * 15))
-        )
+        slicer.draw(figure, corner, layer, network, limit, through, shortened(title, int(slicer.width * 15)))
     slicer.colour_bar(figure, across * slicer.width, 0, limit, layers[0].unit)
     return figure
 
 
-def effect_figure(slicer: Slicer, effect: Effect, population: Layer, network: int) -> tuple[Figure, Axes]:
+def effect_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> tuple[Figure, Axes]:
     """The significant voxels and the network's outline, and empty axes beside them for the subjects."""
     figure = slicer.figure(slicer.width + _BAR + 2.3, least=1.75)
     height = figure.get_figheight()
@@ -175,7 +244,7 @@ def effect_figure(slicer: Slicer, effect: Effect, population: Layer, network: in
     bottom = height - slicer.height - _BELOW - _ABOVE
     outlined = population.shown(network)[1]
     title = shortened(f"Network {network + 1}: {effect.name}", 60)
-    slicer.draw(figure, (0, bottom), _hidden(effect, network), limit, effect.peak(network), title, outlined)
+    slicer.draw(figure, (0, bottom), effect, network, limit, effect.peak(network), title, outlined)
     slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
     width = figure.get_figwidth()  # placed by hand: automatic layout would draw the figure twice
     return figure, figure.add_axes(

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.files import counted, plural
 from hcica_nipype.model.findings.family import Family, Finding
 from hcica_nipype.outputs.naming import Network
-from hcica_nipype.report.words import counted, listed, number, numbered_networks
+from hcica_nipype.report.words import listed, number, numbered_networks
 
 _FEWEST_OPPOSITE = 10  # voxels, for a sentence of their own
 
@@ -83,7 +84,7 @@ def _comparison(finding: Finding, design: Design) -> str:
     return f"per unit of {name}"
 
 
-def statement(finding: Finding, design: Design, networks: Sequence[Network], alpha: float) -> str:
+def statement(finding: Finding, design: Design, networks: Sequence[Network], alpha: float, noun: str) -> str:
     where = network_label(networks, finding.network)
     other = (
         "the other networks"
@@ -96,7 +97,7 @@ def statement(finding: Finding, design: Design, networks: Sequence[Network], alp
         subject = f"The {finding.measure} of {where}"
     p = f"adjusted p = {finding.p_adjusted:.2g}"
     if finding.question.weights is None:
-        extent = f" in {counted(finding.voxels, 'voxel')}" if finding.voxels else ""
+        extent = f" in {counted(finding.voxels, noun)}" if finding.voxels else ""
         return f"{subject} differs with {finding.question.description.removeprefix('any effect of ')}{extent} ({p})."
     size, interval = _size(finding)
     way = "higher" if finding.effect > 0 else "lower"
@@ -109,13 +110,13 @@ def statement(finding: Finding, design: Design, networks: Sequence[Network], alp
     # A share alpha of a finding's voxels may be false.
     beyond_chance = rest >= max(_FEWEST_OPPOSITE, 2 * alpha * (finding.voxels or 0))
     return (
-        f"{subject} differs: its map is {way} {comparison} in {counted(finding.voxels_this_way, 'voxel')}, by {size} "
-        f"of the network's peak ({interval}, in these selected voxels; {p})."
-        + (f" It goes the other way in {counted(rest, 'voxel')}." if beyond_chance else "")
+        f"{subject} differs: its map is {way} {comparison} in {counted(finding.voxels_this_way, noun)}, by {size} "
+        f"of the network's peak ({interval}, in these selected {plural(noun)}; {p})."
+        + (f" It goes the other way in {counted(rest, noun)}." if beyond_chance else "")
     )
 
 
-def _detectable(family: Family) -> Iterator[str]:
+def _detectable(family: Family, noun: str) -> Iterator[str]:
     questions = {finding.question.name: finding.question for finding in family.findings}
     for question in (questions[name] for name in family.q if questions[name].weights is not None):
         sizes = []
@@ -125,7 +126,7 @@ def _detectable(family: Family) -> Iterator[str]:
                 continue
             size = float(np.median([one.detectable for one in own]))
             if measure == "shape":
-                sizes.append(f"{_percent(size)} of a network's peak in a single voxel")
+                sizes.append(f"{_percent(size)} of a network's peak in a single {noun}")
             elif measure == "strength":
                 sizes.append(f"{_percent(np.expm1(min(size, 10)))} in its strength")
             else:
@@ -133,7 +134,9 @@ def _detectable(family: Family) -> Iterator[str]:
         yield f"For {question.name} ({question.description}), it had 80% power to find {listed(sizes)}."
 
 
-def summary(family: Family, design: Design, networks: Sequence[Network], alpha: float) -> list[str]:
+def summary(
+    family: Family, design: Design, networks: Sequence[Network], alpha: float, noun: str
+) -> list[str]:
     """A first sentence on the whole family; then each finding, or else what the study could have found."""
     if not family.q:
         return []
@@ -145,15 +148,18 @@ def summary(family: Family, design: Design, networks: Sequence[Network], alpha: 
     if flagged := [index for index, one in enumerate(networks) if one.artefact and index not in tested]:
         tests += f", without the likely artefacts ({numbered_networks(flagged)})"
     if not found:
-        return [f"No finding {tests}. That does not show that there is no effect.", *_detectable(family)]
+        return [
+            f"No finding {tests}. That does not show that there is no effect.",
+            *_detectable(family, noun),
+        ]
     return [
         f"{counted(len(found), 'finding')} {tests}.",
-        *(statement(one, design, networks, alpha) for one in found),
+        *(statement(one, design, networks, alpha, noun) for one in found),
     ]
 
 
 def finding_rows(
-    family: Family, design: Design, networks: Sequence[Network], alpha: float
+    family: Family, design: Design, networks: Sequence[Network], alpha: float, noun: str
 ) -> Iterator[list[Any]]:
     """In the order of `FINDING_COLUMNS`."""
     for finding in family.findings:
@@ -169,7 +175,7 @@ def finding_rows(
             finding.effect + finding.margin,
             finding.voxels,
             finding.detectable,
-            statement(finding, design, networks, alpha) if finding.p_adjusted < alpha else None,
+            statement(finding, design, networks, alpha, noun) if finding.p_adjusted < alpha else None,
         ]
 
 

@@ -1,6 +1,7 @@
 """The data of the page's viewer. templates/viewer.js unpacks it."""
 
 import base64
+import json
 import zlib
 from collections.abc import Sequence
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.report.box import Box
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.style import SIGNED
+from hcica_nipype.spaces.scene import Scene
+from hcica_nipype.spaces.space import Space
 
 
 def _packed(*arrays: NDArray) -> str:
@@ -29,13 +31,17 @@ def _map(layer: Layer, network: int) -> dict[str, Any]:
     return {"data": _packed(whole, rules), "decimals": decimals, "limit": limit, "peak": int(peak)}
 
 
-def viewer_data(box: Box, layers: Sequence[Layer]) -> dict[str, Any]:
+def viewer_data(scene: Scene, space: Space, layers: Sequence[Layer]) -> dict[str, Any]:
+    """Without an affine, the scene is one flat sheet."""
+    arrays = scene.viewer()
+    names = list(map(space.name_of, range(space.size))) if space.name_of(0) else []
     return {
-        "shape": box.columns.shape,
-        "cells": box.background.shape,
-        "affine": box.affine.tolist(),
-        "columns": _packed(box.columns.astype("<i4")),
-        "background": _packed(box.background),
+        "shape": arrays["columns"].shape,
+        "cells": arrays["background"].shape,
+        "affine": arrays["affine"].tolist() if "affine" in arrays else None,
+        "columns": _packed(arrays["columns"].astype("<i4")),
+        "background": _packed(arrays["background"]),
+        "names": _packed(np.frombuffer(json.dumps(names).encode(), np.uint8)),
         "colours": SIGNED(np.arange(256), bytes=True)[:, :3].tolist(),
         "layers": [
             {

@@ -11,10 +11,6 @@ MODELS = {
 }
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def listed(items: Iterable[object], most: int = 12) -> str:
     """As in "a, b and c". Beyond `most` items, the rest are counted."""
     words = [str(item) for item in items]

@@ -70,9 +70,7 @@ class BrainStudy:
         self.scenario = scenario = scenario or BrainScenario()
         self._seed = seed
         rng = self._rng(0)
-        self.mask_img = lobes.brain_mask(scenario.voxel_size)
-        self._coordinates = np.argwhere(np.asarray(self.mask_img.dataobj))
-        self._positions = apply_affine(self.mask_img.affine, self._coordinates).astype(np.float32)
+        self._positions = self._place_columns()
         layout = self._layout(rng)
         self._baseline = np.array([self._heights(network) for network in layout])
         self.networks = self._baseline > lobes.EDGE
@@ -97,6 +95,12 @@ class BrainStudy:
         self.population = self._baseline + np.tensordot(self._design.mean(axis=0), self.effects, axes=1)
         self.covariates = self._cohort.table
 
+    def _place_columns(self) -> NDArray:
+        """(voxels, 3) in mm."""
+        self.mask_img = lobes.brain_mask(self.scenario.voxel_size)
+        self._coordinates = np.argwhere(np.asarray(self.mask_img.dataobj))
+        return apply_affine(self.mask_img.affine, self._coordinates).astype(np.float32)
+
     def _visit_noise(self, row: int) -> float:
         return float(self.scenario.last_visit_noise ** self._cohort.time[row])
 
@@ -120,7 +124,7 @@ class BrainStudy:
     def _rng(self, *stream: int) -> np.random.Generator:
         return np.random.default_rng([self._seed, *stream])
 
-    def _fields(self, fwhm: float) -> _Fields:
+    def _fields(self, fwhm: float) -> Callable[[np.random.Generator, int], NDArray]:
         return _Fields(self._coordinates, fwhm / self.scenario.voxel_size)
 
     def _heights(self, network: list[lobes.Lobe]) -> NDArray:

@@ -5,12 +5,15 @@ from collections.abc import Iterable
 import numpy as np
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import plural
 
 MODEST_LOSS = 0.10
 GROSS_LOSS = 0.35
 
 
-def common_voxels(covered: Iterable[tuple[str, np.ndarray]]) -> tuple[np.ndarray, list[str]]:
+def common_voxels(
+    covered: Iterable[tuple[str, np.ndarray]], noun: str = "voxel"
+) -> tuple[np.ndarray, list[str]]:
     """Intersect the subjects' voxels, and name those who shrink the result.
 
     A subject's loss is the share that it lacks of the voxels that most of the other subjects have. Over
@@ -41,11 +44,11 @@ def common_voxels(covered: Iterable[tuple[str, np.ndarray]]) -> tuple[np.ndarray
     for label, own in sorted(packed.items()):
         lacked = int(np.bitwise_count(usual_if_lacked & ~own).sum())
         loss = lacked / max(1, lacked + int(np.bitwise_count(usual_if_had & own).sum()))
-        finding = f"sub-{label} lacks {loss:.0%} of the voxels that most other subjects have"
+        finding = f"sub-{label} lacks {loss:.0%} of the {plural(noun)} that most other subjects have"
         if loss > GROSS_LOSS:
             problems.append(
                 f"{finding}, and would shrink the mask for all. Check its registration and field of view; "
-                "leave it out, or give a --mask of the region that all subjects cover."
+                f"leave it out with --exclude sub-{label}, or give a --mask of the region that all subjects cover."
             )
         elif loss > MODEST_LOSS:
             notices.append(
@@ -56,10 +59,12 @@ def common_voxels(covered: Iterable[tuple[str, np.ndarray]]) -> tuple[np.ndarray
     keep = count == n
     if not keep.any():
         raise InputError(
-            "The mask is empty: no voxel has data in every subject. "
+            f"The mask is empty: no {noun} has data in every subject. "
             "Check that the runs and the mask are in one standard space."
         )
     kept = np.count_nonzero(keep) / np.count_nonzero(2 * count >= n)
     if kept < 1 - GROSS_LOSS:
-        notices.append(f"Only {kept:.0%} of the voxels that most subjects have are in all. Look at the mask.")
+        notices.append(
+            f"Only {kept:.0%} of the {plural(noun)} that most subjects have are in all. Look at the mask."
+        )
     return keep, notices

@@ -2,12 +2,17 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Protocol, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hcica_nipype.files import counted
+from hcica_nipype.spaces.scene import Scene
+from hcica_nipype.stats.tfce import Enhancement
 
 FilePath = str | os.PathLike[str]
 
@@ -32,6 +37,30 @@ class Tissues:
     """In mm below the brain's surface; 0 outside it."""
 
 
+@dataclass(frozen=True)
+class Anatomy:
+    """Where the columns lie, for runs whose files do not say."""
+
+    surfaces: tuple[str, ...] = ()
+    """Meshes: the left hemisphere's, then as many of the right's. Those of a hemisphere are averaged."""
+    atlas: str | None = None
+    """A file of labels, for parcels."""
+    name: str | None = None
+    """Of the standard space, by which meshes are found if none is given."""
+    folder: Path | None = None
+    """Derivatives that may hold meshes."""
+    is_atlas_optional: bool = False
+    """Whether the atlas was found and not given, so that a fault in it costs only the pictures."""
+
+
+@dataclass(frozen=True)
+class Intent:
+    """What a map's values are, in NIfTI's terms, such as "t test" with its degrees of freedom."""
+
+    name: str
+    parameters: tuple[float, ...] = ()
+
+
 class RunHeader(Protocol):
     """What a run's file says of itself."""
 
@@ -46,6 +75,11 @@ class Space(ABC):
     """The columns of a study's data: how they are read, where they lie, which adjoin, and how they are written."""
 
     # Which columns
+
+    @property
+    @abstractmethod
+    def noun(self) -> str:
+        """What one column is called."""
 
     @property
     @abstractmethod
@@ -64,6 +98,14 @@ class Space(ABC):
     @abstractmethod
     def to_arrays(self) -> dict[str, NDArray]:
         """All that defines the space, for `kinds.space_from_arrays`. Equal spaces give equal arrays."""
+
+    def name_of(self, column: int) -> str:
+        """What tells a column from the others, beside its position."""
+        return ""
+
+    def describe(self, columns: NDArray) -> str:
+        """Some columns (indices), for a message."""
+        return counted(len(columns), self.noun)
 
     def same_as(self, other: "Space") -> bool:
         ours = self.to_arrays()
@@ -88,6 +130,10 @@ class Space(ABC):
     def read_labels(self, path: FilePath) -> NDArray | None:
         """(size,) each column's label, 0 for none. None unless the file is an atlas of labels."""
 
+    def check_maps(self, path: FilePath) -> None:
+        """Refuse a file whose maps cannot be brought to these columns."""
+        self.read_maps(path)
+
     @abstractmethod
     def is_native(self, path: FilePath) -> bool:
         """Whether a file holds these very columns, so that reading it interpolates nothing."""
@@ -101,17 +147,58 @@ class Space(ABC):
     @property
     @abstractmethod
     def positions(self) -> NDArray:
-        """(size, 3) in millimetres."""
+        """(size, 3) in millimetres; NaN where that is not known."""
+
+    def place(self, column: int) -> str:
+        """A column's name and position, for a caption."""
+        position = self.positions[column]
+        if np.isnan(position).any():
+            return self.name_of(column)
+        numbers = ",\N{NO-BREAK SPACE}".join(str(round(mm)) for mm in position).replace("-", "−")
+        return f"{self.name_of(column)} ({numbers})".lstrip()
+
+    @property
+    def spacing(self) -> float | None:
+        """The usual distance between neighbours, in mm, if there are any."""
+        return None
+
+    @property
+    def surface_files(self) -> tuple[str, ...]:
+        """The meshes that were given or found, as in `Anatomy`."""
+        return ()
+
+    @property
+    def no_geometry(self) -> str | None:
+        """Why there is neither smoothing nor TFCE, and any remedy. None if there are both."""
+        return None
 
     @property
     @abstractmethod
-    def column_extent(self) -> float:
-        """How much of the brain one column stands for: in a volume, cubic millimetres."""
+    def enhancement(self) -> Enhancement | None:
+        """Threshold-free cluster enhancement, unless there is `no_geometry`."""
+
+    @abstractmethod
+    def parts(self, columns: NDArray) -> NDArray:
+        """For each of some columns (indices), the number of its cluster among them."""
 
     @property
+    def extents(self) -> NDArray:
+        """(size,) each column's weight when clusters are ranked by size."""
+        return np.ones(self.size)
+
+    @property
+    def cluster_columns(self) -> dict[str, str]:
+        """What a table of clusters has beside the columns of every space, with a description of each."""
+        return {}
+
     @abstractmethod
-    def neighbours(self) -> NDArray:
-        """(size, n) the columns that adjoin each one; `size` where there is none."""
+    def measure_cluster(self, columns: NDArray, peak: int) -> dict[str, Any]:
+        """Its ``volume_mm3`` and `cluster_columns`, where they apply."""
+
+    @property
+    def methods(self) -> dict[str, str]:
+        """Phrases for a methods text: how it is ``smoothed``, and how columns are ``joined`` in clusters."""
+        return {}
 
     @abstractmethod
     def smoother(self, fwhm: float) -> Callable[[NDArray, NDArray], None]:
@@ -125,20 +212,36 @@ class Space(ABC):
     def tissues(self, name: str | None) -> Tissues | None:
         """None unless these are the columns of an adult brain in MNI space. `name` is the study's for its space."""
 
+    @abstractmethod
+    def scene(self, name: str | None) -> Scene | None:
+        """How maps are pictured, if they can be. `name` is as in `tissues`."""
+
     # Writing
 
     @abstractmethod
-    def save(self, path: FilePath) -> None:
-        """Write the mask, which `kinds.load_space` reads."""
+    def files(self, stem: FilePath) -> list[Path]:
+        """The files that hold one set of maps. Reading the first gives all."""
 
     @abstractmethod
-    def write_maps(self, path: FilePath, maps: NDArray, *, fill: float = 0) -> None:
-        """Write `maps` (n, size), with `fill` outside the mask."""
+    def write_maps(
+        self,
+        stem: FilePath,
+        maps: NDArray,
+        *,
+        fill: float = 0,
+        names: Sequence[str] = (),
+        intent: Intent | None = None,
+    ) -> list[Path]:
+        """Write `maps` (n, size) to `files`, with `fill` outside the mask. A format keeps what it has room for."""
+
+    def save(self, stem: FilePath) -> list[Path]:
+        """Write the mask to `files`, for `kinds.load_space`."""
+        return self.write_maps(stem, np.ones((1, self.size)), names=["mask"])
 
     @abstractmethod
     def to_image(self, maps: NDArray, fill: float = 0) -> Any:
-        """A nibabel image of `maps` (size,) or (n, size), whose columns are in `public_order`."""
+        """`maps` (size,) or (n, size), whose columns are in `public_order`, as nibabel or pandas would hold them."""
 
-    @abstractmethod
     def mask_image(self) -> Any:
-        """The mask as a nibabel image."""
+        """The mask, as `to_image` gives it."""
+        return self.to_image(np.ones(self.size))

@@ -9,6 +9,7 @@ from hcica_nipype.stats.noise import mean_square
 from hcica_nipype.stats.permutations import ResamplingTest, check_finite, draw_signs
 from hcica_nipype.stats.regression import voxel_spans
 from hcica_nipype.stats.sandwich import BlockRegression
+from hcica_nipype.stats.tfce import Enhancement
 
 _WIDTH = 1024  # voxels at a time
 
@@ -21,10 +22,10 @@ class WildBootstrap(ResamplingTest):
     """
 
     def __init__(
-        self, maps: NDArray, regression: BlockRegression, hypothesis: NDArray, neighbours: NDArray | None
+        self, maps: NDArray, regression: BlockRegression, hypothesis: NDArray, enhancement: Enhancement | None
     ) -> None:
         self._signed = hypothesis.ndim == 1
-        self._neighbours = neighbours
+        self._enhancement = enhancement
         self._blocks = regression.blocks
         self._basis = regression.basis
         self._sandwich = regression.sandwich(np.atleast_2d(hypothesis))

@@ -1,16 +1,17 @@
 """Clusters of significant voxels in one map."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cluster:
     peak: int
     """The column of its most extreme voxel."""
-    size: int
+    columns: NDArray
 
 
 def connected_parts(voxels: NDArray, neighbours: NDArray) -> NDArray:
@@ -25,8 +26,13 @@ def connected_parts(voxels: NDArray, neighbours: NDArray) -> NDArray:
     return csgraph.connected_components(links, directed=False)[1]
 
 
-def find_clusters(z: NDArray, kept: NDArray, neighbours: NDArray, *, signed: bool) -> list[Cluster]:
-    """The `kept` voxels that adjoin, largest cluster first. If `signed`, each sign of `z` is apart."""
+def find_clusters(
+    z: NDArray, kept: NDArray, parts: Callable[[NDArray], NDArray], extents: NDArray, *, signed: bool
+) -> list[Cluster]:
+    """The clusters of the `kept` voxels, by falling sum of their `extents`. If `signed`, each sign of `z` is apart.
+
+    `parts` numbers some voxels (indices) by their clusters.
+    """
     height = np.abs(z) if signed else z
     clusters: list[Cluster] = []
     for side in (kept & (z >= 0), kept & (z < 0)) if signed else (kept,):
@@ -34,8 +40,8 @@ def find_clusters(z: NDArray, kept: NDArray, neighbours: NDArray, *, signed: boo
         if not len(voxels):
             continue
         voxels = voxels[np.argsort(-height[voxels], kind="stable")]
-        _, firsts, sizes = np.unique(
-            connected_parts(voxels, neighbours), return_index=True, return_counts=True
-        )
-        clusters += map(Cluster, voxels[firsts].tolist(), sizes.tolist())
-    return sorted(clusters, key=lambda cluster: (-cluster.size, -height[cluster.peak], cluster.peak))
+        numbers = parts(voxels)
+        order = np.argsort(numbers, kind="stable")
+        members = np.split(voxels[order], np.flatnonzero(np.diff(numbers[order])) + 1)
+        clusters += (Cluster(int(own[0]), own) for own in members)
+    return sorted(clusters, key=lambda one: (-extents[one.columns].sum(), -height[one.peak], one.peak))

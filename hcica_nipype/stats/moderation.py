@@ -10,6 +10,9 @@ _FEWEST = 50  # voxels; fewer cannot show how much their variances differ
 _KNOTS = 4
 _LOG_GRID = np.arange(-25, 45, 0.05)
 _MOST_PRIOR_DOF = 30.0  # the variances of real data have heavier tails than the prior
+# Times a sandwich's own degrees of freedom. Few blocks cannot show that a network's voxels have another covariance
+# than the background's, from which the prior is mostly learnt.
+_MOST_OVER_SANDWICH = 2
 
 
 def _prior_dof(excess_variance: float) -> float:
@@ -76,6 +79,8 @@ def moderate(noise: Noise, trend: NDArray) -> Noise:
     else:
         own = noise.covariance
         prior, prior_dof = _prior_covariance(noise, own, trend)
+    if noise.spectrum is not None:
+        prior_dof = min(prior_dof, _MOST_OVER_SANDWICH * noise.dof)
     dof = prior_dof + noise.dof
     posterior = (prior_dof * prior + noise.dof * own) / dof
     if noise.covariance is None:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.stats.tfce import tfce
+from hcica_nipype.stats.tfce import Enhancement
 
 BATCH = 12
 """Permutations that share one pass over the residuals."""
@@ -55,7 +55,7 @@ def check_finite(residuals: NDArray) -> None:
 class ResamplingTest(ABC):
     """Maps of a statistic under rearrangements of the data that the null hypothesis allows, and their maxima."""
 
-    _neighbours: NDArray | None
+    _enhancement: Enhancement | None
 
     @abstractmethod
     def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
@@ -69,11 +69,11 @@ class ResamplingTest(ABC):
     def _observed_heights(self) -> NDArray: ...
 
     def scores(self, heights: NDArray) -> list[NDArray]:
-        """|height| and, with neighbours, its TFCE."""
-        return [np.abs(heights)] + ([] if self._neighbours is None else [tfce(heights, self._neighbours)])
+        """|height| and, with an enhancement, its TFCE."""
+        return [np.abs(heights)] + ([] if self._enhancement is None else [self._enhancement(heights)])
 
     def observed(self) -> NDArray:
-        """(kinds, voxels) the data's own |height| and, with neighbours, its TFCE."""
+        """(kinds, voxels) the data's own |height| and, with an enhancement, its TFCE."""
         return np.array(self.scores(self._observed_heights()), np.float64)
 
     def maxima(self, draws: NDArray, threads: int = 1) -> NDArray:
@@ -101,8 +101,8 @@ class PermutationTest(ResamplingTest):
         (subjects, voxels), (subjects, p) and (subjects,).
     hypothesis
         A contrast (p,) for a two-sided t test, or several (k, p) for an F test.
-    neighbours
-        A space's table of them. Without it there is no TFCE.
+    enhancement
+        A space's. Without it there is no TFCE.
     """
 
     def __init__(
@@ -111,11 +111,11 @@ class PermutationTest(ResamplingTest):
         centred: NDArray,
         weights: NDArray,
         hypothesis: NDArray,
-        neighbours: NDArray | None,
+        enhancement: Enhancement | None,
     ) -> None:
         n_subjects, self._n_voxels = maps.shape
         self._signed = hypothesis.ndim == 1
-        self._neighbours = neighbours
+        self._enhancement = enhancement
         roots = np.sqrt(weights, dtype=np.float64)[:, None]
         rows = np.atleast_2d(hypothesis)
         basis = _basis(centred, roots, rows)

@@ -12,6 +12,12 @@ from hcica_nipype.files import read_json
 _ENTITY = re.compile(r"([a-z]+)-([A-Za-z0-9+]+)")
 _ENDING = re.compile(r"([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
 _NUMBERED = ("run", "echo", "res")
+_OLD_SURFACE = re.compile(r"_(?:bold_)?(space-[A-Za-z0-9]+)(?:\.|_hemi-)([LR])\.func\.gii$")
+ACQUISITION = ("sub", "ses", "task", "acq", "ce", "dir", "run", "chunk")
+"""The entities that tell one scan from another. Files that agree in these are versions of one scan."""
+INDIVIDUAL_SPACES = {"t1w", "t2w", "anat", "fsnative", "func", "orig", "native", "individual", "scanner"}
+"""In which a voxel is not the same place in two people."""
+INDIVIDUAL_SPACES |= {"bold", "boldref", "sbref", "run", "session", "subject", "acpc"}
 # Before version 1.2, fMRIPrep kept the source's "bold" inside the name and ended it with one of these.
 _OLD_ENDINGS = {
     "preproc": ("preproc", "bold"),
@@ -34,8 +40,9 @@ def parse_name(name: str) -> BidsName | None:
 
     Older fMRIPrep names come back in today's terms: ``_bold_space-X_preproc`` as ``desc-preproc_bold``,
     ``_brainmask`` as ``desc-brain_mask``, and ``_bold_confounds`` and ``desc-confounds_regressors`` as
-    ``desc-confounds_timeseries``.
+    ``desc-confounds_timeseries``. Surfaces get their ``hemi-`` and their ``bold``.
     """
+    name = _OLD_SURFACE.sub(r"_\1_hemi-\2_bold.func.gii", name)
     *words, last = name.split("_")
     ending = _ENDING.fullmatch(last)
     if ending is None:
@@ -55,6 +62,12 @@ def parse_name(name: str) -> BidsName | None:
     return BidsName(entities, suffix, extension)
 
 
+def entities_of(path: str | Path) -> dict[str, str]:
+    """Those of a file's name; none if it is no BIDS name."""
+    name = parse_name(str(path).replace("\\", "/").rpartition("/")[2])
+    return name.entities if name else {}
+
+
 def comparable(entities: Mapping[str, str]) -> dict[str, str]:
     """The entities with their indices unpadded, since run-01 is run-1."""
     return {k: str(int(v)) if k in _NUMBERED and v.isdecimal() else v for k, v in entities.items()}
@@ -70,6 +83,15 @@ def list_folder(folder: Path) -> list[str]:
         raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check access to it.") from None
 
 
+def outliers_beside(bold: Path) -> Path | None:
+    """XCP-D's table of a run's outlying volumes."""
+    own = {
+        key: value for key, value in entities_of(bold).items() if key in (*ACQUISITION, "rec", "echo", "part")
+    }
+    path = bold.with_name("_".join([*(f"{key}-{value}" for key, value in own.items()), "outliers.tsv"]))
+    return path if own and os.path.lexists(path) else None
+
+
 def sidecar_repetition_time(path: Path) -> float | None:
     """The RepetitionTime of a JSON sidecar in seconds, if it has one."""
     value = read_json(path).get("RepetitionTime")
@@ -81,12 +103,6 @@ def sidecar_repetition_time(path: Path) -> float | None:
     except ValueError:
         pass
     raise InputError(f"{path}: RepetitionTime is {value!r}. Give it as a number of seconds, such as 2.0.")
-
-
-def raw_datasets(folder: Path) -> list[Path]:
-    """Where the raw data of a derivatives folder may be: in its sourcedata, or around it."""
-    around = [path.parent for path in (folder, *folder.parents[:2]) if path.name == "derivatives"]
-    return [path for path in (folder / "sourcedata/raw", folder / "sourcedata", *around) if path.is_dir()]
 
 
 class Inheritance:

@@ -1,21 +1,30 @@
 """Everything that can be checked of the runs before any heavy work."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 import numpy as np
 
-from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import brief_list, open_input
-from hcica_nipype.preprocess.confounds import Denoising, load_confounds
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.design.units import split_unit
+from hcica_nipype.errors import Problems
+from hcica_nipype.files import brief_list, counted, open_input, plural
+from hcica_nipype.preprocess.cleaning import free_dimensions
+from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, load_confounds
+from hcica_nipype.runs import TOO_SHORT, Run, Subject
 from hcica_nipype.settings import Fitting
 from hcica_nipype.spaces.kinds import survey_runs
-from hcica_nipype.spaces.space import RunHeader
+from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
+from hcica_nipype.spaces.survey import Outlook
+from hcica_nipype.study.bids import entities_of
+from hcica_nipype.study.selection import how_to_exclude
 
 _FEWEST_NETWORKS = 2
+_MANY_COLUMNS = 5  # widths of a voxel
+_FAR_TOO_MANY = 10
+_LARGE_SHARE = 0.07  # of the brain's length: 12 mm in an adult
 
 
 @dataclass(frozen=True)
@@ -24,10 +33,15 @@ class Checked:
     """With each run's repetition time from its header, where the sidecar gave none."""
     volumes: dict[Path, int]
     """By BOLD file, before any are dropped."""
-    n_voxels: int
-    """The mask's size; an estimate if the data will decide it."""
-    grid_voxels: int
+    outlook: Outlook
     notices: list[str]
+
+
+class UnusableRuns(Exception):
+    """The study must be built again without these runs. Each has a notice and, if it is a loss, a reason."""
+
+    def __init__(self, runs: dict[Path, tuple[str, str | None]]) -> None:
+        self.runs = runs
 
 
 def check_runs(
@@ -36,10 +50,13 @@ def check_runs(
     denoising: Denoising,
     mask: str | os.PathLike[str] | None = None,
     n_components: int | None = None,
+    dummy_scans: int | None = None,
+    anatomy: Anatomy = Anatomy(),
 ) -> Checked:
     """Check headers, masks and confounds, and raise one `InputError` with all the problems found.
 
     Of a BOLD file only the first volumes are read, unless it looks cut or like a copy of another.
+    Raises `UnusableRuns` if some runs cannot serve but their subjects have others.
     """
     problems = Problems()
     notices: list[str] = []
@@ -50,21 +67,44 @@ def check_runs(
             needed = n_components
     if not subjects:
         problems.add("There are no subjects to analyse. Check the input and the selection.")
-    survey = survey_runs(subjects, problems)
+    survey = survey_runs(subjects, problems, anatomy)
     headers = survey.headers
     notices += _default_time_notices(subjects, headers, denoising)
     subjects = tuple(
         replace(subject, runs=tuple(_timed(run, headers.get(run.bold)) for run in subject.runs))
         for subject in subjects
     )
-    for subject in subjects:
-        _check_volumes(subject, headers, denoising, needed, problems, notices)
+    nuisances = _nuisances(subjects, headers, denoising, dummy_scans, problems)
+    notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
+    notices += _pattern_notices(nuisances, denoising, problems) + _interpolation_notices(nuisances)
+    _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
 
-    n_voxels = survey.check_mask(mask, needed, notices)
+    outlook = survey.outlook(mask, notices)
+    if outlook and outlook.space.size <= needed:
+        size = counted(outlook.space.size, outlook.space.noun)
+        problems.add(
+            f"{mask or 'The runs'}: the mask has {size}, too few for {needed} networks. Give a --mask of the "
+            "whole brain."
+        )
     problems.raise_any()
+    assert outlook
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
-    return Checked(subjects, volumes, n_voxels, survey.grid.size, notices)
+    return Checked(subjects, volumes, outlook, notices)
+
+
+def smoothing_doubt(space: Space, fwhm: float) -> str | None:
+    """If a kernel is many voxels wide and large beside the brain, as a human's is in a rodent."""
+    if not fwhm or space.no_geometry or not (spacing := space.spacing):
+        return None
+    length = float(np.ptp(space.positions, axis=0).max())
+    is_large = fwhm > _LARGE_SHARE * length
+    if fwhm <= (_MANY_COLUMNS if is_large else _FAR_TOO_MANY) * spacing:
+        return None
+    return (
+        f"Smoothing by {fwhm:g} mm spans {fwhm / spacing:.0f} {plural(space.noun)} of {spacing:.2g} mm, in a brain "
+        f"{length:.0f} mm long, and would blur its networks together. Give --fwhm, such as {1.5 * spacing:.2g}."
+    )
 
 
 def _default_time_notices(
@@ -91,52 +131,121 @@ def _timed(run: Run, header: RunHeader | None) -> Run:
     return replace(run, repetition_time=header.repetition_time)
 
 
-def _check_volumes(
-    subject: Subject,
+def _nuisances(
+    subjects: Sequence[Subject],
     headers: Mapping[Path, RunHeader],
+    denoising: Denoising,
+    dummy_scans: int | None,
+    problems: Problems,
+) -> dict[Path, Nuisance]:
+    """Of the runs whose images and confounds are sound."""
+    nuisances = {}
+    for run in (run for subject in subjects for run in subject.runs):
+        with problems.collect():
+            if run.bold not in headers:
+                if denoising.active and run.confounds is not None:
+                    open_input(run.confounds).close()
+            elif headers[run.bold].n_volumes > 1:
+                nuisances[run.bold] = load_confounds(run, denoising, headers[run.bold].n_volumes, dummy_scans)
+    return nuisances
+
+
+def _pattern_notices(
+    nuisances: Mapping[Path, Nuisance], denoising: Denoising, problems: Problems
+) -> list[str]:
+    notices = []
+    for pattern in filter(is_pattern, denoising.columns):
+        without = [
+            path
+            for path, own in nuisances.items()
+            if not any(fnmatchcase(name.strip().lower(), pattern.lower()) for name in own.names)
+        ]
+        if without and len(without) == len(nuisances):
+            problems.add(
+                f"--denoise {denoising}: {pattern} matches no column of any run's confounds. Check it."
+            )
+        elif without:
+            notices.append(f"{brief_list(without, 2)}: no column of the confounds matches {pattern}.")
+    return notices
+
+
+def _interpolation_notices(nuisances: Mapping[Path, Nuisance]) -> list[str]:
+    counts = [own.n_interpolated for own in nuisances.values() if own.n_interpolated]
+    notice = f"{counted(sum(counts), 'volume')} that XCP-D interpolated, in {counted(len(counts), 'run')}, are dropped."
+    return [notice] if counts else []
+
+
+def _freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[int, str] | None:
+    """The dimensions that cleaning leaves, and that in words. None if the confounds are unsound."""
+    if header.n_volumes == 1:
+        return 0, f"{run.bold}: is a single 3D volume or map, not a time series"
+    if nuisance is None:
+        return None
+    free = free_dimensions(nuisance.regressors[nuisance.keep])
+    return free, (
+        f"{run.bold}: too few volumes: {nuisance.keep.sum()} of {header.n_volumes} are kept, which leaves {free} "
+        f"degrees of freedom after the mean and {len(nuisance.names)} regressors"
+    )
+
+
+def _concatenations(subject: Subject, headers: Mapping[Path, RunHeader]) -> Iterator[tuple[Path, str]]:
+    """Files without a run's number that are as long as the numbered ones of their name together."""
+    names = {run.bold: entities_of(run.bold) for run in subject.runs if run.bold in headers}
+    for whole, own in names.items():
+        parts = [
+            path
+            for path, other in names.items()
+            if other != own and {key: other[key] for key in other if key not in ("run", "dir")} == own
+        ]
+        if len(parts) > 1 and sum(headers[path].n_volumes for path in parts) == headers[whole].n_volumes:
+            yield (
+                whole,
+                f"{whole}: is left out, as it is the concatenation of {brief_list(path.name for path in parts)}.",
+            )
+
+
+def _check_volumes(
+    subjects: Sequence[Subject],
+    headers: Mapping[Path, RunHeader],
+    nuisances: Mapping[Path, Nuisance],
     denoising: Denoising,
     n_networks: int,
     problems: Problems,
     notices: list[str],
 ) -> None:
-    """Check the confounds, and that cleaning leaves the pooled runs more dimensions than networks."""
-    remedy = "Leave it out, or choose a lighter --denoise" if denoising.active else "Leave it out"
-    left = []
-    for run in subject.runs:
-        with problems.collect():
-            if run.bold not in headers:
-                if denoising.active and run.confounds is not None:
-                    open_input(run.confounds).close()
-                continue
-            n_volumes = headers[run.bold].n_volumes
-            nuisance = load_confounds(run, denoising, n_volumes)
-            notices += nuisance.notices
-            kept = int(nuisance.keep.sum())
-            free = max(0, kept - 1 - _rank(nuisance.regressors[nuisance.keep]))
-            finding = (
-                f"{run.bold}: too few volumes: {kept} of {n_volumes} are kept, which leaves {free} degrees "
-                f"of freedom after the mean and {len(nuisance.names)} regressors"
-            )
-            if free < 2:
-                raise InputError(f"{finding}. {remedy}.")
-            left.append((free, finding))
-    if len(left) < len(subject.runs):
-        return
-    total = sum(free for free, _ in left)
-    for free, finding in left:
-        if total <= n_networks:
-            problems.add(
-                f"{finding}; sub-{subject.label} has {total} in all, and {n_networks} networks need "
-                f"{n_networks + 1}. {remedy}, or ask for fewer networks."
-            )
-        elif free <= n_networks:
-            notices.append(f"{finding}. It is used, pooled with the other runs of sub-{subject.label}.")
-
-
-def _rank(regressors: np.ndarray) -> int:
-    """Beside an intercept, and whatever the columns' units."""
-    if not regressors.size:
-        return 0
-    varying = regressors[:, np.ptp(regressors, axis=0) > 0]
-    centred = varying - varying.mean(axis=0)
-    return int(np.linalg.matrix_rank(centred / np.linalg.norm(centred, axis=0))) if varying.size else 0
+    """Check that cleaning leaves each run some dimensions, and the pooled runs more than there are networks."""
+    freedoms = {
+        run.bold: found
+        for subject in subjects
+        for run in subject.runs
+        if run.bold in headers and (found := _freedom(run, headers[run.bold], nuisances.get(run.bold)))
+    }
+    short = {path for path, (free, _) in freedoms.items() if free < 2}
+    with_others = {
+        split_unit(one.label)[0] for one in subjects if any(run.bold not in short for run in one.runs)
+    }
+    unusable: dict[Path, tuple[str, str | None]] = {}
+    for subject in subjects:
+        person = split_unit(subject.label)[0]
+        unusable |= {path: (notice, None) for path, notice in _concatenations(subject, headers)}
+        left = {run.bold: freedoms[run.bold] for run in subject.runs if run.bold in freedoms}
+        total = sum(free for free, _ in left.values())
+        lighter = ", or choose a lighter --denoise" * denoising.active
+        remedy = f"Leave it out with --exclude sub-{subject.label}{lighter}"
+        for path, (free, finding) in left.items():
+            if path in short and person in with_others:
+                unusable[path] = f"{finding}. It is left out, as sub-{person} has other runs.", TOO_SHORT
+            elif path in short:
+                problems.add(f"{finding}. {remedy if path in nuisances else 'Give the run as one 4D image'}.")
+            elif total <= n_networks and len(left) == len(subject.runs):
+                problems.add(
+                    f"{finding}; sub-{subject.label} has {total} in all, and {n_networks} networks need "
+                    f"{n_networks + 1}. {remedy}, or ask for fewer networks."
+                )
+            elif free <= n_networks:
+                notices.append(
+                    f"{finding}. It is used, pooled with the other runs of sub-{subject.label}; to leave it out, give "
+                    f"{how_to_exclude(path)}."
+                )
+    if unusable:
+        raise UnusableRuns(unusable)

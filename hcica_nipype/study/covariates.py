@@ -6,16 +6,23 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
 from hcica_nipype.design.units import SESSION
+from hcica_nipype.design.values import usual_order
 from hcica_nipype.design.visits import family_notices, is_family_column
 from hcica_nipype.design.words import fold, listing, matches
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.questions import check_blocks, list_questions
+from hcica_nipype.preprocess.confounds import mean_displacement
 from hcica_nipype.runs import Subject
+from hcica_nipype.study.levels import read_levels
 from hcica_nipype.tables.cells import Cell, read_covariate
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
@@ -27,8 +34,10 @@ from hcica_nipype.tables.ids import (
     match_ids,
     named_subject,
 )
-from hcica_nipype.tables.sheets import UNDECODED, Row
+from hcica_nipype.tables.sheets import LEGACY_ENCODING, UNDECODED, Row
 from hcica_nipype.tables.table import Table, read_table
+
+MEAN_FD = "mean_fd"
 
 
 @dataclass(frozen=True)
@@ -119,6 +128,22 @@ def session_records(
     return found
 
 
+def motion_records(subjects: Sequence[Subject], problems: Problems) -> Records:
+    """A table that is not on disk, of each unit's mean framewise displacement over all its runs."""
+    rows = {}
+    for line, subject in enumerate(subjects, 2):
+        with problems.collect():
+            known = [mean_displacement(run) for run in subject.runs]
+            if None in known:
+                raise InputError(
+                    f"{subject.runs[known.index(None)].bold}: has no confounds with framewise_displacement, from which "
+                    f"{MEAN_FD} is computed. Supply them, or give {MEAN_FD} as a column of the table."
+                )
+            means, lengths = zip(*filter(None, known), strict=True)
+            rows[subject.label] = [Row(line, (f"{np.average(means, weights=lengths):.12f}",))]
+    return Records(Table(Path("the confounds"), (MEAN_FD,), (), ""), rows)
+
+
 def rows_of_sessions(
     table: Table, rows: dict[str, list[Row]], subjects: Sequence[Subject]
 ) -> dict[str, list[Row]]:
@@ -191,21 +216,41 @@ def study_design(
                 )
     kept = [label for label in labels if label not in dropped]
     values = {}
+    factors = []
     for column, cells in known.items():
         with problems.collect():
             used = {label: own for label, own in cells.items() if not (drop_missing and label in dropped)}
-            values[column] = _one_value_each(
-                used, factor=parsed.is_categorical(column), has_visits=has_visits
-            )
+            is_factor = parsed.is_categorical(column)
+            has_levels, remarks = read_levels([cell for own in used.values() for cell in own], is_factor)
+            notices += remarks
+            factors += [column] * has_levels
+            values[column] = _one_value_each(used, factor=is_factor or has_levels, has_visits=has_visits)
     problems.raise_any()
     try:
-        table = {name: [own[label] for label in kept] for name, own in values.items()}
+        table: dict[str, Any] = {name: [own[label] for label in kept] for name, own in values.items()}
+        table |= {
+            name: pd.Categorical(table[name], usual_order(table[name]), ordered=True) for name in factors
+        }
         design = build_design(table, formula, kept, adjust_for, has_visits=has_visits)
         few_blocks = check_blocks(design, list_questions(design, {}))
     except InputError as error:
         raise _in_table(error, sources) from None
+    notices += _encoding_notices(
+        sources, [*values, *(text for own in values.values() for text in own.values())]
+    )
     ignored = family_notices(design, _family_columns(design, sources))
     return replace(design, notices=(*design.notices, *few_blocks, *ignored))
+
+
+def _encoding_notices(sources: Sequence[Records], used: Sequence[object]) -> list[str]:
+    """For tables that are not Unicode, if that matters to a name or a value that is `used`."""
+    words = list(dict.fromkeys(text for text in used if isinstance(text, str) and not text.isascii()))
+    return [
+        f"{source.table.path} is not UTF-8, so it was read as Excel's Western code page ({LEGACY_ENCODING}), which "
+        f"gives {listing(words, 3)}. If that is wrong, save it as CSV UTF-8 or xlsx."
+        for source in sources
+        if words and source.table.is_legacy
+    ]
 
 
 def _family_columns(design: Design, sources: Sequence[Records]) -> dict[str, list[tuple[str, str]]]:

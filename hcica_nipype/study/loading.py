@@ -1,13 +1,17 @@
 """Read a run with its confounds, and record what was read."""
 
-from dataclasses import dataclass
+import math
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import checksum
+from hcica_nipype.files import checksum, partners_of, read_json, sidecars_beside
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
+from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import RunRecord
@@ -54,10 +58,20 @@ def check_magnitudes(run: LoadedRun, name: str) -> None:
                 )
 
 
-def load_run(run: Run, space: Space, denoising: Denoising) -> LoadedRun:
+def _start_time(bold: Path) -> float | None:
+    for sidecar in sidecars_beside(bold):
+        with suppress(InputError):  # only the task's correlations use it
+            seconds = read_json(sidecar).get("StartTime")
+            if isinstance(seconds, int | float) and math.isfinite(seconds):
+                return float(seconds)
+    return None
+
+
+def load_run(run: Run, space: Space, denoising: Denoising, dummy_scans: int | None = None) -> LoadedRun:
     data = space.read_run(run.bold)
-    nuisance = load_confounds(run, denoising, len(data.series))
-    tables = [path for path in (run.confounds, run.confounds_json) if path and path.is_file()]
+    nuisance = load_confounds(run, denoising, len(data.series), dummy_scans)
+    tables = [path for path in (run.confounds, run.confounds_json, run.outliers) if path and path.is_file()]
+    images = [run.bold, *partners_of(run.bold)]
     record = RunRecord(
         n_volumes=len(data.series),
         dropped=np.flatnonzero(~nuisance.keep).tolist(),
@@ -66,6 +80,27 @@ def load_run(run: Run, space: Space, denoising: Denoising) -> LoadedRun:
         repetition_time=run.repetition_time,
         entities=run.entities,
         bold=str(run.bold),
-        checksums={str(run.bold): data.sha256} | {str(path): checksum(path) for path in tables},
+        checksums={str(path): data.sha256 if len(images) == 1 else checksum(path) for path in images}
+        | {str(path): checksum(path) for path in tables},
+        n_interpolated=nuisance.n_interpolated,
+        start_time=_start_time(run.bold),
     )
     return LoadedRun(data.series, record, nuisance.regressors, data.baseline)
+
+
+def screened(run: LoadedRun, dummy_scans: int | None) -> LoadedRun:
+    """With blank volumes dropped, and either the first `dummy_scans` or those that plainly precede the steady state."""
+    record = run.record
+    keep = np.isin(np.arange(record.n_volumes), record.kept)
+    keep[: dummy_scans or 0] = False
+    blank = blank_volumes(run.series, run.baseline) & keep
+    keep &= ~blank
+    unsteady = unsteady_volumes(run.series, np.flatnonzero(keep)) if dummy_scans is None else np.empty(0, int)
+    keep[unsteady] = False
+    record = replace(
+        record,
+        dropped=np.flatnonzero(~keep).tolist(),
+        blank=np.flatnonzero(blank).tolist(),
+        unsteady=unsteady.tolist(),
+    )
+    return replace(run, record=record)

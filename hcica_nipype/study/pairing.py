@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.study.bids import parse_name
+from hcica_nipype.study.bids import entities_of
 from hcica_nipype.tables.ids import as_label, bare_id, loose, named_subject
 
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
@@ -93,21 +93,16 @@ def check_own_sessions(labels: Sequence[str], files: Sequence[Sequence[str | Non
         f"{path} is paired with sub-{label}"
         for label, session, own in zip(labels, sessions, files, strict=True)
         for path in own
-        if session and path and loose(_entities(path).get("ses", "")) in set(sessions) - {session, ""}
+        if session and path and loose(entities_of(path).get("ses", "")) in set(sessions) - {session, ""}
     ]
     if wrong:
         raise InputError(f"The names disagree with the pairing: {brief_list(wrong, 3)}. {remedy}")
 
 
-def _entities(path: str) -> dict[str, str]:
-    name = parse_name(path.replace("\\", "/").rpartition("/")[2])
-    return name.entities if name else {}
-
-
 def other_run(bold: str, companion: str) -> tuple[str, str] | None:
     """The first entity in which two files' names disagree, as each has it: ``("run-1", "run-2")``."""
-    ours = _entities(bold)
-    theirs = _entities(companion)
+    ours = entities_of(bold)
+    theirs = entities_of(companion)
     for key in _RUN_ENTITIES:
         if key in ours and key in theirs and loose(ours[key]) != loose(theirs[key]):
             return f"{key}-{ours[key]}", f"{key}-{theirs[key]}"

@@ -26,6 +26,16 @@ class RunRecord:
     bold: str | None = None
     checksums: dict[str, str] = field(default_factory=dict)
     """SHA-256 of each file that was read, by path."""
+    blank: list[int] = field(default_factory=list)
+    """Of the dropped volumes, those that were all 0 or NaN."""
+    unsteady: list[int] = field(default_factory=list)
+    """Those that the data showed to precede the steady state."""
+    n_interpolated: int = 0
+    """The number that XCP-D had filled in."""
+    lost: str = ""
+    """The columns that left the mask for want of signal in this run, though other runs have it."""
+    start_time: float | None = None
+    """Of the first volume, in seconds, if the sidecar tells."""
 
     @property
     def kept(self) -> NDArray:
@@ -63,9 +73,17 @@ class Whitened:
     reduced: Reduced
     scales: list[RunScale]
     means: NDArray
-    """(runs, voxels) the runs' mean images, in their files' units."""
+    """(runs, voxels) the runs' mean images, in their files' units. As `scales`, of the runs that have volumes left."""
     record: SubjectRecord
     cleaning: dict[str, Any]
+    usable: NDArray
+    """(runs, voxels / 8) where each run has signal, as packed bits."""
+    sketches: NDArray
+    """Of all runs in turn, each with a row less than it has volumes."""
+
+    @property
+    def run_sketches(self) -> list[NDArray]:
+        return np.split(self.sketches, np.cumsum([run.n_volumes - 1 for run in self.record.runs])[:-1])
 
 
 @dataclass(frozen=True)
@@ -83,6 +101,10 @@ class Sample:
     """(subjects, n) Laplace evidence for 1 to n networks, NaN beyond a subject's rank."""
     automatic_order: bool
     notices: tuple[str, ...]
+
+    @property
+    def noun(self) -> str:
+        return self.space.noun if self.space else "voxel"
 
     @property
     def known_space(self) -> Space:

@@ -3,33 +3,39 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import whole_formula
 from hcica_nipype.design.question_checks import check_questions
-from hcica_nipype.design.words import listing
+from hcica_nipype.design.words import listing, matches
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
-from hcica_nipype.runs import Subject
-from hcica_nipype.study.bids import raw_datasets
-from hcica_nipype.study.checks import check_runs
+from hcica_nipype.runs import NO_COVARIATES, Exclusion, Subject
+from hcica_nipype.spaces.space import Anatomy
+from hcica_nipype.spaces.survey import Outlook
+from hcica_nipype.study.checks import UnusableRuns, check_runs
 from hcica_nipype.study.covariates import (
+    MEAN_FD,
     Records,
+    all_columns,
     formula_of,
+    motion_records,
     participant_records,
     pooled_row_notices,
     session_records,
     study_design,
 )
-from hcica_nipype.study.fmriprep import find_runs, pooling_notices
-from hcica_nipype.study.study_table import list_entries, select_entries, table_subjects
+from hcica_nipype.study.finding import Found, find_in_folder, find_in_table
+from hcica_nipype.study.folder.description import pipelines, raw_datasets
+from hcica_nipype.study.folder.discovery import pooling_notices
+from hcica_nipype.study.protocols import protocol_notices
+from hcica_nipype.study.selection import Wanted
 from hcica_nipype.study.visits import as_visits
-from hcica_nipype.tables.ids import ID_COLUMNS
-from hcica_nipype.tables.table import read_table
 
 MAX_ALIKE = 5
 """How many problems of one kind are spelt out."""
@@ -53,22 +59,32 @@ class Study:
     denoising: Denoising
     volumes: dict[Path, int]
     """For each BOLD file."""
-    n_voxels: int
-    """An estimate of the mask's size, for planning memory."""
-    grid_voxels: int
+    outlook: Outlook
     notices: tuple[str, ...]
+    is_ready: bool
+    """Whether the runs are neither denoised nor smoothed by default."""
+    anatomy: Anatomy
+    """With the meshes that were found."""
+    exclusions: tuple[Exclusion, ...]
+    pipelines: list[dict[str, str]]
+    """Those that the folder names."""
+
+    @property
+    def n_voxels(self) -> int:
+        """An estimate of the mask's size, for planning memory."""
+        return self.outlook.space.size
 
 
-@dataclass
-class _Found:
-    """The runs of an input, and the tables that it has of its own, the most specific first."""
+@dataclass(frozen=True)
+class _Model:
+    """What is asked of the covariates."""
 
-    subjects: tuple[Subject, ...] = ()
-    labels: set[str] = field(default_factory=set)
-    """Of all subjects with images, selected or not."""
-    task: str | None = None
-    space: str | None = None
-    records: list[Records] = field(default_factory=list)
+    formula: str
+    covariates: str | Path | None
+    drop_missing: bool
+    adjust_for: str | None
+    contrasts: Mapping[str, str]
+    subgroups: Mapping[str, str]
 
 
 def load_study(
@@ -87,24 +103,29 @@ def load_study(
     adjust_for: str | None = None,
     contrasts: Mapping[str, str] | None = None,
     subgroups: Mapping[str, str] | None = None,
+    exclude: Sequence[str] = (),
+    filter: Sequence[str] = (),
+    surfaces: Sequence[str | Path] = (),
+    atlas: str | Path | None = None,
+    dummy_scans: int | None = None,
 ) -> Study:
     """Find and check a study's runs and covariates, and build its design.
 
     Parameters
     ----------
     source
-        An fMRIPrep derivatives folder or a study table.
+        An fMRIPrep or XCP-D folder, or a study table.
     formula
         The covariates, as in ``"group + age"``; ``"1"`` for networks alone.
     covariates
         A table with a row a subject. By default the study table itself, or a participants.tsv in or around
         the fMRIPrep folder.
-    participant_labels, task, sessions, space
+    participant_labels, task, sessions, space, exclude, filter, atlas
         Which runs to take.
-    mask, n_components
+    mask, surfaces, n_components, dummy_scans
         As in the analysis to come; the runs are checked against them.
     denoise
-        By default the default strategy for an fMRIPrep folder, and ``"none"`` for a table.
+        By default the default strategy for an fMRIPrep folder, and ``"none"`` for all else.
     drop_missing
         Leave out subjects without a row or without a value that the formula needs, rather than refuse them.
     adjust_for
@@ -118,26 +139,109 @@ def load_study(
         With every problem that was found.
     """
     source = Path(source).absolute()
-    kind: Literal["fmriprep", "table"] = "fmriprep" if source.is_dir() else "table"
+    wanted = Wanted(
+        participant_labels,
+        sessions,
+        task,
+        space,
+        str(atlas) if atlas else None,
+        bool(surfaces),
+        _words(exclude),
+        _words(filter),
+    )
+    model = _Model(formula, covariates, drop_missing, adjust_for, contrasts or {}, subgroups or {})
     problems = Problems()
-    found = _Found()
-    notices: list[str] = []
-    denoising = design = checked = None
+    found = Found()
+    denoising = Denoising()
     with problems.collect():
-        default = DEFAULT_STRATEGY if kind == "fmriprep" else "none"
+        found = find_in_folder(source, wanted) if source.is_dir() else find_in_table(source, wanted, problems)
+    with problems.collect():
+        default = "none" if found.is_ready else DEFAULT_STRATEGY
         denoising = Denoising.parse(default if denoise is None else denoise)
-    with problems.collect():
-        if kind == "fmriprep":
-            found = _find_in_folder(source, participant_labels, sessions, task, space, notices)
-        else:
-            found = _find_in_table(source, participant_labels, sessions, task, space, problems, notices)
+    anatomy = replace(found.anatomy, surfaces=tuple(map(os.path.abspath, surfaces)))
+    check = partial(
+        check_runs,
+        denoising=denoising,
+        mask=None if mask is None else Path(mask).absolute(),
+        n_components=n_components,
+        dummy_scans=dummy_scans,
+        anatomy=anatomy,
+    )
+    earlier_problems = list(problems.found)
+    checked = None
+    while True:  # leaving out a run can change the visits and the design, so all is then done again
+        problems.found = list(earlier_problems)
+        notices = list(found.notices)
+        subjects, design, sources = _units_and_design(source, found, model, problems, notices)
+        try:
+            with problems.collect():
+                checked = check(subjects) if subjects else None
+            break
+        except UnusableRuns as unusable:
+            found = _leaving_out(found, unusable.runs)
+    if problems.found:
+        raise InputError(*_capped(problems.found))
+    assert design and checked  # noqa: PT018  (each is absent only after a problem)
 
+    used = {run.bold for subject in subjects for run in subject.runs}
+    without_covariates = [
+        Exclusion(subject.label, str(run.bold), NO_COVARIATES)
+        for subject in found.subjects
+        for run in subject.runs
+        if run.bold not in used
+    ]
+    if source.is_dir():
+        notices += pooling_notices(subjects)
+    notices += [
+        *design.notices,
+        *checked.notices,
+        *protocol_notices(checked.subjects, checked.volumes, design),
+    ]
+    return Study(
+        kind="fmriprep" if source.is_dir() else "table",
+        source=source,
+        subjects=tuple(checked.subjects),
+        design=design,
+        tables=tuple(dict.fromkeys(records.table.path for records in sources if records.table.rows)),
+        task=found.task,
+        space=found.space,
+        denoising=denoising,
+        volumes=checked.volumes,
+        outlook=checked.outlook,
+        notices=tuple(dict.fromkeys(notices)),
+        is_ready=found.is_ready,
+        anatomy=replace(anatomy, surfaces=checked.outlook.space.surface_files, folder=None),
+        exclusions=(*found.exclusions, *without_covariates),
+        pipelines=pipelines(source) if source.is_dir() else [],
+    )
+
+
+def _words(items: Sequence[str]) -> Sequence[str]:
+    return items.split() if isinstance(items, str) else items
+
+
+def _leaving_out(found: Found, runs: Mapping[Path, tuple[str, str | None]]) -> Found:
+    owners = {run.bold: subject.label for subject in found.subjects for run in subject.runs}
+    losses = [Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items() if reason]
+    notices = _capped([notice for notice, _ in runs.values()])
+    return replace(
+        found.without(set(runs)), exclusions=(*found.exclusions, *losses), notices=(*found.notices, *notices)
+    )
+
+
+def _units_and_design(
+    source: Path, found: Found, model: _Model, problems: Problems, notices: list[str]
+) -> tuple[tuple[Subject, ...], Design | None, list[Records]]:
+    """The subjects or visits whose runs are to be checked, their design, and the tables that it came from."""
     subjects = found.subjects
     sources = found.records
-    whole = whole_formula(formula, adjust_for)
+    covariates = model.covariates
+    whole = whole_formula(model.formula, model.adjust_for)
+    design = None
     with problems.collect():
-        main = _main_table(source, covariates, whole, subjects)
-        if kind == "fmriprep" and (covariates is not None or not _networks_only(whole)):
+        motion = [motion_records((), problems)] if re.search(rf"\b{MEAN_FD}\b", whole, re.IGNORECASE) else []
+        main = _main_table(source, covariates, whole, subjects, motion)
+        if source.is_dir() and (covariates is not None or not _networks_only(whole)):
             # A table given by name overrules the sessions' tables, so their faults need not stop it.
             faults = problems if covariates is None else Problems()
             sources = session_records(
@@ -147,106 +251,55 @@ def load_study(
         if main:
             records = participant_records(main, subjects, found.labels, notices)
             pooled = pooled_row_notices(records, subjects)
-            subjects = _with_rows(subjects, records, drop_missing, problems, notices)
+            subjects = _with_rows(subjects, records, model.drop_missing, problems, notices)
             sources = [*sources, records] if covariates is None else [records, *sources]
+        if matches(MEAN_FD, all_columns(sources)):
+            motion = []
         if subjects:
-            if visits := as_visits(whole, subjects, sources, notices):
-                subjects, sources = visits
+            if visits := as_visits(whole, subjects, [*sources, *motion], notices):
+                subjects = visits[0]
+                sources = visits[1][: len(sources)]
             else:
                 notices += pooled
-            design = study_design(
-                formula,
-                [subject.label for subject in subjects],
-                sources,
-                drop_missing=drop_missing,
-                notices=notices,
-                adjust_for=adjust_for,
-                has_visits=bool(visits),
-            )
-            check_questions(design, contrasts or {}, subgroups or {}, problems, notices)
-            if contrasts and not problems.found:
-                notices += check_blocks(design, list_questions(design, contrasts)[-len(contrasts) :])
-        elif found.subjects and drop_missing:
+            if motion:
+                faults = Problems()
+                sources = [*sources, motion_records(subjects, faults)]
+                if not model.drop_missing or not sources[-1].rows:
+                    faults.raise_any()
+            design = _design(subjects, sources, model, bool(visits), problems, notices)
+        elif found.subjects and model.drop_missing:
             problems.add(f"{sources[0].table.path}: no id matches a subject with images. Check the ids.")
         elif sources:
-            formula_of(whole, sources, has_sessions=True)
+            formula_of(whole, [*sources, *motion], has_sessions=True)
 
-    if drop_missing and design:
+    if model.drop_missing and design:
         subjects = tuple(subject for subject in subjects if subject.label in design.units)
     # Without --drop-missing, the runs of those who have no row are checked too.
-    present = tuple(
-        one for one in (subjects if drop_missing or not problems.found else found.subjects) if one.runs
-    )
-    if kind == "fmriprep":
-        notices += pooling_notices(present)
-    with problems.collect():
-        if present:
-            checked = check_runs(
-                present,
-                denoising=denoising or Denoising.parse("none"),
-                mask=None if mask is None else Path(mask).absolute(),
-                n_components=n_components,
-            )
-    if problems.found:
-        raise InputError(*_capped(problems.found))
-    assert design and denoising and checked  # noqa: PT018  (each is absent only after a problem)
-    return Study(
-        kind=kind,
-        source=source,
-        subjects=tuple(checked.subjects),
-        design=design,
-        tables=tuple(dict.fromkeys(records.table.path for records in sources)),
-        task=found.task,
-        space=found.space,
-        denoising=denoising,
-        volumes=checked.volumes,
-        n_voxels=checked.n_voxels,
-        grid_voxels=checked.grid_voxels,
-        notices=tuple(dict.fromkeys([*notices, *design.notices, *checked.notices])),
-    )
+    present = subjects if model.drop_missing or not problems.found else found.subjects
+    return tuple(one for one in present if one.runs), design, sources
 
 
-def _find_in_folder(
-    folder: Path,
-    labels: Sequence[str],
-    sessions: Sequence[str],
-    task: str | None,
-    space: str | None,
-    notices: list[str],
-) -> _Found:
-    found = find_runs(folder, participant_labels=labels, task=task, sessions=sessions, space=space)
-    notices += found.notices
-    subjects = tuple(sorted(found.subjects, key=lambda subject: subject.label))
-    everyone = {path.name[4:] for path in folder.glob("sub-*") if path.is_dir()}
-    return _Found(subjects, everyone | {subject.label for subject in subjects}, found.task, found.space)
-
-
-def _find_in_table(
-    path: Path,
-    labels: Sequence[str],
-    sessions: Sequence[str],
-    task: str | None,
-    space: str | None,
+def _design(
+    subjects: Sequence[Subject],
+    sources: Sequence[Records],
+    model: _Model,
+    has_visits: bool,
     problems: Problems,
     notices: list[str],
-) -> _Found:
-    table = read_table(path, ID_COLUMNS)
-    everything = list_entries(table, notices)
-    entries = select_entries(everything, labels, sessions, task, space)
-    records = Records(table, {})
-    for entry in entries:
-        records.rows.setdefault(entry.label, []).append(entry.row)
-    shared = {}
-    for key in ("task", "space"):
-        values = {entry.entities.get(key) for entry in entries}
-        if len(named := sorted(filter(None, values))) > 1:
-            notices.append(
-                f"{path} mixes {key}s {listing(named)}. Choose one with --{key} unless that is meant."
-            )
-        shared[key] = values.pop() if len(values) == 1 else None
-    subjects, images = table_subjects(table, entries, problems)
-    records.images.update(images)
-    return _Found(subjects, {entry.label for entry in everything}, shared["task"], shared["space"], [records])
+) -> Design:
+    design = study_design(
+        model.formula,
+        [subject.label for subject in subjects],
+        sources,
+        drop_missing=model.drop_missing,
+        notices=notices,
+        adjust_for=model.adjust_for,
+        has_visits=has_visits,
+    )
+    check_questions(design, model.contrasts, model.subgroups, problems, notices)
+    if model.contrasts and not problems.found:
+        notices += check_blocks(design, list_questions(design, model.contrasts)[-len(model.contrasts) :])
+    return design
 
 
 def _networks_only(formula: str) -> bool:
@@ -259,7 +312,11 @@ def _datasets(folder: Path) -> list[Path]:
 
 
 def _main_table(
-    source: Path, given: str | Path | None, formula: str, subjects: Sequence[Subject]
+    source: Path,
+    given: str | Path | None,
+    formula: str,
+    subjects: Sequence[Subject],
+    others: Sequence[Records],
 ) -> Path | None:
     """The table of covariates that was `given`, or else a folder's own, if the formula needs it."""
     if given is not None:
@@ -270,7 +327,9 @@ def _main_table(
         if os.path.lexists(path := dataset / "participants.tsv"):
             return path
     try:
-        formula_of(formula, session_records(_datasets(source), subjects, Problems()), has_sessions=True)
+        formula_of(
+            formula, [*session_records(_datasets(source), subjects, Problems()), *others], has_sessions=True
+        )
     except InputError:
         raise InputError(
             f"There is no participants.tsv in or around {source}. Give a table with --covariates."

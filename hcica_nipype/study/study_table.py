@@ -6,13 +6,15 @@ import unicodedata
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from pathlib import Path, PurePath
 
 from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.files import hemisphere_files, pair_files, sidecars_beside
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.study.bids import parse_name, sidecar_repetition_time
+from hcica_nipype.study.bids import INDIVIDUAL_SPACES, entities_of, outliers_beside, sidecar_repetition_time
 from hcica_nipype.study.pairing import check_own_confounds
+from hcica_nipype.study.selection import Wanted, check_versions, filtered, without_excluded
 from hcica_nipype.tables.cells import Cell
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
@@ -39,6 +41,13 @@ class Entry:
     label: str
     image: Cell
     entities: dict[str, str]
+
+    @property
+    def path(self) -> PurePath:
+        """As far as it can be told without looking for the file."""
+        return PurePath(
+            os.path.normpath(self.image.path.parent.resolve() / self.image.text.replace("\\", "/"))
+        )
 
 
 def list_entries(table: Table, notices: list[str]) -> list[Entry]:
@@ -84,7 +93,7 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
         notices.append(
             f"{table.path}: on lines {listing(crossed)} the id is not the sub- label of the image."
         )
-    return entries
+    return [replace(entry, entities=entry.entities | {"sub": entry.label}) for entry in entries]
 
 
 def _check_sessions(cells: Sequence[Cell], problems: Problems) -> None:
@@ -130,8 +139,7 @@ def _row_id(cell: Cell, image: Cell) -> str:
 
 
 def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
-    name = parse_name(file.text.replace("\\", "/").rpartition("/")[2])
-    entities = dict(name.entities) if name else {}
+    entities = entities_of(file.text)
     label = as_label(bare_id(session.text, "ses")) if session and not session.missing else ""
     if session and not session.missing and not label:
         raise InputError(
@@ -142,21 +150,29 @@ def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
     return entities
 
 
-def select_entries(
-    entries: list[Entry], labels: Sequence[str], sessions: Sequence[str], task: str | None, space: str | None
-) -> list[Entry]:
-    """The runs that the selection options leave. Tasks and spaces come from the files' names."""
+def select_entries(entries: list[Entry], asked: Wanted) -> tuple[list[Entry], list[Entry]]:
+    """The runs that the selection options leave, and the excluded. Tasks and spaces come from the files' names."""
     problems = Problems()
+    source = entries[0].image.path
     kept = entries
+    is_atlas_name = bool(asked.atlas) and not os.path.lexists(asked.atlas or "")
+    if is_atlas_name and not any("atlas" in entry.entities for entry in entries):
+        raise InputError(f"--atlas {asked.atlas}: no such file. Give the path of the parcels' labels.")
     options = [
-        ("sub", "--participant-label", labels),
-        ("ses", "--session", sessions),
-        ("task", "--task", [task] if task else []),
-        ("space", "--space", [space] if space else []),
+        ("sub", "--participant-label", asked.participant_labels),
+        ("ses", "--session", asked.sessions),
+        ("task", "--task", [asked.task] if asked.task else []),
+        # Surfaces are often named otherwise than in BIDS, and the space then only says which mesh they are on.
+        (
+            "space",
+            "--space",
+            [asked.space] if asked.space and not _only_names_a_mesh(entries, asked.space) else [],
+        ),
+        ("atlas", "--atlas", [str(asked.atlas)] if is_atlas_name else []),
     ]
 
     def value(entry: Entry, key: str) -> str:
-        return entry.label if key == "sub" else entry.entities.get(key, "")
+        return entry.entities.get(key, "")
 
     for key, option, wanted in (each for each in options if each[2]):
         with problems.collect():
@@ -166,8 +182,56 @@ def select_entries(
     if not kept:
         problems.add("No run fits all of the selection options. Leave one out.")
     if problems.found:
-        raise InputError(*(f"{entries[0].image.path}: {problem}" for problem in problems.found))
-    return kept
+        raise InputError(*(f"{source}: {problem}" for problem in problems.found))
+    kept = filtered(kept, asked.filter, source)
+    gone = {entry.row.line for entry in without_excluded(entries, asked.exclude, source)[1]}
+    gone_images = {
+        _image_of(entry) for entry in entries if entry.row.line in gone and len(_files_of(entry)) > 1
+    }
+    kept = _one_row_an_image(kept)
+    excluded = [entry for entry in kept if entry.row.line in gone or _image_of(entry) in gone_images]
+    kept = [entry for entry in kept if entry not in excluded]
+    if not kept:
+        raise InputError(f"{source}: --exclude leaves no run. Exclude fewer.")
+    check_versions(kept, source, ignored=("hemi",))
+    _check_alignment(kept, asked, source)
+    return kept, excluded
+
+
+def _only_names_a_mesh(entries: Sequence[Entry], space: str) -> bool:
+    return space.lower().startswith(("fslr", "fsaverage")) and not any(
+        "space" in one.entities for one in entries
+    )
+
+
+def _files_of(entry: Entry) -> tuple[Path, ...]:
+    return hemisphere_files(Path(entry.path)) or pair_files(Path(entry.path)) or (Path(entry.path),)
+
+
+def _image_of(entry: Entry) -> tuple[str, Path]:
+    return entry.label, _files_of(entry)[0]
+
+
+def _one_row_an_image(entries: Sequence[Entry]) -> list[Entry]:
+    """Two hemispheres, or a header and its data, may each have a row."""
+    listed = {(entry.label, Path(entry.path)) for entry in entries}
+    return [
+        entry
+        for entry in entries
+        if Path(entry.path) == _files_of(entry)[0] or _image_of(entry) not in listed
+    ]
+
+
+def _check_alignment(entries: Sequence[Entry], asked: Wanted, source: Path) -> None:
+    atlases = sorted({entry.entities["atlas"] for entry in entries if "atlas" in entry.entities})
+    if len(atlases) > 1:
+        raise InputError(f"{source}: mixes the atlases {listing(atlases)}. Choose one with --atlas.")
+    for entry in entries if not (asked.space or atlases) else ():
+        if (space := entry.entities.get("space", "")).lower() in INDIVIDUAL_SPACES:
+            raise InputError(
+                f"{entry.image.place}: {entry.path.name} is in the space {space}, where subjects are not aligned. List "
+                f"images in a standard space; or, if they are aligned in spite of their names, give --space {space}."
+            )
 
 
 def table_subjects(
@@ -187,9 +251,10 @@ def table_subjects(
 
 
 def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
-    bold = _existing(entry.image, "", ".nii", ".nii.gz")
+    bold = _existing(entry.image, "", ".nii", ".nii.gz", ".img")
     files = {name: _existing(cell, "") for name, cell in cells.items()}
-    sidecar = bold.with_name(IMAGE_SUFFIX.sub("", bold.name) + ".json")
+    sidecars = [*sidecars_beside(bold), bold.with_name(IMAGE_SUFFIX.sub("", bold.name) + ".json")]
+    times = (sidecar_repetition_time(sidecar) for sidecar in sidecars if os.path.lexists(sidecar))
     described = files["confounds"].with_suffix(".json") if "confounds" in files else None
     if "confounds" in cells:
         check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
@@ -199,8 +264,9 @@ def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
         confounds_json=described if described and os.path.lexists(described) else None,
         mask=files.get("mask"),
         events=files.get("events"),
-        repetition_time=sidecar_repetition_time(sidecar) if os.path.lexists(sidecar) else None,
+        repetition_time=next(filter(None, times), None),
         entities={key: entry.entities[key] for key in _RUN_ENTITIES if key in entry.entities},
+        outliers=outliers_beside(bold),
     )
 
 

@@ -21,7 +21,7 @@ ID_COLUMNS = (
     "id",
 )
 SESSION_COLUMNS = ("session_id", "session", "ses", "sescode")
-IMAGE_SUFFIX = re.compile(r"\.(nii(\.gz)?|img|hdr)$", re.IGNORECASE)
+IMAGE_SUFFIX = re.compile(r"\.(([dp]tseries\.)?nii|img|hdr|(func\.)?gii|npy|1D)(\.gz)?$", re.IGNORECASE)
 
 
 def bare_id(text: str, prefix: str = "sub") -> str:

@@ -7,11 +7,12 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import open_input
+from hcica_nipype.tables.workbooks import OLE_MARK, ZIP_MARK, visible_sheets
 
 MAX_BYTES = 50 * 2**20
 MAX_UNPACKED_BYTES = 200 * 2**20
@@ -19,6 +20,7 @@ MAX_ROWS = 100_000
 MAX_COLUMNS = 16_384
 MAX_CELLS = 5_000_000
 SEPARATORS = "\t,;|"
+LEGACY_ENCODING = "windows-1252"
 UNDECODED = "\ufffd"
 
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -47,6 +49,7 @@ class Sheet:
     head: list[Row]
     """The first rows that are not empty."""
     rows: Callable[[], list[Row]]
+    is_legacy: bool = False
 
 
 def read_sheets(path: Path) -> list[Sheet]:
@@ -54,14 +57,15 @@ def read_sheets(path: Path) -> list[Sheet]:
         if path.stat().st_size > MAX_BYTES:
             raise _too_large(path)
         content = file.read()
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith((ZIP_MARK, OLE_MARK)):
         return _worksheets(path, content)
-    if content.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"$FL2", b"%PDF")):
-        raise InputError(f"{path} is not a TSV, CSV or unlocked xlsx file. Save the table as one of those.")
-    lines = io.StringIO(_decode(content), newline=None).readlines()
+    if content.startswith((b"\x1f\x8b", b"$FL2", b"%PDF")):
+        raise InputError(f"{path} is not a TSV, CSV or workbook. Save the table as one of those.")
+    text, is_legacy = decode(content)
+    lines = io.StringIO(text, newline=None).readlines()
     if len(lines) > 20 * MAX_ROWS:
         raise _too_large(path)
-    return [_text_sheet(path, lines, separator) for separator in SEPARATORS]
+    return [replace(_text_sheet(path, lines, separator), is_legacy=is_legacy) for separator in SEPARATORS]
 
 
 def _too_large(path: Path) -> InputError:
@@ -71,12 +75,19 @@ def _too_large(path: Path) -> InputError:
     )
 
 
-def _decode(content: bytes) -> str:
-    """Bytes of a legacy code page become `UNDECODED`, and are refused only in cells that are used."""
+def decode(content: bytes) -> tuple[str, bool]:
+    """The text, and whether it was taken for Excel's Windows code page, as it is not Unicode.
+
+    Bytes that fit neither become `UNDECODED`, and are refused only in cells that are used.
+    """
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:64].count(0) > len(content[:64]) // 3:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
-    return _INVISIBLE.sub("", content.decode(encoding, errors="replace"))
+    text = content.decode(encoding, errors="replace")
+    is_legacy = encoding == "utf-8" and UNDECODED in text and text.replace(UNDECODED, "").isascii()
+    if is_legacy and UNDECODED.encode() not in content:
+        return _INVISIBLE.sub("", content.decode(LEGACY_ENCODING, errors="replace")), True
+    return _INVISIBLE.sub("", text), False
 
 
 def _bounded(path: Path, rows: Iterator[Row]) -> list[Row]:
@@ -123,31 +134,24 @@ def _single_lines(lines: list[str], separator: str) -> Iterator[Row]:
 
 
 def _worksheets(path: Path, content: bytes) -> list[Sheet]:
-    import openpyxl
-
     try:
-        if (
-            sum(item.file_size for item in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > MAX_UNPACKED_BYTES
-        ):
+        packed = zipfile.ZipFile(io.BytesIO(content)).infolist() if content.startswith(ZIP_MARK) else []
+        if sum(item.file_size for item in packed) > MAX_UNPACKED_BYTES:
             raise _too_large(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
-            book = openpyxl.load_workbook(
-                io.BytesIO(content), read_only=True, data_only=True, keep_links=False
-            )
             sheets = []
-            for sheet in (sheet for sheet in book.worksheets if sheet.sheet_state == "visible"):
-                sheet.reset_dimensions()  # some programs record a wrong size, which would cut the table
-                values = enumerate(sheet.iter_rows(values_only=True), 1)
+            for name, values in visible_sheets(content):
                 rows = _bounded(path, (Row(line, tuple(map(_cell_text, cells))) for line, cells in values))
-                sheets.append(Sheet(sheet.title, "", rows[:_HEAD_LINES], rows.copy))
+                sheets.append(Sheet(name, "", rows[:_HEAD_LINES], rows.copy))
             return sheets
     except InputError:
         raise
-    except Exception as error:  # a damaged workbook fails in zipfile, zlib, XML or openpyxl, each in its way
+    except (
+        Exception
+    ) as error:  # a damaged workbook fails in zipfile, zlib, XML or its reader, each in its way
         raise InputError(
-            f"{path} is not a readable xlsx file ({error}). Save it again as xlsx or CSV."
+            f"{path} is not a readable xlsx, xls or ods file, or is locked ({error}). Save it again as xlsx or CSV."
         ) from None
 
 

@@ -1,4 +1,4 @@
-"""TSV, CSV and xlsx tables, as people save them. A fault matters only in a cell that is used."""
+"""TSV, CSV and workbooks, as people save them. A fault matters only in a cell that is used."""
 
 import math
 import re
@@ -21,6 +21,8 @@ class Table:
     columns: tuple[str, ...]
     rows: tuple[Row, ...]
     separator: str
+    is_legacy: bool = False
+    """Whether its encoding had to be assumed."""
 
     def find(self, *names: str) -> str | None:
         """The column with one of these names, in any case and punctuation. The first is preferred."""
@@ -113,7 +115,9 @@ def read_table(path: str | Path, keys: Sequence[str] = ()) -> Table:
     # The header is taken from the full reading, which may treat quotes otherwise than the first lines did.
     header = next((row for row in rows if row.line == header.line), header)
     below = tuple(row for row in rows if row.line > header.line and row.cells != header.cells)
-    return Table(path, tuple(" ".join(name.split()) for name in header.cells), below, sheet.separator)
+    return Table(
+        path, tuple(" ".join(name.split()) for name in header.cells), below, sheet.separator, sheet.is_legacy
+    )
 
 
 def _header(sheet: Sheet, keys: Sequence[str]) -> Row | None:

@@ -97,7 +97,9 @@ def init_hcica_wf(
     confounds_files, run_metadata
         Optional, and arranged like ``bold_files``; see `Whiten`.
     mask_file
-        The voxels to analyse.
+        What to analyse. For CIFTI, GIFTI or parcels, one of the runs will do.
+    surface_files, atlas_file
+        Optional: the left and the right mesh, and the labels to draw parcels on.
     design_file
         From `BuildDesign`, for the same subjects in the same order.
 
@@ -135,8 +137,9 @@ def init_hcica_wf(
     needs = Needs(size or StudySize(), len(subjects), fitting, questions)
     workflow = Workflow(name=name)
     per_subject = ("bold_files", "confounds_files", "run_metadata")
+    for_all = ("mask_file", "surface_files", "atlas_file")
     inputnode = Node(
-        IdentityInterface([*per_subject, "mask_file", "design_file"], mandatory_inputs=False), "inputnode"
+        IdentityInterface([*per_subject, *for_all, "design_file"], mandatory_inputs=False), "inputnode"
     )
 
     is_given = bool(fitting.networks)
@@ -148,7 +151,7 @@ def init_hcica_wf(
     for index, (label, node_name) in enumerate(zip(subjects, _whiten_node_names(subjects), strict=True)):
         whiten = stage_node(Whiten(subject=label, **settings, **whitened_order), node_name, **needs.whiten())
         picks = [((field, _item, index), field) for field in per_subject]
-        links.append((inputnode, whiten, [*picks, ("mask_file", "mask_file")]))
+        links.append((inputnode, whiten, [*picks, *zip(for_all, for_all, strict=True)]))
         links.append((whiten, gather, [("whitened_file", f"in{index + 1}")]))
     workflow.connect(links)
 

@@ -12,14 +12,15 @@ from nipype.pipeline.engine.utils import generate_expanded_graph
 from hcica_nipype.engine.node import stage_node
 from hcica_nipype.engine.plan import Plan, make_plan
 from hcica_nipype.engine.resources import Needs
-from hcica_nipype.files import sidecars_beside
+from hcica_nipype.files import partners_of, sidecars_beside
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
-from hcica_nipype.outputs.name_tables import names_files
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
+from hcica_nipype.spaces.name_tables import names_files
+from hcica_nipype.study.levels import sidecars_of
 from hcica_nipype.workflows.hcica import init_hcica_wf
 
 
@@ -41,7 +42,7 @@ def init_study_wf(
     Parameters
     ----------
     source : path
-        An fMRIPrep derivatives folder or a study table.
+        An fMRIPrep or XCP-D folder, or a study table.
     output_dir : path
         Where the results go.
     formula : str
@@ -103,10 +104,23 @@ def _record(plan: Plan) -> Record:
         plan.fitting.networks,
         *names_files(plan.fitting.networks),
         *names_files(plan.questions.template),
+        *study.anatomy.surfaces,
+        study.anatomy.atlas,
+        *names_files(study.anatomy.atlas),
     ]
+    files += [sidecar for table in study.tables for sidecar in sidecars_of(table)]
+    files += [partner for path in files if path for partner in partners_of(path)]
     groups = plan.selection, plan.cleaning, plan.fitting, plan.questions
     return Record(
-        study={"source": str(study.source), "kind": study.kind, "task": study.task, "space": study.space},
+        study={
+            "source": str(study.source),
+            "kind": study.kind,
+            "task": study.task,
+            "space": study.space,
+            "pipelines": study.pipelines,
+            "is_ready": study.is_ready,
+        },
+        exclusions=list(map(asdict, study.exclusions)),
         settings=_plain({name: value for group in groups for name, value in asdict(group).items()}),
         input_files=[str(Path(path).absolute()) for path in files if path and Path(path).is_file()],
         notices=list(study.notices),
@@ -159,6 +173,10 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     mask = stage_node(GroupMask(runs=_plain(images)), "group_mask", **needs.small())
     if plan.selection.mask:
         mask.inputs.mask_file = str(plan.selection.mask)
+    anatomy = study.anatomy
+    mask.inputs.trait_set(surface_files=list(anatomy.surfaces), space=anatomy.name or "")
+    if anatomy.atlas:
+        mask.inputs.trait_set(atlas_file=anatomy.atlas, is_atlas_optional=anatomy.is_atlas_optional)
     design = stage_node(StoreDesign(design=study.design.to_dict()), "design", **needs.small())
     record = stage_node(_record(plan), "record", **needs.small())
     publish = stage_node(Publish(output_dir=str(plan.output_dir)), "publish", **needs.small())

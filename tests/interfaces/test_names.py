@@ -14,6 +14,7 @@ from hcica_nipype.interfaces.work_files import load_design, load_stack, load_whi
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.events import run_correlations
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.study.records import RunRecord
 from hcica_nipype.study.study_table import list_entries
 from hcica_nipype.tables.ids import ID_COLUMNS
@@ -138,10 +139,10 @@ def test_another_runs_events_are_left_out_unless_shared(analysis):
 def test_maps_in_another_order_are_refused(analysis):
     save_analysis("fit.npz", analysis)
     space = load_analysis("fit.npz").sample.space
-    space.save("mask.nii")
+    space.mask.save("mask.nii")
     maps = [f"contrast-{name}_stat-x_statmap.nii" for name in "ab"]
     for path in maps:
-        space.write_maps(path, np.ones((2, space.size)))
+        write_maps(path, space.mask, np.ones((2, space.size)))
     with pytest.raises(InputError, match="q_files in the order of z_files"):
         interfaces.Threshold(z_files=maps, q_files=maps[::-1], mask_file="mask.nii").run()
     files = dict.fromkeys(("z_files", "p_files", "q_files", "effect_files"), maps)

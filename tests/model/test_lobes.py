@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from hcica_nipype import HCICA
-from hcica_nipype.model.population import subject_weights
+from hcica_nipype.design.coding import build_design
+from hcica_nipype.model.population import subject_covariance
 from hcica_nipype.model.sparse import fitting
 from hcica_nipype.model.sparse.support import find_support
 from hcica_nipype.settings import FitSettings
@@ -114,7 +115,7 @@ def test_the_network_has_half_of_the_say_in_the_weights():
     population = np.where(np.arange(40_000) < 2000, 5.0, 0.0)
     deviations = np.ones((40, len(population)))
     deviations[0, population > 0] = np.sqrt(3)
-    weights = subject_weights(
-        population + deviations * rng.standard_normal(deviations.shape), FitSettings(), population
-    )
+    maps = population + deviations * rng.standard_normal(deviations.shape)
+    design = build_design({}, "1", list(map(str, range(len(maps)))))
+    weights = subject_covariance(maps, design, FitSettings(), population).weights
     assert weights[0] / weights[1:].mean() == pytest.approx(1 / 2, abs=0.05)

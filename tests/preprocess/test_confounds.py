@@ -58,7 +58,7 @@ def test_strategies_have_one_spelling(text, canonical):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "moton", "none+gsr", "gsr=2", "scrub=0", "scrub=nan", "scrub=0,3", "scrub=1,5", "scrub+scrub=1"],
+    ["", "none+gsr", "gsr=2", "scrub=0", "scrub=nan", "scrub=0,3", "scrub=1,5", "scrub+scrub=1"],
 )
 def test_bad_strategies(text):
     with pytest.raises(InputError, match="--denoise"):

@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from commands import ROOT
 
+from hcica_nipype.files import without_extension
 from hcica_nipype.interfaces import ClusterTables
 from hcica_nipype.interfaces.report import Report
 from hcica_nipype.outputs import derivatives
@@ -36,8 +37,10 @@ def test_each_correction_has_its_table_and_the_report_shows_one(tmp_path, monkey
         p = np.ones((2, space.size))
         p[0, :size] = 0.01
         p[1, 0] = 0.01 if kind == "ptfce" else 1
-        path = files["q"][0] if kind == "q" else share.path(derivatives.statmap("age", kind))
-        space.write_maps(path, p, fill=1)
+        stem = (
+            without_extension(files["q"][0]) if kind == "q" else share.path(derivatives.statmap("age", kind))
+        )
+        (path,) = space.write_maps(stem, p, fill=1)
         files[kind] = [str(path)]
     maps = {f"{kind}_files": files[kind] for kind in ("z", "p", "effect", *sizes)}
     tables = run(ClusterTables(fit_file=files["fit"], names=["age"], **maps), tmp_path)

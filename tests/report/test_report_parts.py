@@ -14,7 +14,6 @@ from scipy import stats
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
-from hcica_nipype.report.box import find_box
 from hcica_nipype.report.cautions import ranked_warnings
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.report.peaks import adjusted_values
@@ -22,8 +21,8 @@ from hcica_nipype.report.quality import assess
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
 from hcica_nipype.settings import Fitting, Questions
+from hcica_nipype.spaces.volumes.box import find_box
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.spaces.volumes.space import VolumeSpace
 from hcica_nipype.study.records import RunRecord, SubjectRecord
 
 
@@ -83,7 +82,7 @@ def test_the_stages_import_nothing_that_draws():
 def test_anatomy_is_shown_only_for_a_brain_in_mni_space():
     brain = nib.load(nilearn_file("mni_icbm152_t1_*.nii.gz")).slicer[::-6, ::6, ::6]
     voxels = brain.get_fdata() > 0
-    space = find_box(VolumeSpace(Mask(voxels, brain.affine)), "MNI152NLin6Asym")
+    space = find_box(Mask(voxels, brain.affine), "MNI152NLin6Asym")
     cells = np.array(np.nonzero(space.background < 235)).mean(axis=1) + 0.5
     centre = cells * space.columns.shape / space.background.shape - 0.5
     assert space.anatomical
@@ -92,7 +91,7 @@ def test_anatomy_is_shown_only_for_a_brain_in_mni_space():
     small = np.zeros_like(voxels)
     small[12:20, 15:23, 12:16] = True
     for mask, name in ((voxels, "T1w"), (small, "MNI152NLin6Asym"), (np.ones_like(voxels), None)):
-        assert not find_box(VolumeSpace(Mask(mask, brain.affine)), name).anatomical
+        assert not find_box(Mask(mask, brain.affine), name).anatomical
 
 
 @pytest.mark.parametrize("step", [3.0, -3.0])
@@ -100,7 +99,7 @@ def test_a_figure_has_left_on_the_left_however_the_grid_is_stored(step):
     mask = Mask(np.ones((9, 9, 1), bool), nib.affines.from_matvec(np.diag([step, 3, 3]), [-4 * step, 0, 0]))
     left_front = (mask.world[:, 0] < 0) & (mask.world[:, 1] > 12)
     layer = Layer("", "", "value", left_front[None] * 1.0, {"kept": left_front[None]})
-    figure = networks_figure(Slicer(find_box(VolumeSpace(mask), "T1w")), [layer], 0, 0)
+    figure = networks_figure(Slicer(find_box(mask, "T1w"), mask.n_voxels), [layer], 0, 0)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     pixels = np.asarray(canvas.buffer_rgba())[..., :3]

@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.runs import Run
+from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.coverage import common_voxels
-from hcica_nipype.spaces.volumes import limits
 from hcica_nipype.spaces.volumes.group_mask import group_mask
 from hcica_nipype.spaces.volumes.mask import Mask
 

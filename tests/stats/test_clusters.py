@@ -1,11 +1,13 @@
 """Clusters, against SciPy's labelling."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
-from hcica_nipype.stats.clusters import find_clusters
+from hcica_nipype.stats.clusters import connected_parts, find_clusters
 
 
 @pytest.mark.parametrize("signed", [True, False])
@@ -19,9 +21,9 @@ def test_sizes_and_peaks_are_scipys(signed):
         for label in range(1, count + 1):
             inside = labels == label
             want.append((inside.sum(), np.argmax(np.abs(z) * inside)))
-    neighbours = neighbour_table(np.argwhere(np.ones(z.shape)))
+    parts = partial(connected_parts, neighbours=neighbour_table(np.argwhere(np.ones(z.shape))))
 
-    clusters = find_clusters(z.ravel(), np.abs(z).ravel() > 1, neighbours, signed=signed)
+    clusters = find_clusters(z.ravel(), np.abs(z).ravel() > 1, parts, np.ones(z.size), signed=signed)
 
-    assert sorted((cluster.size, cluster.peak) for cluster in clusters) == sorted(want)
-    assert [cluster.size for cluster in clusters] == sorted((size for size, _ in want), reverse=True)
+    assert sorted((len(cluster.columns), cluster.peak) for cluster in clusters) == sorted(want)
+    assert [len(cluster.columns) for cluster in clusters] == sorted((size for size, _ in want), reverse=True)

@@ -23,7 +23,7 @@ from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.spaces.volumes.images import read_maps
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
 from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
-from hcica_nipype.stats.tfce import tfce
+from hcica_nipype.stats.tfce import Enhancement
 from hcica_nipype.workflows import StudySize, run_workflow
 from hcica_nipype.workflows.permutations import CHUNK, init_permutation_wf
 
@@ -148,7 +148,7 @@ def test_tfce_matches_thresholding(shape, kind):
     }
     volume = (change.get(kind, np.array)(volume) * inside).astype(np.float32).astype(float)
     coordinates = rng.permutation(np.argwhere(inside))
-    scores = tfce(volume[tuple(coordinates.T)], neighbour_table(coordinates + 5))
+    scores = Enhancement.of_voxels(neighbour_table(coordinates + 5))(volume[tuple(coordinates.T)])
     np.testing.assert_allclose(scores, by_thresholds(volume)[tuple(coordinates.T)], rtol=1e-9)
 
 
@@ -180,11 +180,11 @@ def test_empty_voxels_are_never_significant_and_nan_is_refused():
 
 
 def test_maxima_depend_on_the_seed_but_not_on_chunks_or_threads(analysis):
-    neighbours = neighbour_table(analysis.sample.space.mask.coordinates)
+    tfce = analysis.sample.space.enhancement
 
     def maxima(seed, numbers, threads=1):
         question = list_questions(analysis.design, {})[0]
-        networks = permute(analysis.fit, analysis.design, question, neighbours, seed, numbers, threads)
+        networks = permute(analysis.fit, analysis.design, question, tfce, seed, numbers, threads)
         return np.array([null for _, null in networks])
 
     whole = maxima(4, range(60))
@@ -200,7 +200,7 @@ def test_p_values_match_a_direct_count(analysis, first_stage, across):
     design = analysis.design
     coordinates = analysis.sample.space.mask.coordinates
     question = list_questions(design, {})[0]
-    neighbours = neighbour_table(coordinates)
+    tfce = Enhancement.of_voxels(neighbour_table(coordinates))
 
     def scores(one, orders):
         """(networks, orders, voxels) for each kind."""
@@ -208,7 +208,7 @@ def test_p_values_match_a_direct_count(analysis, first_stage, across):
             PermutationTest(maps, design.centred, weights, question.weights, None).heights(orders)
             for maps, weights in zip(one.unmixed, one.weights, strict=True)
         ]
-        return {"pmax": np.abs(heights), "ptfce": np.apply_along_axis(tfce, 2, heights, neighbours)}
+        return {"pmax": np.abs(heights), "ptfce": np.apply_along_axis(tfce, 2, heights)}
 
     null = scores(fit, draw_permutations(15, 7, range(39)))
     refitted, initial = (scores(one, np.arange(15)[None]) for one in (fit, first_stage))

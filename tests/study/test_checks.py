@@ -10,7 +10,7 @@ from image_files import AFFINE, BRAIN, ORIENTATIONS, SHAPE, noise, save, shifted
 from hcica_nipype.errors import InputError
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.spaces.volumes import limits
+from hcica_nipype.spaces import limits
 from hcica_nipype.study.checks import check_runs
 
 
@@ -42,10 +42,10 @@ def test_a_sound_study(runs):
     save(runs[1].bold, noise(1, 21), orientation=ORIENTATIONS[2])
     checked = check(runs, n_components=18)
     assert checked.volumes == {run.bold: 20 + i for i, run in enumerate(runs)}
-    assert (checked.n_voxels, checked.grid_voxels) == (BRAIN.sum(), BRAIN.size)
+    assert (checked.outlook.space.size, checked.outlook.grid_size) == (BRAIN.sum(), BRAIN.size)
     assert [subject.runs[0].repetition_time for subject in checked.subjects] == [2, 2, 2]
     assert checked.notices == []
-    assert check(run.bold for run in runs).n_voxels == BRAIN.sum()
+    assert check(run.bold for run in runs).outlook.space.size == BRAIN.sum()
 
 
 def test_all_problems_come_at_once(tmp_path, runs):
@@ -143,7 +143,7 @@ def test_problems_of_confounds_and_masks(tmp_path, runs):
 def test_a_subject_who_shrinks_the_mask(tmp_path, runs):
     runs[1] = replace(runs[1], mask=save(tmp_path / "half.nii", BRAIN & (np.indices(SHAPE)[0] > 5)))
     assert problems(runs)[0].startswith("sub-2 lacks")
-    assert check(runs, mask=runs[0].mask).n_voxels == BRAIN.sum()
+    assert check(runs, mask=runs[0].mask).outlook.space.size == BRAIN.sum()
     save(runs[2].bold, noise()[:, :, :4])
     assert problems(runs, mask=runs[0].mask)[0].startswith("sub-3 lacks")
 

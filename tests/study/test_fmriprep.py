@@ -8,13 +8,19 @@ from hypothesis import strategies as st
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.study.bids import BidsName, parse_name
-from hcica_nipype.study.fmriprep import find_runs, pooling_notices
+from hcica_nipype.study.folder import discovery
+from hcica_nipype.study.folder.discovery import pooling_notices
+from hcica_nipype.study.selection import Wanted
 
 MNI = "MNI152NLin2009cAsym"
 BOLD = f"space-{MNI}_desc-preproc_bold.nii.gz"
 TABLE = "desc-confounds_timeseries.tsv"
 labels = st.text("abcXYZ0189", min_size=1, max_size=6)
 entities = st.dictionaries(st.sampled_from(["sub", "ses", "task", "acq", "run", "echo"]), labels, min_size=1)
+
+
+def find_runs(folder, **selection):
+    return discovery.find_runs(folder, Wanted(**selection))
 
 
 def stem(entities):
@@ -209,7 +215,7 @@ def make_tree(shared_data, root, tree):
         ("v21.0.2_ds000114", "several tasks", {"task": "linebisection"}, "linebis.*res-2_desc-preproc"),
         ("v21.0.2_ds000228", None, {}, f"{MNI}_res-2_desc-preproc"),
         ("v22.0.1_ds002156", None, {}, f"{MNI}_res-2_desc-preproc"),
-        ("v23.2.0_ds005239", "no BOLD images in a standard space, only in T1w", None, None),
+        ("v23.2.0_ds005239", "--task from: agency, motor, rest", None, None),
         (
             "v24.1.1_ds005625",
             "several standard spaces",

@@ -14,7 +14,7 @@ from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.outputs.provenance import provenance
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import methods_text
-from hcica_nipype.study.in_memory import by_subject, space_of_runs
+from hcica_nipype.study.memory.runs import by_subject, space_of_runs
 
 IDS = [f"sub-0{number}" for number in range(1, 7)]
 PATHS = [f"/data/{name}/func/{name}_task-rest_bold.nii.gz" for name in IDS]

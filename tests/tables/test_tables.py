@@ -94,9 +94,9 @@ BROKEN = {
     "2 columns are named 'age'": CLEAN.replace("notes", "age"),
     "line 2: 5 cells under 4": CLEAN.replace("31.5,café", "31,5,"),
     "line 4: 3 cells under 4": CLEAN.replace("control,40", "40"),
-    "line 2, column group: 'pati\ufffdnt' is not UTF-8": CLEAN.replace("patient", "patiënt").encode("cp1252"),
+    "line 2, column group: 'pati\ufffdnt' is not UTF-8": CLEAN.encode().replace(b"patient", b"pati\xebnt"),
     "age changes within sub-06": CLEAN + "sub-06,None,56,\n",
-    "not a TSV, CSV or unlocked xlsx": b"\xd0\xcf\x11\xe0 an xls file",
+    "or is locked": b"\xd0\xcf\x11\xe0 an xls file",
     "not a readable xlsx": b"PK\x03\x04 cut short",
 }
 

@@ -1,10 +1,8 @@
-// brainsprite draws the three planes and follows the mouse. This paints its sprite and reads the values.
+// A display shows columns in the colours that it is given, and says which one was picked. The rest reads the values.
 (async () => {
   const element = (id) => document.getElementById(id);
   const data = JSON.parse(element("viewer-data").textContent);
   const { shape, cells } = data;
-  const AXES = ["X", "Y", "Z"];
-  const sliders = ["x", "y", "z"].map(element);
   const signed = (text) => String(text).replace("-", "−");
 
   async function unpack(text) {
@@ -14,86 +12,155 @@
 
   const columns = new Int32Array(await unpack(data.columns));
   const background = new Uint8Array(await unpack(data.background));
-  const voxelOf = cells.map((count, axis) =>
-    Array.from({ length: count }, (_, cell) => Math.floor(((cell + 0.5) * shape[axis]) / count)));
-  const columnAt = (i, j, k) => columns[(i * shape[1] + j) * shape[2] + k];
+  const names = JSON.parse(new TextDecoder().decode(await unpack(data.names)));
 
-  // The sprite is a sheet of sagittal slices.
-  const sprite = element("sprite");
-  const across = Math.ceil(Math.sqrt(cells[0]));
-  sprite.width = across * cells[1];
-  sprite.height = Math.ceil(cells[0] / across) * cells[2];
-  const sheet = new ImageData(sprite.width, sprite.height);
-  sheet.data.fill(255);
-  element("planes").style.maxWidth = `${(480 * (2 * cells[0] + cells[1])) / Math.max(cells[1], cells[2])}px`;
-  const brain = brainsprite({
-    canvas: "slices",
-    sprite: "sprite",
-    nbSlice: { X: cells[0], Y: cells[1], Z: cells[2] },
-    colorBackground: "#ffffff",
-    crosshair: true,
-    colorCrosshair: "rgba(0, 0, 0, 0.3)",
-    sizeCrosshair: 1,
-    showLR: false,
-    onclick: describe,
-  });
-  [cells[1], cells[0], cells[0]].forEach((width, plane) =>
-    (element("ends").children[plane].style.width = `${(100 * width) / (2 * cells[0] + cells[1])}%`));
-  sliders.forEach((slider, axis) => (slider.max = shape[axis] - 1));
+  // The middle one of the places that show a column; undefined if none does.
+  function placeOf(column) {
+    const places = [];
+    for (let at = columns.indexOf(column); at >= 0; at = columns.indexOf(column, at + 1)) places.push(at);
+    return places[places.length >> 1];
+  }
+
+  function fill(image, pixel, colour, cell) {
+    for (let channel = 0; channel < 3; channel++) image.data[4 * pixel + channel] = colour ? colour[channel] : background[cell];
+  }
+
+  // brainsprite draws three planes from a sheet of sagittal slices, and follows the mouse.
+  function planes() {
+    const AXES = ["X", "Y", "Z"];
+    const sliders = ["x", "y", "z"].map(element);
+    const voxelOf = cells.map((count, axis) =>
+      Array.from({ length: count }, (_, cell) => Math.floor(((cell + 0.5) * shape[axis]) / count)));
+    const columnAt = (i, j, k) => columns[(i * shape[1] + j) * shape[2] + k];
+    const sprite = element("sprite");
+    const across = Math.ceil(Math.sqrt(cells[0]));
+    sprite.width = across * cells[1];
+    sprite.height = Math.ceil(cells[0] / across) * cells[2];
+    const sheet = new ImageData(sprite.width, sprite.height);
+    sheet.data.fill(255);
+    element("planes").style.maxWidth = `${(480 * (2 * cells[0] + cells[1])) / Math.max(cells[1], cells[2])}px`;
+    const brain = brainsprite({
+      canvas: "slices",
+      sprite: "sprite",
+      nbSlice: { X: cells[0], Y: cells[1], Z: cells[2] },
+      colorBackground: "#ffffff",
+      crosshair: true,
+      colorCrosshair: "rgba(0, 0, 0, 0.3)",
+      sizeCrosshair: 1,
+      showLR: false,
+      onclick: describe,
+    });
+    [cells[1], cells[0], cells[0]].forEach((width, plane) =>
+      (element("ends").children[plane].style.width = `${(100 * width) / (2 * cells[0] + cells[1])}%`));
+
+    function moveTo(voxel) {
+      AXES.forEach((name, axis) => (brain.numSlice[name] = Math.floor(((voxel[axis] + 0.5) * cells[axis]) / shape[axis])));
+      brain.drawAll();
+      describe();
+    }
+
+    sliders.forEach((slider, axis) => {
+      slider.max = shape[axis] - 1;
+      slider.oninput = () => moveTo(sliders.map((each) => each.valueAsNumber));
+    });
+    return {
+      paint(colourOf) {
+        let cell = 0;
+        for (let x = 0; x < cells[0]; x++) {
+          for (let y = 0; y < cells[1]; y++) {
+            for (let z = 0; z < cells[2]; z++, cell++) {
+              const row = (Math.floor(x / across) + 1) * cells[2] - 1 - z;
+              const column = columnAt(voxelOf[0][x], voxelOf[1][y], voxelOf[2][z]);
+              fill(sheet, row * sprite.width + (x % across) * cells[1] + y, colourOf(column), cell);
+            }
+          }
+        }
+        sprite.getContext("2d").putImageData(sheet, 0, 0);
+        brain.init();
+        brain.drawAll();
+      },
+      picked() {
+        const voxel = AXES.map((name, axis) => voxelOf[axis][brain.numSlice[name]]);
+        sliders.forEach((slider, axis) => {
+          const mm = [...voxel, 1].reduce((sum, index, k) => sum + index * data.affine[axis][k], 0);
+          slider.value = voxel[axis];
+          element(`${slider.id}-mm`).value = `${signed(Math.round(10 * mm) / 10)} mm`;
+        });
+        return columnAt(...voxel);
+      },
+      pick(column) {
+        const at = placeOf(column) ?? 0;
+        moveTo([Math.floor(at / (shape[1] * shape[2])), Math.floor(at / shape[2]) % shape[1], at % shape[2]]);
+      },
+    };
+  }
+
+  // Views of surfaces, side by side on one picture.
+  function flat() {
+    const canvas = element("slices");
+    const [width, height] = ([canvas.width, canvas.height] = shape);
+    canvas.style.width = "100%";
+    const sheet = new ImageData(width, height);
+    sheet.data.fill(255);
+    let [column, at] = [-1, undefined];
+
+    function draw() {
+      const pen = canvas.getContext("2d");
+      pen.putImageData(sheet, 0, 0);
+      if (at === undefined) return;
+      pen.lineWidth = 2;
+      pen.beginPath();
+      pen.arc(Math.floor(at / height), height - 1 - (at % height), 8, 0, 2 * Math.PI);
+      pen.stroke();
+    }
+
+    function moveTo(newColumn, newPlace) {
+      [column, at] = [newColumn, newPlace];
+      draw();
+      describe();
+    }
+
+    canvas.onpointerdown = canvas.onpointermove = (event) => {
+      if (!event.buttons) return;
+      const [x, y] = [event.offsetX, event.offsetY].map((css) => Math.floor((css * width) / canvas.clientWidth));
+      const place = x * height + height - 1 - y;
+      moveTo(columns[place] ?? -1, place);
+    };
+    return {
+      paint(colourOf) {
+        columns.forEach((own, cell) =>
+          fill(sheet, (height - 1 - (cell % height)) * width + Math.floor(cell / height), colourOf(own), cell));
+        draw();
+      },
+      picked: () => column,
+      pick: (wanted) => moveTo(wanted, placeOf(wanted)),
+    };
+  }
+
+  const display = data.affine ? planes() : flat();
   element("colours").style.background = `linear-gradient(to right, ${data.colours.map((rgb) => `rgb(${rgb})`)})`;
 
   let layer, map, values, rules, shown;
   const number = (value) => signed(value.toFixed(Math.max(0, map.decimals)));
   const valueAt = (column) => values[column] / 10 ** map.decimals;
+  const moveToPeak = () => display.pick(map.peak);
 
   function paint() {
     const rule = element("rule").selectedIndex;
     const least = element("threshold").valueAsNumber;
     shown = rules.map((bits, column) =>
       (rule === layer.rules.length || (bits >> rule) & 1) && Math.abs(valueAt(column)) >= least);
-    let cell = 0;
-    for (let x = 0; x < cells[0]; x++) {
-      for (let y = 0; y < cells[1]; y++) {
-        for (let z = 0; z < cells[2]; z++, cell++) {
-          const row = (Math.floor(x / across) + 1) * cells[2] - 1 - z;
-          const pixel = 4 * (row * sprite.width + (x % across) * cells[1] + y);
-          const column = columnAt(voxelOf[0][x], voxelOf[1][y], voxelOf[2][z]);
-          const colour = column >= 0 && shown[column] &&
-            data.colours[Math.max(0, Math.min(255, Math.floor(128 * (1 + valueAt(column) / map.limit))))];
-          for (let channel = 0; channel < 3; channel++) {
-            sheet.data[pixel + channel] = colour ? colour[channel] : background[cell];
-          }
-        }
-      }
-    }
-    sprite.getContext("2d").putImageData(sheet, 0, 0);
-    brain.init();
-    brain.drawAll();
+    display.paint((column) => column >= 0 && shown[column] &&
+      data.colours[Math.max(0, Math.min(255, Math.floor(128 * (1 + valueAt(column) / map.limit))))]);
     element("least").value = `|${layer.unit}| ≥ ${number(least)}`;
     describe();
   }
 
   function describe() {
-    const voxel = AXES.map((name, axis) => voxelOf[axis][brain.numSlice[name]]);
-    sliders.forEach((slider, axis) => {
-      const mm = [...voxel, 1].reduce((sum, index, k) => sum + index * data.affine[axis][k], 0);
-      slider.value = voxel[axis];
-      element(`${slider.id}-mm`).value = `${signed(Math.round(10 * mm) / 10)} mm`;
-    });
-    const column = columnAt(...voxel);
+    const column = display.picked();
+    const where = names[column] ? ` at ${names[column]}` : "";
     element("value").value = column < 0 ? "outside the mask"
-      : `${layer.unit} = ${number(valueAt(column))}${shown[column] ? "" : " (not shown)"}`;
-  }
-
-  function moveTo(voxel) {
-    AXES.forEach((name, axis) => (brain.numSlice[name] = Math.floor(((voxel[axis] + 0.5) * cells[axis]) / shape[axis])));
-    brain.drawAll();
-    describe();
-  }
-
-  function moveToPeak() {
-    const at = columns.indexOf(map.peak);
-    moveTo([Math.floor(at / (shape[1] * shape[2])), Math.floor(at / shape[2]) % shape[1], at % shape[2]]);
+      : `${layer.unit} = ${number(valueAt(column))}${where}${shown[column] ? "" : " (not shown)"}`;
   }
 
   async function load(toPeak) {
@@ -123,5 +190,4 @@
   element("layer").onchange = () => load(false);
   element("rule").onchange = element("threshold").oninput = paint;
   element("peak").onclick = moveToPeak;
-  sliders.forEach((slider) => (slider.oninput = () => moveTo(sliders.map((each) => each.valueAsNumber))));
 })();

@@ -16,6 +16,9 @@ from hcica_nipype.spaces.volumes.mask import Mask
 _INSIDE = 0.75  # share of the mask that is in the template's brain
 _STEP = 3  # mm, of the template's voxels of 1 mm, at which depth is measured
 _COVERED = 0.3  # share of that brain that is in the mask
+_CORTEX_GREY = (
+    0.6  # mean probability of grey matter on a standard mesh; it is about 0.5 anywhere in the brain
+)
 
 
 def sample(image: NDArray, affine: NDArray, points: NDArray) -> NDArray:
@@ -53,3 +56,10 @@ def tissues_of(mask: Mask, space: str | None) -> Tissues | None:
         sample(grey, to_grey, mask.coordinates) / grey.max(),
         sample(depth, np.diag([1 / _STEP] * 3 + [1]) @ affine, mask.coordinates),
     )
+
+
+def is_mni_cortex(positions: NDArray) -> bool:
+    """Whether the vertices of a mesh lie in the template's grey matter, as a subject's own do not."""
+    image: Any = nib.load(nilearn_file("mni_icbm152_gm_*.nii.gz"))
+    grey = np.asarray(image.dataobj.get_unscaled())
+    return bool(sample(grey, np.linalg.inv(image.affine), positions).mean() >= _CORTEX_GREY * grey.max())

@@ -13,6 +13,8 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 TOLERANCE = 0.01
 """In voxels. Centres nearer than this are the same: headers hold affines in float32 or as quaternions."""
+ALIGNED = 2
+"""NIfTI's code for a space that is not named."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,8 @@ class Grid:
 
     shape: tuple[int, ...]
     affine: np.ndarray
+    code: int = ALIGNED
+    """NIfTI's, for the space of those millimetres: 4 is MNI152."""
 
     def __str__(self) -> str:
         sizes = "×".join(f"{size:.3g}" for size in voxel_sizes(self.affine))
@@ -30,10 +34,14 @@ class Grid:
     def size(self) -> int:
         return prod(self.shape)
 
+    @cached_property
+    def voxel_volume(self) -> float:
+        return abs(float(np.linalg.det(self.affine[:3, :3])))
+
     @property
     def key(self) -> tuple[float, ...]:
         """Hashable and sortable; equal for grids that are stored alike."""
-        return (self.size, *self.shape, *self.affine.ravel().tolist())
+        return (self.size, *self.shape, *self.affine.ravel().tolist(), self.code)
 
     @cached_property
     def orientation(self) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The mask of a study: the user's, or what the runs' masks or their data have in common."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import Run, Subject
+from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.coverage import MODEST_LOSS, common_voxels
-from hcica_nipype.spaces.volumes import limits
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
 from hcica_nipype.spaces.volumes.images import check_is_series
 from hcica_nipype.spaces.volumes.mask import Mask
@@ -58,7 +59,7 @@ def user_mask(source: ImageSource, grid: Grid) -> tuple[Mask, list[str]]:
                 "Check that both are in one space."
             )
     limits.check_mask(path, mask.n_voxels)
-    return mask, notices
+    return replace(mask, code=grid.code), notices
 
 
 def check_fields_of_view(subjects: Sequence[Subject], grids: Mapping[Path, Grid], mask: Mask) -> None:
@@ -101,7 +102,7 @@ def shared_mask(subjects: Sequence[Subject], grid: Grid) -> tuple[Mask, list[str
     )
     voxels = np.zeros(grid.size, bool)
     voxels[usual[keep]] = True
-    mask = Mask(voxels.reshape(grid.shape, order="F"), grid.affine)
+    mask = Mask(voxels.reshape(grid.shape, order="F"), grid.affine, grid.code)
     limits.check_mask("The runs", mask.n_voxels)
     runs = [run for subject in subjects for run in subject.runs]
     if unmasked := sum(run.mask is None for run in runs):
@@ -130,12 +131,13 @@ def brain_from_data(path: ImageSource) -> tuple[Mask, Mask]:
     """
     with open_volumes(path) as (header, volumes):
         check_is_series(name_of(path), header)
-        data = np.array([header.scaled(volume) for volume in islice(volumes, FIRST_VOLUMES)])
+        filled = (volume for volume in map(header.scaled, volumes) if np.nan_to_num(volume).any())
+        data = np.array(list(islice(filled, FIRST_VOLUMES)) or [np.zeros(header.grid.size)])
     data = data.astype(np.result_type(data, np.float32), copy=False)
     brain = covered = _has_data(data)
     if not covered.any():
         raise InputError(
-            f"{name_of(path)}: its first {len(data)} volumes are empty or constant. Check the image, or give --mask."
+            f"{name_of(path)}: its first volumes are empty or constant. Check the image, or give --mask."
         )
     level = _relative_intensity(data.compress(covered, axis=1))
     if level is not None:

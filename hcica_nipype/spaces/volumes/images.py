@@ -10,8 +10,8 @@ from nibabel.spatialimages import SpatialImage
 from numpy.typing import DTypeLike
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.spaces.space import RunData
-from hcica_nipype.spaces.volumes import limits
+from hcica_nipype.spaces import limits
+from hcica_nipype.spaces.space import Intent, RunData
 from hcica_nipype.spaces.volumes.grid import Grid, Sampler
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import (
@@ -46,6 +46,16 @@ def masked_series(image: SpatialImage, mask: Mask) -> RunData:
 def check_is_series(name: object, header: Header) -> None:
     if header.n_volumes == 1:
         raise InputError(f"{name}: is a single 3D volume, not a time series. Give the run as one 4D image.")
+
+
+def reading_findings(header: Header, grid: Grid, grid_name: str) -> list[str]:
+    """What reading a run on `grid` does to it, or assumes."""
+    findings = []
+    if not header.grid.matches(grid):
+        findings.append(f"will be resampled from another grid to {grid_name}, {grid}")
+    if header.doubt:
+        findings.append(f"{header.doubt}; check left and right")
+    return findings
 
 
 def _sampler(name: str, header: Header, mask: Mask) -> Sampler:
@@ -134,6 +144,7 @@ def write_maps(
     fill: float = 0.0,
     dtype: DTypeLike = np.float32,
     repetition_time: float | None = None,
+    intent: Intent | None = None,
 ) -> None:
     """Write (n, V) maps as a 4D image on the mask's grid, with `fill` outside the mask."""
     maps = np.atleast_2d(values)
@@ -145,4 +156,13 @@ def write_maps(
             volume[mask.flat_index] = row
             yield volume
 
-    write_nifti(path, (*mask.voxels.shape, len(maps)), mask.affine, volume.dtype, volumes(), repetition_time)
+    write_nifti(
+        path,
+        (*mask.voxels.shape, len(maps)),
+        mask.affine,
+        volume.dtype,
+        volumes(),
+        repetition_time,
+        mask.code,
+        intent,
+    )

@@ -10,7 +10,7 @@ from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.orientations import apply_orientation
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.spaces.volumes.grid import Grid
+from hcica_nipype.spaces.volumes.grid import ALIGNED, Grid
 from hcica_nipype.spaces.volumes.nifti import ImageSource, name_of, new_image, open_volumes, write_nifti
 
 
@@ -25,6 +25,8 @@ class Mask:
     voxels: np.ndarray
     """3D, bool."""
     affine: np.ndarray
+    code: int = ALIGNED
+    """As in `Grid`."""
 
     def __post_init__(self) -> None:
         if self.voxels.ndim != 3 or self.voxels.dtype != bool:
@@ -49,16 +51,16 @@ class Mask:
             raise InputError(
                 f"{name}: the mask is empty: no voxel reaches 0.5. Give one with 1 in the brain."
             )
-        return cls(voxels, header.grid.affine)
+        return cls(voxels, header.grid.affine, header.grid.code)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write 0 and 1 in uint8. Equal masks give equal bytes."""
         volume = self.voxels.ravel("F").astype(np.uint8)
-        write_nifti(path, self.voxels.shape, self.affine, volume.dtype, [volume])
+        write_nifti(path, self.voxels.shape, self.affine, volume.dtype, [volume], code=self.code)
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.voxels.shape, np.asarray(self.affine, dtype=np.float64))
+        return Grid(self.voxels.shape, np.asarray(self.affine, dtype=np.float64), self.code)
 
     @cached_property
     def n_voxels(self) -> int:
@@ -94,7 +96,7 @@ class Mask:
             raise ValueError(f"Expected {self.n_voxels} booleans, not {keep.dtype} of shape {keep.shape}.")
         flat = np.zeros(self.voxels.size, bool)
         flat[self.flat_index] = keep
-        return Mask(flat.reshape(self.voxels.shape, order="F"), self.affine)
+        return Mask(flat.reshape(self.voxels.shape, order="F"), self.affine, self.code)
 
     def check_maps(self, values: np.ndarray) -> None:
         if values.ndim not in (1, 2) or values.shape[-1] != self.n_voxels:
@@ -108,4 +110,6 @@ class Mask:
         self.check_maps(values)
         flat = np.full((*values.shape[:-1], self.voxels.size), fill, np.result_type(values, np.float32))
         flat[..., self.flat_index] = values
-        return new_image(flat.T.reshape(self.voxels.shape + values.shape[:-1], order="F"), self.grid.affine)
+        return new_image(
+            flat.T.reshape(self.voxels.shape + values.shape[:-1], order="F"), self.grid.affine, self.code
+        )

@@ -1,11 +1,9 @@
 """NIfTI files as streams: a checked header, then one volume at a time."""
 
-import hashlib
-import io
 import logging
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from math import prod
 from pathlib import Path
@@ -13,18 +11,22 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
-from isal import igzip, igzip_lib
+from isal import igzip
+from nibabel.affines import voxel_sizes
 from nibabel.spatialimages import HeaderDataError, SpatialImage
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import open_input
-from hcica_nipype.spaces.volumes import limits
-from hcica_nipype.spaces.volumes.grid import Grid
+from hcica_nipype.files import pair_files
+from hcica_nipype.spaces import limits
+from hcica_nipype.spaces.formats.stream import Stream, is_cifti, open_stream
+from hcica_nipype.spaces.space import Intent
+from hcica_nipype.spaces.volumes.grid import ALIGNED, Grid
 
 ImageSource = str | os.PathLike[str] | SpatialImage
 
-_PIECE = 1 << 20
-_MAX_DEFLATE_RATIO = 1032
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # by the space bits of xyzt_units: metres and microns
+_LEAST_VOXEL = 0.01  # mm
+_LARGEST_VOXEL = 100
 _SECONDS = {16: 1e-3, 24: 1e-6}  # by the time bits of xyzt_units
 _SILENT = logging.Logger("nifti", logging.CRITICAL + 1)  # nibabel logs each harmless repair of a header
 
@@ -67,6 +69,16 @@ def _geometry(name: object, shape: tuple[int, ...], affine: Any, dtype: np.dtype
     return Grid((x, y, z), np.array(affine, dtype=np.float64)), prod(shape[3:])
 
 
+def _placed(grid: Grid, raw: nib.Nifti1Header) -> Grid:
+    """In millimetres, and with the code of the space that the affine leads to."""
+    scale = _MILLIMETRES.get(int(raw["xyzt_units"]) & 7, 1.0)
+    size = scale * voxel_sizes(grid.affine).min()
+    if not _LEAST_VOXEL < size < _LARGEST_VOXEL:  # the unit is a mistake, and the numbers are millimetres
+        scale = 1.0
+    code = int(raw["sform_code"] or raw["qform_code"]) or ALIGNED
+    return Grid(grid.shape, np.diag([scale, scale, scale, 1]) @ grid.affine, code)
+
+
 def _orientation_doubt(raw: nib.Nifti1Header) -> str | None:
     if not raw["sform_code"]:
         return None if raw["qform_code"] else "the header has neither sform nor qform, so LAS is assumed"
@@ -75,132 +87,80 @@ def _orientation_doubt(raw: nib.Nifti1Header) -> str | None:
     return None
 
 
-class _HashingFile(io.RawIOBase):
-    def __init__(self, file: io.BufferedReader) -> None:
-        self.file = file
-        self.hash = hashlib.sha256()
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        n = self.file.readinto(buffer)
-        self.hash.update(memoryview(buffer)[:n])
-        return n
+def _header_of(path: Path, raw: nib.Nifti1Header | None, *, is_pair: bool) -> Header:
+    if raw is not None and is_cifti(raw):
+        raise InputError(
+            f"{path}: is a CIFTI file, where a volume is needed. Give a NIfTI image in the runs' space."
+        )
+    if raw is not None and is_pair and not raw["magic"].item().startswith(b"n"):
+        raise InputError(
+            f"{path}: is an Analyze 7.5 image, whose header does not tell left from right. Convert it to NIfTI with "
+            "the program that wrote it."
+        )
+    if raw is None or raw["magic"].item() not in (raw.single_magic, raw.pair_magic if is_pair else None):
+        raise InputError(
+            f"{path}: is not a NIfTI image. Give a .nii or .nii.gz file, or an .img with its .hdr."
+        )
+    raw.check_fix(logger=_SILENT)
+    shape = tuple(int(n) for n in raw.get_data_shape())
+    dtype = raw.get_data_dtype()
+    grid, n_volumes = _geometry(path, shape, raw.get_best_affine(), dtype)
+    slope, intercept = raw.get_slope_inter()
+    step = float(raw["pixdim"][4]) * _SECONDS.get(int(raw["xyzt_units"]) & 56, 1.0)
+    if step >= 100:  # milliseconds, whatever the header calls them
+        step /= 1000
+    return Header(
+        _placed(grid, raw),
+        n_volumes,
+        dtype,
+        slope=1.0 if slope is None else float(slope),
+        intercept=float(intercept or 0),
+        offset=max(raw.get_data_offset(), 0 if is_pair else raw.single_vox_offset),
+        repetition_time=round(step, 6) if shape[3:4] > (1,) and 1e-6 < step < np.inf else None,
+        doubt=_orientation_doubt(raw),
+    )
 
 
 class NiftiStream:
-    """One pass over a .nii or .nii.gz file. Make it with `open_nifti`."""
+    """One pass over an image's data. Make it with `open_nifti`."""
 
-    def __init__(self, path: Path, file: io.BufferedReader) -> None:
-        self.path = path
-        self._size = os.fstat(file.fileno()).st_size
-        self._stored = _HashingFile(file)
-        self._gzipped = file.peek(2).startswith(b"\x1f\x8b")
-        self._stream: Any = (
-            igzip.IGzipFile(fileobj=self._stored, mode="rb") if self._gzipped else self._stored
-        )
-        self._position = 0
-        try:
-            self.header = self._read_header()
-        except (HeaderDataError, KeyError, OverflowError, ValueError) as error:
-            if isinstance(error, InputError):
-                raise
-            raise InputError(f"{path}: the header is damaged ({error}). Copy or make it again.") from None
-        if self.header.n_bytes > self._size * (_MAX_DEFLATE_RATIO if self._gzipped else 1):
-            raise self._cut()
-
-    def _cut(self) -> InputError:
-        return InputError(
-            f"{self.path}: is cut short: it ends before its data do. Copy or download it again."
-        )
-
-    def _read_some(self, n: int) -> bytes:
-        try:
-            data = self._stream.read(n)
-        except EOFError:
-            raise self._cut() from None
-        except (OSError, igzip_lib.IsalError) as error:  # type: ignore[misc]
-            raise InputError(f"{self.path}: is damaged ({error}). Copy or download it again.") from None
-        self._position += len(data)
-        return data
-
-    def _read(self, n: int) -> bytes:
-        data = self._read_some(n)
-        if len(data) < n:
-            raise self._cut()
-        return data
-
-    def _read_header(self) -> Header:
-        not_nifti = InputError(f"{self.path}: is not a NIfTI image. Give a .nii or .nii.gz file.")
-        start = self._read_some(4)
-        for kind, order in [(k, o) for k in (nib.Nifti1Header, nib.Nifti2Header) for o in "<>"]:
-            if start == np.array(kind.sizeof_hdr, f"{order}i4").tobytes():
-                raw = kind(start + self._read(kind.sizeof_hdr - 4), order, check=False)
-                break
-        else:
-            raise not_nifti
-        if raw["magic"].item() != raw.single_magic:
-            raise not_nifti
-        if 3000 <= raw["intent_code"] < 3100:
-            raise InputError(f"{self.path}: is a CIFTI file. Give the volume (.nii.gz) of this run.")
-        raw.check_fix(logger=_SILENT)
-        shape = tuple(int(n) for n in raw.get_data_shape())
-        dtype = raw.get_data_dtype()
-        grid, n_volumes = _geometry(self.path, shape, raw.get_best_affine(), dtype)
-        slope, intercept = raw.get_slope_inter()
-        step = float(raw["pixdim"][4]) * _SECONDS.get(int(raw["xyzt_units"]) & 56, 1.0)
-        if step >= 100:  # milliseconds, whatever the header calls them
-            step /= 1000
-        return Header(
-            grid,
-            n_volumes,
-            dtype,
-            slope=1.0 if slope is None else float(slope),
-            intercept=float(intercept or 0),
-            offset=max(raw.get_data_offset(), raw.single_vox_offset),
-            repetition_time=round(step, 6) if shape[3:4] > (1,) and 1e-6 < step < np.inf else None,
-            doubt=_orientation_doubt(raw),
-        )
-
-    def _skip_to(self, position: int) -> None:
-        while self._position < position:
-            self._read(min(_PIECE, position - self._position))
+    def __init__(self, header: Header, stream: Stream) -> None:
+        stream.check_room(header.n_bytes)
+        self.header = header
+        self._stream = stream
 
     def volumes(self) -> Iterator[np.ndarray]:
         """Yield each volume flat (x fastest) and as stored; after the last, verify gzip's checksum."""
         header = self.header
-        self._skip_to(header.offset)
+        self._stream.skip_to(header.offset)
         for _ in range(header.n_volumes):
-            yield np.frombuffer(self._read(header.grid.size * header.dtype.itemsize), header.dtype)
-        self._drain()
-
-    def _drain(self) -> None:
-        while self._read_some(_PIECE):
-            pass
+            yield np.frombuffer(self._stream.read(header.grid.size * header.dtype.itemsize), header.dtype)
+        self._stream.sha256()
 
     def sha256(self) -> str:
-        """Read to the end, and give the checksum of the file as stored."""
-        self._skip_to(self.header.n_bytes)
-        self._drain()
-        return self._stored.hash.hexdigest()
+        """Read to the end, and give the checksum of the data's file as stored."""
+        self._stream.skip_to(self.header.n_bytes)
+        return self._stream.sha256()
 
     def check_length(self) -> None:
-        """Refuse a cut file, inflating it only if gzip's trailer does not vouch for its length."""
-        if not self._gzipped:
-            return
-        with self.path.open("rb") as file:
-            file.seek(-4, os.SEEK_END)
-            length = int.from_bytes(file.read(), "little")
-        # A file of several members, or with padding, is sound and yet has another length there.
-        if length != self.header.n_bytes % 2**32:
-            self.sha256()
+        self._stream.check_length(self.header.n_bytes)
 
 
 @contextmanager
 def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
-    with open_input(Path(path)) as file:
-        yield NiftiStream(Path(path), file)
+    """A .nii or .nii.gz file, or either file of a pair."""
+    pair = pair_files(path)
+    with ExitStack() as files:
+        stream = files.enter_context(open_stream(pair[0] if pair else path))
+        try:
+            header = _header_of(stream.path, stream.nifti_header(), is_pair=bool(pair))
+        except InputError:
+            raise
+        except (HeaderDataError, KeyError, OverflowError, ValueError) as error:
+            raise InputError(
+                f"{stream.path}: the header is damaged ({error}). Copy or make it again."
+            ) from None
+        yield NiftiStream(header, files.enter_context(open_stream(pair[1])) if pair else stream)
 
 
 def read_header(source: ImageSource) -> Header:
@@ -209,8 +169,9 @@ def read_header(source: ImageSource) -> Header:
         dtype = source.dataobj.dtype  # type: ignore[attr-defined]
         grid, n_volumes = _geometry(name_of(source), source.shape, source.affine, dtype)
         raw = source.header
-        doubt = _orientation_doubt(raw) if isinstance(raw, nib.Nifti1Header) else None
-        return Header(grid, n_volumes, dtype, doubt=doubt)
+        if not isinstance(raw, nib.Nifti1Header):
+            return Header(grid, n_volumes, dtype)
+        return Header(_placed(grid, raw), n_volumes, dtype, doubt=_orientation_doubt(raw))
     with open_nifti(source) as stream:
         return stream.header
 
@@ -232,12 +193,12 @@ def open_volumes(source: ImageSource) -> Iterator[tuple[Header, Iterator[np.ndar
             yield stream.header, stream.volumes()
 
 
-def new_image(data: np.ndarray, affine: np.ndarray) -> nib.Nifti1Image:
+def new_image(data: np.ndarray, affine: np.ndarray, code: int = ALIGNED) -> nib.Nifti1Image:
     """An image in millimetres with the affine in both forms; NIfTI-2 if an axis is too long for NIfTI-1."""
     kind = nib.Nifti2Image if max(data.shape) > np.iinfo(np.int16).max else nib.Nifti1Image
     image = kind(data, affine, dtype=data.dtype)
-    image.set_qform(affine, "aligned")
-    image.set_sform(affine, "aligned")
+    image.set_qform(affine, code)
+    image.set_sform(affine, code)
     # The BIDS validator wants a unit for any fourth axis, even one that counts networks.
     image.header.set_xyzt_units("mm", "sec" if data.ndim == 4 else None)
     return image
@@ -250,9 +211,13 @@ def write_nifti(
     dtype: np.dtype,
     volumes: Iterable[np.ndarray],
     repetition_time: float | None = None,
+    code: int = ALIGNED,
+    intent: Intent | None = None,
 ) -> None:
     """Write flat volumes (x fastest), gzipped if the name ends in .gz. Equal input gives equal bytes."""
-    header = new_image(np.broadcast_to(np.zeros((), dtype), shape), affine).header
+    header = new_image(np.broadcast_to(np.zeros((), dtype), shape), affine, code).header
+    if intent:
+        header.set_intent(intent.name, intent.parameters)
     header.set_slope_inter(1, 0)
     if repetition_time:
         header.set_zooms((*header.get_zooms()[:3], repetition_time))

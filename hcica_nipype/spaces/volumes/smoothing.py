@@ -3,6 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+POOL_WIDTHS = (3, 6)
+"""FWHM in voxels: the two scales at which the sparse model looks for wide, weak effects."""
+
 
 class GridSmoother:
     """A Gaussian of `fwhm` voxels (one number, or one an axis) over voxels at integer `coordinates` (V, 3)."""
@@ -34,11 +37,6 @@ class GridSmoother:
         """Make each usable voxel a weighted mean of usable ones, so nothing leaks in. The others hold zeros."""
         self._sums(series, series)
         series *= usable / np.maximum(self(usable[None].astype(series.dtype)), 1)
-
-
-def neighbourhoods(coordinates: NDArray) -> list[GridSmoother]:
-    """The two scales, 3 and 6 voxels wide, at which the sparse model looks for wide, weak effects."""
-    return [GridSmoother(coordinates, fwhm) for fwhm in (3, 6)]
 
 
 def neighbour_table(coordinates: NDArray) -> NDArray:

@@ -1,20 +1,24 @@
 """The space of the voxels in a mask."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import nibabel as nib
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.spaces.space import FilePath, RunData, Space, Tissues
+from hcica_nipype.spaces.scene import Scene
+from hcica_nipype.spaces.space import FilePath, Intent, RunData, Space, Tissues
 from hcica_nipype.spaces.volumes import images
+from hcica_nipype.spaces.volumes.grid import ALIGNED
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.spaces.volumes.nifti import read_header
-from hcica_nipype.spaces.volumes.smoothing import GridSmoother, neighbour_table, neighbourhoods
-from hcica_nipype.spaces.volumes.survey import reading_findings
+from hcica_nipype.spaces.volumes.nifti import new_image, read_header
+from hcica_nipype.spaces.volumes.smoothing import POOL_WIDTHS, GridSmoother, neighbour_table
+from hcica_nipype.stats.clusters import connected_parts
+from hcica_nipype.stats.tfce import Enhancement
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +27,11 @@ class VolumeSpace(Space):
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
-        return cls(Mask(arrays["mask"], arrays["affine"]))
+        return cls(Mask(arrays["mask"], arrays["affine"], int(arrays.get("sform_code", ALIGNED))))
+
+    @property
+    def noun(self) -> str:
+        return "voxel"
 
     @property
     def size(self) -> int:
@@ -40,7 +48,11 @@ class VolumeSpace(Space):
         return type(self)(self.mask.subset(keep))
 
     def to_arrays(self) -> dict[str, NDArray]:
-        return {"mask": self.mask.voxels, "affine": np.asarray(self.mask.affine, np.float64)}
+        return {
+            "mask": self.mask.voxels,
+            "affine": np.asarray(self.mask.affine, np.float64),
+            "sform_code": np.array(self.mask.code),
+        }
 
     def read_run(self, path: FilePath) -> RunData:
         return images.read_run(path, self.mask)
@@ -54,44 +66,75 @@ class VolumeSpace(Space):
     def read_labels(self, path: FilePath) -> NDArray | None:
         return images.read_labels(path, self.mask)
 
+    def check_maps(self, path: FilePath) -> None:
+        read_header(path)
+
     def is_native(self, path: FilePath) -> bool:
         return read_header(path).grid.matches(self.mask.grid)
 
     def reading_findings(self, run: Any) -> list[str]:
-        return reading_findings(read_header(run), self.mask.grid, "the mask's")
+        return images.reading_findings(read_header(run), self.mask.grid, "the mask's")
 
     @property
     def positions(self) -> NDArray:
         return self.mask.world
 
     @property
-    def column_extent(self) -> float:
-        return abs(float(np.linalg.det(self.mask.grid.affine[:3, :3])))
+    def spacing(self) -> float:
+        return float(np.median(self.mask.voxel_size))
 
     @cached_property
-    def neighbours(self) -> NDArray:
-        return neighbour_table(self.mask.coordinates)
+    def enhancement(self) -> Enhancement:
+        return Enhancement.of_voxels(neighbour_table(self.mask.coordinates))
+
+    def parts(self, columns: NDArray) -> NDArray:
+        return connected_parts(columns, self.enhancement.neighbours)
+
+    def measure_cluster(self, columns: NDArray, peak: int) -> dict[str, Any]:
+        return {"volume_mm3": round(len(columns) * self.mask.grid.voxel_volume, 3)}
+
+    @property
+    def methods(self) -> dict[str, str]:
+        return {"smoothed": "within the mask", "joined": "joined by their faces"}
 
     def smoother(self, fwhm: float) -> Callable[[NDArray, NDArray], None]:
         return GridSmoother(self.mask.coordinates, fwhm / np.array(self.mask.voxel_size)).in_place
 
     def pools(self) -> list[Callable[[NDArray], NDArray]]:
-        return [*neighbourhoods(self.mask.coordinates)]
+        return [GridSmoother(self.mask.coordinates, fwhm) for fwhm in POOL_WIDTHS]
 
     def tissues(self, name: str | None) -> Tissues | None:
         from hcica_nipype.spaces.volumes.anatomy import tissues_of  # slow to import
 
         return tissues_of(self.mask, name)
 
-    def save(self, path: FilePath) -> None:
-        self.mask.save(path)
+    def scene(self, name: str | None) -> Scene:
+        from hcica_nipype.spaces.volumes.box import find_box  # slow to import
 
-    def write_maps(self, path: FilePath, maps: NDArray, *, fill: float = 0) -> None:
-        images.write_maps(path, self.mask, maps, fill=fill)
+        return find_box(self.mask, name)
+
+    def files(self, stem: FilePath) -> list[Path]:
+        return [Path(f"{stem}.nii.gz")]
+
+    def save(self, stem: FilePath) -> list[Path]:
+        self.mask.save(*self.files(stem))
+        return self.files(stem)
+
+    def write_maps(
+        self,
+        stem: FilePath,
+        maps: NDArray,
+        *,
+        fill: float = 0,
+        names: Sequence[str] = (),
+        intent: Intent | None = None,
+    ) -> list[Path]:
+        images.write_maps(self.files(stem)[0], self.mask, maps, fill=fill, intent=intent)
+        return self.files(stem)
 
     def to_image(self, maps: NDArray, fill: float = 0) -> nib.Nifti1Image:
         self.mask.check_maps(maps)
         return self.mask.to_image(maps[..., np.argsort(self.public_order)], fill)
 
     def mask_image(self) -> nib.Nifti1Image:
-        return nib.Nifti1Image(self.mask.voxels.astype(np.uint8), self.mask.affine)
+        return new_image(self.mask.voxels.astype(np.uint8), self.mask.affine, self.mask.code)

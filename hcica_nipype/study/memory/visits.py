@@ -15,7 +15,7 @@ from hcica_nipype.design.visits import family_notices, is_family_column
 from hcica_nipype.design.words import fold, listing
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.questions import check_blocks, list_questions
-from hcica_nipype.study.in_memory import IN_ORDER, GivenRun, by_subject
+from hcica_nipype.study.memory.runs import IN_ORDER, GivenRun, by_subject
 from hcica_nipype.study.pairing import check_own_sessions
 from hcica_nipype.tables.ids import SESSION_COLUMNS, bare_id
 

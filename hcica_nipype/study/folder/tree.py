@@ -1,4 +1,4 @@
-"""The functional files of an fMRIPrep folder, by what their names say."""
+"""The functional files of a derivatives folder, by what their names say."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,19 +7,21 @@ from pathlib import Path
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.study.bids import comparable, list_folder, parse_name
+from hcica_nipype.study.bids import ACQUISITION, BidsName, comparable, list_folder, parse_name
 
-_KINDS = {
-    ("preproc", "bold", ".nii.gz"): "bold",
-    ("preproc", "bold", ".nii"): "bold",
+_FORMS = {".nii.gz": "volume", ".nii": "volume", ".dtseries.nii": "cifti", ".func.gii": "gifti"}
+_PARCEL_EXTENSIONS = (".tsv", ".ptseries.nii")
+_COMPANIONS = {
     ("preproc", "bold", ".json"): "sidecar",
     ("brain", "mask", ".nii.gz"): "mask",
     ("brain", "mask", ".nii"): "mask",
     ("confounds", "timeseries", ".tsv"): "confounds",
     ("confounds", "timeseries", ".json"): "confounds_json",
+    ("", "motion", ".tsv"): "motion",
+    ("filtered", "motion", ".tsv"): "motion",
 }
 # Entities that say how a run was processed, not which run it is.
-PROCESSING = ("space", "cohort", "res", "den", "desc")
+PROCESSING = ("space", "cohort", "res", "den", "desc", "hemi", "atlas", "seg", "stat")
 # Entities that fMRIPrep leaves in some names of a run and drops from others.
 OPTIONAL = ("echo", "part")
 
@@ -29,6 +31,8 @@ class File:
     path: Path
     kind: str
     entities: dict[str, str]
+    form: str = ""
+    """Of a series: volume, cifti, gifti or parcels."""
 
     @cached_property
     def values(self) -> dict[str, str]:
@@ -38,7 +42,7 @@ class File:
     @cached_property
     def run(self) -> frozenset[tuple[str, str]]:
         """Equal for all files of one acquisition."""
-        return frozenset((k, v) for k, v in self.values.items() if k not in PROCESSING + OPTIONAL)
+        return frozenset((k, v) for k, v in self.values.items() if k in (*ACQUISITION, "rec"))
 
     @property
     def space(self) -> str:
@@ -48,7 +52,18 @@ class File:
 
     @property
     def resolution(self) -> str:
-        return self.values.get("res", "native")
+        """Such as res-2 or den-91k."""
+        key = "den" if self.form in ("cifti", "gifti") else "res"
+        return f"{key}-{self.values.get(key, 'native')}"
+
+    @property
+    def atlas(self) -> str:
+        return self.entities.get("atlas") or self.entities.get("seg", "")
+
+    @property
+    def desc(self) -> str:
+        """fMRIPrep gives its surfaces none."""
+        return self.entities.get("desc", "preproc" if self.form in ("cifti", "gifti") else "")
 
 
 def subject_labels(folder: Path) -> list[str]:
@@ -67,11 +82,22 @@ def where_to_look(folder: Path) -> str:
         str(parent / name)
         for parent in (folder, folder / "derivatives")
         for name in list_folder(parent)
-        if name.lower().startswith("fmriprep") and (parent / name).is_dir()
+        if name.lower().startswith(("fmriprep", "xcp", "nibabies")) and (parent / name).is_dir()
     ]
     if inside:
         return f"Give the fMRIPrep folder inside it: {' or '.join(inside)}."
     return "Give the output folder of fMRIPrep run with --level full, or list your images in a study table."
+
+
+def _kind(name: BidsName) -> tuple[str | None, str]:
+    entities = name.entities
+    if name.suffix == "bold" and name.extension in _FORMS:
+        return "bold", _FORMS[name.extension]
+    has_atlas = "atlas" in entities or "seg" in entities
+    is_mean = entities.get("stat", "mean") == "mean"
+    if name.suffix == "timeseries" and name.extension in _PARCEL_EXTENSIONS and has_atlas and is_mean:
+        return "bold", "parcels"
+    return _COMPANIONS.get((entities.get("desc", ""), name.suffix, name.extension)), ""
 
 
 def scan(folder: Path, labels: Iterable[str]) -> tuple[list[File], list[str]]:
@@ -89,9 +115,9 @@ def scan(folder: Path, labels: Iterable[str]) -> tuple[list[File], list[str]]:
                         misnamed.append(str((func / name).relative_to(folder)))
                     continue
                 entities = parsed.entities
-                kind = _KINDS.get((entities.get("desc", ""), parsed.suffix, parsed.extension))
+                kind, form = _kind(parsed)
                 if kind and entities.get("part", "mag") == "mag" and entities.get("rec") != "phase":
-                    files.append(File(func / name, kind, entities))
+                    files.append(File(func / name, kind, entities, form))
     notice = f"Left out, as they are not BIDS names of their folder's subject: {brief_list(misnamed)}."
     return files, [notice] if misnamed else []
 
@@ -104,7 +130,11 @@ def own_file(bold: File, kind: str, files: Iterable[File]) -> Path | None:
         for file in files
         if file.kind == kind
         and (not spatial or (file.space, file.resolution) == (bold.space, bold.resolution))
-        and all(file.values[k] == bold.values[k] for k in OPTIONAL if k in file.values and k in bold.values)
+        and all(
+            bold.values.get(key, value if key in OPTIONAL else None) == value
+            for key, value in file.values.items()
+            if key not in PROCESSING
+        )
     ]
 
     def distance(file: File) -> tuple[int, bool]:

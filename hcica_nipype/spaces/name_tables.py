@@ -4,7 +4,7 @@ import csv
 import re
 from pathlib import Path
 
-from hcica_nipype.spaces.kinds import atlas_labels, count_maps
+from hcica_nipype.files import without_extension
 
 _NAME_COLUMNS = ("name", "network", "region", "label")
 _COLOUR = re.compile(r"(\s+[0-9]+){3,4}\s*$")  # as in FreeSurfer's lookup tables
@@ -12,9 +12,9 @@ _COLOUR = re.compile(r"(\s+[0-9]+){3,4}\s*$")  # as in FreeSurfer's lookup table
 
 def names_files(path: str | Path | None) -> list[Path]:
     """The table beside a template, if there is one: ``atlas.tsv``, ``.csv`` or ``.txt`` for ``atlas.nii.gz``."""
-    stem = re.sub(r"\.nii(\.gz)?$", "", str(path), flags=re.IGNORECASE)
+    stem = without_extension(str(path))
     tables = (Path(f"{stem}.{suffix}") for suffix in ("tsv", "csv", "txt") if path)
-    return [table for table in tables if table.is_file()][:1]
+    return [table for table in tables if table.is_file() and table != Path(str(path))][:1]
 
 
 def _rows(table: Path) -> list[list[str]]:
@@ -52,27 +52,13 @@ def _names(rows: list[list[str]], parts: list[int]) -> dict[int, str]:
     return names
 
 
-def template_names(path: str | Path) -> dict[int, str]:
-    """By label, or by volume from 1. Empty unless the table names every one."""
+def table_names(path: str | Path, parts: list[int]) -> dict[int, str]:
+    """By label, or by volume from 1. Empty unless the table beside `path` names every one of the `parts`."""
     for table in names_files(path):
-        labels = atlas_labels(path)
-        parts = list(range(1, count_maps(path) + 1)) if labels is None else labels.tolist()
         try:
             names = _names(_rows(table), parts)
         except (OSError, UnicodeDecodeError, csv.Error):
             return {}
         if names.keys() >= set(parts):
-            return {part: names[part] for part in parts}
+            return names
     return {}
-
-
-def names_notices(*paths: str | Path | None) -> list[str]:
-    """For each template whose table gives no names."""
-    return [
-        f"{table}: does not name each label or volume of {Path(path).name}, so it is not used. Save it as UTF-8, "
-        "with a number and a name in each row."
-        for path in paths
-        if path
-        for table in names_files(path)
-        if not template_names(path)
-    ]

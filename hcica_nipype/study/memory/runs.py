@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from nibabel.spatialimages import SpatialImage
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.spaces.kinds import find_space
-from hcica_nipype.spaces.space import Space
+from hcica_nipype.spaces.kinds import find_space, is_image, join_hemispheres
+from hcica_nipype.spaces.space import Anatomy, Space
+from hcica_nipype.study.bids import entities_of, outliers_beside
 from hcica_nipype.study.loading import LoadedRun, load_run
 from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subject_claims
 from hcica_nipype.study.records import RunRecord
@@ -37,13 +37,14 @@ class GivenRun:
 
     @property
     def is_image(self) -> bool:
-        return self.is_path or isinstance(self.data, SpatialImage)
+        return self.is_path or is_image(self.data)
 
     @property
     def file_name(self) -> str | None:
         if self.is_path:
             return os.fspath(self.data)
-        return self.data.get_filename() if self.is_image else None
+        image = self.data[0] if isinstance(self.data, tuple) else self.data
+        return image.get_filename() if self.is_image else None
 
 
 def _label(name: object) -> str:
@@ -51,7 +52,7 @@ def _label(name: object) -> str:
 
 
 def _as_list(runs: Any) -> list[Any]:
-    return list(runs) if isinstance(runs, list | tuple) else [runs]
+    return join_hemispheres(runs) if isinstance(runs, list | tuple) else [runs]
 
 
 def _index_ids(index: pd.Index) -> list[str] | None:
@@ -106,7 +107,7 @@ def by_subject(
     subjects: Any, covariates: Any, confounds: Any
 ) -> tuple[dict[str, list[GivenRun]], pd.DataFrame, list[str]]:
     """Each subject's runs by its label, the covariates with a row for each in the same order, and notices."""
-    if isinstance(subjects, str | os.PathLike | SpatialImage):
+    if isinstance(subjects, str | os.PathLike) or is_image(subjects):
         raise InputError("Give a list with a run, or a list of runs, for each subject.")
     if isinstance(covariates, str | os.PathLike):
         raise InputError(
@@ -149,12 +150,43 @@ def by_subject(
     return runs, table, _check_order(runs, table, *as_given)
 
 
-def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space | None, list[str]]:
-    """The space to read through, and notices. Arrays without a mask need none."""
-    is_image = [run.is_image for own in runs.values() for run in own]
-    if given is None and not any(is_image):
+def _as_run(run: GivenRun) -> Run:
+    if not run.is_path:
+        return Run(run.data)
+    return Run(Path(run.data).absolute(), outliers=outliers_beside(Path(run.data).absolute()))
+
+
+def with_aligned_frames(runs: Mapping[str, list[GivenRun]]) -> dict[str, list[GivenRun]]:
+    """DataFrames that have the first one's columns in another order are put in its order."""
+    frames = [run.data for own in runs.values() for run in own if isinstance(run.data, pd.DataFrame)]
+
+    def aligned(run: GivenRun) -> GivenRun:
+        if not isinstance(run.data, pd.DataFrame) or run.data.columns.equals(names := frames[0].columns):
+            return run
+        if (
+            names.is_unique
+            and run.data.columns.is_unique
+            and 2 * len(names.intersection(run.data.columns)) > len(names)
+        ):
+            return replace(run, data=run.data.reindex(columns=names))
+        return run
+
+    return {label: [aligned(run) for run in own] for label, own in runs.items()}
+
+
+def space_of_runs(
+    runs: Mapping[str, list[GivenRun]], given: Any, anatomy: Anatomy = Anatomy()
+) -> tuple[Space | None, list[str]]:
+    """The space to read through, and notices. Arrays need none, unless they come with a mask or an atlas."""
+    all_runs = [run for own in runs.values() for run in own]
+    are_images = [run.is_image for run in all_runs]
+    if given is None and not any(are_images) and not anatomy.atlas:
+        if anatomy.surfaces:
+            raise InputError(
+                "Arrays do not say which vertices they have. Give their mask beside the surfaces."
+            )
         return None, []
-    if given is None and not all(is_image):
+    if given is None and any(are_images) and not all(are_images):
         raise InputError(
             "Some runs are images and some are arrays. Give the mask that the arrays were read with."
         )
@@ -162,8 +194,9 @@ def space_of_runs(runs: Mapping[str, list[GivenRun]], given: Any) -> tuple[Space
         Subject(label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in own))
         for label, own in runs.items()
     ]
+    anatomy = replace(anatomy, name=entities_of(all_runs[0].file_name or "").get("space"))
     # The columns of an array are the mask's voxels, so the mask must then stay on its grid.
-    space, notices = find_space(subjects if all(is_image) else [], given)
+    space, notices = find_space(subjects if all(are_images) or given is None else [], given, anatomy)
     findings = defaultdict(list)
     for label, own in runs.items():
         for run in (run for run in own if run.is_image):
@@ -200,8 +233,8 @@ def loaded_runs(
 
     def load(label: str, run: GivenRun) -> LoadedRun:
         if space and run.is_path:
-            loaded = load_run(Run(Path(run.data).absolute()), space, Denoising())
-        elif space and isinstance(run.data, SpatialImage):
+            loaded = load_run(_as_run(run), space, Denoising())
+        elif space and run.is_image:
             data = space.read_series(run.data)
             source = run.file_name and os.path.abspath(run.file_name)
             loaded = LoadedRun(data.series, RunRecord(len(data.series), bold=source), baseline=data.baseline)
@@ -213,9 +246,10 @@ def loaded_runs(
                 )
             if columns is not None:
                 series = series.take(columns, axis=1)
+            first = np.nan_to_num(series[0], posinf=0, neginf=0)
             with np.errstate(invalid="ignore"):
-                changes = np.subtract(series, series[0], dtype=np.result_type(series, dtype), order="C")
-            loaded = LoadedRun(changes, RunRecord(len(series)), baseline=series[0].copy())
+                changes = np.subtract(series, first, dtype=np.result_type(series, dtype), order="C")
+            loaded = LoadedRun(changes, RunRecord(len(series)), baseline=first)
         loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
         return loaded if run.confounds is None else _with_confounds(loaded, run.confounds, label)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import product
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -9,13 +10,14 @@ from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from hcica_nipype.spaces.space import Space
+from hcica_nipype.spaces.scene import Panel
 from hcica_nipype.spaces.volumes.anatomy import sample, template_of
-from hcica_nipype.spaces.volumes.space import VolumeSpace
+from hcica_nipype.spaces.volumes.mask import Mask
 
 _CELLS = 110  # of the background along the box's longest side, unless it has more voxels than that
 _THINNEST = 12  # cells; a single slice is drawn this thick
 _PLAIN = 222  # the grey of a mask without anatomy
+_SLIVER = 0.25  # a plane with a smaller ratio of its sides is not worth drawing
 
 
 @dataclass(frozen=True)
@@ -32,17 +34,55 @@ class Box:
     """3D uint8 grey, of the same extent, in nearly cubic cells that are no larger than the voxels."""
     anatomical: bool
 
-    def world(self, column: int) -> NDArray:
-        return apply_affine(self.affine, self.voxels[column])
+    @property
+    def note(self) -> str:
+        behind = (
+            "The anatomy is the MNI152 template."
+            if self.anatomical
+            else "The grey area is the mask: no anatomy is shown, because these data are not a whole brain in "
+            "MNI space."
+        )
+        return (
+            "Slices are cut through the peaks. The subject's left (L) is on the left, and positions are in "
+            f"mm. {behind}"
+        )
 
-    def position(self, column: int) -> str:
-        return ",\N{NO-BREAK SPACE}".join(str(round(mm)) for mm in self.world(column)).replace("-", "−")
+    @property
+    def _is_line(self) -> bool:
+        return sorted(self.columns.shape)[1] == 1
+
+    def _sides(self, normal: int) -> NDArray:
+        return np.delete(np.multiply(self.columns.shape, self.voxel_size), normal)
+
+    def plane(self, normal: int, through: int) -> Panel:
+        """Across the axis `normal`, and `through` a column."""
+        voxel = self.voxels[through]
+        shape = self.columns.shape
+        cell = int((voxel[normal] + 0.5) * self.background.shape[normal] / shape[normal])
+        where = f"{'xyz'[normal]} = {round(apply_affine(self.affine, voxel)[normal])}".replace("-", "−")
+        return Panel(
+            self.columns.take(voxel[normal], axis=normal),
+            self.background.take(cell, axis=normal),
+            tuple(self._sides(normal)),
+            "" if self._is_line else where,
+            "" if self._is_line else "PA" if normal == 0 else "LR",
+            tuple(np.delete((voxel + 0.5) / shape, normal)),
+            self.anatomical,
+        )
+
+    def panels(self, values: NDArray, through: int) -> list[list[Panel]]:
+        """The sagittal, coronal and axial planes, or those of them that the box has room for."""
+        normals = [one for one in range(3) if self._sides(one).min() >= _SLIVER * self._sides(one).max()]
+        if not normals or min(self.columns.shape) == 1:
+            normals = [int(np.argmin(self.columns.shape))]
+        return [[self.plane(normal, through) for normal in normals]]
+
+    def viewer(self) -> dict[str, Any]:
+        return {"columns": self.columns, "background": self.background, "affine": self.affine}
 
 
-def find_box(space: Space, name: str | None) -> Box:
+def find_box(mask: Mask, name: str | None) -> Box:
     """`name` is that of the study's standard space, if it has one."""
-    assert isinstance(space, VolumeSpace), "only volumes are drawn in slices"
-    mask = space.mask
     corners = mask.coordinates
     template = template_of(mask, name)
     if template:

@@ -10,6 +10,29 @@ MAX_VOLUMES = 50_000
 """In one run. A run of the Human Connectome Project has 1,200."""
 MAX_RUN_VALUES = 4_000_000_000
 """Volumes times mask voxels in one run: 16 GB in float32."""
+MAX_GRAYORDINATES = 1_000_000
+"""In a CIFTI file or a pair of GIFTI files, and vertices in one mesh. fsaverage has 327,684 in all."""
+MAX_CIFTI_HEADER_BYTES = 50 * 2**20
+"""That of 91,282 grayordinates has 0.6 MB."""
+MAX_PARCELS = 100_000
+MAX_TABLE_VALUES = 50_000_000
+"""Volumes times parcels."""
+MAX_TABLE_BYTES = 100 * 2**20
+"""Of a table as text, inflated."""
+
+
+def check_count(name: object, count: int, limit: int, things: str) -> None:
+    if count > limit:
+        raise InputError(
+            f"{name}: has or claims {count:,} {things}, over the limit of {limit:,}. "
+            "Replace the file if it is damaged, or give a smaller one."
+        )
+
+
+def check_grayordinates(name: object, n_volumes: int, n_columns: int) -> None:
+    check_count(name, n_columns, MAX_GRAYORDINATES, "grayordinates")
+    check_count(name, n_volumes, MAX_VOLUMES, "volumes")
+    check_count(name, n_volumes * n_columns, MAX_RUN_VALUES, "values")
 
 
 def check_grid(name: object, shape: tuple[int, int, int], n_volumes: int) -> None:

@@ -1,0 +1,1 @@
+"""Reading and writing CIFTI, GIFTI and tables of parcels. Internal."""

@@ -1,0 +1,120 @@
+"""One pass over a file that may be gzipped, with its checksum and plain messages for damage."""
+
+import hashlib
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip, igzip_lib
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import open_input
+
+_PIECE = 1 << 20
+_MAX_DEFLATE_RATIO = 1032
+
+
+class _HashingFile(io.RawIOBase):
+    def __init__(self, file: io.BufferedReader) -> None:
+        self.file = file
+        self.hash = hashlib.sha256()
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        n = self.file.readinto(buffer)
+        self.hash.update(memoryview(buffer)[:n])
+        return n
+
+
+class Stream:
+    """Make it with `open_stream`. Positions and lengths count inflated bytes."""
+
+    def __init__(self, path: Path, file: io.BufferedReader) -> None:
+        self.path = path
+        self._size = os.fstat(file.fileno()).st_size
+        self._stored = _HashingFile(file)
+        self._gzipped = file.peek(2).startswith(b"\x1f\x8b")
+        self._stream: Any = (
+            igzip.IGzipFile(fileobj=self._stored, mode="rb") if self._gzipped else self._stored
+        )
+        self._position = 0
+
+    def _cut(self) -> InputError:
+        return InputError(
+            f"{self.path}: is cut short: it ends before its data do. Copy or download it again."
+        )
+
+    def read_some(self, n: int) -> bytes:
+        try:
+            data = self._stream.read(n)
+        except EOFError:
+            raise self._cut() from None
+        except (OSError, igzip_lib.IsalError) as error:  # type: ignore[misc]
+            raise InputError(f"{self.path}: is damaged ({error}). Copy or download it again.") from None
+        self._position += len(data)
+        return data
+
+    def read(self, n: int) -> bytes:
+        data = self.read_some(n)
+        if len(data) < n:
+            raise self._cut()
+        return data
+
+    def pieces(self) -> Iterator[bytes]:
+        """All that is left. After the last, gzip's checksum has been verified."""
+        while piece := self.read_some(_PIECE):
+            yield piece
+
+    def skip_to(self, position: int) -> None:
+        while self._position < position:
+            self.read(min(_PIECE, position - self._position))
+
+    def sha256(self) -> str:
+        """Read to the end, and give the checksum of the file as stored."""
+        for _ in self.pieces():
+            pass
+        return self._stored.hash.hexdigest()
+
+    def check_room(self, length: int) -> None:
+        """Refuse a file that is too small to hold `length` bytes, however they are compressed."""
+        if length > self._size * (_MAX_DEFLATE_RATIO if self._gzipped else 1):
+            raise self._cut()
+
+    def check_length(self, length: int) -> None:
+        """Refuse a cut file, inflating it only if gzip's trailer does not vouch for its length."""
+        self.check_room(length)
+        if not self._gzipped:
+            return
+        with self.path.open("rb") as file:
+            file.seek(-4, os.SEEK_END)
+            recorded = int.from_bytes(file.read(), "little")
+        # A file of several members, or with padding, is sound and yet has another length there.
+        if recorded != length % 2**32:
+            self.skip_to(length)
+            self.sha256()
+
+    def nifti_header(self) -> nib.Nifti1Header | None:
+        """Unchecked, from the start of the file. None if it has no header of NIfTI-1 or NIfTI-2."""
+        start = self.read_some(4)
+        for kind in (nib.Nifti1Header, nib.Nifti2Header):
+            for order in "<>":
+                if start == np.array(kind.sizeof_hdr, f"{order}i4").tobytes():
+                    return kind(start + self.read(kind.sizeof_hdr - 4), order, check=False)
+        return None
+
+
+@contextmanager
+def open_stream(path: str | os.PathLike[str]) -> Iterator[Stream]:
+    with open_input(Path(path)) as file:
+        yield Stream(Path(path), file)
+
+
+def is_cifti(header: nib.Nifti1Header) -> bool:
+    return bool(3000 <= header["intent_code"] < 3100)

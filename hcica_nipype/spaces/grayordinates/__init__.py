@@ -1,0 +1,1 @@
+"""Vertices of surfaces, with any voxels of subcortical structures. Internal."""

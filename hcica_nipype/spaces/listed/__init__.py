@@ -1,0 +1,1 @@
+"""What grayordinates and parcels share: each file lists its columns. Internal."""

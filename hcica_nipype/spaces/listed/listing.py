@@ -1,0 +1,110 @@
+"""Files that list their columns, which are then matched by what they are, never by where they stand."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+
+Take = Callable[[int, NDArray], None]
+"""Is given the number of a column, and the values (volumes, n) of the columns from that one on."""
+
+
+class Axis(ABC):
+    """The columns of a file, in its order."""
+
+    @property
+    @abstractmethod
+    def noun(self) -> str: ...
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @abstractmethod
+    def to_arrays(self) -> dict[str, NDArray]: ...
+
+    @cached_property
+    def key(self) -> bytes:
+        """Equal for equal axes."""
+        return hashlib.sha256(b"".join(array.tobytes() for array in self.to_arrays().values())).digest()
+
+    @abstractmethod
+    def name_of(self, column: int) -> str: ...
+
+    @abstractmethod
+    def describe(self, columns: NDArray) -> str:
+        """Some columns (indices), for a message."""
+
+    @abstractmethod
+    def match(self, listing: "Listing", *, is_run: bool) -> tuple["Listing", NDArray]:
+        """The way to read a file, and for each of these columns its number there, or -1.
+
+        Refuses a file whose columns cannot be told to be these. Maps may cover less than a run must.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """What a file says of itself, and a way to read its values."""
+
+    name: str
+    axis: Axis
+    n_volumes: int
+    """Or maps."""
+    read: Callable[[Take], str]
+    """Hands out all values, and gives the checksum of the file, if there is one."""
+    repetition_time: float | None = None
+    start: bytes = b""
+    """A digest of its first values, which its copies share."""
+    map_names: tuple[str, ...] = ()
+    label_names: Mapping[int, str] | None = None
+    """If the file says that it holds labels."""
+    turned: "Listing | None" = None
+    """The other way to read a table that does not say whether its rows or its columns are the parcels."""
+
+    def alone(self) -> "Listing":
+        """Without the other way to read it."""
+        return replace(self, turned=None)
+
+    def values(self) -> NDArray:
+        """(volumes, columns) float32."""
+        values = np.empty((self.n_volumes, self.axis.size), np.float32)
+
+        def take(first: int, block: NDArray) -> None:
+            with np.errstate(over="ignore"):
+                values[:, first : first + block.shape[1]] = block
+
+        self.read(take)
+        return values
+
+    def labels(self) -> NDArray | None:
+        """(columns,) of the first map, with 0 for none. None unless the file is an atlas."""
+        if self.label_names is None and self.n_volumes != 1:
+            return None
+        values = np.nan_to_num(self.values()[0], posinf=0, neginf=0)
+        if self.label_names is not None:
+            values = np.maximum(values, 0)
+        is_atlas = values.min() >= 0 and values.any() and (values == np.rint(values)).all()
+        return values.astype(np.int64) if is_atlas else None
+
+
+def in_memory(values: NDArray) -> Callable[[Take], str]:
+    """A `Listing.read` of `values` (volumes, columns)."""
+
+    def read(take: Take) -> str:
+        take(0, values)
+        return ""
+
+    return read
+
+
+def other_kind(listing: Listing, axis: Axis) -> InputError:
+    return InputError(
+        f"{listing.name}: has {listing.axis}, but the study has {axis}. Give files of one kind."
+    )

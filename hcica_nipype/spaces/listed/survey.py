@@ -1,0 +1,62 @@
+"""Checks of a study's CIFTI files, GIFTI files or parcel tables that need no heavy work."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from hcica_nipype.errors import Problems
+from hcica_nipype.runs import Subject
+from hcica_nipype.spaces import limits
+from hcica_nipype.spaces.formats.opening import open_listing
+from hcica_nipype.spaces.listed.choosing import space_of_listings, within
+from hcica_nipype.spaces.listed.listing import Axis, Listing
+from hcica_nipype.spaces.listed.space import ListedSpace, check_is_series, matching_findings
+from hcica_nipype.spaces.space import Anatomy
+from hcica_nipype.spaces.survey import Outlook, Survey
+
+
+class ListedSurvey(Survey):
+    def __init__(self, subjects: Sequence[Subject], anatomy: Anatomy, problems: Problems) -> None:
+        super().__init__(subjects, problems)
+        self.headers: dict[Path, Listing] = {}
+        self._space: ListedSpace | None = None
+        listings = {}
+        axes: dict[bytes, Axis] = {}  # one copy of each, however many runs have it
+        for run in (run for subject in subjects for run in subject.runs):
+            with problems.collect():
+                listing = open_listing(run.bold)
+                listings[run.bold] = replace(listing, axis=axes.setdefault(listing.axis.key, listing.axis))
+        with problems.collect():
+            if listings:
+                self._space, self._notices = space_of_listings(list(listings.values()), anatomy)
+        for path, listing in listings.items() if self._space else ():
+            with problems.collect():
+                assert self._space
+                reading = self._space.axis.match(listing, is_run=True)[0].alone()
+                if reading.label_names is not None:
+                    check_is_series(reading)
+                limits.check_count(path, reading.n_volumes, limits.MAX_VOLUMES, "volumes")
+                self.headers[path] = reading
+        self._check_copies({path: (one.n_volumes, one.start) for path, one in self.headers.items()})
+
+    def outlook(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> Outlook | None:
+        with self._problems.collect():
+            if self._space:
+                notices += self._notices
+                return Outlook(within(self._space, masks_of(self._subjects, mask)), self._space.size)
+        return None
+
+    def _findings(self, path: Path) -> list[str]:
+        assert self._space
+        return matching_findings(self._space.axis, self.headers[path])
+
+    def _digest(self, path: Path) -> bytes:
+        return hashlib.sha256(self.headers[path].values().data).digest()
+
+
+def masks_of(subjects: Sequence[Subject], given: object) -> list[object]:
+    """The user's mask, or else those that the runs have."""
+    own = dict.fromkeys(run.mask for subject in subjects for run in subject.runs if run.mask)
+    return [*own] if given is None else [given]

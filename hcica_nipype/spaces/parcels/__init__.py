@@ -1,0 +1,1 @@
+"""Parcels, with or without an atlas. Internal."""

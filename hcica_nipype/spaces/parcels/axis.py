@@ -1,0 +1,112 @@
+"""Which parcel each column is."""
+
+from collections import Counter
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list, counted
+from hcica_nipype.spaces.listed.listing import Axis, Listing, other_kind
+
+_MOST_UNMATCHED = 0.2  # share of a run's names, or of the study's; beyond this, the atlas is another
+_NEARLY = 0.05  # a table with this nearly the number of parcels along the usual side may just lack some
+
+
+def numbers(count: int, first: int = 1) -> tuple[str, ...]:
+    return tuple(map(str, range(first, first + count)))
+
+
+@dataclass(frozen=True, eq=False)
+class ParcelAxis(Axis):
+    names: tuple[str, ...]
+    """1, 2, ... if the file has none."""
+    is_named: bool = True
+    in_rows: bool = False
+    """Whether a table has a row for each parcel."""
+    cifti: bytes = b""
+    """The XML of a CIFTI file's header, which says what each parcel is made of."""
+
+    def __str__(self) -> str:
+        return counted(self.size, self.noun)
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
+        is_named, in_rows = arrays["parcel_flags"].tolist()
+        return cls(tuple(arrays["parcels"].tolist()), is_named, in_rows, arrays["parcel_cifti"].tobytes())
+
+    def to_arrays(self) -> dict[str, NDArray]:
+        return {
+            "parcels": np.array(self.names),
+            "parcel_flags": np.array([self.is_named, self.in_rows]),
+            "parcel_cifti": np.frombuffer(self.cifti, np.uint8),
+        }
+
+    @property
+    def noun(self) -> str:
+        return "parcel"
+
+    @property
+    def size(self) -> int:
+        return len(self.names)
+
+    @property
+    def only_counts(self) -> bool:
+        """Whether the names say no more than the order does."""
+        return self.names in (numbers(self.size, 0), numbers(self.size))
+
+    def name_of(self, column: int) -> str:
+        return f"parcel {self.names[column]}"
+
+    def describe(self, columns: NDArray) -> str:
+        return f"{counted(len(columns), self.noun)} ({brief_list(self.names[one] for one in columns)})"
+
+    def _reading(self, listing: Listing, is_run: bool) -> Listing:
+        """Of a table that may be read in two ways, the one that fits. Names decide, and then sizes."""
+        if listing.turned is None:
+            return listing
+        usual, other = (listing.turned, listing) if self.in_rows and is_run else (listing, listing.turned)
+        for reading in (usual, other):
+            axis = reading.axis
+            assert isinstance(axis, ParcelAxis)
+            if not axis.only_counts and 2 * len(set(axis.names) & set(self.names)) > self.size:
+                return reading
+        if usual.axis.size == self.size or other.axis.size != self.size:
+            return usual
+        if is_run and abs(usual.axis.size - self.size) <= _NEARLY * self.size:
+            raise InputError(
+                f"{listing.name}: has {listing.n_volumes} rows of {listing.axis.size} values, so it either lacks "
+                f"some of the study's {self}, or is turned. Give the tables a header with the parcels' names."
+            )
+        return other
+
+    def match(self, listing: Listing, *, is_run: bool) -> tuple[Listing, NDArray]:
+        if not isinstance(listing.axis, ParcelAxis):
+            raise other_kind(listing, self)
+        listing = self._reading(listing, is_run)
+        other = listing.axis
+        assert isinstance(other, ParcelAxis)
+        if twice := [name for name, count in Counter(other.names).items() if count > 1]:
+            raise InputError(
+                f"{listing.name}: has two parcels named {brief_list(twice, 3)}. Give each its own name."
+            )
+        if other.names == self.names or (other.size == self.size and other.only_counts and self.only_counts):
+            return listing, np.arange(self.size)
+        if not (self.is_named and other.is_named) or (other.only_counts and self.only_counts):
+            if other.size == self.size and not is_run and not other.is_named:
+                return listing, np.arange(self.size)
+            raise InputError(
+                f"{listing.name}: has {other}, and the study has {self.size}. Without names on both sides, they "
+                "cannot be matched. Give all tables a header with the parcels' names, or the same parcels and none."
+            )
+        theirs = {name: column for column, name in enumerate(other.names)}
+        places = np.array([theirs.get(name, -1) for name in self.names])
+        shared = np.count_nonzero(places >= 0)
+        if not shared or (is_run and shared < (1 - _MOST_UNMATCHED) * max(self.size, other.size)):
+            raise InputError(
+                f"{listing.name}: only {shared} of its {other} are named as the study's {self.size} are "
+                f"({brief_list(self.names, 3)}). Give files of one atlas."
+            )
+        return listing, places

@@ -1,0 +1,62 @@
+"""Are the parcels the columns or the rows of tables that do not say?"""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.spaces.listed.listing import Listing
+from hcica_nipype.stats.regression import spread
+
+_RUNS = 12
+_PARCELS = 300
+_CLEAR = 0.05  # agreement between runs that chance does not give
+_LEAD = 2.0
+
+
+def _pattern(listing: Listing) -> np.ndarray:
+    """The correlations of a reading's columns, less what their distance in the table explains."""
+    values = np.nan_to_num(listing.values()[:, :_PARCELS].astype(np.float64), posinf=0, neginf=0)
+    values -= values.mean(axis=0)
+    values -= values.mean(axis=1, keepdims=True)
+    values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
+    correlations = values.T @ values
+    diagonals = [np.diagonal(correlations, lag) for lag in range(1, len(correlations))]
+    pattern = np.concatenate([[0.0], *(one - one.mean() for one in diagonals)])
+    return pattern / max(float(np.linalg.norm(pattern)), 1e-30)
+
+
+def _agreement(readings: Sequence[Listing]) -> float:
+    """Between runs, of the correlations of their columns. Parcels agree, as they form networks; volumes do not."""
+    if len(readings) < 2:
+        return 0.0
+    patterns = np.array([_pattern(readings[index]) for index in spread(len(readings), _RUNS)])
+    return float(np.median((patterns @ patterns.T)[np.triu_indices(len(patterns), 1)]))
+
+
+def usual_readings(listings: Sequence[Listing], atlas_sizes: Sequence[int]) -> list[Listing]:
+    """The listings that set the study's axis, each read the right way round.
+
+    Names decide, then the atlas's number of parcels, then the data. Failing all, the rows are the volumes.
+    """
+    if certain := [listing for listing in listings if listing.turned is None]:
+        return certain
+    ways = [list(listings), [listing.turned for listing in listings if listing.turned]]
+    sizes = [Counter(one.axis.size for one in way).most_common(1)[0][0] for way in ways]
+    plain, turned = (
+        [one for one in way if one.axis.size == size] for way, size in zip(ways, sizes, strict=True)
+    )
+    if (sizes[0] in atlas_sizes) != (sizes[1] in atlas_sizes):
+        return plain if sizes[0] in atlas_sizes else turned
+    as_columns, as_rows = map(_agreement, (plain, turned))
+    if max(as_columns, as_rows) > max(_CLEAR, _LEAD * min(as_columns, as_rows)):
+        return plain if as_columns > as_rows else turned
+    if len(plain) != len(turned):  # runs differ in length, but not in their parcels
+        return max(plain, turned, key=len)
+    if as_rows > _CLEAR or sizes[0] == sizes[1]:
+        raise InputError(
+            f"{listings[0].name}: has {listings[0].n_volumes} rows of {listings[0].axis.size} values, and nothing "
+            "tells which are the parcels. Give the tables a header with the parcels' names, or give their --atlas."
+        )
+    return plain

@@ -1,0 +1,119 @@
+"""The space of parcels. They have no neighbours; an atlas gives them places and a picture."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.spaces.formats import cifti
+from hcica_nipype.spaces.formats.opening import is_volume, open_listing
+from hcica_nipype.spaces.formats.parcel_tables import PARCEL_COLUMN, write_table
+from hcica_nipype.spaces.listed.space import ListedSpace
+from hcica_nipype.spaces.parcels.atlas import Atlas, AtlasScene
+from hcica_nipype.spaces.parcels.axis import ParcelAxis
+from hcica_nipype.spaces.scene import Scene
+from hcica_nipype.spaces.space import FilePath, Intent, Tissues
+
+ATLAS_PREFIX = "atlas_"
+
+
+@dataclass(frozen=True, eq=False)
+class ParcelSpace(ListedSpace[ParcelAxis]):
+    atlas: Atlas | None = None
+
+    def to_arrays(self) -> dict[str, NDArray]:
+        if not self.atlas:
+            return super().to_arrays()
+        of_atlas = self.atlas.space.to_arrays() | {"owners": self.atlas.parcels}
+        return super().to_arrays() | {ATLAS_PREFIX + name: array for name, array in of_atlas.items()}
+
+    def _atlas_for(self, path: FilePath) -> Atlas | None:
+        """The atlas, if a file is of voxels or vertices, which it must then reduce to parcels."""
+        if not is_volume(path) and isinstance(open_listing(path).axis, ParcelAxis):
+            return None
+        if not self.atlas:
+            raise InputError(
+                f"{path}: is not of parcels, as the runs are. Give their --atlas, or a table of parcels."
+            )
+        return self.atlas
+
+    def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
+        if atlas := self._atlas_for(path):
+            return atlas.means(atlas.space.read_maps(path, missing=missing), missing)[:, self.mask].astype(
+                np.float32
+            )
+        return super().read_maps(path, missing=missing)
+
+    def read_labels(self, path: FilePath) -> NDArray | None:
+        if atlas := self._atlas_for(path):
+            labels = atlas.space.read_labels(path)
+            return None if labels is None else atlas.commonest(labels)[self.mask]
+        return super().read_labels(path)
+
+    @cached_property
+    def positions(self) -> NDArray:
+        return self.atlas.centroids[self.mask] if self.atlas else np.full((self.size, 3), np.nan)
+
+    @property
+    def surface_files(self) -> tuple[str, ...]:
+        return self.atlas.space.surface_files if self.atlas else ()
+
+    @property
+    def no_geometry(self) -> str:
+        return "Parcels have no neighbours."
+
+    @property
+    def enhancement(self) -> None:
+        return None
+
+    def parts(self, columns: NDArray) -> NDArray:
+        return columns
+
+    @property
+    def cluster_columns(self) -> dict[str, str]:
+        return {PARCEL_COLUMN: "Its name, or its number from 1."}
+
+    def measure_cluster(self, columns: NDArray, peak: int) -> dict[str, Any]:
+        return {PARCEL_COLUMN: self.axis.names[self.columns[peak]]}
+
+    @property
+    def methods(self) -> dict[str, str]:
+        return {"joined": "each by itself"}
+
+    def smoother(self, fwhm: float) -> Callable[[NDArray, NDArray], None]:
+        raise InputError(f"Parcel series cannot be smoothed by {fwhm:g} mm. Leave --fwhm out.")
+
+    def pools(self) -> list[Callable[[NDArray], NDArray]]:
+        return []
+
+    def tissues(self, name: str | None) -> Tissues | None:
+        """An atlas has chosen its tissue already, so no parcel counts as outside grey matter."""
+        if not (self.atlas and self.atlas.space.tissues(name)):
+            return None
+        return Tissues(np.ones(self.size), np.full(self.size, np.inf))
+
+    def scene(self, name: str | None) -> Scene | None:
+        if not (self.atlas and (base := self.atlas.space.scene(name))):
+            return None
+        own = np.where(self.mask, np.cumsum(self.mask) - 1, -1)
+        return AtlasScene(base, own[self.atlas.parcels], self.atlas.centres[self.mask])
+
+    def files(self, stem: FilePath) -> list[Path]:
+        return [Path(f"{stem}.pscalar.nii")] * bool(self.axis.cifti) + [Path(f"{stem}.tsv")]
+
+    def _write(self, files: list[Path], maps: NDArray, names: Sequence[str], intent: Intent | None) -> None:
+        if self.axis.cifti:
+            cifti.write_scalars(files[0], self.axis, maps, names)
+        write_table(files[-1], self.axis, maps, names)
+
+    def _image(self, maps: NDArray, names: Sequence[str]) -> Any:
+        import pandas as pd  # slow to import
+
+        if self.axis.cifti:
+            return cifti.cifti_image(self.axis, maps, names)
+        return pd.DataFrame(maps.T, pd.Index(self.axis.names, name=PARCEL_COLUMN), list(names))

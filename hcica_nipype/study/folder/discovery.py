@@ -1,0 +1,248 @@
+"""Finding the runs of a derivatives folder, each with its own companions."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.files import brief_list, sidecars_beside
+from hcica_nipype.runs import ON_REQUEST, Exclusion, Run, Subject
+from hcica_nipype.study.bids import Inheritance, outliers_beside, sidecar_repetition_time
+from hcica_nipype.study.folder import choices
+from hcica_nipype.study.folder.description import raw_datasets
+from hcica_nipype.study.folder.tree import (
+    OPTIONAL,
+    PROCESSING,
+    File,
+    own_file,
+    scan,
+    subject_labels,
+    where_to_look,
+)
+from hcica_nipype.study.selection import Wanted, check_versions, filtered, without_excluded
+
+
+@dataclass(frozen=True)
+class Discovery:
+    subjects: tuple[Subject, ...]
+    """Sorted by label."""
+    task: str | None
+    """None if the names have no task."""
+    space: str | None
+    """The value of the space entity, without resolution or cohort."""
+    notices: list[str]
+    is_denoised: bool = False
+    """Whether the pipeline has cleaned the runs, so that nothing more is done to them unasked."""
+    atlas: Path | None = None
+    """The folder's own, for parcel series."""
+    exclusions: tuple[Exclusion, ...] = ()
+
+
+def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> Discovery:
+    """Find the preprocessed runs and pair each with its own confounds, mask, sidecar and events.
+
+    Labels may come with or without ``sub-``, ``ses-`` and ``task-``. A task and a space may be left out where
+    there is one choice; a space may carry a resolution, as in ``MNI152NLin6Asym:res-2``. No image is opened.
+    """
+    folder = Path(os.path.abspath(folder))
+    wanted = wanted or Wanted()
+    problems = Problems()
+    labels = present = subject_labels(folder)
+    asked = sorted({label.removeprefix("sub-") for label in wanted.participant_labels})
+    if unknown := [label for label in asked if label not in present]:
+        problems.add(f"{folder}: has no {_subjects(unknown)}. Its subjects are {brief_list(present)}.")
+    if asked:
+        labels = [label for label in asked if label in present]
+    files, notices = scan(folder, labels)
+    everything = [file for file in files if file.kind == "bold"]
+    if not any(bold.desc or bold.space or bold.atlas for bold in everything):
+        problems.raise_any()
+        whose = f" for {_subjects(asked)}" if asked else ""
+        raise InputError(f"{folder}: has no preprocessed BOLD images{whose}. {where_to_look(folder)}")
+
+    bolds = _chosen(folder, everything, wanted, problems)
+    is_denoised = bolds[0].desc != "preproc"
+    if bolds[0].desc.startswith("denoised") or bolds[0].form == "parcels":
+        bolds = choices.without_concatenations(bolds, notices)
+    bolds, excluded = _without_excluded(folder, bolds, everything, wanted, set(present) - set(labels))
+    if not bolds:
+        raise InputError(f"{folder}: --exclude leaves no run. Exclude fewer.")
+    check_versions(bolds, folder, ignored=(*OPTIONAL, "hemi", "den", "res"))
+
+    companions = [file for file in files if file.kind != "bold"]
+    passed_over = {file.run for file in (everything if wanted.filter or is_denoised else excluded)}
+    subjects = _pair(folder, bolds, companions, problems, notices)
+    notices += _unfinished(bolds, [file for file in files if file.run not in passed_over], wanted)
+    left_out = {file.entities["sub"] for file in excluded}
+    if without := sorted(set(labels) - left_out - {bold.entities["sub"] for bold in bolds}):
+        finding = (
+            f"{folder}: has no run of this task, session and {'filter' if wanted.filter else 'space'} for "
+            f"{_subjects(without)}"
+        )
+        if asked:
+            problems.add(f"{finding}. Take them out of --participant-label.")
+        else:
+            notices.append(f"{finding}, so they are left out.")
+    problems.raise_any()
+    first = bolds[0]
+    if is_denoised and first.desc not in ("", "denoised"):
+        notices.append(
+            f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you ask."
+        )
+    one_a_run = {file.run: file for file in reversed(excluded)}
+    return Discovery(
+        subjects,
+        first.entities.get("task"),
+        first.entities.get("space"),
+        notices,
+        is_denoised,
+        choices.atlas_file(folder, first) if first.form == "parcels" else None,
+        tuple(
+            sorted(
+                (Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in one_a_run.values()),
+                key=str,
+            )
+        ),
+    )
+
+
+def _subjects(labels: Iterable[str]) -> str:
+    return brief_list((f"sub-{label}" for label in labels), most=10)
+
+
+def _without_excluded(
+    folder: Path, bolds: list[File], everything: list[File], wanted: Wanted, unselected: set[str]
+) -> tuple[list[File], list[File]]:
+    """An item may name a run or a subject that was not chosen anyway, so that one list serves all analyses."""
+    with_runs = {file.entities["sub"] for file in everything}
+    without_runs = unselected | {path.name[4:] for path in folder.glob("sub-*")} - with_runs
+    items = [
+        item for item in wanted.exclude if item.removeprefix("sub-").partition("_")[0] not in without_runs
+    ]
+
+    def version(file: File) -> tuple[object, ...]:
+        """Equal for a run's hemispheres, and for its parcels in either format."""
+        return (file.path,) if file.form == "volume" else (file.run, file.space, file.desc, file.atlas)
+
+    gone = set(map(version, without_excluded(everything, items, folder)[1]))
+    return [one for one in bolds if version(one) not in gone], [one for one in bolds if version(one) in gone]
+
+
+def _chosen(folder: Path, bolds: list[File], wanted: Wanted, problems: Problems) -> list[File]:
+    """Raises every problem that was found."""
+    with problems.collect():
+        bolds = choices.select_sessions(folder, bolds, wanted.sessions)
+    with problems.collect():
+        bolds = choices.select_task(folder, bolds, wanted.task) if wanted.task else bolds
+    with problems.collect():
+        bolds = choices.select_kind(folder, filtered(bolds, wanted.filter, folder), wanted)
+        with problems.collect():
+            bolds = bolds if wanted.task else choices.select_task(folder, bolds, None)
+        bolds = choices.select_space(folder, bolds, wanted.space)
+    problems.raise_any()
+    return bolds
+
+
+def _unfinished(bolds: list[File], files: list[File], wanted: Wanted) -> list[str]:
+    """A notice of the chosen subjects' other scans of this task and these sessions."""
+    labels = {bold.entities["sub"] for bold in bolds}
+    used = {bold.run for bold in bolds}
+    sessions = {session.removeprefix("ses-") for session in wanted.sessions}
+    names = [
+        "_".join(f"{k}-{v}" for k, v in first.entities.items() if k not in PROCESSING)
+        for key, (first, *_) in _by_run(files).items()
+        if key not in used
+        and first.entities["sub"] in labels
+        and first.entities.get("task") == bolds[0].entities.get("task")
+        and (not sessions or first.entities.get("ses") in sessions)
+    ]
+    return [f"Left out, as they have no BOLD image in this space: {brief_list(names)}."] if names else []
+
+
+def _by_run(files: Iterable[File]) -> dict[frozenset[tuple[str, str]], list[File]]:
+    groups = defaultdict(list)
+    for file in files:
+        groups[file.run].append(file)
+    return groups
+
+
+def _pair(
+    folder: Path, bolds: list[File], files: list[File], problems: Problems, notices: list[str]
+) -> tuple[Subject, ...]:
+    companions = _by_run(files)
+    versions = _by_run(bolds)
+    inherited = Inheritance([folder, *raw_datasets(folder)])
+    runs = defaultdict(list)
+    unzipped = []
+    for key, candidates in versions.items():
+        with problems.collect():
+            bold = _one_image(candidates)
+            unzipped += [file.path.name for file in candidates if f"{file.path}.gz" == str(bold.path)]
+            runs[bold.entities["sub"]].append(_run(bold, companions[key], inherited))
+    if unzipped:
+        notices.append(f"Left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}.")
+    return tuple(Subject(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
+
+
+def _run_order(run: Run) -> list[tuple[str, str]]:
+    return [(key, value.zfill(9) if value.isdecimal() else value) for key, value in run.entities.items()]
+
+
+def _one_image(candidates: list[File]) -> File:
+    """The image that stands for an acquisition: echoes combined, and as fMRIPrep compressed it."""
+    # Some versions name the combined image after its first echo; it is then the only one in its space.
+    candidates = [file for file in candidates if "echo" not in file.entities] or candidates
+    candidates = [file for file in candidates if file.entities.get("hemi") == "L"] or candidates
+    candidates = [file for file in candidates if file.path.suffix == ".tsv"] or candidates
+    paths = {str(file.path) for file in candidates}
+    first, *others = (file for file in candidates if f"{file.path}.gz" not in paths)
+    if not others:
+        return first
+    if len({file.values.get("echo") for file in candidates}) > 1:
+        raise InputError(
+            f"{first.path}: is one of several echoes, and there is no combined image. "
+            "Combine the echoes, and list the results in a study table."
+        )
+    raise InputError(
+        f"{first.path}: is the same run as {others[0].path}. Remove the outdated one, or give its name to --exclude."
+    )
+
+
+def _run(bold: File, files: list[File], inherited: Inheritance) -> Run:
+    outliers = outliers_beside(bold.path)
+    # XCP-D may have dropped volumes, so the events' times need not be the runs'.
+    events = (
+        [] if outliers or bold.desc.startswith("denoised") else inherited.find(bold.entities, "_events.tsv")
+    )
+    return Run(
+        bold=bold.path,
+        confounds=own_file(bold, "confounds", files) or own_file(bold, "motion", files),
+        confounds_json=own_file(bold, "confounds_json", files),
+        mask=own_file(bold, "mask", files) if bold.form == "volume" else None,
+        events=events[0] if events else None,
+        repetition_time=_repetition_time(bold, files, inherited),
+        entities={k: v for k, v in bold.entities.items() if k not in ("sub", "echo", *PROCESSING)},
+        outliers=outliers,
+    )
+
+
+def _repetition_time(bold: File, files: list[File], inherited: Inheritance) -> float | None:
+    # An image that was never downloaded is named later, with everything else that is missing.
+    if not bold.path.exists():
+        return None
+    for sidecar in (own_file(bold, "sidecar", files), *sidecars_beside(bold.path)):
+        if sidecar and (seconds := sidecar_repetition_time(sidecar)):
+            return seconds
+    with suppress(InputError):  # the raw data need not be downloaded
+        for path in inherited.find(bold.entities, "_bold.json"):
+            if seconds := sidecar_repetition_time(path):
+                return seconds
+    return None
+
+
+def pooling_notices(subjects: Sequence[Subject]) -> list[str]:
+    several = [one.label for one in subjects if len({run.entities.get("ses") for run in one.runs}) > 1]
+    return [f"Several sessions (see --session) are pooled within {_subjects(several)}."] if several else []
