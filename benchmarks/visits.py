@@ -21,9 +21,10 @@ from hcica_nipype.simulate import BrainEffect, BrainStudy, random_brain
 from hcica_nipype.stats.fdr import q_values
 
 SIZES = (12, 24, 80)
-FIRST_SEED = 5000
+FIRST_SEED = 6000
 STUDIES = 20
-NULL_DRAWS = 5
+NULL_STUDIES = {12: 60, 24: 40, 80: 20}
+NULL_DRAWS = 3
 N_NETWORKS = 5
 TERMS = {"group": 0, "time": 2, "group:time": 3}
 """Each one's place in the study's effects."""
@@ -125,19 +126,22 @@ def _made_up(table: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
 
 
 def without_effects(seed: int, n_subjects: int) -> dict:
-    """Whether there is any finding: for the study's own groups, and then for made-up ones."""
-    study = random_trial(seed + STUDIES, n_subjects, has_effects=False)
+    """Whether there is any finding: for the study's own groups, and then for made-up ones.
+
+    Made-up groups leave the test of the time as it was, so there it is only adjusted for.
+    """
+    study = random_trial(seed + 100, n_subjects, has_effects=False)
     prepared = prepare_brain(study, N_NETWORKS, all_dimensions=False, fwhm=6 * (seed // 8 % 2))
     rng = np.random.default_rng(seed)
-    found = []
-    refused = 0
+    found: list[list[str] | None] = []
     for draw in range(NULL_DRAWS):
         table = _made_up(study.covariates, rng) if draw else study.covariates
+        time = "session" if (seed + draw) % 2 else "time"
         try:
-            design = design_of(table, "group * session" if draw % 2 else "group * time")
+            design = design_of(table, f"group * {time}", time if draw else None)
             questions = list_questions(design, {})
         except InputError:
-            refused += 1
+            found.append(None)
             continue
         family = study_family(
             prepared.fit(design, "sparse"), design, questions, range(N_NETWORKS), "full", ALPHA
@@ -149,13 +153,17 @@ def without_effects(seed: int, n_subjects: int) -> dict:
                 if one.p_adjusted < ALPHA
             ]
         )
-    return {"found": found, "refused": refused}
+    return {"found": found}
 
 
 def _rate(results: list[dict], name: str) -> str:
     pooled = np.divide(*np.sum([one for result in results for one in result["counts"][name]], axis=0))
     rates = [np.divide(*np.sum(result["counts"][name], axis=0)) for result in results]
     return f"{pooled:.3f} ({max(rates):.3f})"
+
+
+def _count(analyses: list[list[str] | None]) -> str:
+    return f"{sum(map(bool, analyses))} of {len(analyses) - analyses.count(None)}"
 
 
 def main() -> None:
@@ -185,10 +193,12 @@ def main() -> None:
     if "null" in chosen.only:
         rows = []
         for size in SIZES:
-            results = in_parallel(without_effects, [(seed, size) for seed in seeds], chosen.keep)
-            found = [bool(one) for result in results for one in result["found"]]
-            rows.append([size, len(found), sum(result["refused"] for result in results), sum(found)])
-        print_table(["Subjects", "Null analyses", "Refused", "With a finding"], rows)
+            jobs = [(FIRST_SEED + number, size) for number in range(NULL_STUDIES[size])]
+            found = [result["found"] for result in in_parallel(without_effects, jobs, chosen.keep)]
+            own = [one[0] for one in found]
+            made_up = [draw for one in found for draw in one[1:]]
+            rows.append([size, _count(own), _count(made_up), (own + made_up).count(None)])
+        print_table(["Subjects", "Null studies with a finding", "With made-up groups", "Refused"], rows)
 
 
 if __name__ == "__main__":

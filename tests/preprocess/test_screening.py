@@ -72,7 +72,7 @@ def test_steady_runs_lose_nothing(kind):
     for _ in range(150):
         common = {
             "white": rng.standard_normal(120),
-            "slow": 4 * signal.filtfilt(*signal.butter(2, 0.1), rng.standard_normal(120)),
+            "slow": 4 * signal.filtfilt(*signal.butter(2, 0.1), rng.standard_normal(200))[40:160],
             "drift": times / 4,
             "settling drift": 20 * np.exp(-times / 30),
         }[kind]

@@ -10,6 +10,7 @@ from scipy import special
 from hcica_nipype.model.population import in_network
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.sandwich import BlockRegression
 
 Smoother = Callable[[NDArray], NDArray]
 """Pools maps (n, voxels) over neighbouring voxels."""
@@ -133,5 +134,9 @@ class Evidence:
         )
         for _ in range(2):
             found = found | (fringe & (nearby(found) > 0.5))
+        # Tests within blocks are precise, and a design has several. Their rims together would leave so little of a
+        # network that the choice of it sets the scale.
+        if isinstance(self.regression, BlockRegression):
+            return [*regions, found]
         rim = nearby(found) > _RIM * nearby(np.ones_like(found))
         return [*regions, found, found | rim]

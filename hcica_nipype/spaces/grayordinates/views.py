@@ -24,6 +24,7 @@ _SULCUS = 186
 _OUTSIDE = 140
 _LEAST_LIGHT = 0.6
 _MOST_SAMPLES = 60  # along a triangle's side
+_MIDDLE = (0.5, 0.8, 0.85)  # quantiles of x, y and z at which the thalami lie
 _SHEET_SLICES = 8
 _GAP = 12  # pixels
 
@@ -176,7 +177,11 @@ class GrayScene:
         groups = [hemisphere.panels(through) for hemisphere in self._hemispheres]
         if self._box:
             is_peak = self._below == through
-            column = int(np.argmax(is_peak if is_peak.any() else np.nan_to_num(np.abs(values[self._below]))))
+            heights = is_peak if is_peak.any() else np.nan_to_num(np.abs(values[self._below]))
+            middle = np.quantile(self._box.voxels, _MIDDLE, axis=0).diagonal()
+            column = int(
+                np.argmax(heights if heights.any() else -np.abs(self._box.voxels - middle).sum(axis=1))
+            )
             slices = [self._slice(normal, column) for normal in (1, 2)]
             groups.append(slices if is_peak.any() else [replace(panel, mark=None) for panel in slices])
         return [list(row) for row in zip(*groups, strict=True)]
@@ -189,7 +194,7 @@ class GrayScene:
             heights = self._box.voxels[by_height, 2]
             levels = np.linspace(heights[0], heights[-1], _SHEET_SLICES + 2)[1:-1]
             slices = [self._slice(2, by_height[place]).columns for place in np.searchsorted(heights, levels)]
-            zoom = max(1, 4 * _PIXELS // (_SHEET_SLICES * len(slices[0])) - 1)
+            zoom = max(1, 4 * _PIXELS // (_SHEET_SLICES * len(slices[0])))
             zoomed = [one.repeat(zoom, axis=0).repeat(zoom, axis=1) for one in slices]
             rows.insert(0, [(one, np.where(one < 0, 255, _GYRUS).astype(np.uint8)) for one in zoomed])
 
