@@ -28,7 +28,7 @@ def _write(options: argparse.Namespace) -> None:
             departure=_DEPARTURES[options.variance],
         )
         if options.study == "trial":
-            treatment = BrainEffect(network=0, size=0.5, covariate="group:time")
+            treatment = BrainEffect(network=0, size=0.9, covariate="group:time")
             brain = replace(brain, effects=(treatment,), n_visits=3, missed=0.15, n_volumes=80)
         study = BrainStudy(brain, seed)
     else:
