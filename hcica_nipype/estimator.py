@@ -38,7 +38,7 @@ from hcica_nipype.study.memory.runs import (
     space_of_runs,
     with_aligned_frames,
 )
-from hcica_nipype.study.memory.visits import units_and_design
+from hcica_nipype.study.memory.visits import by_visit, units_and_design
 
 
 def _index(design: Design) -> pd.Index:
@@ -319,7 +319,8 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         subjects : list or dict
-            As in `fit`. Arrays have the voxels of `components_`.
+            As in `fit`; each visit of ``{subject: {session: runs}}`` is unmixed by itself, in the dict's order.
+            Arrays have the voxels of `components_`.
         confounds : list or dict, optional
             As in `fit`.
 
@@ -335,6 +336,7 @@ class HCICA(BaseEstimator):
         kept = analysis.sample.kept_columns
         if isinstance(subjects, str | os.PathLike) or not isinstance(subjects, Sized) or not len(subjects):
             raise InputError("Give a list with a run, or a list of runs, for each subject.")
+        subjects, confounds = by_visit(subjects), by_visit(confounds)
         names = subjects.keys() if isinstance(subjects, Mapping) else range(1, len(subjects) + 1)
         runs, *_ = by_subject(subjects, pd.DataFrame(index=list(names)), confounds)
         if space is None and any(run.is_image for own in runs.values() for run in own):

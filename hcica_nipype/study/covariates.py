@@ -1,8 +1,9 @@
 """Each subject's covariates, from the rows of the tables that describe the subject."""
 
 import os
+import re
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,10 +15,10 @@ import pandas as pd
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
-from hcica_nipype.design.units import SESSION
+from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import usual_order
 from hcica_nipype.design.visits import family_notices, is_family_column
-from hcica_nipype.design.words import fold, listing, matches
+from hcica_nipype.design.words import fold, is_number, listing, matches, number_level
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.preprocess.confounds import mean_displacement
@@ -38,6 +39,8 @@ from hcica_nipype.tables.sheets import LEGACY_ENCODING, UNDECODED, Row
 from hcica_nipype.tables.table import Table, read_table
 
 MEAN_FD = "mean_fd"
+_FEW = 0.25  # a share of subjects or rows so small that it may be a slip
+_NO_SESSION = ("", "n/a")
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,8 @@ class Records:
     rows: dict[str, list[Row]]
     images: dict[int, Path] = field(default_factory=dict)
     """For a study table, each row's run, by its line."""
+    unmatched: dict[str, list[Row]] = field(default_factory=dict)
+    """The rows whose session has no run, of subjects who also have a run whose session has no row."""
 
     def describes(self, label: str, column: str) -> bool:
         return label in self.rows and bool(matches(column, self.table.columns))
@@ -58,6 +63,45 @@ class Records:
             if self.describes(label, column)
             else []
         )
+
+    def session_cells(self, labels: Iterable[str]) -> list[Cell]:
+        """The cells that name the sessions of these units' rows."""
+        column = self.table.find(*SESSION_COLUMNS)
+        if column is None:
+            return []
+        rows = [row for label in labels for row in self.rows.get(label, [])]
+        cells = [Cell(self.table.peek(row, column), self.table.path, row.line, column) for row in rows]
+        return [cell for cell in cells if not cell.missing]
+
+
+def are_few(count: int, total: int) -> bool:
+    return 0 < count <= _FEW * total
+
+
+def session_label(text: str) -> str:
+    """``ses-Follow-up`` becomes ``Followup``."""
+    return as_label(bare_id(text, "ses"))
+
+
+def is_same_session(first: str, second: str) -> bool:
+    return loose(session_label(first)) == loose(session_label(second))
+
+
+def check_sessions_apart(cells: Iterable[Cell]) -> None:
+    """Refuse sessions that share a label and differ in a sign or a mark, as -1 and 1 or drug+ and drug- do."""
+    first: dict[str, tuple[str, Cell]] = {}
+    clashes: dict[str, str] = {}
+    for cell in cells:
+        name = bare_id(cell.text, "ses")
+        spelling = loose(re.sub(r"[\s_]|(?<=\w)-(?=[A-Za-z])", "", name))
+        known, other = first.setdefault(loose(as_label(name)), (spelling, cell))
+        if known != spelling and spelling not in clashes:
+            clashes[spelling] = (
+                f"{cell.place}: sessions {cell.text!r} and {other.text!r} (line {other.line}) would both be "
+                f"ses-{as_label(name)}. Spell them alike for one session, and with other letters or digits for two."
+            )
+    if clashes:
+        raise InputError(*clashes.values())
 
 
 def participant_records(
@@ -88,7 +132,36 @@ def participant_records(
     ]
     if unused:
         notices.append(f"{path}: rows without images are left out: {listing(dict.fromkeys(unused))}.")
-    return Records(table, rows_of_sessions(table, rows, subjects))
+    records = _records_of_runs(table, rows, subjects)
+    by_session = [
+        one.label for one in subjects if one.runs and all("ses" in run.entities for run in one.runs)
+    ]
+    check_sessions_apart(records.session_cells(by_session))
+    return records
+
+
+def _records_of_runs(table: Table, rows: dict[str, list[Row]], subjects: Sequence[Subject]) -> Records:
+    kept = rows_of_sessions(table, rows, subjects)
+    unmatched = {}
+    for subject in subjects:
+        own = kept.get(subject.label, [])
+        others = [row for row in rows.get(subject.label, []) if row not in own]
+        alone = (Subject(subject.label, (run,)) for run in subject.runs)
+        if others and not all(rows_of_sessions(table, rows, [one]) for one in alone):
+            unmatched[subject.label] = others
+    return Records(table, kept, unmatched=unmatched)
+
+
+def unmatched_row_notices(records: Records) -> list[str]:
+    rows = [row for own in records.unmatched.values() for row in own]
+    column = records.table.find(*SESSION_COLUMNS) if rows else None
+    if column is None:
+        return []
+    sessions = dict.fromkeys(repr(records.table.peek(row, column)) for row in rows)
+    return [
+        f"{records.table.path}: the sessions on lines {listing(row.line for row in rows)} ({listing(sessions, 3)}) "
+        "match no run and are left out, while runs of these subjects have no row. Spell each session as its runs do."
+    ]
 
 
 def pooled_row_notices(records: Records, subjects: Sequence[Subject]) -> list[str]:
@@ -122,9 +195,7 @@ def session_records(
         if path := next(filter(os.path.lexists, paths), None):
             with problems.collect():
                 table = read_table(path, SESSION_COLUMNS)
-                found.append(
-                    Records(table, rows_of_sessions(table, {subject.label: list(table.rows)}, [subject]))
-                )
+                found.append(_records_of_runs(table, {subject.label: list(table.rows)}, [subject]))
     return found
 
 
@@ -157,10 +228,14 @@ def rows_of_sessions(
             names = [bare_id(table.peek(row, column), "ses") for row in own]
             # Where the table spells a session exactly, 1 and 01 may be different ones.
             wanted = {loose(session) for session in sessions - set(names)}
+            unspelt = {session.casefold() for session in sessions if loose(session) not in map(loose, names)}
             own = [
                 row
                 for row, name in zip(own, names, strict=True)
-                if name in sessions or loose(name) in wanted or name in ("", "n/a")
+                if name in sessions
+                or name in _NO_SESSION
+                or loose(name) in wanted
+                or as_label(name).casefold() in unspelt
             ]
         if own:
             kept[subject.label] = own
@@ -190,16 +265,15 @@ def study_design(
     """The design of the subjects, or the visits, in `labels`. A value comes from the first source that has it."""
     parsed = formula_of(whole_formula(formula, adjust_for), sources, has_sessions=has_visits)
     problems = Problems()
+    if has_visits:
+        _check_sessions(labels, sources, is_named=SESSION in parsed.columns)
     dropped = set()
     known: dict[str, dict[str, list[Cell]]] = {}
     for column in (name for name in parsed.columns if not (has_visits and name == SESSION)):
         cells = _column_cells(column, labels, sources, problems, notices, has_visits)
-        # A minus is a level, not a gap, beside a plus.
-        signs = {"+", "-"} if any(cell.text == "+" for own in cells.values() for cell in own) else set()
+        gaps = gap_texts(cells)
         known[column] = {
-            label: own
-            for label, own in cells.items()
-            if own and not any(cell.missing and cell.text not in signs for cell in own)
+            label: own for label, own in cells.items() if own and not any(cell.text in gaps for cell in own)
         }
         if missing := [label for label in cells if label not in known[column]]:
             dropped.update(missing)
@@ -224,13 +298,20 @@ def study_design(
             has_levels, remarks = read_levels([cell for own in used.values() for cell in own], is_factor)
             notices += remarks
             factors += [column] * has_levels
-            values[column] = _one_value_each(used, factor=is_factor or has_levels, has_visits=has_visits)
+            read = values_of(used, factor=is_factor or has_levels)
+            if changing := [
+                label for label, own in read.items() if len(set(own)) > 1 and label not in dropped
+            ]:
+                raise _two_values(changing, used[changing[0]], sources, has_visits)
+            values[column] = {label: own[0] for label, own in read.items()}
     problems.raise_any()
     try:
         table: dict[str, Any] = {name: [own[label] for label in kept] for name, own in values.items()}
         table |= {
             name: pd.Categorical(table[name], usual_order(table[name]), ordered=True) for name in factors
         }
+        if has_visits and SESSION in parsed.columns:
+            table[SESSION] = _session_factor(kept, sources)
         design = build_design(table, formula, kept, adjust_for, has_visits=has_visits)
         few_blocks = check_blocks(design, list_questions(design, {}))
     except InputError as error:
@@ -240,6 +321,40 @@ def study_design(
     )
     ignored = family_notices(design, _family_columns(design, sources))
     return replace(design, notices=(*design.notices, *few_blocks, *ignored))
+
+
+def gap_texts(cells: Mapping[str, list[Cell]]) -> set[str]:
+    """Those of a column that mean no value. A minus is a level, not a gap, beside a plus."""
+    flat = [cell for own in cells.values() for cell in own]
+    signs = {"-"} if any(cell.text == "+" for cell in flat) else set()
+    return {cell.text for cell in flat if cell.missing} - signs
+
+
+def _check_sessions(labels: Sequence[str], sources: Sequence[Records], *, is_named: bool) -> None:
+    """Visits must not be merged, and in a formula that `is_named` for them, no column may mean something else."""
+    for source in sources:
+        check_sessions_apart(source.session_cells(labels))
+        for label in labels if is_named else ():
+            for cell in source.cells(label, SESSION):
+                if not (cell.missing or is_same_session(cell.text, split_unit(label)[1])):
+                    raise InputError(
+                        f"{cell.place}: {cell.text!r} is not the session of sub-{label}, and in a formula session "
+                        "means the visit. Rename the column, for example to condition, and write that in the formula."
+                    )
+
+
+def _session_factor(labels: Sequence[str], sources: Sequence[Records]) -> pd.Series:
+    """Numbers in a study table keep the sign and the decimal mark that their labels lack."""
+    sessions = [split_unit(label)[1] for label in labels]
+    numbers = {}
+    for source in (source for source in sources if source.images):
+        for label, session in zip(labels, sessions, strict=True):
+            for cell in source.session_cells([label]):
+                text = bare_id(cell.text, "ses").replace(",", ".").replace("−", "-")
+                if is_number(text) and text != as_label(text):
+                    numbers[session] = number_level(float(text))
+    levels = [numbers.get(session, session) for session in sessions]
+    return pd.Series(pd.Categorical(levels, usual_order(levels), ordered=True))
 
 
 def _encoding_notices(sources: Sequence[Records], used: Sequence[object]) -> list[str]:
@@ -330,25 +445,36 @@ def _describe_gap(
         f"sub-{label}" + (f" (line {cell.line}: {cell.text!r})" if cell else "")
         for label, cell in gaps.items()
     )
-    return f"{path}: {column} is missing for {listing(who, 12)}."
+    rowless = {split_unit(label)[0] for label in missing if not cells[label]}
+    hints = [
+        notice
+        for source in sources
+        if rowless & source.unmatched.keys()
+        for notice in unmatched_row_notices(source)
+    ]
+    return " ".join([f"{path}: {column} is missing for {listing(who, 12)}.", *hints[:1]])
 
 
-def _one_value_each(
-    cells: dict[str, list[Cell]], *, factor: bool, has_visits: bool
-) -> dict[str, float | str]:
+def values_of(cells: Mapping[str, list[Cell]], *, factor: bool) -> dict[str, list[float | str]]:
+    """Each unit's values of one column."""
     flat = [cell for own in cells.values() for cell in own]
     read: Iterator[float | str] = iter(read_covariate(flat, factor=factor))
-    values = {label: [next(read) for _ in own] for label, own in cells.items()}
-    if changing := [label for label, own in values.items() if len(set(own)) > 1]:
-        own = cells[changing[0]]
-        example = listing({cell.text: f"{cell.text!r} on line {cell.line}" for cell in own}.values(), 3)
-        cause = (
-            "The same visit is there twice, with two values. Keep one, or give each a session of its own"
-            if has_visits
-            else "These runs have no sessions that tell the rows apart. Keep one value for each subject"
-        )
-        raise InputError(
-            f"{own[0].path}: {own[0].column} changes within {listing(f'sub-{label}' for label in changing)} "
-            f"({example}). {cause}."
-        )
-    return {label: own[0] for label, own in values.items()}
+    return {label: [next(read) for _ in own] for label, own in cells.items()}
+
+
+def _two_values(
+    labels: Sequence[str], cells: Sequence[Cell], sources: Sequence[Records], has_visits: bool
+) -> InputError:
+    """For units in which a column changes. `cells` are those of the first."""
+    example = listing({cell.text: f"{cell.text!r} on line {cell.line}" for cell in cells}.values(), 3)
+    source = next(source for source in sources if source.table.path == cells[0].path)
+    if not has_visits:
+        cause = "These runs have no sessions that tell the rows apart. Keep one value for each subject"
+    elif source.images or source.table.find(*SESSION_COLUMNS):
+        cause = "The same visit is there twice, with two values. Keep one, or give each a session of its own"
+    else:
+        cause = "The table has no session column. Name the column of the visits session_id, or keep one row a subject"
+    return InputError(
+        f"{cells[0].path}: {cells[0].column} changes within {listing(f'sub-{label}' for label in labels)} "
+        f"({example}). {cause}."
+    )

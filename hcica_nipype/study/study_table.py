@@ -3,7 +3,7 @@
 import os
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
@@ -13,6 +13,7 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import hemisphere_files, pair_files, sidecars_beside
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.study.bids import INDIVIDUAL_SPACES, entities_of, outliers_beside, sidecar_repetition_time
+from hcica_nipype.study.covariates import are_few, check_sessions_apart, session_label
 from hcica_nipype.study.pairing import check_own_confounds
 from hcica_nipype.study.selection import Wanted, check_versions, filtered, without_excluded
 from hcica_nipype.tables.cells import Cell
@@ -31,6 +32,7 @@ from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table
 
 _RUN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
+_VISIT_ID = re.compile(r"(.+?)[\W_]+ses[-_].+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Entry:
     label: str
     image: Cell
     entities: dict[str, str]
+    session: Cell | None = None
 
     @property
     def path(self) -> PurePath:
@@ -76,7 +79,7 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
                 name = hint_ids[image.text] if hint_ids else _row_id(table.cell(row, id_column), image)
                 written[loose(as_label(name))].setdefault(name, f"{name!r} on line {row.line}")
                 session = table.cell(row, session_column) if session_column else None
-                entries.append(Entry(row, as_label(name), image, _entities(image, session)))
+                entries.append(Entry(row, as_label(name), image, _entities(image, session), session))
     for spellings in (spellings for spellings in written.values() if len(spellings) > 1):
         problems.add(
             f"{table.path}: ids {listing(spellings.values())} are nearly the same. Spell them alike for one "
@@ -93,7 +96,46 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
         notices.append(
             f"{table.path}: on lines {listing(crossed)} the id is not the sub- label of the image."
         )
+    notices += _visit_id_notices(table, [name for spellings in written.values() for name in spellings])
+    notices += _crossed_session_notices(table, entries)
     return [replace(entry, entities=entry.entities | {"sub": entry.label}) for entry in entries]
+
+
+def _visit_id_notices(table: Table, ids: Sequence[str]) -> list[str]:
+    by_subject = defaultdict(list)
+    for name in ids:
+        found = _VISIT_ID.fullmatch(name)
+        by_subject[loose(found[1] if found else name)].append(name)
+    if repeated := [name for own in by_subject.values() if len(own) > 1 for name in own]:
+        return [
+            f"{table.path}: the ids {listing(repeated, 4)} name visits, but each counts as an independent subject, so "
+            "the p-values are wrong. Write the subject alone in participant_id, and the visit in a session column."
+        ]
+    return []
+
+
+def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str]:
+    """For session cells that contradict the ses- of their images. The table may rename sessions throughout."""
+    pairs = {
+        entry.row.line: (loose(in_name), loose(entry.entities["ses"]))
+        for entry in entries
+        if (in_name := entities_of(entry.image.text).get("ses"))
+    }
+    renamed: dict[str, Counter[str]] = defaultdict(Counter)
+    for in_name, in_cell in pairs.values():
+        renamed[in_name][in_cell] += 1
+
+    def is_crossed(in_name: str, in_cell: str) -> bool:
+        uses = renamed[in_name]
+        is_anothers = in_cell in renamed and (len(uses) > 1 or in_name in renamed[in_cell])
+        return in_cell != in_name and (is_anothers or are_few(uses[in_cell], uses.total()))
+
+    if lines := [line for line, pair in pairs.items() if is_crossed(*pair)]:
+        return [
+            f"{table.path}: on lines {listing(lines)} the session disagrees with the ses- label of the image. The "
+            "table's is used: check that this is meant."
+        ]
+    return []
 
 
 def _check_sessions(cells: Sequence[Cell], problems: Problems) -> None:
@@ -140,7 +182,9 @@ def _row_id(cell: Cell, image: Cell) -> str:
 
 def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
     entities = entities_of(file.text)
-    label = as_label(bare_id(session.text, "ses")) if session and not session.missing else ""
+    if "seg" in entities:
+        entities.setdefault("atlas", entities["seg"])
+    label = session_label(session.text) if session and not session.missing else ""
     if session and not session.missing and not label:
         raise InputError(
             f"{session.place}: {session.text!r} cannot name files. Use Latin letters and digits."
@@ -193,7 +237,10 @@ def select_entries(entries: list[Entry], asked: Wanted) -> tuple[list[Entry], li
     kept = [entry for entry in kept if entry not in excluded]
     if not kept:
         raise InputError(f"{source}: --exclude leaves no run. Exclude fewer.")
-    check_versions(kept, source, ignored=("hemi",))
+    if asked.sessions:
+        check_sessions_apart(entry.session for entry in kept if entry.session and not entry.session.missing)
+    is_seg_the_atlas = all(value(entry, "seg") in ("", value(entry, "atlas")) for entry in kept)
+    check_versions(kept, source, ignored=("hemi", "seg") if is_seg_the_atlas else ("hemi",))
     _check_alignment(kept, asked, source)
     return kept, excluded
 

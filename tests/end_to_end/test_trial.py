@@ -163,3 +163,8 @@ def test_build_design_takes_visits_by_their_labels(output, study, tmp_path):
     assert design["has_visits"]
     assert design["covariates"]["time"] == list(table.time)
     assert design["clusters"] == {"family_id": list(table.family_id)}
+
+
+def test_transform_takes_visits_by_their_keys(fitted, series):
+    keyed = fitted.transform({"new": {"pre": series[0], "post": series[1]}})
+    np.testing.assert_array_equal(keyed.maps, fitted.transform(series[:2]).maps)

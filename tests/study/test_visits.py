@@ -2,13 +2,21 @@
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 from cohorts import cohort
-from small_studies import fmriprep, noticed, problems, study_table, write_table
+from small_studies import LABELS, fmriprep, noticed, problems, study_table, write_table
 
 from hcica_nipype.design.visits import visit_counts
+from hcica_nipype.errors import InputError
+from hcica_nipype.study.memory.visits import units_and_design
+from hcica_nipype.study.selection import Wanted
 from hcica_nipype.study.study import load_study
+from hcica_nipype.study.study_table import list_entries, select_entries
+from hcica_nipype.study.visits import design_of_labels
+from hcica_nipype.tables.ids import ID_COLUMNS
+from hcica_nipype.tables.table import read_table
 
 TABLE = cohort(14)
 UNITS = list(TABLE["participant_id"] + "_ses-" + TABLE["session"])
@@ -190,3 +198,156 @@ def test_real_sessions_tables(shared_data, tmp_path):
     shutil.copy(source / "participants.tsv", tmp_path)
     design = load_study(tmp_path, f"AgeGroup + {column}", drop_missing=True).design
     assert dict(zip(design.units, design.covariates[column], strict=True)) == want
+
+
+LONG = TABLE[["participant_id", "session", "group", "age"]]
+ARRAYS = [np.full((2, 2), row) for row in range(len(LONG))]
+BLOCKS = list(pd.factorize(LONG["participant_id"])[0])
+
+
+def given(covariates, formula="group * session", subjects=ARRAYS):
+    return units_and_design(subjects, covariates, None, formula, None)
+
+
+@pytest.mark.parametrize(
+    "covariates",
+    [
+        LONG.rename(columns={"participant_id": "subject_id"}),
+        LONG.rename(columns={"participant_id": "Participant_ID", "session": "Session ID"}),
+        LONG.rename(columns={"participant_id": "subject"}).set_index(["subject", "session"]),
+        LONG.set_index("participant_id", drop=False),
+        LONG.assign(participant_id=UNITS),
+        LONG.drop(columns=["participant_id", "session"]).set_axis(UNITS),
+    ],
+)
+@pytest.mark.parametrize("formula", ["group * session", "age", None])
+def test_the_estimator_finds_the_subjects_however_they_are_named(covariates, formula):
+    _, design, notices = given(covariates, formula)
+    assert list(design.units) == UNITS
+    assert list(design.blocks) == BLOCKS
+    assert not notices
+
+
+def test_a_mean_for_each_subject_needs_no_blocks():
+    files = [f"sub-{unit}_bold.nii" for unit in UNITS]
+    _, design, notices = given(LONG.rename(columns={"participant_id": "subject"}), "C(subject) + age", files)
+    assert not design.has_visits
+    assert not notices
+
+
+def test_independent_units_whose_files_share_a_subject_are_noticed():
+    (notice,) = given(LONG[["age"]], "age", [f"sub-{unit}_bold.nii" for unit in UNITS])[2]
+    assert "several independent subjects" in notice
+
+
+def test_keys_that_name_sessions_are_never_paired_by_position():
+    keyed = dict(zip(zip(LONG["participant_id"], LONG["session"], strict=True), ARRAYS, strict=True))
+    with pytest.raises(InputError, match="no session column"):
+        given(LONG.rename(columns={"session": "visit"})[::-1], "C(visit)", keyed)
+    column = pd.Series(keyed).rename_axis(["subject", "session"])[::-1]
+    runs = given(LONG, subjects=column)[0]
+    assert [runs[unit][0].data[0, 0] for unit in UNITS] == list(range(len(UNITS)))
+
+
+def test_ids_that_are_whole_labels(tmp_path):
+    path = saved(LONG.assign(participant_id=UNITS), tmp_path)
+    assert list(design_of_labels(path, "group", UNITS, None).blocks) == BLOCKS
+    with pytest.raises(InputError, match="Rename the column"):
+        given(LONG.assign(participant_id=UNITS, session=LONG["group"]), "session")
+    rows = [[f"{s}_ses-{when}", f"{s}{when}.nii", when] for s in LABELS for when in ("pre", "post")]
+    assert noticed(load_study(study_table(tmp_path, "participant_id bold when", rows), "when"), "name visits")
+
+
+def sessions_table(folder, sessions):
+    rows = [[s, when, f"{s}{k}.nii"] for s in LABELS for k, when in enumerate(sessions)]
+    return study_table(folder, "participant_id session bold", rows)
+
+
+def test_a_session_column_that_is_not_the_visits(tmp_path):
+    rows = [[s, k, "ab"[(k + int(s)) % 2], f"{s}{k}.nii"] for s in LABELS for k in (1, 2)]
+    path = study_table(tmp_path, "participant_id session_id session bold", rows)
+    assert "Rename the column" in problems(path, "session")[0]
+    assert load_study(path, "C(session_id)").design.has_visits
+
+
+@pytest.mark.parametrize("sessions", [("-1", "1", "7"), ("drug-", "drug+", "none")])
+def test_sessions_that_differ_in_a_sign_are_not_merged(tmp_path, sessions):
+    path = sessions_table(tmp_path, sessions)
+    assert "would both be ses-" in problems(path, "session")[0]
+    assert "would both be ses-" in problems(path, "1", sessions=[sessions[1].strip("+")])[0]
+    assert len(load_study(path, "1").subjects) == len(LABELS)
+
+
+@pytest.mark.parametrize("sessions", [["0.5", "1.5", "2"], ["-7", "0", "1"]])
+def test_sessions_are_ordered_by_their_own_values(tmp_path, sessions):
+    assert load_study(sessions_table(tmp_path, sessions), "session").design.levels["session"] == sessions
+
+
+def test_rows_of_sessions_meet_their_runs_or_are_reported(tmp_path):
+    fmriprep(tmp_path, sessions=["baseline", "followup"])
+
+    def scores(*sessions, column="session"):
+        rows = [[s, when, int(s) ** 2 + 9 * k] for s in LABELS for k, when in enumerate(sessions)]
+        return write_table(tmp_path / "scores.tsv", f"participant_id {column} score", rows)
+
+    study = load_study(tmp_path, "score", covariates=scores("baseline", "follow-up", "unscanned"))
+    assert study.design.covariates["score"][:2] == [1, 10]
+    assert not noticed(study, "match no run")
+    assert noticed(load_study(tmp_path, "score", covariates=scores("baseline", "FU")), "('FU') match no run")
+    unnamed = scores("baseline", "followup", column="visit")
+    assert "has no session column" in problems(tmp_path, "score", covariates=unnamed)[0]
+    (problem,) = problems(tmp_path, "score + session", covariates=scores("baseline"))
+    assert "score is missing for sub-01_ses-followup" in problem
+    (problem,) = problems(tmp_path, "(1|session)", covariates=scores("baseline", "followup"))
+    assert "write it as a covariate" in problem
+
+
+@pytest.mark.parametrize(
+    ("first", "others", "is_noticed"),
+    [
+        ("21", "12", True),
+        ("21", "21", True),
+        ("ba", "ab", True),
+        ("ab", "ab", False),
+        ("23", "23", False),
+        ("12", "12", False),
+    ],
+)
+def test_a_session_cell_that_contradicts_its_image(tmp_path, first, others, is_noticed):
+    rows = [
+        [s, when, f"sub-{s}_ses-{k}_bold.nii"]
+        for s in LABELS
+        for k, when in enumerate(first if s == "01" else others, 1)
+    ]
+    notices = []
+    list_entries(
+        read_table(write_table(tmp_path / "s.tsv", "subject session bold", rows), ID_COLUMNS), notices
+    )
+    assert any("disagrees with the ses-" in notice for notice in notices) == is_noticed
+
+
+def test_a_column_that_changes_in_few_subjects(folder):
+    slipped = LONG.copy()
+    slipped.loc[0, "group"] = ({*LONG["group"]} - {LONG["group"][0]}).pop()
+    words = "group changes between visits only in sub-01"
+    assert noticed(load_study(folder, "group", covariates=saved(slipped, folder)), words)
+    assert words in given(slipped, "group")[2][0]
+    assert not noticed(load_study(folder, "age", covariates=saved(LONG, folder)), "only in")
+
+
+@pytest.mark.parametrize("gaps", [[0], list(LONG.index[LONG["participant_id"] == "01"])])
+def test_a_dropped_subject_makes_no_visits(folder, gaps):
+    first_age = LONG.groupby("participant_id")["age"].transform("first")
+    table = LONG.assign(age=LONG["age"].where(LONG["participant_id"] == "01", first_age))
+    table.loc[gaps, "group"] = "n/a"
+    study = load_study(folder, "age + group", covariates=saved(table, folder), drop_missing=True)
+    assert not study.design.has_visits
+    assert len(study.subjects) == 13
+    assert len(problems(folder, "age + group", covariates=saved(table, folder))) == 1
+
+
+def test_seg_names_an_atlas_in_a_study_table(tmp_path):
+    rows = [[s, f"sub-{s}_seg-{name}_timeseries.tsv"] for s in LABELS for name in ("Gordon", "Glasser")]
+    entries = list_entries(read_table(write_table(tmp_path / "s.tsv", "subject bold", rows), ID_COLUMNS), [])
+    kept, _ = select_entries(entries, Wanted(atlas="Gordon"))
+    assert [entry.entities["seg"] for entry in kept] == ["Gordon"] * len(LABELS)
