@@ -1,7 +1,8 @@
 """Everything that can be checked of the runs before any heavy work."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 
 from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import Problems
-from hcica_nipype.files import brief_list, counted, open_input, plural
+from hcica_nipype.files import brief_list, counted, open_input, plural, without_extension
 from hcica_nipype.preprocess.cleaning import free_dimensions
 from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, load_confounds
 from hcica_nipype.runs import TOO_SHORT, Run, Subject
@@ -18,8 +19,7 @@ from hcica_nipype.settings import Fitting
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
 from hcica_nipype.spaces.survey import Outlook
-from hcica_nipype.study.bids import entities_of
-from hcica_nipype.study.selection import how_to_exclude
+from hcica_nipype.study.selection import how_to_exclude, how_to_exclude_unit
 
 _FEWEST_NETWORKS = 2
 _MANY_COLUMNS = 5  # widths of a voxel
@@ -38,9 +38,9 @@ class Checked:
 
 
 class UnusableRuns(Exception):
-    """The study must be built again without these runs. Each has a notice and, if it is a loss, a reason."""
+    """The study must be built again without these runs. Each has a notice and a reason."""
 
-    def __init__(self, runs: dict[Path, tuple[str, str | None]]) -> None:
+    def __init__(self, runs: dict[Path, tuple[str, str]]) -> None:
         self.runs = runs
 
 
@@ -188,22 +188,6 @@ def _freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[in
     )
 
 
-def _concatenations(subject: Subject, headers: Mapping[Path, RunHeader]) -> Iterator[tuple[Path, str]]:
-    """Files without a run's number that are as long as the numbered ones of their name together."""
-    names = {run.bold: entities_of(run.bold) for run in subject.runs if run.bold in headers}
-    for whole, own in names.items():
-        parts = [
-            path
-            for path, other in names.items()
-            if other != own and {key: other[key] for key in other if key not in ("run", "dir")} == own
-        ]
-        if len(parts) > 1 and sum(headers[path].n_volumes for path in parts) == headers[whole].n_volumes:
-            yield (
-                whole,
-                f"{whole}: is left out, as it is the concatenation of {brief_list(path.name for path in parts)}.",
-            )
-
-
 def _check_volumes(
     subjects: Sequence[Subject],
     headers: Mapping[Path, RunHeader],
@@ -224,14 +208,14 @@ def _check_volumes(
     with_others = {
         split_unit(one.label)[0] for one in subjects if any(run.bold not in short for run in one.runs)
     }
-    unusable: dict[Path, tuple[str, str | None]] = {}
+    stems = Counter(without_extension(run.bold.name) for subject in subjects for run in subject.runs)
+    unusable: dict[Path, tuple[str, str]] = {}
     for subject in subjects:
         person = split_unit(subject.label)[0]
-        unusable |= {path: (notice, None) for path, notice in _concatenations(subject, headers)}
         left = {run.bold: freedoms[run.bold] for run in subject.runs if run.bold in freedoms}
         total = sum(free for free, _ in left.values())
         lighter = ", or choose a lighter --denoise" * denoising.active
-        remedy = f"Leave it out with --exclude sub-{subject.label}{lighter}"
+        remedy = f"Leave it out with {how_to_exclude_unit(subject, stems)}{lighter}"
         for path, (free, finding) in left.items():
             if path in short and person in with_others:
                 unusable[path] = f"{finding}. It is left out, as sub-{person} has other runs.", TOO_SHORT
@@ -245,7 +229,7 @@ def _check_volumes(
             elif free <= n_networks:
                 notices.append(
                     f"{finding}. It is used, pooled with the other runs of sub-{subject.label}; to leave it out, give "
-                    f"{how_to_exclude(path)}."
+                    f"{how_to_exclude([path], stems)}."
                 )
     if unusable:
         raise UnusableRuns(unusable)

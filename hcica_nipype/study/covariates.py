@@ -261,6 +261,7 @@ def study_design(
     notices: list[str],
     adjust_for: str | None = None,
     has_visits: bool = False,
+    questions: Sequence[str] = (),
 ) -> Design:
     """The design of the subjects, or the visits, in `labels`. A value comes from the first source that has it."""
     parsed = formula_of(whole_formula(formula, adjust_for), sources, has_sessions=has_visits)
@@ -290,14 +291,16 @@ def study_design(
                 )
     kept = [label for label in labels if label not in dropped]
     values = {}
-    factors = []
+    factors = {}  # with the notice that says why
     for column, cells in known.items():
         with problems.collect():
             used = {label: own for label, own in cells.items() if not (drop_missing and label in dropped)}
             is_factor = parsed.is_categorical(column)
-            has_levels, remarks = read_levels([cell for own in used.values() for cell in own], is_factor)
+            flat = [cell for own in used.values() for cell in own]
+            has_levels, remarks = read_levels(column, flat, parsed, questions)
             notices += remarks
-            factors += [column] * has_levels
+            if has_levels:
+                factors[column] = remarks[-1]
             read = values_of(used, factor=is_factor or has_levels)
             if changing := [
                 label for label, own in read.items() if len(set(own)) > 1 and label not in dropped
@@ -315,7 +318,7 @@ def study_design(
         design = build_design(table, formula, kept, adjust_for, has_visits=has_visits)
         few_blocks = check_blocks(design, list_questions(design, {}))
     except InputError as error:
-        raise _in_table(error, sources) from None
+        raise InputError(*_in_table(error, sources).problems, *factors.values()) from None
     notices += _encoding_notices(
         sources, [*values, *(text for own in values.values() for text in own.values())]
     )

@@ -1,12 +1,14 @@
 """What a table's JSON sidecar, such as participants.json, says of a column's values."""
 
 import re
+import shlex
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from hcica_nipype.design.words import fold, is_number, listing, matches, number_level
+from hcica_nipype.design.formula import Formula
+from hcica_nipype.design.words import NUMBER, fold, is_number, listing, matches, number_level, quoted
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import read_json, sidecars_beside
 from hcica_nipype.tables.cells import Cell
@@ -44,15 +46,40 @@ def _levels(table: Path, column: str) -> tuple[Path, dict[str, str]]:
     return table, {}
 
 
-def read_levels(cells: Sequence[Cell], is_factor: bool) -> tuple[bool, list[str]]:
-    """Whether a column of numbers holds three or more categories, and notices.
+def _number_needed_by(
+    column: str, values: Sequence[str], formula: Formula, questions: Sequence[str]
+) -> str | None:
+    """The term, contrast or subgroup that has a meaning only if the column is a number."""
+    for name, (_, source) in formula.split.items():
+        if source == column:
+            return name
+    if any(name == column and power > 1 for term in formula.terms for name, power in term):
+        return "a power in the formula"
+    word = re.escape(column)
+    mention = re.compile(
+        rf"(?<![\w.`\[='\"])(?:`{word}`|{word})(?![\w.`])\s*(?:(?P<level>[\[=])\s*(?P<value>[-+]?{NUMBER})?)?",
+        re.IGNORECASE,
+    )
+    for question in questions:
+        for found in mention.finditer(re.sub(r"=\s+", "=", question)):
+            is_between_levels = (
+                found["level"] == "=" and found["value"] and _key(found["value"]) not in values
+            )
+            if not found["level"] or is_between_levels:
+                return repr(question)
+    return None
 
-    With two, the slope is their difference already.
+
+def read_levels(
+    column: str, cells: Sequence[Cell], formula: Formula, questions: Sequence[str]
+) -> tuple[bool, list[str]]:
+    """Whether a column of numbers is to be fitted as three or more categories, and notices.
+
+    With two, the slope is their difference already. `questions` are the texts of the contrasts and subgroups.
     """
     if not cells:
         return False, []
-    column = cells[0].column
-    sidecar, levels = _levels(cells[0].path, column)
+    sidecar, levels = _levels(cells[0].path, cells[0].column)
     values = sorted({_key(cell.text) for cell in cells})
     known = [value for value in values if value in levels]
     notices = []
@@ -74,11 +101,18 @@ def read_levels(cells: Sequence[Cell], is_factor: bool) -> tuple[bool, list[str]
     describes_most = 2 * (len(known) - len(gaps)) > len(values)
     if describes_most and (others := [value for value in values if value not in levels]):
         notices.append(f"{sidecar}: the Levels of {column} do not have {listing(others)}. Check those cells.")
-    are_categories = describes_most and are_numbers and len(values) > 2 and not is_factor
-    if are_categories:
-        meanings = listing(f"{value} is {levels[value][:40]}" for value in known)
+    if not (describes_most and are_numbers and len(values) > 2) or formula.is_categorical(column):
+        return False, notices
+    meanings = listing(f"{value} is {levels[value][:40]}" for value in known)
+    finding = f"{sidecar}: gives Levels for {column} ({meanings})"
+    if use := _number_needed_by(column, values, formula, questions):
         notices.append(
-            f"{sidecar}: gives Levels for {column} ({meanings}), so it is a factor. For one slope, copy it to a column "
-            "of another name."
+            f"{finding}, but it is read as a number, which {use} needs. If these are categories, leave that out, and "
+            f"write C({quoted(column)})."
         )
-    return are_categories, notices
+        return False, notices
+    slope = shlex.quote(f"slope={quoted(column)}")
+    notices.append(
+        f"{finding}, so it is a factor. For one slope, give --contrast {slope}, or copy it to a column of another name."
+    )
+    return True, notices

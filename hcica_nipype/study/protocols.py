@@ -1,7 +1,7 @@
 """Differences in how the runs were acquired or processed, which a test would take for an effect."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, ItemsView, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.units import split_unit
 from hcica_nipype.files import brief_list
 from hcica_nipype.runs import Subject
 from hcica_nipype.study.bids import ACQUISITION, entities_of
+from hcica_nipype.study.selection import VERSIONS
+from hcica_nipype.tables.ids import as_label
 
 _PROTOCOL = ("task", "acq", "ce", "dir")
 _TOLD_ELSEWHERE = ("space", "res", "den", "cohort", "hemi", "echo", "part", "stat")
@@ -64,17 +67,32 @@ def _association(has: NDArray, design: Design, name: str) -> str | None:
     return words if special.chdtrc(dof, len(has) * fitted.var() / has.var()) < _LEVEL else None
 
 
-def _version_notices(subjects: Sequence[Subject]) -> Iterator[str]:
+def _keys_of_scans(subjects: Sequence[Subject], columns: Collection[str]) -> set[str]:
+    """The study's own entities that say nothing of processing: they are columns, or tell a person's scans apart."""
+    people: dict[str, list[ItemsView[str, str]]] = defaultdict(list)
+    for subject in subjects:
+        people[split_unit(subject.label)[0]] += [entities_of(run.bold).items() for run in subject.runs]
+    changing = {key for names in people.values() for name in names for key, _ in name ^ names[0]}
+    return (changing | {as_label(column).lower() for column in columns}) - VERSIONS
+
+
+def _version_notices(subjects: Sequence[Subject], columns: Collection[str]) -> Iterator[str]:
     names = [own for subject in subjects for run in subject.runs if (own := entities_of(run.bold))]
-    for key in sorted({key for own in names for key in own} - {*ACQUISITION, *_TOLD_ELSEWHERE}):
+    skipped = {*ACQUISITION, *_TOLD_ELSEWHERE, *_keys_of_scans(subjects, columns)}
+    for key in sorted({key for own in names for key in own} - skipped):
         counts = Counter(own.get(key, "none") for own in names)
         if 1 < len(counts) <= len(names) // 2:  # an entity with a value for each run only numbers them
             kinds = brief_list(f"{count} of {key}-{value}" for value, count in counts.most_common())
             yield f"The runs were not all processed alike: {kinds}. Choose one with --filter {key}=VALUE."
 
 
-def protocol_notices(subjects: Sequence[Subject], volumes: Mapping[Path, int], design: Design) -> list[str]:
-    """`subjects` are the design's units. One notice for each covariate that is tested, and kind of difference."""
+def protocol_notices(
+    subjects: Sequence[Subject], volumes: Mapping[Path, int], design: Design, columns: Collection[str]
+) -> list[str]:
+    """One notice for each covariate that is tested, and kind of difference.
+
+    `subjects` are the design's units, and `columns` are those of the study's tables.
+    """
     tested = dict.fromkeys(name for column in design.tested_columns for name, _ in design.parts[column])
     notices = {}
     for feature, remedy, has in _features(subjects, volumes):
@@ -84,4 +102,4 @@ def protocol_notices(subjects: Sequence[Subject], volumes: Mapping[Path, int], d
                     f"The protocol differs with {name}: only some {design.unit}s have {feature} ({words}). That can "
                     f"look like an effect of {name}. {remedy}, or adjust for it."
                 )
-    return [*_version_notices(subjects), *notices.values()]
+    return [*_version_notices(subjects, columns), *notices.values()]

@@ -154,7 +154,10 @@ def load_study(
     found = Found()
     denoising = Denoising()
     with problems.collect():
-        found = find_in_folder(source, wanted) if source.is_dir() else find_in_table(source, wanted, problems)
+        if source.is_dir():
+            found = find_in_folder(source, wanted)
+        else:
+            found = find_in_table(source, wanted, whole_formula(formula, adjust_for), problems)
     with problems.collect():
         default = "none" if found.is_ready else DEFAULT_STRATEGY
         denoising = Denoising.parse(default if denoise is None else denoise)
@@ -195,7 +198,7 @@ def load_study(
     notices += [
         *design.notices,
         *checked.notices,
-        *protocol_notices(checked.subjects, checked.volumes, design),
+        *protocol_notices(checked.subjects, checked.volumes, design, all_columns(sources)),
     ]
     return Study(
         kind="fmriprep" if source.is_dir() else "table",
@@ -220,9 +223,9 @@ def _words(items: Sequence[str]) -> Sequence[str]:
     return items.split() if isinstance(items, str) else items
 
 
-def _leaving_out(found: Found, runs: Mapping[Path, tuple[str, str | None]]) -> Found:
+def _leaving_out(found: Found, runs: Mapping[Path, tuple[str, str]]) -> Found:
     owners = {run.bold: subject.label for subject in found.subjects for run in subject.runs}
-    losses = [Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items() if reason]
+    losses = [Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items()]
     notices = _capped([notice for notice, _ in runs.values()])
     return replace(
         found.without(set(runs)), exclusions=(*found.exclusions, *losses), notices=(*found.notices, *notices)
@@ -295,6 +298,7 @@ def _design(
         notices=notices,
         adjust_for=model.adjust_for,
         has_visits=has_visits,
+        questions=[*model.contrasts.values(), *model.subgroups.values()],
     )
     check_questions(design, model.contrasts, model.subgroups, problems, notices)
     if model.contrasts and not problems.found:

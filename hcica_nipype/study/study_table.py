@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePath
 
@@ -15,7 +15,14 @@ from hcica_nipype.runs import Run, Subject
 from hcica_nipype.study.bids import INDIVIDUAL_SPACES, entities_of, outliers_beside, sidecar_repetition_time
 from hcica_nipype.study.covariates import are_few, check_sessions_apart, session_label
 from hcica_nipype.study.pairing import check_own_confounds
-from hcica_nipype.study.selection import Wanted, check_versions, filtered, without_excluded
+from hcica_nipype.study.selection import (
+    Wanted,
+    acquisition_of,
+    check_exclusions,
+    check_versions,
+    filtered,
+    without_excluded,
+)
 from hcica_nipype.tables.cells import Cell
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
@@ -194,7 +201,9 @@ def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
     return entities
 
 
-def select_entries(entries: list[Entry], asked: Wanted) -> tuple[list[Entry], list[Entry]]:
+def select_entries(
+    entries: list[Entry], asked: Wanted, scan_of: Callable[[Entry], Hashable] = acquisition_of
+) -> tuple[list[Entry], list[Entry]]:
     """The runs that the selection options leave, and the excluded. Tasks and spaces come from the files' names."""
     problems = Problems()
     source = entries[0].image.path
@@ -237,10 +246,11 @@ def select_entries(entries: list[Entry], asked: Wanted) -> tuple[list[Entry], li
     kept = [entry for entry in kept if entry not in excluded]
     if not kept:
         raise InputError(f"{source}: --exclude leaves no run. Exclude fewer.")
+    check_exclusions(asked.exclude, entries, kept, excluded, source, scan_of)
     if asked.sessions:
         check_sessions_apart(entry.session for entry in kept if entry.session and not entry.session.missing)
     is_seg_the_atlas = all(value(entry, "seg") in ("", value(entry, "atlas")) for entry in kept)
-    check_versions(kept, source, ignored=("hemi", "seg") if is_seg_the_atlas else ("hemi",))
+    check_versions(kept, source, ignored=("hemi", "seg") if is_seg_the_atlas else ("hemi",), scan_of=scan_of)
     _check_alignment(kept, asked, source)
     return kept, excluded
 

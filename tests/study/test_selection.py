@@ -4,6 +4,7 @@ import re
 import shlex
 
 import numpy as np
+import pandas as pd
 import pytest
 from commands import ROOT, provenance, run
 from folders import (
@@ -12,6 +13,7 @@ from folders import (
     confounds,
     people,
     run_names,
+    save,
     scan,
     write_folder,
     write_json,
@@ -94,6 +96,107 @@ def test_a_concatenation_beside_its_parts_is_left_out(tmp_path):
     study = load_study(tmp_path, "group")
     assert len(run_names(study)) == 9
     assert noticed(study, "is the concatenation of")
+
+
+def table_of(folder, names, lengths=None, **columns):
+    """Each subject has a file of each name. A column has a value for each name."""
+    rows = []
+    for number, person in zip(NUMBERS, people().to_dict("records"), strict=True):
+        for index, pattern in enumerate(names):
+            name = pattern.format(number, group=person["group"])
+            save(folder / name, scan(number, index, (lengths or {}).get((number, index), 50)))
+            rows.append(person | {"bold": name} | {key: own[index] for key, own in columns.items()})
+    return write_tsv(folder / "study.tsv", pd.DataFrame(rows))
+
+
+def advised(messages):
+    return shlex.split(re.search(r"(?:give|with) --exclude ((?:\S+\.nii ?)+)", " ".join(messages))[1])
+
+
+@pytest.mark.parametrize(
+    ("names", "item"),
+    [
+        (["sub-0{}.nii", "sub-0{}_retest.nii"], "sub-03"),
+        (["sub-0{}_task-rest.nii", "sub-0{}_task-rest_run-2.nii"], "sub-03_task-rest"),
+    ],
+)
+def test_entities_come_before_a_files_stem(tmp_path, names, item):
+    table = table_of(tmp_path, names)
+    assert len(load_study(table, "group", exclude=[item]).exclusions) == 2
+    assert len(load_study(table, "group", exclude=[f"{item}.nii"]).exclusions) == 1
+
+
+def test_an_item_that_is_a_subject_and_others_files_is_refused(tmp_path):
+    table = table_of(tmp_path, ["s{}/1.nii", "s{}/2.nii"])
+    (problem,) = problems(table, "group", exclude=["1"])
+    subject, name = re.findall(r"--exclude (\S+) for", problem)
+    assert len(load_study(table, "group", exclude=[subject]).subjects) == 7
+    assert run_names(load_study(table, "group", exclude=[name])) == ["2.nii"] * 8
+
+
+@pytest.mark.parametrize("source", [lambda folder: folder, as_table], ids=["folder", "table"])
+def test_excluding_an_unused_version_is_refused(tmp_path, source):
+    write_folder(tmp_path)
+    other = write_run(tmp_path, 3, ending="space-T1w_desc-preproc")
+    options = {"space": SPACE.removeprefix("space-")}
+    advice = advised(problems(source(tmp_path), "group", exclude=[other.name], **options))
+    for items in (advice, [*advice, other.name]):
+        assert len(load_study(source(tmp_path), "group", exclude=items, **options).subjects) == 7
+
+
+@pytest.mark.parametrize("source", [lambda folder: folder, as_table], ids=["folder", "table"])
+def test_exclude_chooses_between_versions(tmp_path, source):
+    write_folder(tmp_path)
+    other = write_run(tmp_path, 3, "task-rest_rec-b", scan(3) + 1)
+    assert len(run_names(load_study(source(tmp_path), "group", exclude=[other.name]))) == 8
+
+
+@pytest.mark.parametrize("source", [lambda folder: folder, as_table], ids=["folder", "table"])
+def test_an_excluded_run_does_not_return_in_a_concatenation(tmp_path, source):
+    write_folder(tmp_path, "task-rest_run-1")
+    second = write_run(tmp_path, 2, "task-rest_run-2", scan(2, 1))
+    write_run(tmp_path, 2, "task-rest", np.concatenate([scan(2), scan(2, 1)], axis=3))
+    options = {"exclude": ["sub-02_run-2"]}
+    assert "but its scan is" in problems(source(tmp_path), "1", filter=["run=none"], **options)[0]
+    for content in (second.read_bytes(), b"damaged"):
+        second.write_bytes(content)
+        study = load_study(source(tmp_path), "group", **options)
+        assert ["run-1" in name for name in run_names(study)] == [True] * 8
+        assert not noticed(study, "no BOLD image")
+
+
+@pytest.mark.parametrize(
+    ("names", "columns", "formula", "n_units"),
+    [
+        (["sub-0{}_scan-1_bold.nii", "sub-0{}_scan-2_bold.nii"], {"run": [1, 2]}, "group", 8),
+        (["sub-0{}_drug-a_bold.nii", "sub-0{}_drug-b_bold.nii"], {"drug": "ab"}, "group", 8),
+        (["sub-0{}_drug-a_bold.nii", "sub-0{}_drug-b_bold.nii"], {"pill": "ab"}, "pill", 16),
+        (["sub-0{}_group-{group}_bold.nii"], {}, "group", 8),
+    ],
+)
+def test_a_tables_columns_tell_scans_apart(tmp_path, names, columns, formula, n_units):
+    study = load_study(table_of(tmp_path, names, **columns), formula)
+    assert (len(study.subjects), len(run_names(study))) == (n_units, 8 * len(names))
+    assert not noticed(study, "--filter")
+
+
+def test_columns_do_not_hide_versions(tmp_path):
+    names = ["sub-0{}_reg-a_bold.nii", "sub-0{}_reg-b_bold.nii"]
+    assert "versions of one scan" in problems(table_of(tmp_path, names, reg="ab", run=[1, 1]), "group")[0]
+    assert noticed(load_study(table_of(tmp_path, names, run=[1, 2]), "group"), "counts it twice")
+    names = ["sub-0{}_fwhm-4_bold.nii", "sub-0{}_fwhm-8_bold.nii"]
+    assert "run column" in problems(table_of(tmp_path, names, tsnr=[40, 60]), "group")[0]
+
+
+@pytest.mark.parametrize("names", [["a{}.nii", "b{}.nii"], ["s{}/a.nii", "s{}/b.nii"]])
+def test_the_advice_for_a_short_visit_works(tmp_path, names):
+    table = table_of(tmp_path, names, {(3, 1): 4}, drug=["placebo", "active"])
+    advice = advised(problems(table, "drug", n_components=3))
+    assert len(load_study(table, "drug", n_components=3, exclude=advice).subjects) == 15
+
+
+def test_a_hemisphere_cannot_be_filtered(tmp_path):
+    assert "--mask of that hemisphere" in problems(write_folder(tmp_path), "group", filter=["hemi=L"])[0]
 
 
 def test_every_exclusion_is_recorded_and_counted(tmp_path):

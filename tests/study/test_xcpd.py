@@ -133,6 +133,37 @@ def test_interpolated_volumes_are_dropped_and_nothing_is_cleaned_again(xcpd, tmp
     assert all("denoised_bold" in name for name in run_names(study))
 
 
+def save_series(stem, data):
+    save(stem.with_name(f"{stem.name}_{NIFTI}"), data)
+
+
+def save_parcels(stem, data):
+    stem.parent.mkdir(parents=True, exist_ok=True)
+    table = pd.DataFrame(data[::2, ::2, ::2].reshape(-1, data.shape[3]).T).add_prefix("parcel_")
+    write_tsv(stem.with_name(f"{stem.name}_{PARCELS}"), table)
+
+
+@pytest.mark.parametrize("write", [save_series, save_parcels])
+@pytest.mark.parametrize(
+    ("files", "n_runs"),
+    [
+        ({"_dir-AP": [0, 1], "_dir-AP_run-1": [0], "_dir-AP_run-2": [1]}, 2),
+        ({"": [0, 1, 2], "_dir-AP": [0, 1], "_dir-AP_run-1": [0], "_dir-AP_run-2": [1], "_dir-PA": [2]}, 3),
+        ({"": [0, 1], "_run-1": [0], "_run-2": [1], "_acq-sb": [2]}, 3),
+        ({"": [0], "_dir-PA": [0]}, 1),
+        ({"": [0], "_dir-PA": [1]}, 2),
+        ({"": [0, 1], "_dir-PA": [2]}, 2),
+    ],
+)
+def test_concatenations_are_told_by_names_and_lengths(tmp_path, write, files, n_runs):
+    for words, scans in files.items():
+        data = np.concatenate([scan(1, index) for index in scans], axis=3)
+        write(tmp_path / f"sub-01/func/sub-01_task-rest{words}_{SPACE}", data)
+    found = find_runs(tmp_path)
+    assert len(found.subjects[0].runs) == n_runs
+    assert len(found.notices) == (n_runs < len(files))
+
+
 def test_outliers_that_fit_neither_length_are_refused(xcpd):
     write_tsv(
         xcpd / "sub-03/func/sub-03_task-rest_outliers.tsv", pd.DataFrame({"framewise_displacement": [0] * 60})

@@ -1,10 +1,12 @@
 """Tables that can be read, but probably mean something else; and further formats."""
 
+import re
+
 import numpy as np
 import pytest
 import xlwt
-from folders import people, write_folder, write_json
-from small_studies import noticed
+from folders import people, save, scan, write_folder, write_json, write_tsv
+from small_studies import noticed, problems
 
 from hcica_nipype.design.doubts import level_notices, number_notices
 from hcica_nipype.study.study import load_study
@@ -109,6 +111,44 @@ def test_levels_in_the_sidecar(tmp_path):
     assert study.design.columns == ("iq", "group[patient]")
     assert noticed(study, "iq has 0 (not administered)")
     assert noticed(study, "control, patient all mean healthy")
+
+
+@pytest.fixture
+def rated(tmp_path):
+    write_folder(tmp_path, table=people(score=[1, 2, 4, 4, 1, 2, 2, 4]))
+    write_json(tmp_path / "participants.json", score={"Levels": {"1": "low", "2": "fair", "4": "high"}})
+    return tmp_path
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "is_factor"),
+    [
+        ("score", {"contrasts": {"two": "2*Score"}}, False),
+        ("score + I(score**2)", {}, False),
+        ("score", {"subgroups": {"middle": "score = 2.5"}}, False),
+        ("score", {"subgroups": {"fair": "score=2"}}, True),
+        ("score", {"contrasts": {"top": "score[4] - score [2]"}}, True),
+    ],
+)
+def test_levels_yield_to_what_needs_a_number(rated, formula, options, is_factor):
+    study = load_study(rated, formula, **options)
+    assert ("score" in study.design.levels) == is_factor
+    assert noticed(study, "so it is a factor" if is_factor else "is read as a number, which")
+
+
+def test_levels_yield_to_a_change_within_subjects(tmp_path):
+    files = [save(tmp_path / f"{index}.nii", scan(index)).name for index in range(16)]
+    rows = people().loc[np.repeat(range(8), 2)].assign(bold=files, kss=np.arange(16) ** 2 % 7)
+    write_json(tmp_path / "study.json", kss={"Levels": {str(level): f"step {level}" for level in range(7)}})
+    study = load_study(write_tsv(tmp_path / "study.tsv", rows), "within(kss)")
+    assert study.design.columns == ("within(kss)",)
+    assert noticed(study, "which within(kss) needs")
+
+
+def test_the_advice_for_a_slope_works(rated):
+    ((name, text),) = re.findall(r"--contrast (\w+)=(\w+)", " ".join(load_study(rated, "score").notices))
+    assert load_study(rated, "score", contrasts={name: text}).design.columns == ("score",)
+    assert "--contrast slope=score" in problems(rated, "score * group")[-1]
 
 
 def test_excels_code_page_is_read_with_a_notice(tmp_path):

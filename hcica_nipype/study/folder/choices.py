@@ -8,7 +8,6 @@ from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import brief_list
 from hcica_nipype.study.bids import INDIVIDUAL_SPACES, entities_of
 from hcica_nipype.study.folder.tree import File
 from hcica_nipype.study.selection import Wanted, parse_filter
@@ -18,7 +17,6 @@ _DESCRIPTIONS = ("preproc", "denoised", "denoisedSmoothed")
 _AROMA = "smoothAROMAnonaggr"
 _SURFACES = ("cifti", "gifti")
 _SPACE_NAMES = {"fsaverage5": "fsaverage:den-10k", "fsaverage6": "fsaverage:den-41k"}
-_CONCATENATED = ("run", "dir")
 
 
 def _values(bolds: Iterable[File], entity: str) -> list[str]:
@@ -133,23 +131,6 @@ def select_space(folder: Path, bolds: list[File], space: str | None) -> list[Fil
         resolutions[bold.space].add(bold.resolution)
     choices = [f"{name}:{one}" if len(own) > 1 else name for name, own in resolutions.items() for one in own]
     raise InputError(f"{folder}: {finding}. Choose --space from: {', '.join(sorted(choices))}.")
-
-
-def without_concatenations(bolds: list[File], notices: list[str]) -> list[File]:
-    """XCP-D joins a subject's runs and directions in a further file, whose name lacks those entities."""
-
-    def parts(bold: File) -> set[str]:
-        return bold.entities.keys() & set(_CONCATENATED)
-
-    def whole(bold: File) -> frozenset[tuple[str, str]]:
-        return frozenset(pair for pair in bold.run if pair[0] not in _CONCATENATED)
-
-    has_parts = {whole(bold) for bold in bolds if parts(bold)}
-    joined = [bold for bold in bolds if not parts(bold) and whole(bold) in has_parts]
-    if joined:
-        names = brief_list(dict.fromkeys(bold.path.name for bold in joined), 2)
-        notices.append(f"Left out, as they join runs that are used one by one: {names}.")
-    return [bold for bold in bolds if parts(bold) or whole(bold) not in has_parts]
 
 
 def atlas_file(folder: Path, bold: File) -> Path | None:

@@ -11,6 +11,7 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list, sidecars_beside
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Run, Subject
 from hcica_nipype.study.bids import Inheritance, outliers_beside, sidecar_repetition_time
+from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
 from hcica_nipype.study.folder import choices
 from hcica_nipype.study.folder.description import raw_datasets
 from hcica_nipype.study.folder.tree import (
@@ -22,7 +23,10 @@ from hcica_nipype.study.folder.tree import (
     subject_labels,
     where_to_look,
 )
-from hcica_nipype.study.selection import Wanted, check_versions, filtered, without_excluded
+from hcica_nipype.study.selection import Wanted, check_exclusions, check_versions, filtered, without_excluded
+
+_OF_ONE_SERIES = ("hemi", "den", "res")
+"""Entities in which the files of one chosen series may differ."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,8 @@ def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> D
     """Find the preprocessed runs and pair each with its own confounds, mask, sidecar and events.
 
     Labels may come with or without ``sub-``, ``ses-`` and ``task-``. A task and a space may be left out where
-    there is one choice; a space may carry a resolution, as in ``MNI152NLin6Asym:res-2``. No image is opened.
+    there is one choice; a space may carry a resolution, as in ``MNI152NLin6Asym:res-2``.
+    Only the headers of what may be a concatenation are read.
     """
     folder = Path(os.path.abspath(folder))
     wanted = wanted or Wanted()
@@ -65,15 +70,20 @@ def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> D
 
     bolds = _chosen(folder, everything, wanted, problems)
     is_denoised = bolds[0].desc != "preproc"
-    if bolds[0].desc.startswith("denoised") or bolds[0].form == "parcels":
-        bolds = choices.without_concatenations(bolds, notices)
+    is_xcpd = bolds[0].desc.startswith("denoised") or bolds[0].form == "parcels"
+    wholes = find_concatenations({bold.path: bold.entities for bold in bolds}, are_expected=is_xcpd)
+    notices += concatenation_notices(wholes)
+    joined = [bold for bold in bolds if bold.path in wholes]
+    bolds = [bold for bold in bolds if bold.path not in wholes]
     bolds, excluded = _without_excluded(folder, bolds, everything, wanted, set(present) - set(labels))
     if not bolds:
         raise InputError(f"{folder}: --exclude leaves no run. Exclude fewer.")
-    check_versions(bolds, folder, ignored=(*OPTIONAL, "hemi", "den", "res"))
+    check_versions(bolds, folder, ignored=(*OPTIONAL, *_OF_ONE_SERIES))
 
     companions = [file for file in files if file.kind != "bold"]
-    passed_over = {file.run for file in (everything if wanted.filter or is_denoised else excluded)}
+    passed_over = {
+        file.run for file in (everything if wanted.filter or is_denoised else [*excluded, *joined])
+    }
     subjects = _pair(folder, bolds, companions, problems, notices)
     notices += _unfinished(bolds, [file for file in files if file.run not in passed_over], wanted)
     left_out = {file.entities["sub"] for file in excluded}
@@ -125,10 +135,15 @@ def _without_excluded(
 
     def version(file: File) -> tuple[object, ...]:
         """Equal for a run's hemispheres, and for its parcels in either format."""
-        return (file.path,) if file.form == "volume" else (file.run, file.space, file.desc, file.atlas)
+        if file.form == "volume":
+            return (file.path,)
+        return file.form, *sorted(pair for pair in file.values.items() if pair[0] not in _OF_ONE_SERIES)
 
     gone = set(map(version, without_excluded(everything, items, folder)[1]))
-    return [one for one in bolds if version(one) not in gone], [one for one in bolds if version(one) in gone]
+    kept = [one for one in bolds if version(one) not in gone]
+    excluded = [one for one in bolds if version(one) in gone]
+    check_exclusions(items, everything, kept, excluded, folder)
+    return kept, excluded
 
 
 def _chosen(folder: Path, bolds: list[File], wanted: Wanted, problems: Problems) -> list[File]:
