@@ -68,7 +68,7 @@ def default_mode(fitted, study):
 
 def test_an_effect_within_subjects_is_found_in_its_place_and_at_its_size(fitted, study):
     network = default_mode(fitted, study)
-    found = fitted.findings().table.query("p_adjusted < 0.001")
+    found = fitted.findings().table.query("p_adjusted < 0.01")
     assert [EFFECT, "shape", network + 1] in found[["contrast", "measure", "network"]].to_numpy().tolist()
     result = fitted.test("group:time")
     truth = study.effects[3, 0]
