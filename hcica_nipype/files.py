@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from io import BufferedReader
 from pathlib import Path
@@ -19,6 +19,9 @@ _EXTENSION = re.compile(
 )
 _SIDES = {"L": "R", "l": "r", "lh": "rh", "LH": "RH", "left": "right", "Left": "Right", "LEFT": "RIGHT"}
 _OTHER_SIDE = _SIDES | {right: left for left, right in _SIDES.items()}
+_SIDE = "|".join(_OTHER_SIDE)
+_JOINED_SIDE = re.compile(rf"(?:[0-9]|[Hh]emi)({_SIDE})(?![A-Za-z0-9])")
+_FOLDER_SIDE = re.compile(rf"^(?:[Hh]emi[-_]?)?({_SIDE})$")
 
 
 def open_input(path: Path) -> BufferedReader:
@@ -67,13 +70,29 @@ def without_extension(name: str | os.PathLike[str]) -> str:
     return _EXTENSION.sub("", str(name))
 
 
+def _possible_halves(path: Path) -> Iterator[tuple[Path, Path]]:
+    """Left and right, by a side that is joined to a word of the name (``s1L``, ``hemiL``) or that names a folder."""
+    parts = path.parts
+    for place in reversed(range(len(parts))):
+        part = parts[place]
+        for found in (_JOINED_SIDE if place == len(parts) - 1 else _FOLDER_SIDE).finditer(part):
+            swapped = part[: found.start(1)] + _OTHER_SIDE[found[1]] + part[found.end(1) :]
+            other = Path(*parts[:place], swapped, *parts[place + 1 :])
+            yield (path, other) if found[1] in _SIDES else (other, path)
+
+
 def hemisphere_files(path: str | os.PathLike[str]) -> tuple[Path, Path] | None:
-    """The names of the left and the right file, if this is a GIFTI file whose name tells its side."""
+    """The names of the left and the right file, if this is a GIFTI file whose path tells its side.
+
+    A side that is not a word of the file's name counts only if both files exist.
+    """
     path = Path(path)
+    if path.suffix.lower() != ".gii":
+        return None
     words = re.split(r"([^A-Za-z0-9]+)", path.name)
     places = [place for place, word in enumerate(words) if word in _OTHER_SIDE]
-    if not places or path.suffix.lower() != ".gii":
-        return None
+    if not places:
+        return next((files for files in _possible_halves(path) if all(map(os.path.lexists, files))), None)
     place = max(places, key=lambda place: (words[place - 2] == "hemi", place))
     other = path.with_name("".join([*words[:place], _OTHER_SIDE[words[place]], *words[place + 1 :]]))
     return (path, other) if words[place] in _SIDES else (other, path)

@@ -93,17 +93,23 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
 def read_networks(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
     """Maps (networks, voxels), centred, of variance 1 and upright, and their names, which may be empty."""
     maps, names = _read(path, sample)
+    is_partition = len(maps) > 1 and np.isin(maps, (0, 1)).all() and (maps.sum(axis=0) == 1).all()
     maps = maps - maps.mean(axis=1, keepdims=True, dtype=np.float64)
     if flat := [index + 1 for index in np.flatnonzero(np.ptp(maps, axis=1) == 0)]:
         raise InputError(
             f"{path}: network {brief_list(flat)} is empty or constant within the mask. Give networks in the runs' "
             "space, without those that lie outside the mask."
         )
+    if is_partition:
+        raise InputError(
+            f"{path}: its networks cover all of the mask, so each is what the others leave, and they cannot be told "
+            "apart. In a copy of the file, set a network that you will not test to 0 (or leave its map out). Or give "
+            "the file as --template, to name the networks of a group ICA."
+        )
     maps /= maps.std(axis=1, keepdims=True)
     maps[skewness(maps) < _NEGATIVE_SKEW] *= -1
     if np.linalg.eigvalsh(maps @ maps.T / maps.shape[1])[0] < _LEAST_EIGENVALUE:
         raise InputError(
-            f"{path}: within the mask, one network is a mix of the others, as in an atlas that labels every voxel. "
-            "Leave one out, or use a wider mask."
+            f"{path}: within the mask, one network is a mix of the others. Give a copy of the file without it."
         )
     return maps, names

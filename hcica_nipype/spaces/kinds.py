@@ -14,8 +14,9 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import hemisphere_files
 from hcica_nipype.runs import Subject
-from hcica_nipype.spaces.formats.gifti import Hemispheres, side_of
+from hcica_nipype.spaces.formats.gifti import Hemispheres, check_sides, side_of
 from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_listing, open_maps
+from hcica_nipype.spaces.formats.parcel_tables import is_named_frame
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
 from hcica_nipype.spaces.grayordinates.space import GraySpace
 from hcica_nipype.spaces.listed.choosing import space_of_listings, within
@@ -110,6 +111,15 @@ def is_image(source: Any) -> bool:
     return isinstance(source, IMAGES)
 
 
+def names_parcels(source: Any) -> bool:
+    """Whether it is a DataFrame with names, by which its parcels can be matched."""
+    return is_named_frame(source)
+
+
+def is_of_parcels(space: Space | None) -> bool:
+    return isinstance(space, ParcelSpace)
+
+
 def join_hemispheres(runs: Sequence[Any]) -> list[Any]:
     """The runs, with one entry where two are the hemispheres of one. Those may also be a pair of their own."""
     flat = []
@@ -132,6 +142,7 @@ def join_hemispheres(runs: Sequence[Any]) -> list[Any]:
                 joined[-1] = Hemispheres(run, before) if sides[0] == RIGHT else Hemispheres(before, run)
                 continue
         joined.append(run)
+    check_sides(joined)
     return joined
 
 

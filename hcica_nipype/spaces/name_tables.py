@@ -2,6 +2,7 @@
 
 import csv
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from hcica_nipype.files import without_extension
@@ -29,17 +30,23 @@ def _rows(table: Path) -> list[list[str]]:
     ]
 
 
-def _names(rows: list[list[str]], parts: list[int]) -> dict[int, str]:
-    """The first row may be a header."""
+def _namings(rows: list[list[str]], parts: list[int]) -> list[dict[int, str]]:
+    """One for each column of words, the likeliest first. The first row may be a header."""
     body = rows[1:] or rows
     columns = range(min(map(len, body), default=0))
     numbered = [column for column in columns if all(row[column].isdecimal() for row in body)]
     worded = [column for column in columns if column not in numbered]
     if not worded:
-        return {}
+        return []
     header = [cell.lower() for cell in rows[0]]
     known = (header.index(word) for word in _NAME_COLUMNS if word in header)
-    name = next((column for column in known if column in worded), worded[0])
+    ranked = dict.fromkeys([*(column for column in known if column in worded), *worded])
+    return [_names(rows, parts, column, numbered) for column in ranked]
+
+
+def _names(rows: list[list[str]], parts: list[int], name: int, numbered: list[int]) -> dict[int, str]:
+    """From the column `name`. The `numbered` columns may hold the labels."""
+    header = [cell.lower() for cell in rows[0]]
     if not numbered:  # one row too many is a header, or the background
         listed = rows[-len(parts) :] if len(rows) - len(parts) in (0, 1) else []
         return {part: row[name] for part, row in zip(parts, listed, strict=False) if len(row) > name}
@@ -52,13 +59,14 @@ def _names(rows: list[list[str]], parts: list[int]) -> dict[int, str]:
     return names
 
 
-def table_names(path: str | Path, parts: list[int]) -> dict[int, str]:
-    """By label, or by volume from 1. Empty unless the table beside `path` names every one of the `parts`."""
+def table_namings(path: str | Path, parts: list[int]) -> list[dict[int, str]]:
+    """By label, or by volume from 1, from each column of the table beside `path` that names all the `parts`."""
     for table in names_files(path):
-        try:
-            names = _names(_rows(table), parts)
-        except (OSError, UnicodeDecodeError, csv.Error):
-            return {}
-        if names.keys() >= set(parts):
-            return names
-    return {}
+        with suppress(OSError, UnicodeDecodeError, csv.Error):
+            return [names for names in _namings(_rows(table), parts) if names.keys() >= set(parts)]
+    return []
+
+
+def table_names(path: str | Path, parts: list[int]) -> dict[int, str]:
+    """The likeliest of `table_namings`, or empty."""
+    return next(iter(table_namings(path, parts)), {})

@@ -13,7 +13,7 @@ from nibabel import gifti
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import checksum, hemisphere_files, open_input
+from hcica_nipype.files import brief_list, checksum, hemisphere_files, open_input
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.grayordinates.axis import LEFT, RIGHT, UNKNOWN_SIDE, GrayAxis, Structure
 from hcica_nipype.spaces.listed.listing import Listing, Take
@@ -206,6 +206,18 @@ def open_gifti(path: str | os.PathLike[str]) -> Listing:
         return _joined({half.side or UNKNOWN_SIDE: half}, path)
     sides = zip((LEFT, RIGHT), files, strict=True)
     return _joined({side: _scan(file) for side, file in sides if file == path or os.path.lexists(file)}, path)
+
+
+def check_sides(runs: Sequence[object]) -> None:
+    """Refuse several GIFTI files of one subject that tell no side, as they may be its two hemispheres."""
+    paths = [Path(run) for run in runs if isinstance(run, str | os.PathLike)]
+    unnamed = [path for path in paths if path.suffix.lower() == ".gii" and not hemisphere_files(path)]
+    unknown = [path for path in unnamed if len(unnamed) > 1 and _scan(path).side is None]
+    if len(unknown) > 1:
+        raise InputError(
+            f"{brief_list(unknown, 2)}: do not say which hemisphere they are of, so they may be two runs or the "
+            "halves of one. Put hemi-L or hemi-R in each file's name."
+        )
 
 
 def gifti_in_memory(source: gifti.GiftiImage | Hemispheres) -> Listing:

@@ -19,7 +19,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
 from hcica_nipype.spaces.listed.listing import Listing, Take
-from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbers
+from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
 from hcica_nipype.tables.cells import MISSING
 from hcica_nipype.tables.sheets import decode
 
@@ -30,7 +30,17 @@ _NOT_PARCELS = re.compile(
 )
 _COUNTING = re.compile(r"(v|x|t|tr|vol|volume|time|var|column)?[ _.-]?[0-9.]+", re.IGNORECASE)
 _WHOLE = re.compile(r"[0-9]+(\.0*)?")
+_PARCEL_PREFIX = re.compile(r"(roi|parcel|region|label|node|area)s?[ _.-]*", re.IGNORECASE)
+_TIME_PREFIX = re.compile(r"(frame|time[ _]?point)s?[ _.-]*", re.IGNORECASE)
+_CONFOUND = re.compile(
+    r"(framewise_displacement|fd|rmsd|(std_)?dvars|global_signal|csf|white_matter|csf_wm|(trans|rot)_[xyz]"
+    r"|([atcw]_comp_cor|cosine|motion_outlier|non_steady_state_outlier)_?[0-9]+)(_derivative1)?(_power2)?"
+    r"|FramewiseDisplacement|GlobalSignal|WhiteMatter|(std)?DVARS"
+)
+_TWO_CELLS = re.compile(r'[^\s,;|"][\s,;|"]+[^\s,;|"]')
 _HEAD_LINES = 20
+_SHORTEST_RAMP = 10
+_STEP_ROUNDING = 0.03  # share of a ramp's step
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,30 +77,42 @@ def _separator(line: str) -> str | None:
 
 
 def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
-    """Each row's line and cells. Titles and comments are dropped, but for one that has a cell for each column."""
-    lines = [(number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()]
-    plain = [line for _, line in lines if not line.lstrip().startswith("#")]
+    """Each row's line and cells. Titles and comments are dropped, but for one that has a cell for each column.
+
+    A line of nothing but a row's separators is a row of missing values.
+    """
+    lines = list(enumerate(re.split(r"\r\n?|\n", text), 1))
+    plain = [line for _, line in lines if line.strip(' \t,;|"') and not line.lstrip().startswith("#")]
     if not plain:
         raise InputError(f"{name}: has no rows of numbers. Export the series again.")
-    middle = plain[len(plain) // 2]
+    filled = [line for line in plain if _TWO_CELLS.search(line)]
+    typical = filled if len(filled) > 1 else plain
+    middle = typical[len(typical) // 2]
     separator = _separator(middle)
     width = len(_cells(middle, separator))
     rows: list[tuple[int, list[str]]] = []
+    empty: list[tuple[int, list[str]]] = []
+    uneven: list[tuple[int, list[str]]] = []
     for number, line in lines:
         cells = _cells(line, separator)
+        if not any(cells):
+            if line and line.count(separator or " ") == width - 1:
+                empty.append((number, [""] * width))
+            elif line.strip():
+                uneven.append((number, cells))
+            continue
         if line.lstrip().startswith("#") and _number(cells[0]) is None:
             cells = [cell.lstrip("# ") for cell in _cells(line.lstrip("# "), separator)]
-            if rows or len(cells) != width:
+            if rows or len(cells) != width or not any(cells):
                 continue
         is_title = not rows and number <= _HEAD_LINES and width > 2 and sum(map(bool, cells)) == 1
         if not (is_title and _number(cells[0]) is None):
             rows.append((number, cells))
-    while len(rows) > 1 and not any(rows[-1][1]):
-        rows.pop()
-    while len(rows) > 1 and not any(rows[0][1]):
-        rows.pop(0)
+    if not rows:
+        raise InputError(f"{name}: has no rows of numbers. Export the series again.")
     if len(rows[0][1]) == width - 1 and any(_number(cell) is None for cell in rows[0][1]):
         rows[0][1].insert(0, "")  # R gives the rows' names no heading
+    rows += [row for row in uneven if rows[0][0] < row[0] < rows[-1][0]]
     for number, cells in rows:
         if len(cells) < width and not any(_cells(middle, separator)[len(cells) :]):
             cells += [""] * (width - len(cells))
@@ -99,7 +121,48 @@ def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
                 f"{name}, line {number}: has {len(cells)} cells, where other rows have {width}. Give each row a "
                 "value, or n/a, for each column."
             )
-    return [(number, cells[:width]) for number, cells in rows]
+    return sorted((number, cells[:width]) for number, cells in rows + empty)
+
+
+def _is_ramp(values: NDArray) -> bool:
+    """Whether they count or time something: they go one way by equal steps, of which a few may be skipped."""
+    steps = np.diff(values[np.isfinite(values)].astype(np.float64))
+    if len(steps) + 1 < _SHORTEST_RAMP or not (step := np.median(steps)):
+        return False
+    multiples = np.maximum(np.rint(steps / step), 1)
+    return np.allclose(steps / step, multiples, rtol=_STEP_ROUNDING)
+
+
+def _ramps(values: NDArray) -> list[int]:
+    """The columns that are ramps, unless most are."""
+    turns = (values[1:] <= values[:-1]).any(axis=0) & (values[1:] >= values[:-1]).any(axis=0)
+    ramps = [column for column in np.flatnonzero(~turns).tolist() if _is_ramp(values[:, column])]
+    return ramps if 2 * len(ramps) < values.shape[1] else []
+
+
+def _without(table: _Table, rows: Sequence[int], columns: Sequence[int]) -> _Table:
+    def others(names: tuple[str, ...] | None, gone: Sequence[int]) -> tuple[str, ...] | None:
+        return names and tuple(name for place, name in enumerate(names) if place not in gone)
+
+    if not (rows or columns):
+        return table
+    values = np.delete(np.delete(table.values, list(rows), axis=0), list(columns), axis=1)
+    return _Table(values, others(table.header, columns), others(table.row_names, rows), table.in_rows)
+
+
+def _without_ramps(table: _Table) -> _Table:
+    table = _without(table, [], _ramps(table.values))
+    return _without(table, _ramps(table.values.T), [])
+
+
+def _without_confounds(table: _Table, in_rows: bool) -> tuple[_Table, tuple[str, ...]]:
+    """The table without the parcels that are named as confounds, and their names."""
+    names = (table.row_names if in_rows else table.header) or ()
+    places = [place for place, name in enumerate(names) if _CONFOUND.fullmatch(name)]
+    if len(places) == len(names):
+        return table, ()
+    rest = _without(table, places, []) if in_rows else _without(table, [], places)
+    return rest, tuple(names[place] for place in places)
 
 
 def _is_header(first: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
@@ -119,6 +182,8 @@ def _is_index(heading: str | None, cells: Sequence[str], beside: Sequence[str]) 
         return True
     values = [_number(cell) for cell in cells]
     if 2 * values.count(None) > len(values):
+        return True
+    if None not in values and _is_ramp(np.array(values)):
         return True
     if None in values or len(values) < 5 or (heading and not _COUNTING.fullmatch(heading)):
         return False
@@ -151,27 +216,38 @@ def _plain_names(cells: Sequence[Any] | None) -> tuple[str, ...] | None:
     return tuple(str(int(float(name))) if _WHOLE.fullmatch(name) else name for name in names)
 
 
-def _named(values: NDArray, header: Sequence[Any] | None, row_names: Sequence[Any] | None) -> _Table:
-    names = _plain_names(header), _plain_names(row_names)
-    columns_worded, rows_worded = (
-        bool(own) and not all(map(_COUNTING.fullmatch, own or ())) for own in names
-    )
-    return _Table(values, *names, None if columns_worded == rows_worded else rows_worded)
+def _parcel_evidence(names: tuple[str, ...] | None) -> int:
+    """1 for names of parcels, -1 for those of volumes, and 0 for none or for those that may count either."""
+    if not names or all(map(_COUNTING.fullmatch, names)):
+        return 0
+    if not (numbered := numbered_names(names)):
+        return 1
+    return bool(_PARCEL_PREFIX.fullmatch(numbered[0])) - bool(_TIME_PREFIX.fullmatch(numbered[0]))
+
+
+def _oriented(table: _Table) -> _Table:
+    of_columns, of_rows = map(_parcel_evidence, (table.header, table.row_names))
+    return replace(table, in_rows=None if of_columns == of_rows else of_rows > of_columns)
 
 
 @lru_cache(maxsize=1)
 def _text_table(name: str, content: bytes) -> _Table:
     text = decode(content)[0]
     try:
-        lines, body = map(list, zip(*_rows(name, text), strict=True))
+        rows = _rows(name, text)
     except csv.Error as error:
         raise InputError(f"{name}: is not a table ({error}). Save it as TSV or CSV.") from None
+    filled = [row for row in rows if any(row[1])]
     header = None
-    if _is_header(body[0], body[1:_HEAD_LINES]):
-        header = body.pop(0)
-        lines.pop(0)
-    if not body:
+    if _is_header(filled[0][1], [cells for _, cells in filled[1:_HEAD_LINES]]):
+        header_line, header = filled.pop(0)
+        rows = [row for row in rows if row[0] > header_line]
+    if not filled:
         raise InputError(f"{name}: has no rows of numbers. Export the series again.")
+    leading, closing = ([cells[place] for _, cells in filled] for place in (0, -1))
+    if len(rows) > len(filled) and _is_index(header[0] if header else None, leading, closing):
+        rows = [row for row in rows if filled[0][0] <= row[0] <= filled[-1][0]]  # a true row has its name
+    lines, body = map(list, zip(*rows, strict=True))
     end = len(body[0])
     while end > 1 and not (header and header[end - 1]) and not any(row[end - 1] for row in body):
         end -= 1  # a separator at the end of each line
@@ -190,8 +266,10 @@ def _text_table(name: str, content: bytes) -> _Table:
             row_names = cells
         first += 1
     values = _numbers(name, lines, [row[first:end] for row in body])
-    table = _named(values, header and header[first:end], row_names)
-    return replace(table, in_rows=True) if says_parcels else table
+    table = _without_ramps(
+        _Table(values, _plain_names(header and header[first:end]), _plain_names(row_names))
+    )
+    return replace(table, in_rows=True) if says_parcels else _oriented(table)
 
 
 def _npy_table(stream: Stream) -> _Table:
@@ -213,7 +291,7 @@ def _npy_table(stream: Stream) -> _Table:
     limits.check_count(name, count, limits.MAX_TABLE_VALUES, "values")
     stream.check_room(count * dtype.itemsize)
     values = np.frombuffer(stream.read(count * dtype.itemsize), dtype)
-    return _Table(np.atleast_2d(values.reshape(shape, order="F" if is_fortran else "C")))
+    return _without_ramps(_Table(np.atleast_2d(values.reshape(shape, order="F" if is_fortran else "C"))))
 
 
 def _read(path: Path) -> tuple[_Table, str]:
@@ -233,14 +311,18 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
     def reading(in_rows: bool) -> Listing:
         def read(take: Take) -> str:
             loaded, sha256 = load()
-            take(0, loaded.values.T if in_rows else loaded.values)
+            values = _without_confounds(loaded, in_rows)[0].values
+            take(0, values.T if in_rows else values)
             return sha256
 
-        n_volumes, size = table.values.shape[:: -1 if in_rows else 1]
-        names, map_names = (table.row_names, table.header) if in_rows else (table.header, table.row_names)
+        own, confounds = _without_confounds(table, in_rows)
+        n_volumes, size = own.values.shape[:: -1 if in_rows else 1]
+        names, map_names = (own.row_names, own.header) if in_rows else (own.header, own.row_names)
         axis = ParcelAxis(names or numbers(size), names is not None, in_rows)
-        start = hashlib.sha256(table.values[0, 0].astype(np.float32).tobytes()).digest()
-        return Listing(name, axis, n_volumes, read, start=start, map_names=map_names or ())
+        start = hashlib.sha256(own.values[0, 0].astype(np.float32).tobytes()).digest()
+        return Listing(
+            name, axis, n_volumes, read, start=start, map_names=map_names or (), confounds=confounds
+        )
 
     limits.check_count(name, max(table.values.shape), limits.MAX_PARCELS, "rows or columns")
     return replace(reading(False), turned=reading(True)) if table.in_rows is None else reading(table.in_rows)
@@ -250,17 +332,47 @@ def open_table(path: str | os.PathLike[str]) -> Listing:
     return _listing(str(path), _read(Path(path))[0], lambda: _read(Path(path)))
 
 
-def table_in_memory(source: Any) -> Listing:
-    """An array or a DataFrame. Its columns are the parcels, unless its index is named for them."""
+def _values_in_memory(source: Any) -> NDArray:
     values = np.asarray(source)
     if values.ndim != 2 or values.dtype.kind not in "biuf" or not values.size:
         raise InputError(
             f"An array has {values.dtype} of the shape {values.shape}. Give numbers, as volumes × parcels."
         )
+    return values
+
+
+def _has_parcel_index(frame: Any) -> bool:
+    if str(frame.index.name).casefold() in _PARCEL_COLUMNS:
+        return True
+    row_names = _plain_names(frame.index) if frame.index.inferred_type == "string" else None
+    return _parcel_evidence(row_names) > _parcel_evidence(_plain_names(frame.columns))
+
+
+def is_named_frame(source: Any) -> bool:
+    """Whether it is a DataFrame that says more than its array does."""
+    if not hasattr(source, "columns"):
+        return False
+    return list(source.columns) != list(range(len(source.columns))) or _has_parcel_index(source)
+
+
+def _frame_table(frame: Any) -> _Table:
+    headings = [name for name in frame.columns if str(name).casefold() in _PARCEL_COLUMNS]
+    frame = frame.set_index(headings[0]) if headings else frame
+    frame = frame.loc[:, [not str(name).startswith("Unnamed: 0") for name in frame.columns]]
+    names = _plain_names(frame.columns), _plain_names(frame.index)
+    return _without_ramps(_Table(_values_in_memory(frame), *names, _has_parcel_index(frame)))
+
+
+def table_in_memory(source: Any) -> Listing:
+    """An array or a DataFrame. Its columns are the parcels, unless its index or a column names the parcels."""
     is_frame = hasattr(source, "columns")
-    table = _named(values, source.columns, source.index) if is_frame else _Table(values)
-    table = replace(table, in_rows=is_frame and source.index.name == PARCEL_COLUMN)
-    return _listing("the array", table, lambda: (table, ""))
+    if is_named_frame(source):
+        table = _frame_table(source)
+    else:
+        table = _Table(
+            _values_in_memory(source), _plain_names(source.columns) if is_frame else None, in_rows=False
+        )
+    return _listing("the DataFrame" if is_frame else "the array", table, lambda: (table, ""))
 
 
 def write_table(path: Path, axis: ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:

@@ -67,6 +67,8 @@ class Listing:
     """If the file says that it holds labels."""
     turned: "Listing | None" = None
     """The other way to read a table that does not say whether its rows or its columns are the parcels."""
+    confounds: tuple[str, ...] = ()
+    """The names of a table's series that are no parcels, and are not on its axis."""
 
     def alone(self) -> "Listing":
         """Without the other way to read it."""

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list
 from hcica_nipype.spaces.formats.opening import is_volume, open_listing
 from hcica_nipype.spaces.listed.listing import Axis, Listing
 from hcica_nipype.spaces.space import FilePath, Intent, RunData, Space
@@ -31,6 +32,10 @@ def matching_findings(axis: Axis, listing: Listing) -> list[str]:
     findings = []
     if getattr(reading.axis, "in_rows", False):
         findings.append("read with a row for each parcel, and a column for each volume")
+    if reading.confounds:
+        findings.append(
+            f"has confounds beside its parcels, which are not used ({brief_list(reading.confounds)})"
+        )
     if (np.diff(places[places >= 0]) < 0).any():
         findings.append(f"matched by what each {axis.noun} is, as their order is another")
     if (places < 0).any():

@@ -9,6 +9,7 @@ from pathlib import Path
 from hcica_nipype.errors import Problems
 from hcica_nipype.runs import Subject
 from hcica_nipype.spaces import limits
+from hcica_nipype.spaces.formats.gifti import check_sides
 from hcica_nipype.spaces.formats.opening import open_listing
 from hcica_nipype.spaces.listed.choosing import space_of_listings, within
 from hcica_nipype.spaces.listed.listing import Axis, Listing
@@ -28,6 +29,9 @@ class ListedSurvey(Survey):
             with problems.collect():
                 listing = open_listing(run.bold)
                 listings[run.bold] = replace(listing, axis=axes.setdefault(listing.axis.key, listing.axis))
+        for subject in subjects:
+            with problems.collect():
+                check_sides([run.bold for run in subject.runs if run.bold in listings])
         with problems.collect():
             if listings:
                 self._space, self._notices = space_of_listings(list(listings.values()), anatomy)

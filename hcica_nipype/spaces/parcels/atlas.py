@@ -14,7 +14,7 @@ from hcica_nipype.spaces.formats.cifti import parcels_of
 from hcica_nipype.spaces.formats.opening import is_volume, open_listing
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis, Structure
 from hcica_nipype.spaces.grayordinates.space import GraySpace, gray_space
-from hcica_nipype.spaces.name_tables import table_names
+from hcica_nipype.spaces.name_tables import table_namings
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.scene import Panel, Scene
 from hcica_nipype.spaces.space import Anatomy, Space
@@ -103,9 +103,13 @@ class LabelFile:
     space: Space
     labels: NDArray
     """(space.size,), all above 0."""
-    names: dict[int, str]
-    """From the file or a table beside it. They may be of more labels than it has."""
+    namings: list[dict[int, str]]
+    """From each column of a table beside it, and from the file. They may be of more labels than it has."""
     notices: list[str]
+
+    @property
+    def names(self) -> dict[int, str]:
+        return self.namings[0] if self.namings else {}
 
     @property
     def numberings(self) -> list[list[int]]:
@@ -129,20 +133,25 @@ def read_label_file(anatomy: Anatomy) -> LabelFile:
         labels, grid = found
         mask = Mask(labels.reshape(grid.shape, order="F") > 0, grid.affine)
         labels = labels[mask.flat_index].astype(np.int64)
-        return LabelFile(path, VolumeSpace(mask), labels, table_names(path, np.unique(labels).tolist()), [])
+        return LabelFile(path, VolumeSpace(mask), labels, table_namings(path, np.unique(labels).tolist()), [])
     listing = open_listing(path)
     if not isinstance(listing.axis, GrayAxis) or (on_axis := listing.labels()) is None:
         raise no_atlas
     space, notices = gray_space(listing.axis, on_axis > 0, anatomy)
     labels = on_axis[on_axis > 0]
-    names = table_names(path, np.unique(labels).tolist()) or dict(listing.label_names or {})
-    return LabelFile(path, space, labels, names, notices)
+    namings = [*table_namings(path, np.unique(labels).tolist()), dict(listing.label_names or {})]
+    return LabelFile(path, space, labels, namings, notices)
 
 
 def _labels_of(axis: ParcelAxis, file: LabelFile) -> tuple[list[int], list[str]]:
     """Each parcel's label, or 0; and notices."""
-    by_name = {name: label for label, name in file.names.items()}
-    if axis.is_named and not axis.only_counts and 2 * sum(name in by_name for name in axis.names) > axis.size:
+    closest = max(file.namings, key=lambda names: len(set(names.values()) & set(axis.names)), default={})
+    by_name = {name: label for label, name in closest.items()}
+    if (
+        axis.is_named
+        and not axis.only_numbers
+        and 2 * sum(name in by_name for name in axis.names) > axis.size
+    ):
         return [by_name.get(name, 0) for name in axis.names], []
     present = file.numberings[0]
     in_order = next((labels for labels in file.numberings if len(labels) == axis.size), None)

@@ -1,7 +1,10 @@
 """Which parcel each column is."""
 
+import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -17,6 +20,14 @@ _NEARLY = 0.05  # a table with this nearly the number of parcels along the usual
 
 def numbers(count: int, first: int = 1) -> tuple[str, ...]:
     return tuple(map(str, range(first, first + count)))
+
+
+def numbered_names(names: Sequence[str]) -> tuple[str, list[int]] | None:
+    """The prefix and the numbers, if the names differ only in a number at their ends."""
+    parts = [found for name in names if (found := re.fullmatch(r"(|.*[^0-9])([0-9]{1,9})", name))]
+    if len(parts) < len(names) or len({part[1] for part in parts}) != 1:
+        return None
+    return parts[0][1], [int(part[2]) for part in parts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +63,22 @@ class ParcelAxis(Axis):
     def size(self) -> int:
         return len(self.names)
 
+    @cached_property
+    def counting_prefix(self) -> str | None:
+        """``V`` for V1, V2, ..., and empty for bare numbers. None if the names say more than the order does."""
+        numbered = numbered_names(self.names)
+        if numbered and any(numbered[1] == list(range(first, first + self.size)) for first in (0, 1)):
+            return numbered[0]
+        return None
+
     @property
     def only_counts(self) -> bool:
-        """Whether the names say no more than the order does."""
-        return self.names in (numbers(self.size, 0), numbers(self.size))
+        return self.counting_prefix is not None
+
+    @property
+    def only_numbers(self) -> bool:
+        """Whether the names count without a prefix."""
+        return self.counting_prefix == ""
 
     def name_of(self, column: int) -> str:
         return f"parcel {self.names[column]}"
@@ -71,7 +94,7 @@ class ParcelAxis(Axis):
         for reading in (usual, other):
             axis = reading.axis
             assert isinstance(axis, ParcelAxis)
-            if not axis.only_counts and 2 * len(set(axis.names) & set(self.names)) > self.size:
+            if not axis.only_numbers and 2 * len(set(axis.names) & set(self.names)) > self.size:
                 return reading
         if usual.axis.size == self.size or other.axis.size != self.size:
             return usual
@@ -92,9 +115,17 @@ class ParcelAxis(Axis):
             raise InputError(
                 f"{listing.name}: has two parcels named {brief_list(twice, 3)}. Give each its own name."
             )
-        if other.names == self.names or (other.size == self.size and other.only_counts and self.only_counts):
+        both_count = other.only_counts and self.only_counts
+        count_alike = both_count and other.counting_prefix == self.counting_prefix
+        if other.names == self.names or (other.size == self.size and count_alike):
             return listing, np.arange(self.size)
-        if not (self.is_named and other.is_named) or (other.only_counts and self.only_counts):
+        if count_alike and self.counting_prefix:
+            raise InputError(
+                f"{listing.name}: has {other}, and the study has {self.size}. Names that only count "
+                f"({brief_list(other.names, 2)}) do not tell which are lacking. Give all tables the same parcels, "
+                "with n/a for those that have no data, or a header with the parcels' own names."
+            )
+        if not (self.is_named and other.is_named) or count_alike:
             if other.size == self.size and not is_run and not other.is_named:
                 return listing, np.arange(self.size)
             raise InputError(

@@ -39,6 +39,7 @@ def usual_readings(listings: Sequence[Listing], atlas_sizes: Sequence[int]) -> l
     """The listings that set the study's axis, each read the right way round.
 
     Names decide, then the atlas's number of parcels, then the data. Failing all, the rows are the volumes.
+    The data of a single table decide nothing, so it is refused.
     """
     if certain := [listing for listing in listings if listing.turned is None]:
         return certain
@@ -49,6 +50,12 @@ def usual_readings(listings: Sequence[Listing], atlas_sizes: Sequence[int]) -> l
     )
     if (sizes[0] in atlas_sizes) != (sizes[1] in atlas_sizes):
         return plain if sizes[0] in atlas_sizes else turned
+    if len(listings) == 1:
+        raise InputError(
+            f"{listings[0].name}: has {listings[0].n_volumes} rows of {listings[0].axis.size} values, and one table "
+            "does not tell which are the parcels. Give it a header with the parcels' own names (or ROI_1, ROI_2, "
+            "...), give their atlas, or give the mask that GroupMask makes of all the runs."
+        )
     as_columns, as_rows = map(_agreement, (plain, turned))
     if max(as_columns, as_rows) > max(_CLEAR, _LEAD * min(as_columns, as_rows)):
         return plain if as_columns > as_rows else turned

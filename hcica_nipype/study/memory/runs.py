@@ -2,7 +2,8 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Iterator, Mapping, Sequence, Sized
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -10,18 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import brief_list
-from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.files import brief_list, checksum
+from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.spaces.kinds import find_space, is_image, join_hemispheres
+from hcica_nipype.spaces.kinds import find_space, is_image, is_of_parcels, join_hemispheres, names_parcels
 from hcica_nipype.spaces.space import Anatomy, Space
 from hcica_nipype.study.bids import entities_of, outliers_beside
 from hcica_nipype.study.loading import LoadedRun, load_run
 from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subject_claims
 from hcica_nipype.study.records import RunRecord
-from hcica_nipype.tables.ids import ID_COLUMNS
+from hcica_nipype.tables.ids import ID_COLUMNS, SESSION_COLUMNS, bare_id, loose
 
 IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
 
@@ -30,6 +32,13 @@ IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts wit
 class GivenRun:
     data: Any
     confounds: Any
+    is_among_named: bool = False
+    """Whether the study has DataFrames that name their parcels."""
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it is an array or a DataFrame whose parcels are to be matched, as a file's are."""
+        return not self.is_image and (self.is_among_named or names_parcels(self.data))
 
     @property
     def is_path(self) -> bool:
@@ -72,6 +81,25 @@ def _row_ids(table: pd.DataFrame) -> list[str] | None:
     return _index_ids(table.index)
 
 
+def _check_sessions(labels: Sequence[str], index: pd.Index, what: str) -> None:
+    """Refuse a pandas column whose index has the visits' sessions in another order."""
+    sessions = [loose(split_unit(label)[1]) for label in labels]
+    for level, level_name in enumerate(str(name).strip().casefold() for name in index.names):
+        values = list(map(str, index.get_level_values(level)))
+        of_labels = [split_unit(value)[1] for value in values]
+        if level_name in ID_COLUMNS and not all(of_labels):
+            continue
+        own = [loose(bare_id(value, "ses")) for value in (of_labels if all(of_labels) else values)]
+        are_sessions = level_name in SESSION_COLUMNS or all(of_labels) or set(own) == set(sessions)
+        wrong = [
+            f"{what}[{key!r}] is paired with sub-{label}"
+            for key, claimed, label, session in zip(index, own, labels, sessions, strict=False)
+            if are_sessions and session and claimed != session and claimed in sessions
+        ]
+        if wrong:
+            raise InputError(f"The names disagree with the pairing: {brief_list(wrong, 3)}. {IN_ORDER}")
+
+
 def _check_order(
     runs: Mapping[str, list[GivenRun]], table: pd.DataFrame, subjects: Any, confounds: Any
 ) -> list[str]:
@@ -83,7 +111,10 @@ def _check_order(
     claims = [files]
     ids = _row_ids(table)
     for what, given in (("subjects", subjects), ("confounds", confounds)):
-        if not named and isinstance(given, pd.Series) and (own := _index_ids(given.index)):
+        if named or not isinstance(given, pd.Series):
+            continue
+        _check_sessions(list(runs), given.index, what)
+        if own := _index_ids(given.index):
             own = own[: len(runs)]
             claims.append([Claim(place, f"{what}[{name!r}]", name) for place, name in enumerate(own)])
             ids = ids or own
@@ -157,21 +188,25 @@ def _as_run(run: GivenRun) -> Run:
 
 
 def with_aligned_frames(runs: Mapping[str, list[GivenRun]]) -> dict[str, list[GivenRun]]:
-    """DataFrames that have the first one's columns in another order are put in its order."""
-    frames = [run.data for own in runs.values() for run in own if isinstance(run.data, pd.DataFrame)]
+    """If any DataFrame names its parcels, all arrays and DataFrames are to be matched with those."""
+    has_names = any(names_parcels(run.data) for own in runs.values() for run in own)
+    return {label: [replace(run, is_among_named=has_names) for run in own] for label, own in runs.items()}
 
-    def aligned(run: GivenRun) -> GivenRun:
-        if not isinstance(run.data, pd.DataFrame) or run.data.columns.equals(names := frames[0].columns):
-            return run
-        if (
-            names.is_unique
-            and run.data.columns.is_unique
-            and 2 * len(names.intersection(run.data.columns)) > len(names)
-        ):
-            return replace(run, data=run.data.reindex(columns=names))
-        return run
 
-    return {label: [aligned(run) for run in own] for label, own in runs.items()}
+def _is_read_by(space: Space | None, run: GivenRun) -> bool:
+    """Otherwise its columns are the space's, by position."""
+    return run.is_image or (run.is_table and is_of_parcels(space))
+
+
+@contextmanager
+def _naming_subject(label: str, run: GivenRun) -> Iterator[None]:
+    """Errors of a run that has no file say whose it is."""
+    try:
+        yield
+    except InputError as error:
+        if run.file_name:
+            raise
+        raise InputError(f"A run of sub-{label}: {error}") from None
 
 
 def space_of_runs(
@@ -179,29 +214,36 @@ def space_of_runs(
 ) -> tuple[Space | None, list[str]]:
     """The space to read through, and notices. Arrays need none, unless they come with a mask or an atlas."""
     all_runs = [run for own in runs.values() for run in own]
-    are_images = [run.is_image for run in all_runs]
-    if given is None and not any(are_images) and not anatomy.atlas:
+    are_described = [run.is_image or run.is_table for run in all_runs]
+    if given is None and not any(are_described) and not anatomy.atlas:
         if anatomy.surfaces:
             raise InputError(
                 "Arrays do not say which vertices they have. Give their mask beside the surfaces."
             )
         return None, []
-    if given is None and any(are_images) and not all(are_images):
-        raise InputError(
-            "Some runs are images and some are arrays. Give the mask that the arrays were read with."
-        )
     subjects = [
         Subject(label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in own))
         for label, own in runs.items()
     ]
     anatomy = replace(anatomy, name=entities_of(all_runs[0].file_name or "").get("space"))
+    mixed = InputError(
+        "Some runs are images and some are arrays. Give the mask that the arrays were read with."
+    )
+    if given is None and any(are_described) and not all(are_described):
+        raise mixed
     # The columns of an array are the mask's voxels, so the mask must then stay on its grid.
-    space, notices = find_space(subjects if all(are_images) or given is None else [], given, anatomy)
+    follows_runs = given is None or all(run.is_image for run in all_runs)
+    space, notices = find_space(subjects if follows_runs else [], given, anatomy)
+    if not follows_runs and all(_is_read_by(space, run) for run in all_runs):
+        space, notices = find_space(subjects, given, anatomy)
+    if given is None and any(are_described) and not all(_is_read_by(space, run) for run in all_runs):
+        raise mixed
     findings = defaultdict(list)
     for label, own in runs.items():
-        for run in (run for run in own if run.is_image):
-            for finding in space.reading_findings(run.data):
-                findings[finding].append(run.file_name or f"a run of sub-{label}")
+        for run in (run for run in own if _is_read_by(space, run)):
+            with _naming_subject(label, run):
+                for finding in space.reading_findings(run.data):
+                    findings[finding].append(run.file_name or f"a run of sub-{label}")
     return space, notices + [f"{brief_list(names, 2)}: {finding}." for finding, names in findings.items()]
 
 
@@ -224,22 +266,50 @@ def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
     return replace(run, record=replace(run.record, regressors=names), regressors=regressors)
 
 
+def _record_of(run: GivenRun, n_volumes: int) -> RunRecord:
+    """Of a run in memory. If it was loaded from XCP-D's folder, the volumes that were interpolated are dropped."""
+    source = run.file_name and os.path.abspath(run.file_name)
+    if not (source and (outliers := outliers_beside(Path(source)))):
+        return RunRecord(n_volumes, bold=source)
+    nuisance = load_confounds(Run(Path(source), outliers=outliers), Denoising(), n_volumes)
+    return RunRecord(
+        n_volumes,
+        dropped=np.flatnonzero(~nuisance.keep).tolist(),
+        bold=source,
+        checksums={str(outliers): checksum(outliers)},
+        n_interpolated=nuisance.n_interpolated,
+    )
+
+
+def _in_order_of(first: pd.DataFrame, frame: pd.DataFrame, label: str) -> pd.DataFrame:
+    """For DataFrames whose columns stand for voxels, which have no names to be matched with."""
+    if frame.columns.equals(first.columns):
+        return frame
+    if not frame.columns.is_unique or set(frame.columns) != set(first.columns):
+        raise InputError(
+            f"A run of sub-{label} has other columns than the first DataFrame. Give all the same columns."
+        )
+    return frame[first.columns]
+
+
 def loaded_runs(
     runs: Mapping[str, list[GivenRun]], space: Space | None, dtype: np.dtype
 ) -> Iterator[tuple[str, list[LoadedRun]]]:
     """Read one subject at a time. The caller's arrays are left as they are."""
     columns = np.argsort(space.public_order) if space else None
     width = space.size if space else np.shape(next(iter(runs.values()))[0].data)[-1]
+    frames = [run.data for own in runs.values() for run in own if names_parcels(run.data)]
 
     def load(label: str, run: GivenRun) -> LoadedRun:
         if space and run.is_path:
             loaded = load_run(_as_run(run), space, Denoising())
-        elif space and run.is_image:
-            data = space.read_series(run.data)
-            source = run.file_name and os.path.abspath(run.file_name)
-            loaded = LoadedRun(data.series, RunRecord(len(data.series), bold=source), baseline=data.baseline)
+        elif space and _is_read_by(space, run):
+            with _naming_subject(label, run):
+                data = space.read_series(run.data)
+            loaded = LoadedRun(data.series, _record_of(run, len(data.series)), baseline=data.baseline)
         else:
-            series = np.asarray(run.data)
+            is_frame = frames and isinstance(run.data, pd.DataFrame)
+            series = np.asarray(_in_order_of(frames[0], run.data, label) if is_frame else run.data)
             if series.ndim != 2 or series.shape[1] != width:
                 raise InputError(
                     f"A run of sub-{label} has shape {series.shape}. Give (volumes, {width} voxels)."
