@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import pickle
 import re
 import tempfile
 import textwrap
@@ -13,6 +14,7 @@ from pathlib import Path
 
 from nipype import Node
 
+from hcica_nipype.engine.node import must_run
 from hcica_nipype.errors import InputError, RunError
 
 LOG = "nipype.log"
@@ -97,16 +99,14 @@ def explain(name: str, error: Exception, work_dir: Path, node: Node | None = Non
     return RunError(f"{summary} If the same command fails again, report it with the crash file {crash.name}")
 
 
-def run_node(node: Node, work_dir: Path) -> float | InputError | RunError:
-    """Run a node here. Return the seconds it took, or the error to show."""
-    logger = logging.getLogger("nipype.workflow")
-    logger.info("Running %s", node.itername)
-    start = time.perf_counter()
+def run_pickled(name: str, pickled: bytes, work_dir: Path) -> InputError | RunError | None:
+    """Run a node that another process sent. Return the error to show, if there is one."""
+    node = None
     try:
-        node.run()
+        node = pickle.loads(pickled)
+        if must_run(node):
+            node.run()
     except Exception as error:
-        logger.exception("%s failed", node.itername)
-        return explain(node.itername, error, work_dir, node)
-    seconds = time.perf_counter() - start
-    logger.info("Finished %s in %.2f s", node.itername, seconds)
-    return seconds
+        logging.getLogger("nipype.workflow").exception("%s failed", name)
+        return explain(name, error, work_dir, node)
+    return None

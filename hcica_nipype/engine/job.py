@@ -3,33 +3,41 @@
 import logging
 import pickle
 import sys
+import time
+from contextlib import suppress
 from pathlib import Path
 
-from hcica_nipype.engine.failures import explain, run_node
-from hcica_nipype.engine.node import must_run
-from hcica_nipype.engine.schedule import Outcome
+from nipype.pipeline.engine.utils import load_resultfile
+
+from hcica_nipype.engine.failures import run_pickled
 
 OUTCOME = ".outcome"
 
 
+def _await_result(path: str, deadline: float) -> None:
+    """Wait until a result that another host wrote can be read here, with the files that it names."""
+    while time.monotonic() < deadline:
+        with suppress(Exception):
+            load_resultfile(path)
+            return
+        time.sleep(0.5)
+
+
 def main(task: Path) -> int:
-    """Leave the node's outcome beside the task. The exit status holds back the jobs that depend on it."""
-    work_dir = task.parents[1]
-    outcome: Outcome
+    """Leave the node's error, or None, beside the task. The exit status holds back the jobs that depend on it."""
+    sys.path[:], name, pickled, sources, lag_seconds = pickle.loads(task.read_bytes())
+    deadline = time.monotonic() + lag_seconds
+    for source in sources:
+        _await_result(source, deadline)
+    error = run_pickled(name, pickled, task.parents[1])
+    if error:
+        logging.getLogger("nipype.workflow").error("%s", error)
     try:
-        sys.path[:], pickled = pickle.loads(task.read_bytes())
-        node = pickle.loads(pickled)
-        outcome = run_node(node, work_dir) if must_run(node) else None
-    except Exception as error:
-        outcome = explain(task.stem, error, work_dir)
-    if isinstance(outcome, Exception):
-        logging.getLogger("nipype.workflow").error("%s", outcome)
-    try:
-        task.with_suffix(".part").write_bytes(pickle.dumps(outcome))
+        task.with_suffix(".part").write_bytes(pickle.dumps(error))
         task.with_suffix(".part").rename(task.with_suffix(OUTCOME))
     except OSError:
         return 1
-    return int(isinstance(outcome, Exception))
+    return 1 if error else 0
 
 
 if __name__ == "__main__":

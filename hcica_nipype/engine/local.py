@@ -1,5 +1,8 @@
-"""Nipype's Linear and MultiProc plugins, without polling and without hangs."""
+"""Nipype's MultiProc plugin, with workers that can be stopped and whose death is noticed."""
 
+import gc
+import itertools
+import math
 import multiprocessing
 import os
 import pickle
@@ -13,15 +16,17 @@ from types import ModuleType
 from typing import Any
 
 from nipype import Node
-from nipype.pipeline.plugins import LinearPlugin, MultiProcPlugin
-from nipype.pipeline.plugins.base import PluginBase
+from nipype.pipeline.plugins import MultiProcPlugin
 from nipype.utils.profiler import get_system_total_memory_gb
 
 from hcica_nipype.engine.failures import AGAIN, LESS_MEMORY, LOG, explain
-from hcica_nipype.engine.schedule import Outcome, Run, Scheduler
+from hcica_nipype.engine.hooks import Hooks
 from hcica_nipype.engine.warm import warm_up
 from hcica_nipype.engine.worker import serve
 from hcica_nipype.errors import RunError
+
+# Nipype weighs every ready node each time that one ends, which is slow with a thousand subjects.
+MOST_NODES_WEIGHED = 64
 
 
 def available_cpus() -> int:
@@ -38,17 +43,6 @@ def available_memory_gb() -> float:
     return 0.9 * total
 
 
-class Linear(Scheduler, LinearPlugin):
-    """Runs every node in this process."""
-
-    def __init__(self, current: Run, plugin_args: dict[str, Any]) -> None:
-        LinearPlugin.__init__(self, plugin_args)
-        self.current = current
-
-    def _runs_here(self, node: Node) -> bool:
-        return True
-
-
 @contextmanager
 def _main_hidden() -> Iterator[None]:
     """Keep a starting worker from importing the caller's script, which may be slow or have no main guard."""
@@ -60,86 +54,90 @@ def _main_hidden() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
-class MultiProc(Scheduler, MultiProcPlugin):
-    """Runs nodes in workers from a fork server, within `n_procs` threads and `memory_gb`.
+class MultiProc(Hooks, MultiProcPlugin):
+    """Runs nodes in workers from a fork server, which start only when a node needs one.
 
-    A worker starts only when a node needs one. A node that asks for more than there is runs alone.
+    Nipype's own pool waits for ever on a worker that was killed, and forks a process that may run numba's threads.
     """
 
-    def __init__(self, current: Run, plugin_args: dict[str, Any]) -> None:
-        # MultiProcPlugin would open a pool, which cannot tell which of its workers died, nor stop one.
-        PluginBase.__init__(self, plugin_args)
-        self.current = current
-        self.processors = plugin_args.get("n_procs") or available_cpus()
-        self.memory_gb = plugin_args.get("memory_gb") or available_memory_gb()
+    def __init__(self, work_dir: Path, plugin_args: dict[str, Any]) -> None:
+        limits = {"n_procs": available_cpus(), "memory_gb": available_memory_gb()}
+        # A node that asks for more than there is runs alone.
+        super().__init__(limits | plugin_args | {"raise_insufficient": False, "max_jobs": math.inf})
+        self.work_dir = work_dir
         self._workers: dict[Connection, Any] = {}
-        self._busy: dict[Connection, Node] = {}
-        self._modules = {type(node.interface).__module__ for node in current.summary.graph}
+        self._busy: dict[int, tuple[Connection, str]] = {}
+        self._task_ids = itertools.count(1)
+
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        self._modules = {type(node.interface).__module__ for node in graph}
+        gc.freeze()  # Nipype collects garbage before each submission, and need not walk the modules.
+        try:
+            super().run(graph, config, updatehash)
+        finally:
+            gc.unfreeze()
+            self._stop_workers()
+
+    def _sort_jobs(self, jobids: Any, scheduler: str = "tsort") -> Any:
+        return super()._sort_jobs(jobids, scheduler)[:MOST_NODES_WEIGHED]
+
+    def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
+        """When nothing can start, wait for a worker instead of polling."""
+        settled = self.proc_done.sum()
+        super()._send_procs_to_workers(updatehash, graph)
+        if self._busy and self.proc_done.sum() == settled:
+            wait([connection for connection, _ in self._busy.values()])
+
+    def _submit_job(self, node: Node, updatehash: bool = False) -> int:
+        try:
+            pickled = pickle.dumps(node)
+            connection = self._idle_worker()
+        except Exception as error:
+            raise explain(node.itername, error, self.work_dir, node) from None
+        taskid = next(self._task_ids)
+        self._busy[taskid] = connection, node.itername
+        with suppress(ConnectionError):  # `_get_result` finds a worker that has just died.
+            connection.send((node.itername, pickled))
+        return taskid
+
+    def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        connection, name = self._busy[taskid]
+        if not connection.poll():  # The pipe of a dead worker is ready too: it has closed.
+            return None
+        del self._busy[taskid]
+        try:
+            error = connection.recv()
+        except (EOFError, OSError):
+            error = self._death(name, self._workers[connection])
+        if error:
+            raise error
+        return {"traceback": None}
 
     def _idle_worker(self) -> Connection:
+        busy = [connection for connection, _ in self._busy.values()]
         for connection, process in self._workers.items():
-            if connection not in self._busy and process.is_alive():
+            if connection not in busy and process.is_alive():
                 return connection
         warm_up(sorted(module for module in self._modules if module.startswith("hcica_nipype.")))
         context = multiprocessing.get_context("forkserver")
         ours, theirs = context.Pipe()
-        process = context.Process(target=serve, args=(theirs, self.current.work_dir, dict(os.environ)))
+        process = context.Process(target=serve, args=(theirs, self.work_dir, dict(os.environ)))
         with theirs, nullcontext() if "__main__" in self._modules else _main_hidden():
             process.start()
         self._workers[ours] = process
         return ours
 
-    def _launch(self, waiting: list[Node]) -> list[Node]:
-        threads = self.processors - sum(node.n_procs for node in self._busy.values())
-        memory = self.memory_gb - sum(node.mem_gb for node in self._busy.values())
-        left: list[Node] = []
-        for index, node in enumerate(waiting):
-            if threads <= 0:
-                return left + waiting[index:]
-            if self._busy and (node.n_procs > threads or node.mem_gb > memory + 1e-9):
-                left.append(node)
-                continue
-            threads -= node.n_procs
-            memory -= node.mem_gb
-            self._send(node)
-        return left
-
-    def _send(self, node: Node) -> None:
-        try:
-            node._get_hashval()  # Here, so that one process's view of the code keys the whole run.
-            pickled = pickle.dumps(node)
-            connection = self._idle_worker()
-        except Exception as error:
-            raise explain(node.itername, error, self.current.work_dir, node) from None
-        self._busy[connection] = node
-        with suppress(ConnectionError):  # `_collect` finds a worker that has just died.
-            connection.send((node.itername, pickled))
-        self.current.start(node)
-
-    def _collect(self) -> list[tuple[Node, Outcome]]:
-        ready = wait(list(self._busy))  # The pipe of a dead worker is ready too: it has closed.
-        ended: list[tuple[Node, Outcome]] = []
-        for connection in [pipe for pipe in self._busy if pipe in ready]:
-            node = self._busy.pop(connection)
-            try:
-                ended.append((node, connection.recv()))
-            except (EOFError, OSError):
-                ended.append((node, self._death(node, self._workers[connection])))
-        return ended
-
-    def _death(self, node: Node, process: Any) -> RunError:
+    def _death(self, name: str, process: Any) -> RunError:
         process.join(5)
         code = process.exitcode or 0
         if code == -signal.SIGKILL:
-            return RunError(
-                f"Stage {node.itername} was killed, most likely for lack of memory. {LESS_MEMORY}"
-            )
+            return RunError(f"Stage {name} was killed, most likely for lack of memory. {LESS_MEMORY}")
         how = signal.strsignal(-code) if code < 0 else f"exit status {code}"
         remedy = "Check that the disk is not full" if code == -signal.SIGBUS else "Fix the cause"
-        log = self.current.work_dir / LOG
-        return RunError(f"The process of stage {node.itername} died ({how}); see {log}. {remedy}, {AGAIN}")
+        log = self.work_dir / LOG
+        return RunError(f"The process of stage {name} died ({how}); see {log}. {remedy}, {AGAIN}")
 
-    def _stop(self) -> None:
+    def _stop_workers(self) -> None:
         for process in self._workers.values():
             process.kill()
         for connection, process in self._workers.items():

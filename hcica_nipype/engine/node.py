@@ -5,7 +5,6 @@ import math
 import os
 import platform
 import traceback
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from nipype.interfaces.base import Bunch, Interface, InterfaceResult
 from nipype.pipeline.engine.utils import merge_dict, save_resultfile
 from nipype.utils.filemanip import emptydirs
 
-from hcica_nipype.interfaces.base import StageInputSpec, digest_of
+from hcica_nipype.interfaces.base import StageInputSpec, digest_of, files_named
 
 RECORD = "_done.json"
 # Python with the package loaded, and a margin: a job is killed if it takes more than it asked for.
@@ -35,14 +34,8 @@ def _stamp(path: str) -> list[int]:
     return [status.st_size, status.st_mtime_ns]
 
 
-def _files_named(value: Any) -> Iterator[str]:
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        for item in value:
-            yield from _files_named(item)
-    elif isinstance(value, str | os.PathLike) and os.path.isabs(value) and os.path.isfile(value):
-        yield os.fspath(value)
+def result_file(node: Node) -> Path:
+    return Path(node.output_dir(), f"result_{node.name}.pklz")
 
 
 class StageNode(Node):
@@ -70,11 +63,13 @@ class StageNode(Node):
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
         folder = self.output_dir()
         try:
+            # Always hashed, so that one process's view of the code keys the nodes that it sends to others.
+            hashvalue = self._get_hashval()[1]
             record = json.loads(Path(folder, RECORD).read_bytes())
             done = (
                 record["folder"] == folder
                 and all(_stamp(path) == stamp for path, stamp in record["files"].items())
-                and record["hash"] == self._get_hashval()[1]
+                and record["hash"] == hashvalue
                 and self.result is not None
             )
         except Exception:  # A damaged pickle can raise anything, and the remedy is always to run again.
@@ -101,7 +96,7 @@ class StageNode(Node):
             result.runtime.environ = {}
             save_resultfile(result, folder, self.name, rebase=False)
             files = [str(path) for path in folder.rglob("*") if path.is_file()]
-            files += _files_named(result.outputs.trait_get() if result.outputs else None)
+            files += files_named(result.outputs.trait_get() if result.outputs else None)
             stamps = {path: _stamp(path) for path in files}
             record = {"hash": hashvalue, "folder": str(folder), "files": stamps, "inputs": inputs}
             (folder / RECORD).write_text(json.dumps(record, default=repr))
@@ -125,7 +120,7 @@ def must_run(node: Node) -> bool:
         # Nipype calls a node cached without reading its result.
         return not all(node.is_cached()) or node.result is None
     except Exception:
-        Path(node.output_dir(), f"result_{node.name}.pklz").unlink(missing_ok=True)
+        result_file(node).unlink(missing_ok=True)
         return True
 
 
@@ -137,6 +132,14 @@ def adopt_merge(node: Node) -> None:
     if type(node) is Node and isinstance(node.interface, Merge):
         node.__class__ = StageNode
         node.minutes = MERGE_MINUTES
+        node.run_without_submitting = True
+
+
+def merge_node(n_inputs: int, name: str) -> Node:
+    """A node that gathers its inputs in a list, and can be trusted under any plugin."""
+    node = Node(Merge(n_inputs), name)
+    adopt_merge(node)
+    return node
 
 
 def stage_node(interface: Interface, name: str, *, mem_gb: float, n_procs: int = 1, minutes: float) -> Node:

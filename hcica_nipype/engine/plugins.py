@@ -9,6 +9,7 @@ from nipype.pipeline import plugins as nipype_plugins
 from hcica_nipype.errors import InputError, Problems
 
 NUMBERS = ("n_procs", "memory_gb", "max_jobs", "time_scale", "mem_scale")
+COUNTS = ("max_tries", "retry_timeout")
 TEXTS = ("sbatch_args", "template")
 
 
@@ -26,6 +27,8 @@ def check_plugin(plugin: str, plugin_args: dict[str, Any]) -> str:
             isinstance(value, bool) or not isinstance(value, int | float) or not value > 0
         ):
             problems.add(f"The plugin argument {key} must be a number above 0, not {value!r}.")
+        if key in COUNTS and (not isinstance(value, int | float) or not value >= 0):
+            problems.add(f"The plugin argument {key} must be a number, 0 or more, not {value!r}.")
         if key in TEXTS and not isinstance(value, str):
             problems.add(f"The plugin argument {key} must be text, not {value!r}.")
         if key == "wait" and not isinstance(value, bool):

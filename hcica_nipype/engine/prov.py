@@ -8,6 +8,7 @@ from nipype.utils.provenance import nipype_ns
 from prov.constants import PROV
 from prov.model import ProvDocument
 
+from hcica_nipype.engine.node import result_file
 from hcica_nipype.interfaces.base import digest_of
 
 # Nipype takes the person's name from the environment too.
@@ -32,7 +33,7 @@ def write_prov_record(graph: Any, folder: Path) -> list[Path]:
     provn = folder / "workflow.provn"
     as_json = folder / "workflow.prov.json"
     stamp = folder / ".key"
-    results = sorted(Path(node.output_dir(), f"result_{node.name}.pklz") for node in graph)
+    results = sorted(map(result_file, graph))
 
     def key() -> str:
         return digest_of([(str(path), path.stat().st_mtime_ns) for path in [*results, provn, as_json]])

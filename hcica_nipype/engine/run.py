@@ -1,33 +1,36 @@
 """Running a workflow in a work folder, under any Nipype plugin."""
 
+import copy
 import math
 import signal
 import sys
 import threading
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
+from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
-from nipype import Node, Workflow, config
+from nipype import Workflow
 from nipype.pipeline import plugins as nipype_plugins
-from nipype.pipeline.engine.utils import generate_expanded_graph, merge_dict
+from nipype.pipeline.engine.utils import merge_dict
+from nipype.pipeline.plugins.base import GraphPluginBase, PluginBase
 
 from hcica_nipype.engine.failures import AGAIN, disk_full, explain, is_disk_full, log_to_file
-from hcica_nipype.engine.local import Linear, MultiProc
+from hcica_nipype.engine.local import MultiProc
 from hcica_nipype.engine.node import adopt_merge, must_run
 from hcica_nipype.engine.plugins import check_plugin, load_plugin_file
 from hcica_nipype.engine.prov import write_prov_record
+from hcica_nipype.engine.queue import POLL_SECONDS
 from hcica_nipype.engine.sbatch import refuse_if_queued
-from hcica_nipype.engine.schedule import Progress, Run, RunSummary
 from hcica_nipype.engine.slurm import Slurm, SlurmGraph
+from hcica_nipype.engine.tracking import Progress, RunSummary, Tracker
 from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.outputs.locks import hold_lock
 
 __all__ = ["RunSummary", "load_plugin_file", "lock_work_dir", "run_workflow"]
 
-PLUGINS: dict[str, Any] = {"Linear": Linear, "MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
+PLUGINS: dict[str, Any] = {"MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
 
 
 @contextmanager
@@ -87,7 +90,7 @@ def run_workflow(
         A stage failed or was killed, the disk filled up, or a job was rejected.
     """
     work_dir = Path(work_dir).resolve()
-    plugin_args = dict(plugin_args or {})
+    plugin_args = {key: value for key, value in (plugin_args or {}).items() if value is not None}
     if nprocs is not None:
         plugin_args["n_procs"] = nprocs
     if mem_mb is not None:
@@ -95,25 +98,21 @@ def run_workflow(
     plugin = check_plugin(plugin, plugin_args)
     try:
         with lock_work_dir(work_dir), log_to_file(work_dir):
-            settings = _settings(workflow, work_dir)
-            graph = _expand(workflow, settings, work_dir)
-            check_memory(graph, plugin_args.get("memory_gb"))
-            current = Run(work_dir, RunSummary(graph), progress)
-            if plugin in PLUGINS:
-                # A handler would make Linear wait for a compiled loop to return.
-                with nullcontext() if plugin == "Linear" else _exit_on_sigterm():
-                    PLUGINS[plugin](current, plugin_args).run(graph)
-            else:
-                _run_stock_plugin(plugin, plugin_args, settings, current)
-            if write_prov and not current.summary.submitted:
-                current.summary.prov_files = write_prov_record(graph, work_dir / "prov")
+            ours = copy.copy(workflow)
+            ours.base_dir = str(work_dir)
+            ours.config = merge_dict(workflow.config, {"execution": _settings(plugin, work_dir)})
+            supervisor = _Supervisor(plugin, plugin_args, work_dir, progress)
+            ours.run(supervisor)
+            summary = supervisor.tracker.summary
+            if write_prov and not summary.submitted:
+                summary.prov_files = write_prov_record(summary.graph, work_dir / "prov")
     except OSError as error:
         if is_disk_full(error):
             raise disk_full("the workflow was running", work_dir) from None
         if error.filename is None:
             raise
         raise RunError(f"Cannot use {error.filename}: {error.strerror}. Fix that, {AGAIN}") from None
-    return current.summary
+    return summary
 
 
 @contextmanager
@@ -130,28 +129,19 @@ def _exit_on_sigterm() -> Iterator[None]:
         signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _settings(workflow: Workflow, work_dir: Path) -> dict[str, Any]:
-    ours = {
-        "crashdump_dir": str(work_dir / "crash"),
+def _settings(plugin: str, work_dir: Path) -> dict[str, Any]:
+    settings: dict[str, Any] = {
+        "crashdump_dir": str(work_dir / "nipype-crash"),
         "crashfile_format": "txt",
         "create_report": "false",
+        "write_provenance": "false",
         "remove_unnecessary_outputs": "false",
-        "stop_on_first_crash": "false",  # Or Nipype's own plugins would leave their workers running.
+        # Stopped early, the other plugins of Nipype would leave their workers running.
+        "stop_on_first_crash": str(plugin == "Linear"),
     }
-    return merge_dict(merge_dict(config._sections, workflow.config), {"execution": ours})
-
-
-def _expand(workflow: Workflow, settings: dict[str, Any], work_dir: Path) -> Any:
-    """The graph that `Workflow.run` would execute, for one deep copy of the workflow instead of two."""
-    graph = generate_expanded_graph(workflow._create_flat_graph())
-    for index, node in enumerate(graph):
-        adopt_merge(node)
-        node.config = merge_dict(settings, node.config)
-        node.base_dir = str(work_dir)
-        node.index = index
-        node._output_dir = None
-    workflow._configure_exec_nodes(graph)
-    return graph
+    if plugin in PLUGINS:
+        settings["poll_sleep_duration"] = 0 if plugin == "MultiProc" else POLL_SECONDS
+    return settings
 
 
 def check_memory(graph: Any, memory_gb: float | None) -> None:
@@ -165,27 +155,47 @@ def check_memory(graph: Any, memory_gb: float | None) -> None:
         )
 
 
-def _run_stock_plugin(
-    plugin: str, plugin_args: dict[str, Any], settings: dict[str, Any], current: Run
-) -> None:
-    started: dict[Node, float] = {}
-    failed: list[Node] = []
+class _Supervisor(PluginBase):
+    """Takes the graph that `Workflow.run` has expanded, checks it, and hands it to the plugin chosen."""
 
-    def on_status(node: Node, status: str) -> None:
-        if status == "exception":
-            failed.append(node)
-        elif status == "start" and must_run(node):
-            started[node] = time.perf_counter()
-            current.start(node)
-        elif status == "end":
-            current.finish(node, time.perf_counter() - started[node] if node in started else None)
+    def __init__(
+        self, name: str, arguments: dict[str, Any], work_dir: Path, progress: Progress | None
+    ) -> None:
+        super().__init__()
+        self.name = name
+        self.arguments = arguments
+        self.work_dir = work_dir
+        self.progress = progress
 
-    try:
-        runner = getattr(nipype_plugins, f"{plugin}Plugin")(
-            plugin_args={**plugin_args, "status_callback": on_status}
-        )
-        runner.run(current.summary.graph, config=settings, updatehash=False)
-    except Exception as error:
-        several = len(failed) > 1 and isinstance(error.__cause__, Exception)
-        first: Any = error.__cause__ if several else error
-        raise explain(failed[0].itername if failed else plugin, first, current.work_dir) from None
+    def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        check_memory(graph, self.arguments.get("memory_gb"))
+        for node in graph:
+            adopt_merge(node)
+        self.tracker = Tracker(graph, self.progress)
+        arguments = self.arguments | {"status_callback": self.tracker}
+        if self.name in PLUGINS:
+            with _exit_on_sigterm():
+                PLUGINS[self.name](self.work_dir, arguments).run(graph, config)
+            return
+        stock = getattr(nipype_plugins, f"{self.name}Plugin")
+        try:
+            if not issubclass(stock, GraphPluginBase):
+                stock(plugin_args=arguments).run(graph, config=config, updatehash=False)
+            elif self._note_unfinished(graph):
+                stock(plugin_args=self.arguments).run(graph, config=config, updatehash=False)
+        except Exception as error:
+            failed = self.tracker.failed
+            several = len(failed) > 1 and isinstance(error.__cause__, Exception)
+            first: Any = error.__cause__ if several else error
+            node = failed[0] if failed else None
+            raise explain(node.itername if node else self.name, first, self.work_dir, node) from None
+
+    def _note_unfinished(self, graph: Any) -> bool:
+        """A graph plugin returns before its jobs run, so whatever is not cached now counts as submitted."""
+        submitted = self.tracker.summary.submitted
+        for node in TopologicalSorter({node: graph.pred[node] for node in graph}).static_order():
+            if any(source.itername in submitted for source in graph.pred[node]) or must_run(node):
+                submitted[node.itername] = 0
+            else:
+                self.tracker.finish(node)
+        return bool(submitted)

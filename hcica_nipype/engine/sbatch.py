@@ -1,6 +1,7 @@
 """Slurm's commands, and the list of the jobs that a work folder has in the queue."""
 
 import os
+import re
 import subprocess
 import time
 from collections.abc import Collection
@@ -16,20 +17,34 @@ ENDED = {
     *("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "OUT_OF_MEMORY"),
     *("NODE_FAIL", "BOOT_FAIL", "PREEMPTED", "DEADLINE", "GONE"),
 }
+_BUSY = re.compile(
+    "timed out|did not answer|unable to contact|temporarily un|connection re|zero bytes|standby mode|try again",
+    re.IGNORECASE,
+)
 
 
 class Refusal(RunError):
     """A Slurm command failed. The message is the command's own."""
 
+    @property
+    def at_limit(self) -> bool:
+        """Whether the site caps the jobs that a user may queue, and the cap is reached."""
+        return bool(re.search("(Max|Grp)SubmitJob", str(self)))
 
-def _call(*command: str, script: str = "") -> str:
+    @property
+    def busy(self) -> bool:
+        """Whether the controller was down or overloaded."""
+        return bool(_BUSY.search(str(self)))
+
+
+def _call(*command: str) -> str:
     # Such variables as SQUEUE_PARTITION would hide our jobs from us.
     environment = {
         key: text for key, text in os.environ.items() if not key.startswith(("SQUEUE_", "SCANCEL_"))
     }
     try:
         done = subprocess.run(
-            command, input=os.fsencode(script), capture_output=True, env=environment, timeout=COMMAND_SECONDS
+            command, stdin=subprocess.DEVNULL, capture_output=True, env=environment, timeout=COMMAND_SECONDS
         )
     except FileNotFoundError:
         raise Refusal(f"{command[0]} is not on the PATH") from None
@@ -43,10 +58,30 @@ def _call(*command: str, script: str = "") -> str:
     return done.stdout.decode(errors="replace")
 
 
-def submit(work_dir: Path, script: str, arguments: list[str]) -> int:
-    """Submit a script, note its job in the work folder, and return the job's id."""
-    with open(work_dir / FOLDER / JOBS, "a") as listing:
-        answer = _call("sbatch", "--parsable", *arguments, script=script).strip()
+def _our_jobs() -> dict[int, list[str]]:
+    """The state, reason and script of each job of this user. With a list of ids, squeue fetches everyone's."""
+    lines = _call(
+        "squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i|%T|%r|%o"
+    )
+    rows = [line.split("|", 3) for line in lines.splitlines()]
+    return {int(row[0]): row[1:] for row in rows if len(row) == 4 and row[0].strip().isdecimal()}
+
+
+def _job_of(script: Path) -> str | None:
+    for job, (state, reason, command) in _our_jobs().items():
+        was_rejected = state == "FAILED" and reason != "NonZeroExitCode"
+        if command.endswith(script.name) and not was_rejected:
+            return str(job)
+    return None
+
+
+def submit(script: Path, arguments: list[str], *, tried: bool) -> int:
+    """Submit a script, note its job beside it, and return the job's id.
+
+    An sbatch that fails may have queued the job all the same, so one that was `tried` is looked for first.
+    """
+    with open(script.with_name(JOBS), "a") as listing:
+        answer = (tried and _job_of(script)) or _call("sbatch", "--parsable", *arguments, str(script)).strip()
         job = answer.rpartition("\n")[2].partition(";")[0].rpartition(" ")[2]
         if not job.isdecimal():
             raise Refusal(f"sbatch gave no job id: {answer!r}")
@@ -54,22 +89,10 @@ def submit(work_dir: Path, script: str, arguments: list[str]) -> int:
     return int(job)
 
 
-def states(jobs: Collection[int]) -> dict[int, tuple[str, str]]:
+def states(jobs: Collection[int]) -> dict[int, list[str]]:
     """The state of each job and the reason for it. One that Slurm has forgotten is GONE."""
-    found = dict.fromkeys(jobs, ("GONE", ""))
-    if not jobs:
-        return found
-    selection = f"--jobs={','.join(map(str, jobs))}"
-    try:
-        lines = _call("squeue", "--noheader", "--all", "--states=all", "--format=%i|%T|%r", selection)
-    except Refusal as refusal:
-        if "Invalid job id" in str(refusal):
-            return found
-        raise
-    for job, state, reason in (line.split("|", 2) for line in lines.splitlines() if line.count("|") > 1):
-        if job.strip().isdecimal() and int(job) in found:
-            found[int(job)] = state, reason
-    return found
+    known = _our_jobs() if jobs else {}
+    return {job: known.get(job, ["GONE", ""])[:2] for job in jobs}
 
 
 def _queued(jobs: Collection[int]) -> list[int]:

@@ -6,14 +6,13 @@ import fcntl
 import gc
 import multiprocessing
 import os
-import pickle
 import signal
 import threading
 from contextlib import suppress
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
-from hcica_nipype.engine.failures import LOG, explain, log_to_file, run_node
+from hcica_nipype.engine.failures import LOG, log_to_file, run_pickled
 
 
 def _die_with_parent() -> None:
@@ -41,7 +40,7 @@ def _release_memory() -> None:
 
 
 def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -> None:
-    """Answer each pickled node with the outcome of `run_node`."""
+    """Answer each pickled node with the outcome of `run_pickled`."""
     _die_with_parent()
     os.set_inheritable(connection.fileno(), False)  # A program that a node starts must not hide our death.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to act on.
@@ -52,9 +51,5 @@ def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -
         faulthandler.enable(log)
         while True:
             name, pickled = connection.recv()
-            try:
-                outcome = run_node(pickle.loads(pickled), work_dir)
-            except Exception as error:
-                outcome = explain(name, error, work_dir)
-            connection.send(outcome)
+            connection.send(run_pickled(name, pickled, work_dir))
             _release_memory()

@@ -15,7 +15,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import BaseInterfaceInputSpec, SimpleInterface, isdefined, traits
+from nipype.interfaces.base import (
+    BaseInterfaceInputSpec,
+    File,
+    SimpleInterface,
+    TraitedSpec,
+    isdefined,
+    traits,
+)
 from nipype.interfaces.base.traits_extension import BasePath
 from threadpoolctl import threadpool_limits
 
@@ -82,6 +89,16 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
     return {"object": hashlib.sha256(pickle.dumps(value)).hexdigest()}
 
 
+def files_named(value: Any) -> Iterator[str]:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from files_named(item)
+    elif isinstance(value, str | os.PathLike) and os.path.isabs(value) and os.path.isfile(value):
+        yield os.fspath(value)
+
+
 def _holds_paths(trait: Any) -> bool:
     return trait.is_trait_type(BasePath) or any(_holds_paths(inner) for inner in trait.inner_traits)
 
@@ -115,6 +132,12 @@ class StageInputSpec(BaseInterfaceInputSpec):
         if found := self._files_found():
             hashed.append(("_found", _describe(found, relative_paths=True)))
         return hashed, digest_of(hashed)
+
+
+class StageOutputSpec(TraitedSpec):
+    """Outputs that name every file written, since a plain Node deletes the others."""
+
+    companion_files = traits.List(File(exists=True), desc="the outputs' JSON sidecars and second hemispheres")
 
 
 @contextmanager
@@ -151,4 +174,8 @@ class Stage(SimpleInterface):
         with _limit_threads(max(1, self.inputs.num_threads), compiled=self.compiled):
             outputs = self._compute(Path(runtime.cwd))
         self._results = outputs
+        if issubclass(self.output_spec, StageOutputSpec):
+            named = [path for path in files_named(outputs) if Path(path).is_relative_to(runtime.cwd)]
+            companions = {str(file) for path in named for file in partners_of(path) + sidecars_beside(path)}
+            self._results["companion_files"] = sorted(companions.difference(named))
         return runtime

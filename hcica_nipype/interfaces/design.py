@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import traits
 
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 
 
 def _store(folder: Path, design: dict[str, Any]) -> dict[str, Any]:
@@ -22,7 +22,7 @@ class _BuildInputs(StageInputSpec):
     subjects = traits.List(traits.Str, mandatory=True, desc="labels of the subjects, as given to Whiten")
 
 
-class _Outputs(TraitedSpec):
+class _Outputs(StageOutputSpec):
     design_file = fields.made_file("the design, for EMFit")
 
 

@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.model.findings.family import Family
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
@@ -39,7 +39,7 @@ class _FindingsInputs(StageInputSpec):
         return names_files(fields.given(self.template_file))
 
 
-class _FindingsOutputs(TraitedSpec):
+class _FindingsOutputs(StageOutputSpec):
     findings_file = fields.made_file("a row for each test, the strongest first")
     networks_file = fields.made_file("each network's name, and whether it was tested")
     strength_file = fields.made_file("each subject's strength of each network")

@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import traits
 from numpy.typing import NDArray
 
 from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.interfaces.work_files import FileCheckpoint, load_design, load_stack, scratch_in
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.options import settings_from
@@ -34,7 +34,7 @@ class _StartInputs(StageInputSpec):
         return names_files(fields.given(self.networks_file))
 
 
-class _StartOutputs(TraitedSpec):
+class _StartOutputs(StageOutputSpec):
     start_file = fields.made_file("starting maps, one a network, in the runs' format")
     start_settings = traits.Dict(desc="n_starts and random_seed, for the fit's record")
     network_names = traits.List(
@@ -93,7 +93,7 @@ class _FitInputs(StageInputSpec):
     )
 
 
-class _FitOutputs(TraitedSpec):
+class _FitOutputs(StageOutputSpec):
     fit_file = fields.made_file("the stored fit, which HCICA.load opens too")
     converged = traits.Bool(desc="whether the stopping rule was met")
     log_likelihood = traits.List(traits.Float, desc="at each iteration")
@@ -152,7 +152,7 @@ class _StabilityInputs(StageInputSpec):
     fit_file = fields.needed_file("from EMFit")
 
 
-class _StabilityOutputs(TraitedSpec):
+class _StabilityOutputs(StageOutputSpec):
     stability_file = fields.made_file("a table with a row for each network")
 
 

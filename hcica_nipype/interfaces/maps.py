@@ -4,13 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import TraitedSpec
 
 from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.questions import subgroup_maps
 from hcica_nipype.outputs import derivatives
@@ -58,7 +57,7 @@ class _PopulationInputs(StageInputSpec):
     )
 
 
-class _PopulationOutputs(TraitedSpec):
+class _PopulationOutputs(StageOutputSpec):
     mask_file = fields.made_file("the voxels of the fit")
     components_file = fields.made_file("population maps at the sample's average covariates")
     probability_file = fields.made_file("their probability of activation")
@@ -120,7 +119,7 @@ class _SubjectInputs(StageInputSpec):
     fit_file = fields.needed_file("from EMFit or HCICA.save")
 
 
-class _SubjectOutputs(TraitedSpec):
+class _SubjectOutputs(StageOutputSpec):
     components_files = fields.made_files("each subject's maps")
     mixing_files = fields.made_files("each run's time courses")
 

@@ -4,13 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.model.family_wise import KINDS, corrected_maps
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
@@ -38,7 +38,7 @@ class _ChunkInputs(_QuestionInputs):
     random_seed = fields.setting(Fitting, "random_seed", desc="with its number, fixes a permutation")
 
 
-class _ChunkOutputs(TraitedSpec):
+class _ChunkOutputs(StageOutputSpec):
     maxima_file = fields.made_file("the largest statistic and TFCE score, by test, network and permutation")
 
 
@@ -79,7 +79,7 @@ class _FamilyWiseInputs(_QuestionInputs):
     across_networks = fields.setting(Questions, "fwe_across_networks")
 
 
-class _FamilyWiseOutputs(TraitedSpec):
+class _FamilyWiseOutputs(StageOutputSpec):
     pmax_files = fields.made_files("by the maximum statistic, for each of WaldTest's names")
     ptfce_files = fields.made_files(
         "by the maximum TFCE score, for each of WaldTest's names; none without neighbours"

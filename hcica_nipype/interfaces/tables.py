@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, TraitedSpec, traits
+from nipype.interfaces.base import File, traits
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share, read_result
 from hcica_nipype.outputs.events import ALL_EVENTS, run_correlations, summary_rows
@@ -79,7 +79,7 @@ class _ClusterInputs(_FitInputs):
     )
 
 
-class _ClusterOutputs(TraitedSpec):
+class _ClusterOutputs(StageOutputSpec):
     table_files = fields.made_files("one for each name, of the voxels that pass any correction")
     corrected_table_files = fields.made_files(
         "for each name in turn, one for each correction: q, pmax, ptfce"
@@ -188,7 +188,7 @@ class _TaskInputs(_FitInputs):
     )
 
 
-class _TaskOutputs(TraitedSpec):
+class _TaskOutputs(StageOutputSpec):
     table_file = fields.made_file("mean and SD over subjects, also by level of each factor")
     runs_file = fields.made_file("each run's correlations")
     notices = traits.List(traits.Str, desc="why runs were left out")
@@ -235,7 +235,7 @@ class _TemplateInputs(_FitInputs):
     template_file = fields.needed_file("maps on any grid, a volume each, or a 3D atlas of integer labels")
 
 
-class _TemplateOutputs(TraitedSpec):
+class _TemplateOutputs(StageOutputSpec):
     table_file = fields.made_file("each network's best match and the runner-up")
 
 

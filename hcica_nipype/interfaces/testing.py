@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.model.questions import degrees_of_freedom, list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share, derived_name, read_result, read_sidecar
@@ -32,7 +32,7 @@ class _WaldInputs(StageInputSpec):
     test = fields.setting(Questions, "test")
 
 
-class _WaldOutputs(TraitedSpec):
+class _WaldOutputs(StageOutputSpec):
     names = traits.List(traits.Str, desc="each design column, each term with several columns, each contrast")
     z_files = fields.made_files("a 4D image for each name")
     p_files = fields.made_files("a 4D image for each name")
@@ -90,7 +90,7 @@ class _FDRInputs(StageInputSpec):
     )
 
 
-class _FDROutputs(TraitedSpec):
+class _FDROutputs(StageOutputSpec):
     q_files = fields.made_files("adjusted p-values for each of p_files; 1 where untested")
 
 
@@ -132,7 +132,7 @@ class _ThresholdInputs(StageInputSpec):
     )
 
 
-class _ThresholdOutputs(TraitedSpec):
+class _ThresholdOutputs(StageOutputSpec):
     significant_files = fields.made_files("for each of z_files")
     thresholded_files = fields.made_files("for each of components_files")
     counts = traits.List(traits.List(traits.Int), desc="for each of z_files, the voxels kept in each network")

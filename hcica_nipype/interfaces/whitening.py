@@ -5,13 +5,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, TraitedSpec, traits
+from nipype.interfaces.base import File, InputMultiObject, traits
 
 from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list, sidecars_beside
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.interfaces.work_files import (
     load_whitened,
     pack_space,
@@ -60,7 +60,7 @@ class _GroupMaskInputs(_AnatomyInputs):
     is_atlas_optional = traits.Bool(False, usedefault=True, desc="go on without an atlas that does not fit")
 
 
-class _GroupMaskOutputs(TraitedSpec):
+class _GroupMaskOutputs(StageOutputSpec):
     mask_file = fields.made_file("the columns to read, with any meshes and atlas, for Whiten")
     notices = traits.List(traits.Str, desc="for the user")
 
@@ -118,7 +118,7 @@ class _WhitenInputs(_AnatomyInputs):
         return [*super()._files_found(), *filter(None, tables)]
 
 
-class _WhitenOutputs(TraitedSpec):
+class _WhitenOutputs(StageOutputSpec):
     whitened_file = fields.made_file("the subject's whitened data, for StackSubjects")
     suggested_components = traits.Int(desc="this subject's best number by the Laplace approximation")
 
@@ -217,7 +217,7 @@ def _check_names(sample: Sample) -> list[str]:
     return check_pairing([f"sub-{label}" for label in labels], claims, remedy)
 
 
-class _StackOutputs(TraitedSpec):
+class _StackOutputs(StageOutputSpec):
     stack_file = fields.made_file("all subjects' data, for StartingValues and EMFit")
     mask_file = fields.made_file("the voxels that every subject can use")
     n_components = traits.Int(desc="the number of networks")

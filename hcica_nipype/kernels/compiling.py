@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, cast
 
 import numba
+from llvmlite import binding as llvm
 
 # Sums may be reordered and fused, so that loops vectorise. Infinities and NaN keep their meaning.
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
@@ -35,8 +36,13 @@ def _source(path: Path) -> str:
 
 @cache
 def _cache_folder(file: str) -> Path | None:
-    """A folder of the user's own, named for the source. Numba's key misses edits to kernels in other files."""
-    source = _source(Path(file)).encode()
+    """A folder of the user's own, named for the source and the CPU.
+
+    Numba's key misses edits to kernels in other files, and hosts that compile at once can mix up its files.
+    """
+    source = (
+        _source(Path(file)) + llvm.get_host_cpu_name() + llvm.get_host_cpu_features().flatten()
+    ).encode()
     for root in _candidates():
         with suppress(OSError):
             root.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -8,7 +8,7 @@ from hcica_nipype.kernels.states import block_states
 from hcica_nipype.kernels.vector import add_product, product, transpose_into
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _update_effects(fitted: NDArray, step: NDArray, effects: NDArray, sums: NDArray) -> None:
     """beta += step (least squares - beta), with the sums of squares that the M-step and the stop need."""
     zero = fitted.dtype.type(0)

@@ -18,7 +18,7 @@ N_SUMS = 11
 the variance of the conditional mean over states; then the log-likelihood."""
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _log_densities(observed: NDArray, table: NDArray, count: int, out: NDArray) -> None:
     for network in range(observed.shape[0]):
         for state in range(3):
@@ -30,7 +30,7 @@ def _log_densities(observed: NDArray, table: NDArray, count: int, out: NDArray) 
                 out[network, state, voxel] = level - spread * gap * gap
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _sum_of_logs(values: NDArray, count: int) -> float:
     """Of values between 1 and a few hundred: their product in runs of 64 stays within float64."""
     total = 0.0
@@ -43,7 +43,7 @@ def _sum_of_logs(values: NDArray, count: int) -> float:
     return total
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _normalise_exact(chance: NDArray, count: int, norm: NDArray, peak: NDArray, sums: NDArray) -> None:
     """The posterior factorises over networks, so each is normalised alone. Short loops are what vectorises."""
     for network in range(chance.shape[0]):
@@ -68,7 +68,7 @@ def _normalise_exact(chance: NDArray, count: int, norm: NDArray, peak: NDArray, 
         sums[network, 10] += peaks + _sum_of_logs(norm, count)
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _normalise_subspace(chance: NDArray, count: int, norm: NDArray, peak: NDArray, sums: NDArray) -> None:
     """At most one network leaves its background: the odds against it are normalised over all networks."""
     one = chance.dtype.type(1)
@@ -101,7 +101,7 @@ def _normalise_subspace(chance: NDArray, count: int, norm: NDArray, peak: NDArra
     sums[0, 10] += total + _sum_of_logs(norm, count)
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def block_states(
     observed: NDArray,  # (networks, block)
     table: NDArray,

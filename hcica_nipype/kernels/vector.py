@@ -110,13 +110,13 @@ def _compile_product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> A
     return product
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def add_product(left: NDArray, right: NDArray, out: NDArray) -> None:
     """out += left @ right, for operands that are in cache."""
     product(left, right, out, True, 0)
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def transpose_into(maps: NDArray, out: NDArray) -> None:
     """out (voxels, padded rows)[:, :rows] = maps (rows, voxels)'."""
     for row in range(maps.shape[0]):

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 
-from nipype import IdentityInterface, Merge, Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 
-from hcica_nipype.engine.node import stage_node
+from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.resources import Needs, StudySize
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import (
@@ -146,7 +146,7 @@ def init_hcica_wf(
     order = {"n_components": fitting._order or "auto", "all_dimensions": fitting._all_dimensions}
     whitened_order = order | {"n_components": order_to_whiten(fitting._order, is_given) or "auto"}
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
-    gather = Node(Merge(len(subjects)), "gather", run_without_submitting=True)
+    gather = merge_node(len(subjects), "gather")
     links = []
     for index, (label, node_name) in enumerate(zip(subjects, _whiten_node_names(subjects), strict=True)):
         whiten = stage_node(Whiten(subject=label, **settings, **whitened_order), node_name, **needs.whiten())

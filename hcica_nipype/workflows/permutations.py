@@ -1,8 +1,8 @@
 """Family-wise error as a workflow, with a node for each chunk of permutations."""
 
-from nipype import IdentityInterface, Merge, Node, Workflow
+from nipype import IdentityInterface, Node, Workflow
 
-from hcica_nipype.engine.node import stage_node
+from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.resources import Needs
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
@@ -50,7 +50,7 @@ def init_permutation_wf(
     workflow = Workflow(name=name)
     firsts = range(0, total, CHUNK)
     inputnode = Node(IdentityInterface(["fit_file"]), "inputnode")
-    gather = Node(Merge(len(firsts)), "gather", run_without_submitting=True)
+    gather = merge_node(len(firsts), "gather")
     combine = stage_node(
         FamilyWise(contrasts=contrasts, across_networks=questions.fwe_across_networks),
         "family_wise",

@@ -9,7 +9,7 @@ from typing import Any
 from nipype import IdentityInterface, Merge, Node, Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph
 
-from hcica_nipype.engine.node import stage_node
+from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.plan import Plan, make_plan
 from hcica_nipype.engine.resources import Needs
 from hcica_nipype.files import partners_of, sidecars_beside
@@ -139,7 +139,7 @@ def _stage_graph(workflow: Workflow) -> list[list[str]]:
 
 
 def _collect(workflow: Workflow, shares: list[tuple[Any, str]], target: Node) -> None:
-    collect = Node(Merge(len(shares)), f"{target.name}_files", run_without_submitting=True)
+    collect = merge_node(len(shares), f"{target.name}_files")
     for number, share in enumerate(shares, 1):
         workflow.connect(*share, collect, f"in{number}")
     workflow.connect(collect, "out", target, "files")

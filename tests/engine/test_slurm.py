@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -30,6 +31,7 @@ def work(tmp_path):
 
 
 def run(cluster, toy=None, **settings):
+    settings["plugin_args"] = {"retry_timeout": 0.1} | settings.get("plugin_args", {})
     environment = {key: text for key, text in os.environ.items() if key not in ("LOGNAME", "USER")}
     done = cluster.run(toys.command(toy, **settings), env=environment)
     assert (done.returncode, done.stderr) == (0, "")
@@ -106,6 +108,48 @@ def test_a_rejected_job_is_reported_with_slurms_reason(cluster, work, plugin, se
     assert f"Slurm rejected the job of stage {stage}" in message
     assert reason in message
     assert cluster.queue() == []
+
+
+@pytest.fixture
+def wrap_sbatch(tmp_path, monkeypatch):
+    """Put shell lines before the real sbatch, `$real`. They see the number of the call as `$call`."""
+
+    def wrap(lines):
+        calls = tmp_path / "calls"
+        script = tmp_path / "sbatch"
+        script.write_text(
+            f'#!/bin/bash\nreal={shutil.which("sbatch")}\necho "$*" >> {calls}\ncall=$(wc -l < {calls})\n'
+            f'{lines}\nexec $real "$@"\n'
+        )
+        script.chmod(0o755)
+        monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+        return calls
+
+    return wrap
+
+
+def jobs_of(cluster, work):
+    listed = cluster.run(["squeue", "--noheader", "--states=all", "--format=%j %Z"]).stdout.splitlines()
+    return sorted(line.split()[0] for line in listed if str(work) in line)
+
+
+@both_plugins
+def test_an_sbatch_that_fails_loses_nothing_and_queues_nothing_twice(cluster, work, wrap_sbatch, plugin):
+    wrap_sbatch("""
+        if ((call <= 2)); then echo "sbatch: error: the site's filter is down" >&2; exit 1; fi
+        if ((call <= 5)); then echo "sbatch: error: QOSMaxSubmitJobPerUserLimit" >&2; exit 1; fi
+        if ((call == 6)); then $real "$@"; echo "sbatch: error: Socket timed out" >&2; exit 1; fi
+    """)
+    assert run(cluster, {"values": [1]}, work_dir=work, plugin=plugin)["total"] == 11
+    assert [name for name in jobs_of(cluster, work) if name != "hcica.merge"] == ["hcica.sub0", "hcica.total"]
+
+
+def test_a_graph_keeps_to_max_jobs_and_waits_for_no_job_that_has_ended(cluster, work, wrap_sbatch, tmp_path):
+    calls = wrap_sbatch(f"squeue --noheader --states=PENDING | wc -l >> {tmp_path}/waiting")
+    report = run(cluster, {"values": [1]}, work_dir=work, plugin="SLURMGraph", plugin_args={"max_jobs": 1})
+    assert report["total"] == 11
+    assert (tmp_path / "waiting").read_text().split() == ["0", "0", "0"]
+    assert "afterok" not in calls.read_text()
 
 
 def test_sigterm_cancels_the_jobs(cluster, work):
