@@ -90,7 +90,7 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
     header, arrays = sample_to_parts(sample)
     arrays |= {name: getattr(stack, name) for name in _STACK_ARRAYS}
     bases = Streamed((sum(map(len, stack.bases)), stacker.shape[2]), np.dtype(float), stack.bases)
-    data = Streamed(stacker.shape, stacker.dtype, stacker.slabs())
+    data = Streamed(stacker.shape, stacker.dtype, stacker.slabs(path.parent))
     header |= {"n_components": stack.n_components, "all_dimensions": stack.all_dimensions, "room": stack.room}
     write_archive(path, "stack of subjects", header, {**arrays, "bases": bases, "data": data})
 

@@ -1,7 +1,9 @@
 """All subjects' whitened data on their common voxels, laid out for the kernels."""
 
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -108,7 +110,7 @@ class Stacker:
             self.dtype = scores.dtype
             # Whiten again: the subject was reduced on its own scale, and perhaps on more than the common voxels.
             roots = np.linalg.norm(basis, axis=0)
-            mean, covariance = spatial_moments([self._common(subject, len(scores), slice(None))], n_voxels)
+            mean, covariance = spatial_moments([self._common(subject, len(scores))], n_voxels)
             values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
             forward = (vectors / np.sqrt(values)).T * roots
             self._maps.append((forward, forward @ mean))
@@ -142,28 +144,47 @@ class Stacker:
             room=room,
         )
 
-    def _common(self, subject: Reduced, dimensions: int, span: slice) -> NDArray:
-        """The subject's leading scores in a `span` of the common voxels, on the common scale."""
-        voxels = span if self._all_kept else self._columns[span]
+    def _common(self, subject: Reduced, dimensions: int) -> NDArray:
+        """The subject's leading scores in the common voxels, on the common scale."""
+        voxels = slice(None) if self._all_kept else self._columns
         gains = np.exp(subject.log_scale[voxels] - self._log_scale[voxels], dtype=self.dtype)
         return subject.scores[:dimensions, voxels] * gains
 
-    def slabs(self) -> Iterator[NDArray]:
-        """The stack's data, a range of blocks at a time."""
-        for span in slab_ranges(self.shape[0], int(np.prod(self.shape[1:])) * self.dtype.itemsize):
-            slab = np.zeros((span.stop - span.start, *self.shape[1:]), self.dtype)
-            for i, (forward, mean) in enumerate(self._maps):
-                voxels = slice(span.start * BLOCK, span.stop * BLOCK)
-                white = forward.astype(self.dtype) @ self._common(self._load(i), forward.shape[1], voxels)
-                white -= mean[:, None].astype(self.dtype)
-                slab[:, i, : len(white)] = to_blocks(white)
-            yield slab
-            del slab
+    def _blocks(self, index: int) -> NDArray:
+        """(blocks, dimensions, BLOCK) one subject's part of the stack's data."""
+        forward, mean = self._maps[index]
+        white = np.zeros((self.shape[2], self.summary.n_voxels), self.dtype)
+        own = white[: len(forward)]
+        np.matmul(forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=own)
+        own -= mean[:, None].astype(self.dtype)
+        return to_blocks(white)
+
+    def slabs(self, scratch_dir: Path) -> Iterator[NDArray]:
+        """The stack's data, a range of blocks at a time.
+
+        Each subject is loaded once. Data of more than one slab wait in a nameless file in `scratch_dir`.
+        """
+        n_subjects = self.shape[1]
+        block_bytes = self.shape[2] * BLOCK * self.dtype.itemsize
+        spans = slab_ranges(self.shape[0], n_subjects * block_bytes)
+        if len(spans) == 1:
+            yield self.in_memory().data
+            return
+        with tempfile.TemporaryFile(dir=scratch_dir) as scratch:
+            for index in range(n_subjects):
+                scratch.write(self._blocks(index).data)
+            for span in spans:
+                slab = np.empty((span.stop - span.start, *self.shape[1:]), self.dtype)
+                piece = np.empty_like(slab[:, 0])
+                for index in range(n_subjects):
+                    scratch.seek((index * self.shape[0] + span.start) * block_bytes)
+                    scratch.readinto(piece.data)
+                    slab[:, index] = piece
+                yield slab
+                del slab
 
     def in_memory(self) -> Stack:
         data = aligned_empty(self.shape, self.dtype)
-        first = 0
-        for slab in self.slabs():
-            data[first : first + len(slab)] = slab
-            first += len(slab)
+        for index in range(self.shape[1]):
+            data[:, index] = self._blocks(index)
         return replace(self.summary, data=data)
