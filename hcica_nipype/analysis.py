@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.findings.family import Family, study_family
@@ -95,7 +96,7 @@ def whiten(
         if _is_too_short(run):
             blank = f", as {len(record.blank)} are all zeros or all NaN" * bool(record.blank)
             too_short.append(
-                f"{name}: has {len(record.kept)} volumes left{blank}. Leave it out with --exclude sub-{label}, or "
+                f"{name}: has {len(record.kept)} volumes left{blank}. Leave it out with {exclusion_of(label)}, or "
                 "censor fewer."
             )
             record = replace(record, dropped=list(range(record.n_volumes)))
@@ -320,7 +321,12 @@ def permute(
 
 
 def family_wise_p(
-    analysis: Analysis, question: Question, n_permutations: int, seed: int, across_networks: bool
+    analysis: Analysis,
+    question: Question,
+    n_permutations: int,
+    seed: int,
+    across_networks: bool,
+    fit_tail: bool,
 ) -> dict[str, NDArray]:
     """All permutations at once, on numba's threads. Maps (networks, voxels): ``pmax`` and, in a space, ``ptfce``."""
     from numba import get_num_threads
@@ -329,4 +335,4 @@ def family_wise_p(
         raise InputError(f"The number of permutations is {n_permutations!r}. Give a whole number from 1 up.")
     networks = permute(analysis, question, seed, range(n_permutations), get_num_threads())
     observed, maxima = map(np.array, zip(*networks, strict=True))
-    return family_wise.corrected_maps(observed, maxima, across_networks)
+    return family_wise.corrected_maps(observed, maxima, across_networks, fit_tail)

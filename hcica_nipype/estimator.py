@@ -35,8 +35,8 @@ from hcica_nipype.study.memory.runs import (
     by_subject,
     denoising_of,
     loaded_runs,
+    marked_for_matching,
     space_of_runs,
-    with_aligned_frames,
 )
 from hcica_nipype.study.memory.visits import by_visit, units_and_design
 
@@ -212,7 +212,7 @@ class HCICA(BaseEstimator):
         )
         check_model(fitting.model, design)
         cleaning = replace(cleaning, denoise=denoising_of(runs))
-        runs = with_aligned_frames(runs)
+        runs = marked_for_matching(runs)
         surfaces = [self.surfaces] if isinstance(self.surfaces, str | os.PathLike) else self.surfaces or ()
         anatomy = Anatomy(tuple(map(str, surfaces)), None if self.atlas is None else os.fspath(self.atlas))
         space, notices = space_of_runs(runs, self.mask, anatomy)
@@ -336,7 +336,8 @@ class HCICA(BaseEstimator):
         kept = analysis.sample.kept_columns
         if isinstance(subjects, str | os.PathLike) or not isinstance(subjects, Sized) or not len(subjects):
             raise InputError("Give a list with a run, or a list of runs, for each subject.")
-        subjects, confounds = by_visit(subjects), by_visit(confounds)
+        subjects = by_visit(subjects)
+        confounds = by_visit(confounds)
         names = subjects.keys() if isinstance(subjects, Mapping) else range(1, len(subjects) + 1)
         runs, *_ = by_subject(subjects, pd.DataFrame(index=list(names)), confounds)
         if space is None and any(run.is_image for own in runs.values() for run in own):
@@ -366,6 +367,7 @@ class HCICA(BaseEstimator):
         statistic: str = Questions.test,
         permutations: int = Questions.permutations,
         across_networks: bool = Questions.fwe_across_networks,
+        fit_tail: bool = Questions.fwe_fit_tail,
     ) -> dict[str, NDArray]:
         """Test an effect in every voxel of every network.
 
@@ -384,6 +386,8 @@ class HCICA(BaseEstimator):
             For family-wise p-values: ``pmax`` and, if the fit has a mask or meshes, ``ptfce``.
         across_networks : bool
             Correct those over all networks at once.
+        fit_tail : bool
+            Take those below 0.1 from a fit to the null distribution, which needs fewer permutations.
 
         Returns
         -------
@@ -401,7 +405,9 @@ class HCICA(BaseEstimator):
         question = find_question(analysis.design, contrast)
         maps = steps.test(analysis, question, statistic)
         if permutations:
-            maps |= steps.family_wise_p(analysis, question, permutations, self.random_state, across_networks)
+            maps |= steps.family_wise_p(
+                analysis, question, permutations, self.random_state, across_networks, fit_tail
+            )
         tested = None if within_active is None else analysis.fit.activation > within_active
         maps["q"] = q_values(maps["p"], fdr, tested)
         results = {name: self._public(values, fill=name[0] in "pq") for name, values in maps.items()}

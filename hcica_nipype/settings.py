@@ -255,6 +255,8 @@ class Questions(Settings):
         do not look like artefacts.
     connectivity : {"full", "partial"}
         The correlation of the time courses that is tested.
+    fwe_fit_tail : bool
+        Take family-wise p-values below 0.1 from a fit to the null distribution, which needs fewer permutations.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -281,3 +283,4 @@ class Questions(Settings):
         metavar="NETWORK",
     )
     connectivity: str = option("full", "correlation of the time courses", choices=("full", "partial"))
+    fwe_fit_tail: bool = option(False, "fit the tail of the null distribution, to need fewer permutations")

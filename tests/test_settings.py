@@ -126,6 +126,7 @@ def test_the_estimator_asks_the_questions_of_the_command_by_default():
         "statistic": "test",
         "permutations": "permutations",
         "across_networks": "fwe_across_networks",
+        "fit_tail": "fwe_fit_tail",
     }
     for parameter, name in names.items():
         assert parameters[parameter].default == getattr(Questions(), name)

@@ -21,9 +21,9 @@ from hcica_nipype.engine.local import MultiProc
 from hcica_nipype.engine.node import adopt_merge, must_run
 from hcica_nipype.engine.plugins import check_plugin, load_plugin_file
 from hcica_nipype.engine.prov import write_prov_record
-from hcica_nipype.engine.queue import POLL_SECONDS
-from hcica_nipype.engine.sbatch import refuse_if_queued
-from hcica_nipype.engine.slurm import Slurm, SlurmGraph
+from hcica_nipype.engine.slurm.plugins import Slurm, SlurmGraph
+from hcica_nipype.engine.slurm.queue import POLL_SECONDS
+from hcica_nipype.engine.slurm.sbatch import refuse_if_queued
 from hcica_nipype.engine.tracking import Progress, RunSummary, Tracker
 from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.outputs.locks import hold_lock

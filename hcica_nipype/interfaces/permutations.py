@@ -77,6 +77,7 @@ class _FamilyWiseInputs(_QuestionInputs):
         desc="from PermutationChunk, for this fit and contrasts",
     )
     across_networks = fields.setting(Questions, "fwe_across_networks")
+    fit_tail = fields.setting(Questions, "fwe_fit_tail")
 
 
 class _FamilyWiseOutputs(StageOutputSpec):
@@ -142,7 +143,9 @@ class FamilyWise(Stage):
                     f"{'all networks' if inputs.across_networks else 'each network'}"
                 ),
             }
-            for kind, p in corrected_maps(observed, maxima, inputs.across_networks).items():
+            if inputs.fit_tail:
+                about["TailApproximation"] = "generalised extreme value, below p = 0.1, where it fits"
+            for kind, p in corrected_maps(observed, maxima, inputs.across_networks, inputs.fit_tail).items():
                 sidecar = (
                     about | {"TFCE": space.enhancement.about}
                     if kind == "ptfce" and space.enhancement

@@ -58,7 +58,9 @@ def _cache_folder(file: str) -> Path | None:
 def kernel(*, inline: bool = False, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
     """`numba.njit` with the project's settings. With nowhere to write, it compiles in each process.
 
-    A kernel that makes no arrays says so, and is spared the atomic reference counts of its views.
+    A kernel that makes no arrays says so, and is spared the atomic reference counts of its views. One that
+    other kernels call for sums must be `inline`: otherwise the process that compiles it calls one build, and
+    later ones another, which rounds differently.
     """
 
     def compile_lazily(function: Callable[..., Any]) -> Any:

@@ -12,9 +12,10 @@ from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.bootstrap import WildBootstrap
-from hcica_nipype.stats.permutations import PermutationTest, ResamplingTest, corrected_p
+from hcica_nipype.stats.permutations import PermutationTest, ResamplingTest
 from hcica_nipype.stats.regression import Estimates, Regression
 from hcica_nipype.stats.sandwich import BlockRegression
+from hcica_nipype.stats.tails import shared_shape, tail_p
 from hcica_nipype.stats.tfce import Enhancement
 from hcica_nipype.stats.wald import f_test, t_test
 
@@ -87,11 +88,15 @@ def permute(
         yield _permute_network(fit, network, design, question, enhancement, seed, numbers, threads)
 
 
-def corrected_maps(observed: NDArray, maxima: NDArray, across_networks: bool) -> dict[str, NDArray]:
+def corrected_maps(
+    observed: NDArray, maxima: NDArray, across_networks: bool, fit_tail: bool = False
+) -> dict[str, NDArray]:
     """Maps (q, voxels) by name, from `observed` (q, kinds, voxels) and `maxima` (q, kinds, permutations)."""
-    if across_networks:
-        maxima = np.broadcast_to(maxima.max(axis=0), maxima.shape)
-    return {
-        name: np.array(list(map(corrected_p, observed[:, kind], maxima[:, kind])))
-        for kind, name in enumerate(KINDS[: observed.shape[1]])
-    }
+    maps = {}
+    for kind, name in enumerate(KINDS[: observed.shape[1]]):
+        null = maxima[:, kind]
+        shape = shared_shape(null) if fit_tail else None
+        if across_networks:
+            null = np.broadcast_to(null.max(axis=0), null.shape)
+        maps[name] = np.array([tail_p(*pair, shape) for pair in zip(observed[:, kind], null, strict=True)])
+    return maps

@@ -328,6 +328,8 @@ def _tests(record: Record) -> Iterator[str]:
             else f"{counted(settings['permutations'], 'permutation')} of the tested regressors (the Smith method; "
             "Winkler et al., 2014)"
         )
+        if settings.get("fwe_fit_tail"):
+            draws += " and, below 0.1, a generalised extreme value distribution fitted to their maxima"
         tfce = record.get("columns", {}).get("tfce")
         enhanced = (
             f" and with threshold-free cluster enhancement ({tfce}; Smith and Nichols, 2009)" if tfce else ""

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 
@@ -48,7 +49,7 @@ def common_voxels(
         if loss > GROSS_LOSS:
             problems.append(
                 f"{finding}, and would shrink the mask for all. Check its registration and field of view; "
-                f"leave it out with --exclude sub-{label}, or give a --mask of the region that all subjects cover."
+                f"leave it out with {exclusion_of(label)}, or give a --mask of the region that all subjects cover."
             )
         elif loss > MODEST_LOSS:
             notices.append(

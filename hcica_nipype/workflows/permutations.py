@@ -20,7 +20,7 @@ def init_permutation_wf(
     Parameters
     ----------
     questions : Questions
-        Its ``permutations``, ``contrasts`` and ``fwe_across_networks`` are used.
+        Its ``permutations``, ``contrasts``, ``fwe_across_networks`` and ``fwe_fit_tail`` are used.
     random_seed : int
         Fixes the permutations.
     needs : Needs
@@ -52,7 +52,11 @@ def init_permutation_wf(
     inputnode = Node(IdentityInterface(["fit_file"]), "inputnode")
     gather = merge_node(len(firsts), "gather")
     combine = stage_node(
-        FamilyWise(contrasts=contrasts, across_networks=questions.fwe_across_networks),
+        FamilyWise(
+            contrasts=contrasts,
+            across_networks=questions.fwe_across_networks,
+            fit_tail=questions.fwe_fit_tail,
+        ),
         "family_wise",
         **needs.permutations(1),
     )

@@ -8,8 +8,8 @@ import pytest
 from nipype import MapNode, Workflow
 from toys import Add, total, toy_workflow
 
-from hcica_nipype.engine import job, queue, sbatch
 from hcica_nipype.engine.run import run_workflow
+from hcica_nipype.engine.slurm import job, queue, sbatch
 from hcica_nipype.errors import RunError
 
 

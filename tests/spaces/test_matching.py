@@ -20,7 +20,7 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, survey_runs
 from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.study.memory.runs import by_subject, loaded_runs, space_of_runs, with_aligned_frames
+from hcica_nipype.study.memory.runs import by_subject, loaded_runs, marked_for_matching, space_of_runs
 
 COUNT = len(PARCELS)
 VOLUMES = 50
@@ -44,7 +44,7 @@ def saved(folder, tables, **options):
 
 def read(runs, mask=None, **anatomy):
     """The space, its notices, and each subject's values, as the estimator reads them."""
-    given = with_aligned_frames(by_subject(runs, None, None)[0])
+    given = marked_for_matching(by_subject(runs, None, None)[0])
     space, notices = space_of_runs(given, mask, Anatomy(**anatomy))
     loaded = loaded_runs(given, space, np.dtype("float32"))
     return space, notices, [own[0].series + own[0].baseline for _, own in loaded]

@@ -187,7 +187,7 @@ def _as_run(run: GivenRun) -> Run:
     return Run(Path(run.data).absolute(), outliers=outliers_beside(Path(run.data).absolute()))
 
 
-def with_aligned_frames(runs: Mapping[str, list[GivenRun]]) -> dict[str, list[GivenRun]]:
+def marked_for_matching(runs: Mapping[str, list[GivenRun]]) -> dict[str, list[GivenRun]]:
     """If any DataFrame names its parcels, all arrays and DataFrames are to be matched with those."""
     has_names = any(names_parcels(run.data) for own in runs.values() for run in own)
     return {label: [replace(run, is_among_named=has_names) for run in own] for label, own in runs.items()}

@@ -188,7 +188,8 @@ def _paired(subjects: Any, table: pd.DataFrame, confounds: Any) -> tuple[Runs, p
     """Each visit's runs by its label, the rows in the same order, and notices."""
     labels = _visit_labels(table)
     if SESSION in table and isinstance(_keyed(subjects), Mapping) and not isinstance(confounds, list | tuple):
-        subjects, confounds = _keyed(subjects), _keyed(confounds)
+        subjects = _keyed(subjects)
+        confounds = _keyed(confounds)
     if isinstance(subjects, Mapping):
         subjects = by_visit(subjects)
         if plain := [key for key in subjects if not split_unit(str(key))[1]]:
@@ -228,7 +229,9 @@ def _of_rows(
     """Each row is a unit: a subject, or a visit if its id is a label such as ``01_ses-pre``."""
     with_ids = _with_ids(covariates, is_index_an_id=False)
     if with_ids is not None and repeats_subjects(list(map(str, with_ids[_ID]))):
-        subjects, covariates, confounds = by_visit(subjects), with_ids, by_visit(confounds)
+        subjects = by_visit(subjects)
+        covariates = with_ids
+        confounds = by_visit(confounds)
     runs, table, notices = by_subject(subjects, covariates, confounds)
     terms = formula or " + ".join(f"`{name}`" for name in table if name != _ID) or "1"
 

@@ -1,4 +1,4 @@
-"""What a Slurm job runs: `python -m hcica_nipype.engine.job TASK` runs the node pickled in TASK."""
+"""What a Slurm job runs: `python -m hcica_nipype.engine.slurm.job TASK` runs the node pickled in TASK."""
 
 import logging
 import pickle

@@ -13,9 +13,9 @@ from typing import Any
 
 from nipype import Node
 
-from hcica_nipype.engine import job, sbatch
 from hcica_nipype.engine.failures import AGAIN, disk_full, is_disk_full
 from hcica_nipype.engine.node import sbatch_resources
+from hcica_nipype.engine.slurm import job, sbatch
 from hcica_nipype.errors import InputError, RunError
 
 # Finished jobs are seen in the work folder. Slurm is asked, ever less often, only to find the dead ones.

@@ -11,10 +11,10 @@ from typing import Any
 from nipype import Node
 from nipype.pipeline.plugins import SLURMGraphPlugin, SLURMPlugin
 
-from hcica_nipype.engine import sbatch
 from hcica_nipype.engine.hooks import Hooks
 from hcica_nipype.engine.node import must_run
-from hcica_nipype.engine.queue import POLL_SECONDS, Queue
+from hcica_nipype.engine.slurm import sbatch
+from hcica_nipype.engine.slurm.queue import POLL_SECONDS, Queue
 
 
 @contextmanager

@@ -1,0 +1,80 @@
+"""The fitted tail with 500 permutations: against 20,000 counted ones, and its family-wise error.
+
+python benchmarks/tails.py [--only accuracy error] [--keep FOLDER]
+"""
+
+from pathlib import Path
+
+import numpy as np
+from family_wise import ALPHA, DISCS, cell
+from fits import Prepared, design_of, prepare_brain
+from harness import in_parallel, options, print_table
+
+from hcica_nipype.model.family_wise import corrected_maps, permute
+from hcica_nipype.model.questions import list_questions
+from hcica_nipype.simulate import BrainStudy, SimulatedStudy, random_brain
+
+FEW = 500
+MANY = 20_000
+LEVELS = np.geomspace(0.05, 0.001, 8)
+FACTOR = 1.5
+ACCURACY_SEEDS = range(7000, 7004)
+ERROR_SEEDS = range(7100, 7300)
+
+
+def permuted(
+    prepared: Prepared, study: BrainStudy | SimulatedStudy, seed: int, count: int
+) -> list[np.ndarray]:
+    """The observed scores and the null maxima, of the group or the score by turns."""
+    design = design_of(study)
+    question = list_questions(design, {})[seed % 2]
+    fit = prepared.fit(design, "sparse")
+    networks = permute(fit, design, question, prepared.sample.space.enhancement, seed, range(count))
+    return list(map(np.array, zip(*networks, strict=True)))
+
+
+def accuracy(seed: int) -> list:
+    """The share of p-values within `FACTOR` of the truth, as (counted and fitted, kinds, levels)."""
+    study = BrainStudy(random_brain(seed, voxel_size=8.0, effects=()), seed)
+    prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed // 2 % 2))
+    _, maxima = permuted(prepared, study, seed, MANY)
+    scores = np.moveaxis(np.quantile(maxima, 1 - LEVELS, axis=2), 0, 2)
+    shares = []
+    for fit_tail in (False, True):
+        parts = np.split(maxima, MANY // FEW, axis=2)
+        p = np.array([list(corrected_maps(scores, part, False, fit_tail).values()) for part in parts])
+        shares.append((np.abs(np.log(p / LEVELS)) < np.log(FACTOR)).mean(axis=(0, 2)).tolist())
+    return shares
+
+
+def smallest_p(seed: int) -> list:
+    """In a study without effects, as (kinds, networks)."""
+    study = SimulatedStudy(DISCS["smooth, unequal"], seed)
+    series = map(study.series, range(study.scenario.n_subjects))
+    prepared = Prepared(series, study.scenario.n_networks, study.mask_img, all_dimensions=False)
+    observed, maxima = permuted(prepared, study, seed, FEW)
+    return [p.min(axis=1).tolist() for p in corrected_maps(observed, maxima, False, True).values()]
+
+
+def print_accuracy(keep: Path | None) -> None:
+    shares = np.mean(in_parallel(accuracy, [(seed,) for seed in ACCURACY_SEEDS], keep), axis=0)
+    rows = [
+        [f"{kind}, {method}", row.mean(), *row[[0, 3, -1]]]
+        for method, kinds in zip(("counted", "fitted"), shares, strict=True)
+        for kind, row in zip(("Maximum statistic", "TFCE"), kinds, strict=True)
+    ]
+    print_table([f"Within a factor of {FACTOR}", "All", *(f"p = {p:.1g}" for p in LEVELS[[0, 3, -1]])], rows)
+
+
+def main() -> None:
+    chosen = options(__doc__, ("accuracy", "error"))
+    if "accuracy" in chosen.only:
+        print_accuracy(chosen.keep)
+    if "error" in chosen.only:
+        p = np.array(in_parallel(smallest_p, [(seed,) for seed in ERROR_SEEDS], chosen.keep))
+        rows = [[str(level), cell(p[:, 0] <= level), cell(p[:, 1] <= level)] for level in (ALPHA, 0.01)]
+        print_table(["Level", "Maximum statistic", "TFCE"], rows)
+
+
+if __name__ == "__main__":
+    main()
