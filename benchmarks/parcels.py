@@ -81,7 +81,7 @@ def shuffled(name: str, first: int) -> list[list[float]]:
     for draw in range(first, first + DRAWS_A_JOB):
         rng = np.random.default_rng([draw, 1])
         if name == "propofol":
-            levels = table.groupby("participant_id").level.transform(rng.permutation)
+            levels = table.groupby("participant_id")["level"].transform(rng.permutation)
             design = build_design(table.assign(level=levels), "level", labels, has_visits=True)
         else:
             order = table.index.to_series().groupby(table.site).transform(rng.permutation)

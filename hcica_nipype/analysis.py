@@ -326,7 +326,7 @@ def family_wise_p(
     n_permutations: int,
     seed: int,
     across_networks: bool,
-    fit_tail: bool,
+    fit_tail: bool = False,
 ) -> dict[str, NDArray]:
     """All permutations at once, on numba's threads. Maps (networks, voxels): ``pmax`` and, in a space, ``ptfce``."""
     from numba import get_num_threads

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from hcica_nipype.options import Option, options_of
+from hcica_nipype.spaces.name_tables import names_files
 
 Spec = TypeVar("Spec", bound=type[TraitedSpec])
 
@@ -67,3 +69,15 @@ def with_settings(group: type) -> Callable[[Spec], Spec]:
 
 def given(value: Any, default: Any = None) -> Any:
     return value if isdefined(value) else default
+
+
+def paths_in(value: Any) -> list[Path]:
+    """Of an input that names files, if it is given. A MapNode hashes its inputs as lists, one level deeper."""
+    if isinstance(value, list):
+        return [path for item in value for path in paths_in(item)]
+    return [Path(value)] if given(value) else []
+
+
+def names_tables(value: Any) -> list[Path]:
+    """The tables of names beside the maps or atlases that an input names."""
+    return [table for path in paths_in(value) for table in names_files(path)]

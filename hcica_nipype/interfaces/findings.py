@@ -15,7 +15,6 @@ from hcica_nipype.outputs.derivatives import Share
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.report import statements
 from hcica_nipype.settings import Questions
-from hcica_nipype.spaces.name_tables import names_files
 
 
 class _FindingsInputs(StageInputSpec):
@@ -36,7 +35,7 @@ class _FindingsInputs(StageInputSpec):
     stability_file = fields.optional_file("from Stability; its scores are copied into the table of networks")
 
     def _files_found(self) -> list[Path]:
-        return names_files(fields.given(self.template_file))
+        return fields.names_tables(self.template_file)
 
 
 class _FindingsOutputs(StageOutputSpec):

@@ -19,7 +19,6 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.given_networks import read_networks
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
 from hcica_nipype.settings import FitSettings, StartSettings
-from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.records import Sample
 
 
@@ -31,7 +30,7 @@ class _StartInputs(StageInputSpec):
     )
 
     def _files_found(self) -> list[Path]:
-        return names_files(fields.given(self.networks_file))
+        return fields.names_tables(self.networks_file)
 
 
 class _StartOutputs(StageOutputSpec):

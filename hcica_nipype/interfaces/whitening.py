@@ -24,7 +24,6 @@ from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, stored_repetition_time
-from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.bids import entities_of, outliers_beside
 from hcica_nipype.study.loading import load_run
@@ -47,7 +46,7 @@ class _AnatomyInputs(StageInputSpec):
     atlas_file = fields.optional_file("for parcels, the labels to draw them on")
 
     def _files_found(self) -> list[Path]:
-        return names_files(fields.given(self.atlas_file))
+        return fields.names_tables(self.atlas_file)
 
     def _anatomy(self, name: str | None) -> Anatomy:
         return Anatomy(tuple(fields.given(self.surface_files, ())), fields.given(self.atlas_file), name)
@@ -114,7 +113,7 @@ class _WhitenInputs(_AnatomyInputs):
     )
 
     def _files_found(self) -> list[Path]:
-        tables = (outliers_beside(Path(bold)) for bold in fields.given(self.bold_files, []))
+        tables = map(outliers_beside, fields.paths_in(self.bold_files))
         return [*super()._files_found(), *filter(None, tables)]
 
 

@@ -14,7 +14,7 @@ MISSING = {"", "n/a", "n.a.", "na", "<na>", "#n/a", "nan", "null", "missing", ".
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | {ord("−"): ord("-")}
 _SPACES = " \u00a0\u2009\u202f'’"
 _THOUSAND = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")
 _NUMBERS = {
     mark: re.compile(
         rf"[-+]?(?:(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{_SPACES}][0-9]{{3}})+)(?:[{mark}][0-9]*)?"
@@ -69,7 +69,7 @@ def read_numbers(cells: Sequence[Cell]) -> list[float]:
 
 def read_covariate(cells: Sequence[Cell], *, factor: bool) -> list[float] | list[str]:
     """Numbers or levels, as the cells are. `factor` says that the formula asks for levels."""
-    if broken := [cell for cell in cells if _SPREADSHEET_ERROR.fullmatch(cell.text)]:
+    if broken := [cell for cell in cells if SPREADSHEET_ERROR.fullmatch(cell.text)]:
         raise InputError(f"{_these(broken)} is a spreadsheet error. Correct it, or write n/a.")
     words = [cell for cell in cells if not _is_number(cell)]
     if not factor and not words:

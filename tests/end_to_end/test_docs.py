@@ -48,7 +48,7 @@ def test_commands(page, folder, monkeypatch):
         if program == "hcica":
             arguments = cheaply(arguments, page)
         else:
-            arguments += ["--subjects", "8"]
+            arguments += ["--subjects", "12" if "trial" in arguments else "8"]
         assert {"hcica": main, "hcica-simulate": simulate}[program].main(arguments) == 0, line
 
 

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import paper_oracle
 import pytest
 from scipy import stats
 from stacks import plain_stack
 
+from hcica_nipype.design.coding import build_design
 from hcica_nipype.model import published
 from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
 from hcica_nipype.model.mixture import Mixture, Observed
@@ -15,6 +17,11 @@ N = 9
 Q = 3
 V = 150
 T = 20
+
+
+def design_of(centred):
+    table = pd.DataFrame(centred).add_prefix("x").assign(participant_id=[f"s{i:02}" for i in range(N)])
+    return build_design(table, " + ".join(table.columns[:-1]))
 
 
 def papers_whitening(series):
@@ -85,7 +92,7 @@ def test_the_fits_maps_are_the_supplements_posterior_means(study, e_step):
     _, stack, y, centred, sources = study
     start = sources - sources.mean(axis=1, keepdims=True)
     settings = FitSettings(model="published", e_step=e_step, max_iterations=30, tolerance=0)
-    fit = published.fit_published(stack, centred, start, settings, np.empty, None)
+    fit = published.fit_published(stack, design_of(centred), start, settings, np.empty, None)
     mixing = np.array([np.linalg.lstsq(y[i].T, fit.unmixed[:, i].T)[0] for i in range(N)])
     between = fit.own_share * fit.subject_variance
     noise = (fit.subject_variance - between)[0]
@@ -106,7 +113,7 @@ def test_time_courses_times_unmixed_data_are_the_leading_principal_components(st
     series, stack, _, centred, sources = study
     start = sources - sources.mean(axis=1, keepdims=True)
     settings = FitSettings(model="published", max_iterations=2)
-    fit = published.fit_published(stack, centred, start, settings, np.empty, None)
+    fit = published.fit_published(stack, design_of(centred), start, settings, np.empty, None)
     for subject, one in enumerate(series):
         clean = clean_run(one.copy()).series
         left, values, right = np.linalg.svd(clean - clean.mean(axis=1, keepdims=True), full_matrices=False)

@@ -135,7 +135,7 @@ def test_the_viewer_reads_back_the_maps(study, visit):
     files, report = study
     page = visit(report)
     z = next(path for path in files["z"] if "contrast-age_" in path)
-    population = derivatives.shares_of(files["population"])[0] / derivatives.components("population")
+    population = derivatives.shares_of(files["population"])[0] / "group/desc-population_components.nii.gz"
     for network in (1, 0):
         choose(page, layer="population", network=str(network + 1))
         assert number_in(page, "value") == pytest.approx(
@@ -234,7 +234,7 @@ def test_sixty_networks_of_parcels_with_nothing_significant(tmp_path, visit):
     }
     page = visit(report)
     choose(page, network="60")
-    population = derivatives.shares_of(files["population"])[0] / derivatives.components("population")
+    population = derivatives.shares_of(files["population"])[0] / "group/desc-population_components.nii.gz"
     assert number_in(page, "value") == pytest.approx(stored_value(page, population, 59), abs=0.0051)
 
 

@@ -30,6 +30,7 @@ def methods(model, kind="table", converged=True, denoise="none", fwhm=0, **quest
     iterations = 0 if model == "dual-regression" else 7
     fit = {"n_subjects": 2, "n_voxels": 1500, "n_components": 4, "iterations": iterations}
     cleaning = {"denoise": denoise, "fwhm": fwhm, "voxel_scaling": "noise"}
+    regressors = [] if denoise == "none" else ["trans_x"]
     return methods_text(
         {
             "versions": {"hcica-nipype": "1.2", "nipype": "3.4"},
@@ -38,8 +39,8 @@ def methods(model, kind="table", converged=True, denoise="none", fwhm=0, **quest
             "fit": fit | {"model": model, "converged": converged},
             "significant_voxels": {"age": [0] * 4},
             "subjects": {
-                "a": [{"n_volumes": 80, "dropped": [0, 1]}],
-                "b": [{"n_volumes": 120, "dropped": []}],
+                "a": [{"n_volumes": 80, "dropped": [0, 1], "regressors": regressors}],
+                "b": [{"n_volumes": 120, "dropped": [], "regressors": regressors}],
             },
         }
     )

@@ -164,3 +164,11 @@ def test_maps_come_back_with_all_their_digits(form, tmp_path):
     np.testing.assert_array_equal(load_space(*space.save(tmp_path / "mask")).read_maps(path), maps)
     table = pd.read_csv(path, sep="\t", dtype={"parcel": str})
     assert table.iloc[0].tolist() == [space.axis.names[0], 1, 1]
+
+
+def test_a_spreadsheet_error_in_the_first_cell_is_no_comment(tmp_path):
+    rows = [",".join(map(str, row)) for row in np.random.default_rng(0).standard_normal((12, 4))]
+    path = tmp_path / "series.csv"
+    path.write_text("\n".join(["########", "a,b,c,d", *rows[:5], "#DIV/0!,0.1,0.2,0.3", *rows[5:]]))
+    with pytest.raises(InputError, match="line 8: '#DIV/0!' is not a number"):
+        load_space(path)

@@ -160,9 +160,8 @@ def test_p_counts_the_observed_value_and_ties():
 def test_permutations_that_keep_the_groups_tie_with_a_huge_effect():
     group = np.repeat([-0.5, 0.5], 3)[:, None]
     maps = 1000 * group + np.random.default_rng(2).standard_normal((6, 8))
-    test = PermutationTest(
-        maps, group, np.ones(6), np.ones(1), neighbour_table(np.argwhere(np.ones((2, 2, 2))))
-    )
+    tfce = Enhancement.of_voxels(neighbour_table(np.argwhere(np.ones((2, 2, 2)))))
+    test = PermutationTest(maps, group, np.ones(6), np.ones(1), tfce)
     maxima = test.maxima(np.array(list(itertools.permutations(range(6)))))
     for observed, null in zip(test.observed(), maxima, strict=True):
         assert corrected_p(observed, null).min() == (1 + 2 * 6 * 6) / 721

@@ -236,16 +236,13 @@ def test_the_advice_for_a_subject_without_a_usable_run_works(tmp_path):
 
 
 def test_every_flag_that_a_message_names_exists():
-    others = {
-        "--output-spaces",
-        "--level",
-        "--study",
-        "--subjects",
-        "--variance",
-    }  # fMRIPrep's and the simulator's
+    fmripreps = {"--output-spaces", "--level"}
+    simulators = {"--study", "--subjects", "--variance"}
+    slurms = {"--cpus-per-task", "--mem", "--time"}
+    others = fmripreps | simulators | slurms
     known = set(build_parser()._option_string_actions) | others
     for path in (ROOT / "hcica_nipype").rglob("*"):
-        if path.suffix in (".py", ".html") and path.parent.name != "engine":
+        if path.suffix in (".py", ".html") and path.parent.name != "slurm":
             assert set(re.findall(r"(?<![\w-])--[a-z][a-z_-]*[a-z]", path.read_text())) <= known, path
 
 

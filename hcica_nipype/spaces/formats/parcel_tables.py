@@ -20,7 +20,7 @@ from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
 from hcica_nipype.spaces.listed.listing import Listing, Take
 from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
-from hcica_nipype.tables.cells import MISSING
+from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
 from hcica_nipype.tables.sheets import decode
 
 PARCEL_COLUMN = "parcel"
@@ -76,6 +76,15 @@ def _separator(line: str) -> str | None:
     return "," if "," in line and not re.search(r"[0-9] +[-+]?[0-9]+,[0-9]", line) else None
 
 
+def _is_comment(line: str, cells: Sequence[str]) -> bool:
+    """A row of values starts with # too, where a spreadsheet has left #N/A or an error in its first cell."""
+    first = cells[0]
+    is_error = SPREADSHEET_ERROR.fullmatch(first) and any(
+        _number(cell) is not None for cell in cells[1:] if cell
+    )
+    return line.lstrip().startswith("#") and _number(first) is None and not is_error
+
+
 def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
     """Each row's line and cells. Titles and comments are dropped, but for one that has a cell for each column.
 
@@ -101,7 +110,7 @@ def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
             elif line.strip():
                 uneven.append((number, cells))
             continue
-        if line.lstrip().startswith("#") and _number(cells[0]) is None:
+        if _is_comment(line, cells):
             cells = [cell.lstrip("# ") for cell in _cells(line.lstrip("# "), separator)]
             if rows or len(cells) != width or not any(cells):
                 continue
