@@ -18,6 +18,7 @@ from hcica_nipype.model.findings.family import Family, study_family
 from hcica_nipype.model.findings.outcomes import log_amplitudes, relative_to, strengths
 from hcica_nipype.model.fitting import fit_model
 from hcica_nipype.model.layout.passes import Allocate
+from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.order.choice import choose_order
 from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.questions import Question
@@ -131,6 +132,7 @@ def _padded(rows: Sequence[NDArray]) -> NDArray:
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
 
 
+@one_blas_thread
 def join(
     load: Callable[[int], Whitened],
     n_subjects: int,
@@ -245,6 +247,7 @@ def fit(
     )
 
 
+@one_blas_thread
 def score_stability(
     stack: Stack, analysis: Analysis, start: NDArray, *, allocate: Allocate = np.empty
 ) -> dict[str, NDArray]:

@@ -29,12 +29,13 @@ _STAGES = {
     "population_maps": "Writing population maps",
     "subject_maps": "Writing subject maps",
     "permute": "Permuting",
+    "figures": "Drawing the figures",
     "report": "Writing the report",
 }
 
 
 def _stage_of(name: str) -> str | None:
-    stage = re.sub("^(whiten|permute)_.*", r"\1", name.rpartition(".")[2])
+    stage = re.sub("^(whiten|permute|figures)_.*", r"\1", name.rpartition(".")[2])
     return stage if stage in _STAGES else None
 
 

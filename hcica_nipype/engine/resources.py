@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+from hcica_nipype.kernels.parallel import SPARE_BYTES
 from hcica_nipype.model.layout.blocks import SLAB_BYTES
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.whitening import dimensions_for, order_to_whiten
@@ -73,7 +74,10 @@ class Needs:
         return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))
 
     def stack(self) -> dict[str, Any]:
-        return self._needs(self._slab + 4 * self._k * self._map + 3 * self._bases, 3 * self._stack)
+        return self._needs(
+            self._slab + min(SPARE_BYTES, self._stack) + 4 * self._k * self._map + 3 * self._bases,
+            3 * self._stack,
+        )
 
     def start(self) -> dict[str, Any]:
         return self._needs(self._passes + 12 * self._maps, 4 * self._stack)
@@ -82,7 +86,9 @@ class Needs:
         k = self._model_k
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
-        return self._needs(self._passes + one_network + results, 10 * refits * self._stack)
+        return self._needs(
+            self._passes + one_network + min(SPARE_BYTES, self._unmixed) + results, 10 * refits * self._stack
+        )
 
     def maps(self) -> dict[str, Any]:
         """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""

@@ -5,7 +5,7 @@ import os
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import TraitedSpec, traits
+from nipype.interfaces.base import File, TraitedSpec, traits
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
@@ -34,7 +34,7 @@ class MethodsText(Stage):
         return {"methods_file": derivatives.Share(folder).text(derivatives.METHODS, text)}
 
 
-class _ReportInputs(StageInputSpec):
+class _DrawingInputs(StageInputSpec):
     unhashed_code = ("cli",)
 
     files = traits.Any(mandatory=True, desc="at least one file of each stage's share, in lists of any depth")
@@ -44,21 +44,66 @@ class _ReportInputs(StageInputSpec):
         return sorted(derivatives.group_files(derivatives.shares_of(fields.given(self.files))).values())
 
 
+def _give_matplotlib_a_home(folder: Path) -> None:
+    """Before it is imported. It keeps its font list in the home folder, which a container may not let it write to."""
+    if not os.access(os.path.expanduser("~"), os.W_OK):
+        os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+
+
+class _FiguresInputs(_DrawingInputs):
+    part = traits.Int(0, usedefault=True, desc="which of the parts to draw, from 0")
+    parts = traits.Int(1, usedefault=True, desc="the number of stages that share the drawing")
+
+
+class _FiguresOutputs(TraitedSpec):
+    album_file = fields.made_file("the pictures for the page, for Report")
+    figure_files = fields.made_files("PNG and SVG")
+
+
+class Figures(Stage):
+    """Draw a part of the report's figures ahead of it, beside other stages that draw the rest."""
+
+    input_spec = _FiguresInputs
+    output_spec = _FiguresOutputs
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        _give_matplotlib_a_home(folder)
+        from hcica_nipype.report.album import Album
+        from hcica_nipype.report.page import draw_figures
+
+        share = derivatives.Share(folder)
+        album = Album(share, self.inputs.part, self.inputs.parts)
+        draw_figures(derivatives.shares_of(self.inputs.files), fields.given(self.inputs.graph, []), album)
+        album.store(folder / "album.json")
+        figures = sorted(map(str, share.root.glob(f"{derivatives.FIGURES}/*")))
+        return {"album_file": str(folder / "album.json"), "figure_files": figures}
+
+
+class _ReportInputs(_DrawingInputs):
+    album_files = traits.List(File(exists=True), desc="from Figures: what need not be drawn again")
+
+
 class _ReportOutputs(TraitedSpec):
-    report_file = fields.made_file("one HTML file; its figures are also saved beside it")
+    report_file = fields.made_file(
+        "one HTML file; the figures that were drawn for it are also saved beside it"
+    )
 
 
 class Report(Stage):
-    """Draw the figures and write the page."""
+    """Write the page, and draw the figures that are not yet drawn."""
 
     input_spec = _ReportInputs
     output_spec = _ReportOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        if not os.access(os.path.expanduser("~"), os.W_OK):  # matplotlib keeps its font list there
-            os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
-        from hcica_nipype.report.page import write_report
+        _give_matplotlib_a_home(folder)
+        from hcica_nipype.report.album import Album
+        from hcica_nipype.report.page import draw_figures, render_page
 
-        shares = derivatives.shares_of(self.inputs.files)
-        graph = fields.given(self.inputs.graph, [])
-        return {"report_file": write_report(shares, graph, derivatives.Share(folder))}
+        share = derivatives.Share(folder)
+        album = Album(share)
+        album.take_from(fields.given(self.inputs.album_files, []))
+        drawn = draw_figures(
+            derivatives.shares_of(self.inputs.files), fields.given(self.inputs.graph, []), album
+        )
+        return {"report_file": share.text(derivatives.REPORT, render_page(drawn))}

@@ -232,6 +232,7 @@ class StackSubjects(Stage):
 
     input_spec = _StackInputs
     output_spec = _StackOutputs
+    compiled = True
 
     @one_blas_thread
     def _compute(self, folder: Path) -> dict[str, Any]:

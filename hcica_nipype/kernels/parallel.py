@@ -1,15 +1,23 @@
-"""Run a kernel on several ranges of blocks at once.
+"""Run a kernel on several ranges of blocks at once, or NumPy on several networks or subjects.
 
 Kernels release the GIL, so plain threads run them in parallel. Numba's `prange` would do as well, but it doubles
 the time to compile, and once it has run, a fork (Nipype's MultiProc by default) kills the child.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import TypeVar
 
 import numba
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+SPARE_BYTES = 128 * 2**20
+"""The most memory that `side_by_side` spends on having more than one item in hand."""
+_WORTH_A_THREAD = 2**20  # bytes; on less, NumPy holds the GIL for most of the time
 
 
 @cache
@@ -25,3 +33,11 @@ def over_blocks(run: Callable[[int, slice], object], n_blocks: int, parts: int) 
     threads = numba.get_num_threads()
     spread = map if threads == 1 or len(jobs) == 1 else _pool(threads, os.getpid()).map
     list(spread(run, *zip(*jobs, strict=True)))
+
+
+def side_by_side(run: Callable[[Item], Result], items: Sequence[Item], bytes_each: int) -> list[Result]:
+    """`run` of each item, in order, on as many of numba's threads as memory allows. It must not spread work itself."""
+    threads = min(numba.get_num_threads(), 1 + SPARE_BYTES // max(1, bytes_each))
+    if threads == 1 or len(items) < 2 or bytes_each < _WORTH_A_THREAD:
+        return list(map(run, items))
+    return list(_pool(threads, os.getpid()).map(run, items))

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.passes import over_networks
 from hcica_nipype.model.mixture import Observed
 from hcica_nipype.model.result import Fit
 from hcica_nipype.settings import FitSettings
@@ -62,14 +63,16 @@ def summarise(
     counts = np.empty(q)
     population = np.empty((q, n_voxels), unmixed.dtype)
     effects = np.empty((len(design.columns), q, n_voxels), unmixed.dtype)
-    for network in range(q):
+
+    def regress(network: int) -> None:
         regression = regression_on(design, covariances[network])
         counts[network] = regression.effective_count
         estimates = regression.fit(unmixed[network])
         population[network] = estimates.mean
         effects[:, network] = estimates.effects
         variance[network] = estimates.variance.mean()
-        release(unmixed)
+
+    over_networks(regress, range(q), unmixed)
     observed = Observed(population, variance / counts)
     mixture = observed.fit(settings.n_states)
     observed.subspace = settings.e_step == "subspace"

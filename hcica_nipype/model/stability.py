@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.passes import over_networks
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.model.start import find_start
@@ -40,8 +41,16 @@ def _correlations(first: NDArray, second: NDArray) -> NDArray:
 
 def _effects(fit: Fit, design: Design, network: int) -> NDArray:
     effects = fit.regression(design, network).fit(fit.unmixed[network]).effects
-    release(fit.unmixed)
     return (effects * design.centred.std(axis=0)[:, None]).reshape(1, -1)
+
+
+def _effect_correlations(fit: Fit, other: Fit, match: NDArray, design: Design) -> NDArray:
+    def correlate(network: int) -> float:
+        theirs = _effects(other, design, int(match[network]))
+        release(other.unmixed)
+        return _correlations(_effects(fit, design, network), theirs).item()
+
+    return np.array(over_networks(correlate, range(len(match)), fit.unmixed))
 
 
 def stability(
@@ -63,11 +72,7 @@ def stability(
             sign * np.mean([_correlations(a.T, b.T) for a, b in pairs], axis=0)[networks, match]
         )
         if design.columns:
-            effects = [
-                _correlations(_effects(fit, design, n), _effects(other, design, int(match[n])))
-                for n in range(len(networks))
-            ]
-            columns[f"{kind}_effects"] = sign * np.ravel(effects)
+            columns[f"{kind}_effects"] = sign * _effect_correlations(fit, other, match, design)
         del other
     return {
         "score": np.min([value for name, value in columns.items() if name.endswith("_maps")], axis=0),

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.kernels.parallel import side_by_side
 from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
 
 VOXELS_A_NETWORK = 5
 """The fewest that a fit accepts."""
+_COPIES_OF_A_SUBJECT = 4  # of its scores, while it is stacked
 
 
 @dataclass(frozen=True)
@@ -64,8 +66,20 @@ def _model_dimensions(n_components: int, n_voxels: int) -> int:
     return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 
 
+@dataclass(frozen=True)
+class _Rewhitened:
+    """One subject's part of a `Stack`, but for its data, which are `forward` @ scores - `mean`."""
+
+    forward: NDArray
+    mean: NDArray
+    eigenvalues: NDArray
+    basis: NDArray
+    residual_variance: float
+    total_variance: float
+
+
 class Stacker:
-    """Builds a `Stack` while holding one subject, or one slab, at a time.
+    """Builds a `Stack` while holding a few subjects, or one slab, at a time.
 
     `load(i)` gives subject i; `keep` marks the voxels that all subjects can use.
     """
@@ -86,7 +100,6 @@ class Stacker:
         self._columns = np.flatnonzero(keep)
         self._all_kept = bool(keep.all())
         n_voxels = len(self._columns)
-        subjects = range(len(names))
         q = n_components
         if n_voxels < VOXELS_A_NETWORK * q:
             raise InputError(
@@ -94,30 +107,16 @@ class Stacker:
             )
         room = max(room, q)
         limit = None if all_dimensions else _model_dimensions(room, n_voxels)
-        self._maps: list[tuple[NDArray, NDArray]] = []
-        eigenvalues = []
-        bases = []
-        variances = []
-        for i in subjects:
-            subject = load(i)
-            basis = subject.basis[:, :limit]
-            scores = subject.scores[:limit]
-            if len(scores) < len(subject.eigenvalues[:limit]):
-                raise InputError(
-                    f"{names[i]} was whitened to {len(scores)} dimensions, too few for this fit. Whiten with the "
-                    "same n_components and all_dimensions."
-                )
-            self.dtype = scores.dtype
-            # Whiten again: the subject was reduced on its own scale, and perhaps on more than the common voxels.
-            roots = np.linalg.norm(basis, axis=0)
-            mean, covariance = spatial_moments([self._common(subject, len(scores))], n_voxels)
-            values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
-            forward = (vectors / np.sqrt(values)).T * roots
-            self._maps.append((forward, forward @ mean))
-            rest = subject.eigenvalues[q:]
-            eigenvalues.append(values)
-            bases.append(rescaling.volume_gains[i][:, None] * (basis / roots) @ vectors * np.sqrt(values))
-            variances.append((rest.mean() if len(rest) else 0.0, subject.eigenvalues.sum()))
+        first = load(0).scores
+        self.dtype = first.dtype
+        self._subject_bytes = _COPIES_OF_A_SUBJECT * len(first[:limit]) * n_voxels * self.dtype.itemsize
+
+        def whiten_again(index: int) -> _Rewhitened:
+            return self._whiten_again(index, names[index], limit, q, rescaling.volume_gains[index])
+
+        subjects = side_by_side(whiten_again, range(len(names)), self._subject_bytes)
+        self._maps = [(subject.forward, subject.mean) for subject in subjects]
+        eigenvalues = [subject.eigenvalues for subject in subjects]
         short = [f"{name} ({len(row)})" for name, row in zip(names, eigenvalues, strict=True) if len(row) < q]
         if short:
             raise InputError(
@@ -134,21 +133,45 @@ class Stacker:
             data=np.empty((0, *self.shape[1:]), self.dtype),
             means=np.array([pad(mean) for _, mean in self._maps]),
             eigenvalues=np.array([pad(row) for row in eigenvalues]),
-            residual_variance=np.array(variances)[:, 0],
-            total_variance=np.array(variances)[:, 1],
+            residual_variance=np.array([subject.residual_variance for subject in subjects]),
+            total_variance=np.array([subject.total_variance for subject in subjects]),
             voxel_scale=np.exp(rescaling.log_scale[keep]),
-            bases=[pad(basis) for basis in bases],
+            bases=[pad(subject.basis) for subject in subjects],
             n_voxels=n_voxels,
             n_components=q,
             all_dimensions=all_dimensions,
             room=room,
         )
 
+    def _whiten_again(self, index: int, name: str, limit: int | None, q: int, gains: NDArray) -> _Rewhitened:
+        """The subject was reduced on its own scale, and perhaps on more than the common voxels."""
+        subject = self._load(index)
+        basis = subject.basis[:, :limit]
+        dimensions = len(subject.scores[:limit])
+        if dimensions < len(subject.eigenvalues[:limit]):
+            raise InputError(
+                f"{name} was whitened to {dimensions} dimensions, too few for this fit. Whiten with the "
+                "same n_components and all_dimensions."
+            )
+        roots = np.linalg.norm(basis, axis=0)
+        mean, covariance = spatial_moments([self._common(subject, dimensions)], len(self._columns))
+        values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
+        forward = (vectors / np.sqrt(values)).T * roots
+        rest = subject.eigenvalues[q:]
+        return _Rewhitened(
+            forward=forward,
+            mean=forward @ mean,
+            eigenvalues=values,
+            basis=gains[:, None] * (basis / roots) @ vectors * np.sqrt(values),
+            residual_variance=rest.mean() if len(rest) else 0.0,
+            total_variance=subject.eigenvalues.sum(),
+        )
+
     def _common(self, subject: Reduced, dimensions: int) -> NDArray:
         """The subject's leading scores in the common voxels, on the common scale."""
-        voxels = slice(None) if self._all_kept else self._columns
-        gains = np.exp(subject.log_scale[voxels] - self._log_scale[voxels], dtype=self.dtype)
-        return subject.scores[:dimensions, voxels] * gains
+        scores = np.asarray(subject.scores[:dimensions])
+        gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
+        return (scores if self._all_kept else scores.take(self._columns, axis=1)) * gains
 
     def _blocks(self, index: int) -> NDArray:
         """(blocks, dimensions, BLOCK) one subject's part of the stack's data."""
@@ -185,6 +208,9 @@ class Stacker:
 
     def in_memory(self) -> Stack:
         data = aligned_empty(self.shape, self.dtype)
-        for index in range(self.shape[1]):
+
+        def fill(index: int) -> None:
             data[:, index] = self._blocks(index)
+
+        side_by_side(fill, range(self.shape[1]), self._subject_bytes)
         return replace(self.summary, data=data)

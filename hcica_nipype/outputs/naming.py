@@ -56,8 +56,9 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
     table = np.loadtxt(nilearn_file("seitzman_2018_ROIs_300inVol_MNI_allInfo.txt"), str, skiprows=1)
     values = []
     labels = []
+    axes = np.ascontiguousarray(space.positions.T)
     for centre, label in zip(table[:, :3].astype(float), table[:, 5], strict=True):
-        squares = np.square(space.positions - centre).sum(axis=1) / _REGION_WIDTH**2
+        squares = np.square(axes - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
         near = np.flatnonzero(squares < 4)
         if len(near):
             values.append(np.average(maps[:, near], axis=1, weights=np.exp(-squares[near] / 2)))

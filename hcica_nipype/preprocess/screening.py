@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from hcica_nipype.stats.regression import spread
 
 _SAMPLE = 4096  # columns
+_GLANCE = 128  # columns, of which one with a value shows that a volume is not blank
 _ROUNDING = 1e-6  # of a baseline: what float32 leaves of a zero from which it was taken
 _MOST_UNSTEADY = 20
 _FEWEST_VOLUMES = 16
@@ -23,10 +24,6 @@ _ABOVE_USUAL = 0.4  # over the median pair's, which a strong task raises
 _ROWS = 512
 
 
-def _sample(series: NDArray) -> NDArray:
-    return spread(series.shape[1], _SAMPLE)
-
-
 def _is_blank(values: NDArray, baseline: NDArray) -> NDArray:
     with np.errstate(invalid="ignore"):
         return ~(np.isfinite(values) & (np.abs(values + baseline) > _ROUNDING * np.abs(baseline))).any(
@@ -37,7 +34,7 @@ def _is_blank(values: NDArray, baseline: NDArray) -> NDArray:
 def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
     """(volumes,) True where all values are 0 or NaN. `baseline` is what reading took off the `series`."""
     baseline = np.broadcast_to(baseline, series.shape[1])
-    columns = _sample(series)
+    columns = spread(series.shape[1], _GLANCE)
     blank = _is_blank(series.take(columns, axis=1), baseline[columns])
     for volume in np.flatnonzero(blank):
         blank[volume] = _is_blank(series[volume], baseline)
@@ -45,8 +42,17 @@ def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
 
 
 def _finite_sample(series: NDArray, volumes: NDArray) -> NDArray:
-    values = series.take(_sample(series), axis=1)[volumes].astype(np.float64)
-    return np.where(np.isfinite(values).all(axis=0), values, 0)
+    """(volumes, some columns), with zeros in the columns that are not finite throughout."""
+    values = series.take(spread(series.shape[1], _SAMPLE), axis=1)[volumes]
+    values[:, ~np.isfinite(values).all(axis=0)] = 0
+    return values
+
+
+def _row_medians(values: NDArray) -> NDArray:
+    """(rows, 1). NumPy sorts rows several times as fast as it finds their medians."""
+    ordered = np.sort(values, axis=1)
+    count = ordered.shape[1]
+    return ordered[:, [(count - 1) // 2]] / 2 + ordered[:, [count // 2]] / 2
 
 
 def _deviation(values: NDArray) -> float:
@@ -60,12 +66,13 @@ def unsteady_volumes(series: NDArray, kept: NDArray) -> NDArray:
     """
     if len(kept) < _FEWEST_VOLUMES or kept[0] >= _MOST_UNSTEADY:
         return kept[:0]
-    values = _finite_sample(series, kept)
-    values -= np.median(values, axis=0)
-    sizes = np.median(np.abs(values), axis=0)
-    if not sizes.any():
+    voxels = np.ascontiguousarray(_finite_sample(series, kept).T)
+    with np.errstate(over="ignore"):  # such values are refused later
+        voxels -= _row_medians(voxels)
+    sizes = _row_medians(np.abs(voxels))[:, 0].astype(np.float64)
+    if not sizes.any() or not np.isfinite(voxels).all():
         return kept[:0]
-    brightness = (values[:, sizes > 0] / sizes[sizes > 0]).mean(axis=1)
+    brightness = 1 / np.where(sizes, sizes, np.inf) @ voxels / np.count_nonzero(sizes)
     most = min(_MOST_UNSTEADY, len(kept) // 4)
     times = np.arange(len(kept))
     later = brightness[most:]
@@ -83,14 +90,18 @@ def unsteady_volumes(series: NDArray, kept: NDArray) -> NDArray:
 
 def sketch(series: NDArray, usable: NDArray) -> NDArray:
     """(volumes - 1, n) random sums of a run's steps in time. Other processing of the same scan changes them little."""
-    values = np.zeros((len(series), len(_sample(series))))
-    values[usable] = _finite_sample(series, np.flatnonzero(usable))
-    steps = np.diff(values, axis=0) * (usable[1:] & usable[:-1])[:, None]
-    steps -= steps.mean(axis=1, keepdims=True)
-    typical = np.abs(steps).mean(axis=0) if len(steps) else 0
-    np.clip(steps / np.where(typical, typical, np.inf), -4, 4, out=steps)
+    sample = _finite_sample(series, np.flatnonzero(usable))
+    values = np.zeros((len(series), sample.shape[1]), np.result_type(sample, np.float32))
+    values[usable] = sample
+    with np.errstate(over="ignore", invalid="ignore"):  # such values are refused later
+        steps = np.diff(values, axis=0)
+        steps[~(usable[1:] & usable[:-1])] = 0
+        steps -= steps.mean(axis=1, keepdims=True)
+        typical = np.abs(steps).sum(axis=0) / max(1, len(steps))
+        steps /= np.where(typical, typical, np.inf)
+    np.clip(steps, -4, 4, out=steps)
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (steps.shape[1], _SKETCHES))
-    return (steps @ signs).astype(np.float32)
+    return np.nan_to_num(steps @ signs.astype(steps.dtype)).astype(np.float32)
 
 
 def _unit(stretches: NDArray) -> NDArray:

@@ -7,19 +7,20 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.files import counted, nilearn_file, plural
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import Share
 from hcica_nipype.report import charts, outcome_charts, words
+from hcica_nipype.report.album import Album
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.quality import Quality, assess
 from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.slices import Bars, Painter, Slicer, effect_figure, network_peak, networks_figure
-from hcica_nipype.report.style import Picture, house_style, save
+from hcica_nipype.report.style import Picture, house_style
 from hcica_nipype.report.viewer import viewer_data
 
 
@@ -43,15 +44,15 @@ def _cell(text: str, column: str) -> str:
 
 
 def _networks(
-    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], share: Share
+    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], album: Album
 ) -> Iterator[dict[str, Any]]:
     for network, name in enumerate(derivatives.network_names(len(population.values))):
         peak = network_peak(population, network)
         name = name.replace("_", "-")
         yield {
-            "picture": save(networks_figure(slicer, [population], network, peak), name, share),
+            "picture": album.picture(name, networks_figure, slicer, [population], network, peak),
             "subgroups": subgroups
-            and save(networks_figure(slicer, subgroups, network, peak), f"{name}_subgroups", share),
+            and album.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
             "row": results.network_rows[network] if results.network_rows else None,
             "position": results.space.place(peak),
             "active": int(population.shown(network)[1].sum()),
@@ -61,18 +62,24 @@ def _networks(
 
 
 def _peaks(
-    results: Results, slicer: Painter, population: Layer, effect: Effect, share: Share, kind: str = "contrast"
+    results: Results, slicer: Painter, population: Layer, effect: Effect, album: Album, kind: str = "contrast"
 ) -> Iterator[dict[str, Any]]:
     names = derivatives.network_names(len(effect.values))
-    for network in effect.networks:
+
+    def draw(network: int) -> Figure:
         figure, axes = effect_figure(slicer, effect, population, network)
         plot_peak(axes, results.fit, results.design, effect, network)
+        return figure
+
+    for network in effect.networks:
         rule, kept = effect.shown(network)
         peak = effect.peak(network)
         yield {
             "name": effect.name,
             "network": network + 1,
-            "picture": save(figure, f"{kind}-{effect.name}_{names[network].replace('_', '-')}", share),
+            "picture": album.picture(
+                f"{kind}-{effect.name}_{names[network].replace('_', '-')}", draw, network
+            ),
             "rule": rule,
             "voxels": int(kept.sum()),
             "inside": int((kept & population.shown(network)[1]).sum()),
@@ -81,45 +88,47 @@ def _peaks(
         }
 
 
-def _outcomes(results: Results, effects: Sequence[Effect], share: Share) -> Iterator[tuple[Picture, str]]:
+def _outcomes(
+    results: Results, effects: Sequence[Effect], album: Album
+) -> Iterator[tuple[Picture | None, str]]:
     """The charts of strength and connectivity, each with its caption."""
     if found := results.found("strength", "connectivity"):
-        figure = outcome_charts.subjects_chart(results, {effect.name: effect for effect in effects}, found)
-        yield save(figure, "findings", share), "The subjects' values, adjusted for the other covariates."
+        by_name = {effect.name: effect for effect in effects}
+        picture = album.picture("findings", outcome_charts.subjects_chart, results, by_name, found)
+        yield picture, "The subjects' values, adjusted for the other covariates."
     for effect in effects:
         rows = [
             row for row in results.tests if (row["contrast"], row["measure"]) == (effect.name, "strength")
         ]
         if rows and not effect.is_f:
-            picture = save(
-                outcome_charts.strength_chart(results, effect, rows), f"strength-{effect.name}", share
+            picture = album.picture(
+                f"strength-{effect.name}", outcome_charts.strength_chart, results, effect, rows
             )
             yield picture, "Effects on strength, with unadjusted 95% intervals. Findings are orange."
     if len(results.network_names) > 1:
-        picture = save(outcome_charts.connectivity_chart(results), "connectivity", share)
+        picture = album.picture("connectivity", outcome_charts.connectivity_chart, results)
         yield picture, "Correlations of the time courses, averaged over subjects. Findings have a dot."
 
 
 def _charts(
-    results: Results, quality: Quality, graph: Sequence[Sequence[str]], share: Share
-) -> dict[str, Picture]:
-    analysis = results.analysis
+    results: Results, quality: Quality, graph: Sequence[Sequence[str]], album: Album
+) -> dict[str, Picture | None]:
     fit = results.fit
-    figures = {
-        "subjects": charts.quality_chart(quality),
-        "order": charts.order_chart(analysis.sample, len(fit.population)),
+    wanted: dict[str, tuple[Any, ...]] = {
+        "subjects": (charts.quality_chart, quality),
+        "order": (charts.order_chart, results.analysis.sample, len(fit.population)),
     }
     if results.design.columns:
-        figures["design"] = charts.design_chart(results.design)
+        wanted["design"] = charts.design_chart, results.design
     if results.table(derivatives.RELIABILITY) and len(fit.population) > 1:
-        figures["visits"] = outcome_charts.visits_chart(results)
+        wanted["visits"] = outcome_charts.visits_chart, results
     if len(fit.change):
-        figures["convergence"] = charts.convergence_chart(fit)
+        wanted["convergence"] = charts.convergence_chart, fit
     if len(results.stability):
-        figures["stability"] = charts.stability_chart(results.stability)
+        wanted["stability"] = charts.stability_chart, results.stability
     if graph:
-        figures["workflow"] = graph_chart(graph)
-    return {name: save(figure, name, share) for name, figure in figures.items()}
+        wanted["workflow"] = graph_chart, graph
+    return {name: album.picture(name, *call) for name, call in wanted.items()}
 
 
 def _covariates(design: Design) -> Iterator[tuple[str, str]]:
@@ -145,8 +154,8 @@ def _template() -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: Share) -> str:
-    """Write the page and its figures from the output trees under `roots`, and return the page's path."""
+def draw_figures(roots: Iterable[Path], graph: Sequence[Sequence[str]], album: Album) -> dict[str, Any]:
+    """Fill the `album` from the output trees under `roots`. Gives its pictures, with all that the page says of them."""
     results = Results(roots)
     space = results.space
     scene = space.scene(results.record["study"]["space"])
@@ -156,36 +165,46 @@ def write_report(roots: Iterable[Path], graph: Sequence[Sequence[str]], share: S
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.record["significant_voxels"]]
     with house_style():
-        networks = list(_networks(results, slicer, population, subgroups, share))
-        peaks = {effect.name: list(_peaks(results, slicer, population, effect, share)) for effect in effects}
+        networks = list(_networks(results, slicer, population, subgroups, album))
+        peaks = {effect.name: list(_peaks(results, slicer, population, effect, album)) for effect in effects}
         shapes = [
             peak
             for effect in (effects if results.tests else [])
-            for peak in _peaks(results, slicer, population, results.finding(effect), share, "finding")
+            for peak in _peaks(results, slicer, population, results.finding(effect), album, "finding")
         ]
-        outcomes = list(_outcomes(results, effects, share))
-        pictures = _charts(results, quality, graph, share)
-    page = _template().render(
-        results=results,
+        outcomes = list(_outcomes(results, effects, album))
+        pictures = _charts(results, quality, graph, album)
+    return {
+        "results": results,
+        "scene": scene,
+        "note": slicer.note,
+        "quality": quality,
+        "population": population,
+        "subgroups": subgroups,
+        "effects": effects,
+        "networks": networks,
+        "peaks": peaks,
+        "shapes": shapes,
+        "outcomes": outcomes,
+        "charts": pictures,
+    }
+
+
+def render_page(drawn: dict[str, Any]) -> str:
+    """The page's HTML, from what `draw_figures` gave for a whole album."""
+    results = drawn["results"]
+    scene = drawn["scene"]
+    layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]
+    return _template().render(
+        **drawn,
         record=results.record,
         names=derivatives,
         model=words.MODELS[results.fit.settings.model],
-        shapes=shapes,
-        outcomes=outcomes,
         anatomical=scene and scene.anatomical,
-        noun=space.noun,
-        note=slicer.note,
-        population=population,
-        networks=networks,
-        subgroups=subgroups,
-        effects=effects,
-        peaks=peaks,
+        noun=results.space.noun,
         covariates=list(_covariates(results.design)),
         visit_counts=visit_counts(results.design) if results.design.has_visits else [],
-        quality=quality,
-        charts=pictures,
         methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),
-        viewer=scene and viewer_data(scene, space, [population, *effects, *subgroups]),
+        viewer=scene and viewer_data(scene, results.space, layers),
         brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
     )
-    return share.text(derivatives.REPORT, page)

@@ -81,6 +81,7 @@ def save(figure: Figure, name: str, share: Share) -> Picture:
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
+    figure.set_layout_engine(None)  # The SVG keeps this layout, which is slow to find.
     image = Image.frombytes("RGBA", canvas.get_width_height(), canvas.buffer_rgba()).convert("RGB")
     figure.savefig(share.path(f"{FIGURES}/{name}.svg"), dpi=_SVG_IMAGE_DPI, metadata={"Date": None})
     name = f"{FIGURES}/{name}.png"

@@ -7,7 +7,7 @@ shared by the networks.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special, stats
+from scipy import special
 
 from hcica_nipype.stats.permutations import corrected_p
 
@@ -49,6 +49,8 @@ def shared_shape(maxima: NDArray) -> float | None:
 
 def tail_p(observed: NDArray, maxima: NDArray, shape: float | None) -> NDArray:
     """As `corrected_p`, with the values under `TAIL` from the fit. Where the fit is poor, all are counted."""
+    from scipy import stats  # slow to import
+
     counted = corrected_p(observed, maxima)
     if shape is None or not _can_be_fitted(maxima):
         return counted

@@ -81,7 +81,7 @@ def init_hcica_wf(
     size : StudySize, optional
         The study's size, from which each node declares its memory and time.
     omp_nthreads : int
-        Threads for the start and the fit.
+        Threads for joining the subjects, the start and the fit.
     name : str
         The workflow's name.
 
@@ -155,7 +155,9 @@ def init_hcica_wf(
         links.append((whiten, gather, [("whitened_file", f"in{index + 1}")]))
     workflow.connect(links)
 
-    stack = stage_node(StackSubjects(**order, given_networks=is_given), "stack", **needs.stack())
+    stack = stage_node(
+        StackSubjects(**order, given_networks=is_given), "stack", n_procs=omp_nthreads, **needs.stack()
+    )
     start = stage_node(
         StartingValues(**asdict(settings_from(fitting, StartSettings))),
         "start",

@@ -15,13 +15,16 @@ from hcica_nipype.engine.resources import Needs
 from hcica_nipype.files import partners_of, sidecars_beside
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
-from hcica_nipype.interfaces.report import MethodsText, Report
+from hcica_nipype.interfaces.report import Figures, MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
 from hcica_nipype.workflows.hcica import init_hcica_wf
+
+_DRAWING_NODES = 2
+"""Each reads the results anew, so more would cost time on a laptop."""
 
 
 def init_study_wf(
@@ -58,7 +61,7 @@ def init_study_wf(
     report : bool
         Whether to write report.html and its figures.
     omp_nthreads : int
-        Threads for the start and the fit.
+        Threads for joining the subjects, the start and the fit.
     name : str
         The workflow's name.
 
@@ -138,11 +141,28 @@ def _stage_graph(workflow: Workflow) -> list[list[str]]:
     return sorted(map(list, edges))
 
 
-def _collect(workflow: Workflow, shares: list[tuple[Any, str]], target: Node) -> None:
-    collect = merge_node(len(shares), f"{target.name}_files")
-    for number, share in enumerate(shares, 1):
-        workflow.connect(*share, collect, f"in{number}")
-    workflow.connect(collect, "out", target, "files")
+def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> Node:
+    """A node whose ``out`` lists the `outputs`."""
+    collect = merge_node(len(outputs), name)
+    for number, output in enumerate(outputs, 1):
+        workflow.connect(*output, collect, f"in{number}")
+    return collect
+
+
+def _add_report(workflow: Workflow, shares: list[tuple[Any, str]], needs: Needs) -> list[tuple[Any, str]]:
+    """Add the nodes that draw the figures and write the page from the `shares`. Gives their own shares."""
+    files = _collect(workflow, shares, "report_files")
+    page = stage_node(Report(), "report", **needs.report())
+    workflow.connect(files, "out", page, "files")
+    page.inputs.graph = _stage_graph(workflow)
+    painters = []
+    for part in range(_DRAWING_NODES):
+        figures = Figures(part=part, parts=_DRAWING_NODES, graph=page.inputs.graph)
+        painters.append(stage_node(figures, f"figures_{part + 1}", **needs.report()))
+        workflow.connect(files, "out", painters[-1], "files")
+    albums = _collect(workflow, [(node, "album_file") for node in painters], "albums")
+    workflow.connect(albums, "out", page, "album_files")
+    return [(page, "report_file"), *((node, "figure_files") for node in painters)]
 
 
 def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "study_wf") -> Workflow:
@@ -200,11 +220,8 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         workflow.connect(task, "notices", record, "task_notices")
         shares.append((task, "table_file"))
     if report:
-        page = stage_node(Report(), "report", **needs.report())
-        _collect(workflow, shares, page)
-        page.inputs.graph = _stage_graph(workflow)
-        shares.append((page, "report_file"))
-    _collect(workflow, shares, publish)
+        shares += _add_report(workflow, shares, needs)
+    workflow.connect(_collect(workflow, shares, "publish_files"), "out", publish, "files")
 
     outputnode = Node(IdentityInterface(["fit_file", "provenance_file"]), "outputnode")
     workflow.connect(analysis, "outputnode.fit_file", outputnode, "fit_file")

@@ -74,6 +74,7 @@ def _shapes(
     population = fit.population[network]
     peak = float(population.max() - np.median(population)) or 1.0
     own = in_network(population) | (population == population.max())
+    own_levels = level * np.broadcast_to(outcome.importance, own.shape)[own] / len(own)
     for question in questions:
         tested = model.test(question)
         q = q_values((tested.p / outcome.importance)[None])[0]
@@ -86,7 +87,7 @@ def _shapes(
         region = (q < alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
         region[best] = True
         effect, margin = _mean_over(outcome, region, design, question)
-        detectable = float(np.median(tested.detectable(level * outcome.importance / len(q))[own]))
+        detectable = float(np.median(tested.detectable(own_levels, own)))
         finding = Finding(
             question, "shape", network, None, effect / peak, margin / peak, detectable / peak, float(p)
         )

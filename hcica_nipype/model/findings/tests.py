@@ -32,9 +32,10 @@ class Tested:
         """Half of the 95% confidence interval."""
         return special.stdtrit(self.dof, (1 + _CONFIDENCE) / 2) * self.error
 
-    def detectable(self, level: NDArray | float) -> NDArray:
-        """The effect that a two-sided test at this `level` finds four times in five."""
-        return (special.stdtrit(self.dof, _POWER) - special.stdtrit(self.dof, level / 2)) * self.error
+    def detectable(self, level: NDArray | float, among: NDArray | slice = slice(None)) -> NDArray:
+        """The effect that a two-sided test at this `level` finds four times in five, for some of the values."""
+        deviations = special.stdtrit(self.dof, _POWER) - special.stdtrit(self.dof, level / 2)
+        return deviations * self.error[among]
 
 
 class OutcomeModel:

@@ -1,12 +1,12 @@
 """Run the unmixing kernels over a whole stack, slab by slab."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.kernels.parallel import over_blocks
+from hcica_nipype.kernels.parallel import Result, over_blocks, side_by_side
 from hcica_nipype.kernels.unmixing import pool_pass, unmix_pass
 from hcica_nipype.kernels.vector import LANES
 from hcica_nipype.model.layout.blocks import PARTS, n_parts, release, slab_ranges, slabs
@@ -14,6 +14,8 @@ from hcica_nipype.model.stack import Stack
 
 Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
 """Gives room for the subjects' maps: `numpy.empty`, or a memory-mapped file."""
+
+_COPIES_OF_A_NETWORK = 4  # that work on one network's maps may hold at a time
 
 
 def padded(count: int) -> int:
@@ -28,6 +30,17 @@ def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int)
 
     for span, slab in slabs(data):
         over_blocks(partial(in_slab, slab, span.start), len(slab), parts)
+
+
+def over_networks(run: Callable[[int], Result], networks: Iterable[int], unmixed: NDArray) -> list[Result]:
+    """`run` of each of the `networks`, which works on its row of `unmixed` (networks, subjects, voxels)."""
+
+    def then_release(network: int) -> Result:
+        result = run(network)
+        release(unmixed)
+        return result
+
+    return side_by_side(then_release, list(networks), _COPIES_OF_A_NETWORK * unmixed[0].nbytes)
 
 
 def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:

@@ -26,13 +26,11 @@ _RIM = 0.2  # a voxel joins a region that holds this share of its pool: a soft e
 
 def critical_f(f: NDArray, columns: int, dof: float, rate: float) -> float:
     """The F from which Benjamini-Hochberg finds discoveries at this `rate`; infinite if it finds none."""
-    ordered = np.sort(f)
-    count = len(f)
-    while count:  # the number of discoveries is the largest count that its own threshold lets through
+    passing = f
+    while count := len(passing):  # the discoveries are the most that their own threshold lets through
         critical = special.fdtri(columns, dof, 1 - rate * count / len(f))
-        before = count
-        count = len(f) - int(np.searchsorted(ordered, critical))
-        if count == before:
+        passing = passing[passing >= critical]
+        if len(passing) == count:
             return float(critical)
     return np.inf
 

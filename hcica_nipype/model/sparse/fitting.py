@@ -1,14 +1,14 @@
 """The sparse model: a free unmixing for each subject, and effects that are zero in most voxels."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import from_blocks, release, to_blocks
-from hcica_nipype.model.layout.passes import Allocate, unmix
+from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.passes import Allocate, over_networks, unmix
 from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.population import subject_covariance, summarise
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
@@ -52,14 +52,15 @@ def _detect(
 ) -> dict[int, tuple[Evidence, list[int]]]:
     """The evidence in each network in which a term is detected, and those terms."""
     terms = list(design.terms.values())
-    detected = {}
-    for network in range(len(maps) if terms else 0):
+
+    def search(network: int) -> tuple[Evidence, list[int]] | None:
         regression = regression_on(design, covariances[network])
         evidence = Evidence(unmixed[network], maps[network], regression, terms, smoothers)
-        release(unmixed)
-        if found := [term for term in range(len(terms)) if evidence.is_detected(term)]:
-            detected[network] = evidence, found
-    return detected
+        found = [term for term in range(len(terms)) if evidence.is_detected(term)]
+        return (evidence, found) if found else None
+
+    searched = over_networks(search, range(len(maps) if terms else 0), unmixed)
+    return {network: result for network, result in enumerate(searched) if result}
 
 
 def _first_stage(
@@ -76,23 +77,19 @@ def _first_stage(
     return FirstStage(networks, sizes, weights[networks], doubtful)
 
 
-def _precisions(unmixed: NDArray) -> Iterator[NDArray]:
-    for maps in unmixed:
-        yield precision_weights(maps)
-        release(unmixed)
-
-
 def _shrunk_effects(fit: Fit, design: Design, networks: Iterable[int]) -> NDArray:
     """Posterior means under the spike and slab; zero unless a term has a discovery in one of `networks`."""
     effects = np.zeros_like(fit.effects)
-    for network in networks:
+
+    def shrink(network: int) -> None:
         regression = fit.regression(design, network)
         estimates = regression.fit(fit.unmixed[network])
         for term in map(list, design.terms.values()):
             f, dof = term_f(regression, estimates, term)
             if np.isfinite(critical_f(f, len(term), dof, 0.05)):
                 effects[term, network] = shrinkage(f, len(term), dof) * estimates.effects[term]
-        release(fit.unmixed)
+
+    over_networks(shrink, networks, fit.unmixed)
     return effects
 
 
@@ -117,29 +114,37 @@ def fit_sparse(
     offsets = np.tile(-np.median(maps, axis=1), (stack.n_subjects, 1))  # puts the background at about zero
     unmixed = allocate((len(maps), stack.n_subjects, stack.n_voxels), stack.data.dtype)
     unmix(stack, unmixing, offsets, unmixed)
-    covariances = [
-        subject_covariance(one, design, settings, own) for one, own in zip(unmixed, maps, strict=True)
-    ]
+    every_network = range(len(maps))
+
+    def covariance_of(network: int, voxels: NDArray | None = None) -> Covariance:
+        return subject_covariance(unmixed[network], design, settings, maps[network], voxels)
+
+    covariances = over_networks(covariance_of, every_network, unmixed)
 
     detected = _detect(unmixed, maps, covariances, design, smoothers)
     first_stage = _first_stage(detected, covariances, design)
     if detected:
         amplitudes = np.transpose([course.std(axis=0) for course in time_courses(stack, unmixing)])
-        scales = likeliest_scales(detected, amplitudes, np.array(list(_precisions(unmixed))))
+        precisions = over_networks(
+            lambda network: precision_weights(unmixed[network]), every_network, unmixed
+        )
+        scales = likeliest_scales(detected, amplitudes, np.array(precisions))
         instruments = instruments_for(maps)
         refit = Refit(stack, population, maps, instruments)
         kept = {}
-        for network, (evidence, _) in detected.items():
-            support = find_support(evidence, scales[network], maps, instruments)
+
+        def unmix_again(network: int) -> None:
+            support = find_support(detected[network][0], scales[network], maps, instruments)
             unmixing[:, network], shifts = refit.unmixing_without(network, support)
             offsets[:, network] += shifts
             kept[network] = ~support.excluded
+
+        over_networks(unmix_again, detected, unmixed)
         networks = first_stage.networks
         unmix(stack, unmixing[:, networks], offsets[:, networks], unmixed, networks)
-        for network, voxels in kept.items():
-            covariances[network] = subject_covariance(
-                unmixed[network], design, settings, maps[network], voxels
-            )
+        again = over_networks(lambda network: covariance_of(network, kept[network]), detected, unmixed)
+        for network, covariance in zip(detected, again, strict=True):
+            covariances[network] = covariance
 
     fit = summarise(unmixed, covariances, design, time_courses(stack, unmixing), settings)
     return replace(
