@@ -1,8 +1,8 @@
 """The whole command at the paper's size, against CanICA with dual regression and against the floor. Linux only.
 
-python benchmarks/whole_command.py FOLDER [speed] [latency] [scale] [thousand]
+python benchmarks/whole_command.py FOLDER [speed] [latency] [linear]
 
-FOLDER keeps the simulated studies and their work files: 3 GB, and about 30 GB for each of `scale` and `thousand`.
+FOLDER keeps the simulated studies and their work files: 4 GB, and about 50 GB more for `linear`.
 """
 
 import re
@@ -13,40 +13,39 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import HCICA_COMMAND, Measured, measure, threads, timed
+from harness import HCICA_COMMAND, Measured, measure, print_table, threads, timed
 from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
 
 CLEAN = ("--fwhm", "6", "--denoise", "motion+wmcsf")
+BARE = ("--n-components", str(N_NETWORKS), "--no-report")
 
 
-def print_stages(run: Measured) -> None:
-    print(*re.findall(r"^  .* s$", run.text, re.MULTILINE), sep="\n", flush=True)
+def stage_seconds(run: Measured) -> dict[str, float]:
+    return {
+        name: float(seconds) for name, seconds in re.findall(r"^  (.*): (\S+) s$", run.text, re.MULTILINE)
+    }
 
 
 def ours(table: Path, *options: str, cold: bool = True, watch: bool = False, **environment: str) -> Measured:
     for name in ("out", "out_work") if cold else ():
         shutil.rmtree(table.parent / name, ignore_errors=True)
-    settings = (
-        "--formula",
-        "group + score",
-        "--n-components",
-        N_NETWORKS,
-        "--mask",
-        table.with_name("mask.nii.gz"),
+    study = table, table.with_name("out"), "group", "--mask", table.with_name("mask.nii.gz")
+    settings = "--formula", "group + score", "--nprocs", 2
+    return measure(HCICA_COMMAND, *study, *settings, *options, watch=watch, **environment)
+
+
+def work_mb(table: Path) -> float:
+    files = (path for path in table.with_name("out_work").rglob("*") if path.is_file())
+    return sum(path.stat().st_size for path in files) / 2**20
+
+
+def print_stages(runs: dict[str, Measured]) -> None:
+    seconds = [stage_seconds(run) for run in runs.values()]
+    stages = dict.fromkeys(stage for own in seconds for stage in own)
+    print_table(
+        ["Stage, s", *runs], ([stage, *(str(own.get(stage, "")) for own in seconds)] for stage in stages)
     )
-    command = (
-        HCICA_COMMAND,
-        table,
-        table.with_name("out"),
-        "group",
-        *settings,
-        "--nprocs",
-        2,
-        "--no-report",
-        *options,
-    )
-    return measure(*command, watch=watch, **environment)
 
 
 def floor(table: Path) -> tuple[float, float]:
@@ -69,60 +68,58 @@ def speed(table: Path) -> None:
     print(
         f"Floor: {inflating:.1f} core-seconds to inflate and {grams:.1f} for Gram matrices: {least:.1f} s on 2 cores"
     )
-    for options in ((), CLEAN):
+    medians = {}
+    for title, cleaning in (("plain", ()), ("cleaned", CLEAN)):
         peer = [sys.executable, Path(__file__).with_name("canica.py"), table, table.with_name("mask.nii.gz")]
-        theirs = measure(*peer, table.with_name("canica"), *(["--clean"] if options else []))
-        runs = sorted((ours(table, *options) for _ in range(3)), key=lambda run: run.seconds)
-        print(f"\n{'With' if options else 'Without'} smoothing and denoising")
-        print(
-            f"CanICA and dual regression: {theirs.seconds:.1f} s, largest process {theirs.largest_mb:.0f} MB"
-        )
-        print(
-            f"hcica: {', '.join(f'{run.seconds:.1f}' for run in runs)} s, largest process {runs[1].largest_mb:.0f} MB"
-        )
-        print(
-            f"Median: {theirs.seconds / runs[1].seconds:.2f}x as fast, {runs[1].seconds / least:.1f}x the floor"
-        )
-        print_stages(runs[1])
+        theirs = measure(*peer, table.with_name("canica"), *(["--clean"] if cleaning else []))
+        print(f"CanICA and dual regression, {title}: {theirs.seconds:.1f} s, {theirs.largest_mb:.0f} MB")
+        for command, options in (("bare", BARE), ("default", ())):
+            runs = sorted((ours(table, *cleaning, *options) for _ in range(3)), key=lambda run: run.seconds)
+            median = medians[f"{command}, {title}"] = runs[1]
+            print(
+                f"hcica, {command}: {', '.join(f'{run.seconds:.1f}' for run in runs)} s, {median.largest_mb:.0f} MB, "
+                f"{work_mb(table):.0f} MB of work files; {theirs.seconds / median.seconds:.2f} times as fast, "
+                f"{median.seconds / least:.1f} times the floor",
+                flush=True,
+            )
+    print_stages(medians)
 
 
 def latency(table: Path) -> None:
-    warm = ours(table)
-    print(f"Cached re-run: {np.median([ours(table, cold=False).seconds for _ in range(3)]):.1f} s")
+    warm = ours(table, *BARE)
+    print(f"Cached re-run: {np.median([ours(table, *BARE, cold=False).seconds for _ in range(3)]):.1f} s")
     print(f"--help: {np.median([measure(HCICA_COMMAND, '--help').seconds for _ in range(5)]):.2f} s")
     with tempfile.TemporaryDirectory() as empty:
-        first = ours(table, NUMBA_CACHE_DIR=empty)
+        first = ours(table, *BARE, NUMBA_CACHE_DIR=empty)
         print(f"Compiling: {first.seconds - warm.seconds:.1f} s, largest process {first.largest_mb:.0f} MB")
-        published = [ours(table, "--model", "published", cold=False, NUMBA_CACHE_DIR=empty)]
+        published = [ours(table, *BARE, "--model", "published", cold=False, NUMBA_CACHE_DIR=empty)]
         shutil.rmtree(table.parent / "out_work/study_wf/hcica_wf/fit")
-        published.append(ours(table, "--model", "published", cold=False, NUMBA_CACHE_DIR=empty))
-    fits = [float(re.findall(r"Fitting the model: (\S+) s", run.text)[0]) for run in published]
+        published.append(ours(table, *BARE, "--model", "published", cold=False, NUMBA_CACHE_DIR=empty))
+    fits = [stage_seconds(run)["Fitting the model"] for run in published]
     print(
         f"The published model: {fits[1]:.1f} s to fit, and {fits[0] - fits[1]:.1f} s more to compile",
         flush=True,
     )
 
 
-def under_limit(table: Path) -> None:
-    run = ours(table, "--mem-mb", "2000", watch=True)
-    print(
-        f"{table.stem}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
-    )
-    print_stages(run)
-
-
-def scale(table: Path) -> None:
-    under_limit(table)
-    under_limit(study_table(table.parent, 240))
-
-
-def thousand(table: Path) -> None:
-    under_limit(study_table(table.parent / "short", 1000, replace(SCENARIO, n_subjects=1000, n_volumes=100)))
+def linear(table: Path) -> None:
+    """Short runs, under a limit on memory, with the stability refits and the report."""
+    scenario = replace(SCENARIO, n_subjects=1000, n_volumes=100)
+    runs = {}
+    for count in (100, 1000):
+        short = study_table(table.parent / "short", count, scenario)
+        run = runs[f"{count} subjects"] = ours(
+            short, "--n-components", str(N_NETWORKS), "--mem-mb", "2000", watch=True
+        )
+        print(
+            f"{count}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
+        )
+    print_stages(runs)
 
 
 if __name__ == "__main__":
-    parts = {"speed": speed, "latency": latency, "scale": scale, "thousand": thousand}
+    parts = {"speed": speed, "latency": latency, "linear": linear}
     study = study_table(Path(sys.argv[1]).resolve(), 24)
-    ours(study)  # compiles the kernels, and brings the files into the page cache for both sides
+    ours(study, *BARE)  # compiles the kernels, and brings the files into the page cache for both sides
     for part in sys.argv[2:] or parts:
         parts[part](study)
