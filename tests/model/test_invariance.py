@@ -1,11 +1,13 @@
 """What must not change the sparse model's answer."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hcica_nipype import HCICA
+from hcica_nipype.kernels import parallel
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 N = 15
@@ -75,6 +77,14 @@ def test_units_and_origin_of_a_covariate(study, reference, power, sign, origin):
 def test_reference_levels(study, reference, group, site):
     fitted = analyse(*study, formula=f"C(group, ref={group}) * score + C(site, ref={site})")
     assert_same(fitted, reference, group=-1 if group == "patient" else 1)
+
+
+@pytest.mark.skipif(numba.get_num_threads() < 2, reason="there is one core")
+def test_networks_and_subjects_on_threads_of_their_own(study, reference, monkeypatch):
+    monkeypatch.setattr(parallel, "_WORTH_A_THREAD", 0)  # the reference is too small to be spread
+    fitted = analyse(*study)
+    for name in ("p", "effect", "shrunk"):
+        np.testing.assert_array_equal(fitted.test("group")[name], reference.test("group")[name])
 
 
 @pytest.mark.parametrize("model", ["published", "dual-regression"])

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
-from hcica_nipype.interfaces.report import Report
+from hcica_nipype.interfaces.report import Figures, Report
 from hcica_nipype.interfaces.tables import ClusterTables
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.spaces.volumes.mask import Mask
@@ -249,3 +249,16 @@ def test_a_thousand_subjects_without_a_home(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert "sub-1000" in text_of(tmp_path / derivatives.SHARE / derivatives.REPORT)
+
+
+def test_figures_drawn_in_parts_give_the_same_page(tmp_path):
+    inputs = {"files": list(small_study(tmp_path, (8, 8, 4), n_networks=2).values()), "graph": GRAPH}
+    alone = run(Report(**inputs), tmp_path).report_file
+    parts = [run(Figures(part=part, parts=2, **inputs), tmp_path) for part in range(2)]
+    page = run(Report(album_files=[part.album_file for part in parts], **inputs), tmp_path).report_file
+    assert Path(page).read_bytes() == Path(alone).read_bytes()
+    first, second = ({Path(name).stem for name in part.figure_files} for part in parts)
+    assert first.isdisjoint(second)
+    assert abs(len(first) - len(second)) <= 1
+    assert first | second == figures_of(alone)
+    assert not (Path(page).parent / derivatives.FIGURES).exists()
