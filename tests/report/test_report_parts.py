@@ -81,7 +81,8 @@ def test_the_stages_import_nothing_that_draws():
 
 
 def test_anatomy_is_shown_only_for_a_brain_in_mni_space():
-    brain = nib.load(nilearn_file("mni_icbm152_t1_*.nii.gz")).slicer[::-6, ::6, ::6]
+    brain = nib.load(nilearn_file("mni_icbm152_t1_*.nii.gz")).slicer[::6, ::6, ::6]
+    brain = brain.as_reoriented([[0, -1], [1, 1], [2, 1]])  # nibabel 5.2's slicer misplaces a reversed axis
     voxels = brain.get_fdata() > 0
     space = find_box(Mask(voxels, brain.affine), "MNI152NLin6Asym")
     cells = np.array(np.nonzero(space.background < 235)).mean(axis=1) + 0.5
