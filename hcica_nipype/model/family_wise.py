@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,7 @@ from hcica_nipype.stats.bootstrap import WildBootstrap
 from hcica_nipype.stats.permutations import PermutationTest, ResamplingTest
 from hcica_nipype.stats.regression import Estimates, Regression
 from hcica_nipype.stats.sandwich import BlockRegression
-from hcica_nipype.stats.tails import shared_shape, tail_p
+from hcica_nipype.stats.tails import fit_tails, shared_shape, tail_p
 from hcica_nipype.stats.tfce import Enhancement
 from hcica_nipype.stats.wald import f_test, t_test
 
@@ -97,6 +98,7 @@ def corrected_maps(
         null = maxima[:, kind]
         shape = shared_shape(null) if fit_tail else None
         if across_networks:
-            null = np.broadcast_to(null.max(axis=0), null.shape)
-        maps[name] = np.array([tail_p(*pair, shape) for pair in zip(observed[:, kind], null, strict=True)])
+            null = null.max(axis=0, keepdims=True)
+        nulls = cycle(zip(null, fit_tails(null, shape), strict=True))
+        maps[name] = np.array([tail_p(scores, *next(nulls)) for scores in observed[:, kind]])
     return maps

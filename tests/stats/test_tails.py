@@ -6,7 +6,7 @@ from scipy import stats
 
 from hcica_nipype.model.family_wise import corrected_maps
 from hcica_nipype.stats.permutations import corrected_p
-from hcica_nipype.stats.tails import shared_shape, tail_p
+from hcica_nipype.stats.tails import fit_tails, shared_shape, tail_p
 
 VOXELS = 1000
 
@@ -32,10 +32,33 @@ def test_the_fit_gives_the_true_tail_more_closely_than_counting(dof, across):
     assert (np.abs(errors[True]).mean(axis=0) < np.abs(errors[False]).mean(axis=0)).all()
 
 
+def log_errors(sizes, *, together):
+    """(repeats, networks) of the fitted p = 0.005, in networks whose scores are `sizes` times a t statistic."""
+    rng = np.random.default_rng(3)
+    errors = []
+    for _ in range(25):
+        maxima = sizes[:, None] * largest_t(rng.random((len(sizes), 500)), 30)
+        shape = shared_shape(maxima)
+        tails = fit_tails(maxima, shape) if together else [fit_tails(row[None], shape)[0] for row in maxima]
+        scores = sizes * largest_t(0.005, 30)
+        errors.append([tail.sf(x**2) if tail else np.nan for tail, x in zip(tails, scores, strict=True)])
+    return np.log(np.array(errors) / 0.005)
+
+
+def test_networks_that_are_alike_improve_each_others_fit():
+    alone, together = (np.nanstd(log_errors(np.ones(12), together=choice)) for choice in (False, True))
+    assert together < 0.9 * alone
+
+
+def test_a_network_with_higher_maxima_than_the_rest_keeps_its_own_tail():
+    errors = log_errors(np.array([1.05, *np.ones(19)]), together=True)
+    assert np.abs(np.nanmean(errors, axis=0)).max() < 0.25
+
+
 def test_p_falls_as_the_score_rises_and_stops_at_ten_times_the_permutations():
     maxima = largest_t(np.random.default_rng(1).random((4, 500)), 30)
     scores = np.linspace(0, 50, 5000)
-    p = tail_p(scores, maxima[0], shared_shape(maxima))
+    p = tail_p(scores, maxima[0], fit_tails(maxima, shared_shape(maxima))[0])
     assert (np.diff(p) <= 0).all()
     assert (p[0], p[-1]) == (1, 1 / 5001)
     np.testing.assert_array_equal(p[p > 0.1], corrected_p(scores, maxima[0])[p > 0.1])
@@ -52,4 +75,5 @@ def test_maxima_that_the_fit_does_not_suit_are_counted(kind):
         "constant": np.zeros(500),
     }[kind]
     scores = np.linspace(0, 20, 200)
-    np.testing.assert_array_equal(tail_p(scores, maxima, shared_shape(regular)), corrected_p(scores, maxima))
+    (tail,) = fit_tails(maxima[None], shared_shape(regular))
+    np.testing.assert_array_equal(tail_p(scores, maxima, tail), corrected_p(scores, maxima))
