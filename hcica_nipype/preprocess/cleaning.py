@@ -7,11 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from hcica_nipype.errors import InputError
+
 Smoothing = Callable[[NDArray, NDArray], None]
 """Smooths series in place, within the usable voxels."""
 
 _EMPTY = 1e-9  # share of its variance under which a voxel holds only rounding error after the regression
 _SAME_VARIANCE = 1.03  # ninth decile over the first
+_WILD_RATIO = 1e11
+"""A voxel's range over the median voxel's. Cleaning can square anything below it."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,8 @@ class CleanRun:
     """(voxels,) False where the run is constant or not finite."""
     rank: int
     """Volumes kept, less the regressors and the mean."""
+    power: NDArray
+    """(voxels,) the sum of squares of `series` as it was cleaned."""
     means: NDArray | float = 0.0
     """(voxels,) over time, before cleaning and in the file's units."""
     unit: float = 1.0
@@ -51,6 +57,21 @@ def free_dimensions(regressors: NDArray) -> int:
     return len(regressors) and len(regressors) - 1 - _nuisance_basis(regressors).shape[1]
 
 
+def _check_ranges(ranges: NDArray, n_volumes: int, name: str) -> None:
+    """Refuse finite values that cannot be squared. `ranges` (voxels,) have the type of the series."""
+    overflowing = np.sqrt(np.finfo(ranges.dtype).max / n_volumes)
+    ranges = ranges[np.isfinite(ranges) & (ranges > 0)].astype(np.float64)
+    if not ranges.size:
+        return
+    widest = ranges.max()
+    typical = np.median(ranges)
+    if widest / typical > _WILD_RATIO and max(widest, widest / typical) > overflowing:
+        raise InputError(
+            f"{name}: a voxel varies by {widest:.3g}, where most vary by about {typical:.3g}. "
+            "Set such values to NaN if they stand for missing data, or give a mask without them."
+        )
+
+
 def clean_run(
     series: NDArray,
     *,
@@ -58,12 +79,14 @@ def clean_run(
     keep: NDArray | None = None,
     smoothing: Smoothing | None = None,
     baseline: NDArray | float = 0.0,
+    name: str = "The run",
 ) -> CleanRun:
     """Drop the volumes not in `keep`, remove the mean and the `regressors`, and smooth.
 
-    `baseline` (voxels,) is what reading has taken off the series already.
+    `baseline` (voxels,) is what reading has taken off the series already. Errors call the run by its `name`.
     """
-    regressors = np.empty((len(series), 0)) if regressors is None else regressors
+    n_volumes = len(series)
+    regressors = np.empty((n_volumes, 0)) if regressors is None else regressors
     if keep is not None and not keep.all():
         for row, volume in enumerate(np.flatnonzero(keep)):
             series[row] = series[volume]
@@ -73,12 +96,15 @@ def clean_run(
     rank = len(series) - 1 - basis.shape[1]
 
     with np.errstate(invalid="ignore", over="ignore"):
+        lowest = series.min(axis=0)
+        highest = series.max(axis=0)
+        _check_ranges(highest - lowest, n_volumes, name)
         first = series[0].copy()
         series -= first  # a constant voxel becomes exactly zero, and a large mean costs no digits
-        span = np.maximum(series.max(axis=0), -series.min(axis=0))
+        span = np.maximum(highest - first, first - lowest)
     usable = np.isfinite(span) & (span > 0)
     if rank < 1 or not usable.any():
-        return CleanRun(np.zeros_like(series), usable, 0)
+        return CleanRun(np.zeros_like(series), usable, 0, np.zeros(len(usable)))
     series[:, ~usable] = 0
     typical = float(np.median(span[usable]))
     unit = 1.0 if 1e-6 < typical < 1e6 else typical  # squares must stay within float32
@@ -87,17 +113,18 @@ def clean_run(
     means = series.mean(axis=0)
     series -= means
     intensities = baseline + first.astype(np.float64) + unit * means.astype(np.float64)
-    before = voxel_power(series)
-    low, high = np.quantile(before[usable], [0.1, 0.9])
+    power = voxel_power(series)
+    low, high = np.quantile(power[usable], [0.1, 0.9])
     if basis.size:
         for chunk in _chunks(series):
             chunk -= basis @ (basis.T @ chunk)
-        usable &= voxel_power(series) > _EMPTY * before
+        usable &= voxel_power(series) > _EMPTY * power
         series[:, ~usable] = 0
     if smoothing is not None:
         smoothing(series, usable)
+    if basis.size or smoothing is not None:
+        power = voxel_power(series)
 
-    usable &= voxel_power(series) > 0
-    return CleanRun(
-        series, usable, rank if usable.any() else 0, intensities, unit, bool(high < _SAME_VARIANCE * low)
-    )
+    usable &= power > 0
+    standardised = bool(high < _SAME_VARIANCE * low)
+    return CleanRun(series, usable, rank if usable.any() else 0, power, intensities, unit, standardised)

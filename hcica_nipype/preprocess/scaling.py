@@ -38,9 +38,10 @@ class RunScale:
     """Whether each voxel was divided by its own deviation, here or before."""
 
 
-def _noise_variance(run: CleanRun, power: NDArray) -> tuple[NDArray, bool]:
+def _noise_variance(run: CleanRun) -> tuple[NDArray, bool]:
     """Each voxel's variance after the run's leading components, and whether that is noise indeed."""
     series = run.series
+    power = run.power
     chosen = np.flatnonzero(run.usable)
     chosen = chosen[spread(len(chosen), _NOISE_SAMPLE)]
     sample = series.take(chosen, axis=1) / np.sqrt(power[chosen]).astype(series.dtype)
@@ -64,13 +65,12 @@ def weigh_runs(runs: Sequence[CleanRun], usable: NDArray, scaling: str) -> tuple
     scales = []
     patterns = []
     for run in runs:
-        power = voxel_power(run.series)
         if scaling == "zscore":
-            deviation = np.sqrt(np.where(usable, power / run.rank, 1))
+            deviation = np.sqrt(np.where(usable, run.power / run.rank, 1))
             np.divide(run.series, deviation.astype(run.series.dtype), out=run.series)
             scales.append(RunScale(len(run.series), noise=1.0, has_noise=True, standardised=True))
             continue
-        variance, has_noise = _noise_variance(run, power)
+        variance, has_noise = _noise_variance(run)
         typical = float(np.median(variance[usable]))
         patterns.append(np.log(np.where(usable, variance / typical, 1)) / 2)
         noise = run.unit * typical**0.5

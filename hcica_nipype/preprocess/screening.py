@@ -41,9 +41,14 @@ def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
     return blank
 
 
-def _finite_sample(series: NDArray, volumes: NDArray) -> NDArray:
-    """(volumes, some columns), with zeros in the columns that are not finite throughout."""
-    values = series.take(spread(series.shape[1], _SAMPLE), axis=1)[volumes]
+def column_sample(series: NDArray) -> NDArray:
+    """(volumes, some columns): enough to find the `unsteady_volumes` and to `sketch` the run."""
+    return series.take(spread(series.shape[1], _SAMPLE), axis=1)
+
+
+def _finite(sample: NDArray, volumes: NDArray) -> NDArray:
+    """A copy of the `volumes`, with zeros in the columns that are not finite throughout."""
+    values = sample[volumes]
     values[:, ~np.isfinite(values).all(axis=0)] = 0
     return values
 
@@ -59,14 +64,14 @@ def _deviation(values: NDArray) -> float:
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
-def unsteady_volumes(series: NDArray, kept: NDArray) -> NDArray:
+def unsteady_volumes(sample: NDArray, kept: NDArray) -> NDArray:
     """The first of the `kept` volumes (indices), for as long as their brightness is far from that of the rest.
 
     Drift and slow waves also put a start far from the median, but not far beyond the steps that the run takes.
     """
     if len(kept) < _FEWEST_VOLUMES or kept[0] >= _MOST_UNSTEADY:
         return kept[:0]
-    voxels = np.ascontiguousarray(_finite_sample(series, kept).T)
+    voxels = np.ascontiguousarray(_finite(sample, kept).T)
     with np.errstate(over="ignore"):  # such values are refused later
         voxels -= _row_medians(voxels)
     sizes = _row_medians(np.abs(voxels))[:, 0].astype(np.float64)
@@ -88,11 +93,10 @@ def unsteady_volumes(series: NDArray, kept: NDArray) -> NDArray:
     return kept[: most if is_far.all() else np.argmin(is_far)]
 
 
-def sketch(series: NDArray, usable: NDArray) -> NDArray:
+def sketch(sample: NDArray, usable: NDArray) -> NDArray:
     """(volumes - 1, n) random sums of a run's steps in time. Other processing of the same scan changes them little."""
-    sample = _finite_sample(series, np.flatnonzero(usable))
-    values = np.zeros((len(series), sample.shape[1]), np.result_type(sample, np.float32))
-    values[usable] = sample
+    values = np.zeros(sample.shape, np.result_type(sample, np.float32))
+    values[usable] = _finite(sample, np.flatnonzero(usable))
     with np.errstate(over="ignore", invalid="ignore"):  # such values are refused later
         steps = np.diff(values, axis=0)
         steps[~(usable[1:] & usable[:-1])] = 0

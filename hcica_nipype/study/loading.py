@@ -16,8 +16,6 @@ from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import RunRecord
 
-_WILD_RATIO = 1e11
-"""A voxel's range over the median voxel's. Cleaning can square anything below it."""
 _REGRESSOR_RANGE = 1e140
 """Beyond this, or below its inverse, a regressor's square is lost, and the regressor with it."""
 
@@ -32,30 +30,17 @@ class LoadedRun:
     """(voxels,) what reading took off `series`."""
 
 
-def check_magnitudes(run: LoadedRun, name: str) -> None:
-    """Refuse finite values that cleaning cannot square, in the volumes that are kept."""
-    kept = run.record.kept if run.record.dropped else slice(None)
-    with np.errstate(invalid="ignore", over="ignore"):
-        spans = np.ptp(run.series[kept], axis=0).astype(np.float64)
-    spans = spans[np.isfinite(spans) & (spans > 0)]
-    if spans.size:
-        widest = spans.max()
-        typical = np.median(spans)
-        overflowing = np.sqrt(np.finfo(run.series.dtype).max / len(run.series))
-        if widest / typical > _WILD_RATIO and max(widest, widest / typical) > overflowing:
+def check_regressors(run: LoadedRun, name: str) -> None:
+    """Refuse regressors that cleaning cannot square, in the volumes that are kept."""
+    if run.regressors is None:
+        return
+    sizes = np.abs(run.regressors[run.record.kept]).max(axis=0)
+    for regressor, size in zip(run.record.regressors, sizes, strict=True):
+        if size and not 1 / _REGRESSOR_RANGE < size < _REGRESSOR_RANGE:
             raise InputError(
-                f"{name}: a voxel varies by {widest:.3g}, where most vary by about {typical:.3g}. "
-                "Set such values to NaN if they stand for missing data, or give a mask without them."
+                f"{name}: its confound {regressor} reaches {size:.3g}, which cannot be regressed out. "
+                "Correct it, or scale it by a power of ten."
             )
-    if run.regressors is not None:
-        for regressor, size in zip(
-            run.record.regressors, np.abs(run.regressors[kept]).max(axis=0), strict=True
-        ):
-            if size and not 1 / _REGRESSOR_RANGE < size < _REGRESSOR_RANGE:
-                raise InputError(
-                    f"{name}: its confound {regressor} reaches {size:.3g}, which cannot be regressed out. "
-                    "Correct it, or scale it by a power of ten."
-                )
 
 
 def _start_time(bold: Path) -> float | None:
@@ -88,14 +73,17 @@ def load_run(run: Run, space: Space, denoising: Denoising, dummy_scans: int | No
     return LoadedRun(data.series, record, nuisance.regressors, data.baseline)
 
 
-def screened(run: LoadedRun, dummy_scans: int | None) -> LoadedRun:
-    """With blank volumes dropped, and either the first `dummy_scans` or those that plainly precede the steady state."""
+def screened(run: LoadedRun, sample: NDArray, dummy_scans: int | None) -> LoadedRun:
+    """With blank volumes dropped, and either the first `dummy_scans` or those that plainly precede the steady state.
+
+    `sample` is the run's `column_sample`.
+    """
     record = run.record
     keep = np.isin(np.arange(record.n_volumes), record.kept)
     keep[: dummy_scans or 0] = False
     blank = blank_volumes(run.series, run.baseline) & keep
     keep &= ~blank
-    unsteady = unsteady_volumes(run.series, np.flatnonzero(keep)) if dummy_scans is None else np.empty(0, int)
+    unsteady = unsteady_volumes(sample, np.flatnonzero(keep)) if dummy_scans is None else np.empty(0, int)
     keep[unsteady] = False
     record = replace(
         record,

@@ -72,9 +72,11 @@ def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask
     recentre = header.intercept != 0 or not np.can_cast(header.dtype, np.float32)
     series = np.empty((header.n_volumes, mask.n_voxels), np.float32)
     varies = np.zeros(len(sampler.sources), bool)
+    needs_copy = header.dtype != np.float32 or header.slope != 1 or recentre or sampler.weights is not None
     with np.errstate(invalid="ignore", over="ignore"):
         for t, volume in enumerate(volumes):
-            stored = volume.take(sampler.sources, mode="clip")  # the fastest mode; all are in range
+            # Clipping is the fastest mode; all are in range.
+            stored = volume.take(sampler.sources, mode="clip", out=None if needs_copy else series[t])
             if t == 0:
                 first = stored
                 baseline = np.where(np.isfinite(first), first, 0).astype(np.float64)
