@@ -1,9 +1,12 @@
 """The ``hcica`` command."""
 
 import argparse
+import atexit
+import gc
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
 from hcica_nipype.cli.parser import build_parser
 from hcica_nipype.errors import InputError, RunError
@@ -30,6 +33,18 @@ def guarded(command: Callable[[], None]) -> int:
     return 0
 
 
+@contextmanager
+def _loading_modules() -> Iterator[None]:
+    """Modules are never garbage, yet Python would search them for it again and again, and once more at exit."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def _run(options: argparse.Namespace) -> None:
     # Each stage sets its own threads. Left alone, every process would start a spinning pool of them on import.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -37,7 +52,8 @@ def _run(options: argparse.Namespace) -> None:
         from hcica_nipype.engine.warm import warm_up
 
         warm_up(["hcica_nipype.interfaces.whitening", "hcica_nipype.interfaces.fitting"])
-    from hcica_nipype.cli.analyse import analyse
+    with _loading_modules():
+        from hcica_nipype.cli.analyse import analyse
 
     analyse(options)
 

@@ -7,7 +7,6 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hcica_nipype.design.words import (
     find_level,
@@ -27,7 +26,7 @@ MAX_MAGNITUDE = 1e15
 
 def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: bool) -> list:
     """One float or one level for each subject. `factor` says that the formula asks for levels."""
-    factor = factor or isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+    factor = factor or _is_categorical(column)
     cells = list(column) if np.ndim(column) == 1 else []
     if len(cells) != len(subjects):
         raise InputError(f"Column {name} needs one value for each of the {len(subjects)} subjects.")
@@ -72,7 +71,7 @@ def category_order(name: str, column: Any, reference: str | None, notices: list[
 
     Unordered categories that are sorted, as ``astype("category")`` leaves them, show no choice of the user's.
     """
-    if not isinstance(getattr(column, "dtype", None), pd.CategoricalDtype):
+    if not _is_categorical(column):
         return None
     categories = list(column.dtype.categories)
     used = set(column)
@@ -101,6 +100,12 @@ def ordered_levels(name: str, levels: list[str], reference: str | None) -> list[
     return [first, *(level for level in levels if level != first)]
 
 
+def _is_categorical(column: Any) -> bool:
+    import pandas as pd  # slow to import, and the stages that load a design do not need it
+
+    return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
+
+
 def _level(cell: Any) -> str:
     return number_level(cell) if _is_real(cell) else " ".join(str(cell).split())
 
@@ -116,4 +121,6 @@ def _is_real(cell: Any) -> bool:
 
 
 def _is_missing(cell: Any) -> bool:
+    import pandas as pd
+
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))
