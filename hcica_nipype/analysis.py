@@ -16,7 +16,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.findings.family import Family, study_family
 from hcica_nipype.model.findings.outcomes import log_amplitudes, relative_to, strengths
-from hcica_nipype.model.fitting import fit_model
+from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.order.choice import choose_order
@@ -32,12 +32,12 @@ from hcica_nipype.outputs.naming import Network, describe_networks, tested_netwo
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run, free_dimensions
 from hcica_nipype.preprocess.scaling import RunScale, scaling_warnings, study_scale, weigh_runs
-from hcica_nipype.preprocess.screening import sketch
+from hcica_nipype.preprocess.screening import column_sample, sketch
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.data_notices import copy_notices, volume_notices, with_losses
-from hcica_nipype.study.loading import LoadedRun, check_magnitudes, screened
+from hcica_nipype.study.loading import LoadedRun, check_regressors, screened
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
 _FEWEST = 3  # volumes of a run, and voxels of a subject
@@ -46,9 +46,14 @@ _FOR_NEW_SUBJECTS = ("fwhm", "voxel_scaling", "dummy_scans")
 
 def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
     keep = np.isin(np.arange(len(run.series)), run.record.kept)
-    check_magnitudes(run, name)
+    check_regressors(run, name)
     clean = clean_run(
-        run.series, regressors=run.regressors, keep=keep, smoothing=smoothing, baseline=run.baseline
+        run.series,
+        regressors=run.regressors,
+        keep=keep,
+        smoothing=smoothing,
+        baseline=run.baseline,
+        name=name,
     )
     if not clean.rank:
         has_confounds = run.regressors is not None and run.regressors.size > 0
@@ -91,7 +96,8 @@ def whiten(
     coverage = []
     too_short = []
     for number, run in enumerate(runs, 1):
-        run = screened(run, cleaning._dummy_count)
+        sample = column_sample(run.series)
+        run = screened(run, sample, cleaning._dummy_count)
         record = run.record
         name = record.bold or f"Run {number} of sub-{label}"
         if _is_too_short(run):
@@ -102,7 +108,7 @@ def whiten(
             )
             record = replace(record, dropped=list(range(record.n_volumes)))
         records.append(record)
-        sketches.append(sketch(run.series, np.isin(np.arange(record.n_volumes), record.kept)))
+        sketches.append(sketch(sample, np.isin(np.arange(record.n_volumes), record.kept)))
         if len(record.kept):
             cleaned.append(_clean(run, name, smoothing))
         coverage.append(cleaned[-1].usable if len(record.kept) else np.zeros(run.series.shape[1], bool))
@@ -220,7 +226,7 @@ def fit(
     checkpoint: Checkpoint | None = None,
 ) -> Analysis:
     """Fit the model from the `start` maps. With `given_names` they are the user's networks."""
-    fitted = fit_model(
+    fitted = estimate(
         stack,
         design,
         start,
@@ -229,8 +235,8 @@ def fit(
         given=given_names is not None,
         allocate=allocate,
         checkpoint=checkpoint,
-        noun=sample.noun,
     )
+    fitted = completed(fitted, stack, design, sample.noun)
     if design.tested_terms:
         unsafe = scaling_warnings(
             sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
@@ -255,7 +261,7 @@ def score_stability(
     pools = _pools(analysis.sample)
 
     def refit(maps: NDArray) -> Fit:
-        return fit_model(
+        return estimate(
             stack, analysis.design, maps, analysis.fit.settings, smoothers=pools, allocate=allocate
         )
 

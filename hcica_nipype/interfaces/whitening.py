@@ -267,9 +267,9 @@ class StackSubjects(Stage):
                 f"another: {brief_list(cleaned_otherwise.values(), 3)}. That can look like an effect: clean all alike."
             )
         sample = replace(sample, notices=(*sample.notices, *notices))
-        save_stack(folder / "stack.npz", stacker, sample)
+        save_stack(folder / "stack.dat", stacker, sample)
         return {
-            "stack_file": str(folder / "stack.npz"),
+            "stack_file": str(folder / "stack.dat"),
             "mask_file": str(sample.known_space.save(folder / "mask")[0]),
             "n_components": stacker.summary.n_components,
             "subjects": [subject.label for subject in sample.subjects],

@@ -24,6 +24,7 @@ from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
+_LARGE_IN_A_SUBJECT = ("scores", "basis", "log_scale", "means")
 _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")
 
 
@@ -70,7 +71,7 @@ def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
 
 def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
     """The subject, and its space as `pack_space` gives it."""
-    header, arrays = read_archive(path, "whitened subject", mapped="scores")
+    header, arrays = read_archive(path, "whitened subject", mapped=_LARGE_IN_A_SUBJECT)
     if "space" not in arrays:
         raise _earlier_version(path)
     subject = Whitened(
@@ -90,18 +91,18 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
     header, arrays = sample_to_parts(sample)
     arrays |= {name: getattr(stack, name) for name in _STACK_ARRAYS}
     bases = Streamed((sum(map(len, stack.bases)), stacker.shape[2]), np.dtype(float), stack.bases)
-    data = Streamed(stacker.shape, stacker.dtype, stacker.slabs(path.parent))
     header |= {"n_components": stack.n_components, "all_dimensions": stack.all_dimensions, "room": stack.room}
-    write_archive(path, "stack of subjects", header, {**arrays, "bases": bases, "data": data})
+    header["data"] = {"shape": stacker.shape, "dtype": stacker.dtype.str}
+    write_archive(path, "stack of subjects", header, {**arrays, "bases": bases}, preface=stacker.write)
 
 
 def load_stack(path: str | Path) -> tuple[Stack, Sample]:
-    header, arrays = read_archive(path, "stack of subjects", mapped="data")
-    if "voxel_scale" not in arrays:
+    header, arrays = read_archive(path, "stack of subjects")
+    if "data" not in header:
         raise _earlier_version(path)
     sample = sample_from_parts(header, arrays)
     stack = Stack(
-        data=arrays["data"],
+        data=np.memmap(path, header["data"]["dtype"], "r", shape=tuple(header["data"]["shape"])),
         bases=np.split(arrays["bases"], np.cumsum([subject.n_kept for subject in sample.subjects])[:-1]),
         n_voxels=int(sample.kept_columns.sum()),
         n_components=header["n_components"],

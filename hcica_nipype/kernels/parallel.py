@@ -22,8 +22,11 @@ _WORTH_A_THREAD = 2**20  # bytes; on less, NumPy holds the GIL for most of the t
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """A forked child has none of its parent's threads, hence one pool for each `process`."""
-    return ThreadPoolExecutor(threads, "hcica")
+    """A forked child has none of its parent's threads, hence one pool for each `process`.
+
+    What runs in the pool sees one thread of numba's, and so does not wait for the pool itself.
+    """
+    return ThreadPoolExecutor(threads, "hcica", initializer=numba.set_num_threads, initargs=(1,))
 
 
 def over_blocks(run: Callable[[int, slice], object], n_blocks: int, parts: int) -> None:
@@ -36,7 +39,7 @@ def over_blocks(run: Callable[[int, slice], object], n_blocks: int, parts: int) 
 
 
 def side_by_side(run: Callable[[Item], Result], items: Sequence[Item], bytes_each: int) -> list[Result]:
-    """`run` of each item, in order, on as many of numba's threads as memory allows. It must not spread work itself."""
+    """`run` of each item, in order, on as many of numba's threads as memory allows."""
     threads = min(numba.get_num_threads(), 1 + SPARE_BYTES // max(1, bytes_each))
     if threads == 1 or len(items) < 2 or bytes_each < _WORTH_A_THREAD:
         return list(map(run, items))

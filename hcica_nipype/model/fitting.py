@@ -15,13 +15,13 @@ from hcica_nipype.model.published import fit_published
 from hcica_nipype.model.questions import check_model
 from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.sparse.evidence import Smoother
-from hcica_nipype.model.sparse.fitting import fit_sparse
+from hcica_nipype.model.sparse.fitting import fit_sparse, shrunk_effects
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
 
 
 @one_blas_thread
-def fit_model(
+def estimate(
     stack: Stack,
     design: Design,
     start: NDArray,
@@ -31,17 +31,22 @@ def fit_model(
     given: bool = False,
     allocate: Allocate = np.empty,
     checkpoint: Checkpoint | None = None,
-    noun: str = "voxel",
 ) -> Fit:
     """Fit from the centred `start` maps (q, voxels), which may be networks that were `given`.
 
-    `smoothers` tell the sparse model which voxels adjoin. Warnings call a voxel by the `noun`.
+    `smoothers` tell the sparse model which voxels adjoin. The maps are final; `completed` adds the rest.
     """
     check_model(settings.model, design)
     if settings.model == "published":
-        fit = fit_published(stack, design, start, settings, allocate, checkpoint)
-    elif settings.model == "dual-regression":
-        fit = fit_dual_regression(stack, design, start, settings, allocate)
-    else:
-        fit = fit_sparse(stack, design, start, settings, allocate, checkpoint, smoothers, given)
+        return fit_published(stack, design, start, settings, allocate, checkpoint)
+    if settings.model == "dual-regression":
+        return fit_dual_regression(stack, design, start, settings, allocate)
+    return fit_sparse(stack, design, start, settings, allocate, checkpoint, smoothers, given)
+
+
+@one_blas_thread
+def completed(fit: Fit, stack: Stack, design: Design, noun: str) -> Fit:
+    """With the sparse model's effects shrunk, and with warnings, which call a voxel by the `noun`."""
+    if fit.settings.model == "sparse":
+        fit = replace(fit, effects=shrunk_effects(fit, design))
     return replace(fit, warnings=diagnose(fit, design, stack, noun))

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.layout.passes import over_networks
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
@@ -39,18 +38,14 @@ def _correlations(first: NDArray, second: NDArray) -> NDArray:
     return np.corrcoef(first, second)[: len(first), len(first) :]
 
 
-def _effects(fit: Fit, design: Design, network: int) -> NDArray:
-    effects = fit.regression(design, network).fit(fit.unmixed[network]).effects
-    return (effects * design.centred.std(axis=0)[:, None]).reshape(1, -1)
+def _effects(fit: Fit, design: Design) -> list[NDArray]:
+    """For each network (1, p × voxels), by least squares and per deviation of each column."""
 
+    def regress(network: int) -> NDArray:
+        effects = fit.regression(design, network).fit(fit.unmixed[network]).effects
+        return (effects * design.centred.std(axis=0)[:, None]).reshape(1, -1)
 
-def _effect_correlations(fit: Fit, other: Fit, match: NDArray, design: Design) -> NDArray:
-    def correlate(network: int) -> float:
-        theirs = _effects(other, design, int(match[network]))
-        release(other.unmixed)
-        return _correlations(_effects(fit, design, network), theirs).item()
-
-    return np.array(over_networks(correlate, range(len(match)), fit.unmixed))
+    return over_networks(regress, range(len(fit.population)), fit.unmixed)
 
 
 def stability(
@@ -60,6 +55,7 @@ def stability(
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
 
     networks = np.arange(len(fit.population))
+    effects = _effects(fit, design) if design.columns else []
     columns = {}
     for kind, start in starts:
         other = refit(start)
@@ -71,8 +67,12 @@ def stability(
         columns[f"{kind}_time_courses"] = (
             sign * np.mean([_correlations(a.T, b.T) for a, b in pairs], axis=0)[networks, match]
         )
-        if design.columns:
-            columns[f"{kind}_effects"] = sign * _effect_correlations(fit, other, match, design)
+        if effects:
+            theirs = _effects(other, design)
+            alike = [
+                _correlations(own, theirs[index]).item() for own, index in zip(effects, match, strict=True)
+            ]
+            columns[f"{kind}_effects"] = sign * alike
         del other
     return {
         "score": np.min([value for name, value in columns.items() if name.endswith("_maps")], axis=0),

@@ -1,16 +1,15 @@
 """All subjects' whitened data on their common voxels, laid out for the kernels."""
 
-import tempfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.kernels.parallel import side_by_side
-from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges, to_blocks
+from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
 
 VOXELS_A_NETWORK = 5
@@ -79,7 +78,7 @@ class _Rewhitened:
 
 
 class Stacker:
-    """Builds a `Stack` while holding a few subjects, or one slab, at a time.
+    """Builds a `Stack` while holding a few subjects at a time.
 
     `load(i)` gives subject i; `keep` marks the voxels that all subjects can use.
     """
@@ -173,44 +172,34 @@ class Stacker:
         gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
         return (scores if self._all_kept else scores.take(self._columns, axis=1)) * gains
 
-    def _blocks(self, index: int) -> NDArray:
-        """(blocks, dimensions, BLOCK) one subject's part of the stack's data."""
-        forward, mean = self._maps[index]
-        white = np.zeros((self.shape[2], self.summary.n_voxels), self.dtype)
-        own = white[: len(forward)]
-        np.matmul(forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=own)
-        own -= mean[:, None].astype(self.dtype)
-        return to_blocks(white)
+    def _fill(self, data: NDArray, subjects: range) -> None:
+        """Put the `subjects` into `data` (blocks, len(subjects), dimensions, BLOCK)."""
+        count, _, width, _ = self.shape
 
-    def slabs(self, scratch_dir: Path) -> Iterator[NDArray]:
-        """The stack's data, a range of blocks at a time.
+        def fill(index: int) -> None:
+            forward, mean = self._maps[index]
+            white = np.zeros((width, count * BLOCK), self.dtype)
+            own = white[: len(forward), : self.summary.n_voxels]
+            np.matmul(forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=own)
+            own -= mean[:, None].astype(self.dtype)
+            data[:, index - subjects.start] = white.reshape(width, count, BLOCK).swapaxes(0, 1)
 
-        Each subject is loaded once. Data of more than one slab wait in a nameless file in `scratch_dir`.
-        """
-        n_subjects = self.shape[1]
-        block_bytes = self.shape[2] * BLOCK * self.dtype.itemsize
-        spans = slab_ranges(self.shape[0], n_subjects * block_bytes)
-        if len(spans) == 1:
-            yield self.in_memory().data
-            return
-        with tempfile.TemporaryFile(dir=scratch_dir) as scratch:
-            for index in range(n_subjects):
-                scratch.write(self._blocks(index).data)
-            for span in spans:
-                slab = np.empty((span.stop - span.start, *self.shape[1:]), self.dtype)
-                piece = np.empty_like(slab[:, 0])
-                for index in range(n_subjects):
-                    scratch.seek((index * self.shape[0] + span.start) * block_bytes)
-                    scratch.readinto(piece.data)
-                    slab[:, index] = piece
-                yield slab
-                del slab
+        side_by_side(fill, subjects, self._subject_bytes)
+
+    def write(self, file: BinaryIO) -> None:
+        """Write the stack's data from the start of `file`: a slab's worth of subjects at a time, each loaded once."""
+        count, n_subjects, width, _ = self.shape
+        piece_bytes = width * BLOCK * self.dtype.itemsize
+        groups = slab_ranges(n_subjects, count * piece_bytes)
+        room = np.empty((count, groups[0].stop, width, BLOCK), self.dtype)
+        for group in groups:
+            data = room[:, : group.stop - group.start]
+            self._fill(data, range(group.start, group.stop))
+            for block, pieces in enumerate(data):
+                file.seek((block * n_subjects + group.start) * piece_bytes)
+                file.write(pieces.data)
 
     def in_memory(self) -> Stack:
         data = aligned_empty(self.shape, self.dtype)
-
-        def fill(index: int) -> None:
-            data[:, index] = self._blocks(index)
-
-        side_by_side(fill, range(self.shape[1]), self._subject_bytes)
+        self._fill(data, range(self.shape[1]))
         return replace(self.summary, data=data)

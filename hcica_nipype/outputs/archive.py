@@ -4,10 +4,10 @@ import json
 import os
 import struct
 import zipfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from numpy.lib import format as npy
@@ -29,46 +29,61 @@ class Streamed:
     pieces: Iterable[NDArray]
 
 
+def _write_members(file: BinaryIO, members: Mapping[str, NDArray | Streamed]) -> None:
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in members.items():
+            entry = zipfile.ZipInfo(f"{name}.npy")
+            # A padding field puts the data on a boundary at which vector loads are quick.
+            gap = -(file.tell() + _LOCAL_HEADER + len(entry.filename) + _ZIP64_FIELD + 4) % _ALIGN
+            entry.extra = struct.pack("<HH", 0xD935, gap) + bytes(gap)
+            with archive.open(entry, "w", force_zip64=True) as member:
+                shape = tuple(map(int, array.shape))
+                description = {
+                    "descr": npy.dtype_to_descr(array.dtype),
+                    "fortran_order": False,
+                    "shape": shape,
+                }
+                npy.write_array_header_1_0(member, description)
+                for piece in array.pieces if isinstance(array, Streamed) else [array]:
+                    member.write(np.ascontiguousarray(piece, array.dtype).reshape(-1).view(np.uint8).data)
+                    del piece
+
+
 def write_archive(
-    path: str | Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, NDArray | Streamed]
+    path: str | Path,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, NDArray | Streamed],
+    preface: Callable[[BinaryIO], None] | None = None,
 ) -> None:
-    """Write beside `path` and rename, so the file is either whole or as it was. Equal content gives equal bytes."""
+    """Write beside `path` and rename, so the file is either whole or as it was. Equal content gives equal bytes.
+
+    A `preface` writes first, in any order, and the archive follows it. NumPy cannot open such a file.
+    """
     text = json.dumps({"kind": kind, **header}).encode()
     members: dict[str, NDArray | Streamed] = {"header": np.frombuffer(text, np.uint8), **arrays}
     partial = Path(f"{path}.partial")
     try:
-        with partial.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
-            for name, array in members.items():
-                entry = zipfile.ZipInfo(f"{name}.npy")
-                # A padding field puts the data on a boundary at which vector loads are quick.
-                gap = -(file.tell() + _LOCAL_HEADER + len(entry.filename) + _ZIP64_FIELD + 4) % _ALIGN
-                entry.extra = struct.pack("<HH", 0xD935, gap) + bytes(gap)
-                with archive.open(entry, "w", force_zip64=True) as member:
-                    shape = tuple(map(int, array.shape))
-                    description = {
-                        "descr": npy.dtype_to_descr(array.dtype),
-                        "fortran_order": False,
-                        "shape": shape,
-                    }
-                    npy.write_array_header_1_0(member, description)
-                    for piece in array.pieces if isinstance(array, Streamed) else [array]:
-                        member.write(np.ascontiguousarray(piece, array.dtype).reshape(-1).view(np.uint8).data)
-                        del piece
+        with partial.open("wb") as file:
+            if preface:
+                preface(file)
+                file.seek(0, os.SEEK_END)
+            _write_members(file, members)
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
 
 
 def read_archive(
-    path: str | Path, kind: str, *, mapped: str | None = None
+    path: str | Path, kind: str, *, mapped: Collection[str] = ()
 ) -> tuple[dict[str, Any], dict[str, NDArray]]:
-    """The header and the arrays. The array named by `mapped` stays on disk. Pickles are refused."""
+    """The header and the arrays. The arrays named in `mapped` stay on disk. Pickles are refused."""
     arrays: dict[str, NDArray] = {}
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as archive:
             for entry in archive.infolist():
                 name = entry.filename.removesuffix(".npy")
-                if name == mapped and entry.compress_type == zipfile.ZIP_STORED:
+                if name in mapped and entry.compress_type == zipfile.ZIP_STORED:
                     file.seek(entry.header_offset + _LOCAL_HEADER - 4)
                     file.seek(sum(struct.unpack("<HH", file.read(4))), os.SEEK_CUR)
                     npy.read_magic(file)

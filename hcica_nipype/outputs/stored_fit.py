@@ -117,7 +117,7 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
 
 def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     """With `mapped`, the subjects' maps stay on disk until they are used."""
-    header, arrays = read_archive(path, _KIND, mapped="responses" if mapped else None)
+    header, arrays = read_archive(path, _KIND, mapped=["responses"] if mapped else [])
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "

@@ -91,7 +91,7 @@ def test_a_failed_run_leaves_the_earlier_results(small_study, tmp_path, capsys):
 def test_an_interrupted_fit_resumes_to_the_same_bits(reference, tmp_path, monkeypatch, model, module, step):
     work = reference.with_name("out_work") / "study_wf"
     inputs = {
-        "stack_file": work / "hcica_wf/stack/stack.npz",
+        "stack_file": work / "hcica_wf/stack/stack.dat",
         "start_file": work / "hcica_wf/start/start.nii.gz",
     }
     inputs |= {

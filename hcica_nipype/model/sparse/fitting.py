@@ -1,6 +1,6 @@
 """The sparse model: a free unmixing for each subject, and effects that are zero in most voxels."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -77,8 +77,8 @@ def _first_stage(
     return FirstStage(networks, sizes, weights[networks], doubtful)
 
 
-def _shrunk_effects(fit: Fit, design: Design, networks: Iterable[int]) -> NDArray:
-    """Posterior means under the spike and slab; zero unless a term has a discovery in one of `networks`."""
+def shrunk_effects(fit: Fit, design: Design) -> NDArray:
+    """Posterior means under the spike and slab; zero unless a term has a discovery in a refitted network."""
     effects = np.zeros_like(fit.effects)
 
     def shrink(network: int) -> None:
@@ -89,7 +89,7 @@ def _shrunk_effects(fit: Fit, design: Design, networks: Iterable[int]) -> NDArra
             if np.isfinite(critical_f(f, len(term), dof, 0.05)):
                 effects[term, network] = shrinkage(f, len(term), dof) * estimates.effects[term]
 
-    over_networks(shrink, networks, fit.unmixed)
+    over_networks(shrink, fit.first_stage.networks.tolist(), fit.unmixed)
     return effects
 
 
@@ -106,7 +106,7 @@ def fit_sparse(
     """Fit without the covariates; then, where a term is detected, unmix again from the voxels that it leaves alone.
 
     The design chooses those voxels, so a chance effect that is detected grows a little. A network on which no
-    term is detected keeps maps that owe nothing to the design.
+    term is detected keeps maps that owe nothing to the design. The effects are those of least squares.
     """
     population, history = align(stack, start, settings, checkpoint, GIVEN_ANCHOR if given else ANCHOR)
     population, maps = _separated(population, stack.n_voxels, given)
@@ -149,7 +149,6 @@ def fit_sparse(
     fit = summarise(unmixed, covariances, design, time_courses(stack, unmixing), settings)
     return replace(
         fit,
-        effects=_shrunk_effects(fit, design, detected),
         first_stage=first_stage,
         log_likelihood=history[:, 0],
         change=history[:, 1],
