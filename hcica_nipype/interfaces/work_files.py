@@ -1,6 +1,7 @@
 """The files that pass between stages. They belong to one version of the code and are not for keeping."""
 
 import json
+import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -147,7 +148,7 @@ class FileCheckpoint:
 
 
 class Scratch:
-    """Room for arrays: in memory if they are small, and otherwise in a file under `folder`."""
+    """Room for one array at a time: in memory if it is small, and otherwise in a file under `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / "maps.dat"
@@ -156,10 +157,10 @@ class Scratch:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if size <= SLAB_BYTES:
             return np.empty(shape, dtype)
-        self._path.unlink(missing_ok=True)
-        with self._path.open("wb") as file:  # written out: a sparse file on a full disk would end in SIGBUS
-            for first in range(0, size, 2**24):
-                file.write(bytes(min(2**24, size - first)))
+        self._path.touch()
+        os.truncate(
+            self._path, size
+        )  # `unmix` fills it by writing, so a full disk is an error and not a SIGBUS
         return np.memmap(self._path, dtype, "r+", shape=shape)
 
 

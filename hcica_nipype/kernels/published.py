@@ -73,8 +73,8 @@ def published_pass(
         # Regress r_i = A_i' y_i on the design. Column 0 is the intercept, so fitted[0] is the mean map.
         for first in range(0, n_subjects, group):
             for subject in range(first, min(first + group, n_subjects)):
-                product(unmixing[subject], data[block, subject], maps[subject - first], False, ahead)
-            product(shares[first // group], flat_maps, flat_fitted, first > 0, 0)
+                product(unmixing[subject], data[block, subject], maps[subject - first], False, (0, ahead))
+            product(shares[first // group], flat_maps, flat_fitted, first > 0, (0, 0))
 
         count = min(size, n_voxels - block * size)
         block_states(fitted[0], table, subspace, count, chance, expected, departure, states)
@@ -98,7 +98,7 @@ def published_pass(
             transpose_into(departure, turned[n_columns])
             add_product(departure, turned[n_columns], gram[n_columns, 0])
         for first in range(0, n_subjects, group):
-            product(design[first : first + group], flat_turned, flat_targets, False, 0)
+            product(design[first : first + group], flat_turned, flat_targets, False, (0, 0))
             for subject in range(first, min(first + group, n_subjects)):
                 add_product(data[block, subject][:n_networks], targets[subject - first], cross[subject])
         _update_effects(fitted[1:], step, effects[block], sums)

@@ -10,29 +10,28 @@ from hcica_nipype.kernels.vector import add_product, product, transpose_into
 @kernel()
 def pool_pass(
     data: NDArray,  # (blocks, subjects, dimensions or more, block)
-    unmixing: NDArray,  # (subjects, networks, dimensions)
+    unmixing: NDArray,  # (subjects, networks, dimensions), or of no subjects if the maps are to stay
     maps: NDArray,  # added to (blocks, networks, block): the sum over subjects of unmixing @ data
     cross: NDArray,  # added to (subjects, dimensions, padded networks): data maps'
     gram: NDArray,  # added to (networks, padded networks): maps maps'
 ) -> None:
-    n_subjects = unmixing.shape[0]
     n_dimensions = unmixing.shape[2]
     ahead = data.shape[2] * data.shape[3]  # the next subject
     turned = np.zeros((data.shape[3], cross.shape[2]), data.dtype)
     for block in range(data.shape[0]):
-        for subject in range(n_subjects):
-            product(unmixing[subject], data[block, subject], maps[block], True, ahead)
+        for subject in range(len(unmixing)):
+            product(unmixing[subject], data[block, subject], maps[block], True, (0, ahead))
         transpose_into(maps[block], turned)
         add_product(maps[block], turned, gram)
-        for subject in range(n_subjects - 1, -1, -1):  # backwards: the last subjects are still in cache
-            add_product(data[block, subject][:n_dimensions], turned, cross[subject])
+        for subject in range(data.shape[1] - 1, -1, -1):  # backwards: the last subjects are still in cache
+            product(data[block, subject][:n_dimensions], turned, cross[subject], True, (-ahead, 0))
 
 
 @kernel()
 def unmix_pass(
     data: NDArray,  # (blocks, subjects, dimensions or more, block)
     first_block: int,  # of the mask
-    subjects: tuple[int, int],  # the range to unmix
+    first_subject: int,  # of `data`: the one that the other arrays begin with
     unmixing: NDArray,  # (subjects, rows, dimensions)
     offsets: NDArray,  # (subjects, rows)
     networks: NDArray,  # (rows,) the network that each row of `unmixing` gives
@@ -42,8 +41,14 @@ def unmix_pass(
     maps = np.empty((len(networks), size), data.dtype)
     for block in range(data.shape[0]):
         first = (first_block + block) * size
-        for subject in range(subjects[0], subjects[1]):
-            product(unmixing[subject], data[block, subject], maps, False, data.shape[2] * size)
+        for subject in range(len(unmixing)):
+            product(
+                unmixing[subject],
+                data[block, first_subject + subject],
+                maps,
+                False,
+                (0, data.shape[2] * size),
+            )
             for row in range(len(networks)):
                 target = out[networks[row], subject, first : first + size]
                 for voxel in range(len(target)):

@@ -40,11 +40,19 @@ def _emit_tile(builder: Any, height: int, depth: Any, operands: Any, add: Any, a
     first = ir.Constant(ir.VectorType(word, LANES), None)
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
     prefetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+    left_ahead, right_ahead = cgutils.unpack_tuple(builder, ahead)
+
+    def fetch(cell: Any, offset: Any) -> None:
+        coming = builder.bitcast(builder.gep(cell, [offset]), cgutils.voidptr_t)
+        builder.call(prefetch, [coming, word(0), word(2), word(1)])
+
     sums = [cgutils.alloca_once_value(builder, ir.Constant(lanes, None)) for _ in range(height)]
     with cgutils.for_range(builder, depth) as loop:
         cell = at(right, loop.index)
-        coming = builder.bitcast(builder.gep(cell, [ahead]), cgutils.voidptr_t)
-        builder.call(prefetch, [coming, word(0), word(2), word(1)])
+        fetch(cell, right_ahead)
+        fetch(
+            at((left[0], loop.index), height), left_ahead
+        )  # the loop thus passes over all of the tile's rows
         columns = builder.load(as_vector(cell), align=4)
         for row, total in enumerate(sums):
             factor = builder.load(builder.gep(at(left, row), [loop.index]))
@@ -83,9 +91,8 @@ def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: 
 
     matrices = all(array.layout == "C" and array.ndim == 2 for array in (left, right, out))
     if matrices and left.dtype == right.dtype:
-        return types.void(
-            left, right, out, types.UniTuple(types.intp, 2), types.boolean, types.intp
-        ), generate
+        pair = types.UniTuple(types.intp, 2)
+        return types.void(left, right, out, pair, types.boolean, pair), generate
     return None
 
 
@@ -93,7 +100,7 @@ def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
     """out (rows, columns) = left (rows, depth) @ right (depth or more, columns), or += if `add`.
 
     All are C-contiguous, and `out` may be float64 where the others are float32. Meanwhile, what lies `ahead`
-    elements beyond `right` is fetched into the cache. This runs only inside kernels.
+    (two numbers of elements) beyond `left` and `right` is fetched into the cache. This runs only inside kernels.
     """
     rows = left.shape[0]
     tiles = (rows + _TILE_ROWS - 1) // _TILE_ROWS
@@ -113,7 +120,7 @@ def _compile_product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> A
 @kernel(inline=True, allocates=False)
 def add_product(left: NDArray, right: NDArray, out: NDArray) -> None:
     """out += left @ right, for operands that are in cache."""
-    product(left, right, out, True, 0)
+    product(left, right, out, True, (0, 0))
 
 
 @kernel(inline=True, allocates=False)

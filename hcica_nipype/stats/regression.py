@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import on_spare_threads
 from hcica_nipype.stats.noise import LEAST_VARIANCE, Noise
 
 _CELLS = 2**18  # subjects x voxels in float64 at a time
@@ -68,12 +70,15 @@ class Regression:
         """Fit `maps` (subjects, voxels)."""
         coefficients = np.empty((self.basis.shape[1], maps.shape[1]))
         squares = np.empty(maps.shape[1])
-        for span in voxel_spans(maps):
+
+        def fit_span(span: slice) -> None:
             scaled = self.whiten(maps[:, span])
             projected = self.basis.T @ scaled
             scaled -= self.basis @ projected
             coefficients[:, span] = self.to_coefficients @ projected
             squares[span] = np.einsum("iv,iv->v", scaled, scaled)
+
+        on_spare_threads(fit_span, voxel_spans(maps))
         return Estimates(
             coefficients[0], coefficients[1:], np.maximum(squares / self.dof, LEAST_VARIANCE), maps
         )
@@ -115,10 +120,22 @@ class Regression:
         return np.linalg.cholesky(contrasts @ self.covariance @ contrasts.T)
 
 
+def _sampled_voxels(maps: NDArray, voxels: NDArray | None) -> NDArray:
+    voxels = np.arange(maps.shape[1]) if voxels is None else voxels
+    return voxels[spread(len(voxels), _WEIGHT_SAMPLE)]
+
+
 def weight_sample(maps: NDArray, voxels: NDArray | None) -> NDArray:
     """Enough of the `voxels` (indices; by default all) of `maps` to weigh the subjects by, in float64."""
-    voxels = np.arange(maps.shape[1]) if voxels is None else voxels
-    return maps.take(voxels[spread(len(voxels), _WEIGHT_SAMPLE)], axis=1).astype(np.float64)
+    return maps.take(_sampled_voxels(maps, voxels), axis=1).astype(np.float64)
+
+
+def _relative_squares(weights: NDArray, maps: NDArray) -> NDArray:
+    """(subjects,) the squares about the weighted mean, summed over voxels that each have the same total."""
+    squares = maps.astype(np.float64)
+    squares -= weights @ squares / weights.sum()
+    np.square(squares, out=squares)
+    return squares @ (1 / np.maximum(weights @ squares, 1e-300))
 
 
 def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
@@ -128,13 +145,12 @@ def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
     whenever the smaller group is the noisier one. The design plays no part, so the weights cannot favour
     it, and every voxel (of the indices `voxels`) has an equal say, so a few with an effect hardly move them.
     """
-    sample = weight_sample(maps, voxels)
+    sample = maps.take(_sampled_voxels(maps, voxels), axis=1)
+    pieces = [sample[:, span] for span in voxel_spans(sample)]
     weights = np.ones(len(maps))
     for _ in range(4):
-        squares = np.square(sample - weights @ sample / weights.sum())
-        relative = squares @ (1 / np.maximum(weights @ squares, 1e-300))
-        weights = (1 - weights / weights.sum()) / np.maximum(
-            relative, 1e-300
-        )  # the mean holds part of each subject
+        relative = np.sum(on_spare_threads(partial(_relative_squares, weights), pieces), axis=0)
+        not_in_the_mean = 1 - weights / weights.sum()
+        weights = not_in_the_mean / np.maximum(relative, 1e-300)
         weights = np.clip(weights / np.median(weights), 0.01, 5)
     return weights / weights.mean()

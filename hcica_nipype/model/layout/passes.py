@@ -48,7 +48,8 @@ def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArr
 
     Returns the covariances of the data with the new maps (subjects, dimensions, rows), and of the maps.
     """
-    n_subjects, rows, dimensions = unmixing.shape
+    n_subjects = stack.n_subjects
+    _, rows, dimensions = unmixing.shape
     parts = n_parts(8 * n_subjects * dimensions * padded(rows))
     cross = np.zeros((parts, n_subjects, dimensions, padded(rows)))
     gram = np.zeros((parts, rows, padded(rows)))
@@ -63,7 +64,7 @@ def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArr
 
 def covariance_with(stack: Stack, maps: NDArray, dimensions: int) -> tuple[NDArray, NDArray]:
     """As `pool`, for `maps` that stay as they are."""
-    return pool(stack, np.zeros((stack.n_subjects, maps.shape[1], dimensions)), maps)
+    return pool(stack, np.empty((0, maps.shape[1], dimensions)), maps)
 
 
 def unmix(
@@ -73,10 +74,18 @@ def unmix(
     networks = np.arange(len(out)) if networks is None else networks
     unmixing, offsets = (np.ascontiguousarray(array, stack.data.dtype) for array in (unmixing, offsets))
 
-    def run(subjects: tuple[int, int], data: NDArray, blocks: slice, _: int) -> None:
-        unmix_pass(data, blocks.start, subjects, unmixing, offsets, networks, np.asarray(out))
+    def run(subjects: slice, target: NDArray, rows: NDArray, data: NDArray, blocks: slice, _: int) -> None:
+        unmix_pass(data, blocks.start, subjects.start, unmixing[subjects], offsets[subjects], rows, target)
 
-    # The system maps a file in runs of up to 2 MB, so a strip of every subject's row would bring in all of `out`.
-    for group in slab_ranges(stack.n_subjects, out[:, 0].nbytes):
-        sweep(stack.data, partial(run, (group.start, group.stop)), PARTS)
-        release(out)
+    if not isinstance(out, np.memmap):
+        sweep(stack.data, partial(run, slice(0, None), out, networks), PARTS)
+        return
+    # Writing to a file is several times as fast as filling its mapping, page by page.
+    groups = slab_ranges(stack.n_subjects, len(networks) * out[0, 0].nbytes)
+    room = np.empty((len(networks), groups[0].stop, stack.n_voxels), out.dtype)
+    with open(str(out.filename), "r+b") as file:
+        for group in groups:
+            sweep(stack.data, partial(run, group, room, np.arange(len(networks))), PARTS)
+            for network, maps in zip(networks, room, strict=True):
+                file.seek(out.offset + network * out.strides[0] + group.start * out.strides[1])
+                file.write(maps[: group.stop - group.start].data)

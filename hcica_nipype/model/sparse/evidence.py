@@ -1,12 +1,14 @@
 """The evidence that a term acts on a network, in single voxels and in pools of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from hcica_nipype.kernels.parallel import on_spare_threads
 from hcica_nipype.model.population import in_network
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.stats.regression import Regression
@@ -22,6 +24,7 @@ _SUSPECT = 0.1  # among the network's own voxels, which set its scale; among all
 _CERTAIN = 0.002  # a term that passes this was not detected by chance
 _FRINGE = 0.1  # uncorrected p of voxels that join a neighbouring discovery
 _RIM = 0.2  # a voxel joins a region that holds this share of its pool: a soft effect reaches past its discoveries
+_SUBJECTS_AT_A_TIME = 32
 
 
 def critical_f(f: NDArray, columns: int, dof: float, rate: float) -> float:
@@ -33,6 +36,19 @@ def critical_f(f: NDArray, columns: int, dof: float, rate: float) -> float:
         if len(passing) == count:
             return float(critical)
     return np.inf
+
+
+def _pooled(unmixed: NDArray, smoothers: Sequence[Smoother]) -> Iterator[NDArray]:
+    """`unmixed` (subjects, voxels) through each of the `smoothers`. Each result overwrites the one before."""
+    pooled = np.empty(unmixed.shape, unmixed.dtype)
+
+    def pool_some(pool: Smoother, first: int) -> None:
+        subjects = slice(first, first + _SUBJECTS_AT_A_TIME)
+        pooled[subjects] = pool(unmixed[subjects])
+
+    for pool in smoothers:
+        on_spare_threads(partial(pool_some, pool), range(0, len(unmixed), _SUBJECTS_AT_A_TIME))
+        yield pooled
 
 
 class Evidence:
@@ -65,7 +81,7 @@ class Evidence:
         self.effects = [
             regression.standardised(estimates.effects, term).astype(unmixed.dtype) for term in terms
         ]
-        pooled = (regression.fit(pool(unmixed)) for pool in smoothers)
+        pooled = map(regression.fit, _pooled(unmixed, smoothers))
         self._noises = [
             [regression.mean_noise(own, term) for term in terms] for own in chain([estimates], pooled)
         ]

@@ -1,8 +1,11 @@
 """Unmix a network again, with its scale and rotation set by the voxels that no covariate acts on."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import on_spare_threads
 from hcica_nipype.model.layout.blocks import BLOCK, slabs, to_blocks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.sparse.alignment import Population, diagonal_loading
@@ -10,6 +13,7 @@ from hcica_nipype.model.sparse.support import Support
 from hcica_nipype.model.stack import Stack
 
 _VOXELS_AT_A_TIME = 8 * BLOCK
+_SUBJECTS_AT_A_TIME = 8
 
 
 def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
@@ -18,16 +22,21 @@ def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, N
     squares = np.zeros((stack.n_subjects, k, k))
     products = np.zeros((stack.n_subjects, k, len(maps)))
     marked = to_blocks(voxels)
+
+    def add(slab: NDArray, block: NDArray, lane: NDArray, values: NDArray, first: int) -> None:
+        subjects = slice(first, first + _SUBJECTS_AT_A_TIME)
+        data = slab[block, subjects, :k, lane].swapaxes(0, 1)
+        squares[subjects] += data.mT @ data
+        products[subjects] += data.mT @ values
+
+    groups = range(0, stack.n_subjects, _SUBJECTS_AT_A_TIME)
     for span, slab in slabs(stack.data):
         blocks, lanes = np.nonzero(marked[span])
         for first in range(0, len(blocks), _VOXELS_AT_A_TIME):
             block = blocks[first : first + _VOXELS_AT_A_TIME]
             lane = lanes[first : first + _VOXELS_AT_A_TIME]
             values = maps[:, (span.start + block) * BLOCK + lane].T
-            for subject in range(stack.n_subjects):
-                data = slab[block, subject, :k, lane]
-                squares[subject] += data.T @ data
-                products[subject] += data.T @ values
+            on_spare_threads(partial(add, slab, block, lane, values), groups)
     return squares, products
 
 
