@@ -5,6 +5,8 @@ python benchmarks/whole_command.py FOLDER [speed] [latency] [linear]
 FOLDER keeps the simulated studies and their work files: 4 GB, and about 50 GB more for `linear`.
 """
 
+import compileall
+import os
 import re
 import shutil
 import sys
@@ -13,7 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import HCICA_COMMAND, Measured, measure, print_table, threads, timed
+from harness import HCICA_COMMAND, ROOT, Measured, measure, print_table, threads, timed
 from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
 
@@ -27,9 +29,14 @@ def stage_seconds(run: Measured) -> dict[str, float]:
     }
 
 
-def ours(table: Path, *options: str, cold: bool = True, watch: bool = False, **environment: str) -> Measured:
-    for name in ("out", "out_work") if cold else ():
+def remove_results(table: Path) -> None:
+    for name in ("out", "out_work"):
         shutil.rmtree(table.parent / name, ignore_errors=True)
+
+
+def ours(table: Path, *options: str, cold: bool = True, watch: bool = False, **environment: str) -> Measured:
+    if cold:
+        remove_results(table)
     study = table, table.with_name("out"), "group", "--mask", table.with_name("mask.nii.gz")
     settings = "--formula", "group + score", "--nprocs", 2
     return measure(HCICA_COMMAND, *study, *settings, *options, watch=watch, **environment)
@@ -102,23 +109,40 @@ def latency(table: Path) -> None:
     )
 
 
+def evict(folder: Path) -> None:
+    """Take the runs out of the page cache, which could hold all of a small study but not of a large one."""
+    os.sync()
+    for path in folder.glob("*.nii.gz"):
+        with path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def unannounced_seconds(table: Path) -> dict[str, float]:
+    """Of the stages that the command does not name, and that grow with the subjects."""
+    log = (table.with_name("out_work") / "nipype.log").read_text()
+    found = re.findall(r"INFO Finished study_wf\.(record|publish) in (\S+) s", log)
+    return {name: float(seconds) for name, seconds in found}
+
+
 def linear(table: Path) -> None:
     """Short runs, under a limit on memory, with the stability refits and the report."""
     scenario = replace(SCENARIO, n_subjects=1000, n_volumes=100)
-    runs = {}
-    for count in (100, 1000):
-        short = study_table(table.parent / "short", count, scenario)
-        run = runs[f"{count} subjects"] = ours(
-            short, "--n-components", str(N_NETWORKS), "--mem-mb", "2000", watch=True
-        )
-        print(
-            f"{count}: {run.seconds:.1f} s, largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB"
-        )
-    print_stages(runs)
+    tables = {count: study_table(table.parent / "short", count, scenario) for count in (100, 1000)}
+    seconds = []
+    for count, short in tables.items():
+        remove_results(short)
+        evict(short.parent)
+        run = ours(short, "--n-components", str(N_NETWORKS), "--mem-mb", "2000", watch=True)
+        print(f"{count}: largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB")
+        seconds.append(stage_seconds(run) | unannounced_seconds(short) | {"The whole command": run.seconds})
+    few, many = seconds
+    rows = ([stage, few[stage], many[stage], many[stage] / few[stage]] for stage in few if many[stage] > 1)
+    print_table(["Stage, s", *(f"{count} subjects" for count in tables), "Ratio"], rows)
 
 
 if __name__ == "__main__":
     parts = {"speed": speed, "latency": latency, "linear": linear}
+    compileall.compile_dir(ROOT / "hcica_nipype", quiet=1)  # as pip does
     study = study_table(Path(sys.argv[1]).resolve(), 24)
     ours(study, *BARE)  # compiles the kernels, and brings the files into the page cache for both sides
     for part in sys.argv[2:] or parts:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.layout.blocks import SLAB_BYTES
+from hcica_nipype.model.layout.blocks import SLAB_BYTES, in_long_reads
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import Reduced
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
@@ -102,8 +102,9 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
     if "data" not in header:
         raise _earlier_version(path)
     sample = sample_from_parts(header, arrays)
+    data = np.memmap(path, header["data"]["dtype"], "r", shape=tuple(header["data"]["shape"]))
     stack = Stack(
-        data=np.memmap(path, header["data"]["dtype"], "r", shape=tuple(header["data"]["shape"])),
+        data=in_long_reads(data),
         bases=np.split(arrays["bases"], np.cumsum([subject.n_kept for subject in sample.subjects])[:-1]),
         n_voxels=int(sample.kept_columns.sum()),
         n_components=header["n_components"],
@@ -161,7 +162,7 @@ class Scratch:
         os.truncate(
             self._path, size
         )  # `unmix` fills it by writing, so a full disk is an error and not a SIGBUS
-        return np.memmap(self._path, dtype, "r+", shape=shape)
+        return in_long_reads(np.memmap(self._path, dtype, "r+", shape=shape))
 
 
 @contextmanager

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.layout.passes import over_networks
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import Stack
@@ -48,6 +49,12 @@ def _effects(fit: Fit, design: Design) -> list[NDArray]:
     return over_networks(regress, range(len(fit.population)), fit.unmixed)
 
 
+def _effect_correlations(ours: list[NDArray], theirs: list[NDArray], match: NDArray) -> NDArray:
+    return np.array(
+        [_correlations(own, theirs[index]).item() for own, index in zip(ours, match, strict=True)]
+    )
+
+
 def stability(
     fit: Fit, design: Design, starts: Iterator[tuple[str, NDArray]], refit: Callable[[NDArray], Fit]
 ) -> dict[str, NDArray]:
@@ -56,6 +63,7 @@ def stability(
 
     networks = np.arange(len(fit.population))
     effects = _effects(fit, design) if design.columns else []
+    release(fit.unmixed, however_small=True)
     columns = {}
     for kind, start in starts:
         other = refit(start)
@@ -68,11 +76,7 @@ def stability(
             sign * np.mean([_correlations(a.T, b.T) for a, b in pairs], axis=0)[networks, match]
         )
         if effects:
-            theirs = _effects(other, design)
-            alike = [
-                _correlations(own, theirs[index]).item() for own, index in zip(effects, match, strict=True)
-            ]
-            columns[f"{kind}_effects"] = sign * alike
+            columns[f"{kind}_effects"] = sign * _effect_correlations(effects, _effects(other, design), match)
         del other
     return {
         "score": np.min([value for name, value in columns.items() if name.endswith("_maps")], axis=0),

@@ -7,13 +7,14 @@ import zipfile
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.model.layout.blocks import in_long_reads
 
 _LOCAL_HEADER = 30
 _ZIP64_FIELD = 20
@@ -90,7 +91,8 @@ def read_archive(
                     shape, fortran, dtype = npy.read_array_header_1_0(file)
                     if dtype.hasobject:
                         raise ValueError("it holds pickled objects")
-                    arrays[name] = np.memmap(path, dtype, "r", file.tell(), shape, "F" if fortran else "C")
+                    order: Literal["F", "C"] = "F" if fortran else "C"
+                    arrays[name] = in_long_reads(np.memmap(path, dtype, "r", file.tell(), shape, order))
                 else:
                     with archive.open(entry) as member:
                         arrays[name] = npy.read_array(member, allow_pickle=False)

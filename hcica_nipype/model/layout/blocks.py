@@ -5,6 +5,7 @@ How work is cut depends on the data's shape alone, so sums come out the same on 
 
 import mmap
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,12 +48,21 @@ def from_blocks(blocks: NDArray, n_voxels: int) -> NDArray:
     return np.ascontiguousarray(joined[..., :n_voxels])
 
 
-def release(array: NDArray) -> None:
+def in_long_reads(array: np.memmap) -> np.memmap:
+    """Ask Linux to read and map the `array`'s file 2 MB at a time, which takes far fewer page faults."""
+    with suppress(AttributeError, OSError):
+        array.base.madvise(mmap.MADV_HUGEPAGE)  # type: ignore[union-attr]
+    return array
+
+
+def release(array: NDArray, *, however_small: bool = False) -> None:
     """Let go of the pages of a large memory-mapped array. They are read again when they are next used."""
     base: object = array
     while isinstance(base, np.ndarray):
         base = base.base
-    if isinstance(base, mmap.mmap) and len(base) > SLAB_BYTES and hasattr(mmap, "MADV_DONTNEED"):
+    if not (isinstance(base, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED")):
+        return
+    if however_small or len(base) > SLAB_BYTES:
         base.madvise(mmap.MADV_DONTNEED)
 
 
