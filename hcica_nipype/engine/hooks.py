@@ -6,13 +6,24 @@ from typing import Any
 
 from nipype import Node
 from nipype.pipeline.plugins.base import DistributedPluginBase
+from scipy.sparse import lil_matrix
 
 from hcica_nipype.engine.failures import explain
 from hcica_nipype.engine.node import must_run
 
 
+class _Dependencies(lil_matrix):
+    def sum(self, *arguments: Any, **options: Any) -> Any:
+        """Nipype sums its matrix of edges at every turn. SciPy's own way builds two Python lists for each node."""
+        return self.tocsr().sum(*arguments, **options)
+
+
 class Hooks(DistributedPluginBase):
     work_dir: Path
+
+    def _generate_dependency_list(self, graph: Any) -> None:
+        super()._generate_dependency_list(graph)
+        self.depidx: Any = _Dependencies(self.depidx)
 
     def _local_hash_check(self, jobid: int, graph: Any) -> bool:
         """Nipype calls a node cached even if its result was cut short by a kill."""
