@@ -19,7 +19,7 @@ MANY = 20_000
 LEVELS = np.geomspace(0.05, 0.001, 8)
 FACTOR = 1.5
 ACCURACY_SEEDS = range(7000, 7004)
-ERROR_SEEDS = range(7100, 7300)
+ERROR_SEEDS = range(7100, 8100)
 
 
 def permuted(
@@ -48,12 +48,13 @@ def accuracy(seed: int) -> list:
 
 
 def smallest_p(seed: int) -> list:
-    """In a study without effects, as (kinds, networks)."""
+    """In a study without effects, as (counted and fitted, kinds, networks)."""
     study = SimulatedStudy(DISCS["smooth, unequal"], seed)
     series = map(study.series, range(study.scenario.n_subjects))
     prepared = Prepared(series, study.scenario.n_networks, study.mask_img, all_dimensions=False)
     observed, maxima = permuted(prepared, study, seed, FEW)
-    return [p.min(axis=1).tolist() for p in corrected_maps(observed, maxima, False, True).values()]
+    methods = (corrected_maps(observed, maxima, False, fit_tail) for fit_tail in (False, True))
+    return [[p.min(axis=1).tolist() for p in maps.values()] for maps in methods]
 
 
 def print_accuracy(keep: Path | None) -> None:
@@ -72,7 +73,11 @@ def main() -> None:
         print_accuracy(chosen.keep)
     if "error" in chosen.only:
         p = np.array(in_parallel(smallest_p, [(seed,) for seed in ERROR_SEEDS], chosen.keep))
-        rows = [[str(level), cell(p[:, 0] <= level), cell(p[:, 1] <= level)] for level in (ALPHA, 0.01)]
+        rows = [
+            [f"{level}, {method}", cell(p[:, index, 0] <= level), cell(p[:, index, 1] <= level)]
+            for level in (ALPHA, 0.01)
+            for index, method in enumerate(("counted", "fitted"))
+        ]
         print_table(["Level", "Maximum statistic", "TFCE"], rows)
 
 

@@ -214,7 +214,7 @@ def write_nifti(
     code: int = ALIGNED,
     intent: Intent | None = None,
 ) -> None:
-    """Write flat volumes (x fastest), gzipped if the name ends in .gz. Equal input gives equal bytes."""
+    """Write flat volumes (x fastest), gzipped if the name ends in .gz. The file holds no name or time."""
     header = new_image(np.broadcast_to(np.zeros((), dtype), shape), affine, code).header
     if intent:
         header.set_intent(intent.name, intent.parameters)
