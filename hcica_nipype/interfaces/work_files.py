@@ -25,7 +25,6 @@ from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
-_LARGE_IN_A_SUBJECT = ("scores", "basis", "log_scale", "means")
 _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")
 
 
@@ -72,7 +71,7 @@ def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
 
 def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
     """The subject, and its space as `pack_space` gives it."""
-    header, arrays = read_archive(path, "whitened subject", mapped=_LARGE_IN_A_SUBJECT)
+    header, arrays = read_archive(path, "whitened subject", mapped=["scores"])
     if "space" not in arrays:
         raise _earlier_version(path)
     subject = Whitened(
@@ -98,7 +97,8 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
 
 
 def load_stack(path: str | Path) -> tuple[Stack, Sample]:
-    header, arrays = read_archive(path, "stack of subjects")
+    # Earlier versions kept the data in the archive, and it need not be read to refuse them.
+    header, arrays = read_archive(path, "stack of subjects", mapped=["data"])
     if "data" not in header:
         raise _earlier_version(path)
     sample = sample_from_parts(header, arrays)
@@ -159,9 +159,8 @@ class Scratch:
         if size <= SLAB_BYTES:
             return np.empty(shape, dtype)
         self._path.touch()
-        os.truncate(
-            self._path, size
-        )  # `unmix` fills it by writing, so a full disk is an error and not a SIGBUS
+        # The file may have holes: `unmix` fills it by writing, so a full disk is an error and not a SIGBUS.
+        os.truncate(self._path, size)
         return in_long_reads(np.memmap(self._path, dtype, "r+", shape=shape))
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import cycle
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,7 +97,10 @@ def corrected_maps(
         null = maxima[:, kind]
         shape = shared_shape(null) if fit_tail else None
         if across_networks:
-            null = null.max(axis=0, keepdims=True)
-        nulls = cycle(zip(null, fit_tails(null, shape), strict=True))
-        maps[name] = np.array([tail_p(scores, *next(nulls)) for scores in observed[:, kind]])
+            largest = null.max(axis=0, keepdims=True)
+            tails = fit_tails(largest, shape) * len(null)
+            null = np.broadcast_to(largest, null.shape)
+        else:
+            tails = fit_tails(null, shape)
+        maps[name] = np.array([tail_p(*own) for own in zip(observed[:, kind], null, tails, strict=True)])
     return maps

@@ -78,7 +78,7 @@ class _Rewhitened:
 
 
 class Stacker:
-    """Builds a `Stack` while holding a few subjects at a time.
+    """Builds a `Stack` while holding at most a slab's worth of subjects, unless it is asked for `in_memory`.
 
     `load(i)` gives subject i; `keep` marks the voxels that all subjects can use.
     """

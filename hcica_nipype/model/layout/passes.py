@@ -80,7 +80,7 @@ def unmix(
     if not isinstance(out, np.memmap):
         sweep(stack.data, partial(run, slice(0, None), out, networks), PARTS)
         return
-    # Writing to a file is several times as fast as filling its mapping, page by page.
+    # Writing to a file spares the page faults of filling its mapping.
     groups = slab_ranges(stack.n_subjects, len(networks) * out[0, 0].nbytes)
     room = np.empty((len(networks), groups[0].stop, stack.n_voxels), out.dtype)
     with open(str(out.filename), "r+b") as file:
