@@ -15,6 +15,7 @@ from hcica_nipype.model.order.laplace import laplace_evidence
 from hcica_nipype.model.stack import Rescaling
 from hcica_nipype.model.whitening import spectrum
 from hcica_nipype.preprocess.cleaning import CleanRun, voxel_power
+from hcica_nipype.preprocess.pass_band import pass_band_dimensions
 from hcica_nipype.stats.regression import spread
 
 _NOISE_SAMPLE = 6000  # voxels that find a run's leading time courses
@@ -45,15 +46,23 @@ def _noise_variance(run: CleanRun) -> tuple[NDArray, bool]:
     chosen = np.flatnonzero(run.usable)
     chosen = chosen[spread(len(chosen), _NOISE_SAMPLE)]
     sample = series.take(chosen, axis=1) / np.sqrt(power[chosen]).astype(series.dtype)
-    values, vectors = spectrum((sample @ sample.T).astype(np.float64), run.rank)
+    covariance = (sample @ sample.T).astype(np.float64)
+    values, vectors = spectrum(covariance, run.rank)
+    was_reduced = len(values) <= min(_FEWEST_DIMENSIONS, run.rank // 2)
+    # What a filter has left in its stop band is far below the noise, and must not be taken for it.
+    pass_band = pass_band_dimensions(covariance, values)
+    values = values[:pass_band]
     # One component too many costs a degree of freedom; one too few takes signal for noise.
     found = int(np.argmax(laplace_evidence(values, len(chosen)))) + 1
     leading = min(max(2 * found, 10), len(values) // 2)
     residual = power - voxel_power(vectors[:, :leading].T.astype(series.dtype) @ series)
     floor = _LEAST_NOISE * power
-    was_reduced = len(values) <= min(_FEWEST_DIMENSIONS, run.rank // 2)
     nothing_left = np.mean(residual[run.usable] < floor[run.usable]) > 0.01
-    return np.maximum(residual, floor) / (len(values) - leading), not (was_reduced or nothing_left)
+    variance = np.maximum(residual, floor) / (len(values) - leading)
+    if pass_band is None:
+        return variance, not (was_reduced or nothing_left)
+    # The noise of the pass band's dimensions is spread over all volumes.
+    return variance * pass_band / run.rank, not nothing_left
 
 
 def weigh_runs(runs: Sequence[CleanRun], usable: NDArray, scaling: str) -> tuple[NDArray, list[RunScale]]:

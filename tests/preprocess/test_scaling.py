@@ -3,11 +3,12 @@
 import nibabel as nib
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import signal, stats
 
 from hcica_nipype import HCICA
 from hcica_nipype import analysis as steps
 from hcica_nipype.preprocess.cleaning import clean_run
+from hcica_nipype.preprocess.pass_band import pass_band_dimensions
 from hcica_nipype.preprocess.scaling import RunScale, study_scale, weigh_runs
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
@@ -146,3 +147,38 @@ def test_weighing_evens_the_noise_and_keeps_the_signal():
     scored = clean_run(series)
     weigh_runs([scored], scored.usable, "zscore")
     np.testing.assert_allclose(scored.series.std(axis=0, ddof=1), 1)
+
+
+def band_pass(series, repetition_time):
+    band = signal.butter(2, [0.01, 0.08], "bandpass", fs=1 / repetition_time, output="sos")
+    return signal.sosfiltfilt(band, series, axis=0, padtype="constant", padlen=len(series) - 1)
+
+
+@pytest.mark.parametrize(("repetition_time", "n_volumes"), [(0.8, 375), (2.0, 150), (3.0, 120)])
+@pytest.mark.parametrize("afterwards", ["nothing", "censored", "rounded"])
+def test_the_noise_of_a_band_passed_run_is_that_of_its_pass_band(repetition_time, n_volumes, afterwards):
+    rng = np.random.default_rng(0)
+    noise = band_pass(rng.normal(size=(n_volumes, 1000)), repetition_time) * rng.uniform(10, 40, 1000)
+    courses = band_pass(rng.normal(size=(n_volumes, 3)), repetition_time)
+    series = noise + 30 * courses @ rng.gamma(0.1, 2, (3, 1000))
+    keep = np.repeat(rng.random(n_volumes // 5) > 0.4, 5) | (afterwards != "censored")
+    run = clean_run((series.round() if afterwards == "rounded" else series).astype(np.float32), keep=keep)
+    pattern, (scale,) = weigh_runs([run], run.usable, "noise")
+    truth = noise[keep].std(axis=0)
+    assert scale.has_noise
+    assert scale.noise == pytest.approx(np.median(truth), rel=0.15)
+    assert np.corrcoef(pattern, np.log(truth))[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("kind", ["autocorrelated", "interpolated", "slow networks"])
+def test_a_run_that_was_not_filtered_has_no_pass_band(kind):
+    rng = np.random.default_rng(0)
+    series = rng.normal(size=(150, 1000))
+    if kind == "autocorrelated":
+        series = signal.lfilter([1], [1, -0.7], series, axis=0)
+    elif kind == "interpolated":
+        series[10:100:6] = (series[9:99:6] + series[11:101:6]) / 2
+    else:
+        series += 100 * band_pass(rng.normal(size=(150, 6)), 2.0) @ rng.normal(size=(6, 1000))
+    covariance = series @ series.T
+    assert pass_band_dimensions(covariance, np.linalg.eigvalsh(covariance)[::-1]) is None
