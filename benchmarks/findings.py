@@ -13,11 +13,11 @@ import pandas as pd
 from brain_measures import ALPHA, Truth
 from fits import Prepared, design_of, match, p_values, prepare_brain
 from harness import DATA, in_parallel, options, print_table
+from hcica_nipype.model.findings.family import Family, study_family
 from scipy import stats
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.findings.family import Family, study_family
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.model.result import Fit
 from hcica_nipype.simulate import BrainStudy, random_brain

@@ -12,27 +12,48 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.model.result import Fit
-from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
+from hcica_nipype.outputs.naming import Network
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.findings import StudyFindings, study_findings
+from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.simulate import BrainStudy, SimulatedStudy
 from hcica_nipype.spaces.kinds import find_space
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.stats.regression import Regression, precision_weights
 from hcica_nipype.stats.wald import t_test
 from hcica_nipype.study.loading import LoadedRun
-from hcica_nipype.study.records import RunRecord
+from hcica_nipype.study.records import RunRecord, Whitened
 
 DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR, not normalised, weighted")
+
+
+class _Remembered:
+    """A checkpoint in memory. The sparse model's first stage never sees the design, so all designs can share it."""
+
+    state: dict[str, np.ndarray] | None = None
+
+    def load(self) -> dict[str, np.ndarray] | None:
+        return self.state
+
+    def save(self, state: dict[str, np.ndarray]) -> None:
+        self.state = state
+
+
+def findings_of(analysis: Analysis, **asked: Any) -> StudyFindings:
+    """Test all of a fit's networks, without naming them. `asked` are fields of `Questions`."""
+    return study_findings(analysis, Questions(**asked), [Network()] * len(analysis.fit.population), None)
 
 
 class Prepared:
     """Subjects that are cleaned, stacked and started. Their `series` have the voxels of `mask` in nilearn's order.
 
-    The `mask` may be a space already. A fit's maps are in the space's own order: `public` gives them in nilearn's.
+    A subject may be whitened already, and the `mask` may be a space.
+    A fit's maps are in the space's own order: `public` gives them in nilearn's.
     """
 
     def __init__(
         self,
-        series: Iterable[np.ndarray],
+        series: Iterable[np.ndarray | Whitened],
         n_components: int | None,
         mask: Any = None,
         *,
@@ -43,16 +64,18 @@ class Prepared:
         settings = Cleaning(**({"denoise": "none", "fwhm": 0} | cleaning))
         whitened = []
         for number, one in enumerate(series):
-            run = LoadedRun(self.internal(one), RunRecord(len(one)))
-            label = f"{number:04}"
-            whitened.append(
-                steps.whiten(label, [run], space, settings, n_components, all_dimensions=all_dimensions)
-            )
+            if not isinstance(one, Whitened):
+                run = LoadedRun(self.internal(one), RunRecord(len(one)))
+                one = steps.whiten(
+                    f"{number:04}", [run], space, settings, n_components, all_dimensions=all_dimensions
+                )
+            whitened.append(one)
         stacker, self.sample = steps.join(
             whitened.__getitem__, len(whitened), space, n_components, all_dimensions=all_dimensions
         )
         self.stack = stacker.in_memory()
         self.start = steps.start(self.stack, StartSettings())
+        self._alignment = _Remembered()
 
     def internal(self, maps: np.ndarray) -> np.ndarray:
         """A copy in the space's order."""
@@ -61,12 +84,16 @@ class Prepared:
     def public(self, maps: np.ndarray) -> np.ndarray:
         return maps.take(self.space.public_order, axis=-1) if self.space else maps
 
-    def fit(self, design: Design, model: str, e_step: str = "exact") -> Fit:
+    def analysis(self, design: Design, model: str = "sparse", e_step: str = "exact") -> Analysis:
         stack = self.stack
         if model != "dual-regression":
             stack = replace(stack, data=np.ascontiguousarray(stack.data[:, :, : stack.n_dimensions]))
         settings = FitSettings(model=model, e_step=e_step)
-        return steps.fit(stack, self.sample, design, self.start, settings, {}).fit
+        checkpoint = self._alignment if model == "sparse" else None
+        return steps.fit(stack, self.sample, design, self.start, settings, {}, checkpoint=checkpoint)
+
+    def fit(self, design: Design, model: str, e_step: str = "exact") -> Fit:
+        return self.analysis(design, model, e_step).fit
 
     def public_fit(self, design: Design, model: str, e_step: str = "exact") -> Fit:
         """As `fit`, with the maps in nilearn's order."""

@@ -1,4 +1,4 @@
-"""The public parcel series: their study tables, the command on each, and error rates with shuffled covariates.
+"""The command on each of the public parcel series, and the parcels' error rate with shuffled covariates.
 
 python benchmarks/parcels.py [--only commands propofol abide] [--keep FOLDER]
 """
@@ -8,17 +8,12 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
+from fits import Prepared
 from harness import DATA, HCICA_COMMAND, in_parallel, measure, options, print_table
+from real_series import scans, study_table, whitened
 
-from hcica_nipype import analysis as steps
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.design.units import visit_label
-from hcica_nipype.model.findings.family import study_family
 from hcica_nipype.model.questions import answer, list_questions
-from hcica_nipype.settings import Cleaning, FitSettings, StartSettings
-from hcica_nipype.study.loading import LoadedRun
-from hcica_nipype.study.records import RunRecord
 
 ALPHA = 0.05
 N_NETWORKS = 10
@@ -37,47 +32,18 @@ QUESTIONS = {
 }
 
 
-def study_table(name: str) -> pd.DataFrame:
-    if name == "adhd":
-        table = pd.read_csv(DATA / "adhd/phenotypes.csv").rename(columns={"Subj": "participant_id"})
-        table["file"] = table.participant_id + "_timeseries_cc200.csv.gz"
-    elif name == "abide":
-        names = {
-            "SUB_ID": "participant_id",
-            "SITE_ID": "site",
-            "AGE_AT_SCAN": "age",
-            "func_mean_fd": "motion",
-        }
-        table = pd.read_csv(DATA / "abide/scans.csv").rename(columns=names)
-        table["diagnosis"] = table.DX_GROUP.map({1: "autism", 2: "control"})
-    else:
-        table = pd.read_csv(DATA / "propofol/scans.csv").rename(columns={"subject": "participant_id"})
-        table["session"] = table.level
-    return table.assign(bold=[DATA / name / file for file in table.file])
-
-
 @cache
-def _prepared(name: str) -> tuple:
-    table = study_table(name)
-    labels = table.participant_id.astype(str).tolist()
-    labels = list(map(visit_label, labels, table.session)) if "session" in table else labels
-    whitened = []
-    for label, path in zip(labels, table.bold, strict=True):
-        series = np.load(path).astype(np.float32)
-        run = LoadedRun(series, RunRecord(len(series)))
-        whitened.append(steps.whiten(label, [run], None, Cleaning(fwhm=0), N_NETWORKS, all_dimensions=False))
-    stacker, sample = steps.join(whitened.__getitem__, len(labels), None, N_NETWORKS, all_dimensions=False)
-    stack = stacker.in_memory()
-    return table, labels, stack, sample, steps.start(stack, StartSettings())
+def _prepared(name: str) -> Prepared:
+    return Prepared(
+        [whitened(name, row) for row in range(len(scans(name)))], N_NETWORKS, all_dimensions=False
+    )
 
 
-def shuffled(name: str, first: int) -> list[list[float]]:
-    """For each draw, whether there is a finding, and the share of p < 0.05.
-
-    The levels are shuffled within subjects; diagnosis and age within sites.
-    """
-    table, labels, stack, sample, start = _prepared(name)
-    rows = []
+def shuffled(name: str, first: int) -> list[float]:
+    """For each draw, the share of p < 0.05. The levels are shuffled within subjects; diagnosis and age within sites."""
+    table = scans(name).drop(columns="series")
+    labels = table.label.tolist()
+    shares = []
     for draw in range(first, first + DRAWS_A_JOB):
         rng = np.random.default_rng([draw, 1])
         if name == "propofol":
@@ -87,12 +53,10 @@ def shuffled(name: str, first: int) -> list[list[float]]:
             order = table.index.to_series().groupby(table.site).transform(rng.permutation)
             made_up = table.assign(**{one: table[one].to_numpy()[order] for one in ("diagnosis", "age")})
             design = build_design(made_up, "diagnosis + age", labels, "site + motion")
-        fit = steps.fit(stack, sample, design, start, FitSettings(), {}).fit
+        fit = _prepared(name).fit(design, "sparse")
         questions = list_questions(design, {})
-        family = study_family(fit, design, questions, range(N_NETWORKS), "full", ALPHA)
-        rate = np.mean([answer(fit, design, question)["p"] < ALPHA for question in questions])
-        rows.append([float(family.findings[0].p_adjusted < ALPHA), float(rate)])
-    return rows
+        shares.append(float(np.mean([answer(fit, design, question)["p"] < ALPHA for question in questions])))
+    return shares
 
 
 def run_commands(folder: Path) -> None:
@@ -112,8 +76,8 @@ def main() -> None:
         draws = np.concatenate(
             in_parallel(shuffled, [(name, n) for n in range(0, DRAWS, DRAWS_A_JOB)], chosen.keep)
         )
-        rows.append([name, len(draws), *draws.mean(axis=0)])
-    print_table(["Data", "Draws", "With a finding", "Parcels at p < 0.05"], rows)
+        rows.append([name, len(draws), draws.mean()])
+    print_table(["Data", "Draws", "Parcels at p < 0.05"], rows)
 
 
 if __name__ == "__main__":

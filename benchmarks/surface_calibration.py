@@ -6,13 +6,11 @@ python benchmarks/surface_calibration.py [--only effects null] [--keep FOLDER]
 import numpy as np
 from calibration import HEADER, measure_study, summary
 from family_wise import corrected
-from fits import DUAL_REGRESSIONS, design_of, prepare_brain
+from fits import DUAL_REGRESSIONS, design_of, findings_of, prepare_brain
 from harness import in_parallel, options, print_table
 from surface_study import SurfaceStudy, cortex
 
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.model.findings.family import study_family
-from hcica_nipype.model.questions import list_questions
 from hcica_nipype.simulate import random_brain
 
 ALPHA = 0.05
@@ -38,11 +36,7 @@ def without_effects(seed: int) -> dict:
     for _ in range(NULL_DRAWS):
         table = study.covariates.iloc[rng.permutation(len(study.covariates))]
         design = build_design(table, "group + score")
-        networks = range(len(prepared.start))
-        family = study_family(
-            prepared.fit(design, "sparse"), design, list_questions(design, {}), networks, "full", ALPHA
-        )
-        found.append(family.findings[0].p_adjusted < ALPHA)
+        found.append(bool(findings_of(prepared.analysis(design)).tables.overall_findings))
     return {"found": found, "errors": (np.concatenate(p, axis=1) <= ALPHA).tolist()}
 
 

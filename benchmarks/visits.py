@@ -7,7 +7,7 @@ analysed several times, with the groups dealt out anew.
 import numpy as np
 import pandas as pd
 from brain_measures import ALPHA, Truth
-from fits import Prepared, prepare_brain
+from fits import Prepared, findings_of, prepare_brain
 from harness import in_parallel, options, print_table
 from scipy import stats
 
@@ -15,7 +15,6 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import visit_label
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.findings.family import study_family
 from hcica_nipype.model.questions import answer, find_question, list_questions
 from hcica_nipype.simulate import BrainEffect, BrainStudy, random_brain
 from hcica_nipype.stats.fdr import q_values
@@ -139,20 +138,12 @@ def without_effects(seed: int, n_subjects: int) -> dict:
         time = "session" if (seed + draw) % 2 else "time"
         try:
             design = design_of(table, f"group * {time}", time if draw else None)
-            questions = list_questions(design, {})
+            list_questions(design, {})
         except InputError:
             found.append(None)
             continue
-        family = study_family(
-            prepared.fit(design, "sparse"), design, questions, range(N_NETWORKS), "full", ALPHA
-        )
-        found.append(
-            [
-                f"{one.question.name} {one.measure} {one.p_adjusted:.4f}"
-                for one in family.findings
-                if one.p_adjusted < ALPHA
-            ]
-        )
+        overall = findings_of(prepared.analysis(design)).tables.overall_findings
+        found.append([f"{row.contrast} {row.measure} {row.p_adjusted:.4f}" for row in overall])
     return {"found": found}
 
 

@@ -14,8 +14,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
 from hcica_nipype.model import family_wise, questions
-from hcica_nipype.model.findings.family import Family, study_family
-from hcica_nipype.model.findings.outcomes import log_amplitudes, relative_to, strengths
+from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, strengths
 from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.layout.threads import one_blas_thread
@@ -28,11 +27,13 @@ from hcica_nipype.model.stability import other_starts, stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
-from hcica_nipype.outputs.naming import Network, describe_networks, tested_networks
+from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run, free_dimensions
 from hcica_nipype.preprocess.scaling import RunScale, scaling_warnings, study_scale, weigh_runs
 from hcica_nipype.preprocess.screening import column_sample, sketch
+from hcica_nipype.results.findings import StudyFindings, study_findings
+from hcica_nipype.results.measures import check_runs
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
@@ -236,7 +237,7 @@ def fit(
         allocate=allocate,
         checkpoint=checkpoint,
     )
-    fitted = completed(fitted, stack, design, sample.noun)
+    fitted = completed(fitted, stack, design, start, sample.noun, is_automatic=sample.automatic_order)
     if design.tested_terms:
         unsafe = scaling_warnings(
             sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
@@ -307,17 +308,28 @@ def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, ND
     return questions.answer(analysis.fit, analysis.design, question, statistic)
 
 
+@one_blas_thread
 def findings(
-    analysis: Analysis, asked: Questions, space_name: str | None = None
-) -> tuple[Family, list[Network], list[int]]:
-    """The tests of the whole study, the networks' names and flags, and the indices of those that were tested."""
-    networks = describe_networks(
-        analysis.fit.population, analysis.sample.space, space_name, asked.template, analysis.given_names
+    analysis: Analysis,
+    asked: Questions,
+    space_name: str | None = None,
+    stability: Sequence[float] | None = None,
+) -> StudyFindings:
+    """Name the networks, and test the whole study. Their `stability` scores are only copied into a table."""
+    sample = analysis.sample
+    check_runs(
+        asked.measures,
+        [
+            (run.bold or f"sub-{subject.label}", run.repetition_time)
+            for subject in sample.subjects
+            for run in subject.runs
+            if len(run.kept)
+        ],
     )
-    tested = tested_networks(networks, asked.test_networks)
-    listed = questions.list_questions(analysis.design, asked.contrasts)
-    family = study_family(analysis.fit, analysis.design, listed, tested, asked.connectivity, asked.alpha)
-    return family, networks, tested
+    networks = describe_networks(
+        analysis.fit.population, sample.space, space_name, asked.template, analysis.given_names
+    )
+    return study_findings(analysis, asked, networks, stability)
 
 
 def permute(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence, Sized
 from dataclasses import asdict, replace
+from numbers import Real
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Literal
@@ -21,11 +22,10 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.model.questions import check_model, degrees_of_freedom, find_question, subgroup_maps
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
-from hcica_nipype.outputs.derivatives import network_names, pair_names
 from hcica_nipype.outputs.given_networks import read_networks, with_given_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
-from hcica_nipype.report import statements
-from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
+from hcica_nipype.results import tables
+from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
@@ -40,6 +40,8 @@ from hcica_nipype.study.memory.runs import (
 )
 from hcica_nipype.study.memory.visits import by_visit, units_and_design
 
+_LONGEST_REPETITION_TIME = 50  # seconds; a larger number is in milliseconds
+
 
 def _index(design: Design) -> pd.Index:
     if design.has_visits:
@@ -47,6 +49,16 @@ def _index(design: Design) -> pd.Index:
             [design.subjects, design.sessions], names=["participant_id", "session"]
         )
     return pd.Index(design.units)
+
+
+def _with_repetition_time(analysis: Analysis, seconds: float) -> Analysis:
+    if not isinstance(seconds, Real) or not 0 < seconds < _LONGEST_REPETITION_TIME:
+        raise InputError(f"repetition_time is {seconds!r}. Give it in seconds, such as 2.0.")
+    subjects = tuple(
+        replace(subject, runs=tuple(replace(run, repetition_time=float(seconds)) for run in subject.runs))
+        for subject in analysis.sample.subjects
+    )
+    return replace(analysis, sample=replace(analysis.sample, subjects=subjects))
 
 
 class HCICA(BaseEstimator):
@@ -423,8 +435,13 @@ class HCICA(BaseEstimator):
         connectivity: str = Questions.connectivity,
         alpha: float = Questions.alpha,
         template: str | os.PathLike[str] | None = None,
+        findings_test: str = Questions.findings_test,
+        measures: Sequence[str] = Questions.measures,
+        repetition_time: float | None = None,
     ) -> Bunch:
-        """Test each network's shape and strength, and each pair's connectivity, at one error rate for the study.
+        """Test whether each covariate changes the networks' shape, strength or connectivity, and where.
+
+        All tests together have one error rate.
 
         Parameters
         ----------
@@ -432,22 +449,31 @@ class HCICA(BaseEstimator):
             Further contrasts by name, beside each column and term of the formula.
         test_networks : sequence of int or str
             By number, from 1, or by name; or ``["all"]``. By default those that do not look like artefacts.
-        connectivity : {"full", "partial"}
-            The correlation of the time courses.
+        connectivity : {"full", "partial", "tangent"}
+            The correlation of the time courses, or its projection on the tangent space.
         alpha : float
             The family-wise error.
         template : path, optional
             Maps or an atlas, with a table of their names beside it.
+        findings_test : {"combined", "peak"}
+            "combined" tests each measure as a whole and then its networks or pairs, by sums and by peaks. "peak"
+            only asks whether one voxel, network or pair stands out.
+        measures : sequence of str
+            Any of "shape", "strength", "connectivity" and "spectrum".
+        repetition_time : float, optional
+            In seconds, for the spectrum. It is taken for every run, in place of what the runs' files gave.
 
         Returns
         -------
         sklearn.utils.Bunch
-            ``summary``, a list of sentences; the DataFrames ``table``, ``networks``, ``strength`` and
-            ``connectivity``, which are the command's tables; and ``qstudy`` and ``finding``, dicts of (networks,
-            voxels) arrays by contrast. With visits, ``reliability`` is a further table.
+            ``summary``, a list of sentences; the DataFrames ``overview``, ``table``, ``networks``, ``predictions``,
+            ``strength``, ``connectivity`` and ``spectrum``, which are the command's tables; and ``qstudy`` and
+            ``finding``, dicts of (networks, voxels) arrays by contrast. With visits, ``reliability`` is a further
+            table. A table that was not made is None.
         """
         analysis = self._fitted
-        design = analysis.design
+        if repetition_time is not None:
+            analysis = _with_repetition_time(analysis, repetition_time)
         asked = Questions(
             contrasts=contrasts or {},
             test_networks=(test_networks,)
@@ -456,26 +482,25 @@ class HCICA(BaseEstimator):
             connectivity=connectivity,
             alpha=alpha,
             template=None if template is None else Path(template),
+            findings_test=findings_test,
+            measures=(measures,) if isinstance(measures, str) else tuple(measures),
         )
-        family, networks, tested = steps.findings(analysis, asked)
         scores = analysis.stability["score"].tolist() if analysis.stability else None
-        rows = statements.finding_rows(family, design, networks, alpha, analysis.sample.noun)
-        subjects = _index(design)
+        found = steps.findings(analysis, asked, stability=scores)
+        results = found.tables
+        by_unit = dict.fromkeys(MEASURES[1:]) | results.values | {"predictions": results.predictions}
+        index = _index(analysis.design)
         return Bunch(
-            summary=statements.summary(family, design, networks, alpha, analysis.sample.noun),
-            table=pd.DataFrame(rows, columns=list(statements.FINDING_COLUMNS)),
-            networks=pd.DataFrame(
-                statements.network_rows(networks, tested, scores), columns=list(statements.NETWORK_COLUMNS)
-            ),
-            strength=pd.DataFrame(family.strengths, subjects, network_names(len(networks))),
-            connectivity=pd.DataFrame(family.connectivity, subjects, pair_names(len(networks))),
-            reliability=None
-            if family.reliability is None
-            else pd.DataFrame(
-                statements.reliability_rows(family.reliability), columns=list(statements.RELIABILITY_COLUMNS)
-            ),
-            qstudy={name: self._public(maps, fill=1) for name, maps in family.q.items()},
-            finding={name: self._public(maps) for name, maps in family.z.items()},
+            summary=results.summary,
+            overview=tables.to_frame(tables.OverviewRow, results.overview),
+            table=tables.to_frame(tables.FindingRow, results.tests),
+            networks=tables.to_frame(tables.NetworkRow, results.networks),
+            reliability=tables.to_frame(tables.ReliabilityRow, results.reliability)
+            if results.reliability
+            else None,
+            **{name: own and pd.DataFrame(own.values, index, own.columns) for name, own in by_unit.items()},
+            qstudy={name: self._public(maps, fill=1) for name, maps in found.q.items()},
+            finding={name: self._public(maps) for name, maps in found.z.items()},
         )
 
     def subgroup(self, spec: str) -> tuple[NDArray, NDArray]:

@@ -5,9 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from hcica_nipype.errors import InputError
 from hcica_nipype.options import Settings, option
 
 MAX_NETWORKS = 200
+
+MEASURES = ("shape", "strength", "connectivity", "spectrum")
+"""What the findings can test. Each is the name of a module in `results.measures`."""
+DEFAULT_MEASURES = MEASURES[:3]
 
 _PROBABILITY = {"low": 0.0, "high": 1.0, "exclusive": True, "metavar": "P"}
 
@@ -253,10 +258,15 @@ class Questions(Settings):
     test_networks : tuple of str or int
         The networks in the findings' family, by number (from 1) or by name, or ``"all"``. By default those that
         do not look like artefacts.
-    connectivity : {"full", "partial"}
-        The correlation of the time courses that is tested.
+    connectivity : {"full", "partial", "tangent"}
+        The correlation of the time courses that is tested, or its projection on the tangent space.
     fwe_fit_tail : bool
         Take family-wise p-values below 0.1 from a fit to the null distribution, which needs fewer permutations.
+    findings_test : {"combined", "peak"}
+        "combined" tests each measure as a whole and then its networks or pairs, by sums and by peaks. "peak" only
+        asks whether one voxel, network or pair stands out.
+    measures : tuple of str
+        What the findings test: any of "shape", "strength", "connectivity" and "spectrum". By default the first three.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -282,5 +292,23 @@ class Questions(Settings):
         "for the findings, by number or name, or all (default: all but likely artefacts)",
         metavar="NETWORK",
     )
-    connectivity: str = option("full", "correlation of the time courses", choices=("full", "partial"))
+    connectivity: str = option(
+        "full", "correlation of the time courses", choices=("full", "partial", "tangent")
+    )
     fwe_fit_tail: bool = option(False, "fit the tail of the null distribution, to need fewer permutations")
+    findings_test: str = option(
+        "combined", "test whole networks and peaks, or peaks alone", choices=("combined", "peak")
+    )
+    measures: tuple[str, ...] = option(
+        DEFAULT_MEASURES,
+        f"what the findings test, of {', '.join(MEASURES)} (default: {' '.join(DEFAULT_MEASURES)})",
+        metavar="MEASURE",
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        asked = [self.measures] if isinstance(self.measures, str) else self.measures or DEFAULT_MEASURES
+        if unknown := [name for name in asked if name not in MEASURES]:
+            raise InputError(f"measures (--measures) has {unknown[0]!r}. Choose among {', '.join(MEASURES)}.")
+        # In one order and each once, so that the same family gives the same files.
+        object.__setattr__(self, "measures", tuple(name for name in MEASURES if name in asked))

@@ -241,9 +241,10 @@ def test_a_saved_fit_comes_back_whole(fitted, tmp_path):
     for name in (name for name in vars(fitted) if name.endswith("_") and name != "mask_img_"):
         np.testing.assert_array_equal(getattr(loaded, name), getattr(fitted, name), err_msg=name)
     np.testing.assert_equal(loaded.test("group"), fitted.test("group"))
+    pd.testing.assert_frame_equal(loaded.findings().overview, fitted.findings().overview)
     np.testing.assert_equal(loaded.subgroup("score=0.5"), fitted.subgroup("score=0.5"))
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as plain:
-        assert json.loads(plain["header"].tobytes())["format_version"] == 3
+        assert json.loads(plain["header"].tobytes())["format_version"] == 4
         assert not any(plain[name].dtype.hasobject for name in plain)
 
 

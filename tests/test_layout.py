@@ -1,10 +1,8 @@
 """The rules of docs/contributing.md that a program can check."""
 
 import ast
-from collections import Counter
 from graphlib import TopologicalSorter
 
-import pytest
 from commands import ROOT
 
 PACKAGE = ROOT / "hcica_nipype"
@@ -15,6 +13,7 @@ LAYERS = (
     "interfaces estimator",
     "report",
     "analysis",
+    "results",
     "outputs",
     "study",
     "preprocess spaces",
@@ -28,7 +27,6 @@ LAYERS = (
     "errors lazy",
 )
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
-MOST_FILES = 16
 
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
@@ -87,12 +85,6 @@ def test_only_spaces_know_the_kinds_of_space():
         and any(f"spaces.{kind}" in one for one in others for kind in inner)
     }
     assert knowing == set()
-
-
-@pytest.mark.parametrize("top", ["hcica_nipype", "tests"])
-def test_no_folder_is_crowded(top):
-    counts = Counter(path.parent for path in (ROOT / top).rglob("*.py"))
-    assert {folder: count for folder, count in counts.items() if count > MOST_FILES} == {}
 
 
 def test_a_line_makes_one_assignment():

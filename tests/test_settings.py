@@ -33,6 +33,8 @@ TRAITS = [
     ("test", "WaldTest", "wald", "test"),
     ("fdr", "FDR", "fdr", "method"),
     ("alpha", "Threshold", "threshold", "alpha"),
+    ("findings_test", "Findings", "findings", "findings_test"),
+    ("connectivity", "Findings", "findings", "connectivity"),
     ("alpha", "ClusterTables", "clusters", "alpha"),
     ("activation_threshold", "Threshold", "threshold", "activation_threshold"),
 ]
@@ -41,6 +43,8 @@ TRAITS = [
 def another(name):
     """A value that is allowed, and is not the default."""
     _, default, declared = OPTIONS[name]
+    if name == "measures":
+        return ("strength", "spectrum")
     if declared.choices:
         return next(choice for choice in declared.choices if choice != default)
     if declared.kind is bool:
@@ -81,7 +85,7 @@ def test_the_command_has_the_defaults_of_the_settings(group):
 def test_a_flag_sets_its_setting_and_no_other(name):
     group, _, declared = OPTIONS[name]
     value = another(name)
-    words = {bool: [], tuple: ["a", "b"], dict: ["a=b"]}.get(declared.kind, [str(value)])
+    words = {bool: [], tuple: value, dict: ["a=b"]}.get(declared.kind, [str(value)])
     for flag in flags_of(name, declared):
         assert plain(parse(group, flag, *words)) == plain(group(**{name: value}))
 

@@ -13,6 +13,7 @@ from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.engine.plan import Plan
 from hcica_nipype.files import counted
 from hcica_nipype.outputs import derivatives
+from hcica_nipype.results.tables import Tables
 
 _MOST_FINDINGS = 12
 _STAGES = {
@@ -151,6 +152,12 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
             _say(f"Notice:   {notice}")
     for warning in record["warnings"]:
         _say(f"Warning:  {warning}")
+    tables = Tables.read(derivatives.group_files([plan.output_dir]), with_values=False)
+    if tables.overview:
+        _say(
+            f"Overview: adjusted p of each covariate and measure; * is below {tables.alpha:g}, with its held-out r"
+        )
+        _say_table(tables.grid(), indent=2)
     if record["findings"]:
         headline, *sentences = record["findings"]
         _say(f"Findings: {headline}")

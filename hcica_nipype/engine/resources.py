@@ -6,8 +6,11 @@ from typing import Any
 from hcica_nipype.kernels.parallel import SPARE_BYTES
 from hcica_nipype.model.layout.blocks import SLAB_BYTES
 from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.model.population import SAMPLED_VOXELS
 from hcica_nipype.model.whitening import dimensions_for, order_to_whiten
 from hcica_nipype.settings import Fitting, Questions
+from hcica_nipype.stats.prediction import MOST_TRAINING_UNITS
+from hcica_nipype.stats.sum_test import MOST_GROUPS, N_FLIPS
 
 _PROCESS = 300 * 2**20  # Python with the libraries and the compiled kernels
 _COMPILING = 250 * 2**20  # more, the first time that a kernel runs
@@ -86,6 +89,9 @@ class Needs:
         k = self._model_k
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
+        results += (
+            self._n_subjects * self._q * 4 * min(self._size.n_voxels, SAMPLED_VOXELS)
+        )  # before the refit
         return self._needs(
             self._passes + one_network + min(SPARE_BYTES, self._unmixed) + results, 10 * refits * self._stack
         )
@@ -94,6 +100,17 @@ class Needs:
         """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""
         memory = self._mapped + (30 + self._n_columns) * self._maps
         return self._needs(memory, 2 * (1 + self._n_tests) * self._unmixed)
+
+    def findings(self) -> dict[str, Any]:
+        """As `maps`, with one network's maps from before their refit, and the flips and products of the sums."""
+        one_network = self._n_subjects * (self._map + 3 * 4 * min(self._size.n_voxels, SAMPLED_VOXELS))
+        sums = 2 * self._n_tests * (N_FLIPS * (2 + self._q) + 4 * self._n_subjects * MOST_GROUPS) * 8
+        pairs = 6 * 8 * self._n_subjects * self._q**2
+        predictions = 4 * 8 * self._n_subjects * MOST_TRAINING_UNITS
+        memory = (
+            self._mapped + (30 + 4 * self._n_tests) * self._maps + one_network + sums + pairs + predictions
+        )
+        return self._needs(_DRAWING + memory, 6 * (1 + self._n_tests) * self._unmixed)
 
     def permutations(self, count: int) -> dict[str, Any]:
         """One network's residuals, a few sets of scores, and `count` permutations of every test."""

@@ -8,18 +8,14 @@ from nipype.interfaces.base import traits
 from hcica_nipype import analysis as steps
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
-from hcica_nipype.model.findings.family import Family
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share
-from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
-from hcica_nipype.report import statements
-from hcica_nipype.settings import Questions
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.settings import MEASURES, Questions
 
 
 class _FindingsInputs(StageInputSpec):
-    unhashed_code = ("cli",)
-
     fit_file = fields.needed_file("from EMFit or HCICA.save")
     contrasts = fields.setting(
         Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
@@ -30,6 +26,10 @@ class _FindingsInputs(StageInputSpec):
     )
     connectivity = fields.setting(Questions, "connectivity")
     alpha = fields.setting(Questions, "alpha")
+    findings_test = fields.setting(Questions, "findings_test")
+    measures = traits.List(
+        traits.Enum(*MEASURES), list(Questions.measures), usedefault=True, desc="what the findings test"
+    )
     space = traits.Str(desc="the name of the runs' standard space; without it, the mask's shape decides")
     template_file = fields.optional_file("maps or an atlas, with a table of their names beside it")
     stability_file = fields.optional_file("from Stability; its scores are copied into the table of networks")
@@ -39,54 +39,25 @@ class _FindingsInputs(StageInputSpec):
 
 
 class _FindingsOutputs(StageOutputSpec):
-    findings_file = fields.made_file("a row for each test, the strongest first")
+    overview_file = fields.made_file("a row for each contrast and measure, over all networks")
+    findings_file = fields.made_file("a row for each test of a network or a pair, the strongest first")
+    predictions_file = fields.made_file("the held-out predictions behind the overview")
     networks_file = fields.made_file("each network's name, and whether it was tested")
     strength_file = fields.made_file("each subject's strength of each network")
     connectivity_file = fields.made_file("each subject's connectivity of each pair")
+    spectrum_file = fields.made_file("each subject's spectrum of each network, if that measure was asked for")
+    measure_files = fields.made_files("the subjects' values of every measure that has a table")
     reliability_file = fields.made_file("with visits, each network's test-retest reliability")
     qstudy_files = fields.made_files("for each contrast and F test, the voxels' values for the whole study")
     finding_files = fields.made_files("z where those are below alpha")
     summary = traits.List(traits.Str, desc="the findings in sentences")
 
 
-def _write_outcomes(share: Share, analysis: Analysis, family: Family, kind: str) -> dict[str, str]:
-    count = len(analysis.fit.population)
-    strength = {
-        "Description": "The log deviation of each time course, less its mean over subjects, and less the "
-        "subject's median of that over the other reference networks.",
-        "ReferenceNetworks": [network + 1 for network in family.reference],
-    }
-    connectivity = {
-        "Description": f"Fisher's z of the {kind} correlation of two time courses.",
-        "Correlation": kind,
-    }
-    tables: dict[str, tuple[str, list[str], Any, dict[str, Any]]] = {
-        "strength_file": (derivatives.STRENGTH, derivatives.network_names(count), family.strengths, strength),
-        "connectivity_file": (
-            derivatives.CONNECTIVITY,
-            derivatives.pair_names(count),
-            family.connectivity,
-            connectivity,
-        ),
-    }
-    files = {}
-    for field, (name, columns, values, about) in tables.items():
-        files[field] = share.unit_table(name, analysis.design, columns, values, about)
-    if family.reliability is not None:
-        files["reliability_file"] = share.described_table(
-            derivatives.RELIABILITY,
-            statements.RELIABILITY_COLUMNS,
-            statements.reliability_rows(family.reliability),
-            Description="Test-retest reliability: the subjects' share of the variance that the design leaves.",
-        )
-    return files
-
-
 class Findings(Stage):
-    """Test each network's shape and strength, and each pair's connectivity, at one error rate for the study.
+    """Test whether each covariate changes the networks' shape, strength or connectivity, at one error rate.
 
-    Takes `fit_file`, `contrasts` and `test_networks`. Gives `findings_file`, `networks_file`, `strength_file`,
-    `connectivity_file`, `qstudy_files`, `finding_files` and their `summary`.
+    Takes `fit_file`, `contrasts`, `measures` and `test_networks`. Gives `overview_file`, `findings_file`,
+    `networks_file`, a table for each measure, `qstudy_files`, `finding_files` and their `summary`.
     """
 
     input_spec = _FindingsInputs
@@ -102,38 +73,36 @@ class Findings(Stage):
             connectivity=inputs.connectivity,
             alpha=inputs.alpha,
             template=fields.given(inputs.template_file),
+            findings_test=inputs.findings_test,
+            measures=tuple(inputs.measures),
         )
-        family, networks, tested = steps.findings(analysis, asked, fields.given(inputs.space))
+        stability = fields.given(inputs.stability_file)
+        scores = stability and derivatives.stability_scores(stability)
+        found = steps.findings(analysis, asked, fields.given(inputs.space), scores)
         share = Share(folder)
-        outputs: dict[str, Any] = {"qstudy_files": [], "finding_files": []}
+        tables = found.tables.write(share, design)
+        by_field = {f"{Path(name).stem}_file": path for name, path in tables.items()}
+        outputs: dict[str, Any] = {
+            **{
+                field: path
+                for field, path in by_field.items()
+                if field in self.output_spec.class_trait_names()
+            },
+            "measure_files": [tables[derivatives.measure_table(name)] for name in found.tables.values],
+            "summary": found.tables.summary,
+            "qstudy_files": [],
+            "finding_files": [],
+        }
         for question in list_questions(design, asked.contrasts):
             about = {
                 "Contrast": question.description,
                 "Model": analysis.fit.settings.model,
                 "Alpha": asked.alpha,
             }
-            for statistic, maps in (("qstudy", family.q), ("finding", family.z)):
+            for statistic, maps in (("qstudy", found.q), ("finding", found.z)):
                 name = derivatives.statmap(question.name, statistic)
                 written = share.statistic(
                     name, statistic, analysis.sample.known_space, maps[question.name], about
                 )
                 outputs[f"{statistic}_files"].append(written)
-
-        outputs["summary"] = statements.summary(family, design, networks, asked.alpha, analysis.sample.noun)
-        outputs["findings_file"] = share.described_table(
-            derivatives.FINDINGS,
-            statements.FINDING_COLUMNS,
-            statements.finding_rows(family, design, networks, asked.alpha, analysis.sample.noun),
-            Description="Every test of the study.",
-            Alpha=asked.alpha,
-            Summary=outputs["summary"],
-        )
-        stability = fields.given(inputs.stability_file)
-        scores = stability and derivatives.stability_scores(stability)
-        outputs["networks_file"] = share.described_table(
-            derivatives.NETWORKS,
-            statements.NETWORK_COLUMNS,
-            statements.network_rows(networks, tested, scores),
-            Description="The networks. Names and flags come from the population maps alone.",
-        )
-        return outputs | _write_outcomes(share, analysis, family, asked.connectivity)
+        return outputs

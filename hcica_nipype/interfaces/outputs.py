@@ -11,7 +11,8 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.provenance import dataset_description, provenance
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.report.cautions import ranked_warnings
+from hcica_nipype.results.cautions import ranked_warnings
+from hcica_nipype.results.tables import NetworkRow, read_table
 
 
 class _RecordInputs(StageInputSpec):
@@ -47,7 +48,7 @@ class Record(Stage):
         share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
         share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
         analysis = load_analysis(inputs.fit_file)
-        networks = derivatives.read_rows(inputs.networks_file) if inputs.networks_file else []
+        networks = read_table(fields.given(inputs.networks_file), NetworkRow)
         findings = derivatives.read_sidecar(inputs.findings_file) if inputs.findings_file else {}
         record = provenance(
             analysis,
@@ -60,8 +61,9 @@ class Record(Stage):
         )
         record |= {
             "findings": findings.get("Summary", []),
-            "tested_networks": [int(row["network"]) for row in networks if row["tested"] == "True"],
-            "anatomy_known": any(row["outside_grey_matter"] != "n/a" for row in networks),
+            "findings_family": findings.get("Family", {}),
+            "tested_networks": [row.network for row in networks if row.tested],
+            "anatomy_known": any(row.outside_grey_matter is not None for row in networks),
             "warnings": ranked_warnings(analysis, inputs.settings, networks),
         }
         return {"provenance_file": share.json(derivatives.PROVENANCE, record)}

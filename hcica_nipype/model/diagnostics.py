@@ -9,18 +9,22 @@ from scipy import special
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.files import plural
-from hcica_nipype.model.findings.outcomes import log_amplitudes
+from hcica_nipype.model.amplitudes import log_amplitudes
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.evidence import critical_f
-from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.stack import Stack, most_networks
 from hcica_nipype.stats.regression import Regression, precision_weights, spread
 from hcica_nipype.stats.wald import f_test, term_f
 from hcica_nipype.stats.working import regression_of
 
 _SAMPLE = 4000  # voxels
-_VOXELS_A_DIMENSION = 4
+_VOXELS_A_DIMENSION = (
+    2  # real parcel series have 2 to 5 at any number of networks, and hold their error rates
+)
+_POOR_MAPS = 0.75  # correlation of the subjects' maps with the population's
 _FEWEST_VOXELS = 10
+_SUBJECTS_AT_A_TIME = 32
 _SAME_PLACE = 0.25  # share of the smaller of two networks' discoveries
 _WIDE = 0.25  # share of a network
 _STRENGTH = 0.025  # deviation of the fitted log amplitude: 5% between two equal groups
@@ -47,12 +51,36 @@ def _few_voxels(fit: Fit, design: Design, n_dimensions: int, noun: str) -> Itera
         counts.append(independent_voxels(maps.take(voxels, axis=1), fit.regression(design, network)))
         release(maps)
     if (count := np.median(counts)) < _VOXELS_A_DIMENSION * n_dimensions:
-        more = "a finer atlas" if noun == "parcel" else "a larger mask, less smoothing"
+        more = "a finer atlas" if noun == "parcel" else "a larger mask or less smoothing"
         yield (
             f"The maps hold only about {count:.0f} independent {plural(noun)} for the {n_dimensions} dimensions "
-            "kept of "
-            "each subject. The fit then absorbs part of any effect: it loses power, and may show the effect "
-            f"where there is none. Use {more} or fewer networks."
+            "kept of each subject. The fit then absorbs part of any effect: it loses power, and may show the effect "
+            f"where there is none. Use {more}."
+        )
+
+
+def fit_to_population(fit: Fit) -> NDArray:
+    """Give each subject's correlation of its maps with the population's, averaged over the networks."""
+    r = np.empty(fit.weights.shape)
+    for network, maps in enumerate(fit.unmixed):
+        target = fit.population[network] - fit.population[network].mean()
+        for first in range(0, len(maps), _SUBJECTS_AT_A_TIME):
+            subjects = slice(first, first + _SUBJECTS_AT_A_TIME)
+            rows = maps[subjects] - maps[subjects].mean(axis=1, keepdims=True)
+            size = np.sqrt(np.einsum("iv,iv->i", rows, rows)) * np.linalg.norm(target)
+            r[network, subjects] = rows @ target / np.maximum(size, 1e-30)
+            release(maps)
+    return r.mean(axis=0)
+
+
+def _too_many_networks(fit: Fit, stack: Stack, noun: str) -> Iterator[str]:
+    count = len(fit.population)
+    most = most_networks(stack.n_voxels, (stack.eigenvalues > 0).sum(axis=1))
+    if count > most and (r := fit_to_population(fit).mean()) < _POOR_MAPS:
+        yield (
+            f"{count} networks are too many for these {plural(noun)} and volumes. Each subject has too few dimensions "
+            f"to spare, so its maps are mostly noise (they correlate with the population's by {r:.2f}), and the tests "
+            f"lose power. Use at most {most} networks (--n-components {most})."
         )
 
 
@@ -133,7 +161,8 @@ def _unequal_variances(fit: Fit, design: Design) -> Iterator[str]:
         )
 
 
-def diagnose(fit: Fit, design: Design, stack: Stack, noun: str) -> tuple[str, ...]:
+def diagnose(fit: Fit, design: Design, stack: Stack, noun: str, *, is_automatic: bool) -> tuple[str, ...]:
+    """Give a fit's warnings. If its number of networks `is_automatic`, that number suits the data already."""
     found = []
     if not fit.converged:
         advice = (
@@ -142,6 +171,8 @@ def diagnose(fit: Fit, design: Design, stack: Stack, noun: str) -> tuple[str, ..
             else "Raise --max-iterations, or ask for fewer networks."
         )
         found.append(f"The fit did not converge in {len(fit.change)} iterations. {advice}")
+    if fit.settings.model == "sparse" and not is_automatic:
+        found += _too_many_networks(fit, stack, noun)
     if not design.tested_terms:
         return tuple(found)
     if fit.settings.model == "published":

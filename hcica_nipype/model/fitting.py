@@ -17,6 +17,7 @@ from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.sparse.fitting import fit_sparse, shrunk_effects
 from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.unbiased_courses import unbiased_courses
 from hcica_nipype.settings import FitSettings
 
 
@@ -45,8 +46,11 @@ def estimate(
 
 
 @one_blas_thread
-def completed(fit: Fit, stack: Stack, design: Design, noun: str) -> Fit:
-    """With the sparse model's effects shrunk, and with warnings, which call a voxel by the `noun`."""
+def completed(
+    fit: Fit, stack: Stack, design: Design, start: NDArray, noun: str, *, is_automatic: bool = False
+) -> Fit:
+    """Shrink the sparse model's effects, and add the unbiased time courses and the warnings, which say `noun`."""
     if fit.settings.model == "sparse":
         fit = replace(fit, effects=shrunk_effects(fit, design))
-    return replace(fit, warnings=diagnose(fit, design, stack, noun))
+    fit = replace(fit, unbiased_courses=unbiased_courses(stack, start))
+    return replace(fit, warnings=diagnose(fit, design, stack, noun, is_automatic=is_automatic))

@@ -14,6 +14,10 @@ from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.working import regression_on, working_covariance
 
+SAMPLED_VOXELS = 5000
+"""The most voxels of a network that the test of its whole map uses."""
+
+_BACKGROUND_SHARE = 0.5  # of the weight in that test, which is spread evenly over all voxels
 _PEAK_QUANTILE = 0.995
 _FEWEST_VOXELS = 50  # in a network, for it to have a say of its own in the weights
 
@@ -26,6 +30,27 @@ def above(population: NDArray, share: float) -> NDArray:
 
 def in_network(population: NDArray) -> NDArray:
     return above(population, 1 / 3)
+
+
+def weighted_voxels(population: NDArray) -> tuple[NDArray, NDArray]:
+    """Give the voxels that stand for a network's whole map, and their weights, which add up to 1.
+
+    A voxel counts more where the `population` map is high, as most effects lie there, but the background counts
+    too. Of a large map, a systematic sample is taken, in which a voxel's chance follows its weight.
+    """
+    heights = np.maximum(population - np.median(population), 0).astype(np.float64)
+    weights = _BACKGROUND_SHARE + (1 - _BACKGROUND_SHARE) * heights / (heights.mean() or 1.0)
+    weights /= weights.sum()
+    if len(weights) <= SAMPLED_VOXELS:
+        return np.arange(len(weights)), weights
+    # The voxels that are too heavy to be left to chance are all taken, and the others share the remaining places.
+    chances = SAMPLED_VOXELS * weights
+    while chances.max() > 1:
+        is_certain = chances >= 1
+        others = (SAMPLED_VOXELS - is_certain.sum()) * weights / weights[~is_certain].sum()
+        chances = np.where(is_certain, 1, others)
+    voxels = np.searchsorted(np.cumsum(chances), np.arange(SAMPLED_VOXELS) + 0.5)
+    return voxels, weights[voxels] / chances[voxels]
 
 
 def subject_covariance(

@@ -33,6 +33,14 @@ class FirstStage:
     """(networks, N)"""
     doubtful: NDArray = field(default_factory=lambda: np.empty(0, bool))
     """(networks, p) the columns of terms that took part in the refit on evidence that chance could have given."""
+    certain: NDArray = field(default_factory=lambda: np.empty(0, int))
+    """The indices of the columns of terms whose effect on some network's shape is beyond doubt."""
+    maps: NDArray = field(default_factory=lambda: np.empty(0))
+    """(networks, N, n) the subjects' maps in a sample of the voxels. Stored fits before format 4 have none."""
+    voxels: NDArray = field(default_factory=lambda: np.empty(0, int))
+    """(networks, n) that sample; see `population.weighted_voxels`."""
+    voxel_weights: NDArray = field(default_factory=lambda: np.empty(0))
+    """(networks, n)"""
 
     def doubted(self, network: int, columns: NDArray) -> int | None:
         """The network's index here, if chance in one of the design's `columns` may have caused its refit."""
@@ -73,6 +81,8 @@ class Fit:
     first_stage: FirstStage = field(default_factory=FirstStage)
     shared: NDArray = field(default_factory=lambda: np.empty(0))
     """(q, groupings, N) with `weights`, the working covariance of units that depend on each other."""
+    unbiased_courses: list[NDArray] = field(default_factory=list)
+    """As `time_courses`, for the tests of whole measures. Stored fits before format 4 have none."""
 
     def covariance(self, network: int) -> Covariance:
         weights = self.weights[network]

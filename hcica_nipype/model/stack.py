@@ -61,6 +61,14 @@ class Stack:
         return min(self.means.shape[1], _model_dimensions(self.room, self.n_voxels))
 
 
+def most_networks(n_voxels: int, ranks: Sequence[int] | NDArray) -> int:
+    """Give the most networks for which the typical subject has two dimensions each, given the subjects' `ranks`.
+
+    With fewer to spare, a subject's unmixing cannot set its noise apart from the networks, and its maps blow up.
+    """
+    return max(1, min(n_voxels // VOXELS_A_NETWORK, int(np.median(ranks))) // 2)
+
+
 def _model_dimensions(n_components: int, n_voxels: int) -> int:
     return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence
 
 _NULL = 1e-6  # of the largest eigenvalue: float32 rounding leaves null ones about ten times below this
+_STRETCH = 200  # volumes, about one usual scan
 _CHUNK = 8192  # voxels summed in the data's precision before the sum moves to float64
 
 
@@ -23,7 +24,7 @@ class Reduced:
     eigenvalues: NDArray
     """All the non-null ones, falling. Regression and censoring leave null ones, which are not noise."""
     evidence: NDArray
-    """Laplace evidence for 1, 2, ... components."""
+    """Laplace evidence for 1, 2, ... components, in one stretch of at most `_STRETCH` volumes."""
     usable: NDArray
     """(voxels,) True where every run has signal."""
     log_scale: NDArray
@@ -64,6 +65,20 @@ def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, ND
     return mean, gram / n_voxels - np.outer(mean, mean)
 
 
+def _eigenvalues_of_stretch(covariance: NDArray, lengths: Sequence[int], rank: int) -> NDArray:
+    """Give the spectrum of the start of the longest run, which is cut into equal stretches if it is long.
+
+    The number of components that a spectrum shows grows with its length, as ever weaker ones rise above the noise.
+    A stretch of a fixed length keeps the number of networks from growing when more scans are pooled.
+    """
+    longest = int(np.argmax(lengths))
+    first = sum(lengths[:longest])
+    length = lengths[longest] // -(-lengths[longest] // _STRETCH)
+    stretch = slice(first, first + length)
+    # Confound regression takes its share of dimensions from every stretch.
+    return spectrum(covariance[stretch, stretch], max(1, rank * length // len(covariance)))[0]
+
+
 def reduce_subject(
     runs: Sequence[NDArray],
     usable: NDArray,
@@ -75,7 +90,11 @@ def reduce_subject(
     for run in runs:
         run[:, ~usable] = 0
     n_voxels = int(usable.sum())
-    values, vectors = spectrum(spatial_moments(runs, n_voxels)[1], rank)
+    covariance = spatial_moments(runs, n_voxels)[1]
+    values, vectors = spectrum(covariance, rank)
+    in_stretch = values
+    if len(runs) > 1 or len(covariance) > _STRETCH:
+        in_stretch = _eigenvalues_of_stretch(covariance, [len(run) for run in runs], rank)
     roots = np.sqrt(values[:dimensions])
     vectors = vectors[:, :dimensions]
     parts = np.split((vectors / roots).astype(runs[0].dtype), np.cumsum([len(run) for run in runs])[:-1])
@@ -87,7 +106,7 @@ def reduce_subject(
         scores,
         vectors * roots,
         values,
-        laplace_evidence(values, n_voxels),
+        laplace_evidence(in_stretch, n_voxels),
         usable,
         log_scale.astype(np.float32),
     )

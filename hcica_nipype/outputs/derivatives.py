@@ -38,8 +38,8 @@ RUN_CORRELATIONS = "group/task_correlations_by_run.tsv"
 TEMPLATE_MATCHES = "group/template_matches.tsv"
 FINDINGS = "group/findings.tsv"
 NETWORKS = "group/networks.tsv"
-STRENGTH = "group/strength.tsv"
-CONNECTIVITY = "group/connectivity.tsv"
+OVERVIEW = "group/overview.tsv"
+PREDICTIONS = "group/predictions.tsv"
 RELIABILITY = "group/reliability.tsv"
 METHODS = "logs/methods.md"
 REPORT = "report.html"
@@ -82,6 +82,10 @@ def components(desc: str, subgroup: str | None = None) -> str:
 
 def probseg(subgroup: str | None = None) -> str:
     return components("population", subgroup).removesuffix("components") + "probseg"
+
+
+def measure_table(measure: str) -> str:
+    return f"group/{measure}.tsv"
 
 
 def statmap(contrast: str, statistic: str) -> str:

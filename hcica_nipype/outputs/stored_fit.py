@@ -19,7 +19,7 @@ from hcica_nipype.settings import FitSettings
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.study.records import Sample, SubjectRecord
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 """Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
@@ -103,6 +103,8 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "variance_explained": analysis.variance_explained,
     }
     arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
+    if fit.unbiased_courses:
+        arrays["unbiased_courses"] = np.concatenate(fit.unbiased_courses)
     if fit.shared.size:
         arrays["shared_variances"] = fit.shared
     if analysis.voxel_scale is not None:
@@ -117,7 +119,7 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
 
 def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     """With `mapped`, the subjects' maps stay on disk until they are used."""
-    header, arrays = read_archive(path, _KIND, mapped=["responses"] if mapped else [])
+    header, arrays = read_archive(path, _KIND, mapped=["responses", "blind_maps"] if mapped else [])
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
@@ -137,6 +139,9 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         mixture=Mixture(**named("mixture_")),
         first_stage=FirstStage(**named("blind_")),
         time_courses=np.split(arrays["time_courses"], ends[:-1]),
+        unbiased_courses=np.split(arrays["unbiased_courses"], ends[:-1])
+        if "unbiased_courses" in arrays
+        else [],
         shared=arrays.get("shared_variances", np.empty(0)),
         converged=header["converged"],
         warnings=tuple(header["warnings"]),

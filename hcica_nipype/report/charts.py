@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.result import Fit
-from hcica_nipype.report.cautions import STABLE
-from hcica_nipype.report.quality import Quality
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE
-from hcica_nipype.report.words import shortened
+from hcica_nipype.results.cautions import STABLE
+from hcica_nipype.results.quality import Quality
+from hcica_nipype.results.words import shortened
 from hcica_nipype.study.records import Sample
 
 _PLAIN = "{x:g}"  # for logarithmic axes, whose own labels need the mathematical text that is switched off

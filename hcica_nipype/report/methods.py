@@ -7,8 +7,12 @@ from typing import Any
 
 from hcica_nipype.files import counted, plural
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
-from hcica_nipype.report.words import listed, numbered_networks, span
-from hcica_nipype.settings import FitSettings
+from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.tables import Family
+from hcica_nipype.results.words import listed, numbered_networks, span
+from hcica_nipype.settings import DEFAULT_MEASURES, FitSettings
+from hcica_nipype.stats.prediction import N_FOLDS
+from hcica_nipype.stats.sum_test import N_FLIPS
 
 Record = Mapping[str, Any]
 
@@ -21,8 +25,6 @@ REFERENCES = {
     "in multiple testing under dependency. Annals of Statistics 29:1165–1188.",
     "Esteban et al., 2019": "Esteban O, Markiewicz CJ, Blair RW, et al. (2019). fMRIPrep: a robust preprocessing "
     "pipeline for functional MRI. Nature Methods 16:111–116. doi:10.1038/s41592-018-0235-4",
-    "Genovese et al., 2006": "Genovese CR, Roeder K, Wasserman L (2006). False discovery control with p-value "
-    "weighting. Biometrika 93:509–524.",
     "Gorgolewski et al., 2011": "Gorgolewski K, Burns CD, Madison C, et al. (2011). Nipype: a flexible, "
     "lightweight and extensible neuroimaging data processing framework in Python. Frontiers in Neuroinformatics "
     "5:13. doi:10.3389/fninf.2011.00013",
@@ -32,6 +34,7 @@ REFERENCES = {
     "analysis. IEEE Transactions on Neural Networks 10:626–634.",
     "Mehta et al., 2024": "Mehta K, Salo T, Madison TJ, et al. (2024). XCP-D: a robust pipeline for the "
     "post-processing of fMRI data. Imaging Neuroscience 2:1–26. doi:10.1162/imag_a_00257",
+    "Meinshausen, 2008": "Meinshausen N (2008). Hierarchical testing of variable importance. Biometrika 95:265–278.",
     "Minka, 2000": "Minka TP (2000). Automatic choice of dimensionality for PCA. Advances in Neural Information "
     "Processing Systems 13:598–604.",
     "Nickerson et al., 2017": "Nickerson LD, Smith SM, Öngür D, Beckmann CF (2017). Using dual regression to "
@@ -48,8 +51,10 @@ REFERENCES = {
     "Smith and Nichols, 2009": "Smith SM, Nichols TE (2009). Threshold-free cluster enhancement: addressing "
     "problems of smoothing, threshold dependence and localisation in cluster inference. NeuroImage 44:83–98. "
     "doi:10.1016/j.neuroimage.2008.03.061",
-    "Smyth, 2004": "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential expression "
-    "in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3:3.",
+    "Székely and Rizzo, 2014": "Székely GJ, Rizzo ML (2014). Partial distance correlation with methods for "
+    "dissimilarities. Annals of Statistics 42:2382–2412.",
+    "Westfall and Young, 1993": "Westfall PH, Young SS (1993). Resampling-Based Multiple Testing: Examples and Methods "
+    "for p-Value Adjustment. New York: Wiley.",
     "Winkler et al., 2014": "Winkler AM, Ridgway GR, Webster MA, Smith SM, Nichols TE (2014). Permutation "
     "inference for the general linear model. NeuroImage 92:381–397. doi:10.1016/j.neuroimage.2014.01.060",
 }
@@ -188,7 +193,7 @@ def _start(record: Record) -> Iterator[str]:
         yield (
             f"The number of networks, {count}, was chosen from the data: the median of the subjects' estimates by "
             f"the Laplace approximation (Minka, 2000), with an effective number of {plural(_noun(record))} to "
-            "allow for smoothness, or "
+            "allow for smoothness, and at most half of the dimensions that a subject had; or "
             "the number of components that the subjects shared, if a gap set these apart."
         )
     else:
@@ -367,25 +372,72 @@ def _findings(record: Record) -> Iterator[str]:
         f"Findings were controlled at a family-wise error of {settings['alpha']:g} over all contrasts and {which}, "
         "by a procedure that is hcica-nipype's own combination of the following."
     )
-    yield (
-        "A network's shape was tested with residual variances moderated towards a trend in the population map "
-        "(Smyth, 2004), and with p-values weighted by the probability of activation (Genovese et al., 2006); the "
-        "least of its Benjamini-Hochberg values was the network's p-value."
-    )
-    if record["fit"]["n_components"] > 1:
+    family = _family(record)
+    for name in family.measures:
+        yield measure_named(name).methods(settings, _noun(record))
+    if others := [name for name in family.measures if name != "shape"]:
+        how = "the same sandwich estimator" if record["fit"].get("blocks") else "ordinary least squares"
+        yield f"Single values of {listed(others)} were tested by {how}."
+    if settings.get("findings_test", "peak") == "peak":
+        yield "Each measure had an equal share of the error rate, and was adjusted stepwise (Holm, 1979)."
+    else:
+        yield from _combined_test(record, family)
+    if family.has_predictions:
         yield (
-            "Strength was the log amplitude of a network, less the subject's median over the other networks whose "
-            "strength did not plainly differ. "
-            f"Connectivity was Fisher's z of the {settings['connectivity']} correlation of two "
-            f"time courses{' (ridge 0.1)' * (settings['connectivity'] == 'partial')}. Both were tested by "
-            + ("the same sandwich estimator." if record["fit"].get("blocks") else "ordinary least squares.")
+            f"As an effect size, each covariate was predicted from each measure by ridge regression, in up to "
+            f"{N_FOLDS} folds that held out whole {_blocks(record)} and were each adjusted for the other covariates; "
+            "we give the correlation of the predictions with the covariate."
         )
-    yield "Each measure had an equal share of the error rate, and was adjusted stepwise (Holm, 1979)."
+    if family.quality_covariates:
+        yield f"The tests were repeated with {listed(family.quality_covariates)} as further covariates."
+
+
+def _family(record: Record) -> Family:
+    """A release's record does not say what was tested, which then followed from the number of networks."""
+    if record.get("findings_family"):
+        return Family(**record["findings_family"])
+    return Family(list(DEFAULT_MEASURES if record["fit"]["n_components"] > 1 else DEFAULT_MEASURES[:1]))
+
+
+def _blocks(record: Record) -> str:
+    widest = list(record["fit"].get("blocks", ["subject"]))[-1]
+    return "subjects" if widest == "subject" else f"levels of {widest}"
+
+
+def _combined_test(record: Record, family: Family) -> Iterator[str]:
+    if not record["fit"].get("blocks") and set(family.measures) - {"shape"}:
+        yield "Their p-values were raised where the subjects with the most leverage were also the noisiest."
+    if family.has_sums:
+        yield (
+            "Each measure was also tested as a whole, as was each network that had several values in it, "
+            "by the sum of the squared standardised effects. Subjects were weighted by their precision, and "
+            "what their own noise adds to that sum was removed (U-centring; Székely and Rizzo, 2014). The null "
+            f"distribution came from up to {N_FLIPS:,} sign flips of whole {_blocks(record)}, with an exponential tail "
+            "beyond them. Sums and peaks were combined by Bonferroni's inequality, with half of the level for each."
+        )
+    else:
+        yield f"There were too few {_blocks(record)} to test whole networks by sign flips, so only peaks were tested."
+    if record["fit"]["model"] == "sparse" and "shape" in family.measures:
+        yield "Shape was tested in the maps that had been estimated without the covariates."
+    if others := [name for name in family.measures if name != "shape"]:
+        yield (
+            f"For {listed(others)}, we tested the time courses of the initial group maps, corrected for attenuation by "
+            "white noise. A network or pair also had to be significant in the model's own time courses, as had the "
+            "whole measure where the covariate clearly changed a network's shape."
+        )
+    yield (
+        "Each contrast and measure had an equal share of the error rate. Where its overall test was significant, its "
+        "networks or pairs were tested at the same level (Meinshausen, 2008), and were adjusted stepwise (Holm, 1979"
+        f"{'; for sums, Westfall and Young, 1993' if family.has_sums else ''})."
+    )
 
 
 def methods_text(record: Record) -> str:
     """Markdown with no markup but headings and a list, so that it can be pasted anywhere."""
     paragraphs = [_data(record), [*_start(record), *_model(record)], _tests(record), _findings(record)]
     body = "\n\n".join(filter(None, (" ".join(" ".join(sentences).split()) for sentences in paragraphs)))
-    cited = "".join(f"- {reference}\n" for key, reference in REFERENCES.items() if key in body)
+    references = dict(REFERENCES)
+    for name in _family(record).measures:
+        references |= measure_named(name).references
+    cited = "".join(f"- {references[key]}\n" for key in sorted(references) if key in body)
     return f"# Methods\n\n{body}\n\n## References\n\n{cited}"

@@ -1,107 +1,212 @@
-"""Charts of the findings in strength and connectivity."""
+"""Charts of the measures that have a table: their effects, the subjects' values, and held-out predictions."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import NDArray
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import session_order, subject_factors
+from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.report.peaks import join_visits, plot_subjects
-from hcica_nipype.report.results import Effect, Results
+from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
-from hcica_nipype.report.words import shortened
+from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.tables import FindingRow, NetworkRow, OverviewRow, Tables, prediction_column
+from hcica_nipype.results.words import shortened, two_decimals
 
-Row = dict[str, str]
-_MOST_LABELS = 25
+_MOST_LABELS = 50  # networks; of more, only the groups are labelled
 _MOST_PANELS = 6
 _MOST_VISIT_PANELS = 24
+_INCHES_A_NETWORK = 0.115
 
 
-def _labels(results: Results) -> list[str]:
-    return [shortened(f"{number} {name}".strip(), 22) for number, name in enumerate(results.network_names, 1)]
+def grouped_by_name(networks: Sequence[NetworkRow]) -> list[NetworkRow]:
+    """Put networks of one name together. Those without a name follow, and likely artefacts come last."""
+    return sorted(networks, key=lambda row: (bool(row.artefact), not row.name, row.name or "", row.network))
 
 
-def _subject_values(results: Results, table: str) -> np.ndarray:
-    return np.array(
-        [[cell for name, cell in row.items() if name.startswith("network_")] for row in results.table(table)],
-        float,
+def _label(row: NetworkRow) -> str:
+    return shortened(f"{row.network} {row.name or ''}".strip(), 24)
+
+
+def _ticks(networks: Sequence[NetworkRow]) -> tuple[list[float], list[str], list[float]]:
+    """Give the places and the labels of `networks` along an axis, and the borders between their groups."""
+    groups = [(name, len(list(own))) for name, own in groupby(row.name for row in networks)]
+    ends = np.cumsum([count for _, count in groups])
+    borders = (ends[:-1] - 0.5).tolist() if len(groups) < len(networks) else []
+    if len(networks) <= _MOST_LABELS:
+        return list(range(len(networks))), list(map(_label, networks)), borders
+    middles = [end - (count + 1) / 2 for end, (_, count) in zip(ends, groups, strict=True)]
+    return middles, [shortened(name or "no name", 24) for name, _ in groups], borders
+
+
+def _matrix_chart(
+    matrix: NDArray, networks: Sequence[NetworkRow], found: Sequence[FindingRow], title: str, unit: str
+) -> Figure:
+    """Draw the part of a symmetric `matrix` (q, q) that `networks` have, with a dot on each pair that was `found`."""
+    networks = grouped_by_name(networks)
+    order = [row.network - 1 for row in networks]
+    shown = matrix[np.ix_(order, order)]
+    side = min(1.5 + _INCHES_A_NETWORK * len(order), 6.5)
+    has_names = any(row.name for row in networks)
+    figure = Figure((side + 0.6 + 0.8 * has_names, side), layout="constrained")
+    axes = figure.subplots()
+    limit = float(np.nanmax(np.abs(shown))) or 1.0
+    if np.nanmin(shown) < 0:
+        image = axes.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    else:
+        image = axes.imshow(shown, cmap="Reds", vmin=0, vmax=limit)
+    pairs = [(order.index(row.network - 1), order.index((row.other_network or 0) - 1)) for row in found]
+    first, second = np.array(pairs, int).reshape(-1, 2).T
+    dots = np.append(first, second), np.append(second, first)
+    axes.plot(
+        *dots,
+        "o",
+        color="white",
+        markeredgecolor=INK,
+        markeredgewidth=0.5,
+        markersize=min(4, 150 / len(order)),
     )
+    places, labels, borders = _ticks(networks)
+    for border in borders:
+        axes.axhline(border, color=INK, linewidth=0.4)
+        axes.axvline(border, color=INK, linewidth=0.4)
+    axes.set_yticks(places, labels, size=6)
+    if len(order) <= _MOST_LABELS:
+        axes.set_xticks(places, [str(row.network) for row in networks], size=5 if len(order) > 15 else 6)
+    else:
+        axes.set_xticks([])
+    axes.set(title=shortened(title, 48), xlabel="network")
+    figure.colorbar(image, aspect=25, pad=0.03, shrink=0.8, label=unit)
+    return figure
 
 
-def connectivity_chart(results: Results) -> Figure:
-    """The subjects' mean correlations, with a dot on each pair that is a finding."""
-    labels = _labels(results)
-    count = len(labels)
+def connectivity_chart(tables: Tables) -> Figure:
+    """Draw the subjects' mean correlations. In the tangent space the mean is zero, so it shows their spread."""
+    table = tables.values["connectivity"]
+    kind = table.about["Correlation"]
+    if kind == "tangent":
+        values = table.values.std(axis=0)
+        unit = "standard deviation in the tangent space"
+    else:
+        values = np.tanh(table.values.mean(axis=0))
+        unit = f"mean {kind} correlation"
+    count = len(tables.networks)
     matrix = np.full((count, count), np.nan)
     pairs = np.triu_indices(count, 1)
-    matrix[pairs] = matrix[pairs[::-1]] = np.tanh(
-        _subject_values(results, derivatives.CONNECTIVITY).mean(axis=0)
-    )
-    side = min(2.0 + 0.1 * count, 5.5)
-    figure = Figure((side + 1.2, side), layout="constrained")
-    axes = figure.subplots()
-    limit = float(np.nanmax(np.abs(matrix))) or 1.0
-    image = axes.imshow(
-        matrix, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=(0.5, count + 0.5, count + 0.5, 0.5)
-    )
-    for row in results.found("connectivity"):
-        pair = int(row["network"]), int(row["other_network"])
-        axes.plot(pair, pair[::-1], "o", color="white", markeredgecolor=INK, markersize=min(5, 60 / count))
-    if count <= _MOST_LABELS:
-        axes.set_xticks(range(1, count + 1))
-        axes.set_yticks(range(1, count + 1), labels)
-    axes.set(title="Connectivity", xlabel="network")
-    figure.colorbar(image, aspect=25, pad=0.03, label=f"mean {results.settings['connectivity']} correlation")
-    return figure
+    matrix[pairs] = matrix[pairs[::-1]] = values
+    return _matrix_chart(matrix, tables.networks, tables.found("connectivity"), "Connectivity", unit)
 
 
-def strength_chart(results: Results, effect: Effect, rows: list[Row]) -> Figure:
-    """A contrast's effect on each tested network's strength, with its interval."""
-    labels = _labels(results)
-    rows = sorted(rows, key=lambda row: int(row["network"]))
-    figure = Figure((3.6, min(0.7 + 0.16 * len(rows), 8)), layout="constrained")
+def _intervals_chart(
+    rows: Sequence[FindingRow],
+    heights: Sequence[float],
+    networks: Sequence[NetworkRow],
+    title: str,
+    unit: str,
+) -> Figure:
+    by_network = {row.network: (row, height) for row, height in zip(rows, heights, strict=True)}
+    networks = grouped_by_name([row for row in networks if row.network in by_network])
+    has_names = any(row.name for row in networks)
+    width = float(np.clip(0.8 + 1.3 * _INCHES_A_NETWORK * len(networks), 2.6, 8))
+    figure = Figure((width, 1.9 + 0.7 * has_names), layout="constrained")
     axes = figure.subplots()
-    axes.axvline(0, color=FAINT, linewidth=0.7)
-    found = results.found("strength")
-    for place, row in enumerate(rows):
-        colour = ORANGE if row in found else BLUE
-        axes.plot([float(row["ci_low"]), float(row["ci_high"])], [place, place], color=colour)
-        axes.plot(float(row["effect"]), place, "o", color=colour)
-    step = -(-len(rows) // (2 * _MOST_LABELS))
-    axes.set_yticks(range(0, len(rows), step), [labels[int(row["network"]) - 1] for row in rows[::step]])
+    axes.axhline(0, color=FAINT, linewidth=0.7)
+    for place, network in enumerate(networks):
+        row, height = by_network[network.network]
+        colour = ORANGE if row.statement else BLUE
+        axes.plot([place, place], [row.ci_low, row.ci_high], color=colour)
+        axes.plot(place, height, "o", color=colour)
+    places, labels, borders = _ticks(networks)
+    for border in borders:
+        axes.axvline(border, color=FAINT, linewidth=0.4)
+    axes.set_xticks(places, labels, size=6, rotation=90 if has_names else 0)
     axes.set(
-        title=shortened(f"Strength: {effect.name}", 36), xlabel="log ratio", ylim=(len(rows) - 0.5, -0.5)
+        title=shortened(title, int(14 * width)),
+        xlabel="network",
+        ylabel=unit,
+        xlim=(-0.6, len(networks) - 0.4),
     )
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.yaxis.set_major_locator(MaxNLocator(5))
     return figure
 
 
-def subjects_chart(results: Results, effects: dict[str, Effect], rows: list[Row]) -> Figure:
-    """The subjects' values for the strongest findings in strength or connectivity."""
+def effects_chart(tables: Tables, contrast: str, measure: str) -> Figure:
+    """Draw a contrast's effect on each network or pair, as the measure declares. An F test shows its p-values."""
+    declared = measure_named(measure)
+    rows = [row for row in tables.tests if (row.contrast, row.measure) == (contrast, measure)]
+    heights = [row.effect for row in rows]
+    unit = declared.effect_label
+    if np.isnan(heights).all():
+        heights = [-np.log10(row.p) for row in rows]
+        unit = "−log10 p, not adjusted"
+    title = f"{measure.capitalize()}: {contrast}"
+    if declared.chart == "intervals":
+        return _intervals_chart(rows, heights, tables.networks, title, unit)
+    matrix = np.full((len(tables.networks),) * 2, np.nan)
+    for row, height in zip(rows, heights, strict=True):
+        pair = row.network - 1, (row.other_network or 0) - 1
+        matrix[pair] = matrix[pair[::-1]] = height
+    tested = [row for row in tables.networks if row.tested]
+    return _matrix_chart(matrix, tested, tables.found(measure, contrast), title, unit)
+
+
+def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
+    """Plot what a measure predicts of the covariate, in subjects who were held out, against the covariate."""
+    assert tables.predictions is not None
+    column = tables.predictions.columns.index(prediction_column(row.contrast, row.measure))
+    plot_subjects(axes, tables.predictions.values[:, column], None, design, effect)
+    axes.set(
+        title=f"Predicted from {row.measure}: r = {two_decimals(row.r_held_out)}",
+        ylabel="held-out prediction",
+    )
+
+
+def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:
+    figure = Figure((2.9, 2.0), layout="constrained")
+    plot_predictions(figure.subplots(), tables, row, design, effect)
+    return figure
+
+
+def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) -> NDArray:
+    """Give the subjects' values behind a finding. Of a network's several columns, take the one that differs most."""
+    table = tables.values[row.measure]
+    names = derivatives.network_names(len(tables.networks))
+    stem = names[row.network - 1]
+    if measure_named(row.measure).chart == "matrix":
+        stem += names[(row.other_network or 0) - 1].removeprefix("network")
+    values = table.values[:, [name.startswith(stem) for name in table.columns]]
+    return values[:, np.argmin(OutcomeModel(Outcome(values), design).test(effect.question).p)]
+
+
+def subjects_chart(
+    tables: Tables, design: Design, effects: Mapping[str, Effect], rows: Sequence[FindingRow]
+) -> Figure:
+    """Draw the subjects' values for the strongest of these findings."""
     rows = rows[:_MOST_PANELS]
     across = min(3, len(rows))
     down = -(-len(rows) // across)
     figure = Figure((2.4 * across, 1.9 * down), layout="constrained")
-    count = len(results.network_names)
-    pairs = np.transpose(np.triu_indices(count, 1)).tolist()
     for place, row in enumerate(rows, 1):
-        network = int(row["network"]) - 1
-        if row["measure"] == "strength":
-            values = _subject_values(results, derivatives.STRENGTH)[:, network]
-            words = {"title": f"Strength of network {network + 1}", "ylabel": "log relative strength"}
-        else:
-            other = int(row["other_network"]) - 1
-            values = _subject_values(results, derivatives.CONNECTIVITY)[:, pairs.index([network, other])]
-            words = {"title": f"Networks {network + 1} and {other + 1}", "ylabel": "Fisher's z"}
+        declared = measure_named(row.measure)
+        title = f"{row.measure.capitalize()} of network {row.network}"
+        if declared.chart == "matrix":
+            title = f"Networks {row.network} and {row.other_network}"
+        effect = effects[row.contrast]
         axes = figure.add_subplot(down, across, place)
-        plot_subjects(axes, values, None, results.design, effects[row["contrast"]])
-        axes.set(**words)
+        plot_subjects(axes, _values_of(tables, row, effect, design), None, design, effect)
+        axes.set(title=title, ylabel=declared.value_label)
     return figure
 
 
-def visits_chart(results: Results) -> Figure:
+def visits_chart(tables: Tables, design: Design) -> Figure:
     """Each subject's strength of each network over the visits, and the means of the groups."""
-    design = results.design
     order, sessions = session_order(design)
     x = np.array([order.index(session) for session in sessions])
     factor = next(iter(subject_factors(design)), None)
@@ -109,12 +214,12 @@ def visits_chart(results: Results) -> Figure:
     groups = np.array(
         [levels.index(level) for level in design.covariates[factor]] if factor else [0] * len(x)
     )
-    strengths = _subject_values(results, derivatives.STRENGTH).T[:_MOST_VISIT_PANELS]
+    strengths = tables.values["strength"].values.T[:_MOST_VISIT_PANELS]
     across = min(3 if len(strengths) <= 9 else 4, len(strengths))
     down = -(-len(strengths) // across)
     figure = Figure((2.0 * across, 1.5 * down), layout="constrained")
     ticks = range(0, len(order), -(-len(order) // 6))
-    for place, (values, label) in enumerate(zip(strengths, _labels(results), strict=False)):
+    for place, (values, label) in enumerate(zip(strengths, map(_label, tables.networks), strict=False)):
         axes = figure.add_subplot(down, across, place + 1)
         join_visits(axes, x, values, design, [SERIES[group] for group in groups])
         for group, level in enumerate(levels):

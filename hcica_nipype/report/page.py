@@ -1,7 +1,7 @@
 """Draw every figure and fill in the page."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,47 +13,62 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.files import counted, nilearn_file, plural
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.report import charts, outcome_charts, words
+from hcica_nipype.report import charts, outcome_charts
 from hcica_nipype.report.album import Album
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
-from hcica_nipype.report.quality import Quality, assess
 from hcica_nipype.report.results import Effect, Layer, Results
-from hcica_nipype.report.slices import Bars, Painter, Slicer, effect_figure, network_peak, networks_figure
+from hcica_nipype.report.slices import (
+    Bars,
+    Painter,
+    Slicer,
+    effect_figure,
+    network_peak,
+    networks_figure,
+    unthresholded_figure,
+)
 from hcica_nipype.report.style import Picture, house_style
 from hcica_nipype.report.viewer import viewer_data
+from hcica_nipype.results import words
+from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.quality import Quality, assess
+from hcica_nipype.results.tables import OverviewRow, Tables
+
+_TEXT_COLUMNS = ("level", "factor", "trial_type", "name", "best_match", "contrast", "parcel")
+
+Captioned = tuple[Picture | None, str]
 
 
-def _cell(text: str, column: str) -> str:
-    """A table's cell, with a fraction cut to three digits."""
+def _cell(value: Any, column: str) -> str:
+    """A table's cell, with a fraction cut to three digits. Tables that are not of findings hold their files' text."""
+    if value is None or value != value:
+        return "n/a"
+    if isinstance(value, int) or column in _TEXT_COLUMNS or str(value).isdigit():
+        return str(value)
     try:
-        number = float(text)
+        return words.number(float(value))
     except ValueError:
-        return text
-    if text.isdigit() or column in (
-        "level",
-        "factor",
-        "trial_type",
-        "name",
-        "best_match",
-        "contrast",
-        "parcel",
-    ):
-        return text
-    return words.number(number)
+        return value
+
+
+def _cells(row: Any) -> Mapping[str, Any]:
+    return row if isinstance(row, Mapping) else vars(row)
 
 
 def _networks(
     results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], album: Album
 ) -> Iterator[dict[str, Any]]:
-    for network, name in enumerate(derivatives.network_names(len(population.values))):
+    names = derivatives.network_names(len(population.values))
+    rows = {row.network - 1: row for row in outcome_charts.grouped_by_name(results.tables.networks)}
+    for network in rows or range(len(names)):
         peak = network_peak(population, network)
-        name = name.replace("_", "-")
+        name = names[network].replace("_", "-")
         yield {
+            "number": network + 1,
             "picture": album.picture(name, networks_figure, slicer, [population], network, peak),
             "subgroups": subgroups
             and album.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
-            "row": results.network_rows[network] if results.network_rows else None,
+            "row": rows.get(network),
             "position": results.space.place(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
@@ -61,53 +76,105 @@ def _networks(
         }
 
 
-def _peaks(
-    results: Results, slicer: Painter, population: Layer, effect: Effect, album: Album, kind: str = "contrast"
-) -> Iterator[dict[str, Any]]:
-    names = derivatives.network_names(len(effect.values))
+def _map_name(kind: str, effect: Effect, network: int) -> str:
+    return f"{kind}-{effect.name}_{derivatives.network_names(len(effect.values))[network].replace('_', '-')}"
 
-    def draw(network: int) -> Figure:
+
+def _peak(
+    results: Results,
+    slicer: Painter,
+    population: Layer,
+    effect: Effect,
+    network: int,
+    album: Album,
+    kind: str,
+) -> dict[str, Any]:
+    """Draw a network's significant voxels, and the subjects' values at their peak."""
+
+    def draw() -> Figure:
         figure, axes = effect_figure(slicer, effect, population, network)
         plot_peak(axes, results.fit, results.design, effect, network)
         return figure
 
-    for network in effect.networks:
-        rule, kept = effect.shown(network)
-        peak = effect.peak(network)
-        yield {
-            "name": effect.name,
-            "network": network + 1,
-            "picture": album.picture(
-                f"{kind}-{effect.name}_{names[network].replace('_', '-')}", draw, network
-            ),
-            "rule": rule,
-            "voxels": int(kept.sum()),
-            "inside": int((kept & population.shown(network)[1]).sum()),
-            "position": results.space.place(peak),
-            "z": effect.values[network, peak],
-        }
+    rule, kept = effect.shown(network)
+    peak = effect.peak(network)
+    return {
+        "name": effect.name,
+        "network": network + 1,
+        "picture": album.picture(_map_name(kind, effect, network), draw),
+        "rule": rule,
+        "voxels": int(kept.sum()),
+        "inside": int((kept & population.shown(network)[1]).sum()),
+        "position": results.space.place(peak),
+        "z": effect.values[network, peak],
+    }
 
 
-def _outcomes(
-    results: Results, effects: Sequence[Effect], album: Album
-) -> Iterator[tuple[Picture | None, str]]:
-    """The charts of strength and connectivity, each with its caption."""
-    if found := results.found("strength", "connectivity"):
-        by_name = {effect.name: effect for effect in effects}
-        picture = album.picture("findings", outcome_charts.subjects_chart, results, by_name, found)
-        yield picture, "The subjects' values, adjusted for the other covariates."
-    for effect in effects:
-        rows = [
-            row for row in results.tests if (row["contrast"], row["measure"]) == (effect.name, "strength")
-        ]
-        if rows and not effect.is_f:
-            picture = album.picture(
-                f"strength-{effect.name}", outcome_charts.strength_chart, results, effect, rows
+def _effects_chart(tables: Tables, contrast: str, measure: str, album: Album) -> Captioned:
+    picture = album.picture(f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure)
+    if measure_named(measure).chart == "matrix":
+        return picture, "Each pair of networks, grouped by name. Findings have a dot."
+    return (
+        picture,
+        "Each network, grouped by name. Intervals are of 95% and not adjusted. Findings are orange.",
+    )
+
+
+def _pictures_of_finding(
+    results: Results, slicer: Painter, population: Layer, effect: Effect, row: OverviewRow, album: Album
+) -> Iterator[Captioned]:
+    """Draw an overall finding: its held-out predictions, and then its networks or pairs."""
+    tables = results.tables
+    noun = results.space.noun
+    if np.isfinite(row.r_held_out):
+        name = f"prediction-{row.contrast}_{row.measure}"
+        yield (
+            album.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
+            f"Each {results.design.unit} is predicted from other people, so this does not overstate the effect.",
+        )
+    if measure_named(row.measure).chart != "maps":
+        yield _effects_chart(tables, row.contrast, row.measure, album)
+        return
+    significant = results.finding(effect)
+    for finding in tables.found(row.measure, row.contrast):
+        network = finding.network - 1
+        if finding.voxels:
+            peak = _peak(results, slicer, population, significant, network, album, "finding")
+            yield (
+                peak["picture"],
+                f"{counted(peak['voxels'], noun)}, {peak['inside']:,} inside the network, with the peak at "
+                f"{peak['position']}. A peak is selected for being extreme, so its plot overstates the effect.",
             )
-            yield picture, "Effects on strength, with unadjusted 95% intervals. Findings are orange."
-    if len(results.network_names) > 1:
-        picture = album.picture("connectivity", outcome_charts.connectivity_chart, results)
-        yield picture, "Correlations of the time courses, averaged over subjects. Findings have a dot."
+        else:
+            name = _map_name("finding", effect, network)
+            yield (
+                album.picture(name, unthresholded_figure, slicer, effect, population, network),
+                f"No single {noun} is significant, so all are shown, and those with a small z fade. The map suggests "
+                "where the difference lies, and is no test.",
+            )
+
+
+def _subject_values(results: Results, effects: Mapping[str, Effect], album: Album) -> Picture | None:
+    """Draw the subjects' values for the strongest findings that have a table."""
+    tables = results.tables
+    found = [row for row in tables.tests if row.statement and row.measure in tables.values]
+    if not found:
+        return None
+    return album.picture("findings", outcome_charts.subjects_chart, tables, results.design, effects, found)
+
+
+def _other_measures(tables: Tables, effects: Mapping[str, Effect], album: Album) -> Iterator[Captioned]:
+    """Draw the mean connectivity, and each contrast's intervals where it has no finding to show them."""
+    if len(tables.networks) > 1:
+        picture = album.picture("connectivity", outcome_charts.connectivity_chart, tables)
+        yield (
+            picture,
+            "The connectivity of the time courses over all subjects, grouped by name. Findings have a dot.",
+        )
+    for row in tables.overview:
+        has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
+        if has_intervals and row not in tables.overall_findings:
+            yield _effects_chart(tables, row.contrast, row.measure, album)
 
 
 def _charts(
@@ -120,8 +187,8 @@ def _charts(
     }
     if results.design.columns:
         wanted["design"] = charts.design_chart, results.design
-    if results.table(derivatives.RELIABILITY) and len(fit.population) > 1:
-        wanted["visits"] = outcome_charts.visits_chart, results
+    if results.tables.reliability and len(fit.population) > 1:
+        wanted["visits"] = outcome_charts.visits_chart, results.tables, results.design
     if len(fit.change):
         wanted["convergence"] = charts.convergence_chart, fit
     if len(results.stability):
@@ -150,7 +217,13 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"counted": counted, "plural": plural, "cell": _cell}
+    environment.filters |= {
+        "counted": counted,
+        "plural": plural,
+        "cell": _cell,
+        "cells": _cells,
+        "two_decimals": words.two_decimals,
+    }
     return environment.get_template("report.html")
 
 
@@ -164,15 +237,23 @@ def draw_figures(roots: Iterable[Path], graph: Sequence[Sequence[str]], album: A
     slicer = Slicer(scene, space.size) if scene else Bars(space)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.record["significant_voxels"]]
+    by_name = {effect.name: effect for effect in effects}
+    tables = results.tables
     with house_style():
         networks = list(_networks(results, slicer, population, subgroups, album))
-        peaks = {effect.name: list(_peaks(results, slicer, population, effect, album)) for effect in effects}
-        shapes = [
-            peak
-            for effect in (effects if results.tests else [])
-            for peak in _peaks(results, slicer, population, results.finding(effect), album, "finding")
+        peaks = {
+            effect.name: [
+                _peak(results, slicer, population, effect, network, album, "contrast")
+                for network in effect.networks
+            ]
+            for effect in effects
+        }
+        findings = [
+            (row, list(_pictures_of_finding(results, slicer, population, by_name[row.contrast], row, album)))
+            for row in tables.overall_findings
         ]
-        outcomes = list(_outcomes(results, effects, album))
+        subject_values = _subject_values(results, by_name, album)
+        measures = list(_other_measures(tables, by_name, album))
         pictures = _charts(results, quality, graph, album)
     return {
         "results": results,
@@ -184,8 +265,10 @@ def draw_figures(roots: Iterable[Path], graph: Sequence[Sequence[str]], album: A
         "effects": effects,
         "networks": networks,
         "peaks": peaks,
-        "shapes": shapes,
-        "outcomes": outcomes,
+        "tables": tables,
+        "findings": findings,
+        "subject_values": subject_values,
+        "measures": measures,
         "charts": pictures,
     }
 

@@ -14,7 +14,7 @@ from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import FAINT, INK, SERIES
-from hcica_nipype.report.words import shortened
+from hcica_nipype.results.words import shortened
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.working import regression_of
 

@@ -9,9 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.files import counted
+from hcica_nipype.model.questions import Question
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.report.words import numbered_networks, without_folders
+from hcica_nipype.results.tables import Tables
+from hcica_nipype.results.words import numbered_networks, without_folders
 
 _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
@@ -47,6 +49,12 @@ class Effect(Layer):
 
     corrections: dict[str, str]
     """For each rule, its statistic in file names."""
+
+    @property
+    def question(self) -> Question:
+        if self.is_f:
+            return Question(self.name, self.description, columns=tuple(np.flatnonzero(self.weights).tolist()))
+        return Question(self.name, self.description, self.weights)
 
     @property
     def rule(self) -> str:
@@ -102,13 +110,7 @@ class Results:
         stability = self.files.get(derivatives.STABILITY)
         self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
         """Each network's score; empty if it was not measured."""
-        self.network_rows = self.table(derivatives.NETWORKS)
-        self.network_names = ["" if row["name"] == "n/a" else row["name"] for row in self.network_rows]
-        self.tests = self.table(derivatives.FINDINGS)
-
-    def found(self, *measures: str) -> list[dict[str, str]]:
-        """The rows of findings.tsv that are significant."""
-        return [row for row in self.tests if row["measure"] in measures and row["statement"] != "n/a"]
+        self.tables = Tables.read(self.files)
 
     def _file(self, name: str) -> Path | None:
         return self.files.get(self.space.files(name)[0].as_posix())

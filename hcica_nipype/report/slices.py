@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.style import FAINT, INK, SIGNED
-from hcica_nipype.report.words import number, shortened
+from hcica_nipype.results.words import number, shortened
 from hcica_nipype.spaces.scene import Panel, Scene
 from hcica_nipype.spaces.space import Space
 
@@ -30,6 +30,7 @@ _BAR = 0.5  # for the colour bar
 _ROW = 0.85  # the most that one of several rows takes
 _LEAST_SIDE = 0.5
 _MOST_BARS = 600
+_OPAQUE_Z = 3.0  # in an unthresholded map, a smaller z fades towards the background
 
 
 class _Sheet:
@@ -82,14 +83,17 @@ class Painter(ABC):
         through: int,
         title: str,
         outlined: NDArray | None = None,
+        opacity: NDArray | None = None,
     ) -> None:
         """Show what a layer keeps of a network, and its column `through`.
 
-        With `outlined` (V,), its columns get an outline and `through` gets a ring.
+        With `outlined` (V,), its columns get an outline and `through` gets a ring. With an `opacity` (V,) from 0 to
+        1, all columns are shown, each as strongly as that says.
         """
         sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
         sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
-        self._paint(sheet, layer.values[network], layer.shown(network)[1], limit, through, outlined)
+        kept = layer.shown(network)[1] if opacity is None else opacity
+        self._paint(sheet, layer.values[network], kept, limit, through, outlined)
 
     @abstractmethod
     def _paint(
@@ -141,7 +145,7 @@ class Slicer(Painter):
             bottom = self.height - self._row_height - row * (self._row_height + _BELOW)
             for panel, size, left, width in zip(panels, self._sizes[row], lefts, self._widths, strict=True):
                 origin = np.array([left, bottom]) + (np.array([width, self._row_height]) - size) / 2
-                _paint_panel(sheet, panel, origin, size, 0.5 + shown / (2 * limit), outlined)
+                _paint_panel(sheet, panel, origin, size, 0.5 + shown / (2 * limit), kept, outlined)
                 labels = (
                     (panel.ends[:1], 0, "left"),
                     (panel.caption, 0.5, "center"),
@@ -153,12 +157,19 @@ class Slicer(Painter):
 
 
 def _paint_panel(
-    sheet: _Sheet, panel: Panel, origin: NDArray, size: NDArray, shares: NDArray, outlined: NDArray | None
+    sheet: _Sheet,
+    panel: Panel,
+    origin: NDArray,
+    size: NDArray,
+    shares: NDArray,
+    opacity: NDArray,
+    outlined: NDArray | None,
 ) -> None:
     """`shares` (V,) are places on the colour scale, and NaN where nothing is shown."""
     columns = panel.columns
     sheet.image(np.repeat(panel.background.T[..., None], 3, axis=2), (*origin, *size), smooth=panel.is_smooth)
     colours = SIGNED(np.where(columns < 0, np.nan, shares[columns]).T, bytes=True)
+    colours[..., 3] = colours[..., 3] * opacity[columns].T
     if panel.light is not None:
         colours[..., :3] = colours[..., :3] * panel.light.T[..., None]
     sheet.image(colours, (*origin, *size))
@@ -201,7 +212,7 @@ class Bars(Painter):
         x = _GAP + length * (np.arange(count) + 0.5) / count
         y = self.height * (0.5 + values / (2 * limit))
         bars = [np.array([(x[column], self.height / 2), (x[column], y[column])]) for column in chosen]
-        colours = [SIGNED(y[column] / self.height) if kept[column] else FAINT for column in chosen]
+        colours = [SIGNED(y[column] / self.height) if kept[column] > 0.5 else FAINT for column in chosen]
         sheet.add(LineCollection(bars, colors=colours, linewidths=min(6, 0.8 * 72 * length / len(chosen))))
         sheet.add(
             LineCollection(
@@ -250,3 +261,18 @@ def effect_figure(slicer: Painter, effect: Effect, population: Layer, network: i
     return figure, figure.add_axes(
         (1 - 1.85 / width, 0.36 / height, 1.75 / width, 1 - (0.36 + _ABOVE) / height)
     )
+
+
+def unthresholded_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> Figure:
+    """Draw a network's whole z map, for a difference that is spread out. The planes pass through its best voxel."""
+    figure = slicer.figure(slicer.width + _BAR)
+    z = effect.values[network]
+    evidence = np.maximum(z, 0) if effect.is_f else np.abs(z)  # a negative z of an F test shows nothing
+    outlined = population.shown(network)[1]
+    through = int(np.argmax(evidence * outlined if outlined.any() else evidence))
+    title = shortened(f"Network {network + 1}: {effect.name}, not thresholded", 60)
+    opacity = np.minimum(evidence / _OPAQUE_Z, 1) ** 2
+    limit = _limit(evidence)
+    slicer.draw(figure, (0, 0), effect, network, limit, through, title, outlined, opacity)
+    slicer.colour_bar(figure, slicer.width, 0, limit, effect.unit)
+    return figure

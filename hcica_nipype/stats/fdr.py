@@ -23,6 +23,11 @@ def q_values(p: NDArray, method: str = "bh", within: NDArray | None = None) -> N
     return q
 
 
+def simes(p: NDArray) -> float:
+    """Give the p-value of "some of these tests has an effect", which is their least Benjamini-Hochberg value."""
+    return min(float((len(p) / np.arange(1, len(p) + 1) * np.sort(p)).min()), 1.0)
+
+
 def holm(p: NDArray) -> NDArray:
     """Adjust `p` (tests,) for the family-wise error, by Holm's method."""
     order = np.argsort(p, kind="stable")

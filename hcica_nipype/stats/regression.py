@@ -116,6 +116,11 @@ class Regression:
             self.basis @ np.linalg.solve(self._deviation(contrasts), contrasts @ self.to_coefficients[1:]).T
         )
 
+    def nuisance_basis(self, contrasts: NDArray) -> NDArray:
+        """Give orthonormal columns that span the whitened design where the `contrasts` (k, p) are zero."""
+        rotation = np.linalg.qr(self.basis.T @ self.tested_basis(contrasts), mode="complete")[0]
+        return self.basis @ rotation[:, len(contrasts) :]
+
     def _deviation(self, contrasts: NDArray) -> NDArray:
         return np.linalg.cholesky(contrasts @ self.covariance @ contrasts.T)
 

@@ -121,8 +121,12 @@ def init_hcica_wf(
         A table for each of ``names``, of the voxels that pass any correction.
     corrected_cluster_files
         For each of ``names`` in turn, a table for each correction that was run.
-    findings_file, networks_file, strength_file, connectivity_file, qstudy_files, finding_files
+    overview_file, findings_file, predictions_file, networks_file, qstudy_files, finding_files
         The tests of the whole study; see `Findings`.
+    strength_file, connectivity_file, spectrum_file, measure_files
+        Each subject's values of the measures; ``spectrum_file`` only if it is among ``questions.measures``.
+    reliability_file
+        With visits.
     stability_file
         With ``fitting.stability``.
     pmax_files, ptfce_files
@@ -212,16 +216,23 @@ def init_hcica_wf(
         test_networks=list(questions.test_networks),
         connectivity=questions.connectivity,
         alpha=questions.alpha,
+        findings_test=questions.findings_test,
+        measures=list(questions.measures),
     )
-    findings = stage_node(family, "findings", **needs.maps())
+    findings = stage_node(family, "findings", **needs.findings())
     _join(workflow, fit, findings, "fit_file")
 
     same_names = {
         findings: (
+            "overview_file",
             "findings_file",
+            "predictions_file",
             "networks_file",
             "strength_file",
             "connectivity_file",
+            "spectrum_file",
+            "measure_files",
+            "reliability_file",
             "qstudy_files",
             "finding_files",
         ),

@@ -40,8 +40,8 @@ def fit(series, formula="group", **options):
     return fitted, 1 + np.corrcoef(NETWORKS, fitted.components_)[:Q, Q:].argmax(axis=1)
 
 
-def found(fitted):
-    table = fitted.findings().table
+def found(fitted, **options):
+    table = fitted.findings(**options).table
     return table[table.p_adjusted < 0.05]
 
 
@@ -139,8 +139,8 @@ def test_strength_and_connectivity_match_statsmodels(everything):
     )
 
 
-def test_each_measure_has_a_third_of_alpha(everything):
-    table = everything[0].findings().table
+def test_in_the_peak_test_each_measure_has_a_third_of_alpha(everything):
+    table = everything[0].findings(findings_test="peak").table
     assert table.measure.value_counts().to_dict() == {"connectivity": 24, "shape": 16, "strength": 16}
     assert table.p_adjusted.is_monotonic_increasing
     for _, rows in table.groupby("measure"):
@@ -160,16 +160,17 @@ def test_the_shape_test_is_weighted_simes_with_moderated_variances():
     p = 2 * stats.t.sf(np.abs(difference) / np.sqrt(variance * 4 / N), dof)
     active = fitted.activation_[network]
     weighted = np.sort(p / (0.3 + 0.7 * active / active.mean()))
-    (row,) = fitted.findings().table.query("measure == 'shape' and network == @network + 1").itertuples()
+    table = fitted.findings(findings_test="peak").table
+    (row,) = table.query("measure == 'shape' and network == @network + 1").itertuples()
     assert row.p == pytest.approx((weighted * V / np.arange(1, V + 1)).min(), rel=1e-3)
 
 
-def test_a_refitted_network_must_pass_before_the_refit_too(everything, monkeypatch):
+def test_in_the_peak_test_a_refitted_network_must_pass_before_the_refit_too(everything, monkeypatch):
     fitted, numbers = everything
     first_stage = fitted._analysis.fit.first_stage
     assert numbers[3] - 1 in first_stage.networks
     monkeypatch.setitem(vars(first_stage), "effects", first_stage.effects / 10)
-    assert "shape" not in set(found(fitted).measure)
+    assert "shape" not in set(found(fitted, findings_test="peak").measure)
 
 
 def test_the_family_can_be_chosen(everything):

@@ -14,12 +14,12 @@ from scipy import stats
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
-from hcica_nipype.report.cautions import ranked_warnings
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.report.peaks import adjusted_values
-from hcica_nipype.report.quality import assess
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
+from hcica_nipype.results.cautions import ranked_warnings
+from hcica_nipype.results.quality import assess
 from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.spaces.volumes.box import find_box
 from hcica_nipype.spaces.volumes.mask import Mask
@@ -139,7 +139,11 @@ def quality_of(covariates, motion, maps):
         unmixed=maps[None], population=maps.mean(axis=0)[None], weights=np.ones((1, len(maps)))
     )
     design = build_design(covariates, " + ".join(covariates))
-    return assess(SimpleNamespace(sample=SimpleNamespace(subjects=subjects), fit=fit, design=design))
+    return assess(
+        SimpleNamespace(
+            sample=SimpleNamespace(subjects=subjects, automatic_order=True), fit=fit, design=design
+        )
+    )
 
 
 def test_quality_agrees_with_scipy_and_names_the_odd_subject():
@@ -176,7 +180,10 @@ def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
         warnings=("The fit's own",),
         settings=SimpleNamespace(model="sparse"),
     )
-    networks = [{"tested": "False", "stability": "0.1"}, {"tested": "True", "stability": "0.5"}]
+    networks = [
+        SimpleNamespace(network=1, tested=False, stability=0.1),
+        SimpleNamespace(network=2, tested=True, stability=0.5),
+    ]
 
     def warnings(formula, adjust_for):
         design = build_design({"site": list("aaaaaabbbbbb")}, formula, adjust_for=adjust_for)

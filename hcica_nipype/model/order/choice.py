@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.units import split_unit
 from hcica_nipype.model.order.halves import count_reproducible
-from hcica_nipype.model.order.laplace import MAX_AUTO, typical_order
+from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence, typical_order
 from hcica_nipype.model.order.sharing import count_shared
-from hcica_nipype.model.stack import VOXELS_A_NETWORK, Rescaling, Stack, Stacker
+from hcica_nipype.model.stack import VOXELS_A_NETWORK, Rescaling, Stack, Stacker, most_networks
 from hcica_nipype.model.whitening import Reduced
 from hcica_nipype.stats.regression import spread
 
@@ -67,15 +67,27 @@ def choose_order(
             f"out, and any effect on it, leaks into the others. Use --n-components {shared}, or auto."
         )
         return Order(asked, (notice,))
-    most = min(MAX_AUTO, max(1, int(keep.sum()) // VOXELS_A_NETWORK))
-    in_spectra = min(typical_order([load(i).evidence for i in range(len(names))]), most)
-    sample = _sample(load, names, keep, in_spectra, rescaling)
+    n_voxels = int(keep.sum())
+    in_stretches = []
+    in_all_volumes = []
+    ranks = []
+    for subject in map(load, range(len(names))):
+        in_stretches.append(subject.evidence)
+        in_all_volumes.append(laplace_evidence(subject.eigenvalues, int(subject.usable.sum())))
+        ranks.append(len(subject.eigenvalues))
+
+    # A gap is looked for as far out as all of a subject's volumes show components.
+    possible = min(MAX_AUTO, max(1, n_voxels // VOXELS_A_NETWORK))
+    sample = _sample(load, names, keep, min(typical_order(in_all_volumes), possible), rescaling)
     if sample and (shared := count_shared(sample) or count_reproducible(sample)):
-        return Order(min(shared, most))
+        return Order(min(shared, possible))
+    in_spectra = min(typical_order(in_stretches), typical_order(in_all_volumes))
+    count = min(in_spectra, max(min(2, possible), most_networks(n_voxels, ranks)))
     if in_spectra < MAX_AUTO:
-        return Order(in_spectra)
+        return Order(count)
     notice = (
-        f"--n-components auto reached its cap of {MAX_AUTO} networks, as it can when runs are long, filtered or "
-        "pooled, and the subjects share no plainly smaller number. Choose a number yourself, such as 20."
+        f"--n-components auto reached its cap of {MAX_AUTO} components in the subjects' spectra, as it can when runs "
+        f"are filtered, and the subjects share no plainly smaller number. It took {count} networks. Choose a number "
+        "yourself, such as 20."
     )
-    return Order(MAX_AUTO, (notice,))
+    return Order(count, (notice,))

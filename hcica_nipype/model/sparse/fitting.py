@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.blocks import from_blocks, release, to_blocks
 from hcica_nipype.model.layout.passes import Allocate, over_networks, unmix
 from hcica_nipype.model.mixture import skewness
-from hcica_nipype.model.population import subject_covariance, summarise
+from hcica_nipype.model.population import subject_covariance, summarise, weighted_voxels
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
 from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align, time_courses
@@ -64,17 +64,44 @@ def _detect(
 
 
 def _first_stage(
-    detected: Mapping[int, tuple[Evidence, list[int]]], covariances: Sequence[Covariance], design: Design
+    detected: Mapping[int, tuple[Evidence, list[int]]],
+    covariances: Sequence[Covariance],
+    design: Design,
+    unmixed: NDArray,
+    maps: NDArray,
 ) -> FirstStage:
+    """Keep what the refit is about to overwrite, since only maps that never saw the design can detect an effect."""
+    if not detected:
+        return FirstStage(
+            weights=np.empty((0, len(design.units))), doubtful=np.empty((0, len(design.columns)), bool)
+        )
     terms = list(design.terms.values())
     weights = np.array([one.weights for one in covariances])
     networks = np.array(list(detected), int)
     doubtful = np.zeros((len(networks), sum(map(len, terms))), bool)
+    certain: set[int] = set()
     for row, (evidence, found) in zip(doubtful, detected.values(), strict=True):
         for term in found:
-            row[list(terms[term])] = not evidence.is_beyond_doubt(term)
+            if evidence.is_beyond_doubt(term):
+                certain.update(terms[term])
+            else:
+                row[list(terms[term])] = True
     sizes = np.array([evidence.effect_sizes for evidence, _ in detected.values()])
-    return FirstStage(networks, sizes, weights[networks], doubtful)
+    voxels, voxel_weights = map(np.array, zip(*(weighted_voxels(maps[one]) for one in networks), strict=True))
+    samples = np.empty((len(networks), unmixed.shape[1], voxels.shape[1]), unmixed.dtype)
+    for sample, network, own in zip(samples, networks, voxels, strict=True):
+        sample[:] = unmixed[network].take(own, axis=1)
+        release(unmixed)
+    return FirstStage(
+        networks,
+        sizes,
+        weights[networks],
+        doubtful,
+        np.array(sorted(certain), int),
+        samples,
+        voxels,
+        voxel_weights,
+    )
 
 
 def shrunk_effects(fit: Fit, design: Design) -> NDArray:
@@ -122,7 +149,7 @@ def fit_sparse(
     covariances = over_networks(covariance_of, every_network, unmixed)
 
     detected = _detect(unmixed, maps, covariances, design, smoothers)
-    first_stage = _first_stage(detected, covariances, design)
+    first_stage = _first_stage(detected, covariances, design, unmixed, maps)
     if detected:
         amplitudes = np.transpose([course.std(axis=0) for course in time_courses(stack, unmixing)])
         precisions = over_networks(

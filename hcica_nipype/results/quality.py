@@ -9,10 +9,9 @@ from scipy import special
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.files import counted
-from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.result import Fit
+from hcica_nipype.model.diagnostics import fit_to_population
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.report.words import listed
+from hcica_nipype.results.words import listed
 from hcica_nipype.stats.wald import term_f
 from hcica_nipype.stats.working import regression_of
 from hcica_nipype.study.records import SubjectRecord
@@ -24,7 +23,6 @@ _FIT_GAP = 0.05  # a smaller shortfall in correlation is not worth a remark
 _MANY_DROPPED = 0.25
 _LOW_WEIGHT = 0.25  # of the median
 _SAME = 0.95  # a numeric covariate that correlates this much with motion is motion
-_CHUNK = 32  # subjects
 
 
 @dataclass(frozen=True)
@@ -81,26 +79,14 @@ class Quality:
             )
 
 
-def _motion(subject: SubjectRecord) -> float:
+def mean_motion(subject: SubjectRecord) -> float:
+    """Give the mean framewise displacement over a subject's runs, in mm, or NaN if it is not known."""
     known = [
         (run.mean_displacement, run.n_volumes)
         for run in subject.runs
         if run.mean_displacement is not None and len(run.kept)
     ]
     return sum(mm * count for mm, count in known) / sum(count for _, count in known) if known else np.nan
-
-
-def _fit_to_population(fit: Fit) -> NDArray:
-    r = np.empty(fit.weights.shape)
-    for network, maps in enumerate(fit.unmixed):
-        target = fit.population[network] - fit.population[network].mean()
-        for first in range(0, len(maps), _CHUNK):
-            rows = maps[first : first + _CHUNK]
-            rows = rows - rows.mean(axis=1, keepdims=True)
-            size = np.sqrt(np.einsum("iv,iv->i", rows, rows)) * np.linalg.norm(target)
-            r[network, first : first + _CHUNK] = rows @ target / np.maximum(size, 1e-30)
-            release(maps)
-    return r.mean(axis=0)
 
 
 def _far_above(values: NDArray) -> NDArray:
@@ -145,9 +131,9 @@ def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
 
 def assess(analysis: Analysis) -> Quality:
     subjects = analysis.sample.subjects
-    motion = np.array([_motion(subject) for subject in subjects])
+    motion = np.array([mean_motion(subject) for subject in subjects])
     dropped = np.array([1 - s.n_kept / sum(run.n_volumes for run in s.runs) for s in subjects])
-    fit = _fit_to_population(analysis.fit)
+    fit = fit_to_population(analysis.fit)
     weight = analysis.fit.weights.mean(axis=0)
     flags = {
         "high motion": (motion > _HIGH_MOTION) | (_far_above(motion) & (motion > _SOME_MOTION)),

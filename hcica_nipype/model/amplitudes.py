@@ -1,6 +1,4 @@
-"""What a study tests: each network's shape and strength, and each pair's connectivity. No outcome needs a refit."""
-
-from dataclasses import dataclass
+"""The amplitudes of the networks' time courses, and their strength relative to each other."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,36 +7,11 @@ from scipy import special
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
-from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.wald import term_f
 from hcica_nipype.stats.working import regression_of
 
-_RIDGE = 0.1  # of partial correlations, as in FSLNets
-_LARGEST_R = 1 - 1e-7
 _PLAINLY_DIFFERS = 0.01  # over all networks and terms
 _FEWEST_IN_REFERENCE = 2
-_BACKGROUND_WEIGHT = 0.3  # so that effects outside the network can still be found
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """Anything with values for each subject."""
-
-    values: NDArray
-    """(subjects, n)"""
-    covariance: Covariance | None = None
-    """By default it is estimated from the values, with the same variance for all units."""
-    trend: NDArray | None = None
-    """(n,) what the residual variances follow, if they are to be moderated."""
-    importance: NDArray | float = 1.0
-    """(n,) the weight of each hypothesis, with mean 1."""
-
-
-def shape(fit: Fit, network: int) -> Outcome:
-    """A network's maps. Its own voxels count most (Genovese, Roeder and Wasserman 2006)."""
-    activation = fit.activation[network].astype(np.float64) + 1e-12
-    importance = _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
-    return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network], importance)
 
 
 def log_amplitudes(fit: Fit) -> NDArray:
@@ -85,17 +58,3 @@ def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
         if p.min() * p.size > _PLAINLY_DIFFERS:
             return relative, reference
         del reference[np.argmin(p.min(axis=0))]
-
-
-def connectivity(courses: list[NDArray], kind: str) -> NDArray:
-    """(subjects, pairs) Fisher's z of the "full" or "partial" correlations, in the order of `numpy.triu_indices`."""
-    q = courses[0].shape[1]
-    rows = []
-    for course in courses:
-        r = np.corrcoef(course.T).reshape(q, q)
-        if kind == "partial":
-            precision = np.linalg.inv(r + _RIDGE * np.eye(q))
-            deviations = np.sqrt(np.diag(precision))
-            r = -precision / np.outer(deviations, deviations)
-        rows.append(r[np.triu_indices(q, 1)])
-    return np.arctanh(np.clip(rows, -_LARGEST_R, _LARGEST_R))

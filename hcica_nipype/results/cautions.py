@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.report.quality import assess
-from hcica_nipype.report.words import numbered_networks
+from hcica_nipype.results.quality import assess
+from hcica_nipype.results.tables import NetworkRow
+from hcica_nipype.results.words import numbered_networks
 
 STABLE = 0.8
 """A network whose stability score is lower gets a warning."""
@@ -22,12 +23,9 @@ _PAPERS_Z = (
 
 
 def ranked_warnings(
-    analysis: Analysis, settings: Mapping[str, Any], networks: Sequence[Mapping[str, str]]
+    analysis: Analysis, settings: Mapping[str, Any], networks: Sequence[NetworkRow]
 ) -> list[str]:
-    """First what makes p-values wrong, then what else may explain a finding, then what is merely unusual.
-
-    `networks` are the rows of networks.tsv.
-    """
+    """First what makes p-values wrong, then what else may explain a finding, then what is merely unusual."""
     warnings = list(analysis.fit.warnings)
     if settings["test"] == "z" and analysis.design.tested_terms:
         warnings.append(_PAPERS_Z)
@@ -36,13 +34,15 @@ def ranked_warnings(
     quality = assess(analysis)
     warnings += quality.motion_warnings()
     unstable = [
-        index
-        for index, row in enumerate(networks)
-        if row["tested"] == "True" and row["stability"] != "n/a" and float(row["stability"]) < STABLE
+        row.network - 1
+        for row in networks
+        if row.tested and row.stability is not None and row.stability < STABLE
     ]
     if unstable:
+        # Real data have a few such networks at any number, so this is no reason to doubt the automatic one.
+        advice = "" if analysis.sample.automatic_order else " Fewer networks are often more stable."
         warnings.append(
             f"Another start did not give back {numbered_networks(unstable)} (correlation below {STABLE:g}). Do not "
-            "rest a conclusion on such a network; fewer networks are often more stable."
+            f"rest a conclusion on such a network.{advice}"
         )
     return [*warnings, *quality.subject_warnings()]

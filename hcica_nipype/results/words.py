@@ -1,8 +1,11 @@
 """Small pieces of English."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import PurePath
+
+import numpy as np
 
 MODELS = {
     "sparse": "sparse hc-ICA",
@@ -26,6 +29,26 @@ def numbered_networks(indices: Sequence[int], most: int = 12) -> str:
 def number(value: float) -> str:
     """Three digits, or all those before the point."""
     return "−" * int(value < 0) + format(abs(value), ".0f" if abs(value) >= 100 else ".3g")
+
+
+def two_digits(value: float) -> str:
+    return number(float(f"{value:.2g}"))
+
+
+def two_decimals(value: float) -> str:
+    return f"{value:z.2f}".replace("-", "−")
+
+
+def percent(share: float) -> str:
+    return f"{two_digits(100 * share)}%"
+
+
+def ratio_in_words(log_ratio: float, margin: float) -> tuple[str, str]:
+    """Word a log ratio as in "12% lower", and give its confidence interval in the same direction."""
+    sign = math.copysign(1, log_ratio)
+    ends = abs(log_ratio) + np.array([0, -margin, margin])
+    size, low, high = map(percent, sign * np.expm1(sign * ends))
+    return f"{size} {'higher' if log_ratio > 0 else 'lower'}", f"95% CI {low} to {high}"
 
 
 def span(values: Iterable[float]) -> str:

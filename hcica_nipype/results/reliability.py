@@ -7,6 +7,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.population import in_network
 from hcica_nipype.model.result import Fit
+from hcica_nipype.results.tables import ReliabilityRow
 from hcica_nipype.stats.working import working_covariance
 
 
@@ -17,10 +18,10 @@ def _intraclass_correlation(values: NDArray, design: Design, voxels: NDArray | N
     return float(shared / (1 + shared))
 
 
-def reliabilities(fit: Fit, design: Design, strengths: NDArray) -> NDArray | None:
-    """(q, 2) of each network's map, over its own voxels, and of its strength. None unless a subject came twice."""
+def reliability_rows(fit: Fit, design: Design, strengths: NDArray) -> list[ReliabilityRow]:
+    """Give that of each network's map, over its own voxels, and of its strength; none unless a subject came twice."""
     if len(set(design.subjects)) == len(design.units):
-        return None
+        return []
     rows = []
     for maps, population, strength in zip(fit.unmixed, fit.population, strengths.T, strict=True):
         voxels = np.flatnonzero(in_network(population) | (population == population.max()))
@@ -31,4 +32,4 @@ def reliabilities(fit: Fit, design: Design, strengths: NDArray) -> NDArray | Non
             ]
         )
         release(maps)
-    return np.array(rows)
+    return [ReliabilityRow(network, *row) for network, row in enumerate(np.round(rows, 4).tolist(), 1)]

@@ -7,15 +7,27 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.findings.outcomes import Outcome
 from hcica_nipype.model.questions import Question
 from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
+from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.wald import f_test, t_test
 from hcica_nipype.stats.working import regression_of, regression_on
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Anything with values for each subject."""
+
+    values: NDArray
+    """(subjects, n)"""
+    covariance: Covariance | None = None
+    """By default it is estimated from the values, with the same variance for all units."""
+    trend: NDArray | None = None
+    """(n,) what the residual variances follow, if they are to be moderated."""
 
 
 @dataclass(frozen=True)

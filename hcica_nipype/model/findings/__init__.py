@@ -1,1 +1,0 @@
-"""One error rate for all that a study tests. Internal."""

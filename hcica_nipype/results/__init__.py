@@ -1,0 +1,1 @@
+"""What a study found: its measures, their tests, and the tables and sentences that report them. Internal."""

@@ -1,0 +1,62 @@
+"""Add head motion and scan length to a design, to see whether a finding could be an effect of theirs."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.questions import Question
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.quality import mean_motion
+from hcica_nipype.stats.regression import Regression
+
+_SAME = 1e-4  # a covariate of length 1 of which the design leaves less than this is part of the design
+_FEWEST_DOF = 3
+
+
+@dataclass(frozen=True)
+class QualityDesign:
+    design: Design
+    """The fit's design, with a further column for each covariate of quality that it did not span already."""
+    covariates: dict[str, NDArray]
+    """The covariates of quality that it spans, by their names in words. Each is centred, and has a length of 1."""
+
+    def inseparable(self, question: Question, fitted: Design) -> list[str]:
+        """Name the covariates of quality that are part of what a question of the `fitted` design tests."""
+        regression = Regression(fitted.centred)
+        tested = regression.tested_basis(question.contrasts(len(fitted.columns)))
+        return [
+            name
+            for name, values in self.covariates.items()
+            if _is_spanned(values, regression) and np.linalg.norm(tested.T @ values) > _SAME
+        ]
+
+
+def _is_spanned(values: NDArray, regression: Regression) -> bool:
+    return bool(np.linalg.norm(regression.residuals(values[:, None])) < _SAME)
+
+
+def with_quality(analysis: Analysis) -> QualityDesign:
+    """Adjust for mean framewise displacement and the number of volumes kept, if they are known for all and vary."""
+    subjects = analysis.sample.subjects
+    candidates = {
+        "head motion": np.array([mean_motion(subject) for subject in subjects]),
+        "scan length": np.array([subject.n_kept for subject in subjects], float),
+    }
+    design = analysis.design
+    covariates = {}
+    for name, values in candidates.items():
+        if not np.isfinite(values).all() or not np.ptp(values):
+            continue
+        centred = values - values.mean()
+        centred /= np.linalg.norm(centred)
+        regression = Regression(design.centred)
+        if not _is_spanned(centred, regression):
+            if regression.dof <= _FEWEST_DOF:
+                continue
+            design = replace(
+                design, matrix=np.column_stack([design.matrix, values]), columns=(*design.columns, name)
+            )
+        covariates[name] = centred
+    return QualityDesign(design, covariates)

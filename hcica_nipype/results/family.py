@@ -1,0 +1,164 @@
+"""Hold one family-wise error rate over all contrasts, measures, networks and pairs.
+
+In the combined test, each contrast and measure has an equal share of alpha. It is spent from the top down
+(Meinshausen 2008): the measure is tested as a whole, and its networks or pairs count only if that test passes. They
+are then tested at the same level, with family-wise control among them, so the top level costs little.
+
+Each level takes the best of a few tests, by Bonferroni's inequality with weights. A sum finds effects that are
+wide and weak, and a peak finds those that are small and strong.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.model.questions import Question
+from hcica_nipype.results.measures.base import Measure
+from hcica_nipype.stats.fdr import holm
+from hcica_nipype.stats.regression import Regression, spread
+from hcica_nipype.stats.sum_test import SumTest
+from hcica_nipype.stats.working import regression_on, working_covariance
+
+PEAK_SHARE = 0.5
+"""Of the level of a test, at the top and for a part. The rest goes to the sums."""
+
+_VALUES_FOR_WEIGHTS = 2000  # that weigh the units
+_FEWEST_FOR_WEIGHTS = 30
+
+
+@dataclass(frozen=True)
+class PValues:
+    """Of one contrast and one measure."""
+
+    overall: float
+    overall_adjusted: float
+    parts: NDArray
+    """(parts,) of each alone."""
+    parts_adjusted: NDArray
+    has_too_few_blocks: bool = False
+    """Whether no sum could have reached its level, so that only peaks were tested."""
+
+
+def _in_both(unbiased: PValues, own: PValues, changes_shape: bool) -> PValues:
+    """Join the tests of a measure's `unbiased` version with those of the model's `own` time courses.
+
+    A network or a pair must pass in both, as its effect is reported from the model's. So must the whole measure if
+    the contrast clearly `changes_shape`, since that leaks into any time course that the refit has not corrected.
+    """
+    overall = max(unbiased, own, key=lambda one: one.overall) if changes_shape else unbiased
+    return replace(
+        overall,
+        parts=np.maximum(unbiased.parts, own.parts),
+        parts_adjusted=np.maximum(unbiased.parts_adjusted, own.parts_adjusted),
+    )
+
+
+def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
+    """Adjust one measure's `peak_p` (questions, parts) by Holm's method, within the measure's share of alpha."""
+    adjusted = np.minimum(n_measures * holm(peak_p.ravel()), 1).reshape(peak_p.shape)
+    return [
+        PValues(min(len(p) * float(p.min()), 1.0), float(own.min()), p, own)
+        for p, own in zip(peak_p, adjusted, strict=True)
+    ]
+
+
+def _adjusted(overall: float, parts: NDArray, among_parts: NDArray, n_shares: int) -> PValues:
+    """Let the parts count only if the `overall` test passes. `among_parts` are adjusted for each other."""
+    overall = min(float(overall), 1.0)
+    parts_adjusted = np.minimum(n_shares * np.maximum(among_parts, overall), 1)
+    return PValues(overall, min(n_shares * overall, 1.0), np.minimum(parts, 1), parts_adjusted)
+
+
+def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int, alpha: float) -> PValues:
+    """Combine the p-values of the parts' `peaks` with the `test` of the sums, whose statistics were `flipped`.
+
+    `flipped` has a row for each part, or one row for all parts together. Few blocks have few flips, which cannot give
+    a small p-value. Where that puts a sum's level out of reach, its share goes to the peaks. This depends on
+    the design alone.
+    """
+    among_parts = holm(peaks)
+    sum_share = 1 - PEAK_SHARE
+    sum_level = sum_share * alpha / n_shares
+    if test.least_p >= sum_level:
+        return replace(_adjusted(among_parts.min(), peaks, among_parts, n_shares), has_too_few_blocks=True)
+    total = test.p_value(flipped.sum(axis=0))
+    best_peak = among_parts.min() / PEAK_SHARE
+    if len(flipped) < len(peaks):
+        return _adjusted(min(total / sum_share, best_peak), peaks, among_parts, n_shares)
+    sums = np.array([test.p_value(own) for own in flipped])
+    among_sums = np.maximum(test.adjusted_p_values(flipped), sums)
+    best_sum = total if len(peaks) == 1 else 2 * min(total, among_sums.min())
+    return _adjusted(
+        min(best_sum / sum_share, best_peak),
+        np.minimum(sums / sum_share, peaks / PEAK_SHARE),
+        np.minimum(among_sums / sum_share, among_parts / PEAK_SHARE),
+        n_shares,
+    )
+
+
+def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Regression]:
+    """Give the regressions of the sums, which weigh each unit by its precision in the whole measure.
+
+    The covariates play no part in the weights. Weights that were fitted with them would favour their effects.
+    """
+    n_each = _VALUES_FOR_WEIGHTS
+    if not measure.has_one_value_a_part:
+        n_each = max(1, n_each // len(measure.parts))
+    values = np.hstack([one.values[:, spread(len(one.weights), n_each)] for one in measure.samples()])
+    no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
+    covariance = working_covariance(values, no_covariates, weighted=values.shape[1] >= _FEWEST_FOR_WEIGHTS)
+    return [regression_on(design, covariance) for design in designs]
+
+
+def _padded(question: Question, design: Design) -> Question:
+    """Give the same question of a design that has further columns at its end."""
+    if question.weights is None:
+        return question
+    return replace(
+        question, weights=np.pad(question.weights, (0, len(design.columns) - len(question.weights)))
+    )
+
+
+def _of_one_version(
+    measure: Measure, designs: Sequence[Design], questions: Sequence[Question], blocks: NDArray, n_shares: int
+) -> list[list[PValues]]:
+    asked = [[_padded(question, design) for question in questions] for design in designs]
+    tests = [
+        SumTest(regression, question.contrasts(len(design.columns)), blocks)
+        for design, regression, own in zip(
+            designs, _weighted_regression(measure, designs), asked, strict=True
+        )
+        for question in own
+    ]
+    flipped: list[list[NDArray]] = [[] for _ in tests]
+    for sample in measure.samples():
+        for test, own in zip(tests, flipped, strict=True):
+            own.append(test.flipped(test.products(sample)))
+    peaks = np.concatenate([measure.peak_p(design, own) for design, own in zip(designs, asked, strict=True)])
+    if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
+        results = [_adjusted(own[0], own, own, n_shares) for own in peaks]
+    else:
+        results = [
+            from_the_top(own_peaks, test, np.array(own), n_shares, measure.asked.alpha)
+            for own_peaks, test, own in zip(peaks, tests, flipped, strict=True)
+        ]
+    return [results[first : first + len(questions)] for first in range(0, len(results), len(questions))]
+
+
+def combined(
+    measure: Measure, designs: Sequence[Design], questions: Sequence[Question], blocks: NDArray, n_shares: int
+) -> list[list[PValues]]:
+    """Test a measure from the top down, for each of the `designs` and each question.
+
+    The first design is the fit's. Any other has further columns, and is tested in the same pass over the maps.
+    """
+    own = _of_one_version(measure, designs, questions, blocks, n_shares)
+    if measure.unbiased is measure:
+        return own
+    unbiased = _of_one_version(measure.unbiased, designs, questions, blocks, n_shares)
+    certain = measure.analysis.fit.first_stage.certain
+    changes_shape = [bool(np.isin(question.involved, certain).any()) for question in questions]
+    return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, own, strict=True)]

@@ -1,0 +1,208 @@
+"""Test all measures of a fit, and gather what was found in tables, maps and sentences."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.questions import Question, list_questions
+from hcica_nipype.outputs.naming import Network, tested_networks
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results import family
+from hcica_nipype.results.confounding import QualityDesign, with_quality
+from hcica_nipype.results.family import PValues
+from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.measures.base import Measure
+from hcica_nipype.results.reliability import reliability_rows
+from hcica_nipype.results.statements import Narrator, Tested
+from hcica_nipype.results.tables import (
+    Family,
+    FindingRow,
+    NetworkRow,
+    OverviewRow,
+    Tables,
+    UnitTable,
+    prediction_column,
+)
+from hcica_nipype.settings import DEFAULT_MEASURES, Questions
+from hcica_nipype.stats.prediction import HeldOut, Predictor
+from hcica_nipype.stats.regression import Regression
+
+_SMALLEST_Q = float(np.finfo(np.float32).tiny)
+
+
+@dataclass(frozen=True)
+class StudyFindings:
+    tables: Tables
+    q: dict[str, NDArray]
+    """(networks, voxels) for each question: a voxel's value for the whole study."""
+    z: dict[str, NDArray]
+    """The moderated z where that is below alpha, and 0 elsewhere."""
+
+
+def _numbered_blocks(analysis: Analysis) -> NDArray:
+    """Number each unit's block from 0, in an order that neither the order of the input nor its labels can change.
+
+    The sign flips and the folds follow these numbers. They come from the time courses' autocorrelation.
+    """
+    blocks = analysis.design.blocks
+    autocorrelations = [
+        np.mean((course[1:] * course[:-1]).sum(axis=0) / np.square(course).sum(axis=0))
+        for course in analysis.fit.time_courses
+    ]
+    order = np.argsort(np.bincount(blocks, autocorrelations) / np.bincount(blocks), kind="stable")
+    return np.argsort(order)[blocks]
+
+
+def _held_out(measure: Measure, questions: Sequence[Question], blocks: NDArray) -> list[HeldOut]:
+    design = measure.analysis.design
+    predictor = Predictor(blocks)
+    for sample in measure.samples():
+        predictor.add(sample)
+    regression = Regression(design.centred)
+    return [predictor.predict(regression, question.contrasts(len(design.columns))) for question in questions]
+
+
+def _test(
+    measure: Measure, questions: Sequence[Question], quality: QualityDesign, n_measures: int
+) -> Iterator[Tested]:
+    """Test one of the family's `n_measures`, for each question."""
+    design = measure.analysis.design
+    asked = measure.asked
+    blocks = _numbered_blocks(measure.analysis)
+    n_shares = n_measures * len(questions)
+    level = asked.alpha / n_shares / len(measure.parts)
+    with_quality: Sequence[PValues | None] = [None] * len(questions)
+    if asked.findings_test == "peak":
+        estimates = measure.estimates(questions, level)
+        p_values = family.by_peaks(np.array([[one.p for one in own] for own in estimates]), n_measures)
+    else:
+        estimates = measure.estimates(questions, level * family.PEAK_SHARE)
+        designs = [design] if quality.design is design else [design, quality.design]
+        by_design = family.combined(measure, designs, questions, blocks, n_shares)
+        p_values = by_design[0]
+        if quality.covariates:
+            with_quality = by_design[-1]
+    held_out = _held_out(measure.unbiased, questions, blocks)
+    for index, question in enumerate(questions):
+        inseparable = quality.inseparable(question, design)
+        yield Tested(
+            question=question,
+            measure=measure,
+            estimates=estimates[index],
+            p=p_values[index],
+            with_quality=None if inseparable else with_quality[index],
+            inseparable=inseparable,
+            held_out=held_out[index],
+        )
+
+
+def _overview_row(tested: Tested) -> OverviewRow:
+    return OverviewRow(
+        contrast=tested.question.name,
+        measure=tested.measure.name,
+        p=tested.p.overall,
+        p_adjusted=tested.p.overall_adjusted,
+        r_held_out=tested.held_out.r,
+        p_with_quality=tested.with_quality.overall if tested.with_quality else np.nan,
+    )
+
+
+def _predictions(tests: Sequence[Tested]) -> UnitTable | None:
+    if not tests:
+        return None
+    columns = [prediction_column(one.question.name, one.measure.name) for one in tests]
+    about = {
+        "Description": "For each row of overview.tsv, the covariate as predicted from the measure of other people, "
+        "less what the other covariates predict. For an F test, the leading principal component of the predictions.",
+        "ValueColumns": columns,
+    }
+    return UnitTable(columns, np.column_stack([one.held_out.predictions for one in tests]), about)
+
+
+def _network_rows(
+    networks: Sequence[Network], tested: Sequence[int], stability: Sequence[float] | None
+) -> Iterator[NetworkRow]:
+    for index, one in enumerate(networks):
+        yield NetworkRow(
+            network=index + 1,
+            name=one.name,
+            best_match=one.best_match,
+            match_r=one.match_r,
+            stability=None if stability is None else stability[index],
+            outside_grey_matter=one.outside_grey,
+            artefact=one.artefact,
+            tested=index in tested,
+        )
+
+
+def study_findings(
+    analysis: Analysis, asked: Questions, networks: Sequence[Network], stability: Sequence[float] | None
+) -> StudyFindings:
+    """Test every contrast and measure in the networks that were asked for, at one error rate for the study."""
+    tested = tested_networks(networks, asked.test_networks)
+    questions = list_questions(analysis.design, asked.contrasts)
+    # The default measures' tables are written even if they are not tested.
+    measures = {
+        name: measure_named(name)(analysis, asked, tested) for name in (*DEFAULT_MEASURES, *asked.measures)
+    }
+    in_family = [measures[name] for name in asked.measures if questions and measures[name].parts]
+    quality = with_quality(analysis)
+    tests = [one for measure in in_family for one in _test(measure, questions, quality, len(in_family))]
+    narrator = Narrator(analysis, asked, networks, list(quality.covariates))
+
+    shape = analysis.fit.population.shape
+    q = {question.name: np.ones(shape, np.float32) for question in questions}
+    z = {question.name: np.zeros(shape, np.float32) for question in questions}
+    rows = []
+    for one in tests:
+        name = one.question.name
+        for place, (part, estimate) in enumerate(zip(one.measure.parts, one.estimates, strict=True)):
+            p_adjusted = float(one.p.parts_adjusted[place])
+            voxels = None
+            if estimate.voxel_q is not None and estimate.voxel_z is not None:
+                # No voxel can be more significant than its network.
+                study_q = np.maximum(estimate.voxel_q, max(p_adjusted, _SMALLEST_Q))
+                q[name][part.network] = study_q
+                z[name][part.network] = np.where(study_q < asked.alpha, estimate.voxel_z, 0)
+                voxels = int((study_q < asked.alpha).sum())
+            rows.append(
+                FindingRow(
+                    contrast=name,
+                    measure=one.measure.name,
+                    network=part.network + 1,
+                    other_network=None if part.other_network is None else part.other_network + 1,
+                    effect=estimate.effect,
+                    # A part with one value keeps the p-value that goes with its confidence interval.
+                    p=estimate.p if one.measure.has_one_value_a_part else float(one.p.parts[place]),
+                    p_adjusted=p_adjusted,
+                    ci_low=estimate.effect - estimate.margin,
+                    ci_high=estimate.effect + estimate.margin,
+                    voxels=voxels,
+                    detectable=estimate.detectable,
+                    statement=narrator.of_part(one, part, place, voxels)
+                    if p_adjusted < asked.alpha
+                    else None,
+                )
+            )
+    rows.sort(key=lambda row: (row.p_adjusted, row.p))
+    by_question = [one for question in questions for one in tests if one.question is question]
+    values = {name: table for name, measure in measures.items() if (table := measure.table)}
+    tables = Tables(
+        alpha=asked.alpha,
+        summary=narrator.summary(by_question, rows, tested) if questions else [],
+        overview=list(map(_overview_row, by_question)),
+        tests=rows,
+        networks=list(_network_rows(networks, tested, stability)),
+        reliability=reliability_rows(analysis.fit, analysis.design, values["strength"].values),
+        values=values,
+        predictions=_predictions(by_question),
+        family=Family(
+            measures=[measure.name for measure in in_family],
+            has_sums=asked.findings_test == "combined" and not all(one.p.has_too_few_blocks for one in tests),
+            quality_covariates=list(quality.covariates) if any(one.with_quality for one in tests) else [],
+            has_predictions=any(np.isfinite(one.held_out.r) for one in tests),
+        ),
+    )
+    return StudyFindings(tables, q, z)

@@ -1,0 +1,16 @@
+"""What the findings test. Each module declares one measure, as `MEASURE`; `settings.MEASURES` lists them."""
+
+from collections.abc import Iterable, Sequence
+from importlib import import_module
+
+from hcica_nipype.results.measures.base import Measure
+
+
+def measure_named(name: str) -> type[Measure]:
+    return import_module(f"{__name__}.{name}").MEASURE
+
+
+def check_runs(measures: Iterable[str], repetition_times: Sequence[tuple[str, float | None]]) -> None:
+    """Refuse runs that one of the `measures` cannot use, given each run's name and repetition time."""
+    for name in measures:
+        measure_named(name).check_runs(repetition_times)

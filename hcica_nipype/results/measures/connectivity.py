@@ -1,0 +1,101 @@
+"""Connectivity: are two networks' time courses more correlated?"""
+
+from collections.abc import Mapping, Sequence
+from itertools import combinations
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.outputs.derivatives import pair_names
+from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
+from hcica_nipype.results.words import two_digits
+
+_RIDGE = 0.1  # of partial correlations, as in FSLNets
+# Ledoit and Wolf's estimate would shrink a short scan more than a long one, which would look like an effect.
+_TANGENT_SHRINKAGE = 0.1
+_LARGEST_R = 1 - 1e-7
+
+
+def _fisher_z(courses: Sequence[NDArray], kind: str) -> NDArray:
+    """Give the matrices (subjects, q, q) of the "full" or "partial" correlations, as Fisher's z."""
+    q = courses[0].shape[1]
+    r = np.array([np.corrcoef(course.T).reshape(q, q) for course in courses])
+    if kind == "partial":
+        precision = np.linalg.inv(r + _RIDGE * np.eye(q))
+        deviations = np.sqrt(np.diagonal(precision, axis1=1, axis2=2))
+        r = -precision / (deviations[:, :, None] * deviations[:, None])
+    return np.arctanh(np.clip(r, -_LARGEST_R, _LARGEST_R))
+
+
+def _tangent(courses: Sequence[NDArray]) -> NDArray:
+    """Give the correlation matrices (subjects, q, q) in the tangent space at their geometric mean."""
+    from nilearn.connectome import ConnectivityMeasure  # slow to import
+    from sklearn.covariance import ShrunkCovariance
+
+    standardised = [course / course.std(axis=0, dtype=np.float64) for course in courses]
+    estimator = ShrunkCovariance(shrinkage=_TANGENT_SHRINKAGE, store_precision=False)
+    return ConnectivityMeasure(estimator, kind="tangent").fit_transform(standardised)
+
+
+class Connectivity(TabulatedMeasure):
+    name = "connectivity"
+    chart = "matrix"
+    effect_label = "change in connectivity"
+    value_label = "connectivity"
+    references: ClassVar[Mapping[str, str]] = {
+        "Varoquaux et al., 2010": "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B (2010). Detection of "
+        "brain functional-connectivity difference in post-stroke patients using group-level covariance modeling. "
+        "Medical Image Computing and Computer-Assisted Intervention 13:200–208.",
+    }
+
+    def compute(self) -> Values:
+        courses = self.analysis.fit.time_courses
+        count = courses[0].shape[1]
+        kind = self.asked.connectivity
+        if kind == "tangent" and count > 1:
+            matrices = _tangent(courses)
+            description = (
+                "The correlation of two time courses, in the tangent space at the subjects' geometric mean."
+            )
+        else:
+            matrices = _fisher_z(courses, kind)
+            description = f"Fisher's z of the {kind} correlation of two time courses."
+        parts = [Part(*pair) for pair in combinations(range(count), 2)]
+        rows, columns = np.triu_indices(count, 1)
+        about = {"Description": description, "Correlation": kind}
+        return Values(list(map(Column, pair_names(count), parts)), matrices[:, rows, columns], about)
+
+    @property
+    def _unit(self) -> str:
+        return "the tangent space" if self.asked.connectivity == "tangent" else "Fisher's z"
+
+    def subject(self, words: Wording) -> str:
+        return f"The connectivity of {words.network} with {words.other_network}"
+
+    def sentence(self, estimate: Estimate, words: Wording) -> str:
+        size = abs(estimate.effect)
+        interval = f"95% CI {two_digits(size - estimate.margin)} to {two_digits(size + estimate.margin)}"
+        way = "higher" if estimate.effect > 0 else "lower"
+        return (
+            f"{self.subject(words)} is {way} by {two_digits(size)} in {self._unit} {words.comparison} "
+            f"({interval}; {words.p})."
+        )
+
+    def detectable(self, size: float, noun: str) -> str:
+        return f"{size:.2g} in {self._unit} of a connection"
+
+    @classmethod
+    def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
+        if settings["connectivity"] == "tangent":
+            return (
+                f"Connectivity was the correlation matrix of the time courses, shrunk by {_TANGENT_SHRINKAGE:g} "
+                "towards the identity and projected on the tangent space at the subjects' geometric mean (Varoquaux "
+                "et al., 2010)."
+            )
+        if settings["connectivity"] == "partial":
+            return f"Connectivity was Fisher's z of the partial correlation of two time courses (ridge {_RIDGE:g})."
+        return "Connectivity was Fisher's z of the full correlation of two time courses."
+
+
+MEASURE = Connectivity

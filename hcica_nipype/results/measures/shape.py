@@ -1,0 +1,138 @@
+"""Shape: do some voxels belong to a network more, or less?"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.files import counted, plural
+from hcica_nipype.model.first_stage import maps_before_refit, sample_before_refit
+from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.outcomes import Outcome, OutcomeModel
+from hcica_nipype.model.population import in_network
+from hcica_nipype.model.questions import Question
+from hcica_nipype.results.measures.base import Estimate, Measure, Part, Wording
+from hcica_nipype.results.words import percent
+from hcica_nipype.stats.fdr import q_values, simes
+from hcica_nipype.stats.sum_test import WeightedValues
+
+_BACKGROUND_WEIGHT = 0.3  # so that effects outside the network can still be found
+_FEWEST_OPPOSITE = 10  # voxels, for a sentence of their own
+
+
+class Shape(Measure):
+    name = "shape"
+    chart = "maps"
+    references: ClassVar[Mapping[str, str]] = {
+        "Genovese et al., 2006": "Genovese CR, Roeder K, Wasserman L (2006). False discovery control with p-value "
+        "weighting. Biometrika 93:509–524.",
+        "Smyth, 2004": "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
+        "expression in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3:3.",
+    }
+
+    @property
+    def parts(self) -> list[Part]:
+        return [Part(network) for network in self.tested]
+
+    def _maps(self, network: int) -> Outcome:
+        fit = self.analysis.fit
+        return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network])
+
+    def _importance(self, network: int) -> NDArray:
+        """Give each voxel's weight as a hypothesis, with a mean of 1. The network's own voxels count most."""
+        activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
+        return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
+
+    def _mean_effect(self, maps: Outcome, voxels: NDArray, question: Question) -> tuple[float, float]:
+        """Give the effect on the subjects' means over some `voxels`, and its margin."""
+        means = maps.values[:, voxels].mean(axis=1, keepdims=True)
+        tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(question)
+        return float(tested.effect[0]), float(tested.margin()[0])
+
+    def _estimates_in(self, network: int, questions: Sequence[Question], level: float) -> Iterator[Estimate]:
+        fit = self.analysis.fit
+        maps = self._maps(network)
+        model = OutcomeModel(maps, self.analysis.design)
+        importance = self._importance(network)
+        population = fit.population[network]
+        height = float(population.max() - np.median(population)) or 1.0
+        own = in_network(population) | (population == population.max())
+        own_levels = level * importance[own] / len(own)
+        for question in questions:
+            tested = model.test(question)
+            q = q_values((tested.p / importance)[None])[0]
+            p = q.min()
+            # A refit enlarges the chance effect that caused it, so the effects before it must pass as well.
+            if self.asked.findings_test == "peak":
+                for index in np.flatnonzero(fit.first_stage.networks == network):
+                    before = model.test(question, fit.first_stage.effects[index] * model.plain_deviation)
+                    p = max(p, simes(before.p / importance))
+            best = np.argmin(tested.p / importance)
+            region = (q < self.asked.alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
+            region[best] = True
+            effect, margin = self._mean_effect(maps, region, question)
+            yield Estimate(
+                effect=effect / height,
+                margin=margin / height,
+                detectable=float(np.median(tested.detectable(own_levels, own))) / height,
+                p=float(p),
+                voxel_q=q.astype(np.float32),
+                voxel_z=tested.z.astype(np.float32),
+                voxels_this_way=int(region.sum()),
+            )
+        release(fit.unmixed)
+
+    def estimates(self, questions: Sequence[Question], level: float) -> list[list[Estimate]]:
+        by_network = [list(self._estimates_in(network, questions, level)) for network in self.tested]
+        return [list(own) for own in zip(*by_network, strict=True)]
+
+    def peak_p(self, design: Design, questions: Sequence[Question]) -> NDArray:
+        fit = self.analysis.fit
+        p = np.empty((len(questions), len(self.tested)))
+        for place, network in enumerate(self.tested):
+            if network in fit.first_stage.networks:
+                maps = maps_before_refit(fit, self.analysis.design, network)
+            else:
+                maps = self._maps(network)
+            model = OutcomeModel(maps, design)
+            importance = self._importance(network)
+            p[:, place] = [simes(model.test(question).p / importance) for question in questions]
+            release(maps.values)
+        return p
+
+    def samples(self) -> Iterator[WeightedValues]:
+        for network in self.tested:
+            yield sample_before_refit(self.analysis.fit, self.analysis.design, network)
+
+    def sentence(self, estimate: Estimate, words: Wording) -> str:
+        size = abs(estimate.effect)
+        interval = f"95% CI {percent(size - estimate.margin)} to {percent(size + estimate.margin)}"
+        way = "higher" if estimate.effect > 0 else "lower"
+        sentence = (
+            f"{self.subject(words)} differs: its map is {way} {words.comparison} in "
+            f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak ({interval}, "
+            f"in these selected {plural(words.noun)}; {words.p})."
+        )
+        # A share alpha of a finding's voxels may be false, so a few of the other sign are not worth a word.
+        voxels = words.voxels or 0
+        opposite = voxels - estimate.voxels_this_way
+        if opposite >= max(_FEWEST_OPPOSITE, 2 * words.alpha * voxels):
+            sentence += f" It goes the other way in {counted(opposite, words.noun)}."
+        return sentence
+
+    def detectable(self, size: float, noun: str) -> str:
+        return f"{percent(size)} of a network's peak in a single {noun}"
+
+    @classmethod
+    def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
+        return (
+            f"A network's shape was its map. Single {plural(noun)} were tested with residual variances moderated "
+            "towards a trend in the population map (Smyth, 2004), and with p-values weighted by the probability of "
+            "activation (Genovese et al., 2006); the least of a network's Benjamini-Hochberg values was the p-value "
+            "of its peak."
+        )
+
+
+MEASURE = Shape

@@ -1,0 +1,149 @@
+"""Spectrum: does a network's time course have more of its power in slow or in fast fluctuations?"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list
+from hcica_nipype.outputs.derivatives import network_names
+from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
+from hcica_nipype.results.words import percent, ratio_in_words
+
+_N_BANDS = 4
+_LOWEST = 0.01  # Hz; slower fluctuations are drift, which most pipelines remove
+_HIGHEST = 0.25  # Hz; faster ones are breathing and heartbeat
+_FEWEST_CYCLES = 2  # of the lowest frequency, in the shortest run
+_BELOW_FILTER = 0.99  # a run's band ends at the frequency below which it has this share of its power
+_LEAST_RANGE = 2  # of the highest frequency over the lowest
+_POINTS_A_CYCLE = 2  # frequencies for each step of 1 / duration
+
+
+class _Run:
+    """The time courses (volumes, networks) of one run, which have NaN in censored volumes."""
+
+    def __init__(self, courses: NDArray, repetition_time: float) -> None:
+        kept = np.flatnonzero(~np.isnan(courses[:, 0]))
+        self._times = kept * repetition_time
+        self._courses = courses[kept] - courses[kept].mean(axis=0)
+        self.n_volumes = len(kept)
+        self.duration = float(np.ptp(self._times)) + repetition_time
+        self._nyquist = 0.5 / repetition_time
+
+    def _waves(self, low: float, high: float) -> NDArray:
+        """Give orthonormal sines and cosines (frequencies, 2, volumes) across a band. They need no even spacing."""
+        count = int(np.ceil(_POINTS_A_CYCLE * (high - low) * self.duration))
+        frequencies = low + (np.arange(count) + 0.5) * (high - low) / count
+        phases = 2 * np.pi * np.outer(frequencies, self._times)
+        return np.linalg.qr(np.stack([np.cos(phases), np.sin(phases)], axis=-1))[0].mT
+
+    def _periodogram(self, waves: NDArray) -> NDArray:
+        """Give Lomb and Scargle's periodogram (frequencies, networks): what each frequency's waves explain."""
+        return np.square(waves @ self._courses).sum(axis=1) / 2
+
+    def highest_frequency(self) -> float:
+        """Give the Nyquist frequency or, if the run was low-pass filtered, the end of its pass band."""
+        power = self._periodogram(self._waves(0, self._nyquist))
+        shares = np.cumsum((power / power.sum(axis=0)).mean(axis=1))
+        return self._nyquist * (int(np.searchsorted(shares, _BELOW_FILTER)) + 1) / len(shares)
+
+    def band_power(self, low: float, high: float) -> tuple[NDArray, float]:
+        """Give each network's power in a band, and the degrees of freedom of that estimate."""
+        waves = self._waves(low, high)
+        flat = waves.reshape(-1, self.n_volumes)
+        dof = len(flat) ** 2 / np.square(flat @ flat.T).sum()
+        return (high - low) * self._periodogram(waves).mean(axis=0) / self._nyquist, dof
+
+
+def _log_shares(runs: list[_Run], edges: NDArray) -> NDArray:
+    """Give one unit's log share of power (networks, bands), with its runs pooled."""
+    logs = []
+    for low, high in pairwise(edges):
+        powers, dofs = zip(*(run.band_power(low, high) for run in runs), strict=True)
+        # The log of a noisy estimate is too low, and more so in a short scan. That must not look like an effect.
+        half_dof = sum(dofs) / 2
+        bias = special.digamma(half_dof) - np.log(half_dof)
+        logs.append(np.log(np.average(powers, axis=0, weights=dofs)) - bias)
+    return special.log_softmax(np.transpose(logs), axis=1)
+
+
+class Spectrum(TabulatedMeasure):
+    name = "spectrum"
+    chart = "intervals"
+    effect_label = "log ratio in the best band"
+    value_label = "log share of power"
+    references: ClassVar[Mapping[str, str]] = {
+        "Allen et al., 2011": "Allen EA, Erhardt EB, Damaraju E, et al. (2011). A baseline for the multivariate "
+        "comparison of resting-state networks. Frontiers in Systems Neuroscience 5:2.",
+    }
+
+    @classmethod
+    def check_runs(cls, repetition_times: Iterable[tuple[str, float | None]]) -> None:
+        if unknown := [name for name, seconds in repetition_times if not seconds]:
+            raise InputError(
+                f"The spectrum needs each run's repetition time, which is not known for {brief_list(unknown)}. Give "
+                'it in a JSON file of the run\'s name, as {"RepetitionTime": 2.0}, or in Python as '
+                "findings(repetition_time=2.0). Or leave spectrum out of the measures."
+            )
+
+    def _runs(self) -> Iterator[list[_Run]]:
+        """Give each unit's runs that have volumes left."""
+        subjects = self.analysis.sample.subjects
+        for subject, courses in zip(subjects, self.analysis.fit.time_courses, strict=True):
+            yield [
+                _Run(own, run.repetition_time or 0.0) for run, own in subject.by_run(courses) if len(run.kept)
+            ]
+
+    def _band_edges(self, units: list[list[_Run]]) -> NDArray:
+        """Divide the frequencies that all runs have into bands that are equally wide on a log scale."""
+        runs = [run for unit in units for run in unit]
+        shortest = min(run.duration for run in runs)
+        low = max(_LOWEST, _FEWEST_CYCLES / shortest)
+        high = min(_HIGHEST, *(run.highest_frequency() for run in runs))
+        if high < _LEAST_RANGE * low:
+            raise InputError(
+                f"The runs share too few frequencies for a spectrum: the shortest, of {shortest:.0f} s, resolves none "
+                f"below {low:.3g} Hz, and one has none above {high:.3g} Hz. Check the repetition times, leave out "
+                "very short runs, or leave spectrum out of the measures."
+            )
+        return np.geomspace(low, high, _N_BANDS + 1)
+
+    def compute(self) -> Values:
+        units = list(self._runs())
+        edges = self._band_edges(units)
+        bands = list(pairwise(edges.tolist()))
+        columns = [
+            Column(f"{name}_band_{band}", Part(network), f"{low:.2g} to {high:.2g} Hz")
+            for network, name in enumerate(network_names(len(self.analysis.fit.population)))
+            for band, (low, high) in enumerate(bands, 1)
+        ]
+        about = {
+            "Description": "The log of each time course's share of power in each band of frequencies.",
+            "BandsHz": bands,
+        }
+        return Values(columns, np.array([_log_shares(runs, edges).ravel() for runs in units]), about)
+
+    def sentence(self, estimate: Estimate, words: Wording) -> str:
+        change, interval = ratio_in_words(estimate.effect, estimate.margin)
+        return (
+            f"{self.subject(words)} differs: its share of power from {estimate.where} is {change} "
+            f"{words.comparison} ({interval}, in this selected band; {words.p})."
+        )
+
+    def detectable(self, size: float, noun: str) -> str:
+        return f"{percent(np.expm1(min(size, 10)))} in a band's share of its power"
+
+    @classmethod
+    def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
+        return (
+            f"A network's spectrum was the log share of its time course's power in each of {_N_BANDS} bands (after "
+            "Allen et al., 2011), by the Lomb-Scargle periodogram. The bands divided the frequencies that all runs "
+            f"had, within {_LOWEST:g} to {_HIGHEST:g} Hz, evenly on a log scale."
+        )
+
+
+MEASURE = Spectrum

@@ -1,0 +1,56 @@
+"""Strength: is a network more active as a whole, relative to the others?"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hcica_nipype.model.amplitudes import log_amplitudes, strengths
+from hcica_nipype.outputs.derivatives import network_names
+from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
+from hcica_nipype.results.words import percent, ratio_in_words
+
+
+class Strength(TabulatedMeasure):
+    name = "strength"
+    chart = "intervals"
+    effect_label = "log ratio"
+    value_label = "log relative strength"
+
+    def compute(self) -> Values:
+        values, reference = strengths(log_amplitudes(self.analysis.fit), self.analysis.design)
+        count = values.shape[1]
+        parts: list[Part | None] = [None] * count
+        if count > 2:
+            parts = [Part(network) for network in range(count)]
+        elif count == 2 and self.tested:  # two networks have just one ratio
+            parts[self.tested[0]] = Part(self.tested[0], 1 - self.tested[0])
+        about = {
+            "Description": "The log deviation of each time course, less its mean over subjects, and less the "
+            "subject's median of that over the other reference networks.",
+            "ReferenceNetworks": [network + 1 for network in reference],
+        }
+        return Values(list(map(Column, network_names(count), parts)), values, about)
+
+    def is_tested(self, part: Part) -> bool:
+        return part.network in self.tested
+
+    def sentence(self, estimate: Estimate, words: Wording) -> str:
+        change, interval = ratio_in_words(estimate.effect, estimate.margin)
+        return (
+            f"{self.subject(words)} is {change} {words.comparison}, relative to "
+            f"{words.other_network or 'the other networks'} ({interval}; {words.p})."
+        )
+
+    def detectable(self, size: float, noun: str) -> str:
+        return f"{percent(np.expm1(min(size, 10)))} in its strength"
+
+    @classmethod
+    def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
+        return (
+            "Strength was the log amplitude of a network, less the subject's median over the other networks with no "
+            "effect on amplitude (Bonferroni p > 0.01)."
+        )
+
+
+MEASURE = Strength

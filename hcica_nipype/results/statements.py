@@ -1,0 +1,189 @@
+"""The findings as sentences that could go into a paper."""
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from hcica_nipype.design.design import Design
+from hcica_nipype.files import counted
+from hcica_nipype.model.questions import Question
+from hcica_nipype.outputs.naming import Network
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.family import PValues
+from hcica_nipype.results.measures.base import Estimate, Measure, Part, Wording
+from hcica_nipype.results.tables import FindingRow
+from hcica_nipype.results.words import listed, numbered_networks, two_decimals
+from hcica_nipype.settings import Questions
+from hcica_nipype.stats.prediction import HeldOut
+
+
+@dataclass(frozen=True)
+class Tested:
+    """All that is known of one contrast and one measure."""
+
+    question: Question
+    measure: Measure
+    estimates: list[Estimate]
+    """One for each of the measure's parts."""
+    p: PValues
+    with_quality: PValues | None
+    """With head motion and scan length adjusted for too, if they can be."""
+    inseparable: list[str]
+    """Those of the two that cannot be told apart from the contrast."""
+    held_out: HeldOut
+
+
+def _in_words(question: Question, design: Design) -> tuple[str, str]:
+    """Give how a question reads after "higher" or "lower", and how it reads after "differs"."""
+    if question.weights is None:
+        topic = f"with {question.description.removeprefix('any effect of ')}"
+        return topic, topic
+    by_name = f"for {question.name} ({question.description})"
+    if question.name not in design.names:
+        return by_name, by_name
+    (name, which), *others = design.parts[design.names.index(question.name)]
+    if others or (isinstance(which, int) and which > 1):
+        return by_name, by_name
+    if isinstance(which, str):
+        reference = design.levels[name][0]
+        return (
+            f"where {name} is {which} than where it is {reference}",
+            f"between {name} = {which} and {reference}",
+        )
+    if split := re.fullmatch(r"(within|between)\((.*)\)", name):
+        name = f"{split[2]} {split[1]} subjects"
+    return f"per unit of {name}", f"with {name}"
+
+
+class Narrator:
+    """Words the findings of one study. `quality` names the covariates of quality that were adjusted for."""
+
+    def __init__(
+        self, analysis: Analysis, asked: Questions, networks: Sequence[Network], quality: Sequence[str]
+    ) -> None:
+        self._design = analysis.design
+        self._noun = analysis.sample.noun
+        self._alpha = asked.alpha
+        self._is_combined = asked.findings_test == "combined"
+        self._networks = networks
+        self._lacks_first_stage = bool(
+            analysis.fit.first_stage.networks.size and not analysis.fit.first_stage.maps.size
+        )
+        self._quality = quality
+
+    def _label(self, index: int) -> str:
+        name = self._networks[index].name
+        return f"network {index + 1} ({name})" if name else f"network {index + 1}"
+
+    def _doubt(self, tested: Tested, place: int | None = None) -> str:
+        """Say so if head motion or scan length could explain an overall finding, or that of the part at `place`."""
+        if not self._is_combined:
+            return ""
+        if tested.inseparable:
+            return f" It cannot be told apart from an effect of {listed(tested.inseparable)}."
+        if tested.with_quality is None:
+            return ""
+        p = (
+            tested.with_quality.overall_adjusted
+            if place is None
+            else tested.with_quality.parts_adjusted[place]
+        )
+        if p < self._alpha:
+            return ""
+        return f" It does not survive adjustment for {listed(self._quality)} (adjusted p = {p:.2g})."
+
+    def of_part(self, tested: Tested, part: Part, place: int, voxels: int | None) -> str:
+        """Word the finding in one network or pair, which has this `place` among the measure's parts."""
+        comparison, topic = _in_words(tested.question, self._design)
+        words = Wording(
+            network=self._label(part.network),
+            other_network=None if part.other_network is None else self._label(part.other_network),
+            comparison=comparison,
+            p=f"adjusted p = {tested.p.parts_adjusted[place]:.2g}",
+            voxels=voxels,
+            noun=self._noun,
+            alpha=self._alpha,
+        )
+        subject = tested.measure.subject(words)
+        if voxels == 0:
+            sentence = (
+                f"{subject} differs {topic} ({words.p}). The difference is spread out: no single {self._noun} is "
+                "significant."
+            )
+        elif tested.question.weights is None:
+            extent = f" in {counted(voxels, self._noun)}" if voxels else ""
+            sentence = f"{subject} differs {topic}{extent} ({words.p})."
+        else:
+            sentence = tested.measure.sentence(tested.estimates[place], words)
+        return sentence + self._doubt(tested, place)
+
+    def _overall(self, tested: Tested) -> str:
+        topic = _in_words(tested.question, self._design)[1]
+        figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
+        if np.isfinite(tested.held_out.r):
+            figures += f"; held-out r = {two_decimals(tested.held_out.r)}"
+        sentence = f"Overall, the networks' {tested.measure.name} differs {topic} ({figures})."
+        if not (tested.p.parts_adjusted < self._alpha).any():
+            part = "pair" if tested.measure.chart == "matrix" else "network"
+            sentence += f" The difference is spread out: no single {part} is significant."
+        return sentence + self._doubt(tested)
+
+    def _detectable(self, tests: Sequence[Tested]) -> Iterator[str]:
+        for question in dict.fromkeys(one.question for one in tests if one.question.weights is not None):
+            sizes = [
+                one.measure.detectable(
+                    float(np.median([own.detectable for own in one.estimates])), self._noun
+                )
+                for one in tests
+                if one.question is question
+            ]
+            yield f"For {question.name} ({question.description}), it had 80% power to find {listed(sizes)}."
+
+    def _too_few_blocks(self, tests: Sequence[Tested]) -> Iterator[str]:
+        if names := list(dict.fromkeys(one.question.name for one in tests if one.p.has_too_few_blocks)):
+            blocks = counted(
+                int(self._design.blocks.max()) + 1,
+                "independent block" if self._design.groupings else "subject",
+            )
+            yield (
+                f"With {blocks}, there are too few sign flips to test whole networks for {listed(names)}, so only "
+                f"single {self._noun}s, networks and pairs were tested."
+            )
+
+    def summary(
+        self, tests: Sequence[Tested], rows: Sequence[FindingRow], tested: Sequence[int]
+    ) -> list[str]:
+        """Give a first sentence on the whole family; then each finding, or else what the study could have found."""
+        if not tested:
+            return ["All networks look like artefacts, so none was tested. Choose some with --test-networks."]
+        if not tests:
+            return [
+                "One network has no relative strength and no connectivity, so nothing was tested. Test its shape."
+            ]
+        found = [row.statement for row in rows if row.statement]
+        overall = [one for one in tests if self._is_combined and one.p.overall_adjusted < self._alpha]
+        overall.sort(key=lambda one: one.p.overall)
+        among = f"among the study's {counted(len(rows), 'test')}"
+        rate = f"at a family-wise error of {self._alpha:g}"
+        flagged = [index for index, one in enumerate(self._networks) if one.artefact and index not in tested]
+        if flagged:
+            rate += f", without the likely artefacts ({numbered_networks(flagged)})"
+        if overall:
+            single = counted(len(found), "finding") if found else "none"
+            whole = counted(len(overall), "overall finding")
+            headline = f"{whole}, and {single} {among} of networks and pairs, {rate}."
+            sentences = [*map(self._overall, overall), *found]
+        elif found:
+            headline = f"{counted(len(found), 'finding')} {among}, {rate}."
+            sentences = found
+        else:
+            headline = f"No finding {among}, {rate}. That does not show that there is no effect."
+            sentences = list(self._detectable(tests))
+        if overall and self._lacks_first_stage:
+            sentences.append(
+                "This fit was stored by an earlier version, without the maps and time courses from before its refit, "
+                "so these p-values can be too small. Fit the model again before you report them."
+            )
+        return [headline, *sentences, *self._too_few_blocks(tests)]

@@ -1,0 +1,84 @@
+"""Take out of a matrix of products between units all that the units' own variances put into it.
+
+Let M remove the nuisance columns of a design. The *hollow* form of a symmetric matrix A is
+
+    H(A) = M A M − M D M,
+
+where D is block-diagonal, and is chosen so that every entry of H(A) within a block is zero. A block is a subject
+or a family. If A holds the products of errors that are independent between blocks, every entry of H(A) has a mean
+of zero, whatever the variance of each block. This extends the U-centring of Székely and Rizzo (2014) to any design.
+
+Only the entries of D are ever formed, so time and memory grow in proportion to the number of units.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+_TOLERANCE = 1e-10
+
+
+class Hollowing:
+    """Finds D, for orthonormal `nuisance` columns (units, r) and each unit's block, numbered from 0."""
+
+    def __init__(self, nuisance: NDArray, blocks: NDArray) -> None:
+        from scipy.sparse import csr_array  # slow to import
+
+        self._nuisance = nuisance
+        n_units = len(blocks)
+        members = csr_array((np.ones(n_units), (np.arange(n_units), blocks)))
+        same_block = (members @ members.T).tocoo()
+        self.rows: NDArray = same_block.row
+        self.columns: NDArray = same_block.col
+        """With `rows`, the ordered pairs of units that share a block. Each unit is paired with itself too."""
+        n_pairs = len(self.rows)
+        self._sum_by_row = csr_array((np.ones(n_pairs), (self.rows, np.arange(n_pairs))))
+
+    def residuals(self, values: NDArray) -> NDArray:
+        """Apply M to `values` (..., units, n)."""
+        return values - self._nuisance @ (self._nuisance.T @ values)
+
+    def within_blocks(self, values: NDArray) -> NDArray:
+        """Give the entries (..., pairs) of `values` @ `values`.T that lie within blocks."""
+        if len(self.rows) == values.shape[-2]:  # independent units need no copies of their rows
+            return np.einsum("...iv,...iv->...i", values, values)[..., self.rows]
+        return np.einsum("...iv,...iv->...i", values[..., self.rows, :], values[..., self.columns, :])
+
+    def _within_blocks_of_mdm(self, entries: NDArray) -> NDArray:
+        """Give the entries (n, pairs) of M D M within blocks, for n matrices D with these `entries` (n, pairs)."""
+        basis = self._nuisance
+        at_rows = basis[self.rows]
+        at_columns = basis[self.columns]
+        terms = entries.T[:, :, None] * at_columns[:, None]
+        d_basis = (self._sum_by_row @ terms.reshape(len(terms), -1)).reshape(len(basis), len(entries), -1)
+        # With Q for the basis and F = D Q − Q Q' D Q / 2, M D M = D − F Q' − Q F'.
+        factor = d_basis - np.tensordot(basis, np.tensordot(basis.T, d_basis, 1), 1) / 2
+        return (
+            entries
+            - np.einsum("pnr,pr->np", factor[self.rows], at_columns)
+            - np.einsum("pnr,pr->np", factor[self.columns], at_rows)
+        )
+
+    def diagonal(self, within: NDArray) -> NDArray:
+        """Give the entries (n, pairs) of D for n matrices, from their entries of M A M `within` blocks.
+
+        The equations are singular where the nuisance columns fit a block exactly, but they always have a
+        solution, and conjugate gradients find one.
+        """
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        sizes = np.maximum(np.linalg.norm(within, axis=1, keepdims=True), np.finfo(float).tiny)
+        operator = LinearOperator(
+            (within.size, within.size),
+            lambda flat: self._within_blocks_of_mdm(flat.reshape(within.shape)).ravel(),
+            dtype=np.float64,
+        )
+        solution, _ = cg(operator, (within / sizes).ravel(), rtol=_TOLERANCE, maxiter=10 * len(self.rows))
+        return sizes * solution.reshape(within.shape)
+
+    def sizes(self, columns: NDArray) -> NDArray:
+        """Give the Frobenius norm (n,) of H(X X'), for each of n sets of `columns` X (n, units, k)."""
+        residuals = self.residuals(columns)
+        within = self.within_blocks(residuals)
+        # H is an orthogonal projection, so the squares of H(A) and of M D M add up to those of M A M.
+        squares = np.square(residuals.mT @ residuals).sum(axis=(1, 2))
+        return np.sqrt(np.maximum(squares - (within * self.diagonal(within)).sum(axis=1), 0))
