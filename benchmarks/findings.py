@@ -1,32 +1,37 @@
-"""Error rate and power of the findings, through the whole fit. About 12 minutes on two cores.
+"""Error rate and power of the findings in brain-like studies, through the whole fit. About 15 minutes on two cores.
 
-python benchmarks/findings.py [--only null power planted] [--keep FOLDER]
+python benchmarks/findings.py [--only null weak leak few power planted] [--keep FOLDER]
 
-The real data are abide/ and adhd/ in the folder HCICA_DATA. All networks are in the family.
+All networks are in the family. "4e9bbde" is the peak test, which gives that release's findings.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
-import adhd_calibration
 import numpy as np
-import pandas as pd
 from brain_measures import ALPHA, Truth
-from fits import Prepared, design_of, match, p_values, prepare_brain
-from harness import DATA, in_parallel, options, print_table
-from hcica_nipype.model.findings.family import Family, study_family
+from fits import Prepared, design_of, findings_of, match, p_values, prepare_brain
+from harness import in_parallel, options, print_table
 from scipy import stats
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.questions import list_questions
-from hcica_nipype.model.result import Fit
+from hcica_nipype.model.dual_regression import two_stages
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.settings import DEFAULT_MEASURES
 from hcica_nipype.simulate import BrainStudy, random_brain
 from hcica_nipype.stats.fdr import q_values
+from hcica_nipype.stats.permutations import PermutationTest
 
-MEASURES = ("shape", "strength", "connectivity")
+FIRST_SEED = 90_000
 SAMPLES = 20
-DRAWS = 20  # of covariates, for each sample
-NULLS = (("abide", 24), ("abide", 100), ("abide", 0), ("adhd", 0), ("brain-like", 0))  # 0: all subjects
+DRAWS = 15  # of covariates, for each sample
+WEAK_SIZE = 0.35  # of a lobe's height
+WEAK_STUDIES = 60
+TFCE_PERMUTATIONS = 199
+FEW_VOXELS = 3
+FEW_SIZES = (0.6, 0.9, 1.2)
+FEW_STUDIES = 50
 CHANGES = (
     "one network 1.5 times as strong",
     "one pair more correlated",
@@ -35,39 +40,85 @@ CHANGES = (
 )
 
 
-def family_of(fit: Fit, design: Design) -> Family:
-    return study_family(fit, design, list_questions(design, {}), range(len(fit.population)), "full", ALPHA)
-
-
-def _real_series(name: str) -> list[np.ndarray]:
-    if name == "adhd":
-        return adhd_calibration.load(DATA / "adhd")[1]
-    series = (np.load(DATA / "abide" / file) for file in pd.read_csv(DATA / "abide/scans.csv").file)
-    return [one.astype(np.float32) for one in series if np.ptp(one, axis=0).all()]
-
-
-def made_up(name: str, n_subjects: int, seed: int) -> list[list[bool]]:
-    """For each draw of two made-up covariates, whether each measure has a finding."""
-    rng = np.random.default_rng([seed, n_subjects])
-    if name == "brain-like":
-        study = BrainStudy(random_brain(seed, voxel_size=7.0), seed)
-        prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
-        real = study.covariates[["group", "score"]].to_dict("list")
-    else:
-        series = _real_series(name)
-        chosen = rng.permutation(len(series))[: n_subjects or None]
-        prepared = Prepared((series[i] for i in chosen), adhd_calibration.N_NETWORKS, all_dimensions=False)
-        real = {}
+def made_up(seed: int) -> list[list[bool]]:
+    """For each draw of two made-up covariates, whether each measure has a finding. The real ones are adjusted for."""
+    rng = np.random.default_rng(seed)
+    study = BrainStudy(random_brain(seed, voxel_size=7.0), seed)
+    prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
     count = prepared.stack.n_subjects
     draws = []
     for _ in range(DRAWS):
-        covariates = {"coin": rng.permutation(count) % 2, "chance": rng.standard_normal(count)}
-        design = build_design(covariates | real, "coin + chance", adjust_for=" + ".join(real))
-        findings = family_of(prepared.fit(design, "sparse"), design).findings
-        draws.append(
-            [any(one.p_adjusted < ALPHA for one in findings if one.measure == kind) for kind in MEASURES]
+        covariates = study.covariates.assign(
+            coin=rng.permutation(count) % 2, chance=rng.standard_normal(count)
         )
+        design = build_design(covariates, "coin + chance", adjust_for="group + score")
+        found = {row.measure for row in findings_of(prepared.analysis(design)).tables.overall_findings}
+        draws.append([measure in found for measure in DEFAULT_MEASURES])
     return draws
+
+
+def _named(analysis: Analysis, test: str) -> np.ndarray:
+    """(group and score, networks): where the findings name a network's shape."""
+    named = np.zeros((2, len(analysis.fit.population)), bool)
+    for row in findings_of(analysis, findings_test=test).tables.found("shape"):
+        named[analysis.design.names.index(row.contrast), row.network - 1] = True
+    return named
+
+
+def _named_by_tfce(prepared: Prepared, design: Design, normalise: bool, seed: int) -> np.ndarray:
+    """The same for dual regression with TFCE, corrected by the maximum over networks, contrasts and both signs."""
+    maps = two_stages(prepared.stack, prepared.start, np.empty, normalise=normalise)[1]
+    observed = np.empty((2, len(maps)))
+    maxima = np.zeros(TFCE_PERMUTATIONS)
+    for column, network in np.ndindex(observed.shape):
+        contrast = np.eye(len(design.columns))[column]
+        weights = np.ones(len(design.units))
+        test = PermutationTest(maps[network], design.centred, weights, contrast, prepared.space.enhancement)
+        observed[column, network] = test.observed()[1].max()
+        maxima = np.maximum(maxima, test.maxima(test.draw(seed, range(TFCE_PERMUTATIONS)))[1])
+    return (1 + (maxima >= observed[..., None]).sum(axis=-1)) / (1 + TFCE_PERMUTATIONS) <= ALPHA
+
+
+def _counts(study: BrainStudy, prepared: Prepared, named: list[np.ndarray]) -> list[list[int]]:
+    """For each of the methods' `named` networks: affected ones that were named, all affected ones, and others named."""
+    truth = Truth.of(study, prepared)
+    affected = np.zeros_like(named[0])
+    for network, estimate in truth.pairs(prepared.start):
+        affected[:, estimate] = [not truth.null(column, network).all() for column in range(2)]
+    return [[int((own & affected).sum()), int(affected.sum()), int((own & ~affected).sum())] for own in named]
+
+
+def _ours_and_released(study: BrainStudy, prepared: Prepared) -> list[np.ndarray]:
+    analysis = prepared.analysis(design_of(study))
+    return [_named(analysis, "combined"), _named(analysis, "peak")]
+
+
+def weak_lobes(seed: int) -> list[list[int]]:
+    scenario = random_brain(seed, voxel_size=6.0, n_subjects=(24, 40)[seed // 2 % 2])
+    effects = tuple(replace(one, kind="lobe", size=np.sign(one.size) * WEAK_SIZE) for one in scenario.effects)
+    study = BrainStudy(replace(scenario, effects=effects), seed)
+    prepared = prepare_brain(study, fwhm=6 * (seed % 2))
+    theirs = [_named_by_tfce(prepared, design_of(study), normalise, seed) for normalise in (True, False)]
+    return _counts(study, prepared, _ours_and_released(study, prepared) + theirs)
+
+
+def any_effects(seed: int) -> list[list[int]]:
+    study = BrainStudy(random_brain(seed, voxel_size=6.0), seed)
+    prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
+    return _counts(study, prepared, _ours_and_released(study, prepared))
+
+
+def few_voxels(size: float, seed: int) -> list[list[int]]:
+    """The group raises a few voxels of one network, and the score a few of another. Nothing is smoothed."""
+    study = BrainStudy(random_brain(seed, voxel_size=7.0, n_subjects=24, effects=()), seed)
+    rng = np.random.default_rng(seed)
+    places = np.argwhere(np.asarray(study.mask_img.dataobj))
+    for column in range(2):
+        centre = places[rng.choice(np.flatnonzero(study.networks[column]))]
+        nearest = np.argsort(np.square(places - centre).sum(axis=1), kind="stable")[:FEW_VOXELS]
+        study.effects[column, column, nearest] = size
+    prepared = prepare_brain(study, all_dimensions=False)
+    return _counts(study, prepared, _ours_and_released(study, prepared))
 
 
 def found_voxels(n_subjects: int, seed: int) -> list[list[float]]:
@@ -76,14 +127,10 @@ def found_voxels(n_subjects: int, seed: int) -> list[list[float]]:
     prepared = prepare_brain(study, fwhm=6 * (seed % 2))
     design = design_of(study)
     truth = Truth.of(study, prepared)
-    ours, theirs = (prepared.fit(design, model) for model in ("sparse", "dual-regression"))
-    within_maps = np.array([q_values(p) for p in p_values(theirs.unmixed, theirs.weights, design)])
+    ours, theirs = (prepared.analysis(design, model) for model in ("sparse", "dual-regression"))
+    within_maps = np.array([q_values(p) for p in p_values(theirs.fit.unmixed, theirs.fit.weights, design)])
     rows = []
-    for q in (
-        list(family_of(ours, design).q.values()),
-        within_maps,
-        list(family_of(theirs, design).q.values()),
-    ):
+    for q in (list(findings_of(ours).q.values()), within_maps, list(findings_of(theirs).q.values())):
         shares = []
         false = 0
         for network, estimate in truth.pairs(prepared.start):
@@ -130,30 +177,56 @@ def planted(change: str, seed: int) -> list[bool]:
     study.change = change
     prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
     design = build_design(study.covariates, "group")
-    fit = prepared.fit(design, "sparse")
-    first, second = match(study.population, prepared.public(fit.population))[:2].tolist()
-    wanted = {CHANGES[0]: ("strength", first, None), CHANGES[1]: ("connectivity", *sorted((first, second)))}
-    found = {
-        (one.measure, one.network, one.other_network)
-        for one in family_of(fit, design).findings
-        if one.p_adjusted < ALPHA
-    }
-    return [wanted.get(change) in found, bool(found - {wanted.get(change)})]
+    analysis = prepared.analysis(design)
+    first, second = match(study.population, prepared.public(analysis.fit.population))[:2] + 1
+    wanted = {
+        CHANGES[0]: ("strength", first, None),
+        CHANGES[1]: ("connectivity", *sorted((first, second))),
+    }.get(change)
+    tables = findings_of(analysis).tables
+    parts = {(row.measure, row.network, row.other_network) for row in tables.tests if row.statement}
+    other_measures = {row.measure for row in tables.overall_findings} - {wanted and wanted[0]}
+    return [wanted in parts, bool(parts - {wanted} or other_measures)]
 
 
 def report_null(keep: Path | None) -> None:
+    draws = np.concatenate(in_parallel(made_up, [(FIRST_SEED + n,) for n in range(SAMPLES)], keep))
+    row = [len(draws), draws.any(axis=1).mean(), *draws.mean(axis=0)]
+    print_table(["Draws", "Any finding", *DEFAULT_MEASURES], [row])
+
+
+def _print_counts(groups: dict[str, list], methods: list[str]) -> None:
     rows = []
-    for name, count in NULLS:
-        draws = np.concatenate(in_parallel(made_up, [(name, count, 5000 + n) for n in range(SAMPLES)], keep))
-        rows.append([name, count or "all", len(draws), draws.any(axis=1).mean(), *draws.mean(axis=0)])
-    print_table(["Data", "N", "Draws", "Any finding", *MEASURES], rows)
+    for name, studies in groups.items():
+        for method, own in zip(methods, np.swapaxes(studies, 0, 1), strict=True):
+            named, affected, _ = own.sum(axis=0)
+            rows.append([name, method, f"{named} of {affected}", named / affected, np.mean(own[:, 2] > 0)])
+    print_table(["Effects", "Method", "Affected networks named", "Share", "Studies that name another"], rows)
+
+
+def report_weak(keep: Path | None) -> None:
+    studies = in_parallel(weak_lobes, [(FIRST_SEED + 100 + n,) for n in range(WEAK_STUDIES)], keep)
+    _print_counts({"weak": studies}, ["hc-ICA", "4e9bbde", "DR, TFCE", "DR, not normalised, TFCE"])
+
+
+def report_leak(keep: Path | None) -> None:
+    studies = in_parallel(any_effects, [(FIRST_SEED + 200 + n,) for n in range(WEAK_STUDIES)], keep)
+    _print_counts({"30 to 100%": studies}, ["hc-ICA", "4e9bbde"])
+
+
+def report_few(keep: Path | None) -> None:
+    seeds = range(FIRST_SEED + 300, FIRST_SEED + 300 + FEW_STUDIES)
+    groups = {
+        str(size): in_parallel(few_voxels, [(size, seed) for seed in seeds], keep) for size in FEW_SIZES
+    }
+    _print_counts(groups, ["hc-ICA", "4e9bbde"])
 
 
 def report_power(keep: Path | None) -> None:
     rows = []
     for count in (12, 24):
         studies = np.array(
-            in_parallel(found_voxels, [(count, 6000 + 100 * count + n) for n in range(16)], keep)
+            in_parallel(found_voxels, [(count, FIRST_SEED + 100 * count + n) for n in range(16)], keep)
         )
         for method, own in zip(
             ("findings", "DR, FDR in each map", "DR, findings"), studies.swapaxes(0, 1), strict=True
@@ -165,13 +238,22 @@ def report_power(keep: Path | None) -> None:
 def report_planted(keep: Path | None) -> None:
     rows = []
     for number, change in enumerate(CHANGES):
-        studies = np.array(in_parallel(planted, [(change, 7000 + 100 * number + n) for n in range(12)], keep))
+        studies = np.array(
+            in_parallel(planted, [(change, FIRST_SEED + 5000 + 100 * number + n) for n in range(12)], keep)
+        )
         rows.append([change, len(studies), *studies.sum(axis=0)])
     print_table(["Patients have", "Studies", "Found as that", "Anything else"], rows)
 
 
 def main() -> None:
-    parts = {"null": report_null, "power": report_power, "planted": report_planted}
+    parts = {
+        "null": report_null,
+        "weak": report_weak,
+        "leak": report_leak,
+        "few": report_few,
+        "power": report_power,
+        "planted": report_planted,
+    }
     chosen = options(__doc__, list(parts))
     for name in chosen.only:
         parts[name](chosen.keep)

@@ -36,23 +36,21 @@ def subject_maps(mask, design, n_networks, effect, rng):
     return maps
 
 
-def made_up_results(
-    folder, mask, covariates, formula, *, n_networks, effect=2.0, model="sparse", motion=None, **questions
+def made_up_analysis(
+    mask, covariates, formula, n_networks, effect=2.0, model="sparse", motion=None, n_volumes=10
 ):
-    """Write all that `Report` takes as its `files`. Returns them by stage. `questions` are those of `Questions`."""
     rng = np.random.default_rng(0)
     design = build_design(covariates, formula)
-    asked = Questions(**questions)
     count = len(design.units)
     maps = subject_maps(mask, design, n_networks, effect, rng)
-    courses = [rng.standard_normal((10, n_networks))] * count
+    courses = list(rng.standard_normal((count, n_volumes, n_networks)))
     fit = summarise(
         maps, [Covariance.independent(np.ones(count))] * n_networks, design, courses, FitSettings(model=model)
     )
     if model != "dual-regression":
         fit = replace(fit, log_likelihood=-(0.5 ** np.arange(12)), change=0.5 ** np.arange(12))
     subjects = [
-        SubjectRecord(label, (RunRecord(10, mean_displacement=mm),))
+        SubjectRecord(label, (RunRecord(n_volumes, mean_displacement=mm),))
         for label, mm in zip(design.units, [None] * count if motion is None else motion, strict=True)
     ]
     cleaning = asdict(Cleaning(denoise="none", fwhm=0))
@@ -60,8 +58,17 @@ def made_up_results(
     sample = Sample(
         tuple(subjects), VolumeSpace(mask), np.ones(mask.n_voxels, bool), cleaning, evidence, True, ()
     )
+    return Analysis(fit, design, sample, np.full(n_networks, 0.5 / n_networks), {})
+
+
+def made_up_results(
+    folder, mask, covariates, formula, *, n_networks, effect=2.0, model="sparse", motion=None, **questions
+):
+    """Write all that `Report` takes as its `files`. Returns them by stage. `questions` are those of `Questions`."""
+    asked = Questions(**questions)
+    analysis = made_up_analysis(mask, covariates, formula, n_networks, effect, model, motion)
     fit_file = str(derivatives.Share(Path(folder)).path(derivatives.FIT))
-    save_analysis(fit_file, Analysis(fit, design, sample, np.full(n_networks, 0.5 / n_networks), {}))
+    save_analysis(fit_file, analysis)
 
     population = run(PopulationMaps(fit_file=fit_file, subgroups=asked.subgroups), folder)
     wald = run(WaldTest(fit_file=fit_file, contrasts=asked.contrasts), folder)
@@ -78,7 +85,7 @@ def made_up_results(
         "task": None,
         "space": None,
     }
-    record.inputs.settings = cleaning | asdict(Fitting(model=model)) | asdict(asked)
+    record.inputs.settings = analysis.sample.cleaning | asdict(Fitting(model=model)) | asdict(asked)
     findings = run(Findings(fit_file=fit_file, contrasts=asked.contrasts, alpha=asked.alpha), folder)
     record.inputs.trait_set(findings_file=findings.findings_file, networks_file=findings.networks_file)
     provenance_file = run(record, folder).provenance_file

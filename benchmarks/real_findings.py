@@ -19,8 +19,10 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.diagnostics import fit_to_population
 from hcica_nipype.model.order.laplace import typical_order
+from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.settings import DEFAULT_MEASURES
+from hcica_nipype.results.measures.shape import Shape
+from hcica_nipype.settings import DEFAULT_MEASURES, Questions
 from hcica_nipype.stats.regression import Regression
 
 ALPHA = 0.05
@@ -33,8 +35,10 @@ NULL_JOBS = 30
 DRAWS_A_JOB = 10
 NULL_SIZES = {"N = 16": 16, "N = 24": 24, "N = 100": 100}
 UNEQUAL_SIZE = 40
-SCAN_KINDS = ("a quarter with half the scan", "a quarter with more noise")
-ADDED_NOISE = 0.7  # times each parcel's standard deviation
+HALF_SCAN = "a quarter with half the scan"
+ADDED_NOISE = {"a quarter with more noise": 0.7, "a quarter of 100 with twice the variance": 1.0}
+"""White, as a multiple of each parcel's standard deviation."""
+SCAN_KINDS = (HALF_SCAN, *ADDED_NOISE)
 IN_BLOCKS = {
     "propofol": ("participant_id", "level"),
     "tbi": ("participant_id", "group"),
@@ -111,15 +115,18 @@ def real_effects(n_subjects: int, seed: int) -> dict:
 
 def _abide_nulls(kind: str, rng: np.random.Generator) -> list[Analysis]:
     """Make up a group and a number. With unequal scans, the group is the people whose scans were changed."""
-    count = NULL_SIZES.get(kind, UNEQUAL_SIZE)
+    count = 100 if kind == SCAN_KINDS[-1] else NULL_SIZES.get(kind, UNEQUAL_SIZE)
     analyses = []
     for draw in range(DRAWS_A_JOB):
         if draw == 0 or kind in SCAN_KINDS:
             table, subjects = _sample(count, rng)
             for row in range(count // 4 if kind in SCAN_KINDS else 0):
                 series = table.series[row]
-                noise = ADDED_NOISE * series.std(axis=0) * rng.standard_normal(series.shape, np.float32)
-                changed = series[: len(series) // 2] if kind == SCAN_KINDS[0] else series + noise
+                if kind == HALF_SCAN:
+                    changed = series[: len(series) // 2]
+                else:
+                    noise = rng.standard_normal(series.shape, np.float32)
+                    changed = series + ADDED_NOISE[kind] * series.std(axis=0) * noise
                 subjects[row] = whiten(table.label[row], changed)
             prepared = Prepared(subjects, None, all_dimensions=False)
         place = np.arange(count) if kind in SCAN_KINDS else rng.permutation(count)
@@ -165,7 +172,7 @@ def _block_nulls(name: str, within: bool, rng: np.random.Generator) -> list[Anal
 
 
 def made_up(kind: str, seed: int) -> list[list[bool]]:
-    """For each draw: whether each measure has a finding, and whether shape has one by its peaks alone."""
+    """For each draw: whether each measure has a finding."""
     rng = np.random.default_rng([seed, NULLS.index(kind)])
     name, _, where = kind.partition(", ")
     analyses = _block_nulls(name, where.startswith("within"), rng) if where else _abide_nulls(kind, rng)
@@ -178,10 +185,6 @@ def made_up(kind: str, seed: int) -> list[list[bool]]:
 
 def peaks_alone(seed: int) -> list[list[bool]]:
     """For each draw of 24 people, whether shape's peak test passes its third of alpha: as released, and as now."""
-    from hcica_nipype.model.questions import list_questions
-    from hcica_nipype.results.measures.shape import Shape
-    from hcica_nipype.settings import Questions
-
     draws = []
     for analysis in _abide_nulls("N = 24", np.random.default_rng([seed, len(NULLS)])):
         shape = Shape(analysis, Questions(findings_test="peak"), range(len(analysis.fit.population)))

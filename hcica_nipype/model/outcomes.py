@@ -16,6 +16,8 @@ from hcica_nipype.stats.working import regression_of, regression_on
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
+_TABLE_POINTS = 2000
+_SMALLEST_P = 1e-300
 
 
 @dataclass(frozen=True)
@@ -58,14 +60,30 @@ class OutcomeModel:
         self._regression = regression_on(design, given) if given else regression_of(outcome.values, design)
         self._estimates = self._regression.fit(outcome.values)
         self._trend = outcome.trend
-        self._noises: dict[Question, Noise] = {}
+        self._has_blocks = bool(design.groupings)
+        self._noises: dict[Question | None, Noise] = {}
         self.plain_deviation = np.sqrt(self._estimates.variance)
 
     def _noise(self, question: Question) -> Noise:
-        if question not in self._noises:
+        key = question if self._has_blocks else None  # independent units have one noise for all questions
+        if key not in self._noises:
             noise = self._regression.noise(self._estimates, question.contrasts(len(self._estimates.effects)))
-            self._noises = {question: noise if self._trend is None else moderate(noise, self._trend)}
-        return self._noises[question]
+            self._noises = {key: noise if self._trend is None else moderate(noise, self._trend)}
+        return self._noises[key]
+
+    def quick_p(self, question: Question) -> NDArray:
+        """Give the p-values of `test` to about five digits, from a table. For a map, that is many times as fast."""
+        contrasts = question.contrasts(len(self._estimates.effects))
+        deviation = np.linalg.cholesky(contrasts @ self._regression.covariance @ contrasts.T)
+        noise = self._noise(question)
+        f = noise.f(np.linalg.inv(deviation) @ contrasts @ self._estimates.effects)
+        # The log of p is close to linear in this scale of F, over short steps.
+        scaled = np.arcsinh(np.sqrt(f))
+        step = (scaled.max() or 1.0) / _TABLE_POINTS
+        grid = np.sinh(step * np.arange(_TABLE_POINTS + 2)) ** 2
+        logs = np.log(np.maximum(special.fdtrc(len(contrasts), noise.dof, grid), _SMALLEST_P))
+        below = (scaled / step).astype(int)
+        return np.exp(logs[below] + (scaled / step - below) * np.diff(logs)[below])
 
     def test(self, question: Question, effects: NDArray | None = None) -> Tested:
         """Of the fitted effects, or of other `effects` (p, n) against the same noise."""
