@@ -1,4 +1,4 @@
-"""What worked with release 0.1.0 keeps working. Anything may be added; nothing may go or change its default."""
+"""What worked with a release keeps working. Anything may be added; nothing may go or change its default."""
 
 import io
 import json
@@ -8,14 +8,25 @@ import subprocess
 import sys
 import tarfile
 
+import numpy as np
+import pandas as pd
 import pytest
 from commands import ROOT, arguments, fingerprints, run
 from public_surface import describe_code, describe_run
 
 from hcica_nipype import HCICA
 
-COMMIT = "946728e"
-RELEASE = json.loads((ROOT / "tests/data/release-0.1.0.json").read_text())
+RELEASES = {"946728e": "release-0.1.0.json", "4e9bbde": "release-4e9bbde.json"}
+
+
+@pytest.fixture(params=RELEASES)
+def commit(request):
+    return request.param
+
+
+@pytest.fixture
+def release(commit):
+    return json.loads((ROOT / "tests/data" / RELEASES[commit]).read_text())
 
 
 def breaks(old, new, place=""):
@@ -55,24 +66,24 @@ def test_the_comparison_allows_only_additions(new, n_breaks):
     assert len(list(breaks(old, new))) == n_breaks
 
 
-def test_names_arguments_traits_and_flags_stay(small_study):
-    assert list(breaks(RELEASE["code"], describe_code(small_study[0]))) == []
+def test_names_arguments_traits_and_flags_stay(small_study, release):
+    assert list(breaks(release["code"], describe_code(small_study[0]))) == []
 
 
-def test_files_columns_and_fitted_attributes_stay(full):
-    assert list(breaks(RELEASE["run"], describe_run(full[0]))) == []
+def test_files_columns_and_fitted_attributes_stay(full, release):
+    assert list(breaks(release["run"], describe_run(full[0]))) == []
 
 
 @pytest.fixture
-def release_source(request, tmp_path):
+def release_source(request, tmp_path, commit):
     """In pytest's cache, because numba compiles the kernels again for each new place."""
     if not shutil.which("git"):
         pytest.skip("git is not installed")
-    archive = subprocess.run(["git", "archive", COMMIT, "hcica_nipype"], cwd=ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", commit, "hcica_nipype"], cwd=ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip(f"the git history, with the release {COMMIT}, is not here")
+        pytest.skip(f"the git history, with the release {commit}, is not here")
     cache = getattr(request.config, "cache", None)
-    folder = cache.mkdir(f"release-{COMMIT}") if cache else tmp_path / "release"
+    folder = cache.mkdir(f"release-{commit}") if cache else tmp_path / "release"
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extraction_filter = getattr(tarfile, "data_filter", None)
         files.extractall(folder)
@@ -85,7 +96,20 @@ def results(output):
     return fingerprints(output) | tables
 
 
-def test_folders_left_by_the_release_give_what_fresh_ones_give(release_source, small_study, tmp_path):
+def assert_the_peak_test_gives_the_findings(released, source, output, options):
+    """From the release's stored fit, and from a new fit. The new default works on the stored fit too."""
+    want = pd.read_csv(released / "group/findings.tsv", sep="\t")
+    assert want.statement.notna().any()
+    stored = HCICA.load(released / "group/fit.npz")
+    assert run(source, output, *options, "--findings-test", "peak") == 0
+    pd.testing.assert_frame_equal(pd.read_csv(output / "group/findings.tsv", sep="\t"), want, rtol=1e-9)
+    np.testing.assert_allclose(
+        stored.findings(findings_test="peak").table.p_adjusted, want.p_adjusted, rtol=1e-9
+    )
+    assert "Fit the model again" in " ".join(stored.findings().summary)
+
+
+def test_folders_left_by_the_release_give_what_fresh_ones_give(release_source, commit, small_study, tmp_path):
     source = small_study[0]
     used = tmp_path / "used"
     fresh = tmp_path / "fresh"
@@ -102,6 +126,8 @@ def test_folders_left_by_the_release_give_what_fresh_ones_give(release_source, s
     assert done.stdout.startswith(str(release_source))
     assert (tmp_path / "used_work/study_wf/hcica_wf/fit").is_dir()
     assert HCICA.load(used / "group/fit.npz").test("score")["p"].shape == (3, 768)
+    if commit != "946728e":  # which had no findings
+        assert_the_peak_test_gives_the_findings(used, source, tmp_path / "peak", options)
 
     assert run(source, used, *options) == 0
     assert run(source, fresh, *options) == 0

@@ -78,3 +78,35 @@ def test_the_cap_is_announced(monkeypatch):
     monkeypatch.setattr(choice, "count_shared", lambda _: None)
     study = SimulatedStudy(Scenario(n_subjects=5, n_volumes=80, shape=(20, 20, 2), effect_values=()))
     assert any(f"reached its cap of {MAX_AUTO}" in text for text in fit(study).warnings_)
+
+
+def graded(n_runs, n_parcels, n_volumes=100):
+    """As in a brain, the networks are ever weaker, with no gap. Each subject has a list of runs."""
+    rng = np.random.default_rng(0)
+    networks = rng.standard_normal((70, n_parcels)) ** 3 / np.arange(1, 71)[:, None] ** 0.8
+
+    def run(own):
+        return rng.standard_normal((n_volumes, 70)) @ own + rng.standard_normal((n_volumes, n_parcels))
+
+    owns = [networks * (1 + 0.7 * rng.standard_normal(networks.shape)) for _ in range(8)]
+    return [[run(own) for _ in range(n_runs)] for own in owns]
+
+
+def test_pooling_scans_does_not_raise_the_number():
+    subjects = graded(3, 700, 180)
+    one, pooled, joined = (
+        HCICA(n_starts=1).fit(runs).n_components_
+        for runs in ([own[0] for own in subjects], subjects, [np.vstack(own) for own in subjects])
+    )
+    assert 10 < one < 50
+    assert [pooled, joined] == pytest.approx([one, one], rel=0.1)
+
+
+def test_too_many_networks_for_the_parcels_get_a_warning_with_a_number_that_does():
+    subjects = graded(1, 100)
+    (warning,) = (text for text in HCICA(20, n_starts=1).fit(subjects).warnings_ if "too many" in text)
+    assert "--n-components 10" in warning
+    for count in (10, "auto"):
+        fitted = HCICA(count, n_starts=1).fit(subjects)
+        assert fitted.n_components_ == 10
+        assert not any("too many" in text for text in fitted.warnings_)

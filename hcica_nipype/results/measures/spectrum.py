@@ -47,7 +47,9 @@ class _Run:
 
     def highest_frequency(self) -> float:
         """Give the Nyquist frequency or, if the run was low-pass filtered, the end of its pass band."""
-        power = self._periodogram(self._waves(0, self._nyquist))
+        # The run's abrupt ends would spread its power beyond a filter's edge, so they are tapered.
+        taper = np.sin(np.pi * (self._times - self._times[0]) / self.duration) ** 2
+        power = self._periodogram(self._waves(0, self._nyquist) * taper)
         shares = np.cumsum((power / power.sum(axis=0)).mean(axis=1))
         return self._nyquist * (int(np.searchsorted(shares, _BELOW_FILTER)) + 1) / len(shares)
 
