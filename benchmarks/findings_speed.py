@@ -58,7 +58,7 @@ def store_fit(path: Path, n_subjects: int) -> None:
         voxels=voxels,
         voxel_weights=weights,
     )
-    fit = replace(fit, first_stage=first_stage, unbiased_courses=fit.time_courses)
+    fit = replace(fit, first_stage=first_stage)
     save_analysis(path, replace(analysis, fit=fit))
 
 

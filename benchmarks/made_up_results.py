@@ -47,6 +47,7 @@ def made_up_analysis(
     fit = summarise(
         maps, [Covariance.independent(np.ones(count))] * n_networks, design, courses, FitSettings(model=model)
     )
+    fit = replace(fit, unbiased_courses=courses)
     if model != "dual-regression":
         fit = replace(fit, log_likelihood=-(0.5 ** np.arange(12)), change=0.5 ** np.arange(12))
     subjects = [

@@ -36,7 +36,12 @@ DRAWS_A_JOB = 10
 NULL_SIZES = {"N = 16": 16, "N = 24": 24, "N = 100": 100}
 UNEQUAL_SIZE = 40
 HALF_SCAN = "a quarter with half the scan"
-ADDED_NOISE = {"a quarter with more noise": 0.7, "a quarter of 100 with twice the variance": 1.0}
+FOUR_NOISY = "four people with more noise"
+ADDED_NOISE = {
+    "a quarter with more noise": 0.7,
+    FOUR_NOISY: 0.7,
+    "a quarter of 100 with twice the variance": 1.0,
+}
 """White, as a multiple of each parcel's standard deviation."""
 SCAN_KINDS = (HALF_SCAN, *ADDED_NOISE)
 IN_BLOCKS = {
@@ -116,11 +121,12 @@ def real_effects(n_subjects: int, seed: int) -> dict:
 def _abide_nulls(kind: str, rng: np.random.Generator) -> list[Analysis]:
     """Make up a group and a number. With unequal scans, the group is the people whose scans were changed."""
     count = 100 if kind == SCAN_KINDS[-1] else NULL_SIZES.get(kind, UNEQUAL_SIZE)
+    n_changed = 4 if kind == FOUR_NOISY else count // 4
     analyses = []
     for draw in range(DRAWS_A_JOB):
         if draw == 0 or kind in SCAN_KINDS:
             table, subjects = _sample(count, rng)
-            for row in range(count // 4 if kind in SCAN_KINDS else 0):
+            for row in range(n_changed if kind in SCAN_KINDS else 0):
                 series = table.series[row]
                 if kind == HALF_SCAN:
                     changed = series[: len(series) // 2]
@@ -130,7 +136,7 @@ def _abide_nulls(kind: str, rng: np.random.Generator) -> list[Analysis]:
                 subjects[row] = whiten(table.label[row], changed)
             prepared = Prepared(subjects, None, all_dimensions=False)
         place = np.arange(count) if kind in SCAN_KINDS else rng.permutation(count)
-        group = np.where(place < (count // 4 if kind in SCAN_KINDS else count // 2), "b", "a")
+        group = np.where(place < (n_changed if kind in SCAN_KINDS else count // 2), "b", "a")
         if kind == "a level with four people":
             group[place < 4] = "c"
         number = rng.standard_normal(count)

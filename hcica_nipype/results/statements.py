@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.files import counted
+from hcica_nipype.files import counted, plural
 from hcica_nipype.model.questions import Question
 from hcica_nipype.outputs.naming import Network
 from hcica_nipype.outputs.stored_fit import Analysis
@@ -68,9 +68,7 @@ class Narrator:
         self._alpha = asked.alpha
         self._is_combined = asked.findings_test == "combined"
         self._networks = networks
-        self._lacks_first_stage = bool(
-            analysis.fit.first_stage.networks.size and not analysis.fit.first_stage.maps.size
-        )
+        self._is_from_earlier_version = not analysis.fit.unbiased_courses
         self._quality = quality
 
     def _label(self, index: int) -> str:
@@ -127,7 +125,7 @@ class Narrator:
         sentence = f"Overall, the networks' {tested.measure.name} differs {topic} ({figures})."
         if not (tested.p.parts_adjusted < self._alpha).any():
             part = "pair" if tested.measure.chart == "matrix" else "network"
-            sentence += f" The difference is spread out: no single {part} is significant."
+            sentence += f" No single {part} is significant."
         return sentence + self._doubt(tested)
 
     def _detectable(self, tests: Sequence[Tested]) -> Iterator[str]:
@@ -143,13 +141,10 @@ class Narrator:
 
     def _too_few_blocks(self, tests: Sequence[Tested]) -> Iterator[str]:
         if names := list(dict.fromkeys(one.question.name for one in tests if one.p.has_too_few_blocks)):
-            blocks = counted(
-                int(self._design.blocks.max()) + 1,
-                "independent block" if self._design.groupings else "subject",
-            )
+            blocks = "independent blocks" if self._design.groupings else "subjects"
             yield (
-                f"With {blocks}, there are too few sign flips to test whole networks for {listed(names)}, so only "
-                f"single {self._noun}s, networks and pairs were tested."
+                f"Too few {blocks} bear on {listed(names)} to test whole networks by sign flips, so only single "
+                f"{plural(self._noun)}, networks and pairs were tested."
             )
 
     def summary(
@@ -181,9 +176,9 @@ class Narrator:
         else:
             headline = f"No finding {among}, {rate}. That does not show that there is no effect."
             sentences = list(self._detectable(tests))
-        if overall and self._lacks_first_stage:
+        if overall and self._is_from_earlier_version:
             sentences.append(
-                "This fit was stored by an earlier version, without the maps and time courses from before its refit, "
-                "so these p-values can be too small. Fit the model again before you report them."
+                "This fit was stored by an earlier version, without the maps and time courses that these tests need, "
+                "so their p-values can be too small. Fit the model again before you report them."
             )
         return [headline, *sentences, *self._too_few_blocks(tests)]

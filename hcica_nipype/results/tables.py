@@ -32,7 +32,9 @@ class OverviewRow:
 
     contrast: str = column("The name of the contrast or of the F test.")
     measure: str = column("What was tested, in all tested networks together.")
-    p: float = column("Of this test alone, which takes the measure's sum and its best part.")
+    p: float = column(
+        "Of this test alone. It takes the measure's best part and, in the combined test, its sum."
+    )
     p_adjusted: float = column("For the family-wise error of the whole study.")
     r_held_out: float = column(
         "The correlation of the covariate with its prediction from the measure, in people who were held out. Both are "

@@ -43,6 +43,13 @@ def percent(share: float) -> str:
     return f"{two_digits(100 * share)}%"
 
 
+def rise_in_words(log_ratio: float) -> str:
+    """Word the size of a log ratio that a study could detect, which can be beyond anything plausible."""
+    return (
+        percent(math.expm1(log_ratio)) if log_ratio < math.log(100) else "only a change of over a hundredfold"
+    )
+
+
 def ratio_in_words(log_ratio: float, margin: float) -> tuple[str, str]:
     """Word a log ratio as in "12% lower", and give its confidence interval in the same direction."""
     sign = math.copysign(1, log_ratio)

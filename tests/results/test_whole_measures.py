@@ -15,10 +15,10 @@ from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.model.population import SAMPLED_VOXELS, weighted_voxels
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs.derivatives import Share, group_files
-from hcica_nipype.results.measures.base import _allowing_for_noisy_units
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.regression import Regression
+from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
 N = 40
 Q = 4
@@ -139,7 +139,7 @@ def test_visits_are_tested_within_and_between_people():
 def test_with_few_subjects_only_peaks_are_tested_and_that_is_said():
     fitted, number = fit(study(8.0 * (np.arange(100) < 4))[:7], TABLE[:7], "group")
     result = fitted.findings()
-    assert "too few sign flips" in result.summary[-1]
+    assert "Too few subjects bear on groupPatient" in result.summary[-1]
     assert number in significant(result.table).network.tolist()
 
 
@@ -184,8 +184,29 @@ def test_single_values_keep_their_error_rate_when_a_small_group_is_noisier():
     values = (1 + 0.6 * group[:, None]) * rng.standard_normal((N, 20_000))
     p = OutcomeModel(Outcome(values), design).test(list_questions(design, {})[0]).p
     assert np.mean(p < 0.01) > 0.03
-    allowed = _allowing_for_noisy_units(p, values, Regression(design.centred), np.ones((1, 1)))
+    allowed = allowing_for_noisy_units(p, values, Regression(design.centred), np.ones((1, 1)))
     assert 0.007 < np.mean(allowed < 0.01) < 0.016
+
+
+def test_four_noisy_people_with_correlated_values_keep_the_error_rate():
+    rng = np.random.default_rng(7)
+    group = np.arange(N) < 4
+    design = build_design({"group": group * 1.0}, "group")
+    question = list_questions(design, {})[0]
+    best = []
+    for _ in range(600):
+        values = (1 + 2 * group[:, None]) * (rng.standard_normal((N, 50)) + rng.standard_normal((N, 1)))
+        p = OutcomeModel(Outcome(values), design).test(question).p
+        best.append(
+            50 * allowing_for_noisy_units(p, values, Regression(design.centred), np.ones((1, 1))).min()
+        )
+    assert np.mean(np.array(best) < 0.02) < 0.03
+
+
+def test_a_level_with_one_person_is_said_to_rest_on_too_few():
+    table = pd.DataFrame({"site": [*np.resize(list("ab"), N - 1), "c"]})
+    summary = fit(study(0), table, "site")[0].findings().summary
+    assert summary[-1].startswith("Too few subjects bear on siteC to test")
 
 
 def test_white_noise_in_few_parcels_is_no_effect_on_connectivity_or_strength():

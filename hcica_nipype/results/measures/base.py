@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
@@ -18,6 +17,7 @@ from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sum_test import WeightedValues
+from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
 
 @dataclass(frozen=True)
@@ -254,35 +254,10 @@ class TabulatedMeasure(Measure):
                 not design.groupings
             ):  # the sandwich of a design with blocks allows for unequal variances already
                 contrasts = question.contrasts(len(design.columns))
-                p = _allowing_for_noisy_units(p, values, Regression(design.centred), contrasts)
+                p = allowing_for_noisy_units(p, values, Regression(design.centred), contrasts)
             rows.append([part_p for _, part_p in self._peaks(p)])
         return np.array(rows)
 
     def samples(self) -> Iterator[WeightedValues]:
         for columns in [self._tested_columns] if self.has_one_value_a_part else self._columns.values():
             yield WeightedValues(self._computed.values[:, columns], np.ones(len(columns)))
-
-
-def _allowing_for_noisy_units(
-    p: NDArray, values: NDArray, regression: Regression, contrasts: NDArray
-) -> NDArray:
-    """Raise the least-squares `p` of `values` (units, n) if the units that count most for a test are the noisiest.
-
-    Least squares assumes one variance for all, but a group with shorter scans has a larger one. Each unit's
-    relative variance is estimated from all values together, and gives the true variance of the effects.
-    """
-    squares = np.square(regression.residuals(values))
-    relative = (squares / np.maximum(squares.mean(axis=0), np.finfo(float).tiny)).mean(axis=1)
-    not_fitted = 1 - np.square(regression.basis).sum(axis=1)
-    is_known = not_fitted > 1e-6  # a unit that the design fits exactly shows nothing of its variance
-    variances = np.ones(len(values))
-    variances[is_known] = relative[is_known] / not_fitted[is_known] * not_fitted.mean()
-    tested = regression.tested_basis(contrasts)
-    inflation = np.linalg.eigvalsh(tested.T * variances @ tested)[-1]
-    if inflation <= 1:
-        return p
-    half_dof = regression.dof / 2
-    half_k = len(contrasts) / 2
-    # With x = dof / (dof + k F), an F test's p is a regularised incomplete beta function of x.
-    x = special.betaincinv(half_dof, half_k, p)
-    return np.maximum(special.betainc(half_dof, half_k, x / (x + (1 - x) / inflation)), p)

@@ -12,7 +12,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.outputs.derivatives import network_names
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
-from hcica_nipype.results.words import percent, ratio_in_words
+from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 _N_BANDS = 4
 _LOWEST = 0.01  # Hz; slower fluctuations are drift, which most pipelines remove
@@ -137,7 +137,7 @@ class Spectrum(TabulatedMeasure):
         )
 
     def detectable(self, size: float, noun: str) -> str:
-        return f"{percent(np.expm1(min(size, 10)))} in a band's share of its power"
+        return f"{rise_in_words(size)} in a band's share of its power"
 
     @classmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:

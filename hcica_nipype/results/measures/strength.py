@@ -3,12 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from hcica_nipype.model.amplitudes import log_amplitudes, strengths
 from hcica_nipype.outputs.derivatives import network_names
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
-from hcica_nipype.results.words import percent, ratio_in_words
+from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 
 class Strength(TabulatedMeasure):
@@ -43,7 +41,7 @@ class Strength(TabulatedMeasure):
         )
 
     def detectable(self, size: float, noun: str) -> str:
-        return f"{percent(np.expm1(min(size, 10)))} in its strength"
+        return f"{rise_in_words(size)} in its strength"
 
     @classmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
