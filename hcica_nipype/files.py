@@ -24,6 +24,19 @@ _JOINED_SIDE = re.compile(rf"(?:[0-9]|[Hh]emi)({_SIDE})(?![A-Za-z0-9])")
 _FOLDER_SIDE = re.compile(rf"^(?:[Hh]emi[-_]?)?({_SIDE})$")
 
 
+def absolute(path: str | os.PathLike[str]) -> Path:
+    """Make a path absolute and keep its names, by which its companions are found, even if they are links."""
+    parts = Path(path).absolute().parts
+    # Only a ".." needs the links before it to be followed.
+    end = max((place for place, part in enumerate(parts, 1) if part == ".."), default=1)
+    return Path(*parts[:end]).resolve().joinpath(*parts[end:])
+
+
+def is_there(path: str | os.PathLike[str]) -> bool:
+    """Tell whether a file is there, if only as a link whose content was never downloaded."""
+    return os.path.lexists(path) and not os.path.isdir(path)
+
+
 def open_input(path: Path) -> BufferedReader:
     """Open a file for binary reading, refusing the placeholders that DataLad and Git LFS leave."""
     try:
@@ -68,6 +81,11 @@ def read_json(path: Path) -> dict[str, Any]:
 def without_extension(name: str | os.PathLike[str]) -> str:
     """Of any file of series or maps: ``x`` for ``x.nii.gz`` and for ``x.dtseries.nii``."""
     return _EXTENSION.sub("", str(name))
+
+
+def without_hash(column: str) -> str:
+    """Remove the hash of its settings that XCP-D's multiverse layout adds to the name of each column."""
+    return re.sub(r"_hash-[A-Za-z0-9+]+$", "", column)
 
 
 def _possible_halves(path: Path) -> Iterator[tuple[Path, Path]]:
@@ -125,7 +143,7 @@ def sidecars_beside(path: str | Path) -> list[Path]:
     ]
     if not path.name.endswith((".nii", ".nii.gz", ".tsv")):
         candidates.insert(0, path.with_name(f"{path.name}.json"))
-    return [one for one in dict.fromkeys(candidates) if one != path and os.path.isfile(one)]
+    return [one for one in dict.fromkeys(candidates) if one != path and is_there(one)]
 
 
 def checksum(path: str | Path) -> str:

@@ -20,6 +20,10 @@ class Run:
     the subject. Without sub, space, res and desc."""
     outliers: Path | None = None
     """XCP-D's table of the volumes that it censored or interpolated."""
+    sidecars: tuple[Path, ...] = ()
+    """The JSON files that describe it, its own or inherited, the most specific first."""
+    regressed: Path | None = None
+    """XCP-D's table of the regressors that it removed."""
 
 
 @dataclass(frozen=True)

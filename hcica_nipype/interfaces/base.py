@@ -71,7 +71,7 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
         if not is_file:
             return text
         read = [text, *map(str, partners_of(text) + sidecars_beside(text))]  # stages read these with it
-        return {"file": [part for path in read for part in _describe_file(path)]}
+        return {"file": [part for path in filter(os.path.isfile, read) for part in _describe_file(path)]}
     if value is None or isinstance(value, int | float):
         return value
     if not isdefined(value):

@@ -7,18 +7,27 @@ from typing import Any, TypeVar
 
 from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
+from hcica_nipype.files import absolute
 from hcica_nipype.options import Option, options_of
 from hcica_nipype.spaces.name_tables import names_files
 
 Spec = TypeVar("Spec", bound=type[TraitedSpec])
 
 
+class GivenFile(File):
+    """A file whose path is made absolute. Nipype's own ``resolve`` follows links, and so loses the file's name."""
+
+    def validate(self, objekt: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
+        path = absolute(super().validate(objekt, name, value))
+        return path if return_pathlike else str(path)
+
+
 def needed_file(desc: str) -> Any:
-    return File(exists=True, mandatory=True, resolve=True, desc=desc)
+    return GivenFile(exists=True, mandatory=True, desc=desc)
 
 
 def optional_file(desc: str) -> Any:
-    return File(exists=True, resolve=True, desc=desc)
+    return GivenFile(exists=True, desc=desc)
 
 
 def made_file(desc: str) -> Any:

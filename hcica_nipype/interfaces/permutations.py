@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, traits
+from nipype.interfaces.base import InputMultiObject, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
@@ -72,7 +72,7 @@ class PermutationChunk(Stage):
 
 class _FamilyWiseInputs(_QuestionInputs):
     maxima_files = InputMultiObject(
-        File(exists=True, resolve=True),
+        fields.GivenFile(exists=True),
         mandatory=True,
         desc="from PermutationChunk, for this fit and contrasts",
     )

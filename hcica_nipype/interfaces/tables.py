@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, traits
+from nipype.interfaces.base import traits
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
@@ -59,7 +59,7 @@ _RUN_COLUMNS = {
 
 
 def _maps(desc: str, mandatory: bool = True) -> Any:
-    return traits.List(File(exists=True, resolve=True), mandatory=mandatory, desc=desc)
+    return traits.List(fields.GivenFile(exists=True), mandatory=mandatory, desc=desc)
 
 
 class _FitInputs(StageInputSpec):
@@ -182,7 +182,7 @@ class ClusterTables(Stage):
 
 class _TaskInputs(_FitInputs):
     events_files = traits.List(
-        traits.List(traits.Union(None, File(resolve=True))),
+        traits.List(traits.Union(None, fields.GivenFile())),
         mandatory=True,
         desc="for each subject, a BIDS events file or None for each run",
     )

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, traits
+from nipype.interfaces.base import InputMultiObject, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
@@ -21,7 +21,7 @@ from hcica_nipype.study.pairing import check_pairing, contrast_claims
 
 
 def _images(desc: str) -> Any:
-    return InputMultiObject(File(exists=True, resolve=True), desc=desc)
+    return InputMultiObject(fields.GivenFile(exists=True), desc=desc)
 
 
 class _WaldInputs(StageInputSpec):

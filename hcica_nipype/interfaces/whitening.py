@@ -1,15 +1,16 @@
 """Interfaces from the runs to the stack of whitened subjects."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import File, InputMultiObject, traits
+from nipype.interfaces.base import InputMultiObject, traits
 
 from hcica_nipype import analysis
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import brief_list, sidecars_beside
+from hcica_nipype.files import brief_list
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.interfaces.work_files import (
@@ -25,7 +26,8 @@ from hcica_nipype.runs import Run, Subject
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, stored_repetition_time
 from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.study.bids import entities_of, outliers_beside
+from hcica_nipype.study.companions import Companions
+from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.loading import load_run
 from hcica_nipype.study.pairing import (
     check_own_confounds,
@@ -41,7 +43,7 @@ _PACKED = ".space"
 
 class _AnatomyInputs(StageInputSpec):
     surface_files = traits.List(
-        File(exists=True, resolve=True), desc="for surfaces, the left and the right mesh"
+        fields.GivenFile(exists=True), desc="for surfaces, the left and the right mesh"
     )
     atlas_file = fields.optional_file("for parcels, the labels to draw them on")
 
@@ -86,7 +88,7 @@ class GroupMask(Stage):
 
 
 class _WhitenInputs(_AnatomyInputs):
-    bold_files = InputMultiObject(File(exists=True, resolve=True), mandatory=True, desc="one subject's runs")
+    bold_files = InputMultiObject(fields.GivenFile(exists=True), mandatory=True, desc="one subject's runs")
     mask_file = fields.needed_file(
         "what to analyse, the same for all subjects; for CIFTI, GIFTI or parcels, a run will do"
     )
@@ -94,12 +96,13 @@ class _WhitenInputs(_AnatomyInputs):
         desc="a label such as 01, or 01_ses-pre for a visit; by default from the first file's name"
     )
     confounds_files = InputMultiObject(
-        traits.Either(File(exists=True, resolve=True), None),
+        traits.Either(fields.GivenFile(exists=True), None),
         desc="an fMRIPrep confounds table, or None, for each run",
     )
     run_metadata = traits.List(
         traits.Dict,
-        desc="for each run, any of repetition_time (s), confounds_json and entities (a dict, for names)",
+        desc="for each run, any of repetition_time (s), confounds_json and entities (a dict, for names); with "
+        "sidecars (a list) and any outliers and regressed, these are used and no companion files are looked for",
     )
     denoise = fields.setting(Cleaning, "denoise", default="none", desc="a strategy such as motion+wmcsf")
     fwhm = fields.setting(Cleaning, "fwhm", default=0.0, desc="smoothing, in mm")
@@ -113,8 +116,15 @@ class _WhitenInputs(_AnatomyInputs):
     )
 
     def _files_found(self) -> list[Path]:
-        tables = map(outliers_beside, fields.paths_in(self.bold_files))
-        return [*super()._files_found(), *filter(None, tables)]
+        found: list[Path | None] = [*super()._files_found()]
+        details = fields.given(self.run_metadata) or [{}]
+        if not all("sidecars" in one for one in details):
+            companions = Companions()
+            for bold in fields.paths_in(self.bold_files):
+                with suppress(InputError):  # running the stage names the fault
+                    run = companions.complete(Run(bold), strict=False)
+                    found += [run.confounds, run.outliers, run.regressed, *run.sidecars]
+        return list(filter(None, found))
 
 
 class _WhitenOutputs(StageOutputSpec):
@@ -144,17 +154,20 @@ class Whiten(Stage):
         for number, (bold, table, extra) in enumerate(zip(bolds, tables, extras, strict=True), 1):
             if table:
                 check_own_confounds(str(bold), str(table), str(table))
-            described = extra.get("confounds_json") or (table and next(iter(sidecars_beside(table)), None))
-            runs.append(
-                Run(
-                    bold,
-                    confounds=Path(table) if table else None,
-                    confounds_json=Path(described) if described and Path(described).is_file() else None,
-                    repetition_time=extra.get("repetition_time") or stored_repetition_time(bold),
-                    entities=extra.get("entities", {"run": str(number)} if len(bolds) > 1 else {}),
-                    outliers=outliers_beside(bold),
-                )
+            described = extra.get("confounds_json")
+            run = Run(
+                bold,
+                confounds=Path(table) if table else None,
+                confounds_json=Path(described) if described and Path(described).is_file() else None,
+                repetition_time=extra.get("repetition_time"),
+                entities=extra.get("entities", {"run": str(number)} if len(bolds) > 1 else {}),
+                outliers=Path(extra["outliers"]) if extra.get("outliers") else None,
+                regressed=Path(extra["regressed"]) if extra.get("regressed") else None,
+                sidecars=tuple(map(Path, extra.get("sidecars", ()))),
             )
+            if "sidecars" not in extra:  # no plan has found the companions already
+                run = Companions().complete(run, strict=False)
+            runs.append(replace(run, repetition_time=run.repetition_time or stored_repetition_time(bold)))
         return runs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
@@ -190,7 +203,7 @@ class Whiten(Stage):
 
 class _StackInputs(StageInputSpec):
     whitened_files = traits.List(
-        File(exists=True, resolve=True), mandatory=True, minlen=2, desc="from Whiten, one a subject"
+        fields.GivenFile(exists=True), mandatory=True, minlen=2, desc="from Whiten, one a subject"
     )
     n_components = fields.setting(
         Fitting, "n_components", desc="networks; auto is the median of the subjects' suggestions"

@@ -10,7 +10,7 @@ import numpy as np
 
 from hcica_nipype.design.words import suggest
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import open_input, read_json
+from hcica_nipype.files import open_input, read_json, without_hash
 from hcica_nipype.preprocess.denoising import (
     DEFAULT_STRATEGY,
     DRIFT_SECONDS,
@@ -24,6 +24,7 @@ __all__ = ["DEFAULT_STRATEGY", "Denoising", "Nuisance", "load_confounds"]
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _DISPLACEMENT = "framewise_displacement"
+_ALL_OUTLIERS = "denoising"  # the column of XCP-D's outliers that joins its criteria
 _COLUMNS = {
     "motion": _MOTION,
     "motion6": _MOTION,
@@ -46,11 +47,13 @@ class Nuisance:
     notices: list[str]
     n_interpolated: int = 0
     """Of the volumes that are not kept, those that XCP-D had filled in."""
+    n_censored: int = 0
+    """The volumes that XCP-D had taken out of the file."""
 
 
 def _key(name: str) -> str:
     """One spelling for a column's name in all versions of fMRIPrep: RotX and rot_x, X and trans_x."""
-    key = re.sub(r"[\s_-]", "", name.lower())
+    key = re.sub(r"[\s_-]", "", without_hash(name).lower())
     return f"trans{key}" if key in ("x", "y", "z") else key
 
 
@@ -72,7 +75,14 @@ class _Table:
         except csv.Error as error:
             raise InputError(f"{path}: is not a text table ({error}). Save it as TSV or CSV.") from None
         self.names, *self.rows = rows
+        if all(len(row) == len(self.names) + 1 and row[0] == str(n) for n, row in enumerate(self.rows, 1)):
+            self.names.insert(0, "")  # R numbers the rows, and gives that column no heading
         self.keys = [_key(name) for name in self.names]
+
+    def displacement(self) -> np.ndarray:
+        """Return the framewise displacement. Where XCP-D filtered breathing out of it, it censored by that one."""
+        filtered = f"{_DISPLACEMENT}_filtered"
+        return self.column(filtered if filtered in self else _DISPLACEMENT, first=0)
 
     def __contains__(self, name: str) -> bool:
         return _key(name) in self.keys
@@ -129,8 +139,12 @@ def _outliers(run: Run, n_volumes: int) -> np.ndarray:
         return np.zeros(n_volumes, bool)
     table = _Table(run.outliers)
     table.check_shape(run.bold, len(table.rows))
-    column = _DISPLACEMENT if _DISPLACEMENT in table else table.names[0]
-    flagged = table.column(column, first=0) != 0 if table.rows else np.zeros(0, bool)
+    # Each column is a reason to censor, except that exact_N only thins the volumes for XCP-D's correlations.
+    reasons = [name for name in table.names if name and not name.startswith(("exact_", "Unnamed"))]
+    flagged = np.zeros(len(table.rows), bool)
+    for name in [_ALL_OUTLIERS] if _ALL_OUTLIERS in table else reasons:
+        if table.rows:
+            flagged |= table.column(name, first=0) != 0
     if n_volumes not in (len(flagged), np.count_nonzero(~flagged)):
         raise InputError(
             f"{table.path}: has {len(flagged)} rows with {flagged.sum()} outliers, which fits neither a censored "
@@ -156,7 +170,7 @@ def mean_displacement(run: Run) -> tuple[float, int] | None:
     if run.confounds is None or _DISPLACEMENT not in (table := _Table(run.confounds)) or len(table.rows) < 2:
         return None
     table.check_shape(run.bold, len(table.rows))
-    return float(table.column(_DISPLACEMENT, first=0)[1:].mean()), len(table.rows)
+    return float(table.displacement()[1:].mean()), len(table.rows)
 
 
 def load_confounds(
@@ -180,7 +194,9 @@ def load_confounds(
                 names=list(cosines),
             )
     keep = nuisance.keep & ~interpolated & (np.arange(n_volumes) >= (dummy_scans or 0))
-    return replace(nuisance, keep=keep, n_interpolated=int(interpolated.sum()))
+    return replace(
+        nuisance, keep=keep, n_interpolated=int(interpolated.sum()), n_censored=len(flagged) - n_volumes
+    )
 
 
 def is_pattern(name: str) -> bool:
@@ -240,7 +256,7 @@ def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady
     if denoising.scrub is None:
         displacement = _displacement_if_sound(table, notices)
     else:
-        displacement = table.column(_DISPLACEMENT, first=0)
+        displacement = table.displacement()
         keep &= displacement <= denoising.scrub
     regressors = np.column_stack([np.empty((n_volumes, 0)), *columns.values()])
     return Nuisance(regressors, keep, list(columns), displacement, notices)
@@ -262,7 +278,7 @@ def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
 
 def _displacement_if_sound(table: _Table, notices: list[str]) -> np.ndarray | None:
     try:
-        return table.column(_DISPLACEMENT, first=0) if _DISPLACEMENT in table else None
+        return table.displacement() if _DISPLACEMENT in table else None
     except InputError:
         notices.append(f"{table.path}: {_DISPLACEMENT} is not all numbers, so motion will not be reported.")
         return None

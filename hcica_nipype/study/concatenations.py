@@ -8,7 +8,7 @@ from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.spaces.kinds import survey_runs
-from hcica_nipype.study.bids import ACQUISITION, comparable
+from hcica_nipype.study.entities import ACQUISITION, comparable
 
 _Name = frozenset[tuple[str, str]]
 _USUALLY_JOINED = {"run", "dir"}

@@ -10,9 +10,9 @@ from hcica_nipype.design.words import fold, listing
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Subject
 from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.study.bids import INDIVIDUAL_SPACES
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
 from hcica_nipype.study.covariates import Records
+from hcica_nipype.study.entities import INDIVIDUAL_SPACES
 from hcica_nipype.study.folder.discovery import find_runs
 from hcica_nipype.study.selection import VERSIONS, Wanted, acquisition_of, differing_versions
 from hcica_nipype.study.study_table import Entry, list_entries, select_entries, table_subjects

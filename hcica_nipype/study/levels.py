@@ -10,7 +10,7 @@ from pathlib import Path
 from hcica_nipype.design.formula import Formula
 from hcica_nipype.design.words import NUMBER, fold, is_number, listing, matches, number_level, quoted
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import read_json, sidecars_beside
+from hcica_nipype.files import is_there, open_input, read_json, sidecars_beside
 from hcica_nipype.tables.cells import Cell
 
 _MEANS_MISSING = re.compile(
@@ -25,12 +25,14 @@ def _key(text: str) -> str:
 def sidecars_of(table: Path) -> list[Path]:
     """A dataset's sessions.json describes every subject's sessions."""
     shared = table.parents[1] / "sessions.json" if table.name.endswith("_sessions.tsv") else None
-    return [*sidecars_beside(table), *([shared] if shared and shared.is_file() else [])]
+    return [*sidecars_beside(table), *([shared] if shared and is_there(shared) else [])]
 
 
 def _levels(table: Path, column: str) -> tuple[Path, dict[str, str]]:
     """The meaning of each value. The sidecar only informs, so a fault in it stops nothing."""
     for sidecar in sidecars_of(table):
+        if not sidecar.exists():  # a link without its content, which may change the design once it is fetched
+            open_input(sidecar)
         with suppress(InputError):
             described = read_json(sidecar)
             for name in matches(column, list(described)):

@@ -1,17 +1,16 @@
 """Read a run with its confounds, and record what was read."""
 
-import math
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import checksum, partners_of, read_json, sidecars_beside
+from hcica_nipype.files import checksum, partners_of, sidecars_beside
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
+from hcica_nipype.preprocess.upstream import merged_sidecars, number_at, upstream_steps
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import RunRecord
@@ -43,20 +42,21 @@ def check_regressors(run: LoadedRun, name: str) -> None:
             )
 
 
-def _start_time(bold: Path) -> float | None:
-    for sidecar in sidecars_beside(bold):
-        with suppress(InputError):  # only the task's correlations use it
-            seconds = read_json(sidecar).get("StartTime")
-            if isinstance(seconds, int | float) and math.isfinite(seconds):
-                return float(seconds)
-    return None
-
-
-def load_run(run: Run, space: Space, denoising: Denoising, dummy_scans: int | None = None) -> LoadedRun:
-    data = space.read_run(run.bold)
+def load_run(
+    run: Run, space: Space, denoising: Denoising, dummy_scans: int | None = None, image: Any = None
+) -> LoadedRun:
+    """Read a run and its confounds. If its `image` is in memory already, the file is not read again."""
+    data = space.read_run(run.bold) if image is None else space.read_series(image)
     nuisance = load_confounds(run, denoising, len(data.series), dummy_scans)
-    tables = [path for path in (run.confounds, run.confounds_json, run.outliers) if path and path.is_file()]
-    images = [run.bold, *partners_of(run.bold)]
+    sidecar = merged_sidecars(run.sidecars)
+    read = [run.confounds, run.confounds_json, run.outliers, run.regressed, *run.sidecars]
+    if run.outliers:
+        read += sidecars_beside(run.outliers)
+    checksums = {}
+    if image is None and (partners := partners_of(run.bold)):
+        read = [run.bold, *partners, *read]
+    elif image is None:
+        checksums[str(run.bold)] = data.sha256
     record = RunRecord(
         n_volumes=len(data.series),
         dropped=np.flatnonzero(~nuisance.keep).tolist(),
@@ -65,10 +65,10 @@ def load_run(run: Run, space: Space, denoising: Denoising, dummy_scans: int | No
         repetition_time=run.repetition_time,
         entities=run.entities,
         bold=str(run.bold),
-        checksums={str(path): data.sha256 if len(images) == 1 else checksum(path) for path in images}
-        | {str(path): checksum(path) for path in tables},
+        checksums=checksums | {str(path): checksum(path) for path in read if path and path.is_file()},
         n_interpolated=nuisance.n_interpolated,
-        start_time=_start_time(run.bold),
+        start_time=number_at(sidecar, "StartTime"),
+        upstream=upstream_steps(run, sidecar, nuisance.n_censored),
     )
     return LoadedRun(data.series, record, nuisance.regressors, data.baseline)
 

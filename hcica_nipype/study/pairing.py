@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.study.bids import entities_of
+from hcica_nipype.study.entities import entities_of
 from hcica_nipype.tables.ids import as_label, bare_id, loose, named_subject
 
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")

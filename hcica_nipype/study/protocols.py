@@ -12,7 +12,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import split_unit
 from hcica_nipype.files import brief_list
 from hcica_nipype.runs import Subject
-from hcica_nipype.study.bids import ACQUISITION, entities_of
+from hcica_nipype.study.entities import ACQUISITION, entities_of
 from hcica_nipype.study.selection import VERSIONS
 from hcica_nipype.tables.ids import as_label
 

@@ -36,6 +36,8 @@ class RunRecord:
     """The columns that left the mask for want of signal in this run, though other runs have it."""
     start_time: float | None = None
     """Of the first volume, in seconds, if the sidecar tells."""
+    upstream: dict[str, Any] = field(default_factory=dict)
+    """The denoising that the run had had before, as `upstream_steps` gives it."""
 
     @property
     def kept(self) -> NDArray:

@@ -13,8 +13,8 @@ from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list, hemisphere_files, without_extension
 from hcica_nipype.runs import Subject
-from hcica_nipype.study.bids import ACQUISITION, entities_of
 from hcica_nipype.study.concatenations import find_concatenations
+from hcica_nipype.study.entities import ACQUISITION, entities_of
 from hcica_nipype.tables.ids import as_label, loose
 
 _LONG_KEYS = {
@@ -26,7 +26,7 @@ _LONG_KEYS = {
     "description": "desc",
 }
 _NONE = "none"
-VERSIONS = {"rec", "reg", "filt", "proc", "desc", "variant", "pipeline", "echo", "part"}
+VERSIONS = {"rec", "reg", "filt", "proc", "desc", "variant", "pipeline", "hash", "echo", "part"}
 """The entities that are known to name a version of a scan, whatever a table says of them."""
 VERSIONS |= {"space", "cohort", "res", "den", "atlas", "seg", "stat"}
 

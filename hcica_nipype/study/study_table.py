@@ -6,14 +6,15 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path, PurePath
+from pathlib import Path
 
 from hcica_nipype.design.words import listing
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import hemisphere_files, pair_files, sidecars_beside
+from hcica_nipype.files import absolute, hemisphere_files, is_there, pair_files
 from hcica_nipype.runs import Run, Subject
-from hcica_nipype.study.bids import INDIVIDUAL_SPACES, entities_of, outliers_beside, sidecar_repetition_time
+from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.covariates import are_few, check_sessions_apart, session_label
+from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
 from hcica_nipype.study.pairing import check_own_confounds
 from hcica_nipype.study.selection import (
     Wanted,
@@ -53,11 +54,9 @@ class Entry:
     session: Cell | None = None
 
     @property
-    def path(self) -> PurePath:
+    def path(self) -> Path:
         """As far as it can be told without looking for the file."""
-        return PurePath(
-            os.path.normpath(self.image.path.parent.resolve() / self.image.text.replace("\\", "/"))
-        )
+        return absolute(self.image.path.parent / self.image.text.replace("\\", "/"))
 
 
 def list_entries(table: Table, notices: list[str]) -> list[Entry]:
@@ -262,7 +261,7 @@ def _only_names_a_mesh(entries: Sequence[Entry], space: str) -> bool:
 
 
 def _files_of(entry: Entry) -> tuple[Path, ...]:
-    return hemisphere_files(Path(entry.path)) or pair_files(Path(entry.path)) or (Path(entry.path),)
+    return hemisphere_files(entry.path) or pair_files(entry.path) or (entry.path,)
 
 
 def _image_of(entry: Entry) -> tuple[str, Path]:
@@ -271,12 +270,8 @@ def _image_of(entry: Entry) -> tuple[str, Path]:
 
 def _one_row_an_image(entries: Sequence[Entry]) -> list[Entry]:
     """Two hemispheres, or a header and its data, may each have a row."""
-    listed = {(entry.label, Path(entry.path)) for entry in entries}
-    return [
-        entry
-        for entry in entries
-        if Path(entry.path) == _files_of(entry)[0] or _image_of(entry) not in listed
-    ]
+    listed = {(entry.label, entry.path) for entry in entries}
+    return [entry for entry in entries if entry.path == _files_of(entry)[0] or _image_of(entry) not in listed]
 
 
 def _check_alignment(entries: Sequence[Entry], asked: Wanted, source: Path) -> None:
@@ -296,12 +291,15 @@ def table_subjects(
 ) -> tuple[tuple[Subject, ...], dict[int, Path]]:
     """The subjects by label, and the image on each line. A run whose files are not there is one of the `problems`."""
     images = {}
+    companions = Companions()
     runs: dict[str, list[Run]] = {entry.label: [] for entry in entries}
     columns = {name: table.find(name) for name in ("confounds", "mask", "events")}
     for entry in entries:
         with problems.collect():
             cells = {name: table.cell(entry.row, column) for name, column in columns.items() if column}
-            run = _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
+            run = companions.complete(
+                _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
+            )
             runs[entry.label].append(run)
             images[entry.row.line] = run.bold
     return tuple(Subject(label, _named_apart(runs[label])) for label in sorted(runs)), images
@@ -310,20 +308,11 @@ def table_subjects(
 def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
     bold = _existing(entry.image, "", ".nii", ".nii.gz", ".img")
     files = {name: _existing(cell, "") for name, cell in cells.items()}
-    sidecars = [*sidecars_beside(bold), bold.with_name(IMAGE_SUFFIX.sub("", bold.name) + ".json")]
-    times = (sidecar_repetition_time(sidecar) for sidecar in sidecars if os.path.lexists(sidecar))
-    described = files["confounds"].with_suffix(".json") if "confounds" in files else None
     if "confounds" in cells:
         check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
+    entities = {key: entry.entities[key] for key in _RUN_ENTITIES if key in entry.entities}
     return Run(
-        bold=bold,
-        confounds=files.get("confounds"),
-        confounds_json=described if described and os.path.lexists(described) else None,
-        mask=files.get("mask"),
-        events=files.get("events"),
-        repetition_time=next(filter(None, times), None),
-        entities={key: entry.entities[key] for key in _RUN_ENTITIES if key in entry.entities},
-        outliers=outliers_beside(bold),
+        bold, files.get("confounds"), mask=files.get("mask"), events=files.get("events"), entities=entities
     )
 
 
@@ -335,8 +324,8 @@ def _existing(cell: Cell, *suffixes: str) -> Path:
     ]
     for text in (form + suffix for suffix in suffixes for form in forms):
         path = cell.path.parent / os.path.expanduser(text)
-        if os.path.lexists(path) and not os.path.isdir(path):
-            return path.parent.resolve() / path.name
+        if is_there(path):
+            return absolute(path)
     raise InputError(f"{cell.place}: there is no file {cell.text}. Paths start at the table's folder.")
 
 

@@ -12,7 +12,7 @@ from nipype.pipeline.engine.utils import generate_expanded_graph
 from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.plan import Plan, make_plan
 from hcica_nipype.engine.resources import Needs
-from hcica_nipype.files import partners_of, sidecars_beside
+from hcica_nipype.files import partners_of
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import Figures, MethodsText, Report
@@ -101,8 +101,7 @@ def _record(plan: Plan) -> Record:
     study = plan.study
     runs = [run for subject in study.subjects for run in subject.runs]
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
-    sidecars = [path for run in runs for path in sidecars_beside(run.bold)]
-    files = [*study.tables, *masks, *sidecars, *(run.events for run in runs), plan.questions.template]
+    files = [*study.tables, *masks, *(run.events for run in runs), plan.questions.template]
     files += [
         plan.fitting.networks,
         *names_files(plan.fitting.networks),
@@ -184,7 +183,7 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     runs = [subject.runs for subject in study.subjects]
     inputs.bold_files = _plain([[run.bold for run in own] for own in runs])
     inputs.confounds_files = _plain([[run.confounds for run in own] for own in runs])
-    details = "repetition_time", "confounds_json", "entities"
+    details = "repetition_time", "confounds_json", "entities", "outliers", "sidecars", "regressed"
     inputs.run_metadata = _plain(
         [[{name: getattr(run, name) for name in details} for run in own] for own in runs]
     )

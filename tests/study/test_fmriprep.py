@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.bids import BidsName, parse_name
+from hcica_nipype.study.entities import BidsName, parse_name
 from hcica_nipype.study.folder import discovery
 from hcica_nipype.study.folder.discovery import pooling_notices
 from hcica_nipype.study.selection import Wanted

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.bids import INDIVIDUAL_SPACES, entities_of
+from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
 from hcica_nipype.study.folder.tree import File
 from hcica_nipype.study.selection import Wanted, parse_filter
 

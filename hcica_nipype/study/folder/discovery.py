@@ -3,22 +3,19 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import brief_list, sidecars_beside
+from hcica_nipype.files import brief_list
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Run, Subject
-from hcica_nipype.study.bids import Inheritance, outliers_beside, sidecar_repetition_time
+from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
 from hcica_nipype.study.folder import choices
-from hcica_nipype.study.folder.description import raw_datasets
 from hcica_nipype.study.folder.tree import (
     OPTIONAL,
     PROCESSING,
     File,
-    own_file,
     scan,
     subject_labels,
     where_to_look,
@@ -80,11 +77,10 @@ def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> D
         raise InputError(f"{folder}: --exclude leaves no run. Exclude fewer.")
     check_versions(bolds, folder, ignored=(*OPTIONAL, *_OF_ONE_SERIES))
 
-    companions = [file for file in files if file.kind != "bold"]
     passed_over = {
         file.run for file in (everything if wanted.filter or is_denoised else [*excluded, *joined])
     }
-    subjects = _pair(folder, bolds, companions, problems, notices)
+    subjects = _pair(bolds, problems, notices)
     notices += _unfinished(bolds, [file for file in files if file.run not in passed_over], wanted)
     left_out = {file.entities["sub"] for file in excluded}
     if without := sorted(set(labels) - left_out - {bold.entities["sub"] for bold in bolds}):
@@ -184,19 +180,15 @@ def _by_run(files: Iterable[File]) -> dict[frozenset[tuple[str, str]], list[File
     return groups
 
 
-def _pair(
-    folder: Path, bolds: list[File], files: list[File], problems: Problems, notices: list[str]
-) -> tuple[Subject, ...]:
-    companions = _by_run(files)
-    versions = _by_run(bolds)
-    inherited = Inheritance([folder, *raw_datasets(folder)])
+def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Subject, ...]:
+    companions = Companions()
     runs = defaultdict(list)
     unzipped = []
-    for key, candidates in versions.items():
+    for candidates in _by_run(bolds).values():
         with problems.collect():
             bold = _one_image(candidates)
             unzipped += [file.path.name for file in candidates if f"{file.path}.gz" == str(bold.path)]
-            runs[bold.entities["sub"]].append(_run(bold, companions[key], inherited))
+            runs[bold.entities["sub"]].append(_run(bold, companions))
     if unzipped:
         notices.append(f"Left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}.")
     return tuple(Subject(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
@@ -226,36 +218,18 @@ def _one_image(candidates: list[File]) -> File:
     )
 
 
-def _run(bold: File, files: list[File], inherited: Inheritance) -> Run:
-    outliers = outliers_beside(bold.path)
-    # XCP-D may have dropped volumes, so the events' times need not be the runs'.
-    events = (
-        [] if outliers or bold.desc.startswith("denoised") else inherited.find(bold.entities, "_events.tsv")
-    )
-    return Run(
+def _run(bold: File, companions: Companions) -> Run:
+    run = Run(
         bold=bold.path,
-        confounds=own_file(bold, "confounds", files) or own_file(bold, "motion", files),
-        confounds_json=own_file(bold, "confounds_json", files),
-        mask=own_file(bold, "mask", files) if bold.form == "volume" else None,
-        events=events[0] if events else None,
-        repetition_time=_repetition_time(bold, files, inherited),
+        confounds=companions.beside(bold.path, "confounds"),
+        mask=companions.beside(bold.path, "mask") if bold.form == "volume" else None,
         entities={k: v for k, v in bold.entities.items() if k not in ("sub", "echo", *PROCESSING)},
-        outliers=outliers,
     )
-
-
-def _repetition_time(bold: File, files: list[File], inherited: Inheritance) -> float | None:
-    # An image that was never downloaded is named later, with everything else that is missing.
-    if not bold.path.exists():
-        return None
-    for sidecar in (own_file(bold, "sidecar", files), *sidecars_beside(bold.path)):
-        if sidecar and (seconds := sidecar_repetition_time(sidecar)):
-            return seconds
-    with suppress(InputError):  # the raw data need not be downloaded
-        for path in inherited.find(bold.entities, "_bold.json"):
-            if seconds := sidecar_repetition_time(path):
-                return seconds
-    return None
+    run = companions.complete(run)
+    # XCP-D may have dropped volumes, so the events' times need not be the runs'.
+    if run.outliers or bold.desc.startswith("denoised"):
+        return run
+    return replace(run, events=next(iter(companions.inherited(bold.path, "events")), None))
 
 
 def pooling_notices(subjects: Sequence[Subject]) -> list[str]:

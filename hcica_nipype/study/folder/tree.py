@@ -1,25 +1,38 @@
 """The functional files of a derivatives folder, by what their names say."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.study.bids import ACQUISITION, BidsName, comparable, list_folder, parse_name
+from hcica_nipype.study.entities import (
+    ACQUISITION,
+    BidsName,
+    comparable,
+    entities_of,
+    list_folder,
+    parse_name,
+)
 
 _FORMS = {".nii.gz": "volume", ".nii": "volume", ".dtseries.nii": "cifti", ".func.gii": "gifti"}
 _PARCEL_EXTENSIONS = (".tsv", ".ptseries.nii")
 _COMPANIONS = {
-    ("preproc", "bold", ".json"): "sidecar",
+    ("denoised", "bold", ".json"): "denoised sidecar",
     ("brain", "mask", ".nii.gz"): "mask",
     ("brain", "mask", ".nii"): "mask",
     ("confounds", "timeseries", ".tsv"): "confounds",
-    ("confounds", "timeseries", ".json"): "confounds_json",
     ("", "motion", ".tsv"): "motion",
     ("filtered", "motion", ".tsv"): "motion",
 }
+_WITH_ANY_DESCRIPTION = {
+    "bold.json": "sidecar",
+    "events.tsv": "events",
+    "outliers.tsv": "outliers",
+    "design.tsv": "design",
+}
+_SIGNS_OF_A_RUN = ("bold", "mask", "confounds", "motion")
 # Entities that say how a run was processed, not which run it is.
 PROCESSING = ("space", "cohort", "res", "den", "desc", "hemi", "atlas", "seg", "stat")
 # Entities that fMRIPrep leaves in some names of a run and drops from others.
@@ -97,55 +110,36 @@ def _kind(name: BidsName) -> tuple[str | None, str]:
     is_mean = entities.get("stat", "mean") == "mean"
     if name.suffix == "timeseries" and name.extension in _PARCEL_EXTENSIONS and has_atlas and is_mean:
         return "bold", "parcels"
-    return _COMPANIONS.get((entities.get("desc", ""), name.suffix, name.extension)), ""
+    usual = _WITH_ANY_DESCRIPTION.get(name.suffix + name.extension)
+    return _COMPANIONS.get((entities.get("desc", ""), name.suffix, name.extension), usual), ""
+
+
+def files_in(folder: Path) -> Iterator[File]:
+    """Yield a folder's series and their companions, without those of phase images."""
+    for name in list_folder(folder):
+        if name in _WITH_ANY_DESCRIPTION:  # a name without entities applies to every run
+            yield File(folder / name, _WITH_ANY_DESCRIPTION[name], {})
+        elif parsed := parse_name(name):
+            kind, form = _kind(parsed)
+            if kind and parsed.entities.get("part", "mag") == "mag" and parsed.entities.get("rec") != "phase":
+                yield File(folder / name, kind, parsed.entities, form)
 
 
 def scan(folder: Path, labels: Iterable[str]) -> tuple[list[File], list[str]]:
-    """The subjects' BOLD files, masks, sidecars and confounds, without phase images; and notices."""
+    """Return the subjects' BOLD files, masks and confounds, and a notice of images that are misnamed."""
     files = []
     misnamed = []
     for label in labels:
         subject = folder / f"sub-{label}"
         sessions = [name for name in list_folder(subject) if name.startswith("ses-")]
         for func in (subject / session / "func" for session in ("", *sessions)):
+            named = (file for file in files_in(func) if file.entities.get("sub") == label and label.isalnum())
+            files += [file for file in named if file.kind in _SIGNS_OF_A_RUN]
             for name in list_folder(func):
-                parsed = parse_name(name)
-                if parsed is None or parsed.entities.get("sub") != label or not label.isalnum():
-                    if name.startswith("sub-") and "preproc" in name and name.endswith((".nii", ".nii.gz")):
-                        misnamed.append(str((func / name).relative_to(folder)))
-                    continue
-                entities = parsed.entities
-                kind, form = _kind(parsed)
-                if kind and entities.get("part", "mag") == "mag" and entities.get("rec") != "phase":
-                    files.append(File(func / name, kind, entities, form))
+                is_image = (
+                    name.startswith("sub-") and "preproc" in name and name.endswith((".nii", ".nii.gz"))
+                )
+                if is_image and (entities_of(name).get("sub") != label or not label.isalnum()):
+                    misnamed.append(str((func / name).relative_to(folder)))
     notice = f"Left out, as they are not BIDS names of their folder's subject: {brief_list(misnamed)}."
     return files, [notice] if misnamed else []
-
-
-def own_file(bold: File, kind: str, files: Iterable[File]) -> Path | None:
-    """The one file of a kind that belongs to a BOLD file, among the files of its acquisition."""
-    spatial = kind in ("mask", "sidecar")
-    candidates = [
-        file
-        for file in files
-        if file.kind == kind
-        and (not spatial or (file.space, file.resolution) == (bold.space, bold.resolution))
-        and all(
-            bold.values.get(key, value if key in OPTIONAL else None) == value
-            for key, value in file.values.items()
-            if key not in PROCESSING
-        )
-    ]
-
-    def distance(file: File) -> tuple[int, bool]:
-        keys = (file.entities.keys() | bold.entities.keys()) - set(PROCESSING)
-        return sum(file.entities.get(k) != bold.entities.get(k) for k in keys), file.path.suffix == ".nii"
-
-    least = min(map(distance, candidates), default=None)
-    nearest = [file.path for file in candidates if distance(file) == least]
-    if len(nearest) > 1:
-        raise InputError(
-            f"{bold.path}: {' and '.join(path.name for path in nearest)} both claim to be its "
-            f"{kind.replace('_json', ' sidecar')}. Remove the one that is not."
-        )
-    return nearest[0] if nearest else None

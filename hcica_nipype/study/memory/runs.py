@@ -13,13 +13,14 @@ import pandas as pd
 
 from hcica_nipype.design.units import split_unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import brief_list, checksum
-from hcica_nipype.preprocess.confounds import Denoising, load_confounds
+from hcica_nipype.files import brief_list
+from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.runs import Run, Subject
 from hcica_nipype.spaces.kinds import find_space, is_image, is_of_parcels, join_hemispheres, names_parcels
 from hcica_nipype.spaces.space import Anatomy, Space
-from hcica_nipype.study.bids import entities_of, outliers_beside
+from hcica_nipype.study.companions import Companions
+from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.loading import LoadedRun, load_run
 from hcica_nipype.study.pairing import Claim, check_pairing, check_unmixed, subject_claims
 from hcica_nipype.study.records import RunRecord
@@ -181,12 +182,6 @@ def by_subject(
     return runs, table, _check_order(runs, table, *as_given)
 
 
-def _as_run(run: GivenRun) -> Run:
-    if not run.is_path:
-        return Run(run.data)
-    return Run(Path(run.data).absolute(), outliers=outliers_beside(Path(run.data).absolute()))
-
-
 def marked_for_matching(runs: Mapping[str, list[GivenRun]]) -> dict[str, list[GivenRun]]:
     """If any DataFrame names its parcels, all arrays and DataFrames are to be matched with those."""
     has_names = any(names_parcels(run.data) for own in runs.values() for run in own)
@@ -266,21 +261,6 @@ def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
     return replace(run, record=replace(run.record, regressors=names), regressors=regressors)
 
 
-def _record_of(run: GivenRun, n_volumes: int) -> RunRecord:
-    """Of a run in memory. If it was loaded from XCP-D's folder, the volumes that were interpolated are dropped."""
-    source = run.file_name and os.path.abspath(run.file_name)
-    if not (source and (outliers := outliers_beside(Path(source)))):
-        return RunRecord(n_volumes, bold=source)
-    nuisance = load_confounds(Run(Path(source), outliers=outliers), Denoising(), n_volumes)
-    return RunRecord(
-        n_volumes,
-        dropped=np.flatnonzero(~nuisance.keep).tolist(),
-        bold=source,
-        checksums={str(outliers): checksum(outliers)},
-        n_interpolated=nuisance.n_interpolated,
-    )
-
-
 def _in_order_of(first: pd.DataFrame, frame: pd.DataFrame, label: str) -> pd.DataFrame:
     """For DataFrames whose columns stand for voxels, which have no names to be matched with."""
     if frame.columns.equals(first.columns):
@@ -301,12 +281,13 @@ def loaded_runs(
     frames = [run.data for own in runs.values() for run in own if names_parcels(run.data)]
 
     def load(label: str, run: GivenRun) -> LoadedRun:
-        if space and run.is_path:
-            loaded = load_run(_as_run(run), space, Denoising())
+        if space and run.file_name:
+            named = Companions().complete(Run(Path(run.file_name).absolute()), strict=False)
+            loaded = load_run(named, space, Denoising(), image=None if run.is_path else run.data)
         elif space and _is_read_by(space, run):
             with _naming_subject(label, run):
                 data = space.read_series(run.data)
-            loaded = LoadedRun(data.series, _record_of(run, len(data.series)), baseline=data.baseline)
+            loaded = LoadedRun(data.series, RunRecord(len(data.series)), baseline=data.baseline)
         else:
             is_frame = frames and isinstance(run.data, pd.DataFrame)
             series = np.asarray(_in_order_of(frames[0], run.data, label) if is_frame else run.data)

@@ -1,4 +1,4 @@
-"""BIDS file names, and the files that a run inherits from a raw dataset."""
+"""BIDS file names and their entities."""
 
 import os
 import re
@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import read_json
 
 _ENTITY = re.compile(r"([a-z]+)-([A-Za-z0-9+]+)")
 _ENDING = re.compile(r"([A-Za-z0-9]+)((?:\.[A-Za-z0-9]+)+)")
@@ -81,56 +80,3 @@ def list_folder(folder: Path) -> list[str]:
         return []
     except OSError as error:
         raise InputError(f"{folder}: cannot be listed ({error.strerror}). Check access to it.") from None
-
-
-def outliers_beside(bold: Path) -> Path | None:
-    """XCP-D's table of a run's outlying volumes."""
-    own = {
-        key: value for key, value in entities_of(bold).items() if key in (*ACQUISITION, "rec", "echo", "part")
-    }
-    path = bold.with_name("_".join([*(f"{key}-{value}" for key, value in own.items()), "outliers.tsv"]))
-    return path if own and os.path.lexists(path) else None
-
-
-def sidecar_repetition_time(path: Path) -> float | None:
-    """The RepetitionTime of a JSON sidecar in seconds, if it has one."""
-    value = read_json(path).get("RepetitionTime")
-    if value is None:
-        return None
-    try:
-        if 0 < (seconds := float(str(value))) < 100:
-            return seconds
-    except ValueError:
-        pass
-    raise InputError(f"{path}: RepetitionTime is {value!r}. Give it as a number of seconds, such as 2.0.")
-
-
-class Inheritance:
-    """Finds the files that apply to a run by the inheritance principle, listing each folder once."""
-
-    def __init__(self, roots: list[Path]) -> None:
-        self.roots = roots
-        self._listed: dict[tuple[Path, str], list[tuple[Path, dict[str, str]]]] = {}
-
-    def find(self, entities: Mapping[str, str], ending: str) -> list[Path]:
-        """The files that end so (``_events.tsv``) and apply to a run, the most specific first."""
-        own = comparable(entities).items()
-        subject = Path(f"sub-{entities['sub']}")
-        session = subject / f"ses-{entities['ses']}" if "ses" in entities else subject
-        found = []
-        for root in self.roots:
-            for level in dict.fromkeys((session / "func", session, subject, Path())):
-                applying = [(path, e) for path, e in self._list(root / level, ending) if e.items() <= own]
-                found += [path for path, _ in sorted(applying, key=lambda file: -len(file[1]))]
-        return found
-
-    def _list(self, folder: Path, ending: str) -> list[tuple[Path, dict[str, str]]]:
-        if (folder, ending) not in self._listed:
-            # Raw data may be closed to those who can read the derivatives, and nothing here is essential.
-            names = list_folder(folder) if os.access(folder, os.R_OK) else []
-            self._listed[folder, ending] = [
-                (folder / name, comparable(parsed.entities))
-                for name in names
-                if name.endswith(ending) and (parsed := parse_name(name))
-            ]
-        return self._listed[folder, ending]
