@@ -136,4 +136,9 @@ def settings_of(options: argparse.Namespace, group: type[Group]) -> Group:
         if name == "stability" and value is None:
             value = options.report
         values[name] = _named(declared.flags[0], value) if declared.kind is dict else value
-    return group(**values)
+    try:
+        return group(**values)
+    except InputError as error:  # each problem begins with a setting's name, which is a flag here
+        flags = {name: flags_of(name, declared)[0] for name, _, declared in options_of(group)}
+        parts = (problem.partition(" ") for problem in error.problems)
+        raise InputError(*(f"{flags.get(name, name)} {rest}" for name, _, rest in parts)) from None

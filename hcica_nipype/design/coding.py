@@ -20,7 +20,13 @@ from hcica_nipype.design.formula import (
 )
 from hcica_nipype.design.products import column_values, part_label
 from hcica_nipype.design.units import SESSION, split_unit
-from hcica_nipype.design.values import category_order, ordered_levels, typed_values, usual_order
+from hcica_nipype.design.values import (
+    category_order,
+    ordered_levels,
+    session_order_of,
+    typed_values,
+    usual_order,
+)
 from hcica_nipype.design.visits import check_clusters, confounded_visits, split_covariate, visit_notices
 from hcica_nipype.design.words import alphanumeric, capital, fold
 from hcica_nipype.errors import InputError, Problems
@@ -160,7 +166,8 @@ def _read_covariates(
                 raise InputError(f"Column {name} is constant: {values[0]!r}. Take it out of the formula.")
             if values and isinstance(values[0], str):
                 reference = formula.factors.get(name)
-                order = category_order(name, table[name], reference, notices) or usual_order(values)
+                sort = session_order_of if name == SESSION else usual_order
+                order = category_order(name, table[name], reference, notices) or sort(values)
                 levels[name] = ordered_levels(name, order, reference)
                 if ((name, 2),) in formula.terms:
                     raise InputError(

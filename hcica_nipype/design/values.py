@@ -1,6 +1,7 @@
 """A covariate's values: numbers, or the levels of a factor."""
 
 import math
+import re
 import sys
 from collections.abc import Iterable, Sequence
 from numbers import Real
@@ -64,6 +65,17 @@ def usual_order(levels: Iterable[str]) -> list[str]:
     return sorted(
         set(levels), key=lambda level: (float(level) if is_number(level) else math.inf, fold(level))
     )
+
+
+def session_order_of(sessions: Iterable[str]) -> list[str]:
+    """Sort as `usual_order` does, but with the numbers inside the names by their size: M6 before M12."""
+
+    def padded(session: str) -> str:
+        return (
+            "" if is_number(session) else re.sub("[0-9]+", lambda digits: digits[0].zfill(20), fold(session))
+        )
+
+    return sorted(usual_order(sessions), key=padded)
 
 
 def category_order(name: str, column: Any, reference: str | None, notices: list[str]) -> list[str] | None:

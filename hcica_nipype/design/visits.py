@@ -10,7 +10,7 @@ import numpy as np
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
 from hcica_nipype.design.units import SESSION
-from hcica_nipype.design.values import usual_order
+from hcica_nipype.design.values import session_order_of, usual_order
 from hcica_nipype.design.words import fold, listing, quoted
 from hcica_nipype.errors import InputError
 
@@ -112,6 +112,9 @@ def visit_notices(design: Design, formula: Formula) -> Iterator[str]:
     yield from _mixed_slopes(design, formula)
     for name, (reference, *others) in design.levels.items():
         first = [level for level in others if fold(level) in _FIRST_VISITS]
+        earliest = session_order_of([reference, *others])[0]
+        if not first and earliest != reference and usual_order([reference, *others]) == [reference, *others]:
+            first = [earliest]
         if first and formula.factors.get(name) is None and fold(reference) not in _FIRST_VISITS:
             yield (
                 f"The reference of {name} is {reference}, which is first in the alphabet. For change since "
@@ -142,7 +145,7 @@ def session_order(design: Design) -> tuple[list[str], list[str]]:
     """The sessions in their order, and each unit's."""
     if SESSION in design.levels:
         return design.levels[SESSION], design.covariates[SESSION]
-    return usual_order(design.sessions), design.sessions
+    return session_order_of(design.sessions), design.sessions
 
 
 def subject_factors(design: Design) -> list[str]:

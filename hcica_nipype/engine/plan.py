@@ -7,7 +7,7 @@ from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_model, check_test
-from hcica_nipype.outputs.given_networks import check_fits_space, with_given_networks
+from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
@@ -70,6 +70,7 @@ def make_plan(
     problems = Problems()
     with problems.collect():
         check_output_folder(Path(output_dir))
+    asked = fitting
     with problems.collect():
         fitting = with_given_networks(fitting)
     with problems.collect():
@@ -97,6 +98,11 @@ def make_plan(
             )
         for path in filter(None, (fitting.networks, questions.template)):
             check_fits_space(path, space)
+        fitting = with_given_networks(asked, space)
+        notices += [
+            *coverage_notices(fitting.networks, space),
+            *names_notices(fitting.networks, questions.template),
+        ]
         if len(study.subjects) < 2:
             problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
     for word in map(str, questions.test_networks):
@@ -105,8 +111,6 @@ def make_plan(
                 f"--test-networks {word}: there is no such network. Count from 1 to {fitting._order or MAX_AUTO}."
             )
     problems.raise_any()
-    study = replace(
-        study, notices=(*study.notices, *notices, *names_notices(fitting.networks, questions.template))
-    )
+    study = replace(study, notices=(*study.notices, *notices))
     cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)
     return Plan(study, Path(output_dir).absolute(), selection, cleaning, fitting, questions)

@@ -1,5 +1,7 @@
 """Choosing a Nipype plugin by name or from a settings file."""
 
+import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +13,26 @@ from hcica_nipype.errors import InputError, Problems
 NUMBERS = ("n_procs", "memory_gb", "max_jobs", "time_scale", "mem_scale")
 COUNTS = ("max_tries", "retry_timeout")
 TEXTS = ("sbatch_args", "template")
+_OTHER_CLUSTER = re.compile(r"""(^|[\s"'])(-M|--clusters?(?![\w-]))""")
+
+
+def _check_one_cluster(plugin_args: dict[str, Any]) -> None:
+    """Refuse to send jobs to another cluster than squeue looks at, where they would be taken for dead."""
+    template = plugin_args.get("template") or ""
+    if os.path.isfile(template):
+        template = Path(template).read_text()
+    directives = " ".join(re.findall(r"^#SBATCH\s([^#\n]*)", template, re.MULTILINE))
+    places = {
+        "sbatch_args": _OTHER_CLUSTER.search(plugin_args.get("sbatch_args") or ""),
+        "the template": _OTHER_CLUSTER.search(directives),
+        "SBATCH_CLUSTERS": os.environ.get("SBATCH_CLUSTERS", "")
+        not in ("", os.environ.get("SLURM_CLUSTERS")),
+    }
+    for place in filter(places.get, places):
+        raise InputError(
+            f"Slurm's --clusters (-M) is set in {place}, but jobs on another cluster cannot be followed that way. "
+            "Take it out, and name one cluster for all of Slurm's commands: export SLURM_CLUSTERS=NAME."
+        )
 
 
 def check_plugin(plugin: str, plugin_args: dict[str, Any]) -> str:
@@ -33,6 +55,8 @@ def check_plugin(plugin: str, plugin_args: dict[str, Any]) -> str:
             problems.add(f"The plugin argument {key} must be text, not {value!r}.")
         if key == "wait" and not isinstance(value, bool):
             problems.add(f"The plugin argument wait must be true or false, not {value!r}.")
+    if spelt.startswith("SLURM") and not problems.found:
+        _check_one_cluster(plugin_args)
     problems.raise_any()
     return spelt
 

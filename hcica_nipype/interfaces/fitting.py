@@ -56,7 +56,7 @@ class StartingValues(Stage):
         stack, sample = load_stack(self.inputs.stack_file)
         outputs: dict[str, Any] = {"start_settings": {}}
         if given := fields.given(self.inputs.networks_file):
-            maps, outputs["network_names"] = read_networks(given, sample)
+            maps, outputs["network_names"] = read_networks(given, sample, stack.n_components)
         else:
             settings = settings_from(self.inputs, StartSettings)
             maps = analysis.start(stack, settings)

@@ -30,19 +30,24 @@ class RunCorrelation:
 
 
 def _read_events(path: str) -> tuple[NDArray, NDArray, NDArray]:
-    """Onsets, durations (0 if unknown) and trial types (empty if unknown)."""
+    """Onsets, durations (0 if unknown) and trial types (empty if unknown), of the events that have an onset."""
     table = read_table(path, ("onset",))
     if not table.rows:
         raise InputError(f"{path}: has no events. Add a row for each.")
     onsets, durations = (np.array(table.numbers(table.find(name) or name)) for name in ("onset", "duration"))
-    if not np.isfinite(onsets).all() or np.isinf(durations).any() or (durations < 0).any():
-        raise InputError(f"{path}: an event has no onset, or a negative duration. Fix or delete its row.")
+    known = ~np.isnan(onsets)  # BIDS allows n/a, as for a response that never came
+    if not known.any():
+        raise InputError(f"{path}: no event has an onset. Give each its onset in seconds.")
+    if np.isinf(onsets).any() or np.isinf(durations[known]).any() or (durations[known] < 0).any():
+        raise InputError(
+            f"{path}: an event has an infinite onset, or a negative duration. Fix or delete its row."
+        )
     types = [""] * len(onsets)
     if column := table.find("trial_type"):
         types = ["" if (cell := table.cell(row, column)).missing else cell.text for row in table.rows]
     if ALL_EVENTS in types:
         raise InputError(f"{path}: the trial type {ALL_EVENTS} would be taken for all events. Rename it.")
-    return onsets, np.nan_to_num(durations), np.array(types)
+    return onsets[known], np.nan_to_num(durations[known]), np.array(types)[known]
 
 
 def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDArray]:

@@ -1,6 +1,8 @@
 """Networks that the user gives: 4D maps, one map, an atlas of labels, or an earlier fit."""
 
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,11 +15,19 @@ from hcica_nipype.model.mixture import skewness
 from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.settings import MAX_NETWORKS, Fitting
-from hcica_nipype.spaces.kinds import atlas_labels, count_maps, template_names
+from hcica_nipype.spaces.kinds import (
+    atlas_labels,
+    count_maps,
+    lists_columns,
+    shares_inside,
+    template_names,
+    wall_labels,
+)
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample
 
 _LEAST_EIGENVALUE = 1e-4  # of the maps' correlations
+_LEAST_INSIDE = 1 / 3  # share of a network that the mask holds
 _NEGATIVE_SKEW = -0.25  # such a map is upside down
 
 
@@ -25,27 +35,83 @@ def _is_fit(path: str | Path) -> bool:
     return str(path).lower().endswith(".npz")
 
 
-def _count(path: str | Path) -> int:
-    if _is_fit(path):
-        return len(load_analysis(path).fit.population)
-    labels = atlas_labels(path)
-    return count_maps(path) if labels is None else len(labels)
+def _network_labels(path: str | Path, space: Space | None) -> NDArray | None:
+    """Return the labels of an atlas that are networks, or None if the file holds maps.
+
+    The medial wall is none. A CIFTI or GIFTI atlas may also cover structures that the runs' `space` lacks.
+    """
+    if (labels := atlas_labels(path)) is None:
+        return None
+    if space and lists_columns(path):
+        labels = np.intersect1d(labels, np.asarray(space.read_labels(path)))
+    labels = np.setdiff1d(labels, wall_labels(path))
+    if not len(labels):
+        raise InputError(f"{path}: has no network within the mask. Give networks in the runs' space.")
+    return labels
 
 
-def with_given_networks(fitting: Fitting) -> Fitting:
-    """The settings with the number of the given networks, if there are any. They have no other starts."""
-    if not fitting.networks:
+def with_given_networks(fitting: Fitting, space: Space | None = None) -> Fitting:
+    """Return the settings with the number of the given networks, if there are any. They have no other starts."""
+    if not (path := fitting.networks):
         return fitting
-    count = _count(fitting.networks)
+    labels = None if _is_fit(path) else _network_labels(path, space)
+    if labels is not None:
+        # Some labels may turn out to lie outside the mask, so a smaller number is checked when that is known.
+        may_be_fewer = lists_columns(path) and fitting._order is not None and fitting._order < len(labels)
+        count = fitting._order if may_be_fewer else len(labels)
+    else:
+        count = len(load_analysis(path).fit.population) if _is_fit(path) else count_maps(path)
+    assert count is not None
     if count > MAX_NETWORKS:
-        raise InputError(
-            f"{fitting.networks}: has {count:,} networks, over the limit of {MAX_NETWORKS}. Give fewer."
-        )
+        raise InputError(f"{path}: has {count:,} networks, over the limit of {MAX_NETWORKS}. Give fewer.")
     if fitting._order not in (None, count):
         raise InputError(
-            f"{fitting.networks}: has {count} networks, but n_components is {fitting._order}. Leave n_components out."
+            f"{path}: has {count} networks, but n_components is {fitting._order}. Leave n_components out."
         )
     return replace(fitting, n_components=count, stability=False)
+
+
+def coverage_notices(path: str | Path | None, space: Space | None) -> list[str]:
+    """Name the given networks that are left out, and those of which the mask holds little."""
+    if not path or not space:
+        return []
+    notices = []
+    if _is_fit(path):
+        earlier = load_analysis(path)
+        if not earlier.sample.space:
+            return []
+        with _as_file(path, earlier) as written:
+            shares = shares_inside(written, space)
+    else:
+        shares = shares_inside(path, space)
+        if (labels := atlas_labels(path)) is not None:
+            are_used = np.isin(labels, np.asarray(_network_labels(path, space)))
+            shares = shares[are_used]
+            names = template_names(path)
+            if unused := [names.get(label, f"label {label}") for label in labels[~are_used].tolist()]:
+                notices.append(
+                    f"{path}: left out, as the medial wall or as lying outside the mask: {brief_list(unused)}. The "
+                    "other labels are numbered as networks in their order."
+                )
+    if outside := [
+        f"{share:.0%} of network {n}" for n, share in enumerate(shares, 1) if share < _LEAST_INSIDE
+    ]:
+        notices.append(
+            f"{path}: the mask holds only {brief_list(outside)}. What is fitted and tested under such a number may be "
+            "noise or another network. Give a copy of the file without it, or a mask that covers it."
+        )
+    return notices
+
+
+@contextmanager
+def _as_file(path: str | Path, earlier: Analysis) -> Iterator[Path]:
+    """Write an earlier fit's maps in their own format, so that they are read as any given maps are."""
+    with tempfile.TemporaryDirectory() as folder:
+        written = earlier.sample.known_space.write_maps(Path(folder, "maps"), earlier.fit.population)[0]
+        try:
+            yield written
+        except InputError as error:
+            raise InputError(str(error).replace(str(written), str(path))) from None
 
 
 def check_fits_space(path: str | Path, space: Space) -> None:
@@ -57,12 +123,8 @@ def check_fits_space(path: str | Path, space: Space) -> None:
 def _from_fit(path: str | Path, earlier: Analysis, sample: Sample) -> NDArray:
     maps = earlier.fit.population
     if earlier.sample.space and sample.space:
-        with tempfile.TemporaryDirectory() as folder:
-            written = earlier.sample.space.write_maps(Path(folder, "maps"), maps)[0]
-            try:
-                return sample.space.read_maps(written)
-            except InputError as error:
-                raise InputError(str(error).replace(str(written), str(path))) from None
+        with _as_file(path, earlier) as written:
+            return sample.space.read_maps(written)
     if earlier.sample.space or sample.space or len(earlier.sample.kept_columns) != len(sample.kept_columns):
         raise InputError(
             f"{path}: its voxels cannot be matched with these. Give both fits a mask, or the same columns."
@@ -82,7 +144,7 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
             f"{path}: an image cannot be matched with arrays that have no mask. Give their mask."
         )
     names = template_names(path)
-    if (labels := atlas_labels(path)) is not None:
+    if (labels := _network_labels(path, sample.space)) is not None:
         return labels[:, None] == sample.space.read_labels(path), [
             names.get(label, "") for label in labels.tolist()
         ]
@@ -90,9 +152,16 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
     return maps, [names.get(number, "") for number in range(1, len(maps) + 1)]
 
 
-def read_networks(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
-    """Maps (networks, voxels), centred, of variance 1 and upright, and their names, which may be empty."""
+def read_networks(path: str | Path, sample: Sample, count: int | None = None) -> tuple[NDArray, list[str]]:
+    """Maps (networks, voxels), centred, of variance 1 and upright, and their names, which may be empty.
+
+    `count` is the number of networks that the subjects were stacked for.
+    """
     maps, names = _read(path, sample)
+    if count not in (None, len(maps)):
+        raise InputError(
+            f"{path}: has {len(maps)} networks where all runs have data, not {count}. Give --n-components {len(maps)}."
+        )
     is_partition = len(maps) > 1 and np.isin(maps, (0, 1)).all() and (maps.sum(axis=0) == 1).all()
     maps = maps - maps.mean(axis=1, keepdims=True, dtype=np.float64)
     if flat := [index + 1 for index in np.flatnonzero(np.ptp(maps, axis=1) == 0)]:

@@ -16,11 +16,16 @@ _PLAINLY_UNSTEADY = 8.0  # robust deviations of the first volume's brightness fr
 _STILL_UNSTEADY = 4.0  # and of those that follow it
 _SETTLING = 5  # a start must also differ from what follows by this many of the run's usual steps
 _QUICKLY = 0.25  # and lose this share of its excess in one step
-_SKETCHES = 8
+_SKETCHES = 16
 _STRETCH = 30  # volumes that are compared
 _FEWEST_COMPARED = 10
-_SAME_SCAN = 0.7  # correlation of two sketches; chance gives about 0.07
+_FEWEST_RUNS = 5  # that show what is usual
+_SAME_SCAN = 0.7  # correlation of two sketches
 _ABOVE_USUAL = 0.4  # over the median pair's, which a strong task raises
+_BEYOND_CHANCE = (
+    6.0  # robust deviations of the pairs' Fisher z, which scatters widely if the runs were filtered
+)
+_SURELY_SAME = 0.95
 _ROWS = 512
 
 
@@ -113,12 +118,20 @@ def _unit(stretches: NDArray) -> NDArray:
     return flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
 
 
+def _least_for_a_copy(correlations: NDArray) -> float:
+    """Return the correlation above which two runs are one scan, judged by how alike the study's runs usually are."""
+    if correlations.shape[1] < _FEWEST_RUNS:
+        return _SAME_SCAN
+    z = np.arctanh(np.clip(correlations, -_SURELY_SAME, _SURELY_SAME))
+    by_chance = min(np.tanh(np.median(z) + _BEYOND_CHANCE * _deviation(z)), _SURELY_SAME)
+    return max(_SAME_SCAN, float(np.median(correlations)) + _ABOVE_USUAL, by_chance)
+
+
 def _alike(stretches: NDArray) -> Iterator[tuple[int, int]]:
     vectors = _unit(stretches)
     for first in range(0, len(vectors), _ROWS):
         r = vectors[first : first + _ROWS] @ vectors.T
-        usual = np.median(r) if len(vectors) > 4 else 0
-        for one, other in np.argwhere(r > max(_SAME_SCAN, usual + _ABOVE_USUAL)).tolist():
+        for one, other in np.argwhere(r > _least_for_a_copy(r)).tolist():
             if first + one < other:
                 yield first + one, other
 

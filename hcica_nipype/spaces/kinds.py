@@ -2,12 +2,13 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from nibabel.affines import apply_affine
 from nibabel.gifti import GiftiImage
 from numpy.typing import NDArray
 
@@ -20,8 +21,9 @@ from hcica_nipype.spaces.formats.parcel_tables import is_named_frame
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
 from hcica_nipype.spaces.grayordinates.space import GraySpace
 from hcica_nipype.spaces.listed.choosing import space_of_listings, within
+from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of
-from hcica_nipype.spaces.name_tables import names_files, table_names
+from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_names
 from hcica_nipype.spaces.parcels.atlas import Atlas
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.parcels.space import ATLAS_PREFIX, ParcelSpace
@@ -30,7 +32,7 @@ from hcica_nipype.spaces.survey import Survey
 from hcica_nipype.spaces.volumes.group_mask import group_mask, user_mask
 from hcica_nipype.spaces.volumes.images import read_atlas
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.spaces.volumes.nifti import read_header
+from hcica_nipype.spaces.volumes.nifti import open_volumes, read_header
 from hcica_nipype.spaces.volumes.space import VolumeSpace
 from hcica_nipype.spaces.volumes.survey import VolumeSurvey
 
@@ -162,10 +164,61 @@ def count_maps(path: FilePath) -> int:
     return (read_header(path) if is_volume(path) else open_maps(path)).n_volumes
 
 
+def lists_columns(path: FilePath) -> bool:
+    """Tell whether a file is CIFTI, GIFTI or a table of parcels, and not a volume."""
+    return not is_volume(path)
+
+
 def atlas_labels(path: FilePath) -> NDArray | None:
     """The labels other than 0, rising. None unless the file is an atlas."""
     labels = (read_atlas(path) or [None])[0] if is_volume(path) else open_maps(path).labels()
     return None if labels is None else np.setdiff1d(labels, [0]).astype(int)
+
+
+def shares_inside(path: FilePath, space: Space) -> NDArray:
+    """For each map of a file, or each of its `atlas_labels`, the share of its squared height that the space holds.
+
+    Only heights above a third of a map's peak count, since the background of an unthresholded map is everywhere.
+    """
+    inside = np.ones(space.size, bool)
+    if isinstance(space, ParcelSpace) and (atlas := space.atlas_for(path)):
+        inside = space.mask[atlas.parcels]
+        space = atlas.space
+    if isinstance(space, VolumeSpace):
+        with open_volumes(path) as (header, volumes):
+            maps = (header.scaled(volume) for volume in volumes)
+            centres = np.indices(header.grid.shape).reshape(3, -1, order="F").T
+            nearest = np.rint(
+                apply_affine(np.linalg.inv(space.mask.affine) @ header.grid.affine, centres)
+            ).astype(int)
+            shape = space.mask.voxels.shape
+            flat = np.ravel_multi_index(tuple(nearest.T), shape, mode="clip", order="F")
+            held = ((nearest >= 0) & (nearest < shape)).all(axis=1) & np.isin(
+                flat, space.mask.flat_index[inside]
+            )
+            return _shares(maps, held, atlas_labels(path))
+    assert isinstance(space, ListedSpace)
+    listing, places = space.axis.match(open_listing(path), is_run=False)
+    held = np.isin(np.arange(listing.axis.size), places[space.mask][inside])
+    return _shares(listing.values(), held, atlas_labels(path))
+
+
+def _shares(maps: Iterable[NDArray], held: NDArray, labels: NDArray | None) -> NDArray:
+    if labels is not None:
+        atlas = np.rint(next(iter(maps)))
+        maps = (atlas == label for label in labels)
+    shares = []
+    for values in maps:
+        heights = np.abs(np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0))
+        squares = np.where(heights > heights.max() / 3, heights, 0) ** 2
+        shares.append(squares[held].sum() / (squares.sum() or 1))
+    return np.array(shares)
+
+
+def wall_labels(path: FilePath) -> list[int]:
+    """Return the labels that a dlabel or GIFTI atlas itself calls the medial wall or the background."""
+    names = {} if is_volume(path) else open_maps(path).label_names or {}
+    return [label for label, name in names.items() if NO_REGION.fullmatch(name)]
 
 
 def template_names(path: str | Path) -> dict[int, str]:
@@ -188,7 +241,7 @@ def names_notices(*paths: str | Path | None) -> list[str]:
     """For each template whose table gives no names."""
     return [
         f"{table}: does not name each label or volume of {Path(path).name}, so it is not used. Save it as UTF-8, "
-        "with a number and a name in each row."
+        "with a number and a name in a row for each."
         for path in paths
         if path
         for table in names_files(path)

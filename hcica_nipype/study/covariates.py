@@ -16,7 +16,7 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
 from hcica_nipype.design.units import SESSION, split_unit
-from hcica_nipype.design.values import usual_order
+from hcica_nipype.design.values import session_order_of, usual_order
 from hcica_nipype.design.visits import family_notices, is_family_column
 from hcica_nipype.design.words import fold, is_number, listing, matches, number_level
 from hcica_nipype.errors import InputError, Problems
@@ -357,7 +357,7 @@ def _session_factor(labels: Sequence[str], sources: Sequence[Records]) -> pd.Ser
                 if is_number(text) and text != as_label(text):
                     numbers[session] = number_level(float(text))
     levels = [numbers.get(session, session) for session in sessions]
-    return pd.Series(pd.Categorical(levels, usual_order(levels), ordered=True))
+    return pd.Series(pd.Categorical(levels, session_order_of(levels), ordered=True))
 
 
 def _encoding_notices(sources: Sequence[Records], used: Sequence[object]) -> list[str]:

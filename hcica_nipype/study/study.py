@@ -140,8 +140,8 @@ def load_study(
     """
     source = Path(source).absolute()
     wanted = Wanted(
-        participant_labels,
-        sessions,
+        list(map(str, participant_labels)),
+        list(map(str, sessions)),
         task,
         space,
         str(atlas) if atlas else None,

@@ -31,6 +31,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\u2060\ufeff]")
+_SPACED_HEADER = re.compile(r'"[^"\n]*"( "[^"\n]*")+[\r\n]')  # as R's write.table has it by default
 _HEAD_LINES = 60
 
 
@@ -65,7 +66,8 @@ def read_sheets(path: Path) -> list[Sheet]:
     lines = io.StringIO(text, newline=None).readlines()
     if len(lines) > 20 * MAX_ROWS:
         raise _too_large(path)
-    return [replace(_text_sheet(path, lines, separator), is_legacy=is_legacy) for separator in SEPARATORS]
+    separators = " " if _SPACED_HEADER.match(text) else SEPARATORS
+    return [replace(_text_sheet(path, lines, separator), is_legacy=is_legacy) for separator in separators]
 
 
 def _too_large(path: Path) -> InputError:

@@ -5,11 +5,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 from hcica_nipype.design.words import fold, listing, matches, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.tables.cells import Cell, read_numbers
+from hcica_nipype.tables.ids import ID_COLUMNS, IMAGE_SUFFIX
 from hcica_nipype.tables.sheets import UNDECODED, Row, Sheet, read_sheets
 
 
@@ -98,6 +100,8 @@ def read_table(path: str | Path, keys: Sequence[str] = ()) -> Table:
     path = Path(path).absolute()
     sheets = read_sheets(path)
     headed = [(sheet, header) for sheet in sheets if (header := _header(sheet, keys))]
+    if not headed and keys == ID_COLUMNS:
+        headed = [(sheet, sheet.head[0]) for sheet in sheets if _begins_with_ids(sheet)][:1]
     if not headed:
         filled = [sheet.head[0] for sheet in sheets if sheet.head]
         if not filled:
@@ -115,9 +119,39 @@ def read_table(path: str | Path, keys: Sequence[str] = ()) -> Table:
     # The header is taken from the full reading, which may treat quotes otherwise than the first lines did.
     header = next((row for row in rows if row.line == header.line), header)
     below = tuple(row for row in rows if row.line > header.line and row.cells != header.cells)
-    return Table(
-        path, tuple(" ".join(name.split()) for name in header.cells), below, sheet.separator, sheet.is_legacy
+    columns = [" ".join(name.split()) for name in header.cells]
+    if _has_row_names(header, below, sheet.separator):
+        columns.insert(0, "")
+    if keys and not {*map(_key, columns)} & {*map(_key, keys)}:
+        columns[0] = keys[0]
+    return Table(path, tuple(columns), below, sheet.separator, sheet.is_legacy)
+
+
+def _has_row_names(header: Row, rows: Sequence[Row], separator: str) -> bool:
+    """Tell whether each row begins with a name that has no heading, as R's write.table has it."""
+    if not separator or {len(row.cells) for row in rows} != {len(header.cells) + 1}:
+        return False
+    first, *others = zip(*(row.cells for row in rows), strict=True)
+    are_digits = [all(cell.lstrip("-").isdecimal() for cell in column) for column in others]
+    # A separator at the end of each line, or a decimal comma without quotes, also gives a cell too many.
+    may_be_split = separator == "," and any(left and right for left, right in pairwise(are_digits))
+    are_names = all(map(str.isdecimal, first)) or not {*map(_key, header.cells)} & {*map(_key, ID_COLUMNS)}
+    is_repeated = first in others
+    return (
+        (are_names or is_repeated) and len(set(first)) == len(first) and any(others[-1]) and not may_be_split
     )
+
+
+def _begins_with_ids(sheet: Sheet) -> bool:
+    """Tell whether a first column plainly holds the ids: as R's row names, or as the images of HINT's table."""
+    if len(sheet.head) < 2 or len(sheet.head[1].cells) < 2:
+        return False
+    header, *rows = sheet.head
+    is_unnamed = not header.cells[0] or _has_row_names(header, rows, sheet.separator)
+    if is_unnamed:
+        return all(row.cells[0].startswith("sub-") for row in rows)
+    is_heading = _key(header.cells[0]) != "bold" and not IMAGE_SUFFIX.search(header.cells[0])
+    return is_heading and all(IMAGE_SUFFIX.search(row.cells[0]) for row in rows)
 
 
 def _header(sheet: Sheet, keys: Sequence[str]) -> Row | None:

@@ -238,7 +238,7 @@ def test_the_advice_for_a_subject_without_a_usable_run_works(tmp_path):
 def test_every_flag_that_a_message_names_exists():
     fmripreps = {"--output-spaces", "--level"}
     simulators = {"--study", "--subjects", "--variance"}
-    slurms = {"--cpus-per-task", "--mem", "--time"}
+    slurms = {"--clusters", "--cpus-per-task", "--mem", "--time"}
     others = fmripreps | simulators | slurms
     known = set(build_parser()._option_string_actions) | others
     for path in (ROOT / "hcica_nipype").rglob("*"):

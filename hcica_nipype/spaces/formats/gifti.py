@@ -23,7 +23,9 @@ STRUCTURE_KEY = "AnatomicalStructurePrimary"
 SIDES = {"CortexLeft": LEFT, "CortexRight": RIGHT}
 _TAIL_BYTES = 256
 _MOST_NAMED = 200  # arrays; more are a series, whose names are not worth reading
-_NOT_VALUES = ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE", "NIFTI_INTENT_NODE_INDEX")
+_NOT_VALUES = ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE")
+_NODE_INDEX = "NIFTI_INTENT_NODE_INDEX"
+_COARSEST_MESH = 642
 
 
 class Hemispheres(NamedTuple):
@@ -59,17 +61,58 @@ def _damaged(name: object, error: object) -> InputError:
     return InputError(f"{name}: is not a sound GIFTI file ({error}). Copy or make it again.")
 
 
-def _shape(name: object, n_arrays: int, dims: Sequence[int], intent: str) -> tuple[int, int]:
-    """Volumes and vertices. A series is an array for each volume, or one array (vertices, volumes)."""
-    if intent in _NOT_VALUES:
+def _is_mesh_size(count: int) -> bool:
+    """Tell whether one or two standard meshes have so many vertices. A subdivided icosahedron has 10 n² + 2."""
+    sizes = (size for size in (count, count / 2) if size >= _COARSEST_MESH)
+    return any(((size - 2) / 10) ** 0.5 % 1 == 0 for size in sizes)
+
+
+def _has_volumes_first(name: object, dims: Sequence[int]) -> bool:
+    """Tell whether a 2D array is (volumes, vertices), as micapipe writes it, and not (vertices, volumes)."""
+    if len(dims) != 2 or _is_mesh_size(dims[0]):
+        return False
+    if _is_mesh_size(dims[1]):
+        return True
+    if dims[0] < dims[1]:
         raise InputError(
-            f"{name}: is a mesh, or has values for only some vertices. Give a .func.gii file of all."
+            f"{name}: has one array of {dims[0]:,} × {dims[1]:,} values, and neither is the size of a standard mesh, "
+            "so it may be vertices × volumes or volumes × vertices. Save it with an array for each volume."
         )
-    n_volumes = n_arrays * (dims[1] if len(dims) > 1 else 1)
-    if n_volumes < 1 or dims[0] < 1 or len(dims) > 2:
+    return False
+
+
+def _shape(name: object, n_arrays: int, dims: Sequence[int], intent: str) -> tuple[int, int]:
+    """Return the volumes and the vertices. A series is an array for each volume, or one 2D array."""
+    if intent in _NOT_VALUES:
+        raise InputError(f"{name}: is a mesh, and has no series or maps. Give a .func.gii file.")
+    if n_arrays < 1 or len(dims) not in (1, 2) or min(dims) < 1:
         raise _damaged(name, f"{n_arrays} arrays of the shape {dims}")
+    if _has_volumes_first(name, dims):
+        dims = dims[::-1]
+    n_volumes = n_arrays * (dims[1] if len(dims) > 1 else 1)
     limits.check_grayordinates(name, n_volumes, dims[0])
     return n_volumes, dims[0]
+
+
+def _intent(array: gifti.GiftiDataArray) -> str:
+    return str(gifti.gifti.intent_codes.niistring[array.intent])
+
+
+def _value_arrays(name: object, image: gifti.GiftiImage) -> tuple[list[gifti.GiftiDataArray], NDArray | None]:
+    """Return the arrays of values and, if a first array lists their vertices, the order that sorts those."""
+    arrays = list(image.darrays)
+    order = None
+    if arrays and _intent(arrays[0]) == _NODE_INDEX:
+        vertices = np.ravel(arrays.pop(0).data)
+        order = np.argsort(vertices)
+        if not np.array_equal(vertices[order], np.arange(len(vertices))):
+            raise InputError(
+                f"{name}: has values for only some vertices. Save it with a value for each vertex of the mesh, and 0 "
+                "where there is none."
+            )
+    if not arrays:
+        raise _damaged(name, "it has no data")
+    return arrays, order
 
 
 def _seconds(step: str | None) -> float | None:
@@ -82,7 +125,7 @@ def _seconds(step: str | None) -> float | None:
 
 
 def _map_names(path: Path) -> tuple[str, ...]:
-    return tuple(array.meta.get("Name", "") for array in load_gifti(path).darrays)
+    return tuple(array.meta.get("Name", "") for array in _value_arrays(path, load_gifti(path))[0])
 
 
 def _scan(path: Path) -> _Half:
@@ -91,9 +134,13 @@ def _scan(path: Path) -> _Half:
         try:
             events = ElementTree.iterparse(file, ("start", "end"))
             root = next(events)[1]
-            array = next(one for event, one in events if (event, one.tag) == ("end", "DataArray"))
-            dims = [int(array.attrib[f"Dim{axis}"]) for axis in range(int(array.attrib["Dimensionality"]))]
+            arrays = (one for event, one in events if (event, one.tag) == ("end", "DataArray"))
+            array = next(arrays)
             n_arrays = int(root.attrib["NumberOfDataArrays"])
+            if lists_vertices := array.get("Intent") == _NODE_INDEX:
+                array = next(arrays)
+                n_arrays -= 1
+            dims = [int(array.attrib[f"Dim{axis}"]) for axis in range(int(array.attrib["Dimensionality"]))]
             labels = {
                 int(one.get("Key") or one.get("Index") or 0): one.text or "" for one in root.iter("Label")
             }
@@ -105,6 +152,8 @@ def _scan(path: Path) -> _Half:
     about = {one.findtext("Name", "").strip(): one.findtext("Value", "").strip() for one in root.iter("MD")}
     intent = array.get("Intent", "")
     shape = _shape(path, n_arrays, dims, intent)
+    if lists_vertices:
+        _value_arrays(path, load_gifti(path))
     are_named = n_arrays <= _MOST_NAMED and intent != "NIFTI_INTENT_TIME_SERIES" and bool(about.get("Name"))
     return _Half(
         str(path),
@@ -129,18 +178,24 @@ def side_of(image: gifti.GiftiImage) -> str | None:
 
 def _of_image(image: gifti.GiftiImage) -> _Half:
     name = image.get_filename() or "the GIFTI image"
-    if not image.darrays:
-        raise _damaged(name, "it has no data")
-    first = image.darrays[0]
-    intent = str(gifti.gifti.intent_codes.niistring[first.intent])
-    return _Half(name, side_of(image), *_shape(name, len(image.darrays), first.dims, intent), lambda: image)
+    arrays, _ = _value_arrays(name, image)
+    return _Half(
+        name, side_of(image), *_shape(name, len(arrays), arrays[0].dims, _intent(arrays[0])), lambda: image
+    )
 
 
 def _values(half: _Half) -> NDArray:
-    arrays = [one.data for one in half.load().darrays]
-    if any(one is None or len(one) != half.n_vertices for one in arrays):
+    darrays, order = _value_arrays(half.name, half.load())
+    arrays = [one.data for one in darrays]
+    if arrays[0] is not None and _has_volumes_first(half.name, arrays[0].shape):
+        arrays = [np.transpose(one) for one in arrays]
+    if any(
+        one is None or len(one) != half.n_vertices for one in [*arrays, arrays[0] if order is None else order]
+    ):
         raise _damaged(half.name, "its arrays differ in length")
     values = np.concatenate([one.reshape(half.n_vertices, -1).T for one in arrays])
+    if order is not None:
+        values = values[:, order]
     if len(values) != half.n_volumes:
         raise _damaged(half.name, f"it has {len(values)} of {half.n_volumes} arrays")
     return values

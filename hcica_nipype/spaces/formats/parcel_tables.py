@@ -16,9 +16,11 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import without_hash
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
-from hcica_nipype.spaces.listed.listing import Listing, Take
+from hcica_nipype.spaces.listed.listing import Listing, Take, is_symmetric
+from hcica_nipype.spaces.name_tables import NO_REGION
 from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
 from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
 from hcica_nipype.tables.sheets import decode
@@ -165,9 +167,11 @@ def _without_ramps(table: _Table) -> _Table:
 
 
 def _without_confounds(table: _Table, in_rows: bool) -> tuple[_Table, tuple[str, ...]]:
-    """The table without the parcels that are named as confounds, and their names."""
+    """The table without the parcels that are named as confounds or as the background, and their names."""
     names = (table.row_names if in_rows else table.header) or ()
-    places = [place for place, name in enumerate(names) if _CONFOUND.fullmatch(name)]
+    places = [
+        place for place, name in enumerate(names) if _CONFOUND.fullmatch(name) or NO_REGION.fullmatch(name)
+    ]
     if len(places) == len(names):
         return table, ()
     rest = _without(table, places, []) if in_rows else _without(table, [], places)
@@ -221,7 +225,7 @@ def _numbers(name: str, lines: Sequence[int], body: list[list[str]]) -> NDArray:
 def _plain_names(cells: Sequence[Any] | None) -> tuple[str, ...] | None:
     if cells is None:
         return None
-    names = (" ".join(str(cell).split()) for cell in cells)
+    names = (without_hash(" ".join(str(cell).split())) for cell in cells)
     return tuple(str(int(float(name))) if _WHOLE.fullmatch(name) else name for name in names)
 
 
@@ -330,7 +334,14 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
         axis = ParcelAxis(names or numbers(size), names is not None, in_rows)
         start = hashlib.sha256(own.values[0, 0].astype(np.float32).tobytes()).digest()
         return Listing(
-            name, axis, n_volumes, read, start=start, map_names=map_names or (), confounds=confounds
+            name,
+            axis,
+            n_volumes,
+            read,
+            start=start,
+            map_names=map_names or (),
+            confounds=confounds,
+            is_matrix=is_symmetric(table.values),
         )
 
     limits.check_count(name, max(table.values.shape), limits.MAX_PARCELS, "rows or columns")

@@ -10,7 +10,7 @@ import numpy as np
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis
 from hcica_nipype.spaces.grayordinates.space import gray_space
-from hcica_nipype.spaces.listed.listing import Axis, Listing
+from hcica_nipype.spaces.listed.listing import Axis, Listing, check_is_no_matrix
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.parcels.atlas import atlas_from_header, atlas_from_labels, read_label_file
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
@@ -29,6 +29,8 @@ def _commonest(listings: Sequence[Listing]) -> Axis:
 
 def space_of_listings(listings: Sequence[Listing], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
     """All columns of the commonest axis, and notices."""
+    for listing in listings:
+        check_is_no_matrix(listing.name, listing.is_matrix)
     kind = Counter(type(listing.axis) for listing in listings).most_common(1)[0][0]
     usual = [listing for listing in listings if isinstance(listing.axis, kind)]
     axis = _commonest(usual)

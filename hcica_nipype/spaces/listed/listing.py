@@ -69,6 +69,8 @@ class Listing:
     """The other way to read a table that does not say whether its rows or its columns are the parcels."""
     confounds: tuple[str, ...] = ()
     """The names of a table's series that are no parcels, and are not on its axis."""
+    is_matrix: bool = False
+    """Whether it is symmetric, as a matrix of correlations is and no time series."""
 
     def alone(self) -> "Listing":
         """Without the other way to read it."""
@@ -94,6 +96,21 @@ class Listing:
             values = np.maximum(values, 0)
         is_atlas = values.min() >= 0 and values.any() and (values == np.rint(values)).all()
         return values.astype(np.int64) if is_atlas else None
+
+
+def is_symmetric(values: NDArray) -> bool:
+    """Tell whether a table of values that vary equals its own transpose."""
+    if values.shape[0] != values.shape[1] or len(np.unique(values)) < 3:
+        return False
+    return np.allclose(values, values.T, rtol=1e-3, atol=0, equal_nan=True)
+
+
+def check_is_no_matrix(name: str, is_matrix: bool) -> None:
+    if is_matrix:
+        raise InputError(
+            f"{name}: is symmetric, so it is a matrix of correlations or covariances, and not a time series. Give "
+            "the series that it was computed from, as volumes × parcels."
+        )
 
 
 def in_memory(values: NDArray) -> Callable[[Take], str]:

@@ -13,13 +13,15 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.spaces.formats.opening import is_volume, open_listing
-from hcica_nipype.spaces.listed.listing import Axis, Listing
+from hcica_nipype.spaces.listed.listing import Axis, Listing, check_is_no_matrix
+from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.space import FilePath, Intent, RunData, Space
 
 AnyAxis = TypeVar("AnyAxis", bound=Axis)
 
 
 def check_is_series(listing: Listing) -> None:
+    check_is_no_matrix(listing.name, listing.is_matrix)
     if listing.n_volumes == 1 or listing.label_names is not None:
         raise InputError(
             f"{listing.name}: is a single map or an atlas, not a time series. Give the run itself."
@@ -34,7 +36,7 @@ def matching_findings(axis: Axis, listing: Listing) -> list[str]:
         findings.append("read with a row for each parcel, and a column for each volume")
     if reading.confounds:
         findings.append(
-            f"has confounds beside its parcels, which are not used ({brief_list(reading.confounds)})"
+            f"has confounds or the background beside its parcels, which are not used ({brief_list(reading.confounds)})"
         )
     if (np.diff(places[places >= 0]) < 0).any():
         findings.append(f"matched by what each {axis.noun} is, as their order is another")
@@ -42,6 +44,13 @@ def matching_findings(axis: Axis, listing: Listing) -> list[str]:
         findings.append(f"lacks {axis.describe(np.flatnonzero(places < 0))}, which leave the mask for all")
     if len(further := np.setdiff1d(np.arange(reading.axis.size), places)):
         findings.append(f"has {reading.axis.describe(further)} that most runs lack, which are not used")
+    moved = np.flatnonzero((places >= 0) & (places != np.arange(axis.size)))
+    if len(further) and len(moved) and reading.axis.size == axis.size and isinstance(axis, ParcelAxis):
+        findings.append(
+            f"has as many parcels as most runs, but {axis.describe(moved)} stand in other columns and are matched by "
+            "name. If its header is from another version of the atlas than its values, that is wrong: give all runs "
+            "the header of the atlas that they were made with"
+        )
     return findings
 
 

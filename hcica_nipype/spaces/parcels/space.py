@@ -32,7 +32,7 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         of_atlas = self.atlas.space.to_arrays() | {"owners": self.atlas.parcels}
         return super().to_arrays() | {ATLAS_PREFIX + name: array for name, array in of_atlas.items()}
 
-    def _atlas_for(self, path: FilePath) -> Atlas | None:
+    def atlas_for(self, path: FilePath) -> Atlas | None:
         """The atlas, if a file is of voxels or vertices, which it must then reduce to parcels."""
         if not is_volume(path) and isinstance(open_listing(path).axis, ParcelAxis):
             return None
@@ -43,14 +43,14 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         return self.atlas
 
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
-        if atlas := self._atlas_for(path):
+        if atlas := self.atlas_for(path):
             return atlas.means(atlas.space.read_maps(path, missing=missing), missing)[:, self.mask].astype(
                 np.float32
             )
         return super().read_maps(path, missing=missing)
 
     def read_labels(self, path: FilePath) -> NDArray | None:
-        if atlas := self._atlas_for(path):
+        if atlas := self.atlas_for(path):
             labels = atlas.space.read_labels(path)
             return None if labels is None else atlas.commonest(labels)[self.mask]
         return super().read_labels(path)
