@@ -33,6 +33,30 @@ class RunError(RuntimeError):
     """
 
 
+class HCICAWarning(UserWarning):
+    """Something that you should know of a fit. `HCICA.fit` raises one for each entry of ``warnings_``.
+
+    Parameters
+    ----------
+    text : str
+        The message, with its remedy.
+    code : {"design", "data", "model", "motion", "stability", "subjects"}
+        What it is about.
+    severity : {"notice", "warning"}
+        A notice says what was done with the input. A warning is a condition under which the tests may mislead.
+
+    Attributes
+    ----------
+    code, severity : str
+        As given.
+    """
+
+    def __init__(self, text: str, code: str = "model", severity: str = "warning") -> None:
+        super().__init__(text)
+        self.code = code
+        self.severity = severity
+
+
 class Problems:
     """Gathers the input errors of several checks, so that the user sees them all at once."""
 

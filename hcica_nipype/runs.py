@@ -1,4 +1,4 @@
-"""What is known of a run and of a subject before any image data is read."""
+"""What is known of a run before any image data is read."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -24,14 +24,8 @@ class Run:
     """The JSON files that describe it, its own or inherited, the most specific first."""
     regressed: Path | None = None
     """XCP-D's table of the regressors that it removed."""
-
-
-@dataclass(frozen=True)
-class Subject:
-    """A participant. `label` is alphanumeric and has no ``sub-``."""
-
-    label: str
-    runs: tuple[Run, ...]
+    line: int = 0
+    """The line of the study table that names it, or its place among the runs that were given in Python."""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A study and its settings, checked before any heavy work."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.engine.resources import StudySize
@@ -79,16 +79,7 @@ def make_plan(
         if questions.template:
             check_template(questions.template)
     with problems.collect():
-        study = load_study(
-            source,
-            formula,
-            **asdict(selection),
-            denoise=cleaning.denoise,
-            dummy_scans=cleaning._dummy_count,
-            n_components=fitting._order,
-            contrasts=questions.contrasts,
-            subgroups=questions.subgroups,
-        )
+        study = load_study(source, formula, selection, cleaning, fitting._order, questions)
         check_model(fitting.model, study.design)
         fwhm, notices = _smoothing(study, cleaning.fwhm)
         space = study.outlook.space

@@ -37,7 +37,7 @@ class BuildDesign(Stage):
     output_spec = _Outputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        from hcica_nipype.study.visits import design_of_labels
+        from hcica_nipype.study.sources.memory import design_of_labels
 
         inputs = self.inputs
         labels = [label.removeprefix("sub-") for label in inputs.subjects]

@@ -9,6 +9,7 @@ import numpy as np
 from nipype.interfaces.base import InputMultiObject, traits
 
 from hcica_nipype import analysis
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.interfaces import fields
@@ -22,7 +23,7 @@ from hcica_nipype.interfaces.work_files import (
 )
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.preprocess.confounds import Denoising
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, stored_repetition_time
 from hcica_nipype.spaces.space import Anatomy
@@ -34,6 +35,7 @@ from hcica_nipype.study.pairing import (
     check_own_sessions,
     check_pairing,
     check_unmixed,
+    session_claims,
     subject_claims,
 )
 from hcica_nipype.study.records import Sample, Whitened
@@ -74,7 +76,7 @@ class GroupMask(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         subjects = [
-            Subject(label, tuple(Run(Path(bold), mask=own and Path(own)) for bold, own in runs))
+            Unit(label, tuple(Run(Path(bold), mask=own and Path(own)) for bold, own in runs))
             for label, runs in self.inputs.runs.items()
         ]
         inputs = self.inputs
@@ -225,7 +227,7 @@ def _check_names(sample: Sample) -> list[str]:
     files = [[run.bold for run in subject.runs] for subject in sample.subjects]
     claims = subject_claims(files)
     check_unmixed(claims)
-    check_own_sessions(labels, files, remedy)
+    check_own_sessions(list(map(Unit.from_label, labels)), session_claims(files), remedy)
     return check_pairing([f"sub-{label}" for label in labels], claims, remedy)
 
 

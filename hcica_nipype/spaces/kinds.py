@@ -12,15 +12,16 @@ from nibabel.affines import apply_affine
 from nibabel.gifti import GiftiImage
 from numpy.typing import NDArray
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import hemisphere_files
-from hcica_nipype.runs import Subject
 from hcica_nipype.spaces.formats.gifti import Hemispheres, check_sides, side_of
 from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_listing, open_maps
 from hcica_nipype.spaces.formats.parcel_tables import is_named_frame
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
 from hcica_nipype.spaces.grayordinates.space import GraySpace
 from hcica_nipype.spaces.listed.choosing import space_of_listings, within
+from hcica_nipype.spaces.listed.listing import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of
 from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_names
@@ -85,7 +86,7 @@ def space_from_arrays(arrays: dict[str, NDArray]) -> Space | None:
 
 
 def find_space(
-    subjects: Sequence[Subject], mask: Any = None, anatomy: Anatomy = Anatomy()
+    subjects: Sequence[Unit], mask: Any = None, anatomy: Anatomy = Anatomy()
 ) -> tuple[Space, list[str]]:
     """The space of a study's runs, from the user's mask or from what the runs share; and notices.
 
@@ -101,7 +102,7 @@ def find_space(
     return within(space, masks_of(subjects, mask)), notices
 
 
-def survey_runs(subjects: Sequence[Subject], problems: Problems, anatomy: Anatomy = Anatomy()) -> Survey:
+def survey_runs(subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy = Anatomy()) -> Survey:
     """Read the headers of all runs, and note those that are unsound."""
     with problems.collect():
         if not _are_volumes([run.bold for subject in subjects for run in subject.runs], anatomy):
@@ -111,6 +112,11 @@ def survey_runs(subjects: Sequence[Subject], problems: Problems, anatomy: Anatom
 
 def is_image(source: Any) -> bool:
     return isinstance(source, IMAGES)
+
+
+def check_is_series(name: str, values: NDArray) -> None:
+    """Refuse an array that is a matrix of correlations."""
+    check_is_no_matrix(name, is_symmetric(values))
 
 
 def names_parcels(source: Any) -> bool:

@@ -7,9 +7,9 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list
-from hcica_nipype.runs import Subject
 from hcica_nipype.spaces.space import RunHeader, Space
 
 
@@ -23,13 +23,22 @@ class Outlook:
     """The values in one volume of a file."""
 
 
+def finding_notices(findings: Mapping[Path, Sequence[str]]) -> list[str]:
+    """Make one notice of each finding, however many runs share it."""
+    runs = defaultdict(list)
+    for path, own in findings.items():
+        for finding in own:
+            runs[finding].append(path)
+    return [f"{brief_list(paths, 2)}: {finding}." for finding, paths in runs.items()]
+
+
 class Survey(ABC):
     """Whatever is wrong is noted in `problems`."""
 
     headers: Mapping[Path, RunHeader]
     """Of the sound runs."""
 
-    def __init__(self, subjects: Sequence[Subject], problems: Problems) -> None:
+    def __init__(self, subjects: Sequence[Unit], problems: Problems) -> None:
         self._subjects = subjects
         self._problems = problems
 
@@ -38,27 +47,25 @@ class Survey(ABC):
         """Check the mask against the runs. None if a problem was found."""
 
     @abstractmethod
-    def _findings(self, path: Path) -> list[str]:
+    def findings(self, path: Path) -> list[str]:
         """What reading a run does to it, or assumes."""
 
     @abstractmethod
     def _digest(self, path: Path) -> bytes:
         """Of all of a run's values, however they are stored."""
 
-    def header_notices(self, subjects: Sequence[Subject]) -> list[str]:
+    def header_notices(self, subjects: Sequence[Unit]) -> list[str]:
         """One notice a finding, however many runs share it."""
-        findings = defaultdict(list)
+        findings = {}
         for run in (run for subject in subjects for run in subject.runs):
-            own = self._findings(run.bold)
+            findings[run.bold] = own = self.findings(run.bold)
             used = run.repetition_time
             stored = self.headers[run.bold].repetition_time
             if used and stored and abs(used - stored) > 1e-3 * used:
                 own.append(
                     f"the sidecar's repetition time, {used:g} s, is used, not the header's {stored:g} s"
                 )
-            for finding in own:
-                findings[finding].append(run.bold)
-        return [f"{brief_list(paths, 2)}: {finding}." for finding, paths in findings.items()]
+        return finding_notices(findings)
 
     def _check_copies(self, starts: Mapping[Path, Hashable]) -> None:
         """Compare all the data of runs that start alike."""

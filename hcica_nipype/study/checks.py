@@ -9,16 +9,17 @@ from pathlib import Path
 
 import numpy as np
 
-from hcica_nipype.design.units import split_unit
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list, counted, open_input, plural, without_extension
 from hcica_nipype.preprocess.cleaning import free_dimensions
 from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, load_confounds
-from hcica_nipype.runs import TOO_SHORT, Run, Subject
+from hcica_nipype.runs import TOO_SHORT, Run
 from hcica_nipype.settings import Fitting
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
 from hcica_nipype.spaces.survey import Outlook
+from hcica_nipype.study.data_notices import interpolation_notices
 from hcica_nipype.study.selection import how_to_exclude, how_to_exclude_unit
 
 _FEWEST_NETWORKS = 2
@@ -29,10 +30,12 @@ _LARGE_SHARE = 0.07  # of the brain's length: 12 mm in an adult
 
 @dataclass(frozen=True)
 class Checked:
-    subjects: tuple[Subject, ...]
+    subjects: tuple[Unit, ...]
     """With each run's repetition time from its header, where the sidecar gave none."""
     volumes: dict[Path, int]
     """By BOLD file, before any are dropped."""
+    findings: dict[Path, list[str]]
+    """What reading each file does to it."""
     outlook: Outlook
     notices: list[str]
 
@@ -45,7 +48,7 @@ class UnusableRuns(Exception):
 
 
 def check_runs(
-    subjects: Sequence[Subject],
+    subjects: Sequence[Unit],
     *,
     denoising: Denoising,
     mask: str | os.PathLike[str] | None = None,
@@ -76,7 +79,8 @@ def check_runs(
     )
     nuisances = _nuisances(subjects, headers, denoising, dummy_scans, problems)
     notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
-    notices += _pattern_notices(nuisances, denoising, problems) + _interpolation_notices(nuisances)
+    notices += _pattern_notices(nuisances, denoising, problems)
+    notices += interpolation_notices(own.n_interpolated for own in nuisances.values())
     _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
 
     outlook = survey.outlook(mask, notices)
@@ -90,7 +94,7 @@ def check_runs(
     assert outlook
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
-    return Checked(subjects, volumes, outlook, notices)
+    return Checked(subjects, volumes, {path: survey.findings(path) for path in headers}, outlook, notices)
 
 
 def smoothing_doubt(space: Space, fwhm: float) -> str | None:
@@ -108,7 +112,7 @@ def smoothing_doubt(space: Space, fwhm: float) -> str | None:
 
 
 def _default_time_notices(
-    subjects: Sequence[Subject], headers: Mapping[Path, RunHeader], denoising: Denoising
+    subjects: Sequence[Unit], headers: Mapping[Path, RunHeader], denoising: Denoising
 ) -> list[str]:
     """Many tools write 1 s into a header when they know no better."""
     runs = [run for subject in subjects for run in subject.runs if run.bold in headers]
@@ -132,7 +136,7 @@ def _timed(run: Run, header: RunHeader | None) -> Run:
 
 
 def _nuisances(
-    subjects: Sequence[Subject],
+    subjects: Sequence[Unit],
     headers: Mapping[Path, RunHeader],
     denoising: Denoising,
     dummy_scans: int | None,
@@ -169,12 +173,6 @@ def _pattern_notices(
     return notices
 
 
-def _interpolation_notices(nuisances: Mapping[Path, Nuisance]) -> list[str]:
-    counts = [own.n_interpolated for own in nuisances.values() if own.n_interpolated]
-    notice = f"{counted(sum(counts), 'volume')} that XCP-D interpolated, in {counted(len(counts), 'run')}, are dropped."
-    return [notice] if counts else []
-
-
 def _freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[int, str] | None:
     """The dimensions that cleaning leaves, and that in words. None if the confounds are unsound."""
     if header.n_volumes == 1:
@@ -189,7 +187,7 @@ def _freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[in
 
 
 def _check_volumes(
-    subjects: Sequence[Subject],
+    subjects: Sequence[Unit],
     headers: Mapping[Path, RunHeader],
     nuisances: Mapping[Path, Nuisance],
     denoising: Denoising,
@@ -205,13 +203,11 @@ def _check_volumes(
         if run.bold in headers and (found := _freedom(run, headers[run.bold], nuisances.get(run.bold)))
     }
     short = {path for path, (free, _) in freedoms.items() if free < 2}
-    with_others = {
-        split_unit(one.label)[0] for one in subjects if any(run.bold not in short for run in one.runs)
-    }
+    with_others = {one.subject for one in subjects if any(run.bold not in short for run in one.runs)}
     stems = Counter(without_extension(run.bold.name) for subject in subjects for run in subject.runs)
     unusable: dict[Path, tuple[str, str]] = {}
     for subject in subjects:
-        person = split_unit(subject.label)[0]
+        person = subject.subject
         left = {run.bold: freedoms[run.bold] for run in subject.runs if run.bold in freedoms}
         total = sum(free for free, _ in left.values())
         lighter = ", or choose a lighter --denoise" * denoising.active

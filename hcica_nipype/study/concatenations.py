@@ -4,9 +4,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.study.entities import ACQUISITION, comparable
 
@@ -53,7 +54,7 @@ def _joins(whole: Path, parts: Sequence[Path], keys: set[str], is_expected: bool
     if len(parts) == 1 and not is_expected:
         return False
     faults = Problems()  # the checks of the runs report those of the files that are analysed
-    headers = survey_runs([Subject("", tuple(map(Run, [*parts, whole])))], faults).headers
+    headers = survey_runs([Unit("", tuple(map(Run, [*parts, whole])))], faults).headers
     if whole not in headers:
         return is_expected
     readable = [headers[part].n_volumes for part in parts if part in headers]

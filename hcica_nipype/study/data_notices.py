@@ -1,13 +1,12 @@
 """What the user should know of the runs once all have been read."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.design.units import split_unit
 from hcica_nipype.files import brief_list, counted, plural
 from hcica_nipype.preprocess.screening import same_scans
 from hcica_nipype.spaces.space import Space
@@ -21,7 +20,7 @@ def _named_runs(subjects: Sequence[SubjectRecord]) -> Iterator[tuple[str, RunRec
     for subject in subjects:
         for number, run in enumerate(subject.runs, 1):
             name = PurePath(run.bold).name if run.bold else f"run {number}"
-            label = f"sub-{split_unit(subject.label)[0]}"
+            label = f"sub-{subject.subject}"
             yield name if name.startswith(f"{label}_") else f"{name} of sub-{subject.label}", run
 
 
@@ -29,6 +28,13 @@ def _spans(volumes: Sequence[int]) -> str:
     """Counted from 1, as in "1-3, 7"."""
     spans = np.split(np.add(volumes, 1), np.flatnonzero(np.diff(volumes) > 1) + 1)
     return brief_list((f"{own[0]}-{own[-1]}" if len(own) > 1 else own[0] for own in spans), 3)
+
+
+def interpolation_notices(counts: Iterable[int]) -> list[str]:
+    """Announce that the volumes which XCP-D interpolated are dropped. `counts` has their number in each run."""
+    counts = list(filter(None, counts))
+    notice = f"{counted(sum(counts), 'volume')} that XCP-D interpolated, in {counted(len(counts), 'run')}, are dropped."
+    return [notice] if counts else []
 
 
 def volume_notices(subjects: Sequence[SubjectRecord]) -> list[str]:
@@ -39,7 +45,7 @@ def volume_notices(subjects: Sequence[SubjectRecord]) -> list[str]:
         shown = "; ".join([*places[:5], *["and more"] * (len(places) > 5)])
         return f"in {counted(len(places), 'run')}: volumes {shown}" if places else ""
 
-    notices = []
+    notices = interpolation_notices(run.n_interpolated for _, run in runs)
     if places := found(lambda run: run.blank):
         notices.append(
             f"Volumes that are all zeros or all NaN were dropped {places}. The provenance lists them all."
@@ -59,7 +65,7 @@ def volume_notices(subjects: Sequence[SubjectRecord]) -> list[str]:
 def copy_notices(subjects: Sequence[SubjectRecord], sketches: Sequence[NDArray]) -> list[str]:
     """For runs that are one scan."""
     names = [name for name, _ in _named_runs(subjects)]
-    owners = [split_unit(subject.label)[0] for subject in subjects for _ in subject.runs]
+    owners = [subject.subject for subject in subjects for _ in subject.runs]
     pairs = same_scans(sketches, owners)
     notices = []
     for one, other in pairs[:_MOST_PAIRS]:

@@ -79,7 +79,7 @@ def read_levels(
 
     With two, the slope is their difference already. `questions` are the texts of the contrasts and subgroups.
     """
-    if not cells:
+    if not cells or not cells[0].path.is_absolute():  # a table that is no file has no sidecar
         return False, []
     sidecar, levels = _levels(cells[0].path, cells[0].column)
     values = sorted({_key(cell.text) for cell in cells})

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from hcica_nipype.design.units import split_unit
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.study.entities import entities_of
@@ -43,7 +43,7 @@ def contrast_claims(files: Sequence[str]) -> list[Claim]:
 
 
 def _key(name: str) -> str:
-    label = as_label(bare_id(split_unit(name)[0]))
+    label = as_label(bare_id(Unit.from_label(name).subject))
     return loose(label) if label else name
 
 
@@ -86,14 +86,22 @@ def check_unmixed(claims: Sequence[Claim]) -> None:
         )
 
 
-def check_own_sessions(labels: Sequence[str], files: Sequence[Sequence[str | None]], remedy: str) -> None:
-    """Refuse a visit's file whose name has another of the visits' sessions."""
-    sessions = [loose(split_unit(label)[1]) for label in labels]
+def session_claims(files: Sequence[Sequence[str | None]]) -> list[Claim]:
+    """From each visit's files, those with a ``ses-`` label."""
+    named = (
+        (position, path, entities_of(path)) for position, own in enumerate(files) for path in own if path
+    )
+    return [Claim(position, path, entities["ses"]) for position, path, entities in named if "ses" in entities]
+
+
+def check_own_sessions(visits: Sequence[Unit], claims: Sequence[Claim], remedy: str) -> None:
+    """Refuse what stands at one visit's position, and names the session of another."""
+    sessions = [loose(visit.session) for visit in visits]
+    known = set(sessions) - {""}
     wrong = [
-        f"{path} is paired with sub-{label}"
-        for label, session, own in zip(labels, sessions, files, strict=True)
-        for path in own
-        if session and path and loose(entities_of(path).get("ses", "")) in set(sessions) - {session, ""}
+        f"{claim.source} is paired with sub-{visits[claim.position].label}"
+        for claim in claims
+        if sessions[claim.position] and loose(claim.name) in known - {sessions[claim.position]}
     ]
     if wrong:
         raise InputError(f"The names disagree with the pairing: {brief_list(wrong, 3)}. {remedy}")

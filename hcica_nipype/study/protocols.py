@@ -9,9 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.design.units import split_unit
+from hcica_nipype.design.units import Unit
 from hcica_nipype.files import brief_list
-from hcica_nipype.runs import Subject
 from hcica_nipype.study.entities import ACQUISITION, entities_of
 from hcica_nipype.study.selection import VERSIONS
 from hcica_nipype.tables.ids import as_label
@@ -20,10 +19,13 @@ _PROTOCOL = ("task", "acq", "ce", "dir")
 _TOLD_ELSEWHERE = ("space", "res", "den", "cohort", "hemi", "echo", "part", "stat")
 _LEAST_GAP = 0.5  # between two levels' shares of the units with a feature
 _LEVEL = 0.001  # at which a smaller gap counts
+_NEGLIGIBLE = 0.05  # share of a feature's variance
 _LONGER = 1.25
 
 
-def _features(subjects: Sequence[Subject], volumes: Mapping[Path, int]) -> Iterator[tuple[str, str, NDArray]]:
+def _features(
+    subjects: Sequence[Unit], volumes: Mapping[Path, int], findings: Mapping[Path, list[str]]
+) -> Iterator[tuple[str, str, NDArray]]:
     """What some units have and others lack: in words, a remedy, and which have it."""
     having = defaultdict(set)
     for index, subject in enumerate(subjects):
@@ -31,6 +33,10 @@ def _features(subjects: Sequence[Subject], volumes: Mapping[Path, int]) -> Itera
             entities = entities_of(run.bold)
             for key in (key for key in _PROTOCOL if key in entities):
                 having[f"runs of {key}-{entities[key]}", f"Choose the runs with --filter {key}=VALUE"].add(
+                    index
+                )
+            for finding in findings.get(run.bold, [])[:1]:
+                having[f"files that are read otherwise ({finding})", "Make all files in the same way"].add(
                     index
                 )
             if run.repetition_time:
@@ -67,16 +73,27 @@ def _association(has: NDArray, design: Design, name: str) -> str | None:
     return words if special.chdtrc(dof, len(has) * fitted.var() / has.var()) < _LEVEL else None
 
 
-def _keys_of_scans(subjects: Sequence[Subject], columns: Collection[str]) -> set[str]:
+def _is_adjusted_for(has: NDArray, design: Design, name: str) -> bool:
+    """Tell whether the design's other covariates, such as the site, account for a feature's link with this one."""
+    is_other = np.array([name not in dict(parts) for parts in design.parts])
+    centred = has - has.mean()
+    without, with_all = (
+        np.mean((centred - columns @ np.linalg.lstsq(columns, centred)[0]) ** 2)
+        for columns in (design.centred[:, is_other], design.centred)
+    )
+    return bool(without - with_all < _NEGLIGIBLE * has.var() and without < has.var() / 2)
+
+
+def _keys_of_scans(subjects: Sequence[Unit], columns: Collection[str]) -> set[str]:
     """The study's own entities that say nothing of processing: they are columns, or tell a person's scans apart."""
     people: dict[str, list[ItemsView[str, str]]] = defaultdict(list)
     for subject in subjects:
-        people[split_unit(subject.label)[0]] += [entities_of(run.bold).items() for run in subject.runs]
+        people[subject.subject] += [entities_of(run.bold).items() for run in subject.runs]
     changing = {key for names in people.values() for name in names for key, _ in name ^ names[0]}
     return (changing | {as_label(column).lower() for column in columns}) - VERSIONS
 
 
-def _version_notices(subjects: Sequence[Subject], columns: Collection[str]) -> Iterator[str]:
+def _version_notices(subjects: Sequence[Unit], columns: Collection[str]) -> Iterator[str]:
     names = [own for subject in subjects for run in subject.runs if (own := entities_of(run.bold))]
     skipped = {*ACQUISITION, *_TOLD_ELSEWHERE, *_keys_of_scans(subjects, columns)}
     for key in sorted({key for own in names for key in own} - skipped):
@@ -87,17 +104,27 @@ def _version_notices(subjects: Sequence[Subject], columns: Collection[str]) -> I
 
 
 def protocol_notices(
-    subjects: Sequence[Subject], volumes: Mapping[Path, int], design: Design, columns: Collection[str]
+    subjects: Sequence[Unit],
+    volumes: Mapping[Path, int],
+    findings: Mapping[Path, list[str]],
+    design: Design,
+    columns: Collection[str],
 ) -> list[str]:
     """One notice for each covariate that is tested, and kind of difference.
 
-    `subjects` are the design's units, and `columns` are those of the study's tables.
+    `subjects` are the design's units, `findings` say what reading does to each file, and `columns` are those of
+    the study's tables.
     """
     tested = dict.fromkeys(name for column in design.tested_columns for name, _ in design.parts[column])
     notices = {}
-    for feature, remedy, has in _features(subjects, volumes):
+    for feature, remedy, has in _features(subjects, volumes, findings):
         for name in tested:
-            if (name, remedy) not in notices and (words := _association(has, design, name)):
+            is_new = (name, remedy) not in notices
+            if (
+                is_new
+                and (words := _association(has, design, name))
+                and not _is_adjusted_for(has, design, name)
+            ):
                 notices[name, remedy] = (
                     f"The protocol differs with {name}: only some {design.unit}s have {feature} ({words}). That can "
                     f"look like an effect of {name}. {remedy}, or adjust for it."

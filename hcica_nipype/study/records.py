@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.whitening import Reduced
 from hcica_nipype.preprocess.scaling import RunScale
@@ -52,6 +53,11 @@ class SubjectRecord:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "SubjectRecord":
         return cls(stored["label"], tuple(RunRecord(**run) for run in stored["runs"]))
+
+    @property
+    def subject(self) -> str:
+        """Whose runs these are. A stored fit has only the label, which may be a visit's."""
+        return Unit.from_label(self.label).subject
 
     @property
     def n_kept(self) -> int:

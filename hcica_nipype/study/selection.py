@@ -5,14 +5,12 @@ import re
 import shlex
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path, PurePath
 from typing import Protocol, TypeVar
 
-from hcica_nipype.design.units import split_unit
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list, hemisphere_files, without_extension
-from hcica_nipype.runs import Subject
 from hcica_nipype.study.concatenations import find_concatenations
 from hcica_nipype.study.entities import ACQUISITION, entities_of
 from hcica_nipype.tables.ids import as_label, loose
@@ -43,20 +41,6 @@ class Candidate(Protocol):
 
 
 AnyCandidate = TypeVar("AnyCandidate", bound=Candidate)
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """Which of a study's runs the user asks for."""
-
-    participant_labels: Sequence[str] = ()
-    sessions: Sequence[str] = ()
-    task: str | None = None
-    space: str | None = None
-    atlas: str | None = None
-    has_surfaces: bool = False
-    exclude: Sequence[str] = ()
-    filter: Sequence[str] = ()
 
 
 def acquisition_of(candidate: Candidate) -> Hashable:
@@ -176,10 +160,9 @@ def how_to_exclude(files: Sequence[Path], stems: Mapping[str, int]) -> str:
     return f"--exclude {shlex.join(words)}"
 
 
-def how_to_exclude_unit(unit: Subject, stems: Mapping[str, int]) -> str:
+def how_to_exclude_unit(unit: Unit, stems: Mapping[str, int]) -> str:
     """A visit may have its name from a covariate's value, which --exclude does not know."""
-    session = split_unit(unit.label)[1]
-    if not session or all(entities_of(run.bold).get("ses") == session for run in unit.runs):
+    if not unit.session or all(entities_of(run.bold).get("ses") == unit.session for run in unit.runs):
         return f"--exclude sub-{unit.label}"
     return how_to_exclude([run.bold for run in unit.runs], stems)
 

@@ -2,11 +2,12 @@
 
 import math
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 from hcica_nipype.design.words import fold, listing, matches, suggest
 from hcica_nipype.errors import InputError
@@ -25,6 +26,13 @@ class Table:
     separator: str
     is_legacy: bool = False
     """Whether its encoding had to be assumed."""
+    categoricals: Mapping[str, Any] = field(default_factory=dict)
+    """The pandas columns of a DataFrame that are categorical, and so have an order of their own."""
+
+    @property
+    def is_file(self) -> bool:
+        """Whether it was read from disk. The `path` of any other table is only what messages call it."""
+        return self.path.is_absolute()
 
     def find(self, *names: str) -> str | None:
         """The column with one of these names, in any case and punctuation. The first is preferred."""
@@ -88,7 +96,8 @@ class Table:
     @cached_property
     def _comma_decimals(self) -> bool:
         decimal = re.compile(r"[-+]?[0-9]+,([0-9]{1,2}|[0-9]{4,})|[-+]?0,[0-9]+")
-        return self.separator == ";" or any(any(map(decimal.fullmatch, row.cells)) for row in self.rows)
+        has_commas = self.is_file and any(any(map(decimal.fullmatch, row.cells)) for row in self.rows)
+        return self.separator == ";" or has_commas
 
 
 def read_table(path: str | Path, keys: Sequence[str] = ()) -> Table:
@@ -167,6 +176,11 @@ def _score(row: Row, keys: Sequence[str]) -> tuple[bool, int]:
 
 def _filled(row: Row) -> int:
     return sum(map(bool, row.cells))
+
+
+def is_named(column: object, names: Sequence[str]) -> bool:
+    """Tell whether a column has one of these names, in any case and punctuation."""
+    return _key(str(column)) in map(_key, names)
 
 
 def _key(name: str) -> str:

@@ -6,17 +6,22 @@ import shutil
 import pandas as pd
 import pytest
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.runs import Run, Subject
-from hcica_nipype.study.covariates import participant_records, session_records, study_design
+from hcica_nipype.runs import Run
+from hcica_nipype.study.covariates import Model, participant_records, study_design
+from hcica_nipype.study.sources.bids import session_records
+from hcica_nipype.tables.ids import ID_COLUMNS
+from hcica_nipype.tables.table import read_table
 
 
 def resolve(folder, dataset, formula, drop_missing=False):
     path = folder / "tables" / f"{dataset}_participants.tsv"
     plain = pd.read_csv(path, sep="\t", index_col=0, keep_default_na=False, na_values="n/a")
     labels = sorted(name[4:] for name in plain.index if name != "sub-emptyroom")
-    records = participant_records(path, [Subject(label, ()) for label in labels], labels, [])
-    return study_design(formula, labels, [records], drop_missing=drop_missing, notices=[]), plain
+    units = [Unit(label, ()) for label in labels]
+    records = participant_records(read_table(path, ID_COLUMNS), units, labels, [])
+    return study_design(Model(formula, drop_missing=drop_missing), units, [records], []), plain
 
 
 @pytest.mark.parametrize(
@@ -76,8 +81,8 @@ def test_sessions_tables(shared_data, tmp_path, name, sessions, column, first):
     (tmp_path / "sub-01").mkdir()
     shutil.copy(shared_data / "tables" / f"{name}_sessions.tsv", tmp_path / "sub-01" / "sub-01_sessions.tsv")
     runs = tuple(Run(tmp_path, entities={"ses": session}) for session in sessions)
-    (one,) = session_records([tmp_path], [Subject("01", runs[:1])], Problems())
-    assert [cell.text for cell in one.cells("01", column)] == [first]
-    pooled = session_records([tmp_path], [Subject("01", runs)], Problems())
+    (one,) = session_records(tmp_path, None, [Unit("01", runs[:1])], Problems())
+    assert [cell.text for cell in one.cells(Unit("01", runs[:1]), column)] == [first]
+    pooled = session_records(tmp_path, None, [Unit("01", runs)], Problems())
     with pytest.raises(InputError, match="changes within sub-01"):
-        study_design(f"C(`{column}`)", ["01"], pooled, drop_missing=False, notices=[])
+        study_design(Model(f"C(`{column}`)"), [Unit("01", runs)], pooled, [])

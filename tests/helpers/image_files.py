@@ -3,7 +3,8 @@
 import nibabel as nib
 import numpy as np
 
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.design.units import Unit
+from hcica_nipype.runs import Run
 
 SHAPE = (12, 14, 10)
 AFFINE = np.array([[3.0, 0, 0, -18], [0, 3.5, 0, -24], [0, 0, 4, -16], [0, 0, 0, 1]])
@@ -39,4 +40,4 @@ def save(path, data, affine=AFFINE, *, orientation=None, step=2.0, unit="sec"):
 
 def subjects_of(runs):
     """A subject for each run or BOLD file, labelled 1, 2, ..."""
-    return [Subject(str(i), (r if isinstance(r, Run) else Run(r),)) for i, r in enumerate(runs, 1)]
+    return [Unit(str(i), (r if isinstance(r, Run) else Run(r),)) for i, r in enumerate(runs, 1)]

@@ -6,8 +6,10 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from hcica_nipype import Cleaning, Questions, Selection
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.study import load_study
+from hcica_nipype.study import study
+from hcica_nipype.study.sources.bids import find_in_folder
 
 LABELS = ["01", "02", "03", "04", "05", "06"]
 SPACE = "space-MNI152NLin2009cAsym"
@@ -49,11 +51,24 @@ def fmriprep(folder, labels=LABELS, sessions=("",)):
     return folder
 
 
+def load_study(
+    source, formula, *, n_components=None, denoise=None, contrasts=None, subgroups=None, **selection
+):
+    questions = Questions(contrasts=contrasts or {}, subgroups=subgroups or {})
+    return study.load_study(
+        source, formula, Selection(**selection), Cleaning(denoise=denoise), n_components, questions
+    )
+
+
+def find_runs(folder, **selection):
+    return find_in_folder(folder, Selection(**selection))
+
+
 def problems(*args, **options):
     with pytest.raises(InputError) as caught:
         load_study(*args, **options)
     return caught.value.problems
 
 
-def noticed(study, words):
-    return any(words in notice for notice in study.notices)
+def noticed(loaded, words):
+    return any(words in notice for notice in loaded.notices)

@@ -16,7 +16,7 @@ from hcica_nipype.outputs.events import run_correlations
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
 from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.study.records import RunRecord
-from hcica_nipype.study.study_table import list_entries
+from hcica_nipype.study.sources.table import list_entries
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
 from hcica_nipype.workflows import init_hcica_wf

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from folders import NUMBERS, confounds, people, scan, write_folder, write_run, write_table
 from scipy import signal
-from small_studies import problems
+from small_studies import load_study, problems
 
 from hcica_nipype import HCICA
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
 from hcica_nipype.runs import Run
-from hcica_nipype.study.study import load_study
 
 
 def flat(data):

@@ -213,7 +213,7 @@ def test_a_long_axis_is_written_as_nifti2(tmp_path):
 
 def test_workers_import_no_heavy_library():
     code = (
-        "import sys, hcica_nipype.study.checks, hcica_nipype.study.folder.discovery;"
+        "import sys, hcica_nipype.study.checks, hcica_nipype.study.companions;"
         "print(*{'pandas', 'nilearn', 'scipy.ndimage'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

@@ -16,11 +16,13 @@ from surfaces import (
 )
 
 from hcica_nipype import HCICA
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, survey_runs
 from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.study.memory.runs import by_subject, loaded_runs, marked_for_matching, space_of_runs
+from hcica_nipype.study.given_runs import loaded_runs, space_of_runs
+from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
 COUNT = len(PARCELS)
 VOLUMES = 50
@@ -44,8 +46,8 @@ def saved(folder, tables, **options):
 
 def read(runs, mask=None, **anatomy):
     """The space, its notices, and each subject's values, as the estimator reads them."""
-    given = marked_for_matching(by_subject(runs, None, None)[0])
-    space, notices = space_of_runs(given, mask, Anatomy(**anatomy))
+    given = units_to_transform(runs, None)
+    space, _, notices = space_of_runs(given, mask, Anatomy(**anatomy))
     loaded = loaded_runs(given, space, np.dtype("float32"))
     return space, notices, [own[0].series + own[0].baseline for _, own in loaded]
 
@@ -169,9 +171,9 @@ def test_a_column_of_runs_has_its_sessions_in_the_order_of_the_rows(names):
     index = pd.MultiIndex.from_product([["a", "b"], ["pre", "post"]], names=names)
     runs = pd.Series(frames(4), index)
     table = pd.DataFrame({"participant_id": [f"{subject}_ses-{session}" for subject, session in index]})
-    assert by_subject(runs, table, None)[2] == []
+    assert read_given(runs, table, None, None, None)[2] == []
     with pytest.raises(InputError, match=r"'post'\)\] is paired with sub-a_ses-pre"):
-        by_subject(runs.sort_index(), table, None)
+        read_given(runs.sort_index(), table, None, None, None)
 
 
 def hemispheres(folder, names):
@@ -185,7 +187,7 @@ def hemispheres(folder, names):
 def test_a_side_may_be_a_folder_or_end_a_word(names, tmp_path):
     paths, values = hemispheres(tmp_path, names)
     assert join_hemispheres(paths[::-1]) == paths[:1]
-    space = find_space([Subject("1", (Run(paths[1]),))])[0]
+    space = find_space([Unit("1", (Run(paths[1]),))])[0]
     np.testing.assert_array_equal(space.read_run(paths[1]).series, np.hstack(values))
 
 
@@ -194,7 +196,7 @@ def test_several_runs_of_unknown_side_are_refused(tmp_path):
     with pytest.raises(InputError, match=r"rechts\.func\.gii: do not say which hemisphere"):
         join_hemispheres(paths)
     problems = Problems()
-    survey_runs([Subject("1", tuple(map(Run, paths)))], problems)
+    survey_runs([Unit("1", tuple(map(Run, paths)))], problems)
     with pytest.raises(InputError, match="do not say which hemisphere"):
         problems.raise_any()
 
@@ -204,7 +206,7 @@ def test_a_loaded_image_loses_the_volumes_that_its_file_does(tmp_path):
     values = np.random.default_rng(0).standard_normal((10, len(axis)), dtype=np.float32)
     path = save_cifti(tmp_path / "sub-1_task-rest_desc-denoised_bold.dtseries.nii", values, axis)
     (tmp_path / "sub-1_task-rest_outliers.tsv").write_text("framewise_displacement\n" + "0\n0\n0\n0\n1\n" * 2)
-    runs = by_subject([[path, nib.load(path)]], None, None)[0]
+    runs = units_to_transform([[path, nib.load(path)]], None)
     ((_, loaded),) = loaded_runs(runs, load_space(path), np.dtype("float32"))
     assert [(run.record.dropped, run.record.n_interpolated) for run in loaded] == [([4, 9], 2)] * 2
 

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from surfaces import PARCELS, parcel_networks, series
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import find_space, load_space
 from hcica_nipype.spaces.space import Anatomy
 
@@ -47,7 +48,7 @@ def written(folder, form, tables):
 
 
 def space_of(paths, atlas=None):
-    subjects = [Subject(str(n), (Run(path),)) for n, path in enumerate(paths)]
+    subjects = [Unit(str(n), (Run(path),)) for n, path in enumerate(paths)]
     return find_space(subjects, None, Anatomy(atlas=atlas and str(atlas)))[0]
 
 

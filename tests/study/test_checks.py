@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 from image_files import AFFINE, BRAIN, ORIENTATIONS, SHAPE, noise, save, shifted, subjects_of
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.preprocess.confounds import Denoising
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import Run
 from hcica_nipype.spaces import limits
 from hcica_nipype.study.checks import check_runs
 
@@ -118,7 +119,7 @@ def test_volumes_are_counted_after_cleaning(runs):
     run = with_motion(runs[0], np.arange(20) % 2)
     assert check([run], "scrub", n_components=8).notices == []
     assert "10 of 20 are kept" in problems([run], "scrub", n_components=9)[0]
-    pooled = Subject("1", (run, with_motion(runs[1], np.zeros(21))))
+    pooled = Unit("1", (run, with_motion(runs[1], np.zeros(21))))
     (notice,) = check_runs([pooled], denoising=Denoising.parse("scrub"), n_components=9).notices
     assert notice.startswith(f"{run.bold}: too few volumes")
     assert "0 of 20 are kept" in problems([with_motion(runs[0], np.ones(20))], "scrub")[0]

@@ -5,22 +5,16 @@ import re
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from small_studies import find_runs
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.study.entities import BidsName, parse_name
-from hcica_nipype.study.folder import discovery
-from hcica_nipype.study.folder.discovery import pooling_notices
-from hcica_nipype.study.selection import Wanted
 
 MNI = "MNI152NLin2009cAsym"
 BOLD = f"space-{MNI}_desc-preproc_bold.nii.gz"
 TABLE = "desc-confounds_timeseries.tsv"
 labels = st.text("abcXYZ0189", min_size=1, max_size=6)
 entities = st.dictionaries(st.sampled_from(["sub", "ses", "task", "acq", "run", "echo"]), labels, min_size=1)
-
-
-def find_runs(folder, **selection):
-    return discovery.find_runs(folder, Wanted(**selection))
 
 
 def stem(entities):
@@ -144,7 +138,6 @@ def test_subjects_and_sessions(tmp_path):
     found = find_runs(tmp_path)
     assert [(subject.label, len(subject.runs)) for subject in found.subjects] == [("1", 2), ("2", 1)]
     assert (found.task, found.space) == ("a", MNI)
-    assert "pooled within sub-1." in pooling_notices(found.subjects)[0]
     for label, session in [("1", "ses-y"), ("sub-1", "y")]:
         (run,) = runs_of(tmp_path, participant_labels=[label], sessions=[session])
         assert run.entities == {"ses": "y", "task": "a"}

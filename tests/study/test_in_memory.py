@@ -14,7 +14,8 @@ from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.outputs.provenance import provenance
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import methods_text
-from hcica_nipype.study.memory.runs import by_subject, space_of_runs
+from hcica_nipype.study.given_runs import space_of_runs
+from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
 IDS = [f"sub-0{number}" for number in range(1, 7)]
 PATHS = [f"/data/{name}/func/{name}_task-rest_bold.nii.gz" for name in IDS]
@@ -46,7 +47,7 @@ def image_named(path):
 )
 def test_names_that_contradict_the_order_are_refused(subjects, table, confounds):
     with pytest.raises(InputError, match=r"sub-0\d.*(one order|one list of runs)"):
-        by_subject(subjects, table, confounds)
+        read_given(subjects, table, confounds, None, None)
 
 
 @pytest.mark.parametrize(
@@ -64,8 +65,8 @@ def test_names_that_contradict_the_order_are_refused(subjects, table, confounds)
     ],
 )
 def test_other_pairings_stand_with_a_notice_if_doubtful(subjects, table, confounds, noticed):
-    _, rows, notices = by_subject(subjects, table, confounds)
-    assert list(rows.age) == list(table.age)
+    _, design, notices = read_given(subjects, table, confounds, "age", None)
+    assert design.covariates["age"] == list(table.age)
     assert bool(notices) == noticed
 
 
@@ -80,7 +81,7 @@ def test_paths_and_images_give_the_same_voxels_and_notices(tmp_path):
     nib.Nifti1Image(values, np.eye(4)).to_filename(mask)
 
     def found(runs, mask):
-        return space_of_runs(by_subject(runs, None, None)[0], mask)
+        return space_of_runs(units_to_transform(runs, None), mask)[::2]
 
     space, notices = found(paths, mask)
     images = list(map(nib.load, paths))

@@ -21,11 +21,10 @@ from folders import (
     write_table,
     write_tsv,
 )
-from small_studies import noticed, problems
+from small_studies import load_study, noticed, problems
 
 from hcica_nipype.cli.main import main
 from hcica_nipype.cli.parser import build_parser
-from hcica_nipype.study.study import load_study
 
 
 def as_table(folder):

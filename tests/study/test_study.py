@@ -3,10 +3,9 @@
 import json
 
 import pytest
-from small_studies import LABELS, fmriprep, noticed, problems, study_table, write_table
+from small_studies import LABELS, fmriprep, load_study, noticed, problems, study_table, write_table
 
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY
-from hcica_nipype.study.study import load_study
 
 AGES = [31.5, 25.0, 40.0, 62.0, 19.0, 55.0]
 GROUPS = ["patient", "control", "control", "patient", "patient", "control"]

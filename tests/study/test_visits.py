@@ -6,15 +6,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import cohort
-from small_studies import LABELS, fmriprep, noticed, problems, study_table, write_table
+from small_studies import LABELS, fmriprep, load_study, noticed, problems, study_table, write_table
 
 from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.memory.visits import units_and_design
-from hcica_nipype.study.selection import Wanted
-from hcica_nipype.study.study import load_study
-from hcica_nipype.study.study_table import list_entries, select_entries
-from hcica_nipype.study.visits import design_of_labels
+from hcica_nipype.settings import Selection
+from hcica_nipype.study.sources.memory import design_of_labels, read_given
+from hcica_nipype.study.sources.table import list_entries, select_entries
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
 
@@ -96,7 +94,7 @@ def test_other_formulas_pool_the_sessions(folder):
     study = load_study(folder, "group + (1|family_id)", covariates=saved(TABLE, folder))
     assert len(study.subjects) == 14
     assert study.design.blocks.max() + 1 == TABLE["family_id"].nunique()
-    assert noticed(study, "are pooled")
+    assert noticed(study, "are pooled within sub-01, ")
 
 
 def test_change_within_subjects_is_told_from_differences_between_them(folder):
@@ -206,7 +204,7 @@ BLOCKS = list(pd.factorize(LONG["participant_id"])[0])
 
 
 def given(covariates, formula="group * session", subjects=ARRAYS):
-    return units_and_design(subjects, covariates, None, formula, None)
+    return read_given(subjects, covariates, None, formula, None)
 
 
 @pytest.mark.parametrize(
@@ -245,8 +243,8 @@ def test_keys_that_name_sessions_are_never_paired_by_position():
     with pytest.raises(InputError, match="no session column"):
         given(LONG.rename(columns={"session": "visit"})[::-1], "C(visit)", keyed)
     column = pd.Series(keyed).rename_axis(["subject", "session"])[::-1]
-    runs = given(LONG, subjects=column)[0]
-    assert [runs[unit][0].data[0, 0] for unit in UNITS] == list(range(len(UNITS)))
+    units = {unit.label: unit for unit in given(LONG, subjects=column)[0]}
+    assert [units[label].runs[0].data[0, 0] for label in UNITS] == list(range(len(UNITS)))
 
 
 def test_ids_that_are_whole_labels(tmp_path):
@@ -349,5 +347,5 @@ def test_a_dropped_subject_makes_no_visits(folder, gaps):
 def test_seg_names_an_atlas_in_a_study_table(tmp_path):
     rows = [[s, f"sub-{s}_seg-{name}_timeseries.tsv"] for s in LABELS for name in ("Gordon", "Glasser")]
     entries = list_entries(read_table(write_table(tmp_path / "s.tsv", "subject bold", rows), ID_COLUMNS), [])
-    kept, _ = select_entries(entries, Wanted(atlas="Gordon"))
+    kept, _ = select_entries(entries, Selection(atlas="Gordon"))
     assert [entry.entities["seg"] for entry in kept] == ["Gordon"] * len(LABELS)

@@ -5,12 +5,9 @@ import pandas as pd
 import pytest
 from commands import provenance, run
 from folders import NUMBERS, SPACE, people, run_names, save, scan, write_folder, write_json, write_tsv
-from small_studies import problems
+from small_studies import find_runs, load_study, problems
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.folder.discovery import find_runs
-from hcica_nipype.study.selection import Wanted
-from hcica_nipype.study.study import load_study
 
 CIFTI = "space-fsLR_den-91k_desc-denoised_bold.dtseries.nii"
 NIFTI = "desc-denoised_bold.nii.gz"
@@ -47,10 +44,10 @@ def tree(folder, listing):
 
 @pytest.mark.parametrize(("name", "options", "scans", "ending"), LISTINGS)
 def test_each_scan_of_a_real_listing_is_taken_once(shared_data, tmp_path, name, options, scans, ending):
-    found = find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), Wanted(**options))
+    found = find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), **options)
     (subject,) = found.subjects
-    assert found.is_denoised
-    assert (found.atlas is not None) == ("atlas" in options)
+    assert found.is_ready
+    assert (found.anatomy.atlas is not None) == ("atlas" in options)
     for one, words in zip(subject.runs, scans, strict=True):
         stem = f"sub-{subject.label}_{words}"
         assert one.bold.name.startswith(f"{stem}_space-")
@@ -71,7 +68,7 @@ def test_each_scan_of_a_real_listing_is_taken_once(shared_data, tmp_path, name, 
 )
 def test_a_real_listing_is_refused_with_its_choices(shared_data, tmp_path, name, options, remedy):
     with pytest.raises(InputError, match=remedy):
-        find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), Wanted(**options))
+        find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), **options)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +90,7 @@ def test_volumes_stay_the_default_beside_surfaces_of_any_generation(tmp_path, na
         ("fsaverage5", endings[0]),
         ("fsLR", endings[2]),
     ):
-        (first,) = find_runs(tmp_path, Wanted(space=space)).subjects[0].runs
+        (first,) = find_runs(tmp_path, space=space).subjects[0].runs
         assert first.bold.name == f"sub-01_task-rest_{ending}"
         assert first.confounds.name == "sub-01_task-rest_desc-confounds_timeseries.tsv"
 

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.runs import Subject
-from hcica_nipype.study.covariates import participant_records, study_design
+from hcica_nipype.study.covariates import Model, participant_records, study_design
 from hcica_nipype.tables import sheets
 from hcica_nipype.tables.ids import ID_COLUMNS, match_ids
 from hcica_nipype.tables.table import read_table
@@ -33,8 +33,9 @@ EXPECTED = {
 
 
 def design_of(path, formula, labels=LABELS, drop_missing=False):
-    records = participant_records(path, [Subject(label, ()) for label in labels], labels, [])
-    return study_design(formula, labels, [records], drop_missing=drop_missing, notices=[])
+    units = [Unit(label, ()) for label in labels]
+    records = participant_records(read_table(path, ID_COLUMNS), units, labels, [])
+    return study_design(Model(formula, drop_missing=drop_missing), units, [records], [])
 
 
 def saved(folder, content):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
-from hcica_nipype.runs import Subject
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.gifti import check_sides
 from hcica_nipype.spaces.formats.opening import open_listing
@@ -19,7 +19,7 @@ from hcica_nipype.spaces.survey import Outlook, Survey
 
 
 class ListedSurvey(Survey):
-    def __init__(self, subjects: Sequence[Subject], anatomy: Anatomy, problems: Problems) -> None:
+    def __init__(self, subjects: Sequence[Unit], anatomy: Anatomy, problems: Problems) -> None:
         super().__init__(subjects, problems)
         self.headers: dict[Path, Listing] = {}
         self._space: ListedSpace | None = None
@@ -52,7 +52,7 @@ class ListedSurvey(Survey):
                 return Outlook(within(self._space, masks_of(self._subjects, mask)), self._space.size)
         return None
 
-    def _findings(self, path: Path) -> list[str]:
+    def findings(self, path: Path) -> list[str]:
         assert self._space
         return matching_findings(self._space.axis, self.headers[path])
 
@@ -60,7 +60,7 @@ class ListedSurvey(Survey):
         return hashlib.sha256(self.headers[path].values().data).digest()
 
 
-def masks_of(subjects: Sequence[Subject], given: object) -> list[object]:
+def masks_of(subjects: Sequence[Unit], given: object) -> list[object]:
     """The user's mask, or else those that the runs have."""
     own = dict.fromkeys(run.mask for subject in subjects for run in subject.runs if run.mask)
     return [*own] if given is None else [given]

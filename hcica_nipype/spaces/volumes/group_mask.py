@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import Run
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.coverage import MODEST_LOSS, common_voxels
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
@@ -22,7 +23,7 @@ BRAIN_LEVEL = 0.3
 BACKGROUND_LEVEL = 0.1
 
 
-def group_mask(subjects: Sequence[Subject], mask_file: ImageSource | None = None) -> tuple[Mask, list[str]]:
+def group_mask(subjects: Sequence[Unit], mask_file: ImageSource | None = None) -> tuple[Mask, list[str]]:
     """The voxels to analyse, and notices for the user. Runs and masks may be files or nibabel images.
 
     `mask_file` is kept as it is if it has the voxels of the runs' commonest grid, and is resampled to that
@@ -62,7 +63,7 @@ def user_mask(source: ImageSource, grid: Grid) -> tuple[Mask, list[str]]:
     return replace(mask, code=grid.code), notices
 
 
-def check_fields_of_view(subjects: Sequence[Subject], grids: Mapping[Path, Grid], mask: Mask) -> None:
+def check_fields_of_view(subjects: Sequence[Unit], grids: Mapping[Path, Grid], mask: Mask) -> None:
     """Refuse runs that miss the mask, and subjects whose boxes hold too little of it."""
     views = {
         key: move_voxels(np.ones(grid.shape, bool), grid, mask.grid)[mask.voxels]
@@ -81,7 +82,7 @@ def _apart(source: ImageSource) -> str:
     return f"{name_of(source)}: does not overlap the other images. Bring all runs and masks into one standard space."
 
 
-def shared_mask(subjects: Sequence[Subject], grid: Grid) -> tuple[Mask, list[str]]:
+def shared_mask(subjects: Sequence[Unit], grid: Grid) -> tuple[Mask, list[str]]:
     """The voxels that are brain in at least half of the subjects and have data in all."""
     problems = Problems()
     votes = np.zeros(grid.size, np.int32)

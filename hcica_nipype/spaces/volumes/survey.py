@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
-from hcica_nipype.runs import Subject
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.survey import Outlook, Survey
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
@@ -28,7 +28,7 @@ from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 
 class VolumeSurvey(Survey):
-    def __init__(self, subjects: Sequence[Subject], problems: Problems) -> None:
+    def __init__(self, subjects: Sequence[Unit], problems: Problems) -> None:
         super().__init__(subjects, problems)
         self.headers: dict[Path, Header] = {}
         starts = {}
@@ -64,7 +64,7 @@ class VolumeSurvey(Survey):
             return Outlook(VolumeSpace(expected), self.grid.size)
         return None
 
-    def _findings(self, path: Path) -> list[str]:
+    def findings(self, path: Path) -> list[str]:
         return reading_findings(self.headers[path], self.grid, "the commonest")
 
     def _digest(self, path: Path) -> bytes:
@@ -80,7 +80,7 @@ def _digest(volumes: Iterable[np.ndarray]) -> bytes:
 
 
 def _expected_mask(
-    subjects: Sequence[Subject],
+    subjects: Sequence[Unit],
     grids: dict[Path, Grid],
     grid: Grid,
     mask_file: str | os.PathLike[str] | None,

@@ -8,9 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.settings import Selection
 from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
 from hcica_nipype.study.folder.tree import File
-from hcica_nipype.study.selection import Wanted, parse_filter
+from hcica_nipype.study.selection import parse_filter
 
 _DESCRIPTIONS = ("preproc", "denoised", "denoisedSmoothed")
 """In the order of preference."""
@@ -76,19 +77,19 @@ def _of_atlas(folder: Path, bolds: list[File], atlas: str | None) -> list[File]:
     return chosen
 
 
-def select_kind(folder: Path, bolds: list[File], wanted: Wanted) -> list[File]:
+def select_kind(folder: Path, bolds: list[File], wanted: Selection) -> list[File]:
     """The first kind of series that is there in the space asked for, or else in any standard one.
 
     Volumes come before surfaces and those before parcels, and what is less processed before what is more.
     """
     if wanted.atlas:
-        return _of_atlas(folder, bolds, wanted.atlas)
+        return _of_atlas(folder, bolds, str(wanted.atlas))
     descriptions = [*_DESCRIPTIONS, *[_AROMA] * bool(wanted.space)]
     any_description = "desc" in parse_filter(wanted.filter)
     kinds: list[Callable[[File], bool]] = [
         lambda bold, forms=forms, desc=desc: bold.form in forms and (any_description or bold.desc == desc)  # type: ignore[misc]
         for desc in descriptions
-        for forms in ([_SURFACES, ("volume",)] if wanted.has_surfaces else [("volume",), _SURFACES])
+        for forms in ([_SURFACES, ("volume",)] if wanted.surfaces else [("volume",), _SURFACES])
     ]
     fitting = [
         bold for bold in bolds if _is_standard(bold) and (not wanted.space or _in_space(bold, wanted.space))

@@ -1,4 +1,4 @@
-"""Study tables: a row a run. HINT's covariate file, whose first column names the images, is one too."""
+"""Study tables: a row a run. HINT's covariate file, whose first columns name the images of each visit, is one too."""
 
 import os
 import re
@@ -6,25 +6,33 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 
-from hcica_nipype.design.words import listing
+from hcica_nipype.design.units import Unit
+from hcica_nipype.design.words import fold, listing
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute, hemisphere_files, is_there, pair_files
-from hcica_nipype.runs import Run, Subject
+from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.settings import Selection
+from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
-from hcica_nipype.study.covariates import are_few, check_sessions_apart, session_label
+from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
+from hcica_nipype.study.covariates import Records, are_few, check_sessions_apart, session_label
 from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
 from hcica_nipype.study.pairing import check_own_confounds
 from hcica_nipype.study.selection import (
-    Wanted,
+    VERSIONS,
     acquisition_of,
     check_exclusions,
     check_versions,
+    differing_versions,
     filtered,
     without_excluded,
 )
-from hcica_nipype.tables.cells import Cell
+from hcica_nipype.study.sources import Found, given_atlas
+from hcica_nipype.study.units import visit_id_notices
+from hcica_nipype.tables.cells import MISSING, Cell
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
     IMAGE_SUFFIX,
@@ -37,10 +45,11 @@ from hcica_nipype.tables.ids import (
     select_labels,
 )
 from hcica_nipype.tables.sheets import Row
-from hcica_nipype.tables.table import Table
+from hcica_nipype.tables.table import Table, read_table
 
 _RUN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
-_VISIT_ID = re.compile(r"(.+?)[\W_]+ses[-_].+", re.IGNORECASE)
+_RUN_COLUMNS = ("run", "runid", "runnumber")
+_COMPANION_COLUMNS = ("confounds", "mask", "events")
 
 
 @dataclass(frozen=True)
@@ -75,17 +84,23 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
     entries = []
     skipped = []
     written: dict[str, dict[str, str]] = defaultdict(dict)
-    hint_ids = {} if bold else _ids_of_images([table.peek(row, id_column) for row in table.rows])
-    for row in table.rows:
+    image_columns = [bold] if bold else _hint_columns(table, id_column)
+    names = [_first_named(table, row, image_columns) for row in table.rows]
+    hint_ids = {} if bold else _ids_of_images(list(filter(None, names)))
+    for row, first_image in zip(table.rows, names, strict=True):
+        is_remark = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
         with problems.collect():
-            remark = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
-            if remark or (image := table.cell(row, bold or id_column)).missing:
+            images = {} if is_remark else {n: table.cell(row, one) for n, one in enumerate(image_columns, 1)}
+            if all(image.missing for image in images.values()):
                 skipped.append(row.line)
-            else:
-                name = hint_ids[image.text] if hint_ids else _row_id(table.cell(row, id_column), image)
+            for visit, image in ((visit, image) for visit, image in images.items() if not image.missing):
+                name = _row_id(table.cell(row, id_column), image) if bold else hint_ids[first_image]
                 written[loose(as_label(name))].setdefault(name, f"{name!r} on line {row.line}")
                 session = table.cell(row, session_column) if session_column else None
-                entries.append(Entry(row, as_label(name), image, _entities(image, session), session))
+                entities = _entities(image, session)
+                if len(image_columns) > 1:
+                    entities.setdefault("ses", str(visit))
+                entries.append(Entry(row, as_label(name), image, entities, session))
     for spellings in (spellings for spellings in written.values() if len(spellings) > 1):
         problems.add(
             f"{table.path}: ids {listing(spellings.values())} are nearly the same. Spell them alike for one "
@@ -102,22 +117,9 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
         notices.append(
             f"{table.path}: on lines {listing(crossed)} the id is not the sub- label of the image."
         )
-    notices += _visit_id_notices(table, [name for spellings in written.values() for name in spellings])
+    notices += visit_id_notices(name for spellings in written.values() for name in spellings)
     notices += _crossed_session_notices(table, entries)
     return [replace(entry, entities=entry.entities | {"sub": entry.label}) for entry in entries]
-
-
-def _visit_id_notices(table: Table, ids: Sequence[str]) -> list[str]:
-    by_subject = defaultdict(list)
-    for name in ids:
-        found = _VISIT_ID.fullmatch(name)
-        by_subject[loose(found[1] if found else name)].append(name)
-    if repeated := [name for own in by_subject.values() if len(own) > 1 for name in own]:
-        return [
-            f"{table.path}: the ids {listing(repeated, 4)} name visits, but each counts as an independent subject, so "
-            "the p-values are wrong. Write the subject alone in participant_id, and the visit in a session column."
-        ]
-    return []
 
 
 def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str]:
@@ -162,6 +164,24 @@ def _is_image(table: Table, text: str) -> bool:
     return bool(IMAGE_SUFFIX.search(text)) or os.path.isfile(table.path.parent / f"{text}.nii")
 
 
+def _hint_columns(table: Table, first: str) -> list[str]:
+    """Return the columns of images in HINT's table: the first, and one after it for each further visit."""
+    further = takewhile(
+        lambda name: (
+            name
+            and fold(name) not in _COMPANION_COLUMNS
+            and any(_is_image(table, table.peek(row, name)) for row in table.rows)
+        ),
+        table.columns[table.columns.index(first) + 1 :],
+    )
+    return [first, *further]
+
+
+def _first_named(table: Table, row: Row, columns: Sequence[str]) -> str:
+    texts = (table.peek(row, column) for column in columns)
+    return next((text for text in texts if text.casefold() not in MISSING), "")
+
+
 def _ids_of_images(names: Sequence[str]) -> dict[str, str]:
     """Without an id column: the ``sub-`` label, else the file's name, with its folders where those repeat."""
     parts = {name: IMAGE_SUFFIX.sub("", name).replace("\\", "/").split("/") for name in names}
@@ -201,7 +221,7 @@ def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
 
 
 def select_entries(
-    entries: list[Entry], asked: Wanted, scan_of: Callable[[Entry], Hashable] = acquisition_of
+    entries: list[Entry], asked: Selection, scan_of: Callable[[Entry], Hashable] = acquisition_of
 ) -> tuple[list[Entry], list[Entry]]:
     """The runs that the selection options leave, and the excluded. Tasks and spaces come from the files' names."""
     problems = Problems()
@@ -236,13 +256,10 @@ def select_entries(
     if problems.found:
         raise InputError(*(f"{source}: {problem}" for problem in problems.found))
     kept = filtered(kept, asked.filter, source)
-    gone = {entry.row.line for entry in without_excluded(entries, asked.exclude, source)[1]}
-    gone_images = {
-        _image_of(entry) for entry in entries if entry.row.line in gone and len(_files_of(entry)) > 1
-    }
+    gone = set(map(_image_of, without_excluded(entries, asked.exclude, source)[1]))
     kept = _one_row_an_image(kept)
-    excluded = [entry for entry in kept if entry.row.line in gone or _image_of(entry) in gone_images]
-    kept = [entry for entry in kept if entry not in excluded]
+    excluded = [entry for entry in kept if _image_of(entry) in gone]
+    kept = [entry for entry in kept if _image_of(entry) not in gone]
     if not kept:
         raise InputError(f"{source}: --exclude leaves no run. Exclude fewer.")
     check_exclusions(asked.exclude, entries, kept, excluded, source, scan_of)
@@ -274,7 +291,7 @@ def _one_row_an_image(entries: Sequence[Entry]) -> list[Entry]:
     return [entry for entry in entries if entry.path == _files_of(entry)[0] or _image_of(entry) not in listed]
 
 
-def _check_alignment(entries: Sequence[Entry], asked: Wanted, source: Path) -> None:
+def _check_alignment(entries: Sequence[Entry], asked: Selection, source: Path) -> None:
     atlases = sorted({entry.entities["atlas"] for entry in entries if "atlas" in entry.entities})
     if len(atlases) > 1:
         raise InputError(f"{source}: mixes the atlases {listing(atlases)}. Choose one with --atlas.")
@@ -286,14 +303,11 @@ def _check_alignment(entries: Sequence[Entry], asked: Wanted, source: Path) -> N
             )
 
 
-def table_subjects(
-    table: Table, entries: Sequence[Entry], problems: Problems
-) -> tuple[tuple[Subject, ...], dict[int, Path]]:
-    """The subjects by label, and the image on each line. A run whose files are not there is one of the `problems`."""
-    images = {}
+def _subjects(table: Table, entries: Sequence[Entry], problems: Problems) -> tuple[Unit, ...]:
+    """Return the subjects in the order of their labels. A run whose files are not there is one of the `problems`."""
     companions = Companions()
     runs: dict[str, list[Run]] = {entry.label: [] for entry in entries}
-    columns = {name: table.find(name) for name in ("confounds", "mask", "events")}
+    columns = {name: table.find(name) for name in _COMPANION_COLUMNS}
     for entry in entries:
         with problems.collect():
             cells = {name: table.cell(entry.row, column) for name, column in columns.items() if column}
@@ -301,8 +315,7 @@ def table_subjects(
                 _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
             )
             runs[entry.label].append(run)
-            images[entry.row.line] = run.bold
-    return tuple(Subject(label, _named_apart(runs[label])) for label in sorted(runs)), images
+    return tuple(Unit(label, _named_apart(runs[label])) for label in sorted(runs))
 
 
 def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
@@ -312,7 +325,12 @@ def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
         check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
     entities = {key: entry.entities[key] for key in _RUN_ENTITIES if key in entry.entities}
     return Run(
-        bold, files.get("confounds"), mask=files.get("mask"), events=files.get("events"), entities=entities
+        bold,
+        files.get("confounds"),
+        mask=files.get("mask"),
+        events=files.get("events"),
+        entities=entities,
+        line=entry.row.line,
     )
 
 
@@ -338,4 +356,82 @@ def _named_apart(runs: list[Run]) -> tuple[Run, ...]:
     return tuple(
         replace(run, entities={key: entities[key] for key in _RUN_ENTITIES if key in entities})
         for run, entities in zip(runs, numbered, strict=True)
+    )
+
+
+def _scans_of(table: Table, formula: str) -> Callable[[Entry], Hashable]:
+    """What tells a table's scans apart: the names' entities, a run column, and the covariates of the `formula`.
+
+    An entity of the study's own counts if it is a column too.
+    """
+    keys = {column: as_label(column).lower() for column in table.columns if column}
+    own_keys = sorted(set(keys.values()) - VERSIONS - {"hemi"})
+    numbering = [column for column, key in keys.items() if key in _RUN_COLUMNS]
+    covariates = [
+        name for name in keys if re.search(rf"(?<![\w.]){re.escape(fold(name))}(?![\w.])", fold(formula))
+    ]
+
+    def scan_of(entry: Entry) -> Hashable:
+        columns = covariates if "run" in entry.entities else [*numbering, *covariates]
+        in_row = [table.peek(entry.row, column) for column in columns]
+        in_name = [entry.entities.get(key, "") for key in own_keys]
+        return acquisition_of(entry), *map(loose, [*in_row, *in_name])
+
+    return scan_of
+
+
+def _version_notices(path: Path, entries: Sequence[Entry]) -> list[str]:
+    """For files that only the table's word keeps from being refused as versions."""
+    return [
+        f"{path}: {example} count as different scans, since their rows differ. If they are versions of one, that "
+        f"counts it twice: choose {options}."
+        for key, (example, options) in differing_versions(entries).items()
+        if key in VERSIONS
+    ]
+
+
+def _without_concatenations(
+    entries: Sequence[Entry], excluded: Sequence[Entry], notices: list[str]
+) -> list[Entry]:
+    """Leave out the files that join other runs. Such a file still contains the runs that were `excluded`."""
+    wholes = find_concatenations({entry.path: entry.entities for entry in [*entries, *excluded]})
+    used = {entry.path for entry in entries}
+    notices += concatenation_notices({whole: parts for whole, parts in wholes.items() if whole in used})
+    return [entry for entry in entries if entry.path not in wholes]
+
+
+def find_in_table(path: Path, wanted: Selection, formula: str, problems: Problems) -> Found:
+    notices: list[str] = []
+    table = read_table(path, ID_COLUMNS)
+    everything = list_entries(table, notices)
+    entries, excluded = select_entries(everything, wanted, _scans_of(table, formula))
+    entries = _without_concatenations(entries, excluded, notices)
+    if not entries:
+        raise InputError(f"{path}: --exclude leaves no run. Exclude fewer.")
+    notices += _version_notices(path, entries)
+    records = Records(table, {}, table.find(*SESSION_COLUMNS), lists_runs=True)
+    for label, row in dict.fromkeys((entry.label, entry.row) for entry in entries):
+        records.rows.setdefault(label, []).append(row)
+    shared = {}
+    for key in ("task", "space"):
+        values = {entry.entities.get(key) for entry in entries}
+        if len(named := sorted(filter(None, values))) > 1:
+            notices.append(
+                f"{path} mixes {key}s {listing(named)}. Choose one with --{key} unless that is meant."
+            )
+        shared[key] = values.pop() if len(values) == 1 else None
+    space = shared["space"] or wanted.space
+    if (space or "").lower() in INDIVIDUAL_SPACES and "atlas" not in entries[0].entities:
+        notices.append(
+            f"{path}: the runs are in the space {space}. The results hold only if all subjects are aligned."
+        )
+    return Found(
+        _subjects(table, entries, problems),
+        {entry.label for entry in everything},
+        shared["task"],
+        space,
+        [records],
+        anatomy=Anatomy(atlas=given_atlas(wanted), name=space),
+        exclusions=tuple(Exclusion(entry.label, str(entry.path), ON_REQUEST) for entry in excluded),
+        notices=tuple(notices),
     )

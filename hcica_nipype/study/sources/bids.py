@@ -1,17 +1,22 @@
-"""Finding the runs of a derivatives folder, each with its own companions."""
+"""A derivatives folder, such as fMRIPrep's or XCP-D's, as the source of a study: its runs and its tables."""
 
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list
-from hcica_nipype.runs import ON_REQUEST, Exclusion, Run, Subject
+from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.settings import Selection
+from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
+from hcica_nipype.study.covariates import Records, of_subjects_with_rows
 from hcica_nipype.study.folder import choices
+from hcica_nipype.study.folder.description import raw_datasets
 from hcica_nipype.study.folder.tree import (
     OPTIONAL,
     PROCESSING,
@@ -20,37 +25,22 @@ from hcica_nipype.study.folder.tree import (
     subject_labels,
     where_to_look,
 )
-from hcica_nipype.study.selection import Wanted, check_exclusions, check_versions, filtered, without_excluded
+from hcica_nipype.study.selection import check_exclusions, check_versions, filtered, without_excluded
+from hcica_nipype.study.sources import Found, given_atlas
+from hcica_nipype.tables.ids import SESSION_COLUMNS
+from hcica_nipype.tables.table import read_table
 
 _OF_ONE_SERIES = ("hemi", "den", "res")
 """Entities in which the files of one chosen series may differ."""
 
 
-@dataclass(frozen=True)
-class Discovery:
-    subjects: tuple[Subject, ...]
-    """Sorted by label."""
-    task: str | None
-    """None if the names have no task."""
-    space: str | None
-    """The value of the space entity, without resolution or cohort."""
-    notices: list[str]
-    is_denoised: bool = False
-    """Whether the pipeline has cleaned the runs, so that nothing more is done to them unasked."""
-    atlas: Path | None = None
-    """The folder's own, for parcel series."""
-    exclusions: tuple[Exclusion, ...] = ()
-
-
-def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> Discovery:
+def find_in_folder(folder: Path, wanted: Selection) -> Found:
     """Find the preprocessed runs and pair each with its own confounds, mask, sidecar and events.
 
     Labels may come with or without ``sub-``, ``ses-`` and ``task-``. A task and a space may be left out where
     there is one choice; a space may carry a resolution, as in ``MNI152NLin6Asym:res-2``.
     Only the headers of what may be a concatenation are read.
     """
-    folder = Path(os.path.abspath(folder))
-    wanted = wanted or Wanted()
     problems = Problems()
     labels = present = subject_labels(folder)
     asked = sorted({label.removeprefix("sub-") for label in wanted.participant_labels})
@@ -99,19 +89,20 @@ def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> D
             f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you ask."
         )
     one_a_run = {file.run: file for file in reversed(excluded)}
-    return Discovery(
+    left = (Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in one_a_run.values())
+    atlas = given = given_atlas(wanted)
+    if not given and first.form == "parcels" and (own := choices.atlas_file(folder, first)):
+        atlas = str(own)
+    space = first.entities.get("space")
+    return Found(
         subjects,
+        set(present),
         first.entities.get("task"),
-        first.entities.get("space"),
-        notices,
-        is_denoised,
-        choices.atlas_file(folder, first) if first.form == "parcels" else None,
-        tuple(
-            sorted(
-                (Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in one_a_run.values()),
-                key=str,
-            )
-        ),
+        space,
+        is_ready=is_denoised,
+        anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
+        exclusions=tuple(sorted(left, key=str)),
+        notices=tuple(notices),
     )
 
 
@@ -120,7 +111,7 @@ def _subjects(labels: Iterable[str]) -> str:
 
 
 def _without_excluded(
-    folder: Path, bolds: list[File], everything: list[File], wanted: Wanted, unselected: set[str]
+    folder: Path, bolds: list[File], everything: list[File], wanted: Selection, unselected: set[str]
 ) -> tuple[list[File], list[File]]:
     """An item may name a run or a subject that was not chosen anyway, so that one list serves all analyses."""
     with_runs = {file.entities["sub"] for file in everything}
@@ -142,7 +133,7 @@ def _without_excluded(
     return kept, excluded
 
 
-def _chosen(folder: Path, bolds: list[File], wanted: Wanted, problems: Problems) -> list[File]:
+def _chosen(folder: Path, bolds: list[File], wanted: Selection, problems: Problems) -> list[File]:
     """Raises every problem that was found."""
     with problems.collect():
         bolds = choices.select_sessions(folder, bolds, wanted.sessions)
@@ -157,7 +148,7 @@ def _chosen(folder: Path, bolds: list[File], wanted: Wanted, problems: Problems)
     return bolds
 
 
-def _unfinished(bolds: list[File], files: list[File], wanted: Wanted) -> list[str]:
+def _unfinished(bolds: list[File], files: list[File], wanted: Selection) -> list[str]:
     """A notice of the chosen subjects' other scans of this task and these sessions."""
     labels = {bold.entities["sub"] for bold in bolds}
     used = {bold.run for bold in bolds}
@@ -180,7 +171,7 @@ def _by_run(files: Iterable[File]) -> dict[frozenset[tuple[str, str]], list[File
     return groups
 
 
-def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Subject, ...]:
+def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Unit, ...]:
     companions = Companions()
     runs = defaultdict(list)
     unzipped = []
@@ -191,7 +182,7 @@ def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Su
             runs[bold.entities["sub"]].append(_run(bold, companions))
     if unzipped:
         notices.append(f"Left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}.")
-    return tuple(Subject(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
+    return tuple(Unit(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
 
 
 def _run_order(run: Run) -> list[tuple[str, str]]:
@@ -232,6 +223,31 @@ def _run(bold: File, companions: Companions) -> Run:
     return replace(run, events=next(iter(companions.inherited(bold.path, "events")), None))
 
 
-def pooling_notices(subjects: Sequence[Subject]) -> list[str]:
-    several = [one.label for one in subjects if len({run.entities.get("ses") for run in one.runs}) > 1]
-    return [f"Several sessions (see --session) are pooled within {_subjects(several)}."] if several else []
+def _datasets(folder: Path) -> list[Path]:
+    """Return where the subjects' tables may be: the folder, or the raw dataset in or around it."""
+    return list(dict.fromkeys([folder, *raw_datasets(folder), *raw_datasets(folder.resolve())]))
+
+
+def participants_file(folder: Path) -> Path | None:
+    return next(
+        filter(os.path.lexists, (dataset / "participants.tsv" for dataset in _datasets(folder))), None
+    )
+
+
+def session_records(
+    folder: Path, table: Path | None, subjects: Sequence[Unit], problems: Problems
+) -> list[Records]:
+    """Read the ``sub-X_sessions.tsv`` of each subject whose runs have sessions.
+
+    They are looked for in and around the folder, and then beside the `table` of participants.
+    """
+    places = [*_datasets(folder), *([table.parent] if table else [])]
+    found = []
+    for subject in (one for one in subjects if any(one.run_sessions)):
+        paths = (place / f"sub-{subject.label}" / f"sub-{subject.label}_sessions.tsv" for place in places)
+        if path := next(filter(os.path.lexists, paths), None):
+            with problems.collect():
+                own = read_table(path, SESSION_COLUMNS)
+                records = Records(own, {subject.label: list(own.rows)}, own.find(*SESSION_COLUMNS))
+                found.append(of_subjects_with_rows(records, [subject]))
+    return found

@@ -1,0 +1,219 @@
+"""Read the runs that the estimator is given: paths, images, arrays or DataFrames."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hcica_nipype.design.units import Unit
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import absolute
+from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.preprocess.denoising import CUSTOM
+from hcica_nipype.runs import Run
+from hcica_nipype.spaces.kinds import (
+    check_is_series,
+    find_space,
+    is_image,
+    is_of_parcels,
+    join_hemispheres,
+    names_parcels,
+    stored_repetition_time,
+)
+from hcica_nipype.spaces.space import Anatomy, Space
+from hcica_nipype.spaces.survey import finding_notices
+from hcica_nipype.study.companions import Companions
+from hcica_nipype.study.entities import entities_of
+from hcica_nipype.study.loading import LoadedRun, load_run
+from hcica_nipype.study.records import RunRecord
+
+
+@dataclass(frozen=True)
+class GivenRun(Run):
+    """A run as the estimator is given it. If it has no file, `bold` is only what messages call it."""
+
+    data: Any = field(default=None, compare=False)
+    regressors: Any = field(default=None, compare=False)
+
+    @property
+    def is_path(self) -> bool:
+        return isinstance(self.data, str | os.PathLike)
+
+    @property
+    def is_image(self) -> bool:
+        return self.is_path or is_image(self.data)
+
+    @property
+    def file_name(self) -> str | None:
+        if self.is_path:
+            return os.fspath(self.data)
+        image = self.data[0] if isinstance(self.data, tuple) else self.data
+        return image.get_filename() if self.is_image else None
+
+
+def _as_list(runs: Any) -> list[Any]:
+    return join_hemispheres(runs) if isinstance(runs, list | tuple) else [runs]
+
+
+def given_runs(owner: str, runs: Any, confounds: Any, place: int, companions: Companions) -> tuple[Run, ...]:
+    """Return one entry's runs, each with its confounds and, if it has a file, with that file's companions.
+
+    `owner` is what messages call the entry, and `place` is its position among the entries.
+    """
+    data = _as_list(runs)
+    regressors = [None] * len(data) if confounds is None else _as_list(confounds)
+    if not data:
+        raise InputError(f"{owner} has no runs. Give it one, or leave it out.")
+    if len(regressors) != len(data):
+        raise InputError(f"The confounds of {owner} do not match its runs. Give one array a run.")
+    found: list[Run] = []
+    for number, (one, own) in enumerate(zip(data, regressors, strict=True), 1):
+        run = GivenRun(Path(f"run {number} of {owner}"), line=place, data=one, regressors=own)
+        name = run.file_name
+        found.append(companions.complete(replace(run, bold=absolute(name)), strict=False) if name else run)
+    return tuple(found)
+
+
+def _runs_of(units: Iterable[Unit]) -> list[GivenRun]:
+    return [run for unit in units for run in unit.runs if isinstance(run, GivenRun)]
+
+
+def file_names(units: Sequence[Unit]) -> list[list[str | None]]:
+    return [[run.file_name for run in _runs_of([unit])] for unit in units]
+
+
+def _has_parcel_names(units: Sequence[Unit]) -> bool:
+    """If any DataFrame names its parcels, all arrays and DataFrames are matched with those, as files are."""
+    return any(names_parcels(run.data) for run in _runs_of(units))
+
+
+def _is_read_by(space: Space | None, run: GivenRun, are_matched: bool) -> bool:
+    """Tell whether the space reads a run. Otherwise its columns are the space's, by position."""
+    return run.is_image or (are_matched and is_of_parcels(space))
+
+
+@contextmanager
+def _naming(run: GivenRun) -> Iterator[None]:
+    """Errors of a run that has no file say whose it is."""
+    try:
+        yield
+    except InputError as error:
+        if run.file_name:
+            raise
+        raise InputError(f"{run.bold}: {error}") from None
+
+
+def space_of_runs(
+    units: Sequence[Unit], given: Any, anatomy: Anatomy = Anatomy()
+) -> tuple[Space | None, dict[Path, list[str]], list[str]]:
+    """Return the space to read through, what reading does to each run, and notices.
+
+    Arrays need no space, unless they come with a mask or an atlas.
+    """
+    runs = _runs_of(units)
+    are_matched = _has_parcel_names(units)
+    are_described = [run.is_image or are_matched for run in runs]
+    if given is None and not any(are_described) and not anatomy.atlas:
+        if anatomy.surfaces:
+            raise InputError(
+                "Arrays do not say which vertices they have. Give their mask beside the surfaces."
+            )
+        return None, {}, []
+    subjects = [
+        Unit(unit.label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in _runs_of([unit])))
+        for unit in units
+    ]
+    anatomy = replace(anatomy, name=entities_of(runs[0].bold).get("space"))
+    mixed = InputError(
+        "Some runs are images and some are arrays. Give the mask that the arrays were read with."
+    )
+    if given is None and any(are_described) and not all(are_described):
+        raise mixed
+    # The columns of an array are the mask's voxels, so the mask must then stay on its grid.
+    follows_runs = given is None or all(run.is_image for run in runs)
+    space, notices = find_space(subjects if follows_runs else [], given, anatomy)
+    are_all_read = all(_is_read_by(space, run, are_matched) for run in runs)
+    if not follows_runs and are_all_read:
+        space, notices = find_space(subjects, given, anatomy)
+    if given is None and any(are_described) and not are_all_read:
+        raise mixed
+    findings = {}
+    for run in (run for run in runs if _is_read_by(space, run, are_matched)):
+        with _naming(run):
+            findings[run.bold] = space.reading_findings(run.data)
+    return space, findings, notices + finding_notices(findings)
+
+
+def denoising_of(units: Sequence[Unit]) -> str:
+    """Return what the fit records as its ``denoise``."""
+    return CUSTOM if any(run.regressors is not None for run in _runs_of(units)) else "none"
+
+
+def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
+    """The run with its regressors, and their names in its record."""
+    unusable = InputError(f"The confounds of sub-{label} need {len(run.series)} rows of finite numbers.")
+    try:
+        regressors = np.column_stack([np.asarray(confounds, float)])
+    except (TypeError, ValueError):
+        raise unusable from None
+    if len(regressors) != len(run.series) or not np.isfinite(regressors).all():
+        raise unusable
+    numbered = [f"confound_{number:02}" for number in range(1, regressors.shape[1] + 1)]
+    names = list(map(str, getattr(confounds, "columns", numbered)))
+    return replace(run, record=replace(run.record, regressors=names), regressors=regressors)
+
+
+def _in_order_of(first: pd.DataFrame, frame: pd.DataFrame, label: str) -> pd.DataFrame:
+    """For DataFrames whose columns stand for voxels, which have no names to be matched with."""
+    if frame.columns.equals(first.columns):
+        return frame
+    if not frame.columns.is_unique or set(frame.columns) != set(first.columns):
+        raise InputError(
+            f"A run of sub-{label} has other columns than the first DataFrame. Give all the same columns."
+        )
+    return frame[first.columns]
+
+
+def loaded_runs(
+    units: Sequence[Unit], space: Space | None, dtype: np.dtype
+) -> Iterator[tuple[str, list[LoadedRun]]]:
+    """Read one unit at a time. The caller's arrays are left as they are."""
+    runs = _runs_of(units)
+    if space is None and any(run.is_image for run in runs):
+        raise InputError("This fit is of arrays without a mask. Give arrays with the same columns.")
+    columns = np.argsort(space.public_order) if space else None
+    width = space.size if space else np.shape(runs[0].data)[-1]
+    frames = [run.data for run in runs if names_parcels(run.data)]
+
+    def load(label: str, run: GivenRun) -> LoadedRun:
+        if space and run.file_name:
+            seconds = run.repetition_time or (stored_repetition_time(run.bold) if run.is_path else None)
+            named = replace(run, entities={}, repetition_time=seconds)
+            loaded = load_run(named, space, Denoising(), image=None if run.is_path else run.data)
+        elif space and _is_read_by(space, run, bool(frames)):
+            with _naming(run):
+                data = space.read_series(run.data)
+            loaded = LoadedRun(data.series, RunRecord(len(data.series)), baseline=data.baseline)
+        else:
+            is_frame = frames and isinstance(run.data, pd.DataFrame)
+            series = np.asarray(_in_order_of(frames[0], run.data, label) if is_frame else run.data)
+            if series.ndim != 2 or series.shape[1] != width:
+                raise InputError(
+                    f"A run of sub-{label} has shape {series.shape}. Give (volumes, {width} voxels)."
+                )
+            check_is_series(str(run.bold), series)
+            if columns is not None:
+                series = series.take(columns, axis=1)
+            first = np.nan_to_num(series[0], posinf=0, neginf=0)
+            with np.errstate(invalid="ignore"):
+                changes = np.subtract(series, first, dtype=np.result_type(series, dtype), order="C")
+            loaded = LoadedRun(changes, RunRecord(len(series)), baseline=first)
+        loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
+        return loaded if run.regressors is None else _with_confounds(loaded, run.regressors, label)
+
+    return ((unit.label, [load(unit.label, run) for run in _runs_of([unit])]) for unit in units)

@@ -1,0 +1,66 @@
+"""A DataFrame as a table of text, so that its cells are read by the same rules as a file's."""
+
+import os
+from collections.abc import Mapping, Sized
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from hcica_nipype.design.words import listing, number_level
+from hcica_nipype.errors import InputError
+from hcica_nipype.tables.sheets import Row
+from hcica_nipype.tables.table import Table
+
+NAME = "covariates"
+"""What messages call the table, which is the name of the estimator's argument."""
+
+
+def cell_text(value: Any) -> str:
+    """Write a value as a table would hold it. A number keeps all its digits."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return "" if pd.isna(value) is True else str(value).strip()
+    if isinstance(value, Integral):
+        return str(value)
+    return "" if pd.isna(value) else number_level(float(value))
+
+
+def as_frame(covariates: Any) -> pd.DataFrame:
+    """Make a DataFrame of anything that pandas takes for one."""
+    if isinstance(covariates, str | os.PathLike):
+        raise InputError(
+            f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
+        )
+    try:
+        return pd.DataFrame(covariates)
+    except (ValueError, TypeError) as error:
+        columns = covariates.items() if isinstance(covariates, Mapping) else ()
+        lengths = {name: len(column) for name, column in columns if isinstance(column, Sized)}
+        if len(set(lengths.values())) > 1:
+            found = listing(f"{name} has {length}" for name, length in lengths.items())
+            raise InputError(
+                f"{NAME}: its columns differ in length: {found}. Give each a value for each row."
+            ) from None
+        raise InputError(
+            f"{NAME}: is not a table ({error}). Give a DataFrame, or a dict of columns."
+        ) from None
+
+
+def frame_table(frame: pd.DataFrame) -> Table:
+    """Return the columns as text, and after them the index's levels that have a name. Rows count from 0."""
+    columns = list(frame.items())
+    for name in frame.index.names:
+        if name is not None and name not in frame.columns:
+            columns.append((name, pd.Series(frame.index.get_level_values(name))))
+    names = tuple(
+        " ".join(str(name).split()) or f"Unnamed: {place}" for place, (name, _) in enumerate(columns)
+    )
+    texts = [list(map(cell_text, column)) for _, column in columns]
+    rows = tuple(Row(line, tuple(column[line] for column in texts)) for line in range(len(frame)))
+    categoricals = {
+        name: column.reset_index(drop=True)
+        for name, (_, column) in zip(names, columns, strict=True)
+        if isinstance(column.dtype, pd.CategoricalDtype)
+    }
+    return Table(Path(NAME), names, rows, "", categoricals=categoricals)
