@@ -8,6 +8,8 @@ import pytest
 from nipype import MapNode, Workflow
 from toys import Add, total, toy_workflow
 
+from hcica_nipype import InputError
+from hcica_nipype.engine.plugins import check_plugin
 from hcica_nipype.engine.run import run_workflow
 from hcica_nipype.engine.slurm import job, queue, sbatch
 from hcica_nipype.errors import RunError
@@ -75,3 +77,24 @@ def test_files_that_never_appear_are_named(tmp_path, lagging_slurm, monkeypatch)
     monkeypatch.setattr(queue.Queue, "_lag", staticmethod(lambda *_: 0.2))
     with pytest.raises(RunError, match=r"toy.sub0 succeeded, but .* Check the shared file system"):
         run_workflow(toy_workflow([1]), work_dir=tmp_path, plugin="SLURM")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "variables", "is_refused"),
+    [
+        ({"sbatch_args": "-p short --clusters=other"}, {}, True),
+        ({"sbatch_args": "-Mother"}, {}, True),
+        ({"template": "#!/bin/bash\n#SBATCH --cluster other\n"}, {}, True),
+        ({}, {"SBATCH_CLUSTERS": "other"}, True),
+        ({"sbatch_args": "--cluster-constraint=a --job-name=A-M", "template": "ls -M"}, {}, False),
+        ({}, {"SLURM_CLUSTERS": "other"}, False),
+    ],
+)
+def test_jobs_are_not_sent_where_they_cannot_be_followed(monkeypatch, arguments, variables, is_refused):
+    for name, value in variables.items():
+        monkeypatch.setenv(name, value)
+    if is_refused:
+        with pytest.raises(InputError, match="export SLURM_CLUSTERS"):
+            check_plugin("SLURMGraph", arguments)
+    else:
+        assert check_plugin("slurm", arguments) == "SLURM"

@@ -8,7 +8,7 @@ from small_studies import load_study, problems
 
 from hcica_nipype import HCICA
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
-from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
+from hcica_nipype.preprocess.screening import blank_volumes, same_scans, sketch, unsteady_volumes
 from hcica_nipype.runs import Run
 
 
@@ -135,3 +135,17 @@ def test_highpass_needs_no_table(tmp_path):
     ramp = np.linspace(-1, 1, 100)
     assert regressors.shape == (100, 3)
     assert np.std(ramp - regressors @ np.linalg.lstsq(regressors, ramp)[0]) < 0.06 * ramp.std()
+
+
+def test_people_who_watch_one_film_are_not_one_scan(shared_data):
+    runs = [np.load(path).astype(np.float32) for path in sorted((shared_data / "twins").glob("*.npy"))]
+    runs.append(runs[7] + 0.02 * np.random.default_rng(0).standard_normal(runs[7].shape, np.float32))
+    sketches = [sketch(one, np.ones(len(one), bool)) for one in runs]
+    assert same_scans(sketches, list(map(str, range(len(runs))))) == [(7, 83)]
+
+
+def test_filtered_runs_with_few_parcels_are_not_alike_by_chance():
+    rng = np.random.default_rng(0)
+    runs = signal.filtfilt(*signal.butter(4, 0.08), rng.standard_normal((150, 200, 10)), axis=1)[:, 50:150]
+    sketches = [sketch(one, np.ones(100, bool)) for one in [*runs, runs[3]]]
+    assert same_scans(sketches, list(map(str, range(151)))) == [(3, 150)]

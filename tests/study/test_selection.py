@@ -309,3 +309,17 @@ def test_the_spellings_of_bids_apps():
     words = shlex.split("in out group --formula 1 --n_cpus 3 --mem_mb 2000 --participant_label 01 02")
     options = build_parser().parse_args(words)
     assert (options.nprocs, options.mem_mb, options.participant_labels) == (3, 2000, ["01", "02"])
+
+
+def test_a_protocol_that_follows_a_site_is_not_noticed_once_the_site_is_adjusted_for(tmp_path):
+    sites = "AAAAAAAABBBBBBBB"
+    groups = "xxxxxxxyxyyyyyyy"
+    files = [
+        save(tmp_path / f"s{n}.nii", scan(n, 0, 30 if site == "A" else 60)) for n, site in enumerate(sites)
+    ]
+    rows = pd.DataFrame(
+        {"participant_id": range(16), "bold": files, "site": list(sites), "group": list(groups)}
+    )
+    path = write_tsv(tmp_path / "study.tsv", rows.assign(odd=list("ab" * 8)))
+    assert noticed(load_study(path, "group", adjust_for="odd"), "protocol differs with group")
+    assert not noticed(load_study(path, "group", adjust_for="site"), "protocol differs")

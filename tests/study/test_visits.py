@@ -349,3 +349,60 @@ def test_seg_names_an_atlas_in_a_study_table(tmp_path):
     entries = list_entries(read_table(write_table(tmp_path / "s.tsv", "subject bold", rows), ID_COLUMNS), [])
     kept, _ = select_entries(entries, Selection(atlas="Gordon"))
     assert [entry.entities["seg"] for entry in kept] == ["Gordon"] * len(LABELS)
+
+
+@pytest.mark.parametrize("score", ["n/a", 99])
+def test_a_row_without_a_session_describes_no_scan(tmp_path, score):
+    fmriprep(tmp_path, sessions=["M6", "M12"])
+    rows = [[s, when, int(s) ** 2 + k] for s in LABELS for k, when in enumerate(["M6", "M12"])]
+    calls = [[s, "n/a", score] for s in LABELS]
+    path = write_table(tmp_path / "visits.tsv", "participant_id session_id score", calls + rows)
+    design = load_study(tmp_path, "score", covariates=path).design
+    assert dict(zip(design.units, design.covariates["score"], strict=True)) == {
+        f"{s}_ses-{w}": x for s, w, x in rows
+    }
+    write_table(path, "participant_id session_id score", calls + rows[1:])
+    assert "score is missing for sub-01_ses-M6" in problems(tmp_path, "score", covariates=path)[0]
+
+
+@pytest.mark.parametrize(
+    "sessions", [["M6", "M12", "M24"], ["baseline", "week2", "week10"], ["6mo", "12mo", "24mo"]]
+)
+def test_sessions_are_ordered_by_the_numbers_in_their_names(tmp_path, sessions):
+    assert load_study(sessions_table(tmp_path, sessions), "session").design.levels["session"] == sessions
+
+
+def test_another_factor_of_the_visits_gets_advice_that_works(tmp_path):
+    rows = [[s, when, f"{s}{when}.nii"] for s in LABELS for when in ("M6", "M12")]
+    path = study_table(tmp_path, "participant_id visit bold", rows)
+    assert noticed(load_study(path, "visit"), "write C(visit, ref=M6)")
+    assert not noticed(load_study(path, "C(visit, ref=M6)"), "ref=")
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "is_noticed"),
+    [
+        ("site sex age", ["A", "F", 20], ["B", "M", 30], True),
+        ("site sex age", ["A", "F", 20], ["B", "F", 20], True),
+        ("session gender age", [1, "F", 20], [2, "M", 21], True),
+        ("session site age", [1, "A", 20], [2, "B", 21], False),
+        ("site sex age", ["A", "F", 20], ["A", "n/a", 21], False),
+    ],
+)
+def test_two_people_under_one_id_are_noticed(tmp_path, header, first, second, is_noticed):
+    rows = [[s, f"{k}/sub-{s}_bold.nii", *own] for s in LABELS for k, own in enumerate([first, second])]
+    study = load_study(study_table(tmp_path, f"participant_id bold {header}", rows), "1")
+    assert noticed(study, "put the site into the id") == is_noticed
+
+
+@pytest.mark.parametrize("header", ["subject visit2 group", "Visit1 Visit2 group"])
+def test_hints_table_has_a_column_for_each_visit(tmp_path, header):
+    rows = [[f"s{s}_a.nii", f"s{s}_b.nii", "xy"[int(s) % 2]] for s in LABELS]
+    rows[-1][1] = "n/a"
+    path = study_table(tmp_path, header, rows, "hint.csv")
+    study = load_study(path, "group * session")
+    found = [(one.subject, one.session, one.runs[0].bold.name) for one in study.subjects]
+    assert found[:2] == [("s01a", "1", "s01_a.nii"), ("s01a", "2", "s01_b.nii")]
+    assert len(found) == 11
+    assert len(load_study(path, "session", exclude=["s01_b.nii"]).subjects) == 10
+    assert noticed(load_study(path, "group"), "are pooled")

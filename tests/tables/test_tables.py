@@ -228,3 +228,21 @@ def test_a_damaged_file_gives_a_design_or_a_message(tmp_path_factory, position, 
     except InputError as error:
         outcome = all(path.name in problem for problem in error.problems)
     assert outcome in ((6, 1), True)
+
+
+@pytest.mark.parametrize("separator", ["\t", ",", " "])
+@pytest.mark.parametrize("row_names", ["numbers", "ids", "ids, under an empty heading"])
+def test_tables_with_the_row_names_of_r(tmp_path, separator, row_names):
+    header, *rows = (line.split(",")[:3] for line in CLEAN.splitlines())
+    if row_names == "numbers":
+        rows = [[number, *row] for number, row in enumerate(rows, 1)]
+    else:
+        header = header[1:] if row_names == "ids" else ["", *header[1:]]
+    text = "".join(separator.join(f'"{cell}"' for cell in row) + "\n" for row in [header, *rows])
+    assert design_of(saved(tmp_path, text), "group + age").covariates == EXPECTED
+
+
+def test_decimal_commas_in_every_row_are_not_taken_for_row_names(tmp_path):
+    text = "participant_id,weight,age\n" + "".join(f"{n},{7 - n},3{n},5\n" for n in range(1, 7))
+    with pytest.raises(InputError, match="4 cells under 3 column names"):
+        design_of(saved(tmp_path, text), "age")
