@@ -35,10 +35,9 @@ def _features(
                 having[f"runs of {key}-{entities[key]}", f"Choose the runs with --filter {key}=VALUE"].add(
                     index
                 )
-            for finding in findings.get(run.bold, [])[:1]:
-                having[f"files that are read otherwise ({finding})", "Make all files in the same way"].add(
-                    index
-                )
+            for finding in reversed(findings.get(run.bold, [])):
+                feature = f"files with another header or grid ({finding.partition('. ')[0]})"
+                having[feature, "Make all files in the same way"].add(index)
             if run.repetition_time:
                 having[
                     f"a repetition time of {run.repetition_time:.3g} s", "Leave some out with --exclude"

@@ -5,7 +5,7 @@ each visit is a unit, with its own runs and rows.
 """
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -286,7 +286,7 @@ def _shared_id_notices(source: Records, subjects: Sequence[Unit]) -> list[str]:
         if one.subject in source.rows and len(rows := source.rows_of(one)) > 1
     }
     differing = defaultdict(list)
-    for column in (name for name in table.columns if table.columns.count(name) == 1):
+    for column in (name for name, uses in Counter(table.columns).items() if uses == 1):
         key = as_label(column).lower()
         is_lasting = _OF_A_PERSON.fullmatch(key)
         for label, rows in (

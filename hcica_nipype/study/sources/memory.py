@@ -364,7 +364,11 @@ def read_given(
 
     notices: list[str] = []
     if covariates is None:
-        ids = list(dict.fromkeys(Unit.from_label(key).subject for key in keys)) if are_visit_keys else keys
+        # A key that is a visit's whole label stays a unit, but the sessions under a subject may be pooled.
+        are_pairs = are_visit_keys and not any(
+            isinstance(key, str) and _label(key) in keys for key in subjects
+        )
+        ids = list(dict.fromkeys(Unit.from_label(key).subject for key in keys)) if are_pairs else keys
     else:
         ids = _row_ids(frame, table, id_column, keys, notices)
     entries = _entries(subjects, confounds, ids or [str(number) for number in range(1, len(frame) + 1)])
