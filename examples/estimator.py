@@ -17,7 +17,7 @@ study = SimulatedStudy(paper_study(1), seed=0)
 runs = [study.series(subject) for subject in range(20)]
 
 model = HCICA(n_components=3, formula="group + score", mask=study.mask_img).fit(runs, study.covariates)
-print("Converged:", model.converged_, *model.warnings_, sep="\n")
+print("Converged:", model.converged_)
 
 result = model.test("patient - control")
 print("Significant voxels in each network:", (result["q"] < 0.05).sum(axis=1))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from hcica_nipype.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from hcica_nipype.errors import InputError, RunError
+    from hcica_nipype.errors import HCICAWarning, InputError, RunError
     from hcica_nipype.estimator import HCICA
     from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 
@@ -18,6 +18,7 @@ os.environ.setdefault("NO_ET", "1")
 
 _HOMES = {
     "HCICA": "estimator",
+    "HCICAWarning": "errors",
     "InputError": "errors",
     "RunError": "errors",
     "Cleaning": "settings",
@@ -25,5 +26,5 @@ _HOMES = {
     "Questions": "settings",
     "Selection": "settings",
 }
-__all__ = ["HCICA", "Cleaning", "Fitting", "InputError", "Questions", "RunError", "Selection"]
+__all__ = ["HCICA", "Cleaning", "Fitting", "HCICAWarning", "InputError", "Questions", "RunError", "Selection"]
 __getattr__ = lazy_exports(__name__, _HOMES)

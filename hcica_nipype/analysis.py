@@ -193,11 +193,14 @@ def join(
         all_dimensions=all_dimensions,
         room=order.n_components,
     )
+    cleaning = load(0).cleaning | {"run_scaling": run_scaling, "standardised": standardised}
+    if cleaning["voxel_scaling"] == "noise" and not rescaling.log_scale.any():
+        cleaning["noise_map"] = False  # most runs have no noise to measure
     sample = Sample(
         subjects=tuple(records),
         space=space and space.subset(keep),
         kept_columns=keep,
-        cleaning=load(0).cleaning | {"run_scaling": run_scaling, "standardised": standardised},
+        cleaning=cleaning,
         evidence=_padded(evidences),
         automatic_order=n_components is None,
         notices=(*notices, *found, *(() if given_networks else order.notices)),

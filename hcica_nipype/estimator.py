@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from numbers import Real
 from pathlib import Path
@@ -19,27 +19,30 @@ from sklearn.utils import Bunch
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
+from hcica_nipype.messages import Message, in_python, python_wording, raise_warnings
 from hcica_nipype.model.questions import check_model, degrees_of_freedom, find_question, subgroup_maps
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
-from hcica_nipype.outputs.given_networks import read_networks, with_given_networks
+from hcica_nipype.outputs.given_networks import (
+    check_fits_space,
+    coverage_notices,
+    read_networks,
+    with_given_networks,
+)
+from hcica_nipype.outputs.naming import describe_networks, tested_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
 from hcica_nipype.results import tables
+from hcica_nipype.results.cautions import PAPERS_Z, messages_of
 from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.checks import smoothing_doubt
+from hcica_nipype.study.given_runs import denoising_of, given_protocol_notices, loaded_runs, space_of_runs
 from hcica_nipype.study.loading import LoadedRun
-from hcica_nipype.study.memory.runs import (
-    by_subject,
-    denoising_of,
-    loaded_runs,
-    marked_for_matching,
-    space_of_runs,
-)
-from hcica_nipype.study.memory.visits import by_visit, units_and_design
+from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
+_CALLER = 3  # the frames from a method, through its decorator, to the user's line
 _LONGEST_REPETITION_TIME = 50  # seconds; a larger number is in milliseconds
 
 
@@ -49,6 +52,16 @@ def _index(design: Design) -> pd.Index:
             [design.subjects, design.sessions], names=["participant_id", "session"]
         )
     return pd.Index(design.units)
+
+
+def _messages(analysis: Analysis) -> list[Message]:
+    """Return what the command would say of this fit, with the networks that it tests by default."""
+    if not analysis.stability:
+        return messages_of(analysis, {})
+    networks = describe_networks(analysis.fit.population, analysis.sample.space, given=analysis.given_names)
+    return messages_of(
+        analysis, {index: analysis.stability["score"][index] for index in tested_networks(networks, ())}
+    )
 
 
 def _with_repetition_time(analysis: Analysis, seconds: float) -> Analysis:
@@ -70,7 +83,7 @@ class HCICA(BaseEstimator):
         The number of networks.
     formula : str, optional
         Such as ``"group + age"`` or ``"group * session + (1|family_id)"``. By default, every column of the
-        covariates but ``participant_id``.
+        covariates but their ids.
     adjust_for : str, optional
         Terms that are fitted, but get no findings or warnings of their own.
     model : {"sparse", "published", "dual-regression"}
@@ -135,7 +148,8 @@ class HCICA(BaseEstimator):
     log_likelihood_ : (n_iter_,) array
         At the start of each iteration.
     warnings_ : list of str
-        Conditions under which the tests may mislead. Read them after each fit.
+        What was done with the input, and conditions under which the tests may mislead: all that the command would
+        print. `fit` also raises each as an `HCICAWarning`.
     stability_ : pandas.DataFrame or None
         With `stability`, each network's correlations with its refits.
     """
@@ -185,6 +199,7 @@ class HCICA(BaseEstimator):
         self.dtype = dtype
         self.random_state = random_state
 
+    @python_wording(estimator=True)
     def fit(
         self,
         subjects: Sequence[Any] | Mapping[str, Any],
@@ -200,12 +215,13 @@ class HCICA(BaseEstimator):
             For each subject a run, or a list of runs. A run is a path, a NIfTI or CIFTI image, a pair of
             GIFTI images, or an array (volumes, voxels).
             A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
-            labels put it in another. A dict's keys are matched with the ``participant_id`` column, or else
-            with the index. For visits, give a list with an entry for each row, or ``{subject: {session: runs}}``.
+            labels put it in another. A dict's keys are matched with the id column, such as ``participant_id`` or
+            ``subject``, or else with the index.
+            For visits, give a list with an entry for each row, or ``{subject: {session: runs}}``.
         covariates : pandas.DataFrame or dict of columns, optional
             A row a subject; or a row a visit, with ``participant_id`` and ``session``. If the formula names the
             session or a column that changes within a subject, each visit takes the place of a subject in the
-            results. Otherwise a subject's visits are pooled.
+            results. Otherwise a subject's visits are pooled. Cells are read as those of a file, so "n/a" is missing.
         confounds : list or dict, optional
             Arranged like `subjects`: for each run, an array (volumes, regressors) to regress out.
 
@@ -216,21 +232,30 @@ class HCICA(BaseEstimator):
         """
         cleaning = settings_from(SimpleNamespace(**self.get_params(), denoise="none"), Cleaning)
         fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=self.random_state), Fitting)
-        fitting = with_given_networks(fitting)
+        with_given_networks(fitting)  # a faulty file is refused before the runs are opened
+        for name in ("formula", "adjust_for"):
+            if not isinstance(text := getattr(self, name), str | None):
+                raise InputError(f"{name} is {text!r}. Give it as text, such as 'group + age'.")
         if self.dtype not in ("float32", "float64"):
             raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
-        runs, design, pairing_notices = units_and_design(
+        runs, design, table_notices = read_given(
             subjects, covariates, confounds, self.formula, self.adjust_for
         )
         check_model(fitting.model, design)
         cleaning = replace(cleaning, denoise=denoising_of(runs))
-        runs = marked_for_matching(runs)
         surfaces = [self.surfaces] if isinstance(self.surfaces, str | os.PathLike) else self.surfaces or ()
         anatomy = Anatomy(tuple(map(str, surfaces)), None if self.atlas is None else os.fspath(self.atlas))
-        space, notices = space_of_runs(runs, self.mask, anatomy)
+        space, readings, notices = space_of_runs(runs, self.mask, anatomy)
         if space and (doubt := smoothing_doubt(space, self.fwhm)):
             notices.append(doubt)
-        notices += pairing_notices + names_notices(fitting.networks)
+        if space and fitting.networks:
+            check_fits_space(fitting.networks, space)
+        fitting = with_given_networks(fitting, space)
+        notices += [
+            *table_notices,
+            *coverage_notices(fitting.networks, space),
+            *names_notices(fitting.networks),
+        ]
 
         order = fitting._order
         all_dimensions = fitting._all_dimensions
@@ -241,6 +266,7 @@ class HCICA(BaseEstimator):
             )
             for label, own in loaded_runs(runs, space, np.dtype(self.dtype))
         ]
+        notices += given_protocol_notices(runs, [one.record for one in whitened], readings, design)
         stacker, sample = steps.join(
             whitened.__getitem__,
             len(whitened),
@@ -254,7 +280,7 @@ class HCICA(BaseEstimator):
         whitened.clear()
         fit_settings = settings_from(fitting, FitSettings)
         if fitting.networks:
-            start, names = read_networks(fitting.networks, sample)
+            start, names = read_networks(fitting.networks, sample, order)
             start = start.astype(self.dtype)
             analysis = steps.fit(stack, sample, design, start, fit_settings, {}, given_names=names)
         else:
@@ -263,9 +289,12 @@ class HCICA(BaseEstimator):
             analysis = steps.fit(stack, sample, design, start, fit_settings, asdict(start_settings))
         if fitting.stability:
             analysis = replace(analysis, stability=steps.score_stability(stack, analysis, start))
-        return self._adopt(analysis)
+        messages = _messages(analysis)
+        self._adopt(analysis, messages)
+        raise_warnings(messages, _CALLER)
+        return self
 
-    def _adopt(self, analysis: Analysis) -> HCICA:
+    def _adopt(self, analysis: Analysis, messages: Sequence[Message] | None = None) -> HCICA:
         self._analysis = analysis
         fit = analysis.fit
         sample = analysis.sample
@@ -284,7 +313,8 @@ class HCICA(BaseEstimator):
         self.n_iter_ = len(fit.change)
         self.converged_ = fit.converged
         self.log_likelihood_ = fit.log_likelihood
-        self.warnings_ = [*design.notices, *sample.notices, *fit.warnings]
+        messages = _messages(analysis) if messages is None else messages
+        self.warnings_ = [in_python(message.text, estimator=True) for message in messages]
         self.stability_ = analysis.stability and pd.DataFrame(analysis.stability)
         return self
 
@@ -317,6 +347,7 @@ class HCICA(BaseEstimator):
         """
         return self._public(self._fitted.fit.subject_maps(subject, self._fitted.design.centred[subject]))
 
+    @python_wording(estimator=True)
     def transform(
         self,
         subjects: Sequence[Any] | Mapping[str, Any],
@@ -346,14 +377,7 @@ class HCICA(BaseEstimator):
         analysis = self._fitted
         space = analysis.sample.space
         kept = analysis.sample.kept_columns
-        if isinstance(subjects, str | os.PathLike) or not isinstance(subjects, Sized) or not len(subjects):
-            raise InputError("Give a list with a run, or a list of runs, for each subject.")
-        subjects = by_visit(subjects)
-        confounds = by_visit(confounds)
-        names = subjects.keys() if isinstance(subjects, Mapping) else range(1, len(subjects) + 1)
-        runs, *_ = by_subject(subjects, pd.DataFrame(index=list(names)), confounds)
-        if space is None and any(run.is_image for own in runs.values() for run in own):
-            raise InputError("This fit is of arrays without a mask. Give arrays with the same columns.")
+        runs = units_to_transform(subjects, confounds)
         results = []
         for label, own in loaded_runs(runs, space, analysis.fit.population.dtype):
             if space is None:
@@ -370,6 +394,7 @@ class HCICA(BaseEstimator):
             strength=steps.new_strengths(analysis, courses),
         )
 
+    @python_wording(estimator=True)
     def test(
         self,
         contrast: str,
@@ -416,6 +441,8 @@ class HCICA(BaseEstimator):
             )
         question = find_question(analysis.design, contrast)
         maps = steps.test(analysis, question, statistic)
+        if statistic == "z":
+            raise_warnings([PAPERS_Z], _CALLER)
         if permutations:
             maps |= steps.family_wise_p(
                 analysis, question, permutations, self.random_state, across_networks, fit_tail
@@ -427,6 +454,7 @@ class HCICA(BaseEstimator):
             results["dof"] = degrees_of_freedom(analysis.fit, analysis.design, question)
         return results
 
+    @python_wording(estimator=True)
     def findings(
         self,
         contrasts: Mapping[str, str] | None = None,
@@ -476,22 +504,21 @@ class HCICA(BaseEstimator):
             analysis = _with_repetition_time(analysis, repetition_time)
         asked = Questions(
             contrasts=contrasts or {},
-            test_networks=(test_networks,)
-            if isinstance(test_networks, str | int | np.integer)
-            else tuple(test_networks),
+            test_networks=test_networks,  # type: ignore[arg-type]  # the settings make a tuple of one or of many
             connectivity=connectivity,
             alpha=alpha,
             template=None if template is None else Path(template),
             findings_test=findings_test,
-            measures=(measures,) if isinstance(measures, str) else tuple(measures),
+            measures=measures,  # type: ignore[arg-type]
         )
         scores = analysis.stability["score"].tolist() if analysis.stability else None
         found = steps.findings(analysis, asked, stability=scores)
+        raise_warnings([Message("data", "notice", text) for text in names_notices(asked.template)], _CALLER)
         results = found.tables
         by_unit = dict.fromkeys(MEASURES[1:]) | results.values | {"predictions": results.predictions}
         index = _index(analysis.design)
         return Bunch(
-            summary=results.summary,
+            summary=[in_python(sentence, estimator=True) for sentence in results.summary],
             overview=tables.to_frame(tables.OverviewRow, results.overview),
             table=tables.to_frame(tables.FindingRow, results.tests),
             networks=tables.to_frame(tables.NetworkRow, results.networks),
@@ -503,6 +530,7 @@ class HCICA(BaseEstimator):
             finding={name: self._public(maps) for name, maps in found.z.items()},
         )
 
+    @python_wording(estimator=True)
     def subgroup(self, spec: str) -> tuple[NDArray, NDArray]:
         """The model's maps for a subgroup.
 

@@ -38,6 +38,8 @@ class Option:
     """Whether `low` and `high` are themselves refused."""
     word: str | None = None
     """A word that may stand in place of a number."""
+    has_words: bool = False
+    """Whether one text may hold several items, with spaces between them."""
     unit: str = ""
     metavar: str | None = None
     flags: tuple[str, ...] = ()
@@ -63,6 +65,8 @@ class Option:
         if self.kind is tuple:
             if value is None or (isinstance(value, str) and not value):
                 return ()
+            if isinstance(value, str) and self.has_words:
+                return tuple(value.split())
             is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
             return tuple(_native(item) for item in (value if is_list else [value]))
         value = _native(value)

@@ -24,6 +24,8 @@ class Run:
     """The JSON files that describe it, its own or inherited, the most specific first."""
     regressed: Path | None = None
     """XCP-D's table of the regressors that it removed."""
+    mean_displacement: float | None = None
+    """The mean_fd that a table of covariates gives. It serves if the run has no confounds."""
     line: int = 0
     """The line of the study table that names it, or its place among the runs that were given in Python."""
 

@@ -70,10 +70,10 @@ class Selection(Settings):
         None, 'terms that are fitted but not tested, such as "site + age"', kind=str, metavar="TERMS"
     )
     exclude: tuple[str, ...] = option(
-        (), "leave out subjects, sessions or runs, such as sub-07_run-2", metavar="ITEM"
+        (), "leave out subjects, sessions or runs, such as sub-07_run-2", metavar="ITEM", has_words=True
     )
     filter: tuple[str, ...] = option(
-        (), "keep runs with these entities, such as acq=mb rec=none", metavar="KEY=VALUE"
+        (), "keep runs with these entities, such as acq=mb rec=none", metavar="KEY=VALUE", has_words=True
     )
     surfaces: tuple[str | Path, ...] = option(
         (), "the left and the right mesh, for CIFTI and GIFTI runs", metavar="FILE"
@@ -307,8 +307,8 @@ class Questions(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        asked = [self.measures] if isinstance(self.measures, str) else self.measures or DEFAULT_MEASURES
+        asked = self.measures or DEFAULT_MEASURES
         if unknown := [name for name in asked if name not in MEASURES]:
-            raise InputError(f"measures (--measures) has {unknown[0]!r}. Choose among {', '.join(MEASURES)}.")
+            raise InputError(f"measures has {unknown[0]!r}. Choose among {', '.join(MEASURES)}.")
         # In one order and each once, so that the same family gives the same files.
         object.__setattr__(self, "measures", tuple(name for name in MEASURES if name in asked))

@@ -104,7 +104,7 @@ def test_a_noisy_minority_is_weighed_down_or_warned_of():
     )
     assert np.mean(weighted.test("group")["p"] < 0.05) == pytest.approx(0.05, abs=0.015)
     assert np.mean(plain.test("group")["p"] < 0.05) > 0.1
-    assert any("--subject-weights precision" in warning for warning in plain.warnings_)
+    assert any('subject_weights="precision"' in warning for warning in plain.warnings_)
 
 
 def test_a_doubtful_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkeypatch):

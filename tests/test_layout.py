@@ -21,7 +21,7 @@ LAYERS = (
     "model",
     "stats",
     "design",
-    "kernels",
+    "kernels messages",
     "settings files runs",
     "options",
     "errors lazy",

@@ -165,3 +165,51 @@ def test_a_clone_is_unfitted_and_fits_alike(study):
     assert not hasattr(copy, "components_")
     np.testing.assert_array_equal(copy.fit(*study).components_, original.components_)
     assert len(copy.set_params(n_components=2).fit(*study).components_) == 2
+
+
+def test_one_item_stands_for_a_list_of_it():
+    assert Questions(test_networks="12").test_networks == ("12",)
+    assert Questions(test_networks="all").test_networks == ("all",)
+    assert Questions(test_networks=np.array([1, 2])).test_networks == (1, 2)
+    assert Questions(measures="shape").measures == ("shape",)
+    assert Selection(participant_labels="12", sessions=["a"]) == Selection(
+        participant_labels=("12",), sessions=("a",)
+    )
+    assert Selection(exclude="sub-1 sub-2").exclude == ("sub-1", "sub-2")
+    assert Fitting(stability=np.True_).stability is True
+
+
+@pytest.mark.parametrize("name", OPTIONS)
+def test_a_value_of_the_wrong_type_is_refused_at_once(name):
+    group, _, declared = OPTIONS[name]
+    wrong = {
+        bool: ["no", 2],
+        tuple: [[1.5], {"a": "b"}],
+        dict: ["a=b", {"a": 1}],
+        int: [True, "3"],
+        float: [True, "0.1"],
+    }
+    for value in [object(), np.zeros((2, 2)), *wrong.get(declared.kind, [3])]:
+        with pytest.raises(InputError, match=f"^{name} is "):
+            group(**{name: value})
+
+
+def test_each_output_of_a_stage_has_its_field_in_the_outputnode(tmp_path):
+    (tmp_path / "maps.nii").touch()
+    questions = Questions(permutations=10, template=tmp_path / "maps.nii")
+    workflow = init_hcica_wf(subjects=["01", "02"], fitting=Fitting(stability=True), questions=questions)
+    outputnode = workflow.get_node("outputnode")
+    offered = {
+        (source.name, field)
+        for source, _, link in workflow._graph.in_edges(outputnode, data=True)
+        for field, _ in link["connect"]
+    }
+    made = {
+        (node.name, field)
+        for node in workflow._graph.predecessors(outputnode)
+        if hasattr(node, "interface")
+        for field in node.interface.output_spec().copyable_trait_names()
+        if field.endswith(("_file", "_files")) and field != "companion_files"
+    }
+    assert made - offered == set()
+    assert [field for field in outputnode.interface._fields if field not in init_hcica_wf.__doc__] == []

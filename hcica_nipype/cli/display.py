@@ -12,6 +12,7 @@ from typing import Any
 from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.engine.plan import Plan
 from hcica_nipype.files import counted
+from hcica_nipype.messages import Message
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.results.tables import Tables
 
@@ -147,11 +148,9 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
 def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
     fit = record["fit"]
     noun = record["columns"]["noun"]
-    for notice in record["notices"]:
-        if notice not in plan.study.notices:
-            _say(f"Notice:   {notice}")
-    for warning in record["warnings"]:
-        _say(f"Warning:  {warning}")
+    for message in (Message(**stored) for stored in record["messages"]):
+        if message.text not in plan.study.notices:  # those were shown with the plan
+            _say(f"{message.severity.capitalize() + ':':<10}{message.text}")
     tables = Tables.read(derivatives.group_files([plan.output_dir]), with_values=False)
     if tables.overview:
         _say(

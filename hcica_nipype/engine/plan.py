@@ -10,6 +10,7 @@ from hcica_nipype.model.questions import check_model, check_test
 from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
+from hcica_nipype.results.measures import check_runs
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.study.checks import smoothing_doubt
@@ -81,6 +82,9 @@ def make_plan(
     with problems.collect():
         study = load_study(source, formula, selection, cleaning, fitting._order, questions)
         check_model(fitting.model, study.design)
+        with problems.collect():
+            runs = (run for unit in study.subjects for run in unit.runs)
+            check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
         fwhm, notices = _smoothing(study, cleaning.fwhm)
         space = study.outlook.space
         if questions.permutations and space.no_geometry:

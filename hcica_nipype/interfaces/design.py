@@ -8,6 +8,7 @@ from nipype.interfaces.base import traits
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.messages import python_wording
 
 
 def _store(folder: Path, design: dict[str, Any]) -> dict[str, Any]:
@@ -36,6 +37,7 @@ class BuildDesign(Stage):
     input_spec = _BuildInputs
     output_spec = _Outputs
 
+    @python_wording(estimator=True)
     def _compute(self, folder: Path) -> dict[str, Any]:
         from hcica_nipype.study.sources.memory import design_of_labels
 

@@ -1,5 +1,6 @@
 """Interfaces that record an analysis and put its files in the output folder."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.provenance import dataset_description, provenance
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.results.cautions import ranked_warnings
+from hcica_nipype.results.cautions import messages_of
 from hcica_nipype.results.tables import NetworkRow, read_table
 
 
@@ -50,12 +51,18 @@ class Record(Stage):
         analysis = load_analysis(inputs.fit_file)
         networks = read_table(fields.given(inputs.networks_file), NetworkRow)
         findings = derivatives.read_sidecar(inputs.findings_file) if inputs.findings_file else {}
+        messages = messages_of(
+            analysis,
+            {row.network - 1: row.stability for row in networks if row.tested},
+            statistic=inputs.settings["test"],
+            notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
+        )
         record = provenance(
             analysis,
             study=inputs.study,
             settings=inputs.settings,
             files=inputs.input_files,
-            notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
+            notices=[message.text for message in messages if message.severity == "notice"],
             significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
             exclusions=fields.given(inputs.exclusions, []),
         )
@@ -64,7 +71,8 @@ class Record(Stage):
             "findings_family": findings.get("Family", {}),
             "tested_networks": [row.network for row in networks if row.tested],
             "anatomy_known": any(row.outside_grey_matter is not None for row in networks),
-            "warnings": ranked_warnings(analysis, inputs.settings, networks),
+            "warnings": [message.text for message in messages if message.severity == "warning"],
+            "messages": list(map(asdict, messages)),
         }
         return {"provenance_file": share.json(derivatives.PROVENANCE, record)}
 

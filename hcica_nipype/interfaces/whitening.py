@@ -103,8 +103,8 @@ class _WhitenInputs(_AnatomyInputs):
     )
     run_metadata = traits.List(
         traits.Dict,
-        desc="for each run, any of repetition_time (s), confounds_json and entities (a dict, for names); with "
-        "sidecars (a list) and any outliers and regressed, these are used and no companion files are looked for",
+        desc="for each run, any of repetition_time (s), mean_displacement (mm), confounds_json and entities (a dict, "
+        "for names); with sidecars (a list) and any outliers and regressed, no companion files are looked for",
     )
     denoise = fields.setting(Cleaning, "denoise", default="none", desc="a strategy such as motion+wmcsf")
     fwhm = fields.setting(Cleaning, "fwhm", default=0.0, desc="smoothing, in mm")
@@ -165,6 +165,7 @@ class Whiten(Stage):
                 entities=extra.get("entities", {"run": str(number)} if len(bolds) > 1 else {}),
                 outliers=Path(extra["outliers"]) if extra.get("outliers") else None,
                 regressed=Path(extra["regressed"]) if extra.get("regressed") else None,
+                mean_displacement=extra.get("mean_displacement"),
                 sidecars=tuple(map(Path, extra.get("sidecars", ()))),
             )
             if "sidecars" not in extra:  # no plan has found the companions already

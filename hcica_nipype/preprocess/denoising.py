@@ -98,17 +98,27 @@ class Denoising:
     def needs_table(self) -> bool:
         return bool(self.parts or self.columns) or self.scrub is not None
 
-    def describe(self) -> str:
-        """A noun phrase for a methods paragraph, as in "Denoising consisted of ..."."""
-        if not self.active:
-            return "no confound regression"
-        own = [f"the confounds {', '.join(self.columns)}"] * bool(self.columns)
-        removed = ", ".join([*(_PARTS[part] for part in self.parts), *own])
-        drift = f"cosine drift terms ({DRIFT_SECONDS} s cut-off)"
-        dropped = "non-steady-state volumes"
+    def describe(self, *, drift: bool = True, unsteady: bool = True) -> str:
+        """Return a noun phrase for a methods paragraph, as in "Denoising consisted of ...".
+
+        A short run has no `drift` terms, and a table may mark no volume as `unsteady`. Neither step is then named.
+        """
+        removed = [_PARTS[part] for part in self.parts]
+        if self.columns:
+            removed.append(f"the confounds {', '.join(self.columns)}")
+        if drift and self.active:
+            removed.append(f"cosine drift terms ({DRIFT_SECONDS} s cut-off)")
+        dropped = ["non-steady-state volumes"] if unsteady and self.active else []
         if self.scrub is not None:
-            dropped += f" and volumes with a framewise displacement above {self.scrub:g} mm"
-        return f"regression of {f'{removed}, and ' if removed else ''}{drift}, after removal of {dropped}"
+            dropped.append(f"volumes with a framewise displacement above {self.scrub:g} mm")
+        steps = []
+        if removed:
+            steps.append(
+                f"regression of {', and '.join(filter(None, [', '.join(removed[:-1]), removed[-1]]))}"
+            )
+        if dropped:
+            steps.append(f"removal of {' and '.join(dropped)}")
+        return ", after ".join(steps) or "no confound regression"
 
 
 def part_names() -> list[str]:

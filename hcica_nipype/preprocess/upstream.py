@@ -37,12 +37,14 @@ def upstream_steps(run: Run, sidecar: Mapping[str, Any], n_censored: int) -> dic
     """Describe the denoising that a run has had. Only what is known to have been done gets a key.
 
     The keys are ``denoised``, ``n_regressors``, ``strategy`` (XCP-D's name for those), ``high_pass`` and ``low_pass``
-    (Hz), ``fwhm`` and ``fd_threshold`` (mm), ``n_censored`` (volumes that are no longer in the file) and ``aroma``.
+    (Hz), ``fwhm`` and ``fd_threshold`` (mm), ``n_censored`` (volumes that are no longer in the file),
+    ``smoothed`` and ``aroma``.
     """
     strategy = sidecar.get("NuisanceParameters") or sidecar.get("nuisance parameters")
     if isinstance(strategy, Mapping):
         strategy = strategy.get("name")
     steps: dict[str, Any] = {"n_censored": n_censored, "fwhm": number_at(sidecar, "FWHM")}
+    steps["smoothed"] = "_desc-denoisedSmoothed" in run.bold.name
     steps["aroma"] = "smoothAROMAnonaggr" in run.bold.name
     if isinstance(strategy, str) and strategy.lower() != "none":
         steps["strategy"] = strategy

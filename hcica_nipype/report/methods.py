@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import PurePath
 from typing import Any
 
+from hcica_nipype.design.units import Unit
+from hcica_nipype.design.words import capital
 from hcica_nipype.files import counted, plural
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.results.measures import measure_named
@@ -96,7 +98,7 @@ def _pipelines(study: Record, runs: Sequence[Record]) -> Iterator[str]:
 
 
 def _exclusions(record: Record) -> Iterator[str]:
-    analysed = {label.removeprefix("sub-").partition("_ses-")[0] for label in record["subjects"]}
+    analysed = {Unit.from_label(label.removeprefix("sub-")).subject for label in record["subjects"]}
     exclusions = record.get("exclusions", [])
     subjects = {one["subject"]: one["reason"] for one in exclusions if one["subject"] not in analysed}
     runs = [one["reason"] for one in exclusions if one["subject"] in analysed]
@@ -130,18 +132,66 @@ def _dropped_volumes(settings: Record, runs: Sequence[Record]) -> Iterator[str]:
         yield f"This removed {dropped:,} of {total:,} volumes ({dropped / total:.1%})."
 
 
-def _denoising(strategy: str, runs: Sequence[Record]) -> str:
-    if strategy == CUSTOM:
+def _values(steps: Sequence[Record], key: str) -> str:
+    """Return the values that a setting had in any run, in words; an empty text if none is known."""
+    values = sorted({step[key] for step in steps if key in step})
+    return " or ".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
+
+
+def _upstream(runs: Sequence[Record]) -> Iterator[str]:
+    """Say what had been done to the runs before, as far as their names and companion files tell."""
+    steps = [run["upstream"] for run in runs if run.get("upstream")]
+
+    def which(key: str) -> str:
+        count = sum(key in step for step in steps)
+        return "The runs" if count == len(runs) else f"Of the runs, {count:,}"
+
+    if _values(steps, "aroma"):
+        yield f"{which('aroma')} had already been smoothed, and denoised with ICA-AROMA."
+    if _values(steps, "denoised"):
+        how = ""
+        if count := _values(steps, "n_regressors"):
+            how += f", by regression of {count} confounds"
+        if strategy := _values(steps, "strategy"):
+            how += f" (strategy {strategy})"
+        yield f"{which('denoised')} had already been denoised{how}."
+    for key, kind in (("high_pass", "high-pass"), ("low_pass", "low-pass")):
+        if cutoff := _values(steps, key):
+            yield f"{which(key)} had been {kind} filtered at {cutoff} Hz."
+    n_censored = sum(step.get("n_censored", 0) for step in steps)
+    outliers = {"censored": n_censored, "interpolated": sum(run.get("n_interpolated", 0) for run in runs)}
+    if done := [f"{verb} {counted(count, 'volume')}" for verb, count in outliers.items() if count]:
+        acquired = n_censored + sum(run["n_volumes"] for run in runs)
+        threshold = _values(steps, "fd_threshold")
+        criterion = f" (framewise displacement threshold {threshold} mm)" if threshold else ""
+        yield f"XCP-D had {listed(done)} of {acquired:,} as outliers{criterion}."
+    if _values(steps, "smoothed"):
+        width = _values(steps, "fwhm")
+        yield f"{which('smoothed')} had been smoothed" + (f" by {width} mm FWHM." if width else ".")
+
+
+def _had(runs: Sequence[Record], *steps: str) -> bool:
+    return any(step in run.get("upstream", {}) for run in runs for step in steps)
+
+
+def _denoising(settings: Record, runs: Sequence[Record]) -> str:
+    """Say what we removed ourselves."""
+    further = "further " if _had(runs, "denoised", "aroma") else ""
+    if not any(run["regressors"] for run in runs) and "scrub" not in settings["denoise"]:
+        return f"We removed no {further}confounds."
+    if settings["denoise"] == CUSTOM:
         counts = [len(run["regressors"]) for run in runs]
-        return (
-            f"Denoising consisted of regression of confounds supplied with the data ({span(counts)} a run)."
+        steps = f"regression of confounds supplied with the data ({span(counts)} a run)"
+    else:
+        # Motion is measured from the second volume on, so the first is dropped only if the confounds mark it.
+        are_marked = (
+            0 in run["dropped"] and 0 not in [*run.get("blank", ()), *run.get("unsteady", ())] for run in runs
         )
-    denoising = Denoising.parse(strategy)
-    return (
-        f"Denoising consisted of {denoising.describe()}."
-        if denoising.active
-        else "No confounds were removed."
-    )
+        steps = Denoising.parse(settings["denoise"]).describe(
+            drift=any(name.lower().startswith("cosine") for run in runs for name in run["regressors"]),
+            unsteady=settings.get("dummy_scans", "auto") == "auto" and any(are_marked),
+        )
+    return capital(f"{further}denoising consisted of {steps}.")
 
 
 def _data(record: Record) -> Iterator[str]:
@@ -163,18 +213,20 @@ def _data(record: Record) -> Iterator[str]:
     )
     yield from _exclusions(record)
     yield from _pipelines(study, runs)
-    yield _denoising(settings["denoise"], runs)
+    yield from _upstream(runs)
+    yield _denoising(settings, runs)
     yield from _dropped_volumes(settings, runs)
     if settings["fwhm"]:
         where = record.get("columns", {}).get("smoothed", "within the mask")
         yield f"Images were smoothed {where} by a Gaussian kernel of {settings['fwhm']:g} mm FWHM."
     else:
         yield (
-            "No further smoothing was applied."
-            if study.get("is_ready") and study["kind"] != "table"
-            else "No smoothing was applied."
+            "We applied no further smoothing."
+            if _had(runs, "smoothed", "aroma")
+            else "We applied no smoothing."
         )
-    yield f"Each {noun}'s series {_SCALINGS[settings['voxel_scaling']]}."
+    scaling = settings["voxel_scaling"] if settings.get("noise_map", True) else "none"
+    yield f"Each {noun}'s series {_SCALINGS[scaling]}."
     if settings.get("run_scaling") in _RUN_SCALINGS:
         yield _RUN_SCALINGS[settings["run_scaling"]]
     if len(runs) > len(record["subjects"]):
@@ -241,7 +293,7 @@ def _model(record: Record) -> Iterator[str]:
             "the group maps to give time courses, and then on these, scaled to unit variance, to give maps."
             + (
                 " The noise map served only to find the group maps."
-                if settings["voxel_scaling"] == "noise"
+                if settings["voxel_scaling"] == "noise" and settings.get("noise_map", True)
                 else ""
             )
         )

@@ -1,11 +1,10 @@
-"""What to beware of: one list, for the terminal, the provenance and the page."""
+"""All messages of an analysis: one list, for the terminal, the provenance, the page and the estimator."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
+from hcica_nipype.messages import Message
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.quality import assess
-from hcica_nipype.results.tables import NetworkRow
 from hcica_nipype.results.words import numbered_networks
 
 STABLE = 0.8
@@ -16,33 +15,44 @@ _PUBLISHED_LIMITS = (
     "so a subject's own artefacts can push a network out. And it cannot tell an effect from a rotation of the "
     "networks that goes with the covariate, so its estimates depend on its start."
 )
-_PAPERS_Z = (
+PAPERS_Z = Message(
+    "model",
+    "warning",
     "The paper's z test treats the population map as known and has no correction for a small sample, so its "
-    "p-values can be too small. Prefer --test t."
+    "p-values can be too small. Prefer --test t.",
 )
 
 
-def ranked_warnings(
-    analysis: Analysis, settings: Mapping[str, Any], networks: Sequence[NetworkRow]
-) -> list[str]:
-    """First what makes p-values wrong, then what else may explain a finding, then what is merely unusual."""
-    warnings = list(analysis.fit.warnings)
-    if settings["test"] == "z" and analysis.design.tested_terms:
-        warnings.append(_PAPERS_Z)
+def messages_of(
+    analysis: Analysis,
+    stability: Mapping[int, float | None],
+    *,
+    statistic: str = "t",
+    notices: Sequence[str] = (),
+) -> list[Message]:
+    """Return the notices and then the warnings, each once.
+
+    The warnings begin with what makes p-values wrong, go on to what else may explain a finding, and end with what is
+    merely unusual. `stability` has the score of each tested network, by its index. `notices` are those of the input
+    that the fit does not hold itself.
+    """
+    design = analysis.design
+    texts = dict.fromkeys([*notices, *design.notices, *analysis.sample.notices])
+    messages = [Message("design" if text in design.notices else "data", "notice", text) for text in texts]
+    messages += [Message("model", "warning", text) for text in analysis.fit.warnings]
+    if statistic == "z" and design.tested_terms:
+        messages.append(PAPERS_Z)
     if analysis.fit.settings.model == "published":
-        warnings.append(_PUBLISHED_LIMITS)
+        messages.append(Message("model", "warning", _PUBLISHED_LIMITS))
     quality = assess(analysis)
-    warnings += quality.motion_warnings()
-    unstable = [
-        row.network - 1
-        for row in networks
-        if row.tested and row.stability is not None and row.stability < STABLE
-    ]
+    messages += [Message("motion", "warning", text) for text in quality.motion_warnings()]
+    unstable = [index for index, score in stability.items() if score is not None and score < STABLE]
     if unstable:
         # Real data have a few such networks at any number, so this is no reason to doubt the automatic one.
         advice = "" if analysis.sample.automatic_order else " Fewer networks are often more stable."
-        warnings.append(
+        text = (
             f"Another start did not give back {numbered_networks(unstable)} (correlation below {STABLE:g}). Do not "
             f"rest a conclusion on such a network.{advice}"
         )
-    return [*warnings, *quality.subject_warnings()]
+        messages.append(Message("stability", "warning", text))
+    return [*messages, *(Message("subjects", "warning", text) for text in quality.subject_warnings())]

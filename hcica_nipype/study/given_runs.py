@@ -1,7 +1,7 @@
 """Read the runs that the estimator is given: paths, images, arrays or DataFrames."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import absolute
@@ -30,7 +31,8 @@ from hcica_nipype.spaces.survey import finding_notices
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.loading import LoadedRun, load_run
-from hcica_nipype.study.records import RunRecord
+from hcica_nipype.study.protocols import protocol_notices
+from hcica_nipype.study.records import RunRecord, SubjectRecord
 
 
 @dataclass(frozen=True)
@@ -198,7 +200,11 @@ def loaded_runs(
         elif space and _is_read_by(space, run, bool(frames)):
             with _naming(run):
                 data = space.read_series(run.data)
-            loaded = LoadedRun(data.series, RunRecord(len(data.series)), baseline=data.baseline)
+            loaded = LoadedRun(
+                data.series,
+                RunRecord(len(data.series), mean_displacement=run.mean_displacement),
+                baseline=data.baseline,
+            )
         else:
             is_frame = frames and isinstance(run.data, pd.DataFrame)
             series = np.asarray(_in_order_of(frames[0], run.data, label) if is_frame else run.data)
@@ -212,8 +218,30 @@ def loaded_runs(
             first = np.nan_to_num(series[0], posinf=0, neginf=0)
             with np.errstate(invalid="ignore"):
                 changes = np.subtract(series, first, dtype=np.result_type(series, dtype), order="C")
-            loaded = LoadedRun(changes, RunRecord(len(series)), baseline=first)
+            loaded = LoadedRun(
+                changes, RunRecord(len(series), mean_displacement=run.mean_displacement), baseline=first
+            )
         loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
         return loaded if run.regressors is None else _with_confounds(loaded, run.regressors, label)
 
     return ((unit.label, [load(unit.label, run) for run in _runs_of([unit])]) for unit in units)
+
+
+def given_protocol_notices(
+    units: Sequence[Unit],
+    records: Sequence[SubjectRecord],
+    findings: Mapping[Path, list[str]],
+    design: Design,
+) -> list[str]:
+    """Look for differences in the protocol, which for objects in memory are known once they have been read."""
+    volumes: dict[Path, int] = {}
+    timed = []
+    for unit, record in zip(units, records, strict=True):
+        pairs = list(zip(unit.runs, record.runs, strict=True))
+        volumes |= {run.bold: read.n_volumes for run, read in pairs}
+        timed.append(
+            replace(
+                unit, runs=tuple(replace(run, repetition_time=read.repetition_time) for run, read in pairs)
+            )
+        )
+    return protocol_notices(timed, volumes, findings, design, design.covariates)

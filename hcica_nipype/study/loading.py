@@ -61,7 +61,9 @@ def load_run(
         n_volumes=len(data.series),
         dropped=np.flatnonzero(~nuisance.keep).tolist(),
         regressors=nuisance.names,
-        mean_displacement=None if nuisance.displacement is None else float(nuisance.displacement[1:].mean()),
+        mean_displacement=run.mean_displacement
+        if nuisance.displacement is None
+        else float(nuisance.displacement[1:].mean()),
         repetition_time=run.repetition_time,
         entities=run.entities,
         bold=str(run.bold),

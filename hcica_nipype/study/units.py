@@ -9,6 +9,7 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from statistics import fmean
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
@@ -92,7 +93,7 @@ def units_and_design(
         if contrasts:
             notices += check_blocks(design, list_questions(design, contrasts)[-len(contrasts) :])
         kept = set(design.units)
-        return [unit for unit in units if unit.label in kept], design
+        return _with_table_motion([unit for unit in units if unit.label in kept], sources), design
     raise InputError(*problems.found)
 
 
@@ -119,11 +120,33 @@ def _with_rows(
     return kept
 
 
+def _with_table_motion(units: list[Unit], sources: Sequence[Records]) -> list[Unit]:
+    """Give the runs a table's mean_fd, so that the checks of motion can be made without confounds."""
+    with suppress(InputError):  # a column that the formula does not use need not be sound
+        tables = [source for source in sources if source.table.rows]
+        means = {
+            label: own
+            for label, own in values_of(_known(_cells(MEAN_FD, units, tables)), factor=False).items()
+            if own
+        }
+        # A column that was centred is no longer in millimetres.
+        if all(isinstance(value, float) and value >= 0 for own in means.values() for value in own):
+            motion = {label: fmean(map(float, own)) for label, own in means.items()}
+            return [
+                replace(
+                    unit,
+                    runs=tuple(replace(run, mean_displacement=motion.get(unit.label)) for run in unit.runs),
+                )
+                for unit in units
+            ]
+    return units
+
+
 def _cells(column: str, subjects: Sequence[Unit], sources: Sequence[Records]) -> dict[str, list[Cell]]:
     """Return each subject's cells of a column, from the first source that has it."""
     offers = [source for source in sources if matches(column, source.table.columns)]
     return {
-        one.label: next((source.cells(one, column) for source in offers if one.subject in source.rows), [])
+        one.label: next((source.cells(one, column) for source in offers if source.describes(one, column)), [])
         for one in subjects
     }
 
@@ -264,7 +287,7 @@ def _row_notices(units: Sequence[Unit], sources: Sequence[Records]) -> Iterator[
     if several := [f"sub-{unit.label}" for unit in units if len(unit.run_sessions) > 1]:
         yield (
             f"Several sessions are pooled within {listing(several, 10)}, as the formula has nothing that changes "
-            "between them. To analyse one, choose it with --session."
+            "between them. To analyse one, select its runs with --session."
         )
     for source in (source for source in sources if source.session_column and not source.lists_runs):
         rows = [(unit, source.rows_of(unit)) for unit in units if unit.subject in source.rows]

@@ -26,6 +26,7 @@ from hcica_nipype.interfaces import (
     WaldTest,
     Whiten,
 )
+from hcica_nipype.messages import python_wording
 from hcica_nipype.model.questions import check_test
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
@@ -56,6 +57,7 @@ def _whiten_node_names(subjects: Sequence[str]) -> list[str]:
     return names
 
 
+@python_wording()
 def init_hcica_wf(
     *,
     subjects: Sequence[str],
@@ -109,14 +111,14 @@ def init_hcica_wf(
         The stored fit, and how it went.
     mask_file, components_file, probability_file
         The voxels that were analysed, the population maps and their probability of activation.
-    thresholded_files
-        The thresholded population maps, then those of each subgroup.
+    components_files, probability_files, thresholded_files
+        The population maps, their probability of activation and the thresholded maps; then those of each subgroup.
     subject_files, mixing_files
         Each subject's maps and each run's time courses.
-    names, z_files, p_files, q_files, significant_files, counts
+    names, statistic_files, z_files, p_files, q_files, significant_files, counts
         One entry for each contrast and F test; ``counts`` has the significant voxels of each network.
-    effect_files
-        One for each contrast.
+    effect_files, variance_files, shrunk_files
+        One for each contrast; ``shrunk_files`` only from the sparse model.
     cluster_files
         A table for each of ``names``, of the voxels that pass any correction.
     corrected_cluster_files
@@ -237,9 +239,23 @@ def init_hcica_wf(
             "finding_files",
         ),
         fit: ("fit_file", "converged", "warnings"),
-        population: ("mask_file", "components_file", "probability_file"),
+        population: (
+            "mask_file",
+            "components_file",
+            "probability_file",
+            "components_files",
+            "probability_files",
+        ),
         subject_maps: ("mixing_files",),
-        wald: ("names", "effect_files", "z_files", "p_files"),
+        wald: (
+            "names",
+            "effect_files",
+            "z_files",
+            "p_files",
+            "statistic_files",
+            "variance_files",
+            "shrunk_files",
+        ),
         fdr: ("q_files",),
         threshold: ("significant_files", "thresholded_files", "counts"),
     }

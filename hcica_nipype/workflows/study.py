@@ -18,6 +18,7 @@ from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import Figures, MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
+from hcica_nipype.messages import python_wording
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
@@ -27,6 +28,7 @@ _DRAWING_NODES = 2
 """Each reads the results anew, so more would cost time on a laptop."""
 
 
+@python_wording()
 def init_study_wf(
     *,
     source: str | Path,
@@ -183,7 +185,15 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     runs = [subject.runs for subject in study.subjects]
     inputs.bold_files = _plain([[run.bold for run in own] for own in runs])
     inputs.confounds_files = _plain([[run.confounds for run in own] for own in runs])
-    details = "repetition_time", "confounds_json", "entities", "outliers", "sidecars", "regressed"
+    details = (
+        "repetition_time",
+        "confounds_json",
+        "entities",
+        "outliers",
+        "sidecars",
+        "regressed",
+        "mean_displacement",
+    )
     inputs.run_metadata = _plain(
         [[{name: getattr(run, name) for name in details} for run in own] for own in runs]
     )

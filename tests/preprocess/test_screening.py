@@ -58,7 +58,7 @@ def test_an_unsteady_start_is_dropped_unless_a_number_is_given():
     runs = [unsteady(flat(scan(number))) if number % 2 == 0 else flat(scan(number)) for number in NUMBERS]
     model = fit(runs)
     assert [dropped(model, subject) for subject in (0, 1)] == [[], [0, 1, 2]]
-    assert any("in 4 runs: volumes 1-3" in notice and "--dummy-scans" in notice for notice in model.warnings_)
+    assert any("in 4 runs: volumes 1-3" in notice and "dummy_scans=N" in notice for notice in model.warnings_)
     for count in (0, 5):
         model = fit(runs, dummy_scans=count)
         assert [dropped(model, subject) for subject in (0, 1)] == [list(range(count))] * 2

@@ -18,7 +18,7 @@ from hcica_nipype.report.methods import methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
-from hcica_nipype.results.cautions import ranked_warnings
+from hcica_nipype.results.cautions import messages_of
 from hcica_nipype.results.quality import assess
 from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.spaces.volumes.box import find_box
@@ -180,15 +180,15 @@ def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
         warnings=("The fit's own",),
         settings=SimpleNamespace(model="sparse"),
     )
-    networks = [
-        SimpleNamespace(network=1, tested=False, stability=0.1),
-        SimpleNamespace(network=2, tested=True, stability=0.5),
-    ]
 
     def warnings(formula, adjust_for):
         design = build_design({"site": list("aaaaaabbbbbb")}, formula, adjust_for=adjust_for)
-        analysis = SimpleNamespace(sample=SimpleNamespace(subjects=subjects), fit=fit, design=design)
-        return ranked_warnings(analysis, {"test": "t"}, networks)
+        analysis = SimpleNamespace(
+            sample=SimpleNamespace(subjects=subjects, notices=(), automatic_order=False),
+            fit=fit,
+            design=design,
+        )
+        return [message.text for message in messages_of(analysis, {0: None, 1: 0.5})]
 
     own, moves, unstable, odd = warnings("site", None)
     assert own == "The fit's own"

@@ -6,6 +6,7 @@ import pytest
 from commands import provenance, run
 from folders import NUMBERS, SPACE, people, run_names, save, scan, write_folder, write_json, write_tsv
 from small_studies import find_runs, load_study, problems
+from xcpd import write_xcpd
 
 from hcica_nipype.errors import InputError
 
@@ -167,3 +168,34 @@ def test_outliers_that_fit_neither_length_are_refused(xcpd):
     )
     (problem,) = problems(xcpd, "group")
     assert "sub-03_task-rest_outliers.tsv: has 60 rows" in problem
+
+
+@pytest.mark.parametrize(
+    ("censored", "options", "said", "unsaid"),
+    [
+        (
+            True,
+            [],
+            ["XCP-D had censored 32 volumes of 400", "We removed no further confounds"],
+            ["We dropped", "interpolated"],
+        ),
+        (
+            False,
+            ["--denoise", "scrub=2"],
+            ["had interpolated 32 volumes", "Further denoising consisted of removal of volumes"],
+            ["censored", "cosine", "steady"],
+        ),
+    ],
+)
+def test_the_methods_tell_what_xcpd_did_from_what_we_did(tmp_path, censored, options, said, unsaid):
+    source = write_xcpd(tmp_path / "xcp_d", censored=censored)
+    assert run(source, tmp_path / "out", "--model", "dual-regression", *options, formula="group") == 0
+    methods = (tmp_path / "out/logs/methods.md").read_text()
+    upstream = [
+        "already been denoised, by regression of 36",
+        "high-pass filtered at 0.01",
+        "low-pass filtered at 0.08",
+        "threshold 0.3 mm",
+    ]
+    assert [words for words in [*upstream, *said] if words not in methods] == []
+    assert [words for words in ["further smoothing", "been smoothed", *unsaid] if words in methods] == []

@@ -1,1 +1,0 @@
-"""The estimator's input. Internal."""
