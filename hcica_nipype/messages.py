@@ -39,7 +39,7 @@ _WITHOUT_SELECTION = (
     (r" with --session| with --filter \w+=VALUE", ""),
     (r"pass --drop-missing to ", ""),
     (r"write n/a, and give --drop-missing", "leave those subjects out"),
-    (r"--adjust-for mean_fd", "mean_fd, as a column of the covariates, in adjust_for"),
+    (r"with --adjust-for mean_fd", "in adjust_for"),
 )
 """The estimator has no options that choose runs. Its caller leaves them out of the input instead."""
 _ESTIMATOR_NAMES = {"random_seed": "random_state", "test": "statistic"}

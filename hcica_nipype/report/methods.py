@@ -221,9 +221,9 @@ def _data(record: Record) -> Iterator[str]:
         yield f"Images were smoothed {where} by a Gaussian kernel of {settings['fwhm']:g} mm FWHM."
     else:
         yield (
-            "We applied no further smoothing."
+            "No further smoothing was applied."
             if _had(runs, "smoothed", "aroma")
-            else "We applied no smoothing."
+            else "No smoothing was applied."
         )
     scaling = settings["voxel_scaling"] if settings.get("noise_map", True) else "none"
     yield f"Each {noun}'s series {_SCALINGS[scaling]}."

@@ -43,6 +43,11 @@ class GivenRun(Run):
     regressors: Any = field(default=None, compare=False)
 
     @property
+    def identity(self) -> Path | int:
+        """Equal for one file, or one object, that is given twice."""
+        return self.bold if self.is_path else id(self.data)
+
+    @property
     def is_path(self) -> bool:
         return isinstance(self.data, str | os.PathLike)
 
@@ -81,17 +86,17 @@ def given_runs(owner: str, runs: Any, confounds: Any, place: int, companions: Co
     return tuple(found)
 
 
-def _runs_of(units: Iterable[Unit]) -> list[GivenRun]:
+def runs_of(units: Iterable[Unit]) -> list[GivenRun]:
     return [run for unit in units for run in unit.runs if isinstance(run, GivenRun)]
 
 
 def file_names(units: Sequence[Unit]) -> list[list[str | None]]:
-    return [[run.file_name for run in _runs_of([unit])] for unit in units]
+    return [[run.file_name for run in runs_of([unit])] for unit in units]
 
 
 def _has_parcel_names(units: Sequence[Unit]) -> bool:
     """If any DataFrame names its parcels, all arrays and DataFrames are matched with those, as files are."""
-    return any(names_parcels(run.data) for run in _runs_of(units))
+    return any(names_parcels(run.data) for run in runs_of(units))
 
 
 def _is_read_by(space: Space | None, run: GivenRun, are_matched: bool) -> bool:
@@ -117,7 +122,7 @@ def space_of_runs(
 
     Arrays need no space, unless they come with a mask or an atlas.
     """
-    runs = _runs_of(units)
+    runs = runs_of(units)
     are_matched = _has_parcel_names(units)
     are_described = [run.is_image or are_matched for run in runs]
     if given is None and not any(are_described) and not anatomy.atlas:
@@ -127,7 +132,7 @@ def space_of_runs(
             )
         return None, {}, []
     subjects = [
-        Unit(unit.label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in _runs_of([unit])))
+        Unit(unit.label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in runs_of([unit])))
         for unit in units
     ]
     anatomy = replace(anatomy, name=entities_of(runs[0].bold).get("space"))
@@ -153,7 +158,7 @@ def space_of_runs(
 
 def denoising_of(units: Sequence[Unit]) -> str:
     """Return what the fit records as its ``denoise``."""
-    return CUSTOM if any(run.regressors is not None for run in _runs_of(units)) else "none"
+    return CUSTOM if any(run.regressors is not None for run in runs_of(units)) else "none"
 
 
 def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
@@ -185,7 +190,7 @@ def loaded_runs(
     units: Sequence[Unit], space: Space | None, dtype: np.dtype
 ) -> Iterator[tuple[str, list[LoadedRun]]]:
     """Read one unit at a time. The caller's arrays are left as they are."""
-    runs = _runs_of(units)
+    runs = runs_of(units)
     if space is None and any(run.is_image for run in runs):
         raise InputError("This fit is of arrays without a mask. Give arrays with the same columns.")
     columns = np.argsort(space.public_order) if space else None
@@ -224,7 +229,7 @@ def loaded_runs(
         loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
         return loaded if run.regressors is None else _with_confounds(loaded, run.regressors, label)
 
-    return ((unit.label, [load(unit.label, run) for run in _runs_of([unit])]) for unit in units)
+    return ((unit.label, [load(unit.label, run) for run in runs_of([unit])]) for unit in units)
 
 
 def given_protocol_notices(

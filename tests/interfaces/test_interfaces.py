@@ -76,7 +76,7 @@ def script(path, *arguments, cwd):
 
 
 def test_the_estimator_example(tmp_path):
-    assert "Converged:\nTrue" in script("examples/estimator.py", "out", cwd=tmp_path)
+    assert "Converged: True" in script("examples/estimator.py", "out", cwd=tmp_path)
     assert nib.load(tmp_path / "out/group_z.nii.gz").get_fdata().max() > 5
 
 

@@ -206,9 +206,10 @@ def test_the_estimator_warns_of_all_that_the_command_does(tmp_path):
     assert {"data", "motion", "stability", "subjects"} <= {one.message.code for one in caught}
     assert {one.filename for one in caught} == {__file__}
     assert "--" not in " ".join(model.warnings_)
+    model.save(tmp_path / "fit.npz")
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        assert HCICA.load(tmp_path / "out/group/fit.npz").warnings_ == model.warnings_
+        assert HCICA.load(tmp_path / "fit.npz").warnings_ == model.warnings_
 
 
 def test_a_tables_mean_fd_is_the_motion_of_runs_without_confounds(tmp_path):

@@ -26,7 +26,7 @@ from hcica_nipype.spaces.kinds import is_image
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.covariates import Model, Records, participant_records
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.study.given_runs import file_names, given_runs
+from hcica_nipype.study.given_runs import file_names, given_runs, runs_of
 from hcica_nipype.study.pairing import (
     Claim,
     check_own_sessions,
@@ -340,6 +340,11 @@ def _of_list(
         records.rows.setdefault(entry.label, []).append(row)
     if len(records.rows) == len(entries):
         return _of_subjects_or_visits(entries, records, model, notices)
+    uses = Counter((entry.label, run.identity) for entry in entries for run in runs_of([entry]))
+    if twice := sorted({f"sub-{label}" for (label, _), number in uses.items() if number > 1}):
+        raise InputError(
+            f"{table.path}: has the same visit twice, with the same run, for {listing(twice)}. Keep one row."
+        )
     entries = list(map(_with_session, entries, map(records.session_of, table.rows)))
     notices += visit_id_notices(records.rows)
     return units_and_design(entries, [records], model, notices, keep_order=True)
