@@ -38,8 +38,9 @@ from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.checks import smoothing_doubt
-from hcica_nipype.study.given_runs import denoising_of, given_protocol_notices, loaded_runs, space_of_runs
+from hcica_nipype.study.given_runs import denoising_of, loaded_runs, runs_of, space_of_runs
 from hcica_nipype.study.loading import LoadedRun
+from hcica_nipype.study.protocols import protocol_notices
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
 _CALLER = 3  # the frames from a method, through its decorator, to the user's line
@@ -266,7 +267,9 @@ class HCICA(BaseEstimator):
             )
             for label, own in loaded_runs(runs, space, np.dtype(self.dtype))
         ]
-        notices += given_protocol_notices(runs, [one.record for one in whitened], readings, design)
+        records = (record for one in whitened for record in one.record.runs)
+        volumes = {run.bold: record.n_volumes for run, record in zip(runs_of(runs), records, strict=True)}
+        notices += protocol_notices(runs, volumes, readings, design, design.covariates)
         stacker, sample = steps.join(
             whitened.__getitem__,
             len(whitened),

@@ -29,7 +29,7 @@ from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, 
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.study.loading import load_run
+from hcica_nipype.study.loading import with_confounds
 from hcica_nipype.study.pairing import (
     check_own_confounds,
     check_own_sessions,
@@ -193,7 +193,7 @@ class Whiten(Stage):
         label = fields.given(inputs.subject) or (stem.partition("_")[0] if stem.startswith("sub-") else stem)
         subject = analysis.whiten(
             label.removeprefix("sub-"),
-            (load_run(run, space, denoising, cleaning._dummy_count) for run in runs),
+            (with_confounds(run, space.read_run(run.bold), denoising, cleaning._dummy_count) for run in runs),
             space,
             cleaning,
             order_of(inputs.n_components),

@@ -15,7 +15,6 @@ from hcica_nipype.files import brief_list, counted, open_input, plural, without_
 from hcica_nipype.preprocess.cleaning import free_dimensions
 from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, load_confounds
 from hcica_nipype.runs import TOO_SHORT, Run
-from hcica_nipype.settings import Fitting
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
 from hcica_nipype.spaces.survey import Outlook
@@ -63,13 +62,7 @@ def check_runs(
     """
     problems = Problems()
     notices: list[str] = []
-    needed = _FEWEST_NETWORKS
-    if n_components is not None:
-        with problems.collect():
-            Fitting(n_components=n_components)
-            needed = n_components
-    if not subjects:
-        problems.add("There are no subjects to analyse. Check the input and the selection.")
+    needed = n_components or _FEWEST_NETWORKS
     survey = survey_runs(subjects, problems, anatomy)
     headers = survey.headers
     notices += _default_time_notices(subjects, headers, denoising)

@@ -116,13 +116,19 @@ def session_label(text: str) -> str:
     return as_label(bare_id(text, "ses"))
 
 
-def check_sessions_apart(cells: Iterable[Cell]) -> None:
-    """Refuse sessions that share a label and differ in a sign or a mark, as -1 and 1 or drug+ and drug- do."""
+def check_sessions_apart(cells: Iterable[Cell], *, signs: bool = True) -> None:
+    """Refuse sessions that share a label and differ in their numbers, as 1.5 and 15 do.
+
+    With `signs`, also refuse those that differ in a sign or a mark, as -1 and 1 or drug+ and drug- do.
+    """
     first: dict[str, tuple[str, Cell]] = {}
     clashes: dict[str, str] = {}
-    for cell in cells:
+    for cell in (cell for cell in cells if not cell.missing):
         name = bare_id(cell.text, "ses")
-        spelling = loose(re.sub(r"[\s_]|(?<=\w)-(?=[A-Za-z])", "", name))
+        if signs:
+            spelling = loose(re.sub(r"[\s_]|(?<=\w)-(?=[A-Za-z])", "", name))
+        else:
+            spelling = " ".join(map(loose, re.findall("[0-9]+", name)))
         known, other = first.setdefault(loose(as_label(name)), (spelling, cell))
         if known != spelling and spelling not in clashes:
             clashes[spelling] = (
@@ -138,7 +144,7 @@ def participant_records(
     units: Sequence[Unit],
     labels: Collection[str],
     notices: list[str],
-    key_columns: tuple[str | None, str | None] | None = None,
+    key_columns: tuple[str, str | None] | None = None,
 ) -> Records:
     """Match a table's rows by their ids with `labels`, which are all that have runs, selected or not.
 

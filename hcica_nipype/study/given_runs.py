@@ -1,8 +1,8 @@
 """Read the runs that the estimator is given: paths, images, arrays or DataFrames."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import absolute
@@ -26,13 +25,11 @@ from hcica_nipype.spaces.kinds import (
     names_parcels,
     stored_repetition_time,
 )
-from hcica_nipype.spaces.space import Anatomy, Space
+from hcica_nipype.spaces.space import Anatomy, RunData, Space
 from hcica_nipype.spaces.survey import finding_notices
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.study.loading import LoadedRun, load_run
-from hcica_nipype.study.protocols import protocol_notices
-from hcica_nipype.study.records import RunRecord, SubjectRecord
+from hcica_nipype.study.loading import LoadedRun, with_confounds
 
 
 @dataclass(frozen=True)
@@ -81,9 +78,16 @@ def given_runs(owner: str, runs: Any, confounds: Any, place: int, companions: Co
     found: list[Run] = []
     for number, (one, own) in enumerate(zip(data, regressors, strict=True), 1):
         run = GivenRun(Path(f"run {number} of {owner}"), line=place, data=one, regressors=own)
-        name = run.file_name
-        found.append(companions.complete(replace(run, bold=absolute(name)), strict=False) if name else run)
+        found.append(_with_companions(run, companions) if run.file_name else run)
     return tuple(found)
+
+
+def _with_companions(given: GivenRun, companions: Companions) -> Run:
+    run = companions.complete(replace(given, bold=absolute(given.file_name or "")), strict=False)
+    if given.is_path and not run.repetition_time:
+        with suppress(InputError):  # reading the run names the fault
+            return replace(run, repetition_time=stored_repetition_time(run.bold))
+    return run
 
 
 def runs_of(units: Iterable[Unit]) -> list[GivenRun]:
@@ -92,11 +96,6 @@ def runs_of(units: Iterable[Unit]) -> list[GivenRun]:
 
 def file_names(units: Sequence[Unit]) -> list[list[str | None]]:
     return [[run.file_name for run in runs_of([unit])] for unit in units]
-
-
-def _has_parcel_names(units: Sequence[Unit]) -> bool:
-    """If any DataFrame names its parcels, all arrays and DataFrames are matched with those, as files are."""
-    return any(names_parcels(run.data) for run in runs_of(units))
 
 
 def _is_read_by(space: Space | None, run: GivenRun, are_matched: bool) -> bool:
@@ -123,7 +122,8 @@ def space_of_runs(
     Arrays need no space, unless they come with a mask or an atlas.
     """
     runs = runs_of(units)
-    are_matched = _has_parcel_names(units)
+    # If any DataFrame names its parcels, all arrays and DataFrames are matched with those, as files are.
+    are_matched = any(names_parcels(run.data) for run in runs)
     are_described = [run.is_image or are_matched for run in runs]
     if given is None and not any(are_described) and not anatomy.atlas:
         if anatomy.surfaces:
@@ -161,7 +161,7 @@ def denoising_of(units: Sequence[Unit]) -> str:
     return CUSTOM if any(run.regressors is not None for run in runs_of(units)) else "none"
 
 
-def _with_confounds(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
+def _with_regressors(run: LoadedRun, confounds: Any, label: str) -> LoadedRun:
     """The run with its regressors, and their names in its record."""
     unusable = InputError(f"The confounds of sub-{label} need {len(run.series)} rows of finite numbers.")
     try:
@@ -186,6 +186,19 @@ def _in_order_of(first: pd.DataFrame, frame: pd.DataFrame, label: str) -> pd.Dat
     return frame[first.columns]
 
 
+def _of_array(run: GivenRun, values: Any, space: Space | None, width: int, dtype: np.dtype) -> RunData:
+    """Return a copy of an array whose columns are the space's, less its first volume, which would cost digits."""
+    series = np.asarray(values)
+    if series.ndim != 2 or series.shape[1] != width:
+        raise InputError(f"{run.bold}: has shape {series.shape}. Give (volumes, {width} voxels).")
+    check_is_series(str(run.bold), series)
+    if space:
+        series = series.take(np.argsort(space.public_order), axis=1)
+    first = np.nan_to_num(series[0], posinf=0, neginf=0)
+    with np.errstate(invalid="ignore"):
+        return RunData(np.subtract(series, first, dtype=np.result_type(series, dtype), order="C"), first)
+
+
 def loaded_runs(
     units: Sequence[Unit], space: Space | None, dtype: np.dtype
 ) -> Iterator[tuple[str, list[LoadedRun]]]:
@@ -193,60 +206,19 @@ def loaded_runs(
     runs = runs_of(units)
     if space is None and any(run.is_image for run in runs):
         raise InputError("This fit is of arrays without a mask. Give arrays with the same columns.")
-    columns = np.argsort(space.public_order) if space else None
     width = space.size if space else np.shape(runs[0].data)[-1]
     frames = [run.data for run in runs if names_parcels(run.data)]
 
     def load(label: str, run: GivenRun) -> LoadedRun:
-        if space and run.file_name:
-            seconds = run.repetition_time or (stored_repetition_time(run.bold) if run.is_path else None)
-            named = replace(run, entities={}, repetition_time=seconds)
-            loaded = load_run(named, space, Denoising(), image=None if run.is_path else run.data)
-        elif space and _is_read_by(space, run, bool(frames)):
+        if space and _is_read_by(space, run, bool(frames)):
             with _naming(run):
-                data = space.read_series(run.data)
-            loaded = LoadedRun(
-                data.series,
-                RunRecord(len(data.series), mean_displacement=run.mean_displacement),
-                baseline=data.baseline,
-            )
+                data = space.read_run(run.bold) if run.is_path else space.read_series(run.data)
         else:
             is_frame = frames and isinstance(run.data, pd.DataFrame)
-            series = np.asarray(_in_order_of(frames[0], run.data, label) if is_frame else run.data)
-            if series.ndim != 2 or series.shape[1] != width:
-                raise InputError(
-                    f"A run of sub-{label} has shape {series.shape}. Give (volumes, {width} voxels)."
-                )
-            check_is_series(str(run.bold), series)
-            if columns is not None:
-                series = series.take(columns, axis=1)
-            first = np.nan_to_num(series[0], posinf=0, neginf=0)
-            with np.errstate(invalid="ignore"):
-                changes = np.subtract(series, first, dtype=np.result_type(series, dtype), order="C")
-            loaded = LoadedRun(
-                changes, RunRecord(len(series), mean_displacement=run.mean_displacement), baseline=first
-            )
+            values = _in_order_of(frames[0], run.data, label) if is_frame else run.data
+            data = _of_array(run, values, space, width, dtype)
+        loaded = with_confounds(replace(run, entities={}), data, Denoising(), is_read=run.is_path)
         loaded = replace(loaded, series=loaded.series.astype(dtype, copy=False))
-        return loaded if run.regressors is None else _with_confounds(loaded, run.regressors, label)
+        return loaded if run.regressors is None else _with_regressors(loaded, run.regressors, label)
 
     return ((unit.label, [load(unit.label, run) for run in runs_of([unit])]) for unit in units)
-
-
-def given_protocol_notices(
-    units: Sequence[Unit],
-    records: Sequence[SubjectRecord],
-    findings: Mapping[Path, list[str]],
-    design: Design,
-) -> list[str]:
-    """Look for differences in the protocol, which for objects in memory are known once they have been read."""
-    volumes: dict[Path, int] = {}
-    timed = []
-    for unit, record in zip(units, records, strict=True):
-        pairs = list(zip(unit.runs, record.runs, strict=True))
-        volumes |= {run.bold: read.n_volumes for run, read in pairs}
-        timed.append(
-            replace(
-                unit, runs=tuple(replace(run, repetition_time=read.repetition_time) for run, read in pairs)
-            )
-        )
-    return protocol_notices(timed, volumes, findings, design, design.covariates)

@@ -1,7 +1,6 @@
 """Read a run with its confounds, and record what was read."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +11,7 @@ from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
 from hcica_nipype.preprocess.upstream import merged_sidecars, number_at, upstream_steps
 from hcica_nipype.runs import Run
-from hcica_nipype.spaces.space import Space
+from hcica_nipype.spaces.space import RunData
 from hcica_nipype.study.records import RunRecord
 
 _REGRESSOR_RANGE = 1e140
@@ -42,20 +41,19 @@ def check_regressors(run: LoadedRun, name: str) -> None:
             )
 
 
-def load_run(
-    run: Run, space: Space, denoising: Denoising, dummy_scans: int | None = None, image: Any = None
+def with_confounds(
+    run: Run, data: RunData, denoising: Denoising, dummy_scans: int | None = None, *, is_read: bool = True
 ) -> LoadedRun:
-    """Read a run and its confounds. If its `image` is in memory already, the file is not read again."""
-    data = space.read_run(run.bold) if image is None else space.read_series(image)
+    """Join a run's `data` with its confounds and its record. `is_read` says that they came from its file."""
     nuisance = load_confounds(run, denoising, len(data.series), dummy_scans)
     sidecar = merged_sidecars(run.sidecars)
     read = [run.confounds, run.confounds_json, run.outliers, run.regressed, *run.sidecars]
     if run.outliers:
         read += sidecars_beside(run.outliers)
     checksums = {}
-    if image is None and (partners := partners_of(run.bold)):
+    if is_read and (partners := partners_of(run.bold)):
         read = [run.bold, *partners, *read]
-    elif image is None:
+    elif is_read:
         checksums[str(run.bold)] = data.sha256
     record = RunRecord(
         n_volumes=len(data.series),
@@ -66,7 +64,7 @@ def load_run(
         else float(nuisance.displacement[1:].mean()),
         repetition_time=run.repetition_time,
         entities=run.entities,
-        bold=str(run.bold),
+        bold=str(run.bold) if run.bold.is_absolute() else None,
         checksums=checksums | {str(path): checksum(path) for path in read if path and path.is_file()},
         n_interpolated=nuisance.n_interpolated,
         start_time=number_at(sidecar, "StartTime"),

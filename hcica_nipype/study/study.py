@@ -13,7 +13,6 @@ from hcica_nipype.files import absolute
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
 from hcica_nipype.runs import NO_COVARIATES, Exclusion
 from hcica_nipype.settings import Cleaning, Questions, Selection
-from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.spaces.survey import Outlook
 from hcica_nipype.study.checks import UnusableRuns, check_runs
 from hcica_nipype.study.covariates import (
@@ -24,7 +23,6 @@ from hcica_nipype.study.covariates import (
     motion_records,
     participant_records,
 )
-from hcica_nipype.study.folder.description import pipelines
 from hcica_nipype.study.protocols import protocol_notices
 from hcica_nipype.study.sources import Found
 from hcica_nipype.study.sources.bids import find_in_folder, participants_file, session_records
@@ -37,30 +35,22 @@ MAX_ALIKE = 5
 """How many problems of one kind are spelt out."""
 
 
-@dataclass(frozen=True)
-class Study:
-    """What `load_study` found. `subjects` are the design's units, in its order: subjects, or their visits."""
+@dataclass(frozen=True, kw_only=True)
+class Study(Found):
+    """What was found, once it has been checked. `subjects` are then the design's units: subjects, or their visits."""
 
     kind: Literal["fmriprep", "table"]
     source: Path
-    subjects: tuple[Unit, ...]
     design: Design
-    tables: tuple[Path, ...]
-    """The study and covariate tables that were read."""
-    task: str | None
-    space: str | None
     denoising: Denoising
     volumes: dict[Path, int]
     """For each BOLD file."""
     outlook: Outlook
-    notices: tuple[str, ...]
-    is_ready: bool
-    """Whether the runs are neither denoised nor smoothed by default."""
-    anatomy: Anatomy
-    """With the meshes that were found."""
-    exclusions: tuple[Exclusion, ...]
-    pipelines: list[dict[str, str]]
-    """Those that the folder names."""
+
+    @property
+    def tables(self) -> tuple[Path, ...]:
+        """The study and covariate tables that were read."""
+        return tuple(dict.fromkeys(records.table.path for records in self.records))
 
     @property
     def n_voxels(self) -> int:
@@ -139,7 +129,7 @@ def load_study(
         source=source,
         subjects=checked.subjects,
         design=design,
-        tables=tuple(dict.fromkeys(records.table.path for records in sources if records.table.rows)),
+        records=sources,
         task=found.task,
         space=found.space,
         denoising=denoising,
@@ -149,7 +139,7 @@ def load_study(
         is_ready=found.is_ready,
         anatomy=replace(anatomy, surfaces=checked.outlook.space.surface_files, folder=None),
         exclusions=(*found.exclusions, *without_covariates),
-        pipelines=pipelines(source) if source.is_dir() else [],
+        pipelines=found.pipelines,
     )
 
 

@@ -136,8 +136,8 @@ def test_regressors_use_up_volumes(tmp_path, runs):
 def test_problems_of_confounds_and_masks(tmp_path, runs):
     runs[0] = with_motion(runs[0], np.zeros(19))
     runs[2] = replace(with_motion(runs[2], np.zeros(22)), mask=save(tmp_path / "e.nii", np.zeros(SHAPE)))
-    found = problems(runs, "scrub", n_components=201)
-    for text, words in zip(found, ["from 1 to 200", "19 rows", "no confounds", "mask is empty"], strict=True):
+    found = problems(runs, "scrub")
+    for text, words in zip(found, ["19 rows", "no confounds", "mask is empty"], strict=True):
         assert words in text
 
 

@@ -81,8 +81,6 @@ class File:
 
 def subject_labels(folder: Path) -> list[str]:
     """The labels of the sub-* folders; refuses a folder that has none."""
-    if not folder.is_dir():
-        raise InputError(f"{folder}: no such folder. Give fMRIPrep's output folder.")
     labels = [n[4:] for n in list_folder(folder) if n.startswith("sub-") and (folder / n).is_dir()]
     if not labels:
         raise InputError(f"{folder}: has no sub-* folders. {where_to_look(folder)}")

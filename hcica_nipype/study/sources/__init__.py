@@ -23,12 +23,14 @@ class Found:
     space: str | None = None
     """The value of the space entity, without resolution or cohort."""
     records: list[Records] = field(default_factory=list)
-    """The study table, if the input is one."""
+    """The tables of covariates. A study table is its own."""
     is_ready: bool = True
     """Whether the runs are neither denoised nor smoothed by default."""
     anatomy: Anatomy = field(default_factory=Anatomy)
     exclusions: tuple[Exclusion, ...] = ()
     notices: tuple[str, ...] = ()
+    pipelines: list[dict[str, str]] = field(default_factory=list)
+    """Those that a folder names."""
 
 
 def given_atlas(selection: Selection) -> str | None:

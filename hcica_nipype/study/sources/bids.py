@@ -16,7 +16,7 @@ from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
 from hcica_nipype.study.covariates import Records, of_subjects_with_rows
 from hcica_nipype.study.folder import choices
-from hcica_nipype.study.folder.description import raw_datasets
+from hcica_nipype.study.folder.description import pipelines, raw_datasets
 from hcica_nipype.study.folder.tree import (
     OPTIONAL,
     PROCESSING,
@@ -103,6 +103,7 @@ def find_in_folder(folder: Path, wanted: Selection) -> Found:
         anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
         exclusions=tuple(sorted(left, key=str)),
         notices=tuple(notices),
+        pipelines=pipelines(folder),
     )
 
 

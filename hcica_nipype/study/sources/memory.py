@@ -47,8 +47,6 @@ _ROW_IDS = ""  # the ids get a column without a name, which no formula can reach
 _NAMES_ROWS = re.compile(r"Unnamed: [0-9]+|(.*[\W_])?(?i:id)|.*[a-z](ID|Id)")
 
 Designed = tuple[list[Unit], Design]
-KeyColumns = tuple[str | None, str | None]
-"""The columns of the id and of the session."""
 
 
 def _label(key: Any) -> str:
@@ -130,12 +128,10 @@ def _is_covariate(table: Table, column: str, model: Model | None, has_sessions: 
         for name in set(parsed.columns) & set(table.columns):
             values = _texts(table, name)
             is_factor = (
-                name in parsed.factors or name in table.categoricals or not all(map(is_number, values))
+                parsed.is_categorical(name) or name in table.categoricals or not all(map(is_number, values))
             )
-            is_modelled = (
-                is_factor if name in parsed.covariates else name in parsed.clusters and not has_sessions
-            )
-            if is_modelled and is_one_to_one(values, _texts(table, column)):
+            is_modelled = name in parsed.covariates or (name in parsed.clusters and not has_sessions)
+            if is_factor and is_modelled and is_one_to_one(values, _texts(table, column)):
                 return True
     return False
 
@@ -220,7 +216,7 @@ def _of_subjects_or_visits(
 def _matched(
     entries: Sequence[Unit],
     table: Table,
-    columns: KeyColumns,
+    columns: tuple[str, str | None] | None,
     model: Model,
     notices: list[str],
     *,
@@ -247,48 +243,43 @@ def design_of_labels(path: Path, formula: str, labels: Sequence[str], adjust_for
     table = read_table(path, ID_COLUMNS)
     entries = [Unit(label, (Run(Path(f"sub-{label}"), line=place),)) for place, label in enumerate(labels)]
     notices: list[str] = []
-    columns = table.find(*ID_COLUMNS), table.find(*SESSION_COLUMNS)
-    _, design = _matched(entries, table, columns, Model(formula, adjust_for), notices, may_pool=False)
+    _, design = _matched(entries, table, None, Model(formula, adjust_for), notices, may_pool=False)
     return replace(design, notices=(*notices, *design.notices))
 
 
-def _index_claims(what: str, index: pd.Index, sessions: set[str]) -> Iterator[tuple[str, list[Claim]]]:
-    """Yield what each level of a pandas column's index says of its entries: their ``sub`` or their ``ses``."""
-    sources = [f"{what}[{key!r}]" for key in index]
+def _index_claims(what: str, index: pd.Index, visits: Sequence[Unit]) -> Iterator[list[Claim]]:
+    """Yield the ids in the index of a pandas column, and refuse one whose sessions are in another order."""
+    sources = [f"{what}[{key!r}]" for key in index[: len(visits)]]
     for level, name in enumerate(index.names):
         texts = list(map(cell_text, index.get_level_values(level)))
-        are_ids = is_named(name, ID_COLUMNS) or all(isinstance(key, str) for key in index)
+        are_ids = is_named(name, ID_COLUMNS) or index.inferred_type == "string"
+        sessions = [Unit.from_label(text).session or bare_id(text, "ses") for text in texts]
+        are_sessions = set(sessions) == {visit.session for visit in visits} and not are_ids
+        if are_sessions or is_named(name, SESSION_COLUMNS) or _are_visits(texts):
+            check_own_sessions(visits, list(map(Claim, count(), sources, sessions)), _IN_ORDER)
         if are_ids:
-            yield "sub", list(map(Claim, count(), sources, texts))
-        own = [Unit.from_label(text).session or bare_id(text, "ses") for text in texts]
-        if is_named(name, SESSION_COLUMNS) or _are_visits(texts) or (set(own) == sessions and not are_ids):
-            yield "ses", list(map(Claim, count(), sources, own))
+            yield list(map(Claim, count(), sources, texts))
 
 
-def _order_notices(visits: Sequence[Unit], ids: list[str] | None, index: pd.Index, **given: Any) -> list[str]:
+def _order_notices(visits: Sequence[Unit], ids: list[str], index: pd.Index, **given: Any) -> list[str]:
     """Compare a list's order with the names of its files, and with the index of a pandas column."""
     files = subject_claims(file_names(visits))
     check_unmixed(files)
-    claims = {"sub": [files], "ses": [session_claims(file_names(visits))]}
-    for what, column in given.items():
-        sessions = {visit.session for visit in visits}
-        for key, own in (
-            _index_claims(what, column.index[: len(visits)], sessions)
-            if isinstance(column, pd.Series)
-            else ()
-        ):
-            claims[key].append(own)
-    for own in claims["ses"]:
-        check_own_sessions(visits, own, _IN_ORDER)
+    check_own_sessions(visits, session_claims(file_names(visits)), _IN_ORDER)
+    indices = {what: column.index for what, column in given.items() if isinstance(column, pd.Series)}
+    indexed = [claims for what, own in indices.items() for claims in _index_claims(what, own, visits)]
     notices = []
-    if ids := ids or [claim.name for own in claims["sub"][1:2] for claim in own]:
+    numbers = list(map(str, index))
+    if ids := ids or [claim.name for claims in indexed[:1] for claim in claims]:
         names = [f"sub-{name.removeprefix('sub-')}" for name in ids]
-        notices = [notice for own in claims["sub"] for notice in check_pairing(names, own, _IN_ORDER)]
-    # Bare numbers in an index may only be those of the rows, so they earn no more than a notice.
-    elif not index.equals(pd.RangeIndex(len(index))) and {loose(c.name) for c in files} == set(
-        map(str, index)
+        notices = [
+            notice for claims in (files, *indexed) for notice in check_pairing(names, claims, _IN_ORDER)
+        ]
+    elif {loose(claim.name) for claim in files} == set(numbers) and not index.equals(
+        pd.RangeIndex(len(index))
     ):
-        notices = check_pairing(list(map(str, index)), files, _IN_ORDER, refuse=False)
+        # Bare numbers in an index may only be those of the rows, so they earn no more than a notice.
+        notices = check_pairing(numbers, files, _IN_ORDER, refuse=False)
     if isinstance(confounds := given["confounds"], Sized) and len(confounds) > len(visits):
         notices.append(
             f"There are confounds for {len(confounds)} subjects, of which the first {len(visits)} are used. "

@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
+from typing import Any
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.design.words import fold, listing
@@ -106,8 +107,8 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
             f"{table.path}: ids {listing(spellings.values())} are nearly the same. Spell them alike for one "
             "subject, and with other letters or digits for two."
         )
-    if session_column:
-        _check_sessions([table.cell(entry.row, session_column) for entry in entries], problems)
+    with problems.collect():
+        check_sessions_apart((entry.session for entry in entries if entry.session), signs=False)
     problems.raise_any()
     if not entries:
         raise InputError(f"{table.path} names no images. Add a row for each run.")
@@ -144,20 +145,6 @@ def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str
             "table's is used: check that this is meant."
         ]
     return []
-
-
-def _check_sessions(cells: Sequence[Cell], problems: Problems) -> None:
-    """V_1 and V1 are one session, but 1.5 and 15 are two, though their labels are equal."""
-    first: dict[str, tuple[list[str], Cell]] = {}
-    for cell in (cell for cell in cells if not cell.missing):
-        name = bare_id(cell.text, "ses")
-        numbers = [loose(digits) for digits in re.findall("[0-9]+", name)]
-        known, other = first.setdefault(as_label(name).casefold(), (numbers, cell))
-        if known != numbers:
-            problems.add(
-                f"{cell.place}: sessions {cell.text!r} and {other.text!r} (line {other.line}) would both be "
-                f"ses-{as_label(name)}. Spell them alike for one session, and with other letters or digits for two."
-            )
 
 
 def _is_image(table: Table, text: str) -> bool:
@@ -260,11 +247,9 @@ def select_entries(
     kept = _one_row_an_image(kept)
     excluded = [entry for entry in kept if _image_of(entry) in gone]
     kept = [entry for entry in kept if _image_of(entry) not in gone]
-    if not kept:
-        raise InputError(f"{source}: --exclude leaves no run. Exclude fewer.")
     check_exclusions(asked.exclude, entries, kept, excluded, source, scan_of)
     if asked.sessions:
-        check_sessions_apart(entry.session for entry in kept if entry.session and not entry.session.missing)
+        check_sessions_apart(entry.session for entry in kept if entry.session)
     is_seg_the_atlas = all(value(entry, "seg") in ("", value(entry, "atlas")) for entry in kept)
     check_versions(kept, source, ignored=("hemi", "seg") if is_seg_the_atlas else ("hemi",), scan_of=scan_of)
     _check_alignment(kept, asked, source)
@@ -307,31 +292,24 @@ def _subjects(table: Table, entries: Sequence[Entry], problems: Problems) -> tup
     """Return the subjects in the order of their labels. A run whose files are not there is one of the `problems`."""
     companions = Companions()
     runs: dict[str, list[Run]] = {entry.label: [] for entry in entries}
-    columns = {name: table.find(name) for name in _COMPANION_COLUMNS}
+    columns = {name: column for name in _COMPANION_COLUMNS if (column := table.find(name))}
     for entry in entries:
         with problems.collect():
-            cells = {name: table.cell(entry.row, column) for name, column in columns.items() if column}
-            run = companions.complete(
-                _run(entry, {name: cell for name, cell in cells.items() if not cell.missing})
-            )
-            runs[entry.label].append(run)
+            bold = _existing(entry.image, "", ".nii", ".nii.gz", ".img")
+            cells = {name: table.cell(entry.row, column) for name, column in columns.items()}
+            files: dict[str, Any] = {
+                name: _existing(cell, "") for name, cell in cells.items() if not cell.missing
+            }
+            if "confounds" in files:
+                check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
+            run = Run(bold, entities=_of_run(entry.entities), line=entry.row.line, **files)
+            runs[entry.label].append(companions.complete(run))
     return tuple(Unit(label, _named_apart(runs[label])) for label in sorted(runs))
 
 
-def _run(entry: Entry, cells: dict[str, Cell]) -> Run:
-    bold = _existing(entry.image, "", ".nii", ".nii.gz", ".img")
-    files = {name: _existing(cell, "") for name, cell in cells.items()}
-    if "confounds" in cells:
-        check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
-    entities = {key: entry.entities[key] for key in _RUN_ENTITIES if key in entry.entities}
-    return Run(
-        bold,
-        files.get("confounds"),
-        mask=files.get("mask"),
-        events=files.get("events"),
-        entities=entities,
-        line=entry.row.line,
-    )
+def _of_run(entities: dict[str, str]) -> dict[str, str]:
+    """Return the entities that name a run's outputs, in BIDS's order."""
+    return {key: entities[key] for key in _RUN_ENTITIES if key in entities}
 
 
 def _existing(cell: Cell, *suffixes: str) -> Path:
@@ -352,10 +330,8 @@ def _named_apart(runs: list[Run]) -> tuple[Run, ...]:
     runs = sorted(runs, key=lambda run: (run.entities.get("ses", ""), len(str(run.bold)), run.bold))
     if len({str(run.entities).casefold() for run in runs}) == len(runs):
         return tuple(runs)
-    numbered = [run.entities | {"run": str(number)} for number, run in enumerate(runs, 1)]
     return tuple(
-        replace(run, entities={key: entities[key] for key in _RUN_ENTITIES if key in entities})
-        for run, entities in zip(runs, numbered, strict=True)
+        replace(run, entities=_of_run(run.entities | {"run": str(n)})) for n, run in enumerate(runs, 1)
     )
 
 
