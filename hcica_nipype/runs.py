@@ -1,4 +1,4 @@
-"""What is known of a run and of a subject before any image data is read."""
+"""What is known of a run before any image data is read."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -20,14 +20,14 @@ class Run:
     the subject. Without sub, space, res and desc."""
     outliers: Path | None = None
     """XCP-D's table of the volumes that it censored or interpolated."""
-
-
-@dataclass(frozen=True)
-class Subject:
-    """A participant. `label` is alphanumeric and has no ``sub-``."""
-
-    label: str
-    runs: tuple[Run, ...]
+    sidecars: tuple[Path, ...] = ()
+    """The JSON files that describe it, its own or inherited, the most specific first."""
+    regressed: Path | None = None
+    """XCP-D's table of the regressors that it removed."""
+    mean_displacement: float | None = None
+    """The mean_fd that a table of covariates gives. It serves if the run has no confounds."""
+    line: int = 0
+    """The line of the study table that names it, or its place among the runs that were given in Python."""
 
 
 @dataclass(frozen=True)

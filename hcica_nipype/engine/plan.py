@@ -1,15 +1,16 @@
 """A study and its settings, checked before any heavy work."""
 
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_model, check_test
-from hcica_nipype.outputs.given_networks import check_fits_space, with_given_networks
+from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
+from hcica_nipype.results.measures import check_runs
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.study.checks import smoothing_doubt
@@ -70,6 +71,7 @@ def make_plan(
     problems = Problems()
     with problems.collect():
         check_output_folder(Path(output_dir))
+    asked = fitting
     with problems.collect():
         fitting = with_given_networks(fitting)
     with problems.collect():
@@ -78,17 +80,11 @@ def make_plan(
         if questions.template:
             check_template(questions.template)
     with problems.collect():
-        study = load_study(
-            source,
-            formula,
-            **asdict(selection),
-            denoise=cleaning.denoise,
-            dummy_scans=cleaning._dummy_count,
-            n_components=fitting._order,
-            contrasts=questions.contrasts,
-            subgroups=questions.subgroups,
-        )
+        study = load_study(source, formula, selection, cleaning, fitting._order, questions)
         check_model(fitting.model, study.design)
+        with problems.collect():
+            runs = (run for unit in study.subjects for run in unit.runs)
+            check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
         fwhm, notices = _smoothing(study, cleaning.fwhm)
         space = study.outlook.space
         if questions.permutations and space.no_geometry:
@@ -97,6 +93,11 @@ def make_plan(
             )
         for path in filter(None, (fitting.networks, questions.template)):
             check_fits_space(path, space)
+        fitting = with_given_networks(asked, space)
+        notices += [
+            *coverage_notices(fitting.networks, space),
+            *names_notices(fitting.networks, questions.template),
+        ]
         if len(study.subjects) < 2:
             problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
     for word in map(str, questions.test_networks):
@@ -105,8 +106,6 @@ def make_plan(
                 f"--test-networks {word}: there is no such network. Count from 1 to {fitting._order or MAX_AUTO}."
             )
     problems.raise_any()
-    study = replace(
-        study, notices=(*study.notices, *notices, *names_notices(fitting.networks, questions.template))
-    )
+    study = replace(study, notices=(*study.notices, *notices))
     cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)
     return Plan(study, Path(output_dir).absolute(), selection, cleaning, fitting, questions)

@@ -4,13 +4,12 @@ import numpy as np
 import pytest
 from folders import NUMBERS, confounds, people, scan, write_folder, write_run, write_table
 from scipy import signal
-from small_studies import problems
+from small_studies import load_study, problems
 
 from hcica_nipype import HCICA
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
-from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
+from hcica_nipype.preprocess.screening import blank_volumes, same_scans, sketch, unsteady_volumes
 from hcica_nipype.runs import Run
-from hcica_nipype.study.study import load_study
 
 
 def flat(data):
@@ -59,7 +58,7 @@ def test_an_unsteady_start_is_dropped_unless_a_number_is_given():
     runs = [unsteady(flat(scan(number))) if number % 2 == 0 else flat(scan(number)) for number in NUMBERS]
     model = fit(runs)
     assert [dropped(model, subject) for subject in (0, 1)] == [[], [0, 1, 2]]
-    assert any("in 4 runs: volumes 1-3" in notice and "--dummy-scans" in notice for notice in model.warnings_)
+    assert any("in 4 runs: volumes 1-3" in notice and "dummy_scans=N" in notice for notice in model.warnings_)
     for count in (0, 5):
         model = fit(runs, dummy_scans=count)
         assert [dropped(model, subject) for subject in (0, 1)] == [list(range(count))] * 2
@@ -136,3 +135,17 @@ def test_highpass_needs_no_table(tmp_path):
     ramp = np.linspace(-1, 1, 100)
     assert regressors.shape == (100, 3)
     assert np.std(ramp - regressors @ np.linalg.lstsq(regressors, ramp)[0]) < 0.06 * ramp.std()
+
+
+def test_people_who_watch_one_film_are_not_one_scan(shared_data):
+    runs = [np.load(path).astype(np.float32) for path in sorted((shared_data / "twins").glob("*.npy"))]
+    runs.append(runs[7] + 0.02 * np.random.default_rng(0).standard_normal(runs[7].shape, np.float32))
+    sketches = [sketch(one, np.ones(len(one), bool)) for one in runs]
+    assert same_scans(sketches, list(map(str, range(len(runs))))) == [(7, 83)]
+
+
+def test_filtered_runs_with_few_parcels_are_not_alike_by_chance():
+    rng = np.random.default_rng(0)
+    runs = signal.filtfilt(*signal.butter(4, 0.08), rng.standard_normal((150, 200, 10)), axis=1)[:, 50:150]
+    sketches = [sketch(one, np.ones(100, bool)) for one in [*runs, runs[3]]]
+    assert same_scans(sketches, list(map(str, range(151)))) == [(3, 150)]

@@ -21,11 +21,10 @@ from folders import (
     write_table,
     write_tsv,
 )
-from small_studies import noticed, problems
+from small_studies import load_study, noticed, problems
 
 from hcica_nipype.cli.main import main
 from hcica_nipype.cli.parser import build_parser
-from hcica_nipype.study.study import load_study
 
 
 def as_table(folder):
@@ -238,7 +237,7 @@ def test_the_advice_for_a_subject_without_a_usable_run_works(tmp_path):
 def test_every_flag_that_a_message_names_exists():
     fmripreps = {"--output-spaces", "--level"}
     simulators = {"--study", "--subjects", "--variance"}
-    slurms = {"--cpus-per-task", "--mem", "--time"}
+    slurms = {"--clusters", "--cpus-per-task", "--mem", "--time"}
     others = fmripreps | simulators | slurms
     known = set(build_parser()._option_string_actions) | others
     for path in (ROOT / "hcica_nipype").rglob("*"):
@@ -310,3 +309,17 @@ def test_the_spellings_of_bids_apps():
     words = shlex.split("in out group --formula 1 --n_cpus 3 --mem_mb 2000 --participant_label 01 02")
     options = build_parser().parse_args(words)
     assert (options.nprocs, options.mem_mb, options.participant_labels) == (3, 2000, ["01", "02"])
+
+
+def test_a_protocol_that_follows_a_site_is_not_noticed_once_the_site_is_adjusted_for(tmp_path):
+    sites = "AAAAAAAABBBBBBBB"
+    groups = "xxxxxxxyxyyyyyyy"
+    files = [
+        save(tmp_path / f"s{n}.nii", scan(n, 0, 30 if site == "A" else 60)) for n, site in enumerate(sites)
+    ]
+    rows = pd.DataFrame(
+        {"participant_id": range(16), "bold": files, "site": list(sites), "group": list(groups)}
+    )
+    path = write_tsv(tmp_path / "study.tsv", rows.assign(odd=list("ab" * 8)))
+    assert noticed(load_study(path, "group", adjust_for="odd"), "protocol differs with group")
+    assert not noticed(load_study(path, "group", adjust_for="site"), "protocol differs")

@@ -5,12 +5,10 @@ import pandas as pd
 import pytest
 from commands import provenance, run
 from folders import NUMBERS, SPACE, people, run_names, save, scan, write_folder, write_json, write_tsv
-from small_studies import problems
+from small_studies import find_runs, load_study, problems
+from xcpd import write_xcpd
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.folder.discovery import find_runs
-from hcica_nipype.study.selection import Wanted
-from hcica_nipype.study.study import load_study
 
 CIFTI = "space-fsLR_den-91k_desc-denoised_bold.dtseries.nii"
 NIFTI = "desc-denoised_bold.nii.gz"
@@ -47,10 +45,10 @@ def tree(folder, listing):
 
 @pytest.mark.parametrize(("name", "options", "scans", "ending"), LISTINGS)
 def test_each_scan_of_a_real_listing_is_taken_once(shared_data, tmp_path, name, options, scans, ending):
-    found = find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), Wanted(**options))
+    found = find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), **options)
     (subject,) = found.subjects
-    assert found.is_denoised
-    assert (found.atlas is not None) == ("atlas" in options)
+    assert found.is_ready
+    assert (found.anatomy.atlas is not None) == ("atlas" in options)
     for one, words in zip(subject.runs, scans, strict=True):
         stem = f"sub-{subject.label}_{words}"
         assert one.bold.name.startswith(f"{stem}_space-")
@@ -71,7 +69,7 @@ def test_each_scan_of_a_real_listing_is_taken_once(shared_data, tmp_path, name, 
 )
 def test_a_real_listing_is_refused_with_its_choices(shared_data, tmp_path, name, options, remedy):
     with pytest.raises(InputError, match=remedy):
-        find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), Wanted(**options))
+        find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), **options)
 
 
 @pytest.mark.parametrize(
@@ -93,7 +91,7 @@ def test_volumes_stay_the_default_beside_surfaces_of_any_generation(tmp_path, na
         ("fsaverage5", endings[0]),
         ("fsLR", endings[2]),
     ):
-        (first,) = find_runs(tmp_path, Wanted(space=space)).subjects[0].runs
+        (first,) = find_runs(tmp_path, space=space).subjects[0].runs
         assert first.bold.name == f"sub-01_task-rest_{ending}"
         assert first.confounds.name == "sub-01_task-rest_desc-confounds_timeseries.tsv"
 
@@ -170,3 +168,34 @@ def test_outliers_that_fit_neither_length_are_refused(xcpd):
     )
     (problem,) = problems(xcpd, "group")
     assert "sub-03_task-rest_outliers.tsv: has 60 rows" in problem
+
+
+@pytest.mark.parametrize(
+    ("censored", "options", "said", "unsaid"),
+    [
+        (
+            True,
+            [],
+            ["XCP-D had censored 32 volumes of 400", "We removed no further confounds"],
+            ["We dropped", "interpolated"],
+        ),
+        (
+            False,
+            ["--denoise", "scrub=2"],
+            ["had interpolated 32 volumes", "Further denoising consisted of removal of volumes"],
+            ["censored", "cosine", "steady"],
+        ),
+    ],
+)
+def test_the_methods_tell_what_xcpd_did_from_what_we_did(tmp_path, censored, options, said, unsaid):
+    source = write_xcpd(tmp_path / "xcp_d", censored=censored)
+    assert run(source, tmp_path / "out", "--model", "dual-regression", *options, formula="group") == 0
+    methods = (tmp_path / "out/logs/methods.md").read_text()
+    upstream = [
+        "already been denoised, by regression of 36",
+        "high-pass filtered at 0.01",
+        "low-pass filtered at 0.08",
+        "threshold 0.3 mm",
+    ]
+    assert [words for words in [*upstream, *said] if words not in methods] == []
+    assert [words for words in ["further smoothing", "been smoothed", *unsaid] if words in methods] == []

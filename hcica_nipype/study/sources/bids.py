@@ -1,59 +1,46 @@
-"""Finding the runs of a derivatives folder, each with its own companions."""
+"""A derivatives folder, such as fMRIPrep's or XCP-D's, as the source of a study: its runs and its tables."""
 
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import replace
 from pathlib import Path
 
+from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import brief_list, sidecars_beside
-from hcica_nipype.runs import ON_REQUEST, Exclusion, Run, Subject
-from hcica_nipype.study.bids import Inheritance, outliers_beside, sidecar_repetition_time
+from hcica_nipype.files import brief_list
+from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.settings import Selection
+from hcica_nipype.spaces.space import Anatomy
+from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
+from hcica_nipype.study.covariates import Records, of_subjects_with_rows
 from hcica_nipype.study.folder import choices
-from hcica_nipype.study.folder.description import raw_datasets
+from hcica_nipype.study.folder.description import pipelines, raw_datasets
 from hcica_nipype.study.folder.tree import (
     OPTIONAL,
     PROCESSING,
     File,
-    own_file,
     scan,
     subject_labels,
     where_to_look,
 )
-from hcica_nipype.study.selection import Wanted, check_exclusions, check_versions, filtered, without_excluded
+from hcica_nipype.study.selection import check_exclusions, check_versions, filtered, without_excluded
+from hcica_nipype.study.sources import Found, given_atlas
+from hcica_nipype.tables.ids import SESSION_COLUMNS
+from hcica_nipype.tables.table import read_table
 
 _OF_ONE_SERIES = ("hemi", "den", "res")
 """Entities in which the files of one chosen series may differ."""
 
 
-@dataclass(frozen=True)
-class Discovery:
-    subjects: tuple[Subject, ...]
-    """Sorted by label."""
-    task: str | None
-    """None if the names have no task."""
-    space: str | None
-    """The value of the space entity, without resolution or cohort."""
-    notices: list[str]
-    is_denoised: bool = False
-    """Whether the pipeline has cleaned the runs, so that nothing more is done to them unasked."""
-    atlas: Path | None = None
-    """The folder's own, for parcel series."""
-    exclusions: tuple[Exclusion, ...] = ()
-
-
-def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> Discovery:
+def find_in_folder(folder: Path, wanted: Selection) -> Found:
     """Find the preprocessed runs and pair each with its own confounds, mask, sidecar and events.
 
     Labels may come with or without ``sub-``, ``ses-`` and ``task-``. A task and a space may be left out where
     there is one choice; a space may carry a resolution, as in ``MNI152NLin6Asym:res-2``.
     Only the headers of what may be a concatenation are read.
     """
-    folder = Path(os.path.abspath(folder))
-    wanted = wanted or Wanted()
     problems = Problems()
     labels = present = subject_labels(folder)
     asked = sorted({label.removeprefix("sub-") for label in wanted.participant_labels})
@@ -80,11 +67,10 @@ def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> D
         raise InputError(f"{folder}: --exclude leaves no run. Exclude fewer.")
     check_versions(bolds, folder, ignored=(*OPTIONAL, *_OF_ONE_SERIES))
 
-    companions = [file for file in files if file.kind != "bold"]
     passed_over = {
         file.run for file in (everything if wanted.filter or is_denoised else [*excluded, *joined])
     }
-    subjects = _pair(folder, bolds, companions, problems, notices)
+    subjects = _pair(bolds, problems, notices)
     notices += _unfinished(bolds, [file for file in files if file.run not in passed_over], wanted)
     left_out = {file.entities["sub"] for file in excluded}
     if without := sorted(set(labels) - left_out - {bold.entities["sub"] for bold in bolds}):
@@ -103,19 +89,21 @@ def find_runs(folder: str | os.PathLike[str], wanted: Wanted | None = None) -> D
             f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you ask."
         )
     one_a_run = {file.run: file for file in reversed(excluded)}
-    return Discovery(
+    left = (Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in one_a_run.values())
+    atlas = given = given_atlas(wanted)
+    if not given and first.form == "parcels" and (own := choices.atlas_file(folder, first)):
+        atlas = str(own)
+    space = first.entities.get("space")
+    return Found(
         subjects,
+        set(present),
         first.entities.get("task"),
-        first.entities.get("space"),
-        notices,
-        is_denoised,
-        choices.atlas_file(folder, first) if first.form == "parcels" else None,
-        tuple(
-            sorted(
-                (Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in one_a_run.values()),
-                key=str,
-            )
-        ),
+        space,
+        is_ready=is_denoised,
+        anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
+        exclusions=tuple(sorted(left, key=str)),
+        notices=tuple(notices),
+        pipelines=pipelines(folder),
     )
 
 
@@ -124,7 +112,7 @@ def _subjects(labels: Iterable[str]) -> str:
 
 
 def _without_excluded(
-    folder: Path, bolds: list[File], everything: list[File], wanted: Wanted, unselected: set[str]
+    folder: Path, bolds: list[File], everything: list[File], wanted: Selection, unselected: set[str]
 ) -> tuple[list[File], list[File]]:
     """An item may name a run or a subject that was not chosen anyway, so that one list serves all analyses."""
     with_runs = {file.entities["sub"] for file in everything}
@@ -146,7 +134,7 @@ def _without_excluded(
     return kept, excluded
 
 
-def _chosen(folder: Path, bolds: list[File], wanted: Wanted, problems: Problems) -> list[File]:
+def _chosen(folder: Path, bolds: list[File], wanted: Selection, problems: Problems) -> list[File]:
     """Raises every problem that was found."""
     with problems.collect():
         bolds = choices.select_sessions(folder, bolds, wanted.sessions)
@@ -161,7 +149,7 @@ def _chosen(folder: Path, bolds: list[File], wanted: Wanted, problems: Problems)
     return bolds
 
 
-def _unfinished(bolds: list[File], files: list[File], wanted: Wanted) -> list[str]:
+def _unfinished(bolds: list[File], files: list[File], wanted: Selection) -> list[str]:
     """A notice of the chosen subjects' other scans of this task and these sessions."""
     labels = {bold.entities["sub"] for bold in bolds}
     used = {bold.run for bold in bolds}
@@ -184,22 +172,18 @@ def _by_run(files: Iterable[File]) -> dict[frozenset[tuple[str, str]], list[File
     return groups
 
 
-def _pair(
-    folder: Path, bolds: list[File], files: list[File], problems: Problems, notices: list[str]
-) -> tuple[Subject, ...]:
-    companions = _by_run(files)
-    versions = _by_run(bolds)
-    inherited = Inheritance([folder, *raw_datasets(folder)])
+def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Unit, ...]:
+    companions = Companions()
     runs = defaultdict(list)
     unzipped = []
-    for key, candidates in versions.items():
+    for candidates in _by_run(bolds).values():
         with problems.collect():
             bold = _one_image(candidates)
             unzipped += [file.path.name for file in candidates if f"{file.path}.gz" == str(bold.path)]
-            runs[bold.entities["sub"]].append(_run(bold, companions[key], inherited))
+            runs[bold.entities["sub"]].append(_run(bold, companions))
     if unzipped:
         notices.append(f"Left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}.")
-    return tuple(Subject(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
+    return tuple(Unit(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
 
 
 def _run_order(run: Run) -> list[tuple[str, str]]:
@@ -226,38 +210,45 @@ def _one_image(candidates: list[File]) -> File:
     )
 
 
-def _run(bold: File, files: list[File], inherited: Inheritance) -> Run:
-    outliers = outliers_beside(bold.path)
-    # XCP-D may have dropped volumes, so the events' times need not be the runs'.
-    events = (
-        [] if outliers or bold.desc.startswith("denoised") else inherited.find(bold.entities, "_events.tsv")
-    )
-    return Run(
+def _run(bold: File, companions: Companions) -> Run:
+    run = Run(
         bold=bold.path,
-        confounds=own_file(bold, "confounds", files) or own_file(bold, "motion", files),
-        confounds_json=own_file(bold, "confounds_json", files),
-        mask=own_file(bold, "mask", files) if bold.form == "volume" else None,
-        events=events[0] if events else None,
-        repetition_time=_repetition_time(bold, files, inherited),
+        confounds=companions.beside(bold.path, "confounds"),
+        mask=companions.beside(bold.path, "mask") if bold.form == "volume" else None,
         entities={k: v for k, v in bold.entities.items() if k not in ("sub", "echo", *PROCESSING)},
-        outliers=outliers,
+    )
+    run = companions.complete(run)
+    # XCP-D may have dropped volumes, so the events' times need not be the runs'.
+    if run.outliers or bold.desc.startswith("denoised"):
+        return run
+    return replace(run, events=next(iter(companions.inherited(bold.path, "events")), None))
+
+
+def _datasets(folder: Path) -> list[Path]:
+    """Return where the subjects' tables may be: the folder, or the raw dataset in or around it."""
+    return list(dict.fromkeys([folder, *raw_datasets(folder), *raw_datasets(folder.resolve())]))
+
+
+def participants_file(folder: Path) -> Path | None:
+    return next(
+        filter(os.path.lexists, (dataset / "participants.tsv" for dataset in _datasets(folder))), None
     )
 
 
-def _repetition_time(bold: File, files: list[File], inherited: Inheritance) -> float | None:
-    # An image that was never downloaded is named later, with everything else that is missing.
-    if not bold.path.exists():
-        return None
-    for sidecar in (own_file(bold, "sidecar", files), *sidecars_beside(bold.path)):
-        if sidecar and (seconds := sidecar_repetition_time(sidecar)):
-            return seconds
-    with suppress(InputError):  # the raw data need not be downloaded
-        for path in inherited.find(bold.entities, "_bold.json"):
-            if seconds := sidecar_repetition_time(path):
-                return seconds
-    return None
+def session_records(
+    folder: Path, table: Path | None, subjects: Sequence[Unit], problems: Problems
+) -> list[Records]:
+    """Read the ``sub-X_sessions.tsv`` of each subject whose runs have sessions.
 
-
-def pooling_notices(subjects: Sequence[Subject]) -> list[str]:
-    several = [one.label for one in subjects if len({run.entities.get("ses") for run in one.runs}) > 1]
-    return [f"Several sessions (see --session) are pooled within {_subjects(several)}."] if several else []
+    They are looked for in and around the folder, and then beside the `table` of participants.
+    """
+    places = [*_datasets(folder), *([table.parent] if table else [])]
+    found = []
+    for subject in (one for one in subjects if any(one.run_sessions)):
+        paths = (place / f"sub-{subject.label}" / f"sub-{subject.label}_sessions.tsv" for place in places)
+        if path := next(filter(os.path.lexists, paths), None):
+            with problems.collect():
+                own = read_table(path, SESSION_COLUMNS)
+                records = Records(own, {subject.label: list(own.rows)}, own.find(*SESSION_COLUMNS))
+                found.append(of_subjects_with_rows(records, [subject]))
+    return found
