@@ -298,6 +298,10 @@ def study_design(
     problems.raise_any()
     labels = [unit.label for unit in kept]
     table: dict[str, Any] = {name: [own[label] for label in labels] for name, own in values.items()}
+    if not any(source.table.is_file for source in sources):
+        table = {
+            name: _as_spelt(own, [known[name][label][0] for label in labels]) for name, own in table.items()
+        }
     for name in factors:
         table[name] = pd.Categorical(table[name], usual_order(table[name]), ordered=True)
     for name in table.keys() & categoricals.keys():
@@ -314,6 +318,17 @@ def study_design(
     )
     ignored = family_notices(design, _family_columns(kept, sources))
     return replace(design, notices=(*design.notices, *few_blocks, *ignored))
+
+
+def _as_spelt(values: list[float | str], cells: Sequence[Cell]) -> list[float | str]:
+    """Give levels such as "01" their spelling back. No spreadsheet wrote a DataFrame, and programs name effects by it."""
+    spellings = {(value, cell.text) for value, cell in zip(values, cells, strict=True)}
+    if len(spellings) > len(set(values)):
+        return values
+    return [
+        cell.text if isinstance(value, str) and is_number(value) else value
+        for value, cell in zip(values, cells, strict=True)
+    ]
 
 
 def gap_texts(cells: Mapping[str, list[Cell]]) -> set[str]:

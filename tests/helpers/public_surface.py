@@ -60,7 +60,9 @@ def _arguments(function):
 
 
 def _field_default(field):
-    return field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+    if field.default_factory is not dataclasses.MISSING:
+        return repr(field.default_factory())
+    return "required" if field.default is dataclasses.MISSING else repr(field.default)
 
 
 def _export(value):
@@ -74,7 +76,7 @@ def _export(value):
     if inspect.isfunction(value.__init__):
         described["arguments"] = _arguments(value)
     if dataclasses.is_dataclass(value):
-        described["fields"] = {field.name: repr(_field_default(field)) for field in dataclasses.fields(value)}
+        described["fields"] = {field.name: _field_default(field) for field in dataclasses.fields(value)}
     if issubclass(value, Exception):
         described["bases"] = [base.__name__ for base in value.__mro__]
     return described

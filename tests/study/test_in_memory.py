@@ -166,3 +166,10 @@ def test_values_that_cannot_be_squared_are_refused(small_study, value, confound,
     runs[1][3, 3] = value
     with pytest.raises(InputError, match=f"Run 1 of sub-.: {words}"):
         HCICA(2, n_starts=1).fit(runs, confounds=[np.arange(70.0) * confound] * 4)
+
+
+def test_levels_that_are_text_keep_their_spelling_in_the_names_of_effects():
+    series = list(np.random.default_rng(0).standard_normal((8, 20, 60)))
+    fitted = HCICA(2, formula="C(site)", n_starts=1).fit(series, {"site": ["01", "02"] * 4})
+    assert list(fitted.design_) == ["site[02]"]
+    assert fitted.test("site02")["p"].shape == (2, 60)
