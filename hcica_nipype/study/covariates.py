@@ -321,7 +321,7 @@ def study_design(
 
 
 def _as_spelt(values: list[float | str], cells: Sequence[Cell]) -> list[float | str]:
-    """Give levels such as "01" their spelling back. No spreadsheet wrote a DataFrame, and programs name effects by it."""
+    """Give a DataFrame's levels, such as "01", their spelling back, since programs name the effects by it."""
     spellings = {(value, cell.text) for value, cell in zip(values, cells, strict=True)}
     if len(spellings) > len(set(values)):
         return values
