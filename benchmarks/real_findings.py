@@ -2,10 +2,11 @@
 
 python benchmarks/real_findings.py [--only effects nulls propofol order] [--keep FOLDER]
 
-About 25 minutes on two cores. The data are in the folder HCICA_DATA. Settings are the defaults, and every draw goes
+About 35 minutes on two cores. The data are in the folder HCICA_DATA. Settings are the defaults, and every draw goes
 through the whole fit.
 """
 
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -17,6 +18,7 @@ from real_series import scans, whiten, whitened
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
+from hcica_nipype.errors import InputError
 from hcica_nipype.model.diagnostics import fit_to_population
 from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.questions import list_questions
@@ -163,17 +165,20 @@ def _block_nulls(name: str, within: bool, rng: np.random.Generator) -> list[Anal
     blocks = pd.factorize(table[block_column])[0]
     formula = "coin + number" + (" + (1|family)" if name == "twins" else "")
     analyses = []
-    for _ in range(DRAWS_A_JOB):
+    while len(analyses) < DRAWS_A_JOB:
         coin = rng.permutation(blocks.max() + 1)[blocks]
         number = rng.standard_normal(blocks.max() + 1)[blocks]
         if within:
             number = rng.standard_normal(len(blocks))
             coin += pd.Series(rng.random(len(blocks))).groupby(blocks).rank().to_numpy(int)
         covariates = table.drop(columns=["series", "bold"]).assign(coin=coin % 2, number=number)
-        design = build_design(
-            covariates, formula, table.label.tolist(), adjust_for, has_visits="session" in table
-        )
-        analyses.append(_all_scans(name).analysis(design))
+        # A coin that nearly equals a real covariate is refused, and is drawn again.
+        with suppress(InputError):
+            design = build_design(
+                covariates, formula, table.label.tolist(), adjust_for, has_visits="session" in table
+            )
+            list_questions(design, {})
+            analyses.append(_all_scans(name).analysis(design))
     return analyses
 
 
