@@ -98,14 +98,14 @@ def real_effects(n_subjects: int, seed: int) -> dict:
     design = build_design(
         table[["age", "diagnosis", "site", "motion"]], "age + diagnosis", adjust_for="site + motion"
     )
-    prepared = Prepared(subjects, None)
+    prepared = Prepared(subjects, None, all_dimensions=False)
     ours = prepared.analysis(design)
-    theirs = prepared.analysis(design, "dual-regression")
+    theirs = Prepared(subjects, None).analysis(design, "dual-regression")
     # In these data, 4e9bbde took the median of the subjects' own numbers of networks, without a limit.
     released_count = typical_order([subject.reduced.evidence for subject in subjects])
-    released = (
-        ours if released_count == len(prepared.start) else Prepared(subjects, released_count).analysis(design)
-    )
+    released = ours
+    if released_count != len(prepared.start):
+        released = Prepared(subjects, released_count, all_dimensions=False).analysis(design)
     overview = findings_of(ours).tables.overview
     found = [
         [

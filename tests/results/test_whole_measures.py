@@ -15,6 +15,7 @@ from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.model.population import SAMPLED_VOXELS, weighted_voxels
 from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs.derivatives import Share, group_files
+from hcica_nipype.results.measures.shape import Shape
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.regression import Regression
@@ -262,6 +263,30 @@ def test_the_maps_from_before_a_refit_are_those_of_a_fit_without_covariates(samp
         for maps in (before.values, blind, analysis.fit.unmixed[network])
     )
     assert np.linalg.norm(ours - exact) <= (0.15 if sampled < V else 0) * np.linalg.norm(refit - exact)
+
+
+@pytest.fixture(scope="module")
+def raised():
+    """Patients have more of a third of the first network, which also raises its time course until it is refitted."""
+    return fit(study(1.5 * (np.arange(100) < 30) * np.resize([1, -1], 100)))
+
+
+def test_a_change_of_shape_does_not_leak_into_strength(raised):
+    overview = raised[0].findings().overview
+    assert significant(overview)[["contrast", "measure"]].to_numpy().tolist() == [["groupPatient", "shape"]]
+
+
+def test_a_refit_cannot_make_a_peak(raised):
+    analysis = raised[0]._analysis
+    network = raised[1] - 1
+    questions = list_questions(analysis.design, {})
+    unmixed = analysis.fit.unmixed.copy()
+    unmixed[network, :, 500] += 5 * analysis.design.centred[:, 1]
+    changed = replace(analysis, fit=replace(analysis.fit, unmixed=unmixed))
+    before, after = (
+        Shape(one, Questions(), [network]).peak_p(analysis.design, questions) for one in (analysis, changed)
+    )
+    np.testing.assert_array_equal(after, before)
 
 
 def test_the_tables_come_back_from_their_files_with_their_types(wide, tmp_path):
