@@ -105,7 +105,7 @@ def test_pooling_scans_does_not_raise_the_number():
 def test_too_many_networks_for_the_parcels_get_a_warning_with_a_number_that_does():
     subjects = graded(1, 100)
     (warning,) = (text for text in HCICA(20, n_starts=1).fit(subjects).warnings_ if "too many" in text)
-    assert "--n-components 10" in warning
+    assert "n_components=10" in warning
     for count in (10, "auto"):
         fitted = HCICA(count, n_starts=1).fit(subjects)
         assert fitted.n_components_ == 10
