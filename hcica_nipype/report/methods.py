@@ -441,7 +441,7 @@ def _findings(record: Record) -> Iterator[str]:
             "we give the correlation of the predictions with the covariate."
         )
     if family.quality_covariates:
-        yield f"The tests were repeated with {listed(family.quality_covariates)} as further covariates."
+        yield f"The tests were repeated with further adjustment for {listed(family.quality_covariates)}."
 
 
 def _family(record: Record) -> Family:
