@@ -19,9 +19,7 @@ from hcica_nipype.stats.wald import f_test, term_f
 from hcica_nipype.stats.working import regression_of
 
 _SAMPLE = 4000  # voxels
-_VOXELS_A_DIMENSION = (
-    2  # real parcel series have 2 to 5 at any number of networks, and hold their error rates
-)
+_VOXELS_A_DIMENSION = 2  # real parcel series can have barely more, and still hold their error rates
 _POOR_MAPS = 0.75  # correlation of the subjects' maps with the population's
 _FEWEST_VOXELS = 10
 _SUBJECTS_AT_A_TIME = 32

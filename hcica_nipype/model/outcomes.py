@@ -11,13 +11,12 @@ from hcica_nipype.model.questions import Question
 from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.sandwich import Covariance
-from hcica_nipype.stats.wald import f_test, t_test
+from hcica_nipype.stats.wald import SMALLEST_P, f_test, t_test
 from hcica_nipype.stats.working import regression_of, regression_on
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
 _TABLE_POINTS = 2000
-_SMALLEST_P = 1e-300
 
 
 @dataclass(frozen=True)
@@ -74,14 +73,14 @@ class OutcomeModel:
     def quick_p(self, question: Question) -> NDArray:
         """Give the p-values of `test` to about five digits, from a table. For a map, that is many times as fast."""
         contrasts = question.contrasts(len(self._estimates.effects))
-        deviation = np.linalg.cholesky(contrasts @ self._regression.covariance @ contrasts.T)
+        deviation = self._regression.deviation(contrasts)
         noise = self._noise(question)
         f = noise.f(np.linalg.inv(deviation) @ contrasts @ self._estimates.effects)
         # The log of p is close to linear in this scale of F, over short steps.
         scaled = np.arcsinh(np.sqrt(f))
         step = (scaled.max() or 1.0) / _TABLE_POINTS
         grid = np.sinh(step * np.arange(_TABLE_POINTS + 2)) ** 2
-        logs = np.log(np.maximum(special.fdtrc(len(contrasts), noise.dof, grid), _SMALLEST_P))
+        logs = np.log(np.maximum(special.fdtrc(len(contrasts), noise.dof, grid), SMALLEST_P))
         below = (scaled / step).astype(int)
         return np.exp(logs[below] + (scaled / step - below) * np.diff(logs)[below])
 

@@ -65,15 +65,14 @@ def _held_out(measure: Measure, questions: Sequence[Question], blocks: NDArray) 
 
 
 def _test(
-    measure: Measure, questions: Sequence[Question], quality: QualityDesign, n_measures: int
+    measure: Measure, questions: Sequence[Question], quality: QualityDesign, blocks: NDArray, n_measures: int
 ) -> Iterator[Tested]:
     """Test one of the family's `n_measures`, for each question."""
     design = measure.analysis.design
     asked = measure.asked
-    blocks = _numbered_blocks(measure.analysis)
     n_shares = n_measures * len(questions)
     level = asked.alpha / n_shares / len(measure.parts)
-    with_quality: Sequence[PValues | None] = [None] * len(questions)
+    adjusted_for_quality: Sequence[PValues | None] = [None] * len(questions)
     if asked.findings_test == "peak":
         estimates = measure.estimates(questions, level)
         p_values = family.by_peaks(np.array([[one.p for one in own] for own in estimates]), n_measures)
@@ -83,7 +82,7 @@ def _test(
         by_design = family.combined(measure, designs, questions, blocks, n_shares)
         p_values = by_design[0]
         if quality.covariates:
-            with_quality = by_design[-1]
+            adjusted_for_quality = by_design[-1]
     held_out = _held_out(measure.unbiased, questions, blocks)
     for index, question in enumerate(questions):
         inseparable = quality.inseparable(question, design)
@@ -92,7 +91,7 @@ def _test(
             measure=measure,
             estimates=estimates[index],
             p=p_values[index],
-            with_quality=None if inseparable else with_quality[index],
+            with_quality=None if inseparable else adjusted_for_quality[index],
             inseparable=inseparable,
             held_out=held_out[index],
         )
@@ -149,7 +148,10 @@ def study_findings(
     }
     in_family = [measures[name] for name in asked.measures if questions and measures[name].parts]
     quality = with_quality(analysis)
-    tests = [one for measure in in_family for one in _test(measure, questions, quality, len(in_family))]
+    blocks = _numbered_blocks(analysis)
+    tests = [
+        one for measure in in_family for one in _test(measure, questions, quality, blocks, len(in_family))
+    ]
     narrator = Narrator(analysis, asked, networks, list(quality.covariates))
 
     shape = analysis.fit.population.shape

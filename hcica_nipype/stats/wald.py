@@ -9,11 +9,11 @@ from scipy import special
 from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.regression import Estimates, Regression
 
-_SMALLEST_P = 1e-300
+SMALLEST_P = 1e-300
 
 
 def _z_from_tail(tail: NDArray) -> NDArray:
-    return -special.ndtri(np.clip(tail, _SMALLEST_P, 1 - 1e-16))
+    return -special.ndtri(np.clip(tail, SMALLEST_P, 1 - 1e-16))
 
 
 def t_test(
@@ -24,7 +24,7 @@ def t_test(
     effect = contrast @ estimates.effects
     variance = contrast @ regression.covariance @ contrast * noise.variance
     t = effect / np.sqrt(variance)
-    tail = np.maximum(special.stdtr(noise.dof, -np.abs(t)), _SMALLEST_P)
+    tail = np.maximum(special.stdtr(noise.dof, -np.abs(t)), SMALLEST_P)
     return {
         "effect": effect,
         "variance": variance,
@@ -46,7 +46,7 @@ def f_test(
     """F for all of a term's `columns` being zero, the z of equal upper tail, and p."""
     noise = noise or regression.noise(estimates, regression.rows(columns))
     f = noise.f(regression.standardised(estimates.effects, columns))
-    p = np.maximum(special.fdtrc(len(columns), noise.dof, f), _SMALLEST_P)
+    p = np.maximum(special.fdtrc(len(columns), noise.dof, f), SMALLEST_P)
     return {"F": f, "z": _z_from_tail(p), "p": p}
 
 
@@ -61,5 +61,5 @@ def papers_z_test(
     effect = contrast @ effects
     variance = contrast @ Regression(centred).covariance @ contrast * residual
     z = effect / np.sqrt(variance)
-    p = np.maximum(2 * special.ndtr(-np.abs(z)), _SMALLEST_P)
+    p = np.maximum(2 * special.ndtr(-np.abs(z)), SMALLEST_P)
     return {"effect": effect, "variance": variance, "t": z, "z": z, "p": p}
