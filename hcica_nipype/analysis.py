@@ -21,9 +21,9 @@ from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.order.choice import choose_order
 from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.questions import Question
-from hcica_nipype.model.result import Checkpoint, Fit
+from hcica_nipype.model.result import Checkpoint
 from hcica_nipype.model.sparse.new_subjects import unmix_subject
-from hcica_nipype.model.stability import other_starts, stability
+from hcica_nipype.model.stability import stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
@@ -84,8 +84,12 @@ def whiten(
     n_components: int | None,
     *,
     all_dimensions: bool,
+    trim: bool = False,
 ) -> Whitened:
-    """Screen and clean each of a subject's runs by itself, pool them, and reduce them to principal components."""
+    """Screen and clean each of a subject's runs by itself, pool them, and reduce them to principal components.
+
+    With `trim`, a subject whose spectrum shows few components keeps fewer dimensions; see `reduce_subject`.
+    """
     smoothing = None
     if cleaning.fwhm:
         if space is None:
@@ -124,7 +128,7 @@ def whiten(
     rank = sum(run.rank for run in cleaned)
     dimensions = None if all_dimensions else dimensions_for(n_components)
     return Whitened(
-        reduce_subject([run.series for run in cleaned], usable, rank, dimensions, log_scale),
+        reduce_subject([run.series for run in cleaned], usable, rank, dimensions, log_scale, trim=trim),
         scales,
         np.array([run.means for run in cleaned]),
         SubjectRecord(label, tuple(records)),
@@ -213,10 +217,6 @@ def start(stack: Stack, settings: StartSettings) -> NDArray:
     return find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed)
 
 
-def _pools(sample: Sample) -> list[Callable[[NDArray], NDArray]]:
-    return sample.space.pools() if sample.space else []
-
-
 def fit(
     stack: Stack,
     sample: Sample,
@@ -235,7 +235,7 @@ def fit(
         design,
         start,
         settings,
-        smoothers=_pools(sample),
+        smoothers=sample.space.pools() if sample.space else [],
         given=given_names is not None,
         allocate=allocate,
         checkpoint=checkpoint,
@@ -258,19 +258,9 @@ def fit(
 
 
 @one_blas_thread
-def score_stability(
-    stack: Stack, analysis: Analysis, start: NDArray, *, allocate: Allocate = np.empty
-) -> dict[str, NDArray]:
-    """Refit from four other starts. Gives columns (networks,) of correlations with the fit."""
-    pools = _pools(analysis.sample)
-
-    def refit(maps: NDArray) -> Fit:
-        return estimate(
-            stack, analysis.design, maps, analysis.fit.settings, smoothers=pools, allocate=allocate
-        )
-
-    starts = other_starts(stack, start, StartSettings(**analysis.start_settings), analysis.design.blocks)
-    return stability(analysis.fit, analysis.design, starts, refit)
+def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[str, NDArray]:
+    """Refit from four other starts, and return columns (networks,) of correlations with the fit."""
+    return stability(stack, analysis.design, analysis.fit, start, StartSettings(**analysis.start_settings))
 
 
 def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray]:

@@ -7,6 +7,7 @@ from hcica_nipype.kernels.parallel import SPARE_BYTES
 from hcica_nipype.model.layout.blocks import SLAB_BYTES
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.population import SAMPLED_VOXELS
+from hcica_nipype.model.stability import sample_size
 from hcica_nipype.model.whitening import dimensions_for, order_to_whiten
 from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.stats.prediction import MOST_TRAINING_UNITS
@@ -85,7 +86,7 @@ class Needs:
     def start(self) -> dict[str, Any]:
         return self._needs(self._passes + 12 * self._maps, 4 * self._stack)
 
-    def fit(self, refits: int = 1) -> dict[str, Any]:
+    def fit(self) -> dict[str, Any]:
         k = self._model_k
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
@@ -93,8 +94,17 @@ class Needs:
             self._n_subjects * self._q * 4 * min(self._size.n_voxels, SAMPLED_VOXELS)
         )  # before the refit
         return self._needs(
-            self._passes + one_network + min(SPARE_BYTES, self._unmixed) + results, 10 * refits * self._stack
+            self._passes + one_network + min(SPARE_BYTES, self._unmixed) + results, 10 * self._stack
         )
+
+    def stability(self) -> dict[str, Any]:
+        """A sample of the stack, and fits of that sample. The whole study's maps are read one network at a time."""
+        n_units, n_voxels = sample_size(self._size.n_voxels, self._model_k)
+        sample = 4 * min(n_units, self._n_subjects) * self._model_k * n_voxels
+        fits = 2 * sample + 4 * n_voxels * self._q * (40 + 12 * self._n_columns)
+        one_network = 3 * self._n_subjects * self._map
+        whole_fit = (6 + 2 * self._n_columns) * self._maps
+        return self._needs(self._passes + fits + one_network + whole_fit, 2 * self._stack + 40 * sample)
 
     def maps(self) -> dict[str, Any]:
         """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""

@@ -168,10 +168,7 @@ class Stability(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         stack, sample = load_stack(self.inputs.stack_file)
         start = _read_start(self.inputs.start_file, stack, sample)
-        with scratch_in(folder) as scratch:
-            columns = analysis.score_stability(
-                stack, load_analysis(self.inputs.fit_file), start, allocate=scratch
-            )
+        columns = analysis.score_stability(stack, load_analysis(self.inputs.fit_file), start)
         rows = zip(
             range(1, stack.n_components + 1),
             *(np.round(c, 4).tolist() for c in columns.values()),

@@ -116,6 +116,11 @@ class _WhitenInputs(_AnatomyInputs):
     all_dimensions = traits.Bool(
         False, usedefault=True, desc="keep every dimension, as dual regression needs"
     )
+    trim_dimensions = traits.Bool(
+        False,
+        usedefault=True,
+        desc="keep 60 dimensions if the spectrum shows at most 20 components; for when StackSubjects chooses the number",
+    )
 
     def _files_found(self) -> list[Path]:
         found: list[Path | None] = [*super()._files_found()]
@@ -198,6 +203,7 @@ class Whiten(Stage):
             cleaning,
             order_of(inputs.n_components),
             all_dimensions=inputs.all_dimensions,
+            trim=inputs.trim_dimensions,
         )
         save_whitened(folder / "whitened.npz", subject, packed)
         best = int(np.argmax(subject.reduced.evidence)) + 1

@@ -5,7 +5,7 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -25,6 +25,7 @@ from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
+_REDUCED_ARRAYS = ("scores", "basis", "eigenvalues", "evidence", "usable", "log_scale")
 _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")
 
 
@@ -59,14 +60,16 @@ def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
         "record": asdict(subject.record),
         "cleaning": subject.cleaning,
         "scales": list(map(asdict, subject.scales)),
+        "is_trimmed": subject.reduced.is_trimmed,
     }
     arrays = {
+        **{name: getattr(subject.reduced, name) for name in _REDUCED_ARRAYS},
         "means": subject.means,
         "run_usable": subject.usable,
         "sketches": subject.sketches,
         "space": np.frombuffer(packed_space, np.uint8),
     }
-    write_archive(path, "whitened subject", header, vars(subject.reduced) | arrays)
+    write_archive(path, "whitened subject", header, arrays)
 
 
 def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
@@ -75,7 +78,9 @@ def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
     if "space" not in arrays:
         raise _earlier_version(path)
     subject = Whitened(
-        Reduced(**{field.name: arrays[field.name] for field in fields(Reduced)}),
+        Reduced(
+            **{name: arrays[name] for name in _REDUCED_ARRAYS}, is_trimmed=header.get("is_trimmed", False)
+        ),
         [RunScale(**scale) for scale in header["scales"]],
         arrays["means"],
         SubjectRecord.from_dict(header["record"]),

@@ -14,11 +14,13 @@ def pool_pass(
     maps: NDArray,  # added to (blocks, networks, block): the sum over subjects of unmixing @ data
     cross: NDArray,  # added to (subjects, dimensions, padded networks): data maps'
     gram: NDArray,  # added to (networks, padded networks): maps maps'
+    first_block: int,
+    stride: int,  # from one block that is used to the next
 ) -> None:
     n_dimensions = unmixing.shape[2]
     ahead = data.shape[2] * data.shape[3]  # the next subject
     turned = np.zeros((data.shape[3], cross.shape[2]), data.dtype)
-    for block in range(data.shape[0]):
+    for block in range(first_block, data.shape[0], stride):
         for subject in range(len(unmixing)):
             product(unmixing[subject], data[block, subject], maps[block], True, (0, ahead))
         transpose_into(maps[block], turned)

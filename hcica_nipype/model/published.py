@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.published import published_pass
 from hcica_nipype.kernels.states import N_SUMS
+from hcica_nipype.model.ica import nearest_orthogonal
 from hcica_nipype.model.layout.blocks import from_blocks, n_parts, to_blocks
 from hcica_nipype.model.layout.passes import Allocate, covariance_with, padded, pool, sweep, unmix
 from hcica_nipype.model.mixture import Mixture, Observed
 from hcica_nipype.model.population import subject_covariance
 from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.stack import Stack
-from hcica_nipype.model.start import nearest_orthogonal
 from hcica_nipype.settings import FitSettings
 
 _SMALLEST = 1e-8

@@ -1,84 +1,223 @@
-"""Refit from other starts, as in the paper's supplement, and see which networks come back."""
+"""Refit the model from other starting maps, as in the paper's supplement, and see which networks come back.
 
-from collections.abc import Callable, Iterator
+The refits use samples of a large study's voxels and subjects, which show a network that does not come back as well as
+all of the data would. They leave out the sparse model's second stage, which changes effects and not networks.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.layout.passes import over_networks
+from hcica_nipype.model.first_stage import maps_before_refit
+from hcica_nipype.model.fitting import estimate
+from hcica_nipype.model.layout.blocks import SLAB_BYTES, from_blocks, release, slabs, to_blocks
 from hcica_nipype.model.result import Fit
-from hcica_nipype.model.stack import Stack
+from hcica_nipype.model.stack import VOXELS_A_NETWORK, Stack, whitening_of
 from hcica_nipype.model.start import find_start
-from hcica_nipype.settings import StartSettings
+from hcica_nipype.settings import FitSettings, StartSettings
+from hcica_nipype.stats.regression import spread
 
-_SIGNAL_TO_NOISE = 20  # in variance
+_SIGNAL_TO_NOISE = 20  # of the perturbed start, in variance
 
-
-def other_starts(
-    stack: Stack, start: NDArray, settings: StartSettings, blocks: NDArray
-) -> Iterator[tuple[str, NDArray]]:
-    """The paper's three changes of the `start`, then a new one from another seed and half of the `blocks`.
-
-    Order and sign are tests of the algorithm. It is the last start that tells a network from a chance pattern.
-    """
-    rng = np.random.default_rng([settings.random_seed, 1])
-    size = len(start)
-    # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
-    noise = rng.standard_normal(start.shape) + rng.standard_normal((size, size)) @ start / np.sqrt(size)
-    noise -= noise.mean(axis=1, keepdims=True)
-    yield "perturbed", (start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)).astype(start.dtype)
-    yield "permuted", start[rng.permutation(size)]
-    yield "flipped", start * rng.permutation(np.resize([-1, 1], size)).astype(start.dtype)[:, None]
-    half = rng.permutation(blocks.max() + 1)[blocks] % 2 == 0
-    yield "reseeded", find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed + 1, among=half)
+_VOXELS = 8000
+_FEWEST_UNITS = 40
+_MOST_UNITS = 500
+# The order and the signs of the starting maps must not matter in any data or iteration, so a small test will do.
+_VOXELS_FOR_SYMMETRY = 2000
+_UNITS_FOR_SYMMETRY = 8
+_ITERATIONS_FOR_SYMMETRY = 3
 
 
-def _correlations(first: NDArray, second: NDArray) -> NDArray:
-    return np.corrcoef(first, second)[: len(first), len(first) :]
+def sample_size(n_voxels: int, n_dimensions: int) -> tuple[int, int]:
+    """Return the most units and voxels that the refits use. Unless that leaves too few units, they fill one slab."""
+    n_voxels = min(n_voxels, max(_VOXELS, VOXELS_A_NETWORK * n_dimensions))
+    in_a_slab = SLAB_BYTES // (4 * n_dimensions * n_voxels)
+    return int(np.clip(in_a_slab, _FEWEST_UNITS, _MOST_UNITS)), n_voxels
 
 
-def _effects(fit: Fit, design: Design) -> list[NDArray]:
-    """For each network (1, p × voxels), by least squares and per deviation of each column."""
+def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
+    """Copy some `units` and `voxels` (both rising indices) into a new stack, which is centred and white again."""
+    if len(units) == stack.n_subjects and len(voxels) == stack.n_voxels:
+        return stack
+    k = stack.n_dimensions
+    block_size = stack.data.shape[3]
+    data = np.zeros((-(-len(voxels) // block_size), len(units), k, block_size), stack.data.dtype)
+    old_blocks, old_lanes = np.divmod(voxels, block_size)
+    new_blocks, new_lanes = np.divmod(np.arange(len(voxels)), block_size)
+    for span, slab in slabs(stack.data):
+        for number, block in enumerate(slab, span.start):
+            here = old_blocks == number
+            values = block[units, :k].take(old_lanes[here], axis=2)
+            data[new_blocks[here], :, :, new_lanes[here]] = np.moveaxis(values, 2, 0)
+    release(stack.data, however_small=True)
 
-    def regress(network: int) -> NDArray:
-        effects = fit.regression(design, network).fit(fit.unmixed[network]).effects
-        return (effects * design.centred.std(axis=0)[:, None]).reshape(1, -1)
-
-    return over_networks(regress, range(len(fit.population)), fit.unmixed)
-
-
-def _effect_correlations(ours: list[NDArray], theirs: list[NDArray], match: NDArray) -> NDArray:
-    return np.array(
-        [_correlations(own, theirs[index]).item() for own, index in zip(ours, match, strict=True)]
+    means = np.zeros((len(units), k))
+    eigenvalues = np.zeros((len(units), k))
+    bases = []
+    for place, unit in enumerate(units):
+        scores = from_blocks(data[:, place], len(voxels))
+        mean, values, to_white = whitening_of(scores, np.sqrt(stack.eigenvalues[unit, :k]))
+        eigenvalues[place, : len(values)] = values
+        to_white = np.pad(to_white, ((0, k - len(values)), (0, 0)))
+        scores -= mean[:, None].astype(scores.dtype)
+        data[:, place] = to_blocks(to_white.astype(scores.dtype) @ scores)
+        means[place] = to_white @ (stack.means[unit, :k] + mean)
+        # With eigenvalues Λ before and Λ' after, the inverse of the whitening matrix W is Λ⁻¹ W' Λ'.
+        before = np.where(stack.eigenvalues[unit, :k] > 0, stack.eigenvalues[unit, :k], np.inf)
+        bases.append(stack.bases[unit][:, :k] / before @ to_white.T * eigenvalues[place])
+    return replace(
+        stack,
+        data=data,
+        means=means,
+        eigenvalues=eigenvalues,
+        residual_variance=stack.residual_variance[units],
+        total_variance=stack.total_variance[units],
+        voxel_scale=stack.voxel_scale[voxels],
+        bases=bases,
+        n_voxels=len(voxels),
     )
 
 
-def stability(
-    fit: Fit, design: Design, starts: Iterator[tuple[str, NDArray]], refit: Callable[[NDArray], Fit]
-) -> dict[str, NDArray]:
-    """Columns (q,) of correlations with `fit`. The `score` is the lowest of the population maps'."""
+@dataclass(frozen=True)
+class _Estimates:
+    """What is compared between two fits, in the units and voxels of a sample."""
+
+    maps: NDArray
+    """(networks, voxels)"""
+    time_courses: list[NDArray]
+    effects: NDArray
+    """(networks, columns × voxels) by least squares, per standard deviation of each column of the design."""
+
+
+class _Sample:
+    """At most `n_units` and `n_voxels` of a study, to which the model can be fitted.
+
+    Visits of one person, and members of one family, are taken together.
+    """
+
+    def __init__(
+        self, stack: Stack, design: Design, n_units: int, n_voxels: int, rng: np.random.Generator
+    ) -> None:
+        self.block_ranks = rng.permutation(design.blocks.max() + 1)[design.blocks]
+        # The regression on the design must have residuals, and a start from half of the blocks needs two of them.
+        n_units = min(max(n_units, 2 * len(design.columns) + 2), stack.n_subjects)
+        last_rank = max(np.sort(self.block_ranks)[n_units - 1], 1)
+        self.units = np.flatnonzero(self.block_ranks <= last_rank)
+        self.block_ranks = self.block_ranks[self.units]
+        self.voxels = spread(stack.n_voxels, max(n_voxels, VOXELS_A_NETWORK * stack.n_dimensions))
+        self.stack = subsample(stack, self.units, self.voxels)
+
+        standardised = design.centred[self.units] / design.centred.std(axis=0)
+        standardised -= standardised.mean(axis=0)
+        self._to_effects = np.linalg.pinv(standardised, rcond=1e-8).astype(stack.data.dtype)
+        # A level of a factor may be absent from the sample, so the design is replaced by a basis of what is left.
+        # It has no terms, so the sparse model looks for no effect and has no second stage.
+        basis = linalg.orth(standardised, rcond=1e-8) if design.columns else standardised
+        self.design = replace(
+            design,
+            units=tuple(design.units[unit] for unit in self.units),
+            matrix=basis,
+            columns=design.columns[: basis.shape[1]],
+            terms={},
+            has_visits=False,
+            clusters={},
+        )
+
+    def _effects(self, subject_maps: Callable[[int], NDArray]) -> NDArray:
+        networks = range(self.stack.n_components)
+        return np.array([(self._to_effects @ subject_maps(network)).ravel() for network in networks])
+
+    def part_of(self, fit: Fit, design: Design) -> _Estimates:
+        """Return the part of the whole study's `fit` that lies in this sample, from before any second stage."""
+
+        def subject_maps(network: int) -> NDArray:
+            maps = fit.unmixed[network]
+            if network in fit.first_stage.networks:
+                maps = maps_before_refit(fit, design, network).values
+            maps = maps.take(self.voxels, axis=1)[self.units]
+            release(fit.unmixed, however_small=True)
+            return maps
+
+        courses = [fit.time_courses[unit] for unit in self.units]
+        return _Estimates(fit.population[:, self.voxels], courses, self._effects(subject_maps))
+
+    def refit(self, start: NDArray, settings: FitSettings) -> _Estimates:
+        """Fit the model to this sample, from `start` maps (networks, the sample's voxels)."""
+        start = (start - start.mean(axis=1, keepdims=True)).astype(self.stack.data.dtype)
+        fit = estimate(self.stack, self.design, start, settings)
+        return _Estimates(fit.population, fit.time_courses, self._effects(fit.unmixed.__getitem__))
+
+
+def _unit_rows(values: NDArray) -> NDArray:
+    centred = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
+    return centred / np.linalg.norm(centred, axis=1, keepdims=True)
+
+
+def _compare(kind: str, reference: _Estimates, refit: _Estimates) -> dict[str, NDArray]:
+    """Pair the networks of two fits by their maps, and return the correlations (networks,) by column name."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
 
-    networks = np.arange(len(fit.population))
-    effects = _effects(fit, design) if design.columns else []
-    release(fit.unmixed, however_small=True)
-    columns = {}
-    for kind, start in starts:
-        other = refit(start)
-        maps = _correlations(fit.population, other.population)
-        match = linear_sum_assignment(-np.abs(maps))[1]
-        sign = np.sign(maps[networks, match])
-        pairs = zip(fit.time_courses, other.time_courses, strict=True)
-        columns[f"{kind}_maps"] = sign * maps[networks, match]
-        columns[f"{kind}_time_courses"] = (
-            sign * np.mean([_correlations(a.T, b.T) for a, b in pairs], axis=0)[networks, match]
-        )
-        if effects:
-            columns[f"{kind}_effects"] = sign * _effect_correlations(effects, _effects(other, design), match)
-        del other
-    return {
-        "score": np.min([value for name, value in columns.items() if name.endswith("_maps")], axis=0),
-        **columns,
+    of_maps = _unit_rows(reference.maps) @ _unit_rows(refit.maps).T
+    networks, match = linear_sum_assignment(-np.abs(of_maps))
+    sign = np.sign(of_maps[networks, match])
+
+    def correlations(first: NDArray, second: NDArray) -> NDArray:
+        return sign * np.vecdot(_unit_rows(first), _unit_rows(second[match]))
+
+    courses = zip(reference.time_courses, refit.time_courses, strict=True)
+    columns = {
+        f"{kind}_maps": sign * of_maps[networks, match],
+        f"{kind}_time_courses": np.mean([correlations(a.T, b.T) for a, b in courses], axis=0),
     }
+    if reference.effects.size:
+        columns[f"{kind}_effects"] = correlations(reference.effects, refit.effects)
+    return columns
+
+
+def _perturbed(start: NDArray, rng: np.random.Generator) -> NDArray:
+    # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
+    q = len(start)
+    noise = rng.standard_normal(start.shape) + rng.standard_normal((q, q)) @ start / np.sqrt(q)
+    return start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)
+
+
+def stability(
+    stack: Stack, design: Design, fit: Fit, start: NDArray, start_settings: StartSettings
+) -> dict[str, NDArray]:
+    """Return columns (networks,) of correlations with four refits. The `score` is the lowest of the maps'.
+
+    The perturbed, permuted and flipped starts are the paper's, and test the algorithm. The reseeded start comes from
+    another seed and half of the subjects, and it is this one that tells a network from a chance pattern.
+    """
+    rng = np.random.default_rng([start_settings.random_seed, 1])
+    settings = fit.settings
+    q = len(start)
+
+    sample = _Sample(stack, design, *sample_size(stack.n_voxels, stack.n_dimensions), rng)
+    reference = sample.part_of(fit, design)
+    start = start[:, sample.voxels]
+    perturbed = _compare("perturbed", reference, sample.refit(_perturbed(start, rng), settings))
+    new_start = find_start(
+        sample.stack,
+        n_starts=start_settings.n_starts,
+        seed=start_settings.random_seed + 1,
+        among=sample.block_ranks % 2 == 0,
+    )
+    reseeded = _compare("reseeded", reference, sample.refit(new_start, settings))
+
+    # So small a sample has networks of its own, so its refits are compared with its own fit from the original start.
+    small = _Sample(sample.stack, sample.design, _UNITS_FOR_SYMMETRY, _VOXELS_FOR_SYMMETRY, rng)
+    start = start[:, small.voxels]
+    settings = replace(settings, max_iterations=min(settings.max_iterations, _ITERATIONS_FOR_SYMMETRY))
+    reference = small.refit(start, settings)
+    permuted = _compare("permuted", reference, small.refit(start[rng.permutation(q)], settings))
+    signs = rng.permutation(np.resize([-1, 1], q))[:, None]
+    flipped = _compare("flipped", reference, small.refit(start * signs, settings))
+
+    columns = perturbed | permuted | flipped | reseeded
+    of_maps = [values for name, values in columns.items() if name.endswith("_maps")]
+    return {"score": np.min(of_maps, axis=0), **columns}

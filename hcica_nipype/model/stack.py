@@ -73,6 +73,17 @@ def _model_dimensions(n_components: int, n_voxels: int) -> int:
     return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 
 
+def whitening_of(scores: NDArray, roots: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Find the principal components of `scores` (dimensions, voxels) whose rows stand for amplitudes `roots`.
+
+    Returns the rows' means, the non-null eigenvalues, and the matrix (eigenvalues, dimensions) that takes the centred
+    scores to components of variance 1.
+    """
+    mean, covariance = spatial_moments([scores], scores.shape[1])
+    values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
+    return mean, values, (vectors / np.sqrt(values)).T * roots
+
+
 @dataclass(frozen=True)
 class _Rewhitened:
     """One subject's part of a `Stack`, but for its data, which are `forward` @ scores - `mean`."""
@@ -155,21 +166,19 @@ class Stacker:
         subject = self._load(index)
         basis = subject.basis[:, :limit]
         dimensions = len(subject.scores[:limit])
-        if dimensions < len(subject.eigenvalues[:limit]):
+        if dimensions < len(subject.eigenvalues[:limit]) and not subject.is_trimmed:
             raise InputError(
                 f"{name} was whitened to {dimensions} dimensions, too few for this fit. Whiten with the "
                 "same n_components and all_dimensions."
             )
         roots = np.linalg.norm(basis, axis=0)
-        mean, covariance = spatial_moments([self._common(subject, dimensions)], len(self._columns))
-        values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
-        forward = (vectors / np.sqrt(values)).T * roots
+        mean, values, forward = whitening_of(self._common(subject, dimensions), roots)
         rest = subject.eigenvalues[q:]
         return _Rewhitened(
             forward=forward,
             mean=forward @ mean,
             eigenvalues=values,
-            basis=gains[:, None] * (basis / roots) @ vectors * np.sqrt(values),
+            basis=gains[:, None] * (basis / roots**2) @ forward.T * values,
             residual_variance=rest.mean() if len(rest) else 0.0,
             total_variance=subject.eigenvalues.sum(),
         )

@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import side_by_side
+from hcica_nipype.model.ica import independent_rotation, log_cosh_contrast, skew_contrast
 from hcica_nipype.model.layout.blocks import to_blocks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.layout.threads import one_blas_thread
@@ -12,6 +14,8 @@ from hcica_nipype.model.separation import mixture_likelihood, separate, voxel_sa
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import StartSettings
 
+_COPIES_OF_THE_SAMPLE = 8  # that one run of ICA and its likelihood hold at a time
+
 
 def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
     """The components (networks, voxels) that the subjects share most, with positive skew."""
@@ -19,42 +23,24 @@ def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | No
     return components * np.where(skewness(components) < 0, -1, 1).astype(components.dtype)[:, None]
 
 
-def nearest_orthogonal(matrices: NDArray) -> NDArray:
-    """M (M' M)^-1/2, by the SVD, which also copes with a singular M."""
-    left, _, right = np.linalg.svd(matrices)
-    return left @ right
-
-
-def fast_ica(white: NDArray, rotation: NDArray, *, skew: bool) -> NDArray:
-    """Symmetric FastICA (Hyvärinen 1999) of `white` (networks, voxels), by skewness or by log-cosh."""
-    rotation = nearest_orthogonal(rotation)
-    for _ in range(100):  # components of mere noise never settle
-        sources = rotation.astype(white.dtype) @ white
-        response = sources * sources if skew else np.tanh(sources)
-        update = (response @ white.T).astype(np.float64) / white.shape[1]
-        if not skew:  # the skewness contrast's mean derivative is zero
-            update -= (1 - np.mean(response * response, axis=1))[:, None] * rotation
-        before = rotation
-        rotation = nearest_orthogonal(update)
-        if np.abs((before * rotation).sum(axis=1)).min() > 1 - 1e-5:
-            break
-    return rotation
-
-
 def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator) -> NDArray:
-    """FastICA from several seeds and two contrasts; the model's own likelihood picks among them.
+    """Run ICA from several random rotations, and return the unmixing matrix that the model's likelihood prefers.
 
-    Skewness finds networks that cover 10-20% of the voxels, which look Gaussian to log-cosh. Log-cosh finds
-    those with two equal lobes of opposite sign, which have no skew.
+    Every third run uses the log-cosh contrast and the others use skewness, as each finds networks that the other
+    misses.
     """
     sample = voxel_sample(components)
     whitener = inverse_root(np.cov(sample, bias=True).reshape(len(sample), -1)).T
     white = whitener.astype(sample.dtype) @ sample
-    candidates = []
-    for attempt in range(n_starts):
-        rotation = fast_ica(white, rng.standard_normal((len(white), len(white))), skew=attempt % 3 != 1)
-        candidates.append((mixture_likelihood(rotation.astype(white.dtype) @ white), rotation))
-    # Seeds that reach one optimum differ only by rounding, which must not decide among them.
+    guesses = rng.standard_normal((n_starts, len(white), len(white)))
+
+    def run_ica(attempt: int) -> tuple[float, NDArray]:
+        contrast = log_cosh_contrast if attempt % 3 == 1 else skew_contrast
+        rotation = independent_rotation(white, guesses[attempt], contrast)
+        return mixture_likelihood(rotation.astype(white.dtype) @ white), rotation
+
+    candidates = side_by_side(run_ica, range(n_starts), _COPIES_OF_THE_SAMPLE * white.nbytes)
+    # Runs that reach one optimum differ only by rounding, which must not decide among them.
     best = max(likelihood for likelihood, _ in candidates)
     return next(rotation for likelihood, rotation in candidates if likelihood > best - 1e-3) @ whitener
 

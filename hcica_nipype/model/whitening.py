@@ -10,6 +10,9 @@ from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence
 
 _NULL = 1e-6  # of the largest eigenvalue: float32 rounding leaves null ones about ten times below this
 _STRETCH = 200  # volumes, about one usual scan
+_FEW_COMPONENTS = (
+    MAX_AUTO // 3
+)  # the dimensions for this many networks can still hold the most that auto chooses
 _CHUNK = 8192  # voxels summed in the data's precision before the sum moves to float64
 
 
@@ -29,6 +32,8 @@ class Reduced:
     """(voxels,) True where every run has signal."""
     log_scale: NDArray
     """(voxels,) log of what cleaning divided each voxel by, up to a constant."""
+    is_trimmed: bool = False
+    """Whether fewer dimensions were kept than were asked for, because the others hold only noise."""
 
 
 def dimensions_for(n_components: int | None) -> int:
@@ -85,8 +90,14 @@ def reduce_subject(
     rank: int,
     dimensions: int | None,
     log_scale: NDArray | None = None,
+    *,
+    trim: bool = False,
 ) -> Reduced:
-    """Pool cleaned `runs` (volumes, voxels) in time, and keep `dimensions` components (None: all)."""
+    """Pool cleaned `runs` (volumes, voxels) in time, and keep `dimensions` components (None: all).
+
+    `trim` is for when the number of networks is still to be chosen from the data. If the subject's spectrum shows at
+    most 20 components, it then keeps only the dimensions that 20 networks need.
+    """
     for run in runs:
         run[:, ~usable] = 0
     n_voxels = int(usable.sum())
@@ -95,6 +106,11 @@ def reduce_subject(
     in_stretch = values
     if len(runs) > 1 or len(covariance) > _STRETCH:
         in_stretch = _eigenvalues_of_stretch(covariance, [len(run) for run in runs], rank)
+    is_trimmed = False
+    if trim and dimensions is not None:
+        is_trimmed = bool(np.argmax(laplace_evidence(values, n_voxels)) < _FEW_COMPONENTS)
+    if is_trimmed:
+        dimensions = dimensions_for(_FEW_COMPONENTS)
     roots = np.sqrt(values[:dimensions])
     vectors = vectors[:, :dimensions]
     parts = np.split((vectors / roots).astype(runs[0].dtype), np.cumsum([len(run) for run in runs])[:-1])
@@ -109,4 +125,5 @@ def reduce_subject(
         laplace_evidence(in_stretch, n_voxels),
         usable,
         log_scale.astype(np.float32),
+        is_trimmed,
     )

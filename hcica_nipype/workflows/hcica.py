@@ -151,6 +151,7 @@ def init_hcica_wf(
     is_given = bool(fitting.networks)
     order = {"n_components": fitting._order or "auto", "all_dimensions": fitting._all_dimensions}
     whitened_order = order | {"n_components": order_to_whiten(fitting._order, is_given) or "auto"}
+    whitened_order["trim_dimensions"] = fitting._order is None and not is_given
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
     gather = merge_node(len(subjects), "gather")
     links = []
@@ -266,7 +267,7 @@ def init_hcica_wf(
         "corrected_cluster_files": (clusters, "corrected_table_files"),
     }
     if fitting.stability:
-        stability = stage_node(Stability(), "stability", n_procs=omp_nthreads, **needs.fit(refits=5))
+        stability = stage_node(Stability(), "stability", n_procs=omp_nthreads, **needs.stability())
         for node, field in ((stack, "stack_file"), (start, "start_file"), (fit, "fit_file")):
             _join(workflow, node, stability, field)
         outputs["stability_file"] = stability, "stability_file"

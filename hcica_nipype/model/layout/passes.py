@@ -43,10 +43,11 @@ def over_networks(run: Callable[[int], Result], networks: Iterable[int], unmixed
     return side_by_side(then_release, list(networks), _COPIES_OF_A_NETWORK * unmixed[0].nbytes)
 
 
-def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
+def pool(stack: Stack, unmixing: NDArray, maps: NDArray, stride: int = 1) -> tuple[NDArray, NDArray]:
     """Add the sum of unmixing_i @ data_i to `maps` (blocks, rows, BLOCK), in place.
 
-    Returns the covariances of the data with the new maps (subjects, dimensions, rows), and of the maps.
+    Returns the covariances of the data with the new maps (subjects, dimensions, rows), and of the maps. With a
+    `stride` of n, only every n-th block of voxels is used, and the covariances are estimates.
     """
     n_subjects = stack.n_subjects
     _, rows, dimensions = unmixing.shape
@@ -56,15 +57,16 @@ def pool(stack: Stack, unmixing: NDArray, maps: NDArray) -> tuple[NDArray, NDArr
     unmixing = np.ascontiguousarray(unmixing, stack.data.dtype)
 
     def run(data: NDArray, blocks: slice, part: int) -> None:
-        pool_pass(data, unmixing, maps[blocks], cross[part], gram[part])
+        pool_pass(data, unmixing, maps[blocks], cross[part], gram[part], -blocks.start % stride, stride)
 
     sweep(stack.data, run, parts)
-    return cross.sum(axis=0)[..., :rows] / stack.n_voxels, gram.sum(axis=0)[:, :rows] / stack.n_voxels
+    n_used = stack.n_voxels / stride
+    return cross.sum(axis=0)[..., :rows] / n_used, gram.sum(axis=0)[:, :rows] / n_used
 
 
-def covariance_with(stack: Stack, maps: NDArray, dimensions: int) -> tuple[NDArray, NDArray]:
+def covariance_with(stack: Stack, maps: NDArray, dimensions: int, stride: int = 1) -> tuple[NDArray, NDArray]:
     """As `pool`, for `maps` that stay as they are."""
-    return pool(stack, np.empty((0, maps.shape[1], dimensions)), maps)
+    return pool(stack, np.empty((0, maps.shape[1], dimensions)), maps, stride)
 
 
 def unmix(

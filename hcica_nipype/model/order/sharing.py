@@ -13,6 +13,10 @@ from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.stack import Stack
 
 _POWER_STEPS = 6
+_MANY_VOXELS = 32_000  # from this number on, passes over the data are worth saving
+_COARSE_STEPS = 2  # further steps that come first and use only some of the voxels
+_COARSE_STRIDE = 4
+_SETTLED_GAIN = 1.01  # of any network's share, from one step to the next
 _LEAST_SHARE = 0.02  # added before the logarithm, so that one subject without a network cannot veto it
 
 _TAIL = 8  # components after a gap, which show how fast the shares fall where there is none
@@ -30,40 +34,42 @@ def inverse_root(gram: NDArray) -> NDArray:
     return vectors * scales @ vectors.T
 
 
-def _leading_maps(
-    stack: Stack, weights: NDArray, count: int, rng: np.random.Generator
-) -> tuple[NDArray, NDArray]:
-    """White maps (count, voxels) that span the group's leading components, by subspace iteration.
-
-    Also gives their covariance with the data (subjects, dimensions, count).
-    """
-    dtype = stack.data.dtype
-    maps = to_blocks(rng.standard_normal((count, stack.n_voxels), dtype=np.float32), dtype)
-    cross, gram = covariance_with(stack, maps, stack.n_dimensions)
-    for _ in range(_POWER_STEPS):
-        cross = cross @ inverse_root(gram)
-        explained = np.einsum("ikl,ikm->lm", weights * cross, cross, optimize=True)
-        loadings = weights * (cross @ inverse_root(explained))
-        maps[:] = 0
-        cross, gram = pool(stack, loadings.mT, maps)
-    whitener = inverse_root(gram)
-    return whitener.astype(dtype) @ from_blocks(maps, stack.n_voxels), cross @ whitener
-
-
 def _held_by_subjects(
     stack: Stack, count: int, rng: np.random.Generator, among: NDArray | None
 ) -> tuple[NDArray, NDArray]:
-    """White maps (count, voxels), and how much of their span each subject holds (subjects, count, count).
+    """Find the group's `count` leading components by subspace iteration, from the subjects that `among` marks.
 
-    A dimension counts by its eigenvalue, up to the subject's q-th: weak dimensions are mostly noise, and
-    without the cap one subject's strong artefact would outweigh a network. Only the subjects `among` count.
+    Returns white maps (count, voxels) that span them, and how much of that span each subject holds
+    (subjects, count, count). A dimension counts by its eigenvalue, up to the subject's q-th: weak dimensions are
+    mostly noise, and without the cap one subject's strong artefact would outweigh a network.
     """
     among = np.ones(stack.n_subjects, bool) if among is None else among
     eigenvalues = stack.eigenvalues[:, : stack.n_dimensions]
     weights = np.minimum(eigenvalues / eigenvalues[:, [stack.n_components - 1]], 1) * among[:, None]
     weights = weights[..., None]
-    maps, cross = _leading_maps(stack, weights, count, rng)
-    return maps, ((weights * cross).mT @ cross)[among]
+    is_large = stack.n_voxels >= _MANY_VOXELS
+    strides = [_COARSE_STRIDE] * (1 + _COARSE_STEPS) if is_large else [1]
+    strides += [1] * _POWER_STEPS
+
+    dtype = stack.data.dtype
+    maps = to_blocks(rng.standard_normal((count, stack.n_voxels), dtype=np.float32), dtype)
+    cross, gram = covariance_with(stack, maps, stack.n_dimensions, strides[0])
+    cross = cross @ inverse_root(gram)
+    shares = np.zeros(stack.n_components)
+    for stride in strides[1:]:
+        explained = np.einsum("ikl,ikm->lm", weights * cross, cross, optimize=True)
+        loadings = weights * (cross @ inverse_root(explained))
+        maps[:] = 0
+        cross, gram = pool(stack, loadings.mT, maps, stride)
+        whitener = inverse_root(gram)
+        cross = cross @ whitener
+        if is_large and stride == 1:
+            # A weak network that is still emerging from the noise shows as a share that keeps growing.
+            before = shares
+            shares = _typical(((weights * cross).mT @ cross)[among])[0][: stack.n_components]
+            if (shares < _SETTLED_GAIN * before).all():
+                break
+    return whitener.astype(dtype) @ from_blocks(maps, stack.n_voxels), ((weights * cross).mT @ cross)[among]
 
 
 def _typical(held: NDArray) -> tuple[NDArray, NDArray]:

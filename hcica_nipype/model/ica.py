@@ -1,0 +1,143 @@
+"""Independent component analysis: rotate white maps until they are as far from Gaussian as they can be.
+
+The rotation R maximises Σₐ |E G(yₐ) - E G(ν)|, where y = R x, ν is standard normal and G is a contrast function.
+FastICA (Hyvärinen 1999) takes long steps, which pass over poor optima. Among faint networks, however, it can wander
+for ever, and rounding then decides where it stops. So it runs only while its steps raise the objective. If it has not
+converged by then, Picard-O (Ablin et al. 2018) goes on with quasi-Newton steps, each of which must lead uphill.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+_GAUSSIAN_LOG_COSH = 0.3745672075  # E log cosh(ν)
+_MOST_FAST_STEPS = 100
+_CONVERGED_COSINE = 1 - 1e-5  # between a row of the rotation before and after a step of FastICA
+
+_MOST_PICARD_STEPS = 200
+_REMEMBERED_STEPS = 7
+_LEAST_CURVATURE = 0.01  # damps the steps between two maps that are both nearly Gaussian
+_LARGEST_ANGLE = 0.5  # radians, by which one step may turn a pair of maps
+_SETTLED_ANGLE = 3e-4
+_STEP_LENGTHS = 0.5 ** np.arange(8)
+
+Contrast = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
+"""For maps y (networks, voxels), returns E G(y) - E G(ν) (networks,), G'(y) in every voxel, and E G''(y)."""
+
+
+def skew_contrast(maps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Evaluate G(y) = y³ / 3, which finds networks that cover 10-20% of the voxels and look Gaussian to log-cosh."""
+    squares = maps * maps
+    third_moments = np.vecdot(squares, maps).astype(np.float64) / maps.shape[1]
+    return third_moments / 3, squares, np.zeros(len(maps))
+
+
+def log_cosh_contrast(maps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Evaluate G(y) = log cosh y, which finds networks with two equal lobes of opposite sign, and so no skew."""
+    slopes = np.tanh(maps)
+    # log cosh y = |y| - log(1 + |tanh y|), which cannot overflow.
+    values = np.abs(slopes)
+    values += 1
+    np.log(values, out=values)
+    values -= np.abs(maps)
+    distances = -values.mean(axis=1).astype(np.float64) - _GAUSSIAN_LOG_COSH
+    return distances, slopes, 1 - np.mean(slopes * slopes, axis=1)
+
+
+def nearest_orthogonal(matrices: NDArray) -> NDArray:
+    """Return M (M' M)^-1/2 for each matrix M. The SVD that is used for it also copes with a singular M."""
+    left, _, right = np.linalg.svd(matrices)
+    return left @ right
+
+
+@dataclass(frozen=True)
+class _Point:
+    """A rotation, with the objective there and what both algorithms need for their next step."""
+
+    rotation: NDArray
+    objective: float
+    fast_update: NDArray
+    """E[G'(y) x'] - diag(E G''(y)) R. The nearest orthogonal matrix to this is FastICA's next rotation."""
+    gradient: NDArray
+    """The objective's derivative by the angle between each pair of maps, as an antisymmetric matrix."""
+    curvature: NDArray
+    """Minus its second derivative by each of these angles, as it would be if the maps were independent."""
+
+
+def _evaluate(white: NDArray, rotation: NDArray, contrast: Contrast) -> _Point:
+    distances, slopes, mean_second_derivatives = contrast(rotation.astype(white.dtype) @ white)
+    update = (slopes @ white.T).astype(np.float64) / white.shape[1]
+    update -= mean_second_derivatives[:, None] * rotation
+    moments = np.where(distances < 0, -1, 1)[:, None] * (update @ rotation.T)
+    of_each_map = np.abs(np.diag(moments))
+    return _Point(
+        rotation,
+        objective=float(np.abs(distances).sum()),
+        fast_update=update,
+        gradient=moments - moments.T,
+        curvature=np.maximum(of_each_map[:, None] + of_each_map, _LEAST_CURVATURE),
+    )
+
+
+def _next_angles(point: _Point, history: deque[tuple[NDArray, NDArray]]) -> NDArray:
+    """Return the L-BFGS step (networks, networks), from earlier steps and the falls in the gradient that they caused."""
+    angles = point.gradient.copy()
+    weights = []
+    for step, fall in reversed(history):
+        weights.append(np.vdot(step, angles) / np.vdot(step, fall))
+        angles -= weights[-1] * fall
+    angles /= point.curvature
+    for (step, fall), weight in zip(history, reversed(weights), strict=True):
+        angles += (weight - np.vdot(fall, angles) / np.vdot(step, fall)) * step
+    return angles
+
+
+def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
+    """Turn a rotation by antisymmetric `angles`. Cayley's transform keeps it exactly orthogonal."""
+    identity = np.eye(len(angles))
+    return np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
+
+
+def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
+    """Climb from a `point` to the nearest maximum, and return the rotation there."""
+    history: deque[tuple[NDArray, NDArray]] = deque(maxlen=_REMEMBERED_STEPS)
+    for _ in range(_MOST_PICARD_STEPS):
+        angles = _next_angles(point, history)
+        largest = np.abs(angles).max()
+        if largest < _SETTLED_ANGLE:
+            break
+        angles *= min(1, _LARGEST_ANGLE / largest)
+        for length in _STEP_LENGTHS:
+            trial = _evaluate(white, _turned(point.rotation, length * angles), contrast)
+            if trial.objective > point.objective:
+                break
+        else:
+            if not history:  # Not even the gradient leads uphill, so only rounding error is left.
+                break
+            history.clear()
+            continue
+        fall = point.gradient - trial.gradient
+        if np.vdot(angles, fall) > 0:  # A step over convex ground says nothing about a maximum.
+            history.append((length * angles, fall))
+        point = trial
+    return point.rotation
+
+
+def independent_rotation(white: NDArray, guess: NDArray, contrast: Contrast) -> NDArray:
+    """Return an orthogonal matrix that makes centred, white maps (networks, voxels) independent.
+
+    The search starts from the orthogonal matrix that is nearest to `guess`.
+    """
+    point = _evaluate(white, nearest_orthogonal(guess), contrast)
+    for _ in range(_MOST_FAST_STEPS):
+        rotation = nearest_orthogonal(point.fast_update)
+        if np.abs((point.rotation * rotation).sum(axis=1)).min() > _CONVERGED_COSINE:
+            return rotation
+        trial = _evaluate(white, rotation, contrast)
+        if trial.objective <= point.objective:
+            break
+        point = trial
+    return _picard(white, point, contrast)
