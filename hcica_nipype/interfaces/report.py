@@ -53,6 +53,8 @@ def _give_matplotlib_a_home(folder: Path) -> None:
 class _FiguresInputs(_DrawingInputs):
     part = traits.Int(0, usedefault=True, desc="which of the parts to draw, from 0")
     parts = traits.Int(1, usedefault=True, desc="the number of stages that share the drawing")
+    settings = traits.Any(desc="a dict of the fields of Questions, if the provenance is not among the files")
+    space = traits.Str(desc="with settings, the name of the runs' standard space")
 
 
 class _FiguresOutputs(TraitedSpec):
@@ -61,22 +63,29 @@ class _FiguresOutputs(TraitedSpec):
 
 
 class Figures(Stage):
-    """Draw a part of the report's figures ahead of it, beside other stages that draw the rest."""
+    """Draw the figures that its files suffice for, ahead of the report and beside other stages."""
 
     input_spec = _FiguresInputs
     output_spec = _FiguresOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         _give_matplotlib_a_home(folder)
-        from hcica_nipype.report.album import Album
+        from hcica_nipype.report.figure_set import FigureSet
         from hcica_nipype.report.page import draw_figures
+        from hcica_nipype.report.results import Results
 
+        inputs = self.inputs
+        early = None
+        if fields.given(inputs.settings):
+            early = {"settings": inputs.settings, "space": fields.given(inputs.space)}
         share = derivatives.Share(folder)
-        album = Album(share, self.inputs.part, self.inputs.parts)
-        draw_figures(derivatives.shares_of(self.inputs.files), fields.given(self.inputs.graph, []), album)
-        album.store(folder / "album.json")
-        figures = sorted(map(str, share.root.glob(f"{derivatives.FIGURES}/*")))
-        return {"album_file": str(folder / "album.json"), "figure_files": figures}
+        figures = FigureSet(share, inputs.part, inputs.parts)
+        draw_figures(
+            Results(derivatives.shares_of(inputs.files), early), fields.given(inputs.graph, []), figures
+        )
+        figures.store(folder / "figures.pickle")
+        figure_files = sorted(map(str, share.root.glob(f"{derivatives.FIGURES}/*")))
+        return {"album_file": str(folder / "figures.pickle"), "figure_files": figure_files}
 
 
 class _ReportInputs(_DrawingInputs):
@@ -97,13 +106,13 @@ class Report(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         _give_matplotlib_a_home(folder)
-        from hcica_nipype.report.album import Album
+        from hcica_nipype.report.figure_set import FigureSet
         from hcica_nipype.report.page import draw_figures, render_page
+        from hcica_nipype.report.results import Results
 
         share = derivatives.Share(folder)
-        album = Album(share)
-        album.take_from(fields.given(self.inputs.album_files, []))
-        drawn = draw_figures(
-            derivatives.shares_of(self.inputs.files), fields.given(self.inputs.graph, []), album
-        )
+        figures = FigureSet(share)
+        figures.take_from(fields.given(self.inputs.album_files, []))
+        results = Results(derivatives.shares_of(self.inputs.files))
+        drawn = draw_figures(results, fields.given(self.inputs.graph, []), figures)
         return {"report_file": share.text(derivatives.REPORT, render_page(drawn))}

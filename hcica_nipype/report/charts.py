@@ -1,25 +1,39 @@
 """Charts of the design, the subjects and the fit."""
 
+import math
+
 import numpy as np
-from matplotlib.axes import Axes
+from matplotlib import colormaps
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullFormatter
-from numpy.typing import NDArray
+from matplotlib.ticker import LogLocator, MaxNLocator
+from numpy.typing import ArrayLike, NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.result import Fit
+from hcica_nipype.report.artists import Chart, chart_grid
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE
 from hcica_nipype.results.cautions import STABLE
 from hcica_nipype.results.quality import Quality
 from hcica_nipype.results.words import shortened
 from hcica_nipype.study.records import Sample
 
+_MOST_LINES = 100
+_MOST_TICKS = 30
 _PLAIN = "{x:g}"  # for logarithmic axes, whose own labels need the mathematical text that is switched off
 
 
-def _row(count: int) -> tuple[Figure, list[Axes]]:
-    figure = Figure((min(8.0, 3.2 * count), 1.9), layout="constrained")
-    panels = list(figure.subplots(1, count, squeeze=False)[0])
+def _bars(axes: Chart, places: ArrayLike, heights: ArrayLike, colours: str | list[str]) -> None:
+    """Draw bars from zero as one artist, where `Axes.bar` would make an artist of each."""
+    x = np.add.outer(places, [-0.35, -0.35, 0.35, 0.35])
+    y = np.multiply.outer(heights, [0, 1, 1, 0])
+    axes.add_collection(PolyCollection(list(np.stack([x, y], axis=-1)), facecolors=colours, linewidths=0))
+    axes.autoscale_view()
+    axes.set_ylim(bottom=0)
+
+
+def _row(count: int, width: float = 3.2) -> tuple[Figure, list[Chart]]:
+    figure, panels = chart_grid(count, count, min(8.0 / count, width), 1.9)
     for axes in panels:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
     return figure, panels
@@ -27,16 +41,15 @@ def _row(count: int) -> tuple[Figure, list[Axes]]:
 
 def design_chart(design: Design) -> Figure:
     """The matrix, a row for each column, each from its lowest value to its highest."""
-    figure = Figure((6.4, 0.55 + min(0.22 * len(design.columns), 8)), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = chart_grid(1, 1, 6.4, 0.55 + min(0.22 * len(design.columns), 8))
     count = len(design.units)
     scaled = (design.matrix - design.matrix.min(axis=0)) / np.ptp(design.matrix, axis=0)
     box = (0.5, count + 0.5, len(design.columns) - 0.5, -0.5)
-    image = axes.imshow(scaled.T, cmap="cividis", aspect="auto", interpolation="nearest", extent=box)
-    axes.set_yticks(range(len(design.columns)), [shortened(column, 32) for column in design.columns])
+    axes.imshow(scaled.T, cmap="cividis", aspect="auto", interpolation="nearest", extent=box)
+    axes.label_y(range(len(design.columns)), [shortened(column, 32) for column in design.columns])
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set_xlabel(f"{design.unit}, in the order of the table under Subjects")
-    figure.colorbar(image, aspect=6, pad=0.02).set_ticks([0, 1], labels=["lowest", "highest"])
+    axes.add_colour_bar(colormaps["cividis"], ["lowest", "highest"])
     return figure
 
 
@@ -68,9 +81,10 @@ def convergence_chart(fit: Fit) -> Figure:
     right.semilogy(steps, np.maximum(fit.change, 1e-16), "o-", color=BLUE, markersize=2)
     if fit.settings.tolerance:
         right.axhline(fit.settings.tolerance, color=INK, linestyle=":", linewidth=0.8, label="tolerance")
-        right.legend()
+        right.legend(loc="upper right")
     right.yaxis.set_major_formatter(_PLAIN)
-    right.yaxis.set_minor_formatter(NullFormatter())
+    low, high = np.log10(right.get_ylim())
+    right.yaxis.set_major_locator(LogLocator(subs=(1,) if high - low > 2 else (1, 2, 5), numticks=7))
     right.set(title="Stopping rule", xlabel="iteration", ylabel="relative change")
     return figure
 
@@ -81,26 +95,29 @@ def order_chart(sample: Sample, chosen: int) -> Figure:
     best = np.nanargmax(evidence, axis=1) + 1
     relative = evidence - np.nanmax(evidence, axis=1, keepdims=True)
     orders = np.arange(1, evidence.shape[1] + 1)
-    left.plot(orders, relative[:: -(-len(relative) // 100)].T, color=FAINT, linewidth=0.5)
+    shown = relative[:: math.ceil(len(relative) / _MOST_LINES)]
+    # One line with a gap after each subject is quicker to draw than a line for each.
+    with_gaps = np.pad(shown, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+    left.plot(np.tile(np.append(orders, np.nan), len(shown)), with_gaps, color=FAINT, linewidth=0.5)
     left.set(title="Evidence, a line a subject", xlabel="number of networks", ylabel="log evidence − best")
     left.set_yscale("symlog", linthresh=10)
     left.yaxis.set_major_formatter(_PLAIN)
-    right.bar(*np.unique(best, return_counts=True), color=BLUE)
+    _bars(right, *np.unique(best, return_counts=True), BLUE)
     right.set(title="Each subject's best number", xlabel="number of networks", ylabel="subjects")
     right.set_xlim(0, max(best.max(), chosen) + 3)
     right.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     for axes in (left, right):
         axes.axvline(chosen, color=ORANGE, linestyle="--", linewidth=0.9, label=f"used: {chosen}")
-    left.legend()
+    left.legend(loc="lower right")
     return figure
 
 
 def stability_chart(scores: NDArray) -> Figure:
-    figure, (axes,) = _row(1)
-    figure.set_figwidth(float(np.clip(0.25 * len(scores), 3.2, 8)))
+    figure, (axes,) = _row(1, max(0.25 * len(scores), 3.2))
     networks = np.arange(1, len(scores) + 1)
-    axes.bar(networks, scores, color=[BLUE if score >= STABLE else ORANGE for score in scores], width=0.7)
+    _bars(axes, networks, scores, [BLUE if score >= STABLE else ORANGE for score in scores])
     axes.axhline(STABLE, color=INK, linestyle=":", linewidth=0.8)
-    axes.set_xticks(networks[:: -(-len(scores) // 30)])
+    labelled = networks[:: math.ceil(len(scores) / _MOST_TICKS)].tolist()
+    axes.label_x(labelled, list(map(str, labelled)))
     axes.set(title="Stability", xlabel="network", ylabel="lowest correlation", ylim=(0, 1.02))
     return figure

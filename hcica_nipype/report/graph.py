@@ -6,11 +6,17 @@ from itertools import pairwise
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import BoxStyle, PathPatch
+from matplotlib.path import Path
 
-from hcica_nipype.report.style import BLUE, FAINT
+from hcica_nipype.report.artists import POINTS_PER_INCH, Label, TextStyle, inches, new_figure, strokes
+from hcica_nipype.report.style import BLUE, FAINT, LINE_WIDTH
 
 _COLUMN = 1.25  # inches
 _ROW = 0.42
+_BOX_HEIGHT = 0.1  # without its padding
+_PADDING = 0.035
+_ARROW_HEAD = np.array([[-0.02, 0.04], [0, 0], [0.02, 0.04]])
 
 Stop = tuple[str, ...]
 """A stage (name,), or the place where an edge passes a row (source, target, row)."""
@@ -50,19 +56,32 @@ def graph_chart(edges: Sequence[Sequence[str]]) -> Figure:
         widths = np.array([_COLUMN if len(stop) == 1 else 0.3 for stop in stops])
         x |= zip(stops, (widths.cumsum() - widths / 2 - widths.sum() / 2).tolist(), strict=True)
     half = max(map(abs, x.values())) + _COLUMN / 2 + 0.1
-    figure = Figure((2 * half, depth * _ROW))
-    axes = figure.add_axes((0, 0, 1, 1), xlim=(-half, half), ylim=(depth - 0.5, -0.5))
-    axes.set_axis_off()
+    figure = new_figure(2 * half, depth * _ROW)
+    from_top = inches(figure, half, (depth - 0.5) * _ROW)
     along = np.linspace(0, 1, 16)
+    curves = []
+    heads = []
     for above, below in links:
-        top = rows[above] + 0.2 * (len(above) == 1)
-        bottom = rows[below] - 0.3 * (len(below) == 1)
-        across = x[above] + (x[below] - x[above]) * along**2 * (3 - 2 * along)
-        axes.plot(across, top + (bottom - top) * along, color=FAINT, linewidth=0.8)
+        top = -_ROW * rows[above]
+        bottom = -_ROW * rows[below]
+        if len(above) == 1:
+            top -= _BOX_HEIGHT / 2 + _PADDING
         if len(below) == 1:
-            axes.plot(x[below], bottom, "v", color=FAINT, markersize=3)
-    frame = {"boxstyle": "round,pad=0.35", "facecolor": "#eef5fa", "edgecolor": BLUE, "linewidth": 0.6}
+            bottom += _BOX_HEIGHT / 2 + 2 * _PADDING
+            heads.append(np.add(_ARROW_HEAD, (x[below], bottom)))
+        across = x[above] + (x[below] - x[above]) * along**2 * (3 - 2 * along)  # an S-shaped curve
+        curves.append(np.column_stack([across, top + (bottom - top) * along]))
+    for lines in (curves, heads):
+        figure.add_artist(strokes(lines, FAINT, 0.8, transform=from_top))
+    style = TextStyle(ha="center", va="center")
+    boxes = []
     for stop, row in rows.items():
         if len(stop) == 1:
-            axes.text(x[stop], row, stop[0].replace("_", " "), ha="center", va="center", bbox=frame)
+            name = stop[0].replace("_", " ")
+            width = style.width(name) / POINTS_PER_INCH
+            corner = x[stop] - width / 2, -_ROW * row - _BOX_HEIGHT / 2
+            boxes.append(BoxStyle.Round(_PADDING)(*corner, width, _BOX_HEIGHT, 1))
+            figure.add_artist(Label((x[stop], -_ROW * row), name, style, from_top))
+    frames = Path.make_compound_path(*boxes)
+    figure.add_artist(PathPatch(frames, fc="#eef5fa", ec=BLUE, linewidth=LINE_WIDTH, transform=from_top))
     return figure

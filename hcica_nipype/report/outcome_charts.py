@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -13,12 +12,13 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.outputs import derivatives
+from hcica_nipype.report.artists import Chart, chart_grid, strokes
 from hcica_nipype.report.peaks import join_visits, plot_subjects
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.tables import FindingRow, NetworkRow, OverviewRow, Tables, prediction_column
-from hcica_nipype.results.words import shortened, two_decimals
+from hcica_nipype.results.words import shortened, two_decimals, two_digits
 
 _MOST_LABELS = 50  # networks; of more, only the groups are labelled
 _MOST_PANELS = 6
@@ -55,8 +55,7 @@ def _matrix_chart(
     shown = matrix[np.ix_(order, order)]
     side = min(1.5 + _INCHES_A_NETWORK * len(order), 6.5)
     has_names = any(row.name for row in networks)
-    figure = Figure((side + 0.6 + 0.8 * has_names, side), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = chart_grid(1, 1, side + (1.4 if has_names else 0.6), side)
     limit = float(np.nanmax(np.abs(shown))) or 1.0
     if np.nanmin(shown) < 0:
         image = axes.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
@@ -74,16 +73,16 @@ def _matrix_chart(
         markersize=min(4, 150 / len(order)),
     )
     places, labels, borders = _ticks(networks)
-    for border in borders:
-        axes.axhline(border, color=INK, linewidth=0.4)
-        axes.axvline(border, color=INK, linewidth=0.4)
-    axes.set_yticks(places, labels, size=6)
+    if borders:
+        across = np.array([[(-0.5, border), (len(order) - 0.5, border)] for border in borders])
+        axes.add_artist(strokes([*across, *across[..., ::-1]], INK, 0.4))
+    axes.label_y(places, labels, size=6)
     if len(order) <= _MOST_LABELS:
-        axes.set_xticks(places, [str(row.network) for row in networks], size=5 if len(order) > 15 else 6)
+        axes.label_x(places, [str(row.network) for row in networks], size=5 if len(order) > 15 else 6)
     else:
-        axes.set_xticks([])
+        axes.label_x([], [])
     axes.set(title=shortened(title, 48), xlabel="network")
-    figure.colorbar(image, aspect=25, pad=0.03, shrink=0.8, label=unit)
+    axes.add_colour_bar(image.cmap, list(map(two_digits, np.linspace(*image.get_clim(), 3))), unit)
     return figure
 
 
@@ -115,18 +114,21 @@ def _intervals_chart(
     networks = grouped_by_name([row for row in networks if row.network in by_network])
     has_names = any(row.name for row in networks)
     width = float(np.clip(0.8 + 1.3 * _INCHES_A_NETWORK * len(networks), 2.6, 8))
-    figure = Figure((width, 1.9 + 0.7 * has_names), layout="constrained")
-    axes = figure.subplots()
+    figure, (axes,) = chart_grid(1, 1, width, 2.6 if has_names else 1.9)
     axes.axhline(0, color=FAINT, linewidth=0.7)
-    for place, network in enumerate(networks):
-        row, height = by_network[network.network]
-        colour = ORANGE if row.statement else BLUE
-        axes.plot([place, place], [row.ci_low, row.ci_high], color=colour)
-        axes.plot(place, height, "o", color=colour)
+    in_order = [by_network[network.network] for network in networks]
+    low, middle, high = np.transpose([(row.ci_low, height, row.ci_high) for row, height in in_order])
+    is_found = np.array([bool(row.statement) for row, _ in in_order])
+    for colour, chosen in ((BLUE, ~is_found), (ORANGE, is_found)):
+        x = np.flatnonzero(chosen)
+        # One line with a gap after each interval is quicker to draw than a line for each.
+        with_gaps = np.column_stack([low[x], high[x], np.full(len(x), np.nan)]).ravel()
+        axes.plot(x.repeat(3), with_gaps, color=colour)
+        axes.plot(x, middle[x], "o", color=colour)
     places, labels, borders = _ticks(networks)
     for border in borders:
         axes.axvline(border, color=FAINT, linewidth=0.4)
-    axes.set_xticks(places, labels, size=6, rotation=90 if has_names else 0)
+    axes.label_x(places, labels, size=6, vertical=has_names)
     axes.set(
         title=shortened(title, int(14 * width)),
         xlabel="network",
@@ -157,7 +159,7 @@ def effects_chart(tables: Tables, contrast: str, measure: str) -> Figure:
     return _matrix_chart(matrix, tested, tables.found(measure, contrast), title, unit)
 
 
-def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
+def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
     """Plot what a measure predicts of the covariate, in subjects who were held out, against the covariate."""
     assert tables.predictions is not None
     column = tables.predictions.columns.index(prediction_column(row.contrast, row.measure))
@@ -169,8 +171,8 @@ def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Desig
 
 
 def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:
-    figure = Figure((2.9, 2.0), layout="constrained")
-    plot_predictions(figure.subplots(), tables, row, design, effect)
+    figure, (axes,) = chart_grid(1, 1, 2.9, 2.0)
+    plot_predictions(axes, tables, row, design, effect)
     return figure
 
 
@@ -190,16 +192,13 @@ def subjects_chart(
 ) -> Figure:
     """Draw the subjects' values for the strongest of these findings."""
     rows = rows[:_MOST_PANELS]
-    across = min(3, len(rows))
-    down = -(-len(rows) // across)
-    figure = Figure((2.4 * across, 1.9 * down), layout="constrained")
-    for place, row in enumerate(rows, 1):
+    figure, panels = chart_grid(len(rows), min(3, len(rows)), 2.4, 1.9)
+    for axes, row in zip(panels, rows, strict=True):
         declared = measure_named(row.measure)
         title = f"{row.measure.capitalize()} of network {row.network}"
         if declared.chart == "matrix":
             title = f"Networks {row.network} and {row.other_network}"
         effect = effects[row.contrast]
-        axes = figure.add_subplot(down, across, place)
         plot_subjects(axes, _values_of(tables, row, effect, design), None, design, effect)
         axes.set(title=title, ylabel=declared.value_label)
     return figure
@@ -216,11 +215,10 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
     )
     strengths = tables.values["strength"].values.T[:_MOST_VISIT_PANELS]
     across = min(3 if len(strengths) <= 9 else 4, len(strengths))
-    down = -(-len(strengths) // across)
-    figure = Figure((2.0 * across, 1.5 * down), layout="constrained")
+    figure, panels = chart_grid(len(strengths), across, 2.0, 1.5, above=0.25 if factor else 0)
     ticks = range(0, len(order), -(-len(order) // 6))
     for place, (values, label) in enumerate(zip(strengths, map(_label, tables.networks), strict=False)):
-        axes = figure.add_subplot(down, across, place + 1)
+        axes = panels[place]
         join_visits(axes, x, values, design, [SERIES[group] for group in groups])
         for group, level in enumerate(levels):
             own = groups == group
@@ -228,10 +226,10 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
             axes.plot(x[own], values[own], ".", color=SERIES[group], markersize=1.5, alpha=0.6)
             means = [values[own & (x == visit)].mean() for visit in seen]
             axes.plot(seen, means, "o-", color=SERIES[group], linewidth=1.6, label=shortened(level, 20))
-        axes.set_xticks(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
+        axes.label_x(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
         axes.set(title=f"Network {label}", ylabel="log relative strength" if place % across == 0 else "")
         axes.yaxis.set_major_locator(MaxNLocator(4))
-    figure.supxlabel("session", size=7)
+        axes.set_xlabel("session" if place + across >= len(panels) else "")
     if factor:
-        figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=len(levels))
+        figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=len(levels))
     return figure

@@ -1,8 +1,7 @@
 """Draw every figure and fill in the page."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jinja2
@@ -14,10 +13,11 @@ from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.files import counted, nilearn_file, plural
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.report import charts, outcome_charts
-from hcica_nipype.report.album import Album
+from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.results import Effect, Layer, Results
+from hcica_nipype.report.saving import Picture
 from hcica_nipype.report.slices import (
     Bars,
     Painter,
@@ -27,7 +27,7 @@ from hcica_nipype.report.slices import (
     networks_figure,
     unthresholded_figure,
 )
-from hcica_nipype.report.style import Picture, house_style
+from hcica_nipype.report.style import house_style
 from hcica_nipype.report.viewer import viewer_data
 from hcica_nipype.results import words
 from hcica_nipype.results.measures import measure_named
@@ -56,7 +56,7 @@ def _cells(row: Any) -> Mapping[str, Any]:
 
 
 def _networks(
-    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], album: Album
+    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], figures: FigureSet
 ) -> Iterator[dict[str, Any]]:
     names = derivatives.network_names(len(population.values))
     rows = {row.network - 1: row for row in outcome_charts.grouped_by_name(results.tables.networks)}
@@ -65,9 +65,9 @@ def _networks(
         name = names[network].replace("_", "-")
         yield {
             "number": network + 1,
-            "picture": album.picture(name, networks_figure, slicer, [population], network, peak),
+            "picture": figures.picture(name, networks_figure, slicer, [population], network, peak),
             "subgroups": subgroups
-            and album.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
+            and figures.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
             "row": rows.get(network),
             "position": results.space.place(peak),
             "active": int(population.shown(network)[1].sum()),
@@ -86,7 +86,7 @@ def _peak(
     population: Layer,
     effect: Effect,
     network: int,
-    album: Album,
+    figures: FigureSet,
     kind: str,
 ) -> dict[str, Any]:
     """Draw a network's significant voxels, and the subjects' values at their peak."""
@@ -101,7 +101,7 @@ def _peak(
     return {
         "name": effect.name,
         "network": network + 1,
-        "picture": album.picture(_map_name(kind, effect, network), draw),
+        "picture": figures.picture(_map_name(kind, effect, network), draw),
         "rule": rule,
         "voxels": int(kept.sum()),
         "inside": int((kept & population.shown(network)[1]).sum()),
@@ -110,8 +110,10 @@ def _peak(
     }
 
 
-def _effects_chart(tables: Tables, contrast: str, measure: str, album: Album) -> Captioned:
-    picture = album.picture(f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure)
+def _effects_chart(tables: Tables, contrast: str, measure: str, figures: FigureSet) -> Captioned:
+    picture = figures.picture(
+        f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure
+    )
     if measure_named(measure).chart == "matrix":
         return picture, "Each pair of networks, grouped by name. Findings have a dot."
     return (
@@ -121,7 +123,7 @@ def _effects_chart(tables: Tables, contrast: str, measure: str, album: Album) ->
 
 
 def _pictures_of_finding(
-    results: Results, slicer: Painter, population: Layer, effect: Effect, row: OverviewRow, album: Album
+    results: Results, slicer: Painter, population: Layer, effect: Effect, row: OverviewRow, figures: FigureSet
 ) -> Iterator[Captioned]:
     """Draw an overall finding: its held-out predictions, and then its networks or pairs."""
     tables = results.tables
@@ -129,17 +131,17 @@ def _pictures_of_finding(
     if np.isfinite(row.r_held_out):
         name = f"prediction-{row.contrast}_{row.measure}"
         yield (
-            album.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
+            figures.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
             f"Each {results.design.unit} is predicted from other people, so this does not overstate the effect.",
         )
     if measure_named(row.measure).chart != "maps":
-        yield _effects_chart(tables, row.contrast, row.measure, album)
+        yield _effects_chart(tables, row.contrast, row.measure, figures)
         return
     significant = results.finding(effect)
     for finding in tables.found(row.measure, row.contrast):
         network = finding.network - 1
         if finding.voxels:
-            peak = _peak(results, slicer, population, significant, network, album, "finding")
+            peak = _peak(results, slicer, population, significant, network, figures, "finding")
             yield (
                 peak["picture"],
                 f"{counted(peak['voxels'], noun)}, {peak['inside']:,} inside the network, with the peak at "
@@ -148,25 +150,25 @@ def _pictures_of_finding(
         else:
             name = _map_name("finding", effect, network)
             yield (
-                album.picture(name, unthresholded_figure, slicer, effect, population, network),
+                figures.picture(name, unthresholded_figure, slicer, effect, population, network),
                 f"No single {noun} is significant, so all are shown, and those with a small z fade. The map suggests "
                 "where the difference lies, and is no test.",
             )
 
 
-def _subject_values(results: Results, effects: Mapping[str, Effect], album: Album) -> Picture | None:
+def _subject_values(results: Results, effects: Mapping[str, Effect], figures: FigureSet) -> Picture | None:
     """Draw the subjects' values for the strongest findings that have a table."""
     tables = results.tables
     found = [row for row in tables.tests if row.statement and row.measure in tables.values]
     if not found:
         return None
-    return album.picture("findings", outcome_charts.subjects_chart, tables, results.design, effects, found)
+    return figures.picture("findings", outcome_charts.subjects_chart, tables, results.design, effects, found)
 
 
-def _other_measures(tables: Tables, effects: Mapping[str, Effect], album: Album) -> Iterator[Captioned]:
+def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: FigureSet) -> Iterator[Captioned]:
     """Draw the mean connectivity, and each contrast's intervals where it has no finding to show them."""
     if len(tables.networks) > 1:
-        picture = album.picture("connectivity", outcome_charts.connectivity_chart, tables)
+        picture = figures.picture("connectivity", outcome_charts.connectivity_chart, tables)
         yield (
             picture,
             "The connectivity of the time courses over all subjects, grouped by name. Findings have a dot.",
@@ -174,11 +176,11 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], album: Album)
     for row in tables.overview:
         has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
         if has_intervals and row not in tables.overall_findings:
-            yield _effects_chart(tables, row.contrast, row.measure, album)
+            yield _effects_chart(tables, row.contrast, row.measure, figures)
 
 
 def _charts(
-    results: Results, quality: Quality, graph: Sequence[Sequence[str]], album: Album
+    results: Results, quality: Quality, graph: Sequence[Sequence[str]], figures: FigureSet
 ) -> dict[str, Picture | None]:
     fit = results.fit
     wanted: dict[str, tuple[Any, ...]] = {
@@ -195,7 +197,7 @@ def _charts(
         wanted["stability"] = charts.stability_chart, results.stability
     if graph:
         wanted["workflow"] = graph_chart, graph
-    return {name: album.picture(name, *call) for name, call in wanted.items()}
+    return {name: figures.picture(name, *call) for name, call in wanted.items()}
 
 
 def _covariates(design: Design) -> Iterator[tuple[str, str]]:
@@ -227,34 +229,36 @@ def _template() -> jinja2.Template:
     return environment.get_template("report.html")
 
 
-def draw_figures(roots: Iterable[Path], graph: Sequence[Sequence[str]], album: Album) -> dict[str, Any]:
-    """Fill the `album` from the output trees under `roots`. Gives its pictures, with all that the page says of them."""
-    results = Results(roots)
+def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: FigureSet) -> dict[str, Any]:
+    """Draw every figure that `results` suffice for. Return the pictures, with all that the page says of them."""
     space = results.space
-    scene = space.scene(results.record["study"]["space"])
-    quality = assess(results.analysis)
+    scene = figures.once("scene", space.scene, results.space_name)
+    quality = figures.once("quality", assess, results.analysis)
     population = results.networks()
     slicer = Slicer(scene, space.size) if scene else Bars(space)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
-    effects = [results.effect(name) for name in results.record["significant_voxels"]]
+    effects = [results.effect(name) for name in results.test_names]
     by_name = {effect.name: effect for effect in effects}
     tables = results.tables
     with house_style():
-        networks = list(_networks(results, slicer, population, subgroups, album))
+        networks = list(_networks(results, slicer, population, subgroups, figures))
         peaks = {
             effect.name: [
-                _peak(results, slicer, population, effect, network, album, "contrast")
+                _peak(results, slicer, population, effect, network, figures, "contrast")
                 for network in effect.networks
             ]
             for effect in effects
         }
         findings = [
-            (row, list(_pictures_of_finding(results, slicer, population, by_name[row.contrast], row, album)))
+            (
+                row,
+                list(_pictures_of_finding(results, slicer, population, by_name[row.contrast], row, figures)),
+            )
             for row in tables.overall_findings
         ]
-        subject_values = _subject_values(results, by_name, album)
-        measures = list(_other_measures(tables, by_name, album))
-        pictures = _charts(results, quality, graph, album)
+        subject_values = _subject_values(results, by_name, figures)
+        measures = list(_other_measures(tables, by_name, figures))
+        pictures = _charts(results, quality, graph, figures)
     return {
         "results": results,
         "scene": scene,
@@ -274,7 +278,7 @@ def draw_figures(roots: Iterable[Path], graph: Sequence[Sequence[str]], album: A
 
 
 def render_page(drawn: dict[str, Any]) -> str:
-    """The page's HTML, from what `draw_figures` gave for a whole album."""
+    """The page's HTML, from what `draw_figures` gave when all figures were drawn."""
     results = drawn["results"]
     scene = drawn["scene"]
     layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]

@@ -3,7 +3,6 @@
 from collections import defaultdict
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -12,6 +11,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import changing_within
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.result import Fit
+from hcica_nipype.report.artists import Chart
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import FAINT, INK, SERIES
 from hcica_nipype.results.words import shortened
@@ -36,7 +36,7 @@ def adjusted_values(
     return values - shares[:, ~own].sum(axis=1), estimates.mean[0] + shares[:, own].sum(axis=1)
 
 
-def join_visits(axes: Axes, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
+def join_visits(axes: Chart, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
     """A thin line through each subject's visits, in the colour of its first."""
     visits = defaultdict(list)
     for row in np.argsort(x, kind="stable"):
@@ -48,7 +48,7 @@ def join_visits(axes: Axes, x: NDArray, y: NDArray, design: Design, colours: lis
         axes.add_collection(LineCollection(lines, colors=own, linewidths=0.5, alpha=alpha, zorder=1))
 
 
-def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int) -> None:
+def plot_peak(axes: Chart, fit: Fit, design: Design, effect: Effect, network: int) -> None:
     values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
     release(fit.unmixed)
     plot_subjects(axes, values, fit.regression(design, network), design, effect)
@@ -56,7 +56,7 @@ def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int
 
 
 def plot_subjects(
-    axes: Axes, values: NDArray, regression: Regression | None, design: Design, effect: Effect
+    axes: Chart, values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> None:
     """Against the effect's numeric covariate, with a line for each group; or, without one, group by group."""
     values, fitted = adjusted_values(values, regression, design, effect)
@@ -97,7 +97,7 @@ def plot_subjects(
     join_visits(axes, places, values, design, [FAINT] * len(values))
     if not numbers:
         width = max(3, 30 // len(names))
-        axes.set_xticks(
+        axes.label_x(
             range(len(names)), ["\n".join(shortened(level, width) for level in name) for name in names]
         )
         axes.set_xlim(-0.6, len(names) - 0.4)

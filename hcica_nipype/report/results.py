@@ -1,15 +1,16 @@
 """Read back what the other stages wrote."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.files import counted
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.questions import Question, list_questions
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.results.tables import Tables
@@ -97,12 +98,20 @@ class Effect(Layer):
 
 
 class Results:
-    """The files under `roots`, by their names in the output tree."""
+    """The files under `roots`, by their names in the output tree.
 
-    def __init__(self, roots: Iterable[Path]) -> None:
+    Figures may be drawn before the provenance is written. `early` then gives the ``settings`` and the ``space``.
+    """
+
+    def __init__(self, roots: Iterable[Path], early: Mapping[str, Any] | None = None) -> None:
         self.files = derivatives.group_files(roots)
-        self.record = json.loads(self.files[derivatives.PROVENANCE].read_bytes())
-        self.settings = self.record["settings"]
+        if early:
+            self.settings = early["settings"]
+            self.space_name = early["space"]
+        else:
+            self.record = json.loads(self.files[derivatives.PROVENANCE].read_bytes())
+            self.settings = self.record["settings"]
+            self.space_name = self.record["study"]["space"]
         self.analysis = load_analysis(self.files[derivatives.FIT])
         self.fit = self.analysis.fit
         self.design = self.analysis.design
@@ -111,6 +120,12 @@ class Results:
         self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
         """Each network's score; empty if it was not measured."""
         self.tables = Tables.read(self.files)
+
+    @property
+    def test_names(self) -> list[str]:
+        """The contrasts and F tests whose maps are among the files."""
+        questions = list_questions(self.design, self.settings["contrasts"])
+        return [one.name for one in questions if self._file(derivatives.statmap(one.name, "z"))]
 
     def _file(self, name: str) -> Path | None:
         return self.files.get(self.space.files(name)[0].as_posix())

@@ -6,14 +6,22 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
-from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from matplotlib.image import BboxImage
 from matplotlib.patches import Circle
-from matplotlib.transforms import Affine2D, Bbox, TransformedBbox
+from matplotlib.transforms import Affine2D
 from numpy.typing import NDArray
 
+from hcica_nipype.report.artists import (
+    Chart,
+    Label,
+    Pixels,
+    TextStyle,
+    colour_bar,
+    inches,
+    new_figure,
+    strokes,
+)
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.style import FAINT, INK, SIGNED
 from hcica_nipype.results.words import number, shortened
@@ -38,16 +46,13 @@ class _Sheet:
 
     def __init__(self, figure: Figure, left: float, bottom: float) -> None:
         self.figure = figure
-        self.inches = Affine2D().translate(left, bottom) + figure.dpi_scale_trans
+        self.inches = inches(figure, left, bottom)
 
     def text(self, x: float, y: float, text: str, **style: Any) -> None:
-        self.figure.text(x, y, text, transform=self.inches, **{"size": 6.5, **style})
+        self.figure.add_artist(Label((x, y), text, TextStyle(**{"size": 6.5, **style}), self.inches))
 
     def image(self, pixels: NDArray, bounds: Sequence[float], *, smooth: bool = False) -> None:
-        box = TransformedBbox(Bbox.from_bounds(*bounds), self.inches)
-        image = BboxImage(box, origin="lower", interpolation="bilinear" if smooth else "nearest")
-        image.set_data(pixels)
-        self.figure.add_artist(image)
+        self.figure.add_artist(Pixels(pixels, bounds, self.inches, smooth))
 
     def add(self, artist: Artist) -> None:
         artist.set_transform(self.inches)
@@ -71,7 +76,7 @@ class Painter(ABC):
     """What a reader must know of the pictures."""
 
     def figure(self, width: float, rows: int = 1, least: float = 0) -> Figure:
-        return Figure((width, max(least, rows * (self.height + _BELOW + _ABOVE))))
+        return new_figure(width, max(least, rows * (self.height + _BELOW + _ABOVE)))
 
     def draw(
         self,
@@ -108,9 +113,8 @@ class Painter(ABC):
 
     def colour_bar(self, figure: Figure, left: float, bottom: float, limit: float, unit: str) -> None:
         sheet = _Sheet(figure, left, bottom + _BELOW)
-        sheet.image(SIGNED(np.arange(256), bytes=True)[:, None], (0, 0, 0.07, self.height))
-        for share, align in ((0, "bottom"), (0.5, "center"), (1, "top")):
-            sheet.text(0.1, share * self.height, number((2 * share - 1) * limit), va=align)
+        labels = [number(-limit), "0", number(limit)]
+        colour_bar(figure, Affine2D().scale(1, self.height) + sheet.inches, SIGNED, labels)
         sheet.text(0, -0.13, unit, style="italic")
 
 
@@ -167,7 +171,7 @@ def _paint_panel(
 ) -> None:
     """`shares` (V,) are places on the colour scale, and NaN where nothing is shown."""
     columns = panel.columns
-    sheet.image(np.repeat(panel.background.T[..., None], 3, axis=2), (*origin, *size), smooth=panel.is_smooth)
+    sheet.image(panel.background.T, (*origin, *size), smooth=panel.is_smooth)
     colours = SIGNED(np.where(columns < 0, np.nan, shares[columns]).T, bytes=True)
     colours[..., 3] = colours[..., 3] * opacity[columns].T
     if panel.light is not None:
@@ -175,7 +179,7 @@ def _paint_panel(
     sheet.image(colours, (*origin, *size))
     if outlined is not None:
         edges = origin + size / columns.shape * _outline((columns >= 0) & outlined[columns])
-        sheet.add(LineCollection(list(edges), colors=INK, linewidths=0.35))
+        sheet.add(strokes(edges, INK, 0.35, capstyle="projecting"))
         if panel.mark:
             sheet.add(
                 Circle(tuple(origin + size * panel.mark), 0.045, fill=False, edgecolor="black", linewidth=0.8)
@@ -247,7 +251,7 @@ def networks_figure(slicer: Painter, layers: Sequence[Layer], network: int, thro
     return figure
 
 
-def effect_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> tuple[Figure, Axes]:
+def effect_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> tuple[Figure, Chart]:
     """The significant voxels and the network's outline, and empty axes beside them for the subjects."""
     figure = slicer.figure(slicer.width + _BAR + 2.3, least=1.75)
     height = figure.get_figheight()
@@ -257,10 +261,7 @@ def effect_figure(slicer: Painter, effect: Effect, population: Layer, network: i
     title = shortened(f"Network {network + 1}: {effect.name}", 60)
     slicer.draw(figure, (0, bottom), effect, network, limit, effect.peak(network), title, outlined)
     slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
-    width = figure.get_figwidth()  # placed by hand: automatic layout would draw the figure twice
-    return figure, figure.add_axes(
-        (1 - 1.85 / width, 0.36 / height, 1.75 / width, 1 - (0.36 + _ABOVE) / height)
-    )
+    return figure, Chart(figure, (slicer.width + _BAR, 0, 2.3, height - 0.15))
 
 
 def unthresholded_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> Figure:

@@ -2,11 +2,11 @@
 
 import base64
 import json
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from isal import isal_zlib
 from numpy.typing import NDArray
 
 from hcica_nipype.report.results import Effect, Layer
@@ -16,7 +16,7 @@ from hcica_nipype.spaces.space import Space
 
 
 def _packed(*arrays: NDArray) -> str:
-    return base64.b64encode(zlib.compress(b"".join(array.tobytes() for array in arrays), 1)).decode()
+    return base64.b64encode(isal_zlib.compress(b"".join(array.tobytes() for array in arrays), 1)).decode()
 
 
 def _map(layer: Layer, network: int) -> dict[str, Any]:

@@ -24,8 +24,7 @@ from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
 from hcica_nipype.workflows.hcica import init_hcica_wf
 
-_DRAWING_NODES = 2
-"""Each reads the results anew, so more would cost time on a laptop."""
+_SETTINGS_OF_FIGURES = ("activation_threshold", "alpha", "contrasts", "subgroups")
 
 
 @python_wording()
@@ -150,20 +149,29 @@ def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> N
     return collect
 
 
-def _add_report(workflow: Workflow, shares: list[tuple[Any, str]], needs: Needs) -> list[tuple[Any, str]]:
-    """Add the nodes that draw the figures and write the page from the `shares`. Gives their own shares."""
-    files = _collect(workflow, shares, "report_files")
+def _add_report(
+    workflow: Workflow, analysis: Workflow, shares: list[tuple[Any, str]], plan: Plan, needs: Needs
+) -> list[tuple[Any, str]]:
+    """Add the nodes that draw the figures and write the page from the `shares`. Return their own shares."""
     page = stage_node(Report(), "report", **needs.report())
-    workflow.connect(files, "out", page, "files")
+    workflow.connect(_collect(workflow, shares, "report_files"), "out", page, "files")
     page.inputs.graph = _stage_graph(workflow)
-    painters = []
-    for part in range(_DRAWING_NODES):
-        figures = Figures(part=part, parts=_DRAWING_NODES, graph=page.inputs.graph)
-        painters.append(stage_node(figures, f"figures_{part + 1}", **needs.report()))
-        workflow.connect(files, "out", painters[-1], "files")
-    albums = _collect(workflow, [(node, "album_file") for node in painters], "albums")
-    workflow.connect(albums, "out", page, "album_files")
-    return [(page, "report_file"), *((node, "figure_files") for node in painters)]
+
+    # Most figures are of maps, and are drawn while stability and the findings are still being computed.
+    maps = ["fit_file", "components_files", "thresholded_files"]
+    if not plan.questions.permutations:  # or else the page draws the effects, once the permutations are in
+        maps += ["z_files", "q_files"]
+    early = Figures(
+        graph=page.inputs.graph,
+        settings={name: _plain(getattr(plan.questions, name)) for name in _SETTINGS_OF_FIGURES},
+    )
+    if plan.study.space:
+        early.inputs.space = plan.study.space
+    figures = stage_node(early, "figures", **needs.report())
+    files = _collect(workflow, [(analysis, f"outputnode.{field}") for field in maps], "figure_inputs")
+    workflow.connect(files, "out", figures, "files")
+    workflow.connect(_collect(workflow, [(figures, "album_file")], "drawn"), "out", page, "album_files")
+    return [(page, "report_file"), (figures, "figure_files")]
 
 
 def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "study_wf") -> Workflow:
@@ -229,7 +237,7 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         workflow.connect(task, "notices", record, "task_notices")
         shares.append((task, "table_file"))
     if report:
-        shares += _add_report(workflow, shares, needs)
+        shares += _add_report(workflow, analysis, shares, plan, needs)
     workflow.connect(_collect(workflow, shares, "publish_files"), "out", publish, "files")
 
     outputnode = Node(IdentityInterface(["fit_file", "provenance_file"]), "outputnode")

@@ -9,10 +9,12 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from xml.etree import ElementTree
 
 import nibabel as nib
 import numpy as np
 import pytest
+from PIL import Image
 
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
 from hcica_nipype.interfaces.report import Figures, Report
@@ -262,3 +264,28 @@ def test_figures_drawn_in_parts_give_the_same_page(tmp_path):
     assert abs(len(first) - len(second)) <= 1
     assert first | second == figures_of(alone)
     assert not (Path(page).parent / derivatives.FIGURES).exists()
+
+
+def test_maps_drawn_before_the_findings_are_not_drawn_again(tmp_path):
+    files = small_study(tmp_path, (8, 8, 4), n_networks=2)
+    alone = run(Report(files=list(files.values())), tmp_path).report_file
+    maps = [files[name] for name in ("fit", "population", "thresholded", "z", "q")]
+    settings = {"activation_threshold": 0.95, "alpha": 0.05, "contrasts": {}, "subgroups": {}}
+    early = run(Figures(files=maps, settings=settings), tmp_path)
+    page = run(Report(files=list(files.values()), album_files=[early.album_file]), tmp_path).report_file
+    assert Path(page).read_bytes() == Path(alone).read_bytes()
+    drawn_early = {Path(name).stem for name in early.figure_files}
+    assert {"network-02", "contrast-age_network-01", "subjects"} < drawn_early
+    assert figures_of(page) == figures_of(alone) - drawn_early
+
+
+def test_each_figure_is_a_png_of_300_dpi_and_an_svg_with_text(study):
+    folder = Path(study[1]).parent / derivatives.FIGURES
+    for name in figures_of(study[1]):
+        svg = ElementTree.parse(folder / f"{name}.svg").getroot()
+        with Image.open(folder / f"{name}.png") as png:
+            assert png.info["dpi"] == pytest.approx((300, 300), abs=0.01)
+            assert png.width == pytest.approx(float(svg.get("width").removesuffix("pt")) * 300 / 72, abs=1)
+            assert png.convert("L").getextrema()[0] < 50 < png.convert("L").getpixel((0, png.height - 1))
+    texts = ElementTree.parse(folder / "contrast-group_network-01.svg").iterfind(".//{*}text")
+    assert {"L", "R", "value at the peak", "<b>x</b>"} < {text.text for text in texts}

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from hcica_nipype.spaces.scene import Panel
-from hcica_nipype.spaces.volumes.anatomy import sample, template_of
+from hcica_nipype.spaces.volumes.anatomy import template_of
 from hcica_nipype.spaces.volumes.mask import Mask
 
 _CELLS = 110  # of the background along the box's longest side, unless it has more voxels than that
@@ -81,6 +81,19 @@ class Box:
         return {"columns": self.columns, "background": self.background, "affine": self.affine}
 
 
+def _resampled(image: NDArray, affine: NDArray, shape: NDArray) -> NDArray:
+    """Interpolate `image` on a grid of this `shape`, whose indices `affine` takes to the image's."""
+    matrix, offset = nib.affines.to_matvec(affine)
+    if not np.allclose(matrix, np.diag(matrix.diagonal())):
+        return ndimage.affine_transform(image, matrix, offset, tuple(shape), np.float32, order=1)
+    # The axes are parallel, so each can be interpolated by itself, which is several times faster.
+    for step, start, count in zip(matrix.diagonal(), offset, shape, strict=True):
+        distances = np.abs(start + step * np.arange(count)[:, None] - np.arange(image.shape[0]))
+        weights = np.maximum(1 - distances, 0).astype(np.float32)
+        image = np.tensordot(image, weights, (0, 1))  # the new axis comes last
+    return image
+
+
 def find_box(mask: Mask, name: str | None) -> Box:
     """`name` is that of the study's standard space, if it has one."""
     corners = mask.coordinates
@@ -100,8 +113,8 @@ def find_box(mask: Mask, name: str | None) -> Box:
     cells = np.maximum(np.rint(shape * size / step).astype(int), _THINNEST)
     centres = [(np.arange(n_cells) + 0.5) * n / n_cells for n, n_cells in zip(shape, cells, strict=True)]
     if template:
-        points = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1) + (first - 0.5)
-        level = sample(*template, points) / template[0].max()
+        to_voxels = nib.affines.from_matvec(np.diag(shape / cells), shape / cells / 2 + first - 0.5)
+        level = _resampled(template[0], template[1] @ to_voxels, cells) / template[0].max()
         grey = 255 - (255 - np.interp(level, [0.25, 1], [85, 245])) * np.clip(level / 0.25, 0, 1)
         grey = ndimage.gaussian_filter(grey, 0.5) + 0.5
     else:

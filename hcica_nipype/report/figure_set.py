@@ -1,0 +1,53 @@
+"""The report's figures by name, so that several stages can divide the drawing among them."""
+
+import pickle
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from matplotlib.figure import Figure
+
+from hcica_nipype.outputs.derivatives import Share
+from hcica_nipype.report.saving import Picture, save
+
+Value = TypeVar("Value")
+
+
+class FigureSet:
+    """Draws the figures that it does not have yet, and writes their files into `share` if there is one.
+
+    The figures are divided among `parts` sets in turn, and this set draws those of number `part`.
+    """
+
+    def __init__(self, share: Share | None, part: int = 0, parts: int = 1) -> None:
+        self._pictures: dict[str, Picture] = {}
+        self._computed: dict[str, Any] = {}
+        self._share = share
+        self._part = part
+        self._parts = parts
+        self._n_asked = 0
+
+    def picture(self, name: str, draw: Callable[..., Figure], *arguments: Any) -> Picture | None:
+        """Return the picture of ``draw(*arguments)``, or None if another part is to draw it."""
+        is_ours = self._n_asked % self._parts == self._part
+        self._n_asked += 1
+        if is_ours and name not in self._pictures:
+            self._pictures[name] = save(draw(*arguments), name, self._share)
+        return self._pictures.get(name)
+
+    def once(self, name: str, compute: Callable[..., Value], *arguments: Any) -> Value:
+        """Return ``compute(*arguments)``, which a later stage then need not compute again."""
+        if name not in self._computed:
+            self._computed[name] = compute(*arguments)
+        return self._computed[name]
+
+    def store(self, path: Path) -> None:
+        """Write a work file for a later stage. Like Nipype's own work files, it is a pickle."""
+        path.write_bytes(pickle.dumps((self._pictures, self._computed)))
+
+    def take_from(self, paths: Iterable[str]) -> None:
+        """Add what other sets have stored."""
+        for path in paths:
+            pictures, computed = pickle.loads(Path(path).read_bytes())
+            self._pictures |= pictures
+            self._computed |= computed
