@@ -13,16 +13,17 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import plural
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, strengths
 from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.layout.threads import one_blas_thread
+from hcica_nipype.model.new_subjects import unmix_subject
 from hcica_nipype.model.order.choice import choose_order
 from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Checkpoint, Fit
-from hcica_nipype.model.sparse.new_subjects import unmix_subject
 from hcica_nipype.model.stability import other_starts, stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
@@ -30,7 +31,13 @@ from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
 from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run, free_dimensions
-from hcica_nipype.preprocess.scaling import RunScale, scaling_warnings, study_scale, weigh_runs
+from hcica_nipype.preprocess.scaling import (
+    RunScale,
+    new_volume_gains,
+    scaling_warnings,
+    study_scale,
+    weigh_runs,
+)
 from hcica_nipype.preprocess.screening import column_sample, sketch
 from hcica_nipype.results.findings import StudyFindings, study_findings
 from hcica_nipype.results.measures import check_runs
@@ -204,6 +211,7 @@ def join(
         evidence=_padded(evidences),
         automatic_order=n_components is None,
         notices=(*notices, *found, *(() if given_networks else order.notices)),
+        typical_noise=rescaling.typical_noise,
     )
     return stacker, sample
 
@@ -273,37 +281,61 @@ def score_stability(
     return stability(analysis.fit, analysis.design, starts, refit)
 
 
-def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray]:
-    """A new subject's maps (networks, voxels) and time courses (volumes, networks)."""
+def transform(
+    analysis: Analysis, label: str, runs: Sequence[LoadedRun], tolerated_loss: float = 0.0
+) -> tuple[NDArray, NDArray, float]:
+    """Clean, scale and unmix a new subject, as the fit's own subjects were.
+
+    Returns its maps (networks, voxels), its time courses (kept volumes, networks), and the share of the fit's
+    voxels in which it has no signal. A share above `tolerated_loss` is refused.
+    """
     fit = analysis.fit
     q = len(fit.population)
     sample = analysis.sample
     cleaning = Cleaning(
         **{name: sample.cleaning[name] for name in _FOR_NEW_SUBJECTS if name in sample.cleaning}
     )
-    subject = whiten(label, runs, sample.space, cleaning, None, all_dimensions=True).reduced
-    if not subject.usable.all():
+    room = q
+    if analysis.given_names is not None:  # given networks may be only some of those in the data
+        room = max(q, typical_order([row[~np.isnan(row)] for row in sample.evidence]))
+    all_dimensions = fit.settings._all_dimensions
+    whitened = whiten(label, runs, sample.space, cleaning, room, all_dimensions=all_dimensions)
+    subject = whitened.reduced
+    lacks_signal = ~subject.usable
+    if lacks_signal.mean() > tolerated_loss:
         raise InputError(
-            f"sub-{label} has no signal in {(~subject.usable).sum():,} of the fit's voxels. Fit again with a mask "
-            "that leaves them out."
+            f"sub-{label} has no signal in {lacks_signal.sum():,} of the fit's {plural(sample.noun)}. Check its "
+            "registration, or fit again with a mask that leaves them out."
         )
-    if fit.settings.model == "dual-regression":  # its maps are in the data's own units
-        log_scale = np.zeros_like(subject.log_scale)
-    else:
-        log_scale = subject.log_scale if analysis.voxel_scale is None else np.log(analysis.voxel_scale)
-    rescaling = Rescaling(log_scale, [np.ones(len(subject.basis))])
-    room = (
-        q if analysis.given_names is None else typical_order([row[~np.isnan(row)] for row in sample.evidence])
+    # A stored fit of format 1 has no common noise map: each subject was divided by its own.
+    log_scale = subject.log_scale if analysis.voxel_scale is None else np.log(analysis.voxel_scale)
+    means = whitened.means[:, subject.usable].mean(axis=1)
+    gains = new_volume_gains(whitened.scales, means, sample.cleaning.get("run_scaling"), sample.typical_noise)
+    stacker = Stacker(
+        lambda _: subject,
+        [f"sub-{label}"],
+        subject.usable,
+        q,
+        Rescaling(log_scale, [gains]),
+        all_dimensions=all_dimensions,
+        room=room,
     )
-    stack = Stacker(lambda _: subject, [f"sub-{label}"], subject.usable, q, rescaling, room=room).in_memory()
-    return unmix_subject(stack, fit.population)
+    stack = stacker.in_memory()
+    if analysis.voxel_scale is None:  # in format 1, dual regression did not undo that division
+        stack = replace(stack, voxel_scale=np.ones_like(stack.voxel_scale))
+    maps, courses = unmix_subject(stack, fit, subject.usable)
+    return maps, courses, float(lacks_signal.mean())
 
 
-def new_strengths(analysis: Analysis, courses: Sequence[NDArray]) -> NDArray:
-    """(subjects, networks) of new subjects' time `courses`, against the fit's reference networks."""
+def new_strengths(analysis: Analysis, maps: NDArray, courses: Sequence[NDArray]) -> NDArray:
+    """Return new subjects' strengths (subjects, networks), relative to the fit's mean and its reference networks.
+
+    `maps` (subjects, networks, voxels) and `courses` come from `transform`.
+    """
     in_the_fit = log_amplitudes(analysis.fit)
     reference = strengths(in_the_fit, analysis.design)[1]
-    return relative_to(np.log([own.std(axis=0) for own in courses]), in_the_fit.mean(axis=0), reference)
+    of_new_subjects = replace(analysis.fit, unmixed=maps.swapaxes(0, 1), time_courses=list(courses))
+    return relative_to(log_amplitudes(of_new_subjects), in_the_fit.mean(axis=0), reference)
 
 
 def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
-from numbers import Real
+from numbers import Integral, Real
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
+from sklearn import exceptions
 from sklearn.base import BaseEstimator
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, check_random_state
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import plural
 from hcica_nipype.messages import Message, in_python, python_wording, raise_warnings
 from hcica_nipype.model.questions import check_model, degrees_of_freedom, find_question, subgroup_maps
 from hcica_nipype.model.whitening import order_to_whiten
@@ -34,6 +37,7 @@ from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analys
 from hcica_nipype.results import tables
 from hcica_nipype.results.cautions import PAPERS_Z, messages_of
 from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Questions, StartSettings
+from hcica_nipype.spaces.coverage import MODEST_LOSS
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
@@ -45,6 +49,56 @@ from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
 _CALLER = 3  # the frames from a method, through its decorator, to the user's line
 _LONGEST_REPETITION_TIME = 50  # seconds; a larger number is in milliseconds
+
+
+class NotFittedError(InputError, exceptions.NotFittedError):
+    """An estimator was used before its fit. It is here, and not in `errors`, as scikit-learn is slow to import."""
+
+
+class SubjectIndexError(InputError, IndexError):
+    """A subject was asked for by a number that the fit does not have."""
+
+
+class UnmixedSubjects(Bunch):
+    """The result of `HCICA.transform`. It names the remedy if a pipeline's next step takes it for a table."""
+
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise InputError(
+            "HCICA.transform gives maps, time courses and strengths, and not a table of features. In a Pipeline, "
+            "use hcica_nipype.NetworkFeatures in place of HCICA."
+        )
+
+
+def _seed_from(random_state: Any) -> int:
+    """Return `random_state` if it is a seed. Otherwise draw one from it, or from NumPy's global state if it is None."""
+    if random_state is None or isinstance(random_state, np.random.RandomState):
+        return int(check_random_state(random_state).randint(np.iinfo(np.int32).max))
+    try:
+        return StartSettings(random_seed=random_state).random_seed
+    except InputError:
+        raise InputError(
+            f"random_state is {random_state!r}. It must be a whole number from 0 up, a RandomState, or None."
+        ) from None
+
+
+def _float_type(dtype: Any) -> np.dtype:
+    """Return the NumPy type that the parameter `dtype` names, which must be float32 or float64."""
+    # NumPy would take None for float64, which is not our default.
+    with suppress(TypeError, ValueError):
+        if dtype is not None and np.dtype(dtype) in (np.float32, np.float64):
+            return np.dtype(dtype)
+    raise InputError(f"dtype is {dtype!r}. Use 'float32' or 'float64'.")
+
+
+def _check_text(name: str, value: Any, example: str) -> None:
+    if not isinstance(value, str):
+        raise InputError(f"{name} is {value!r}. Give it as text, such as {example!r}.")
+
+
+def _in_columns(run: LoadedRun, kept: NDArray) -> LoadedRun:
+    """Return a run with only the columns that `kept` marks."""
+    baseline = np.broadcast_to(run.baseline, kept.shape)
+    return replace(run, series=run.series.compress(kept, axis=1), baseline=baseline[kept])
 
 
 def _index(design: Design) -> pd.Index:
@@ -118,10 +172,11 @@ class HCICA(BaseEstimator):
         Also refit from four other starts, for `stability_`.
     networks : path, optional
         Networks to test in place of those of a group ICA: 4D maps, one map, an atlas of labels, or a stored fit.
-    dtype : {"float32", "float64"}
-        Of the data. Sums are in float64 either way.
-    random_state : int
-        Seeds the start, the stability refits and the permutations.
+    dtype : {"float32", "float64"} or NumPy type
+        The precision in which the data are held. Sums are in float64 either way.
+    random_state : int, numpy.random.RandomState or None
+        Seeds the initial ICA, the stability refits and the permutations. From a RandomState, or from NumPy's global
+        state if this is None, each fit draws one seed.
 
     Attributes
     ----------
@@ -176,8 +231,8 @@ class HCICA(BaseEstimator):
         tolerance: float = Fitting.tolerance,
         stability: bool = Fitting.stability,
         networks: str | os.PathLike[str] | None = None,
-        dtype: str = "float32",
-        random_state: int = Fitting.random_seed,
+        dtype: DTypeLike = "float32",
+        random_state: int | np.random.RandomState | None = Fitting.random_seed,
     ) -> None:
         self.n_components = n_components
         self.formula = formula
@@ -232,13 +287,13 @@ class HCICA(BaseEstimator):
             This estimator, fitted.
         """
         cleaning = settings_from(SimpleNamespace(**self.get_params(), denoise="none"), Cleaning)
-        fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=self.random_state), Fitting)
+        seed = _seed_from(self.random_state)
+        fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=seed), Fitting)
         with_given_networks(fitting)  # a faulty file is refused before the runs are opened
         for name in ("formula", "adjust_for"):
-            if not isinstance(text := getattr(self, name), str | None):
-                raise InputError(f"{name} is {text!r}. Give it as text, such as 'group + age'.")
-        if self.dtype not in ("float32", "float64"):
-            raise InputError(f"dtype is {self.dtype!r}. Use 'float32' or 'float64'.")
+            if getattr(self, name) is not None:
+                _check_text(name, getattr(self, name), "group + age")
+        dtype = _float_type(self.dtype)
         runs, design, table_notices = read_given(
             subjects, covariates, confounds, self.formula, self.adjust_for
         )
@@ -265,7 +320,7 @@ class HCICA(BaseEstimator):
             steps.whiten(
                 label, own, space, cleaning, order_to_whiten(order, is_given), all_dimensions=all_dimensions
             )
-            for label, own in loaded_runs(runs, space, np.dtype(self.dtype))
+            for label, own in loaded_runs(runs, space, dtype)
         ]
         records = (record for one in whitened for record in one.record.runs)
         volumes = {run.bold: record.n_volumes for run, record in zip(runs_of(runs), records, strict=True)}
@@ -284,7 +339,7 @@ class HCICA(BaseEstimator):
         fit_settings = settings_from(fitting, FitSettings)
         if fitting.networks:
             start, names = read_networks(fitting.networks, sample, order)
-            start = start.astype(self.dtype)
+            start = start.astype(dtype)
             analysis = steps.fit(stack, sample, design, start, fit_settings, {}, given_names=names)
         else:
             start_settings = settings_from(fitting, StartSettings)
@@ -324,7 +379,7 @@ class HCICA(BaseEstimator):
     @property
     def _fitted(self) -> Analysis:
         if not hasattr(self, "_analysis"):
-            raise InputError("This HCICA has not been fitted. Call fit, or HCICA.load, first.")
+            raise NotFittedError("This HCICA has not been fitted. Call fit, or HCICA.load, first.")
         return self._analysis
 
     def _public(self, maps: NDArray, fill: float = 0.0) -> NDArray:
@@ -348,7 +403,13 @@ class HCICA(BaseEstimator):
         (networks, voxels) array
             On the scale of `components_`.
         """
-        return self._public(self._fitted.fit.subject_maps(subject, self._fitted.design.centred[subject]))
+        analysis = self._fitted
+        count = len(analysis.design.units)
+        if isinstance(subject, bool) or not isinstance(subject, Integral) or not -count <= subject < count:
+            raise SubjectIndexError(
+                f"subject is {subject!r}. Give the position of its row in design_, from 0 to {count - 1}."
+            )
+        return self._public(analysis.fit.subject_maps(subject, analysis.design.centred[subject]))
 
     @python_wording(estimator=True)
     def transform(
@@ -359,8 +420,9 @@ class HCICA(BaseEstimator):
     ) -> Bunch:
         """Unmix new subjects against the fit's networks, each by itself. The fit does not change.
 
-        Whatever the model, this is the sparse model's first stage, which sets a subject's scale from the whole
-        network. To test covariates in a new sample, fit it with this fit as its `networks`.
+        Subjects are cleaned, scaled and unmixed as the fit's model did with its own, but without their covariates.
+        To test covariates in a new sample, fit it with this fit as its `networks`. For a table of features, as a
+        scikit-learn pipeline needs, use `NetworkFeatures`.
 
         Parameters
         ----------
@@ -377,24 +439,35 @@ class HCICA(BaseEstimator):
             (volumes, networks) arrays; and ``strength`` (subjects, networks), defined as in `findings`. To
             compare with the fit's own subjects, transform those too.
         """
+        return self._unmix(subjects, confounds)
+
+    def _unmix(self, subjects: Any, confounds: Any, tolerated_loss: float = 0.0) -> Bunch:
+        """Do the work of `transform`. A subject may lack signal in the share `tolerated_loss` of the fit's voxels."""
         analysis = self._fitted
         space = analysis.sample.space
         kept = analysis.sample.kept_columns
         runs = units_to_transform(subjects, confounds)
-        results = []
-        for label, own in loaded_runs(runs, space, analysis.fit.population.dtype):
+        maps = np.empty((len(runs), *analysis.fit.population.shape), analysis.fit.population.dtype)
+        time_courses = []
+        for index, (label, own) in enumerate(loaded_runs(runs, space, maps.dtype)):
             if space is None:
                 if own[0].series.shape[1] != len(kept):
                     raise InputError(
                         f"sub-{label} has {own[0].series.shape[1]} voxels. Give the fit's {len(kept)}."
                     )
-                own = [LoadedRun(run.series[:, kept], run.record, run.regressors) for run in own]
-            results.append(steps.transform(analysis, label, own))
-        maps, courses = zip(*results, strict=True)
-        return Bunch(
-            maps=self._public(np.array(maps)),
-            time_courses=list(courses),
-            strength=steps.new_strengths(analysis, courses),
+                own = [_in_columns(run, kept) for run in own]
+            maps[index], courses, loss = steps.transform(analysis, label, own, tolerated_loss)
+            time_courses.append(courses)
+            if loss > MODEST_LOSS:
+                text = (
+                    f"sub-{label} has no signal in {loss:.0%} of the fit's {plural(analysis.sample.noun)}, and was "
+                    "unmixed from the others. Check its registration and field of view."
+                )
+                raise_warnings([Message("data", "notice", text)], _CALLER)
+        return UnmixedSubjects(
+            maps=self._public(maps),
+            time_courses=time_courses,
+            strength=steps.new_strengths(analysis, maps, time_courses),
         )
 
     @python_wording(estimator=True)
@@ -438,17 +511,19 @@ class HCICA(BaseEstimator):
         analysis = self._fitted
         if isinstance(within_active, bool):
             within_active = Questions.activation_threshold if within_active else None
-        if within_active is not None and not 0 < within_active < 1:
+        if within_active is not None and not (isinstance(within_active, Real) and 0 < within_active < 1):
             raise InputError(
                 f"within_active is {within_active!r}. Give a probability between 0 and 1, or True."
             )
+        Questions(fdr=fdr)  # a wrong choice is refused before the permutations are run
+        _check_text("contrast", contrast, "patient - control")
         question = find_question(analysis.design, contrast)
         maps = steps.test(analysis, question, statistic)
         if statistic == "z":
             raise_warnings([PAPERS_Z], _CALLER)
         if permutations:
             maps |= steps.family_wise_p(
-                analysis, question, permutations, self.random_state, across_networks, fit_tail
+                analysis, question, permutations, self._permutation_seed(), across_networks, fit_tail
             )
         tested = None if within_active is None else analysis.fit.activation > within_active
         maps["q"] = q_values(maps["p"], fdr, tested)
@@ -456,6 +531,12 @@ class HCICA(BaseEstimator):
         if analysis.design.groupings:
             results["dof"] = degrees_of_freedom(analysis.fit, analysis.design, question)
         return results
+
+    def _permutation_seed(self) -> int:
+        """Return a seed that is the same at every call, so that one fit gives one set of p-values."""
+        if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
+            return self._fitted.start_settings.get("random_seed", Fitting.random_seed)
+        return _seed_from(self.random_state)
 
     @python_wording(estimator=True)
     def findings(
@@ -510,7 +591,7 @@ class HCICA(BaseEstimator):
             test_networks=test_networks,  # type: ignore[arg-type]  # the settings make a tuple of one or of many
             connectivity=connectivity,
             alpha=alpha,
-            template=None if template is None else Path(template),
+            template=Path(template) if isinstance(template, str | os.PathLike) else template,
             findings_test=findings_test,
             measures=measures,  # type: ignore[arg-type]
         )
@@ -549,6 +630,7 @@ class HCICA(BaseEstimator):
         activation : (networks, voxels) array
             Their probability of activation.
         """
+        _check_text("spec", spec, "group=patient")
         maps, activation = subgroup_maps(self._fitted.fit, self._fitted.design, spec)
         return self._public(maps), self._public(activation)
 

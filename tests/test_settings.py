@@ -119,7 +119,7 @@ def test_the_estimator_has_the_default_and_the_limits_of_a_setting(name):
     parameter = PARAMETERS.get(name, name)
     assert HCICA().get_params()[parameter] == OPTIONS[name][1]
     for value in refused(name):
-        with pytest.raises(InputError, match=name):
+        with pytest.raises(InputError, match=parameter):
             HCICA(**{parameter: value}).fit([])
 
 

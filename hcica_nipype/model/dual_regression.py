@@ -1,5 +1,7 @@
 """Dual regression (Beckmann et al. 2009): group maps give time courses, and time courses give subject maps."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -49,4 +51,4 @@ def fit_dual_regression(
 ) -> Fit:
     courses, unmixed = two_stages(stack, start, allocate)
     covariances = [subject_covariance(maps, design, settings) for maps in unmixed]
-    return summarise(unmixed, covariances, design, courses, settings)
+    return replace(summarise(unmixed, covariances, design, courses, settings), group_maps=start)

@@ -83,6 +83,8 @@ class Fit:
     """(q, groupings, N) with `weights`, the working covariance of units that depend on each other."""
     unbiased_courses: list[NDArray] = field(default_factory=list)
     """As `time_courses`, for the tests of whole measures. Stored fits before format 4 have none."""
+    group_maps: NDArray = field(default_factory=lambda: np.empty(0))
+    """(q, V) the maps that dual regression began with, which new subjects need. Only from format 4."""
 
     def covariance(self, network: int) -> Covariance:
         weights = self.weights[network]

@@ -25,6 +25,8 @@ class Rescaling:
     """(voxels,) log of what every subject's voxels are divided by, in place of its `Reduced.log_scale`."""
     volume_gains: list[NDArray]
     """For each subject, what its (kept volumes,) are multiplied by."""
+    typical_noise: float | None = None
+    """The noise of the median run, once whole runs are scaled. It is the unit of the shared scale."""
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,7 @@ def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]
         "cleaning": sample.cleaning,
         "automatic_order": sample.automatic_order,
         "notices": list(sample.notices),
+        "typical_noise": sample.typical_noise,
     }
     arrays = {"evidence": sample.evidence, "kept_columns": sample.kept_columns}
     return header, arrays | (sample.space.to_arrays() if sample.space else {})
@@ -72,6 +73,7 @@ def sample_from_parts(header: dict[str, Any], arrays: dict[str, NDArray]) -> Sam
         evidence=arrays["evidence"],
         automatic_order=header["automatic_order"],
         notices=tuple(header["notices"]),
+        typical_noise=header.get("typical_noise"),
     )
 
 
@@ -105,6 +107,8 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
     arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
     if fit.unbiased_courses:
         arrays["unbiased_courses"] = np.concatenate(fit.unbiased_courses)
+    if fit.group_maps.size:
+        arrays["group_maps"] = fit.group_maps
     if fit.shared.size:
         arrays["shared_variances"] = fit.shared
     if analysis.voxel_scale is not None:
@@ -143,6 +147,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         if "unbiased_courses" in arrays
         else [],
         shared=arrays.get("shared_variances", np.empty(0)),
+        group_maps=arrays.get("group_maps", np.empty(0)),
         converged=header["converged"],
         warnings=tuple(header["warnings"]),
         **{name: arrays[name] for name in _ARRAYS},

@@ -120,14 +120,32 @@ def study_scale(
     runs = [run for subject in scales for run in subject]
     name, divisors = _run_divisors(runs, means)
     gains = np.array([run.noise for run in runs]) / divisors
-    by_volume = np.repeat(gains / np.median(gains), [run.n_volumes for run in runs])
+    typical_noise = float(np.median(gains))
+    by_volume = np.repeat(gains / typical_noise, [run.n_volumes for run in runs])
     ends = np.cumsum([sum(run.n_volumes for run in subject) for subject in scales])
     variance = np.zeros(1)
     for pattern in log_patterns:
         variance = variance + np.exp(2 * pattern, dtype=np.float64) / len(scales)
     measured = np.mean([run.has_noise for run in runs]) > 0.5
     common = np.log(variance) / 2 if measured else np.zeros_like(variance)
-    return Rescaling(common.astype(np.float32), np.split(by_volume, ends[:-1])), name
+    return Rescaling(common.astype(np.float32), np.split(by_volume, ends[:-1]), typical_noise), name
+
+
+def new_volume_gains(
+    runs: Sequence[RunScale], means: NDArray, run_scaling: str | None, typical_noise: float | None
+) -> NDArray:
+    """Return the factors (kept volumes,) that put a new subject's runs on the scale of a fitted study.
+
+    `means` (runs,) are the runs' mean intensities; `run_scaling` and `typical_noise` come from `study_scale`. A run
+    in other units than the study's stays divided by its own noise, as it would have been in the study.
+    """
+    gains = np.ones(len(runs))
+    if typical_noise and run_scaling in ("none", "mean"):
+        for index, run in enumerate(runs):
+            unit = typical_noise * means[index] if run_scaling == "mean" else typical_noise
+            if unit / _SAME_SCALE <= run.noise <= unit * _SAME_SCALE:
+                gains[index] = run.noise / unit
+    return np.repeat(gains, [run.n_volumes for run in runs])
 
 
 def scaling_warnings(run_scaling: str, standardised: bool, model: str) -> list[str]:

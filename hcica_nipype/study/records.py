@@ -109,6 +109,8 @@ class Sample:
     """(subjects, n) Laplace evidence for 1 to n networks, NaN beyond a subject's rank."""
     automatic_order: bool
     notices: tuple[str, ...]
+    typical_noise: float | None = None
+    """The unit of the cleaned data, as in `Rescaling`. Stored fits before format 4 have none."""
 
     @property
     def noun(self) -> str:
