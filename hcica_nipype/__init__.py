@@ -8,6 +8,7 @@ from hcica_nipype.lazy import lazy_exports
 if TYPE_CHECKING:
     from hcica_nipype.errors import HCICAWarning, InputError, RunError
     from hcica_nipype.estimator import HCICA
+    from hcica_nipype.features import NetworkFeatures
     from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 
 __version__ = "0.1.0"
@@ -18,6 +19,7 @@ os.environ.setdefault("NO_ET", "1")
 
 _HOMES = {
     "HCICA": "estimator",
+    "NetworkFeatures": "features",
     "HCICAWarning": "errors",
     "InputError": "errors",
     "RunError": "errors",
@@ -26,5 +28,15 @@ _HOMES = {
     "Questions": "settings",
     "Selection": "settings",
 }
-__all__ = ["HCICA", "Cleaning", "Fitting", "HCICAWarning", "InputError", "Questions", "RunError", "Selection"]
+__all__ = [
+    "HCICA",
+    "Cleaning",
+    "Fitting",
+    "HCICAWarning",
+    "InputError",
+    "NetworkFeatures",
+    "Questions",
+    "RunError",
+    "Selection",
+]
 __getattr__ = lazy_exports(__name__, _HOMES)

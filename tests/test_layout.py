@@ -9,7 +9,7 @@ PACKAGE = ROOT / "hcica_nipype"
 LAYERS = (
     "cli",
     "workflows simulate",
-    "engine",
+    "engine features",
     "interfaces estimator",
     "report",
     "analysis",

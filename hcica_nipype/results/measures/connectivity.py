@@ -28,14 +28,35 @@ def _fisher_z(courses: Sequence[NDArray], kind: str) -> NDArray:
     return np.arctanh(np.clip(r, -_LARGEST_R, _LARGEST_R))
 
 
-def _tangent(courses: Sequence[NDArray]) -> NDArray:
-    """Give the correlation matrices (subjects, q, q) in the tangent space at their geometric mean."""
-    from nilearn.connectome import ConnectivityMeasure  # slow to import
-    from sklearn.covariance import ShrunkCovariance
+class ConnectivityScale:
+    """Turns time courses into a value for each pair of networks: a "full", "partial" or "tangent" correlation.
 
-    standardised = [course / course.std(axis=0, dtype=np.float64) for course in courses]
-    estimator = ShrunkCovariance(shrinkage=_TANGENT_SHRINKAGE, store_precision=False)
-    return ConnectivityMeasure(estimator, kind="tangent").fit_transform(standardised)
+    The tangent space lies at the geometric mean of the correlations of the subjects whose `courses` are given here.
+    """
+
+    def __init__(self, kind: str, courses: Sequence[NDArray]) -> None:
+        self._kind = kind
+        self._tangent_space = None
+        if kind == "tangent" and courses[0].shape[1] > 1:
+            from nilearn.connectome import ConnectivityMeasure  # slow to import
+            from sklearn.covariance import ShrunkCovariance
+
+            estimator = ShrunkCovariance(shrinkage=_TANGENT_SHRINKAGE, store_precision=False)
+            self._tangent_space = ConnectivityMeasure(estimator, kind="tangent").fit(_standardised(courses))
+
+    def values(self, courses: Sequence[NDArray]) -> NDArray:
+        """Return the values (subjects, pairs) of any subjects, in the order of `pair_names`."""
+        if self._tangent_space is None:
+            matrices = _fisher_z(courses, self._kind)
+        else:
+            # nilearn refuses to transform a single subject, so the first is given twice.
+            matrices = self._tangent_space.transform(_standardised([courses[0], *courses]))[1:]
+        rows, columns = np.triu_indices(matrices.shape[1], 1)
+        return matrices[:, rows, columns]
+
+
+def _standardised(courses: Sequence[NDArray]) -> list[NDArray]:
+    return [course / course.std(axis=0, dtype=np.float64) for course in courses]
 
 
 class Connectivity(TabulatedMeasure):
@@ -54,17 +75,15 @@ class Connectivity(TabulatedMeasure):
         count = courses[0].shape[1]
         kind = self.asked.connectivity
         if kind == "tangent" and count > 1:
-            matrices = _tangent(courses)
             description = (
                 "The correlation of two time courses, in the tangent space at the subjects' geometric mean."
             )
         else:
-            matrices = _fisher_z(courses, kind)
             description = f"Fisher's z of the {kind} correlation of two time courses."
         parts = [Part(*pair) for pair in combinations(range(count), 2)]
-        rows, columns = np.triu_indices(count, 1)
+        values = ConnectivityScale(kind, courses).values(courses)
         about = {"Description": description, "Correlation": kind}
-        return Values(list(map(Column, pair_names(count), parts)), matrices[:, rows, columns], about)
+        return Values(list(map(Column, pair_names(count), parts)), values, about)
 
     @property
     def _unit(self) -> str:
