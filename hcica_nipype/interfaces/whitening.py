@@ -119,7 +119,7 @@ class _WhitenInputs(_AnatomyInputs):
     trim_dimensions = traits.Bool(
         False,
         usedefault=True,
-        desc="keep 60 dimensions if the spectrum shows at most 20 components; for when StackSubjects chooses the number",
+        desc="keep 60 dimensions if the spectrum shows at most 20 components; for auto in StackSubjects",
     )
 
     def _files_found(self) -> list[Path]:

@@ -83,7 +83,7 @@ def _evaluate(white: NDArray, rotation: NDArray, contrast: Contrast) -> _Point:
 
 
 def _next_angles(point: _Point, history: deque[tuple[NDArray, NDArray]]) -> NDArray:
-    """Return the L-BFGS step (networks, networks), from earlier steps and the falls in the gradient that they caused."""
+    """Return the L-BFGS step (networks, networks), from earlier steps and how the gradient fell in each."""
     angles = point.gradient.copy()
     weights = []
     for step, fall in reversed(history):

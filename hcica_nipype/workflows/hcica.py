@@ -151,7 +151,7 @@ def init_hcica_wf(
     is_given = bool(fitting.networks)
     order = {"n_components": fitting._order or "auto", "all_dimensions": fitting._all_dimensions}
     whitened_order = order | {"n_components": order_to_whiten(fitting._order, is_given) or "auto"}
-    whitened_order["trim_dimensions"] = fitting._order is None and not is_given
+    whitened_order["trim_dimensions"] = fitting._order is None
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
     gather = merge_node(len(subjects), "gather")
     links = []
