@@ -1,1 +1,1 @@
-"""Formulas, their coding, contrasts and subgroups. Internal."""
+"""This internal package turns a model formula and covariates into a design matrix, contrasts and subgroups."""

@@ -1,4 +1,4 @@
-"""From a formula and covariates to the columns of a design, with their names."""
+"""Build the design matrix from a formula and the covariates, and give its columns labels and file-safe names."""
 
 import itertools
 import math
@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from hcica_nipype.design.design import Design, Part
-from hcica_nipype.design.estimability import check_freedom, check_rank, check_scale, design_notices
+from hcica_nipype.design.design import Design, Part, column_values, part_label
+from hcica_nipype.design.estimability import check_freedom, check_rank, check_scale
 from hcica_nipype.design.formula import (
     Formula,
     Term,
@@ -18,7 +18,7 @@ from hcica_nipype.design.formula import (
     variable_label,
     whole_formula,
 )
-from hcica_nipype.design.products import column_values, part_label
+from hcica_nipype.design.notices import design_notices
 from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import (
     category_order,
@@ -40,49 +40,54 @@ def build_design(
     *,
     has_visits: bool = False,
 ) -> Design:
-    """Make the design of a formula.
+    """Build the design matrix that a formula describes, and check that its effects can be estimated.
 
     Parameters
     ----------
     table
-        A pandas DataFrame or a mapping of columns, a row a subject. Numbers are slopes; text, categories and
-        booleans are factors.
+        A pandas DataFrame or a mapping of columns, with one row per subject. A numeric column gets one slope.
+        Text, categorical and boolean columns are factors.
     formula
         For example ``"C(group, ref=control) * age + sex"``. It is parsed, never evaluated.
     subjects
         Labels for the rows, in the rows' order. By default the DataFrame's index if that is text,
         else 1 to N.
     adjust_for
-        Further terms, which are fitted but not tested.
+        Nuisance terms, which are fitted but not tested.
     has_visits
-        Whether the rows are visits, with labels such as ``01_ses-pre``. The factor ``session`` is then theirs.
+        Whether the rows are visits, with labels such as ``01_ses-pre``. The factor ``session`` is then
+        taken from these labels.
 
     Raises
     ------
     InputError
-        With every problem of the formula, the values or the resulting matrix.
+        If the formula, the values or the resulting matrix have problems. It lists all that were found.
     """
-    given = [(str(name).strip(), column) for name, column in table.items()]
-    labels = _subject_labels(table, [column for _, column in given], subjects)
-    people = [split_unit(label)[0] for label in labels] if has_visits else list(labels)
+    table_columns = [(str(name).strip(), column) for name, column in table.items()]
+    labels = _subject_labels(table, [column for _, column in table_columns], subjects)
+    row_subjects = [split_unit(label)[0] for label in labels] if has_visits else list(labels)
     if has_visits:
-        given = _with_sessions(given, labels)
-    whole = whole_formula(formula, adjust_for)
-    parsed = parse_formula(whole, [name for name, _ in given])
-    adjusted = adjusted_terms(formula, adjust_for, [name for name, _ in given])
-    check_freedom(whole, len(labels), len(parsed.terms), {})
+        table_columns = _with_sessions(table_columns, labels)
+    full_formula = whole_formula(formula, adjust_for)
+    parsed = parse_formula(full_formula, [name for name, _ in table_columns])
+    adjusted = adjusted_terms(formula, adjust_for, [name for name, _ in table_columns])
+    # Every term needs at least one column, so too small a sample can be refused before any value is read.
+    check_freedom(full_formula, len(labels), len(parsed.terms), {})
     notices: list[str] = []
     if has_visits:
         parsed = replace(parsed, factors={SESSION: None} | parsed.factors)
-    covariates, levels = _read_covariates(parsed, dict(given), labels, people, notices)
-    clusters = {name: typed_values(name, dict(given)[name], labels, factor=True) for name in parsed.clusters}
-    check_clusters(clusters, people)
-
-    choices = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
-    check_freedom(whole, len(labels), sum(math.prod(map(len, term)) for term in choices), levels)
+    covariates, levels = _read_covariates(parsed, dict(table_columns), labels, row_subjects, notices)
+    clusters = {
+        name: typed_values(name, dict(table_columns)[name], labels, factor=True) for name in parsed.clusters
+    }
+    check_clusters(clusters, row_subjects)
+    # A term gets one column for each combination of its factors' non-reference levels.
+    parts_by_term = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
+    n_columns = sum(math.prod(map(len, term)) for term in parts_by_term)
+    check_freedom(full_formula, len(labels), n_columns, levels)
     parts: list[tuple[Part, ...]] = []
     indices: dict[Term, tuple[int, ...]] = {}
-    for term, options in zip(parsed.terms, choices, strict=True):
+    for term, options in zip(parsed.terms, parts_by_term, strict=True):
         start = len(parts)
         parts.extend(itertools.product(*options))
         indices[term] = tuple(range(start, len(parts)))
@@ -97,12 +102,13 @@ def build_design(
         check_rank(matrix, columns)
     except InputError as error:
         remedy = "Choose sessions that all groups have with --session, or take a term out of the formula."
-        causes = confounded_visits(covariates, levels, people) if has_visits else ()
+        causes = confounded_visits(covariates, levels, row_subjects) if has_visits else ()
         raise InputError(*(f"{cause} {remedy}" for cause in causes), *error.problems) from None
 
     namer = _Namer(list(covariates), levels)
-    # Plain numeric columns choose first, so that they keep their own names.
-    names = {product: namer.take(product) for product in sorted(parts, key=lambda p: p != ((p[0][0], 1),))}
+    # Plain numeric covariates are named first, so that in a clash of names they keep the one from the table.
+    plain_first = sorted(parts, key=lambda product: not _is_plain_covariate(product))
+    names = {product: namer.take(product) for product in plain_first}
     design = Design(
         formula=formula,
         units=labels,
@@ -124,23 +130,33 @@ def build_design(
     return replace(design, notices=(*design.notices, *visit_notices(design, parsed)))
 
 
-def _with_sessions(given: list[tuple[str, Any]], labels: Sequence[str]) -> list[tuple[str, Any]]:
-    """The columns, with the visits' own labels as ``session`` unless the table orders them as categories."""
-    ordered = [column for name, column in given if fold(name) == SESSION and hasattr(column, "cat")]
-    sessions = ordered[0] if ordered else [split_unit(label)[1] for label in labels]
-    return [*((name, column) for name, column in given if fold(name) != SESSION), (SESSION, sessions)]
+def _is_plain_covariate(product: tuple[Part, ...]) -> bool:
+    """Return whether a design column is a numeric covariate itself, and not a level, a power or an interaction."""
+    return len(product) == 1 and product[0][1] == 1
+
+
+def _with_sessions(columns: list[tuple[str, Any]], labels: Sequence[str]) -> list[tuple[str, Any]]:
+    """Return the table's columns with a ``session`` column that is taken from visit labels such as ``01_ses-pre``.
+
+    If the table already has ``session`` as a pandas Categorical, that is kept, because it sets the sessions' order.
+    """
+    categorical = [column for name, column in columns if fold(name) == SESSION and hasattr(column, "cat")]
+    sessions = categorical[0] if categorical else [split_unit(label)[1] for label in labels]
+    others = [(name, column) for name, column in columns if fold(name) != SESSION]
+    return [*others, (SESSION, sessions)]
 
 
 def _subject_labels(table: Any, columns: list[Any], subjects: Sequence[str] | None) -> tuple[str, ...]:
+    """Return a label for each row of the covariates: `subjects`, or else the table's text index, or else 1 to N."""
     index = list(getattr(table, "index", ()))
-    named = bool(index) and all(isinstance(label, str) for label in index)
+    has_text_index = bool(index) and all(isinstance(label, str) for label in index)
     if subjects is None:
         count = len(columns[0]) if columns else len(index)
-        subjects = index if named else [str(row + 1) for row in range(count)]
+        subjects = index if has_text_index else [str(row + 1) for row in range(count)]
     labels = tuple(map(str, subjects))
     if len(set(labels)) < len(labels):
         raise InputError("A subject is listed twice in the covariates. Give one row for each subject.")
-    if named and set(index) == set(labels) and tuple(index) != labels:
+    if has_text_index and set(index) == set(labels) and tuple(index) != labels:
         raise InputError("The covariates' index has the subjects in another order. Use .loc[subjects].")
     return labels
 
@@ -152,6 +168,10 @@ def _read_covariates(
     subjects: Sequence[str],
     notices: list[str],
 ) -> tuple[dict[str, list], dict[str, list[str]]]:
+    """Read the covariates that the formula uses, and return their values and each factor's levels.
+
+    The reference level comes first. The problems of all columns are raised together in one `InputError`.
+    """
     problems = Problems()
     covariates = {}
     levels = {}
@@ -178,25 +198,33 @@ def _read_covariates(
 
 
 def _parts(name: str, power: int, levels: Mapping[str, list[str]]) -> list[Part]:
+    """Return what codes one variable in the design: each non-reference level of a factor, or a number's power."""
     return [(name, level) for level in levels[name][1:]] if name in levels else [(name, power)]
 
 
 def _term_label(term: Term) -> str:
+    """Return the label of a formula term, such as ``group:age``."""
     return ":".join(variable_label(*variable) for variable in term)
 
 
 def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str:
-    differences = [f"{which} minus {levels[name][0]}" for name, which in product if name in levels]
-    slopes = [
-        f"per unit of {name}" if which == 1 else f"per unit of ({name} - its mean)^{which}"
-        for name, which in product
-        if name not in levels
-    ]
-    return ", ".join([", in ".join(differences), *slopes] if differences else slopes)
+    """Say in words what a design column's effect is, such as ``patient minus control, per unit of age``."""
+    differences = []
+    slopes = []
+    for name, which in product:
+        if name in levels:
+            differences.append(f"{which} minus {levels[name][0]}")
+        elif which == 1:
+            slopes.append(f"per unit of {name}")
+        else:
+            slopes.append(f"per unit of ({name} - its mean)^{which}")
+    if not differences:
+        return ", ".join(slopes)
+    return ", ".join([", in ".join(differences), *slopes])
 
 
 class _Namer:
-    """Hands out names that are safe, and distinct, on any file system."""
+    """This class gives design columns names that are valid in file names, and distinct even ignoring case."""
 
     def __init__(self, covariates: list[str], levels: Mapping[str, list[str]]) -> None:
         self.covariates = covariates
@@ -204,6 +232,10 @@ class _Namer:
         self.taken: set[str] = set()
 
     def take(self, product: Sequence[Part]) -> str:
+        """Return an unused name for a design column or a term, such as ``groupPatientByAge``.
+
+        If the name is already in use, ``V2``, ``V3`` and so on is appended.
+        """
         first, *rest = map(self._word, product)
         stem = name = "By".join([first, *map(capital, rest)])[:120]
         copies = itertools.count(2)
@@ -213,6 +245,7 @@ class _Namer:
         return name
 
     def _word(self, part: Part) -> str:
+        """Return the file-safe word for a factor level or a power, such as ``groupPatient`` or ``ageSquared``."""
         name, which = part
         stem = alphanumeric(name) or f"covariate{self.covariates.index(name) + 1}"
         if isinstance(which, str):

@@ -1,119 +1,135 @@
-"""The design matrix, its units and blocks, and its stored form."""
+"""Define the design matrix, how its columns are computed from covariates, and how it is stored as JSON."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hcica_nipype.design.formula import variable_label
 from hcica_nipype.design.units import split_unit
 
 Part = tuple[str, str | int]
-"""A covariate with one of its levels (text) or one of its powers (a whole number)."""
+"""One component of a design column: a covariate's name with a factor level (a string) or a power (an integer)."""
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """N units by p columns, without an intercept. Make one with `coding.build_design`.
+    """A design holds the design matrix (N units by p columns, without an intercept) and describes its columns.
 
-    A unit is a subject, or one of a subject's visits. Units in different blocks are independent.
+    Make one with `coding.build_design`. A unit is a subject, or one visit of a subject. Units that depend on each
+    other, such as the visits of a subject or the members of a family, form a block. Different blocks are independent.
 
-    Numeric columns keep their units, and factors are 0/1 against their reference level. Powers and
-    interactions are made from centred columns, so a main effect holds at the average of the other covariates.
+    Numeric covariates keep their scale. Factors are dummy-coded (0/1) against their reference level. Powers and
+    interactions are computed from centred columns, so a main effect is the effect at the average of the other
+    covariates.
     """
 
     formula: str
     units: tuple[str, ...]
-    """Labels, such as ``01`` or ``01_ses-pre``."""
+    """The label of each row, such as ``01`` for a subject or ``01_ses-pre`` for a visit."""
     matrix: np.ndarray
     columns: tuple[str, ...]
-    """Readable labels, such as ``group[patient]:age``."""
+    """A readable label for each column, such as ``group[patient]:age``."""
     names: tuple[str, ...]
-    """The columns' names in file names: ASCII letters and digits, unique even ignoring case."""
+    """The name of each column in output file names: ASCII letters and digits, unique even ignoring case."""
     descriptions: tuple[str, ...]
+    """What each column's effect means, such as ``patient minus control``."""
     parts: tuple[tuple[Part, ...], ...]
-    """What each column is the product of."""
+    """For each column, the factor levels and powers of covariates that are multiplied to give it."""
     terms: dict[str, tuple[int, ...]]
-    """Each term's columns."""
+    """For each term of the formula, the indices of the columns that code it."""
     term_names: dict[str, str]
-    """File-safe names of the terms with several columns, which get an F test."""
+    """The name in output file names of each term that has several columns, and so gets an F test."""
     covariates: dict[str, list]
-    """Each covariate's numbers or levels, one a unit."""
+    """The values of each covariate (numbers or factor levels), one for each row."""
     levels: dict[str, list[str]]
-    """Each factor's levels, the reference first."""
+    """The levels of each factor, with the reference level first."""
     notices: tuple[str, ...] = ()
     adjust_for: str | None = None
-    """Further terms, as the user wrote them."""
+    """The nuisance terms that were given with ``--adjust-for``, as the user wrote them."""
     adjusted: tuple[str, ...] = ()
-    """The terms that are fitted, but get no tests or warnings of their own."""
+    """The labels of the nuisance terms, which are fitted but get no tests or warnings."""
     has_visits: bool = False
     clusters: dict[str, list[str]] = field(default_factory=dict)
-    """For each column in ``(1|column)``, each unit's group."""
+    """For each grouping column that the formula names as ``(1|column)``, its value in each row."""
 
     @property
     def unit(self) -> str:
-        """What a row is, in a word."""
+        """Return the word for one row of the design in messages: "visit" or "subject"."""
         return "visit" if self.has_visits else "subject"
 
     @property
     def subjects(self) -> list[str]:
-        """Whose each unit is."""
+        """Return the subject label of each row of the design."""
         return [split_unit(unit)[0] for unit in self.units] if self.has_visits else list(self.units)
 
     @property
     def sessions(self) -> list[str]:
-        """Each unit's session; empty texts if the units are subjects."""
+        """Return the session label of each row of the design, or empty strings if the rows are subjects."""
         return [split_unit(unit)[1] if self.has_visits else "" for unit in self.units]
 
     @cached_property
     def groupings(self) -> dict[str, np.ndarray]:
-        """Each unit's group, from 0, in each grouping that joins more units than the one before it.
+        """Return the nested groupings of dependent rows (subjects, families, ...), from the finest to the widest.
 
-        The subjects come first, under the name "". The groups of the last are the blocks.
+        Each grouping maps its column's name to the group number of every row, counted from 0. The grouping of
+        visits by subject has the name "". A grouping is left out if it has as many groups as the one before it.
+        The groups of the last grouping are the independent blocks.
         """
-        named = [("", self.subjects), *sorted(self.clusters.items(), key=lambda item: -len(set(item[1])))]
+        finest_first = sorted(self.clusters.items(), key=lambda item: -len(set(item[1])))
         groupings = {}
-        count = len(self.units)
-        for name, labels in named:
-            if len(set(labels)) < count:
-                count = len(set(labels))
-                # By the first unit's label, so that neither the order of the rows nor a group's name matters.
-                first = dict(
-                    sorted(zip(labels, self.units, strict=True), key=lambda pair: pair[1], reverse=True)
-                )
-                groupings[name] = np.unique([first[label] for label in labels], return_inverse=True)[1]
+        n_groups = len(self.units)
+        for name, labels in [("", self.subjects), *finest_first]:
+            if len(set(labels)) < n_groups:
+                n_groups = len(set(labels))
+                # Number the groups by the label of their first unit, so that the numbers depend neither on the
+                # order of the rows nor on the names of the groups.
+                first_unit: dict[str, str] = {}
+                for label, unit in zip(labels, self.units, strict=True):
+                    first_unit[label] = min(unit, first_unit.get(label, unit))
+                groupings[name] = np.unique([first_unit[label] for label in labels], return_inverse=True)[1]
         return groupings
 
     @property
     def groups(self) -> np.ndarray:
-        """(groupings, units); it has no rows if the units are independent."""
+        """Return each row's group number in each grouping, such as subject or family, as (groupings, rows).
+
+        The array is empty if all rows of the design are independent.
+        """
         return np.array(list(self.groupings.values()), int).reshape(-1, len(self.units))
 
     @property
     def blocks(self) -> np.ndarray:
-        """(units,) each one's block, from 0."""
+        """Return the number of the independent block (a subject or a family, say) of each row, counted from 0."""
         return self.groups[-1] if self.groupings else np.arange(len(self.units))
 
     @property
     def tested_terms(self) -> dict[str, tuple[int, ...]]:
+        """Return the column indices of each term that is tested, which is every term but the nuisance terms."""
         return {label: columns for label, columns in self.terms.items() if label not in self.adjusted}
 
     @property
     def tested_columns(self) -> list[int]:
+        """Return the indices of the design columns that are tested, leaving out those of nuisance terms."""
         return [column for columns in self.tested_terms.values() for column in columns]
 
     @property
     def centred(self) -> np.ndarray:
+        """Return the design matrix with the mean of each column subtracted."""
         return self.matrix - self.matrix.mean(axis=0)
 
     def in_spans(self, row: np.ndarray) -> float:
-        """The size of `row` (p,): its largest value, each measured by the range of its column."""
+        """Return the size of a vector with one value per design column, relative to the columns' ranges.
+
+        The size is the largest ``abs(value) / (column maximum - column minimum)``.
+        """
         with np.errstate(over="ignore"):
             return float(np.max(np.abs(row) / np.ptp(self.matrix, axis=0), initial=0))
 
     def to_dict(self) -> dict[str, Any]:
-        """The design as plain JSON values."""
+        """Return the design as a dictionary that can be written as JSON."""
         return {
             "formula": self.formula,
             "subjects": list(self.units),
@@ -142,7 +158,7 @@ class Design:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
-        """The inverse of `to_dict`."""
+        """Rebuild a design from the dictionary that `to_dict` returned."""
         columns = stored["columns"]
         units = tuple(stored["subjects"])
         values = np.array([column["values"] for column in columns], dtype=np.float64)
@@ -164,3 +180,43 @@ class Design:
             has_visits=stored.get("has_visits", False),
             clusters={name: list(labels) for name, labels in stored.get("clusters", {}).items()},
         )
+
+
+def part_label(part: Part) -> str:
+    """Return the label of a factor level or of a covariate's power, such as ``group[patient]`` or ``I(age**2)``."""
+    name, which = part
+    return f"{name}[{which}]" if isinstance(which, str) else variable_label(name, which)
+
+
+def column_values(product: Sequence[Part], at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:
+    """Compute one column of the design matrix for real or hypothetical subjects.
+
+    `product` lists the factor levels and powers that are multiplied to give the column. `at` holds the subjects'
+    covariates. A covariate that is not in `at` is set to its average in `sample`, the study's covariates.
+    """
+    if len(product) == 1:
+        return _main_effect(product[0], at, sample)
+    values = np.ones(1)
+    for part in product:
+        values = values * centred_part(part, at, sample)
+    return values
+
+
+def centred_part(part: Part, at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:
+    """Compute a level's dummy variable or a covariate's power at the values `at`, minus its mean in `sample`."""
+    return _main_effect(part, at, sample) - _main_effect(part, sample, sample).mean()
+
+
+def _main_effect(part: Part, at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:
+    """Compute a factor level's dummy variable, or a numeric covariate's power, at the covariate values `at`.
+
+    A covariate that is not in `at` is set to its average in `sample`. Powers above 1 are taken after subtracting the
+    sample mean.
+    """
+    name, which = part
+    if isinstance(which, str):
+        indicator = np.array([level == which for level in at.get(name, sample[name])], dtype=np.float64)
+        return indicator if name in at else indicator.mean(keepdims=True)
+    mean = np.mean(sample[name])
+    values = np.array(at.get(name, [mean]), dtype=np.float64)
+    return values if which == 1 else (values - mean) ** which

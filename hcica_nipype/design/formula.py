@@ -1,4 +1,4 @@
-"""Formulas: which terms they hold. Nothing in a formula is ever evaluated."""
+"""Parse a model formula, such as ``group * age + sex``, into its terms. A formula is never run as code."""
 
 import re
 from collections.abc import Sequence
@@ -8,8 +8,9 @@ from hcica_nipype.design.words import fold, matches, quoted, suggest, unquoted
 from hcica_nipype.errors import InputError, Problems
 
 Variable = tuple[str, int]
-"""A column and its power."""
+"""A table column's name and the power to which it is raised."""
 Term = tuple[Variable, ...]
+"""The variables of one term of a formula: one for a main effect, several for an interaction."""
 
 MAX_VARIABLES = 100
 MAX_PRODUCTS = 10
@@ -33,54 +34,68 @@ _ATOM = re.compile(
 
 @dataclass(frozen=True)
 class Formula:
-    """`terms` have main effects first. `factors` maps each column in ``C()`` to the reference asked for."""
+    """A parsed model formula lists its terms, its factors, and the columns that group dependent subjects."""
 
     terms: tuple[Term, ...]
+    """The terms, with main effects before interactions."""
     factors: dict[str, str | None]
+    """For each column that is written as ``C(column)``, the reference level that was asked for, or None."""
     split: dict[str, tuple[str, str]]
-    """For a covariate such as ``within(age)``, that word and that column."""
+    """For each covariate such as ``within(age)``, its function and its column: ``("within", "age")``."""
     clusters: tuple[str, ...]
-    """The columns in ``(1|column)``."""
+    """The grouping columns, such as a family id, that are written as ``(1|column)``."""
 
     @property
     def covariates(self) -> list[str]:
+        """Return the names of the covariates in the formula's terms, such as ``sex`` or ``within(age)``."""
         return list(dict.fromkeys(name for term in self.terms for name, _ in term))
 
     @property
     def covariate_columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(self.split[name][1] if name in self.split else name for name in self.covariates)
-        )
+        """Return the table columns that the formula's covariates come from: ``age`` for ``within(age)``."""
+        columns = [self.split[name][1] if name in self.split else name for name in self.covariates]
+        return list(dict.fromkeys(columns))
 
     @property
     def columns(self) -> list[str]:
-        """All that are read from the table."""
+        """Return every table column that the formula needs, whether as a covariate or to group subjects."""
         return list(dict.fromkeys([*self.covariate_columns, *self.clusters]))
 
     def is_categorical(self, column: str) -> bool:
-        """Whether a column is read as labels, even if they are numbers."""
+        """Return whether the formula treats a column's values as category labels, even if they are numbers."""
         return column in self.factors or (column in self.clusters and column not in self.covariate_columns)
 
 
 def variable_label(column: str, power: int) -> str:
+    """Return the label of a column raised to a power: ``age`` for power 1, ``I(age**2)`` for power 2."""
     return column if power == 1 else f"I({column}**{power})"
 
 
 def whole_formula(formula: str, adjust_for: str | None) -> str:
+    """Return the formula with the nuisance terms of `adjust_for` appended, if there are any."""
     return f"{formula} + {adjust_for}" if adjust_for and adjust_for.strip() else formula
 
 
 def adjusted_terms(formula: str, adjust_for: str | None, columns: Sequence[str]) -> set[frozenset[Variable]]:
-    """Those of `adjust_for`. One that `formula` has too stays tested if a product such as a * b only implies it."""
+    """Return the nuisance terms, which are the terms of `adjust_for`. They are fitted but not tested.
+
+    A term of `formula` is still tested if it is also part of an interaction in `adjust_for`. For example, with the
+    formula ``group`` and ``adjust_for="group * site"``, ``group`` is tested.
+    """
     if whole_formula(formula, adjust_for) == formula:
         return set()
-    asked, further = (parse_formula(str(text), columns, whole=False).terms for text in (formula, adjust_for))
-    implied = {frozenset(term) for term in asked if any(set(term) < set(other) for other in further)}
-    return set(map(frozenset, further)) - implied
+    of_interest = parse_formula(str(formula), columns, whole=False).terms
+    nuisance = parse_formula(str(adjust_for), columns, whole=False).terms
+    implied = {frozenset(term) for term in of_interest if any(set(term) < set(other) for other in nuisance)}
+    return set(map(frozenset, nuisance)) - implied
 
 
 def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -> Formula:
-    """Find the terms of `formula`, in the spelling of `columns`. Only a `whole` one must have its lower terms."""
+    """Parse a model formula, and match the names in it with the table's `columns`.
+
+    Every interaction and power must come with its lower-order terms. Pass ``whole=False`` to skip that check when the
+    text is only a part of the model.
+    """
     reader = _Reader(columns)
     try:
         # Formulaic sees only placeholders and operators, so it has nothing to evaluate.
@@ -90,15 +105,21 @@ def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -
         if whole:
             _check_terms(terms, reader)
     except InputError as error:
-        spaced = [name for name in columns if quoted(name) != name and fold(name) in fold(formula)]
-        bare = [name for name in spaced if name.strip() and f"`{fold(name)}`" not in fold(formula)]
-        problems = [f"write the column {name} in backticks: `{name}`." for name in bare] or error.problems
+        # A column name with spaces or symbols causes confusing errors, so the missing backticks are reported
+        # instead.
+        need_backticks = [name for name in columns if quoted(name) != name and fold(name) in fold(formula)]
+        lack_backticks = [
+            name for name in need_backticks if name.strip() and f"`{fold(name)}`" not in fold(formula)
+        ]
+        problems = [
+            f"write the column {name} in backticks: `{name}`." for name in lack_backticks
+        ] or error.problems
         raise InputError(*(f"Formula {formula!r}: {problem}" for problem in problems)) from None
     return Formula(terms, reader.factors, reader.split, tuple(dict.fromkeys(reader.clusters)))
 
 
 class _Reader:
-    """Swaps the variables of a formula for v0, v1, ... and remembers what they were."""
+    """This class replaces the variables in a formula with placeholders (v0, v1, ...) and records what each was."""
 
     def __init__(self, columns: Sequence[str]) -> None:
         self.columns = columns
@@ -109,12 +130,13 @@ class _Reader:
         self.problems = Problems()
 
     def placeholder(self, atom: re.Match[str]) -> str:
+        """Return the text that replaces one matched piece of a formula, or refuse syntax that is not supported."""
         if atom["other"] == "~":
             raise InputError("the maps are the outcome; give only the covariates, as in 'group + age'.")
         if atom["other"] == "|":
             raise InputError(
-                "write blocks as (1|column), with one column. Random slopes need no term: the tests allow for any "
-                "covariance within a block."
+                "write groups of related subjects as (1|column), with one column. Random slopes need no term: the "
+                "tests allow for any covariance within such a group."
             )
         if atom["cluster"]:
             before = atom.string[: atom.start()].rstrip()[-1:]
@@ -148,6 +170,7 @@ class _Reader:
         return f" v{self.variables.index(variable)} "
 
     def _column(self, word: str) -> str:
+        """Return the table column that a name in the formula refers to. Record a problem unless there is just one."""
         found = matches(word, self.columns)
         if not found:
             self.problems.add(f"there is no column {word!r}. {suggest(word, [*map(quoted, self.columns)])}")
@@ -156,6 +179,7 @@ class _Reader:
         return found[0] if found else word
 
     def _note_factor(self, column: str, reference: str | None) -> None:
+        """Record that a column is a factor, with its reference level. Two different references are a problem."""
         earlier = self.factors.get(column)
         self.factors[column] = earlier if reference is None else unquoted(reference)
         if earlier is not None and earlier != self.factors[column]:
@@ -163,28 +187,36 @@ class _Reader:
 
 
 def _expand(algebra: str, variables: list[Variable]) -> tuple[Term, ...]:
+    """Expand a formula of placeholders, such as ``v0 * v1``, into its terms, with main effects first."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
 
     if not algebra.strip():
-        raise InputError("it is empty. Name covariates, or give '1' for networks alone.")
+        raise InputError(
+            "it is empty. Name covariates, or give '1' to estimate the networks without covariates."
+        )
     exponents = [int(power) for power in re.findall(r"(?:\*\*|\^)\s*([0-9]+)", algebra)]
     products = len(re.findall(r"(?<!\*)\*(?!\*)", algebra))
+    # The number of terms grows exponentially with products and exponents, so these are limited before expanding.
     if len(variables) > MAX_VARIABLES or products > MAX_PRODUCTS or sum(exponents) > 4:
         raise InputError("it has too many terms. Use fewer covariates or interactions.")
     try:
         parsed: list = list(DefaultFormulaParser().get_terms(algebra))
-        spelt = [[factor.expr for factor in term.factors] for term in parsed]
+        term_factors = [[factor.expr for factor in term.factors] for term in parsed]
     except (FormulaicError, ValueError, TypeError, AttributeError, StopIteration, RecursionError):
         raise InputError("cannot read it. Join columns with +, * or :, and close every bracket.") from None
-    if ["1"] not in spelt:
+    if ["1"] not in term_factors:
         raise InputError("the population map is the intercept and cannot be removed. Leave out 0 and -1.")
-    terms = [tuple(variables[int(word[1:])] for word in words if word[0] == "v") for words in spelt]
+    terms = [tuple(variables[int(word[1:])] for word in words if word[0] == "v") for words in term_factors]
     return tuple(sorted(dict.fromkeys(term for term in terms if term), key=len))
 
 
 def _check_terms(terms: tuple[Term, ...], reader: _Reader) -> None:
-    """Centring changes a model that lacks the terms below an interaction or a power, so refuse one."""
+    """Refuse a formula in which an interaction or a power lacks its lower-order terms.
+
+    Covariates are centred before they are multiplied, and without the lower-order terms that would change the model.
+    A variable that is only subtracted, or that interacts with itself, is refused too.
+    """
     problems = Problems()
     present = {frozenset(term) for term in terms}
     for variable in set(reader.variables).difference(*terms):
@@ -193,18 +225,25 @@ def _check_terms(terms: tuple[Term, ...], reader: _Reader) -> None:
         if len(dict(term)) < len(term):
             problems.add(f"{_spell(term, reader)} multiplies a column by itself. Write a power as I(x**2).")
             continue
-        below = [
-            (*term[:index], *([(column, power - 1)] if power > 1 else []), *term[index + 1 :])
-            for index, (column, power) in enumerate(term)
+        absent = [
+            _spell(lower, reader) for lower in _lower_order_terms(term) if frozenset(lower) not in present
         ]
-        if absent := [
-            _spell(lower, reader) for lower in reversed(below) if lower and frozenset(lower) not in present
-        ]:
-            problems.add(f"{_spell(term, reader)} needs the terms below it. Add {' + '.join(absent)}.")
+        if absent:
+            problems.add(f"{_spell(term, reader)} needs its lower-order terms. Add {' + '.join(absent)}.")
     problems.raise_any()
 
 
 def _spell(term: Term, reader: _Reader) -> str:
+    """Write a term as the user would type it in a formula, for an error message."""
     return ":".join(
         name if name in reader.split else variable_label(quoted(name), power) for name, power in term
     )
+
+
+def _lower_order_terms(term: Term) -> list[Term]:
+    """Return the terms that are one order below a term: ``a`` and ``b`` for ``a:b``, and ``x`` for ``I(x**2)``."""
+    lower_terms = []
+    for index, (column, power) in reversed(list(enumerate(term))):
+        lowered = [(column, power - 1)] if power > 1 else []
+        lower_terms.append((*term[:index], *lowered, *term[index + 1 :]))
+    return [lower for lower in lower_terms if lower]

@@ -1,21 +1,23 @@
-"""Subgroups: the design row of subjects described as ``group=patient, age=60``."""
+"""Compute the design-matrix row of a subgroup, which the user describes as ``group=patient, age=60``."""
 
 import re
 
 import numpy as np
 
-from hcica_nipype.design.design import Design
-from hcica_nipype.design.products import column_values
+from hcica_nipype.design.design import Design, column_values
 from hcica_nipype.design.values import MAX_MAGNITUDE
 from hcica_nipype.design.words import find_level, is_number, matches, suggest, unquoted
 from hcica_nipype.errors import InputError
 
-# A comma separates settings only where another "name=" follows, so a level may hold one.
+# A comma separates settings only where another "name=" follows, so a level may contain a comma.
 _SETTING = re.compile(r"\s*(`[^`]+`|[^=,`]+)\s*=\s*(`[^`]*`|[^`]*?)\s*(?:,(?=\s*(?:`[^`]+`|[^=,`]+)\s*=)|\Z)")
 
 
 def subgroup_row(design: Design, spec: str) -> np.ndarray:
-    """The (p,) centred row of subjects such as ``group=patient, age=60``, average in all else."""
+    """Return the centred design-matrix row of a hypothetical subject, such as ``group=patient, age=60``.
+
+    Covariates that are not named are set to the sample's average.
+    """
     at = subgroup_values(design, spec)
     with np.errstate(invalid="ignore", over="ignore"):
         values = [column_values(product, at, design.covariates)[0] for product in design.parts]
@@ -28,7 +30,7 @@ def subgroup_row(design: Design, spec: str) -> np.ndarray:
 
 
 def subgroup_values(design: Design, spec: str) -> dict[str, list]:
-    """The covariates that `spec` names, as the columns of one imagined subject."""
+    """Parse a subgroup such as ``group=patient, age=60`` into ``{"group": ["patient"], "age": [60.0]}``."""
     at: dict[str, list] = {}
     position = 0
     try:
@@ -47,6 +49,7 @@ def subgroup_values(design: Design, spec: str) -> dict[str, list]:
 
 
 def _read_setting(design: Design, word: str, value: str) -> tuple[str, str | float]:
+    """Check one ``column=value`` of a subgroup, and return the covariate's name with its level or number."""
     found = matches(word, list(design.covariates))
     if len(found) != 1:
         raise InputError(f"the formula has no covariate {word!r}. {suggest(word, list(design.covariates))}")

@@ -1,7 +1,8 @@
-"""The unit of an analysis: a subject, or one of a subject's visits.
+"""Define the unit of analysis, which is one row of the design matrix: a subject, or one visit of a subject.
 
-A visit's label is ``01_ses-pre``, as in BIDS file names. Labels name files, nodes and the rows of a stored fit, and
-are parsed only where they come back from those, or from the user.
+A visit has a label such as ``01_ses-pre``, as in BIDS file names. Labels are used to name files, workflow nodes and
+the rows of a stored fit. They are split into subject and session only when they are read back from those places, or
+come from the user.
 """
 
 from collections.abc import Iterable
@@ -10,53 +11,59 @@ from dataclasses import dataclass
 from hcica_nipype.runs import Run
 
 SESSION = "session"
-"""In a formula, the factor of the visits' labels."""
-
-_JOINT = "_ses-"
+"""The name by which a formula refers to the factor whose levels are the visits' session labels."""
+_SESSION_SEPARATOR = "_ses-"
 
 
 def visit_label(subject: str, session: str) -> str:
-    return f"{subject}{_JOINT}{session}"
+    """Return the label of a subject's visit, such as ``01_ses-pre``."""
+    return f"{subject}{_SESSION_SEPARATOR}{session}"
 
 
 def split_unit(label: str) -> tuple[str, str]:
-    """The subject and the session, which is empty unless the label is a visit's."""
-    subject, joint, session = label.rpartition(_JOINT)
-    return (subject, session) if joint else (label, "")
+    """Split a label such as ``01_ses-pre`` into subject and session. The session is empty if there is none."""
+    subject, separator, session = label.rpartition(_SESSION_SEPARATOR)
+    return (subject, session) if separator else (label, "")
 
 
 def exclusion_of(label: str) -> str:
-    """The option that leaves a unit out. A visit named for a covariate's value is known only by its files."""
-    return f"--exclude sub-{label}" + (" (or its files' names)" if split_unit(label)[1] else "")
+    """Return the ``--exclude`` option that leaves out a subject or a visit, for use in a message."""
+    _, session = split_unit(label)
+    if session:
+        # A visit may be named after a covariate's value. --exclude does not know such names, only the files'.
+        return f"--exclude sub-{label} (or its files' names)"
+    return f"--exclude sub-{label}"
 
 
 @dataclass(frozen=True)
 class Unit:
-    """A row of the design, with the runs that are pooled in it."""
+    """A unit is one row of the design matrix (a subject, or one visit), with the runs that are pooled for it."""
 
     subject: str
-    """Without ``sub-``."""
+    """The subject's label, without ``sub-``."""
     runs: tuple[Run, ...]
     session: str = ""
-    """Without ``ses-``. It is empty unless the unit is a visit."""
+    """The session's label, without ``ses-``. It is empty unless the unit is a single visit."""
 
     @classmethod
     def from_label(cls, label: str, runs: tuple[Run, ...] = ()) -> "Unit":
+        """Make a unit from a subject's label (``01``) or a visit's label (``01_ses-pre``)."""
         subject, session = split_unit(label)
         return cls(subject, runs, session)
 
     @property
     def label(self) -> str:
+        """Return ``01`` for a subject, or ``01_ses-pre`` for a visit."""
         return visit_label(self.subject, self.session) if self.session else self.subject
 
     @property
     def run_sessions(self) -> set[str]:
-        """The sessions of its runs, with an empty text for a run that has none."""
+        """Return the session labels of the unit's runs. A run without a session gives an empty string."""
         return {run.entities.get("ses", "") for run in self.runs}
 
 
 def pooled(units: Iterable[Unit]) -> list[Unit]:
-    """Return a unit for each subject, with all of that subject's runs, in the order of their labels."""
+    """Merge visits into one unit per subject that holds all of the subject's runs, sorted by subject label."""
     runs: dict[str, list[Run]] = {}
     for unit in units:
         runs.setdefault(unit.subject, []).extend(unit.runs)

@@ -1,4 +1,4 @@
-"""A covariate's values: numbers, or the levels of a factor."""
+"""Convert a covariate's values to numbers or to factor levels, and put a factor's levels in order."""
 
 import math
 import re
@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from hcica_nipype.design.words import (
+    comma_list,
     find_level,
     fold,
     is_number,
     level_key,
-    listing,
     looks_numeric,
     number_level,
     quoted,
@@ -26,82 +26,97 @@ MAX_MAGNITUDE = 1e15
 
 
 def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: bool) -> list:
-    """One float or one level for each subject. `factor` says that the formula asks for levels."""
+    """Check a covariate column, and return one value per subject: all floats, or all factor levels as strings.
+
+    If `factor` is true, numbers are read as levels too. Missing values, infinite values, numbers mixed with text, and
+    levels that are spelt in two ways are refused.
+    """
     factor = factor or _is_categorical(column)
     cells = list(column) if np.ndim(column) == 1 else []
     if len(cells) != len(subjects):
         raise InputError(f"Column {name} needs one value for each of the {len(subjects)} subjects.")
-    if missing := [who for who, cell in zip(subjects, cells, strict=True) if _is_missing(cell)]:
-        raise InputError(f"Column {name} has no value for subjects {listing(missing)}. Fill in or drop them.")
+    if missing := [subject for subject, cell in zip(subjects, cells, strict=True) if _is_missing(cell)]:
+        raise InputError(
+            f"Column {name} has no value for subjects {comma_list(missing)}. Fill in or drop them."
+        )
     if not factor and all(map(_is_real, cells)):
-        if huge := [who for who, cell in zip(subjects, cells, strict=True) if abs(cell) > MAX_MAGNITUDE]:
-            raise InputError(f"Column {name} is infinite or huge for subjects {listing(huge)}. Correct it.")
+        if huge := [
+            subject for subject, cell in zip(subjects, cells, strict=True) if abs(cell) > MAX_MAGNITUDE
+        ]:
+            raise InputError(
+                f"Column {name} is infinite or huge for subjects {comma_list(huge)}. Correct it."
+            )
         if 0 < max(cells) - min(cells) < 1 / MAX_MAGNITUDE and max(map(abs, cells)) < 1e-6:
             raise InputError(
                 f"Column {name} is in units too small to store its effects. Multiply it by a power of ten."
             )
         return [float(cell) for cell in cells]
-    if endless := [who for who, cell in zip(subjects, cells, strict=True) if _is_endless(cell)]:
-        raise InputError(f"Column {name} is infinite or huge for subjects {listing(endless)}. Correct it.")
+    if infinite := [subject for subject, cell in zip(subjects, cells, strict=True) if _is_infinite(cell)]:
+        raise InputError(
+            f"Column {name} is infinite or huge for subjects {comma_list(infinite)}. Correct it."
+        )
     texts = list(map(_level, cells))
     numbers = {cell for cell in cells if _is_real(cell)}
     if len(set(map(_level, numbers))) < len(numbers):
         raise InputError(f"Column {name} has numbers too long to tell apart as levels. Give shorter codes.")
     if not factor and looks_numeric(texts):
-        odd = [text for text in dict.fromkeys(texts) if not is_number(text)] or texts
+        not_numbers = [text for text in dict.fromkeys(texts) if not is_number(text)] or texts
         raise InputError(
-            f"Column {name} looks numeric but holds text: {listing(map(repr, odd), 4)}. "
+            f"Column {name} looks numeric but holds text: {comma_list(map(repr, not_numbers), 4)}. "
             f"Make it numbers, or write C({quoted(name)}) if these are categories."
         )
     spellings: dict[str, str] = {}
     for text in texts:
-        if (first := spellings.setdefault(level_key(text), text)) != text:
+        first = spellings.setdefault(level_key(text), text)
+        if first != text:
             raise InputError(f"Column {name} has both {first!r} and {text!r}. Spell each level one way.")
     return texts
 
 
 def usual_order(levels: Iterable[str]) -> list[str]:
-    """By number or by alphabet, ignoring case."""
+    """Sort the distinct levels of a factor: numbers first, by value, then words alphabetically, ignoring case."""
     return sorted(
         set(levels), key=lambda level: (float(level) if is_number(level) else math.inf, fold(level))
     )
 
 
 def session_order_of(sessions: Iterable[str]) -> list[str]:
-    """Sort as `usual_order` does, but with the numbers inside the names by their size: M6 before M12."""
+    """Sort the distinct session labels in natural order, so that ``M6`` comes before ``M12``."""
 
     def padded(session: str) -> str:
-        return (
-            "" if is_number(session) else re.sub("[0-9]+", lambda digits: digits[0].zfill(20), fold(session))
-        )
+        if is_number(session):
+            return ""  # plain numbers come first, and keep the order that `usual_order` gave them
+        return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), fold(session))
 
     return sorted(usual_order(sessions), key=padded)
 
 
 def category_order(name: str, column: Any, reference: str | None, notices: list[str]) -> list[str] | None:
-    """The levels in use of a pandas Categorical, in its order; None if the column has no order of its own.
+    """Return the levels that occur in a pandas Categorical, in the order that the user gave its categories.
 
-    Unordered categories that are sorted, as ``astype("category")`` leaves them, show no choice of the user's.
+    Return None if the user chose no order: the column is not categorical, or its categories are unordered text that
+    is merely sorted, as ``astype("category")`` leaves it. A notice is added if the default reference level then
+    differs from pandas' first category.
     """
     if not _is_categorical(column):
         return None
     categories = list(column.dtype.categories)
     used = set(column)
     levels = list(dict.fromkeys(_level(category) for category in categories if category in used))
-    texts = all(isinstance(category, str) for category in categories)
-    if column.dtype.ordered or not texts or categories != sorted(categories):
+    are_texts = all(isinstance(category, str) for category in categories)
+    if column.dtype.ordered or not are_texts or categories != sorted(categories):
         return levels
-    usual = usual_order(levels)[0]
-    if reference is None and usual != levels[0]:
+    default_reference = usual_order(levels)[0]
+    if reference is None and default_reference != levels[0]:
         notices.append(
-            f"The reference of {name} is {usual}, not {levels[0]}, which pandas sorts first. To choose it, "
+            f"The reference of {name} is {default_reference}, not {levels[0]}, which pandas sorts first. To choose it, "
             f"write C({quoted(name)}, ref=...) or make the categories ordered."
         )
     return None
 
 
 def ordered_levels(name: str, levels: list[str], reference: str | None) -> list[str]:
-    """The reference, then the other `levels` in their order."""
+    """Return a factor's levels with the `reference` level moved to the front, if one is given."""
     if reference is None:
         return levels
     first = find_level(reference, levels)
@@ -113,26 +128,31 @@ def ordered_levels(name: str, levels: list[str], reference: str | None) -> list[
 
 
 def _is_categorical(column: Any) -> bool:
+    """Return whether a column is a pandas Categorical."""
     import pandas as pd  # slow to import, and the stages that load a design do not need it
 
     return isinstance(getattr(column, "dtype", None), pd.CategoricalDtype)
 
 
 def _level(cell: Any) -> str:
+    """Write a table value as the name of a factor level."""
     return number_level(cell) if _is_real(cell) else " ".join(str(cell).split())
 
 
-def _is_endless(cell: Any) -> bool:
+def _is_infinite(cell: Any) -> bool:
+    """Return whether a value is an infinite number, or an integer that is too large for a float."""
     return _is_real(cell) and (
         abs(cell) == math.inf or (isinstance(cell, int) and abs(cell) > sys.float_info.max)
     )
 
 
 def _is_real(cell: Any) -> bool:
+    """Return whether a value is a real number. Booleans do not count as numbers."""
     return isinstance(cell, Real) and not isinstance(cell, bool)
 
 
 def _is_missing(cell: Any) -> bool:
+    """Return whether a value is missing: blank text, None or NaN."""
     import pandas as pd
 
     return not cell.strip() if isinstance(cell, str) else bool(pd.isna(cell))

@@ -1,4 +1,4 @@
-"""What is particular to a design of visits or of families: its covariates, its checks and its counts."""
+"""Handle designs with repeated visits or related subjects: within-subject covariates, checks and visit counts."""
 
 import re
 from collections import Counter, defaultdict
@@ -11,31 +11,37 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
 from hcica_nipype.design.units import SESSION
 from hcica_nipype.design.values import session_order_of, usual_order
-from hcica_nipype.design.words import fold, listing, quoted
+from hcica_nipype.design.words import comma_list, fold, quoted
 from hcica_nipype.errors import InputError
 
 _FAMILY_COLUMN = re.compile(
     r"(rel|gen)?(fam(ily)?|twin(pair)?|pair|sibship|household|litter|mother)(id|no|number)?|fid"
 )
 _FIRST_VISITS = {"pre", "baseline", "before", "bl"}
-_MIXED = 0.25  # share of a covariate's variance that is between subjects; missed visits alone give less
+# A covariate that changes within subjects gets a notice if more than this fraction of its variance lies between
+# subjects. Missed visits alone give a smaller fraction.
+_MAX_BETWEEN_FRACTION = 0.25
 _MOST_COUNTED_LEVELS = 6
 _MOST_COUNTED_SESSIONS = 12
 
 
 def changing_within(values: Sequence, subjects: Sequence[str]) -> list[str]:
-    """The subjects who have more than one of the units' `values`."""
+    """Return the subjects whose rows do not all have the same value. Both arguments have one entry per row."""
     uses = Counter(subject for subject, _ in dict.fromkeys(zip(subjects, values, strict=True)))
     return [subject for subject, count in uses.items() if count > 1]
 
 
 def _subject_means(values: Sequence[float], subjects: Sequence[str]) -> np.ndarray:
+    """Return, for each visit, the mean of the values over all visits of the same subject."""
     index = np.unique(subjects, return_inverse=True)[1]
     return (np.bincount(index, values) / np.bincount(index))[index]
 
 
 def split_covariate(part: str, column: str, values: list, subjects: Sequence[str]) -> list[float]:
-    """For "between", each subject's mean of a column; for "within", each visit's departure from that."""
+    """Return the between-subject or the within-subject part of a numeric covariate, with one value per visit.
+
+    If `part` is "between", this is the subject's mean. If it is "within", it is the visit's value minus that mean.
+    """
     if isinstance(values[0], str):
         raise InputError(
             f"{part}({column}) needs numbers, but {column} holds categories. Write {column} alone."
@@ -51,24 +57,28 @@ def split_covariate(part: str, column: str, values: list, subjects: Sequence[str
 
 
 def check_clusters(clusters: Mapping[str, list[str]], subjects: Sequence[str]) -> None:
-    """A subject lies in one group of each column, and the columns' groups lie within each other."""
+    """Check the grouping columns that a formula names as ``(1|column)``, such as a family id.
+
+    All visits of a subject must be in the same group. If there are several such columns, their groups must be nested.
+    """
     for name, labels in clusters.items():
         if divided := changing_within(labels, subjects):
             raise InputError(
-                f"{name} changes within {listing(f'sub-{one}' for one in divided)}, but a subject's visits belong "
-                f"to one block. Correct {name}, or write it as a covariate and not as (1|{quoted(name)})."
+                f"{name} changes within {comma_list(f'sub-{one}' for one in divided)}, but all visits of a subject "
+                f"must be in the same group. Correct {name}, or write it as a covariate and not as (1|{quoted(name)})."
             )
     for finer, wider in pairwise(sorted(clusters, key=lambda name: -len(set(clusters[name])))):
         if divided := changing_within(clusters[wider], clusters[finer]):
             raise InputError(
-                f"The blocks of {finer} are not nested in those of {wider}: {listing(divided, 3)} lie in several. "
-                f"Keep (1|{quoted(finer)}), and write {wider} as a covariate."
+                f"The groups of {finer} are not nested in those of {wider}: {comma_list(divided, 3)} have more than "
+                f"one value of {wider}. Keep (1|{quoted(finer)}), and write {wider} as a covariate."
             )
 
 
 def _empty_cells(
     covariates: Mapping[str, list], levels: Mapping[str, list[str]], visit: str, group: str
 ) -> list[str]:
+    """Describe each combination of a between-subject `group` level and a `visit` level that has no scan."""
     seen = set(zip(covariates[group], covariates[visit], strict=True))
     return [
         f"{group} {level} at {visit} {when}"
@@ -80,21 +90,22 @@ def _empty_cells(
 def confounded_visits(
     covariates: Mapping[str, list], levels: Mapping[str, list[str]], subjects: Sequence[str]
 ) -> Iterator[str]:
-    """A sentence for each factor of the visits with levels that some group of subjects never had."""
-    of_visits = [
+    """Yield a sentence for each visit factor, such as session, with a level at which some group has no scan."""
+    within_factors = [
         name for name in levels if fold(name) == SESSION or changing_within(covariates[name], subjects)
     ]
-    for visit, group in product(of_visits, (name for name in levels if name not in of_visits)):
+    for visit, group in product(within_factors, (name for name in levels if name not in within_factors)):
         if empty := _empty_cells(covariates, levels, visit, group):
-            yield f"The visits are confounded with {group}: there is no scan of {listing(empty, 4)}."
+            yield f"The visits are confounded with {group}: there is no scan of {comma_list(empty, 4)}."
 
 
 def _mixed_slopes(design: Design, formula: Formula) -> Iterator[str]:
+    """Yield a notice for each tested covariate whose slope mixes within-subject and between-subject effects."""
     split = {column for _, column in formula.split.values()} | formula.split.keys()
     for name, values in design.covariates.items():
         if name not in design.levels and name not in split and name in design.tested_terms:
             between = np.var(_subject_means(values, design.subjects)) / np.var(values)
-            if between > _MIXED and changing_within(values, design.subjects):
+            if between > _MAX_BETWEEN_FRACTION and changing_within(values, design.subjects):
                 yield (
                     f"The effect of {name} mixes change within subjects with differences between them. To tell "
                     f"these apart, write within({quoted(name)}) + between({quoted(name)})."
@@ -102,6 +113,11 @@ def _mixed_slopes(design: Design, formula: Formula) -> Iterator[str]:
 
 
 def visit_notices(design: Design, formula: Formula) -> Iterator[str]:
+    """Yield the notices about repeated visits and families in a design.
+
+    They cover a family column that groups nobody, visits that a group lacks, slopes that mix within-subject and
+    between-subject effects, and a reference level that does not seem to be the first visit.
+    """
     for name, labels in design.clusters.items():
         if len(set(labels)) == len(set(design.subjects)) and is_family_column(name):
             yield f"No two subjects share a value of {name}, so (1|{quoted(name)}) changes nothing."
@@ -123,18 +139,23 @@ def visit_notices(design: Design, formula: Formula) -> Iterator[str]:
 
 
 def is_family_column(name: str) -> bool:
+    """Return whether a column's name, such as ``family_id`` or ``twin_pair``, suggests that it groups relatives."""
     return _FAMILY_COLUMN.fullmatch(re.sub(r"[\W_]", "", fold(name))) is not None
 
 
 def family_notices(design: Design, columns: Mapping[str, Iterable[tuple[str, object]]]) -> Iterator[str]:
-    """For `columns` such as family_id, as pairs of a subject and a value, whose groups the design takes apart."""
+    """Yield a notice for each column, such as ``family_id``, that shows relatives whom the design treats as unrelated.
+
+    `columns` maps each such column's name to pairs of a subject and that subject's value.
+    """
     block_of = dict(zip(design.subjects, design.blocks.tolist(), strict=True))
     for name, pairs in columns.items():
         blocks = defaultdict(set)
         for subject, value in pairs:
             blocks[value].add(block_of[subject])
-        # A yes or no that is called family names no families.
-        if name not in design.covariates and len(blocks) > 2 and any(len(own) > 1 for own in blocks.values()):
+        # A column with only two values is probably a yes or no, such as family history, and not a family id.
+        is_family_id = name not in design.covariates and len(blocks) > 2
+        if is_family_id and any(len(family_blocks) > 1 for family_blocks in blocks.values()):
             yield (
                 f"Some subjects share a value of {name}, which the formula ignores. If they are relatives, the "
                 f"p-values are too small: add + (1|{quoted(name)}) to the formula."
@@ -142,14 +163,14 @@ def family_notices(design: Design, columns: Mapping[str, Iterable[tuple[str, obj
 
 
 def session_order(design: Design) -> tuple[list[str], list[str]]:
-    """The sessions in their order, and each unit's."""
+    """Return two lists: the design's distinct sessions in order, and the session of each row."""
     if SESSION in design.levels:
         return design.levels[SESSION], design.covariates[SESSION]
     return session_order_of(design.sessions), design.sessions
 
 
 def subject_factors(design: Design) -> list[str]:
-    """The factors with a few levels that no subject changes."""
+    """Return the names of the between-subject factors, such as group or sex, that have at most six levels."""
     return [
         name
         for name, levels in design.levels.items()
@@ -160,7 +181,11 @@ def subject_factors(design: Design) -> list[str]:
 
 
 def visit_counts(design: Design) -> list[list[str]]:
-    """A table with a header: the subjects and the visits of each session, in all and in each group."""
+    """Return a table of the numbers of subjects, of visits, and of visits in each session, as rows of text.
+
+    The first row is the header. Then comes a row for the whole sample, and one for each level of each between-subject
+    factor.
+    """
     order, sessions = session_order(design)
     members = {"all": np.ones(len(design.units), bool)}
     for name in subject_factors(design):
@@ -169,8 +194,9 @@ def visit_counts(design: Design) -> list[list[str]]:
         }
     shown = order if len(order) <= _MOST_COUNTED_SESSIONS else []
     table = [["", "subjects", "visits", *(f"ses-{session}" for session in shown)]]
-    for name, own in members.items():
-        counts = Counter(np.array(sessions)[own].tolist())
-        numbers = len(set(np.array(design.subjects)[own])), counts.total(), *(counts[one] for one in shown)
+    for name, is_member in members.items():
+        counts = Counter(np.array(sessions)[is_member].tolist())
+        n_subjects = len(set(np.array(design.subjects)[is_member]))
+        numbers = [n_subjects, counts.total(), *(counts[session] for session in shown)]
         table.append([name, *map(str, numbers)])
     return table

@@ -1,87 +1,107 @@
-"""Matching, listing and spelling the names that users give to columns and levels."""
+"""Compare, list and spell the names that users give to table columns and factor levels."""
 
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 
+from hcica_nipype.files import brief_list
+
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 
 
 def fold(text: str) -> str:
-    """The form in which names are compared: without case or spare spaces."""
+    """Return the text in the form in which names are compared: lower case, with single spaces between words."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
 
 
-def listing(items: Iterable[object], limit: int = 8) -> str:
-    """``a, b, c and 5 more``"""
-    words = [str(item) for item in items]
-    more = f" and {len(words) - limit} more" if len(words) > limit else ""
-    return ", ".join(words[:limit]) + more
+def comma_list(items: Iterable[object], limit: int = 8) -> str:
+    """Join at most `limit` items with commas for a message, and count the rest: ``a, b, c and 5 more``."""
+    return brief_list(items, limit)
 
 
 def matches(word: str, choices: Sequence[str]) -> list[str]:
-    """The choices spelt like `word`; failing that, those that differ from it in case or spaces."""
-    return [each for each in choices if each == word] or [
-        each for each in choices if fold(each) == fold(word)
-    ]
+    """Return the choices that equal `word` or, if there are none, those that differ only in case or spacing."""
+    exact = [choice for choice in choices if choice == word]
+    return exact or [choice for choice in choices if fold(choice) == fold(word)]
 
 
 def suggest(word: str, choices: Sequence[str]) -> str:
-    """A sentence or two that offer the valid names in place of a wrong one."""
+    """Return the end of an error message about an unknown name: the closest valid name, and a list of valid names."""
     folded = {fold(choice): choice for choice in choices}
     near = difflib.get_close_matches(fold(word), folded, n=1)
     guess = f"Did you mean {folded[near[0]]}? " if near else ""
-    return f"{guess}Choose from: {listing(choices, 30) or '(none)'}."
+    return f"{guess}Choose from: {comma_list(choices, 30) or '(none)'}."
 
 
 def quoted(name: str) -> str:
-    """A column's name as a formula needs it."""
+    """Return a column name as it must be written in a formula: in backticks, unless it is one plain word."""
     return name if re.fullmatch(r"[\w.]+", name) and not name.isdigit() else f"`{name}`"
 
 
 def unquoted(text: str) -> str:
+    """Return the text without the spaces and the one pair of quotes or backticks that may surround it."""
     text = text.strip()
     return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "`'\"" else text
 
 
 def is_number(text: str) -> bool:
+    """Return whether the text is a plain number, such as ``-3``, ``1.5`` or ``2e-3``."""
     return re.fullmatch(rf"[-+]?{NUMBER}", text) is not None
 
 
 def looks_numeric(texts: Sequence[str]) -> bool:
-    """Whether text might be a measurement: a number among words, or mostly ranges, units or dates."""
-    leading = sum(re.match(r"[-+−<>≤≥~$€£=.,' ]*\d", text) is not None for text in texts)
-    return 2 * leading > len(texts) or any(is_number(text.replace(",", ".")) for text in texts)
+    """Return whether a column of text was probably meant to hold numbers.
+
+    This is so if any value is a number, or if most values begin with one, as ``20-25``, ``<5`` and ``3 mg`` do.
+    """
+    n_starting_with_number = sum(re.match(r"[-+−<>≤≥~$€£=.,' ]*\d", text) is not None for text in texts)
+    return 2 * n_starting_with_number > len(texts) or any(is_number(text.replace(",", ".")) for text in texts)
 
 
 def level_key(level: str) -> str:
-    """Equal for levels that are probably one: ``M`` and ``m.``, ``Zürich`` and ``Zurich``, 1.5 and 1.50."""
+    """Return a key that is equal for two spellings of what is probably the same factor level.
+
+    For example, ``M`` and ``m.`` get the same key, as do ``Zürich`` and ``Zurich``, and ``1.5`` and ``1.50``.
+    """
     if is_number(number := level.replace(",", ".")):
         return number_level(float(number))
+    # Remove accents. The breve (U+0306) stays, because it makes a different letter in Cyrillic.
     plain = re.sub("[\u0300-\u0305\u0307-\u036f]", "", unicodedata.normalize("NFD", fold(level)))
     return re.sub(r"(?<=[^\W\d])[ _-]+(?=\w)|(?<=\w)[.,;]+$", "", plain)
 
 
 def number_level(value: float) -> str:
-    """The level that a number stands for: 2.0 and 2 are both ``2``."""
+    """Write a number as the name of a factor level, so that 2.0 and 2 both become ``2``."""
+    # Adding 0.0 turns -0.0 into 0.0.
     return repr(float(value) + 0.0).removesuffix(".0")
 
 
 def find_level(word: str, levels: Sequence[str]) -> str | None:
+    """Return the factor level that the user means by `word`, or None unless exactly one level matches.
+
+    Case and spacing are ignored if there is no exact match, and a number may be written in any way (``2.0`` for
+    ``2``).
+    """
     found = matches(word, levels)
-    if not found and re.fullmatch(rf"[-+]?{NUMBER}", word):
+    if not found and is_number(word):
         found = matches(number_level(float(word)), levels)
     return found[0] if len(found) == 1 else None
 
 
 def alphanumeric(text: str) -> str:
-    """``âge (years)`` becomes ``ageYears``. Empty where the text has no Latin letters or digits."""
-    text = re.sub(r"(?<=[0-9])\.(?=[0-9])", "p", re.sub(r"^-(?=[0-9.])", "minus", text))
+    """Reduce text to at most 32 Latin letters and digits, for use in a file name.
+
+    For example, ``âge (years)`` becomes ``ageYears``, and ``-1.5`` becomes ``minus1p5``. The result is empty if the
+    text has no Latin letters or digits.
+    """
+    text = re.sub(r"^-(?=[0-9.])", "minus", text)
+    text = re.sub(r"(?<=[0-9])\.(?=[0-9])", "p", text)
     bare = "".join(char for char in unicodedata.normalize("NFKD", text) if not unicodedata.combining(char))
     words = re.findall(r"[A-Za-z0-9]+", bare)
     return "".join(words[:1] + [capital(word) for word in words[1:]])[:32]
 
 
 def capital(word: str) -> str:
+    """Return the word with its first letter in upper case and the other letters unchanged."""
     return word[:1].upper() + word[1:]

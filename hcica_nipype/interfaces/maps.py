@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hcica_nipype.design.question_checks import check_questions
+from hcica_nipype.design.contrasts import check_questions
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.design.contrasts import contrast_weights
+from hcica_nipype.design.contrasts import check_questions, contrast_weights
 from hcica_nipype.design.design import Design
-from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.design.subgroups import subgroup_row
-from hcica_nipype.design.words import listing
+from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.layout.blocks import release
 from hcica_nipype.model.mixture import Observed
@@ -91,7 +90,7 @@ def check_blocks(design: Design, questions: Iterable[Question]) -> list[str]:
         )
     problems.raise_any()
     notice = (
-        f"Few {blocks} bear on these tests, which have under {_RELIABLE_DOF} degrees of freedom: {listing(few)}. "
+        f"Few {blocks} bear on these tests, which have under {_RELIABLE_DOF} degrees of freedom: {comma_list(few)}. "
         "They have little power, and their p-values are only rough."
     )
     return [notice] if few else []

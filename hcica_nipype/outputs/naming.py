@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.design.words import alphanumeric, listing, suggest
+from hcica_nipype.design.words import alphanumeric, comma_list, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.model.population import in_network
@@ -125,7 +125,7 @@ def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) ->
             hint = (
                 suggest(word, names)
                 if names and not number
-                else f"The names are: {listing(names) or 'none'}."
+                else f"The names are: {comma_list(names) or 'none'}."
             )
             raise InputError(
                 f"--test-networks {word}: there is no such network. Give a number from 1 to {len(networks)}, a "

@@ -1,6 +1,5 @@
-"""From a run's confounds table and a strategy to regressors and the volumes to keep."""
+"""Read a run's confounds table, and choose the nuisance regressors and the volumes to keep for a strategy."""
 
-import csv
 import re
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
@@ -19,12 +18,14 @@ from hcica_nipype.preprocess.denoising import (
     part_names,
 )
 from hcica_nipype.runs import Run
+from hcica_nipype.tables.delimited import DelimitedTextError, find_separator, split_rows
 
 __all__ = ["DEFAULT_STRATEGY", "Denoising", "Nuisance", "load_confounds"]
 
+
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _DISPLACEMENT = "framewise_displacement"
-_ALL_OUTLIERS = "denoising"  # the column of XCP-D's outliers that joins its criteria
+_ALL_OUTLIERS = "denoising"  # the column of XCP-D's outliers that combines all its criteria
 _COLUMNS = {
     "motion": _MOTION,
     "motion6": _MOTION,
@@ -37,28 +38,30 @@ _MISSING = {"n/a", "na", "nan", ""}
 
 @dataclass(frozen=True, eq=False)
 class Nuisance:
+    """This class holds what denoising needs for one run: the nuisance regressors and the volumes to keep."""
+
     regressors: np.ndarray
-    """(T, c) float64, finite, without an intercept. They may be collinear."""
+    """The regressors as (volumes, regressors), in float64 and without an intercept. They may be collinear."""
     keep: np.ndarray
-    """(T,) bool."""
+    """For each volume, whether it is kept."""
     names: list[str]
     displacement: np.ndarray | None
-    """(T,) framewise displacement in mm; 0 for the first volume."""
+    """The framewise displacement of each volume in mm (0 for the first), or None if it is unknown."""
     notices: list[str]
     n_interpolated: int = 0
-    """Of the volumes that are not kept, those that XCP-D had filled in."""
+    """The number of volumes that are dropped because XCP-D had interpolated them."""
     n_censored: int = 0
-    """The volumes that XCP-D had taken out of the file."""
+    """The number of volumes that XCP-D had already removed from the file."""
 
 
 def _key(name: str) -> str:
-    """One spelling for a column's name in all versions of fMRIPrep: RotX and rot_x, X and trans_x."""
+    """Return a key for a confound's name that is the same in all fMRIPrep versions, as for ``RotX`` and ``rot_x``."""
     key = re.sub(r"[\s_-]", "", without_hash(name).lower())
     return f"trans{key}" if key in ("x", "y", "z") else key
 
 
 class _Table:
-    """A confounds table. Only the columns asked for are read as numbers."""
+    """This class reads a confounds table as text, and converts a column to numbers only when it is asked for."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -69,10 +72,10 @@ class _Table:
         lines = [line for line in text.splitlines() if line.strip("\t,; ")]
         if not lines or "\0" in text:
             raise InputError(f"{path}: is not a text table. Save the confounds as TSV or CSV.")
-        separator = next((mark for mark in "\t;," if mark in lines[0]), None)
+        separator = find_separator(lines[0], "\t;,")
         try:
-            rows = list(csv.reader(lines, delimiter=separator)) if separator else [x.split() for x in lines]
-        except csv.Error as error:
+            rows = [cells for _, cells in split_rows(lines, separator)]
+        except DelimitedTextError as error:
             raise InputError(f"{path}: is not a text table ({error}). Save it as TSV or CSV.") from None
         self.names, *self.rows = rows
         if all(len(row) == len(self.names) + 1 and row[0] == str(n) for n, row in enumerate(self.rows, 1)):
@@ -80,7 +83,11 @@ class _Table:
         self.keys = [_key(name) for name in self.names]
 
     def displacement(self) -> np.ndarray:
-        """Return the framewise displacement. Where XCP-D filtered breathing out of it, it censored by that one."""
+        """Return each volume's framewise displacement in mm, with 0 for a missing first value.
+
+        If XCP-D filtered breathing out of the motion, the filtered values are returned, because XCP-D censored by
+        those.
+        """
         filtered = f"{_DISPLACEMENT}_filtered"
         return self.column(filtered if filtered in self else _DISPLACEMENT, first=0)
 
@@ -88,6 +95,7 @@ class _Table:
         return _key(name) in self.keys
 
     def check_shape(self, bold: Path, n_volumes: int) -> None:
+        """Refuse a confounds table unless it has one row per volume and one cell per column in every row."""
         if len(self.rows) != n_volumes:
             raise InputError(
                 f"{self.path}: has {len(self.rows)} rows below its header, but {bold.name} has {n_volumes} "
@@ -101,16 +109,21 @@ class _Table:
                 )
 
     def matching(self, pattern: str) -> list[str]:
+        """Return the column names that match a wildcard pattern such as ``motion_outlier*``, ignoring case."""
         return [name for name in self.names if fnmatchcase(name.strip().lower(), pattern.lower())]
 
     def numbered(self, stem: str) -> list[str]:
-        """The names of the columns stem00, stem01, ..., in the order of their numbers."""
+        """Return the names of a numbered series of columns, such as ``cosine00``, ``cosine01``, in numeric order."""
         pattern = re.compile(_key(stem) + "([0-9]*)")
         found = [(pattern.fullmatch(key), name) for key, name in zip(self.keys, self.names, strict=True)]
         return [name for _, name in sorted((int(match[1] or 0), name) for match, name in found if match)]
 
     def column(self, name: str, first: float | None = None) -> np.ndarray:
-        """A column's numbers. Only the first may be missing: it becomes `first`, or else the second."""
+        """Return a column of the confounds as numbers.
+
+        Only the first value may be missing, as it is for derivatives. It is replaced by `first` or, if that is None,
+        by the second value.
+        """
         if self.keys.count(_key(name)) > 1:
             raise InputError(f"{self.path}: has more than one column for {name}. Keep one.")
         index = self.keys.index(_key(name))
@@ -118,7 +131,8 @@ class _Table:
         if cells[0].lower() in _MISSING:
             cells[0] = cells[1 % len(cells)] if first is None else str(first)
         values = np.array([_number(cell) for cell in cells])
-        if (bad := np.flatnonzero(~np.isfinite(values))).size:
+        bad = np.flatnonzero(~np.isfinite(values))
+        if bad.size:
             raise InputError(
                 f"{self.path}: column {self.names[index]} has '{cells[bad[0]]}' for volume {bad[0] + 1}, "
                 "where a number is needed. Fix the table, or choose a --denoise without that column."
@@ -127,6 +141,7 @@ class _Table:
 
 
 def _number(cell: str) -> float:
+    """Read a cell as a number, allowing a decimal comma. Return NaN if it is not a number."""
     try:
         return float(cell.replace(",", "."))
     except ValueError:
@@ -134,7 +149,7 @@ def _number(cell: str) -> float:
 
 
 def _outliers(run: Run, n_volumes: int) -> np.ndarray:
-    """For each volume that was acquired, whether XCP-D censored or interpolated it."""
+    """Return, for each volume that was acquired, whether XCP-D censored or interpolated it."""
     if run.outliers is None:
         return np.zeros(n_volumes, bool)
     table = _Table(run.outliers)
@@ -148,27 +163,31 @@ def _outliers(run: Run, n_volumes: int) -> np.ndarray:
     if n_volumes not in (len(flagged), np.count_nonzero(~flagged)):
         raise InputError(
             f"{table.path}: has {len(flagged)} rows with {flagged.sum()} outliers, which fits neither a censored "
-            "nor an "
-            f"interpolated {run.bold.name} of {n_volumes} volumes. Copy both from XCP-D's output again."
+            f"nor an interpolated {run.bold.name} of {n_volumes} volumes. Copy both from XCP-D's output again."
         )
     return flagged
 
 
 def _table_of(run: Run, n_volumes: int) -> _Table:
-    """With a row for each volume of the file, if it had one for each that was acquired."""
+    """Read a run's confounds table, and drop the rows of any volumes that XCP-D removed from the image."""
     assert run.confounds is not None
     table = _Table(run.confounds)
-    if run.outliers and len(table.rows) != n_volumes == np.count_nonzero(
-        ~(flagged := _outliers(run, n_volumes))
-    ):
-        table.rows = [row for row, gone in zip(table.rows, flagged, strict=False) if not gone]
+    if run.outliers and len(table.rows) != n_volumes:
+        flagged = _outliers(run, n_volumes)
+        if np.count_nonzero(~flagged) == n_volumes:
+            table.rows = [row for row, removed in zip(table.rows, flagged, strict=False) if not removed]
     return table
 
 
 def mean_displacement(run: Run) -> tuple[float, int] | None:
-    """Framewise, in mm, and the number of volumes. None if the run's confounds do not have it."""
-    if run.confounds is None or _DISPLACEMENT not in (table := _Table(run.confounds)) or len(table.rows) < 2:
+    """Return a run's mean framewise displacement in mm and its number of volumes, or None if they are unknown."""
+    if run.confounds is None:
         return None
+
+    table = _Table(run.confounds)
+    if _DISPLACEMENT not in table or len(table.rows) < 2:
+        return None
+
     table.check_shape(run.bold, len(table.rows))
     return float(table.displacement()[1:].mean()), len(table.rows)
 
@@ -176,9 +195,10 @@ def mean_displacement(run: Run) -> tuple[float, int] | None:
 def load_confounds(
     run: Run, denoising: Denoising, n_volumes: int, dummy_scans: int | None = None
 ) -> Nuisance:
-    """The regressors of one run, and which of its volumes to keep.
+    """Return the nuisance regressors of one run for a denoising strategy, and which of its volumes to keep.
 
-    `dummy_scans` volumes are dropped from its start, in place of those that its table marks as unsteady.
+    If `dummy_scans` is given, that many volumes are dropped from the start of the run, instead of the volumes that
+    the confounds table marks as non-steady-state.
     """
     flagged = _outliers(run, n_volumes)
     interpolated = flagged if len(flagged) == n_volumes else np.zeros(n_volumes, bool)
@@ -200,11 +220,15 @@ def load_confounds(
 
 
 def is_pattern(name: str) -> bool:
+    """Return whether the name of a confound contains a wildcard, as ``motion_outlier*`` does."""
     return any(mark in name for mark in "*?[")
 
 
-def _own_columns(table: _Table, denoising: Denoising) -> list[str]:
-    """A pattern may match nothing in a run, as motion_outlier* does in a still one."""
+def _requested_columns(table: _Table, denoising: Denoising) -> list[str]:
+    """Return the confound columns that the user asked for in ``--denoise``, by name or by wildcard pattern.
+
+    A name must be in the table. A pattern may match nothing, as ``motion_outlier*`` does in a run with little motion.
+    """
     names = []
     for word in denoising.columns:
         if not is_pattern(word) and word not in table:
@@ -217,6 +241,11 @@ def _own_columns(table: _Table, denoising: Denoising) -> list[str]:
 
 
 def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady: bool) -> Nuisance:
+    """Build a run's nuisance regressors from its confounds table, and decide which volumes to keep.
+
+    Cosine drift terms are always included. Volumes are dropped if they exceed the scrubbing threshold and, with
+    `drops_unsteady`, if the table marks them as non-steady-state.
+    """
     if run.confounds is None:
         unknown = [
             f"--denoise {denoising}: '{word}' is not a part of a strategy, so it must be a column of the confounds. "
@@ -246,15 +275,16 @@ def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady
             columns |= _expansions(table, name, columns[name])
     if "acompcor" in denoising.parts:
         columns |= {name: table.column(name) for name in _compcor_names(table, run, notices)}
-    columns |= {name: table.column(name) for name in _own_columns(table, denoising)}
+    columns |= {name: table.column(name) for name in _requested_columns(table, denoising)}
     cosines = {name: table.column(name) for name in table.numbered("cosine")}
     columns |= cosines or _cosines(run, n_volumes)
 
     keep = np.ones(n_volumes, bool)
-    for name in table.numbered("non_steady_state_outlier") if drops_unsteady else ():
-        keep &= table.column(name) == 0
+    if drops_unsteady:
+        for name in table.numbered("non_steady_state_outlier"):
+            keep &= table.column(name) == 0
     if denoising.scrub is None:
-        displacement = _displacement_if_sound(table, notices)
+        displacement = _displacement_if_valid(table, notices)
     else:
         displacement = table.displacement()
         keep &= displacement <= denoising.scrub
@@ -263,20 +293,27 @@ def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady
 
 
 def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
-    """The table serves only the report here, so a fault in it does not stop the analysis."""
+    """Return no regressors and keep all volumes, for a run whose confounds are not regressed out.
+
+    The confounds table is read only to report head motion, so a fault in it gives a notice and not an error.
+    """
     displacement = None
     notices: list[str] = []
     if run.confounds is not None:
         try:
             table = _table_of(run, n_volumes)
             table.check_shape(run.bold, n_volumes)
-            displacement = _displacement_if_sound(table, notices)
+            displacement = _displacement_if_valid(table, notices)
         except InputError as error:
             notices.append(f"Motion will not be reported for {error}")
     return Nuisance(np.empty((n_volumes, 0)), np.ones(n_volumes, bool), [], displacement, notices)
 
 
-def _displacement_if_sound(table: _Table, notices: list[str]) -> np.ndarray | None:
+def _displacement_if_valid(table: _Table, notices: list[str]) -> np.ndarray | None:
+    """Return the framewise displacement from a confounds table, or None if the column is absent or faulty.
+
+    A faulty column adds a notice.
+    """
     try:
         return table.displacement() if _DISPLACEMENT in table else None
     except InputError:
@@ -285,18 +322,24 @@ def _displacement_if_sound(table: _Table, notices: list[str]) -> np.ndarray | No
 
 
 def _expansions(table: _Table, name: str, values: np.ndarray) -> dict[str, np.ndarray]:
-    """The backward difference and both squares: the table's where it has them."""
+    """Return a motion parameter's backward difference, its square, and the square of the difference.
+
+    Each is taken from the confounds table if it is there, and is computed otherwise.
+    """
     difference = np.diff(values, prepend=values[0])
     computed = {
         f"{name}_derivative1": difference,
         f"{name}_power2": values**2,
         f"{name}_derivative1_power2": difference**2,
     }
-    return {key: table.column(key, first=own[0]) if key in table else own for key, own in computed.items()}
+    for key in computed:
+        if key in table:
+            computed[key] = table.column(key, first=computed[key][0])
+    return computed
 
 
 def _compcor_names(table: _Table, run: Run, notices: list[str]) -> list[str]:
-    """The leading aCompCor columns of the combined mask."""
+    """Return the column names of the first aCompCor components from the combined white-matter and CSF mask."""
     names = table.numbered("a_comp_cor")
     sidecar = run.confounds_json or table.path.with_suffix(".json")
     # Some versions number the components of three masks in one series, in an order that changed. Later
@@ -323,7 +366,7 @@ def _compcor_names(table: _Table, run: Run, notices: list[str]) -> list[str]:
 
 
 def _cosines(run: Run, n_volumes: int) -> dict[str, np.ndarray]:
-    """The discrete cosines whose period is at least `DRIFT_SECONDS`."""
+    """Compute the discrete cosine regressors that remove slow drift: those with periods of `DRIFT_SECONDS` or more."""
     if run.repetition_time is None:
         raise InputError(
             f"{run.bold}: drift cannot be removed: the confounds have no cosine columns and the repetition "

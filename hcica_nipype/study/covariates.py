@@ -17,13 +17,14 @@ from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
 from hcica_nipype.design.units import SESSION, Unit, pooled
 from hcica_nipype.design.values import session_order_of, usual_order
 from hcica_nipype.design.visits import family_notices, is_family_column
-from hcica_nipype.design.words import fold, is_number, listing, matches, number_level
+from hcica_nipype.design.words import comma_list, fold, is_number, matches, number_level
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.preprocess.confounds import mean_displacement
 from hcica_nipype.settings import Questions
 from hcica_nipype.study.levels import read_levels
 from hcica_nipype.tables.cells import MISSING, Cell, read_covariate
+from hcica_nipype.tables.delimited import LEGACY_ENCODING, UNDECODED
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
     IMAGE_SUFFIX,
@@ -34,7 +35,7 @@ from hcica_nipype.tables.ids import (
     match_ids,
     named_subject,
 )
-from hcica_nipype.tables.sheets import LEGACY_ENCODING, UNDECODED, Row
+from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table
 
 MEAN_FD = "mean_fd"
@@ -169,10 +170,10 @@ def participant_records(
             unused.append(name or f"line {row.line}")
     if changed := sorted(f"{name} as sub-{label}" for name, label in matched.items() if name != label):
         notices.append(
-            f"{table.path}: ids were matched ignoring leading zeros and case: {listing(changed, 3)}."
+            f"{table.path}: ids were matched ignoring leading zeros and case: {comma_list(changed, 3)}."
         )
     if unused:
-        notices.append(f"{table.path}: rows without images are left out: {listing(sorted(set(unused)))}.")
+        notices.append(f"{table.path}: rows without images are left out: {comma_list(sorted(set(unused)))}.")
     return of_subjects_with_rows(Records(table, rows, session_column, is_required=True), units)
 
 
@@ -206,7 +207,7 @@ def unmatched_row_notices(records: Records, subjects: Iterable[Unit]) -> list[st
         return []
     sessions = dict.fromkeys(repr(records.table.peek(row, records.session_column)) for row in rows)
     return [
-        f"{records.table.path}: the sessions on lines {listing(row.line for row in rows)} ({listing(sessions, 3)}) "
+        f"{records.table.path}: the sessions on lines {comma_list(row.line for row in rows)} ({comma_list(sessions, 3)}) "
         "match no run and are left out, while runs of these subjects have no row. Spell each session as its runs do."
     ]
 
@@ -373,7 +374,7 @@ def _encoding_notices(sources: Sequence[Records], used: Sequence[object]) -> lis
     words = list(dict.fromkeys(text for text in used if isinstance(text, str) and not text.isascii()))
     return [
         f"{source.table.path} is not UTF-8, so it was read as Excel's Western code page ({LEGACY_ENCODING}), which "
-        f"gives {listing(words, 3)}. If that is wrong, save it as CSV UTF-8 or xlsx."
+        f"gives {comma_list(words, 3)}. If that is wrong, save it as CSV UTF-8 or xlsx."
         for source in sources
         if words and source.table.is_legacy
     ]
@@ -452,7 +453,7 @@ def _describe_gap(
         f"sub-{label}" + (f" (line {cell.line}: {cell.text!r})" if cell else "")
         for label, cell in gaps.items()
     )
-    return f"{path}: {column} is missing for {listing(who, 12)}."
+    return f"{path}: {column} is missing for {comma_list(who, 12)}."
 
 
 def values_of(cells: Mapping[str, list[Cell]], *, factor: bool) -> dict[str, list[float | str]]:
@@ -466,7 +467,7 @@ def _two_values(
     labels: Sequence[str], cells: Sequence[Cell], sources: Sequence[Records], has_visits: bool
 ) -> InputError:
     """For units in which a column changes. `cells` are those of the first."""
-    example = listing({cell.text: f"{cell.text!r} on line {cell.line}" for cell in cells}.values(), 3)
+    example = comma_list({cell.text: f"{cell.text!r} on line {cell.line}" for cell in cells}.values(), 3)
     source = next(source for source in sources if source.table.path == cells[0].path)
     if not has_visits:
         cause = "These runs have no sessions that tell the rows apart. Keep one value for each subject"
@@ -475,6 +476,6 @@ def _two_values(
     else:
         cause = "The table has no session column. Name the column of the visits session_id, or keep one row a subject"
     return InputError(
-        f"{cells[0].path}: {cells[0].column} changes within {listing(f'sub-{label}' for label in labels)} "
+        f"{cells[0].path}: {cells[0].column} changes within {comma_list(f'sub-{label}' for label in labels)} "
         f"({example}). {cause}."
     )

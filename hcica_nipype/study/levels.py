@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hcica_nipype.design.formula import Formula
-from hcica_nipype.design.words import NUMBER, fold, is_number, listing, matches, number_level, quoted
+from hcica_nipype.design.words import NUMBER, comma_list, fold, is_number, matches, number_level, quoted
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import is_there, open_input, read_json, sidecars_beside
 from hcica_nipype.tables.cells import Cell
@@ -87,14 +87,14 @@ def read_levels(
     notices = []
     if gaps := [f"{value} ({levels[value]})" for value in known if _MEANS_MISSING.match(fold(levels[value]))]:
         notices.append(
-            f"{sidecar}: {column} has {listing(gaps)}, which is fitted as a value. To leave those out, write n/a, "
+            f"{sidecar}: {column} has {comma_list(gaps)}, which is fitted as a value. To leave those out, write n/a, "
             "and give --drop-missing."
         )
     by_meaning = defaultdict(list)
     for value in known:
         by_meaning[fold(levels[value])].append(value)
     notices += [
-        f"{sidecar}: in {column}, {listing(own)} all mean {meaning}, but are fitted apart. Spell them alike in "
+        f"{sidecar}: in {column}, {comma_list(own)} all mean {meaning}, but are fitted apart. Spell them alike in "
         "the table."
         for meaning, own in by_meaning.items()
         if meaning and len(own) > 1
@@ -102,10 +102,12 @@ def read_levels(
     are_numbers = all(map(is_number, values))
     describes_most = 2 * (len(known) - len(gaps)) > len(values)
     if describes_most and (others := [value for value in values if value not in levels]):
-        notices.append(f"{sidecar}: the Levels of {column} do not have {listing(others)}. Check those cells.")
+        notices.append(
+            f"{sidecar}: the Levels of {column} do not have {comma_list(others)}. Check those cells."
+        )
     if not (describes_most and are_numbers and len(values) > 2) or formula.is_categorical(column):
         return False, notices
-    meanings = listing(f"{value} is {levels[value][:40]}" for value in known)
+    meanings = comma_list(f"{value} is {levels[value][:40]}" for value in known)
     finding = f"{sidecar}: gives Levels for {column} ({meanings})"
     if use := _number_needed_by(column, values, formula, questions):
         notices.append(

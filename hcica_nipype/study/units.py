@@ -11,11 +11,11 @@ from contextlib import suppress
 from dataclasses import replace
 from statistics import fmean
 
+from hcica_nipype.design.contrasts import check_questions
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
-from hcica_nipype.design.question_checks import check_questions
 from hcica_nipype.design.units import SESSION, Unit, pooled
-from hcica_nipype.design.words import fold, is_number, listing, matches
+from hcica_nipype.design.words import comma_list, fold, is_number, matches
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.study.covariates import (
@@ -111,7 +111,7 @@ def _with_rows(
             with problems.collect():
                 check_sessions_apart(source.session_cells(unit for unit in kept if all(unit.run_sessions)))
         if absent := [f"sub-{unit.label}" for unit in kept if not source.rows_of(unit)]:
-            gap = f"{source.table.path} has no row for the images of {listing(sorted(absent), 12)}."
+            gap = f"{source.table.path} has no row for the images of {comma_list(sorted(absent), 12)}."
             if drop_missing:
                 notices.append(f"{gap} They are dropped.")
             else:
@@ -227,10 +227,10 @@ def _as_visits(
         subjects = _sessions_from_values(subjects, study_table, list(changes))
         notices.append(
             f"{study_table.table.path} has no sessions, so a subject's rows count as different visits where they "
-            f"differ in {listing(changes)}. If they are of one visit, give them one value."
+            f"differ in {comma_list(changes)}. If they are of one visit, give them one value."
         )
     notices += [
-        f"{column} changes between visits only in {listing(f'sub-{label}' for label in labels)}, and each visit is "
+        f"{column} changes between visits only in {comma_list(f'sub-{label}' for label in labels)}, and each visit is "
         f"fitted with its own value. If that is a slip, correct {column} in the table."
         for column, labels in changes.items()
         if column != SESSION and are_few(len(labels), n_repeated)
@@ -264,7 +264,7 @@ def _visits_of(subjects: Sequence[Unit]) -> list[Unit]:
         run.bold.name for subject in subjects for run in subject.runs if "ses" not in run.entities
     ]:
         raise InputError(
-            f"The formula makes each visit a unit, but {listing(unnamed, 3)} have no session. Give each run one, in "
+            f"The formula makes each visit a unit, but {comma_list(unnamed, 3)} have no session. Give each run one, in "
             "its name or in the table's session column."
         )
     sessions = sorted({session for subject in subjects for session in subject.run_sessions}, reverse=True)
@@ -286,18 +286,20 @@ def _row_notices(units: Sequence[Unit], sources: Sequence[Records]) -> Iterator[
     """Say which sessions are pooled, and where a table has more or fewer rows than there are sessions."""
     if several := [f"sub-{unit.label}" for unit in units if len(unit.run_sessions) > 1]:
         yield (
-            f"Several sessions are pooled within {listing(several, 10)}, as the formula has nothing that changes "
+            f"Several sessions are pooled within {comma_list(several, 10)}, as the formula has nothing that changes "
             "between them. To analyse one, select its runs with --session."
         )
     for source in (source for source in sources if source.session_column and not source.lists_runs):
         rows = [(unit, source.rows_of(unit)) for unit in units if unit.subject in source.rows]
-        lines = ((unit, listing(row.line for row in own)) for unit, own in rows if len(own) > len(unit.runs))
+        lines = (
+            (unit, comma_list(row.line for row in own)) for unit, own in rows if len(own) > len(unit.runs)
+        )
         if twice := [f"sub-{unit.label} (lines {numbers})" for unit, numbers in lines if unit.session]:
-            yield f"{source.table.path} has the same visit twice: {listing(twice, 3)}. Check the sessions."
+            yield f"{source.table.path} has the same visit twice: {comma_list(twice, 3)}. Check the sessions."
         if source.is_required and (
             few := [unit.label for unit, own in rows if 0 < len(own) < len(unit.run_sessions)]
         ):
-            yield f"{source.table.path}: subjects {listing(few)} have fewer rows than sessions, used for all."
+            yield f"{source.table.path}: subjects {comma_list(few)} have fewer rows than sessions, used for all."
 
 
 def _shared_id_notices(source: Records, subjects: Sequence[Unit]) -> list[str]:
@@ -328,7 +330,7 @@ def _shared_id_notices(source: Records, subjects: Sequence[Unit]) -> list[str]:
         return []
     ids = sorted({label for labels in differing.values() for label in labels})
     return [
-        f"{table.path}: the rows of one id differ in {listing(differing)}, for {listing(ids, 4)}, but each id is "
+        f"{table.path}: the rows of one id differ in {comma_list(differing)}, for {comma_list(ids, 4)}, but each id is "
         "fitted as one person. If these are different people, as when each site counts from 1, the results are "
         "wrong: put the site into the id, as in A01 and B01."
     ]
@@ -360,7 +362,7 @@ def visit_id_notices(ids: Iterable[str]) -> list[str]:
         by_person[found[1] if found else name].append(name)
     if repeated := [name for own in by_person.values() if len(own) > 1 for name in own]:
         return [
-            f"The ids {listing(repeated, 4)} name visits, but each counts as an independent subject, so the p-values "
+            f"The ids {comma_list(repeated, 4)} name visits, but each counts as an independent subject, so the p-values "
             "are wrong. Write the subject alone in participant_id, and the visit in a session column."
         ]
     return []

@@ -1,1 +1,1 @@
-"""CSV, TSV and workbooks as people save them. Internal."""
+"""This internal package reads tables from CSV files, TSV files, spreadsheet workbooks and DataFrames."""

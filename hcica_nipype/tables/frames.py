@@ -1,4 +1,4 @@
-"""A DataFrame as a table of text, so that its cells are read by the same rules as a file's."""
+"""Convert a DataFrame to a table of text, so that its cells are read by the same rules as those of a file."""
 
 import os
 from collections.abc import Mapping, Sized
@@ -8,17 +8,17 @@ from typing import Any
 
 import pandas as pd
 
-from hcica_nipype.design.words import listing, number_level
+from hcica_nipype.design.words import comma_list, number_level
 from hcica_nipype.errors import InputError
 from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table
 
 NAME = "covariates"
-"""What messages call the table, which is the name of the estimator's argument."""
+"""The name of a DataFrame of covariates in messages. It is also the name of the estimator's argument."""
 
 
 def cell_text(value: Any) -> str:
-    """Write a value as a table would hold it. A number keeps all its digits."""
+    """Convert a DataFrame's value to text. Numbers keep all their digits, and missing values become empty."""
     if isinstance(value, bool) or not isinstance(value, Real):
         return "" if pd.isna(value) is True else str(value).strip()
     if isinstance(value, Integral):
@@ -27,7 +27,7 @@ def cell_text(value: Any) -> str:
 
 
 def as_frame(covariates: Any) -> pd.DataFrame:
-    """Make a DataFrame of anything that pandas takes for one."""
+    """Convert the estimator's `covariates` argument to a DataFrame, or explain why that is not possible."""
     if isinstance(covariates, str | os.PathLike):
         raise InputError(
             f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
@@ -38,7 +38,7 @@ def as_frame(covariates: Any) -> pd.DataFrame:
         columns = covariates.items() if isinstance(covariates, Mapping) else ()
         lengths = {name: len(column) for name, column in columns if isinstance(column, Sized)}
         if len(set(lengths.values())) > 1:
-            found = listing(f"{name} has {length}" for name, length in lengths.items())
+            found = comma_list(f"{name} has {length}" for name, length in lengths.items())
             raise InputError(
                 f"{NAME}: its columns differ in length: {found}. Give each a value for each row."
             ) from None
@@ -48,7 +48,7 @@ def as_frame(covariates: Any) -> pd.DataFrame:
 
 
 def frame_table(frame: pd.DataFrame) -> Table:
-    """Return the columns as text, and after them the index's levels that have a name. Rows count from 0."""
+    """Convert a DataFrame to a `Table` of text. Named index levels become extra columns, and rows count from 0."""
     columns = list(frame.items())
     for name in frame.index.names:
         if name is not None and name not in frame.columns:

@@ -1,4 +1,4 @@
-"""Which subject or session an id in a table stands for."""
+"""Match the subject and session ids that are written in a table with the labels in BIDS file names."""
 
 import itertools
 import re
@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 
-from hcica_nipype.design.words import fold, listing
+from hcica_nipype.design.words import comma_list, fold
 from hcica_nipype.errors import InputError
 
 ID_COLUMNS = (
@@ -25,26 +25,30 @@ IMAGE_SUFFIX = re.compile(r"\.(([dp]tseries\.)?nii|img|hdr|(func\.)?gii|npy|1D)(
 
 
 def bare_id(text: str, prefix: str = "sub") -> str:
-    """``sub-01`` becomes ``01``, and a spreadsheet's ``7.0`` becomes ``7``."""
+    """Return an id without its prefix (``sub-01`` gives ``01``) or a spreadsheet's decimal (``7.0`` gives ``7``)."""
     text = re.sub(rf"^{prefix}[-_]", "", unicodedata.normalize("NFKC", text).strip(), flags=re.IGNORECASE)
     return re.sub(r"^([0-9]+)[.,]0$", r"\1", text)
 
 
 def as_label(text: str) -> str:
-    """Only letters and digits may stand in a BIDS name."""
+    """Reduce text to the ASCII letters and digits that a BIDS label may contain."""
     return re.sub(r"[^A-Za-z0-9]", "", unicodedata.normalize("NFKD", text))
 
 
 def loose(label: str) -> str:
-    """Equal for labels that differ only in case or, being numbers, in leading zeros."""
-    return label.lstrip("0") or "0" if label.isdigit() else label.casefold()
+    """Return a key for comparing labels that ignores case and, if the label is a number, leading zeros."""
+    if label.isdigit():
+        return label.lstrip("0") or "0"
+    return label.casefold()
 
 
 def distinct_labels(names: Sequence[str], labels: Sequence[str]) -> list[str]:
-    """The `labels` that were made from `names`, with those changed that would name one file on some system.
+    """Make labels unique even ignoring case, so that they give different file names on every file system.
 
-    Of labels that clash, one that is its name stays. The others get an x between their name's words (``1_11``
-    becomes ``1x11``) and, if that is taken too, V2 or the next number. The names' order plays no part.
+    Each label was made from the name at the same position in `names`. Only labels that clash or are empty change, and
+    a label that equals its name has priority. The others get an ``x`` between the words of their name (``1_11``
+    becomes ``1x11``) and, if that is taken too, ``V2``, ``V3`` and so on. The result does not depend on the order of
+    the names.
     """
     uses = Counter(map(fold, labels))
     chosen = {place: label for place, label in enumerate(labels) if label and uses[fold(label)] == 1}
@@ -61,40 +65,46 @@ def distinct_labels(names: Sequence[str], labels: Sequence[str]) -> list[str]:
 
 
 def named_subject(file_name: str) -> str | None:
-    """The ``sub-`` label in a file's name, else the last one in its folders."""
+    """Return the last ``sub-`` label in a path, from its file name or else its folders, or None if it has none."""
     found = re.findall(r"(?:^|[/\\_])sub-([A-Za-z0-9]+)(?=[/\\_.]|$)", file_name)
     return found[-1] if found else None
 
 
 def match_ids(ids: Iterable[str], labels: Collection[str]) -> dict[str, str]:
-    """Each id's label, where it has one: the same text, or the only one that `loose` makes equal."""
+    """Map each subject id in a table to the label of that subject's images. Ids without a match are left out.
+
+    An exact match is preferred. Otherwise case and leading zeros are ignored, and an ambiguous match is refused.
+    """
     written = dict.fromkeys(ids)
-    unclaimed: dict[str, list[str]] = {}
+    unmatched_labels: dict[str, list[str]] = {}
     for label in labels:
         if label not in written:
-            unclaimed.setdefault(loose(label), []).append(label)
+            unmatched_labels.setdefault(loose(label), []).append(label)
     matched = {name: name for name in written if name in labels}
-    claims: dict[str, list[str]] = {}
+    inexact_ids: dict[str, list[str]] = {}
     for name in written:
-        # A spreadsheet that dropped zeros makes the row of 01 look like that of 1, so 1 has a claim on both.
-        dropped = name.isdigit() and not name.startswith("0")
-        if name and (name not in labels or dropped) and loose(name) in unclaimed:
-            claims.setdefault(loose(name), []).append(name)
-    for key, names in claims.items():
-        candidates = unclaimed[key] + [name for name in names if name in labels]
+        # Spreadsheets drop leading zeros, so the id 1 is ambiguous if both sub-1 and sub-01 have images.
+        may_have_lost_zeros = name.isdigit() and not name.startswith("0")
+        if name and (name not in labels or may_have_lost_zeros) and loose(name) in unmatched_labels:
+            inexact_ids.setdefault(loose(name), []).append(name)
+    for key, names in inexact_ids.items():
+        candidates = unmatched_labels[key] + [name for name in names if name in labels]
         if len(names) > 1 or len(candidates) > 1:
             raise InputError(
-                f"cannot tell which of ids {listing(names)} and {listing(candidates)} belong together"
+                f"cannot tell which of ids {comma_list(names)} and {comma_list(candidates)} belong together"
             )
         matched[names[0]] = candidates[0]
     return matched
 
 
-def select_labels(wanted: Iterable[str], labels: Collection[str], prefix: str, option: str) -> set[str]:
-    """The labels that a command-line option asks for."""
+def select_labels(requested: Iterable[str], labels: Collection[str], prefix: str, option: str) -> set[str]:
+    """Return the labels in a study table that an option such as ``--session`` selects, and refuse unknown ones.
+
+    The `prefix` (such as ``ses``), case and leading zeros may differ. `option` is the flag that the error names.
+    """
     chosen = set()
     unknown = []
-    for word in wanted:
+    for word in requested:
         name = bare_id(word, prefix)
         found = [name] if name in labels else [label for label in labels if loose(label) == loose(name)]
         if len(found) == 1:
@@ -102,6 +112,6 @@ def select_labels(wanted: Iterable[str], labels: Collection[str], prefix: str, o
         else:
             unknown.append(word)
     if unknown:
-        choices = listing(sorted(labels), 30) or "(none)"
-        raise InputError(f"{option} {listing(unknown)} is not in the table. Choose from: {choices}.")
+        choices = comma_list(sorted(labels), 30) or "(none)"
+        raise InputError(f"{option} {comma_list(unknown)} is not in the table. Choose from: {choices}.")
     return chosen

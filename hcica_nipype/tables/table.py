@@ -1,4 +1,7 @@
-"""TSV, CSV and workbooks, as people save them. A fault matters only in a cell that is used."""
+"""Read a table from a TSV file, a CSV file or a workbook, and find its header and separator.
+
+A faulty cell causes an error only when it is used, so columns that the analysis does not need may hold anything.
+"""
 
 import math
 import re
@@ -9,49 +12,53 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from hcica_nipype.design.words import fold, listing, matches, suggest
+from hcica_nipype.design.words import comma_list, fold, matches, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.tables.cells import Cell, read_numbers
+from hcica_nipype.tables.delimited import UNDECODED
 from hcica_nipype.tables.ids import ID_COLUMNS, IMAGE_SUFFIX
-from hcica_nipype.tables.sheets import UNDECODED, Row, Sheet, read_sheets
+from hcica_nipype.tables.sheets import Row, Sheet, read_sheets
 
 
 @dataclass(frozen=True)
 class Table:
-    """The rows below a header, as trimmed text. `separator` is empty for a workbook."""
+    """A table holds the column names and the rows below them, with every cell as trimmed text."""
 
     path: Path
     columns: tuple[str, ...]
     rows: tuple[Row, ...]
     separator: str
+    """The character between cells. It is empty for a workbook or a DataFrame."""
     is_legacy: bool = False
-    """Whether its encoding had to be assumed."""
+    """Whether the file is not Unicode, so that Windows-1252 was assumed."""
     categoricals: Mapping[str, Any] = field(default_factory=dict)
-    """The pandas columns of a DataFrame that are categorical, and so have an order of their own."""
+    """The categorical columns of the DataFrame that the table came from, kept for the order of their levels."""
 
     @property
     def is_file(self) -> bool:
-        """Whether it was read from disk. The `path` of any other table is only what messages call it."""
+        """Return whether the table was read from a file. If it was not, its `path` is only a name for messages."""
         return self.path.is_absolute()
 
     def find(self, *names: str) -> str | None:
-        """The column with one of these names, in any case and punctuation. The first is preferred."""
-        found = [column for column in self.columns if _key(column) == _key(names[0])] or [
-            column for column in self.columns if _key(column) in map(_key, names)
-        ]
+        """Return the column that has one of these names, ignoring case and punctuation, or None if there is none.
+
+        The first name is preferred to the others. If several columns match equally well, the table is refused.
+        """
+        preferred = [column for column in self.columns if is_named(column, names[:1])]
+        found = preferred or [column for column in self.columns if is_named(column, names)]
         if len(found) > 1:
             raise InputError(
-                f"{self.path}: columns {listing(found)} could each be {names[0]}. Rename all but one."
+                f"{self.path}: columns {comma_list(found)} could each be {names[0]}. Rename all but one."
             )
         return found[0] if found else None
 
     def peek(self, row: Row, column: str) -> str:
-        """A cell's text without any check, to decide whether its row is needed."""
+        """Return a cell's text without checking the row, for example to decide whether the row is needed at all."""
         index = self._index(column)
         return row.cells[index] if index < len(row.cells) else ""
 
     def cell(self, row: Row, column: str) -> Cell:
-        """A cell that is to be used."""
+        """Return a cell for use in the analysis, after checking its row's length and its text's encoding."""
         self.check_length(row)
         cell = Cell(self.peek(row, column), self.path, row.line, column, self._comma_decimals)
         if UNDECODED in cell.text:
@@ -61,28 +68,33 @@ class Table:
         return cell
 
     def texts(self, column: str) -> list[str]:
+        """Return the text of every cell in a column."""
         return [self.cell(row, column).text for row in self.rows]
 
     def numbers(self, column: str) -> list[float]:
-        """A whole column, with NaN where a value is missing."""
+        """Return a column as numbers, with NaN where a value is missing."""
         cells = [self.cell(row, column) for row in self.rows]
         known = iter(read_numbers([cell for cell in cells if not cell.missing]))
         return [math.nan if cell.missing else next(known) for cell in cells]
 
     def check_length(self, row: Row) -> None:
-        """In a row with a cell too many or too few, any value may stand under the wrong name."""
+        """Refuse a row with too many or too few cells, because its values may then be in the wrong columns."""
         width = len(self.columns)
         if not self.separator or len(row.cells) == width:
             return
-        named = max(index for index, column in enumerate(self.columns, 1) if column)
-        if len(row.cells) < named or any(row.cells[named:]) or (len(row.cells) > width and not self._uniform):
+        # Empty cells after the last named column are harmless, unless only some rows exceed the header.
+        last_named = max(index for index, column in enumerate(self.columns, 1) if column)
+        is_too_short = len(row.cells) < last_named
+        is_too_long = any(row.cells[last_named:]) or (len(row.cells) > width and not self._uniform)
+        if is_too_short or is_too_long:
             raise InputError(
                 f"{self.path}, line {row.line}: {len(row.cells)} cells under {width} column names. "
                 f"Write n/a in empty cells, and put quotes around a value that holds {self.separator!r}."
             )
 
     def _index(self, column: str) -> int:
-        found = [column] * self.columns.count(column) or matches(column, self.columns)
+        """Return the position of a column, and refuse a name that is absent or that occurs more than once."""
+        found = matches(column, self.columns)
         if not found:
             raise InputError(f"{self.path} has no column {column}. {suggest(column, self.columns)}")
         if len(found) > 1:
@@ -91,53 +103,56 @@ class Table:
 
     @cached_property
     def _uniform(self) -> bool:
+        """Return whether all rows have the same number of cells."""
         return len({len(row.cells) for row in self.rows}) == 1
 
     @cached_property
     def _comma_decimals(self) -> bool:
+        """Return whether the file seems to use decimal commas: it has such a number, or semicolons between cells."""
         decimal = re.compile(r"[-+]?[0-9]+,([0-9]{1,2}|[0-9]{4,})|[-+]?0,[0-9]+")
         has_commas = self.is_file and any(any(map(decimal.fullmatch, row.cells)) for row in self.rows)
         return self.separator == ";" or has_commas
 
 
 def read_table(path: str | Path, keys: Sequence[str] = ()) -> Table:
-    """Read a table, whatever its encoding, separator and extension.
+    """Read a table from a text file or a workbook, detecting its encoding, separator and header row.
 
-    The header is the row that holds one of the column names `keys`, the first being preferred; what is above
-    it is skipped. Without `keys` it is the first row with more than one cell.
+    The header is the row that contains one of the column names in `keys`, preferably the first of them. Rows above
+    the header are skipped. Without `keys`, the header is the first row that has more than one filled cell.
     """
     path = Path(path).absolute()
     sheets = read_sheets(path)
-    headed = [(sheet, header) for sheet in sheets if (header := _header(sheet, keys))]
-    if not headed and keys == ID_COLUMNS:
-        headed = [(sheet, sheet.head[0]) for sheet in sheets if _begins_with_ids(sheet)][:1]
-    if not headed:
-        filled = [sheet.head[0] for sheet in sheets if sheet.head]
-        if not filled:
+    candidates = [(sheet, header) for sheet in sheets if (header := _header(sheet, keys))]
+    if not candidates and keys == ID_COLUMNS:
+        candidates = [(sheet, sheet.head[0]) for sheet in sheets if _begins_with_ids(sheet)][:1]
+    if not candidates:
+        first_rows = [sheet.head[0] for sheet in sheets if sheet.head]
+        if not first_rows:
             raise InputError(f"{path} is empty. Export the table again.")
-        first = listing(repr(cell[:40]) for cell in max(filled, key=_filled).cells)
+        first = comma_list(repr(cell[:40]) for cell in max(first_rows, key=_filled).cells)
         raise InputError(
             f"{path} has no {keys[0]} column: it begins with {first}. Name that column {keys[0]}, and "
             "separate cells with tabs, commas or semicolons."
         )
-    if len(headed) > 1 and not headed[0][0].separator:
-        names = listing(repr(sheet.name) for sheet, _ in headed)
+    if len(candidates) > 1 and not candidates[0][0].separator:
+        names = comma_list(repr(sheet.name) for sheet, _ in candidates)
         raise InputError(f"{path}: sheets {names} could each be the table. Hide or delete all but one.")
-    sheet, header = max(headed, key=lambda pair: _score(pair[1], keys))
+    sheet, header = max(candidates, key=lambda pair: _score(pair[1], keys))
     rows = sheet.rows()
-    # The header is taken from the full reading, which may treat quotes otherwise than the first lines did.
+    # The header is taken again, as a stray quote further down can change how the whole file is split.
     header = next((row for row in rows if row.line == header.line), header)
     below = tuple(row for row in rows if row.line > header.line and row.cells != header.cells)
     columns = [" ".join(name.split()) for name in header.cells]
     if _has_row_names(header, below, sheet.separator):
         columns.insert(0, "")
     if keys and not {*map(_key, columns)} & {*map(_key, keys)}:
+        # The first column was recognised as the ids by its content, so it is given the expected name.
         columns[0] = keys[0]
     return Table(path, tuple(columns), below, sheet.separator, sheet.is_legacy)
 
 
 def _has_row_names(header: Row, rows: Sequence[Row], separator: str) -> bool:
-    """Tell whether each row begins with a name that has no heading, as R's write.table has it."""
+    """Return whether each row begins with a row name that has no column heading, as R's ``write.table`` writes it."""
     if not separator or {len(row.cells) for row in rows} != {len(header.cells) + 1}:
         return False
     first, *others = zip(*(row.cells for row in rows), strict=True)
@@ -152,7 +167,11 @@ def _has_row_names(header: Row, rows: Sequence[Row], separator: str) -> bool:
 
 
 def _begins_with_ids(sheet: Sheet) -> bool:
-    """Tell whether a first column plainly holds the ids: as R's row names, or as the images of HINT's table."""
+    """Return whether a table's first column clearly identifies the subjects, although it is not named as an id.
+
+    This is so if it has no heading and holds ``sub-`` labels, or if it holds image file names, as in the covariate
+    file of the HINT toolbox.
+    """
     if len(sheet.head) < 2 or len(sheet.head[1].cells) < 2:
         return False
     header, *rows = sheet.head
@@ -164,6 +183,7 @@ def _begins_with_ids(sheet: Sheet) -> bool:
 
 
 def _header(sheet: Sheet, keys: Sequence[str]) -> Row | None:
+    """Return the row that is most likely a sheet's header, or None if no row has one of the column names `keys`."""
     if not keys:
         return max(sheet.head, key=lambda row: _filled(row) > 1, default=None)
     rows = [row for row in sheet.head if {*map(_key, row.cells)} & {*map(_key, keys)}]
@@ -171,17 +191,20 @@ def _header(sheet: Sheet, keys: Sequence[str]) -> Row | None:
 
 
 def _score(row: Row, keys: Sequence[str]) -> tuple[bool, int]:
+    """Rank a possible header row: first by whether it has the preferred column name, then by its filled cells."""
     return bool(keys) and _key(keys[0]) in map(_key, row.cells), _filled(row)
 
 
 def _filled(row: Row) -> int:
+    """Count the cells of a row that are not empty."""
     return sum(map(bool, row.cells))
 
 
 def is_named(column: object, names: Sequence[str]) -> bool:
-    """Tell whether a column has one of these names, in any case and punctuation."""
+    """Return whether a column has one of these names, ignoring case and punctuation."""
     return _key(str(column)) in map(_key, names)
 
 
 def _key(name: str) -> str:
+    """Return a column name in lower case and without spaces or punctuation, for comparing it with others."""
     return re.sub(r"[\s_.#-]", "", fold(name))

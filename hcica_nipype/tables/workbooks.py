@@ -1,4 +1,4 @@
-"""The saved values of xlsx, xls and ods files. Nothing is evaluated."""
+"""Read the cell values that are saved in xlsx, xls and ods workbooks. Spreadsheet formulas are never evaluated."""
 
 import io
 import zipfile
@@ -10,9 +10,8 @@ ZIP_MARK = b"PK\x03\x04"
 OLE_MARK = b"\xd0\xcf\x11\xe0"
 
 Rows = Iterable[tuple[int, Sequence[object]]]
-"""Each row's number, from 1, and its values."""
-
-_MOST_REPEATS = 200_000  # beyond any table's limits, which then refuse it
+"""The rows of a worksheet, each as its row number (from 1) and its values."""
+_MOST_REPEATS = 200_000  # above the limits on rows and columns, so a table that reaches it is refused
 _ODF = {
     name: f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
     for name in ("office", "table", "text", "style")
@@ -21,6 +20,7 @@ _TABLE = _ODF["table"]
 
 
 def visible_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
+    """Yield the name and the rows of each worksheet that is not hidden, given the bytes of a workbook."""
     if content.startswith(OLE_MARK):
         return _xls(content)
     archive = zipfile.ZipFile(io.BytesIO(content))
@@ -28,6 +28,7 @@ def visible_sheets(content: bytes) -> Iterator[tuple[str, Rows]]:
 
 
 def _xlsx(content: bytes) -> Iterator[tuple[str, Rows]]:
+    """Yield the name and the rows of each visible worksheet of an xlsx file."""
     import openpyxl
 
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True, keep_links=False)
@@ -37,12 +38,13 @@ def _xlsx(content: bytes) -> Iterator[tuple[str, Rows]]:
 
 
 def _xls(content: bytes) -> Iterator[tuple[str, Rows]]:
+    """Yield the name and the rows of each visible worksheet of an xls file (the format of Excel 97 to 2003)."""
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, logfile=io.StringIO(), ragged_rows=True)
 
     def value(cell: Any) -> object:
-        """Dates, errors and booleans are all stored as numbers."""
+        """Return a cell's value, converting dates, errors and booleans from the numbers that xls stores for them."""
         if cell.ctype == xlrd.XL_CELL_DATE:
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_ERROR:
@@ -54,14 +56,18 @@ def _xls(content: bytes) -> Iterator[tuple[str, Rows]]:
 
 
 def _ods_text(element: ElementTree.Element) -> str:
+    """Return all the text inside an XML element of an ods spreadsheet."""
+    if element.tag == f"{_ODF['text']}s":  # this element stands for spaces
+        return " "
     inner = (_ods_text(child) + (child.tail or "") for child in element)
-    return " " if element.tag == f"{_ODF['text']}s" else (element.text or "") + "".join(inner)
+    return (element.text or "") + "".join(inner)
 
 
 def _ods_value(cell: ElementTree.Element) -> object:
-    """The value itself, not the rounded one that is shown. Comments are children too, but not paragraphs."""
+    """Return the stored value of a cell in an ods spreadsheet, and not the rounded value that is displayed."""
     office = _ODF["office"]
     kind = cell.get(f"{office}value-type")
+    # Only the cell's own paragraphs are read, which leaves out any comment that is attached to it.
     text = " ".join(map(_ods_text, cell.findall(f"{_ODF['text']}p")))
     if kind in ("float", "percentage", "currency") and not text.startswith(("#", "Err:")):
         return float(cell.attrib[f"{office}value"])
@@ -71,11 +77,16 @@ def _ods_value(cell: ElementTree.Element) -> object:
 
 
 def _repeats(element: ElementTree.Element, what: str) -> int:
+    """Return how many times a row or a cell of an ods spreadsheet is repeated. `what` is "rows" or "columns"."""
     return int(element.get(f"{_TABLE}number-{what}-repeated", 1))
 
 
 def _ods_rows(table: ElementTree.Element) -> Rows:
-    """A sheet ends in a million empty rows of a thousand empty cells, each written once with its count."""
+    """Yield the row number and the values of each row of an ods worksheet that is not empty.
+
+    The format stores repeated rows and cells once, with a count. A sheet often ends in a million empty rows of a
+    thousand empty cells, so empty rows and trailing empty cells are never expanded.
+    """
     line = 1
     for row in table.iter(f"{_TABLE}table-row"):
         cells = [(_ods_value(cell), _repeats(cell, "columns")) for cell in row]
@@ -85,11 +96,14 @@ def _ods_rows(table: ElementTree.Element) -> Rows:
         for value, count in cells:
             values += [value] * min(count, _MOST_REPEATS - len(values))
         count = _repeats(row, "rows")
-        yield from ((line + copy, values) for copy in range(min(count, _MOST_REPEATS) if values else 0))
+        if values:
+            for copy in range(min(count, _MOST_REPEATS)):
+                yield line + copy, values
         line += count
 
 
 def _ods(xml: bytes) -> Iterator[tuple[str, Rows]]:
+    """Yield the name and the rows of each visible worksheet, given the ``content.xml`` of an ods file."""
     root = ElementTree.fromstring(xml)
     hidden = {
         style.get(f"{_ODF['style']}name")

@@ -1,4 +1,7 @@
-"""Series and maps of parcels, as text or as .npy. Names may be in a header, in a first column, or nowhere."""
+"""Read parcel time series and parcel maps from text tables, ``.npy`` files, arrays and DataFrames.
+
+The parcels may be the columns or the rows. Their names may be in a header, in a first column, or absent.
+"""
 
 import csv
 import hashlib
@@ -23,7 +26,7 @@ from hcica_nipype.spaces.listed.listing import Listing, Take, is_symmetric
 from hcica_nipype.spaces.name_tables import NO_REGION
 from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
 from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
-from hcica_nipype.tables.sheets import decode
+from hcica_nipype.tables.delimited import DelimitedTextError, decode, find_separator, split_line
 
 PARCEL_COLUMN = "parcel"
 _PARCEL_COLUMNS = (PARCEL_COLUMN, "roi", "region", "label", "name", "node")
@@ -31,7 +34,7 @@ _NOT_PARCELS = re.compile(
     r"|unnamed: ?0|index|time(point|_s| \(s\))?|t|tr|volume|vol|frame|file|sub-brick", re.I
 )
 _COUNTING = re.compile(r"(v|x|t|tr|vol|volume|time|var|column)?[ _.-]?[0-9.]+", re.IGNORECASE)
-_WHOLE = re.compile(r"[0-9]+(\.0*)?")
+_INTEGER = re.compile(r"[0-9]+(\.0*)?")
 _PARCEL_PREFIX = re.compile(r"(roi|parcel|region|label|node|area)s?[ _.-]*", re.IGNORECASE)
 _TIME_PREFIX = re.compile(r"(frame|time[ _]?point)s?[ _.-]*", re.IGNORECASE)
 _CONFOUND = re.compile(
@@ -41,21 +44,24 @@ _CONFOUND = re.compile(
 )
 _TWO_CELLS = re.compile(r'[^\s,;|"][\s,;|"]+[^\s,;|"]')
 _HEAD_LINES = 20
-_SHORTEST_RAMP = 10
-_STEP_ROUNDING = 0.03  # share of a ramp's step
+_SHORTEST_COUNTER = 10
+_STEP_ROUNDING = 0.03  # the relative error that rounding may cause in the steps of a column of times
 
 
 @dataclass(frozen=True, eq=False)
 class _Table:
+    """This class holds the numbers of a parcel table, with its column names and row names if it has any."""
+
     values: NDArray
-    """(rows, columns)"""
+    """The numbers, as (rows, columns)."""
     header: tuple[str, ...] | None = None
     row_names: tuple[str, ...] | None = None
     in_rows: bool | None = None
-    """Whether the parcels are its rows, if its names tell."""
+    """True if the parcels are the rows, False if they are the columns, and None if the names do not show it."""
 
 
 def _number(cell: str) -> float | None:
+    """Read a cell as a number, allowing a decimal comma. Return NaN if it is missing, and None if it is text."""
     if cell.casefold() in MISSING:
         return np.nan
     try:
@@ -65,21 +71,27 @@ def _number(cell: str) -> float | None:
 
 
 def _cells(line: str, separator: str | None) -> list[str]:
+    """Split a line of a parcel table into trimmed cells. A separator of None means white space."""
     if separator and '"' in line:
-        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
+        return split_line(line, separator)
+    # Most lines hold only numbers, and need no parsing of quotes.
     return [cell.strip(' \t"\u00a0') for cell in line.split(separator)]
 
 
 def _separator(line: str) -> str | None:
-    """None stands for spaces, between which commas are decimal marks."""
-    for mark in "\t;|":
-        if mark in line.strip():
-            return mark
-    return "," if "," in line and not re.search(r"[0-9] +[-+]?[0-9]+,[0-9]", line) else None
+    """Return the character that separates the cells in a line of numbers, or None if white space does."""
+    if separator := find_separator(line.strip(), "\t;|"):
+        return separator
+    # In a line such as "1,5 2,5", spaces separate the cells and the commas are decimal marks.
+    has_decimal_commas = "," in line and re.search(r"[0-9] +[-+]?[0-9]+,[0-9]", line)
+    return None if has_decimal_commas else find_separator(line, ",")
 
 
 def _is_comment(line: str, cells: Sequence[str]) -> bool:
-    """A row of values starts with # too, where a spreadsheet has left #N/A or an error in its first cell."""
+    """Return whether a line of a parcel table is a ``#`` comment.
+
+    A row of values is not a comment just because it begins with ``#N/A`` or a spreadsheet error such as ``#DIV/0!``.
+    """
     first = cells[0]
     is_error = SPREADSHEET_ERROR.fullmatch(first) and any(
         _number(cell) is not None for cell in cells[1:] if cell
@@ -88,14 +100,16 @@ def _is_comment(line: str, cells: Sequence[str]) -> bool:
 
 
 def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
-    """Each row's line and cells. Titles and comments are dropped, but for one that has a cell for each column.
+    """Split the text of a parcel table into rows of equal length, and return each row's line number and cells.
 
-    A line of nothing but a row's separators is a row of missing values.
+    Titles and comments are dropped, except that a comment above the data with one cell per column is kept as the
+    header. A line that holds only separators is a row of missing values. `name` is the file's name, for errors.
     """
     lines = list(enumerate(re.split(r"\r\n?|\n", text), 1))
     plain = [line for _, line in lines if line.strip(' \t,;|"') and not line.lstrip().startswith("#")]
     if not plain:
         raise InputError(f"{name}: has no rows of numbers. Export the series again.")
+    # The separator and the width are taken from a line in the middle, which is unlikely to be a title or a header.
     filled = [line for line in plain if _TWO_CELLS.search(line)]
     typical = filled if len(filled) > 1 else plain
     middle = typical[len(typical) // 2]
@@ -123,6 +137,7 @@ def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
         raise InputError(f"{name}: has no rows of numbers. Export the series again.")
     if len(rows[0][1]) == width - 1 and any(_number(cell) is None for cell in rows[0][1]):
         rows[0][1].insert(0, "")  # R gives the rows' names no heading
+    # Between rows of data, a line with the wrong number of separators is checked like any other row.
     rows += [row for row in uneven if rows[0][0] < row[0] < rows[-1][0]]
     for number, cells in rows:
         if len(cells) < width and not any(_cells(middle, separator)[len(cells) :]):
@@ -135,39 +150,56 @@ def _rows(name: str, text: str) -> list[tuple[int, list[str]]]:
     return sorted((number, cells[:width]) for number, cells in rows + empty)
 
 
-def _is_ramp(values: NDArray) -> bool:
-    """Whether they count or time something: they go one way by equal steps, of which a few may be skipped."""
+def _is_counter(values: NDArray) -> bool:
+    """Return whether values are volume numbers or times, and so are not a signal.
+
+    Such values rise or fall in equal steps. Steps may be skipped, as they are where volumes were censored.
+    """
     steps = np.diff(values[np.isfinite(values)].astype(np.float64))
-    if len(steps) + 1 < _SHORTEST_RAMP or not (step := np.median(steps)):
+    if len(steps) + 1 < _SHORTEST_COUNTER:
+        return False
+    step = np.median(steps)
+    if step == 0:
         return False
     multiples = np.maximum(np.rint(steps / step), 1)
     return np.allclose(steps / step, multiples, rtol=_STEP_ROUNDING)
 
 
-def _ramps(values: NDArray) -> list[int]:
-    """The columns that are ramps, unless most are."""
-    turns = (values[1:] <= values[:-1]).any(axis=0) & (values[1:] >= values[:-1]).any(axis=0)
-    ramps = [column for column in np.flatnonzero(~turns).tolist() if _is_ramp(values[:, column])]
-    return ramps if 2 * len(ramps) < values.shape[1] else []
+def _counter_columns(values: NDArray) -> list[int]:
+    """Return the indices of the columns that hold volume numbers or times instead of a signal.
+
+    If half or more of the columns look like that, they are taken for data and none is returned.
+    """
+    rises_and_falls = (values[1:] <= values[:-1]).any(axis=0) & (values[1:] >= values[:-1]).any(axis=0)
+    counters = [
+        column for column in np.flatnonzero(~rises_and_falls).tolist() if _is_counter(values[:, column])
+    ]
+    return counters if 2 * len(counters) < values.shape[1] else []
 
 
 def _without(table: _Table, rows: Sequence[int], columns: Sequence[int]) -> _Table:
-    def others(names: tuple[str, ...] | None, gone: Sequence[int]) -> tuple[str, ...] | None:
-        return names and tuple(name for place, name in enumerate(names) if place not in gone)
+    """Return a parcel table without the rows and the columns at the given indices."""
+
+    def remaining(names: tuple[str, ...] | None, removed: Sequence[int]) -> tuple[str, ...] | None:
+        return names and tuple(name for place, name in enumerate(names) if place not in removed)
 
     if not (rows or columns):
         return table
     values = np.delete(np.delete(table.values, list(rows), axis=0), list(columns), axis=1)
-    return _Table(values, others(table.header, columns), others(table.row_names, rows), table.in_rows)
+    return _Table(values, remaining(table.header, columns), remaining(table.row_names, rows), table.in_rows)
 
 
-def _without_ramps(table: _Table) -> _Table:
-    table = _without(table, [], _ramps(table.values))
-    return _without(table, _ramps(table.values.T), [])
+def _without_counters(table: _Table) -> _Table:
+    """Return a parcel table without any column or row that holds volume numbers or times."""
+    table = _without(table, [], _counter_columns(table.values))
+    return _without(table, _counter_columns(table.values.T), [])
 
 
 def _without_confounds(table: _Table, in_rows: bool) -> tuple[_Table, tuple[str, ...]]:
-    """The table without the parcels that are named as confounds or as the background, and their names."""
+    """Remove the series that are named as confounds (such as ``csf``) or as background from a parcel table.
+
+    Return the remaining table and the names that were removed. If all series have such names, none is removed.
+    """
     names = (table.row_names if in_rows else table.header) or ()
     places = [
         place for place, name in enumerate(names) if _CONFOUND.fullmatch(name) or NO_REGION.fullmatch(name)
@@ -179,40 +211,50 @@ def _without_confounds(table: _Table, in_rows: bool) -> tuple[_Table, tuple[str,
 
 
 def _is_header(first: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
-    """Words are names. So are distinct whole numbers, if they count up or the values below them are not whole."""
+    """Return whether the first row of a parcel table is a header, given some of the rows below it.
+
+    It is a header if most of its cells are words. It is also one if its cells are distinct integers that either count
+    up by one or have non-integer values below them.
+    """
     cells = [cell for cell in first[1:] or first if cell]
     if 2 * sum(_number(cell) is None for cell in cells) > len(cells):
         return True
-    if len(cells) < 2 or not all(map(_WHOLE.fullmatch, cells)) or len(set(cells)) < len(cells):
+    if len(cells) < 2 or not all(map(_INTEGER.fullmatch, cells)) or len(set(cells)) < len(cells):
         return False
     below = (cell for row in others for cell in row[1:] if cell.casefold() not in MISSING)
-    return bool((np.diff(np.array(cells, float)) == 1).all()) or not all(map(_WHOLE.fullmatch, below))
+    return bool((np.diff(np.array(cells, float)) == 1).all()) or not all(map(_INTEGER.fullmatch, below))
 
 
 def _is_index(heading: str | None, cells: Sequence[str], beside: Sequence[str]) -> bool:
-    """Whether a first column names or counts the rows."""
+    """Return whether a leading column of a parcel table holds row names or row numbers instead of data.
+
+    `heading` and `cells` belong to that column. `beside` holds the table's last column, as an example of its data.
+    """
     if heading is not None and (heading.casefold() in _PARCEL_COLUMNS or _NOT_PARCELS.fullmatch(heading)):
         return True
     values = [_number(cell) for cell in cells]
     if 2 * values.count(None) > len(values):
         return True
-    if None not in values and _is_ramp(np.array(values)):
+    if None not in values and _is_counter(np.array(values)):
         return True
     if None in values or len(values) < 5 or (heading and not _COUNTING.fullmatch(heading)):
         return False
     steps = np.diff(np.array(values, float))
-    are_labels = all(map(_WHOLE.fullmatch, cells)) and len(set(cells)) == len(cells)
-    return bool(steps[0] > 0 and np.allclose(steps, steps[0])) or (
-        are_labels and not all(_WHOLE.fullmatch(cell) or cell.casefold() in MISSING for cell in beside)
-    )
+    are_labels = all(map(_INTEGER.fullmatch, cells)) and len(set(cells)) == len(cells)
+    if steps[0] > 0 and np.allclose(steps, steps[0]):
+        return True
+    # Distinct integers are atlas labels only if the data themselves are not integers.
+    return are_labels and not all(_INTEGER.fullmatch(cell) or cell.casefold() in MISSING for cell in beside)
 
 
 def _numbers(name: str, lines: Sequence[int], body: list[list[str]]) -> NDArray:
+    """Convert rows of text cells to an array of numbers, with NaN for missing values. Other text is refused."""
     values = np.empty((len(body), len(body[0])))
     for line, cells, row in zip(lines, body, values, strict=True):
         try:
             row[:] = cells
         except ValueError:
+            # NumPy's fast conversion fails on n/a and on decimal commas, so this row is read cell by cell.
             read = [_number(cell) for cell in cells]
             if None in read:
                 raise InputError(
@@ -223,32 +265,37 @@ def _numbers(name: str, lines: Sequence[int], body: list[list[str]]) -> NDArray:
 
 
 def _plain_names(cells: Sequence[Any] | None) -> tuple[str, ...] | None:
+    """Tidy the names of a table's rows or columns: remove extra spaces and XCP-D's hash, and write 1.0 as 1."""
     if cells is None:
         return None
+
     names = (without_hash(" ".join(str(cell).split())) for cell in cells)
-    return tuple(str(int(float(name))) if _WHOLE.fullmatch(name) else name for name in names)
+    return tuple(str(int(float(name))) if _INTEGER.fullmatch(name) else name for name in names)
 
 
 def _parcel_evidence(names: tuple[str, ...] | None) -> int:
-    """1 for names of parcels, -1 for those of volumes, and 0 for none or for those that may count either."""
+    """Judge what the names of a table's rows or columns refer to: 1 for parcels, -1 for volumes, 0 if unclear."""
     if not names or all(map(_COUNTING.fullmatch, names)):
         return 0
-    if not (numbered := numbered_names(names)):
+    numbered = numbered_names(names)
+    if not numbered or _PARCEL_PREFIX.fullmatch(numbered[0]):
         return 1
-    return bool(_PARCEL_PREFIX.fullmatch(numbered[0])) - bool(_TIME_PREFIX.fullmatch(numbered[0]))
+    return -1 if _TIME_PREFIX.fullmatch(numbered[0]) else 0 - bool(_TIME_PREFIX.fullmatch(numbered[0]))
 
 
 def _oriented(table: _Table) -> _Table:
-    of_columns, of_rows = map(_parcel_evidence, (table.header, table.row_names))
-    return replace(table, in_rows=None if of_columns == of_rows else of_rows > of_columns)
+    """Return the table with `in_rows` set to whether its names show the parcels to be its rows or its columns."""
+    column_evidence, row_evidence = map(_parcel_evidence, (table.header, table.row_names))
+    return replace(table, in_rows=None if column_evidence == row_evidence else row_evidence > column_evidence)
 
 
 @lru_cache(maxsize=1)
 def _text_table(name: str, content: bytes) -> _Table:
+    """Parse the bytes of a text file of parcel values into its numbers, its header and its row names."""
     text = decode(content)[0]
     try:
         rows = _rows(name, text)
-    except csv.Error as error:
+    except DelimitedTextError as error:
         raise InputError(f"{name}: is not a table ({error}). Save it as TSV or CSV.") from None
     filled = [row for row in rows if any(row[1])]
     header = None
@@ -257,35 +304,44 @@ def _text_table(name: str, content: bytes) -> _Table:
         rows = [row for row in rows if row[0] > header_line]
     if not filled:
         raise InputError(f"{name}: has no rows of numbers. Export the series again.")
-    leading, closing = ([cells[place] for _, cells in filled] for place in (0, -1))
-    if len(rows) > len(filled) and _is_index(header[0] if header else None, leading, closing):
-        rows = [row for row in rows if filled[0][0] <= row[0] <= filled[-1][0]]  # a true row has its name
+    first_column = [cells[0] for _, cells in filled]
+    last_column = [cells[-1] for _, cells in filled]
+    if len(rows) > len(filled) and _is_index(header[0] if header else None, first_column, last_column):
+        # A real row would have a row name, so empty rows above and below the data are only padding.
+        rows = [row for row in rows if filled[0][0] <= row[0] <= filled[-1][0]]
     lines, body = map(list, zip(*rows, strict=True))
     end = len(body[0])
     while end > 1 and not (header and header[end - 1]) and not any(row[end - 1] for row in body):
         end -= 1  # a separator at the end of each line
+    # Skip the leading columns that name or number the rows. One with a heading such as "parcel" gives the row names
+    # in preference to the others.
     first = 0
     row_names = None
-    says_parcels = False
+    has_parcel_column = False
     while first < end - 1:
         heading = header[first] if header else None
         cells = [row[first] for row in body]
         if (first and heading is None) or not _is_index(heading, cells, [row[end - 1] for row in body]):
             break
-        if (heading or "").casefold() in _PARCEL_COLUMNS and not says_parcels:
-            says_parcels = True
+        if (heading or "").casefold() in _PARCEL_COLUMNS and not has_parcel_column:
+            has_parcel_column = True
             row_names = cells
-        elif not says_parcels and len(set(cells)) == len(cells) and (heading or "").casefold() != "sub-brick":
+        elif (
+            not has_parcel_column
+            and len(set(cells)) == len(cells)
+            and (heading or "").casefold() != "sub-brick"
+        ):
             row_names = cells
         first += 1
     values = _numbers(name, lines, [row[first:end] for row in body])
-    table = _without_ramps(
+    table = _without_counters(
         _Table(values, _plain_names(header and header[first:end]), _plain_names(row_names))
     )
-    return replace(table, in_rows=True) if says_parcels else _oriented(table)
+    return replace(table, in_rows=True) if has_parcel_column else _oriented(table)
 
 
 def _npy_table(stream: Stream) -> _Table:
+    """Read a ``.npy`` file of parcel values, checking its type and size before any memory is allocated."""
     name = stream.path
     try:
         start = stream.read(npy.MAGIC_LEN)
@@ -304,10 +360,11 @@ def _npy_table(stream: Stream) -> _Table:
     limits.check_count(name, count, limits.MAX_TABLE_VALUES, "values")
     stream.check_room(count * dtype.itemsize)
     values = np.frombuffer(stream.read(count * dtype.itemsize), dtype)
-    return _without_ramps(_Table(np.atleast_2d(values.reshape(shape, order="F" if is_fortran else "C"))))
+    return _without_counters(_Table(np.atleast_2d(values.reshape(shape, order="F" if is_fortran else "C"))))
 
 
 def _read(path: Path) -> tuple[_Table, str]:
+    """Read a text or ``.npy`` file of parcel values, and return the table with the file's SHA-256 checksum."""
     with open_stream(path) as stream:
         if re.search(r"\.npy(\.gz)?$", path.name, re.IGNORECASE):
             return _npy_table(stream), stream.sha256()
@@ -319,7 +376,11 @@ def _read(path: Path) -> tuple[_Table, str]:
 
 
 def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -> Listing:
-    """It holds none of the values, so that a study's listings stay small."""
+    """Describe a parcel table as a `Listing`: its parcels, its number of volumes, and a function to read its values.
+
+    The values are not kept, so that describing every run of a study takes little memory. `load` reads them again when
+    they are needed. If it is unclear whether the parcels are the rows or the columns, both ways are described.
+    """
 
     def reading(in_rows: bool) -> Listing:
         def read(take: Take) -> str:
@@ -328,11 +389,17 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
             take(0, values.T if in_rows else values)
             return sha256
 
-        own, confounds = _without_confounds(table, in_rows)
-        n_volumes, size = own.values.shape[:: -1 if in_rows else 1]
-        names, map_names = (own.row_names, own.header) if in_rows else (own.header, own.row_names)
+        parcels, confounds = _without_confounds(table, in_rows)
+        if in_rows:
+            size, n_volumes = parcels.values.shape
+            names = parcels.row_names
+            map_names = parcels.header
+        else:
+            n_volumes, size = parcels.values.shape
+            names = parcels.header
+            map_names = parcels.row_names
         axis = ParcelAxis(names or numbers(size), names is not None, in_rows)
-        start = hashlib.sha256(own.values[0, 0].astype(np.float32).tobytes()).digest()
+        start = hashlib.sha256(parcels.values[0, 0].astype(np.float32).tobytes()).digest()
         return Listing(
             name,
             axis,
@@ -345,14 +412,18 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
         )
 
     limits.check_count(name, max(table.values.shape), limits.MAX_PARCELS, "rows or columns")
-    return replace(reading(False), turned=reading(True)) if table.in_rows is None else reading(table.in_rows)
+    if table.in_rows is None:
+        return replace(reading(in_rows=False), turned=reading(in_rows=True))
+    return reading(table.in_rows)
 
 
 def open_table(path: str | os.PathLike[str]) -> Listing:
+    """Open a text or ``.npy`` file of parcel values, and return its description with a function to read them."""
     return _listing(str(path), _read(Path(path))[0], lambda: _read(Path(path)))
 
 
 def _values_in_memory(source: Any) -> NDArray:
+    """Return an array or a DataFrame as a 2D array of numbers, and refuse anything else."""
     values = np.asarray(source)
     if values.ndim != 2 or values.dtype.kind not in "biuf" or not values.size:
         raise InputError(
@@ -362,6 +433,7 @@ def _values_in_memory(source: Any) -> NDArray:
 
 
 def _has_parcel_index(frame: Any) -> bool:
+    """Return whether a DataFrame's index names parcels, which means that the parcels are its rows."""
     if str(frame.index.name).casefold() in _PARCEL_COLUMNS:
         return True
     row_names = _plain_names(frame.index) if frame.index.inferred_type == "string" else None
@@ -369,22 +441,26 @@ def _has_parcel_index(frame: Any) -> bool:
 
 
 def is_named_frame(source: Any) -> bool:
-    """Whether it is a DataFrame that says more than its array does."""
+    """Return whether `source` is a DataFrame with real column names, or with parcel names in its index."""
     if not hasattr(source, "columns"):
         return False
     return list(source.columns) != list(range(len(source.columns))) or _has_parcel_index(source)
 
 
 def _frame_table(frame: Any) -> _Table:
+    """Convert a DataFrame to a parcel table. A column with a heading such as ``parcel`` gives the row names."""
     headings = [name for name in frame.columns if str(name).casefold() in _PARCEL_COLUMNS]
     frame = frame.set_index(headings[0]) if headings else frame
     frame = frame.loc[:, [not str(name).startswith("Unnamed: 0") for name in frame.columns]]
     names = _plain_names(frame.columns), _plain_names(frame.index)
-    return _without_ramps(_Table(_values_in_memory(frame), *names, _has_parcel_index(frame)))
+    return _without_counters(_Table(_values_in_memory(frame), *names, _has_parcel_index(frame)))
 
 
 def table_in_memory(source: Any) -> Listing:
-    """An array or a DataFrame. Its columns are the parcels, unless its index or a column names the parcels."""
+    """Describe an array or a DataFrame of parcel values in the same way as a file of them.
+
+    The parcels are its columns, unless a DataFrame's index or one of its columns holds the parcels' names.
+    """
     is_frame = hasattr(source, "columns")
     if is_named_frame(source):
         table = _frame_table(source)
@@ -396,7 +472,7 @@ def table_in_memory(source: Any) -> Listing:
 
 
 def write_table(path: Path, axis: ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:
-    """A row for each parcel, with all the digits of float32."""
+    """Write maps as a TSV file with one row per parcel and one column per map, at full float32 precision."""
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
         writer.writerow([PARCEL_COLUMN, *names])

@@ -19,7 +19,7 @@ import pandas as pd
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import parse_formula
 from hcica_nipype.design.units import SESSION, Unit, visit_label
-from hcica_nipype.design.words import is_number, listing
+from hcica_nipype.design.words import comma_list, is_number
 from hcica_nipype.errors import InputError
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import is_image
@@ -64,7 +64,7 @@ def _by_label(given: Mapping[Any, Any]) -> dict[str, Any]:
         pairs += [(_label((key, session)), runs) for session, runs in inner] or [(_label(key), value)]
     if twice := [f"sub-{label}" for label, uses in Counter(label for label, _ in pairs).items() if uses > 1]:
         raise InputError(
-            f"Two keys name the same subject or visit: {listing(twice)}. Give one, with a list of its runs."
+            f"Two keys name the same subject or visit: {comma_list(twice)}. Give one, with a list of its runs."
         )
     return dict(pairs)
 
@@ -156,7 +156,7 @@ def _row_ids(
         remedy = f"Name the subjects in a column {_ID}."
         if not {Unit.from_label(key).subject for key in keys} <= set(index):
             raise InputError(
-                f"{table.path}: has no ids that the keys {listing(keys, 3)} could be matched with. {remedy}"
+                f"{table.path}: has no ids that the keys {comma_list(keys, 3)} could be matched with. {remedy}"
             )
         notices.append(
             f"{table.path}: has no ids, so the keys are taken for its rows' numbers, from 0. {remedy}"
@@ -334,7 +334,7 @@ def _of_list(
     uses = Counter((entry.label, run.identity) for entry in entries for run in runs_of([entry]))
     if twice := sorted({f"sub-{label}" for (label, _), number in uses.items() if number > 1}):
         raise InputError(
-            f"{table.path}: has the same visit twice, with the same run, for {listing(twice)}. Keep one row."
+            f"{table.path}: has the same visit twice, with the same run, for {comma_list(twice)}. Keep one row."
         )
     entries = list(map(_with_session, entries, map(records.session_of, table.rows)))
     notices += visit_id_notices(records.rows)
@@ -391,7 +391,7 @@ def read_given(
     owners = [(claim.position, claim.name) for claim in subject_claims(file_names(units))]
     if shared := independent_twice(design, owners):
         notices.append(
-            f"The files of {listing(f'sub-{label}' for label in shared)} are given as those of several independent "
+            f"The files of {comma_list(f'sub-{label}' for label in shared)} are given as those of several independent "
             "subjects. If they are one subject's visits, the p-values are wrong: give the covariates a participant_id "
             "and a session column."
         )

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hcica_nipype.design.units import Unit
-from hcica_nipype.design.words import fold, listing
+from hcica_nipype.design.words import comma_list, fold
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute, hemisphere_files, is_there, pair_files
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
@@ -104,7 +104,7 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
                 entries.append(Entry(row, as_label(name), image, entities, session))
     for spellings in (spellings for spellings in written.values() if len(spellings) > 1):
         problems.add(
-            f"{table.path}: ids {listing(spellings.values())} are nearly the same. Spell them alike for one "
+            f"{table.path}: ids {comma_list(spellings.values())} are nearly the same. Spell them alike for one "
             "subject, and with other letters or digits for two."
         )
     with problems.collect():
@@ -113,10 +113,10 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
     if not entries:
         raise InputError(f"{table.path} names no images. Add a row for each run.")
     if skipped:
-        notices.append(f"{table.path}: lines {listing(skipped)} name no image and are left out.")
+        notices.append(f"{table.path}: lines {comma_list(skipped)} name no image and are left out.")
     if crossed := [e.row.line for e in entries if loose(e.entities.get("sub", e.label)) != loose(e.label)]:
         notices.append(
-            f"{table.path}: on lines {listing(crossed)} the id is not the sub- label of the image."
+            f"{table.path}: on lines {comma_list(crossed)} the id is not the sub- label of the image."
         )
     notices += visit_id_notices(name for spellings in written.values() for name in spellings)
     notices += _crossed_session_notices(table, entries)
@@ -141,7 +141,7 @@ def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str
 
     if lines := [line for line, pair in pairs.items() if is_crossed(*pair)]:
         return [
-            f"{table.path}: on lines {listing(lines)} the session disagrees with the ses- label of the image. The "
+            f"{table.path}: on lines {comma_list(lines)} the session disagrees with the ses- label of the image. The "
             "table's is used: check that this is meant."
         ]
     return []
@@ -279,7 +279,7 @@ def _one_row_an_image(entries: Sequence[Entry]) -> list[Entry]:
 def _check_alignment(entries: Sequence[Entry], asked: Selection, source: Path) -> None:
     atlases = sorted({entry.entities["atlas"] for entry in entries if "atlas" in entry.entities})
     if len(atlases) > 1:
-        raise InputError(f"{source}: mixes the atlases {listing(atlases)}. Choose one with --atlas.")
+        raise InputError(f"{source}: mixes the atlases {comma_list(atlases)}. Choose one with --atlas.")
     for entry in entries if not (asked.space or atlases) else ():
         if (space := entry.entities.get("space", "")).lower() in INDIVIDUAL_SPACES:
             raise InputError(
@@ -393,7 +393,7 @@ def find_in_table(path: Path, wanted: Selection, formula: str, problems: Problem
         values = {entry.entities.get(key) for entry in entries}
         if len(named := sorted(filter(None, values))) > 1:
             notices.append(
-                f"{path} mixes {key}s {listing(named)}. Choose one with --{key} unless that is meant."
+                f"{path} mixes {key}s {comma_list(named)}. Choose one with --{key} unless that is meant."
             )
         shared[key] = values.pop() if len(values) == 1 else None
     space = shared["space"] or wanted.space

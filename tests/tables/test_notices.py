@@ -8,7 +8,7 @@ import xlwt
 from folders import people, save, scan, write_folder, write_json, write_tsv
 from small_studies import load_study, noticed, problems
 
-from hcica_nipype.design.doubts import level_notices, number_notices
+from hcica_nipype.design.notices import level_notices, number_notices
 from hcica_nipype.tables.table import read_table
 
 SCORES = [27.0, 25, 29, 23, 22, 30, 26, 24, 28, 20, 21]
