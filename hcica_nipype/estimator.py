@@ -37,7 +37,7 @@ from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Ques
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.checks import smoothing_doubt
+from hcica_nipype.study.checks import smoothing_notice
 from hcica_nipype.study.given_runs import denoising_of, loaded_runs, runs_of, space_of_runs
 from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.protocols import protocol_notices
@@ -247,7 +247,7 @@ class HCICA(BaseEstimator):
         surfaces = [self.surfaces] if isinstance(self.surfaces, str | os.PathLike) else self.surfaces or ()
         anatomy = Anatomy(tuple(map(str, surfaces)), None if self.atlas is None else os.fspath(self.atlas))
         space, readings, notices = space_of_runs(runs, self.mask, anatomy)
-        if space and (doubt := smoothing_doubt(space, self.fwhm)):
+        if space and (doubt := smoothing_notice(space, self.fwhm)):
             notices.append(doubt)
         if space and fitting.networks:
             check_fits_space(fitting.networks, space)

@@ -20,9 +20,7 @@ Product = frozenset[Part]
 """A name in a contrast: one factor level or covariate, or several that form an interaction."""
 Token = str | float | Product
 Sum = dict[Product, float]
-
 """A linear combination: the weight of each name in a contrast."""
-
 
 CONSTANT: Product = frozenset()
 MAX_TOKENISATIONS = 1024

@@ -13,7 +13,7 @@ from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.results.measures import check_runs
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
-from hcica_nipype.study.checks import smoothing_doubt
+from hcica_nipype.study.checks import smoothing_notice
 from hcica_nipype.study.study import Study, load_study
 
 DEFAULT_FWHM = 6.0
@@ -52,7 +52,7 @@ def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
                 f"--fwhm {asked:g}: these runs cannot be smoothed. {space.no_geometry} Or leave --fwhm out."
             )
         return 0.0, [f"The runs are not smoothed. {space.no_geometry}"]
-    doubt = smoothing_doubt(space, fwhm)
+    doubt = smoothing_notice(space, fwhm)
     if doubt and asked is None:
         raise InputError(f"{study.source}: {doubt}")
     return fwhm, [doubt] if doubt else []

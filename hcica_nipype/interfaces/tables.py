@@ -20,7 +20,7 @@ from hcica_nipype.outputs.templates import match_template
 from hcica_nipype.settings import Questions
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.stats.clusters import find_clusters
-from hcica_nipype.study.pairing import check_pairing, contrast_claims
+from hcica_nipype.study.pairing import check_pairing, contrast_labels_in
 
 _CORRECTED = ("q", "pmax", "ptfce")
 _CORRECTION_KEYS = ("FDRMethod", "WithinActivation", "Permutations", "CorrectedOver", "TFCE")
@@ -140,7 +140,7 @@ class ClusterTables(Stage):
                 raise InputError(
                     f"There are {len(paths)} {statistic}_files for {', '.join(names)}. Give one for each."
                 )
-            check_pairing(names, contrast_claims(paths), f"Give {statistic}_files in the order of names.")
+            check_pairing(names, contrast_labels_in(paths), f"Give {statistic}_files in the order of names.")
             for name, path in zip(names, paths, strict=True):
                 files[name][statistic] = path
         return files

@@ -17,7 +17,7 @@ from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.settings import Questions
 from hcica_nipype.spaces.kinds import load_space
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.pairing import check_pairing, contrast_claims
+from hcica_nipype.study.pairing import check_pairing, contrast_labels_in
 
 
 def _images(desc: str) -> Any:
@@ -152,9 +152,9 @@ class Threshold(Stage):
         values, tests = (fields.given(getattr(self.inputs, name), []) for name in (first, second))
         if len(values) != len(tests):
             raise InputError(f"There are {len(values)} {first} but {len(tests)} {second}. Give one for each.")
-        owners = {claim.position: claim.name for claim in contrast_claims(values)}
+        owners = {found.position: found.name for found in contrast_labels_in(values)}
         ids = [owners.get(position, path) for position, path in enumerate(values)]
-        check_pairing(ids, contrast_claims(tests), f"Give {second} in the order of {first}.")
+        check_pairing(ids, contrast_labels_in(tests), f"Give {second} in the order of {first}.")
         return list(zip(values, tests, strict=True))
 
     def _compute(self, folder: Path) -> dict[str, Any]:

@@ -31,12 +31,12 @@ from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.loading import with_confounds
 from hcica_nipype.study.pairing import (
-    check_own_confounds,
-    check_own_sessions,
+    check_confounds_pairing,
     check_pairing,
+    check_session_pairing,
     check_unmixed,
-    session_claims,
-    subject_claims,
+    session_labels_in,
+    subject_labels_in,
 )
 from hcica_nipype.study.records import Sample, Whitened
 
@@ -155,7 +155,7 @@ class Whiten(Stage):
         runs = []
         for number, (bold, table, extra) in enumerate(zip(bolds, tables, extras, strict=True), 1):
             if table:
-                check_own_confounds(str(bold), str(table), str(table))
+                check_confounds_pairing(str(bold), str(table), str(table))
             described = extra.get("confounds_json")
             run = Run(
                 bold,
@@ -226,9 +226,9 @@ def _check_names(sample: Sample) -> list[str]:
     remedy = "Give the runs in the order of the subjects, or turn off check_names of StackSubjects."
     labels = [subject.label for subject in sample.subjects]
     files = [[run.bold for run in subject.runs] for subject in sample.subjects]
-    claims = subject_claims(files)
+    claims = subject_labels_in(files)
     check_unmixed(claims)
-    check_own_sessions(list(map(Unit.from_label, labels)), session_claims(files), remedy)
+    check_session_pairing(list(map(Unit.from_label, labels)), session_labels_in(files), remedy)
     return check_pairing([f"sub-{label}" for label in labels], claims, remedy)
 
 

@@ -183,11 +183,9 @@ def mean_displacement(run: Run) -> tuple[float, int] | None:
     """Return a run's mean framewise displacement in mm and its number of volumes, or None if they are unknown."""
     if run.confounds is None:
         return None
-
     table = _Table(run.confounds)
     if _DISPLACEMENT not in table or len(table.rows) < 2:
         return None
-
     table.check_shape(run.bold, len(table.rows))
     return float(table.displacement()[1:].mean()), len(table.rows)
 

@@ -1,1 +1,1 @@
-"""Which runs, whose, with which covariates, and the checks of them. Internal."""
+"""This internal package finds a study's runs, matches them with subjects and covariates, and checks them."""

@@ -1,4 +1,4 @@
-"""Everything that can be checked of the runs before any heavy work."""
+"""Check the headers, masks and confounds of all runs before any slow computation starts."""
 
 import os
 from collections import Counter
@@ -22,25 +22,33 @@ from hcica_nipype.study.data_notices import interpolation_notices
 from hcica_nipype.study.selection import how_to_exclude, how_to_exclude_unit
 
 _FEWEST_NETWORKS = 2
-_MANY_COLUMNS = 5  # widths of a voxel
-_FAR_TOO_MANY = 10
-_LARGE_SHARE = 0.07  # of the brain's length: 12 mm in an adult
+# Smoothing gets a notice if its FWHM exceeds this many voxels, or the smaller number if it also exceeds this
+# fraction of the brain's length (12 mm in a human adult).
+_MAX_FWHM_VOXELS = 10
+_MAX_FWHM_VOXELS_IN_SMALL_BRAIN = 5
+_MAX_FWHM_FRACTION = 0.07
 
 
 @dataclass(frozen=True)
-class Checked:
+class CheckedRuns:
+    """This class holds what was learnt about a study's runs while they were checked."""
+
     subjects: tuple[Unit, ...]
-    """With each run's repetition time from its header, where the sidecar gave none."""
+    """The subjects or visits. A run whose sidecar gives no repetition time now has the one from its header."""
     volumes: dict[Path, int]
-    """By BOLD file, before any are dropped."""
-    findings: dict[Path, list[str]]
-    """What reading each file does to it."""
+    """The number of volumes in each BOLD file, before any are dropped."""
+    reading_notes: dict[Path, list[str]]
+    """For each BOLD file, notes on what will be changed or assumed when it is read."""
     outlook: Outlook
+    """An estimate of the analysis mask, made before the data are read."""
     notices: list[str]
 
 
 class UnusableRuns(Exception):
-    """The study must be built again without these runs. Each has a notice and a reason."""
+    """This exception asks the caller to leave out some runs that are too short, and to build the study again.
+
+    `runs` maps each such BOLD file to a notice for the user and to the reason that is recorded for its exclusion.
+    """
 
     def __init__(self, runs: dict[Path, tuple[str, str]]) -> None:
         self.runs = runs
@@ -54,11 +62,11 @@ def check_runs(
     n_components: int | None = None,
     dummy_scans: int | None = None,
     anatomy: Anatomy = Anatomy(),
-) -> Checked:
-    """Check headers, masks and confounds, and raise one `InputError` with all the problems found.
+) -> CheckedRuns:
+    """Check the headers, masks and confounds of all runs, and raise one `InputError` with every problem found.
 
-    Of a BOLD file only the first volumes are read, unless it looks cut or like a copy of another.
-    Raises `UnusableRuns` if some runs cannot serve but their subjects have others.
+    Only the first volumes of a BOLD file are read, unless it seems to be truncated or a copy of another file.
+    `UnusableRuns` is raised if some runs are too short to use but their subjects have other runs.
     """
     problems = Problems()
     notices: list[str] = []
@@ -67,13 +75,15 @@ def check_runs(
     headers = survey.headers
     notices += _default_time_notices(subjects, headers, denoising)
     subjects = tuple(
-        replace(subject, runs=tuple(_timed(run, headers.get(run.bold)) for run in subject.runs))
+        replace(
+            subject, runs=tuple(_with_repetition_time(run, headers.get(run.bold)) for run in subject.runs)
+        )
         for subject in subjects
     )
     nuisances = _nuisances(subjects, headers, denoising, dummy_scans, problems)
     notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
     notices += _pattern_notices(nuisances, denoising, problems)
-    notices += interpolation_notices(own.n_interpolated for own in nuisances.values())
+    notices += interpolation_notices(nuisance.n_interpolated for nuisance in nuisances.values())
     _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
 
     outlook = survey.outlook(mask, notices)
@@ -87,16 +97,20 @@ def check_runs(
     assert outlook
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
-    return Checked(subjects, volumes, {path: survey.findings(path) for path in headers}, outlook, notices)
+    return CheckedRuns(subjects, volumes, {path: survey.findings(path) for path in headers}, outlook, notices)
 
 
-def smoothing_doubt(space: Space, fwhm: float) -> str | None:
-    """If a kernel is many voxels wide and large beside the brain, as a human's is in a rodent."""
+def smoothing_notice(space: Space, fwhm: float) -> str | None:
+    """Return a notice if the smoothing kernel is far too wide for the brain, and None otherwise.
+
+    This happens, for example, when a FWHM that suits humans is applied to rodent data.
+    """
     if not fwhm or space.no_geometry or not (spacing := space.spacing):
         return None
     length = float(np.ptp(space.positions, axis=0).max())
-    is_large = fwhm > _LARGE_SHARE * length
-    if fwhm <= (_MANY_COLUMNS if is_large else _FAR_TOO_MANY) * spacing:
+    is_small_brain = fwhm > _MAX_FWHM_FRACTION * length
+    max_voxels = _MAX_FWHM_VOXELS_IN_SMALL_BRAIN if is_small_brain else _MAX_FWHM_VOXELS
+    if fwhm <= max_voxels * spacing:
         return None
     return (
         f"Smoothing by {fwhm:g} mm spans {fwhm / spacing:.0f} {plural(space.noun)} of {spacing:.2g} mm, in a brain "
@@ -107,22 +121,26 @@ def smoothing_doubt(space: Space, fwhm: float) -> str | None:
 def _default_time_notices(
     subjects: Sequence[Unit], headers: Mapping[Path, RunHeader], denoising: Denoising
 ) -> list[str]:
-    """Many tools write 1 s into a header when they know no better."""
+    """Return a notice if the analysis relies on a repetition time of exactly 1 s that only the header gives.
+
+    Many tools write 1 s into the header when they do not know the real repetition time.
+    """
     runs = [run for subject in subjects for run in subject.runs if run.bold in headers]
-    doubtful = [
+    affected = [
         run.bold
         for run in runs
         if (run.repetition_time, headers[run.bold].repetition_time) == (None, 1)
         and (denoising.active or run.events)
     ]
     notice = (
-        f"{brief_list(doubtful, 2)}: the header's repetition time, 1 s, is used, but may be a default. "
+        f"{brief_list(affected, 2)}: the header's repetition time, 1 s, is used, but may be a default. "
         "If it is wrong, give RepetitionTime in a JSON sidecar."
     )
-    return [notice] if doubtful else []
+    return [notice] if affected else []
 
 
-def _timed(run: Run, header: RunHeader | None) -> Run:
+def _with_repetition_time(run: Run, header: RunHeader | None) -> Run:
+    """Return the run with the repetition time from its image header, unless it already has one."""
     if header is None or run.repetition_time is not None:
         return run
     return replace(run, repetition_time=header.repetition_time)
@@ -135,11 +153,13 @@ def _nuisances(
     dummy_scans: int | None,
     problems: Problems,
 ) -> dict[Path, Nuisance]:
-    """Of the runs whose images and confounds are sound."""
+    """Load the nuisance regressors of each run whose image and confounds are valid. Faults go into `problems`."""
     nuisances = {}
     for run in (run for subject in subjects for run in subject.runs):
         with problems.collect():
             if run.bold not in headers:
+                # The image is faulty. Report now if its confounds are missing too, so that both can be fixed at
+                # once.
                 if denoising.active and run.confounds is not None:
                     open_input(run.confounds).close()
             elif headers[run.bold].n_volumes > 1:
@@ -150,12 +170,16 @@ def _nuisances(
 def _pattern_notices(
     nuisances: Mapping[Path, Nuisance], denoising: Denoising, problems: Problems
 ) -> list[str]:
+    """Return a notice for each wildcard pattern in ``--denoise`` that matches no confound in some of the runs.
+
+    A pattern that matches nothing in any run is added to `problems` instead.
+    """
     notices = []
     for pattern in filter(is_pattern, denoising.columns):
         without = [
             path
-            for path, own in nuisances.items()
-            if not any(fnmatchcase(name.strip().lower(), pattern.lower()) for name in own.names)
+            for path, nuisance in nuisances.items()
+            if not any(fnmatchcase(name.strip().lower(), pattern.lower()) for name in nuisance.names)
         ]
         if without and len(without) == len(nuisances):
             problems.add(
@@ -166,8 +190,11 @@ def _pattern_notices(
     return notices
 
 
-def _freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[int, str] | None:
-    """The dimensions that cleaning leaves, and that in words. None if the confounds are unsound."""
+def _degrees_of_freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[int, str] | None:
+    """Return a run's temporal degrees of freedom after denoising, with a message to show if they are too few.
+
+    Return None if the run's confounds could not be loaded.
+    """
     if header.n_volumes == 1:
         return 0, f"{run.bold}: is a single 3D volume or map, not a time series"
     if nuisance is None:
@@ -188,37 +215,42 @@ def _check_volumes(
     problems: Problems,
     notices: list[str],
 ) -> None:
-    """Check that cleaning leaves each run some dimensions, and the pooled runs more than there are networks."""
-    freedoms = {
-        run.bold: found
-        for subject in subjects
-        for run in subject.runs
-        if run.bold in headers and (found := _freedom(run, headers[run.bold], nuisances.get(run.bold)))
-    }
+    """Check that enough volumes remain after denoising to estimate `n_networks` networks.
+
+    Each run needs two degrees of freedom, and each subject or visit needs more in total than there are networks. If a
+    run is too short but its subject has other runs, `UnusableRuns` is raised so that it can be left out.
+    """
+    freedoms = {}
+    for run in (run for subject in subjects for run in subject.runs if run.bold in headers):
+        if freedom := _degrees_of_freedom(run, headers[run.bold], nuisances.get(run.bold)):
+            freedoms[run.bold] = freedom
     short = {path for path, (free, _) in freedoms.items() if free < 2}
     with_others = {one.subject for one in subjects if any(run.bold not in short for run in one.runs)}
     stems = Counter(without_extension(run.bold.name) for subject in subjects for run in subject.runs)
     unusable: dict[Path, tuple[str, str]] = {}
     for subject in subjects:
         person = subject.subject
-        left = {run.bold: freedoms[run.bold] for run in subject.runs if run.bold in freedoms}
-        total = sum(free for free, _ in left.values())
-        lighter = ", or choose a lighter --denoise" * denoising.active
-        remedy = f"Leave it out with {how_to_exclude_unit(subject, stems)}{lighter}"
-        for path, (free, finding) in left.items():
+        unit_freedoms = {run.bold: freedoms[run.bold] for run in subject.runs if run.bold in freedoms}
+        total = sum(free for free, _ in unit_freedoms.values())
+        remedy = f"Leave it out with {how_to_exclude_unit(subject, stems)}"
+        if denoising.active:
+            remedy += ", or choose a lighter --denoise"
+        for path, (free, description) in unit_freedoms.items():
             if path in short and person in with_others:
-                unusable[path] = f"{finding}. It is left out, as sub-{person} has other runs.", TOO_SHORT
+                unusable[path] = f"{description}. It is left out, as sub-{person} has other runs.", TOO_SHORT
+            elif path in short and path in nuisances:
+                problems.add(f"{description}. {remedy}.")
             elif path in short:
-                problems.add(f"{finding}. {remedy if path in nuisances else 'Give the run as one 4D image'}.")
-            elif total <= n_networks and len(left) == len(subject.runs):
+                problems.add(f"{description}. Give the run as one 4D image.")
+            elif total <= n_networks and len(unit_freedoms) == len(subject.runs):
                 problems.add(
-                    f"{finding}; sub-{subject.label} has {total} in all, and {n_networks} networks need "
+                    f"{description}; sub-{subject.label} has {total} in all, and {n_networks} networks need "
                     f"{n_networks + 1}. {remedy}, or ask for fewer networks."
                 )
             elif free <= n_networks:
                 notices.append(
-                    f"{finding}. It is used, pooled with the other runs of sub-{subject.label}; to leave it out, give "
-                    f"{how_to_exclude([path], stems)}."
+                    f"{description}. It is used, pooled with the other runs of sub-{subject.label}; to leave it out, "
+                    f"give {how_to_exclude([path], stems)}."
                 )
     if unusable:
         raise UnusableRuns(unusable)

@@ -1,7 +1,7 @@
-"""Find the files that belong to a run: sidecars, confounds, masks, events and XCP-D's outliers.
+"""Find a run's companion files: its JSON sidecars, confounds, brain mask, events and XCP-D's outliers.
 
-They are found by the name that the user gave, never by a link's target, which in a DataLad dataset is only a
-checksum. Every kind of input asks here once, and the stages are then told the result.
+They are found from the path that the user gave, and never from a link's target, whose name in a DataLad dataset is
+only a checksum. The search is made once for each run, and the workflow's stages are given the result.
 """
 
 import os
@@ -14,25 +14,27 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import read_json, sidecars_beside
 from hcica_nipype.runs import Run
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.study.folder.description import raw_datasets
-from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, File, files_in
+from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, files_in, raw_datasets
 
 
 def _repetition_time(sidecar: Path) -> float | None:
+    """Read the repetition time in seconds from a JSON sidecar. Return None if the sidecar does not give it."""
     value = read_json(sidecar).get("RepetitionTime")
     if value is None:
         return None
     try:
-        if 0 < (seconds := float(str(value))) < 100:
+        seconds = float(str(value))
+        if 0 < seconds < 100:  # a larger value is probably in milliseconds
             return seconds
     except ValueError:
         pass
     raise InputError(f"{sidecar}: RepetitionTime is {value!r}. Give it as a number of seconds, such as 2.0.")
 
 
-def _by_scan(folder: Path) -> dict[frozenset[tuple[str, str]], list[File]]:
+def _by_scan(folder: Path) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
+    """List the BIDS files in a folder, grouped by the scan that they belong to."""
     scans = defaultdict(list)
-    # Raw data may be closed to those who can read the derivatives.
+    # A user who can read the derivatives may have no permission to read the raw data.
     if os.access(folder, os.R_OK):
         for file in files_in(folder):
             scans[file.run].append(file)
@@ -40,76 +42,92 @@ def _by_scan(folder: Path) -> dict[frozenset[tuple[str, str]], list[File]]:
 
 
 class Companions:
-    """Finds the companions of a study's runs, and lists each folder only once."""
+    """This class finds the sidecars, confounds, masks and events of runs, and lists each folder only once."""
 
     def __init__(self) -> None:
         self._scans = cache(_by_scan)
         self._raw_datasets = cache(raw_datasets)
 
-    def _nearest(self, bold: File, kind: str) -> list[Path]:
-        """Return the files of a kind, of the same scan and in the same folder, whose names are most like the run's."""
-        ranked = defaultdict(list)
+    def _nearest(self, bold: BidsFile, kind: str) -> list[Path]:
+        """Return the companion files of one `kind` (such as "mask") whose names best match a BOLD file's name.
+
+        Only files of the same scan in the same folder are considered. Several are returned if they match equally well.
+        """
+        by_distance = defaultdict(list)
         for file in self._scans(bold.path.parent).get(bold.run, []):
             differing = {key for key, _ in file.values.items() ^ bold.values.items()} - set(PROCESSING)
+            # A companion may lack entities that the image has. It may add only echo and part.
             may_differ = (bold.values.keys() - file.values.keys()) | (set(OPTIONAL) - bold.values.keys())
-            is_elsewhere = (file.space, file.resolution) != (bold.space, bold.resolution)
-            if file.kind == kind and differing <= may_differ and not (kind == "mask" and is_elsewhere):
-                respelt = len(file.entities.items() - bold.entities.items() - {("desc", file.desc)})
-                ranked[len(differing), respelt, file.path.suffix == ".nii"].append(file.path)
-        return ranked[min(ranked)] if ranked and bold.run else []
+            is_on_other_grid = (file.space, file.resolution) != (bold.space, bold.resolution)
+            if file.kind == kind and differing <= may_differ and not (kind == "mask" and is_on_other_grid):
+                # Ties are decided by the exact spelling (run-1 or run-01), and then in favour of .nii.gz.
+                n_respelt = len(file.entities.items() - bold.entities.items() - {("desc", file.desc)})
+                by_distance[len(differing), n_respelt, file.path.suffix == ".nii"].append(file.path)
+        return by_distance[min(by_distance)] if by_distance and bold.run else []
 
     def beside(self, bold: Path, kind: str) -> Path | None:
-        """Return the run's own confounds, motion, outliers or mask, as `kind` says."""
-        nearest = self._nearest(File(bold, "bold", entities_of(bold)), kind)
+        """Return the run's companion file of one `kind` from the BOLD file's folder, or None if there is none.
+
+        `kind` is "confounds", "motion", "outliers" or "mask". If two files match equally well, an error is raised.
+        """
+        nearest = self._nearest(BidsFile(bold, "bold", entities_of(bold)), kind)
         if len(nearest) > 1:
             raise InputError(
-                f"{bold}: {' and '.join(path.name for path in nearest)} both claim to be its {kind}. Remove the "
-                "one that is not."
+                f"{bold}: {' and '.join(path.name for path in nearest)} could each be its {kind}. Remove the "
+                "one that does not belong to it."
             )
         return nearest[0] if nearest else None
 
     def inherited(self, bold: Path, kind: str) -> list[Path]:
-        """Return the sidecars or events that apply by BIDS's inheritance principle, the most specific first."""
-        own = File(bold, "bold", entities_of(bold))
-        subject = Path(f"sub-{own.entities.get('sub')}")
-        session = subject / f"ses-{own.entities['ses']}" if "ses" in own.entities else subject
-        folders = [bold.parent] if own.entities else []
+        """Return the sidecars or events files that apply to a run by BIDS inheritance, the most specific first.
+
+        The raw dataset from which the derivatives were made is searched too.
+        """
+        image = BidsFile(bold, "bold", entities_of(bold))
+        subject = Path(f"sub-{image.entities.get('sub')}")
+        session = subject / f"ses-{image.entities['ses']}" if "ses" in image.entities else subject
+        folders = [bold.parent] if image.entities else []
         for root in (folder.parent for folder in bold.parents[:3] if folder.name == subject.name):
             for dataset in (root, *self._raw_datasets(root)):
                 folders += [dataset / session / "func", dataset / session, dataset / subject, dataset]
         found = []
         for folder in dict.fromkeys(folders):
-            files = [file for scan, named in self._scans(folder).items() if scan <= own.run for file in named]
-            applying = [one for one in files if one.kind == kind and one.values.items() <= own.values.items()]
+            files = [
+                file for scan, named in self._scans(folder).items() if scan <= image.run for file in named
+            ]
+            applying = [
+                one for one in files if one.kind == kind and one.values.items() <= image.values.items()
+            ]
             found += [file.path for file in sorted(applying, key=lambda file: -len(file.values))]
         return found
 
     def complete(self, run: Run, *, strict: bool = True) -> Run:
-        """Add to a run what lies beside it, and what it inherits. What the run already names is kept.
+        """Return the run with its sidecars, repetition time and XCP-D tables filled in. Existing values are kept.
 
-        If `strict`, a fault in the run's own sidecar is refused. Other faulty sidecars are passed over.
+        If `strict` is true, a faulty sidecar next to the BOLD file raises an error. Other faulty sidecars are
+        ignored.
         """
-        bold = File(run.bold, "bold", entities_of(run.bold))
-        own = sidecars_beside(run.bold)
+        bold = BidsFile(run.bold, "bold", entities_of(run.bold))
+        adjacent = sidecars_beside(run.bold)
         related = self.inherited(run.bold, "sidecar")
         if bold.atlas or bold.desc == "denoisedSmoothed":
             # XCP-D describes its denoising only in the sidecar of the image that these were made from.
             related = [*self._nearest(bold, "denoised sidecar")[:1], *related]
         times = {}
-        for sidecar in dict.fromkeys([*own, *related]):
+        for sidecar in dict.fromkeys([*adjacent, *related]):
             try:
                 times[sidecar] = _repetition_time(sidecar)
             except InputError:
-                # An image that was never downloaded is named later, with everything else that is missing.
-                if strict and sidecar in own and run.bold.exists():
+                # An image that was never downloaded is reported later, with the other missing files.
+                if strict and sidecar in adjacent and run.bold.exists():
                     raise
         confounds = run.confounds or self.beside(run.bold, "motion")
         was_denoised = bool(bold.atlas) or bold.desc.startswith("denoised")
-        described = sidecars_beside(confounds) if confounds else []
+        confounds_sidecars = sidecars_beside(confounds) if confounds else []
         return replace(
             run,
             confounds=confounds,
-            confounds_json=run.confounds_json or next(iter(described), None),
+            confounds_json=run.confounds_json or next(iter(confounds_sidecars), None),
             repetition_time=run.repetition_time or next(filter(None, times.values()), None),
             outliers=run.outliers or self.beside(run.bold, "outliers"),
             sidecars=tuple(times),

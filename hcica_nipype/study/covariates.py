@@ -1,4 +1,4 @@
-"""Each subject's covariates, from the rows of the tables that describe the subject."""
+"""Collect each subject's or visit's covariates from the rows of the study's tables, and build the design."""
 
 import re
 from collections import Counter
@@ -39,29 +39,29 @@ from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table
 
 MEAN_FD = "mean_fd"
-_FEW = 0.25  # a share of subjects or rows so small that it may be a slip
+_FEW = 0.25  # if at most this fraction of subjects or rows differs, it may be a typing error
 
 
 @dataclass(frozen=True)
-class Records:
-    """A table whose rows have been matched with subjects."""
+class MatchedTable:
+    """This class holds a covariate table together with the rows that belong to each subject."""
 
     table: Table
     rows: dict[str, list[Row]]
-    """By subject; or by visit, if the table's ids are visits' labels."""
+    """The rows of each subject, by label. The keys are visit labels if the table's ids are."""
     session_column: str | None = None
     lists_runs: bool = False
-    """Whether each run comes from one of its rows, as in a study table. Otherwise rows are found by session."""
+    """Whether each row names a run, as in a study table. Otherwise a run's rows are found by its session."""
     is_required: bool = False
-    """Whether every subject must have a row."""
+    """Whether every subject must have a row in this table."""
 
     def session_of(self, row: Row) -> str:
-        """Return the session that a row names, or an empty text."""
+        """Return the session in a row of the table, without ``ses-``, or an empty string if the row has none."""
         text = self.table.peek(row, self.session_column) if self.session_column else ""
         return "" if text.casefold() in MISSING else bare_id(text, "ses")
 
     def rows_of(self, unit: Unit) -> list[Row]:
-        """Return the rows that describe a unit's runs."""
+        """Return the rows of the table that describe a subject or a visit, matching sessions if the table has them."""
         rows = self.rows.get(unit.label) or self.rows.get(unit.subject, [])
         if self.lists_runs:
             return [row for row in rows if not unit.runs or any(run.line == row.line for run in unit.runs)]
@@ -69,33 +69,36 @@ class Records:
         sessions = unit.run_sessions
         if not (sessions and all(sessions) and any(names)):
             return rows
-        # Where the table spells a session exactly, 1 and 01 may be different ones.
-        wanted = {loose(session) for session in sessions - set(names)}
-        unspelt = {session.casefold() for session in sessions if loose(session) not in map(loose, names)}
+        # Sessions 1 and 01 may both exist, so an exact match comes first. Without one, case and leading zeros are
+        # ignored. If that fails too, punctuation is ignored, so that "follow-up" matches ses-followup.
+        inexact = {loose(session) for session in sessions - set(names)}
+        unmatched = {session.casefold() for session in sessions if loose(session) not in map(loose, names)}
         return [
             row
             for row, name in zip(rows, names, strict=True)
-            if name in sessions or loose(name) in wanted or as_label(name).casefold() in unspelt
+            if name in sessions or loose(name) in inexact or as_label(name).casefold() in unmatched
         ]
 
     def describes(self, unit: Unit, column: str) -> bool:
+        """Return whether the table has this column, and has any row for this subject or visit."""
         has_rows = unit.label in self.rows or unit.subject in self.rows
         return has_rows and bool(matches(column, self.table.columns))
 
     def cells(self, unit: Unit, column: str) -> list[Cell]:
+        """Return a subject's or visit's cells in one column, one per row. The list is empty if the table has none."""
         rows = self.rows_of(unit) if self.describes(unit, column) else []
         return [self.table.cell(row, column) for row in rows]
 
     def session_cells(self, units: Iterable[Unit]) -> list[Cell]:
-        """Return the cells that name the sessions of these units' rows."""
+        """Return the cells of the session column that are filled in, for the rows of these subjects or visits."""
         column = self.session_column or ""
         rows = [row for unit in units for row in self.rows_of(unit) if self.session_of(row)]
         return [Cell(self.table.peek(row, column), self.table.path, row.line, column) for row in rows]
 
 
 @dataclass(frozen=True)
-class Model:
-    """What is asked of the covariates."""
+class ModelSpec:
+    """This class holds what the user asked for: the formula, the nuisance terms, the contrasts and the subgroups."""
 
     formula: str
     adjust_for: str | None = None
@@ -104,23 +107,25 @@ class Model:
 
     @property
     def whole(self) -> str:
-        """The formula with the terms that are only adjusted for."""
+        """Return the formula with the nuisance terms of `adjust_for` appended."""
         return whole_formula(self.formula, self.adjust_for)
 
 
 def are_few(count: int, total: int) -> bool:
+    """Return whether `count` is above zero but at most a quarter of `total`, which suggests a typing error."""
     return 0 < count <= _FEW * total
 
 
 def session_label(text: str) -> str:
-    """``ses-Follow-up`` becomes ``Followup``."""
+    """Turn a session as a table writes it into a BIDS label: ``ses-Follow-up`` becomes ``Followup``."""
     return as_label(bare_id(text, "ses"))
 
 
 def check_sessions_apart(cells: Iterable[Cell], *, signs: bool = True) -> None:
-    """Refuse sessions that share a label and differ in their numbers, as 1.5 and 15 do.
+    """Refuse different sessions that would get the same BIDS label, as ``1.5`` and ``15`` would.
 
-    With `signs`, also refuse those that differ in a sign or a mark, as -1 and 1 or drug+ and drug- do.
+    Sessions count as different if their numbers differ. With `signs`, they also do if they differ in a sign or a
+    symbol, as ``-1`` and ``1`` or ``drug+`` and ``drug-`` do.
     """
     first: dict[str, tuple[str, Cell]] = {}
     clashes: dict[str, str] = {}
@@ -134,25 +139,29 @@ def check_sessions_apart(cells: Iterable[Cell], *, signs: bool = True) -> None:
         if known != spelling and spelling not in clashes:
             clashes[spelling] = (
                 f"{cell.place}: sessions {cell.text!r} and {other.text!r} (line {other.line}) would both be "
-                f"ses-{as_label(name)}. Spell them alike for one session, and with other letters or digits for two."
+                f"ses-{as_label(name)}. Spell them alike if they are one session. Otherwise give them different "
+                "letters or digits."
             )
     if clashes:
         raise InputError(*clashes.values())
 
 
-def participant_records(
+def match_participants(
     table: Table,
     units: Sequence[Unit],
     labels: Collection[str],
     notices: list[str],
     key_columns: tuple[str, str | None] | None = None,
-) -> Records:
-    """Match a table's rows by their ids with `labels`, which are all that have runs, selected or not.
+) -> MatchedTable:
+    """Match the rows of a participants table with subjects, by the ids in the table.
 
-    `key_columns` are those of the id and of the session, if their names do not decide that.
+    `labels` are those of all subjects that have runs, whether selected or not. `key_columns` names the id column and
+    the session column. By default they are found by their usual names. Inexact matches and unused rows add to
+    `notices`.
     """
     column, session_column = key_columns or (table.find(*ID_COLUMNS), table.find(*SESSION_COLUMNS))
-    assert column is not None  # the header was found by it
+    assert column is not None  # `read_table` recognised the header by this column
+    # An id may also be the file name of an image, provided that only one subject has a file of that name.
     owners = {(IMAGE_SUFFIX.sub("", run.bold.name), unit.label) for unit in units for run in unit.runs}
     uses = Counter(stem for stem, _ in owners)
     images = {stem: label for stem, label in owners if uses[stem] == 1}
@@ -174,46 +183,62 @@ def participant_records(
         )
     if unused:
         notices.append(f"{table.path}: rows without images are left out: {comma_list(sorted(set(unused)))}.")
-    return of_subjects_with_rows(Records(table, rows, session_column, is_required=True), units)
+    return without_unused_subjects(MatchedTable(table, rows, session_column, is_required=True), units)
 
 
-def of_subjects_with_rows(records: Records, units: Sequence[Unit]) -> Records:
-    """Forget the subjects none of whose rows is of a session that is analysed."""
-    described = {key for unit in units if records.rows_of(unit) for key in (unit.label, unit.subject)}
-    return replace(records, rows={key: rows for key, rows in records.rows.items() if key in described})
+def without_unused_subjects(matched_table: MatchedTable, units: Sequence[Unit]) -> MatchedTable:
+    """Remove from a matched table the subjects who have no row for any of the sessions that are analysed."""
+    described = {key for unit in units if matched_table.rows_of(unit) for key in (unit.label, unit.subject)}
+    return replace(
+        matched_table, rows={key: rows for key, rows in matched_table.rows.items() if key in described}
+    )
 
 
 def _row_id(text: str, images: dict[str, str], labels: Collection[str]) -> str:
-    """Return an id, or the subject of an image's name as in HINT's files."""
+    """Return the subject label that a table's id cell stands for.
+
+    The cell may hold an id, or the name of an image file, as in the covariate files of the HINT toolbox. `images`
+    maps file names without extensions to subject labels.
+    """
     if text.removeprefix("sub-") in labels:
         return text.removeprefix("sub-")
     if IMAGE_SUFFIX.search(text):
         stem = IMAGE_SUFFIX.sub("", text).replace("\\", "/").rpartition("/")[2]
         return images.get(stem) or named_subject(text) or stem
     name = bare_id(text)
-    # P_01 is P01 in BIDS, but 1.5 and 1-5 are not 15.
+    # Punctuation is ignored only in ids that begin with a letter: P_01 matches P01, but 1.5 must not match 15.
     is_word = name not in labels and name[:1].isalpha() and name.isascii()
     return as_label(name) if is_word and as_label(name) in labels else name
 
 
-def unmatched_row_notices(records: Records, subjects: Iterable[Unit]) -> list[str]:
-    """Name the rows that match no run, of subjects who also have a run that matches no row."""
+def unmatched_row_notices(matched_table: MatchedTable, subjects: Iterable[Unit]) -> list[str]:
+    """Return a notice about sessions that seem to be spelt differently in a table than in the file names.
+
+    It names the rows that match no run, for subjects who also have a run that matches no row.
+    """
     rows = []
     for subject in subjects:
-        if not all(records.rows_of(Unit(subject.subject, (run,))) for run in subject.runs):
-            used = records.rows_of(subject)
-            rows += [row for row in records.rows.get(subject.subject, []) if row not in used]
-    if not rows or not records.session_column or records.lists_runs:
+        if not all(matched_table.rows_of(Unit(subject.subject, (run,))) for run in subject.runs):
+            used = matched_table.rows_of(subject)
+            rows += [row for row in matched_table.rows.get(subject.subject, []) if row not in used]
+    if not rows or not matched_table.session_column or matched_table.lists_runs:
         return []
-    sessions = dict.fromkeys(repr(records.table.peek(row, records.session_column)) for row in rows)
+    sessions = dict.fromkeys(
+        repr(matched_table.table.peek(row, matched_table.session_column)) for row in rows
+    )
     return [
-        f"{records.table.path}: the sessions on lines {comma_list(row.line for row in rows)} ({comma_list(sessions, 3)}) "
-        "match no run and are left out, while runs of these subjects have no row. Spell each session as its runs do."
+        f"{matched_table.table.path}: the sessions on lines {comma_list(row.line for row in rows)} "
+        f"({comma_list(sessions, 3)}) match no run and are left out, while runs of these subjects have no row. "
+        "Spell each session as its runs do."
     ]
 
 
-def motion_records(units: Sequence[Unit], problems: Problems) -> Records:
-    """Make a table of each unit's mean framewise displacement over all its runs."""
+def motion_table(units: Sequence[Unit], problems: Problems) -> MatchedTable:
+    """Compute the covariate ``mean_fd`` from the confounds, and return it as a table with a row per subject or visit.
+
+    It is the mean framewise displacement of the runs, weighted by their lengths. A run that lacks it adds to
+    `problems`.
+    """
     rows = {}
     for line, unit in enumerate(units, 2):
         with problems.collect():
@@ -225,104 +250,137 @@ def motion_records(units: Sequence[Unit], problems: Problems) -> Records:
                 )
             means, lengths = zip(*filter(None, known), strict=True)
             rows[unit.label] = [Row(line, (f"{np.average(means, weights=lengths):.12f}",))]
-    return Records(Table(Path("the confounds"), (MEAN_FD,), (), ""), rows)
+    return MatchedTable(Table(Path("the confounds"), (MEAN_FD,), (), ""), rows)
 
 
-def formula_of(formula: str, sources: Sequence[Records], *, has_sessions: bool = False) -> Formula:
-    columns = all_columns(sources)
+def formula_of(formula: str, tables: Sequence[MatchedTable], *, has_sessions: bool = False) -> Formula:
+    """Parse a formula against the columns of the study's tables. With `has_sessions`, it may also use ``session``."""
+    columns = all_columns(tables)
     if has_sessions:
         columns = [*(name for name in columns if fold(name) != SESSION), SESSION]
     try:
         return parse_formula(formula, columns)
     except InputError as error:
-        raise _in_table(error, sources) from None
+        raise _with_table_name(error, tables) from None
 
 
 def study_design(
-    model: Model, units: Sequence[Unit], sources: Sequence[Records], notices: list[str]
+    model: ModelSpec, units: Sequence[Unit], tables: Sequence[MatchedTable], notices: list[str]
 ) -> Design:
-    """Make the design of the units that have all covariates. A value comes from the first source that has it."""
+    """Build the design matrix of the given subjects or visits from the covariate tables.
+
+    Each value comes from the first table that has its column and its subject. A missing value is an error, unless
+    ``model.drop_missing`` is set, in which case that subject or visit is left out of the design.
+    """
     has_visits = any(unit.session for unit in units)
-    parsed = formula_of(model.whole, sources, has_sessions=has_visits)
+    parsed = formula_of(model.whole, tables, has_sessions=has_visits)
     problems = Problems()
     if has_visits:
-        _check_sessions(units, sources, is_named=SESSION in parsed.columns)
-    dropped: set[str] = set()
-    known: dict[str, dict[str, list[Cell]]] = {}
-    for column in (name for name in parsed.columns if not (has_visits and name == SESSION)):
-        cells = _column_cells(column, units, sources, problems, notices)
-        gaps = gap_texts(cells)
-        known[column] = {
-            label: own for label, own in cells.items() if own and not any(cell.text in gaps for cell in own)
-        }
-        if missing := [unit for unit in units if unit.label in cells and unit.label not in known[column]]:
-            dropped.update(unit.label for unit in missing)
-            gap = _describe_gap(column, missing, cells, sources)
-            if not model.drop_missing and not all(cells[unit.label] for unit in missing):
-                hints = (hint for source in sources for hint in unmatched_row_notices(source, pooled(units)))
-                gap = f"{gap} {next(hints, '')}".strip()
-            if model.drop_missing:
-                notices.append(f"{gap} They are dropped.")
-            else:
-                alone = (
-                    " (a subject without relatives needs a value of its own)"
-                    if column in parsed.clusters
-                    else ""
-                )
-                noun = "visits" if has_visits else "subjects"
-                problems.add(
-                    f"{gap} Fill in the values{alone}, or pass --drop-missing to leave these {noun} out."
-                )
+        _check_sessions(units, tables, is_named=SESSION in parsed.columns)
+    known, dropped = _complete_cells(model, parsed, units, tables, problems, notices)
     kept = [unit for unit in units if unit.label not in dropped]
-    categoricals = {name: own for source in sources for name, own in source.table.categoricals.items()}
+    categoricals = {name: series for matched in tables for name, series in matched.table.categoricals.items()}
     questions = [*model.questions.contrasts.values(), *model.questions.subgroups.values()]
     values = {}
-    factors = {}  # with the notice that says why
-    for column, cells in known.items():
+    sidecar_factors = {}  # numeric columns that a sidecar makes factors, each with the notice that says so
+    for column, cells_by_unit in known.items():
         with problems.collect():
             used = {
-                label: own for label, own in cells.items() if not (model.drop_missing and label in dropped)
+                label: cells
+                for label, cells in cells_by_unit.items()
+                if not (model.drop_missing and label in dropped)
             }
-            flat = [cell for own in used.values() for cell in own]
-            has_levels, remarks = read_levels(column, flat, parsed, questions)
-            notices += remarks
+            all_cells = [cell for cells in used.values() for cell in cells]
+            has_levels, level_notices = read_levels(column, all_cells, parsed, questions)
+            notices += level_notices
             if has_levels:
-                factors[column] = remarks[-1]
-            read = values_of(
-                used, factor=parsed.is_categorical(column) or has_levels or column in categoricals
-            )
-            if changing := [
-                label for label, own in read.items() if len(set(own)) > 1 and label not in dropped
-            ]:
-                raise _two_values(changing, used[changing[0]], sources, has_visits)
-            values[column] = {label: own[0] for label, own in read.items()}
+                sidecar_factors[column] = level_notices[-1]
+            is_factor = parsed.is_categorical(column) or has_levels or column in categoricals
+            read = values_of(used, factor=is_factor)
+            changing = [
+                label for label, found in read.items() if len(set(found)) > 1 and label not in dropped
+            ]
+            if changing:
+                raise _conflicting_values_error(changing, used[changing[0]], tables, has_visits)
+            values[column] = {label: found[0] for label, found in read.items()}
     problems.raise_any()
+
     labels = [unit.label for unit in kept]
-    table: dict[str, Any] = {name: [own[label] for label in labels] for name, own in values.items()}
-    if not any(source.table.is_file for source in sources):
-        table = {
-            name: _as_spelt(own, [known[name][label][0] for label in labels]) for name, own in table.items()
-        }
-    for name in factors:
+    table: dict[str, Any] = {name: [by_unit[label] for label in labels] for name, by_unit in values.items()}
+    if not any(matched.table.is_file for matched in tables):
+        for name in table:
+            table[name] = _as_spelt(table[name], [known[name][label][0] for label in labels])
+    for name in sidecar_factors:
         table[name] = pd.Categorical(table[name], usual_order(table[name]), ordered=True)
+    # A DataFrame's categorical columns are passed on as they are, to keep the order of their levels.
     for name in table.keys() & categoricals.keys():
         table[name] = categoricals[name].iloc[[known[name][label][0].line for label in labels]]
     if has_visits and SESSION in parsed.columns:
-        table[SESSION] = _session_factor(kept, sources)
+        table[SESSION] = _session_factor(kept, tables)
     try:
         design = build_design(table, model.formula, labels, model.adjust_for, has_visits=has_visits)
-        few_blocks = check_blocks(design, list_questions(design, {}))
+        block_notices = check_blocks(design, list_questions(design, {}))
     except InputError as error:
-        raise InputError(*_in_table(error, sources).problems, *factors.values()) from None
-    notices += _encoding_notices(
-        sources, [*values, *(text for own in values.values() for text in own.values())]
-    )
-    ignored = family_notices(design, _family_columns(kept, sources))
-    return replace(design, notices=(*design.notices, *few_blocks, *ignored))
+        # The user may not expect a numeric column to be a factor, and that can be the cause of the error.
+        raise InputError(*_with_table_name(error, tables).problems, *sidecar_factors.values()) from None
+    used_values = [value for by_unit in values.values() for value in by_unit.values()]
+    notices += _encoding_notices(tables, [*values, *used_values])
+    ignored_families = family_notices(design, _family_columns(kept, tables))
+    return replace(design, notices=(*design.notices, *block_notices, *ignored_families))
+
+
+def _complete_cells(
+    model: ModelSpec,
+    formula: Formula,
+    units: Sequence[Unit],
+    tables: Sequence[MatchedTable],
+    problems: Problems,
+    notices: list[str],
+) -> tuple[dict[str, dict[str, list[Cell]]], set[str]]:
+    """Collect the table cells that a formula needs, and find the subjects or visits with missing values.
+
+    Return the filled cells by column and then by label, and the labels that lack a value in some column. Missing
+    values are reported in `notices` if ``model.drop_missing`` is set, and in `problems` otherwise.
+    """
+    has_visits = any(unit.session for unit in units)
+    known: dict[str, dict[str, list[Cell]]] = {}
+    incomplete: set[str] = set()
+    for column in formula.columns:
+        if has_visits and column == SESSION:
+            continue  # it comes from the visits' labels
+        cells_by_unit = _column_cells(column, units, tables, problems, notices)
+        markers = missing_markers(cells_by_unit)
+        known[column] = {
+            label: cells
+            for label, cells in cells_by_unit.items()
+            if cells and not any(cell.text in markers for cell in cells)
+        }
+        missing = [unit for unit in units if unit.label in cells_by_unit and unit.label not in known[column]]
+        if not missing:
+            continue
+        incomplete.update(unit.label for unit in missing)
+        description = _describe_missing(column, missing, cells_by_unit, tables)
+        if model.drop_missing:
+            notices.append(f"{description} They are dropped.")
+            continue
+        if not all(cells_by_unit[unit.label] for unit in missing):
+            # A whole row is absent, perhaps because the table spells the session differently.
+            hints = (hint for matched in tables for hint in unmatched_row_notices(matched, pooled(units)))
+            description = f"{description} {next(hints, '')}".strip()
+        remedy = "Fill in the values"
+        if column in formula.clusters:
+            remedy += " (a subject without relatives needs a value of its own)"
+        noun = "visits" if has_visits else "subjects"
+        problems.add(f"{description} {remedy}, or pass --drop-missing to leave these {noun} out.")
+    return known, incomplete
 
 
 def _as_spelt(values: list[float | str], cells: Sequence[Cell]) -> list[float | str]:
-    """Give a DataFrame's levels, such as "01", their spelling back, since programs name the effects by it."""
+    """Restore the original spelling of a DataFrame's numeric factor levels, such as "01" in place of "1".
+
+    Effects are named after the levels, and the caller's code expects its own spelling. Nothing is restored if one
+    level has several spellings.
+    """
     spellings = {(value, cell.text) for value, cell in zip(values, cells, strict=True)}
     if len(spellings) > len(set(values)):
         return values
@@ -332,20 +390,31 @@ def _as_spelt(values: list[float | str], cells: Sequence[Cell]) -> list[float | 
     ]
 
 
-def gap_texts(cells: Mapping[str, list[Cell]]) -> set[str]:
-    """Those of a column that mean no value. A minus is a level, not a gap, beside a plus."""
-    flat = [cell for own in cells.values() for cell in own]
-    signs = {"-"} if any(cell.text == "+" for cell in flat) else set()
-    return {cell.text for cell in flat if cell.missing} - signs
+def missing_markers(cells: Mapping[str, list[Cell]]) -> set[str]:
+    """Return the texts in a column, such as ``n/a``, that mean a missing value.
+
+    A ``-`` normally does, but it is a factor level if the column also contains ``+``.
+    """
+    all_cells = [cell for unit_cells in cells.values() for cell in unit_cells]
+    markers = {cell.text for cell in all_cells if cell.missing}
+    if any(cell.text == "+" for cell in all_cells):
+        markers.discard("-")
+    return markers
 
 
-def _check_sessions(units: Sequence[Unit], sources: Sequence[Records], *, is_named: bool) -> None:
-    """Visits must not be merged, and in a formula that `is_named` for them, no column may mean something else."""
-    for source in sources:
-        if source.table.is_file:  # in Python, a session keeps the signs that a file's name would lose
-            check_sessions_apart(source.session_cells(units))
-        for unit in units if is_named else ():
-            for cell in source.cells(unit, SESSION):
+def _check_sessions(units: Sequence[Unit], tables: Sequence[MatchedTable], *, is_named: bool) -> None:
+    """Refuse tables in which different sessions would get the same label, or ``session`` has another meaning.
+
+    The second check is made only if the formula uses ``session`` (`is_named`). A column of that name must then agree
+    with each visit's session label.
+    """
+    for matched in tables:
+        if matched.table.is_file:  # a DataFrame's sessions keep their signs, so they cannot clash
+            check_sessions_apart(matched.session_cells(units))
+        if not is_named:
+            continue
+        for unit in units:
+            for cell in matched.cells(unit, SESSION):
                 if not cell.missing and loose(session_label(cell.text)) != loose(session_label(unit.session)):
                     raise InputError(
                         f"{cell.place}: {cell.text!r} is not the session of sub-{unit.label}, and in a formula session "
@@ -353,82 +422,104 @@ def _check_sessions(units: Sequence[Unit], sources: Sequence[Records], *, is_nam
                     )
 
 
-def _session_factor(visits: Sequence[Unit], sources: Sequence[Records]) -> pd.Series:
-    """Return the visits' sessions. Numbers in a study table keep the sign and the decimal mark that labels lack."""
+def _session_factor(visits: Sequence[Unit], tables: Sequence[MatchedTable]) -> pd.Series:
+    """Return the session of each visit as an ordered pandas Categorical, for the factor ``session``.
+
+    A categorical session column of a DataFrame keeps its order. A numeric session in a study table, such as -1 or
+    1.5, keeps the sign and decimal point that its BIDS label lacks.
+    """
     numbers = {}
-    for source in sources:
-        ordered = source.table.categoricals.get(source.session_column or "")
-        if ordered is not None and all(rows := [source.rows_of(visit) for visit in visits]):
-            return ordered.iloc[[own[0].line for own in rows]]
-        for visit in visits if source.lists_runs else ():
-            for row in source.rows_of(visit):
-                text = source.session_of(row).replace(",", ".").replace("−", "-")
+    for matched in tables:
+        ordered = matched.table.categoricals.get(matched.session_column or "")
+        if ordered is not None:
+            rows_by_visit = [matched.rows_of(visit) for visit in visits]
+            if all(rows_by_visit):
+                return ordered.iloc[[rows[0].line for rows in rows_by_visit]]
+        if not matched.lists_runs:
+            continue
+        for visit in visits:
+            for row in matched.rows_of(visit):
+                text = matched.session_of(row).replace(",", ".").replace("−", "-")
                 if is_number(text) and text != as_label(text):
                     numbers[visit.session] = number_level(float(text))
     levels = [numbers.get(visit.session, visit.session) for visit in visits]
     return pd.Series(pd.Categorical(levels, session_order_of(levels), ordered=True))
 
 
-def _encoding_notices(sources: Sequence[Records], used: Sequence[object]) -> list[str]:
-    """For tables that are not Unicode, if that matters to a name or a value that is `used`."""
+def _encoding_notices(tables: Sequence[MatchedTable], used: Sequence[object]) -> list[str]:
+    """Return a notice for each table whose encoding was guessed, if a name or value in `used` is not ASCII."""
     words = list(dict.fromkeys(text for text in used if isinstance(text, str) and not text.isascii()))
     return [
-        f"{source.table.path} is not UTF-8, so it was read as Excel's Western code page ({LEGACY_ENCODING}), which "
+        f"{matched.table.path} is not UTF-8, so it was read as Excel's Western code page ({LEGACY_ENCODING}), which "
         f"gives {comma_list(words, 3)}. If that is wrong, save it as CSV UTF-8 or xlsx."
-        for source in sources
-        if words and source.table.is_legacy
+        for matched in tables
+        if words and matched.table.is_legacy
     ]
 
 
-def _family_columns(units: Sequence[Unit], sources: Sequence[Records]) -> dict[str, list[tuple[str, str]]]:
-    """Each column with a name such as family_id, as pairs of a subject and a value."""
+def _family_columns(
+    units: Sequence[Unit], tables: Sequence[MatchedTable]
+) -> dict[str, list[tuple[str, str]]]:
+    """Return the tables' columns with names such as ``family_id``, each as a list of (subject, value) pairs."""
     columns: dict[str, list[tuple[str, str]]] = {}
-    for source in sources:
-        for name in filter(is_family_column, source.table.columns):
+    for matched in tables:
+        for name in filter(is_family_column, matched.table.columns):
             for unit in units:
-                with suppress(InputError):  # the column is not used, so its faults stop nothing
-                    known = [cell.text for cell in source.cells(unit, name) if not cell.missing]
+                with suppress(InputError):  # the column is not used, so a fault in it is not an error
+                    known = [cell.text for cell in matched.cells(unit, name) if not cell.missing]
                     columns.setdefault(name, []).extend((unit.subject, text) for text in known)
     return columns
 
 
-def _in_table(error: InputError, sources: Sequence[Records]) -> InputError:
-    place = f"{_main_table(sources)}: " if sources else ""
-    remedy = " The header is not UTF-8: save the file as CSV UTF-8 or xlsx."
-    return InputError(
-        *(place + problem + (remedy if UNDECODED in problem else "") for problem in error.problems)
-    )
+def _with_table_name(error: InputError, tables: Sequence[MatchedTable]) -> InputError:
+    """Return the error with the main covariate table's path before each problem, and advice on a bad encoding."""
+    place = f"{_main_table(tables)}: " if tables else ""
+    problems = []
+    for problem in error.problems:
+        if UNDECODED in problem:
+            problem += " The header is not UTF-8: save the file as CSV UTF-8 or xlsx."
+        problems.append(place + problem)
+    return InputError(*problems)
 
 
-def _main_table(sources: Sequence[Records]) -> Path:
-    return max(sources, key=lambda source: len(source.rows)).table.path
+def _main_table(tables: Sequence[MatchedTable]) -> Path:
+    """Return the path of the covariate table that describes the most subjects."""
+    return max(tables, key=lambda matched: len(matched.rows)).table.path
 
 
-def all_columns(sources: Sequence[Records]) -> list[str]:
+def all_columns(tables: Sequence[MatchedTable]) -> list[str]:
+    """Return the column names of all covariate tables. A name that several tables have is listed for only one."""
     columns: list[str] = []
-    for source in reversed(sources):
+    for matched in reversed(tables):
         seen = set(map(fold, columns))
-        columns += [name for name in source.table.columns if name and fold(name) not in seen]
+        columns += [name for name in matched.table.columns if name and fold(name) not in seen]
     return columns
 
 
 def _column_cells(
-    column: str, units: Sequence[Unit], sources: Sequence[Records], problems: Problems, notices: list[str]
+    column: str, units: Sequence[Unit], tables: Sequence[MatchedTable], problems: Problems, notices: list[str]
 ) -> dict[str, list[Cell]]:
+    """Return each subject's or visit's cells in one column, taken from the first table that has them.
+
+    A notice is added if tables disagree, or if the values come partly from ``sessions.tsv`` and partly from another
+    table.
+    """
     has_visits = any(unit.session for unit in units)
     cells: dict[str, list[Cell]] = {}
     overruled = []
     repeated = []
     for unit in units:
         with problems.collect():
-            # A table of a subject's sessions that lacks this visit leaves a gap: no other table's value fills it.
-            offers = [source.cells(unit, column) for source in sources if source.describes(unit, column)]
-            cells[unit.label] = offers[0] if offers else []
-            offers = [own for own in offers if own and cells[unit.label]]
-            if len({frozenset(cell.text for cell in own) for own in offers}) > 1:
-                overruled.append(f"{offers[0][0].path} overrules {offers[-1][0].path}")
-            elif len(offers) > 1 and column not in ID_COLUMNS:
-                repeated.append(f"{offers[0][0].path} and {offers[-1][0].path}")
+            # If a subject's sessions.tsv lacks this visit, the value is missing. No other table fills it in.
+            candidates = [
+                matched.cells(unit, column) for matched in tables if matched.describes(unit, column)
+            ]
+            cells[unit.label] = candidates[0] if candidates else []
+            candidates = [found for found in candidates if found and cells[unit.label]]
+            if len({frozenset(cell.text for cell in found) for found in candidates}) > 1:
+                overruled.append(f"{candidates[0][0].path} overrules {candidates[-1][0].path}")
+            elif len(candidates) > 1 and column not in ID_COLUMNS:
+                repeated.append(f"{candidates[0][0].path} and {candidates[-1][0].path}")
     if overruled:
         count = f"{len(overruled)} {'visit' if has_visits else 'subject'}(s)"
         notices.append(
@@ -436,45 +527,56 @@ def _column_cells(
         )
     elif repeated and has_visits:
         notices.append(f"{column} is in two tables, which agree: {repeated[0]}.")
-    kinds = {own[0].path.name.endswith("_sessions.tsv"): own[0].path for own in cells.values() if own}
-    if len(kinds) > 1:
+    paths_by_kind = {
+        found[0].path.name.endswith("_sessions.tsv"): found[0].path for found in cells.values() if found
+    }
+    if len(paths_by_kind) > 1:
         notices.append(
-            f"{column} comes from both {kinds[False]} and {kinds[True]}. Check that the units agree."
+            f"{column} comes from both {paths_by_kind[False]} and {paths_by_kind[True]}. Check that both use the "
+            "same units of measurement."
         )
     return cells
 
 
-def _describe_gap(
-    column: str, missing: list[Unit], cells: dict[str, list[Cell]], sources: Sequence[Records]
+def _describe_missing(
+    column: str, missing: list[Unit], cells: dict[str, list[Cell]], tables: Sequence[MatchedTable]
 ) -> str:
-    gaps = {unit.label: next((cell for cell in cells[unit.label] if cell.missing), None) for unit in missing}
-    path = next((cell.path for cell in gaps.values() if cell), _main_table(sources))
-    who = (
-        f"sub-{label}" + (f" (line {cell.line}: {cell.text!r})" if cell else "")
-        for label, cell in gaps.items()
-    )
-    return f"{path}: {column} is missing for {comma_list(who, 12)}."
+    """Return a sentence that names the table, the column, and the subjects or visits whose value is missing."""
+    empty_cells = []
+    names = []
+    for unit in missing:
+        cell = next((cell for cell in cells[unit.label] if cell.missing), None)
+        if cell:
+            empty_cells.append(cell)
+            names.append(f"sub-{unit.label} (line {cell.line}: {cell.text!r})")
+        else:
+            names.append(f"sub-{unit.label}")
+    path = empty_cells[0].path if empty_cells else _main_table(tables)
+    return f"{path}: {column} is missing for {comma_list(names, 12)}."
 
 
 def values_of(cells: Mapping[str, list[Cell]], *, factor: bool) -> dict[str, list[float | str]]:
-    """Each unit's values of one column."""
-    flat = [cell for own in cells.values() for cell in own]
-    read: Iterator[float | str] = iter(read_covariate(flat, factor=factor))
-    return {label: [next(read) for _ in own] for label, own in cells.items()}
+    """Convert one column's cells, grouped by subject or visit, to numbers or factor levels in the same grouping."""
+    all_cells = [cell for unit_cells in cells.values() for cell in unit_cells]
+    read: Iterator[float | str] = iter(read_covariate(all_cells, factor=factor))
+    return {label: [next(read) for _ in unit_cells] for label, unit_cells in cells.items()}
 
 
-def _two_values(
-    labels: Sequence[str], cells: Sequence[Cell], sources: Sequence[Records], has_visits: bool
+def _conflicting_values_error(
+    labels: Sequence[str], cells: Sequence[Cell], tables: Sequence[MatchedTable], has_visits: bool
 ) -> InputError:
-    """For units in which a column changes. `cells` are those of the first."""
+    """Return the error for subjects or visits that have two different values of one covariate.
+
+    `labels` names them all, and `cells` are those of the first, which serve as the example.
+    """
     example = comma_list({cell.text: f"{cell.text!r} on line {cell.line}" for cell in cells}.values(), 3)
-    source = next(source for source in sources if source.table.path == cells[0].path)
+    matched = next(matched for matched in tables if matched.table.path == cells[0].path)
     if not has_visits:
         cause = "These runs have no sessions that tell the rows apart. Keep one value for each subject"
-    elif source.lists_runs or source.session_column:
+    elif matched.lists_runs or matched.session_column:
         cause = "The same visit is there twice, with two values. Keep one, or give each a session of its own"
     else:
-        cause = "The table has no session column. Name the column of the visits session_id, or keep one row a subject"
+        cause = "The table has no session column. Name the column of the visits session_id, or keep one row per subject"
     return InputError(
         f"{cells[0].path}: {cells[0].column} changes within {comma_list(f'sub-{label}' for label in labels)} "
         f"({example}). {cause}."

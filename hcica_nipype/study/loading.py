@@ -1,4 +1,4 @@
-"""Read a run with its confounds, and record what was read."""
+"""Combine a run's data with its confounds, choose the volumes to drop, and record what was read."""
 
 from dataclasses import dataclass, replace
 
@@ -15,21 +15,23 @@ from hcica_nipype.spaces.space import RunData
 from hcica_nipype.study.records import RunRecord
 
 _REGRESSOR_RANGE = 1e140
-"""Beyond this, or below its inverse, a regressor's square is lost, and the regressor with it."""
+"""The largest size of a regressor. Above it, or below its inverse, squaring risks overflow or underflow."""
 
 
 @dataclass(frozen=True)
 class LoadedRun:
+    """A loaded run holds its time series, its nuisance regressors and the record of how it was read."""
+
     series: NDArray
-    """(volumes, voxels); cleaning overwrites it."""
+    """The data as (volumes, voxels). Cleaning overwrites this array."""
     record: RunRecord
     regressors: NDArray | None = None
     baseline: NDArray | float = 0.0
-    """(voxels,) what reading took off `series`."""
+    """The value for each voxel that was subtracted from `series` when it was read."""
 
 
 def check_regressors(run: LoadedRun, name: str) -> None:
-    """Refuse regressors that cleaning cannot square, in the volumes that are kept."""
+    """Refuse nuisance regressors whose values in the kept volumes are too large or too small to compute with."""
     if run.regressors is None:
         return
     sizes = np.abs(run.regressors[run.record.kept]).max(axis=0)
@@ -44,24 +46,29 @@ def check_regressors(run: LoadedRun, name: str) -> None:
 def with_confounds(
     run: Run, data: RunData, denoising: Denoising, dummy_scans: int | None = None, *, is_read: bool = True
 ) -> LoadedRun:
-    """Join a run's `data` with its confounds and its record. `is_read` says that they came from its file."""
+    """Load a run's confounds, and return them together with its `data` and a record of the files that were read.
+
+    `is_read` says that `data` came from the run's BOLD file, whose checksum is then recorded too.
+    """
     nuisance = load_confounds(run, denoising, len(data.series), dummy_scans)
     sidecar = merged_sidecars(run.sidecars)
     read = [run.confounds, run.confounds_json, run.outliers, run.regressed, *run.sidecars]
     if run.outliers:
         read += sidecars_beside(run.outliers)
     checksums = {}
-    if is_read and (partners := partners_of(run.bold)):
+    partners = partners_of(run.bold) if is_read else []
+    if partners:  # the image is spread over several files, and each needs a checksum
         read = [run.bold, *partners, *read]
     elif is_read:
         checksums[str(run.bold)] = data.sha256
+    mean_displacement = run.mean_displacement
+    if nuisance.displacement is not None:
+        mean_displacement = float(nuisance.displacement[1:].mean())  # the first volume has no displacement
     record = RunRecord(
         n_volumes=len(data.series),
         dropped=np.flatnonzero(~nuisance.keep).tolist(),
         regressors=nuisance.names,
-        mean_displacement=run.mean_displacement
-        if nuisance.displacement is None
-        else float(nuisance.displacement[1:].mean()),
+        mean_displacement=mean_displacement,
         repetition_time=run.repetition_time,
         entities=run.entities,
         bold=str(run.bold) if run.bold.is_absolute() else None,
@@ -74,9 +81,10 @@ def with_confounds(
 
 
 def screened(run: LoadedRun, sample: NDArray, dummy_scans: int | None) -> LoadedRun:
-    """With blank volumes dropped, and either the first `dummy_scans` or those that plainly precede the steady state.
+    """Return the run with its blank volumes and its initial non-steady-state volumes marked as dropped.
 
-    `sample` is the run's `column_sample`.
+    If `dummy_scans` is given, that many initial volumes are dropped. Otherwise they are detected in `sample`, a
+    subset of the run's voxels from `column_sample`.
     """
     record = run.record
     keep = np.isin(np.arange(record.n_volumes), record.kept)

@@ -1,4 +1,4 @@
-"""Checks of lists that are paired by position, against what the names in them say."""
+"""Check that lists which are paired by position, such as subjects and their files, agree with the file names."""
 
 import re
 from collections import Counter
@@ -15,100 +15,113 @@ _RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
 
 
 @dataclass(frozen=True)
-class Claim:
-    """`source`, such as a file, stands at `position` and says that it belongs to `name`."""
+class FoundLabel:
+    """This class records a subject, session or contrast label that was found in one item of a list."""
 
     position: int
+    """The item's position in the list."""
     source: str
+    """Where the label was found, such as a file's path. Messages show this."""
     name: str
+    """The label itself, such as ``01`` for a file that is named ``sub-01_bold.nii``."""
 
 
-def subject_claims(files: Sequence[Sequence[str | None]]) -> list[Claim]:
-    """From each subject's files, those with a ``sub-`` label."""
+def subject_labels_in(files: Sequence[Sequence[str | None]]) -> list[FoundLabel]:
+    """Return the ``sub-`` label of every path that has one, given a list of paths for each subject."""
     return [
-        Claim(position, path, name)
-        for position, own in enumerate(files)
-        for path in own
+        FoundLabel(position, path, name)
+        for position, paths in enumerate(files)
+        for path in paths
         if path and (name := named_subject(path))
     ]
 
 
-def contrast_claims(files: Sequence[str]) -> list[Claim]:
-    """From maps, those whose file is named for a contrast or a subgroup."""
+def contrast_labels_in(files: Sequence[str]) -> list[FoundLabel]:
+    """Return the ``contrast-`` or ``subgroup-`` label of every map file whose name has one."""
     return [
-        Claim(position, path, found[1])
+        FoundLabel(position, path, match[1])
         for position, path in enumerate(files)
-        if (found := re.search(r"(?:^|[/\\])(?:contrast|subgroup)-([A-Za-z0-9]+)_[^/\\]*$", path))
+        if (match := re.search(r"(?:^|[/\\])(?:contrast|subgroup)-([A-Za-z0-9]+)_[^/\\]*$", path))
     ]
 
 
 def _key(name: str) -> str:
+    """Return a key for comparing subject ids, ignoring ``sub-``, any session, punctuation, case and leading zeros."""
     label = as_label(bare_id(Unit.from_label(name).subject))
     return loose(label) if label else name
 
 
 def check_pairing(
-    ids: Sequence[str], claims: Sequence[Claim], remedy: str, *, refuse: bool = True
+    ids: Sequence[str], found_labels: Sequence[FoundLabel], remedy: str, *, refuse: bool = True
 ) -> list[str]:
-    """Compare each claim with the id at its position, and give notices.
+    """Check that the label found in each file name matches the id at the same position, and return any notices.
 
-    Claims that disagree are refused if the names clearly are these ids: they are all of them, or most of them
-    with none in two places. Names of another scheme may equal an id by chance, which earns only a notice.
+    A mismatch is an error, ending with `remedy`, if the labels clearly are these ids in another order. That is so if
+    the two sets are equal, or if most labels are among the ids and none occurs at two positions. Otherwise a label
+    may equal an id by chance, so a mismatch gives only a notice, as it always does if `refuse` is false.
     """
     keys = [_key(name) for name in ids]
     known = set(keys)
-    places = {(claim.position, _key(claim.name)) for claim in claims}
+    places = {(found.position, _key(found.name)) for found in found_labels}
     uses = Counter(name for _, name in places)
     mostly_ids = 2 * len(known & uses.keys()) > len(uses) and max(uses.values()) == 1
-    clear = mostly_ids or known == uses.keys()
+    are_same_ids = mostly_ids or known == uses.keys()
     wrong = [
-        f"{claim.source} is paired with {ids[claim.position]}"
-        for claim in claims
-        if _key(claim.name) != keys[claim.position] and (clear or _key(claim.name) in known)
+        f"{found.source} is paired with {ids[found.position]}"
+        for found in found_labels
+        if _key(found.name) != keys[found.position] and (are_same_ids or _key(found.name) in known)
     ]
     if not wrong:
         return []
-    finding = f"The names disagree with the pairing: {brief_list(wrong, 3)}."
-    if clear and refuse:
-        raise InputError(f"{finding} {remedy}")
-    return [f"{finding} They are used as given: check that this is meant."]
+    description = f"The names disagree with the pairing: {brief_list(wrong, 3)}."
+    if are_same_ids and refuse:
+        raise InputError(f"{description} {remedy}")
+    return [f"{description} They are used as given: check that this is meant."]
 
 
-def check_unmixed(claims: Sequence[Claim]) -> None:
-    """Refuse a subject that has its own runs and some of another subject's."""
-    places = {(claim.position, _key(claim.name)) for claim in claims}
+def check_unmixed(found_labels: Sequence[FoundLabel]) -> None:
+    """Refuse input in which one subject's list of runs includes files that are named for another listed subject."""
+    places = {(found.position, _key(found.name)) for found in found_labels}
     names_at = Counter(position for position, _ in places)
     uses = Counter(name for _, name in places)
-    if mixed := [c.source for c in claims if names_at[c.position] > 1 and uses[_key(c.name)] > 1]:
+    mixed = [
+        found.source for found in found_labels if names_at[found.position] > 1 and uses[_key(found.name)] > 1
+    ]
+    if mixed:
         raise InputError(
             f"{brief_list(mixed, 3)}: runs of different subjects are given as one subject's. "
             "Give one list of runs for each subject."
         )
 
 
-def session_claims(files: Sequence[Sequence[str | None]]) -> list[Claim]:
-    """From each visit's files, those with a ``ses-`` label."""
-    named = (
-        (position, path, entities_of(path)) for position, own in enumerate(files) for path in own if path
-    )
-    return [Claim(position, path, entities["ses"]) for position, path, entities in named if "ses" in entities]
+def session_labels_in(files: Sequence[Sequence[str | None]]) -> list[FoundLabel]:
+    """Return the ``ses-`` label of every path that has one, given a list of paths for each visit."""
+    found_labels = []
+    for position, paths in enumerate(files):
+        for path in filter(None, paths):
+            if session := entities_of(path).get("ses"):
+                found_labels.append(FoundLabel(position, path, session))
+    return found_labels
 
 
-def check_own_sessions(visits: Sequence[Unit], claims: Sequence[Claim], remedy: str) -> None:
-    """Refuse what stands at one visit's position, and names the session of another."""
+def check_session_pairing(visits: Sequence[Unit], found_labels: Sequence[FoundLabel], remedy: str) -> None:
+    """Refuse a file that is paired with one visit although its name has the session label of another visit."""
     sessions = [loose(visit.session) for visit in visits]
     known = set(sessions) - {""}
     wrong = [
-        f"{claim.source} is paired with sub-{visits[claim.position].label}"
-        for claim in claims
-        if sessions[claim.position] and loose(claim.name) in known - {sessions[claim.position]}
+        f"{found.source} is paired with sub-{visits[found.position].label}"
+        for found in found_labels
+        if sessions[found.position] and loose(found.name) in known - {sessions[found.position]}
     ]
     if wrong:
         raise InputError(f"The names disagree with the pairing: {brief_list(wrong, 3)}. {remedy}")
 
 
 def other_run(bold: str, companion: str) -> tuple[str, str] | None:
-    """The first entity in which two files' names disagree, as each has it: ``("run-1", "run-2")``."""
+    """Return the first entity that shows two files to be of different runs, such as ``("run-1", "run-2")``.
+
+    Return None if their names do not contradict each other.
+    """
     ours = entities_of(bold)
     theirs = entities_of(companion)
     for key in _RUN_ENTITIES:
@@ -117,7 +130,8 @@ def other_run(bold: str, companion: str) -> tuple[str, str] | None:
     return None
 
 
-def check_own_confounds(bold: str, confounds: str, place: str) -> None:
+def check_confounds_pairing(bold: str, confounds: str, place: str) -> None:
+    """Refuse a confounds file whose name shows that it belongs to a different run than the BOLD file."""
     if differing := other_run(bold, confounds):
         ours, theirs = differing
         raise InputError(

@@ -1,4 +1,4 @@
-"""What was read and how it was cleaned. These records travel with the data, from whitening into the fit."""
+"""Define the records of what was read and how it was cleaned, which are stored with the whitened data and the fit."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,55 +16,65 @@ from hcica_nipype.spaces.space import Space
 
 @dataclass(frozen=True)
 class RunRecord:
+    """This class records how one run was read and cleaned: its files, dropped volumes, regressors and motion."""
+
     n_volumes: int
     dropped: list[int] = field(default_factory=list)
-    """Volumes, counted from 0, that were censored."""
+    """The indices, from 0, of all volumes that are not analysed."""
     regressors: list[str] = field(default_factory=list)
     mean_displacement: float | None = None
-    """Framewise, in mm, over all volumes."""
+    """The mean framewise displacement in mm, including the dropped volumes."""
     repetition_time: float | None = None
     entities: dict[str, str] = field(default_factory=dict)
     bold: str | None = None
     checksums: dict[str, str] = field(default_factory=dict)
-    """SHA-256 of each file that was read, by path."""
+    """The SHA-256 checksum of each file that was read, by path."""
     blank: list[int] = field(default_factory=list)
-    """Of the dropped volumes, those that were all 0 or NaN."""
+    """The indices of the volumes that were dropped because they were all 0 or NaN."""
     unsteady: list[int] = field(default_factory=list)
-    """Those that the data showed to precede the steady state."""
+    """The indices of the initial volumes that were dropped because their intensity showed a non-steady state."""
     n_interpolated: int = 0
-    """The number that XCP-D had filled in."""
+    """The number of volumes that were dropped because XCP-D had interpolated them."""
     lost: str = ""
-    """The columns that left the mask for want of signal in this run, though other runs have it."""
+    """A description of the voxels that left the mask because this run, unlike others, has no signal in them."""
     start_time: float | None = None
-    """Of the first volume, in seconds, if the sidecar tells."""
+    """The time of the first volume in seconds, if the sidecar gives it."""
     upstream: dict[str, Any] = field(default_factory=dict)
-    """The denoising that the run had had before, as `upstream_steps` gives it."""
+    """The denoising that an earlier pipeline, such as XCP-D, applied to the run. See `upstream_steps`."""
 
     @property
     def kept(self) -> NDArray:
+        """Return the indices of the volumes that are analysed."""
         return np.delete(np.arange(self.n_volumes), self.dropped)
 
 
 @dataclass(frozen=True)
 class SubjectRecord:
+    """This class holds the label of one subject or visit, and the record of each of its runs."""
+
     label: str
     runs: tuple[RunRecord, ...]
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "SubjectRecord":
+        """Rebuild a subject's record from the dictionary in which it was stored."""
         return cls(stored["label"], tuple(RunRecord(**run) for run in stored["runs"]))
 
     @property
     def subject(self) -> str:
-        """Whose runs these are. A stored fit has only the label, which may be a visit's."""
+        """Return the subject's label without any session: ``01`` for the visit ``01_ses-pre``."""
         return Unit.from_label(self.label).subject
 
     @property
     def n_kept(self) -> int:
+        """Return the number of volumes that are analysed, summed over the runs."""
         return sum(run.n_volumes - len(run.dropped) for run in self.runs)
 
     def by_run(self, courses: NDArray) -> Iterator[tuple[RunRecord, NDArray]]:
-        """Split the subject's time courses into (volumes, q) for each run, with NaN in dropped volumes."""
+        """Split a subject's concatenated time courses by run, and yield each run's record with its part.
+
+        Each part has the shape (volumes, networks) and the run's full length, with NaN in the dropped volumes.
+        """
         first = 0
         for run in self.runs:
             whole = np.full((run.n_volumes, courses.shape[1]), np.nan)
@@ -76,47 +86,59 @@ class SubjectRecord:
 
 @dataclass(frozen=True)
 class Whitened:
-    """One subject's reduced data, with the record of its runs and the settings that cleaned them."""
+    """This class holds one subject's whitened (PCA-reduced) data, with the record of its runs and their cleaning."""
 
     reduced: Reduced
     scales: list[RunScale]
     means: NDArray
-    """(runs, voxels) the runs' mean images, in their files' units. As `scales`, of the runs that have volumes left."""
+    """The mean image of each run in its file's units, as (runs, voxels).
+
+    As in `scales`, runs whose volumes were all dropped are left out.
+    """
     record: SubjectRecord
     cleaning: dict[str, Any]
     usable: NDArray
-    """(runs, voxels / 8) where each run has signal, as packed bits."""
+    """Whether each run has signal in each voxel, as packed bits of the shape (runs, voxels / 8)."""
     sketches: NDArray
-    """Of all runs in turn, each with a row less than it has volumes."""
+    """The fingerprints that are used to detect duplicate scans, stacked over the runs.
+
+    Each run has one row fewer than it has volumes.
+    """
 
     @property
     def run_sketches(self) -> list[NDArray]:
+        """Return a separate array for each run's fingerprint, which is used to detect duplicate scans."""
         return np.split(self.sketches, np.cumsum([run.n_volumes - 1 for run in self.record.runs])[:-1])
 
 
 @dataclass(frozen=True)
 class Sample:
-    """The subjects and the voxels of a fit."""
+    """A sample records which subjects, runs and voxels went into a fit, and how the data were cleaned."""
 
     subjects: tuple[SubjectRecord, ...]
     space: Space | None
-    """The voxels that all subjects can use. None for arrays that came without a mask."""
+    """The voxels in which all subjects have signal. It is None for arrays that came without a mask."""
     kept_columns: NDArray
-    """Which voxels of the input (bool) these are."""
+    """For each voxel of the input, whether it is in the analysis."""
     cleaning: dict[str, Any]
-    """``denoise``, ``fwhm``, ``voxel_scaling`` and, unless the fit is from before it was chosen, ``run_scaling``."""
+    """The settings ``denoise``, ``fwhm``, ``voxel_scaling`` and ``run_scaling``. Older fits lack the last one."""
     evidence: NDArray
-    """(subjects, n) Laplace evidence for 1 to n networks, NaN beyond a subject's rank."""
+    """Each subject's PCA model evidence (Laplace approximation) for 1 to n networks, as (subjects, n).
+
+    It is NaN beyond the rank of a subject's data.
+    """
     automatic_order: bool
+    """Whether the number of networks was estimated from the data."""
     notices: tuple[str, ...]
 
     @property
     def noun(self) -> str:
+        """Return the word for one column of the data in messages, such as "voxel" or "parcel"."""
         return self.space.noun if self.space else "voxel"
 
     @property
     def known_space(self) -> Space:
-        """The space, for whatever needs one."""
+        """Return the fit's space (its mask and geometry), or raise an error for a fit to arrays without a mask."""
         if self.space is None:
             raise InputError(
                 "This fit was made from arrays without a mask, so it has no grid. Fit with a mask."

@@ -1,4 +1,7 @@
-"""--exclude and --filter, and versions of one scan, which are never pooled."""
+"""Apply ``--exclude`` and ``--filter`` to a study's files, and refuse to pool several versions of the same scan.
+
+Versions of a scan are files from the same acquisition that were processed differently.
+"""
 
 import os
 import re
@@ -25,88 +28,109 @@ _LONG_KEYS = {
 }
 _NONE = "none"
 VERSIONS = {"rec", "reg", "filt", "proc", "desc", "variant", "pipeline", "hash", "echo", "part"}
-"""The entities that are known to name a version of a scan, whatever a table says of them."""
 VERSIONS |= {"space", "cohort", "res", "den", "atlas", "seg", "stat"}
+"""The file-name entities that always distinguish versions of one scan, even if a table has a column of that name."""
 
 
 class Candidate(Protocol):
-    """A file that may be a run."""
+    """A candidate is a file that may be selected as a run. It needs only a path and BIDS entities."""
 
     @property
-    def path(self) -> PurePath: ...
+    def path(self) -> PurePath:
+        """Return the file's path."""
 
     @property
     def entities(self) -> Mapping[str, str]:
-        """With its subject's."""
+        """Return the file's BIDS entities, which always include ``sub``."""
 
 
 AnyCandidate = TypeVar("AnyCandidate", bound=Candidate)
 
 
 def acquisition_of(candidate: Candidate) -> Hashable:
-    """Equal for the versions of one scan."""
+    """Return a key that identifies the scan a file came from, and is equal for all processed versions of that scan."""
     return candidate.entities["sub"], *(_value(candidate, key) for key in ACQUISITION)
 
 
 def _by_path(item: str, candidates: Sequence[AnyCandidate]) -> list[AnyCandidate]:
-    """Those whose path ends so, with any extension."""
+    """Return the files whose path ends with the ``--exclude`` argument `item`, ignoring file extensions."""
     parts = PurePath(without_extension(item)).parts
-    found = [one for one in candidates if PurePath(without_extension(one.path)).parts[-len(parts) :] == parts]
+    found = [
+        file for file in candidates if PurePath(without_extension(file.path)).parts[-len(parts) :] == parts
+    ]
     if found or not os.path.isabs(item):
         return found
+    # An absolute path may reach the same folder through a symbolic link.
     folder = os.path.realpath(os.path.dirname(item))
     namesakes = _by_path(os.path.basename(item), candidates)
-    return [one for one in namesakes if os.path.realpath(one.path.parent) == folder]
+    return [file for file in namesakes if os.path.realpath(file.path.parent) == folder]
 
 
 def _by_entities(item: str, candidates: Sequence[AnyCandidate]) -> list[AnyCandidate]:
-    """Those with all of an item's entities. A word without a key is a subject's label."""
-    words = re.split(r"[_/](?=[a-z]+-)", item)
-    pairs = [word.partition("-")[::2] for word in words] if re.match("[a-z]+-", item) else [("sub", item)]
+    """Return the files that have all the entities of an ``--exclude`` argument such as ``sub-03_run-2``.
 
-    def has_all(one: Candidate) -> bool:
-        # A name such as sub-03_run-2.nii is not BIDS, for want of a suffix, but its words mean the same.
-        in_name = dict(word.partition("-")[::2] for word in without_extension(one.path.name).split("_"))
-        own = {**in_name, **one.entities}
-        return all(loose(own.get(key, "")) == loose(as_label(value)) for key, value in pairs)
+    An argument without a key, such as ``03``, is taken as a subject label.
+    """
+    if re.match("[a-z]+-", item):
+        words = re.split(r"[_/](?=[a-z]+-)", item)
+        pairs = [word.partition("-")[::2] for word in words]
+    else:
+        pairs = [("sub", item)]
+
+    def has_all(file: Candidate) -> bool:
+        """Return whether a file has every entity of the ``--exclude`` argument."""
+        # A name such as sub-03_run-2.nii is not valid BIDS, as it has no suffix, but its entities still count.
+        in_name = dict(word.partition("-")[::2] for word in without_extension(file.path.name).split("_"))
+        entities = {**in_name, **file.entities}
+        return all(loose(entities.get(key, "")) == loose(as_label(value)) for key, value in pairs)
 
     found = list(filter(has_all, candidates))
-    # Subjects 1 and 01 may both be there.
-    return [one for one in found if ("sub", one.entities["sub"]) in pairs] or found
+    # If both sub-1 and sub-01 exist, the exact spelling decides.
+    return [file for file in found if ("sub", file.entities["sub"]) in pairs] or found
 
 
 def _matching(item: str, candidates: Sequence[AnyCandidate], source: object) -> list[AnyCandidate]:
-    """An item with a folder or an extension is first taken for a path, and any other for entities."""
+    """Return the files that one ``--exclude`` argument refers to, by their path or by their BIDS entities.
+
+    An argument with a folder or an extension is tried as a path first. Any other is tried as entities first, and is
+    refused if it also equals the name of a different file. `source` is the study's folder or table, for the error.
+    """
     text = item.replace("\\", "/").strip().rstrip("/")
-    named = _by_path(text, candidates)
-    described = _by_entities(text.lstrip("/"), candidates)
+    by_path = _by_path(text, candidates)
+    by_entities = _by_entities(text.lstrip("/"), candidates)
     if "/" in text or without_extension(text) != text:
-        return named or described
-    paths = {one.path for one in described}
-    if described and (others := [one for one in named if one.path not in paths]):
-        label = described[0].entities["sub"]
-        files = shlex.join(os.path.join(one.path.parent.name, one.path.name) for one in described[:3])
+        return by_path or by_entities
+    paths = {file.path for file in by_entities}
+    others = [file for file in by_path if file.path not in paths]
+    if by_entities and others:
+        label = by_entities[0].entities["sub"]
+        files = shlex.join(os.path.join(file.path.parent.name, file.path.name) for file in by_entities[:3])
         remedy = files if text.startswith("sub-") else f"sub-{label}"
         raise InputError(
             f"{source}: --exclude {item} may mean runs of sub-{label}, or the file {others[0].path} of "
-            f"sub-{others[0].entities['sub']}. Give --exclude {remedy} for the one, or --exclude "
+            f"sub-{others[0].entities['sub']}. Give --exclude {remedy} for the former, or --exclude "
             f"{shlex.quote(others[0].path.name)} for all files of that name."
         )
-    return described or named
+    return by_entities or by_path
 
 
 def without_excluded(
     candidates: Sequence[AnyCandidate], items: Sequence[str], source: object
 ) -> tuple[list[AnyCandidate], list[AnyCandidate]]:
-    """Those that stay, and those that are left out. An item that matches nothing is taken for a mistake."""
+    """Split files into those that are kept and those that the ``--exclude`` arguments `items` leave out.
+
+    An argument that matches no file is refused, because it is probably a typing error.
+    """
     matches = {item: _matching(item, candidates, source) for item in items}
     if unknown := [item for item, found in matches.items() if not found]:
         raise InputError(
             f"{source}: --exclude {brief_list(unknown)} matches no run. Give entities such as sub-03 or "
             "sub-07_ses-2_run-1, or a file's name."
         )
-    gone = {id(one) for found in matches.values() for one in found}
-    return [one for one in candidates if id(one) not in gone], [one for one in candidates if id(one) in gone]
+    excluded_ids = {id(file) for found in matches.values() for file in found}
+    kept = [file for file in candidates if id(file) not in excluded_ids]
+    excluded = [file for file in candidates if id(file) in excluded_ids]
+    return kept, excluded
 
 
 def check_exclusions(
@@ -117,61 +141,81 @@ def check_exclusions(
     source: object,
     scan_of: Callable[[AnyCandidate], Hashable] = acquisition_of,
 ) -> None:
-    """Refuse an item whose scan stays in the study, as another version or inside a concatenation.
+    """Refuse an ``--exclude`` argument that would have no effect because its scan is analysed through another file.
 
-    One that leaves out a version and keeps another chooses between them.
+    That file may be another version of the scan, or a concatenation that contains it. Excluding a selected version of
+    a scan while keeping another is allowed, as a way to choose between them.
     """
     problems = Problems()
-    staying = {scan_of(one): one for one in kept}
-    gone = {path for one in excluded for path in hemisphere_files(one.path) or [one.path]}
+    kept_by_scan = {scan_of(file): file for file in kept}
+    excluded_paths = {path for file in excluded for path in hemisphere_files(file.path) or [file.path]}
     for item in items:
         matches = _matching(item, candidates, source)
-        reached = {scan_of(one) for one in matches if one.path in gone}
-        missed = [one for one in matches if scan_of(one) not in reached]
-        holders = {
-            Path(one.path): Path(staying[scan_of(one)].path) for one in missed if scan_of(one) in staying
+        excluded_scans = {scan_of(file) for file in matches if file.path in excluded_paths}
+        missed = [file for file in matches if scan_of(file) not in excluded_scans]
+        still_in = {
+            Path(file.path): Path(kept_by_scan[scan_of(file)].path)
+            for file in missed
+            if scan_of(file) in kept_by_scan
         }
-        if holders := holders or _wholes_holding(missed, candidates, kept):
-            named, used = min(holders.items())
+        still_in = still_in or _concatenations_containing(missed, candidates, kept)
+        if still_in:
+            named, used = min(still_in.items())
             problems.add(
-                f"{source}: --exclude {item} names {named.name}, which is not analysed, but its scan is, in "
-                f"{used.name}. To leave the scan out, give --exclude {shlex.quote(str(used))} in its place; to keep "
-                "it, take the item out."
+                f"{source}: --exclude {item} names {named.name}, which is not analysed, but the same scan is analysed "
+                f"in {used.name}. To leave the scan out, give --exclude {shlex.quote(str(used))} in its place; to "
+                "keep it, remove this argument."
             )
     problems.raise_any()
 
 
-def _wholes_holding(
+def _concatenations_containing(
     parts: Sequence[Candidate], candidates: Sequence[Candidate], kept: Sequence[Candidate]
 ) -> dict[Path, Path]:
-    """For those of the `parts` that are inside a file that is `kept`, that file."""
-    paths = {Path(one.path) for one in parts}
-    kept_paths = {Path(one.path) for one in kept}
-    labels = {one.entities["sub"] for one in parts} & {one.entities["sub"] for one in kept}
-    wholes = find_concatenations(
-        {Path(one.path): one.entities for one in candidates if one.entities["sub"] in labels}
+    """Map each of the files `parts` that is contained in a `kept` concatenated file to that file."""
+    paths = {Path(file.path) for file in parts}
+    kept_paths = {Path(file.path) for file in kept}
+    labels = {file.entities["sub"] for file in parts} & {file.entities["sub"] for file in kept}
+    concatenations = find_concatenations(
+        {Path(file.path): file.entities for file in candidates if file.entities["sub"] in labels}
     )
-    return {part: whole for whole in kept_paths & wholes.keys() for part in wholes[whole] if part in paths}
+    return {
+        part: whole
+        for whole in kept_paths & concatenations.keys()
+        for part in concatenations[whole]
+        if part in paths
+    }
 
 
 def how_to_exclude(files: Sequence[Path], stems: Mapping[str, int]) -> str:
-    """The option that leaves out these runs and no others. `stems` counts the study's names, without extensions."""
+    """Return the ``--exclude`` option that leaves out exactly these files, for use in a message.
+
+    `stems` counts how often each file name (without extension) occurs in the study. A name that is not unique is
+    given as a full path.
+    """
     words = (path.name if stems[without_extension(path.name)] == 1 else str(path) for path in files)
     return f"--exclude {shlex.join(words)}"
 
 
 def how_to_exclude_unit(unit: Unit, stems: Mapping[str, int]) -> str:
-    """A visit may have its name from a covariate's value, which --exclude does not know."""
+    """Return the ``--exclude`` option that leaves out one subject or visit, for use in a message.
+
+    A visit whose session label is not in its file names is excluded by listing its files.
+    """
     if not unit.session or all(entities_of(run.bold).get("ses") == unit.session for run in unit.runs):
         return f"--exclude sub-{unit.label}"
     return how_to_exclude([run.bold for run in unit.runs], stems)
 
 
 def parse_filter(items: Sequence[str]) -> dict[str, set[str]]:
-    """The values that each entity may have. An empty one stands for its absence."""
+    """Parse ``--filter`` arguments such as ``acq=mb,sb`` into the allowed values of each BIDS entity.
+
+    The value ``none`` also allows the empty string, which stands for a file name without that entity.
+    """
     allowed: dict[str, set[str]] = defaultdict(set)
     for item in items:
-        if not (match := re.fullmatch(r"([a-z]+)[=-]([A-Za-z0-9+,]+)", item.strip())):
+        match = re.fullmatch(r"([a-z]+)[=-]([A-Za-z0-9+,]+)", item.strip())
+        if not match:
             raise InputError(
                 f"--filter {item}: give ENTITY=VALUE, such as acq=mb; or rec=none for names without it."
             )
@@ -180,21 +224,26 @@ def parse_filter(items: Sequence[str]) -> dict[str, set[str]]:
                 f"--filter {item}: a run's two hemispheres are read together. Leave it out; to analyse one, give "
                 "a --mask of that hemisphere."
             )
+        key = _LONG_KEYS.get(match[1], match[1])
         for value in match[2].split(","):
-            allowed[_LONG_KEYS.get(match[1], match[1])] |= {loose(value), *[""] * (value.lower() == _NONE)}
+            allowed[key].add(loose(value))
+            if value.lower() == _NONE:
+                allowed[key].add("")
     return allowed
 
 
 def _value(candidate: Candidate, key: str) -> str:
-    return candidate.entities.get(key, "") and loose(candidate.entities[key])
+    """Return a file's value of one entity, ignoring case and leading zeros. It is empty if the file has none."""
+    return loose(candidate.entities.get(key, ""))
 
 
 def filtered(candidates: Sequence[AnyCandidate], items: Sequence[str], source: object) -> list[AnyCandidate]:
+    """Return the files that pass all ``--filter`` arguments. A value that no file has is refused."""
     kept = list(candidates)
     for key, allowed in parse_filter(items).items():
-        present = sorted({one.entities.get(key, _NONE) for one in kept})
-        unknown = allowed - {"", _NONE, *(_value(one, key) for one in kept)}
-        kept = [one for one in kept if _value(one, key) in allowed]
+        present = sorted({file.entities.get(key, _NONE) for file in kept})
+        unknown = allowed - {"", _NONE, *(_value(file, key) for file in kept)}
+        kept = [file for file in kept if _value(file, key) in allowed]
         if unknown or not kept:
             raise InputError(
                 f"{source}: no run is left with {key}={brief_list(sorted(unknown) or [_NONE])}. Choose --filter "
@@ -208,21 +257,25 @@ def differing_versions(
     ignored: Collection[str] = (),
     scan_of: Callable[[AnyCandidate], Hashable] = acquisition_of,
 ) -> dict[str, tuple[str, str]]:
-    """For each entity in which the files of one scan differ: two such files, and the options that choose."""
+    """Find the entities, such as ``desc``, in which several files of the same scan differ.
+
+    Each such entity is mapped to two texts for a message: the names of two of these files, and the ``--filter``
+    options that would choose between them.
+    """
     scans = defaultdict(list)
-    for one in candidates:
-        scans[scan_of(one)].append(one)
+    for file in candidates:
+        scans[scan_of(file)].append(file)
     values: dict[str, set[str]] = defaultdict(set)
     examples: dict[str, str] = {}
     for versions in scans.values():
-        for key in {key for one in versions for key in one.entities} - {*ACQUISITION, *ignored}:
-            if len({_value(one, key) for one in versions}) > 1:
-                values[key] |= {one.entities.get(key, _NONE) for one in versions}
-                other = next(one for one in versions if _value(one, key) != _value(versions[0], key))
+        for key in {key for file in versions for key in file.entities} - {*ACQUISITION, *ignored}:
+            if len({_value(file, key) for file in versions}) > 1:
+                values[key] |= {file.entities.get(key, _NONE) for file in versions}
+                other = next(file for file in versions if _value(file, key) != _value(versions[0], key))
                 examples.setdefault(key, f"{versions[0].path.name} and {other.path.name}")
     return {
-        key: (examples[key], " or ".join(f"--filter {key}={value}" for value in sorted(own)))
-        for key, own in sorted(values.items())
+        key: (examples[key], " or ".join(f"--filter {key}={value}" for value in sorted(choices)))
+        for key, choices in sorted(values.items())
     }
 
 
@@ -232,14 +285,12 @@ def check_versions(
     ignored: Collection[str] = (),
     scan_of: Callable[[AnyCandidate], Hashable] = acquisition_of,
 ) -> None:
-    """Refuse files of one scan that differ in any entity but the `ignored` ones."""
+    """Refuse a selection with several versions of the same scan, unless they differ only in `ignored` entities."""
     problems = Problems()
     for key, (example, options) in differing_versions(candidates, ignored, scan_of).items():
-        otherwise = (
-            ""
-            if key in VERSIONS
-            else " If they are different scans, number them in a study table's run column."
-        )
+        otherwise = ""
+        if key not in VERSIONS:
+            otherwise = " If they are different scans, number them in a study table's run column."
         problems.add(
             f"{source}: has versions of one scan that differ in {key}-, such as {example}. Pooling them "
             f"would count it twice. Choose {options}.{otherwise}"

@@ -1,4 +1,4 @@
-"""A study: its subjects, their runs and the design, all checked before any heavy work."""
+"""Load a study: find its subjects and runs, build its design, and check everything before the analysis starts."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -16,45 +16,49 @@ from hcica_nipype.settings import Cleaning, Questions, Selection
 from hcica_nipype.spaces.survey import Outlook
 from hcica_nipype.study.checks import UnusableRuns, check_runs
 from hcica_nipype.study.covariates import (
-    Model,
-    Records,
+    MatchedTable,
+    ModelSpec,
     all_columns,
     formula_of,
-    motion_records,
-    participant_records,
+    match_participants,
+    motion_table,
 )
 from hcica_nipype.study.protocols import protocol_notices
-from hcica_nipype.study.sources import Found
-from hcica_nipype.study.sources.bids import find_in_folder, participants_file, session_records
+from hcica_nipype.study.sources import FoundRuns
+from hcica_nipype.study.sources.bids import find_in_folder, participants_file, read_session_tables
 from hcica_nipype.study.sources.table import find_in_table
 from hcica_nipype.study.units import units_and_design
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
 
 MAX_ALIKE = 5
-"""How many problems of one kind are spelt out."""
+"""The number of problems of the same kind that are shown. The rest are only counted."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study(Found):
-    """What was found, once it has been checked. `subjects` are then the design's units: subjects, or their visits."""
+class Study(FoundRuns):
+    """A study holds the checked runs, the design and the denoising strategy of an analysis.
+
+    Its `subjects` are the rows of the design, so they are visits if the design has repeated visits.
+    """
 
     kind: Literal["fmriprep", "table"]
     source: Path
     design: Design
     denoising: Denoising
     volumes: dict[Path, int]
-    """For each BOLD file."""
+    """The number of volumes in each BOLD file."""
     outlook: Outlook
+    """An estimate of the analysis mask, made before the data are read."""
 
     @property
     def tables(self) -> tuple[Path, ...]:
-        """The study and covariate tables that were read."""
+        """Return the paths of the study table and the covariate tables that were read."""
         return tuple(dict.fromkeys(records.table.path for records in self.records))
 
     @property
     def n_voxels(self) -> int:
-        """An estimate of the mask's size, for planning memory."""
+        """Return an estimate of the number of voxels in the analysis mask, for planning memory."""
         return self.outlook.space.size
 
 
@@ -66,17 +70,17 @@ def load_study(
     n_components: int | None,
     questions: Questions,
 ) -> Study:
-    """Find and check the runs and covariates of a folder or a study table, and build the design.
+    """Find and check the runs and covariates of a derivatives folder or a study table, and build the design.
 
-    The runs and the design are also checked against the `cleaning`, the number of networks and the `questions` of the
-    analysis to come. One `InputError` has every problem that was found.
+    The runs and the design are also checked against the `cleaning` settings, the number of networks, and the
+    contrasts and subgroups in `questions`. All problems that are found are raised together in one `InputError`.
     """
     source = absolute(source)
     labels = tuple(map(str, selection.participant_labels))
     selection = replace(selection, participant_labels=labels, sessions=tuple(map(str, selection.sessions)))
-    model = Model(formula, selection.adjust_for, selection.drop_missing, questions)
+    model = ModelSpec(formula, selection.adjust_for, selection.drop_missing, questions)
     problems = Problems()
-    found = Found()
+    found = FoundRuns()
     denoising = Denoising()
     with problems.collect():
         if source.is_dir():
@@ -94,12 +98,13 @@ def load_study(
         # If there is no design, the runs of all subjects are still checked.
         units: Sequence[Unit] = found.subjects
         with problems.collect():
-            sources = _tables(source, found, selection.covariates, model.whole, problems, notices)
-            if sources or units:
-                units, design = units_and_design(units, sources, model, notices)
+            tables = _tables(source, found, selection.covariates, model.whole, problems, notices)
+            if tables or units:
+                units, design = units_and_design(units, tables, model, notices)
         try:
             with problems.collect():
-                if units := [unit for unit in units if unit.runs]:
+                units = [unit for unit in units if unit.runs]
+                if units:
                     checked = check_runs(
                         units,
                         denoising=denoising,
@@ -122,14 +127,14 @@ def load_study(
         if run.bold not in used
     ]
     protocols = protocol_notices(
-        checked.subjects, checked.volumes, checked.findings, design, all_columns(sources)
+        checked.subjects, checked.volumes, checked.reading_notes, design, all_columns(tables)
     )
     return Study(
         kind="fmriprep" if source.is_dir() else "table",
         source=source,
         subjects=checked.subjects,
         design=design,
-        records=sources,
+        records=tables,
         task=found.task,
         space=found.space,
         denoising=denoising,
@@ -143,45 +148,61 @@ def load_study(
     )
 
 
-def _leaving_out(found: Found, runs: Mapping[Path, tuple[str, str]]) -> Found:
+def _leaving_out(found: FoundRuns, runs: Mapping[Path, tuple[str, str]]) -> FoundRuns:
+    """Return the study's runs without the unusable ones, and record a notice and an exclusion for each of those."""
     owners = {run.bold: subject.label for subject in found.subjects for run in subject.runs}
-    losses = [Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items()]
+    exclusions = [Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items()]
     return replace(
         found,
         subjects=tuple(
             Unit(one.subject, tuple(run for run in one.runs if run.bold not in runs))
             for one in found.subjects
         ),
-        exclusions=(*found.exclusions, *losses),
+        exclusions=(*found.exclusions, *exclusions),
         notices=(*found.notices, *_capped([notice for notice, _ in runs.values()])),
     )
 
 
 def _tables(
-    source: Path, found: Found, given: str | Path | None, formula: str, problems: Problems, notices: list[str]
-) -> list[Records]:
-    """Read the tables of covariates. One that is `given` overrules the others, and sessions overrule participants."""
-    own = found.records
+    source: Path,
+    found: FoundRuns,
+    given: str | Path | None,
+    formula: str,
+    problems: Problems,
+    notices: list[str],
+) -> list[MatchedTable]:
+    """Read the study's covariate tables, and return them in order of priority.
+
+    A table that is `given` with ``--covariates`` comes first. Otherwise the subjects' ``sessions.tsv`` files have
+    priority over ``participants.tsv``.
+    """
+    study_tables = found.records
     path = None if given is None else absolute(given)
-    if source.is_dir() and (path or not re.fullmatch(r"\s*~?\s*1\s*", formula)):
+    has_covariates = not re.fullmatch(r"\s*~?\s*1\s*", formula)
+    if source.is_dir() and (path or has_covariates):
         path = path or participants_file(source)
         # The faults of tables that are overruled need not stop the analysis.
-        own = session_records(source, path, found.subjects, Problems() if given else problems)
+        study_tables = read_session_tables(source, path, found.subjects, Problems() if given else problems)
         if not path:
+            #                 formula_of( Without participants.tsv, the formula may still use the sessions' tables
+            # and the mean motion.
             try:
-                formula_of(formula, [*own, motion_records((), problems)], has_sessions=True)
+                formula_of(formula, [*study_tables, motion_table((), problems)], has_sessions=True)
             except InputError:
                 raise InputError(
                     f"There is no participants.tsv in or around {source}. Give a table with --covariates."
                 ) from None
     if not path:
-        return own
-    records = participant_records(read_table(path, ID_COLUMNS), found.subjects, found.labels, notices)
-    return [records, *own] if given else [*own, records]
+        return study_tables
+    participants = match_participants(read_table(path, ID_COLUMNS), found.subjects, found.labels, notices)
+    return [participants, *study_tables] if given else [*study_tables, participants]
 
 
 def _capped(problems: Sequence[str]) -> list[str]:
-    """Problems that end with the same remedy are of one kind. A fault of every row must not bury the others."""
+    """Shorten a list of problems to a few of each kind, so that a fault in every row does not hide the others.
+
+    Problems are of the same kind if they end with the same sentence, which is their remedy.
+    """
     kinds: dict[str, list[str]] = {}
     for problem in problems:
         kinds.setdefault(problem.rpartition(". ")[2], []).append(problem)

@@ -1,7 +1,7 @@
-"""From runs and tables to units and their design. Every kind of input takes this one route.
+"""Decide whether the rows of the design are subjects or visits, and build the design. All inputs come through here.
 
-A subject's runs are pooled, unless the formula names the session or a column that changes within a subject. Then
-each visit is a unit, with its own runs and rows.
+A subject's runs are pooled, unless the formula uses ``session`` or a column that changes within a subject. In that
+case each visit is a row of the design (a unit), with its own runs and covariates.
 """
 
 import re
@@ -20,14 +20,14 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.questions import check_blocks, list_questions
 from hcica_nipype.study.covariates import (
     MEAN_FD,
-    Model,
-    Records,
+    MatchedTable,
+    ModelSpec,
     all_columns,
     are_few,
     check_sessions_apart,
     formula_of,
-    gap_texts,
-    motion_records,
+    missing_markers,
+    motion_table,
     study_design,
     unmatched_row_notices,
     values_of,
@@ -36,202 +36,221 @@ from hcica_nipype.tables.cells import MISSING, Cell
 from hcica_nipype.tables.ids import as_label, loose
 
 _VISIT_ID = re.compile(r"(.+?)[\W_]+ses[-_].+", re.IGNORECASE)
-_OF_A_PERSON = re.compile(r"sex|gender|dob|(dateof|yearof)?birth(date|year)?|handedness")
-_OF_A_VISIT = re.compile(r"(site|cent(re|er)|dataset|cohort|study)(id|name)?")
+_CONSTANT_IN_PERSON = re.compile(r"sex|gender|dob|(dateof|yearof)?birth(date|year)?|handedness")
+_CONSTANT_IN_VISIT = re.compile(r"(site|cent(re|er)|dataset|cohort|study)(id|name)?")
 
 
 def units_and_design(
     given: Sequence[Unit],
-    sources: Sequence[Records],
-    model: Model,
+    tables: Sequence[MatchedTable],
+    model: ModelSpec,
     notices: list[str],
     *,
     keep_order: bool = False,
 ) -> tuple[list[Unit], Design]:
-    """Decide what the units are, and make their design.
+    """Decide whether the rows of the design are subjects or visits, and return these units with their design.
 
     Parameters
     ----------
     given
-        The subjects with their runs. If they are visits already, they stay so.
-    sources
-        The tables of covariates, the one that overrules the others first.
+        The subjects with their runs. If they are visits already, they remain visits.
+    tables
+        The covariate tables, in order of priority.
     keep_order
-        Order the units by the lines of their runs, as Python's callers expect, and not by their labels.
+        Keep the order in which the runs were given, as the estimator's callers expect. By default the units are
+        sorted by label.
     """
     problems = Problems()
     has_visits = any(unit.session for unit in given)
-    units = _with_rows(given if has_visits else pooled(given), sources, model.drop_missing, problems, notices)
+    units = _with_rows(given if has_visits else pooled(given), tables, model.drop_missing, problems, notices)
     # Unless a table has it, the mean motion is computed for each unit once the units are known.
-    needs_motion = re.search(rf"\b{MEAN_FD}\b", model.whole, re.IGNORECASE) and not matches(
-        MEAN_FD, all_columns(sources)
-    )
-    offered = [*sources, motion_records((), problems)] if needs_motion else sources
+    uses_motion = re.search(rf"\b{MEAN_FD}\b", model.whole, re.IGNORECASE)
+    needs_motion = uses_motion and not matches(MEAN_FD, all_columns(tables))
+    offered = [*tables, motion_table((), problems)] if needs_motion else tables
     with problems.collect():
         if not units:
-            formula_of(
-                model.whole, offered, has_sessions=True
-            )  # its faults are reported with those of the runs
+            # No design can be built, but the formula's errors should be reported together with the runs'.
+            formula_of(model.whole, offered, has_sessions=True)
             if given:
-                problems.add(f"{sources[0].table.path}: no id matches a subject with images. Check the ids.")
+                problems.add(f"{tables[0].table.path}: no id matches a subject with images. Check the ids.")
             raise InputError
         if not has_visits:
-            notices += [notice for source in sources for notice in _shared_id_notices(source, units)]
+            notices += [notice for matched in tables for notice in _shared_id_notices(matched, units)]
             units = _as_visits(model.whole, units, offered, notices) or units
-            notices += _row_notices(units, sources)
+            notices += _row_notices(units, tables)
         if keep_order:
             units.sort(key=lambda unit: min(run.line for run in unit.runs))
         if needs_motion:
             faults = Problems()
-            sources = [*sources, motion_records(units, faults)]
-            if not model.drop_missing or not sources[-1].rows:
+            tables = [*tables, motion_table(units, faults)]
+            if not model.drop_missing or not tables[-1].rows:
                 faults.raise_any()
-        design = study_design(model, units, sources, notices)
+        design = study_design(model, units, tables, notices)
         contrasts = model.questions.contrasts
         check_questions(design, contrasts, model.questions.subgroups, problems, notices)
         problems.raise_any()
         if contrasts:
             notices += check_blocks(design, list_questions(design, contrasts)[-len(contrasts) :])
         kept = set(design.units)
-        return _with_table_motion([unit for unit in units if unit.label in kept], sources), design
+        return _with_table_motion([unit for unit in units if unit.label in kept], tables), design
     raise InputError(*problems.found)
 
 
 def _with_rows(
     units: Sequence[Unit],
-    sources: Sequence[Records],
+    tables: Sequence[MatchedTable],
     drop_missing: bool,
     problems: Problems,
     notices: list[str],
 ) -> list[Unit]:
-    """Return the units that have a row in each table that must describe them all."""
+    """Return the subjects or visits that have a row in every required table, such as ``participants.tsv``.
+
+    The others are reported in `notices` if `drop_missing` is true, and in `problems` otherwise.
+    """
     kept = list(units)
-    for source in (source for source in sources if source.is_required):
-        if source.table.is_file:
+    for matched in (matched for matched in tables if matched.is_required):
+        if matched.table.is_file:
             with problems.collect():
-                check_sessions_apart(source.session_cells(unit for unit in kept if all(unit.run_sessions)))
-        if absent := [f"sub-{unit.label}" for unit in kept if not source.rows_of(unit)]:
-            gap = f"{source.table.path} has no row for the images of {comma_list(sorted(absent), 12)}."
+                check_sessions_apart(matched.session_cells(unit for unit in kept if all(unit.run_sessions)))
+        if absent := [f"sub-{unit.label}" for unit in kept if not matched.rows_of(unit)]:
+            description = (
+                f"{matched.table.path} has no row for the images of {comma_list(sorted(absent), 12)}."
+            )
             if drop_missing:
-                notices.append(f"{gap} They are dropped.")
+                notices.append(f"{description} They are dropped.")
             else:
-                problems.add(f"{gap} Add the rows, or pass --drop-missing to leave these subjects out.")
-        kept = list(filter(source.rows_of, kept))
+                problems.add(
+                    f"{description} Add the rows, or pass --drop-missing to leave these subjects out."
+                )
+        kept = list(filter(matched.rows_of, kept))
     return kept
 
 
-def _with_table_motion(units: list[Unit], sources: Sequence[Records]) -> list[Unit]:
-    """Give the runs a table's mean_fd, so that the checks of motion can be made without confounds."""
-    with suppress(InputError):  # a column that the formula does not use need not be sound
-        tables = [source for source in sources if source.table.rows]
-        means = {
-            label: own
-            for label, own in values_of(_known(_cells(MEAN_FD, units, tables)), factor=False).items()
-            if own
-        }
-        # A column that was centred is no longer in millimetres.
-        if all(isinstance(value, float) and value >= 0 for own in means.values() for value in own):
-            motion = {label: fmean(map(float, own)) for label, own in means.items()}
-            return [
-                replace(
-                    unit,
-                    runs=tuple(replace(run, mean_displacement=motion.get(unit.label)) for run in unit.runs),
-                )
-                for unit in units
-            ]
-    return units
+def _with_table_motion(units: list[Unit], tables: Sequence[MatchedTable]) -> list[Unit]:
+    """Copy a table's ``mean_fd`` column into the runs, so that head motion can be checked without confounds files."""
+    read_tables = [matched for matched in tables if matched.table.rows]
+    try:
+        values = values_of(_without_missing(_cells(MEAN_FD, units, read_tables)), factor=False)
+    except InputError:  # a column that the formula does not use may be faulty
+        return units
+    # Negative values show that the column was centred, and so is no longer a displacement in millimetres.
+    if not all(isinstance(value, float) and value >= 0 for found in values.values() for value in found):
+        return units
+    motion = {label: fmean(map(float, found)) for label, found in values.items() if found}
+    updated = []
+    for unit in units:
+        runs = tuple(replace(run, mean_displacement=motion.get(unit.label)) for run in unit.runs)
+        updated.append(replace(unit, runs=runs))
+    return updated
 
 
-def _cells(column: str, subjects: Sequence[Unit], sources: Sequence[Records]) -> dict[str, list[Cell]]:
-    """Return each subject's cells of a column, from the first source that has it."""
-    offers = [source for source in sources if matches(column, source.table.columns)]
+def _cells(column: str, subjects: Sequence[Unit], tables: Sequence[MatchedTable]) -> dict[str, list[Cell]]:
+    """Return each subject's cells in one column, taken from the first table that has the column and the subject."""
+    with_column = [matched for matched in tables if matches(column, matched.table.columns)]
     return {
-        one.label: next((source.cells(one, column) for source in offers if source.describes(one, column)), [])
-        for one in subjects
+        subject.label: next(
+            (matched.cells(subject, column) for matched in with_column if matched.describes(subject, column)),
+            [],
+        )
+        for subject in subjects
     }
 
 
-def _known(cells: dict[str, list[Cell]]) -> dict[str, list[Cell]]:
-    gaps = gap_texts(cells)
-    return {label: [cell for cell in own if cell.text not in gaps] for label, own in cells.items()}
+def _without_missing(cells: dict[str, list[Cell]]) -> dict[str, list[Cell]]:
+    """Remove the cells that mark a missing value from one column's cells, which are grouped by subject."""
+    markers = missing_markers(cells)
+    return {
+        label: [cell for cell in unit_cells if cell.text not in markers]
+        for label, unit_cells in cells.items()
+    }
 
 
-def _changers(
-    column: str, subjects: Sequence[Unit], sources: Sequence[Records], *, factor: bool
+def _subjects_with_changes(
+    column: str, subjects: Sequence[Unit], tables: Sequence[MatchedTable], *, factor: bool
 ) -> list[str]:
-    """Return the subjects in whom a column changes."""
-    factor = factor or any(column in source.table.categoricals for source in sources)
-    with suppress(InputError):  # reading the design names the fault
-        values = values_of(_known(_cells(column, subjects, sources)), factor=factor)
-        return [label for label, own in values.items() if len(set(own)) > 1]
+    """Return the labels of the subjects who have more than one value in a column."""
+    factor = factor or any(column in matched.table.categoricals for matched in tables)
+    with suppress(InputError):  # the fault is reported when the design is built
+        values = values_of(_without_missing(_cells(column, subjects, tables)), factor=factor)
+        return [label for label, found in values.items() if len(set(found)) > 1]
     return []
 
 
-def _changes(
-    formula: Formula, columns: Sequence[str], subjects: Sequence[Unit], sources: Sequence[Records]
+def _changing_columns(
+    formula: Formula, columns: Sequence[str], subjects: Sequence[Unit], tables: Sequence[MatchedTable]
 ) -> dict[str, list[str]]:
-    """Return the `columns` that change, each with the subjects in whom it does.
+    """Return the columns whose value changes within a subject, each with the labels of those subjects.
 
-    Missing values either stop the analysis or drop their subject. So a subject with gaps makes no visits, unless
-    such subjects are most of the study.
+    A subject with missing values will either stop the analysis or be dropped. Changes are therefore ignored if they
+    occur only in such subjects, unless these make up half of the study or more.
     """
-    lost: set[str] = set()
+    without_value: set[str] = set()
     incomplete: set[str] = set()
     for column in (name for name in formula.columns if name != SESSION):
-        with suppress(InputError):  # reading the design names the fault
-            cells = _cells(column, subjects, sources)
+        with suppress(InputError):  # the fault is reported when the design is built
+            cells = _cells(column, subjects, tables)
             if any(cells.values()):
-                known = _known(cells)
-                lost.update(label for label, own in known.items() if not own)
-                incomplete.update(label for label, own in known.items() if own != cells[label])
-    kept = [subject for subject in subjects if subject.label not in lost]
+                known = _without_missing(cells)
+                without_value.update(label for label, filled in known.items() if not filled)
+                incomplete.update(label for label, filled in known.items() if filled != cells[label])
+    kept = [subject for subject in subjects if subject.label not in without_value]
     changes = {}
     for column in columns:
-        if labels := _changers(
-            column, kept, sources, factor=formula.is_categorical(column) or column == SESSION
-        ):
+        is_factor = formula.is_categorical(column) or column == SESSION
+        if labels := _subjects_with_changes(column, kept, tables, factor=is_factor):
             changes[column] = labels
-    changers = {label for labels in changes.values() for label in labels}
-    return {} if changers <= incomplete and 2 * len(changers) < len(kept) else changes
+    with_changes = {label for labels in changes.values() for label in labels}
+    return {} if with_changes <= incomplete and 2 * len(with_changes) < len(kept) else changes
 
 
-def _names_sessions(formula: Formula, subjects: Sequence[Unit], sources: Sequence[Records]) -> bool:
-    """A column called session is an ordinary one beside session_id, or if no subject has two sessions."""
-    having = [source for source in sources if matches(SESSION, source.table.columns)]
-    are_keys = all(fold(source.session_column or "") == SESSION for source in having)
+def _formula_uses_sessions(
+    formula: Formula, subjects: Sequence[Unit], tables: Sequence[MatchedTable]
+) -> bool:
+    """Return whether the formula contains ``session`` in the sense of the visit.
+
+    A table's column named ``session`` is an ordinary covariate instead if the table identifies its visits by another
+    column (``session_id``), or if no subject has more than one session.
+    """
+    having = [matched for matched in tables if matches(SESSION, matched.table.columns)]
+    are_keys = all(fold(matched.session_column or "") == SESSION for matched in having)
     has_several = any(len(subject.run_sessions) > 1 for subject in subjects)
     return SESSION in formula.columns and (not having or (are_keys and has_several))
 
 
 def _as_visits(
-    formula: str, subjects: Sequence[Unit], sources: Sequence[Records], notices: list[str]
+    formula: str, subjects: Sequence[Unit], tables: Sequence[MatchedTable], notices: list[str]
 ) -> list[Unit]:
-    """Return the visits, if the formula names the session or a column that changes within a subject."""
+    """Split the subjects into visits if the formula uses ``session`` or a column that changes within a subject.
+
+    Otherwise return an empty list, which means that each subject's runs stay pooled.
+    """
     has_sessions = any(any(subject.run_sessions) for subject in subjects)
-    parsed = formula_of(formula, sources, has_sessions=has_sessions)
-    for source in sources:
-        if any(matches(column, source.table.columns) for column in parsed.columns):
-            notices += unmatched_row_notices(source, [one for one in subjects if one.subject in source.rows])
-    changes = _changes(
-        parsed, parsed.columns if has_sessions else parsed.covariate_columns, subjects, sources
+    parsed = formula_of(formula, tables, has_sessions=has_sessions)
+    for matched in tables:
+        if any(matches(column, matched.table.columns) for column in parsed.columns):
+            notices += unmatched_row_notices(
+                matched, [one for one in subjects if one.subject in matched.rows]
+            )
+    changes = _changing_columns(
+        parsed, parsed.columns if has_sessions else parsed.covariate_columns, subjects, tables
     )
-    if not (changes or _names_sessions(parsed, subjects, sources)):
+    if not (changes or _formula_uses_sessions(parsed, subjects, tables)):
         return []
     n_repeated = sum(len(one.run_sessions if has_sessions else one.runs) > 1 for one in subjects)
     if not has_sessions:
-        study_table = next((source for source in sources if source.lists_runs), None)
+        study_table = next((matched for matched in tables if matched.lists_runs), None)
         if not study_table or not all(
-            _changers(one, subjects, [study_table], factor=True) for one in changes
+            _subjects_with_changes(one, subjects, [study_table], factor=True) for one in changes
         ):
             return []
         subjects = _sessions_from_values(subjects, study_table, list(changes))
         notices.append(
             f"{study_table.table.path} has no sessions, so a subject's rows count as different visits where they "
-            f"differ in {comma_list(changes)}. If they are of one visit, give them one value."
+            f"differ in {comma_list(changes)}. If they belong to the same visit, give them the same value."
         )
     notices += [
         f"{column} changes between visits only in {comma_list(f'sub-{label}' for label in labels)}, and each visit is "
-        f"fitted with its own value. If that is a slip, correct {column} in the table."
+        f"fitted with its own value. If that is a mistake, correct {column} in the table."
         for column, labels in changes.items()
         if column != SESSION and are_few(len(labels), n_repeated)
     ]
@@ -239,33 +258,36 @@ def _as_visits(
 
 
 def _sessions_from_values(
-    subjects: Sequence[Unit], study_table: Records, changing: Sequence[str]
+    subjects: Sequence[Unit], study_table: MatchedTable, changing: Sequence[str]
 ) -> list[Unit]:
-    """Runs without sessions are of one visit if they agree in the `changing` columns. Words name the visits."""
+    """Give session labels to the runs of a study table that has none, using the columns that change within subjects.
+
+    A subject's runs are the same visit if they agree in all the `changing` columns. Visits are named after those
+    values if the values are distinct words, and are numbered from 1 otherwise.
+    """
     rows = (row for subject in subjects for row in study_table.rows_of(subject))
     texts = {row.line: tuple(study_table.table.peek(row, column) for column in changing) for row in rows}
-    names = {own: as_label("".join(own)) for own in texts.values()}
-    are_words = not any(is_number(text.replace(",", ".")) for own in names for text in own)
+    names = {values: as_label("".join(values)) for values in texts.values()}
+    are_words = not any(is_number(text.replace(",", ".")) for values in names for text in values)
     are_names = are_words and all(names.values()) and len(set(map(fold, names.values()))) == len(names)
     named = []
     for subject in subjects:
-        numbers = list(dict.fromkeys(texts[run.line] for run in subject.runs))
+        distinct_values = list(dict.fromkeys(texts[run.line] for run in subject.runs))
         runs = []
         for run in subject.runs:
-            session = names[texts[run.line]] if are_names else str(numbers.index(texts[run.line]) + 1)
+            session = names[texts[run.line]] if are_names else str(distinct_values.index(texts[run.line]) + 1)
             runs.append(replace(run, entities={"ses": session} | run.entities))
         named.append(replace(subject, runs=tuple(runs)))
     return named
 
 
 def _visits_of(subjects: Sequence[Unit]) -> list[Unit]:
-    """Divide the subjects' runs by session, and give each session one spelling in the whole study."""
-    if unnamed := [
-        run.bold.name for subject in subjects for run in subject.runs if "ses" not in run.entities
-    ]:
+    """Split each subject's runs into visits by session label, and give each session one spelling across the study."""
+    unnamed = [run.bold.name for subject in subjects for run in subject.runs if "ses" not in run.entities]
+    if unnamed:
         raise InputError(
-            f"The formula makes each visit a unit, but {comma_list(unnamed, 3)} have no session. Give each run one, in "
-            "its name or in the table's session column."
+            f"The formula needs each visit to be analysed separately, but {comma_list(unnamed, 3)} have no session. "
+            "Give each run one, in its name or in the table's session column."
         )
     sessions = sorted({session for subject in subjects for session in subject.run_sessions}, reverse=True)
     spellings = {loose(session): session for session in sessions}
@@ -273,75 +295,89 @@ def _visits_of(subjects: Sequence[Unit]) -> list[Unit]:
     for subject in subjects:
         for run in subject.runs:
             runs[subject.subject, spellings[loose(run.entities["ses"])]].append(run)
-    visits = [Unit(subject, tuple(own), session) for (subject, session), own in runs.items()]
-    for visit in (visit for visit in visits if len(visit.run_sessions) > 1):
-        raise InputError(
-            f"sub-{visit.subject} has the same visit twice, as ses-{' and ses-'.join(sorted(visit.run_sessions))}. "
-            "Spell them alike for one visit, and with other letters or digits for two."
-        )
+    visits = [Unit(subject, tuple(visit_runs), session) for (subject, session), visit_runs in runs.items()]
+    for visit in visits:
+        if len(visit.run_sessions) > 1:
+            spelt = " and ".join(f"ses-{session}" for session in sorted(visit.run_sessions))
+            raise InputError(
+                f"sub-{visit.subject} has the same visit twice, as {spelt}. "
+                "Spell them alike if they are one visit. Otherwise give them different letters or digits."
+            )
     return sorted(visits, key=lambda visit: visit.label)
 
 
-def _row_notices(units: Sequence[Unit], sources: Sequence[Records]) -> Iterator[str]:
-    """Say which sessions are pooled, and where a table has more or fewer rows than there are sessions."""
+def _row_notices(units: Sequence[Unit], tables: Sequence[MatchedTable]) -> Iterator[str]:
+    """Yield notices about pooled sessions, and about tables with more or fewer rows than a subject has sessions."""
     if several := [f"sub-{unit.label}" for unit in units if len(unit.run_sessions) > 1]:
         yield (
             f"Several sessions are pooled within {comma_list(several, 10)}, as the formula has nothing that changes "
             "between them. To analyse one, select its runs with --session."
         )
-    for source in (source for source in sources if source.session_column and not source.lists_runs):
-        rows = [(unit, source.rows_of(unit)) for unit in units if unit.subject in source.rows]
-        lines = (
-            (unit, comma_list(row.line for row in own)) for unit, own in rows if len(own) > len(unit.runs)
-        )
-        if twice := [f"sub-{unit.label} (lines {numbers})" for unit, numbers in lines if unit.session]:
-            yield f"{source.table.path} has the same visit twice: {comma_list(twice, 3)}. Check the sessions."
-        if source.is_required and (
-            few := [unit.label for unit, own in rows if 0 < len(own) < len(unit.run_sessions)]
-        ):
-            yield f"{source.table.path}: subjects {comma_list(few)} have fewer rows than sessions, used for all."
+    for matched in (matched for matched in tables if matched.session_column and not matched.lists_runs):
+        too_many = []
+        too_few = []
+        for unit in (unit for unit in units if unit.subject in matched.rows):
+            rows = matched.rows_of(unit)
+            if unit.session and len(rows) > len(unit.runs):
+                too_many.append(f"sub-{unit.label} (lines {comma_list(row.line for row in rows)})")
+            if matched.is_required and 0 < len(rows) < len(unit.run_sessions):
+                too_few.append(unit.label)
+        if too_many:
+            yield f"{matched.table.path} has the same visit twice: {comma_list(too_many, 3)}. Check the sessions."
+        if too_few:
+            yield (
+                f"{matched.table.path}: subjects {comma_list(too_few)} have fewer rows than sessions. The rows that "
+                "they have are used for all their sessions."
+            )
 
 
-def _shared_id_notices(source: Records, subjects: Sequence[Unit]) -> list[str]:
-    """Warn if the rows of one id describe different people, as when each site numbers its own from 1."""
-    table = source.table
-    repeated = {
-        one.label: rows
-        for one in subjects
-        if one.subject in source.rows and len(rows := source.rows_of(one)) > 1
-    }
+def _shared_id_notices(matched: MatchedTable, subjects: Sequence[Unit]) -> list[str]:
+    """Return a notice if rows with the same subject id seem to describe different people.
+
+    This happens when each site numbers its subjects from 1. It shows as rows that differ in a column such as sex, or
+    rows of the same session that differ in a column such as site.
+    """
+    table = matched.table
+    rows_by_label = {one.label: matched.rows_of(one) for one in subjects if one.subject in matched.rows}
+    repeated = {label: rows for label, rows in rows_by_label.items() if len(rows) > 1}
     differing = defaultdict(list)
     for column in (name for name, uses in Counter(table.columns).items() if uses == 1):
         key = as_label(column).lower()
-        is_lasting = _OF_A_PERSON.fullmatch(key)
-        for label, rows in (
-            repeated.items() if is_lasting or _OF_A_VISIT.fullmatch(key) or key == "age" else ()
-        ):
-            texts = ((row, fold(table.peek(row, column))) for row in rows)
-            known = {
-                ("" if is_lasting else source.session_of(row), text)
-                for row, text in texts
-                if text not in MISSING
-            }
-            if len(known) > len(dict(known)):
+        is_constant_in_person = _CONSTANT_IN_PERSON.fullmatch(key)
+        if not (is_constant_in_person or _CONSTANT_IN_VISIT.fullmatch(key) or key == "age"):
+            continue
+        for label, rows in repeated.items():
+            # Sex must agree in all of a subject's rows, but site and age only within each session.
+            values_by_session = defaultdict(set)
+            for row in rows:
+                text = fold(table.peek(row, column))
+                if text not in MISSING:
+                    session = "" if is_constant_in_person else matched.session_of(row)
+                    values_by_session[session].add(text)
+            if any(len(values) > 1 for values in values_by_session.values()):
                 differing[column].append(f"sub-{label}")
     # Age alone may differ between the scans of one person.
     if set(map(fold, differing)) <= {"age"}:
         return []
     ids = sorted({label for labels in differing.values() for label in labels})
     return [
-        f"{table.path}: the rows of one id differ in {comma_list(differing)}, for {comma_list(ids, 4)}, but each id is "
-        "fitted as one person. If these are different people, as when each site counts from 1, the results are "
-        "wrong: put the site into the id, as in A01 and B01."
+        f"{table.path}: the rows of one id differ in {comma_list(differing)}, for {comma_list(ids, 4)}, but each "
+        "id is fitted as one person. If these are different people, as when each site counts from 1, the results "
+        "are wrong: put the site into the id, as in A01 and B01."
     ]
 
 
 def is_one_to_one(first: Sequence[Hashable], second: Sequence[Hashable]) -> bool:
+    """Return whether two equally long lists of labels divide their positions into exactly the same groups."""
     return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
 
 
 def independent_twice(design: Design, owners: Iterable[tuple[int, str]]) -> list[str]:
-    """Return the people whose units the tests take to be independent, from pairs of a unit's row and its person."""
+    """Return the people who appear in several rows of the design that the tests would treat as independent.
+
+    `owners` pairs each row number with the person whose data it holds. Nobody is returned if the design has no
+    covariates, or if one of its factors already has a level for each person.
+    """
     pairs = list(owners)
     people = [person for _, person in pairs]
     factors = ([design.covariates[name][row] for row, _ in pairs] for name in design.levels)
@@ -351,18 +387,18 @@ def independent_twice(design: Design, owners: Iterable[tuple[int, str]]) -> list
     blocks = defaultdict(set)
     for row, person in pairs:
         blocks[person].add(block_of[row])
-    return sorted(person for person, own in blocks.items() if len(own) > 1)
+    return sorted(person for person, person_blocks in blocks.items() if len(person_blocks) > 1)
 
 
 def visit_id_notices(ids: Iterable[str]) -> list[str]:
-    """Warn of ids such as ``01_ses-pre``, if they are taken for subjects."""
+    """Return a notice if ids such as ``01_ses-pre`` and ``01_ses-post`` are treated as independent subjects."""
     by_person = defaultdict(list)
     for name in sorted(ids):
         found = _VISIT_ID.fullmatch(name)
         by_person[found[1] if found else name].append(name)
-    if repeated := [name for own in by_person.values() if len(own) > 1 for name in own]:
+    if repeated := [name for names in by_person.values() if len(names) > 1 for name in names]:
         return [
-            f"The ids {comma_list(repeated, 4)} name visits, but each counts as an independent subject, so the p-values "
-            "are wrong. Write the subject alone in participant_id, and the visit in a session column."
+            f"The ids {comma_list(repeated, 4)} name visits, but each counts as an independent subject, so the "
+            "p-values are wrong. Write the subject alone in participant_id, and the visit in a session column."
         ]
     return []

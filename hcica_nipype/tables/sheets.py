@@ -49,7 +49,6 @@ class Sheet:
     rows: Callable[[], list[Row]]
     """A function that returns all rows that are not empty."""
     is_legacy: bool = False
-
     """Whether the file is not Unicode, so that Windows-1252 was assumed."""
 
 
@@ -97,6 +96,7 @@ def _text_sheet(path: Path, lines: list[str], separator: str) -> Sheet:
     """Return the grid that results from splitting a text file's lines at one separator."""
 
     def split(lines: list[str]) -> list[Row]:
+        """Split lines into rows. If their quotes are unbalanced, every line becomes a row."""
         try:
             return _filled_rows(path, _quoted_rows(lines, separator))
         except DelimitedTextError:

@@ -9,8 +9,8 @@ import pytest
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import Run
-from hcica_nipype.study.covariates import Model, participant_records, study_design
-from hcica_nipype.study.sources.bids import session_records
+from hcica_nipype.study.covariates import ModelSpec, match_participants, study_design
+from hcica_nipype.study.sources.bids import read_session_tables
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
 
@@ -20,8 +20,8 @@ def resolve(folder, dataset, formula, drop_missing=False):
     plain = pd.read_csv(path, sep="\t", index_col=0, keep_default_na=False, na_values="n/a")
     labels = sorted(name[4:] for name in plain.index if name != "sub-emptyroom")
     units = [Unit(label, ()) for label in labels]
-    records = participant_records(read_table(path, ID_COLUMNS), units, labels, [])
-    return study_design(Model(formula, drop_missing=drop_missing), units, [records], []), plain
+    records = match_participants(read_table(path, ID_COLUMNS), units, labels, [])
+    return study_design(ModelSpec(formula, drop_missing=drop_missing), units, [records], []), plain
 
 
 @pytest.mark.parametrize(
@@ -81,8 +81,8 @@ def test_sessions_tables(shared_data, tmp_path, name, sessions, column, first):
     (tmp_path / "sub-01").mkdir()
     shutil.copy(shared_data / "tables" / f"{name}_sessions.tsv", tmp_path / "sub-01" / "sub-01_sessions.tsv")
     runs = tuple(Run(tmp_path, entities={"ses": session}) for session in sessions)
-    (one,) = session_records(tmp_path, None, [Unit("01", runs[:1])], Problems())
+    (one,) = read_session_tables(tmp_path, None, [Unit("01", runs[:1])], Problems())
     assert [cell.text for cell in one.cells(Unit("01", runs[:1]), column)] == [first]
-    pooled = session_records(tmp_path, None, [Unit("01", runs)], Problems())
+    pooled = read_session_tables(tmp_path, None, [Unit("01", runs)], Problems())
     with pytest.raises(InputError, match="changes within sub-01"):
-        study_design(Model(f"C(`{column}`)"), [Unit("01", runs)], pooled, [])
+        study_design(ModelSpec(f"C(`{column}`)"), [Unit("01", runs)], pooled, [])

@@ -168,7 +168,7 @@ def test_gifti_without_a_mesh_runs_all_that_needs_none(fmriprep, tmp_path, capsy
     said = capsys.readouterr().out
     assert "The runs are not smoothed" in said
     assert "without TFCE" in said
-    assert "3 through sub-04_task-rest_hemi-L_space-fsaverage3_bold.func.gii" in said
+    assert "3 because of sub-04_task-rest_hemi-L_space-fsaverage3_bold.func.gii" in said
     assert f"No run has signal in {(~CORTEX).sum()} vertices" in said
     halves = [tmp_path / f"out/group/hemi-{side}_desc-population_components.func.gii" for side in "LR"]
     assert_recovered(np.hstack([nib.load(path).agg_data() for path in halves]), WHOLE)

@@ -99,7 +99,7 @@ def test_repeated_scans_are_named():
     runs[1].append(np.vstack([flat(scan(2, 1)), runs[1][0], flat(scan(2, 2))]))
     notices = [notice for notice in fit(runs).warnings_ if "twice" in notice]
     for notice, words in zip(
-        notices, ("two versions", "as a concatenation does", "sub-05, sub-07 have"), strict=True
+        notices, ("two versions", "and may be a concatenation", "sub-05, sub-07 have"), strict=True
     ):
         assert words in notice
 

@@ -103,7 +103,7 @@ def test_echoes_and_phase_are_not_runs(tmp_path):
     [
         (f"run-01_{BOLD}", "is the same run as"),
         (f"run-1_bold_space-{MNI}_preproc.nii.gz", "is the same run as"),
-        ("run-1_desc-confounds_regressors.tsv", "both claim to be its confounds"),
+        ("run-1_desc-confounds_regressors.tsv", "could each be its confounds"),
     ],
 )
 def test_leftovers_of_another_version(tmp_path, leftover, message):

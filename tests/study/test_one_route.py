@@ -175,7 +175,7 @@ def test_keys_are_matched_with_the_ids_and_not_with_the_rows_numbers(name, furth
 def test_keys_that_can_only_be_the_rows_numbers_are_refused_or_noticed():
     with pytest.raises(InputError, match="has no ids that the keys"):
         read_given(ARRAYS, {"age": AGES}, None, None, None)
-    assert "its rows' numbers, from 0" in read_given(ARRAYS, {"age": [99, *AGES]}, None, None, None)[2][0]
+    assert "row numbers, counted from 0" in read_given(ARRAYS, {"age": [99, *AGES]}, None, None, None)[2][0]
 
 
 def test_columns_of_unequal_length_are_named():

@@ -156,7 +156,9 @@ def test_an_excluded_run_does_not_return_in_a_concatenation(tmp_path, source):
     second = write_run(tmp_path, 2, "task-rest_run-2", scan(2, 1))
     write_run(tmp_path, 2, "task-rest", np.concatenate([scan(2), scan(2, 1)], axis=3))
     options = {"exclude": ["sub-02_run-2"]}
-    assert "but its scan is" in problems(source(tmp_path), "1", filter=["run=none"], **options)[0]
+    assert (
+        "but the same scan is analysed" in problems(source(tmp_path), "1", filter=["run=none"], **options)[0]
+    )
     for content in (second.read_bytes(), b"damaged"):
         second.write_bytes(content)
         study = load_study(source(tmp_path), "group", **options)

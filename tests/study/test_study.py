@@ -133,7 +133,7 @@ def test_questions_are_checked(tmp_path):
     text = "\n".join(problems(path, "group + age", contrasts=contrasts, subgroups={"old": "sex=M"}))
     for words in (
         "Age: the name is taken",
-        "'a_b' cannot name files",
+        "'a_b' cannot be used in file names",
         "group[patient]",
         "no covariate 'sex'",
     ):

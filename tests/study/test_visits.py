@@ -159,7 +159,7 @@ def test_families_that_the_formula_ignores_are_noticed(folder):
 @pytest.mark.parametrize(
     ("formula", "words"),
     [
-        ("session + (age|family_id)", "write blocks as (1|column)"),
+        ("session + (age|family_id)", "write groups of related subjects as (1|column)"),
         ("session * (1|family_id)", "as a term of its own"),
         ("session + (1|age)", "age changes within sub-01"),
         ("session + (1|family_id) + (1|group)", "not nested"),

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.study.covariates import Model, participant_records, study_design
+from hcica_nipype.study.covariates import ModelSpec, match_participants, study_design
 from hcica_nipype.tables import sheets
 from hcica_nipype.tables.ids import ID_COLUMNS, match_ids
 from hcica_nipype.tables.table import read_table
@@ -34,8 +34,8 @@ EXPECTED = {
 
 def design_of(path, formula, labels=LABELS, drop_missing=False):
     units = [Unit(label, ()) for label in labels]
-    records = participant_records(read_table(path, ID_COLUMNS), units, labels, [])
-    return study_design(Model(formula, drop_missing=drop_missing), units, [records], [])
+    records = match_participants(read_table(path, ID_COLUMNS), units, labels, [])
+    return study_design(ModelSpec(formula, drop_missing=drop_missing), units, [records], [])
 
 
 def saved(folder, content):
@@ -138,8 +138,8 @@ def test_cells_are_read(tmp_path, cells, expected):
         (["20y", "21y", "20y", "21y"], "write C(x)"),
         (["20", "30", "inf", "2²"], "'inf' (like '2²' on line 5) is not a plain number"),
         (["M", "F", "1", "F"], "'1' is a number among words"),
-        (["M", "F", "m", "F"], "line 4, column x: 'm' is nearly 'M' on line 2"),
-        (["yes", "no", "yes.", "no"], "'yes.' is nearly 'yes'"),
+        (["M", "F", "m", "F"], "line 4, column x: 'm' is nearly the same as 'M' on line 2"),
+        (["yes", "no", "yes.", "no"], "'yes.' is nearly the same as 'yes'"),
         (["a", "#REF!", "a", "b"], "spreadsheet error"),
         (["a", "", "NA", "b"], "missing for sub-02 (line 3: ''), sub-03 (line 4: 'NA')"),
     ],

@@ -268,7 +268,6 @@ def _plain_names(cells: Sequence[Any] | None) -> tuple[str, ...] | None:
     """Tidy the names of a table's rows or columns: remove extra spaces and XCP-D's hash, and write 1.0 as 1."""
     if cells is None:
         return None
-
     names = (without_hash(" ".join(str(cell).split())) for cell in cells)
     return tuple(str(int(float(name))) if _INTEGER.fullmatch(name) else name for name in names)
 
@@ -383,6 +382,8 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
     """
 
     def reading(in_rows: bool) -> Listing:
+        """Describe the parcel table on the assumption that its parcels are the rows, or that they are the columns."""
+
         def read(take: Take) -> str:
             loaded, sha256 = load()
             values = _without_confounds(loaded, in_rows)[0].values

@@ -1,1 +1,1 @@
-"""Finding the runs of a derivatives folder, such as fMRIPrep's or XCP-D's. Internal."""
+"""This internal package finds the runs in a BIDS derivatives folder, such as fMRIPrep's or XCP-D's."""

@@ -1,30 +1,32 @@
-"""Choosing among the series of a folder: one task, one space, and one version of each scan."""
+"""Choose which BOLD series of a derivatives folder to analyse: their sessions, task, format, space and atlas."""
 
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.settings import Selection
 from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
-from hcica_nipype.study.folder.tree import File
+from hcica_nipype.study.folder.tree import BidsFile
 from hcica_nipype.study.selection import parse_filter
 
 _DESCRIPTIONS = ("preproc", "denoised", "denoisedSmoothed")
-"""In the order of preference."""
+"""The ``desc`` entities of the series that are selected by default, in order of preference."""
 _AROMA = "smoothAROMAnonaggr"
 _SURFACES = ("cifti", "gifti")
 _SPACE_NAMES = {"fsaverage5": "fsaverage:den-10k", "fsaverage6": "fsaverage:den-41k"}
 
 
-def _values(bolds: Iterable[File], entity: str) -> list[str]:
+def _values(bolds: Iterable[BidsFile], entity: str) -> list[str]:
+    """Return the sorted distinct values of one entity among the files, with an empty string for files without it."""
     return sorted({bold.entities.get(entity, "") for bold in bolds})
 
 
-def select_sessions(folder: Path, bolds: list[File], sessions: Sequence[str]) -> list[File]:
+def select_sessions(folder: Path, bolds: list[BidsFile], sessions: Sequence[str]) -> list[BidsFile]:
+    """Return the BOLD files of the requested sessions, or all files if none is requested. Unknown ones are refused."""
     asked = {session.removeprefix("ses-") for session in sessions}
     present = [session for session in _values(bolds, "ses") if session]
     if unknown := sorted(asked - set(present)):
@@ -33,33 +35,39 @@ def select_sessions(folder: Path, bolds: list[File], sessions: Sequence[str]) ->
     return [bold for bold in bolds if not asked or bold.entities.get("ses") in asked]
 
 
-def select_task(folder: Path, bolds: list[File], task: str | None) -> list[File]:
+def select_task(folder: Path, bolds: list[BidsFile], task: str | None) -> list[BidsFile]:
+    """Return the BOLD files of one task. If `task` is None, the files must all have the same task."""
     present = _values(bolds, "task")
     chosen = present[0] if task is None else task.removeprefix("task-")
     if chosen not in present or (task is None and len(present) > 1):
-        finding = "has several tasks" if task is None else f"has no runs of task {chosen}"
-        raise InputError(f"{folder}: {finding}. Choose --task from: {', '.join(present)}.")
+        cause = "has several tasks" if task is None else f"has no runs of task {chosen}"
+        raise InputError(f"{folder}: {cause}. Choose --task from: {', '.join(present)}.")
     return [bold for bold in bolds if bold.entities.get("task", "") == chosen]
 
 
-def _is_standard(bold: File) -> bool:
-    """A parcel is the same region in any space, and CIFTI files were standard before their names said so."""
+def _is_standard(bold: BidsFile) -> bool:
+    """Return whether a BOLD file is in a standard space, so that it can be compared across subjects."""
+    # A parcel is the same region in any space. Old CIFTI files are in a standard space without naming it.
     if bold.form == "parcels" or (bold.form == "cifti" and not bold.space):
         return True
     return bool(bold.space) and bold.space.lower() not in INDIVIDUAL_SPACES
 
 
-def _in_space(bold: File, space: str) -> bool:
+def _in_space(bold: BidsFile, space: str) -> bool:
+    """Return whether a BOLD file is in the space that ``--space`` names, such as ``MNI152NLin6Asym:res-2``."""
     name, *modifiers = re.split("[:_]", re.sub(r"res-0+(?=[0-9])", "res-", space.lower()))
     name = name.removeprefix("space-")
-    own = {bold.resolution.lower(), f"cohort-{bold.entities.get('cohort')}".lower()}
-    if name == bold.entities.get("space", "").lower() and own.issuperset(modifiers):
+    file_modifiers = {bold.resolution.lower(), f"cohort-{bold.entities.get('cohort')}".lower()}
+    if name == bold.entities.get("space", "").lower() and file_modifiers.issuperset(modifiers):
         return True
     return name in _SPACE_NAMES and _in_space(bold, _SPACE_NAMES[name])
 
 
-def _of_atlas(folder: Path, bolds: list[File], atlas: str | None) -> list[File]:
-    """`atlas` is a name, a file, or None where there is one."""
+def _select_atlas(folder: Path, bolds: list[BidsFile], atlas: str | None) -> list[BidsFile]:
+    """Return the parcel time series of one atlas.
+
+    `atlas` is the atlas's name or the path of its image. It may be None if the folder has only one atlas.
+    """
     parcels = [bold for bold in bolds if bold.form == "parcels"]
     if not parcels:
         raise InputError(f"{folder}: has no parcel series, which --atlas is for. Leave it out.")
@@ -70,36 +78,44 @@ def _of_atlas(folder: Path, bolds: list[File], atlas: str | None) -> list[File]:
         name = present[0] if len(present) == 1 else in_name.get("atlas", in_name.get("seg"))
     chosen = [bold for bold in parcels if name and bold.atlas.lower() == name.lower()]
     if not chosen:
-        finding = (
+        cause = (
             f"has no parcel series of the atlas {name}" if name else "has parcel series of several atlases"
         )
-        raise InputError(f"{folder}: {finding}. Choose --atlas from: {', '.join(present)}.")
+        raise InputError(f"{folder}: {cause}. Choose --atlas from: {', '.join(present)}.")
     return chosen
 
 
-def select_kind(folder: Path, bolds: list[File], wanted: Selection) -> list[File]:
-    """The first kind of series that is there in the space asked for, or else in any standard one.
+def select_kind(folder: Path, bolds: list[BidsFile], selection: Selection) -> list[BidsFile]:
+    """Return the BOLD files of the most preferred kind that exists in the requested space, or in any standard space.
 
-    Volumes come before surfaces and those before parcels, and what is less processed before what is more.
+    Less processed images are preferred (``preproc``, then ``denoised``, then ``denoisedSmoothed``). Among equals,
+    volumes are preferred to surfaces, unless ``--surfaces`` is given. Parcel series come last, unless ``--atlas``
+    is given. The files that are returned may still be in several spaces.
     """
-    if wanted.atlas:
-        return _of_atlas(folder, bolds, str(wanted.atlas))
-    descriptions = [*_DESCRIPTIONS, *[_AROMA] * bool(wanted.space)]
-    any_description = "desc" in parse_filter(wanted.filter)
-    kinds: list[Callable[[File], bool]] = [
-        lambda bold, forms=forms, desc=desc: bold.form in forms and (any_description or bold.desc == desc)  # type: ignore[misc]
-        for desc in descriptions
-        for forms in ([_SURFACES, ("volume",)] if wanted.surfaces else [("volume",), _SURFACES])
+    if selection.atlas:
+        return _select_atlas(folder, bolds, str(selection.atlas))
+    descriptions = list(_DESCRIPTIONS)
+    if selection.space:
+        descriptions.append(_AROMA)
+    form_order = [_SURFACES, ("volume",)] if selection.surfaces else [("volume",), _SURFACES]
+    kinds = [(forms, desc) for desc in descriptions for forms in form_order]
+    any_description = "desc" in parse_filter(selection.filter)
+
+    def is_kind(bold: BidsFile, forms: Sequence[str], desc: str) -> bool:
+        return bold.form in forms and (any_description or bold.desc == desc)
+
+    in_space = [
+        bold
+        for bold in bolds
+        if _is_standard(bold) and (not selection.space or _in_space(bold, selection.space))
     ]
-    fitting = [
-        bold for bold in bolds if _is_standard(bold) and (not wanted.space or _in_space(bold, wanted.space))
-    ]
-    for is_kind in kinds:
-        if any(map(is_kind, fitting)):
-            return list(filter(is_kind, bolds))
-    if any(bold.form == "parcels" for bold in fitting):
-        return _of_atlas(folder, fitting, None)
-    if usual := [bold for bold in bolds if any(is_kind(bold) for is_kind in kinds)]:
+    for kind in kinds:
+        if any(is_kind(bold, *kind) for bold in in_space):
+            return [bold for bold in bolds if is_kind(bold, *kind)]
+    if any(bold.form == "parcels" for bold in in_space):
+        return _select_atlas(folder, in_space, None)
+    # Nothing is in a suitable space. `select_space` explains that, from the files of any known kind.
+    if usual := [bold for bold in bolds if any(is_kind(bold, *kind) for kind in kinds)]:
         return usual
     present = ", ".join(sorted({bold.desc or "none" for bold in bolds}))
     raise InputError(
@@ -108,7 +124,11 @@ def select_kind(folder: Path, bolds: list[File], wanted: Selection) -> list[File
     )
 
 
-def select_space(folder: Path, bolds: list[File], space: str | None) -> list[File]:
+def select_space(folder: Path, bolds: list[BidsFile], space: str | None) -> list[BidsFile]:
+    """Return the BOLD files in one standard space, with one resolution for each run. CIFTI is preferred to GIFTI.
+
+    If `space` is None, there must be only one choice. Otherwise the error lists the values that ``--space`` can take.
+    """
     standard = list(filter(_is_standard, bolds))
     if not standard:
         found = ", ".join(sorted({bold.space or "native" for bold in bolds}))
@@ -120,26 +140,28 @@ def select_space(folder: Path, bolds: list[File], space: str | None) -> list[Fil
     if len({bold.space for bold in chosen}) == 1:
         chosen = [bold for bold in chosen if bold.form == "cifti"] or chosen
     if not chosen:
-        finding = f"has no runs in a standard space called {space}"
+        cause = f"has no runs in a standard space called {space}"
     elif len({bold.space for bold in chosen}) > 1:
-        finding = "has several standard spaces"
+        cause = "has several standard spaces"
     elif len({(bold.run, bold.resolution) for bold in chosen}) > len({bold.run for bold in chosen}):
-        finding = "has runs at several resolutions"
+        cause = "has runs at several resolutions"
     else:
         return chosen
     resolutions = defaultdict(set)
     for bold in standard:
         resolutions[bold.space].add(bold.resolution)
-    choices = [f"{name}:{one}" if len(own) > 1 else name for name, own in resolutions.items() for one in own]
-    raise InputError(f"{folder}: {finding}. Choose --space from: {', '.join(sorted(choices))}.")
+    choices = []
+    for name, available in resolutions.items():
+        choices += [f"{name}:{resolution}" for resolution in available] if len(available) > 1 else [name]
+    raise InputError(f"{folder}: {cause}. Choose --space from: {', '.join(sorted(choices))}.")
 
 
-def atlas_file(folder: Path, bold: File) -> Path | None:
-    """The labels that XCP-D keeps of a parcel series' atlas, in its space."""
+def atlas_file(folder: Path, bold: BidsFile) -> Path | None:
+    """Return XCP-D's copy of the atlas image for a parcel time series, in the same space, or None if there is none."""
     for root in (folder / "sourcedata/atlases", folder / "atlases"):
         for path in sorted(root.rglob("*_dseg.*nii*")):
-            own = entities_of(path)
-            other = replace(bold, entities={"space": own.get("tpl", ""), **own})
+            entities = entities_of(path)
+            other = replace(bold, entities={"space": entities.get("tpl", ""), **entities})
             if (other.atlas, other.space) == (bold.atlas, bold.space) and os.path.isfile(path):
                 return path
     return None

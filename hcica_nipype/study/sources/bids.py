@@ -1,4 +1,4 @@
-"""A derivatives folder, such as fMRIPrep's or XCP-D's, as the source of a study: its runs and its tables."""
+"""Read a study's runs and covariate tables from a BIDS derivatives folder, such as fMRIPrep's or XCP-D's."""
 
 import os
 from collections import defaultdict
@@ -14,165 +14,190 @@ from hcica_nipype.settings import Selection
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
-from hcica_nipype.study.covariates import Records, of_subjects_with_rows
+from hcica_nipype.study.covariates import MatchedTable, without_unused_subjects
 from hcica_nipype.study.folder import choices
-from hcica_nipype.study.folder.description import pipelines, raw_datasets
 from hcica_nipype.study.folder.tree import (
     OPTIONAL,
     PROCESSING,
-    File,
+    BidsFile,
+    pipelines,
+    raw_datasets,
     scan,
     subject_labels,
     where_to_look,
 )
 from hcica_nipype.study.selection import check_exclusions, check_versions, filtered, without_excluded
-from hcica_nipype.study.sources import Found, given_atlas
+from hcica_nipype.study.sources import FoundRuns, given_atlas
 from hcica_nipype.tables.ids import SESSION_COLUMNS
 from hcica_nipype.tables.table import read_table
 
-_OF_ONE_SERIES = ("hemi", "den", "res")
-"""Entities in which the files of one chosen series may differ."""
+_MAY_VARY_IN_SERIES = ("hemi", "den", "res")
+"""The entities in which the selected files of one run may differ without being different versions of it."""
 
 
-def find_in_folder(folder: Path, wanted: Selection) -> Found:
-    """Find the preprocessed runs and pair each with its own confounds, mask, sidecar and events.
+def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
+    """Find the preprocessed runs in a derivatives folder, each with its confounds, mask, sidecars and events.
 
-    Labels may come with or without ``sub-``, ``ses-`` and ``task-``. A task and a space may be left out where
-    there is one choice; a space may carry a resolution, as in ``MNI152NLin6Asym:res-2``.
-    Only the headers of what may be a concatenation are read.
+    The labels in `selection` may come with or without ``sub-``, ``ses-`` and ``task-``. The task and the space may be
+    omitted if there is only one choice. A space may include a resolution, as in ``MNI152NLin6Asym:res-2``. No image
+    is opened, except for the headers of files that may be concatenations of other runs.
     """
     problems = Problems()
     labels = present = subject_labels(folder)
-    asked = sorted({label.removeprefix("sub-") for label in wanted.participant_labels})
+    asked = sorted({label.removeprefix("sub-") for label in selection.participant_labels})
     if unknown := [label for label in asked if label not in present]:
-        problems.add(f"{folder}: has no {_subjects(unknown)}. Its subjects are {brief_list(present)}.")
+        problems.add(f"{folder}: has no {_subject_list(unknown)}. Its subjects are {brief_list(present)}.")
     if asked:
         labels = [label for label in asked if label in present]
     files, notices = scan(folder, labels)
     everything = [file for file in files if file.kind == "bold"]
     if not any(bold.desc or bold.space or bold.atlas for bold in everything):
         problems.raise_any()
-        whose = f" for {_subjects(asked)}" if asked else ""
+        whose = f" for {_subject_list(asked)}" if asked else ""
         raise InputError(f"{folder}: has no preprocessed BOLD images{whose}. {where_to_look(folder)}")
 
-    bolds = _chosen(folder, everything, wanted, problems)
+    bolds = _chosen(folder, everything, selection, problems)
     is_denoised = bolds[0].desc != "preproc"
     is_xcpd = bolds[0].desc.startswith("denoised") or bolds[0].form == "parcels"
-    wholes = find_concatenations({bold.path: bold.entities for bold in bolds}, are_expected=is_xcpd)
-    notices += concatenation_notices(wholes)
-    joined = [bold for bold in bolds if bold.path in wholes]
-    bolds = [bold for bold in bolds if bold.path not in wholes]
-    bolds, excluded = _without_excluded(folder, bolds, everything, wanted, set(present) - set(labels))
+    concatenations = find_concatenations({bold.path: bold.entities for bold in bolds}, are_expected=is_xcpd)
+    notices += concatenation_notices(concatenations)
+    concatenated = [bold for bold in bolds if bold.path in concatenations]
+    bolds = [bold for bold in bolds if bold.path not in concatenations]
+    bolds, excluded = _without_excluded(folder, bolds, everything, selection, set(present) - set(labels))
     if not bolds:
         raise InputError(f"{folder}: --exclude leaves no run. Exclude fewer.")
-    check_versions(bolds, folder, ignored=(*OPTIONAL, *_OF_ONE_SERIES))
+    check_versions(bolds, folder, ignored=(*OPTIONAL, *_MAY_VARY_IN_SERIES))
 
-    passed_over = {
-        file.run for file in (everything if wanted.filter or is_denoised else [*excluded, *joined])
-    }
-    subjects = _pair(bolds, problems, notices)
-    notices += _unfinished(bolds, [file for file in files if file.run not in passed_over], wanted)
+    # Scans that were left out on purpose must not be reported as lacking an image.
+    deliberate = everything if selection.filter or is_denoised else [*excluded, *concatenated]
+    passed_over = {file.run for file in deliberate}
+    subjects = _subjects_with_runs(bolds, problems, notices)
+    notices += _missing_image_notices(
+        bolds, [file for file in files if file.run not in passed_over], selection
+    )
     left_out = {file.entities["sub"] for file in excluded}
     if without := sorted(set(labels) - left_out - {bold.entities["sub"] for bold in bolds}):
-        finding = (
-            f"{folder}: has no run of this task, session and {'filter' if wanted.filter else 'space'} for "
-            f"{_subjects(without)}"
+        description = (
+            f"{folder}: has no run of this task, session and {'filter' if selection.filter else 'space'} for "
+            f"{_subject_list(without)}"
         )
         if asked:
-            problems.add(f"{finding}. Take them out of --participant-label.")
+            problems.add(f"{description}. Take them out of --participant-label.")
         else:
-            notices.append(f"{finding}, so they are left out.")
+            notices.append(f"{description}, so they are left out.")
     problems.raise_any()
     first = bolds[0]
     if is_denoised and first.desc not in ("", "denoised"):
         notices.append(
             f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you ask."
         )
-    one_a_run = {file.run: file for file in reversed(excluded)}
-    left = (Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in one_a_run.values())
-    atlas = given = given_atlas(wanted)
-    if not given and first.form == "parcels" and (own := choices.atlas_file(folder, first)):
-        atlas = str(own)
+    excluded_by_run = {file.run: file for file in reversed(excluded)}
+    exclusions = (
+        Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in excluded_by_run.values()
+    )
+    atlas = given = given_atlas(selection)
+    if not given and first.form == "parcels":
+        xcpd_atlas = choices.atlas_file(folder, first)
+        atlas = str(xcpd_atlas) if xcpd_atlas else None
     space = first.entities.get("space")
-    return Found(
+    return FoundRuns(
         subjects,
         set(present),
         first.entities.get("task"),
         space,
         is_ready=is_denoised,
         anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
-        exclusions=tuple(sorted(left, key=str)),
+        exclusions=tuple(sorted(exclusions, key=str)),
         notices=tuple(notices),
         pipelines=pipelines(folder),
     )
 
 
-def _subjects(labels: Iterable[str]) -> str:
+def _subject_list(labels: Iterable[str]) -> str:
+    """Write subject labels for a message, as ``sub-01, sub-02``. Only the first ten are named."""
     return brief_list((f"sub-{label}" for label in labels), most=10)
 
 
 def _without_excluded(
-    folder: Path, bolds: list[File], everything: list[File], wanted: Selection, unselected: set[str]
-) -> tuple[list[File], list[File]]:
-    """An item may name a run or a subject that was not chosen anyway, so that one list serves all analyses."""
+    folder: Path,
+    bolds: list[BidsFile],
+    everything: list[BidsFile],
+    selection: Selection,
+    unselected: set[str],
+) -> tuple[list[BidsFile], list[BidsFile]]:
+    """Split the selected BOLD files into those that are kept and those that ``--exclude`` leaves out.
+
+    An argument may name a run or a subject that was not selected anyway, so that one list of exclusions can be used
+    for all analyses of a study.
+    """
     with_runs = {file.entities["sub"] for file in everything}
     without_runs = unselected | {path.name[4:] for path in folder.glob("sub-*")} - with_runs
     items = [
-        item for item in wanted.exclude if item.removeprefix("sub-").partition("_")[0] not in without_runs
+        item for item in selection.exclude if item.removeprefix("sub-").partition("_")[0] not in without_runs
     ]
 
-    def version(file: File) -> tuple[object, ...]:
-        """Equal for a run's hemispheres, and for its parcels in either format."""
+    def version(file: BidsFile) -> tuple[object, ...]:
+        """Return a key that is equal for a run's two hemispheres, and for its parcel series in either file format."""
         if file.form == "volume":
             return (file.path,)
-        return file.form, *sorted(pair for pair in file.values.items() if pair[0] not in _OF_ONE_SERIES)
+        return file.form, *sorted(pair for pair in file.values.items() if pair[0] not in _MAY_VARY_IN_SERIES)
 
-    gone = set(map(version, without_excluded(everything, items, folder)[1]))
-    kept = [one for one in bolds if version(one) not in gone]
-    excluded = [one for one in bolds if version(one) in gone]
+    excluded_versions = set(map(version, without_excluded(everything, items, folder)[1]))
+    kept = [file for file in bolds if version(file) not in excluded_versions]
+    excluded = [file for file in bolds if version(file) in excluded_versions]
     check_exclusions(items, everything, kept, excluded, folder)
     return kept, excluded
 
 
-def _chosen(folder: Path, bolds: list[File], wanted: Selection, problems: Problems) -> list[File]:
-    """Raises every problem that was found."""
+def _chosen(folder: Path, bolds: list[BidsFile], selection: Selection, problems: Problems) -> list[BidsFile]:
+    """Select the BOLD files by session, task, filter, format and space, and raise all problems together."""
     with problems.collect():
-        bolds = choices.select_sessions(folder, bolds, wanted.sessions)
+        bolds = choices.select_sessions(folder, bolds, selection.sessions)
     with problems.collect():
-        bolds = choices.select_task(folder, bolds, wanted.task) if wanted.task else bolds
+        bolds = choices.select_task(folder, bolds, selection.task) if selection.task else bolds
     with problems.collect():
-        bolds = choices.select_kind(folder, filtered(bolds, wanted.filter, folder), wanted)
+        bolds = choices.select_kind(folder, filtered(bolds, selection.filter, folder), selection)
         with problems.collect():
-            bolds = bolds if wanted.task else choices.select_task(folder, bolds, None)
-        bolds = choices.select_space(folder, bolds, wanted.space)
+            # Without --task, only the files that remain by now need to have a single task.
+            bolds = bolds if selection.task else choices.select_task(folder, bolds, None)
+        bolds = choices.select_space(folder, bolds, selection.space)
     problems.raise_any()
     return bolds
 
 
-def _unfinished(bolds: list[File], files: list[File], wanted: Selection) -> list[str]:
-    """A notice of the chosen subjects' other scans of this task and these sessions."""
+def _missing_image_notices(bolds: list[BidsFile], files: list[BidsFile], selection: Selection) -> list[str]:
+    """Return a notice about scans of the selected subjects, task and sessions that have no usable BOLD image.
+
+    Such a scan has other files, such as confounds, but no image in the selected space.
+    """
     labels = {bold.entities["sub"] for bold in bolds}
     used = {bold.run for bold in bolds}
-    sessions = {session.removeprefix("ses-") for session in wanted.sessions}
-    names = [
-        "_".join(f"{k}-{v}" for k, v in first.entities.items() if k not in PROCESSING)
-        for key, (first, *_) in _by_run(files).items()
-        if key not in used
-        and first.entities["sub"] in labels
-        and first.entities.get("task") == bolds[0].entities.get("task")
-        and (not sessions or first.entities.get("ses") in sessions)
-    ]
-    return [f"Left out, as they have no BOLD image in this space: {brief_list(names)}."] if names else []
+    sessions = {session.removeprefix("ses-") for session in selection.sessions}
+    names = []
+    for scan_key, (first, *_) in _by_run(files).items():
+        is_selected = (
+            first.entities["sub"] in labels
+            and first.entities.get("task") == bolds[0].entities.get("task")
+            and (not sessions or first.entities.get("ses") in sessions)
+        )
+        if is_selected and scan_key not in used:
+            words = (f"{key}-{value}" for key, value in first.entities.items() if key not in PROCESSING)
+            names.append("_".join(words))
+    if not names:
+        return []
+    return [f"These runs are left out, as they have no BOLD image in this space: {brief_list(names)}."]
 
 
-def _by_run(files: Iterable[File]) -> dict[frozenset[tuple[str, str]], list[File]]:
+def _by_run(files: Iterable[BidsFile]) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
+    """Group files by the scan that they belong to."""
     groups = defaultdict(list)
     for file in files:
         groups[file.run].append(file)
     return groups
 
 
-def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Unit, ...]:
+def _subjects_with_runs(bolds: list[BidsFile], problems: Problems, notices: list[str]) -> tuple[Unit, ...]:
+    """Make a run of each scan's BOLD image and companion files, and return the runs grouped by subject."""
     companions = Companions()
     runs = defaultdict(list)
     unzipped = []
@@ -182,16 +207,26 @@ def _pair(bolds: list[File], problems: Problems, notices: list[str]) -> tuple[Un
             unzipped += [file.path.name for file in candidates if f"{file.path}.gz" == str(bold.path)]
             runs[bold.entities["sub"]].append(_run(bold, companions))
     if unzipped:
-        notices.append(f"Left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}.")
-    return tuple(Unit(label, tuple(sorted(own, key=_run_order))) for label, own in sorted(runs.items()))
+        notices.append(
+            f"These files are left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}."
+        )
+    return tuple(
+        Unit(label, tuple(sorted(subject_runs, key=_run_order)))
+        for label, subject_runs in sorted(runs.items())
+    )
 
 
 def _run_order(run: Run) -> list[tuple[str, str]]:
+    """Return a key that sorts runs by their entities, with numbers in numeric order (run-2 before run-10)."""
     return [(key, value.zfill(9) if value.isdecimal() else value) for key, value in run.entities.items()]
 
 
-def _one_image(candidates: list[File]) -> File:
-    """The image that stands for an acquisition: echoes combined, and as fMRIPrep compressed it."""
+def _one_image(candidates: list[BidsFile]) -> BidsFile:
+    """Choose the one file to read among the BOLD files of a scan, or raise an error if that is ambiguous.
+
+    The combined image is preferred to single echoes, ``.tsv`` to CIFTI parcels, and ``.nii.gz`` to ``.nii``. The left
+    hemisphere's file stands for both hemispheres.
+    """
     # Some versions name the combined image after its first echo; it is then the only one in its space.
     candidates = [file for file in candidates if "echo" not in file.entities] or candidates
     candidates = [file for file in candidates if file.entities.get("hemi") == "L"] or candidates
@@ -210,7 +245,8 @@ def _one_image(candidates: list[File]) -> File:
     )
 
 
-def _run(bold: File, companions: Companions) -> Run:
+def _run(bold: BidsFile, companions: Companions) -> Run:
+    """Make the record of a run from its BOLD file, with its confounds, mask, sidecars and events."""
     run = Run(
         bold=bold.path,
         confounds=companions.beside(bold.path, "confounds"),
@@ -218,29 +254,30 @@ def _run(bold: File, companions: Companions) -> Run:
         entities={k: v for k, v in bold.entities.items() if k not in ("sub", "echo", *PROCESSING)},
     )
     run = companions.complete(run)
-    # XCP-D may have dropped volumes, so the events' times need not be the runs'.
+    # XCP-D may have dropped volumes, so the onsets in the events file may no longer match the run.
     if run.outliers or bold.desc.startswith("denoised"):
         return run
     return replace(run, events=next(iter(companions.inherited(bold.path, "events")), None))
 
 
 def _datasets(folder: Path) -> list[Path]:
-    """Return where the subjects' tables may be: the folder, or the raw dataset in or around it."""
+    """Return the folders in which covariate tables are looked for: the derivatives folder and its raw datasets."""
     return list(dict.fromkeys([folder, *raw_datasets(folder), *raw_datasets(folder.resolve())]))
 
 
 def participants_file(folder: Path) -> Path | None:
+    """Return the ``participants.tsv`` of a derivatives folder or of its raw dataset, or None if there is none."""
     return next(
         filter(os.path.lexists, (dataset / "participants.tsv" for dataset in _datasets(folder))), None
     )
 
 
-def session_records(
+def read_session_tables(
     folder: Path, table: Path | None, subjects: Sequence[Unit], problems: Problems
-) -> list[Records]:
+) -> list[MatchedTable]:
     """Read the ``sub-X_sessions.tsv`` of each subject whose runs have sessions.
 
-    They are looked for in and around the folder, and then beside the `table` of participants.
+    Each is looked for in the derivatives folder, then in its raw dataset, and then next to the participants `table`.
     """
     places = [*_datasets(folder), *([table.parent] if table else [])]
     found = []
@@ -248,7 +285,9 @@ def session_records(
         paths = (place / f"sub-{subject.label}" / f"sub-{subject.label}_sessions.tsv" for place in places)
         if path := next(filter(os.path.lexists, paths), None):
             with problems.collect():
-                own = read_table(path, SESSION_COLUMNS)
-                records = Records(own, {subject.label: list(own.rows)}, own.find(*SESSION_COLUMNS))
-                found.append(of_subjects_with_rows(records, [subject]))
+                sessions = read_table(path, SESSION_COLUMNS)
+                matched = MatchedTable(
+                    sessions, {subject.label: list(sessions.rows)}, sessions.find(*SESSION_COLUMNS)
+                )
+                found.append(without_unused_subjects(matched, [subject]))
     return found

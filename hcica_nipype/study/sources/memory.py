@@ -1,7 +1,7 @@
-"""Python's objects as the source of a study: lists or dicts of runs with a DataFrame, or labels with a table.
+"""Read a study from Python objects: a list or a dict of runs with a DataFrame of covariates.
 
-A list is a study table without the column of files: each entry belongs to the row at its place. A dict is like a
-folder: its keys are matched with the table's ids.
+In a list, each entry belongs to the DataFrame's row at the same position. In a dict, the keys are matched with the
+DataFrame's subject ids. The design of bare subject labels and a table file is built here too.
 """
 
 import os
@@ -24,16 +24,16 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import is_image
 from hcica_nipype.study.companions import Companions
-from hcica_nipype.study.covariates import Model, Records, participant_records
+from hcica_nipype.study.covariates import MatchedTable, ModelSpec, match_participants
 from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.given_runs import file_names, given_runs, runs_of
 from hcica_nipype.study.pairing import (
-    Claim,
-    check_own_sessions,
+    FoundLabel,
     check_pairing,
+    check_session_pairing,
     check_unmixed,
-    session_claims,
-    subject_claims,
+    session_labels_in,
+    subject_labels_in,
 )
 from hcica_nipype.study.units import independent_twice, is_one_to_one, units_and_design, visit_id_notices
 from hcica_nipype.tables.frames import as_frame, cell_text, frame_table
@@ -41,27 +41,32 @@ from hcica_nipype.tables.ids import ID_COLUMNS, SESSION_COLUMNS, bare_id, loose
 from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table, is_named, read_table
 
-_IN_ORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
+_ORDER_REMEDY = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
 _ID = ID_COLUMNS[0]
 _ROW_IDS = ""  # the ids get a column without a name, which no formula can reach
-_NAMES_ROWS = re.compile(r"Unnamed: [0-9]+|(.*[\W_])?(?i:id)|.*[a-z](ID|Id)")
+_ID_LIKE_COLUMN = re.compile(r"Unnamed: [0-9]+|(.*[\W_])?(?i:id)|.*[a-z](ID|Id)")
 
-Designed = tuple[list[Unit], Design]
+UnitsAndDesign = tuple[list[Unit], Design]
 
 
 def _label(key: Any) -> str:
-    """Return the label of a subject's id, or of a pair of a subject and a session."""
+    """Turn a key into a label: a subject id gives ``01``, and a (subject, session) pair gives ``01_ses-pre``."""
     if isinstance(key, tuple) and len(key) == 2:
         return visit_label(_label(key[0]), bare_id(cell_text(key[1]), "ses"))
     return cell_text(key).removeprefix("sub-")
 
 
 def _by_label(given: Mapping[Any, Any]) -> dict[str, Any]:
-    """Return the values of a dict by subject, by (subject, session), or by subject and then by session."""
+    """Flatten a dict of runs or confounds so that its keys are subject labels or visit labels.
+
+    The given keys may be subjects or (subject, session) pairs, or each subject may map to a dict of sessions.
+    """
     pairs = []
     for key, value in given.items():
-        inner = value.items() if isinstance(value, Mapping) else ()
-        pairs += [(_label((key, session)), runs) for session, runs in inner] or [(_label(key), value)]
+        if isinstance(value, Mapping) and value:
+            pairs += [(_label((key, session)), runs) for session, runs in value.items()]
+        else:
+            pairs.append((_label(key), value))
     if twice := [f"sub-{label}" for label, uses in Counter(label for label, _ in pairs).items() if uses > 1]:
         raise InputError(
             f"Two keys name the same subject or visit: {comma_list(twice)}. Give one, with a list of its runs."
@@ -69,15 +74,21 @@ def _by_label(given: Mapping[Any, Any]) -> dict[str, Any]:
     return dict(pairs)
 
 
+def _by_label_or_position(given: Any) -> dict[str, Any]:
+    """Return runs or confounds as a dict: by label if they were given as a dict, and otherwise by position."""
+    # A pandas Series counts as a list here. Looking it up by its index could pair it with the wrong rows.
+    return _by_label(given if isinstance(given, Mapping) else dict(enumerate(given)))
+
+
 def _entries(subjects: Any, confounds: Any, labels: Sequence[str] = ()) -> list[Unit]:
-    """Return each entry of a dict or a list as a subject with its runs. A list's take the `labels`, or count from 1."""
+    """Turn each entry of the estimator's list or dict into a subject with its runs and their confounds.
+
+    A dict's entries are labelled by their keys. A list's entries get the `labels`, or else the numbers from 1.
+    """
     if isinstance(subjects, str | os.PathLike) or is_image(subjects) or not isinstance(subjects, Iterable):
         raise InputError("Give a list with a run, or a list of runs, for each subject.")
-    # A pandas column would be looked up by its own index, so all that is no dict is numbered by position.
-    runs, regressors = (
-        _by_label(one if isinstance(one, Mapping) else dict(enumerate(one)))
-        for one in (subjects, [] if confounds is None else confounds)
-    )
+    runs = _by_label_or_position(subjects)
+    regressors = _by_label_or_position([] if confounds is None else confounds)
     if not isinstance(subjects, Mapping):
         labels = labels or [str(number) for number in range(1, len(runs) + 1)]
         if len(labels) != len(runs):
@@ -87,43 +98,49 @@ def _entries(subjects: Any, confounds: Any, labels: Sequence[str] = ()) -> list[
     if not runs:
         raise InputError("There are no subjects. Give a list with a run, or a list of runs, for each.")
     companions = Companions()
-    is_long = not isinstance(subjects, Mapping) and _repeats(labels)
+    has_repeated_labels = not isinstance(subjects, Mapping) and _repeats(labels)
     entries = []
-    for place, (key, own) in enumerate(runs.items()):
+    for place, (key, entry_runs) in enumerate(runs.items()):
         label = key if isinstance(subjects, Mapping) else labels[place]
         if confounds is not None and key not in regressors:
-            raise InputError(f"The confounds of sub-{label} do not match its runs. Give one array a run.")
-        name = f"sub-{label} in row {place}" if is_long else f"sub-{label}"
-        entries.append(Unit(label, given_runs(name, own, regressors.get(key), place, companions)))
+            raise InputError(f"The confounds of sub-{label} do not match its runs. Give one array per run.")
+        name = f"sub-{label} in row {place}" if has_repeated_labels else f"sub-{label}"
+        entries.append(Unit(label, given_runs(name, entry_runs, regressors.get(key), place, companions)))
     return entries
 
 
 def units_to_transform(subjects: Any, confounds: Any) -> list[Unit]:
-    """Return each subject, or each visit, as it is given."""
+    """Return the subjects or visits that were passed to `HCICA.transform`, in the given order and without pooling."""
     entries = _entries(subjects, confounds)
     if not isinstance(subjects, Mapping):
-        check_unmixed(subject_claims(file_names(entries)))
+        check_unmixed(subject_labels_in(file_names(entries)))
     return entries
 
 
 def _find(columns: Sequence[Any], names: Sequence[str]) -> str | None:
-    """Return the column with the first of these names that there is."""
+    """Return the column that has the earliest of these names, ignoring case and punctuation, or None if none does."""
     return next((column for name in names for column in columns if is_named(column, [name])), None)
 
 
 def _texts(table: Table, column: str) -> list[str]:
+    """Return the text of every cell in a column, without checking the cells."""
     return [table.peek(row, column) for row in table.rows]
 
 
 def _repeats(ids: Sequence[str]) -> bool:
+    """Return whether any id occurs more than once."""
     return len(set(ids)) < len(ids)
 
 
-def _is_covariate(table: Table, column: str, model: Model | None, has_sessions: bool) -> bool:
-    """Tell whether a formula gives each value of a column its own mean, or its own block if there are no sessions."""
+def _is_covariate(table: Table, column: str, model: ModelSpec | None, has_sessions: bool) -> bool:
+    """Return whether the formula already models a column of repeated subject ids, so that it is not the rows' id.
+
+    This is so if a factor in the formula groups the rows exactly as the column does. A grouping term ``(1|...)``
+    counts too, if there are no sessions. The column ``participant_id`` is always the rows' id.
+    """
     if column == _ID or not model or not _repeats(_texts(table, column)):
         return False
-    with suppress(InputError):  # making the design names the fault
+    with suppress(InputError):  # the fault is reported when the design is built
         parsed = parse_formula(model.whole, list(dict.fromkeys([*table.columns, SESSION])))
         for name in set(parsed.columns) & set(table.columns):
             values = _texts(table, name)
@@ -139,37 +156,47 @@ def _is_covariate(table: Table, column: str, model: Model | None, has_sessions: 
 def _row_ids(
     frame: pd.DataFrame, table: Table, column: str | None, keys: Sequence[str], notices: list[str]
 ) -> list[str]:
-    """Return whose each row is: by the id `column`, or else by the index. None are returned if the rows name nobody."""
+    """Return the subject id of each row of the covariates, taken from the id `column` or else from the index.
+
+    `keys` are the labels of the dict of runs, and are empty if the runs are a list. The result is empty if the rows
+    have no ids.
+    """
     index = list(map(_label, frame.index))
     is_text = all(isinstance(name, str) for name in frame.index)
-    # pandas numbers rows from 0 and people number subjects from 1, so a part of these numbers may mean either.
-    is_doubtful = frame.index.equals(pd.RangeIndex(len(frame))) and set(keys) != set(index)
+    # pandas numbers rows from 0 and people number subjects from 1, so keys that match only a part of a default
+    # index may be either row numbers or subject ids.
+    is_default_index = frame.index.equals(pd.RangeIndex(len(frame))) and set(keys) != set(index)
     if column:
         ids = list(map(_label, _texts(table, column)))
         known = {loose(bare_id(name)) for name in ids}
         # Keys that are none of the ids, and are all in the index, can only mean the index.
         means_index = set(keys) <= set(index) and not known & {loose(bare_id(key)) for key in keys}
-        is_overruled = means_index and not is_doubtful if keys else is_text and not _repeats(ids)
-        if column == _ID or not (is_overruled or (is_text and _are_visits(index))):
+        keys_prefer_index = bool(keys) and means_index and not is_default_index
+        list_prefers_index = not keys and is_text and not _repeats(ids)
+        if column == _ID or not (keys_prefer_index or list_prefers_index or (is_text and _are_visits(index))):
             return ids
-    if keys and is_doubtful:
+    if keys and is_default_index:
         remedy = f"Name the subjects in a column {_ID}."
         if not {Unit.from_label(key).subject for key in keys} <= set(index):
             raise InputError(
                 f"{table.path}: has no ids that the keys {comma_list(keys, 3)} could be matched with. {remedy}"
             )
         notices.append(
-            f"{table.path}: has no ids, so the keys are taken for its rows' numbers, from 0. {remedy}"
+            f"{table.path}: has no ids, so the keys of the dict of runs are read as row numbers, counted from 0. "
+            f"{remedy}"
         )
     return index if keys or is_text else []
 
 
 def _default_formula(table: Table, session_column: str | None, has_visits: bool) -> str:
-    """Return every column but those that name the rows. Of the visits, the session is used once."""
+    """Return the formula that is used if none is given: the sum of all columns that are not ids.
+
+    If the rows are visits, their session is included once, as ``session``.
+    """
     terms = []
     for name in table.columns:
         values = _texts(table, name)
-        is_id = is_named(name, ID_COLUMNS) or (_NAMES_ROWS.fullmatch(name) and not _repeats(values))
+        is_id = is_named(name, ID_COLUMNS) or (_ID_LIKE_COLUMN.fullmatch(name) and not _repeats(values))
         if not is_id and not (has_visits and name != SESSION and is_named(name, SESSION_COLUMNS)):
             terms.append(name)
     if has_visits and session_column != SESSION:
@@ -178,77 +205,91 @@ def _default_formula(table: Table, session_column: str | None, has_visits: bool)
 
 
 def _are_visits(labels: Sequence[str]) -> bool:
-    """Tell whether the labels are all visits', such as ``01_ses-pre``, and some are of one subject."""
+    """Return whether all labels are visit labels, such as ``01_ses-pre``, and some subject has several of them."""
     visits = list(map(Unit.from_label, set(labels)))
     return all(visit.session for visit in visits) and len({visit.subject for visit in visits}) < len(visits)
 
 
 def _with_session(unit: Unit, session: str) -> Unit:
-    """Return a subject whose runs have this session or, if it is empty, that of their files' names."""
+    """Return the subject with `session` set on all its runs. If that is empty, each file name's session is used."""
     runs = []
     for run in unit.runs:
-        own = session or entities_of(run.bold).get("ses")
-        runs.append(replace(run, entities={"ses": own}) if own else run)
+        run_session = session or entities_of(run.bold).get("ses")
+        runs.append(replace(run, entities={"ses": run_session}) if run_session else run)
     return Unit(unit.subject, tuple(runs))
 
 
-def _of_subjects_or_visits(
-    entries: Sequence[Unit], records: Records, model: Model, notices: list[str]
-) -> Designed:
-    """Make a unit of each entry. Ids such as ``01_ses-pre`` are visits, unless the formula models their subjects."""
+def _design_of_entries(
+    entries: Sequence[Unit], matched: MatchedTable, model: ModelSpec, notices: list[str]
+) -> UnitsAndDesign:
+    """Build the design with one row for each entry of the input, and return the rows' units with it.
+
+    Entries are first tried as independent subjects. Labels such as ``01_ses-pre`` are then treated as visits if that
+    attempt fails, or if its formula does not account for repeated subjects.
+    """
     labels = [entry.label for entry in entries]
     visits = [Unit.from_label(entry.label, entry.runs) for entry in entries]
-    as_subjects: list[str] = []
+    subject_notices: list[str] = []
     try:
-        units, design = units_and_design(entries, [records], model, as_subjects, keep_order=True)
+        units, design = units_and_design(entries, [matched], model, subject_notices, keep_order=True)
         repeated = independent_twice(
             design, enumerate(Unit.from_label(label).subject for label in design.units)
         )
         if not (repeated and _are_visits(labels)):
-            notices += [*as_subjects, *visit_id_notices(labels if repeated else [])]
+            notices += [*subject_notices, *visit_id_notices(labels if repeated else [])]
             return units, design
     except InputError:
         if not _are_visits(labels):  # session and within() have a meaning only for visits
             raise
-    return units_and_design(visits, [records], model, notices, keep_order=True)
+    return units_and_design(visits, [matched], model, notices, keep_order=True)
 
 
-def _matched(
+def _design_by_ids(
     entries: Sequence[Unit],
     table: Table,
     columns: tuple[str, str | None] | None,
-    model: Model,
+    model: ModelSpec,
     notices: list[str],
     *,
     may_pool: bool,
-) -> Designed:
-    """Match the entries with rows by their labels or, if they are visits, by their subjects and sessions."""
+) -> UnitsAndDesign:
+    """Match the entries with the table's rows by id, and return the units and their design.
+
+    Entries are matched by their whole labels if possible, and visits otherwise by subject and session. With
+    `may_pool`, a subject's visits are then pooled unless the formula needs them apart.
+    """
     visits = [Unit.from_label(entry.label, entry.runs) for entry in entries]
-    of_labels: list[str] = []
-    records = participant_records(table, entries, {entry.label for entry in entries}, of_labels, columns)
-    if records.rows or not all(visit.session for visit in visits):
-        notices += of_labels
-        return _of_subjects_or_visits(entries, records, model, notices)
+    label_notices: list[str] = []
+    matched = match_participants(table, entries, {entry.label for entry in entries}, label_notices, columns)
+    if matched.rows or not all(visit.session for visit in visits):
+        notices += label_notices
+        return _design_of_entries(entries, matched, model, notices)
     subjects = [_with_session(visit, visit.session) for visit in visits]
-    records = participant_records(table, subjects, {visit.subject for visit in visits}, notices, columns)
+    matched = match_participants(table, subjects, {visit.subject for visit in visits}, notices, columns)
     if not may_pool:
-        subjects = [replace(own, session=visit.session) for own, visit in zip(subjects, visits, strict=True)]
-    return units_and_design(subjects, [records], model, notices, keep_order=True)
+        subjects = [
+            replace(subject, session=visit.session) for subject, visit in zip(subjects, visits, strict=True)
+        ]
+    return units_and_design(subjects, [matched], model, notices, keep_order=True)
 
 
 def design_of_labels(path: Path, formula: str, labels: Sequence[str], adjust_for: str | None) -> Design:
-    """Make the design of subjects, or of visits such as ``01_ses-pre``, whose runs are not known."""
+    """Build the design from a covariate file, given only the labels of subjects or visits, such as ``01_ses-pre``."""
     if _repeats(labels):
         raise InputError("A subject is listed twice. Give each subject, or each visit, once.")
     table = read_table(path, ID_COLUMNS)
     entries = [Unit(label, (Run(Path(f"sub-{label}"), line=place),)) for place, label in enumerate(labels)]
     notices: list[str] = []
-    _, design = _matched(entries, table, None, Model(formula, adjust_for), notices, may_pool=False)
+    _, design = _design_by_ids(entries, table, None, ModelSpec(formula, adjust_for), notices, may_pool=False)
     return replace(design, notices=(*notices, *design.notices))
 
 
-def _index_claims(what: str, index: pd.Index, visits: Sequence[Unit]) -> Iterator[list[Claim]]:
-    """Yield the ids in the index of a pandas column, and refuse one whose sessions are in another order."""
+def _index_labels(what: str, index: pd.Index, visits: Sequence[Unit]) -> Iterator[list[FoundLabel]]:
+    """Yield the subject ids in each level of the index of a pandas Series of runs or confounds.
+
+    If the index holds sessions that contradict the order of `visits`, an error is raised. `what` is the argument's
+    name, for messages.
+    """
     sources = [f"{what}[{key!r}]" for key in index[: len(visits)]]
     for level, name in enumerate(index.names):
         texts = list(map(cell_text, index.get_level_values(level)))
@@ -256,40 +297,50 @@ def _index_claims(what: str, index: pd.Index, visits: Sequence[Unit]) -> Iterato
         sessions = [Unit.from_label(text).session or bare_id(text, "ses") for text in texts]
         are_sessions = set(sessions) == {visit.session for visit in visits} and not are_ids
         if are_sessions or is_named(name, SESSION_COLUMNS) or _are_visits(texts):
-            check_own_sessions(visits, list(map(Claim, count(), sources, sessions)), _IN_ORDER)
+            check_session_pairing(visits, list(map(FoundLabel, count(), sources, sessions)), _ORDER_REMEDY)
         if are_ids:
-            yield list(map(Claim, count(), sources, texts))
+            yield list(map(FoundLabel, count(), sources, texts))
 
 
 def _order_notices(visits: Sequence[Unit], ids: list[str], index: pd.Index, **given: Any) -> list[str]:
-    """Compare a list's order with the names of its files, and with the index of a pandas column."""
-    files = subject_claims(file_names(visits))
+    """Check that a list of runs is in the same order as the rows of the covariates, and return any notices.
+
+    The rows' ids are compared with the labels in the file names, and with the index of any pandas Series in `given`
+    (the runs and the confounds). A clear mismatch raises an error.
+    """
+    files = subject_labels_in(file_names(visits))
     check_unmixed(files)
-    check_own_sessions(visits, session_claims(file_names(visits)), _IN_ORDER)
+    check_session_pairing(visits, session_labels_in(file_names(visits)), _ORDER_REMEDY)
     indices = {what: column.index for what, column in given.items() if isinstance(column, pd.Series)}
-    indexed = [claims for what, own in indices.items() for claims in _index_claims(what, own, visits)]
+    indexed = [
+        labels
+        for what, series_index in indices.items()
+        for labels in _index_labels(what, series_index, visits)
+    ]
     notices = []
     numbers = list(map(str, index))
-    if ids := ids or [claim.name for claims in indexed[:1] for claim in claims]:
+    if not ids and indexed:
+        ids = [found.name for found in indexed[0]]
+    is_default_index = index.equals(pd.RangeIndex(len(index)))
+    if ids:
         names = [f"sub-{name.removeprefix('sub-')}" for name in ids]
         notices = [
-            notice for claims in (files, *indexed) for notice in check_pairing(names, claims, _IN_ORDER)
+            notice for labels in (files, *indexed) for notice in check_pairing(names, labels, _ORDER_REMEDY)
         ]
-    elif {loose(claim.name) for claim in files} == set(numbers) and not index.equals(
-        pd.RangeIndex(len(index))
-    ):
-        # Bare numbers in an index may only be those of the rows, so they earn no more than a notice.
-        notices = check_pairing(numbers, files, _IN_ORDER, refuse=False)
-    if isinstance(confounds := given["confounds"], Sized) and len(confounds) > len(visits):
+    elif {loose(found.name) for found in files} == set(numbers) and not is_default_index:
+        # Bare numbers in an index may be row numbers and not ids, so a mismatch gives only a notice.
+        notices = check_pairing(numbers, files, _ORDER_REMEDY, refuse=False)
+    confounds = given["confounds"]
+    if isinstance(confounds, Sized) and len(confounds) > len(visits):
         notices.append(
             f"There are confounds for {len(confounds)} subjects, of which the first {len(visits)} are used. "
-            "Check that they are these subjects'."
+            "Check that they belong to these subjects."
         )
     return notices
 
 
 def _as_dict(column: Any) -> Any:
-    """A pandas column that is indexed by subject and session is matched by these, as a dict is."""
+    """Convert a pandas Series that is indexed by subject and session to a dict. Anything else is returned unchanged."""
     if not isinstance(column, pd.Series) or column.index.nlevels != 2 or not column.index.is_unique:
         return column
     levels = [_find(column.index.names, names) for names in (ID_COLUMNS, SESSION_COLUMNS)]
@@ -297,22 +348,25 @@ def _as_dict(column: Any) -> Any:
 
 
 def _with_ids(table: Table, ids: Sequence[str]) -> Table:
-    """Return the table with the rows' ids as its first column. Without covariates, that is all it has."""
+    """Return the table with the rows' subject ids added as a first column. An empty table gets one row per id."""
     if "" in ids:
         raise InputError(
             f"{table.path}, line {ids.index('')}: the id is missing. Give it on each of a subject's rows."
         )
     cells = [row.cells for row in table.rows] or [()] * len(ids)
-    rows = tuple(Row(line, (name, *own)) for line, (name, own) in enumerate(zip(ids, cells, strict=True)))
+    rows = tuple(
+        Row(line, (name, *row_cells)) for line, (name, row_cells) in enumerate(zip(ids, cells, strict=True))
+    )
     return replace(table, columns=(_ROW_IDS, *table.columns), rows=rows)
 
 
-def _of_dict(
-    entries: list[Unit], table: Table, session_column: str | None, model: Model, notices: list[str]
-) -> Designed:
+def _design_of_dict(
+    entries: list[Unit], table: Table, session_column: str | None, model: ModelSpec, notices: list[str]
+) -> UnitsAndDesign:
+    """Return the units and the design for runs that were given as a dict, whose keys are matched with the rows' ids."""
     keys = [f"sub-{entry.label}" for entry in entries]
-    # Keys are the user's word on whose runs these are, so files that are named otherwise are not refused.
-    notices += check_pairing(keys, subject_claims(file_names(entries)), _IN_ORDER, refuse=False)
+    # The keys state explicitly whose runs these are, so a file that is named otherwise gives only a notice.
+    notices += check_pairing(keys, subject_labels_in(file_names(entries)), _ORDER_REMEDY, refuse=False)
     if _repeats(_texts(table, _ROW_IDS)):
         entries = [_with_session(entry, "") for entry in entries]
         if not any(Unit.from_label(entry.label).session or any(entry.run_sessions) for entry in entries):
@@ -320,31 +374,36 @@ def _of_dict(
                 f"{table.path}: has several rows for a subject, so the runs need their visits. Give "
                 "{subject: {session: runs}}, or a list with an entry for each row."
             )
-    return _matched(entries, table, (_ROW_IDS, session_column), model, notices, may_pool=True)
+    return _design_by_ids(entries, table, (_ROW_IDS, session_column), model, notices, may_pool=True)
 
 
-def _of_list(
-    entries: list[Unit], table: Table, session_column: str | None, model: Model, notices: list[str]
-) -> Designed:
-    records = Records(table, {}, session_column, lists_runs=True)
+def _design_of_list(
+    entries: list[Unit], table: Table, session_column: str | None, model: ModelSpec, notices: list[str]
+) -> UnitsAndDesign:
+    """Return the units and the design for runs that were given as a list, with one entry per row of the covariates."""
+    matched = MatchedTable(table, {}, session_column, lists_runs=True)
     for entry, row in zip(entries, table.rows, strict=True):
-        records.rows.setdefault(entry.label, []).append(row)
-    if len(records.rows) == len(entries):
-        return _of_subjects_or_visits(entries, records, model, notices)
+        matched.rows.setdefault(entry.label, []).append(row)
+    if len(matched.rows) == len(entries):
+        return _design_of_entries(entries, matched, model, notices)
     uses = Counter((entry.label, run.identity) for entry in entries for run in runs_of([entry]))
     if twice := sorted({f"sub-{label}" for (label, _), number in uses.items() if number > 1}):
         raise InputError(
             f"{table.path}: has the same visit twice, with the same run, for {comma_list(twice)}. Keep one row."
         )
-    entries = list(map(_with_session, entries, map(records.session_of, table.rows)))
-    notices += visit_id_notices(records.rows)
-    return units_and_design(entries, [records], model, notices, keep_order=True)
+    entries = list(map(_with_session, entries, map(matched.session_of, table.rows)))
+    notices += visit_id_notices(matched.rows)
+    return units_and_design(entries, [matched], model, notices, keep_order=True)
 
 
 def read_given(
     subjects: Any, covariates: Any, confounds: Any, formula: str | None, adjust_for: str | None
 ) -> tuple[list[Unit], Design, list[str]]:
-    """Return the units of the estimator's input in the order given, their design, and notices."""
+    """Pair the runs, covariates and confounds that were passed to the estimator, and build their design.
+
+    Return the subjects or visits in the order given, the design, and notices. If `formula` is None, all columns of
+    the covariates except ids are used.
+    """
     frame = as_frame(covariates)
     table = frame_table(frame)
     id_column = _find(table.columns, ID_COLUMNS)
@@ -354,13 +413,14 @@ def read_given(
         confounds = _as_dict(confounds)
     keys = list(_by_label(subjects)) if isinstance(subjects, Mapping) else []
     are_visit_keys = bool(keys) and all(Unit.from_label(key).session for key in keys)
-    model = Model(formula, adjust_for) if formula else None
+    model = ModelSpec(formula, adjust_for) if formula else None
     if id_column and not are_visit_keys and _is_covariate(table, id_column, model, bool(session_column)):
         id_column = None
 
     notices: list[str] = []
     if covariates is None:
-        # A key that is a visit's whole label stays a unit, but the sessions under a subject may be pooled.
+        # A key such as "01_ses-pre" stays a row of the design. Sessions that are given as (subject, session) pairs
+        # or as nested dicts may be pooled, so their rows are identified by the subject alone.
         are_pairs = are_visit_keys and not any(
             isinstance(key, str) and _label(key) in keys for key in subjects
         )
@@ -370,25 +430,28 @@ def read_given(
     entries = _entries(subjects, confounds, ids or [str(number) for number in range(1, len(frame) + 1)])
     has_visits = are_visit_keys and not set(keys) & set(ids)
     has_visits |= bool(session_column) and (_repeats(ids) or _are_visits(ids))
-    model = model or Model(_default_formula(table, session_column, has_visits), adjust_for)
+    model = model or ModelSpec(_default_formula(table, session_column, has_visits), adjust_for)
     table = _with_ids(table, ids or [entry.label for entry in entries])
 
     if not keys:
         sessions = _texts(table, session_column) if session_column and _repeats(ids) else [""] * len(entries)
-        visits = [
-            Unit(entry.label, entry.runs, bare_id(session, "ses"))
-            if session
-            else Unit.from_label(entry.label, entry.runs)
-            for entry, session in zip(entries, sessions, strict=True)
-        ]
+        visits = []
+        for entry, session in zip(entries, sessions, strict=True):
+            if session:
+                visits.append(Unit(entry.label, entry.runs, bare_id(session, "ses")))
+            else:
+                visits.append(Unit.from_label(entry.label, entry.runs))
         notices += _order_notices(visits, ids, frame.index, subjects=subjects, confounds=confounds)
         if _repeats(ids) and id_column != _ID and not session_column:
             notices.append(
-                f"Rows with the same {id_column or 'index'} are taken for one subject's. If they are not, name the "
+                f"Rows with the same {id_column or 'index'} are treated as one subject. If they are not, name the "
                 f"subjects in {_ID}."
             )
-    units, design = (_of_dict if keys else _of_list)(entries, table, session_column, model, notices)
-    owners = [(claim.position, claim.name) for claim in subject_claims(file_names(units))]
+    if keys:
+        units, design = _design_of_dict(entries, table, session_column, model, notices)
+    else:
+        units, design = _design_of_list(entries, table, session_column, model, notices)
+    owners = [(found.position, found.name) for found in subject_labels_in(file_names(units))]
     if shared := independent_twice(design, owners):
         notices.append(
             f"The files of {comma_list(f'sub-{label}' for label in shared)} are given as those of several independent "

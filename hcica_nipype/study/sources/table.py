@@ -1,4 +1,7 @@
-"""Study tables: a row a run. HINT's covariate file, whose first columns name the images of each visit, is one too."""
+"""Read a study's runs from a study table, which has one row per run with its subject, image and covariates.
+
+The covariate file of the HINT toolbox, whose first columns name the image of each visit, is accepted too.
+"""
 
 import os
 import re
@@ -6,7 +9,6 @@ import unicodedata
 from collections import Counter, defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +21,9 @@ from hcica_nipype.settings import Selection
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
-from hcica_nipype.study.covariates import Records, are_few, check_sessions_apart, session_label
+from hcica_nipype.study.covariates import MatchedTable, are_few, check_sessions_apart, session_label
 from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
-from hcica_nipype.study.pairing import check_own_confounds
+from hcica_nipype.study.pairing import check_confounds_pairing
 from hcica_nipype.study.selection import (
     VERSIONS,
     acquisition_of,
@@ -31,7 +33,7 @@ from hcica_nipype.study.selection import (
     filtered,
     without_excluded,
 )
-from hcica_nipype.study.sources import Found, given_atlas
+from hcica_nipype.study.sources import FoundRuns, given_atlas
 from hcica_nipype.study.units import visit_id_notices
 from hcica_nipype.tables.cells import MISSING, Cell
 from hcica_nipype.tables.ids import (
@@ -55,7 +57,10 @@ _COMPANION_COLUMNS = ("confounds", "mask", "events")
 
 @dataclass(frozen=True)
 class Entry:
-    """A row that names an image. `entities` are its file name's, with the row's own session."""
+    """An entry is one image that a study table names, with its row, its subject's label and its BIDS entities.
+
+    The entities come from the file name, except that the subject and the session in the row take priority.
+    """
 
     row: Row
     label: str
@@ -65,47 +70,47 @@ class Entry:
 
     @property
     def path(self) -> Path:
-        """As far as it can be told without looking for the file."""
+        """Return the image's absolute path as the table gives it, without checking that the file exists."""
         return absolute(self.image.path.parent / self.image.text.replace("\\", "/"))
 
 
 def list_entries(table: Table, notices: list[str]) -> list[Entry]:
-    """Every run in the table, with its subject's label. No image is looked at."""
+    """Return an entry for every image that a study table names, with its subject and session. No image is opened."""
     id_column = table.find(*ID_COLUMNS)
     bold = table.find("bold")
-    assert id_column is not None  # the header was found by it
+    assert id_column is not None  # `read_table` recognised the header by this column
     if bold is None and not any(_is_image(table, table.peek(row, id_column)) for row in table.rows):
+        lacking = "bold column" if table.rows else "rows"
         raise InputError(
-            f"{table.path} has no {'bold column' if table.rows else 'rows'}. A study table has "
-            "participant_id and bold, a row a run. For an fMRIPrep folder, give the folder as INPUT and "
-            "its table as --covariates."
+            f"{table.path} has no {lacking}. A study table has the columns participant_id and bold, and one row per "
+            "run. For an fMRIPrep folder, give the folder as INPUT and its table as --covariates."
         )
     session_column = table.find(*SESSION_COLUMNS)
     problems = Problems()
     entries = []
     skipped = []
-    written: dict[str, dict[str, str]] = defaultdict(dict)
+    spellings_by_id: dict[str, dict[str, str]] = defaultdict(dict)
     image_columns = [bold] if bold else _hint_columns(table, id_column)
-    names = [_first_named(table, row, image_columns) for row in table.rows]
-    hint_ids = {} if bold else _ids_of_images(list(filter(None, names)))
-    for row, first_image in zip(table.rows, names, strict=True):
-        is_remark = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
+    first_images = [_first_named(table, row, image_columns) for row in table.rows]
+    hint_ids = {} if bold else _ids_of_images(list(filter(None, first_images)))
+    for row, first_image in zip(table.rows, first_images, strict=True):
+        is_comment = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
         with problems.collect():
-            images = {} if is_remark else {n: table.cell(row, one) for n, one in enumerate(image_columns, 1)}
+            images = {} if is_comment else {n: table.cell(row, one) for n, one in enumerate(image_columns, 1)}
             if all(image.missing for image in images.values()):
                 skipped.append(row.line)
             for visit, image in ((visit, image) for visit, image in images.items() if not image.missing):
                 name = _row_id(table.cell(row, id_column), image) if bold else hint_ids[first_image]
-                written[loose(as_label(name))].setdefault(name, f"{name!r} on line {row.line}")
+                spellings_by_id[loose(as_label(name))].setdefault(name, f"{name!r} on line {row.line}")
                 session = table.cell(row, session_column) if session_column else None
                 entities = _entities(image, session)
                 if len(image_columns) > 1:
                     entities.setdefault("ses", str(visit))
                 entries.append(Entry(row, as_label(name), image, entities, session))
-    for spellings in (spellings for spellings in written.values() if len(spellings) > 1):
+    for spellings in (spellings for spellings in spellings_by_id.values() if len(spellings) > 1):
         problems.add(
-            f"{table.path}: ids {comma_list(spellings.values())} are nearly the same. Spell them alike for one "
-            "subject, and with other letters or digits for two."
+            f"{table.path}: ids {comma_list(spellings.values())} are nearly the same. Spell them alike if they "
+            "are one subject. Otherwise give them different letters or digits."
         )
     with problems.collect():
         check_sessions_apart((entry.session for entry in entries if entry.session), signs=False)
@@ -114,17 +119,26 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
         raise InputError(f"{table.path} names no images. Add a row for each run.")
     if skipped:
         notices.append(f"{table.path}: lines {comma_list(skipped)} name no image and are left out.")
-    if crossed := [e.row.line for e in entries if loose(e.entities.get("sub", e.label)) != loose(e.label)]:
+    mismatched = [
+        entry.row.line
+        for entry in entries
+        if loose(entry.entities.get("sub", entry.label)) != loose(entry.label)
+    ]
+    if mismatched:
         notices.append(
-            f"{table.path}: on lines {comma_list(crossed)} the id is not the sub- label of the image."
+            f"{table.path}: on lines {comma_list(mismatched)} the id is not the sub- label of the image. The "
+            "table's id is used: check that this is meant."
         )
-    notices += visit_id_notices(name for spellings in written.values() for name in spellings)
-    notices += _crossed_session_notices(table, entries)
+    notices += visit_id_notices(name for spellings in spellings_by_id.values() for name in spellings)
+    notices += _session_mismatch_notices(table, entries)
     return [replace(entry, entities=entry.entities | {"sub": entry.label}) for entry in entries]
 
 
-def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str]:
-    """For session cells that contradict the ses- of their images. The table may rename sessions throughout."""
+def _session_mismatch_notices(table: Table, entries: Sequence[Entry]) -> list[str]:
+    """Return a notice about rows whose session contradicts the ``ses-`` label in the image's file name.
+
+    Renaming a session consistently, such as ``ses-1`` to ``pre`` in every row, gives no notice.
+    """
     pairs = {
         entry.row.line: (loose(in_name), loose(entry.entities["ses"]))
         for entry in entries
@@ -134,12 +148,13 @@ def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str
     for in_name, in_cell in pairs.values():
         renamed[in_name][in_cell] += 1
 
-    def is_crossed(in_name: str, in_cell: str) -> bool:
+    def is_mismatch(in_name: str, in_cell: str) -> bool:
+        """Return whether a row's session is another session's label, or is a rare exception to the usual renaming."""
         uses = renamed[in_name]
-        is_anothers = in_cell in renamed and (len(uses) > 1 or in_name in renamed[in_cell])
-        return in_cell != in_name and (is_anothers or are_few(uses[in_cell], uses.total()))
+        names_other_session = in_cell in renamed and (len(uses) > 1 or in_name in renamed[in_cell])
+        return in_cell != in_name and (names_other_session or are_few(uses[in_cell], uses.total()))
 
-    if lines := [line for line, pair in pairs.items() if is_crossed(*pair)]:
+    if lines := [line for line, pair in pairs.items() if is_mismatch(*pair)]:
         return [
             f"{table.path}: on lines {comma_list(lines)} the session disagrees with the ses- label of the image. The "
             "table's is used: check that this is meant."
@@ -148,34 +163,39 @@ def _crossed_session_notices(table: Table, entries: Sequence[Entry]) -> list[str
 
 
 def _is_image(table: Table, text: str) -> bool:
+    """Return whether a cell names an image: it has an image extension, or a file exists if ``.nii`` is appended."""
     return bool(IMAGE_SUFFIX.search(text)) or os.path.isfile(table.path.parent / f"{text}.nii")
 
 
 def _hint_columns(table: Table, first: str) -> list[str]:
-    """Return the columns of images in HINT's table: the first, and one after it for each further visit."""
-    further = takewhile(
-        lambda name: (
-            name
-            and fold(name) not in _COMPANION_COLUMNS
-            and any(_is_image(table, table.peek(row, name)) for row in table.rows)
-        ),
-        table.columns[table.columns.index(first) + 1 :],
-    )
-    return [first, *further]
+    """Return the image columns of a HINT covariate file: `first`, and the adjacent ones that hold further visits."""
+    columns = [first]
+    for name in table.columns[table.columns.index(first) + 1 :]:
+        if not name or fold(name) in _COMPANION_COLUMNS:
+            break
+        if not any(_is_image(table, table.peek(row, name)) for row in table.rows):
+            break
+        columns.append(name)
+    return columns
 
 
 def _first_named(table: Table, row: Row, columns: Sequence[str]) -> str:
+    """Return the first image that a row names in these columns, or an empty string if it names none."""
     texts = (table.peek(row, column) for column in columns)
     return next((text for text in texts if text.casefold() not in MISSING), "")
 
 
 def _ids_of_images(names: Sequence[str]) -> dict[str, str]:
-    """Without an id column: the ``sub-`` label, else the file's name, with its folders where those repeat."""
+    """Derive a subject label from each image path, for a table that has no id column.
+
+    The label is the path's ``sub-`` label if it has one. Otherwise it is made from the file name, together with as
+    many parent folders as are needed to tell the paths apart.
+    """
     parts = {name: IMAGE_SUFFIX.sub("", name).replace("\\", "/").split("/") for name in names}
     deepest = max(map(len, parts.values()))
-    depth = next(
-        (n for n in range(1, deepest) if len({(*p[-n:],) for p in parts.values()}) == len(parts)), deepest
-    )
+    depth = 1
+    while depth < deepest and len({tuple(path[-depth:]) for path in parts.values()}) < len(parts):
+        depth += 1
     # Files with one sub- label are one subject's, and so is a file listed with and without its extension.
     stems = {name: "/".join(parts[name][-depth:]) for name in parts if not named_subject(name)}
     plain = {stems[name]: as_label(stems[name]) or str(n) for n, name in enumerate(parts, 1) if name in stems}
@@ -184,23 +204,27 @@ def _ids_of_images(names: Sequence[str]) -> dict[str, str]:
 
 
 def _row_id(cell: Cell, image: Cell) -> str:
+    """Check a row's id cell and return the subject's id, spelt as in the image's ``sub-`` label if that matches."""
     name = bare_id(cell.text)
     if cell.missing:
         raise InputError(f"{cell.place}: the id is missing. Give it on each of a subject's rows.")
     if not as_label(name) or any(char.isalnum() and not as_label(char) for char in name):
-        raise InputError(f"{cell.place}: {cell.text!r} cannot name files. Use Latin letters and digits.")
+        raise InputError(
+            f"{cell.place}: {cell.text!r} cannot be used in file names. Use Latin letters and digits."
+        )
     in_file = named_subject(image.text)
     return in_file if in_file and loose(in_file) == loose(name) else name
 
 
 def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
+    """Return the BIDS entities of the image that a cell names. The row's session replaces that of the file name."""
     entities = entities_of(file.text)
     if "seg" in entities:
         entities.setdefault("atlas", entities["seg"])
     label = session_label(session.text) if session and not session.missing else ""
     if session and not session.missing and not label:
         raise InputError(
-            f"{session.place}: {session.text!r} cannot name files. Use Latin letters and digits."
+            f"{session.place}: {session.text!r} cannot be used in file names. Use Latin letters and digits."
         )
     if label and loose(label) != loose(entities.get("ses", "")):
         entities["ses"] = label
@@ -208,80 +232,95 @@ def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
 
 
 def select_entries(
-    entries: list[Entry], asked: Selection, scan_of: Callable[[Entry], Hashable] = acquisition_of
+    entries: list[Entry], selection: Selection, scan_of: Callable[[Entry], Hashable] = acquisition_of
 ) -> tuple[list[Entry], list[Entry]]:
-    """The runs that the selection options leave, and the excluded. Tasks and spaces come from the files' names."""
+    """Apply the selection options to a study table's runs, and return the selected and the excluded runs.
+
+    The second list holds the runs that only ``--exclude`` removed. Tasks, spaces and atlases are taken from the file
+    names. `scan_of` returns a key that is equal for the versions of one scan.
+    """
     problems = Problems()
     source = entries[0].image.path
     kept = entries
-    is_atlas_name = bool(asked.atlas) and not os.path.lexists(asked.atlas or "")
+    is_atlas_name = bool(selection.atlas) and not os.path.lexists(selection.atlas or "")
     if is_atlas_name and not any("atlas" in entry.entities for entry in entries):
-        raise InputError(f"--atlas {asked.atlas}: no such file. Give the path of the parcels' labels.")
+        raise InputError(f"--atlas {selection.atlas}: no such file. Give the path of the parcels' labels.")
+    selects_space = selection.space and not _only_names_a_mesh(entries, selection.space)
     options = [
-        ("sub", "--participant-label", asked.participant_labels),
-        ("ses", "--session", asked.sessions),
-        ("task", "--task", [asked.task] if asked.task else []),
-        # Surfaces are often named otherwise than in BIDS, and the space then only says which mesh they are on.
-        (
-            "space",
-            "--space",
-            [asked.space] if asked.space and not _only_names_a_mesh(entries, asked.space) else [],
-        ),
-        ("atlas", "--atlas", [str(asked.atlas)] if is_atlas_name else []),
+        ("sub", "--participant-label", selection.participant_labels),
+        ("ses", "--session", selection.sessions),
+        ("task", "--task", [selection.task] if selection.task else []),
+        ("space", "--space", [str(selection.space)] if selects_space else []),
+        ("atlas", "--atlas", [str(selection.atlas)] if is_atlas_name else []),
     ]
 
     def value(entry: Entry, key: str) -> str:
         return entry.entities.get(key, "")
 
-    for key, option, wanted in (each for each in options if each[2]):
+    for key, option, requested in options:
+        if not requested:
+            continue
         with problems.collect():
-            chosen = select_labels(wanted, {value(entry, key) for entry in entries} - {""}, key, option)
+            chosen = select_labels(requested, {value(entry, key) for entry in entries} - {""}, key, option)
             alike = {loose(label) for label in chosen}
             kept = [entry for entry in kept if value(entry, key) and loose(value(entry, key)) in alike]
     if not kept:
         problems.add("No run fits all of the selection options. Leave one out.")
     if problems.found:
         raise InputError(*(f"{source}: {problem}" for problem in problems.found))
-    kept = filtered(kept, asked.filter, source)
-    gone = set(map(_image_of, without_excluded(entries, asked.exclude, source)[1]))
+    kept = filtered(kept, selection.filter, source)
+    excluded_images = set(map(_image_of, without_excluded(entries, selection.exclude, source)[1]))
     kept = _one_row_an_image(kept)
-    excluded = [entry for entry in kept if _image_of(entry) in gone]
-    kept = [entry for entry in kept if _image_of(entry) not in gone]
-    check_exclusions(asked.exclude, entries, kept, excluded, source, scan_of)
-    if asked.sessions:
+    excluded = [entry for entry in kept if _image_of(entry) in excluded_images]
+    kept = [entry for entry in kept if _image_of(entry) not in excluded_images]
+    check_exclusions(selection.exclude, entries, kept, excluded, source, scan_of)
+    if selection.sessions:
         check_sessions_apart(entry.session for entry in kept if entry.session)
     is_seg_the_atlas = all(value(entry, "seg") in ("", value(entry, "atlas")) for entry in kept)
     check_versions(kept, source, ignored=("hemi", "seg") if is_seg_the_atlas else ("hemi",), scan_of=scan_of)
-    _check_alignment(kept, asked, source)
+    _check_alignment(kept, selection, source)
     return kept, excluded
 
 
 def _only_names_a_mesh(entries: Sequence[Entry], space: str) -> bool:
+    """Return whether ``--space`` only says which surface mesh the files are on, and so selects no files.
+
+    This is so for fsLR or fsaverage if no file name has a ``space-`` entity, as is common for surface files.
+    """
     return space.lower().startswith(("fslr", "fsaverage")) and not any(
         "space" in one.entities for one in entries
     )
 
 
 def _files_of(entry: Entry) -> tuple[Path, ...]:
+    """Return the files that make up an entry's image: two hemispheres, a header and its data, or a single file."""
     return hemisphere_files(entry.path) or pair_files(entry.path) or (entry.path,)
 
 
 def _image_of(entry: Entry) -> tuple[str, Path]:
+    """Return a key that is equal for entries of the same image, such as the rows of its two hemispheres."""
     return entry.label, _files_of(entry)[0]
 
 
 def _one_row_an_image(entries: Sequence[Entry]) -> list[Entry]:
-    """Two hemispheres, or a header and its data, may each have a row."""
+    """Keep one entry for each image whose two files (hemispheres, or header and data) are listed in separate rows."""
     listed = {(entry.label, entry.path) for entry in entries}
     return [entry for entry in entries if entry.path == _files_of(entry)[0] or _image_of(entry) not in listed]
 
 
-def _check_alignment(entries: Sequence[Entry], asked: Selection, source: Path) -> None:
+def _check_alignment(entries: Sequence[Entry], selection: Selection, source: Path) -> None:
+    """Refuse runs that cannot be compared across subjects, because they mix atlases or are in a native space.
+
+    A native space is accepted for parcel series, or if the user names it with ``--space``.
+    """
     atlases = sorted({entry.entities["atlas"] for entry in entries if "atlas" in entry.entities})
     if len(atlases) > 1:
         raise InputError(f"{source}: mixes the atlases {comma_list(atlases)}. Choose one with --atlas.")
-    for entry in entries if not (asked.space or atlases) else ():
-        if (space := entry.entities.get("space", "")).lower() in INDIVIDUAL_SPACES:
+    if selection.space or atlases:
+        return
+    for entry in entries:
+        space = entry.entities.get("space", "")
+        if space.lower() in INDIVIDUAL_SPACES:
             raise InputError(
                 f"{entry.image.place}: {entry.path.name} is in the space {space}, where subjects are not aligned. List "
                 f"images in a standard space; or, if they are aligned in spite of their names, give --space {space}."
@@ -289,31 +328,35 @@ def _check_alignment(entries: Sequence[Entry], asked: Selection, source: Path) -
 
 
 def _subjects(table: Table, entries: Sequence[Entry], problems: Problems) -> tuple[Unit, ...]:
-    """Return the subjects in the order of their labels. A run whose files are not there is one of the `problems`."""
+    """Find the files of each entry, and return the runs grouped by subject. Missing files are added to `problems`."""
     companions = Companions()
     runs: dict[str, list[Run]] = {entry.label: [] for entry in entries}
     columns = {name: column for name in _COMPANION_COLUMNS if (column := table.find(name))}
     for entry in entries:
         with problems.collect():
-            bold = _existing(entry.image, "", ".nii", ".nii.gz", ".img")
+            bold = _existing_file(entry.image, "", ".nii", ".nii.gz", ".img")
             cells = {name: table.cell(entry.row, column) for name, column in columns.items()}
             files: dict[str, Any] = {
-                name: _existing(cell, "") for name, cell in cells.items() if not cell.missing
+                name: _existing_file(cell, "") for name, cell in cells.items() if not cell.missing
             }
             if "confounds" in files:
-                check_own_confounds(entry.image.text, cells["confounds"].text, cells["confounds"].place)
-            run = Run(bold, entities=_of_run(entry.entities), line=entry.row.line, **files)
+                check_confounds_pairing(entry.image.text, cells["confounds"].text, cells["confounds"].place)
+            run = Run(bold, entities=_run_entities(entry.entities), line=entry.row.line, **files)
             runs[entry.label].append(companions.complete(run))
-    return tuple(Unit(label, _named_apart(runs[label])) for label in sorted(runs))
+    return tuple(Unit(label, _with_distinct_entities(runs[label])) for label in sorted(runs))
 
 
-def _of_run(entities: dict[str, str]) -> dict[str, str]:
-    """Return the entities that name a run's outputs, in BIDS's order."""
+def _run_entities(entities: dict[str, str]) -> dict[str, str]:
+    """Return the BIDS entities that go into the names of a run's output files, in BIDS order."""
     return {key: entities[key] for key in _RUN_ENTITIES if key in entities}
 
 
-def _existing(cell: Cell, *suffixes: str) -> Path:
-    """The file that a cell names, also with Windows' slashes or macOS's accents. A link is not followed."""
+def _existing_file(cell: Cell, *suffixes: str) -> Path:
+    """Return the path of the file that a table cell names, or raise an error if it does not exist.
+
+    Each of `suffixes` is tried as an ending. Windows backslashes and macOS's encoding of accents are accepted.
+    Symbolic links are not resolved.
+    """
     forms = [
         cell.text,
         *(unicodedata.normalize(form, cell.text.replace("\\", "/")) for form in ("NFC", "NFD")),
@@ -322,26 +365,29 @@ def _existing(cell: Cell, *suffixes: str) -> Path:
         path = cell.path.parent / os.path.expanduser(text)
         if is_there(path):
             return absolute(path)
-    raise InputError(f"{cell.place}: there is no file {cell.text}. Paths start at the table's folder.")
+    raise InputError(
+        f"{cell.place}: there is no file {cell.text}. Relative paths start at the table's folder."
+    )
 
 
-def _named_apart(runs: list[Run]) -> tuple[Run, ...]:
-    """Runs in an order that the rows' order cannot change, numbered where their entities do not differ."""
+def _with_distinct_entities(runs: list[Run]) -> tuple[Run, ...]:
+    """Sort a subject's runs independently of the row order, and number them if their entities are not distinct."""
     runs = sorted(runs, key=lambda run: (run.entities.get("ses", ""), len(str(run.bold)), run.bold))
     if len({str(run.entities).casefold() for run in runs}) == len(runs):
         return tuple(runs)
     return tuple(
-        replace(run, entities=_of_run(run.entities | {"run": str(n)})) for n, run in enumerate(runs, 1)
+        replace(run, entities=_run_entities(run.entities | {"run": str(n)})) for n, run in enumerate(runs, 1)
     )
 
 
-def _scans_of(table: Table, formula: str) -> Callable[[Entry], Hashable]:
-    """What tells a table's scans apart: the names' entities, a run column, and the covariates of the `formula`.
+def _scan_identifier(table: Table, formula: str) -> Callable[[Entry], Hashable]:
+    """Return a function that maps a study table's entry to a key that is equal only for versions of the same scan.
 
-    An entity of the study's own counts if it is a column too.
+    Scans are told apart by their BIDS entities, by a run column, and by the covariates in `formula`. A non-standard
+    entity in the file names counts too if the table has a column of the same name.
     """
     keys = {column: as_label(column).lower() for column in table.columns if column}
-    own_keys = sorted(set(keys.values()) - VERSIONS - {"hemi"})
+    custom_entities = sorted(set(keys.values()) - VERSIONS - {"hemi"})
     numbering = [column for column, key in keys.items() if key in _RUN_COLUMNS]
     covariates = [
         name for name in keys if re.search(rf"(?<![\w.]){re.escape(fold(name))}(?![\w.])", fold(formula))
@@ -350,17 +396,17 @@ def _scans_of(table: Table, formula: str) -> Callable[[Entry], Hashable]:
     def scan_of(entry: Entry) -> Hashable:
         columns = covariates if "run" in entry.entities else [*numbering, *covariates]
         in_row = [table.peek(entry.row, column) for column in columns]
-        in_name = [entry.entities.get(key, "") for key in own_keys]
+        in_name = [entry.entities.get(key, "") for key in custom_entities]
         return acquisition_of(entry), *map(loose, [*in_row, *in_name])
 
     return scan_of
 
 
 def _version_notices(path: Path, entries: Sequence[Entry]) -> list[str]:
-    """For files that only the table's word keeps from being refused as versions."""
+    """Return notices about files that are named like versions of one scan, but whose rows describe different scans."""
     return [
-        f"{path}: {example} count as different scans, since their rows differ. If they are versions of one, that "
-        f"counts it twice: choose {options}."
+        f"{path}: {example} count as different scans, since their rows differ. If they are versions of one scan, "
+        f"that counts it twice: choose {options}."
         for key, (example, options) in differing_versions(entries).items()
         if key in VERSIONS
     ]
@@ -369,45 +415,55 @@ def _version_notices(path: Path, entries: Sequence[Entry]) -> list[str]:
 def _without_concatenations(
     entries: Sequence[Entry], excluded: Sequence[Entry], notices: list[str]
 ) -> list[Entry]:
-    """Leave out the files that join other runs. Such a file still contains the runs that were `excluded`."""
-    wholes = find_concatenations({entry.path: entry.entities for entry in [*entries, *excluded]})
+    """Leave out the files that are concatenations of other runs in the table, and add a notice about them.
+
+    The `excluded` runs are considered too, because a concatenated file still contains them.
+    """
+    concatenations = find_concatenations({entry.path: entry.entities for entry in [*entries, *excluded]})
     used = {entry.path for entry in entries}
-    notices += concatenation_notices({whole: parts for whole, parts in wholes.items() if whole in used})
-    return [entry for entry in entries if entry.path not in wholes]
+    notices += concatenation_notices(
+        {whole: parts for whole, parts in concatenations.items() if whole in used}
+    )
+    return [entry for entry in entries if entry.path not in concatenations]
 
 
-def find_in_table(path: Path, wanted: Selection, formula: str, problems: Problems) -> Found:
+def find_in_table(path: Path, selection: Selection, formula: str, problems: Problems) -> FoundRuns:
+    """Read a study table, and return the runs that `selection` chooses with the table as their covariates.
+
+    Files that do not exist are added to `problems`. Other faults raise an `InputError` at once.
+    """
     notices: list[str] = []
     table = read_table(path, ID_COLUMNS)
     everything = list_entries(table, notices)
-    entries, excluded = select_entries(everything, wanted, _scans_of(table, formula))
+    entries, excluded = select_entries(everything, selection, _scan_identifier(table, formula))
     entries = _without_concatenations(entries, excluded, notices)
     if not entries:
         raise InputError(f"{path}: --exclude leaves no run. Exclude fewer.")
     notices += _version_notices(path, entries)
-    records = Records(table, {}, table.find(*SESSION_COLUMNS), lists_runs=True)
+    matched = MatchedTable(table, {}, table.find(*SESSION_COLUMNS), lists_runs=True)
     for label, row in dict.fromkeys((entry.label, entry.row) for entry in entries):
-        records.rows.setdefault(label, []).append(row)
+        matched.rows.setdefault(label, []).append(row)
     shared = {}
     for key in ("task", "space"):
         values = {entry.entities.get(key) for entry in entries}
-        if len(named := sorted(filter(None, values))) > 1:
+        named = sorted(filter(None, values))
+        if len(named) > 1:
             notices.append(
                 f"{path} mixes {key}s {comma_list(named)}. Choose one with --{key} unless that is meant."
             )
         shared[key] = values.pop() if len(values) == 1 else None
-    space = shared["space"] or wanted.space
+    space = shared["space"] or selection.space
     if (space or "").lower() in INDIVIDUAL_SPACES and "atlas" not in entries[0].entities:
         notices.append(
             f"{path}: the runs are in the space {space}. The results hold only if all subjects are aligned."
         )
-    return Found(
+    return FoundRuns(
         _subjects(table, entries, problems),
         {entry.label for entry in everything},
         shared["task"],
         space,
-        [records],
-        anatomy=Anatomy(atlas=given_atlas(wanted), name=space),
+        [matched],
+        anatomy=Anatomy(atlas=given_atlas(selection), name=space),
         exclusions=tuple(Exclusion(entry.label, str(entry.path), ON_REQUEST) for entry in excluded),
         notices=tuple(notices),
     )
