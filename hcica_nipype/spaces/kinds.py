@@ -16,12 +16,12 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import hemisphere_files
 from hcica_nipype.spaces.formats.gifti import Hemispheres, check_sides, side_of
-from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_listing, open_maps
+from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_maps, open_reader
 from hcica_nipype.spaces.formats.parcel_tables import is_named_frame
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
 from hcica_nipype.spaces.grayordinates.space import GraySpace
-from hcica_nipype.spaces.listed.choosing import space_of_listings, within
-from hcica_nipype.spaces.listed.listing import check_is_no_matrix, is_symmetric
+from hcica_nipype.spaces.listed.choosing import space_of_readers, within
+from hcica_nipype.spaces.listed.reader import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of
 from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_names
@@ -61,10 +61,10 @@ def load_space(mask: Any, anatomy: Anatomy = Anatomy()) -> Space:
     """The space of a mask, given as a path or as an image. A run that lists its columns is a mask of them all."""
     if _are_volumes([mask], anatomy):
         return VolumeSpace(Mask.load(mask))
-    listing = open_maps(mask)
-    if listing.n_volumes > 1:
-        return space_of_listings([open_listing(mask)], anatomy)[0]
-    return within(space_of_listings([listing.alone()], anatomy)[0], [mask])
+    reader = open_maps(mask)
+    if reader.n_volumes > 1:
+        return space_of_readers([open_reader(mask)], anatomy)[0]
+    return within(space_of_readers([reader.without_transposed()], anatomy)[0], [mask])
 
 
 def space_from_arrays(arrays: dict[str, NDArray]) -> Space | None:
@@ -98,7 +98,7 @@ def find_space(
         return VolumeSpace(found), notices
     if not runs:
         return load_space(mask, anatomy), []
-    space, notices = space_of_listings(list(map(open_listing, runs)), anatomy)
+    space, notices = space_of_readers(list(map(open_reader, runs)), anatomy)
     return within(space, masks_of(subjects, mask)), notices
 
 
@@ -162,7 +162,7 @@ def _is_gifti(source: Any) -> bool:
 
 def stored_repetition_time(path: FilePath) -> float | None:
     """In seconds, if the file's header has one."""
-    return (read_header(path) if is_volume(path) else open_listing(path)).repetition_time
+    return (read_header(path) if is_volume(path) else open_reader(path)).repetition_time
 
 
 def count_maps(path: FilePath) -> int:
@@ -204,9 +204,9 @@ def shares_inside(path: FilePath, space: Space) -> NDArray:
             )
             return _shares(maps, held, atlas_labels(path))
     assert isinstance(space, ListedSpace)
-    listing, places = space.axis.match(open_listing(path), is_run=False)
-    held = np.isin(np.arange(listing.axis.size), places[space.mask][inside])
-    return _shares(listing.values(), held, atlas_labels(path))
+    reader, places = space.axis.match(open_reader(path), is_run=False)
+    held = np.isin(np.arange(reader.axis.size), places[space.mask][inside])
+    return _shares(reader.values(), held, atlas_labels(path))
 
 
 def _shares(maps: Iterable[NDArray], held: NDArray, labels: NDArray | None) -> NDArray:
@@ -235,10 +235,8 @@ def template_names(path: str | Path) -> dict[int, str]:
     parts = list(range(1, count_maps(path) + 1)) if labels is None else labels.tolist()
     names = table_names(path, parts)
     if not (names or is_volume(path)):
-        listing = open_maps(path)
-        names = dict(
-            enumerate(listing.map_names, 1) if labels is None else (listing.label_names or {}).items()
-        )
+        reader = open_maps(path)
+        names = dict(enumerate(reader.map_names, 1) if labels is None else (reader.label_names or {}).items())
         names = {part: name for part, name in names.items() if not _NO_NAME.fullmatch(name)}
     return {part: names[part] for part in parts} if names.keys() >= set(parts) else {}
 

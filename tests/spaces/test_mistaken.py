@@ -24,7 +24,7 @@ from surfaces import (
 from hcica_nipype import HCICA, Cleaning, Fitting, InputError, Questions, Selection
 from hcica_nipype.engine.plan import make_plan
 from hcica_nipype.outputs.given_networks import read_networks
-from hcica_nipype.spaces.formats.opening import open_listing
+from hcica_nipype.spaces.formats.opening import open_reader
 from hcica_nipype.spaces.kinds import names_notices, template_names
 from hcica_nipype.study.records import Sample
 
@@ -47,12 +47,12 @@ def test_every_layout_of_gifti_gives_the_same_series(tmp_path, arrays, index, in
     first = [] if index is None else [index]
     intents = ["node index"] * len(first) + ["none"] * len(arrays)
     path = save_gifti(tmp_path / "s1.shape.gii", [*first, *arrays], intents=intents)
-    np.testing.assert_array_equal(open_listing(nib.load(path) if in_memory else path).values(), VALUES)
+    np.testing.assert_array_equal(open_reader(nib.load(path) if in_memory else path).values(), VALUES)
 
 
 def test_a_long_run_on_a_coarse_mesh_is_not_turned(tmp_path):
     assert (
-        open_listing(save_gifti(tmp_path / "s.gii", [np.zeros((N_VERTICES, 700), np.float32)])).n_volumes
+        open_reader(save_gifti(tmp_path / "s.gii", [np.zeros((N_VERTICES, 700), np.float32)])).n_volumes
         == 700
     )
 
@@ -66,7 +66,7 @@ def test_a_long_run_on_a_coarse_mesh_is_not_turned(tmp_path):
 )
 def test_gifti_that_cannot_be_told_is_refused(tmp_path, arrays, intents, words):
     with pytest.raises(InputError, match=words):
-        open_listing(save_gifti(tmp_path / "s.gii", arrays, intents=intents))
+        open_reader(save_gifti(tmp_path / "s.gii", arrays, intents=intents))
 
 
 def frames():

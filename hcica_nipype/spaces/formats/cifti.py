@@ -18,7 +18,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis, Structure
-from hcica_nipype.spaces.listed.listing import Listing, Take, in_memory
+from hcica_nipype.spaces.listed.reader import Reader, Take, in_memory
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 
 _PREFIX = "CIFTI_STRUCTURE_"
@@ -65,13 +65,13 @@ def _unread(take: Take) -> str:
     raise NotImplementedError
 
 
-def _describe(header: cifti2.Cifti2Header) -> Listing:
+def _describe(header: cifti2.Cifti2Header) -> Reader:
     """All that the XML tells."""
     rows, columns = map(header.matrix.get_index_map, (0, 1))
     kinds = rows.indices_map_to_data_type, columns.indices_map_to_data_type
     if kinds[0] in (_DENSE, _PARCELS) or kinds[1] not in (_DENSE, _PARCELS):
         raise InputError("is not a CIFTI file of series or maps. Give a dtseries or a ptseries file.")
-    listing = Listing("", _gray_axis(columns) if kinds[1] == _DENSE else _parcel_axis(header), 0, _unread)
+    listing = Reader("", _gray_axis(columns) if kinds[1] == _DENSE else _parcel_axis(header), 0, _unread)
     if kinds[0] == "CIFTI_INDEX_TYPE_SERIES":
         step = rows.series_step * 10.0**rows.series_exponent
         step = step / 1000 if step >= 100 else step  # milliseconds, whatever the header calls them
@@ -88,11 +88,11 @@ def _describe(header: cifti2.Cifti2Header) -> Listing:
 
 
 @lru_cache(maxsize=4)
-def _describe_xml(xml: bytes) -> Listing:
+def _describe_xml(xml: bytes) -> Reader:
     return _describe(_parse(xml))
 
 
-def _checked(name: str, described: Listing, shape: Sequence[int]) -> Listing:
+def _checked(name: str, described: Reader, shape: Sequence[int]) -> Reader:
     axis = described.axis
     if len(shape) != 2 or shape[1] != axis.size or shape[0] < 1:
         raise InputError(f"{name}: its XML lists {axis}, but its data have the shape {shape}. Make it again.")
@@ -140,7 +140,7 @@ def _xml_of(stream: Stream, raw: nib.Nifti1Header) -> bytes:
     raise ValueError("it has no CIFTI extension")
 
 
-def open_cifti(path: str | os.PathLike[str]) -> Listing:
+def open_cifti(path: str | os.PathLike[str]) -> Reader:
     """Only the header and the first values are read. The NIfTI header's pixdim, which HCP leaves 0, is not used."""
     with open_stream(path) as stream:
         raw = stream.nifti_header()
@@ -171,7 +171,7 @@ def open_cifti(path: str | os.PathLike[str]) -> Listing:
     return replace(listing, read=values, start=start)
 
 
-def cifti_in_memory(image: cifti2.Cifti2Image) -> Listing:
+def cifti_in_memory(image: cifti2.Cifti2Image) -> Reader:
     name = image.get_filename() or "the CIFTI image"
     try:
         listing = _checked(name, _describe(image.header), image.shape)

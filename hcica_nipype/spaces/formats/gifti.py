@@ -16,7 +16,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list, checksum, hemisphere_files, open_input
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.grayordinates.axis import LEFT, RIGHT, UNKNOWN_SIDE, GrayAxis, Structure
-from hcica_nipype.spaces.listed.listing import Listing, Take
+from hcica_nipype.spaces.listed.reader import Reader, Take
 from hcica_nipype.spaces.space import Intent
 
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
@@ -201,7 +201,7 @@ def _values(half: _Half) -> NDArray:
     return values
 
 
-def _joined(halves: dict[str, _Half], path: Path | None = None) -> Listing:
+def _joined(halves: dict[str, _Half], path: Path | None = None) -> Reader:
     first, *others = halves.values()
     for side, half in halves.items():
         if half.side not in (None, side):
@@ -236,7 +236,7 @@ def _joined(halves: dict[str, _Half], path: Path | None = None) -> Listing:
         [Structure(side, np.arange(first.n_vertices), first.n_vertices) for side in halves], is_gifti=True
     )
     name = str(path or first.name)
-    return Listing(
+    return Reader(
         name, axis, first.n_volumes, read, first.repetition_time, first.start, first.map_names, label_names
     )
 
@@ -253,7 +253,7 @@ def _joined_labels(left: _Half, right: _Half | None = None) -> tuple[dict[int, s
     return {renumbered.get(key, key): name for key, name in right.label_names.items()} | names, renumbered
 
 
-def open_gifti(path: str | os.PathLike[str]) -> Listing:
+def open_gifti(path: str | os.PathLike[str]) -> Reader:
     """Either file of a pair gives both."""
     path = Path(path)
     if not (files := hemisphere_files(path)):
@@ -275,7 +275,7 @@ def check_sides(runs: Sequence[object]) -> None:
         )
 
 
-def gifti_in_memory(source: gifti.GiftiImage | Hemispheres) -> Listing:
+def gifti_in_memory(source: gifti.GiftiImage | Hemispheres) -> Reader:
     if isinstance(source, Hemispheres):
         return _joined({LEFT: _of_image(source.left), RIGHT: _of_image(source.right)})
     half = _of_image(source)

@@ -14,7 +14,7 @@ from hcica_nipype.spaces.formats.cifti import cifti_in_memory, open_cifti
 from hcica_nipype.spaces.formats.gifti import Hemispheres, gifti_in_memory, open_gifti
 from hcica_nipype.spaces.formats.parcel_tables import open_table, table_in_memory
 from hcica_nipype.spaces.formats.stream import is_cifti, open_stream
-from hcica_nipype.spaces.listed.listing import Listing
+from hcica_nipype.spaces.listed.reader import Reader
 from hcica_nipype.spaces.volumes.nifti import name_of
 
 IMAGES = SpatialImage | Cifti2Image | GiftiImage | Hemispheres
@@ -38,7 +38,7 @@ def is_volume(source: Any) -> bool:
     return header is None or not is_cifti(header)
 
 
-def open_listing(source: Any) -> Listing:
+def open_reader(source: Any) -> Reader:
     """Of a path, an image, a DataFrame or an array."""
     if is_volume(source):
         raise InputError(
@@ -55,7 +55,9 @@ def open_listing(source: Any) -> Listing:
     return table_in_memory(source)
 
 
-def open_maps(source: Any) -> Listing:
+def open_maps(source: Any) -> Reader:
     """A table of maps that does not say which way it lies has more parcels than maps."""
-    listing = open_listing(source)
-    return listing.turned if listing.turned and listing.turned.n_volumes < listing.n_volumes else listing
+    reader = open_reader(source)
+    return (
+        reader.transposed if reader.transposed and reader.transposed.n_volumes < reader.n_volumes else reader
+    )

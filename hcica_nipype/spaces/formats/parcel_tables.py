@@ -19,7 +19,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import without_hash
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
-from hcica_nipype.spaces.listed.listing import Listing, Take, is_symmetric
+from hcica_nipype.spaces.listed.reader import Reader, Take, is_symmetric
 from hcica_nipype.spaces.name_tables import NO_REGION
 from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
 from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
@@ -318,10 +318,10 @@ def _read(path: Path) -> tuple[_Table, str]:
         return _text_table(str(path), bytes(content)), stream.sha256()
 
 
-def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -> Listing:
+def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -> Reader:
     """It holds none of the values, so that a study's listings stay small."""
 
-    def reading(in_rows: bool) -> Listing:
+    def reading(in_rows: bool) -> Reader:
         def read(take: Take) -> str:
             loaded, sha256 = load()
             values = _without_confounds(loaded, in_rows)[0].values
@@ -333,7 +333,7 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
         names, map_names = (own.row_names, own.header) if in_rows else (own.header, own.row_names)
         axis = ParcelAxis(names or numbers(size), names is not None, in_rows)
         start = hashlib.sha256(own.values[0, 0].astype(np.float32).tobytes()).digest()
-        return Listing(
+        return Reader(
             name,
             axis,
             n_volumes,
@@ -345,10 +345,12 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
         )
 
     limits.check_count(name, max(table.values.shape), limits.MAX_PARCELS, "rows or columns")
-    return replace(reading(False), turned=reading(True)) if table.in_rows is None else reading(table.in_rows)
+    return (
+        replace(reading(False), transposed=reading(True)) if table.in_rows is None else reading(table.in_rows)
+    )
 
 
-def open_table(path: str | os.PathLike[str]) -> Listing:
+def open_table(path: str | os.PathLike[str]) -> Reader:
     return _listing(str(path), _read(Path(path))[0], lambda: _read(Path(path)))
 
 
@@ -383,7 +385,7 @@ def _frame_table(frame: Any) -> _Table:
     return _without_ramps(_Table(_values_in_memory(frame), *names, _has_parcel_index(frame)))
 
 
-def table_in_memory(source: Any) -> Listing:
+def table_in_memory(source: Any) -> Reader:
     """An array or a DataFrame. Its columns are the parcels, unless its index or a column names the parcels."""
     is_frame = hasattr(source, "columns")
     if is_named_frame(source):

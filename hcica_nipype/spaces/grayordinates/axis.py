@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list, counted
-from hcica_nipype.spaces.listed.listing import Axis, Listing, other_kind
+from hcica_nipype.spaces.listed.reader import Axis, Reader, other_kind
 from hcica_nipype.spaces.volumes.grid import TOLERANCE
 
 LEFT = "CORTEX_LEFT"
@@ -165,13 +165,13 @@ class GrayAxis(Axis):
             )
         return np.rint(moved).astype(np.int64)
 
-    def match(self, listing: Listing, *, is_run: bool) -> tuple[Listing, NDArray]:
-        other = listing.axis
+    def match(self, reader: Reader, *, is_run: bool) -> tuple[Reader, NDArray]:
+        other = reader.axis
         if not isinstance(other, GrayAxis):
-            raise other_kind(listing, self)
+            raise other_kind(reader, self)
         if other.key == self.key:
-            return listing, np.arange(self.size)
-        self._check_surfaces(listing.name, other, is_run)
+            return reader, np.arange(self.size)
+        self._check_surfaces(reader.name, other, is_run)
         places = np.full(self.size, -1)
         numbers = {(one.name, bool(one.n_vertices)): number for number, one in enumerate(other.structures)}
         for structure, first in zip(self.structures, self.starts, strict=False):
@@ -179,7 +179,7 @@ class GrayAxis(Axis):
                 continue
             theirs = other.structures[number].indices
             if not structure.n_vertices:
-                theirs = self._on_this_grid(listing.name, theirs, other.affine)
+                theirs = self._on_this_grid(reader.name, theirs, other.affine)
             found = _find(_keys(structure.indices), _keys(theirs))
             places[first : first + len(found)] = np.where(found < 0, -1, found + other.starts[number])
-        return listing, places
+        return reader, places

@@ -10,7 +10,7 @@ import numpy as np
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis
 from hcica_nipype.spaces.grayordinates.space import gray_space
-from hcica_nipype.spaces.listed.listing import Axis, Listing, check_is_no_matrix
+from hcica_nipype.spaces.listed.reader import Axis, Reader, check_is_no_matrix
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.parcels.atlas import atlas_from_header, atlas_from_labels, read_label_file
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
@@ -19,20 +19,18 @@ from hcica_nipype.spaces.parcels.space import ParcelSpace
 from hcica_nipype.spaces.space import Anatomy
 
 
-def _commonest(listings: Sequence[Listing]) -> Axis:
+def _commonest(readers: Sequence[Reader]) -> Axis:
     """A tie goes to the largest. The order of the runs plays no part."""
-    counts = Counter(listing.axis.key for listing in listings)
-    return max(
-        (listing.axis for listing in listings), key=lambda axis: (counts[axis.key], axis.size, axis.key)
-    )
+    counts = Counter(reader.axis.key for reader in readers)
+    return max((reader.axis for reader in readers), key=lambda axis: (counts[axis.key], axis.size, axis.key))
 
 
-def space_of_listings(listings: Sequence[Listing], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
+def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
     """All columns of the commonest axis, and notices."""
-    for listing in listings:
-        check_is_no_matrix(listing.name, listing.is_matrix)
-    kind = Counter(type(listing.axis) for listing in listings).most_common(1)[0][0]
-    usual = [listing for listing in listings if isinstance(listing.axis, kind)]
+    for reader in readers:
+        check_is_no_matrix(reader.name, reader.is_matrix)
+    kind = Counter(type(reader.axis) for reader in readers).most_common(1)[0][0]
+    usual = [reader for reader in readers if isinstance(reader.axis, kind)]
     axis = _commonest(usual)
     if isinstance(axis, GrayAxis):
         if anatomy.atlas:
@@ -56,7 +54,7 @@ def space_of_listings(listings: Sequence[Listing], anatomy: Anatomy) -> tuple[Li
         return space, [f"The folder's atlas is not used. {error}", *notices]
 
 
-def _parcel_space(usual: Sequence[Listing], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
+def _parcel_space(usual: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
     file = read_label_file(anatomy) if anatomy.atlas else None
     axis = _commonest(usual_readings(usual, [len(one) for one in file.numberings] if file else []))
     assert isinstance(axis, ParcelAxis)

@@ -12,25 +12,25 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.spaces.formats.opening import is_volume, open_listing
-from hcica_nipype.spaces.listed.listing import Axis, Listing, check_is_no_matrix
+from hcica_nipype.spaces.formats.opening import is_volume, open_reader
+from hcica_nipype.spaces.listed.reader import Axis, Reader, check_is_no_matrix
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.space import FilePath, Intent, RunData, Space
 
 AnyAxis = TypeVar("AnyAxis", bound=Axis)
 
 
-def check_is_series(listing: Listing) -> None:
-    check_is_no_matrix(listing.name, listing.is_matrix)
-    if listing.n_volumes == 1 or listing.label_names is not None:
+def check_is_series(reader: Reader) -> None:
+    check_is_no_matrix(reader.name, reader.is_matrix)
+    if reader.n_volumes == 1 or reader.label_names is not None:
         raise InputError(
-            f"{listing.name}: is a single map or an atlas, not a time series. Give the run itself."
+            f"{reader.name}: is a single map or an atlas, not a time series. Give the run itself."
         )
 
 
-def matching_findings(axis: Axis, listing: Listing) -> list[str]:
+def matching_findings(axis: Axis, reader: Reader) -> list[str]:
     """What matching a run to the study's `axis` does to it."""
-    reading, places = axis.match(listing, is_run=True)
+    reading, places = axis.match(reader, is_run=True)
     findings = []
     if getattr(reading.axis, "in_rows", False):
         findings.append("read with a row for each parcel, and a column for each volume")
@@ -91,21 +91,21 @@ class ListedSpace(Space, Generic[AnyAxis]):
     def describe(self, columns: NDArray) -> str:
         return self.axis.describe(self.columns[columns])
 
-    def _matched(self, source: Any, *, is_run: bool) -> tuple[Listing, NDArray]:
-        listing, places = self.axis.match(open_listing(source), is_run=is_run)
+    def _matched(self, source: Any, *, is_run: bool) -> tuple[Reader, NDArray]:
+        reader, places = self.axis.match(open_reader(source), is_run=is_run)
         if (places[self.mask] < 0).all():
-            raise InputError(f"{listing.name}: has nothing inside the mask. Give a file in the runs' space.")
-        return listing, places[self.mask]
+            raise InputError(f"{reader.name}: has nothing inside the mask. Give a file in the runs' space.")
+        return reader, places[self.mask]
 
     def read_run(self, path: FilePath) -> RunData:
         return self.read_series(path)
 
     def read_series(self, image: Any) -> RunData:
-        listing, places = self._matched(image, is_run=True)
-        check_is_series(listing)
-        targets = np.full(listing.axis.size, -1)
+        reader, places = self._matched(image, is_run=True)
+        check_is_series(reader)
+        targets = np.full(reader.axis.size, -1)
         targets[places[places >= 0]] = np.flatnonzero(places >= 0)
-        series = np.empty((listing.n_volumes, self.size), np.float32)
+        series = np.empty((reader.n_volumes, self.size), np.float32)
         series[:, places < 0] = np.nan
         baseline = np.zeros(self.size)
 
@@ -122,24 +122,24 @@ class ListedSpace(Space, Generic[AnyAxis]):
                     block = block - baseline[own]
                 series[:, own] = block
 
-        return RunData(series, baseline, listing.read(take))
+        return RunData(series, baseline, reader.read(take))
 
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
-        listing, places = self._matched(path, is_run=False)
-        maps = listing.values().take(places, axis=1)
+        reader, places = self._matched(path, is_run=False)
+        maps = reader.values().take(places, axis=1)
         maps[~np.isfinite(maps) | (places < 0)] = missing
         return maps
 
     def read_labels(self, path: FilePath) -> NDArray | None:
-        listing, places = self._matched(path, is_run=False)
-        labels = listing.labels()
+        reader, places = self._matched(path, is_run=False)
+        labels = reader.labels()
         return None if labels is None else np.where(places < 0, 0, labels[places])
 
     def is_native(self, path: FilePath) -> bool:
         return not is_volume(path) and bool((self._matched(path, is_run=False)[1] >= 0).all())
 
     def reading_findings(self, run: Any) -> list[str]:
-        return matching_findings(self.axis, open_listing(run))
+        return matching_findings(self.axis, open_reader(run))
 
     def _on_axis(
         self, maps: NDArray, fill: float, names: Sequence[str] = ()

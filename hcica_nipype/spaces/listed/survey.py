@@ -10,9 +10,9 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.gifti import check_sides
-from hcica_nipype.spaces.formats.opening import open_listing
-from hcica_nipype.spaces.listed.choosing import space_of_listings, within
-from hcica_nipype.spaces.listed.listing import Axis, Listing
+from hcica_nipype.spaces.formats.opening import open_reader
+from hcica_nipype.spaces.listed.choosing import space_of_readers, within
+from hcica_nipype.spaces.listed.reader import Axis, Reader
 from hcica_nipype.spaces.listed.space import ListedSpace, check_is_series, matching_findings
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.spaces.survey import Outlook, Survey
@@ -21,24 +21,24 @@ from hcica_nipype.spaces.survey import Outlook, Survey
 class ListedSurvey(Survey):
     def __init__(self, subjects: Sequence[Unit], anatomy: Anatomy, problems: Problems) -> None:
         super().__init__(subjects, problems)
-        self.headers: dict[Path, Listing] = {}
+        self.headers: dict[Path, Reader] = {}
         self._space: ListedSpace | None = None
-        listings = {}
+        readers = {}
         axes: dict[bytes, Axis] = {}  # one copy of each, however many runs have it
         for run in (run for subject in subjects for run in subject.runs):
             with problems.collect():
-                listing = open_listing(run.bold)
-                listings[run.bold] = replace(listing, axis=axes.setdefault(listing.axis.key, listing.axis))
+                reader = open_reader(run.bold)
+                readers[run.bold] = replace(reader, axis=axes.setdefault(reader.axis.key, reader.axis))
         for subject in subjects:
             with problems.collect():
-                check_sides([run.bold for run in subject.runs if run.bold in listings])
+                check_sides([run.bold for run in subject.runs if run.bold in readers])
         with problems.collect():
-            if listings:
-                self._space, self._notices = space_of_listings(list(listings.values()), anatomy)
-        for path, listing in listings.items() if self._space else ():
+            if readers:
+                self._space, self._notices = space_of_readers(list(readers.values()), anatomy)
+        for path, reader in readers.items() if self._space else ():
             with problems.collect():
                 assert self._space
-                reading = self._space.axis.match(listing, is_run=True)[0].alone()
+                reading = self._space.axis.match(reader, is_run=True)[0].without_transposed()
                 if reading.label_names is not None:
                     check_is_series(reading)
                 limits.check_count(path, reading.n_volumes, limits.MAX_VOLUMES, "volumes")

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.spaces.formats.cifti import parcels_of
-from hcica_nipype.spaces.formats.opening import is_volume, open_listing
+from hcica_nipype.spaces.formats.opening import is_volume, open_reader
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis, Structure
 from hcica_nipype.spaces.grayordinates.space import GraySpace, gray_space
 from hcica_nipype.spaces.name_tables import table_namings
@@ -134,12 +134,12 @@ def read_label_file(anatomy: Anatomy) -> LabelFile:
         mask = Mask(labels.reshape(grid.shape, order="F") > 0, grid.affine)
         labels = labels[mask.flat_index].astype(np.int64)
         return LabelFile(path, VolumeSpace(mask), labels, table_namings(path, np.unique(labels).tolist()), [])
-    listing = open_listing(path)
-    if not isinstance(listing.axis, GrayAxis) or (on_axis := listing.labels()) is None:
+    reader = open_reader(path)
+    if not isinstance(reader.axis, GrayAxis) or (on_axis := reader.labels()) is None:
         raise no_atlas
-    space, notices = gray_space(listing.axis, on_axis > 0, anatomy)
+    space, notices = gray_space(reader.axis, on_axis > 0, anatomy)
     labels = on_axis[on_axis > 0]
-    namings = [*table_namings(path, np.unique(labels).tolist()), dict(listing.label_names or {})]
+    namings = [*table_namings(path, np.unique(labels).tolist()), dict(reader.label_names or {})]
     return LabelFile(path, space, labels, namings, notices)
 
 

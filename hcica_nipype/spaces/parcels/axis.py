@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list, counted
-from hcica_nipype.spaces.listed.listing import Axis, Listing, other_kind
+from hcica_nipype.spaces.listed.reader import Axis, Reader, other_kind
 
 _MOST_UNMATCHED = 0.2  # share of a run's names, or of the study's; beyond this, the atlas is another
 _NEARLY = 0.05  # a table with this nearly the number of parcels along the usual side may just lack some
@@ -86,11 +86,11 @@ class ParcelAxis(Axis):
     def describe(self, columns: NDArray) -> str:
         return f"{counted(len(columns), self.noun)} ({brief_list(self.names[one] for one in columns)})"
 
-    def _reading(self, listing: Listing, is_run: bool) -> Listing:
+    def _reading(self, reader: Reader, is_run: bool) -> Reader:
         """Of a table that may be read in two ways, the one that fits. Names decide, and then sizes."""
-        if listing.turned is None:
-            return listing
-        usual, other = (listing.turned, listing) if self.in_rows and is_run else (listing, listing.turned)
+        if reader.transposed is None:
+            return reader
+        usual, other = (reader.transposed, reader) if self.in_rows and is_run else (reader, reader.transposed)
         for reading in (usual, other):
             axis = reading.axis
             assert isinstance(axis, ParcelAxis)
@@ -100,36 +100,36 @@ class ParcelAxis(Axis):
             return usual
         if is_run and abs(usual.axis.size - self.size) <= _NEARLY * self.size:
             raise InputError(
-                f"{listing.name}: has {listing.n_volumes} rows of {listing.axis.size} values, so it either lacks "
+                f"{reader.name}: has {reader.n_volumes} rows of {reader.axis.size} values, so it either lacks "
                 f"some of the study's {self}, or is turned. Give the tables a header with the parcels' names."
             )
         return other
 
-    def match(self, listing: Listing, *, is_run: bool) -> tuple[Listing, NDArray]:
-        if not isinstance(listing.axis, ParcelAxis):
-            raise other_kind(listing, self)
-        listing = self._reading(listing, is_run)
-        other = listing.axis
+    def match(self, reader: Reader, *, is_run: bool) -> tuple[Reader, NDArray]:
+        if not isinstance(reader.axis, ParcelAxis):
+            raise other_kind(reader, self)
+        reader = self._reading(reader, is_run)
+        other = reader.axis
         assert isinstance(other, ParcelAxis)
         if twice := [name for name, count in Counter(other.names).items() if count > 1]:
             raise InputError(
-                f"{listing.name}: has two parcels named {brief_list(twice, 3)}. Give each its own name."
+                f"{reader.name}: has two parcels named {brief_list(twice, 3)}. Give each its own name."
             )
         both_count = other.only_counts and self.only_counts
         count_alike = both_count and other.counting_prefix == self.counting_prefix
         if other.names == self.names or (other.size == self.size and count_alike):
-            return listing, np.arange(self.size)
+            return reader, np.arange(self.size)
         if count_alike and self.counting_prefix:
             raise InputError(
-                f"{listing.name}: has {other}, and the study has {self.size}. Names that only count "
+                f"{reader.name}: has {other}, and the study has {self.size}. Names that only count "
                 f"({brief_list(other.names, 2)}) do not tell which are lacking. Give all tables the same parcels, "
                 "with n/a for those that have no data, or a header with the parcels' own names."
             )
         if not (self.is_named and other.is_named) or count_alike:
             if other.size == self.size and not is_run and not other.is_named:
-                return listing, np.arange(self.size)
+                return reader, np.arange(self.size)
             raise InputError(
-                f"{listing.name}: has {other}, and the study has {self.size}. Without names on both sides, they "
+                f"{reader.name}: has {other}, and the study has {self.size}. Without names on both sides, they "
                 "cannot be matched. Give all tables a header with the parcels' names, or the same parcels and none."
             )
         theirs = {name: column for column, name in enumerate(other.names)}
@@ -137,7 +137,7 @@ class ParcelAxis(Axis):
         shared = np.count_nonzero(places >= 0)
         if not shared or (is_run and shared < (1 - _MOST_UNMATCHED) * max(self.size, other.size)):
             raise InputError(
-                f"{listing.name}: only {shared} of its {other} are named as the study's {self.size} are "
+                f"{reader.name}: only {shared} of its {other} are named as the study's {self.size} are "
                 f"({brief_list(self.names, 3)}). Give files of one atlas."
             )
-        return listing, places
+        return reader, places

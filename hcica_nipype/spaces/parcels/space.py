@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.formats import cifti
-from hcica_nipype.spaces.formats.opening import is_volume, open_listing
+from hcica_nipype.spaces.formats.opening import is_volume, open_reader
 from hcica_nipype.spaces.formats.parcel_tables import PARCEL_COLUMN, write_table
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.parcels.atlas import Atlas, AtlasScene
@@ -34,7 +34,7 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
 
     def atlas_for(self, path: FilePath) -> Atlas | None:
         """The atlas, if a file is of voxels or vertices, which it must then reduce to parcels."""
-        if not is_volume(path) and isinstance(open_listing(path).axis, ParcelAxis):
+        if not is_volume(path) and isinstance(open_reader(path).axis, ParcelAxis):
             return None
         if not self.atlas:
             raise InputError(

@@ -42,7 +42,7 @@ class Axis(ABC):
         """Some columns (indices), for a message."""
 
     @abstractmethod
-    def match(self, listing: "Listing", *, is_run: bool) -> tuple["Listing", NDArray]:
+    def match(self, reader: "Reader", *, is_run: bool) -> tuple["Reader", NDArray]:
         """The way to read a file, and for each of these columns its number there, or -1.
 
         Refuses a file whose columns cannot be told to be these. Maps may cover less than a run must.
@@ -50,7 +50,7 @@ class Axis(ABC):
 
 
 @dataclass(frozen=True, eq=False)
-class Listing:
+class Reader:
     """What a file says of itself, and a way to read its values."""
 
     name: str
@@ -65,16 +65,16 @@ class Listing:
     map_names: tuple[str, ...] = ()
     label_names: Mapping[int, str] | None = None
     """If the file says that it holds labels."""
-    turned: "Listing | None" = None
+    transposed: "Reader | None" = None
     """The other way to read a table that does not say whether its rows or its columns are the parcels."""
     confounds: tuple[str, ...] = ()
     """The names of a table's series that are no parcels, and are not on its axis."""
     is_matrix: bool = False
     """Whether it is symmetric, as a matrix of correlations is and no time series."""
 
-    def alone(self) -> "Listing":
+    def without_transposed(self) -> "Reader":
         """Without the other way to read it."""
-        return replace(self, turned=None)
+        return replace(self, transposed=None)
 
     def values(self) -> NDArray:
         """(volumes, columns) float32."""
@@ -114,7 +114,7 @@ def check_is_no_matrix(name: str, is_matrix: bool) -> None:
 
 
 def in_memory(values: NDArray) -> Callable[[Take], str]:
-    """A `Listing.read` of `values` (volumes, columns)."""
+    """A `Reader.read` of `values` (volumes, columns)."""
 
     def read(take: Take) -> str:
         take(0, values)
@@ -123,7 +123,5 @@ def in_memory(values: NDArray) -> Callable[[Take], str]:
     return read
 
 
-def other_kind(listing: Listing, axis: Axis) -> InputError:
-    return InputError(
-        f"{listing.name}: has {listing.axis}, but the study has {axis}. Give files of one kind."
-    )
+def other_kind(reader: Reader, axis: Axis) -> InputError:
+    return InputError(f"{reader.name}: has {reader.axis}, but the study has {axis}. Give files of one kind.")
