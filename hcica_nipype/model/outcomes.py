@@ -73,7 +73,7 @@ class OutcomeModel:
     def quick_p(self, question: Question) -> NDArray:
         """Give the p-values of `test` to about five digits, from a table. For a map, that is many times as fast."""
         contrasts = question.contrasts(len(self._estimates.effects))
-        deviation = self._regression.deviation(contrasts)
+        deviation = self._regression.cholesky_factor(contrasts)
         noise = self._noise(question)
         f = noise.f(np.linalg.inv(deviation) @ contrasts @ self._estimates.effects)
         # The log of p is close to linear in this scale of F, over short steps.

@@ -45,16 +45,14 @@ def common_voxels(
     for label, own in sorted(packed.items()):
         lacked = int(np.bitwise_count(usual_if_lacked & ~own).sum())
         loss = lacked / max(1, lacked + int(np.bitwise_count(usual_if_had & own).sum()))
-        finding = f"sub-{label} lacks {loss:.0%} of the {plural(noun)} that most other subjects have"
+        note = f"sub-{label} lacks {loss:.0%} of the {plural(noun)} that most other subjects have"
         if loss > GROSS_LOSS:
             problems.append(
-                f"{finding}, and would shrink the mask for all. Check its registration and field of view; "
+                f"{note}, and would shrink the mask for all. Check its registration and field of view; "
                 f"leave it out with {exclusion_of(label)}, or give a --mask of the region that all subjects cover."
             )
         elif loss > MODEST_LOSS:
-            notices.append(
-                f"{finding}; they leave the mask for all. Check its registration and field of view."
-            )
+            notices.append(f"{note}; they leave the mask for all. Check its registration and field of view.")
     if problems:
         raise InputError(*problems)
     keep = count == n

@@ -139,7 +139,7 @@ class Space(ABC):
         """Whether a file holds these very columns, so that reading it interpolates nothing."""
 
     @abstractmethod
-    def reading_findings(self, run: Any) -> list[str]:
+    def reading_notes(self, run: Any) -> list[str]:
         """What the user should know of how a run, as a path or an image, is read."""
 
     # Geometry

@@ -14,7 +14,7 @@ from hcica_nipype.spaces.space import RunHeader, Space
 
 
 @dataclass(frozen=True)
-class Outlook:
+class SpaceEstimate:
     """Of the space to come."""
 
     space: Space
@@ -23,13 +23,13 @@ class Outlook:
     """The values in one volume of a file."""
 
 
-def finding_notices(findings: Mapping[Path, Sequence[str]]) -> list[str]:
-    """Make one notice of each finding, however many runs share it."""
+def notices_from_notes(notes: Mapping[Path, Sequence[str]]) -> list[str]:
+    """Make one notice of each note, however many runs share it."""
     runs = defaultdict(list)
-    for path, own in findings.items():
-        for finding in own:
-            runs[finding].append(path)
-    return [f"{brief_list(paths, 2)}: {finding}." for finding, paths in runs.items()]
+    for path, own in notes.items():
+        for note in own:
+            runs[note].append(path)
+    return [f"{brief_list(paths, 2)}: {note}." for note, paths in runs.items()]
 
 
 class Survey(ABC):
@@ -43,11 +43,11 @@ class Survey(ABC):
         self._problems = problems
 
     @abstractmethod
-    def outlook(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> Outlook | None:
+    def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
         """Check the mask against the runs. None if a problem was found."""
 
     @abstractmethod
-    def findings(self, path: Path) -> list[str]:
+    def reading_notes(self, path: Path) -> list[str]:
         """What reading a run does to it, or assumes."""
 
     @abstractmethod
@@ -55,17 +55,17 @@ class Survey(ABC):
         """Of all of a run's values, however they are stored."""
 
     def header_notices(self, subjects: Sequence[Unit]) -> list[str]:
-        """One notice a finding, however many runs share it."""
-        findings = {}
+        """One notice a note, however many runs share it."""
+        notes = {}
         for run in (run for subject in subjects for run in subject.runs):
-            findings[run.bold] = own = self.findings(run.bold)
+            notes[run.bold] = own = self.reading_notes(run.bold)
             used = run.repetition_time
             stored = self.headers[run.bold].repetition_time
             if used and stored and abs(used - stored) > 1e-3 * used:
                 own.append(
                     f"the sidecar's repetition time, {used:g} s, is used, not the header's {stored:g} s"
                 )
-        return finding_notices(findings)
+        return notices_from_notes(notes)
 
     def _check_copies(self, starts: Mapping[Path, Hashable]) -> None:
         """Compare all the data of runs that start alike."""

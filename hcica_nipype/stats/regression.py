@@ -104,22 +104,25 @@ class Regression:
 
         Their sum of squares does not depend on how the term is coded.
         """
-        return np.linalg.solve(self.deviation(self.rows(columns)), effects[list(columns)])
+        return np.linalg.solve(self.cholesky_factor(self.rows(columns)), effects[list(columns)])
 
     def standardised_covariates(self, columns: Sequence[int]) -> NDArray:
         """(subjects, len(columns)) the coding of a term whose effects are the `standardised` ones."""
-        return self._centred[:, list(columns)] @ self.deviation(self.rows(columns))
+        return self._centred[:, list(columns)] @ self.cholesky_factor(self.rows(columns))
 
     def tested_basis(self, contrasts: NDArray) -> NDArray:
         """Orthonormal (subjects, k), whose products with whitened maps are the `contrasts`' standardised effects."""
-        return self.basis @ np.linalg.solve(self.deviation(contrasts), contrasts @ self.to_coefficients[1:]).T
+        return (
+            self.basis
+            @ np.linalg.solve(self.cholesky_factor(contrasts), contrasts @ self.to_coefficients[1:]).T
+        )
 
     def nuisance_basis(self, contrasts: NDArray) -> NDArray:
         """Give orthonormal columns that span the whitened design where the `contrasts` (k, p) are zero."""
         rotation = np.linalg.qr(self.basis.T @ self.tested_basis(contrasts), mode="complete")[0]
         return self.basis @ rotation[:, len(contrasts) :]
 
-    def deviation(self, contrasts: NDArray) -> NDArray:
+    def cholesky_factor(self, contrasts: NDArray) -> NDArray:
         """Give the Cholesky factor (k, k) of the `contrasts`' covariance, per unit of residual variance."""
         return np.linalg.cholesky(contrasts @ self.covariance @ contrasts.T)
 

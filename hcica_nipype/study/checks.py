@@ -17,7 +17,7 @@ from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, l
 from hcica_nipype.runs import TOO_SHORT, Run
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
-from hcica_nipype.spaces.survey import Outlook
+from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.data_notices import interpolation_notices
 from hcica_nipype.study.selection import how_to_exclude, how_to_exclude_unit
 
@@ -35,7 +35,7 @@ class Checked:
     """By BOLD file, before any are dropped."""
     findings: dict[Path, list[str]]
     """What reading each file does to it."""
-    outlook: Outlook
+    outlook: SpaceEstimate
     notices: list[str]
 
 
@@ -76,7 +76,7 @@ def check_runs(
     notices += interpolation_notices(own.n_interpolated for own in nuisances.values())
     _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
 
-    outlook = survey.outlook(mask, notices)
+    outlook = survey.estimate_space(mask, notices)
     if outlook and outlook.space.size <= needed:
         size = counted(outlook.space.size, outlook.space.noun)
         problems.add(
@@ -87,7 +87,9 @@ def check_runs(
     assert outlook
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
-    return Checked(subjects, volumes, {path: survey.findings(path) for path in headers}, outlook, notices)
+    return Checked(
+        subjects, volumes, {path: survey.reading_notes(path) for path in headers}, outlook, notices
+    )
 
 
 def smoothing_doubt(space: Space, fwhm: float) -> str | None:

@@ -26,7 +26,7 @@ from hcica_nipype.spaces.kinds import (
     stored_repetition_time,
 )
 from hcica_nipype.spaces.space import Anatomy, RunData, Space
-from hcica_nipype.spaces.survey import finding_notices
+from hcica_nipype.spaces.survey import notices_from_notes
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.loading import LoadedRun, with_confounds
@@ -152,8 +152,8 @@ def space_of_runs(
     findings = {}
     for run in (run for run in runs if _is_read_by(space, run, are_matched)):
         with _naming(run):
-            findings[run.bold] = space.reading_findings(run.data)
-    return space, findings, notices + finding_notices(findings)
+            findings[run.bold] = space.reading_notes(run.data)
+    return space, findings, notices + notices_from_notes(findings)
 
 
 def denoising_of(units: Sequence[Unit]) -> str:

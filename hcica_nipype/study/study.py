@@ -13,7 +13,7 @@ from hcica_nipype.files import absolute
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
 from hcica_nipype.runs import NO_COVARIATES, Exclusion
 from hcica_nipype.settings import Cleaning, Questions, Selection
-from hcica_nipype.spaces.survey import Outlook
+from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.checks import UnusableRuns, check_runs
 from hcica_nipype.study.covariates import (
     Model,
@@ -45,7 +45,7 @@ class Study(Found):
     denoising: Denoising
     volumes: dict[Path, int]
     """For each BOLD file."""
-    outlook: Outlook
+    outlook: SpaceEstimate
 
     @property
     def tables(self) -> tuple[Path, ...]:

@@ -90,7 +90,7 @@ def test_columns_are_matched_by_what_they_are(run, tmp_path):
     second = save_cifti(tmp_path / "b.dtseries.nii", values[:, order], other)
     values[:, -1] = np.nan
     np.testing.assert_array_equal(space.read_run(second).series, values)
-    assert "lacks 1 grayordinate (1 in the right thalamus)" in space.reading_findings(second)[1]
+    assert "lacks 1 grayordinate (1 in the right thalamus)" in space.reading_notes(second)[1]
     assert stored_repetition_time(second) == 0.8
 
 

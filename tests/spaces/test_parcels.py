@@ -80,7 +80,7 @@ def test_names_decide_over_order_and_a_lacking_parcel_is_named(tmp_path):
     paths = written(tmp_path, "plain.tsv", tables)
     space = space_of(paths)
     np.testing.assert_allclose(read(space, paths[1]), expected, rtol=1e-6)
-    assert "lacks 1 parcel (area_a3)" in space.reading_findings(paths[1])[1]
+    assert "lacks 1 parcel (area_a3)" in space.reading_notes(paths[1])[1]
 
 
 @pytest.mark.parametrize(

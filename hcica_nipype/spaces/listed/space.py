@@ -28,30 +28,30 @@ def check_is_series(reader: Reader) -> None:
         )
 
 
-def matching_findings(axis: Axis, reader: Reader) -> list[str]:
+def matching_notes(axis: Axis, reader: Reader) -> list[str]:
     """What matching a run to the study's `axis` does to it."""
     reading, places = axis.match(reader, is_run=True)
-    findings = []
+    notes = []
     if getattr(reading.axis, "in_rows", False):
-        findings.append("read with a row for each parcel, and a column for each volume")
+        notes.append("read with a row for each parcel, and a column for each volume")
     if reading.confounds:
-        findings.append(
+        notes.append(
             f"has confounds or the background beside its parcels, which are not used ({brief_list(reading.confounds)})"
         )
     if (np.diff(places[places >= 0]) < 0).any():
-        findings.append(f"matched by what each {axis.noun} is, as their order is another")
+        notes.append(f"matched by what each {axis.noun} is, as their order is another")
     if (places < 0).any():
-        findings.append(f"lacks {axis.describe(np.flatnonzero(places < 0))}, which leave the mask for all")
+        notes.append(f"lacks {axis.describe(np.flatnonzero(places < 0))}, which leave the mask for all")
     if len(further := np.setdiff1d(np.arange(reading.axis.size), places)):
-        findings.append(f"has {reading.axis.describe(further)} that most runs lack, which are not used")
+        notes.append(f"has {reading.axis.describe(further)} that most runs lack, which are not used")
     moved = np.flatnonzero((places >= 0) & (places != np.arange(axis.size)))
     if len(further) and len(moved) and reading.axis.size == axis.size and isinstance(axis, ParcelAxis):
-        findings.append(
+        notes.append(
             f"has as many parcels as most runs, but {axis.describe(moved)} stand in other columns and are matched by "
             "name. If its header is from another version of the atlas than its values, that is wrong: give all runs "
             "the header of the atlas that they were made with"
         )
-    return findings
+    return notes
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,8 +138,8 @@ class ListedSpace(Space, Generic[AnyAxis]):
     def is_native(self, path: FilePath) -> bool:
         return not is_volume(path) and bool((self._matched(path, is_run=False)[1] >= 0).all())
 
-    def reading_findings(self, run: Any) -> list[str]:
-        return matching_findings(self.axis, open_reader(run))
+    def reading_notes(self, run: Any) -> list[str]:
+        return matching_notes(self.axis, open_reader(run))
 
     def _on_axis(
         self, maps: NDArray, fill: float, names: Sequence[str] = ()

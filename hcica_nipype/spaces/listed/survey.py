@@ -13,9 +13,9 @@ from hcica_nipype.spaces.formats.gifti import check_sides
 from hcica_nipype.spaces.formats.opening import open_reader
 from hcica_nipype.spaces.listed.choosing import space_of_readers, within
 from hcica_nipype.spaces.listed.reader import Axis, Reader
-from hcica_nipype.spaces.listed.space import ListedSpace, check_is_series, matching_findings
+from hcica_nipype.spaces.listed.space import ListedSpace, check_is_series, matching_notes
 from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.spaces.survey import Outlook, Survey
+from hcica_nipype.spaces.survey import SpaceEstimate, Survey
 
 
 class ListedSurvey(Survey):
@@ -45,16 +45,16 @@ class ListedSurvey(Survey):
                 self.headers[path] = reading
         self._check_copies({path: (one.n_volumes, one.start) for path, one in self.headers.items()})
 
-    def outlook(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> Outlook | None:
+    def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
         with self._problems.collect():
             if self._space:
                 notices += self._notices
-                return Outlook(within(self._space, masks_of(self._subjects, mask)), self._space.size)
+                return SpaceEstimate(within(self._space, masks_of(self._subjects, mask)), self._space.size)
         return None
 
-    def findings(self, path: Path) -> list[str]:
+    def reading_notes(self, path: Path) -> list[str]:
         assert self._space
-        return matching_findings(self._space.axis, self.headers[path])
+        return matching_notes(self._space.axis, self.headers[path])
 
     def _digest(self, path: Path) -> bytes:
         return hashlib.sha256(self.headers[path].values().data).digest()

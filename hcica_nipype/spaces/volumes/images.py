@@ -48,14 +48,14 @@ def check_is_series(name: object, header: Header) -> None:
         raise InputError(f"{name}: is a single 3D volume, not a time series. Give the run as one 4D image.")
 
 
-def reading_findings(header: Header, grid: Grid, grid_name: str) -> list[str]:
+def reading_notes(header: Header, grid: Grid, grid_name: str) -> list[str]:
     """What reading a run on `grid` does to it, or assumes."""
-    findings = []
+    notes = []
     if not header.grid.matches(grid):
-        findings.append(f"will be resampled from another grid to {grid_name}, {grid}")
+        notes.append(f"will be resampled from another grid to {grid_name}, {grid}")
     if header.doubt:
-        findings.append(f"{header.doubt}; check left and right")
-    return findings
+        notes.append(f"{header.doubt}; check left and right")
+    return notes
 
 
 def _sampler(name: str, header: Header, mask: Mask) -> Sampler:

@@ -72,8 +72,8 @@ class VolumeSpace(Space):
     def is_native(self, path: FilePath) -> bool:
         return read_header(path).grid.matches(self.mask.grid)
 
-    def reading_findings(self, run: Any) -> list[str]:
-        return images.reading_findings(read_header(run), self.mask.grid, "the mask's")
+    def reading_notes(self, run: Any) -> list[str]:
+        return images.reading_notes(read_header(run), self.mask.grid, "the mask's")
 
     @property
     def positions(self) -> NDArray:

@@ -13,7 +13,7 @@ import numpy as np
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.spaces import limits
-from hcica_nipype.spaces.survey import Outlook, Survey
+from hcica_nipype.spaces.survey import SpaceEstimate, Survey
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
 from hcica_nipype.spaces.volumes.group_mask import (
     brain_from_data,
@@ -21,7 +21,7 @@ from hcica_nipype.spaces.volumes.group_mask import (
     shared_mask,
     user_mask,
 )
-from hcica_nipype.spaces.volumes.images import reading_findings
+from hcica_nipype.spaces.volumes.images import reading_notes
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import Header, open_nifti
 from hcica_nipype.spaces.volumes.space import VolumeSpace
@@ -44,7 +44,7 @@ class VolumeSurvey(Survey):
     def grid(self) -> Grid:
         return commonest_grid(header.grid for header in self.headers.values())
 
-    def outlook(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> Outlook | None:
+    def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
         problems = self._problems
         grids = {path: header.grid for path, header in self.headers.items() if header.n_volumes > 1}
         sound = [
@@ -61,11 +61,11 @@ class VolumeSurvey(Survey):
             for path, header in self.headers.items():
                 with problems.collect():
                     limits.check_series(path, header.n_volumes, expected.n_voxels)
-            return Outlook(VolumeSpace(expected), self.grid.size)
+            return SpaceEstimate(VolumeSpace(expected), self.grid.size)
         return None
 
-    def findings(self, path: Path) -> list[str]:
-        return reading_findings(self.headers[path], self.grid, "the commonest")
+    def reading_notes(self, path: Path) -> list[str]:
+        return reading_notes(self.headers[path], self.grid, "the commonest")
 
     def _digest(self, path: Path) -> bytes:
         with open_nifti(path) as stream:
