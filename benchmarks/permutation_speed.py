@@ -14,8 +14,8 @@ from nilearn.mass_univariate import permuted_ols
 from scipy import ndimage
 
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
+from hcica_nipype.stats.clusters import Enhancement
 from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
-from hcica_nipype.stats.tfce import Enhancement
 
 N_SUBJECTS = 40
 

@@ -12,11 +12,11 @@ from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.bootstrap import WildBootstrap
+from hcica_nipype.stats.clusters import Enhancement
 from hcica_nipype.stats.permutations import PermutationTest, ResamplingTest
 from hcica_nipype.stats.regression import Estimates, Regression
 from hcica_nipype.stats.sandwich import BlockRegression
 from hcica_nipype.stats.tails import fit_tails, shared_shape, tail_p
-from hcica_nipype.stats.tfce import Enhancement
 from hcica_nipype.stats.wald import f_test, t_test
 
 KINDS = ("pmax", "ptfce")

@@ -20,10 +20,9 @@ from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_maps, op
 from hcica_nipype.spaces.formats.parcel_tables import is_named_frame
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
 from hcica_nipype.spaces.grayordinates.space import GraySpace
-from hcica_nipype.spaces.listed.choosing import space_of_readers, within
 from hcica_nipype.spaces.listed.reader import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
-from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of
+from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of, space_of_readers, within
 from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_names
 from hcica_nipype.spaces.parcels.atlas import Atlas
 from hcica_nipype.spaces.parcels.axis import ParcelAxis

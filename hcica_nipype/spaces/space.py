@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.files import counted
 from hcica_nipype.spaces.scene import Scene
-from hcica_nipype.stats.tfce import Enhancement
+from hcica_nipype.stats.clusters import Enhancement
 
 FilePath = str | os.PathLike[str]
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.stats.clusters import Enhancement
 from hcica_nipype.stats.noise import mean_square
 from hcica_nipype.stats.permutations import ResamplingTest, check_finite, draw_signs
 from hcica_nipype.stats.regression import voxel_spans
 from hcica_nipype.stats.sandwich import BlockRegression
-from hcica_nipype.stats.tfce import Enhancement
 
 _WIDTH = 1024  # voxels at a time
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.stats.tfce import Enhancement
+from hcica_nipype.stats.clusters import Enhancement
 
 BATCH = 12
 """Permutations that share one pass over the residuals."""

@@ -22,8 +22,8 @@ from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.spaces.volumes.images import read_maps
 from hcica_nipype.spaces.volumes.smoothing import neighbour_table
+from hcica_nipype.stats.clusters import Enhancement
 from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
-from hcica_nipype.stats.tfce import Enhancement
 from hcica_nipype.workflows import StudySize, run_workflow
 from hcica_nipype.workflows.permutations import CHUNK, init_permutation_wf
 

@@ -22,8 +22,7 @@ from hcica_nipype.spaces.scene import Scene
 from hcica_nipype.spaces.space import Anatomy, FilePath, Intent, Tissues
 from hcica_nipype.spaces.volumes.grid import Grid
 from hcica_nipype.spaces.volumes.smoothing import POOL_WIDTHS, GridSmoother, neighbour_table
-from hcica_nipype.stats.clusters import connected_parts
-from hcica_nipype.stats.tfce import Enhancement
+from hcica_nipype.stats.clusters import Enhancement, connected_parts
 
 _MESH_POOL_WIDTHS = (4, 8)  # FWHM, in the spacing of the vertices
 _VOLUME_POWER = 2 / 3  # makes an area of a volume, so that one maximum is fair to both

@@ -17,8 +17,7 @@ from hcica_nipype.spaces.volumes.grid import ALIGNED
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import new_image, read_header
 from hcica_nipype.spaces.volumes.smoothing import POOL_WIDTHS, GridSmoother, neighbour_table
-from hcica_nipype.stats.clusters import connected_parts
-from hcica_nipype.stats.tfce import Enhancement
+from hcica_nipype.stats.clusters import Enhancement, connected_parts
 
 
 @dataclass(frozen=True, eq=False)
