@@ -1,4 +1,4 @@
-"""Denoising strategies: what the user asks to have removed."""
+"""Parse and describe the ``--denoise`` strategy: what to regress out of each run, and which volumes to drop."""
 
 import re
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from hcica_nipype.errors import InputError
 
 DEFAULT_STRATEGY = "motion+wmcsf"
 CUSTOM = "custom"
-"""Recorded in place of a strategy where the user gave the regressors themselves."""
+"""This word is recorded in place of a strategy's name when users supply the regressors themselves."""
 DEFAULT_SCRUB_MM = 0.5
 DRIFT_SECONDS = 128
 N_COMPCOR = 6
@@ -38,20 +38,27 @@ _ALIASES = {
 
 @dataclass(frozen=True)
 class Denoising:
-    """A strategy. Any but ``none`` also removes slow drift and drops non-steady volumes."""
+    """Hold a denoising strategy: which confounds to regress out, and which volumes to drop.
+
+    Every strategy except ``none`` also removes slow drift and drops non-steady-state volumes.
+    """
 
     parts: tuple[str, ...] = ()
-    """Groups of regressors, by their canonical names and in their canonical order."""
+    """The groups of regressors, such as "motion" and "wmcsf", under their standard names and in a fixed order."""
     scrub: float | None = None
     """Volumes with a framewise displacement above this, in mm, are dropped."""
     columns: tuple[str, ...] = ()
-    """The user's own, as names or as patterns with * and ?."""
+    """Further columns of the confounds table that the user named. The wildcards * and ? are allowed."""
     highpass: bool = False
-    """Whether drift is removed though nothing else is."""
+    """True if the strategy only removes slow drift. Strategies with other parts remove drift without this flag."""
 
     @classmethod
     def parse(cls, text: str) -> "Denoising":
-        """Read ``none``, or parts joined by ``+`` or a comma, such as ``motion+acompcor+scrub=0.3``."""
+        """Parse the value of ``--denoise``: either ``none``, or parts joined by ``+`` or commas.
+
+        An example is ``motion+acompcor+scrub=0.3``. A word that is not a known part names a column of the confounds
+        table.
+        """
         if text.strip().lower() == "none":
             return cls()
         parts = set()
@@ -76,32 +83,39 @@ class Denoising:
         if len(thresholds) > 1:
             raise InputError(f"--denoise {text}: scrub has two thresholds. Give one.")
         if "motion" in parts:
+            # The 24 motion parameters include the six basic ones.
             parts.discard("motion6")
         strategy = cls(
             tuple(part for part in _PARTS if part in parts),
             max(thresholds, default=None),
             tuple(dict.fromkeys(columns)),
         )
+        # A strategy is inactive here only if "highpass" was its only part.
         return strategy if strategy.active else cls(highpass=True)
 
     def __str__(self) -> str:
-        words = [*self.parts, *self.columns, *["highpass"] * self.highpass]
+        words = [*self.parts, *self.columns]
+        if self.highpass:
+            words.append("highpass")
         if self.scrub is not None:
             words.append("scrub" if self.scrub == DEFAULT_SCRUB_MM else f"scrub={self.scrub}")
         return "+".join(words) or "none"
 
     @property
     def active(self) -> bool:
+        """Tell whether the strategy removes anything, which is true of every strategy except ``none``."""
         return self.needs_table or self.highpass
 
     @property
     def needs_table(self) -> bool:
+        """Tell whether the strategy needs each run's confounds table."""
         return bool(self.parts or self.columns) or self.scrub is not None
 
     def describe(self, *, drift: bool = True, unsteady: bool = True) -> str:
-        """Return a noun phrase for a methods paragraph, as in "Denoising consisted of ...".
+        """Describe the strategy for the methods text, as a phrase that completes "Denoising consisted of ...".
 
-        A short run has no `drift` terms, and a table may mark no volume as `unsteady`. Neither step is then named.
+        Pass ``drift=False`` if the runs were too short for drift regressors, and ``unsteady=False`` if no volume
+        was marked as non-steady-state. The phrase then leaves that step out.
         """
         removed = [_PARTS[part] for part in self.parts]
         if self.columns:
@@ -112,21 +126,28 @@ class Denoising:
         if self.scrub is not None:
             dropped.append(f"volumes with a framewise displacement above {self.scrub:g} mm")
         steps = []
-        if removed:
-            steps.append(
-                f"regression of {', and '.join(filter(None, [', '.join(removed[:-1]), removed[-1]]))}"
-            )
+        if len(removed) == 1:
+            steps.append(f"regression of {removed[0]}")
+        elif removed:
+            steps.append(f"regression of {', '.join(removed[:-1])}, and {removed[-1]}")
         if dropped:
             steps.append(f"removal of {' and '.join(dropped)}")
         return ", after ".join(steps) or "no confound regression"
 
 
 def part_names() -> list[str]:
+    """Return the names of the parts that a denoising strategy can be made of."""
     return [*_PARTS, "highpass", "scrub"]
 
 
 def _millimetres(text: str, value: str) -> float:
+    """Parse the framewise displacement threshold in ``scrub=VALUE``, and return it in mm.
+
+    `text` is the whole strategy, which the error message quotes.
+    """
     number = value.strip().lower().removesuffix("mm").strip()
     if not re.fullmatch(r"[0-9]*\.?[0-9]+", number) or float(number) == 0:
-        raise InputError(f"--denoise {text}: scrub takes millimetres above zero, as in scrub=0.3.")
+        raise InputError(
+            f"--denoise {text}: the scrub threshold must be a number of mm above zero, as in scrub=0.3."
+        )
     return float(number)

@@ -1,4 +1,4 @@
-"""What was done to a run before it reached us, as far as its name and its companion files tell."""
+"""Find out which denoising an earlier pipeline, such as XCP-D, applied to a run, from its name and related files."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -14,11 +14,14 @@ _CUTOFFS = {
     "high_pass": [("Bandpass filter", "High-pass cutoff (Hz)"), ("High-pass filter", "cutoff (Hz)")],
     "low_pass": [("Bandpass filter", "Low-pass cutoff (Hz)"), ("Low-pass filter", "cutoff (Hz)")],
 }
-"""Where XCP-D records each cut-off under SoftwareFilters."""
+"""These are the keys under ``SoftwareFilters`` at which XCP-D's sidecars record each filter cut-off."""
 
 
 def merged_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
-    """Return each key's value from the first sidecar that has it. A faulty file adds nothing."""
+    """Merge several JSON sidecars into one dict, in which the first file that has a key sets its value.
+
+    Files that cannot be read are skipped.
+    """
     merged: dict[str, Any] = {}
     for path in paths:
         with suppress(InputError):
@@ -27,18 +30,18 @@ def merged_sidecars(paths: Iterable[Path]) -> dict[str, Any]:
 
 
 def number_at(sidecar: Any, *keys: str) -> float | None:
-    """Return the finite number that lies under these nested keys, if there is one."""
+    """Return ``sidecar[key1][key2]...`` as a float, or None if it is missing or is not a finite number."""
     for key in keys:
         sidecar = sidecar.get(key) if isinstance(sidecar, Mapping) else None
     return float(sidecar) if type(sidecar) in (int, float) and math.isfinite(sidecar) else None
 
 
 def upstream_steps(run: Run, sidecar: Mapping[str, Any], n_censored: int) -> dict[str, Any]:
-    """Describe the denoising that a run has had. Only what is known to have been done gets a key.
+    """Describe the denoising that an earlier pipeline applied to a run, as a dict of the steps that are known.
 
-    The keys are ``denoised``, ``n_regressors``, ``strategy`` (XCP-D's name for those), ``high_pass`` and ``low_pass``
-    (Hz), ``fwhm`` and ``fd_threshold`` (mm), ``n_censored`` (volumes that are no longer in the file),
-    ``smoothed`` and ``aroma``.
+    The possible keys are ``denoised``, ``n_regressors``, ``strategy`` (XCP-D's name for the set of regressors),
+    ``high_pass`` and ``low_pass`` (Hz), ``fwhm`` and ``fd_threshold`` (mm), ``n_censored`` (the number of volumes
+    that were removed from the file), ``smoothed`` and ``aroma``.
     """
     strategy = sidecar.get("NuisanceParameters") or sidecar.get("nuisance parameters")
     if isinstance(strategy, Mapping):

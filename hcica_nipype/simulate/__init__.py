@@ -1,4 +1,8 @@
-"""Simulated studies with a known truth: the paper's three, variations on them, and brain-like ones."""
+"""Simulate fMRI studies whose true networks and effects are known.
+
+`SimulatedStudy` makes the three studies of Shi and Guo's paper and variations on them. `BrainStudy` makes more
+realistic studies in the MNI brain.
+"""
 
 from hcica_nipype.simulate.brain import BrainStudy
 from hcica_nipype.simulate.brain_scenario import BrainEffect, BrainScenario, random_brain

@@ -1,4 +1,4 @@
-"""Draw a brain-like study from its scenario."""
+"""Simulate a study in the MNI brain, with smooth networks, artefacts, and optionally sites, visits and twins."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -15,35 +15,42 @@ from hcica_nipype.simulate.files import write_study
 from hcica_nipype.simulate.series import REPETITION_TIME, band_passed, correlated_series, slow_series
 from hcica_nipype.spaces.volumes.smoothing import GridSmoother
 
-_UNEVEN_FWHM = 30.0  # mm
+_UNEVEN_FWHM = 30.0  # in mm: the smoothness of the maps of noise level and between-subject variability
 _ARTEFACT_STRENGTH = 1.5
 COVARIATES = ("group", "score", "time", "group:time")
-_DISCORDANT = 4  # one pair of twins in this many may be of two groups
+_DISCORDANT = 4  # one pair of twins in this many may consist of a patient and a control
 
 
 class Cohort:
-    """Arrays have a row for each scan: a subject, or a subject's visit."""
+    """Draw the participants of a simulated study: their groups, scores, twin pairs and attended visits.
+
+    Every array has a row for each scan, which is a subject or one visit of a subject. `table` holds the covariates
+    as a DataFrame.
+    """
 
     def __init__(self, scenario: BrainScenario, rng: np.random.Generator) -> None:
         count = scenario.n_subjects
         patient = rng.permutation(count) < round(scenario.patient_share * count)
         score = rng.uniform(-1, 1, count).round(4)
         family = np.arange(count)
+        # Sorting by group pairs each subject with a twin from the same group.
         pairs = np.argsort(patient, kind="stable")[: count // 2 * 2].reshape(-1, 2)
         pairs = rng.permutation(pairs)[: round(scenario.twin_share * count / 2)]
+        # Some pairs then exchange their second twins, which can mix the groups.
         pairs[::_DISCORDANT, 1] = np.roll(pairs[::_DISCORDANT, 1], 1)
         family[pairs[:, 1]] = pairs[:, 0]
-        came = rng.random((count, scenario.n_visits)) >= scenario.missed
-        came[np.arange(count), rng.integers(scenario.n_visits, size=count)] |= ~came.any(axis=1)
+        attended = rng.random((count, scenario.n_visits)) >= scenario.missed
+        # A subject who would miss every visit attends one at random.
+        attended[np.arange(count), rng.integers(scenario.n_visits, size=count)] |= ~attended.any(axis=1)
 
-        self.subject, self.visit = np.nonzero(came)
+        self.subject, self.visit = np.nonzero(attended)
         self.family = family[self.subject]
         self.time = self.visit / max(scenario.n_visits - 1, 1)
-        """From 0 at the first visit to 1 at the last."""
+        """(scans,) The time of each scan, from 0 at the first visit to 1 at the last."""
         patient = patient[self.subject]
         columns = [patient, score[self.subject], self.time, patient * self.time]
         self.design = np.column_stack(columns[: 4 if scenario.n_visits > 1 else 2])
-        """(scans, 2 or 4) the values of `COVARIATES`."""
+        """(scans, 2 or 4) The values of group and score and, with several visits, of time and group × time."""
 
         digits = max(2, len(str(count)))
         self.table = pd.DataFrame(
@@ -63,7 +70,7 @@ class Cohort:
 
 
 class _Fields:
-    """Gaussian fields of variance 1 and one smoothness, over voxels at integer `coordinates`."""
+    """Draw maps of smooth Gaussian noise with variance 1, over the voxels at the integer `coordinates` (voxels, 3)."""
 
     def __init__(self, coordinates: NDArray, fwhm_voxels: float) -> None:
         self._n_voxels = len(coordinates)
@@ -72,23 +79,27 @@ class _Fields:
         self._smooth = GridSmoother(self._coordinates, self._fwhm)
 
     @cached_property
-    def _deviation(self) -> NDArray:
+    def _standard_deviation(self) -> NDArray:
+        """Return the standard deviation (1, voxels) of smoothed white noise, which is lower at the edge of the mask."""
+        # The variance is the sum of the squared weights, and a squared Gaussian is one that is narrower by √2.
         squared_kernel = GridSmoother(self._coordinates, self._fwhm / np.sqrt(2))
         return np.sqrt(squared_kernel(np.ones((1, self._n_voxels), np.float32)))
 
     def __call__(self, rng: np.random.Generator, count: int) -> NDArray:
         fields = self._smooth(rng.standard_normal((count, self._n_voxels), dtype=np.float32))
-        fields /= self._deviation
+        fields /= self._standard_deviation
         return fields
 
 
 class BrainStudy:
-    """A simulated study in the MNI brain, and its truth. A subject's series is made when it is asked for.
+    """Simulate a study in the MNI brain, and keep its true maps and effects.
+
+    A subject's data are generated each time that they are asked for, so a large study needs little memory.
 
     Parameters
     ----------
     scenario : BrainScenario, optional
-        The recipe. By default patients have less of the default-mode network's posterior lobe, and the visual
+        The settings. By default the default-mode network's posterior lobe is lower in patients, and the visual
         network's middle lobe grows with the score.
     seed : int
         The same seed gives the same study.
@@ -97,14 +108,15 @@ class BrainStudy:
     ----------
     covariates : pandas.DataFrame
         ``participant_id``, ``group``, ``score`` and, if the scenario has them, ``site``, ``family_id``,
-        ``session`` and ``time``. A row is a subject or, with several visits, a visit; the methods count those rows.
+        ``session`` and ``time``. A row is a subject or, with several visits, a visit. The argument `subject`
+        of the methods is the index of a row.
     mask_img : nibabel image
-        The brain. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
+        The brain mask. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
     networks : (networks, voxels) bool array
-        Where each network is above a fifth of its height.
+        True where each network is above a fifth of its peak height.
     effects : (2, networks, voxels) array
-        Patient minus control, and per unit of score. With several visits there are two more: the change from the
-        first to the last, and what patients have beside that.
+        The true effects: patients minus controls, and the change per unit of score. With several visits there are
+        two more: the change from the first visit to the last, and the further change in patients.
     population : (networks, voxels) array
         The population maps at the sample's average covariates.
     """
@@ -120,10 +132,12 @@ class BrainStudy:
         self.effects = np.zeros((4 if scenario.n_visits > 1 else 2, *self._baseline.shape), np.float32)
         for effect in scenario.effects:
             change = lobes.effect_map(rng, self._positions, layout[effect.network], effect)
+            # An effect's size is given over the covariate's whole range, which is -1 to 1 for the score.
             span = 2 if effect.covariate == "score" else 1
             self.effects[COVARIATES.index(effect.covariate), effect.network] += change / span
 
         uneven = np.exp(np.float32(scenario.unevenness) * self._fields(_UNEVEN_FWHM)(rng, 2))
+        # Subjects differ most at the networks' peaks, and least in the background.
         floor = scenario.background_departure
         self._departure_size = (
             scenario.departure * uneven[0] * (floor + (1 - floor) * np.sqrt(self._baseline))
@@ -139,41 +153,50 @@ class BrainStudy:
         self.covariates = self._cohort.table
 
     def _place_columns(self) -> NDArray:
-        """(voxels, 3) in mm."""
+        """Set the brain mask and its voxel indices, and return the voxels' MNI coordinates (voxels, 3) in mm."""
         self.mask_img = lobes.brain_mask(self.scenario.voxel_size)
         self._coordinates = np.argwhere(np.asarray(self.mask_img.dataobj))
         return apply_affine(self.mask_img.affine, self._coordinates).astype(np.float32)
 
     def _visit_noise(self, row: int) -> float:
+        """Return the noise level of the scan in `row` of the covariates, relative to that of a first visit."""
         return float(self.scenario.last_visit_noise ** self._cohort.time[row])
 
     def _correlated(self, stream: int, row: int, draw: Callable[[np.random.Generator], NDArray]) -> NDArray:
-        """A mix of the family's draw, the subject's and the visit's own."""
+        """Draw random values for one scan that are correlated between twins and between a subject's visits.
+
+        `draw` makes independent values from a random generator. It is called for the subject, the family and the
+        visit, as far as the study has those. Mixing a shared draw with weight sqrt(r) and an independent one with
+        weight sqrt(1 − r) gives the correlation r. `row` is the scan's row in the covariates, and `stream` keeps
+        different uses of this method independent.
+        """
         scenario = self.scenario
         cohort = self._cohort
         values = draw(self._rng(stream, cohort.subject[row]))
         if scenario.twin_share:
-            of_family = draw(self._rng(stream, cohort.family[row], 1))
-            values = (
-                1 - scenario.twin_correlation
-            ) ** 0.5 * values + scenario.twin_correlation**0.5 * of_family
+            family_values = draw(self._rng(stream, cohort.family[row], 1))
+            r = scenario.twin_correlation
+            values = (1 - r) ** 0.5 * values + r**0.5 * family_values
         if scenario.n_visits > 1:
-            of_visit = self._visit_noise(row) * draw(self._rng(stream, row, 2))
-            values = (
-                scenario.visit_correlation**0.5 * values + (1 - scenario.visit_correlation) ** 0.5 * of_visit
-            )
+            visit_values = self._visit_noise(row) * draw(self._rng(stream, row, 2))
+            r = scenario.visit_correlation
+            values = r**0.5 * values + (1 - r) ** 0.5 * visit_values
         return values
 
     def _rng(self, *stream: int) -> np.random.Generator:
+        """Return a random generator that depends only on the study's seed and on the numbers in `stream`."""
         return np.random.default_rng([self._seed, *stream])
 
     def _fields(self, fwhm: float) -> Callable[[np.random.Generator, int], NDArray]:
+        """Return a function that draws maps of Gaussian noise with variance 1 and a smoothness of `fwhm` mm."""
         return _Fields(self._coordinates, fwhm / self.scenario.voxel_size)
 
     def _heights(self, network: list[lobes.Lobe]) -> NDArray:
+        """Return a simulated network's map (voxels,), which is the sum of its Gaussian blobs."""
         return np.sum([lobe.heights(self._positions) for lobe in network], axis=0)
 
     def _layout(self, rng: np.random.Generator) -> list[list[lobes.Lobe]]:
+        """Choose the position and width of each network's Gaussian blobs, and return a list for each network."""
         scenario = self.scenario
         layout = lobes.known_networks()[: scenario.n_networks] if scenario.known_networks else []
         while len(layout) < scenario.n_networks:
@@ -186,7 +209,7 @@ class BrainStudy:
         return layout
 
     def subject_maps(self, subject: int) -> NDArray:
-        """A subject's true maps.
+        """Return a subject's true network maps.
 
         Parameters
         ----------
@@ -196,7 +219,7 @@ class BrainStudy:
         Returns
         -------
         (networks, voxels) array
-            The group's maps, the score's effect, and the subject's own departures.
+            The maps that the subject's covariates predict, plus the subject's random differences from them.
         """
         scenario = self.scenario
 
@@ -210,7 +233,7 @@ class BrainStudy:
         return expected + self._correlated(1, subject, departures)
 
     def time_courses(self, subject: int) -> NDArray:
-        """A subject's true time courses, before any filter.
+        """Return the true time courses of a subject's networks, before any band-pass filter.
 
         Parameters
         ----------
@@ -220,21 +243,23 @@ class BrainStudy:
         Returns
         -------
         (volumes, networks) array
-            Their deviations are the networks' amplitudes.
+            The time courses. Their standard deviations are the networks' amplitudes.
         """
         scenario = self.scenario
         rng = self._rng(2, subject)
-        log_size = rng.standard_normal(scenario.n_networks)
+        log_amplitude = rng.standard_normal(scenario.n_networks)
         if scenario.n_visits > 1 or scenario.twin_share:
-            log_size = self._correlated(5, subject, lambda own: own.standard_normal(scenario.n_networks))
-        size = np.exp(scenario.amplitude_spread * log_size)
-        size *= scenario.patient_amplitude ** self._design[subject, 0]
-        return size * correlated_series(
+            log_amplitude = self._correlated(
+                5, subject, lambda generator: generator.standard_normal(scenario.n_networks)
+            )
+        amplitude = np.exp(scenario.amplitude_spread * log_amplitude)
+        amplitude *= scenario.patient_amplitude ** self._design[subject, 0]
+        return amplitude * correlated_series(
             rng, scenario.n_volumes, self._peak_frequency, scenario.time_correlation
         )
 
     def series(self, subject: int) -> NDArray:
-        """A subject's data.
+        """Generate a subject's simulated fMRI data.
 
         Parameters
         ----------
@@ -244,7 +269,7 @@ class BrainStudy:
         Returns
         -------
         (volumes, voxels) array
-            In float32, around zero.
+            Time courses times maps, plus artefacts and noise, in float32. No baseline intensity is added.
         """
         scenario = self.scenario
         rng = self._rng(3, subject)
@@ -252,10 +277,13 @@ class BrainStudy:
         courses = self.time_courses(subject)
         maps = self.subject_maps(subject)
         if scenario.n_artefacts:
-            places = self._rng(6, person) if scenario.n_visits > 1 else rng  # the same at each visit
-            blobs = [lobes.random_network(places, self._positions, []) for _ in range(scenario.n_artefacts)]
-            theirs = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
-            courses = np.hstack([courses, _ARTEFACT_STRENGTH * theirs])
+            # A subject's artefacts lie at the same places at each visit.
+            placement_rng = self._rng(6, person) if scenario.n_visits > 1 else rng
+            blobs = [
+                lobes.random_network(placement_rng, self._positions, []) for _ in range(scenario.n_artefacts)
+            ]
+            artefact_courses = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
+            courses = np.hstack([courses, _ARTEFACT_STRENGTH * artefact_courses])
             maps = np.vstack([maps, *map(self._heights, blobs)])
 
         site_noise, site_fwhm = scenario.sites[person % len(scenario.sites)] if scenario.sites else (1, 0)
@@ -276,7 +304,7 @@ class BrainStudy:
         Parameters
         ----------
         folder : path
-            A new or empty one, or one that was written in this way.
+            A new or empty folder, or one that holds a simulated study, which is then replaced.
 
         Returns
         -------

@@ -1,4 +1,4 @@
-"""What a brain-like study is like, and such recipes drawn at random."""
+"""Define the settings of a simulated study in the MNI brain, and draw such settings at random."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -12,22 +12,25 @@ EffectKind = Literal["lobe", "part", "shift", "widen", "background"]
 
 @dataclass(frozen=True, kw_only=True)
 class BrainEffect:
-    """What one covariate does to one network of a `BrainScenario`.
+    """Describe the effect of one covariate on one network of a `BrainScenario`.
+
+    A simulated network consists of a few Gaussian blobs, called lobes. An effect changes one of them.
 
     Parameters
     ----------
     network : int
-        Counted from 0.
+        The index of the network, counted from 0.
     size : float
-        As a share of the lobe's height; it may be negative. For "shift" and "widen", as a share of its width.
-        It is the difference of patients from controls, or of a score of 1 from one of -1.
+        The change as a fraction of the lobe's height or, for "shift" and "widen", of its width. It may be
+        negative. It is the difference between patients and controls, or between scores of 1 and -1.
     covariate : {"group", "score", "time", "group:time"}
-        Whose effect it is. The last two are the change from the first visit to the last: everyone's, or what
-        the patients have beside that.
+        The covariate that has the effect. "time" is everyone's change from the first visit to the last, and
+        "group:time" is the further change in patients.
     kind : {"lobe", "part", "shift", "widen", "background"}
-        The lobe grows as a whole or at one side, moves, or widens; or a new one appears outside the network.
+        "lobe" raises the whole lobe, "part" raises one side of it, "shift" moves it, and "widen" widens it.
+        "background" adds a new lobe outside the network.
     lobe : int
-        Which of the network's lobes, counted from 0 and around again.
+        The index of the lobe, counted from 0, modulo the number of the network's lobes.
     """
 
     network: int
@@ -39,62 +42,71 @@ class BrainEffect:
 
 @dataclass(frozen=True, kw_only=True)
 class BrainScenario:
-    """The recipe of a study in the MNI brain, whose networks are a few soft lobes of height 1.
+    """Hold the settings of a simulated study in the MNI brain.
+
+    Each network consists of a few Gaussian blobs of height 1, called lobes. A subject's *departure* is the random
+    difference between the subject's map and the map that its covariates predict.
 
     Parameters
     ----------
     n_subjects, n_networks, n_volumes : int
-        The study's size.
+        The numbers of subjects, of networks, and of volumes in each run.
     voxel_size : float
-        In mm. The brain has about 30,000 voxels of 4 mm.
+        The side of a voxel in mm. The brain has about 30,000 voxels of 4 mm.
     known_networks : bool
         Put the first six networks where the default-mode, visual, sensorimotor, frontoparietal, salience and
         auditory networks lie. Any others have 2 to 5 lobes at random places, which cover 2 to 8% of the brain.
     overlapping : bool
         Put the first lobe of the second network beside that of the first, so that they share most voxels.
     effects : tuple of BrainEffect
-        () gives a null study.
-    departure, background_departure : float
-        Deviation of a subject's map from its group's, at a lobe's peak; and far from the lobes, as a share of that.
+        The covariates' true effects. An empty tuple gives a study without effects.
+    departure : float
+        The standard deviation of the departures at a lobe's peak.
+    background_departure : float
+        The standard deviation of the departures far from any lobe, as a fraction of `departure`.
     departure_fwhm, noise_fwhm : float
-        Smoothness of those departures and of the noise, in mm.
+        The spatial smoothness (FWHM in mm) of the departures and of the noise.
     noise : float
-        Deviation of the noise in the images. Time courses have a deviation of about 1.
+        The standard deviation of the noise in the images. That of the time courses is about 1.
     unevenness : float
-        Log deviation, over space, of the size of the departures and of the noise.
+        How much the size of the departures and of the noise varies over voxels: the standard deviation of its log.
     amplitude_spread : float
-        Log deviation, over subjects and networks, of the time courses' size.
+        The standard deviation, over subjects and networks, of the log of the time courses' amplitude.
     subject_spread : float
-        Log deviation, over subjects, of the noise's size; and over subjects and networks, of the departures'.
+        The standard deviation of the log noise level over subjects. It is also that of the log size of the
+        departures, over subjects and networks.
     time_correlation : float
-        Between the time courses of any two networks.
+        The expected correlation between the time courses of any two networks.
     n_artefacts : int
-        Sources of each subject's own, shaped like a network and 1.5 times as strong.
+        The number of artefacts in each subject. Each is shaped like a network, is 1.5 times as strong, and lies at
+        different places in different subjects.
     patient_share : float
-        Of the subjects.
+        The fraction of subjects who are patients.
     patient_amplitude : float
-        Size of the patients' time courses, relative to the controls'.
+        The amplitude of the patients' time courses, relative to the controls'.
     patient_noise : float
-        Size of the patients' noise, relative to the controls'. What they have more is even over space.
+        The patients' noise level, relative to the controls'. The added noise has the same variance in all voxels.
     sites : tuple of (float, float)
-        For each site, the size of its noise relative to `noise`, and a further smoothing of its images in mm.
-        Subjects go to the sites in turn, and the covariates get a column ``site``.
+        For each site, its noise level relative to `noise`, and the FWHM in mm of extra smoothing of its images.
+        Subjects are assigned to the sites in turn, and the covariates get a column ``site``.
     outlier : float
-        The first subject's departures are this many times as large.
+        The first subject's departures are multiplied by this factor.
     band_pass : bool
         Filter the runs to 0.01 to 0.08 Hz.
     n_visits : int
-        Of each subject. With several, the study has a row for each visit, and the columns ``session`` and ``time``.
+        The number of visits of each subject. With several, the covariates have a row for each visit, and the
+        columns ``session`` and ``time``.
     missed : float
-        The chance that a visit is missed. Each subject keeps at least one.
+        The probability that a visit is missed. Each subject keeps at least one.
     visit_correlation : float
-        Between two visits of a subject, of the departures and of the amplitudes.
+        The correlation of the departures, and of the log amplitudes, between two visits of one subject.
     last_visit_noise : float
-        Size of the noise, and of a visit's own departures, at the last visit relative to the first.
+        The size of the noise, and of the visit-specific departures, at the last visit relative to the first.
     twin_share : float
-        Of the subjects. With any, the covariates get a column ``family_id``. Most twins are of one group.
+        The fraction of subjects who are twins. If there are any, the covariates get a column ``family_id``. In
+        most pairs, both twins are in the same group.
     twin_correlation : float
-        Between twins, of what a subject's visits have in common.
+        The correlation between twins of the departures and log amplitudes that are stable over visits.
     """
 
     n_subjects: int = 24
@@ -135,26 +147,36 @@ class BrainScenario:
         if self.n_subjects < 5 or self.n_networks < 1 or self.n_volumes < 10:
             raise InputError("A simulated study needs at least 5 subjects, 1 network and 10 volumes a run.")
         if not 2 <= patients <= self.n_subjects - 2:
-            raise InputError(f"A patient_share of {self.patient_share} leaves a group without two subjects.")
+            raise InputError(
+                f"A patient_share of {self.patient_share} leaves a group with fewer than two subjects. "
+                "Give a value nearer to 0.5, or raise n_subjects."
+            )
         if not 1 <= self.voxel_size <= 12:
             raise InputError(f"voxel_size is {self.voxel_size}. Give one from 1 to 12 mm.")
         if self.patient_noise < 1:
             raise InputError(f"patient_noise is {self.patient_noise}. Give at least 1.")
         shares = self.missed, self.visit_correlation, self.twin_share, self.twin_correlation
         if self.n_visits < 1 or not all(0 <= share <= 1 for share in shares):
-            raise InputError("Give at least one visit, and shares and correlations from 0 to 1.")
+            raise InputError(
+                "n_visits must be at least 1, and missed, visit_correlation, twin_share and twin_correlation "
+                "must be from 0 to 1."
+            )
         if self.n_visits == 1 and any("time" in effect.covariate for effect in self.effects):
             raise InputError("An effect of time needs several visits. Raise n_visits.")
         if any(not 0 <= effect.network < self.n_networks for effect in self.effects):
-            raise InputError(f"An effect names a network beyond the {self.n_networks}. Count them from 0.")
+            raise InputError(
+                f"An effect names a network that does not exist: n_networks is {self.n_networks}. "
+                "Count the networks from 0."
+            )
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """Draw a number between `low` and `high` whose logarithm is uniformly distributed."""
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
 def _random_effects(rng: np.random.Generator, n_networks: int) -> tuple[BrainEffect, ...]:
-    """The group acts on half of the networks, and the score on one."""
+    """Draw random effects of the covariates: the group affects half of the networks, and the score affects one."""
     acting: list[tuple[Any, int]] = [
         ("group", n) for n in rng.permutation(n_networks)[: max(1, n_networks // 2)]
     ]
@@ -172,7 +194,7 @@ def _random_effects(rng: np.random.Generator, n_networks: int) -> tuple[BrainEff
 
 
 def random_brain(seed: int, **fixed: Any) -> BrainScenario:
-    """A brain-like study whose settings are drawn at random.
+    """Draw random settings for a simulated study in the MNI brain.
 
     It has 12 to 80 subjects, 4 to 8 networks, 12,000 to 60,000 voxels and 0 to 8 artefacts a subject. Effects
     are 30 to 100% of a lobe's height, of either sign, on the lobe or on part of it.
@@ -182,12 +204,12 @@ def random_brain(seed: int, **fixed: Any) -> BrainScenario:
     seed : int
         The same seed gives the same settings.
     **fixed : any
-        Fields of `BrainScenario` that are not to be drawn.
+        Values for fields of `BrainScenario`, which replace the random ones.
 
     Returns
     -------
     BrainScenario
-        For `BrainStudy`.
+        The settings, to be passed to `BrainStudy`.
     """
     rng = np.random.default_rng([seed, 0xB7A1])
     n_networks = fixed.get("n_networks", int(rng.integers(4, 9)))

@@ -1,4 +1,4 @@
-"""Write a simulated study as fMRIPrep would have."""
+"""Write a simulated study to disk in the layout of fMRIPrep's derivatives."""
 
 import json
 import shutil
@@ -18,11 +18,14 @@ from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 _NAME = "Study simulated by hcica-nipype"
 _SPACE = "space-MNI152NLin2009cAsym"
-_BASELINE = 1000
+_BASELINE = 1000  # the mean intensity that is added to the simulated signal
 
 
 class Study(Protocol):
-    """What is written of a simulated study. Maps and series have the mask's voxels in nilearn's order."""
+    """List the attributes and methods that a simulated study needs in order to be written to disk.
+
+    Maps and time series have the mask's voxels in the order of ``nilearn.masking.apply_mask``.
+    """
 
     covariates: pd.DataFrame
     mask_img: Any
@@ -38,9 +41,13 @@ class Study(Protocol):
 
 
 def made_up_confounds(rng: np.random.Generator, n_volumes: int) -> pd.DataFrame:
-    """Plausible columns, unrelated to the images: regressing them out costs only degrees of freedom."""
+    """Draw a random confounds table with fMRIPrep's column names, and a row for each volume.
+
+    The columns are unrelated to the images, so regressing them out only costs degrees of freedom.
+    """
     motion = np.cumsum(rng.standard_normal((n_volumes, 6)) * np.repeat([0.02, 0.0004], 3), axis=0)
     table = pd.DataFrame(motion, columns=[f"{kind}_{axis}" for kind in ("trans", "rot") for axis in "xyz"])
+    # Power's framewise displacement: rotations are converted to mm on a sphere of radius 50 mm.
     table["framewise_displacement"] = table.diff().abs() @ np.repeat([1, 50], 3)
     for name in ("global_signal", "white_matter", "csf"):
         table[name] = _BASELINE + rng.standard_normal(n_volumes)
@@ -51,7 +58,10 @@ def made_up_confounds(rng: np.random.Generator, n_volumes: int) -> pd.DataFrame:
 
 
 def _clear(folder: Path) -> None:
-    """Make room, but never in a folder that holds anything else."""
+    """Prepare `folder` for a simulated study, deleting the subjects and true maps of an earlier simulation in it.
+
+    Raise an `InputError` if the folder is neither empty nor a simulated study, so that real data are never deleted.
+    """
     description = folder / "dataset_description.json"
     if description.is_file() and _NAME.encode() in description.read_bytes():
         for old in folder.glob("sub-*"):
@@ -62,65 +72,77 @@ def _clear(folder: Path) -> None:
     (folder / "truth").mkdir(parents=True)
 
 
+def _save_table(path: Path, table: pd.DataFrame) -> None:
+    table.to_csv(path, sep="\t", index=False, na_rep="n/a", float_format="%.8g")
+
+
+def _write_covariates(folder: Path, covariates: pd.DataFrame, runs: list[tuple[str, str]]) -> None:
+    """Write the covariates as BIDS tables (participants and sessions), and as the study table ``study.tsv``.
+
+    `runs` holds the relative paths of the image and of the confounds table for each row of `covariates`.
+    """
+    participants = covariates.drop(columns=["session", "time"], errors="ignore")
+    _save_table(folder / "participants.tsv", participants.drop_duplicates())
+    if "session" in covariates:
+        for subject, rows in covariates.groupby("participant_id"):
+            sessions = pd.DataFrame({"session_id": "ses-" + rows["session"], "time": rows["time"]})
+            _save_table(folder / f"{subject}/{subject}_sessions.tsv", sessions)
+    files = pd.DataFrame(runs, columns=["bold", "confounds"])
+    study_table = pd.concat([covariates.iloc[:, :1], files, covariates.iloc[:, 1:]], axis=1)
+    _save_table(folder / "study.tsv", study_table)
+
+
 def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -> Path:
+    """Write a simulated study's runs, masks, confounds and covariates to `folder`, and return the folder.
+
+    The true maps, effects and time courses go into the subfolder ``truth``. `seed` fixes the random confounds.
+    """
     _clear(folder)
     mask = Mask.load(study.mask_img)
+    # The study has its voxels in nilearn's order, and `write_maps` needs them in the mask's order.
     columns = np.argsort(VolumeSpace(mask).public_order)
 
     def save(path: Path, maps: NDArray, step: float | None = None) -> None:
         write_maps(path, mask, maps[:, columns], repetition_time=step)
 
-    def save_table(path: Path, table: pd.DataFrame) -> None:
-        table.to_csv(path, sep="\t", index=False, na_rep="n/a", float_format="%.8g")
-
-    generator = [{"Name": "hcica-nipype", "Version": __version__}]
     description = {
         "Name": _NAME,
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
-        "GeneratedBy": generator,
+        "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
     }
     (folder / "dataset_description.json").write_text(json.dumps(description, indent=2))
     truth = folder / "truth"
-    runs = []
     save(truth / "population.nii.gz", study.population)
     save(truth / "networks.nii.gz", study.networks)
     for name, effect in zip(("group", "score", "time", "groupByTime"), study.effects, strict=False):
         save(truth / f"effect-{name}.nii.gz", effect)
-    covariates = study.covariates
-    for index, row in enumerate(covariates.to_dict("records")):
-        parts = [row["participant_id"], *([f"ses-{row['session']}"] if "session" in row else [])]
-        subject = "_".join(parts)
-        stem = f"{'/'.join(parts)}/func/{subject}_task-rest"
+
+    bold_sidecar = {"RepetitionTime": repetition_time}
+    confounds_sidecar = {
+        f"a_comp_cor_{n:02}": {"Mask": "combined", "Method": "aCompCor", "Retained": True} for n in range(6)
+    }
+    runs = []
+    for index, row in enumerate(study.covariates.to_dict("records")):
+        entities = [row["participant_id"]]
+        if "session" in row:
+            entities.append(f"ses-{row['session']}")
+        subject = "_".join(entities)
+        stem = f"{'/'.join(entities)}/func/{subject}_task-rest"
+        bold_file = f"{stem}_{_SPACE}_desc-preproc_bold.nii.gz"
+        confounds_file = f"{stem}_desc-confounds_timeseries.tsv"
+        runs.append((bold_file, confounds_file))
+
         courses = study.time_courses(index)
-        runs.append((f"{stem}_{_SPACE}_desc-preproc_bold.nii.gz", f"{stem}_desc-confounds_timeseries.tsv"))
         (folder / stem).parent.mkdir(parents=True)
-        save(folder / runs[-1][0], study.series(index) + _BASELINE, repetition_time)
-        (folder / f"{stem}_{_SPACE}_desc-preproc_bold.json").write_text(
-            json.dumps({"RepetitionTime": repetition_time})
-        )
+        save(folder / bold_file, study.series(index) + _BASELINE, repetition_time)
+        (folder / f"{stem}_{_SPACE}_desc-preproc_bold.json").write_text(json.dumps(bold_sidecar))
         mask.save(folder / f"{stem}_{_SPACE}_desc-brain_mask.nii.gz")
-        save_table(
-            folder / runs[-1][1], made_up_confounds(np.random.default_rng([seed, 4, index]), len(courses))
-        )
-        components = {
-            f"a_comp_cor_{n:02}": {"Mask": "combined", "Method": "aCompCor", "Retained": True}
-            for n in range(6)
-        }
-        (folder / f"{stem}_desc-confounds_timeseries.json").write_text(json.dumps(components))
+        confounds = made_up_confounds(np.random.default_rng([seed, 4, index]), len(courses))
+        _save_table(folder / confounds_file, confounds)
+        (folder / f"{stem}_desc-confounds_timeseries.json").write_text(json.dumps(confounds_sidecar))
         save(truth / f"{subject}_maps.nii.gz", study.subject_maps(index))
-        save_table(
-            truth / f"{subject}_timecourses.tsv",
-            pd.DataFrame(courses, columns=network_names(courses.shape[1])),
-        )
-    of_subjects = covariates.drop(columns=["session", "time"], errors="ignore")
-    save_table(folder / "participants.tsv", of_subjects.drop_duplicates())
-    for subject, rows in covariates.groupby("participant_id") if "session" in covariates else ():
-        sessions = pd.DataFrame({"session_id": "ses-" + rows["session"], "time": rows["time"]})
-        save_table(folder / f"{subject}/{subject}_sessions.tsv", sessions)
-    files = pd.DataFrame(runs, columns=["bold", "confounds"])
-    save_table(
-        folder / "study.tsv",
-        pd.concat([study.covariates.iloc[:, :1], files, study.covariates.iloc[:, 1:]], axis=1),
-    )
+        courses_table = pd.DataFrame(courses, columns=network_names(courses.shape[1]))
+        _save_table(truth / f"{subject}_timecourses.tsv", courses_table)
+    _write_covariates(folder, study.covariates, runs)
     return folder

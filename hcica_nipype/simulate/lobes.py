@@ -1,4 +1,4 @@
-"""The MNI brain on a coarse grid, and networks in it that are made of soft lobes."""
+"""Build simulated networks from Gaussian blobs, called lobes, inside the MNI brain."""
 
 from dataclasses import dataclass, replace
 from functools import cache
@@ -13,11 +13,11 @@ from hcica_nipype.files import nilearn_file
 from hcica_nipype.simulate.brain_scenario import BrainEffect
 
 EDGE = 0.2
-"""Share of a lobe's height from which a voxel counts as inside it."""
+"""A voxel counts as inside a lobe where the lobe exceeds this fraction of its peak height."""
 
-_FLOOR = 0.02  # a lobe is exactly zero beyond this height, so that "null voxel" has a sharp meaning
+_FLOOR = 0.02  # a lobe is cut to exactly zero below this height, so that some voxels have no effect at all
 _BRAIN_MM3 = 1.88e6
-_EDGE_VOLUME = 4 / 3 * np.pi * (-2 * np.log(EDGE)) ** 1.5  # within the edge, for a width of 1
+_EDGE_VOLUME = 4 / 3 * np.pi * (-2 * np.log(EDGE)) ** 1.5  # volume inside the edge of a lobe of width 1
 
 # MNI coordinates and width of each lobe, in mm.
 _KNOWN = (
@@ -32,12 +32,13 @@ _KNOWN = (
 
 @cache
 def _template() -> tuple[NDArray, NDArray]:
+    """Return the brain mask of nilearn's 1 mm MNI152 template, and its affine."""
     image: Any = nib.load(nilearn_file("mni_icbm152_t1_*.nii.gz"))
     return np.asarray(image.dataobj.get_unscaled()) > 0, image.affine
 
 
 def brain_mask(voxel_size: float) -> nib.Nifti1Image:
-    """The MNI152 brain that nilearn ships, in the smallest box of such voxels that holds it."""
+    """Return the MNI152 brain mask with voxels of `voxel_size` mm, cropped to the brain's bounding box."""
     brain, affine = _template()
     steps = [np.arange(0, length - 1, voxel_size) for length in brain.shape]  # the template's voxels are 1 mm
     inside = brain[np.ix_(*(np.rint(step).astype(int) for step in steps))]
@@ -50,26 +51,34 @@ def brain_mask(voxel_size: float) -> nib.Nifti1Image:
 
 @dataclass(frozen=True)
 class Lobe:
+    """A lobe is one Gaussian blob of a simulated network, with a height of 1 at `centre` (MNI coordinates in mm)."""
+
     centre: NDArray
     width: float
     """The Gaussian's standard deviation, in mm."""
 
     def heights(self, positions: NDArray) -> NDArray:
+        """Return the value (voxels,) of the Gaussian blob at `positions` (voxels, 3), which are in mm."""
         squares = np.square(positions - self.centre.astype(positions.dtype)) @ np.ones(3, positions.dtype)
         return np.maximum(np.exp(squares * (-0.5 / float(self.width) ** 2)) - _FLOOR, 0) / (1 - _FLOOR)
 
 
 def known_networks() -> list[list[Lobe]]:
+    """Return the Gaussian blobs of six well-known resting-state networks, as one list for each network."""
     return [[Lobe(np.array(lobe[:3], float), lobe[3]) for lobe in network] for network in _KNOWN]
 
 
 def _place(
-    rng: np.random.Generator, positions: NDArray, width: float, own: list[Lobe], others: list[Lobe]
+    rng: np.random.Generator, positions: NDArray, width: float, same_network: list[Lobe], others: list[Lobe]
 ) -> Lobe:
-    """At random, but clear of the network's `own` lobes, and not on top of the `others`, if there is room."""
+    """Place a new Gaussian blob of the given `width` at a random position in the brain, away from existing blobs.
+
+    Among 200 random candidates, the first is taken that is well clear of the blobs in `same_network` and not on top
+    of the `others`. If there is none, the candidate with the most room is taken.
+    """
     candidates = positions[rng.integers(len(positions), size=200)]
     room = np.ones(len(candidates))
-    for lobes, widths_apart in ((own, 2.2), (others, 1.1)):
+    for lobes, widths_apart in ((same_network, 2.2), (others, 1.1)):
         for lobe in lobes:
             distance = np.linalg.norm(candidates - lobe.centre, axis=1)
             room = np.minimum(room, distance / (widths_apart * (width + lobe.width)))
@@ -77,7 +86,11 @@ def _place(
 
 
 def random_network(rng: np.random.Generator, positions: NDArray, others: list[Lobe]) -> list[Lobe]:
-    """2 to 5 lobes of unequal size that together would cover 2 to 8% of the brain."""
+    """Draw a network of 2 to 5 Gaussian blobs of unequal size, whose volumes add up to 2 to 8% of the brain.
+
+    The blobs are centred at some of the voxels' `positions` (voxels, 3), and avoid the `others`, which belong to
+    other networks.
+    """
     shares = rng.uniform(1, 2, rng.integers(2, 6))
     volumes = rng.uniform(0.02, 0.08) * _BRAIN_MM3 * shares / shares.sum()
     lobes: list[Lobe] = []
@@ -87,7 +100,7 @@ def random_network(rng: np.random.Generator, positions: NDArray, others: list[Lo
 
 
 def inwards(lobe: Lobe, positions: NDArray) -> NDArray:
-    """The unit vector from a lobe towards the middle of the brain."""
+    """Return the unit vector that points from a lobe's centre towards the middle of the brain."""
     direction = positions.mean(axis=0) - lobe.centre
     return direction / np.linalg.norm(direction)
 
@@ -95,17 +108,20 @@ def inwards(lobe: Lobe, positions: NDArray) -> NDArray:
 def effect_map(
     rng: np.random.Generator, positions: NDArray, network: list[Lobe], effect: BrainEffect
 ) -> NDArray:
+    """Return the change (voxels,) that a covariate's `effect` makes to the map of a simulated network.
+
+    `network` is the list of the network's Gaussian blobs, and `positions` (voxels, 3) are in mm.
+    """
     lobe = network[effect.lobe % len(network)]
-    aside = lobe.width * inwards(lobe, positions)
+    inward_step = lobe.width * inwards(lobe, positions)
     if effect.kind == "shift":
-        moved = replace(lobe, centre=lobe.centre + effect.size * aside)
+        moved = replace(lobe, centre=lobe.centre + effect.size * inward_step)
         return moved.heights(positions) - lobe.heights(positions)
     if effect.kind == "widen":
-        return replace(lobe, width=lobe.width * (1 + effect.size)).heights(positions) - lobe.heights(
-            positions
-        )
+        widened = replace(lobe, width=lobe.width * (1 + effect.size))
+        return widened.heights(positions) - lobe.heights(positions)
     if effect.kind == "part":
-        lobe = Lobe(lobe.centre + 0.7 * aside, 0.6 * lobe.width)
+        lobe = Lobe(lobe.centre + 0.7 * inward_step, 0.6 * lobe.width)
     elif effect.kind == "background":
         lobe = _place(rng, positions, lobe.width, network, [])
     return effect.size * lobe.heights(positions)

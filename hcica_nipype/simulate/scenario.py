@@ -1,4 +1,4 @@
-"""What a simulated study is like."""
+"""Define the settings of simulated studies like those in Shi and Guo's paper, whose networks are discs in a box."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -10,7 +10,7 @@ _BETWEEN = {"low": (0.1, 0.3, 0.5), "medium": (1.0, 1.2, 1.4), "high": (1.8, 2.0
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """The recipe of a simulated study. The defaults are the paper's first study at low variance.
+    """Hold the settings of a simulated study. The defaults give the paper's first study, at low variance.
 
     Networks are discs that run through all slices. There are two covariates: ``group`` (control or patient)
     and ``score`` (uniform on -1 to 1). The group's effect lies at one side of a disc, the score's at the other.
@@ -18,51 +18,53 @@ class Scenario:
     Parameters
     ----------
     n_subjects : int
-        At least 5.
+        The number of subjects, at least 5.
     n_networks : int
         The number of networks.
     shape : (int, int, int)
-        Of the images, in voxels.
+        The size of the images, in voxels.
     n_volumes : int
-        Of the longest run.
+        The largest number of volumes in a run.
     amplitude : float
-        Height of a network above its background.
+        The height of a network above its background.
     texture_variance : float
-        Of the noise in the population maps, which all subjects share.
+        The variance of a random pattern that is added to the population maps, and so is the same in all subjects.
     between_variance : tuple of float
-        Of the subjects' random effects, for each network in turn; repeated as needed.
+        The variance of the subjects' random effects, for each network in turn. The values are repeated as needed.
     noise_variance : float
-        Of the noise in the images. Time courses have variance 1.
+        The variance of the noise in the images. Time courses have variance 1.
     effect_values : tuple of float
-        An effect takes these values in equal bands. They may be negative; () gives a null study.
+        The sizes of an effect. The affected region is divided into equal bands, one for each value. Values may be
+        negative, and an empty tuple gives a study without effects.
     effect_share : float
-        Share of a network's voxels that one covariate affects.
+        The fraction of a network's voxels that one covariate affects.
     group_networks : tuple of int, optional
-        The networks, counted from 0, that the group affects. None is all.
+        The networks, counted from 0, that the group affects. By default it affects all.
     score_networks : tuple of int, optional
-        The same for the score.
+        The networks that the score affects, given in the same way.
     radius : float
-        Of a disc, as a share of the distance between neighbouring discs. Above 0.5 they overlap.
+        The radius of a disc, as a fraction of the distance between neighbouring discs. Above 0.5 they overlap.
     smoothness : float
-        FWHM, in voxels, of every field: networks, effects, random effects and noise.
+        The FWHM, in voxels, by which networks, effects, random effects and noise are all smoothed.
     uneven_variance : float
-        Log standard deviation, over space, of the size of the random effects and of the noise.
+        How much the size of the random effects and of the noise varies over voxels: the standard deviation of its log.
     time_correlation : float
-        Between the time courses of any two networks.
+        The expected correlation between the time courses of any two networks.
     amplitude_spread : float
-        Log standard deviation, over subjects and networks, of the time courses' size.
+        The standard deviation, over subjects and networks, of the log of the time courses' amplitude.
     group_amplitude : float
-        Size of the patients' time courses, relative to the controls'.
+        The amplitude of the patients' time courses, relative to the controls'.
     group_noise_variance : float
-        Of further noise, even over space, in the patients' images alone.
+        The variance of extra noise in the patients' images. It is the same in all voxels.
     n_artefacts : int
-        Sources of each subject's own, as large in space as a network and 1.5 times as strong.
+        The number of artefacts in each subject. Each covers about as many voxels as a network, is 1.5 times as
+        strong, and lies at different places in different subjects.
     shortest_run : float
-        Run lengths are uniform between this share of `n_volumes` and all of it.
+        Run lengths are drawn uniformly between this fraction of `n_volumes` and `n_volumes`.
     patient_share : float
         The probability that a subject is a patient.
     covariate_correlation : float
-        Between the normal variables that underlie the group and the score.
+        The correlation between the two normal variables from which the group and the score are derived.
     """
 
     n_subjects: int = 20
@@ -101,7 +103,7 @@ def paper_study(
     n_networks: int | None = None,
     variance: Literal["low", "medium", "high"] = "low",
 ) -> Scenario:
-    """One of the three simulation studies of Shi and Guo.
+    """Return the settings of one of the three simulation studies of Shi and Guo.
 
     Parameters
     ----------
@@ -113,12 +115,12 @@ def paper_study(
     n_networks : int, optional
         By default 3, or 2 in study 3.
     variance : {"low", "medium", "high"}
-        Between subjects, in studies 1 and 2.
+        The level of between-subject variance, in studies 1 and 2.
 
     Returns
     -------
     Scenario
-        The recipe, for `SimulatedStudy`.
+        The settings, to be passed to `SimulatedStudy`.
     """
     if number not in (1, 2, 3) or variance not in _BETWEEN:
         raise InputError("The paper has studies 1, 2 and 3, and the variances low, medium and high.")

@@ -1,4 +1,4 @@
-"""Draw a study from a scenario."""
+"""Simulate a study like those in Shi and Guo's paper, whose networks are discs in a small box of voxels."""
 
 from pathlib import Path
 
@@ -16,12 +16,14 @@ VOXEL_SIZE = 3.0
 
 
 class SimulatedStudy:
-    """A simulated study and its truth. A subject's series is made when it is asked for.
+    """Simulate a study whose networks are discs in a box, and keep its true maps and effects.
+
+    A subject's data are generated each time that they are asked for, so a large study needs little memory.
 
     Parameters
     ----------
     scenario : Scenario, optional
-        The recipe; by default the paper's first study.
+        The settings. By default they are those of the paper's first study.
     seed : int
         The same seed gives the same study.
 
@@ -30,11 +32,11 @@ class SimulatedStudy:
     covariates : pandas.DataFrame
         ``participant_id``, ``group`` and ``score``.
     mask_img : nibabel image
-        The whole box. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
+        A mask of the whole box. Maps and series have its voxels in the order of ``nilearn.masking.apply_mask``.
     networks : (networks, voxels) bool array
         Which voxels each network covers.
     effects : (2, networks, voxels) array
-        Patient minus control, and per unit of score.
+        The true effects: patients minus controls, and the change per unit of score.
     population : (networks, voxels) array
         The population maps at the sample's average covariates.
     """
@@ -66,12 +68,17 @@ class SimulatedStudy:
         )
 
     def _rng(self, *stream: int) -> np.random.Generator:
+        """Return a random generator that depends only on the study's seed and on the numbers in `stream`.
+
+        Each part of each subject's data has a separate stream, so the order of the calls does not change the data.
+        """
         return np.random.default_rng([self._seed, *stream])
 
     def _blur(self, maps: NDArray, fwhm: float, mode: str) -> NDArray:
+        """Smooth `maps` (n, voxels) with a Gaussian kernel of `fwhm` voxels. `mode` is SciPy's rule for the edges."""
         sigma = fwhm / np.sqrt(8 * np.log(2))
         shape = self.scenario.shape
-        # The filter of each axis as a matrix: products are several times as quick as filtering.
+        # Each axis's filter is applied as a matrix product, which is several times faster than filtering.
         x, y, z = (
             ndimage.gaussian_filter1d(np.eye(n, dtype=maps.dtype), sigma, axis=0, mode=mode) for n in shape
         )
@@ -79,19 +86,25 @@ class SimulatedStudy:
         return (x @ blurred.reshape(len(maps), shape[0], -1)).reshape(maps.shape)
 
     def _fields(self, rng: np.random.Generator, count: int, fwhm: float) -> NDArray:
-        """Stationary Gaussian fields (count, voxels) of variance 1."""
+        """Draw `count` maps of Gaussian noise with variance 1 and a smoothness of `fwhm` voxels: (count, voxels)."""
         fields = rng.standard_normal((count, len(self._coordinates)), dtype=np.float32)
         if not fwhm:
             return fields
+        # Smoothing multiplies the standard deviation by the kernel's norm, which is that of a smoothed impulse.
         impulse = np.eye(1, fields.shape[1], dtype=np.float32)
         return self._blur(fields, fwhm, "wrap") / np.linalg.norm(self._blur(impulse, fwhm, "wrap"))
 
     def _layout(self) -> tuple[NDArray, NDArray, NDArray]:
+        """Place the disc-shaped networks on a grid, and the covariates' effects inside them.
+
+        Return the discs as booleans (networks, voxels), the same discs after any smoothing, and the effects of
+        group and score (2, networks, voxels).
+        """
         scenario = self.scenario
         x, y, z = self._coordinates.T
         q = scenario.n_networks
         columns = max(2, int(np.ceil(np.sqrt(q))))
-        grid = np.array([columns, max(2, -(-q // columns))])
+        grid = np.array([columns, max(2, int(np.ceil(q / columns)))])
         spacing = np.array(scenario.shape[:2]) / grid
         discs = np.zeros((q, len(x)), bool)
         effects = np.zeros((2, q, len(x)))
@@ -105,6 +118,7 @@ class SimulatedStudy:
             size = round(scenario.effect_share * len(inside)) if scenario.effect_values else 0
             for covariate, chosen in enumerate((scenario.group_networks, scenario.score_networks)):
                 if size and (chosen is None or network in chosen):
+                    # The group affects the side of the disc with low x, and the score the side with high x.
                     patch = (inside[::-1] if covariate else inside)[:size]
                     patch = patch[np.lexsort((z[patch], x[patch], y[patch]))]
                     bands = np.arange(size) * len(scenario.effect_values) // size
@@ -118,19 +132,27 @@ class SimulatedStudy:
         return discs, profile, effects
 
     def _draw_covariates(self, rng: np.random.Generator) -> NDArray:
-        """(subjects, 2), drawn again until each group has at least two subjects."""
+        """Draw each subject's group (1 for a patient) and score, as an array (subjects, 2).
+
+        The draw is repeated until each group has at least two subjects.
+        """
         scenario = self.scenario
         rho = self.scenario.covariate_correlation
         for _ in range(1000):
             first, second = rng.standard_normal((2, scenario.n_subjects))
             patient = special.ndtr(-first) < scenario.patient_share
             if 2 <= patient.sum() <= len(patient) - 2:
+                # The normal distribution function turns a normal variable, correlated with `first`, into a uniform
+                # one.
                 score = 2 * special.ndtr(rho * first + np.sqrt(1 - rho**2) * second) - 1
                 return np.column_stack([patient, score.round(4)])
-        raise ValueError(f"A patient_share of {scenario.patient_share} leaves a group without two subjects.")
+        raise ValueError(
+            f"A patient_share of {scenario.patient_share} leaves a group with fewer than two subjects. "
+            "Give a value nearer to 0.5, or raise n_subjects."
+        )
 
     def subject_maps(self, subject: int) -> NDArray:
-        """A subject's true maps.
+        """Return a subject's true network maps.
 
         Parameters
         ----------
@@ -143,13 +165,13 @@ class SimulatedStudy:
             The population's maps at the subject's covariates, plus its random effects.
         """
         scenario = self.scenario
-        deviation = np.sqrt(np.resize(scenario.between_variance, scenario.n_networks))[:, None]
-        own = self._fields(self._rng(1, subject), scenario.n_networks, scenario.smoothness)
+        between_sd = np.sqrt(np.resize(scenario.between_variance, scenario.n_networks))[:, None]
+        random_effects = self._fields(self._rng(1, subject), scenario.n_networks, scenario.smoothness)
         expected = self._baseline + np.tensordot(self._design[subject], self.effects, axes=1)
-        return expected + deviation * self._between_size * own
+        return expected + between_sd * self._between_size * random_effects
 
     def time_courses(self, subject: int) -> NDArray:
-        """A subject's true time courses.
+        """Return the true time courses of a subject's networks.
 
         Parameters
         ----------
@@ -159,18 +181,18 @@ class SimulatedStudy:
         Returns
         -------
         (volumes, networks) array
-            One volume every 2 seconds.
+            The time courses, with one volume every 2 seconds.
         """
         scenario = self.scenario
         rng = self._rng(2, subject)
         n_volumes = round(scenario.n_volumes * rng.uniform(scenario.shortest_run, 1))
         courses = correlated_series(rng, n_volumes, self._peak_frequency, scenario.time_correlation)
-        size = np.exp(scenario.amplitude_spread * rng.standard_normal(scenario.n_networks))
-        size *= scenario.group_amplitude ** self._design[subject, 0]
-        return size * courses
+        amplitude = np.exp(scenario.amplitude_spread * rng.standard_normal(scenario.n_networks))
+        amplitude *= scenario.group_amplitude ** self._design[subject, 0]
+        return amplitude * courses
 
     def series(self, subject: int) -> NDArray:
-        """A subject's data.
+        """Generate a subject's simulated fMRI data.
 
         Parameters
         ----------
@@ -180,7 +202,7 @@ class SimulatedStudy:
         Returns
         -------
         (volumes, voxels) float32 array
-            Time courses times maps, plus artefacts and noise; around zero.
+            Time courses times maps, plus artefacts and noise. No baseline intensity is added.
         """
         scenario = self.scenario
         rng = self._rng(3, subject)
@@ -190,13 +212,14 @@ class SimulatedStudy:
             fields = self._fields(rng, scenario.n_artefacts, 5.0)
             blobs = np.maximum(fields - np.quantile(fields, 0.8, axis=1, keepdims=True), 0)
             blobs *= self._baseline.std(axis=1).mean() / blobs.std(axis=1, keepdims=True)
-            theirs = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
-            courses = np.hstack([courses, 1.5 * theirs])
+            artefact_courses = slow_series(rng, len(courses), rng.uniform(0.01, 0.08, scenario.n_artefacts))
+            courses = np.hstack([courses, 1.5 * artefact_courses])
             maps = np.vstack([maps, blobs])
         data = self._fields(rng, len(courses), scenario.smoothness)
         data *= self._noise_size * np.float32(np.sqrt(scenario.noise_variance))
-        if extra := scenario.group_noise_variance * self._design[subject, 0]:
-            data += np.sqrt(extra) * self._fields(rng, len(courses), scenario.smoothness)
+        extra_variance = scenario.group_noise_variance * self._design[subject, 0]
+        if extra_variance:
+            data += np.sqrt(extra_variance) * self._fields(rng, len(courses), scenario.smoothness)
         data += courses.astype(np.float32) @ maps.astype(np.float32)
         return data
 

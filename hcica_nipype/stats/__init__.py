@@ -1,1 +1,1 @@
-"""Regression, tests and corrections: arrays in, arrays out. Internal."""
+"""Fit regressions, run tests and correct for multiple comparisons, all on plain arrays. This package is internal."""

@@ -1,4 +1,4 @@
-"""The wild bootstrap of a regression with blocks, for one network and one hypothesis."""
+"""Run the wild bootstrap, which replaces permutations when scans are dependent (repeated visits, or families)."""
 
 from collections.abc import Iterable
 
@@ -11,14 +11,18 @@ from hcica_nipype.stats.permutations import ResamplingTest, check_finite, draw_s
 from hcica_nipype.stats.regression import voxel_spans
 from hcica_nipype.stats.sandwich import BlockRegression
 
-_WIDTH = 1024  # voxels at a time
+_WIDTH = 1024  # voxels that are processed at a time
 
 
 class WildBootstrap(ResamplingTest):
-    """Flips the signs of whole blocks' residuals under the null hypothesis, and takes the sandwich test again.
+    """Build the null distribution of one network's statistic map by flipping the signs of residuals.
 
-    Blocks of different sizes cannot be exchanged, but each can be flipped, which keeps its own covariance.
-    `maps` is (units, voxels). `hypothesis` is a contrast (p,) for a two-sided t test, or several (k, p).
+    A block is a set of dependent scans, such as one subject's visits or one family. Blocks of different sizes
+    cannot be permuted. Instead, each draw multiplies each block's residuals under the null hypothesis by +1 or −1,
+    which preserves the covariance within the block, and repeats the test with the sandwich variance.
+
+    `maps` is (units, voxels). `hypothesis` is one contrast (p,) for a two-sided t test, or several (k, p) for an F
+    test. Without an `enhancement`, no TFCE scores are computed.
     """
 
     def __init__(
@@ -32,6 +36,7 @@ class WildBootstrap(ResamplingTest):
         tested = regression.tested_basis(np.atleast_2d(hypothesis))
         self._to_effects = tested.T @ self._basis
         self._residuals: NDArray = np.empty(maps.shape, np.float32)
+        # The residuals under the null hypothesis are those of the full model plus the fitted tested effects.
         for span in voxel_spans(maps):
             effects = tested.T @ regression.whiten(maps[:, span])
             self._residuals[:, span] = regression.residuals(maps[:, span]) + tested @ effects
@@ -44,10 +49,14 @@ class WildBootstrap(ResamplingTest):
         return self.heights(np.ones((1, self._sandwich.n_blocks)))[0]
 
     def heights(self, draws: NDArray) -> NDArray:
-        """(n, voxels) t, or the root of F, when each block's residuals take the signs `draws` (n, blocks)."""
+        """Compute the statistic map of each bootstrap draw: t for one contrast, or the square root of F for several.
+
+        `draws` (n, blocks) holds the sign, +1 or −1, of each block's residuals. The result is (n, voxels).
+        """
         sandwich = self._sandwich
         out = np.empty((len(draws), self._residuals.shape[1]), np.float32)
-        # A score's sign does not matter, so the block's sign may go to the part that the design takes from it.
+        # A flipped block's score is sign × (unflipped score) − leak × (projection on the design). The sandwich
+        # multiplies each score by itself, so the sign can move to the second term. The first is then computed once.
         leaks = (draws[..., None, None] * sandwich.leak).reshape(len(draws), -1, self._basis.shape[1])
         bases = draws[:, None, self._blocks] * self._basis.T
         for first in range(0, out.shape[1], _WIDTH):

@@ -1,4 +1,4 @@
-"""Clusters of significant voxels in one map."""
+"""Find clusters of neighbouring voxels in a statistic map, and compute threshold-free cluster enhancement (TFCE)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,15 +10,23 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class Cluster:
+    """A cluster is a connected set of significant voxels. Voxels are given as column indices of the map."""
+
     peak: int
-    """The column of its most extreme voxel."""
+    """The index of the voxel with the most extreme statistic."""
     columns: NDArray
+    """The indices of all voxels in the cluster."""
 
 
 def connected_parts(voxels: NDArray, neighbours: NDArray) -> NDArray:
-    """For each of `voxels` (indices), the number of its part: voxels that adjoin share one."""
+    """Label the connected components among some voxels, and return the label of each voxel.
+
+    `voxels` are indices into a map of V voxels. `neighbours` (V, n) lists the neighbours of every voxel in the map,
+    padded with the value V.
+    """
     from scipy.sparse import coo_array, csgraph  # slow to import, and needed only here
 
+    # The extra last entry maps the padding value V to -1, like any voxel that is not among `voxels`.
     place = np.full(len(neighbours) + 1, -1)
     place[voxels] = np.arange(len(voxels))
     adjoining = place[neighbours[voxels]]
@@ -30,47 +38,61 @@ def connected_parts(voxels: NDArray, neighbours: NDArray) -> NDArray:
 def find_clusters(
     z: NDArray, kept: NDArray, parts: Callable[[NDArray], NDArray], extents: NDArray, *, signed: bool
 ) -> list[Cluster]:
-    """The clusters of the `kept` voxels, by falling sum of their `extents`. If `signed`, each sign of `z` is apart.
+    """Group the significant voxels of a map into clusters, and return these with the largest first.
 
-    `parts` numbers some voxels (indices) by their clusters.
+    `z` is the statistic, `kept` marks the significant voxels, and `extents` holds each voxel's size; all are
+    (voxels,). `parts` takes voxel indices and returns a cluster label for each. If `signed`, positive and negative
+    voxels form separate clusters.
     """
     height = np.abs(z) if signed else z
     clusters: list[Cluster] = []
-    for side in (kept & (z >= 0), kept & (z < 0)) if signed else (kept,):
+    sides = [kept & (z >= 0), kept & (z < 0)] if signed else [kept]
+    for side in sides:
         voxels = np.flatnonzero(side)
         if not len(voxels):
             continue
+        # Both sorts are stable, so each cluster's first voxel is its peak.
         voxels = voxels[np.argsort(-height[voxels], kind="stable")]
-        numbers = parts(voxels)
-        order = np.argsort(numbers, kind="stable")
-        members = np.split(voxels[order], np.flatnonzero(np.diff(numbers[order])) + 1)
-        clusters += (Cluster(int(own[0]), own) for own in members)
-    return sorted(clusters, key=lambda one: (-extents[one.columns].sum(), -height[one.peak], one.peak))
+        labels = parts(voxels)
+        order = np.argsort(labels, kind="stable")
+        members = np.split(voxels[order], np.flatnonzero(np.diff(labels[order])) + 1)
+        clusters += (Cluster(int(columns[0]), columns) for columns in members)
+    return sorted(
+        clusters, key=lambda cluster: (-extents[cluster.columns].sum(), -height[cluster.peak], cluster.peak)
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Enhancement:
-    """Scores the maps of one space."""
+    """Compute threshold-free cluster enhancement (TFCE) for the maps of one set of voxels or vertices.
+
+    A voxel's score is the integral of extent(h)^E × h² over thresholds h from 0 to its statistic, where extent(h)
+    is the size of its cluster at that threshold. The integral is exact, so there is no step size.
+    """
 
     neighbours: NDArray
-    """(V, n) the columns that adjoin each one; V where there is none."""
+    """(V, n) The indices of each voxel's neighbours, padded with the value V."""
     extents: NDArray
-    """(V,) what each adds to the extent of its cluster."""
+    """(V,) The size that each voxel adds to its cluster: a count, an area or a volume."""
     powers: NDArray
-    """(V,) E, the power of that extent."""
+    """(V,) The exponent E of the cluster's extent, at each voxel."""
     about: dict[str, Any]
-    """For a sidecar."""
+    """The TFCE settings, as they are written to a map's JSON sidecar."""
     in_words: str
-    """For a methods text."""
+    """The TFCE settings, as a phrase for the methods text."""
 
     @classmethod
     def of_voxels(cls, neighbours: NDArray) -> "Enhancement":
+        """Set up TFCE for a volume with the usual settings: E = 0.5, H = 2, and six neighbours for each voxel."""
         about = {"E": 0.5, "H": 2, "Connectivity": 6, "Integration": "exact"}
         count = len(neighbours)
         return cls(neighbours, np.ones(count), np.full(count, 0.5), about, "E = 0.5, H = 2, 6 neighbours")
 
     def __call__(self, heights: NDArray) -> NDArray:
-        """The scores (V,) of a map. Each sign forms its own clusters, and both score above zero."""
+        """Return the TFCE scores (V,) of a statistic map (V,).
+
+        Positive and negative values form separate clusters, and both get positive scores.
+        """
         from hcica_nipype.kernels.permuting import enhance
 
         heights = np.ascontiguousarray(heights, np.float32)

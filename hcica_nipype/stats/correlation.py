@@ -1,35 +1,40 @@
-"""Correlations of networks with a task, in time, and with templates, in space."""
+"""Correlate networks' time courses with a task, and their maps with templates or atlases."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-_GAMMAS = ((6, 1.0), (16, -1 / 6))  # shape and weight: SPM's canonical response
+_GAMMAS = ((6, 1.0), (16, -1 / 6))  # (shape, weight) of the two gamma densities in SPM's canonical response
 _RESPONSE_SECONDS = 32
 
 
 def task_regressor(onsets: NDArray, durations: NDArray, times: NDArray) -> NDArray:
-    """The events convolved with the haemodynamic response, exactly, at `times`. All are in seconds.
+    """Convolve a task's events with the canonical haemodynamic response, and return the result at `times`.
 
-    An event of no duration is an impulse that weighs as much as an event of one second.
+    All arguments are in seconds. The convolution is exact, because the response to a block is a difference of gamma
+    distribution functions. An event of zero duration is an impulse with the same area as an event of one second.
     """
-    since = np.clip(times[:, None] - onsets, 0, _RESPONSE_SECONDS)
+    since_onset = np.clip(times[:, None] - onsets, 0, _RESPONSE_SECONDS)
     since_end = np.clip(times[:, None] - onsets - durations, 0, _RESPONSE_SECONDS)
-    felt = since > since_end
-    struck = (durations == 0) & (since < _RESPONSE_SECONDS)
-    response = np.zeros(since.shape)
+    responds_to_block = since_onset > since_end
+    responds_to_impulse = (durations == 0) & (since_onset < _RESPONSE_SECONDS)
+    response = np.zeros(since_onset.shape)
     for shape, weight in _GAMMAS:
-        response[felt] += weight * (
-            special.gammainc(shape, since[felt]) - special.gammainc(shape, since_end[felt])
+        response[responds_to_block] += weight * (
+            special.gammainc(shape, since_onset[responds_to_block])
+            - special.gammainc(shape, since_end[responds_to_block])
         )
-        response[struck] += (
-            weight * since[struck] ** (shape - 1) * np.exp(-since[struck]) / special.gamma(shape)
+        response[responds_to_impulse] += (
+            weight
+            * since_onset[responds_to_impulse] ** (shape - 1)
+            * np.exp(-since_onset[responds_to_impulse])
+            / special.gamma(shape)
         )
     return response.sum(axis=1)
 
 
 def _unit_rows(rows: NDArray) -> NDArray:
-    """Centred and of length 1; NaN if constant but for rounding."""
+    """Centre each row and scale it to length 1. A row that is constant, apart from rounding errors, becomes NaN."""
     rows = np.asarray(rows, np.float64)
     centred = rows - rows.mean(axis=-1, keepdims=True)
     length = np.linalg.norm(centred, axis=-1, keepdims=True)
@@ -37,14 +42,21 @@ def _unit_rows(rows: NDArray) -> NDArray:
 
 
 def correlations(rows: NDArray, others: NDArray) -> NDArray:
-    """Pearson's r (n, m) of `rows` (n, values) with `others` (m, values); NaN where either is constant."""
+    """Return Pearson's r (n, m) between each of `rows` (n, values) and each of `others` (m, values).
+
+    The correlation is NaN where either row is constant.
+    """
     unit = _unit_rows(rows)
     return np.column_stack([unit @ _unit_rows(other) for other in others])
 
 
 def label_correlations(maps: NDArray, labels: NDArray) -> tuple[NDArray, NDArray]:
-    """The `labels` (V,) that occur, and r (q, labels) of `maps` (q, V) with each one's indicator."""
+    """Correlate each of `maps` (networks, voxels) with the binary mask of each label of an atlas.
+
+    `labels` (voxels,) gives each voxel's label. Return the distinct labels, and Pearson's r (networks, labels).
+    """
     found, index, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    # This is the length of each label's centred mask. The masks themselves are never built, which saves memory.
     length = np.sqrt(sizes * (1 - sizes / len(labels)))
     sums = np.array([np.bincount(index, row) for row in _unit_rows(maps)])
     return found, sums / np.where(length > 0, length, np.nan)

@@ -1,5 +1,6 @@
-"""Permutation tests of a weighted regression, for one network and one hypothesis."""
+"""Run permutation tests that control the family-wise error rate, for one network and one hypothesis at a time."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,98 +12,130 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.stats.clusters import Enhancement
 
 BATCH = 12
-"""Permutations that share one pass over the residuals."""
+"""This many permutations are computed together, in one pass over the residuals."""
 
-_WIDTH = 128  # voxels in a block
+_WIDTH = 128  # voxels that the compiled kernel processes at a time
 _STREAM = 0x7065726D  # keeps these draws apart from others with the same seed
-_VANISHED = 1e-8  # what is left of a column that a permutation turns into one of the reduced model's
-_TIE = 1e-6  # relative. A permutation that leaves the design as it is must count, however it was rounded.
+_VANISHED = 1e-8  # a permuted column with a smaller norm outside the nuisance model is dropped
+_TIE = 1e-6  # relative tolerance, so that a maximum equal to the observed value counts despite rounding
 
 
 def draw_permutations(n_subjects: int, seed: int, numbers: Iterable[int]) -> NDArray:
-    """(len(numbers), subjects). Each depends on the seed and on its own number alone."""
+    """Draw one random order of the subjects for each permutation number, as an array (len(numbers), subjects).
+
+    Each order depends only on the seed and its number, so splitting the work among jobs does not change the result.
+    """
     return np.array([np.random.default_rng([seed, _STREAM, n]).permutation(n_subjects) for n in numbers])
 
 
 def draw_signs(n_blocks: int, seed: int, numbers: Iterable[int]) -> NDArray:
-    """(len(numbers), blocks) of 1 and -1. Each row depends on the seed and on its own number alone."""
+    """Draw a random sign, +1 or −1, for each block of dependent scans, as an array (len(numbers), blocks).
+
+    Each row depends only on the seed and its number, so splitting the work among jobs does not change the result.
+    """
     return np.array([np.random.default_rng([seed, _STREAM, n]).choice([1, -1], n_blocks) for n in numbers])
 
 
 def corrected_p(observed: NDArray, maxima: NDArray) -> NDArray:
-    """(1 + the number of null `maxima` (n,) that reach each `observed` value) / (1 + n)."""
+    """Return family-wise p-values of the `observed` statistics, given the largest statistic of each of n permutations.
+
+    p = (1 + the number of maxima that are at least the observed value) / (1 + n)
+    """
     below = np.searchsorted(np.sort(maxima), observed * (1 - _TIE))
     return (1 + len(maxima) - below) / (1 + len(maxima))
 
 
 def _basis(centred: NDArray, roots: NDArray, hypothesis: NDArray) -> NDArray:
-    """Orthonormal (subjects, p + 1): the whitened reduced model, then what the `hypothesis` (k, p) adds."""
+    """Return an orthonormal basis (subjects, p + 1) of the weighted design, with the tested part last.
+
+    The last k columns span what `hypothesis` (k, p) tests, and the others span the nuisance model. `centred` holds
+    the covariates, and `roots` (subjects, 1) the square roots of the subjects' weights.
+    """
     design = roots * np.column_stack([np.ones(len(centred)), centred])
     size = np.linalg.norm(design, axis=0)
     basis, triangle = np.linalg.qr(design / size)
-    # The estimates of the hypothesis are tested' basis' y.
+    # For weighted data y, the estimated contrasts are tested.T @ basis.T @ y.
     tested = np.linalg.solve(triangle.T, (np.pad(hypothesis, ((0, 0), (1, 0))) / size).T)
     rotation, scale = np.linalg.qr(tested, mode="complete")
+    # QR leaves a column's sign arbitrary, but t must have the sign of the contrast.
     rotation[:, 0] *= np.sign(scale[0, 0])
     return basis @ rotation[:, ::-1]
 
 
 def check_finite(residuals: NDArray) -> None:
+    """Raise an `InputError` if the residuals contain NaN or infinity."""
     if not np.isfinite(residuals.sum(dtype=np.float64)):
         raise InputError("The subjects' maps or weights hold NaN or infinity. Fit the model again.")
 
 
 class ResamplingTest(ABC):
-    """Maps of a statistic under rearrangements of the data that the null hypothesis allows, and their maxima."""
+    """Recompute a statistic map under random rearrangements of the data, to get the null distribution of its maximum.
+
+    This is the base class of the permutation test and of the wild bootstrap. A *height* is a voxel's t statistic,
+    or the square root of its F statistic.
+    """
 
     _enhancement: Enhancement | None
 
     @abstractmethod
     def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
-        """The rearrangements with these `numbers`."""
+        """Return one random rearrangement of the data, a permutation or a set of signs, for each of the `numbers`."""
 
     @abstractmethod
     def heights(self, draws: NDArray) -> NDArray:
-        """(len(draws), voxels) t, or the root of F."""
+        """Return the statistic map of each rearrangement, (len(draws), voxels): t, or the square root of F."""
 
     @abstractmethod
-    def _observed_heights(self) -> NDArray: ...
+    def _observed_heights(self) -> NDArray:
+        """Return the statistic map (voxels,) of the data as they were observed."""
 
     def scores(self, heights: NDArray) -> list[NDArray]:
-        """|height| and, with an enhancement, its TFCE."""
-        return [np.abs(heights)] + ([] if self._enhancement is None else [self._enhancement(heights)])
+        """Return a list with the absolute values of a statistic map and, if TFCE is used, the map's TFCE scores."""
+        scores = [np.abs(heights)]
+        if self._enhancement is not None:
+            scores.append(self._enhancement(heights))
+        return scores
 
     def observed(self) -> NDArray:
-        """(kinds, voxels) the data's own |height| and, with an enhancement, its TFCE."""
+        """Return the observed data's absolute statistic and, if TFCE is used, its TFCE scores: (1 or 2, voxels)."""
         return np.array(self.scores(self._observed_heights()), np.float64)
 
     def maxima(self, draws: NDArray, threads: int = 1) -> NDArray:
-        """(kinds, n) the largest of each score in each of the `draws`."""
+        """Return the largest score over voxels for each permutation or bootstrap draw, as an array (1 or 2,
+        len(draws)).
 
-        def of_batch(first: int) -> list[list[float]]:
+        The first row is for the absolute statistic, and the second, if there is one, for TFCE.
+        """
+
+        def batch_maxima(first: int) -> list[list[float]]:
             batch = self.heights(draws[first : first + BATCH])
             return [[scores.max() for scores in self.scores(heights)] for heights in batch]
 
         with ThreadPoolExecutor(threads) as pool:
-            batches = list(pool.map(of_batch, range(0, len(draws), BATCH)))
+            batches = list(pool.map(batch_maxima, range(0, len(draws), BATCH)))
         return np.concatenate(batches, dtype=np.float64).T
 
 
 class PermutationTest(ResamplingTest):
-    """Permutes what the hypothesis adds to the whitened design (the Smith method in Winkler et al. 2014).
+    """Build the null distribution of a statistic map by permuting the tested covariates over subjects.
 
-    The permuted columns are made orthogonal to the rest of the design again, so with Gaussian errors every
-    permuted map has exactly the null distribution of the observed one. Permuted residuals (Freedman-Lane)
-    do not, and with unequal weights in a small study their maxima are too low.
+    This is the Smith method (Winkler et al. 2014). The tested columns of the weighted design are made orthogonal
+    to the nuisance columns, permuted, and made orthogonal to them again. With Gaussian errors, every permuted map
+    then has exactly the null distribution of the observed one. Permuting residuals (Freedman-Lane) lacks this
+    property, and with unequal weights in a small study it gives maxima that are too low.
 
     Parameters
     ----------
-    maps, centred, weights
-        (subjects, voxels), (subjects, p) and (subjects,).
-    hypothesis
-        A contrast (p,) for a two-sided t test, or several (k, p) for an F test.
-    enhancement
-        A space's. Without it there is no TFCE.
+    maps : (subjects, voxels) array
+        The subjects' maps of one network.
+    centred : (subjects, p) array
+        The mean-centred covariates.
+    weights : (subjects,) array
+        The subjects' inverse variances.
+    hypothesis : array
+        One contrast (p,) for a two-sided t test, or several (k, p) for an F test.
+    enhancement : Enhancement or None
+        The TFCE settings, or None for no TFCE.
     """
 
     def __init__(
@@ -123,11 +156,13 @@ class PermutationTest(ResamplingTest):
         self._reduced = reduced
         self._tested = basis[:, -len(rows) :]
         self._dof = n_subjects - basis.shape[1]
-        self._residuals = np.zeros((-(-self._n_voxels // _WIDTH), n_subjects, _WIDTH), np.float32)
+        # The nuisance model's residuals are stored in chunks of voxels, each contiguous in memory for the kernel.
+        n_chunks = math.ceil(self._n_voxels / _WIDTH)
+        self._residuals = np.zeros((n_chunks, n_subjects, _WIDTH), np.float32)
         maps = np.asarray(maps)
-        for block, first in zip(self._residuals, range(0, self._n_voxels, _WIDTH), strict=True):
+        for chunk, first in zip(self._residuals, range(0, self._n_voxels, _WIDTH), strict=True):
             scaled = roots * maps[:, first : first + _WIDTH]
-            block[:, : scaled.shape[1]] = scaled - reduced @ (reduced.T @ scaled)
+            chunk[:, : scaled.shape[1]] = scaled - reduced @ (reduced.T @ scaled)
         check_finite(self._residuals)
 
     def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
@@ -137,13 +172,18 @@ class PermutationTest(ResamplingTest):
         return self.heights(np.arange(len(self._tested))[None])[0]
 
     def heights(self, draws: NDArray) -> NDArray:
-        """(n, voxels) t, or the root of F, when subject i takes the tested columns of ``draws[:, i]``."""
+        """Compute the statistic map of each permutation: t for one contrast, or the square root of F for several.
+
+        `draws` is (n, subjects). In each permutation, subject i gets the tested covariates of subject ``draws[:,
+        i]``. The result is (n, voxels).
+        """
         from hcica_nipype.kernels.permuting import permuted_heights
 
-        moved = self._tested[draws]
-        moved -= self._reduced @ (self._reduced.T @ moved)
-        left, sizes, right = np.linalg.svd(moved, full_matrices=False)
-        left *= sizes[:, None] > _VANISHED
+        permuted = self._tested[draws]
+        permuted -= self._reduced @ (self._reduced.T @ permuted)
+        # With the SVD U S V', the product U V' is the nearest matrix with orthonormal columns.
+        left, singular_values, right = np.linalg.svd(permuted, full_matrices=False)
+        left *= singular_values[:, None] > _VANISHED
         bases = np.ascontiguousarray((left @ right).mT)
         out = np.empty((len(bases), len(self._residuals) * _WIDTH), np.float32)
         permuted_heights(self._residuals, bases, self._dof, self._signed, out)

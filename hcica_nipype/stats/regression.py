@@ -1,4 +1,8 @@
-"""Weighted least squares of subjects' maps on an intercept and the design, in every voxel at once."""
+"""Regress subjects' maps on an intercept and the design by weighted least squares, in all voxels at once.
+
+Throughout, p is the number of the design's columns without the intercept, and k is the number of contrasts in a
+test.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,64 +14,77 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.parallel import on_spare_threads
 from hcica_nipype.stats.noise import LEAST_VARIANCE, Noise
 
-_CELLS = 2**18  # subjects x voxels in float64 at a time
-_WEIGHT_SAMPLE = 8000
+_CELLS = 2**18  # values (subjects × voxels) that are held in float64 at a time
+_WEIGHT_SAMPLE = 8000  # the subjects' weights are estimated from at most this many voxels
 
 
 def spread(count: int, most: int) -> NDArray:
-    """Up to `most` indices below `count`, evenly spaced: a sample of voxels that needs no seed."""
+    """Return up to `most` evenly spaced indices from 0 to `count` − 1, as a sample that needs no random seed."""
     return np.linspace(0, count - 1, min(count, most)).astype(int)
 
 
 def voxel_spans(maps: NDArray) -> Iterator[slice]:
-    """Of `maps` (subjects, voxels), each small enough for the cache."""
+    """Split the voxels of `maps` (subjects, voxels) into slices that are small enough for the CPU's cache."""
     step = max(1, _CELLS // len(maps))
     return (slice(first, first + step) for first in range(0, maps.shape[1], step))
 
 
 @dataclass(frozen=True)
 class Estimates:
+    """Hold the results of regressing subjects' maps on the design in each voxel."""
+
     mean: NDArray
-    """(voxels,) the fitted map at the sample's average covariates."""
+    """(voxels,) The intercept: the fitted map at the sample's average covariates."""
     effects: NDArray
-    """(p, voxels)"""
+    """(p, voxels) The regression coefficient of each column of the design."""
     variance: NDArray
-    """(voxels,) residual variance of a subject of weight 1."""
+    """(voxels,) The residual variance of a subject whose weight is 1."""
     maps: NDArray
-    """(subjects, voxels) what was fitted."""
+    """(subjects, voxels) The data that were regressed."""
 
 
 class Regression:
-    """For `centred` covariates (subjects, p) and, optionally, `weights` (subjects,). Subjects are independent."""
+    """Fit and test a weighted least-squares regression of independent subjects' maps on their covariates.
+
+    `centred` (subjects, p) holds the mean-centred covariates, to which an intercept is added. `weights` (subjects,)
+    are inverse variances, and are equal by default.
+    """
 
     def __init__(self, centred: NDArray, weights: NDArray | None = None) -> None:
         self._centred = centred
         self._roots = np.ones((len(centred), 1)) if weights is None else np.sqrt(weights)[:, None]
         design = self.whiten(np.column_stack([np.ones(len(centred)), centred]))
+        # The columns are scaled to length 1 first, so that their units do not affect the rounding errors.
         size = np.linalg.norm(design, axis=0)
         self.basis, triangle = np.linalg.qr(design / size)
         self.to_coefficients = np.linalg.inv(triangle) / size[:, None]
-        """From coordinates in the orthonormal `basis` of the whitened design to the intercept and the effects."""
+        """(p + 1, p + 1) Converts coordinates in `basis` to the intercept and the effects.
+
+        `basis` (subjects, p + 1) is an orthonormal basis of the weighted design.
+        """
         self.dof = design.shape[0] - design.shape[1]
         self.covariance = (self.to_coefficients @ self.to_coefficients.T)[1:, 1:]
-        """(p, p) of the effects, per unit of residual variance."""
+        """(p, p) The covariance of the estimated effects if the residual variance is 1."""
 
     @property
     def effective_count(self) -> float:
-        """How many independent subjects of weight 1 the mean map is worth."""
+        """Return the effective sample size of the mean map, as a number of independent subjects of weight 1."""
         return len(self._centred)
 
     def whiten(self, maps: NDArray) -> NDArray:
-        """(subjects, voxels) with errors that are independent and of one variance, if the weights are right."""
+        """Multiply each subject's row of `maps` (subjects, voxels) by the square root of the subject's weight.
+
+        If the weights are right, the errors are then independent and have equal variance.
+        """
         return self._roots * maps
 
     def residuals(self, maps: NDArray) -> NDArray:
-        """(subjects, voxels), whitened."""
+        """Return the whitened residuals (subjects, voxels) of the regression of `maps` on the design."""
         scaled = self.whiten(maps)
         return scaled - self.basis @ (self.basis.T @ scaled)
 
     def fit(self, maps: NDArray) -> Estimates:
-        """Fit `maps` (subjects, voxels)."""
+        """Regress `maps` (subjects, voxels) on the design, and return the coefficients and residual variances."""
         coefficients = np.empty((self.basis.shape[1], maps.shape[1]))
         squares = np.empty(maps.shape[1])
 
@@ -84,61 +101,80 @@ class Regression:
         )
 
     def rows(self, columns: Sequence[int]) -> NDArray:
-        """The contrasts (len(columns), p) that pick a term's `columns`."""
+        """Return the contrast matrix (len(columns), p) in which each row selects one of the design's `columns`."""
         return np.eye(len(self.covariance))[list(columns)]
 
     def dof_of(self, contrasts: NDArray) -> float:
-        """Of the `noise` of `contrasts` (k, p)."""
+        """Return the error degrees of freedom of the t or F test of `contrasts` (k, p)."""
         return self.dof
 
     def noise(self, estimates: Estimates, contrasts: NDArray) -> Noise:
-        """Of the standardised effects of `contrasts` (k, p), for their test."""
+        """Return the error variance in each voxel, and its degrees of freedom, for a test of `contrasts` (k, p)."""
         return Noise(estimates.variance, self.dof)
 
     def mean_noise(self, estimates: Estimates, columns: Sequence[int]) -> Noise:
-        """As `noise`, with one variance for all of a term's `columns`. Any term has it, even one that has no test."""
+        """Return one error variance in each voxel for all `columns` of a term, with its degrees of freedom.
+
+        For independent subjects this is the same as `noise`. For dependent ones it is an average over the columns,
+        which exists even if the term has too few subjects or families for a proper test.
+        """
         return Noise(estimates.variance, self.dof)
 
     def standardised(self, effects: NDArray, columns: Sequence[int]) -> NDArray:
-        """A term's effects as (len(columns), voxels) independent values, each with the residual variance.
+        """Transform a term's effects so that they are uncorrelated and each has the residual variance.
 
-        Their sum of squares does not depend on how the term is coded.
+        `effects` is (p, voxels), and `columns` are the term's columns in the design. The result is L⁻¹
+        effects[columns], of shape (len(columns), voxels), where L is their `cholesky_factor`. Its sum of squares
+        does not depend on how the term is coded.
         """
         return np.linalg.solve(self.cholesky_factor(self.rows(columns)), effects[list(columns)])
 
     def standardised_covariates(self, columns: Sequence[int]) -> NDArray:
-        """(subjects, len(columns)) the coding of a term whose effects are the `standardised` ones."""
+        """Recode a term's covariates so that their coefficients are the effects that `standardised` returns.
+
+        The result is (subjects, len(columns)).
+        """
         return self._centred[:, list(columns)] @ self.cholesky_factor(self.rows(columns))
 
     def tested_basis(self, contrasts: NDArray) -> NDArray:
-        """Orthonormal (subjects, k), whose products with whitened maps are the `contrasts`' standardised effects."""
+        """Return an orthonormal basis (subjects, k) of the part of the whitened design that `contrasts` (k, p) test.
+
+        Its transpose times the whitened maps gives the contrasts' standardised effects.
+        """
         return (
             self.basis
             @ np.linalg.solve(self.cholesky_factor(contrasts), contrasts @ self.to_coefficients[1:]).T
         )
 
     def nuisance_basis(self, contrasts: NDArray) -> NDArray:
-        """Give orthonormal columns that span the whitened design where the `contrasts` (k, p) are zero."""
+        """Return an orthonormal basis of the whitened null model, in which the `contrasts` (k, p) are zero."""
         rotation = np.linalg.qr(self.basis.T @ self.tested_basis(contrasts), mode="complete")[0]
         return self.basis @ rotation[:, len(contrasts) :]
 
     def cholesky_factor(self, contrasts: NDArray) -> NDArray:
-        """Give the Cholesky factor (k, k) of the `contrasts`' covariance, per unit of residual variance."""
+        """Return the lower Cholesky factor (k, k) of the k estimated contrasts' covariance, at residual variance 1."""
         return np.linalg.cholesky(contrasts @ self.covariance @ contrasts.T)
 
 
 def _sampled_voxels(maps: NDArray, voxels: NDArray | None) -> NDArray:
+    """Return the indices of an evenly spaced sample of `voxels`, or of all voxels of `maps` if that is None."""
     voxels = np.arange(maps.shape[1]) if voxels is None else voxels
     return voxels[spread(len(voxels), _WEIGHT_SAMPLE)]
 
 
 def weight_sample(maps: NDArray, voxels: NDArray | None) -> NDArray:
-    """Enough of the `voxels` (indices; by default all) of `maps` to weigh the subjects by, in float64."""
+    """Return `maps` (subjects, voxels) in float64, at a sample of voxels that suffices to estimate subject weights.
+
+    The sample is taken from the indices `voxels`, or from all voxels if that is None.
+    """
     return maps.take(_sampled_voxels(maps, voxels), axis=1).astype(np.float64)
 
 
 def _relative_squares(weights: NDArray, maps: NDArray) -> NDArray:
-    """(subjects,) the squares about the weighted mean, summed over voxels that each have the same total."""
+    """Sum each subject's squared differences from the weighted mean map over voxels, and return (subjects,).
+
+    Each voxel is first divided by its weighted total over subjects, so that noisy voxels do not dominate.
+    """
     squares = maps.astype(np.float64)
     squares -= weights @ squares / weights.sum()
     np.square(squares, out=squares)
@@ -146,18 +182,24 @@ def _relative_squares(weights: NDArray, maps: NDArray) -> NDArray:
 
 
 def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
-    """One over each subject's variance about the mean of `maps` (subjects, voxels), scaled to mean 1.
+    """Estimate each subject's regression weight: one over the variance of its map about the mean map.
 
-    Subjects differ in run length, motion and signal. With equal weights the t test is then anticonservative
-    whenever the smaller group is the noisier one. The design plays no part, so the weights cannot favour
-    it, and every voxel (of the indices `voxels`) has an equal say, so a few with an effect hardly move them.
+    `maps` is (subjects, voxels), and `voxels` are the indices to use, by default all. The weights (subjects,) have
+    mean 1.
+
+    Subjects differ in run length, motion and signal. With equal weights, the t test gives too many false positives
+    whenever the smaller group is the noisier one. The design is not used here, so the weights cannot favour an
+    effect. All voxels count equally, so a few voxels with an effect hardly change the weights.
     """
     sample = maps.take(_sampled_voxels(maps, voxels), axis=1)
     pieces = [sample[:, span] for span in voxel_spans(sample)]
     weights = np.ones(len(maps))
+    # The mean map depends on the weights, so the two are estimated in turn.
     for _ in range(4):
         relative = np.sum(on_spare_threads(partial(_relative_squares, weights), pieces), axis=0)
-        not_in_the_mean = 1 - weights / weights.sum()
-        weights = not_in_the_mean / np.maximum(relative, 1e-300)
+        # A subject pulls the mean towards itself, which shrinks its squared differences by this factor.
+        one_minus_leverage = 1 - weights / weights.sum()
+        weights = one_minus_leverage / np.maximum(relative, 1e-300)
+        # The limits keep any one subject from dominating the regression or dropping out of it.
         weights = np.clip(weights / np.median(weights), 0.01, 5)
     return weights / weights.mean()

@@ -1,9 +1,12 @@
-"""Regression of units that depend on each other within blocks: a subject's visits, or a family's members.
+"""Fit regressions to dependent scans, such as repeated visits or family members, with cluster-robust variances.
 
-The data are whitened by a working covariance, which makes the estimates efficient where it is right. Their
-variance comes from the bias-reduced sandwich (CR2; Bell and McCaffrey 2002), which holds where it is wrong.
-The degrees of freedom are Satterthwaite's and, for several contrasts, those of the approximate Hotelling test
-(HTZ; Pustejovsky and Tipton 2018). Both depend on the design and the working covariance alone.
+A unit is one row of the design: a subject, or a subject's visit. A block is a set of units that may be correlated,
+and different blocks are independent.
+
+The data are whitened by a working (assumed) covariance, which makes the estimates efficient if it is right. Their
+variance comes from the bias-reduced sandwich estimator (CR2; Bell and McCaffrey 2002), which stays valid if it is
+wrong. The degrees of freedom are Satterthwaite's or, for several contrasts, those of the approximate Hotelling test
+(HTZ; Pustejovsky and Tipton 2018). Both depend only on the design and the working covariance.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,51 +20,61 @@ from numpy.typing import NDArray
 from hcica_nipype.stats.noise import LEAST_VARIANCE, Noise
 from hcica_nipype.stats.regression import Estimates, Regression, voxel_spans
 
-_NULL = 1e-9  # of one less a leverage: the design fits that direction of a block exactly
-_LEAST_DOF = 0.1  # a test with fewer has p near 1
+_NULL = 1e-9  # a smaller value of 1 − leverage counts as zero: the design fits those data exactly
+_LEAST_DOF = 0.1  # lower limit of the degrees of freedom, at which any p is near 1
 
 
 @dataclass(frozen=True)
 class Covariance:
-    """The working covariance of the units, up to a factor that each voxel has of its own."""
+    """Hold the working (assumed) covariance between the rows of the design, which are subjects or visits.
+
+    It is the same in all voxels, apart from a scale factor for each voxel.
+    """
 
     weights: NDArray
-    """(units,) one over the variance that a unit shares with no other."""
+    """(units,) One over the part of each unit's variance that is independent of all other units."""
     shared: NDArray
-    """(groupings, units) the variance that a unit shares with the others of its group, in each grouping."""
+    """(groupings, units) The variance that each unit shares within its group, such as its subject or family."""
 
     @classmethod
     def independent(cls, weights: NDArray) -> "Covariance":
+        """Return the covariance of independent subjects whose inverse variances are `weights`."""
         return cls(weights, np.empty((0, len(weights))))
 
 
 def _inverse_roots(blocks: NDArray, matrices: Callable[[NDArray], NDArray], null: float = 0.0) -> Any:
-    """Sparse (units, units): each block's symmetric inverse root, without the eigenvalues up to `null`.
+    """Build a sparse block-diagonal matrix (units, units) from the inverse square root of each block's matrix.
 
-    `matrices` takes the members (n, m) of n blocks of one size, and gives their matrices (n, m, m).
+    `blocks` (units,) gives each unit's block. `matrices` takes the unit indices (n, m) of n blocks of size m, and
+    returns their symmetric matrices (n, m, m). Eigenvalues up to `null` are left out, as in a pseudo-inverse.
     """
     from scipy.sparse import coo_array  # slow to import
 
     order = np.argsort(blocks, kind="stable")
     sizes = np.bincount(blocks)[blocks[order]]
     entries = []
+    # Blocks of one size are decomposed in one call, which is much faster than a loop over blocks.
     for size in np.unique(sizes):
         members = order[sizes == size].reshape(-1, size)
         values, vectors = np.linalg.eigh(matrices(members))
         scales = np.where(values > null, values, np.inf) ** -0.5
         roots = vectors * scales[:, None] @ vectors.mT
         entries.append(
-            [one.ravel() for one in np.broadcast_arrays(roots, members[..., None], members[:, None])]
+            [array.ravel() for array in np.broadcast_arrays(roots, members[..., None], members[:, None])]
         )
     values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
     return coo_array((values, (rows, columns)), shape=(len(blocks),) * 2).tocsr()
 
 
 class Sandwich:
-    """For k contrasts. A block's *score* is its share (k,) of their standardised effects' error.
+    """Compute the cluster-robust (CR2 sandwich) variance of k contrasts, and its degrees of freedom.
 
-    `adjusted` (units, k) is the contrasts' orthonormal basis times each block's inverse root of I − H, so a
-    score is the block's rows of it times its residuals. `basis` is that of the whitened design.
+    A block is a set of dependent scans. Its *score* (k,) is its contribution to the error of the contrasts'
+    standardised effects. The sandwich variance is the sum over blocks of score × score'.
+
+    `adjusted` (units, k) is the contrasts' orthonormal basis, multiplied within each block by (I − H)^(-1/2), where
+    H is the hat matrix. A score is the product of the block's rows of `adjusted` with its residuals. `basis` is the
+    orthonormal basis of the whitened design, and `blocks` (units,) gives each unit's block.
     """
 
     def __init__(self, adjusted: NDArray, basis: NDArray, blocks: NDArray) -> None:
@@ -73,65 +86,88 @@ class Sandwich:
         columns = np.repeat(np.arange(n_units), self.k)
         shape = self.n_blocks * self.k, n_units
         self._to_scores = coo_array((adjusted.ravel(), (rows.ravel(), columns)), shape=shape).tocsr()
-        # With white errors, the covariance of the scores of blocks g and h is -leak_g leak_h', and own_g if g is h.
+        # Residuals are correlated even if the errors are independent, because all blocks share one fitted design.
+        # leak (blocks, k, p + 1) measures this: the scores of two blocks g and h have the covariance
+        # −leak[g] leak[h]'. The covariance of block g's score with itself is _block_covariance[g].
         self.leak = self.scores(basis)
-        self._own_leak = self.leak @ self.leak.mT
-        self._own = self.scores(adjusted) - self._own_leak
-        self.expected = self._own.sum(axis=0)
-        """(k, k) the sandwich's mean: the identity, unless one block alone decides some contrast."""
+        self._leak_squared = self.leak @ self.leak.mT
+        self._block_covariance = self.scores(adjusted) - self._leak_squared
+        self.expected = self._block_covariance.sum(axis=0)
+        """(k, k) The expected value of the sandwich. It is the identity, unless one block alone determines a contrast.
+        """
 
     def scores(self, residuals: NDArray) -> NDArray:
-        """(blocks, k, voxels) of whitened `residuals` (units, voxels)."""
+        """Return each block's contribution (blocks, k, voxels) to the error of the k tested effects.
+
+        `residuals` (units, voxels) must be whitened.
+        """
         return (self._to_scores @ residuals).reshape(self.n_blocks, self.k, -1)
 
     @property
     def is_unbiased(self) -> bool:
+        """Tell whether the sandwich variance is unbiased, which fails if one block alone determines a contrast."""
         return bool(np.linalg.eigvalsh(self.expected)[0] > 1 - 1e-6)
 
     @cached_property
     def wishart_dof(self) -> float:
-        """Of the Wishart distribution with an unbiased sandwich's mean and total variance."""
+        """Return the degrees of freedom of the Wishart distribution that approximates the sandwich variance.
+
+        They match its mean and total variance: dof = k (k + 1) / (sum of the variances of its k × k entries). This
+        assumes that the sandwich is unbiased.
+        """
 
         def within_blocks(matrices: NDArray) -> float:
             return float((matrices * matrices.mT).sum() + np.square(np.einsum("gss->g", matrices)).sum())
 
         products = np.tensordot(self.leak, self.leak, axes=(0, 0))
         all_pairs = (products * products.transpose(2, 1, 0, 3)).sum() + np.square(products).sum()
-        variance = all_pairs - within_blocks(self._own_leak) + within_blocks(self._own)
+        # The sum over all pairs of blocks is wrong where a block is paired with itself, so those terms are
+        # replaced.
+        variance = all_pairs - within_blocks(self._leak_squared) + within_blocks(self._block_covariance)
         return float(self.k * (self.k + 1) / variance)
 
     @property
     def dof(self) -> float:
-        """Of the t test, or of the F test's denominator."""
+        """Return the degrees of freedom of the cluster-robust t test, or of the F test's denominator."""
         return max(self.wishart_dof - self.k + 1, _LEAST_DOF)
 
     @property
     def hotelling_factor(self) -> float:
-        """What the sandwich is multiplied by for an F statistic."""
+        """Return the factor on the sandwich variance that converts Hotelling's T² / k to an F statistic."""
         return self.wishart_dof / self.dof if self.k > 1 else 1.0
 
     def spectrum(self, direction: NDArray) -> NDArray:
-        """With white errors, the variance along a `direction` (k,) is a sum of squared normals with these weights."""
+        """Return the weights (blocks,) that describe the sampling distribution of a sandwich variance.
+
+        If the whitened errors are independent with variance 1, the estimated variance of the combination
+        `direction` (k,) of the effects is a sum of squared standard normal variables with these weights.
+        """
         leak = direction @ self.leak
         covariance = -leak @ leak.T
-        np.fill_diagonal(covariance, direction @ self._own @ direction)
+        np.fill_diagonal(covariance, direction @ self._block_covariance @ direction)
         return self.hotelling_factor * np.maximum(np.linalg.eigvalsh(covariance), 0)
 
     @property
     def trace_dof(self) -> float:
-        """Satterthwaite's, of the sandwich's trace."""
+        """Return Satterthwaite's degrees of freedom for the sum of the k effects' sandwich variances."""
         all_pairs = np.square(np.einsum("gsa,gsb->ab", self.leak, self.leak)).sum()
-        variance = all_pairs - np.square(self._own_leak).sum() + np.square(self._own).sum()
+        variance = all_pairs - np.square(self._leak_squared).sum() + np.square(self._block_covariance).sum()
         return float(np.trace(self.expected) ** 2 / variance)
 
 
 class BlockRegression(Regression):
-    """`groups` (groupings, units) numbers each unit's group from 0. They are nested, and the last are the blocks."""
+    """Fit a regression to dependent scans by generalised least squares, and test it with sandwich variances.
+
+    `centred` (units, p) holds the mean-centred covariates. `groups` (groupings, units) gives each unit's group,
+    counted from 0, in each grouping. The groupings are nested from narrow to wide, such as subjects and then
+    families, and the groups of the last are the independent blocks. `covariance` is the working covariance.
+    """
 
     def __init__(self, centred: NDArray, groups: NDArray, covariance: Covariance) -> None:
         self.blocks = groups[-1]
 
         def working(members: NDArray) -> NDArray:
+            """Return the working covariances (n, m, m) of n blocks, given their units' indices (n, m)."""
             matrices = np.eye(members.shape[1]) / covariance.weights[members, None]
             for group, shared in zip(groups[:, members], covariance.shared[:, members], strict=True):
                 matrices += (group[..., None] == group[:, None]) * shared[..., None]
@@ -141,6 +177,7 @@ class BlockRegression(Regression):
         super().__init__(centred)
 
     def whiten(self, maps: NDArray) -> NDArray:
+        """Decorrelate the rows of `maps` (units, voxels) with the inverse square root of the working covariance."""
         return self._whitener @ np.asarray(maps, np.float64)
 
     @property
@@ -149,7 +186,10 @@ class BlockRegression(Regression):
 
     @cached_property
     def _adjustment(self) -> Any:
-        """Sparse (units, units): it gives each block's residuals the variance of their errors."""
+        """Return the CR2 correction: a sparse matrix (units, units) that holds (I − H)^(-1/2) for each block.
+
+        H is the hat matrix. Residuals are smaller than the true errors, and this restores their variance.
+        """
 
         def residual_maker(members: NDArray) -> NDArray:
             return np.eye(members.shape[1]) - self.basis[members] @ self.basis[members].mT
@@ -157,28 +197,34 @@ class BlockRegression(Regression):
         return _inverse_roots(self.blocks, residual_maker, _NULL)
 
     def sandwich(self, contrasts: NDArray) -> Sandwich:
+        """Return the cluster-robust variance estimator for `contrasts` (k, p)."""
         return Sandwich(self._adjustment @ self.tested_basis(contrasts), self.basis, self.blocks)
 
     def _summed(self, sandwich: Sandwich, maps: NDArray, subscripts: str) -> NDArray:
-        """Products of the blocks' scores, summed as `numpy.einsum` is told."""
+        """Multiply each block's score by itself and sum over blocks, which gives the sandwich variance in each voxel.
+
+        `subscripts` tells `numpy.einsum` whether to return the whole covariance (k, k, voxels) or its trace
+        (voxels,).
+        """
         scores = (sandwich.scores(self.residuals(maps[:, span])) for span in voxel_spans(maps))
-        return np.concatenate([np.einsum(subscripts, own, own) for own in scores], axis=-1)
+        return np.concatenate([np.einsum(subscripts, chunk, chunk) for chunk in scores], axis=-1)
 
     def dof_of(self, contrasts: NDArray) -> float:
         return self.sandwich(contrasts).dof
 
     def noise(self, estimates: Estimates, contrasts: NDArray) -> Noise:
+        """Return the cluster-robust covariance of the standardised `contrasts` (k, p) in each voxel, for their test."""
         sandwich = self.sandwich(contrasts)
         covariance = sandwich.hotelling_factor * self._summed(sandwich, estimates.maps, "gsv,gtv->stv")
         variance = np.maximum(np.trace(covariance) / sandwich.k, LEAST_VARIANCE)
         return Noise(variance, sandwich.dof, covariance if sandwich.k > 1 else None, sandwich.spectrum)
 
     def mean_noise(self, estimates: Estimates, columns: Sequence[int]) -> Noise:
+        """Return the cluster-robust variance in each voxel, averaged over the `columns` of one term of the design."""
         sandwich = self.sandwich(self.rows(columns))
         expected = np.trace(sandwich.expected)
-        if (
-            expected < _NULL
-        ):  # single blocks decide the whole term, so only the working covariance can judge it
+        if expected < _NULL:
+            # Single blocks determine the whole term, so the sandwich is zero. Rely on the working covariance.
             return super().mean_noise(estimates, columns)
         variance = self._summed(sandwich, estimates.maps, "gsv,gsv->v") / expected
         return Noise(np.maximum(variance, LEAST_VARIANCE), sandwich.trace_dof)

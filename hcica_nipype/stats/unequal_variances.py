@@ -1,4 +1,4 @@
-"""Keep the error rate of least-squares tests of a few values when some units are noisier than others."""
+"""Correct least-squares p-values for unequal variances, as when one group has shorter or noisier scans."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,33 +6,41 @@ from scipy import special
 
 from hcica_nipype.stats.regression import Regression
 
-_FITTED_EXACTLY = 1e-6  # one less a unit's leverage
+_FITTED_EXACTLY = 1e-6  # lower limit of 1 − leverage, which is zero for a unit that the design fits exactly
 
 
 def allowing_for_noisy_units(
     p: NDArray, values: NDArray, regression: Regression, contrasts: NDArray
 ) -> NDArray:
-    """Raise the least-squares `p` of `values` (units, n) if the units that count most for a test are the noisiest.
+    """Return the least-squares p-values `p`, increased if the test depends most on the noisiest subjects or visits.
 
-    Least squares assumes one variance for all, but a group with shorter scans has a larger one. Each unit's
-    relative variance is estimated from all values together, and gives the true variance of the effects. Where that
-    estimate rests on few units and few independent values, the test loses degrees of freedom, as Welch's does.
+    `values` (units, n) are the n outcomes that were tested, `p` is (n,), and `contrasts` is (k, p).
+
+    Least squares assumes that all units have the same variance, but a group with shorter scans has a larger one.
+    Each unit's relative variance is estimated from all outcomes together, and F is divided by the factor by which
+    these variances inflate the variance of the effects. If that estimate rests on few units and few independent
+    outcomes, the degrees of freedom are lowered, as in Welch's test. No p-value gets smaller.
     """
     residuals = regression.residuals(values)
+    # Scale each outcome's residuals to length 1, so that all outcomes count equally.
     residuals /= np.maximum(np.linalg.norm(residuals, axis=0), np.finfo(float).tiny)
-    not_fitted = np.maximum(1 - np.square(regression.basis).sum(axis=1), _FITTED_EXACTLY)
-    variances = regression.dof * np.square(residuals).mean(axis=1) / not_fitted
+    one_minus_leverage = np.maximum(1 - np.square(regression.basis).sum(axis=1), _FITTED_EXACTLY)
+    # Dividing by 1 − leverage undoes the shrinkage of a residual by the fit (the HC2 correction).
+    variances = regression.dof * np.square(residuals).mean(axis=1) / one_minus_leverage
     tested = regression.tested_basis(contrasts)
+    # The largest eigenvalue is the worst inflation of variance over all combinations of the contrasts.
     inflations, directions = np.linalg.eigh(tested.T * variances @ tested)
 
+    # The effective number of independent outcomes is trace(G)² / trace(G²). Both Gram matrices G give the same
+    # number, so the smaller one is used.
     gram = residuals.T @ residuals if values.shape[1] < len(values) else residuals @ residuals.T
     independent_values = max(np.trace(gram) ** 2 / max(np.square(gram).sum(), np.finfo(float).tiny), 1)
-    # Satterthwaite's degrees of freedom, were there just one value. In a balanced design they are the residuals'.
-    welch_dof = 1 / ((tested @ directions[:, -1]) ** 4 / not_fitted).sum()
+    # Satterthwaite's degrees of freedom for a single outcome. In a balanced design they equal the residual ones.
+    welch_dof = 1 / ((tested @ directions[:, -1]) ** 4 / one_minus_leverage).sum()
     dof = 1 / ((1 - 1 / independent_values) / regression.dof + 1 / (independent_values * welch_dof))
 
     k = len(contrasts)
-    # With x = dof / (dof + k F), an F test's p is a regularised incomplete beta function of x.
+    # Recover F from p: p is the regularised incomplete beta function of x = dof / (dof + k F).
     x = np.maximum(special.betaincinv(regression.dof / 2, k / 2, p), np.finfo(np.float32).tiny)
     f = regression.dof / k * (1 - x) / x
     return np.maximum(special.fdtrc(k, dof, f / max(inflations[-1], 1)), p)

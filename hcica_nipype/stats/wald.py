@@ -1,4 +1,4 @@
-"""Wald tests of one network's effects. Every array is (voxels,)."""
+"""Test one network's covariate effects in each voxel, with t, F or z (Wald) tests."""
 
 from collections.abc import Sequence
 
@@ -13,13 +13,18 @@ SMALLEST_P = 1e-300
 
 
 def _z_from_tail(tail: NDArray) -> NDArray:
+    """Convert upper-tail probabilities to z scores, clipping them so that the scores stay finite."""
     return -special.ndtri(np.clip(tail, SMALLEST_P, 1 - 1e-16))
 
 
 def t_test(
     regression: Regression, estimates: Estimates, contrast: NDArray, noise: Noise | None = None
 ) -> dict[str, NDArray]:
-    """Effect, variance, t, the z of equal tail, and two-sided p; by default against the regression's own noise."""
+    """Test one `contrast` (p,) of the effects in each voxel with a two-sided t test.
+
+    Return arrays (voxels,) under the keys "effect", "variance" (of the effect), "t", "z" (the normal score with the
+    same tail probability) and "p". The error variance is `noise`, or by default the regression's estimate.
+    """
     noise = noise or regression.noise(estimates, contrast[None])
     effect = contrast @ estimates.effects
     variance = contrast @ regression.covariance @ contrast * noise.variance
@@ -35,7 +40,11 @@ def t_test(
 
 
 def term_f(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> tuple[NDArray, float]:
-    """A term's F against its mean noise, and the degrees of freedom of that. It serves searches, not results."""
+    """Return an approximate F statistic (voxels,) for one term of the design, and its error degrees of freedom.
+
+    It uses one average variance for all of the term's `columns`, so it exists for every term. It is used to search
+    for effects, and is not reported as a result.
+    """
     noise = regression.mean_noise(estimates, columns)
     return noise.f(regression.standardised(estimates.effects, columns)), noise.dof
 
@@ -43,7 +52,11 @@ def term_f(regression: Regression, estimates: Estimates, columns: Sequence[int])
 def f_test(
     regression: Regression, estimates: Estimates, columns: Sequence[int], noise: Noise | None = None
 ) -> dict[str, NDArray]:
-    """F for all of a term's `columns` being zero, the z of equal upper tail, and p."""
+    """Test in each voxel whether the effects of all `columns` of a term are zero, with an F test.
+
+    Return arrays (voxels,) under the keys "F", "z" (the normal score with the same upper-tail probability) and "p".
+    The error variance is `noise`, or by default the regression's estimate.
+    """
     noise = noise or regression.noise(estimates, regression.rows(columns))
     f = noise.f(regression.standardised(estimates.effects, columns))
     p = np.maximum(special.fdtrc(len(columns), noise.dof, f), SMALLEST_P)
@@ -53,9 +66,14 @@ def f_test(
 def papers_z_test(
     unmixed: NDArray, centred: NDArray, population: NDArray, effects: NDArray, contrast: NDArray
 ) -> dict[str, NDArray]:
-    """The paper's test, less its stray 1/N: the population map counts as known, and the variance is over N.
+    """Test one `contrast` (p,) in each voxel with the z test of Shi and Guo's paper.
 
-    It rejects too often in small samples. `unmixed` is (subjects, voxels) and `effects` (p, voxels).
+    The test treats the `population` map (voxels,) as known, and divides the residual sum of squares by the number
+    of subjects N, so it gives too many false positives in small samples. The paper's formula for the variance has a
+    further factor of 1 / N, which is a mistake and is left out.
+
+    `unmixed` (subjects, voxels) holds the subjects' maps, `centred` (subjects, p) their covariates, and `effects`
+    is (p, voxels). The result has the same keys as that of `t_test`.
     """
     residual = np.mean((unmixed - population - centred @ effects) ** 2, axis=0)
     effect = contrast @ effects

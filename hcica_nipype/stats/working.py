@@ -1,4 +1,8 @@
-"""Estimate the working covariance of a design's units, pooled over voxels, and regress with it."""
+"""Estimate the covariance between dependent scans (visits, families), and set up the regression that uses it.
+
+This *working covariance* is pooled over voxels. It only makes the estimates efficient: the tests use a sandwich
+variance, which stays valid if the working covariance is wrong. A unit is one row of the design.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,13 +11,17 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.stats.regression import Regression, precision_weights, weight_sample
 from hcica_nipype.stats.sandwich import BlockRegression, Covariance
 
-_ROUNDS = 5
-_LEAST_OWN = 0.01  # share of a unit's variance
-_MOST_WEIGHT = 5  # over the median's, as for independent subjects
+_ROUNDS = 5  # times that the regression and the covariance are estimated in turn
+_LEAST_UNSHARED = 0.01  # at least this fraction of a unit's variance is independent of other units
+_MOST_WEIGHT = 5  # largest weight as a multiple of the median weight, as for independent subjects
 
 
 def regression_on(design: Design, covariance: Covariance | None = None) -> Regression:
-    """By default, units are alike, and share as much variance in each grouping as they have of their own."""
+    """Return the regression for a design: weighted least squares, or a `BlockRegression` if scans are dependent.
+
+    Without a `covariance`, all scans have equal weights, and each grouping (such as subject or family) contributes
+    as much variance as a scan's independent error.
+    """
     groups = design.groups
     covariance = covariance or Covariance(np.ones(groups.shape[1]), np.ones(groups.shape))
     if not len(groups):
@@ -22,21 +30,24 @@ def regression_on(design: Design, covariance: Covariance | None = None) -> Regre
 
 
 def _error_factor(sample: NDArray, design: Design, covariance: Covariance) -> NDArray:
-    """Z (units, n), where Z Z' is the mean product of the errors: that of the residuals, plus what the fit took.
+    """Return a matrix Z (units, n) such that Z Z' estimates the covariance of the errors, averaged over voxels.
 
-    Each voxel has an equal say.
+    `sample` is (units, voxels). Z holds the residuals, scaled so that all voxels count equally. Residuals
+    understate the errors, so Z has further columns for the variance that fitting the design removed.
     """
     regression = regression_on(design, covariance)
     estimates = regression.fit(sample)
     residuals = sample - estimates.mean - design.centred @ estimates.effects
-    taken = np.column_stack([np.ones(len(sample)), design.centred]) @ regression.to_coefficients
-    return np.hstack([residuals / np.sqrt(estimates.variance * sample.shape[1]), taken])
+    removed_by_fit = np.column_stack([np.ones(len(sample)), design.centred]) @ regression.to_coefficients
+    return np.hstack([residuals / np.sqrt(estimates.variance * sample.shape[1]), removed_by_fit])
 
 
 def _covariances_within(errors: NDArray, groups: NDArray, variances: NDArray, pooled: bool) -> NDArray:
-    """(groupings, units) the mean covariance of the pairs in a unit's group that no finer grouping joins.
+    """Estimate the covariance between members of each unit's group, for each grouping: (groupings, units).
 
-    A group without such pairs, or any group if `pooled`, takes the mean correlation of all.
+    `errors` is a matrix Z (units, n) for which Z Z' is the units' covariance, and `variances` is the diagonal of
+    that. Pairs that already share a narrower group are left out: for a family, only pairs of different subjects
+    count. A group without such pairs, or every group if `pooled`, gets the mean correlation over all groups.
     """
     finer_sums = variances
     finer_pairs = np.ones(len(variances), int)
@@ -45,38 +56,47 @@ def _covariances_within(errors: NDArray, groups: NDArray, variances: NDArray, po
         sizes = np.bincount(group)
         totals = np.zeros((len(sizes), errors.shape[1]))
         np.add.at(totals, group, errors)
+        # The squared length of a group's total is the sum of the covariances of all its pairs of units.
         squares = np.square(totals).sum(axis=1)
         sums = squares - np.bincount(group, finer_sums)
         pairs = sizes**2 - np.bincount(group, finer_pairs)
         group_variance = np.bincount(group, variances) / sizes
         correlation = sums.sum() / (pairs @ group_variance)
-        own = np.where(pairs > 0, sums / np.maximum(pairs, 1), correlation * group_variance)
-        rows.append(np.full(len(group), correlation * variances.mean()) if pooled else own[group])
-        # Spread over the members, so that the next grouping can add them up.
+        group_covariance = np.where(pairs > 0, sums / np.maximum(pairs, 1), correlation * group_variance)
+        rows.append(
+            np.full(len(group), correlation * variances.mean()) if pooled else group_covariance[group]
+        )
+        # Divide each group's sum and count of pairs among its members, so that the next grouping can add them up.
         finer_sums = (squares / sizes)[group]
         finer_pairs = sizes[group]
     return np.array(rows)
 
 
 def _from_errors(errors: NDArray, groups: NDArray, pooled: bool) -> Covariance:
+    """Split the errors' covariance into a variance that each grouping shares, and an independent one for each unit.
+
+    `errors` is a matrix Z (units, n) for which Z Z' is the units' covariance. If `pooled`, all units get the same
+    variances. The result is scaled so that the weights have mean 1.
+    """
     variances = np.square(errors).sum(axis=1)
     working_variances = np.full_like(variances, variances.mean()) if pooled else variances
     within = _covariances_within(errors, groups, variances, pooled)
-    # The members of a group share at least what they share with a wider one.
+    # A variance cannot be negative, so a narrow group (a subject) must covary at least as much as a wide one.
     cumulative = np.maximum.accumulate(np.maximum(within[::-1], 0))[::-1]
     shared = -np.diff(cumulative, axis=0, append=0)
-    own = np.maximum(working_variances - cumulative[0], _LEAST_OWN * working_variances)
-    weights = 1 / np.maximum(own, np.median(own) / _MOST_WEIGHT)
+    unshared = np.maximum(working_variances - cumulative[0], _LEAST_UNSHARED * working_variances)
+    weights = 1 / np.maximum(unshared, np.median(unshared) / _MOST_WEIGHT)
     return Covariance(weights / weights.mean(), shared * weights.mean())
 
 
 def working_covariance(
     maps: NDArray, design: Design, voxels: NDArray | None = None, *, weighted: bool = False
 ) -> Covariance:
-    """Of `maps` (units, voxels), from all voxels or from those of the indices `voxels`.
+    """Estimate the covariance between the rows of `maps` (units, voxels), which are subjects or visits.
 
-    If `weighted`, each unit and each group has a variance of its own, which takes many voxels. Otherwise there
-    is one for all units, and one for each grouping.
+    The estimate is pooled over the voxels with the indices `voxels`, by default all. If `weighted`, each unit and
+    each group gets a separate variance, which needs many voxels. Otherwise there is one variance for all units, and
+    one for each grouping, such as subject or family.
     """
     groups = design.groups
     if not len(groups):
@@ -89,5 +109,9 @@ def working_covariance(
 
 
 def regression_of(values: NDArray, design: Design) -> Regression:
-    """For a few `values` (units, n), such as the networks' strengths: too few to weigh each unit by."""
+    """Return the regression for a few outcomes, `values` (units, n), such as the networks' amplitudes.
+
+    It allows for dependence between visits or relatives. It does not weight each subject, because a few outcomes
+    are not enough to estimate a subject's variance.
+    """
     return regression_on(design, working_covariance(values, design))
