@@ -143,6 +143,7 @@ class BrainScenario:
     twin_correlation: float = 0.5
 
     def __post_init__(self) -> None:
+        """Raise an `InputError` if a setting is out of range, or if an effect cannot occur in this study."""
         patients = round(self.patient_share * self.n_subjects)
         if self.n_subjects < 5 or self.n_networks < 1 or self.n_volumes < 10:
             raise InputError("A simulated study needs at least 5 subjects, 1 network and 10 volumes a run.")

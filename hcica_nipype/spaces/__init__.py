@@ -1,1 +1,4 @@
-"""What the columns of the data are. Internal."""
+"""Read, locate and write the columns of the data, which are voxels, surface vertices or parcels.
+
+This package is internal.
+"""

@@ -1,4 +1,4 @@
-"""Which voxels all subjects have, and who lacks too many of them."""
+"""Find the voxels in which all subjects have data, and report subjects whose brain coverage is poor."""
 
 from collections.abc import Iterable
 
@@ -9,27 +9,33 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 
 MODEST_LOSS = 0.10
+"""A subject who lacks more than this fraction of the usual voxels gets a notice."""
 GROSS_LOSS = 0.35
+"""A subject who lacks more than this fraction of the usual voxels stops the analysis with an error."""
 
 
 def common_voxels(
     covered: Iterable[tuple[str, np.ndarray]], noun: str = "voxel"
 ) -> tuple[np.ndarray, list[str]]:
-    """Intersect the subjects' voxels, and name those who shrink the result.
+    """Find the voxels in which every subject has data, and name the subjects who lack many.
 
-    A subject's loss is the share that it lacks of the voxels that most of the other subjects have. Over
-    `MODEST_LOSS` gives a notice; over `GROSS_LOSS`, or an empty intersection, an `InputError`.
+    A subject's loss is the fraction that it lacks of the voxels that most other subjects have. A loss above
+    `MODEST_LOSS` gives a notice. A loss above `GROSS_LOSS`, or an empty intersection, raises an `InputError`.
 
     Parameters
     ----------
     covered
-        Pairs of a subject's label (without ``sub-``) and its (V,) booleans, such as a dict's ``items()``.
-        Only a bit a voxel is kept of each.
+        Pairs of a subject's label (without ``sub-``) and booleans (V,) that mark where it has data. They are
+        stored as bits, so that a large study needs little memory.
+    noun
+        The word for a voxel in messages, such as "vertex" or "parcel".
 
     Returns
     -------
-    keep : (V,) bool
+    keep : (V,) bool array
+        True where every subject has data.
     notices : list of str
+        Messages for the user.
     """
     packed = {}
     count = np.zeros((), np.int32)
@@ -37,22 +43,25 @@ def common_voxels(
         packed[label] = np.packbits(voxels)
         count = count + voxels
     n = len(packed)
-    # Without a subject's own vote, most of the others have a voxel if 2 (count - own) > n - 1.
+    # A voxel is usual if most of the other n - 1 subjects have it. That is 2 count > n - 1 if this subject lacks
+    # the voxel, and 2 (count - 1) > n - 1 if this subject has it.
     usual_if_lacked = np.packbits(2 * count > n - 1)
     usual_if_had = np.packbits(2 * count > n + 1)
     notices = []
     problems = []
-    for label, own in sorted(packed.items()):
-        lacked = int(np.bitwise_count(usual_if_lacked & ~own).sum())
-        loss = lacked / max(1, lacked + int(np.bitwise_count(usual_if_had & own).sum()))
-        note = f"sub-{label} lacks {loss:.0%} of the {plural(noun)} that most other subjects have"
+    for label, bits in sorted(packed.items()):
+        lacked = int(np.bitwise_count(usual_if_lacked & ~bits).sum())
+        loss = lacked / max(1, lacked + int(np.bitwise_count(usual_if_had & bits).sum()))
+        description = f"sub-{label} lacks {loss:.0%} of the {plural(noun)} that most other subjects have"
         if loss > GROSS_LOSS:
             problems.append(
-                f"{note}, and would shrink the mask for all. Check its registration and field of view; "
+                f"{description}, and would shrink the mask for all. Check its registration and field of view; "
                 f"leave it out with {exclusion_of(label)}, or give a --mask of the region that all subjects cover."
             )
         elif loss > MODEST_LOSS:
-            notices.append(f"{note}; they leave the mask for all. Check its registration and field of view.")
+            notices.append(
+                f"{description}, so these are excluded for all subjects. Check its registration and field of view."
+            )
     if problems:
         raise InputError(*problems)
     keep = count == n
@@ -64,6 +73,7 @@ def common_voxels(
     kept = np.count_nonzero(keep) / np.count_nonzero(2 * count >= n)
     if kept < 1 - GROSS_LOSS:
         notices.append(
-            f"Only {kept:.0%} of the {plural(noun)} that most subjects have are in all. Look at the mask."
+            f"Only {kept:.0%} of the {plural(noun)} that most subjects have are present in every subject. "
+            "Check the analysis mask and the subjects' registration."
         )
     return keep, notices

@@ -1,4 +1,7 @@
-"""From files to their `Space`. This is the one place that chooses among volumes, grayordinates and parcels."""
+"""Build the right `Space` for a study's files, and answer questions about files of any supported format.
+
+This is the only module that chooses between volumes, grayordinates (CIFTI or GIFTI) and parcels.
+"""
 
 import os
 import re
@@ -37,19 +40,22 @@ from hcica_nipype.spaces.volumes.space import VolumeSpace
 from hcica_nipype.spaces.volumes.survey import VolumeSurvey
 
 _NO_NAME = re.compile(r"(network|map|#|v|x)?[ _-]?[0-9]*", re.IGNORECASE)
+"""This matches placeholder names of maps, such as "map_01" or "#3", which say nothing about a network."""
 
 
 def _are_volumes(sources: Sequence[Any], anatomy: Anatomy) -> bool:
-    """By the majority of those that can be opened."""
+    """Tell whether at least half of the readable `sources` (paths or images) are NIfTI volumes.
+
+    Raise an `InputError` if they are volumes but `anatomy` has meshes or an atlas, which volumes cannot use.
+    """
     votes = []
     for source in sources:
         with suppress(InputError):
             votes.append(is_volume(source))
     are_volumes = 2 * sum(votes) >= len(votes)
     if are_volumes and votes and (anatomy.surfaces or anatomy.atlas):
-        option, kind = (
-            ("--atlas", "parcel series") if anatomy.atlas else ("--surfaces", "CIFTI and GIFTI runs")
-        )
+        option = "--atlas" if anatomy.atlas else "--surfaces"
+        kind = "parcel series" if anatomy.atlas else "CIFTI and GIFTI runs"
         raise InputError(
             f"{option} is for {kind}, but the runs are volumes. Leave it out, or choose other runs with --space."
         )
@@ -57,7 +63,10 @@ def _are_volumes(sources: Sequence[Any], anatomy: Anatomy) -> bool:
 
 
 def load_space(mask: Any, anatomy: Anatomy = Anatomy()) -> Space:
-    """The space of a mask, given as a path or as an image. A run that lists its columns is a mask of them all."""
+    """Return the space of the voxels, vertices or parcels inside a mask, which is a path or an image.
+
+    A CIFTI, GIFTI or parcel time series may be given in place of a mask. All of its columns are then used.
+    """
     if _are_volumes([mask], anatomy):
         return VolumeSpace(Mask.load(mask))
     reader = open_maps(mask)
@@ -67,34 +76,37 @@ def load_space(mask: Any, anatomy: Anatomy = Anatomy()) -> Space:
 
 
 def space_from_arrays(arrays: dict[str, NDArray]) -> Space | None:
-    """The inverse of `Space.to_arrays`; None if `arrays` hold no space."""
+    """Rebuild a space from the arrays that `Space.to_arrays` gave, or return None if they describe no space."""
     if "structures" in arrays:
         return GraySpace.from_arrays(arrays)
     if "parcels" in arrays:
         axis = ParcelAxis.from_arrays(arrays)
-        inner = {
-            name.removeprefix(ATLAS_PREFIX): one
-            for name, one in arrays.items()
+        atlas_arrays = {
+            name.removeprefix(ATLAS_PREFIX): array
+            for name, array in arrays.items()
             if name.startswith(ATLAS_PREFIX)
         }
-        base = space_from_arrays(inner)
-        return ParcelSpace(
-            axis, arrays["axis_mask"], Atlas(base, inner["owners"], axis.size) if base else None
-        )
+        atlas_space = space_from_arrays(atlas_arrays)
+        atlas = Atlas(atlas_space, atlas_arrays["owners"], axis.size) if atlas_space else None
+        return ParcelSpace(axis, arrays["axis_mask"], atlas)
     return VolumeSpace.from_arrays(arrays) if "mask" in arrays else None
 
 
 def find_space(
     subjects: Sequence[Unit], mask: Any = None, anatomy: Anatomy = Anatomy()
 ) -> tuple[Space, list[str]]:
-    """The space of a study's runs, from the user's mask or from what the runs share; and notices.
+    """Decide which voxels, vertices or parcels a study analyses, and return that space with notices for the user.
 
-    Runs and mask may be paths or images. Without any subjects, the mask stays on its own grid.
+    The user's `mask` decides if there is one. Otherwise the space is what the runs have in common. Runs and mask
+    may be paths or images. If there are no subjects, the mask is not resampled.
     """
     runs = [run.bold for subject in subjects for run in subject.runs]
     if _are_volumes(runs or [mask], anatomy):
-        found, notices = group_mask(subjects, mask) if subjects else user_mask(mask, read_header(mask).grid)
-        return VolumeSpace(found), notices
+        if subjects:
+            voxel_mask, notices = group_mask(subjects, mask)
+        else:
+            voxel_mask, notices = user_mask(mask, read_header(mask).grid)
+        return VolumeSpace(voxel_mask), notices
     if not runs:
         return load_space(mask, anatomy), []
     space, notices = space_of_readers(list(map(open_reader, runs)), anatomy)
@@ -102,7 +114,7 @@ def find_space(
 
 
 def survey_runs(subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy = Anatomy()) -> Survey:
-    """Read the headers of all runs, and note those that are unsound."""
+    """Read and check the headers of all runs, adding an error to `problems` for each run that cannot be used."""
     with problems.collect():
         if not _are_volumes([run.bold for subject in subjects for run in subject.runs], anatomy):
             return ListedSurvey(subjects, anatomy, problems)
@@ -110,25 +122,31 @@ def survey_runs(subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy =
 
 
 def is_image(source: Any) -> bool:
+    """Tell whether `source` is a nibabel image, or a pair of GIFTI images, rather than a path or an array."""
     return isinstance(source, IMAGES)
 
 
 def check_is_series(name: str, values: NDArray) -> None:
-    """Refuse an array that is a matrix of correlations."""
+    """Raise an `InputError` if an array is symmetric, since it is then a correlation matrix and not a time series."""
     check_is_no_matrix(name, is_symmetric(values))
 
 
 def names_parcels(source: Any) -> bool:
-    """Whether it is a DataFrame with names, by which its parcels can be matched."""
+    """Tell whether `source` is a DataFrame that names its parcels, so that they can be matched between runs."""
     return is_named_frame(source)
 
 
 def is_of_parcels(space: Space | None) -> bool:
+    """Tell whether a space consists of parcels, rather than voxels or vertices."""
     return isinstance(space, ParcelSpace)
 
 
 def join_hemispheres(runs: Sequence[Any]) -> list[Any]:
-    """The runs, with one entry where two are the hemispheres of one. Those may also be a pair of their own."""
+    """Return a subject's runs with each pair of left and right GIFTI hemispheres merged into one entry.
+
+    The two hemispheres may be separate entries, or a nested pair. A pair of files becomes the left file's path,
+    from which the right one is found later. A pair of images becomes a `Hemispheres`.
+    """
     flat = []
     for run in runs:
         is_pair = isinstance(run, list | tuple) and len(run) == 2 and all(map(_is_gifti, run))
@@ -136,17 +154,15 @@ def join_hemispheres(runs: Sequence[Any]) -> list[Any]:
     paths = {Path(run) for run in flat if isinstance(run, str | os.PathLike)}
     joined: list[Any] = []
     for run in flat:
-        if (
-            isinstance(run, str | os.PathLike)
-            and (files := hemisphere_files(run))
-            and files[0] in paths - {Path(run)}
-        ):
-            continue
-        before = joined[-1] if joined else None
-        if isinstance(run, GiftiImage) and isinstance(before, GiftiImage):
-            sides = side_of(before), side_of(run)
+        if isinstance(run, str | os.PathLike):
+            pair = hemisphere_files(run)
+            if pair and pair[0] in paths - {Path(run)}:  # a right hemisphere whose left one is listed too
+                continue
+        previous = joined[-1] if joined else None
+        if isinstance(run, GiftiImage) and isinstance(previous, GiftiImage):
+            sides = side_of(previous), side_of(run)
             if sides[0] != sides[1] or sides == (None, None):
-                joined[-1] = Hemispheres(run, before) if sides[0] == RIGHT else Hemispheres(before, run)
+                joined[-1] = Hemispheres(run, previous) if sides[0] == RIGHT else Hemispheres(previous, run)
                 continue
         joined.append(run)
     check_sides(joined)
@@ -154,18 +170,19 @@ def join_hemispheres(runs: Sequence[Any]) -> list[Any]:
 
 
 def _is_gifti(source: Any) -> bool:
+    """Tell whether `source` is a GIFTI image, or the path of a GIFTI file whose name gives its hemisphere."""
     return isinstance(source, GiftiImage) or (
         isinstance(source, str | os.PathLike) and bool(hemisphere_files(source))
     )
 
 
 def stored_repetition_time(path: FilePath) -> float | None:
-    """In seconds, if the file's header has one."""
+    """Return the repetition time in a file's header, in seconds, or None if the header has none."""
     return (read_header(path) if is_volume(path) else open_reader(path)).repetition_time
 
 
 def count_maps(path: FilePath) -> int:
-    """From the file's header alone."""
+    """Return the number of maps in a file of any supported format."""
     return (read_header(path) if is_volume(path) else open_maps(path)).n_volumes
 
 
@@ -175,15 +192,20 @@ def lists_columns(path: FilePath) -> bool:
 
 
 def atlas_labels(path: FilePath) -> NDArray | None:
-    """The labels other than 0, rising. None unless the file is an atlas."""
-    labels = (read_atlas(path) or [None])[0] if is_volume(path) else open_maps(path).labels()
+    """Return the distinct non-zero labels of an atlas in increasing order, or None if the file is not an atlas."""
+    if is_volume(path):
+        atlas = read_atlas(path)
+        labels = atlas[0] if atlas else None
+    else:
+        labels = open_maps(path).labels()
     return None if labels is None else np.setdiff1d(labels, [0]).astype(int)
 
 
 def shares_inside(path: FilePath, space: Space) -> NDArray:
-    """For each map of a file, or each of its `atlas_labels`, the share of its squared height that the space holds.
+    """Return the fraction of each template network in a file that lies inside the analysis mask of `space`.
 
-    Only heights above a third of a map's peak count, since the background of an unthresholded map is everywhere.
+    A network is one map of the file or, in an atlas, one label. The fraction is that of the map's sum of squares.
+    Only values above a third of the map's peak count, because an unthresholded map has background noise everywhere.
     """
     inside = np.ones(space.size, bool)
     if isinstance(space, ParcelSpace) and (atlas := space.atlas_for(path)):
@@ -193,22 +215,26 @@ def shares_inside(path: FilePath, space: Space) -> NDArray:
         with open_volumes(path) as (header, volumes):
             maps = (header.scaled(volume) for volume in volumes)
             centres = np.indices(header.grid.shape).reshape(3, -1, order="F").T
-            nearest = np.rint(
-                apply_affine(np.linalg.inv(space.mask.affine) @ header.grid.affine, centres)
-            ).astype(int)
+            # Each of the file's voxels is inside if the nearest voxel of the mask's grid is in the mask.
+            to_mask_grid = np.linalg.inv(space.mask.affine) @ header.grid.affine
+            nearest = np.rint(apply_affine(to_mask_grid, centres)).astype(int)
             shape = space.mask.voxels.shape
             flat = np.ravel_multi_index(tuple(nearest.T), shape, mode="clip", order="F")
-            held = ((nearest >= 0) & (nearest < shape)).all(axis=1) & np.isin(
-                flat, space.mask.flat_index[inside]
-            )
-            return _shares(maps, held, atlas_labels(path))
+            in_view = ((nearest >= 0) & (nearest < shape)).all(axis=1)
+            in_mask = in_view & np.isin(flat, space.mask.flat_index[inside])
+            return _shares(maps, in_mask, atlas_labels(path))
     assert isinstance(space, ListedSpace)
     reader, places = space.axis.match(open_reader(path), is_run=False)
-    held = np.isin(np.arange(reader.axis.size), places[space.mask][inside])
-    return _shares(reader.values(), held, atlas_labels(path))
+    in_mask = np.isin(np.arange(reader.axis.size), places[space.mask][inside])
+    return _shares(reader.values(), in_mask, atlas_labels(path))
 
 
-def _shares(maps: Iterable[NDArray], held: NDArray, labels: NDArray | None) -> NDArray:
+def _shares(maps: Iterable[NDArray], in_mask: NDArray, labels: NDArray | None) -> NDArray:
+    """Return the fraction of each map's sum of squares that lies where `in_mask` is true.
+
+    Values up to a third of a map's peak are ignored. If `labels` are given, the first map is an atlas, and each
+    label's region is treated as a binary map.
+    """
     if labels is not None:
         atlas = np.rint(next(iter(maps)))
         maps = (atlas == label for label in labels)
@@ -216,32 +242,39 @@ def _shares(maps: Iterable[NDArray], held: NDArray, labels: NDArray | None) -> N
     for values in maps:
         heights = np.abs(np.nan_to_num(values.astype(np.float64), posinf=0, neginf=0))
         squares = np.where(heights > heights.max() / 3, heights, 0) ** 2
-        shares.append(squares[held].sum() / (squares.sum() or 1))
+        shares.append(squares[in_mask].sum() / (squares.sum() or 1))
     return np.array(shares)
 
 
 def wall_labels(path: FilePath) -> list[int]:
-    """Return the labels that a dlabel or GIFTI atlas itself calls the medial wall or the background."""
-    names = {} if is_volume(path) else open_maps(path).label_names or {}
+    """Return the labels of a CIFTI or GIFTI atlas whose names mark them as the medial wall or the background."""
+    if is_volume(path):
+        return []
+    names = open_maps(path).label_names or {}
     return [label for label, name in names.items() if NO_REGION.fullmatch(name)]
 
 
 def template_names(path: str | Path) -> dict[int, str]:
-    """By label, or by map from 1: from a table beside the file, or else from the file. Empty unless all have one."""
+    """Return the names of a template's networks, keyed by atlas label or by map number (counted from 1).
+
+    The names come from a table beside the file, or else from the file itself. The result is empty unless every
+    network has a name.
+    """
     if is_volume(path) and not names_files(path):
         return {}
     labels = atlas_labels(path)
-    parts = list(range(1, count_maps(path) + 1)) if labels is None else labels.tolist()
-    names = table_names(path, parts)
+    numbers = list(range(1, count_maps(path) + 1)) if labels is None else labels.tolist()
+    names = table_names(path, numbers)
     if not (names or is_volume(path)):
         reader = open_maps(path)
-        names = dict(enumerate(reader.map_names, 1) if labels is None else (reader.label_names or {}).items())
-        names = {part: name for part, name in names.items() if not _NO_NAME.fullmatch(name)}
-    return {part: names[part] for part in parts} if names.keys() >= set(parts) else {}
+        label_names = dict(reader.label_names or {})
+        names = dict(enumerate(reader.map_names, 1)) if labels is None else label_names
+        names = {number: name for number, name in names.items() if not _NO_NAME.fullmatch(name)}
+    return {number: names[number] for number in numbers} if names.keys() >= set(numbers) else {}
 
 
 def names_notices(*paths: str | Path | None) -> list[str]:
-    """For each template whose table gives no names."""
+    """Return a notice for each template that has a table of names beside it which cannot be used."""
     return [
         f"{table}: does not name each label or volume of {Path(path).name}, so it is not used. Save it as UTF-8, "
         "with a number and a name in a row for each."

@@ -1,27 +1,31 @@
-"""The largest inputs that are accepted. A claim of more is refused before anything is allocated."""
+"""Set the largest input sizes that are accepted.
+
+Sizes are checked from a file's header before memory is allocated, so a damaged header cannot exhaust the memory.
+"""
 
 from hcica_nipype.errors import InputError
 
 MAX_GRID_VOXELS = 100_000_000
-"""The MNI box at 0.5 mm has 69 million."""
+"""The most voxels in one volume of an image. The MNI bounding box at 0.5 mm has 69 million."""
 MAX_MASK_VOXELS = 5_000_000
-"""A brain at 1 mm has 1.9 million."""
+"""The most voxels in the analysis mask. A brain at 1 mm has 1.9 million."""
 MAX_VOLUMES = 50_000
-"""In one run. A run of the Human Connectome Project has 1,200."""
+"""The most volumes in one run. A run of the Human Connectome Project has 1,200."""
 MAX_RUN_VALUES = 4_000_000_000
-"""Volumes times mask voxels in one run: 16 GB in float32."""
+"""The most values (volumes × mask voxels) in one run. They take 16 GB in float32."""
 MAX_GRAYORDINATES = 1_000_000
-"""In a CIFTI file or a pair of GIFTI files, and vertices in one mesh. fsaverage has 327,684 in all."""
+"""The most grayordinates in a CIFTI file or a pair of GIFTI files. fsaverage has 327,684 in all."""
 MAX_CIFTI_HEADER_BYTES = 50 * 2**20
-"""That of 91,282 grayordinates has 0.6 MB."""
+"""The largest CIFTI header. The header of a file with 91,282 grayordinates takes 0.6 MB."""
 MAX_PARCELS = 100_000
 MAX_TABLE_VALUES = 50_000_000
-"""Volumes times parcels."""
+"""The most values (volumes × parcels) in a table of parcel time series."""
 MAX_TABLE_BYTES = 100 * 2**20
-"""Of a table as text, inflated."""
+"""The largest text file of parcel time series, measured after decompression."""
 
 
 def check_count(name: object, count: int, limit: int, things: str) -> None:
+    """Raise an `InputError` if the file `name` has more than `limit` of some `things`, such as "volumes"."""
     if count > limit:
         raise InputError(
             f"{name}: has or claims {count:,} {things}, over the limit of {limit:,}. "
@@ -30,12 +34,14 @@ def check_count(name: object, count: int, limit: int, things: str) -> None:
 
 
 def check_grayordinates(name: object, n_volumes: int, n_columns: int) -> None:
+    """Raise an `InputError` if a CIFTI or GIFTI file has too many grayordinates, volumes or values."""
     check_count(name, n_columns, MAX_GRAYORDINATES, "grayordinates")
     check_count(name, n_volumes, MAX_VOLUMES, "volumes")
     check_count(name, n_volumes * n_columns, MAX_RUN_VALUES, "values")
 
 
 def check_grid(name: object, shape: tuple[int, int, int], n_volumes: int) -> None:
+    """Raise an `InputError` if a NIfTI header gives too many voxels or too many volumes."""
     size = "×".join(map(str, shape))
     if shape[0] * shape[1] * shape[2] > MAX_GRID_VOXELS:
         raise InputError(
@@ -50,6 +56,7 @@ def check_grid(name: object, shape: tuple[int, int, int], n_volumes: int) -> Non
 
 
 def check_mask(name: object, n_voxels: int) -> None:
+    """Raise an `InputError` if the analysis mask has too many voxels."""
     if n_voxels > MAX_MASK_VOXELS:
         raise InputError(
             f"{name}: {n_voxels:,} voxels in the mask, over the limit of {MAX_MASK_VOXELS:,}. "
@@ -58,6 +65,7 @@ def check_mask(name: object, n_voxels: int) -> None:
 
 
 def check_series(name: object, n_volumes: int, n_voxels: int) -> None:
+    """Raise an `InputError` if a run has too many values (volumes × mask voxels) to be held in memory."""
     if n_volumes * n_voxels > MAX_RUN_VALUES:
         raise InputError(
             f"{name}: {n_volumes:,} volumes of {n_voxels:,} mask voxels are over the limit of "

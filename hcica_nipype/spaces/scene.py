@@ -1,4 +1,8 @@
-"""How a space is pictured. A picture holds a column's number in each pixel, so that any map can colour it."""
+"""Define how volumes, surfaces and parcels are laid out as pictures for the report.
+
+Each pixel of a picture holds the index of the voxel, vertex or parcel that it shows. The layout is therefore
+computed once, and can be coloured with any map.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -8,36 +12,48 @@ from numpy.typing import NDArray
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """A slice or a view. Its arrays run to the right along their first axis, and upwards along their second."""
+    """A panel is one picture of the brain: a slice of a volume, or a view of a surface.
+
+    The first axis of its arrays runs from left to right, and the second from bottom to top.
+    """
 
     columns: NDArray
-    """-1 where there is none."""
+    """The index of the voxel, vertex or parcel that each pixel shows, or -1 where it shows none."""
     background: NDArray
-    """uint8 grey, of the same extent. Its pixels may be finer."""
+    """The grey background image (uint8). It covers the same area as `columns`, but may have smaller pixels."""
     size: tuple[float, float]
-    """Width and height in mm."""
+    """The width and the height of the picture, in mm."""
     caption: str
     ends: str
-    """A letter for the left and one for the right, such as "LR"; or none."""
+    """Two letters that label the picture's left and right edges, such as "LR", or an empty string."""
     mark: tuple[float, float] | None = None
-    """Where the chosen column is, in shares of the width and the height."""
+    """The position of the marked voxel or vertex, as fractions of the picture's width and height."""
     is_smooth: bool = False
-    """Whether the background is a picture, to be interpolated."""
+    """True if the background is an anatomical image, which should be drawn with interpolation."""
     light: NDArray | None = None
-    """From 0 to 1: what the colour of each pixel of `columns` is multiplied by."""
+    """The shading of a surface: a factor from 0 to 1 by which each pixel's colour is multiplied."""
 
 
 class Scene(Protocol):
+    """A scene provides the slices or surface views on which the report draws a study's maps."""
+
     @property
     def note(self) -> str:
-        """Sentences that tell a reader what the panels show."""
+        """Return the sentences that explain the pictures to a reader of the report."""
 
     @property
     def anatomical(self) -> bool:
-        """Whether the background is nilearn's template, which is then credited."""
+        """Tell whether the background is nilearn's MNI template, which the report must then credit."""
 
     def panels(self, values: NDArray, through: int) -> list[list[Panel]]:
-        """Rows of panels that show the map `values` and its column `through`. Their sizes are always the same."""
+        """Return rows of pictures for the map `values`, chosen to show the voxel or vertex with the index `through`.
+
+        The pictures have the same sizes for every map.
+        """
 
     def viewer(self) -> dict[str, Any]:
-        """``columns`` and ``background``: 3D with an ``affine``, or else one 2D sheet."""
+        """Return the arrays for the report's interactive viewer, under the keys ``columns`` and ``background``.
+
+        ``columns`` holds the index of the voxel, vertex or parcel at each position. For volumes the arrays are 3D,
+        and there is an ``affine`` too. For surfaces they are one 2D image with all views side by side.
+        """

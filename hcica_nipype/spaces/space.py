@@ -1,4 +1,8 @@
-"""What every kind of space does. Outside this package, data are only arrays with columns."""
+"""Define `Space`, the interface that hides whether the data are voxels, surface vertices or parcels.
+
+Outside this package, a run is a plain array with a row for each volume and a *column* for each voxel, vertex or
+parcel. Maps have the same columns.
+"""
 
 import os
 from abc import ABC, abstractmethod
@@ -19,50 +23,58 @@ FilePath = str | os.PathLike[str]
 
 @dataclass(frozen=True, eq=False)
 class RunData:
+    """Hold the time series of one run, as they were read from a file or an image."""
+
     series: NDArray
-    """(volumes, columns) float32."""
+    """(volumes, columns) The time series, in float32."""
     baseline: NDArray | float = 0.0
-    """(columns,) what was taken off `series`, where float32 could lose the fluctuations beside the mean."""
+    """(columns,) The offset that was subtracted from each voxel's series. Adding it gives the original values.
+
+    An offset is subtracted where float32 might otherwise round away small fluctuations around a large mean.
+    """
     sha256: str = ""
-    """Of the file as stored, if there is one."""
+    """The checksum of the file, or an empty string for data that were given in memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class Tissues:
-    """(columns,) what a template has at each column."""
+    """Hold the MNI template's tissue information for each voxel, vertex or parcel, as arrays (columns,)."""
 
     grey: NDArray
     """The probability of grey matter."""
     depth: NDArray
-    """In mm below the brain's surface; 0 outside it."""
+    """The distance below the brain's surface in mm, or 0 outside the brain."""
 
 
 @dataclass(frozen=True)
 class Anatomy:
-    """Where the columns lie, for runs whose files do not say."""
+    """Name the meshes and the atlas that locate vertices or parcels in the brain, which their runs' files do not do."""
 
     surfaces: tuple[str, ...] = ()
-    """Meshes: the left hemisphere's, then as many of the right's. Those of a hemisphere are averaged."""
+    """The mesh files: first the left hemisphere's, then equally many of the right's.
+
+    Several meshes of one hemisphere, such as white and pial, are averaged.
+    """
     atlas: str | None = None
-    """A file of labels, for parcels."""
+    """The label image that shows where each parcel lies, if the runs are parcel series."""
     name: str | None = None
-    """Of the standard space, by which meshes are found if none is given."""
+    """The name of the runs' standard space, such as "fsLR". It is used to find meshes if none is given."""
     folder: Path | None = None
-    """Derivatives that may hold meshes."""
+    """A derivatives folder in which to search for meshes."""
     is_atlas_optional: bool = False
-    """Whether the atlas was found and not given, so that a fault in it costs only the pictures."""
+    """True if the atlas was found automatically. If it is unusable, the analysis then goes on without it."""
 
 
 @dataclass(frozen=True)
 class Intent:
-    """What a map's values are, in NIfTI's terms, such as "t test" with its degrees of freedom."""
+    """Describe the kind of values in a map by a NIfTI intent, such as "t test" with its degrees of freedom."""
 
     name: str
     parameters: tuple[float, ...] = ()
 
 
 class RunHeader(Protocol):
-    """What a run's file says of itself."""
+    """Give the facts about a run that are known from its file's header, without reading the data."""
 
     @property
     def n_volumes(self) -> int: ...
@@ -72,42 +84,49 @@ class RunHeader(Protocol):
 
 
 class Space(ABC):
-    """The columns of a study's data: how they are read, where they lie, which adjoin, and how they are written."""
+    """Describe the voxels, vertices or parcels that a study analyses, which are the *columns* of its data arrays.
+
+    A space reads runs and maps into those columns, knows their positions and neighbours, and writes maps to files.
+    """
 
     # Which columns
 
     @property
     @abstractmethod
     def noun(self) -> str:
-        """What one column is called."""
+        """Return the word that messages use for one data column: "voxel", "vertex", "grayordinate" or "parcel"."""
 
     @property
     @abstractmethod
     def size(self) -> int:
-        """The number of columns."""
+        """Return the number of voxels, vertices or parcels that are analysed."""
 
     @property
     @abstractmethod
     def public_order(self) -> NDArray:
-        """(size,) the columns in the order in which the estimator takes and gives them."""
+        """Return the indices (size,) that put the internal columns in the order that the `HCICA` estimator uses."""
 
     @abstractmethod
     def subset(self, keep: NDArray) -> Self:
-        """The space of the columns where `keep` (size,) is true, which stay in their order."""
+        """Return a smaller space with only the columns where `keep` (size,) is true, in their present order."""
 
     @abstractmethod
     def to_arrays(self) -> dict[str, NDArray]:
-        """All that defines the space, for `kinds.space_from_arrays`. Equal spaces give equal arrays."""
+        """Return named arrays that fully define the space, so that it can be saved.
+
+        `kinds.space_from_arrays` rebuilds the space from them. Equal spaces give equal arrays.
+        """
 
     def name_of(self, column: int) -> str:
-        """What tells a column from the others, beside its position."""
+        """Return the name of one column, such as a parcel's name, or an empty string if it has only a position."""
         return ""
 
     def describe(self, columns: NDArray) -> str:
-        """Some columns (indices), for a message."""
+        """Describe the columns with the given indices for a message, as in "12 voxels"."""
         return counted(len(columns), self.noun)
 
     def same_as(self, other: "Space") -> bool:
+        """Tell whether another space has exactly the same voxels, vertices or parcels, with the same geometry."""
         ours = self.to_arrays()
         theirs = other.to_arrays()
         return ours.keys() == theirs.keys() and all(np.array_equal(ours[name], theirs[name]) for name in ours)
@@ -116,41 +135,50 @@ class Space(ABC):
 
     @abstractmethod
     def read_run(self, path: FilePath) -> RunData:
-        """A run from a file. Columns that it has no data for are NaN."""
+        """Read a run's time series from a file. Columns for which the file has no data are NaN."""
 
     @abstractmethod
     def read_series(self, image: Any) -> RunData:
-        """A run that is in memory as an image."""
+        """Read a run's time series from an image that is already in memory."""
 
     @abstractmethod
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
-        """(maps, size), interpolated if need be, with `missing` where the file has no value."""
+        """Read the maps in a file as an array (maps, size), resampling them to this space if needed.
+
+        Columns for which the file has no value are set to `missing`.
+        """
 
     @abstractmethod
     def read_labels(self, path: FilePath) -> NDArray | None:
-        """(size,) each column's label, 0 for none. None unless the file is an atlas of labels."""
+        """Read an atlas, and return the label (size,) of each column, with 0 for unlabelled ones.
+
+        Return None if the file is not an atlas of integer labels.
+        """
 
     def check_maps(self, path: FilePath) -> None:
-        """Refuse a file whose maps cannot be brought to these columns."""
+        """Raise an `InputError` if the maps in a file cannot be read into this space."""
         self.read_maps(path)
 
     @abstractmethod
     def is_native(self, path: FilePath) -> bool:
-        """Whether a file holds these very columns, so that reading it interpolates nothing."""
+        """Tell whether a file has exactly this space's voxels, vertices or parcels, so that it needs no resampling."""
 
     @abstractmethod
     def reading_notes(self, run: Any) -> list[str]:
-        """What the user should know of how a run, as a path or an image, is read."""
+        """Return notes for the user on what is changed or assumed when a run is read, such as resampling.
+
+        `run` is a path or an image.
+        """
 
     # Geometry
 
     @property
     @abstractmethod
     def positions(self) -> NDArray:
-        """(size, 3) in millimetres; NaN where that is not known."""
+        """Return the coordinates (size, 3) of each voxel, vertex or parcel in mm, with NaN where they are unknown."""
 
     def place(self, column: int) -> str:
-        """A column's name and position, for a caption."""
+        """Return the name and the coordinates of one voxel, vertex or parcel, as text for a figure's caption."""
         position = self.positions[column]
         if np.isnan(position).any():
             return self.name_of(column)
@@ -159,68 +187,86 @@ class Space(ABC):
 
     @property
     def spacing(self) -> float | None:
-        """The usual distance between neighbours, in mm, if there are any."""
+        """Return the typical distance in mm between neighbouring voxels or vertices, or None if it is unknown."""
         return None
 
     @property
     def surface_files(self) -> tuple[str, ...]:
-        """The meshes that were given or found, as in `Anatomy`."""
+        """Return the paths of the surface meshes in use, with the left hemisphere's first."""
         return ()
 
     @property
     def no_geometry(self) -> str | None:
-        """Why there is neither smoothing nor TFCE, and any remedy. None if there are both."""
+        """Return a message that explains why smoothing and TFCE are impossible here, or None if they are possible."""
         return None
 
     @property
     @abstractmethod
     def enhancement(self) -> Enhancement | None:
-        """Threshold-free cluster enhancement, unless there is `no_geometry`."""
+        """Return the object that computes threshold-free cluster enhancement, or None if neighbours are unknown."""
 
     @abstractmethod
     def parts(self, columns: NDArray) -> NDArray:
-        """For each of some columns (indices), the number of its cluster among them."""
+        """Group the given columns (indices) into connected clusters, and return the cluster label of each."""
 
     @property
     def extents(self) -> NDArray:
-        """(size,) each column's weight when clusters are ranked by size."""
+        """Return the size (size,) of each voxel or vertex. Clusters are ranked by the sum of these."""
         return np.ones(self.size)
 
     @property
     def cluster_columns(self) -> dict[str, str]:
-        """What a table of clusters has beside the columns of every space, with a description of each."""
+        """Return the extra columns of this kind of data's cluster table, as a dict from name to description."""
         return {}
 
     @abstractmethod
     def measure_cluster(self, columns: NDArray, peak: int) -> dict[str, Any]:
-        """Its ``volume_mm3`` and `cluster_columns`, where they apply."""
+        """Return one cluster's entries in the cluster table: ``volume_mm3`` and the `cluster_columns` that apply.
+
+        `columns` are the indices of the cluster's members, and `peak` is the index of its peak.
+        """
 
     @property
     def methods(self) -> dict[str, str]:
-        """Phrases for a methods text: how it is ``smoothed``, and how columns are ``joined`` in clusters."""
+        """Return phrases for the methods text on how data are ``smoothed``, and how they are ``joined`` in clusters."""
         return {}
 
     @abstractmethod
     def smoother(self, fwhm: float) -> Callable[[NDArray, NDArray], None]:
-        """A function that smooths series (volumes, size) in place by `fwhm` mm, within the usable columns."""
+        """Return a function ``smooth(series, usable)`` that smooths a run in place with a Gaussian of `fwhm` mm.
+
+        `series` is (volumes, size). Only the columns that are true in `usable` (size,) take part.
+        """
 
     @abstractmethod
     def pools(self) -> list[Callable[[NDArray], NDArray]]:
-        """Functions that sum maps (n, size) over neighbourhoods, from the narrowest to the widest."""
+        """Return functions that take Gaussian-weighted local sums of maps (n, size), from the narrowest to the widest.
+
+        The sparse model uses these sums to detect effects that are weak but cover a wide area.
+        """
 
     @abstractmethod
     def tissues(self, name: str | None) -> Tissues | None:
-        """None unless these are the columns of an adult brain in MNI space. `name` is the study's for its space."""
+        """Return each column's grey-matter probability and depth, or None unless the data are an adult MNI brain.
+
+        `name` is the name of the study's standard space, if it is known.
+        """
 
     @abstractmethod
     def scene(self, name: str | None) -> Scene | None:
-        """How maps are pictured, if they can be. `name` is as in `tissues`."""
+        """Return the object that lays out brain pictures of this space's maps, or None if they cannot be drawn.
+
+        `name` is the name of the study's standard space, if it is known.
+        """
 
     # Writing
 
     @abstractmethod
     def files(self, stem: FilePath) -> list[Path]:
-        """The files that hold one set of maps. Reading the first gives all."""
+        """Return the paths to which one set of maps is written, given the path `stem` without an extension.
+
+        There may be several, such as one for each hemisphere. Reading the first one gives the whole maps.
+        """
 
     @abstractmethod
     def write_maps(
@@ -232,16 +278,22 @@ class Space(ABC):
         names: Sequence[str] = (),
         intent: Intent | None = None,
     ) -> list[Path]:
-        """Write `maps` (n, size) to `files`, with `fill` outside the mask. A format keeps what it has room for."""
+        """Write `maps` (n, size) in the runs' file format, with `fill` outside the mask, and return the paths.
+
+        The maps' `names` and their statistical `intent` are stored if the format supports them.
+        """
 
     def save(self, stem: FilePath) -> list[Path]:
-        """Write the mask to `files`, for `kinds.load_space`."""
+        """Write the analysis mask to disk, so that `kinds.load_space` can read it, and return the paths."""
         return self.write_maps(stem, np.ones((1, self.size)), names=["mask"])
 
     @abstractmethod
     def to_image(self, maps: NDArray, fill: float = 0) -> Any:
-        """`maps` (size,) or (n, size), whose columns are in `public_order`, as nibabel or pandas would hold them."""
+        """Convert `maps` to a nibabel image or, for parcel tables, a DataFrame, with `fill` outside the mask.
+
+        `maps` is (size,) or (n, size), with its columns in `public_order`.
+        """
 
     def mask_image(self) -> Any:
-        """The mask, as `to_image` gives it."""
+        """Return the analysis mask as a nibabel image or, for parcel tables, a DataFrame."""
         return self.to_image(np.ones(self.size))

@@ -1,4 +1,4 @@
-"""What can be learnt of a study's runs without heavy work."""
+"""Check a study's runs quickly before the analysis starts, mostly from their headers."""
 
 import os
 from abc import ABC, abstractmethod
@@ -15,28 +15,28 @@ from hcica_nipype.spaces.space import RunHeader, Space
 
 @dataclass(frozen=True)
 class SpaceEstimate:
-    """Of the space to come."""
+    """Hold an estimate of the analysis mask, made before the data are read."""
 
     space: Space
-    """A guess at it, if the data will decide the mask."""
+    """The voxels, vertices or parcels to analyse. This is approximate if the final mask depends on the data."""
     grid_size: int
-    """The values in one volume of a file."""
+    """The number of values in one volume of a run's file, including those outside the mask."""
 
 
 def notices_from_notes(notes: Mapping[Path, Sequence[str]]) -> list[str]:
-    """Make one notice of each note, however many runs share it."""
+    """Turn the notes on how each run is read into notices, with one notice for all runs that share a note."""
     runs = defaultdict(list)
-    for path, own in notes.items():
-        for note in own:
+    for path, run_notes in notes.items():
+        for note in run_notes:
             runs[note].append(path)
     return [f"{brief_list(paths, 2)}: {note}." for note, paths in runs.items()]
 
 
 class Survey(ABC):
-    """Whatever is wrong is noted in `problems`."""
+    """Read and check the headers of a study's runs, collecting every error in `problems` instead of raising it."""
 
     headers: Mapping[Path, RunHeader]
-    """Of the sound runs."""
+    """The header of each run that passed the checks, by its path."""
 
     def __init__(self, subjects: Sequence[Unit], problems: Problems) -> None:
         self._subjects = subjects
@@ -44,38 +44,50 @@ class Survey(ABC):
 
     @abstractmethod
     def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
-        """Check the mask against the runs. None if a problem was found."""
+        """Check the user's mask against the runs, and estimate the analysis mask without reading all the data.
+
+        Notices for the user are appended to `notices`. Return None if an error prevents the estimate.
+        """
 
     @abstractmethod
     def reading_notes(self, path: Path) -> list[str]:
-        """What reading a run does to it, or assumes."""
+        """Return notes for the user on what is changed or assumed when a run is read, such as resampling."""
 
     @abstractmethod
     def _digest(self, path: Path) -> bytes:
-        """Of all of a run's values, however they are stored."""
+        """Return a hash of all the values in a run, so that copies are recognised even if their files differ."""
 
     def header_notices(self, subjects: Sequence[Unit]) -> list[str]:
-        """One notice a note, however many runs share it."""
+        """Return notices on how the runs will be read, and on repetition times that differ between sidecar and header.
+
+        Runs with the same note share one notice.
+        """
         notes = {}
         for run in (run for subject in subjects for run in subject.runs):
-            notes[run.bold] = own = self.reading_notes(run.bold)
+            notes[run.bold] = self.reading_notes(run.bold)
             used = run.repetition_time
             stored = self.headers[run.bold].repetition_time
             if used and stored and abs(used - stored) > 1e-3 * used:
-                own.append(
+                notes[run.bold].append(
                     f"the sidecar's repetition time, {used:g} s, is used, not the header's {stored:g} s"
                 )
         return notices_from_notes(notes)
 
     def _check_copies(self, starts: Mapping[Path, Hashable]) -> None:
-        """Compare all the data of runs that start alike."""
+        """Record an error for each run whose data are identical to those of another run.
+
+        `starts` holds a fingerprint of each run's length and first values. Only runs with equal fingerprints are
+        read in full and compared.
+        """
         alike = defaultdict(list)
         for subject in self._subjects:
-            for run in (run for run in subject.runs if run.bold in starts):
-                alike[starts[run.bold]].append((subject.label, run.bold))
+            for run in subject.runs:
+                if run.bold in starts:
+                    alike[starts[run.bold]].append((subject.label, run.bold))
+        suspects = [run for group in alike.values() if len(group) > 1 for run in group]
         digests: dict[Path, bytes] = {}
         seen: dict[bytes, tuple[str, Path]] = {}
-        for label, path in (one for group in alike.values() if len(group) > 1 for one in group):
+        for label, path in suspects:
             with self._problems.collect():
                 target = path.resolve()
                 if target not in digests:

@@ -133,7 +133,7 @@ def test_either_gifti_file_gives_both(tmp_path, name):
     left = save_gifti(tmp_path / name.format("L"), values[0])
     right = save_gifti(tmp_path / name.format("R"), [values[1].T.copy()], "R")
     np.testing.assert_array_equal(load_space(left).read_run(right).series, np.hstack(values))
-    for arrays, side, cause in ((values[1, :3], "R", "3 volumes"), (values[1], "L", "other hemisphere")):
+    for arrays, side, cause in ((values[1, :3], "R", "3 volumes"), (values[1], "L", "opposite hemisphere")):
         save_gifti(right, arrays, side)
         with pytest.raises(InputError, match=f"{right.name}: .*{cause}"):
             load_space(left)
@@ -269,7 +269,7 @@ def test_wrong_meshes_are_refused(run, tmp_path):
     left, right = map(str, save_meshes(tmp_path))
     coarse = tuple(map(str, save_meshes(tmp_path / "coarse", 162)))
     cases = {(right, left): "left and then a right", (left,): "a mesh for each", coarse: "162 vertices"}
-    for files, cause in (cases | {(str(run[0]), right): "not a sound"}).items():
+    for files, cause in (cases | {(str(run[0]), right): "not a valid"}).items():
         with pytest.raises(InputError, match=cause):
             load_space(run[0], Anatomy(files))
 

@@ -88,7 +88,7 @@ def test_headers_that_count_are_read_the_right_way_round(prefix, is_turned, tmp_
 def test_names_that_count_do_not_tell_which_parcel_is_lacking(prefix, tmp_path):
     tables = frames()
     tables[3] = tables[3].drop(columns=PARCELS[5])
-    with pytest.raises(InputError, match=r"3\.txt: has 119 parcels.*only count"):
+    with pytest.raises(InputError, match=r"3\.txt: has 119 parcels.*only number the columns"):
         read(saved(tmp_path, [counting(table, prefix) for table in tables]))
 
 

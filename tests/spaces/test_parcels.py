@@ -86,10 +86,10 @@ def test_names_decide_over_order_and_a_lacking_parcel_is_named(tmp_path):
 @pytest.mark.parametrize(
     ("form", "change", "cause"),
     [
-        ("array.npy", lambda frame: frame.iloc[:, 1:], "Without names"),
-        ("counted.csv", lambda frame: frame.iloc[:, 1:], "Without names"),
-        ("array.npy", lambda frame: pd.concat([frame] * 3).iloc[:, 1:], "or is turned"),
-        ("plain.tsv", lambda frame: frame.add_suffix("x"), "one atlas"),
+        ("array.npy", lambda frame: frame.iloc[:, 1:], "Unless both name their parcels"),
+        ("counted.csv", lambda frame: frame.iloc[:, 1:], "Unless both name their parcels"),
+        ("array.npy", lambda frame: pd.concat([frame] * 3).iloc[:, 1:], "or is transposed"),
+        ("plain.tsv", lambda frame: frame.add_suffix("x"), "made with the same atlas"),
         (
             "plain.tsv",
             lambda frame: frame.rename(columns={"area_a1": "area_a2"}),
@@ -142,7 +142,7 @@ def test_parcels_find_their_labels_by_order_number_or_name(tmp_path):
     np.testing.assert_array_equal(
         space_of(written(tmp_path, "plain.tsv", frames()), atlas).positions, rising[::-1]
     )
-    with pytest.raises(InputError, match=r"small\.nii: its 100 labels are not"):
+    with pytest.raises(InputError, match=r"small\.nii: its 100 labels do not match"):
         space_of(written(tmp_path, "array.npy", frames()), save_atlas(tmp_path / "small.nii", labels[:100]))
 
 

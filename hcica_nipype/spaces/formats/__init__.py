@@ -1,1 +1,1 @@
-"""Reading and writing CIFTI, GIFTI and tables of parcels. Internal."""
+"""Read and write CIFTI files, GIFTI files and tables of parcel time series. This package is internal."""

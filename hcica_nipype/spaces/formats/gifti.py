@@ -1,4 +1,4 @@
-"""GIFTI files of series or maps, one for each hemisphere."""
+"""Read and write GIFTI time series and maps, which have one file for each hemisphere."""
 
 import hashlib
 import os
@@ -21,25 +21,27 @@ from hcica_nipype.spaces.space import Intent
 
 STRUCTURE_KEY = "AnatomicalStructurePrimary"
 SIDES = {"CortexLeft": LEFT, "CortexRight": RIGHT}
-_TAIL_BYTES = 256
-_MOST_NAMED = 200  # arrays; more are a series, whose names are not worth reading
+_TAIL_BYTES = 256  # the closing XML tag is looked for in this many bytes at the end of a file
+_MOST_NAMED = 200  # a file with more arrays is taken as a time series, and their names are not read
 _NOT_VALUES = ("NIFTI_INTENT_POINTSET", "NIFTI_INTENT_TRIANGLE")
 _NODE_INDEX = "NIFTI_INTENT_NODE_INDEX"
-_COARSEST_MESH = 642
+_COARSEST_MESH = 642  # vertices in fsaverage3
 
 
 class Hemispheres(NamedTuple):
-    """One run, or one set of maps, in memory."""
+    """Hold the left and right GIFTI images of one run, or of one set of maps."""
 
     left: gifti.GiftiImage
     right: gifti.GiftiImage
 
 
 @dataclass(frozen=True)
-class _Half:
+class _HemisphereFile:
+    """Hold the metadata of one hemisphere's GIFTI file or image, and a function that loads its data."""
+
     name: str
     side: str | None
-    """As the file itself says."""
+    """The hemisphere that the file declares, or None if it declares none."""
     n_volumes: int
     n_vertices: int
     load: Callable[[], gifti.GiftiImage]
@@ -50,6 +52,7 @@ class _Half:
 
 
 def load_gifti(path: Path) -> gifti.GiftiImage:
+    """Load a GIFTI file with nibabel, and raise an `InputError` if it is missing or damaged."""
     open_input(path).close()
     try:
         return gifti.GiftiImage.from_filename(path)
@@ -58,11 +61,14 @@ def load_gifti(path: Path) -> gifti.GiftiImage:
 
 
 def _damaged(name: object, error: object) -> InputError:
-    return InputError(f"{name}: is not a sound GIFTI file ({error}). Copy or make it again.")
+    return InputError(f"{name}: is not a valid GIFTI file ({error}). Copy or make it again.")
 
 
 def _is_mesh_size(count: int) -> bool:
-    """Tell whether one or two standard meshes have so many vertices. A subdivided icosahedron has 10 n² + 2."""
+    """Tell whether `count` is the number of vertices of a standard mesh, for one hemisphere or for both.
+
+    Standard meshes are subdivided icosahedra, which have 10 n² + 2 vertices for a whole number n.
+    """
     sizes = (size for size in (count, count / 2) if size >= _COARSEST_MESH)
     return any(((size - 2) / 10) ** 0.5 % 1 == 0 for size in sizes)
 
@@ -82,7 +88,10 @@ def _has_volumes_first(name: object, dims: Sequence[int]) -> bool:
 
 
 def _shape(name: object, n_arrays: int, dims: Sequence[int], intent: str) -> tuple[int, int]:
-    """Return the volumes and the vertices. A series is an array for each volume, or one 2D array."""
+    """Return the numbers of volumes and of vertices in a GIFTI file, from the number and the shape of its arrays.
+
+    A time series is stored either as one array for each volume, or as a single 2D array.
+    """
     if intent in _NOT_VALUES:
         raise InputError(f"{name}: is a mesh, and has no series or maps. Give a .func.gii file.")
     if n_arrays < 1 or len(dims) not in (1, 2) or min(dims) < 1:
@@ -95,11 +104,15 @@ def _shape(name: object, n_arrays: int, dims: Sequence[int], intent: str) -> tup
 
 
 def _intent(array: gifti.GiftiDataArray) -> str:
+    """Return the name of a GIFTI array's NIfTI intent, such as "NIFTI_INTENT_LABEL"."""
     return str(gifti.gifti.intent_codes.niistring[array.intent])
 
 
 def _value_arrays(name: object, image: gifti.GiftiImage) -> tuple[list[gifti.GiftiDataArray], NDArray | None]:
-    """Return the arrays of values and, if a first array lists their vertices, the order that sorts those."""
+    """Return a GIFTI image's data arrays, and the indices that put their values in vertex order.
+
+    The indices are None unless the image begins with an array of node indices.
+    """
     arrays = list(image.darrays)
     order = None
     if arrays and _intent(arrays[0]) == _NODE_INDEX:
@@ -116,51 +129,67 @@ def _value_arrays(name: object, image: gifti.GiftiImage) -> tuple[list[gifti.Gif
 
 
 def _seconds(step: str | None) -> float | None:
-    """GIFTI names no unit, and FreeSurfer writes milliseconds."""
+    """Convert a GIFTI file's TimeStep to a repetition time in seconds, or return None if it is missing or invalid.
+
+    GIFTI does not specify the unit, and FreeSurfer writes milliseconds. Values of 100 or more are taken as those.
+    """
     try:
         number = float(step or 0)
     except ValueError:
         return None
-    return (number / 1000 if number >= 100 else number) if 0 < number < np.inf else None
+    if not 0 < number < np.inf:
+        return None
+    return number / 1000 if number >= 100 else number
 
 
 def _map_names(path: Path) -> tuple[str, ...]:
+    """Return the name of each map in a GIFTI file, with an empty string for a map that has none."""
     return tuple(array.meta.get("Name", "") for array in _value_arrays(path, load_gifti(path))[0])
 
 
-def _scan(path: Path) -> _Half:
-    """Reads as far as the end of the first array, so that its size is known before the others are decoded."""
+def _scan(path: Path) -> _HemisphereFile:
+    """Read a GIFTI file's metadata, and check that the file is complete and not too large.
+
+    The XML is parsed only to the end of the first data array, so the size is checked before the data are decoded.
+    """
     with open_input(path) as file:
         try:
             events = ElementTree.iterparse(file, ("start", "end"))
             root = next(events)[1]
-            arrays = (one for event, one in events if (event, one.tag) == ("end", "DataArray"))
+            arrays = (element for event, element in events if (event, element.tag) == ("end", "DataArray"))
             array = next(arrays)
             n_arrays = int(root.attrib["NumberOfDataArrays"])
-            if lists_vertices := array.get("Intent") == _NODE_INDEX:
+            lists_vertices = array.get("Intent") == _NODE_INDEX
+            if lists_vertices:
                 array = next(arrays)
                 n_arrays -= 1
             dims = [int(array.attrib[f"Dim{axis}"]) for axis in range(int(array.attrib["Dimensionality"]))]
             labels = {
-                int(one.get("Key") or one.get("Index") or 0): one.text or "" for one in root.iter("Label")
+                int(element.get("Key") or element.get("Index") or 0): element.text or ""
+                for element in root.iter("Label")
             }
         except (ElementTree.ParseError, StopIteration, KeyError, ValueError) as error:
             raise _damaged(path, str(error) or "it has no data") from None
         file.seek(max(0, os.fstat(file.fileno()).st_size - _TAIL_BYTES))
         if b"</GIFTI>" not in file.read():
             raise InputError(f"{path}: is cut short: it ends before its data do. Copy or download it again.")
-    about = {one.findtext("Name", "").strip(): one.findtext("Value", "").strip() for one in root.iter("MD")}
+    metadata = {
+        element.findtext("Name", "").strip(): element.findtext("Value", "").strip()
+        for element in root.iter("MD")
+    }
     intent = array.get("Intent", "")
     shape = _shape(path, n_arrays, dims, intent)
     if lists_vertices:
-        _value_arrays(path, load_gifti(path))
-    are_named = n_arrays <= _MOST_NAMED and intent != "NIFTI_INTENT_TIME_SERIES" and bool(about.get("Name"))
-    return _Half(
+        _value_arrays(path, load_gifti(path))  # raises an error unless every vertex is listed
+    are_named = (
+        n_arrays <= _MOST_NAMED and intent != "NIFTI_INTENT_TIME_SERIES" and bool(metadata.get("Name"))
+    )
+    return _HemisphereFile(
         str(path),
-        SIDES.get(about.get(STRUCTURE_KEY, "")),
+        SIDES.get(metadata.get(STRUCTURE_KEY, "")),
         *shape,
         lambda: load_gifti(path),
-        _seconds(about.get("TimeStep")),
+        _seconds(metadata.get("TimeStep")),
         labels if intent == "NIFTI_INTENT_LABEL" else None,
         hashlib.sha256(array.findtext("Data", "").encode()).digest(),
         _map_names(path) if are_named else (),
@@ -168,72 +197,82 @@ def _scan(path: Path) -> _Half:
 
 
 def side_of(image: gifti.GiftiImage) -> str | None:
-    """From its metadata, or else from the name of its file."""
-    about = {key: value for one in (*image.darrays[:1], image) for key, value in one.meta.items()}
-    if side := SIDES.get(about.get(STRUCTURE_KEY, "")):
+    """Return the hemisphere of a GIFTI image, from its metadata or else its file name, or None if neither tells."""
+    metadata = {key: value for part in (*image.darrays[:1], image) for key, value in part.meta.items()}
+    if side := SIDES.get(metadata.get(STRUCTURE_KEY, "")):
         return side
-    files = hemisphere_files(name := image.get_filename() or ".")
-    return files and (LEFT if files[0] == Path(name) else RIGHT)
+    name = image.get_filename() or "."
+    files = hemisphere_files(name)
+    if not files:
+        return None
+    return LEFT if files[0] == Path(name) else RIGHT
 
 
-def _of_image(image: gifti.GiftiImage) -> _Half:
+def _describe_image(image: gifti.GiftiImage) -> _HemisphereFile:
+    """Collect the hemisphere and the size of a GIFTI image that is already in memory."""
     name = image.get_filename() or "the GIFTI image"
     arrays, _ = _value_arrays(name, image)
-    return _Half(
+    return _HemisphereFile(
         name, side_of(image), *_shape(name, len(arrays), arrays[0].dims, _intent(arrays[0])), lambda: image
     )
 
 
-def _values(half: _Half) -> NDArray:
-    darrays, order = _value_arrays(half.name, half.load())
-    arrays = [one.data for one in darrays]
-    if arrays[0] is not None and _has_volumes_first(half.name, arrays[0].shape):
-        arrays = [np.transpose(one) for one in arrays]
-    if any(
-        one is None or len(one) != half.n_vertices for one in [*arrays, arrays[0] if order is None else order]
-    ):
-        raise _damaged(half.name, "its arrays differ in length")
-    values = np.concatenate([one.reshape(half.n_vertices, -1).T for one in arrays])
+def _values(hemisphere: _HemisphereFile) -> NDArray:
+    """Load one hemisphere's data as an array (volumes, vertices), and check that it has the declared size."""
+    darrays, order = _value_arrays(hemisphere.name, hemisphere.load())
+    arrays = [darray.data for darray in darrays]
+    if arrays[0] is not None and _has_volumes_first(hemisphere.name, arrays[0].shape):
+        arrays = [np.transpose(array) for array in arrays]
+    to_check = arrays if order is None else [*arrays, order]
+    if any(array is None or len(array) != hemisphere.n_vertices for array in to_check):
+        raise _damaged(hemisphere.name, "its arrays differ in length")
+    values = np.concatenate([array.reshape(hemisphere.n_vertices, -1).T for array in arrays])
     if order is not None:
         values = values[:, order]
-    if len(values) != half.n_volumes:
-        raise _damaged(half.name, f"it has {len(values)} of {half.n_volumes} arrays")
+    if len(values) != hemisphere.n_volumes:
+        raise _damaged(hemisphere.name, f"it has {len(values)} of {hemisphere.n_volumes} arrays")
     return values
 
 
-def _joined(halves: dict[str, _Half], path: Path | None = None) -> Reader:
-    first, *others = halves.values()
-    for side, half in halves.items():
-        if half.side not in (None, side):
+def _joined(hemispheres: dict[str, _HemisphereFile], path: Path | None = None) -> Reader:
+    """Combine one or two GIFTI hemispheres into one reader, whose columns are the left and then the right vertices.
+
+    `hemispheres` is keyed by the side that each is expected to be. Raise an `InputError` if one declares the other
+    side, or if they differ in their numbers of volumes or vertices.
+    """
+    first, *others = hemispheres.values()
+    for side, hemisphere in hemispheres.items():
+        if hemisphere.side not in (None, side):
             raise InputError(
-                f"{half.name}: says inside that it is of the other hemisphere. Check which is right, and correct its "
-                f"name or its {STRUCTURE_KEY}."
+                f"{hemisphere.name}: its metadata give the opposite hemisphere to the one it is used for. Check which "
+                f"is correct, and change the file's name or its {STRUCTURE_KEY}."
             )
-        if half.n_volumes != first.n_volumes:
+        if hemisphere.n_volumes != first.n_volumes:
             raise InputError(
-                f"{half.name}: has {half.n_volumes} volumes, but {first.name} has {first.n_volumes}. Give both "
-                "hemispheres of one run."
+                f"{hemisphere.name}: has {hemisphere.n_volumes} volumes, but {first.name} has {first.n_volumes}. "
+                "Give both hemispheres of one run."
             )
-        if half.n_vertices != first.n_vertices:
+        if hemisphere.n_vertices != first.n_vertices:
             raise InputError(
-                f"{half.name}: has {half.n_vertices:,} vertices, but {first.name} has {first.n_vertices:,}. Give "
-                "both hemispheres on one standard mesh."
+                f"{hemisphere.name}: has {hemisphere.n_vertices:,} vertices, but {first.name} has "
+                f"{first.n_vertices:,}. "
+                "Give both hemispheres on one standard mesh."
             )
-    limits.check_grayordinates(first.name, first.n_volumes, len(halves) * first.n_vertices)
+    limits.check_grayordinates(first.name, first.n_volumes, len(hemispheres) * first.n_vertices)
     label_names, renumbered = _joined_labels(first, *others)
 
     def read(take: Take) -> str:
         take(0, _values(first))
-        for half in others:
-            values = _values(half)
-            take(
-                first.n_vertices,
-                np.vectorize(lambda key: renumbered.get(key, key))(values) if renumbered else values,
-            )
+        for hemisphere in others:
+            values = _values(hemisphere)
+            if renumbered:
+                values = np.vectorize(lambda key: renumbered.get(key, key))(values)
+            take(first.n_vertices, values)
         return checksum(path) if path else ""
 
     axis = GrayAxis(
-        [Structure(side, np.arange(first.n_vertices), first.n_vertices) for side in halves], is_gifti=True
+        [Structure(side, np.arange(first.n_vertices), first.n_vertices) for side in hemispheres],
+        is_gifti=True,
     )
     name = str(path or first.name)
     return Reader(
@@ -241,8 +280,14 @@ def _joined(halves: dict[str, _Half], path: Path | None = None) -> Reader:
     )
 
 
-def _joined_labels(left: _Half, right: _Half | None = None) -> tuple[dict[int, str] | None, dict[int, int]]:
-    """The names of both hemispheres' labels, and new numbers for those that mean something else on the right."""
+def _joined_labels(
+    left: _HemisphereFile, right: _HemisphereFile | None = None
+) -> tuple[dict[int, str] | None, dict[int, int]]:
+    """Merge the label tables of two hemispheres, renumbering right labels whose number has another name on the left.
+
+    Return the name of each label (None if the files are not atlases), and a dict from old to new right label
+    numbers.
+    """
     if left.label_names is None or right is None or right.label_names is None:
         return left.label_names, {}
     names = dict(left.label_names)
@@ -254,49 +299,54 @@ def _joined_labels(left: _Half, right: _Half | None = None) -> tuple[dict[int, s
 
 
 def open_gifti(path: str | os.PathLike[str]) -> Reader:
-    """Either file of a pair gives both."""
+    """Open a GIFTI file, together with the other hemisphere's file if that exists. Either file may be given."""
     path = Path(path)
     if not (files := hemisphere_files(path)):
-        half = _scan(path)
-        return _joined({half.side or UNKNOWN_SIDE: half}, path)
+        hemisphere = _scan(path)
+        return _joined({hemisphere.side or UNKNOWN_SIDE: hemisphere}, path)
     sides = zip((LEFT, RIGHT), files, strict=True)
     return _joined({side: _scan(file) for side, file in sides if file == path or os.path.lexists(file)}, path)
 
 
 def check_sides(runs: Sequence[object]) -> None:
-    """Refuse several GIFTI files of one subject that tell no side, as they may be its two hemispheres."""
+    """Raise an `InputError` if a subject has several GIFTI files whose hemisphere is unknown.
+
+    Such files could be separate runs, or the two hemispheres of one run.
+    """
     paths = [Path(run) for run in runs if isinstance(run, str | os.PathLike)]
     unnamed = [path for path in paths if path.suffix.lower() == ".gii" and not hemisphere_files(path)]
     unknown = [path for path in unnamed if len(unnamed) > 1 and _scan(path).side is None]
     if len(unknown) > 1:
         raise InputError(
-            f"{brief_list(unknown, 2)}: do not say which hemisphere they are of, so they may be two runs or the "
-            "halves of one. Put hemi-L or hemi-R in each file's name."
+            f"{brief_list(unknown, 2)}: do not say which hemisphere they hold, so they may be two runs or the "
+            "two hemispheres of one run. Put hemi-L or hemi-R in each file's name."
         )
 
 
 def gifti_in_memory(source: gifti.GiftiImage | Hemispheres) -> Reader:
+    """Return a reader for a nibabel GIFTI image, or for a pair of left and right images."""
     if isinstance(source, Hemispheres):
-        return _joined({LEFT: _of_image(source.left), RIGHT: _of_image(source.right)})
-    half = _of_image(source)
-    return _joined({half.side or UNKNOWN_SIDE: replace(half, side=None)})
+        return _joined({LEFT: _describe_image(source.left), RIGHT: _describe_image(source.right)})
+    hemisphere = _describe_image(source)
+    return _joined({hemisphere.side or UNKNOWN_SIDE: replace(hemisphere, side=None)})
 
 
 def gifti_images(
     axis: GrayAxis, maps: NDArray, names: Sequence[str], intent: Intent | None = None
 ) -> list[gifti.GiftiImage]:
-    """One for each structure, with an array for each of `maps` (n, axis.size)."""
+    """Convert `maps` (n, axis.size) to one GIFTI image for each hemisphere, with a named data array for each map."""
+    intent_name = intent.name if intent else "none"
+    parameters = intent.parameters if intent else ()
+    intent_metadata = {f"intent_p{number}": str(value) for number, value in enumerate(parameters, 1)}
     images = []
     for structure, values in zip(axis.structures, np.split(maps, axis.starts[1:-1], axis=1), strict=True):
-        about = {
-            f"intent_p{number}": str(one) for number, one in enumerate(intent.parameters if intent else (), 1)
-        }
         arrays = [
-            gifti.GiftiDataArray(
-                row.astype(np.float32), intent.name if intent else "none", meta={"Name": name, **about}
-            )
+            gifti.GiftiDataArray(row.astype(np.float32), intent_name, meta={"Name": name, **intent_metadata})
             for row, name in zip(values, names, strict=True)
         ]
-        side = [(STRUCTURE_KEY, word) for word, own in SIDES.items() if own == structure.name]
-        images.append(gifti.GiftiImage(meta=gifti.GiftiMetaData(dict(side)), darrays=arrays))
+        metadata = gifti.GiftiMetaData()
+        for gifti_name, side in SIDES.items():
+            if side == structure.name:
+                metadata[STRUCTURE_KEY] = gifti_name
+        images.append(gifti.GiftiImage(meta=metadata, darrays=arrays))
     return images

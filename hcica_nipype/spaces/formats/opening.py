@@ -1,4 +1,4 @@
-"""Which format a file, or an object in memory, has."""
+"""Recognise the format of a file or of an object in memory, and open it with the matching reader."""
 
 import os
 import re
@@ -26,7 +26,10 @@ def _is_gifti(path: str | os.PathLike[str]) -> bool:
 
 
 def is_volume(source: Any) -> bool:
-    """A file of no known format counts as one, and is refused when it is read."""
+    """Tell whether a path or an image is a NIfTI volume, rather than CIFTI, GIFTI or a table of parcels.
+
+    A file of unknown format counts as a volume, so that the NIfTI reader reports the error.
+    """
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, SpatialImage)
     if _is_gifti(source) or _TABLE.search(os.fspath(source)):
@@ -39,10 +42,14 @@ def is_volume(source: Any) -> bool:
 
 
 def open_reader(source: Any) -> Reader:
-    """Of a path, an image, a DataFrame or an array."""
+    """Open CIFTI, GIFTI or parcel data, given as a path, a nibabel image, a DataFrame or an array.
+
+    Raise an `InputError` for a NIfTI volume.
+    """
     if is_volume(source):
         raise InputError(
-            f"{name_of(source)}: is not CIFTI, GIFTI or a table of parcels, as the runs are. Give a file of their kind."
+            f"{name_of(source)}: is not CIFTI, GIFTI or a table of parcels, as the runs are. "
+            "Give a file in the same format as the runs."
         )
     if isinstance(source, str | os.PathLike):
         if _TABLE.search(os.fspath(source)):
@@ -56,8 +63,11 @@ def open_reader(source: Any) -> Reader:
 
 
 def open_maps(source: Any) -> Reader:
-    """A table of maps that does not say which way it lies has more parcels than maps."""
+    """Open a CIFTI, GIFTI or parcel file that holds maps, such as a mask or a template.
+
+    If it is unclear whether a table's rows or its columns are the parcels, the longer side is taken as the parcels.
+    """
     reader = open_reader(source)
-    return (
-        reader.transposed if reader.transposed and reader.transposed.n_volumes < reader.n_volumes else reader
-    )
+    if reader.transposed and reader.transposed.n_volumes < reader.n_volumes:
+        return reader.transposed
+    return reader

@@ -1,1 +1,4 @@
-"""Vertices of surfaces, with any voxels of subcortical structures. Internal."""
+"""Handle CIFTI and GIFTI data, whose grayordinates are cortical vertices and subcortical voxels.
+
+This package is internal.
+"""

@@ -1,4 +1,4 @@
-"""Gaussians of the distance along a mesh."""
+"""Smooth maps on a cortical mesh, with Gaussian kernels of the geodesic distance (the distance along the surface)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,40 +10,49 @@ from scipy.sparse import csr_array
 
 from hcica_nipype.spaces.grayordinates.mesh import Mesh
 
-_FWHM = float(np.sqrt(8 * np.log(2)))  # in deviations
-_REACH = 3  # deviations, as in Connectome Workbench
-_MOST_NEIGHBOURS = 300  # of a vertex in a kernel that is applied whole
-_MAPS = 64  # at a time
+_FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+_REACH = 3  # the kernel is cut off at this many standard deviations, as in Connectome Workbench
+_MOST_NEIGHBOURS = 300  # a kernel that covers more vertices is applied in two steps, to save time and memory
+_MAPS = 64  # maps that are smoothed at a time
 
 
-def _gaussians(mesh: Mesh, deviation: float, spacing: float) -> csr_array:
-    """(centres, vertices), each of height 1."""
+def _gaussians(mesh: Mesh, sigma: float, spacing: float) -> csr_array:
+    """Return a sparse matrix (centres, vertices) in which each row is a Gaussian of height 1 around one vertex.
+
+    `sigma` is the standard deviation in mm. The centres are about `spacing` mm apart; with 0, every vertex is a
+    centre.
+    """
     from hcica_nipype.kernels.meshes import distances_within
 
     paths = mesh.paths()
     starts, vertices, weights = distances_within(
-        paths.indptr, paths.indices, paths.data, _REACH * deviation, spacing
+        paths.indptr, paths.indices, paths.data, _REACH * sigma, spacing
     )
     np.square(weights, out=weights)
-    weights *= np.float32(-0.5 / deviation**2)
+    weights *= np.float32(-0.5 / sigma**2)
     np.exp(weights, out=weights)
     return csr_array((weights, vertices, starts.astype(np.int32)), (len(starts) - 1, len(mesh.vertices)))
 
 
-def _halves(mesh: Mesh, fwhm: float) -> csr_array:
-    """Two Gaussians in turn make a wider one, and between them the values are needed at only a few centres."""
-    deviation = fwhm / _FWHM / np.sqrt(2)
-    return _gaussians(mesh, deviation, deviation)
+def _half_kernel(mesh: Mesh, fwhm: float) -> csr_array:
+    """Return a sparse matrix H (centres, vertices) such that applying H and then its transpose smooths by `fwhm` mm.
+
+    Two Gaussians of standard deviation σ / √2 in turn make one of σ. The values in between are smooth, so they are
+    needed at only a few centres, which makes wide kernels cheap.
+    """
+    sigma = fwhm / _FWHM_PER_SIGMA / np.sqrt(2)
+    return _gaussians(mesh, sigma, sigma)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshKernel:
-    """Weighted sums around each vertex, as a product of sparse matrices."""
+    """Compute a weighted sum of the values around each vertex of a mesh, by multiplying with sparse matrices."""
 
     factors: Sequence[csr_array]
-    """In the order in which they are applied."""
+    """The sparse matrices, in the order in which they are applied."""
 
     def _apply(self, values: NDArray) -> NDArray:
+        """Multiply `values` (vertices, n) by each of the sparse matrices in turn, and return the result."""
         from hcica_nipype.kernels.meshes import sparse_product
 
         for factor in self.factors:
@@ -53,7 +62,10 @@ class MeshKernel:
         return values
 
     def __call__(self, maps: NDArray, vertices: NDArray, out: NDArray) -> None:
-        """Sums of `maps` (n, len(vertices)), which are 0 at other vertices. `out` may be `maps` itself."""
+        """Write the weighted local sums of `maps` (n, len(vertices)) to `out`, which may be `maps` itself.
+
+        `vertices` are the indices in the mesh of the maps' columns. All other vertices count as zero.
+        """
         for first in range(0, len(maps), _MAPS):
             some = maps[first : first + _MAPS]
             values = np.zeros((self.factors[0].shape[1], len(some)), maps.dtype)
@@ -63,23 +75,27 @@ class MeshKernel:
 
 @lru_cache(maxsize=2)
 def smoothing_kernel(mesh: Mesh, fwhm: float) -> MeshKernel:
-    """Each vertex spreads its own area, as in Workbench's GEO_GAUSS_AREA. Divide by the sums of a map of ones."""
-    deviation = fwhm / _FWHM
+    """Return a Gaussian kernel of `fwhm` mm on a mesh, weighted by vertex area as in Workbench's GEO_GAUSS_AREA.
+
+    The kernel gives weighted sums. To get smoothed values, divide them by the sums that it gives for a map of ones.
+    """
+    sigma = fwhm / _FWHM_PER_SIGMA
     areas = np.maximum(mesh.areas, 1e-6 * mesh.areas.mean())
-    if np.pi * (_REACH * deviation / mesh.spacing) ** 2 <= _MOST_NEIGHBOURS:
-        factors = [_gaussians(mesh, deviation, 0.0)]
+    if np.pi * (_REACH * sigma / mesh.spacing) ** 2 <= _MOST_NEIGHBOURS:
+        factors = [_gaussians(mesh, sigma, 0.0)]
     else:
-        half = _halves(mesh, fwhm)
+        half = _half_kernel(mesh, fwhm)
         centre_areas = half @ (areas / half.sum(axis=0))
         factors = [half, (half.T * centre_areas).tocsr().astype(np.float32)]
-    reach = MeshKernel(factors)._apply(areas.astype(np.float32)[:, None])[:, 0]
-    factors[0].data *= (areas / reach).astype(np.float32)[factors[0].indices]
+    # Scale each vertex's weights so that its total contribution is proportional to its area.
+    kernel_areas = MeshKernel(factors)._apply(areas.astype(np.float32)[:, None])[:, 0]
+    factors[0].data *= (areas / kernel_areas).astype(np.float32)[factors[0].indices]
     return MeshKernel(factors)
 
 
 @lru_cache(maxsize=4)
 def pooling_kernel(mesh: Mesh, fwhm: float) -> MeshKernel:
-    """A Gaussian in which each vertex counts for itself with a weight of 1."""
-    half = _halves(mesh, fwhm)
+    """Return a Gaussian kernel of `fwhm` mm on a mesh, scaled so that each vertex's weight in its own sum is 1."""
+    half = _half_kernel(mesh, fwhm)
     half.data /= np.sqrt(half.power(2).sum(axis=0))[half.indices]
     return MeshKernel([half, half.T.tocsr()])

@@ -1,4 +1,4 @@
-"""The space of vertices on the cortex, and of any voxels in structures below it."""
+"""Define the space for studies whose runs are CIFTI or GIFTI files: cortical vertices and subcortical voxels."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -24,14 +24,18 @@ from hcica_nipype.spaces.volumes.grid import Grid
 from hcica_nipype.spaces.volumes.smoothing import POOL_WIDTHS, GridSmoother, neighbour_table
 from hcica_nipype.stats.clusters import Enhancement, connected_parts
 
-_MESH_POOL_WIDTHS = (4, 8)  # FWHM, in the spacing of the vertices
-_VOLUME_POWER = 2 / 3  # makes an area of a volume, so that one maximum is fair to both
+_MESH_POOL_WIDTHS = (4, 8)  # FWHMs of the sparse model's search for wide effects, in vertex spacings
+_VOLUME_POWER = 2 / 3  # converts a volume to an area, so that cortical and subcortical clusters compare
 _HEMI = {LEFT: "hemi-L_", RIGHT: "hemi-R_"}
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The columns of a space that belong to one structure."""
+    """Hold the analysed vertices or voxels of one brain structure.
+
+    `span` is the range of their columns in a map, and `indices` are their vertex numbers or voxel indices. `mesh`
+    is None for voxels, and for a surface whose mesh was not found.
+    """
 
     structure: Structure
     span: slice
@@ -41,10 +45,12 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class GraySpace(ListedSpace[GrayAxis]):
+    """Describe the cortical vertices and subcortical voxels that a study analyses, with their meshes if available."""
+
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
-    """By structure: for all surfaces, or for none."""
+    """The mesh of each surface, keyed by the name of its structure. It is empty if no meshes were found."""
     mesh_files: tuple[str, ...] = ()
-    """Where they were read from, unless they were stored."""
+    """The files that the meshes were read from. It is empty if the space was loaded from a saved fit."""
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
@@ -65,19 +71,18 @@ class GraySpace(ListedSpace[GrayAxis]):
 
     @cached_property
     def structures(self) -> list[Part]:
-        """Those with a column in the mask."""
+        """Return a `Part` for each brain structure that has at least one vertex or voxel inside the mask."""
         starts = self.axis.starts
         firsts = np.searchsorted(self.columns, starts).tolist()
-        return [
-            Part(
-                one,
-                slice(firsts[number], firsts[number + 1]),
-                one.indices[self.mask[starts[number] : starts[number + 1]]],
-                self.meshes.get(one.name) if one.n_vertices else None,
-            )
-            for number, one in enumerate(self.axis.structures)
-            if firsts[number] < firsts[number + 1]
-        ]
+        parts = []
+        for number, structure in enumerate(self.axis.structures):
+            span = slice(firsts[number], firsts[number + 1])
+            if span.start == span.stop:
+                continue
+            in_mask = self.mask[starts[number] : starts[number + 1]]
+            mesh = self.meshes.get(structure.name) if structure.n_vertices else None
+            parts.append(Part(structure, span, structure.indices[in_mask], mesh))
+        return parts
 
     @cached_property
     def _voxel_volume(self) -> float:
@@ -99,11 +104,15 @@ class GraySpace(ListedSpace[GrayAxis]):
 
     @cached_property
     def _on_surface(self) -> NDArray:
+        """Return booleans (size,) that are true for cortical vertices and false for subcortical voxels."""
         return np.array([bool(one.n_vertices) for one in self.axis.structures])[self.axis.owners[self.mask]]
 
     @cached_property
     def extents(self) -> NDArray:
-        """Areas: a vertex's, or that of a voxel's face."""
+        """Return the area (size,) in mm² of each vertex, or of one face of each voxel.
+
+        Without a mesh, each vertex counts as 1.
+        """
         extents = np.where(self._on_surface, 1, self._voxel_volume**_VOLUME_POWER)
         for part in self.structures:
             if part.mesh:
@@ -116,24 +125,31 @@ class GraySpace(ListedSpace[GrayAxis]):
 
     @cached_property
     def _neighbours(self) -> NDArray:
-        """Within each structure. Vertices without a mesh have none."""
+        """Return a table of each grayordinate's neighbours within its brain structure, padded with the value `size`.
+
+        Vertices have no neighbours if there is no mesh.
+        """
         width = max([6, *(mesh.neighbours.shape[1] for mesh in self.meshes.values())])
         table = np.full((self.size, width), self.size, np.uint32)
         for part in self.structures:
             columns = np.arange(part.span.start, part.span.stop)
             if part.mesh:
-                of_vertex = np.full(len(part.mesh.vertices) + 1, self.size)
-                of_vertex[part.indices] = columns
-                own = of_vertex[part.mesh.neighbours[part.indices]]
+                column_of_vertex = np.full(len(part.mesh.vertices) + 1, self.size)
+                column_of_vertex[part.indices] = columns
+                neighbours = column_of_vertex[part.mesh.neighbours[part.indices]]
             elif part.structure.n_vertices:
                 continue
             else:
-                own = np.append(columns, self.size)[neighbour_table(part.indices)]
-            table[part.span, : own.shape[1]] = own
+                neighbours = np.append(columns, self.size)[neighbour_table(part.indices)]
+            table[part.span, : neighbours.shape[1]] = neighbours
         return table
 
     @cached_property
     def enhancement(self) -> Enhancement | None:
+        """Set up TFCE, with area as a cluster's extent on the cortex, and volume to the power 2/3 below it.
+
+        Return None if there are no meshes.
+        """
         if self.no_geometry:
             return None
         about: dict[str, Any] = {"E": 1, "H": 2, "Extent": "area in square mm", "Integration": "exact"}
@@ -147,6 +163,10 @@ class GraySpace(ListedSpace[GrayAxis]):
         )
 
     def parts(self, columns: NDArray) -> NDArray:
+        """Group the given grayordinates (indices) into connected clusters, and return the cluster label of each.
+
+        Without a mesh, neighbours are unknown, so all given vertices of one hemisphere form one cluster.
+        """
         parts = connected_parts(columns, self._neighbours)
         if self.no_geometry:
             return np.where(self._on_surface[columns], -1 - self.axis.owners[self.columns[columns]], parts)
@@ -169,15 +189,17 @@ class GraySpace(ListedSpace[GrayAxis]):
 
     @property
     def methods(self) -> dict[str, str]:
-        below = ", and within each subcortical structure," * (not self._on_surface.all())
-        joined = (
-            "taken together in each hemisphere, for want of a mesh"
-            if self.no_geometry
-            else "joined along the mesh"
-        )
-        return {"smoothed": f"along the cortical mesh{below}", "joined": joined + below.rstrip(",")}
+        smoothed = "along the cortical mesh"
+        joined = "joined along the mesh"
+        if self.no_geometry:
+            joined = "taken together in each hemisphere, for want of a mesh"
+        if not self._on_surface.all():
+            smoothed += ", and within each subcortical structure,"
+            joined += ", and within each subcortical structure"
+        return {"smoothed": smoothed, "joined": joined}
 
     def smoother(self, fwhm: float) -> Callable[[NDArray, NDArray], None]:
+        """Return a function that smooths a run in place by `fwhm` mm, separately within each brain structure."""
         if self.no_geometry:
             raise InputError(f"Smoothing by {fwhm:g} mm needs meshes. {self.no_geometry} Or set --fwhm 0.")
         widths = fwhm / voxel_sizes(self.axis.affine)
@@ -188,24 +210,29 @@ class GraySpace(ListedSpace[GrayAxis]):
 
         def smooth(series: NDArray, usable: NDArray) -> None:
             for part, kernel in zip(self.structures, kernels, strict=True):
-                own = series[:, part.span]
+                values = series[:, part.span]
                 if isinstance(kernel, GridSmoother):
-                    kernel.in_place(own, usable[part.span])
+                    kernel.in_place(values, usable[part.span])
                     continue
+                # Dividing by the smoothed mask of usable vertices turns the weighted sums into weighted means.
                 weights = usable[None, part.span].astype(series.dtype)
                 kernel(weights, part.indices, weights)
-                kernel(own, part.indices, own)
-                own *= usable[part.span] / np.maximum(weights, np.finfo(np.float32).tiny)
+                kernel(values, part.indices, values)
+                values *= usable[part.span] / np.maximum(weights, np.finfo(np.float32).tiny)
 
         return smooth
 
     def _pool(self, in_spacings: float, in_voxels: float) -> Callable[[NDArray], NDArray]:
-        kernels = [
-            pooling_kernel(part.mesh, in_spacings * part.mesh.spacing)
-            if part.mesh
-            else GridSmoother(part.indices, in_voxels)
-            for part in self.structures
-        ]
+        """Return a function that takes Gaussian-weighted local sums of maps (n, size) within each brain structure.
+
+        The FWHM is `in_spacings` times the vertex spacing on the cortex, and `in_voxels` voxels in the subcortex.
+        """
+        kernels: list[MeshKernel | GridSmoother] = []
+        for part in self.structures:
+            if part.mesh:
+                kernels.append(pooling_kernel(part.mesh, in_spacings * part.mesh.spacing))
+            else:
+                kernels.append(GridSmoother(part.indices, in_voxels))
 
         def pool(maps: NDArray) -> NDArray:
             sums = np.empty(maps.shape, maps.dtype)
@@ -222,7 +249,10 @@ class GraySpace(ListedSpace[GrayAxis]):
         return [] if self.no_geometry else list(map(self._pool, _MESH_POOL_WIDTHS, POOL_WIDTHS))
 
     def tissues(self, name: str | None) -> Tissues | None:
-        """All of it is grey matter, and none is the brain's edge."""
+        """Treat every grayordinate as grey matter far from the brain's edge.
+
+        Return None unless there are meshes of both hemispheres in MNI space.
+        """
         from hcica_nipype.spaces.volumes.anatomy import is_mni_cortex  # slow to import
 
         if len(self.meshes) < 2 or not is_mni_cortex(self.positions[self._on_surface]):
@@ -230,6 +260,7 @@ class GraySpace(ListedSpace[GrayAxis]):
         return Tissues(np.ones(self.size), np.full(self.size, np.inf))
 
     def scene(self, name: str | None) -> Scene | None:
+        """Return the cortical views and subcortical slices for the report, or None if there are no meshes."""
         from hcica_nipype.spaces.grayordinates.views import GrayScene
 
         if self.no_geometry:
@@ -237,18 +268,22 @@ class GraySpace(ListedSpace[GrayAxis]):
         cortex = [
             (part.structure, part.mesh, part.indices, part.span) for part in self.structures if part.mesh
         ]
-        below = np.flatnonzero(~self._on_surface)
-        return GrayScene(cortex, below, self.positions[below], Grid(self.axis.shape, self.axis.affine))
+        subcortical = np.flatnonzero(~self._on_surface)
+        return GrayScene(
+            cortex, subcortical, self.positions[subcortical], Grid(self.axis.shape, self.axis.affine)
+        )
 
     def files(self, stem: FilePath) -> list[Path]:
+        """Return the output paths for the path `stem`: one CIFTI dscalar file, or a GIFTI file for each hemisphere."""
         if not self.axis.is_gifti:
             return [Path(f"{stem}.dscalar.nii")]
         name = Path(stem).name
-        later = re.search(r"(?:^|(?<=_))(?:stat-|desc-|[^_]*$)", name)  # BIDS puts hemi before these
+        # BIDS puts the hemi entity before the stat and desc entities, and before the suffix.
+        later = re.search(r"(?:^|(?<=_))(?:stat-|desc-|[^_]*$)", name)
         place = later.start() if later else 0
         return [
-            Path(stem).with_name(f"{name[:place]}{_HEMI.get(one.name, '')}{name[place:]}.func.gii")
-            for one in self.axis.structures
+            Path(stem).with_name(f"{name[:place]}{_HEMI.get(structure.name, '')}{name[place:]}.func.gii")
+            for structure in self.axis.structures
         ]
 
     def _write(self, files: list[Path], maps: NDArray, names: Sequence[str], intent: Intent | None) -> None:
@@ -266,7 +301,7 @@ class GraySpace(ListedSpace[GrayAxis]):
 
 
 def gray_space(axis: GrayAxis, mask: NDArray, anatomy: Anatomy) -> tuple[GraySpace, list[str]]:
-    """With the meshes that are given or can be found; and notices."""
+    """Build a space of grayordinates with the meshes that are given or can be found, and return it with notices."""
     files, notices = find_surfaces(axis, anatomy)
-    meshes, doubts = read_meshes(axis, files)
-    return GraySpace(axis, mask, meshes, files), [*notices, *doubts]
+    meshes, shape_notices = read_meshes(axis, files)
+    return GraySpace(axis, mask, meshes, files), [*notices, *shape_notices]

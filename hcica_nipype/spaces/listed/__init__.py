@@ -1,1 +1,5 @@
-"""What grayordinates and parcels share: each file lists its columns. Internal."""
+"""Provide the code that CIFTI, GIFTI and parcel data share. This package is internal.
+
+These formats are called *listed*, because each file lists its vertices, voxels or parcels, instead of having a
+grid.
+"""

@@ -1,4 +1,8 @@
-"""Files that list their columns, which are then matched by what they are, never by where they stand."""
+"""Define the common interface for reading CIFTI files, GIFTI files and tables of parcel time series.
+
+Each such file lists the vertices, voxels or parcels that are its columns. Columns are matched between files by
+their identity, such as a vertex number or a parcel's name, rather than by their position.
+"""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -12,72 +16,80 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 
 Take = Callable[[int, NDArray], None]
-"""Is given the number of a column, and the values (volumes, n) of the columns from that one on."""
+"""A callback that receives a file's data in chunks: the index of a chunk's first column, and its values (volumes, n).
+"""
 
 
 class Axis(ABC):
-    """The columns of a file, in its order."""
+    """An axis lists which vertex, voxel or parcel each column of a file is, in the file's order."""
 
     @property
     @abstractmethod
-    def noun(self) -> str: ...
+    def noun(self) -> str:
+        """Return the word that messages use for one column: "vertex", "grayordinate" or "parcel"."""
 
     @property
     @abstractmethod
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """Return the number of vertices, voxels or parcels on the axis."""
 
     @abstractmethod
-    def to_arrays(self) -> dict[str, NDArray]: ...
+    def to_arrays(self) -> dict[str, NDArray]:
+        """Return named arrays that fully define the axis, so that it can be saved and compared."""
 
     @cached_property
     def key(self) -> bytes:
-        """Equal for equal axes."""
+        """Return a hash that is the same for two axes if they list the same columns in the same way."""
         return hashlib.sha256(b"".join(array.tobytes() for array in self.to_arrays().values())).digest()
 
     @abstractmethod
-    def name_of(self, column: int) -> str: ...
+    def name_of(self, column: int) -> str:
+        """Return the name of the vertex, voxel or parcel with the index `column`, for messages and captions."""
 
     @abstractmethod
     def describe(self, columns: NDArray) -> str:
-        """Some columns (indices), for a message."""
+        """Describe the columns with the given indices for a message, as in "2 parcels (V1, MT)"."""
 
     @abstractmethod
     def match(self, reader: "Reader", *, is_run: bool) -> tuple["Reader", NDArray]:
-        """The way to read a file, and for each of these columns its number there, or -1.
+        """Find each vertex, voxel or parcel of this axis among the columns of another file.
 
-        Refuses a file whose columns cannot be told to be these. Maps may cover less than a run must.
+        Return the reader to use, which may be the transposed one, and an array (size,) with the index in that file
+        of each column of this axis, or -1 where the file lacks it. Raise an `InputError` if the columns cannot be
+        matched. The check is stricter for a run (`is_run`) than for a file of maps, which may cover only part of
+        the brain.
         """
 
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """What a file says of itself, and a way to read its values."""
+    """Hold the header of an opened CIFTI, GIFTI or parcel file, and a function that reads its values on demand."""
 
     name: str
     axis: Axis
     n_volumes: int
-    """Or maps."""
+    """The number of time points or, in a file of maps, the number of maps."""
     read: Callable[[Take], str]
-    """Hands out all values, and gives the checksum of the file, if there is one."""
+    """A function that passes all values to a callback, and returns the file's checksum (empty for data in memory)."""
     repetition_time: float | None = None
     start: bytes = b""
-    """A digest of its first values, which its copies share."""
+    """A hash of the file's first values, which is used to find duplicate runs quickly."""
     map_names: tuple[str, ...] = ()
     label_names: Mapping[int, str] | None = None
-    """If the file says that it holds labels."""
+    """The name of each label if the file declares itself to be an atlas, and None otherwise."""
     transposed: "Reader | None" = None
-    """The other way to read a table that does not say whether its rows or its columns are the parcels."""
+    """The same table read with parcels in rows, if it is unclear whether the rows or the columns are the parcels."""
     confounds: tuple[str, ...] = ()
-    """The names of a table's series that are no parcels, and are not on its axis."""
+    """The names of series in a parcel table that are confounds or background, and so are left out."""
     is_matrix: bool = False
-    """Whether it is symmetric, as a matrix of correlations is and no time series."""
+    """True if the table is symmetric, which means that it is a correlation matrix and not a time series."""
 
     def without_transposed(self) -> "Reader":
-        """Without the other way to read it."""
+        """Return a copy of the reader with a fixed orientation, which no longer offers the transposed table."""
         return replace(self, transposed=None)
 
     def values(self) -> NDArray:
-        """(volumes, columns) float32."""
+        """Read all of the file's values, as a float32 array (volumes, columns)."""
         values = np.empty((self.n_volumes, self.axis.size), np.float32)
 
         def take(first: int, block: NDArray) -> None:
@@ -88,7 +100,10 @@ class Reader:
         return values
 
     def labels(self) -> NDArray | None:
-        """(columns,) of the first map, with 0 for none. None unless the file is an atlas."""
+        """Return the atlas label of each column, with 0 for unlabelled ones, or None if the file is not an atlas.
+
+        A file with several maps counts as an atlas only if it has a label table. Its first map is then used.
+        """
         if self.label_names is None and self.n_volumes != 1:
             return None
         values = np.nan_to_num(self.values()[0], posinf=0, neginf=0)
@@ -99,13 +114,14 @@ class Reader:
 
 
 def is_symmetric(values: NDArray) -> bool:
-    """Tell whether a table of values that vary equals its own transpose."""
+    """Tell whether a table equals its transpose. A table with fewer than three distinct values never counts."""
     if values.shape[0] != values.shape[1] or len(np.unique(values)) < 3:
         return False
     return np.allclose(values, values.T, rtol=1e-3, atol=0, equal_nan=True)
 
 
 def check_is_no_matrix(name: str, is_matrix: bool) -> None:
+    """Raise an `InputError` if the file `name` was found to hold a correlation matrix instead of a time series."""
     if is_matrix:
         raise InputError(
             f"{name}: is symmetric, so it is a matrix of correlations or covariances, and not a time series. Give "
@@ -114,7 +130,7 @@ def check_is_no_matrix(name: str, is_matrix: bool) -> None:
 
 
 def in_memory(values: NDArray) -> Callable[[Take], str]:
-    """A `Reader.read` of `values` (volumes, columns)."""
+    """Return a `Reader.read` function for `values` (volumes, columns) that are already in memory."""
 
     def read(take: Take) -> str:
         take(0, values)
@@ -124,4 +140,5 @@ def in_memory(values: NDArray) -> Callable[[Take], str]:
 
 
 def other_kind(reader: Reader, axis: Axis) -> InputError:
+    """Return the error for a file that has parcels when the study has grayordinates, or the reverse."""
     return InputError(f"{reader.name}: has {reader.axis}, but the study has {axis}. Give files of one kind.")

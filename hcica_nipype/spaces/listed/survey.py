@@ -1,4 +1,4 @@
-"""Checks of a study's CIFTI files, GIFTI files or parcel tables that need no heavy work."""
+"""Check the headers of a study's CIFTI, GIFTI or parcel runs, and choose the columns that the study analyses."""
 
 import hashlib
 import os
@@ -28,13 +28,19 @@ from hcica_nipype.spaces.survey import SpaceEstimate, Survey
 
 
 def _commonest(readers: Sequence[Reader]) -> Axis:
-    """A tie goes to the largest. The order of the runs plays no part."""
+    """Return the list of vertices or parcels (the axis) that most of the files have.
+
+    In a tie the longest wins, so the result does not depend on the order of the files.
+    """
     counts = Counter(reader.axis.key for reader in readers)
     return max((reader.axis for reader in readers), key=lambda axis: (counts[axis.key], axis.size, axis.key))
 
 
 def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
-    """All columns of the commonest axis, and notices."""
+    """Build the space of all vertices or parcels that a typical run has, and return it with notices for the user.
+
+    No mask is applied yet. The meshes or the atlas come from `anatomy`.
+    """
     for reader in readers:
         check_is_no_matrix(reader.name, reader.is_matrix)
     kind = Counter(type(reader.axis) for reader in readers).most_common(1)[0][0]
@@ -50,7 +56,8 @@ def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[Liste
         space, notices = gray_space(axis, np.ones(axis.size, bool), anatomy)
         if len(axis.surfaces) == 1:
             notices.append(
-                f"{usual[0].name}: the runs have one hemisphere only, as no file of the other is beside them."
+                f"{usual[0].name}: the runs have one hemisphere only, because no file for the other "
+                "hemisphere was found beside them."
             )
         return space, notices
     try:
@@ -59,22 +66,25 @@ def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[Liste
         if not anatomy.is_atlas_optional:
             raise
         space, notices = _parcel_space(usual, replace(anatomy, atlas=None))
-        return space, [f"The folder's atlas is not used. {error}", *notices]
+        return space, [f"The atlas that was found in the input folder is not used. {error}", *notices]
 
 
-def _parcel_space(usual: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
-    file = read_label_file(anatomy) if anatomy.atlas else None
-    axis = _commonest(usual_readings(usual, [len(one) for one in file.numberings] if file else []))
+def _parcel_space(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
+    """Build the space of the parcels that most runs have, with their atlas if there is one, and return notices too."""
+    label_file = read_label_file(anatomy) if anatomy.atlas else None
+    atlas_sizes = [len(labels) for labels in label_file.numberings] if label_file else []
+    axis = _commonest(usual_readings(readers, atlas_sizes))
     assert isinstance(axis, ParcelAxis)
     atlas = None
     notices: list[str] = []
-    if file:
-        atlas, notices = atlas_from_labels(axis, file)
+    if label_file:
+        atlas, notices = atlas_from_labels(axis, label_file)
     elif axis.cifti:
         atlas, notices = atlas_from_header(axis, anatomy)
     elif anatomy.surfaces:
         raise InputError(
-            "--surfaces: parcels are drawn on meshes only by their --atlas. Give that too, or neither."
+            "--surfaces: parcels can be drawn on the meshes only if their --atlas is given too. "
+            "Give both options, or neither."
         )
     if atlas and (reason := atlas.space.no_geometry):
         notices.append(f"The parcels are shown in a chart, not on the brain. {reason}")
@@ -82,7 +92,7 @@ def _parcel_space(usual: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpac
 
 
 def within(space: ListedSpace, masks: Sequence[Any]) -> ListedSpace:
-    """The columns that reach 0.5 in all of the `masks`."""
+    """Restrict a space to the vertices or parcels at which every one of the `masks` is at least 0.5."""
     keep = np.ones(space.size, bool)
     for mask in masks:
         values = space.read_maps(mask)
@@ -91,17 +101,21 @@ def within(space: ListedSpace, masks: Sequence[Any]) -> ListedSpace:
             raise InputError(f"{name}: has {len(values)} maps, but a mask has one. Give a single map.")
         keep &= values[0] >= 0.5
         if not keep.any():
-            raise InputError(f"{name}: leaves the mask empty. Give one with 1 for what is to be analysed.")
+            raise InputError(
+                f"{name}: leaves the mask empty. Give a mask that is 1 wherever data are to be analysed."
+            )
     return space.subset(keep)
 
 
 class ListedSurvey(Survey):
+    """Read and check the headers of a study's CIFTI, GIFTI or parcel runs, and match their columns to each other."""
+
     def __init__(self, subjects: Sequence[Unit], anatomy: Anatomy, problems: Problems) -> None:
         super().__init__(subjects, problems)
         self.headers: dict[Path, Reader] = {}
         self._space: ListedSpace | None = None
         readers = {}
-        axes: dict[bytes, Axis] = {}  # one copy of each, however many runs have it
+        axes: dict[bytes, Axis] = {}  # runs with equal axes share one object, to save memory
         for run in (run for subject in subjects for run in subject.runs):
             with problems.collect():
                 reader = open_reader(run.bold)
@@ -112,15 +126,16 @@ class ListedSurvey(Survey):
         with problems.collect():
             if readers:
                 self._space, self._notices = space_of_readers(list(readers.values()), anatomy)
-        for path, reader in readers.items() if self._space else ():
+        if self._space is None:
+            return
+        for path, reader in readers.items():
             with problems.collect():
-                assert self._space
-                reading = self._space.axis.match(reader, is_run=True)[0].without_transposed()
-                if reading.label_names is not None:
-                    check_is_series(reading)
-                limits.check_count(path, reading.n_volumes, limits.MAX_VOLUMES, "volumes")
-                self.headers[path] = reading
-        self._check_copies({path: (one.n_volumes, one.start) for path, one in self.headers.items()})
+                matched = self._space.axis.match(reader, is_run=True)[0].without_transposed()
+                if matched.label_names is not None:
+                    check_is_series(matched)
+                limits.check_count(path, matched.n_volumes, limits.MAX_VOLUMES, "volumes")
+                self.headers[path] = matched
+        self._check_copies({path: (header.n_volumes, header.start) for path, header in self.headers.items()})
 
     def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
         with self._problems.collect():
@@ -138,6 +153,6 @@ class ListedSurvey(Survey):
 
 
 def masks_of(subjects: Sequence[Unit], given: object) -> list[object]:
-    """The user's mask, or else those that the runs have."""
-    own = dict.fromkeys(run.mask for subject in subjects for run in subject.runs if run.mask)
-    return [*own] if given is None else [given]
+    """Return the masks to apply: the one that the user gave or, if there is none, those that come with the runs."""
+    run_masks = dict.fromkeys(run.mask for subject in subjects for run in subject.runs if run.mask)
+    return [*run_masks] if given is None else [given]

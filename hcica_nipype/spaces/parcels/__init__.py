@@ -1,1 +1,1 @@
-"""Parcels, with or without an atlas. Internal."""
+"""Handle parcel time series, with or without an atlas that locates the parcels. This package is internal."""

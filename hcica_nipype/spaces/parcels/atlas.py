@@ -1,4 +1,4 @@
-"""Where parcels lie: in a file of labels, or as a ptseries file's header says."""
+"""Locate parcels in the brain, from a label image or from the header of a CIFTI ptseries file."""
 
 import re
 from dataclasses import dataclass, replace
@@ -25,34 +25,40 @@ from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 @dataclass(frozen=True, eq=False)
 class Atlas:
+    """An atlas records which parcel each labelled voxel or vertex belongs to."""
+
     space: Space
-    """Of the voxels or vertices that have a parcel."""
+    """The space of the voxels or vertices that belong to a parcel."""
     parcels: NDArray
-    """(space.size,) each one's column on the parcels' axis."""
+    """(space.size,) The index of the parcel that each voxel or vertex belongs to."""
     count: int
-    """The size of that axis."""
+    """The number of parcels in the runs, including any that the atlas lacks."""
 
     def means(self, maps: NDArray, missing: float) -> NDArray:
-        """(n, count) of `maps` (n, space.size)."""
+        """Average `maps` (n, voxels) within each parcel, giving (n, parcels). An empty parcel gets `missing`."""
         sizes = np.bincount(self.parcels, minlength=self.count)
-        sums = np.array([np.bincount(self.parcels, one, self.count) for one in maps])
+        sums = np.array([np.bincount(self.parcels, values, self.count) for values in maps])
         return np.where(sizes > 0, sums / np.maximum(sizes, 1), missing)
 
     def commonest(self, labels: NDArray) -> NDArray:
-        """(count,) of `labels` (space.size,)."""
+        """Return the most frequent label in each parcel, given another atlas's `labels` for each voxel or vertex."""
         pairs, counts = np.unique([self.parcels, labels], axis=1, return_counts=True)
         chosen = np.zeros(self.count, np.int64)
+        # The counts increase, so the last label that is written for a parcel is its most frequent one.
         for parcel, label in pairs.T[np.argsort(counts, kind="stable")]:
             chosen[parcel] = label
         return chosen
 
     @cached_property
     def centroids(self) -> NDArray:
+        """Return the mean position (parcels, 3) of each parcel in mm, or NaN for a parcel that the atlas lacks."""
         return self.means(self.space.positions.T, np.nan).T
 
     @cached_property
     def centres(self) -> NDArray:
-        """(count,) the column of `space` that is nearest to each centroid; -1 for a parcel that is not there."""
+        """Return the index of each parcel's voxel or vertex nearest to its centroid, or -1 if the atlas lacks the
+        parcel.
+        """
         distances = np.linalg.norm(self.space.positions - self.centroids[self.parcels], axis=1)
         order = np.argsort(distances, kind="stable")
         present, firsts = np.unique(self.parcels[order], return_index=True)
@@ -63,12 +69,13 @@ class Atlas:
 
 @dataclass(frozen=True, eq=False)
 class AtlasScene:
-    """The atlas's own scene, with a parcel's column in place of each voxel's."""
+    """Draw maps of parcel values on the atlas, by giving each voxel or vertex the value of its parcel."""
 
     base: Scene
     columns: NDArray
-    """For each column of the atlas's space, that of the parcels' space, or -1."""
+    """For each voxel or vertex of the atlas, the index of its parcel among the analysed ones, or -1."""
     centres: NDArray
+    """For each analysed parcel, the index of its central voxel or vertex, or -1 if the atlas lacks the parcel."""
 
     @property
     def note(self) -> str:
@@ -79,18 +86,19 @@ class AtlasScene:
         return self.base.anatomical
 
     def _renumbered(self, columns: NDArray) -> NDArray:
+        """Replace the voxel or vertex indices in a picture by the indices of their parcels, keeping -1 as it is."""
         return np.where(columns < 0, -1, self.columns[columns])
 
     def panels(self, values: NDArray, through: int) -> list[list[Panel]]:
+        """Return rows of pictures for the parcel map `values`, with a mark at the centre of the parcel `through`."""
         centre = int(self.centres[through])
-        rows = self.base.panels(np.where(self.columns < 0, 0, values[self.columns]), max(centre, 0))
-        return [
-            [
-                replace(one, columns=self._renumbered(one.columns), mark=one.mark if centre >= 0 else None)
-                for one in row
-            ]
-            for row in rows
-        ]
+        voxel_values = np.where(self.columns < 0, 0, values[self.columns])
+
+        def with_parcels(panel: Panel) -> Panel:
+            mark = panel.mark if centre >= 0 else None
+            return replace(panel, columns=self._renumbered(panel.columns), mark=mark)
+
+        return [list(map(with_parcels, row)) for row in self.base.panels(voxel_values, max(centre, 0))]
 
     def viewer(self) -> dict[str, Any]:
         data = self.base.viewer()
@@ -99,21 +107,32 @@ class AtlasScene:
 
 @dataclass(frozen=True, eq=False)
 class LabelFile:
+    """Hold the contents of an atlas file, before its labels have been matched with the runs' parcels."""
+
     path: str
     space: Space
     labels: NDArray
-    """(space.size,), all above 0."""
+    """(space.size,) The label of each labelled voxel or vertex. All are above 0."""
     namings: list[dict[int, str]]
-    """From each column of a table beside it, and from the file. They may be of more labels than it has."""
+    """The alternative sets of names for the labels, each a dict from label to name.
+
+    There is one for each text column of a table beside the atlas, and one from a CIFTI or GIFTI file itself. They
+    may name labels that do not occur in the image.
+    """
     notices: list[str]
 
     @property
     def names(self) -> dict[int, str]:
+        """Return the preferred name of each label, or an empty dict if the labels have no names."""
         return self.namings[0] if self.namings else {}
 
     @property
     def numberings(self) -> list[list[int]]:
-        """What columns in order may stand for: its labels; those that it names; or all up to its highest."""
+        """Return three lists of labels that the columns of a parcel table might stand for, in order.
+
+        These are the labels that occur in the image, the labels that have a name, and all numbers from 1 to the
+        highest label (but at most ten times as many as occur).
+        """
         present = np.unique(self.labels).tolist()
         return [
             present,
@@ -123,84 +142,95 @@ class LabelFile:
 
 
 def read_label_file(anatomy: Anatomy) -> LabelFile:
+    """Read the atlas that `anatomy` names, which may be a NIfTI, CIFTI dlabel or GIFTI file."""
     path = str(anatomy.atlas)
     no_atlas = InputError(
-        f"{path}: is not an atlas. Give one map of whole labels, as NIfTI, dlabel or GIFTI."
+        f"{path}: is not an atlas. Give a single map of integer labels, as NIfTI, dlabel or GIFTI."
     )
     if is_volume(path):
-        if (found := read_atlas(path)) is None:
+        found = read_atlas(path)
+        if found is None:
             raise no_atlas
         labels, grid = found
         mask = Mask(labels.reshape(grid.shape, order="F") > 0, grid.affine)
         labels = labels[mask.flat_index].astype(np.int64)
         return LabelFile(path, VolumeSpace(mask), labels, table_namings(path, np.unique(labels).tolist()), [])
     reader = open_reader(path)
-    if not isinstance(reader.axis, GrayAxis) or (on_axis := reader.labels()) is None:
+    if not isinstance(reader.axis, GrayAxis):
         raise no_atlas
-    space, notices = gray_space(reader.axis, on_axis > 0, anatomy)
-    labels = on_axis[on_axis > 0]
+    all_labels = reader.labels()
+    if all_labels is None:
+        raise no_atlas
+    space, notices = gray_space(reader.axis, all_labels > 0, anatomy)
+    labels = all_labels[all_labels > 0]
     namings = [*table_namings(path, np.unique(labels).tolist()), dict(reader.label_names or {})]
     return LabelFile(path, space, labels, namings, notices)
 
 
 def _labels_of(axis: ParcelAxis, file: LabelFile) -> tuple[list[int], list[str]]:
-    """Each parcel's label, or 0; and notices."""
+    """Match the runs' parcels with an atlas's labels, by name, by number or by order.
+
+    Return each parcel's label (0 if it has none) and notices for the user. Raise an `InputError` if nothing fits.
+    """
+    # Most of the parcels have the name of a label.
     closest = max(file.namings, key=lambda names: len(set(names.values()) & set(axis.names)), default={})
     by_name = {name: label for label, name in closest.items()}
-    if (
-        axis.is_named
-        and not axis.only_numbers
-        and 2 * sum(name in by_name for name in axis.names) > axis.size
-    ):
+    n_named_alike = sum(name in by_name for name in axis.names)
+    if axis.is_named and not axis.only_numbers and 2 * n_named_alike > axis.size:
         return [by_name.get(name, 0) for name in axis.names], []
+
+    # The names only count the columns (V1, V2, ...), and the atlas has as many labels.
     present = file.numberings[0]
     in_order = next((labels for labels in file.numberings if len(labels) == axis.size), None)
     if axis.only_counts and in_order:
         return in_order, []
-    found = [re.fullmatch(r"([^0-9]*)([0-9]{1,9})", name) for name in axis.names]
-    numbers = [int(one[2]) for one in found if one]
-    are_numbered = len(numbers) == axis.size and len({one[1] for one in found if one}) == 1
-    if (
-        are_numbered
-        and in_order
-        and sorted(numbers) != present
-        and max(numbers) - min(numbers) + 1 == axis.size
-    ):
-        return [in_order[number - min(numbers)] for number in numbers], []
-    if (
-        are_numbered
-        and not axis.only_counts
-        and 2 * len(set(numbers) & set(present)) > max(axis.size, len(present))
-    ):
-        return numbers, []
+
+    # The names are one prefix with numbers. These are either ranks among the labels, or the labels themselves.
+    matches = [re.fullmatch(r"([^0-9]*)([0-9]{1,9})", name) for name in axis.names]
+    numbers = [int(match[2]) for match in matches if match]
+    prefixes = {match[1] for match in matches if match}
+    if len(numbers) == axis.size and len(prefixes) == 1:
+        are_consecutive = max(numbers) - min(numbers) + 1 == axis.size
+        if in_order and are_consecutive and sorted(numbers) != present:
+            return [in_order[number - min(numbers)] for number in numbers], []
+        most_are_labels = 2 * len(set(numbers) & set(present)) > max(axis.size, len(present))
+        if most_are_labels and not axis.only_counts:
+            return numbers, []
+
     if in_order and not file.names:
         return in_order, [
-            f"{file.path}: does not name its labels, so the parcels are drawn on them in their order. If that is "
-            "wrong, put a table of its labels' names beside it."
+            f"{file.path}: does not name its labels, so the parcels are assigned to them in increasing order. If "
+            "that is wrong, put a table of the labels' names beside the atlas."
         ]
     raise InputError(
-        f"{file.path}: its {len(present)} labels are not the runs' {axis} ({brief_list(axis.names, 3)}). Give the "
-        "atlas that the series were made with, or none."
+        f"{file.path}: its {len(present)} labels do not match the runs' {axis} ({brief_list(axis.names, 3)}). "
+        "Give the atlas that the series were made with, or none."
     )
 
 
 def atlas_from_labels(axis: ParcelAxis, file: LabelFile) -> tuple[Atlas, list[str]]:
+    """Match an atlas file's labels with the runs' parcels, and return the `Atlas` with notices for the user."""
     labels, notices = _labels_of(axis, file)
     columns = {label: column for column, label in enumerate(labels)}
     present, inverse = np.unique(file.labels, return_inverse=True)
     parcels = np.array([columns.get(label, -1) for label in present.tolist()], np.int32)[inverse]
-    if len(absent := np.setdiff1d(np.arange(axis.size), parcels)):
+    absent = np.setdiff1d(np.arange(axis.size), parcels)
+    if len(absent):
         notices.append(f"{file.path}: lacks {axis.describe(absent)}, which are analysed but not drawn.")
     return Atlas(file.space.subset(parcels >= 0), parcels[parcels >= 0], axis.size), [*file.notices, *notices]
 
 
 def atlas_from_header(axis: ParcelAxis, anatomy: Anatomy) -> tuple[Atlas | None, list[str]]:
-    """Of a ptseries file, whose header lists each parcel's vertices and voxels."""
+    """Build an atlas from the header of a CIFTI ptseries file, which lists each parcel's vertices and voxels.
+
+    Return the atlas, or None if the header lists nothing, and notices for the user.
+    """
     parcels = parcels_of(axis)
     structures = []
     owners = []
 
     def add(name: str, members: list[NDArray], n_vertices: int) -> None:
+        """Add one brain structure, given each parcel's vertices or voxels in it, unless it has none at all."""
         if sum(map(len, members)):
             structures.append(
                 Structure(name.removeprefix("CIFTI_STRUCTURE_"), np.concatenate(members), n_vertices)
@@ -208,16 +238,15 @@ def atlas_from_header(axis: ParcelAxis, anatomy: Anatomy) -> tuple[Atlas | None,
             owners.append(np.repeat(np.arange(axis.size, dtype=np.int32), list(map(len, members))))
 
     for name, n_vertices in parcels.nvertices.items():
-        add(name, [np.asarray(own.get(name, ()), np.int64) for own in parcels.vertices], int(n_vertices))
-    add("OTHER", [np.asarray(own, np.int64).reshape(-1, 3) for own in parcels.voxels], 0)
+        members = [np.asarray(by_structure.get(name, ()), np.int64) for by_structure in parcels.vertices]
+        add(name, members, int(n_vertices))
+    add("OTHER", [np.asarray(voxels, np.int64).reshape(-1, 3) for voxels in parcels.voxels], 0)
     if not structures:
         return None, []
     has_voxels = not structures[-1].n_vertices
-    dense = (
-        GrayAxis(structures, parcels.affine, tuple(parcels.volume_shape))
-        if has_voxels
-        else GrayAxis(structures)
-    )
+    dense = GrayAxis(structures)
+    if has_voxels:
+        dense = replace(dense, affine=parcels.affine, shape=tuple(parcels.volume_shape))
     dense.check("The parcels of the runs")
     space: GraySpace
     space, notices = gray_space(dense, np.ones(dense.size, bool), anatomy)

@@ -1,4 +1,4 @@
-"""The space of parcels. They have no neighbours; an atlas gives them places and a picture."""
+"""Define the space for studies whose runs are parcel time series."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,32 +24,44 @@ ATLAS_PREFIX = "atlas_"
 
 @dataclass(frozen=True, eq=False)
 class ParcelSpace(ListedSpace[ParcelAxis]):
+    """Describe the parcels that a study analyses.
+
+    Parcels have no neighbours, so there is no smoothing or TFCE, and each significant parcel is a cluster by
+    itself. An optional atlas gives them coordinates, and lets the report draw them on the brain.
+    """
+
     atlas: Atlas | None = None
 
     def to_arrays(self) -> dict[str, NDArray]:
         if not self.atlas:
             return super().to_arrays()
-        of_atlas = self.atlas.space.to_arrays() | {"owners": self.atlas.parcels}
-        return super().to_arrays() | {ATLAS_PREFIX + name: array for name, array in of_atlas.items()}
+        atlas_arrays = self.atlas.space.to_arrays() | {"owners": self.atlas.parcels}
+        return super().to_arrays() | {ATLAS_PREFIX + name: array for name, array in atlas_arrays.items()}
 
     def atlas_for(self, path: FilePath) -> Atlas | None:
-        """The atlas, if a file is of voxels or vertices, which it must then reduce to parcels."""
+        """Return the atlas that is needed to reduce a file of voxels or vertices to parcels.
+
+        Return None if the file already holds parcels. Raise an `InputError` if an atlas is needed but the study has
+        none.
+        """
         if not is_volume(path) and isinstance(open_reader(path).axis, ParcelAxis):
             return None
         if not self.atlas:
             raise InputError(
-                f"{path}: is not of parcels, as the runs are. Give their --atlas, or a table of parcels."
+                f"{path}: holds voxels or vertices, but the runs hold parcels. Give their --atlas, "
+                "or a table of parcels."
             )
         return self.atlas
 
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
+        """Read maps as an array (maps, parcels). Maps of voxels or vertices are averaged within each parcel."""
         if atlas := self.atlas_for(path):
-            return atlas.means(atlas.space.read_maps(path, missing=missing), missing)[:, self.mask].astype(
-                np.float32
-            )
+            dense_maps = atlas.space.read_maps(path, missing=missing)
+            return atlas.means(dense_maps, missing)[:, self.mask].astype(np.float32)
         return super().read_maps(path, missing=missing)
 
     def read_labels(self, path: FilePath) -> NDArray | None:
+        """Read an atlas, and return each parcel's label. Over voxels or vertices, the most frequent label is taken."""
         if atlas := self.atlas_for(path):
             labels = atlas.space.read_labels(path)
             return None if labels is None else atlas.commonest(labels)[self.mask]
@@ -92,19 +104,26 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         return []
 
     def tissues(self, name: str | None) -> Tissues | None:
-        """An atlas has chosen its tissue already, so no parcel counts as outside grey matter."""
+        """Treat every parcel as grey matter far from the brain's edge, since an atlas covers only tissue of interest.
+
+        Return None unless the atlas is of an adult brain in MNI space.
+        """
         if not (self.atlas and self.atlas.space.tissues(name)):
             return None
         return Tissues(np.ones(self.size), np.full(self.size, np.inf))
 
     def scene(self, name: str | None) -> Scene | None:
-        if not (self.atlas and (base := self.atlas.space.scene(name))):
+        if not self.atlas:
             return None
-        own = np.where(self.mask, np.cumsum(self.mask) - 1, -1)
-        return AtlasScene(base, own[self.atlas.parcels], self.atlas.centres[self.mask])
+        base = self.atlas.space.scene(name)
+        if not base:
+            return None
+        index_in_mask = np.where(self.mask, np.cumsum(self.mask) - 1, -1)
+        return AtlasScene(base, index_in_mask[self.atlas.parcels], self.atlas.centres[self.mask])
 
     def files(self, stem: FilePath) -> list[Path]:
-        return [Path(f"{stem}.pscalar.nii")] * bool(self.axis.cifti) + [Path(f"{stem}.tsv")]
+        table = Path(f"{stem}.tsv")
+        return [Path(f"{stem}.pscalar.nii"), table] if self.axis.cifti else [table]
 
     def _write(self, files: list[Path], maps: NDArray, names: Sequence[str], intent: Intent | None) -> None:
         if self.axis.cifti:

@@ -1,4 +1,4 @@
-"""The box in which maps are shown, and what lies behind them."""
+"""Lay out the slices on which the report draws volume maps, with the MNI template or the mask as background."""
 
 from dataclasses import dataclass
 from itertools import product
@@ -14,29 +14,32 @@ from hcica_nipype.spaces.scene import Panel
 from hcica_nipype.spaces.volumes.anatomy import sample, template_of
 from hcica_nipype.spaces.volumes.mask import Mask
 
-_CELLS = 110  # of the background along the box's longest side, unless it has more voxels than that
-_THINNEST = 12  # cells; a single slice is drawn this thick
-_PLAIN = 222  # the grey of a mask without anatomy
-_SLIVER = 0.25  # a plane with a smaller ratio of its sides is not worth drawing
+_CELLS = 110  # the background has about this many pixels along its longest side, or one for each voxel
+_THINNEST = 12  # least number of background pixels along an axis, so that a single slice is visible
+_PLAIN = 222  # the grey level of the mask, where there is no anatomical background
+_SLIVER = 0.25  # a slice is not drawn if its short side is less than this fraction of its long side
 
 
 @dataclass(frozen=True)
 class Box:
-    """A box around the mask, with axes that run to the right, the front and the top."""
+    """Hold the bounding box around the analysis mask, from which the report cuts slices.
+
+    Its axes run to the subject's right, front and top (RAS).
+    """
 
     columns: NDArray
-    """3D: each voxel's column in a map, or -1 outside the mask."""
+    """A 3D array with each voxel's index in a map, or -1 outside the mask."""
     affine: NDArray
     voxel_size: tuple[float, float, float]
     voxels: NDArray
-    """(V, 3) each column's place in the box."""
+    """(V, 3) The position of each mask voxel in the box, as indices."""
     background: NDArray
-    """3D uint8 grey, of the same extent, in nearly cubic cells that are no larger than the voxels."""
+    """The grey 3D background image (uint8). It covers the box with nearly cubic cells, no larger than the voxels."""
     anatomical: bool
 
     @property
     def note(self) -> str:
-        behind = (
+        background = (
             "The anatomy is the MNI152 template."
             if self.anatomical
             else "The grey area is the mask: no anatomy is shown, because these data are not a whole brain in "
@@ -44,35 +47,44 @@ class Box:
         )
         return (
             "Slices are cut through the peaks. The subject's left (L) is on the left, and positions are in "
-            f"mm. {behind}"
+            f"mm. {background}"
         )
 
     @property
     def _is_line(self) -> bool:
+        """Tell whether the box is a single line of voxels, for which anatomical directions mean nothing."""
         return sorted(self.columns.shape)[1] == 1
 
     def _sides(self, normal: int) -> NDArray:
+        """Return the width and the height, in mm, of a slice that is perpendicular to the axis `normal`."""
         return np.delete(np.multiply(self.columns.shape, self.voxel_size), normal)
 
     def plane(self, normal: int, through: int) -> Panel:
-        """Across the axis `normal`, and `through` a column."""
+        """Return the slice that is perpendicular to the axis `normal` (0, 1 or 2) and contains the voxel `through`."""
         voxel = self.voxels[through]
         shape = self.columns.shape
         cell = int((voxel[normal] + 0.5) * self.background.shape[normal] / shape[normal])
-        where = f"{'xyz'[normal]} = {round(apply_affine(self.affine, voxel)[normal])}".replace("-", "−")
+        caption = ""
+        edge_labels = ""
+        if not self._is_line:
+            millimetres = round(apply_affine(self.affine, voxel)[normal])
+            caption = f"{'xyz'[normal]} = {millimetres}".replace("-", "−")
+            edge_labels = "PA" if normal == 0 else "LR"
         return Panel(
             self.columns.take(voxel[normal], axis=normal),
             self.background.take(cell, axis=normal),
             tuple(self._sides(normal)),
-            "" if self._is_line else where,
-            "" if self._is_line else "PA" if normal == 0 else "LR",
+            caption,
+            edge_labels,
             tuple(np.delete((voxel + 0.5) / shape, normal)),
             self.anatomical,
         )
 
     def panels(self, values: NDArray, through: int) -> list[list[Panel]]:
-        """The sagittal, coronal and axial planes, or those of them that the box has room for."""
-        normals = [one for one in range(3) if self._sides(one).min() >= _SLIVER * self._sides(one).max()]
+        """Return one row with the sagittal, coronal and axial slices at the voxel `through`, leaving out very thin
+        ones.
+        """
+        normals = [axis for axis in range(3) if self._sides(axis).min() >= _SLIVER * self._sides(axis).max()]
         if not normals or min(self.columns.shape) == 1:
             normals = [int(np.argmin(self.columns.shape))]
         return [[self.plane(normal, through) for normal in normals]]
@@ -82,7 +94,11 @@ class Box:
 
 
 def find_box(mask: Mask, name: str | None) -> Box:
-    """`name` is that of the study's standard space, if it has one."""
+    """Build the bounding box and the background image on which the report draws maps for a mask.
+
+    If the mask is a brain in MNI space, the box includes the whole template, which is the background. `name` is the
+    name of the study's standard space, if it is known.
+    """
     corners = mask.coordinates
     template = template_of(mask, name)
     if template:
@@ -96,12 +112,14 @@ def find_box(mask: Mask, name: str | None) -> Box:
     columns = np.full(shape, -1, np.int32)
     columns[tuple(voxels.T)] = np.arange(len(voxels))
 
+    # The background's cells divide the voxels evenly, so that the anatomy is sharper than coarse maps.
     step = size.min() / max(1, round(_CELLS * size.min() / (shape * size).max()))
     cells = np.maximum(np.rint(shape * size / step).astype(int), _THINNEST)
     centres = [(np.arange(n_cells) + 0.5) * n / n_cells for n, n_cells in zip(shape, cells, strict=True)]
     if template:
         points = np.stack(np.meshgrid(*centres, indexing="ij"), axis=-1) + (first - 0.5)
         level = sample(*template, points) / template[0].max()
+        # Map the template's intensity to grey levels, fading to white outside the brain.
         grey = 255 - (255 - np.interp(level, [0.25, 1], [85, 245])) * np.clip(level / 0.25, 0, 1)
         grey = ndimage.gaussian_filter(grey, 0.5) + 0.5
     else:

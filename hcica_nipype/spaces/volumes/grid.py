@@ -1,4 +1,4 @@
-"""Voxel grids, and moving values from one to another."""
+"""Describe voxel grids, and resample values from one grid to another."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -12,19 +12,19 @@ from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
 
 TOLERANCE = 0.01
-"""In voxels. Centres nearer than this are the same: headers hold affines in float32 or as quaternions."""
+"""Voxel centres that are closer than this, in voxels, count as the same, because headers store rounded affines."""
 ALIGNED = 2
-"""NIfTI's code for a space that is not named."""
+"""This NIfTI sform code means that the image is aligned to some space that is not named."""
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A box of voxels, and the affine from its indices to millimetres."""
+    """A grid is the shape of a 3D image, together with the affine that converts voxel indices to millimetres."""
 
     shape: tuple[int, ...]
     affine: np.ndarray
     code: int = ALIGNED
-    """NIfTI's, for the space of those millimetres: 4 is MNI152."""
+    """The NIfTI sform code, which names the coordinate space: 4 is MNI152."""
 
     def __str__(self) -> str:
         sizes = "×".join(f"{size:.3g}" for size in voxel_sizes(self.affine))
@@ -40,7 +40,7 @@ class Grid:
 
     @property
     def key(self) -> tuple[float, ...]:
-        """Hashable and sortable; equal for grids that are stored alike."""
+        """Return a hashable, sortable tuple that is equal for grids with the same shape, affine and sform code."""
         return (self.size, *self.shape, *self.affine.ravel().tolist(), self.code)
 
     @cached_property
@@ -49,12 +49,12 @@ class Grid:
 
     @cached_property
     def canonical(self) -> "Grid":
-        """The same voxels, with the axes flipped and swapped to lie closest to RAS."""
+        """Return the grid of the same voxels, with its axes flipped and swapped to be closest to RAS."""
         shape = tuple(self.shape[axis] for axis in np.argsort(self.orientation[:, 0]))
         return Grid(shape, self.affine @ inv_ornt_aff(self.orientation, self.shape))
 
     def matches(self, other: "Grid") -> bool:
-        """Whether both have the same voxels, in whatever orientation."""
+        """Tell whether two grids have the same voxel centres, even if their axes are flipped or swapped."""
         first = self.canonical
         second = other.canonical
         if first.shape != second.shape:
@@ -65,10 +65,14 @@ class Grid:
 
 
 def commonest_grid(grids: Iterable[Grid]) -> Grid:
-    """The grid that most share, in its commonest orientation. A tie goes to the one with fewest voxels."""
+    """Return the voxel grid that most images have, in the orientation in which it is most often stored.
+
+    In a tie, the grid with the fewest voxels wins.
+    """
     grids = list(grids)
     counts = Counter(grid.key for grid in grids)
     distinct = {grid.key: grid for grid in grids}
+    # A family holds the grids that differ only in orientation, with the most frequent first.
     families: list[list[Grid]] = []
     for key in sorted(distinct, key=lambda key: (-counts[key], key)):
         for family in families:
@@ -77,32 +81,41 @@ def commonest_grid(grids: Iterable[Grid]) -> Grid:
                 break
         else:
             families.append([distinct[key]])
-    return min(families, key=lambda f: (-sum(counts[grid.key] for grid in f), f[0].canonical.key))[0]
+
+    def rank(family: list[Grid]) -> tuple[int, tuple[float, ...]]:
+        return -sum(counts[grid.key] for grid in family), family[0].canonical.key
+
+    return min(families, key=rank)[0]
 
 
 def move_voxels(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:
-    """Bring a boolean volume to another grid: a voxel is in where the interpolated volume reaches a half."""
+    """Resample a boolean volume from the grid `source` to the grid `target`.
+
+    A voxel is true where linear interpolation gives at least one half, and false outside the source's field of
+    view.
+    """
     if source.matches(target):
         return apply_orientation(voxels, ornt_transform(source.orientation, target.orientation))
     from scipy.ndimage import affine_transform
 
-    # Canonical grids on both sides, so that rounding cannot depend on how either was stored.
+    # Both grids are first reoriented to RAS, so that rounding cannot depend on how either was stored.
     values = apply_orientation(voxels, source.orientation).astype(np.float32)
     matrix = np.linalg.solve(source.canonical.affine, target.canonical.affine)
     shape = target.canonical.shape
-    share = affine_transform(values, matrix, output_shape=shape, order=1, mode="nearest")
+    interpolated = affine_transform(values, matrix, output_shape=shape, order=1, mode="nearest")
     in_view = affine_transform(
         np.ones_like(values), matrix, output_shape=shape, order=0, mode="grid-constant"
     )
-    return move_voxels((share >= 0.499) & (in_view > 0), target.canonical, target)
+    return move_voxels((interpolated >= 0.499) & (in_view > 0), target.canonical, target)
 
 
 class Sampler:
-    """Takes the values at some points (V × 3, in mm) from volumes on one grid.
+    """Precompute how to look up, or interpolate, the values at some `points` (V, 3), in mm, in volumes on one grid.
 
-    `sources` indexes the voxels needed in a flat volume (x fastest). Where every point is a voxel's centre
-    they are the answer, and `weights` is None. Otherwise the answer is `weights` (sparse, trilinear) times
-    their values. `outside` marks the points beyond the field of view, whose answer means nothing.
+    `sources` holds the indices of the voxels that are needed, in a flat volume with x varying fastest. If every
+    point is at a voxel's centre, `weights` is None and the values are ``volume[sources]``. Otherwise they are
+    ``weights @ volume[sources]``, where `weights` is a sparse matrix for trilinear interpolation. `outside` marks
+    the points beyond the field of view, whose values must not be used.
     """
 
     def __init__(self, grid: Grid, points: np.ndarray) -> None:
@@ -124,7 +137,7 @@ class Sampler:
         fraction = position - low
         corners = np.array(list(product((0, 1), repeat=3)))
         weights = np.stack([np.where(c, fraction, 1 - fraction).prod(axis=1) for c in corners], axis=1)
-        # A stored weight of zero would still carry a neighbour's NaN.
+        # Zero weights are dropped, because 0 × NaN would spread a neighbour's NaN.
         rows, corner = np.nonzero(weights)
         self.sources, columns = np.unique(
             (low @ strides)[rows] + (corners @ strides)[corner], return_inverse=True

@@ -1,4 +1,4 @@
-"""The mask of a study: the user's, or what the runs' masks or their data have in common."""
+"""Make the analysis mask for NIfTI runs: from the user's mask, from the runs' brain masks, or from their data."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -17,18 +17,18 @@ from hcica_nipype.spaces.volumes.images import check_is_series
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import ImageSource, name_of, open_volumes, read_header
 
-FIRST_VOLUMES = 10
-# Shares of a run's bright level, the 98th percentile of its voxels' means.
+FIRST_VOLUMES = 10  # a run without a brain mask gets one from this many volumes
+# These thresholds are fractions of a run's bright level, which is the 98th percentile of its mean image.
 BRAIN_LEVEL = 0.3
 BACKGROUND_LEVEL = 0.1
 
 
 def group_mask(subjects: Sequence[Unit], mask_file: ImageSource | None = None) -> tuple[Mask, list[str]]:
-    """The voxels to analyse, and notices for the user. Runs and masks may be files or nibabel images.
+    """Return the mask of the voxels to analyse, and notices for the user. Runs and masks may be files or images.
 
-    `mask_file` is kept as it is if it has the voxels of the runs' commonest grid, and is resampled to that
-    grid if not. Without it, the mask is the intersection of the runs' masks. A run that has none is judged
-    by its first volumes: see `brain_from_data`.
+    If `mask_file` is given, it is used, after resampling to the runs' most common grid if it is on another.
+    Otherwise the mask is the intersection of the runs' brain masks. For a run without one, `brain_from_data`
+    estimates it.
     """
     grids = {run.bold: read_header(run.bold).grid for subject in subjects for run in subject.runs}
     grid = commonest_grid(grids.values())
@@ -40,14 +40,15 @@ def group_mask(subjects: Sequence[Unit], mask_file: ImageSource | None = None) -
 
 
 def user_mask(source: ImageSource, grid: Grid) -> tuple[Mask, list[str]]:
-    """The user's mask, brought to the runs' grid if it is on another."""
+    """Load the user's mask, resample it to the runs' `grid` if needed, and return it with notices for the user."""
     mask = given = Mask.load(source)
     path = name_of(source)
     notices = []
     with open_volumes(source) as (header, volumes):
         values = header.scaled(next(volumes))
-    if faint := np.count_nonzero((values > 0.01) & (values < 0.5)):
-        notices.append(f"{path}: the mask is not binary; its {faint:,} voxels below 0.5 are left out.")
+    n_faint = np.count_nonzero((values > 0.01) & (values < 0.5))
+    if n_faint:
+        notices.append(f"{path}: the mask is not binary; its {n_faint:,} voxels below 0.5 are left out.")
     if not given.grid.matches(grid):
         mask = Mask(move_voxels(given.voxels, given.grid, grid), grid.affine)
         if not mask.n_voxels:
@@ -64,26 +65,30 @@ def user_mask(source: ImageSource, grid: Grid) -> tuple[Mask, list[str]]:
 
 
 def check_fields_of_view(subjects: Sequence[Unit], grids: Mapping[Path, Grid], mask: Mask) -> None:
-    """Refuse runs that miss the mask, and subjects whose boxes hold too little of it."""
-    views = {
+    """Raise an `InputError` if a run does not overlap the mask, or if a subject's field of view misses too much of it.
+
+    `grids` holds the voxel grid of each run, by its path.
+    """
+    distinct_grids = {grid.key: grid for grid in grids.values()}
+    in_view = {
         key: move_voxels(np.ones(grid.shape, bool), grid, mask.grid)[mask.voxels]
-        for key, grid in {grid.key: grid for grid in grids.values()}.items()
+        for key, grid in distinct_grids.items()
     }
-    apart = [_apart(path) for path, grid in grids.items() if not views[grid.key].any()]
-    if apart:
-        raise InputError(*apart)
+    errors = [_no_overlap_message(path) for path, grid in grids.items() if not in_view[grid.key].any()]
+    if errors:
+        raise InputError(*errors)
     common_voxels(
-        (subject.label, np.logical_and.reduce([views[grids[run.bold].key] for run in subject.runs]))
+        (subject.label, np.logical_and.reduce([in_view[grids[run.bold].key] for run in subject.runs]))
         for subject in subjects
     )
 
 
-def _apart(source: ImageSource) -> str:
+def _no_overlap_message(source: ImageSource) -> str:
     return f"{name_of(source)}: does not overlap the other images. Bring all runs and masks into one standard space."
 
 
 def shared_mask(subjects: Sequence[Unit], grid: Grid) -> tuple[Mask, list[str]]:
-    """The voxels that are brain in at least half of the subjects and have data in all."""
+    """Return the mask of voxels that are brain in at least half of the subjects and have data in all, with notices."""
     problems = Problems()
     votes = np.zeros(grid.size, np.int32)
     packed = {}
@@ -106,34 +111,38 @@ def shared_mask(subjects: Sequence[Unit], grid: Grid) -> tuple[Mask, list[str]]:
     mask = Mask(voxels.reshape(grid.shape, order="F"), grid.affine, grid.code)
     limits.check_mask("The runs", mask.n_voxels)
     runs = [run for subject in subjects for run in subject.runs]
-    if unmasked := sum(run.mask is None for run in runs):
+    n_unmasked = sum(run.mask is None for run in runs)
+    if n_unmasked:
         notices.append(
-            f"{unmasked} of {len(runs)} runs have no brain mask, so their data decided: the mask has "
-            f"{mask.n_voxels:,} of {grid.size:,} voxels. Look at it, or give --mask."
+            f"{n_unmasked} of {len(runs)} runs have no brain mask, so one was estimated from their data. The analysis "
+            f"mask has {mask.n_voxels:,} of {grid.size:,} voxels. Check it, or give --mask."
         )
     return mask, notices
 
 
 def _run_voxels(run: Run, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
-    """A run's brain, then the voxels where it has data, flat (x fastest) on the group's grid."""
+    """Return two flat boolean volumes on the group's `grid`: a run's brain, and the voxels where it has data.
+
+    If the run has a brain mask, both are that mask. The volumes are flattened with x varying fastest.
+    """
     masks = brain_from_data(run.bold) if run.mask is None else (Mask.load(run.mask),)
     moved = [move_voxels(mask.voxels, mask.grid, grid).ravel("F") for mask in masks]
     if not moved[-1].any():
-        raise InputError(_apart(run.mask or run.bold))
+        raise InputError(_no_overlap_message(run.mask or run.bold))
     return moved[0], moved[-1]
 
 
 def brain_from_data(path: ImageSource) -> tuple[Mask, Mask]:
-    """From a run's first volumes: the voxels that look like brain, and the wider set that has usable data.
+    """Estimate two masks from a run's first volumes: the brain, and the wider set of voxels that have usable data.
 
-    NaN, zero and a constant filling are never data. If the rest are raw intensities with a dark background,
-    the brain is what passes `BRAIN_LEVEL` and the data are what passes `BACKGROUND_LEVEL`. Otherwise
-    (skull-stripped, demeaned, or signal in the whole box) both are all of the rest.
+    Voxels that are NaN, zero or a constant fill value are in neither. If the other voxels show a bright head on a
+    dark background, the brain is what exceeds `BRAIN_LEVEL` and the usable data are what exceeds
+    `BACKGROUND_LEVEL`. Otherwise, as in skull-stripped or demeaned data, both masks hold all the other voxels.
     """
     with open_volumes(path) as (header, volumes):
         check_is_series(name_of(path), header)
-        filled = (volume for volume in map(header.scaled, volumes) if np.nan_to_num(volume).any())
-        data = np.array(list(islice(filled, FIRST_VOLUMES)) or [np.zeros(header.grid.size)])
+        non_empty = (volume for volume in map(header.scaled, volumes) if np.nan_to_num(volume).any())
+        data = np.array(list(islice(non_empty, FIRST_VOLUMES)) or [np.zeros(header.grid.size)])
     data = data.astype(np.result_type(data, np.float32), copy=False)
     brain = covered = _has_data(data)
     if not covered.any():
@@ -152,16 +161,20 @@ def brain_from_data(path: ImageSource) -> tuple[Mask, Mask]:
 
 
 def _has_data(data: np.ndarray) -> np.ndarray:
+    """Mark the voxels of `data` (volumes, voxels) that are finite and are not just zero or a constant fill value."""
     finite = np.isfinite(data).all(axis=0)
-    still = finite & (data == data[0]).all(axis=0)
-    # A few voxels of integer data stand still by chance; a filling is one value in many.
-    values, counts = np.unique(data[0, still], return_counts=True)
-    fillings = values[(values == 0) | (counts > 0.01 * still.size)]
-    return finite & ~(still & np.isin(data[0], fillings))
+    constant = finite & (data == data[0]).all(axis=0)
+    # In integer data a few voxels are constant by chance. A fill value is one that many constant voxels share.
+    values, counts = np.unique(data[0, constant], return_counts=True)
+    fill_values = values[(values == 0) | (counts > 0.01 * constant.size)]
+    return finite & ~(constant & np.isin(data[0], fill_values))
 
 
 def _relative_intensity(data: np.ndarray) -> np.ndarray | None:
-    """Each voxel's mean over the bright level, or None unless there is a bright head on a dark background."""
+    """Return each voxel's mean intensity as a fraction of the 98th percentile of these means.
+
+    `data` is (volumes, voxels). Return None unless the image shows a bright head on a dark background.
+    """
     mean = data.mean(axis=0)
     darkest, bright = np.percentile(mean, [1, 98])
     if bright <= 0 or darkest < -BRAIN_LEVEL * bright:
@@ -169,8 +182,8 @@ def _relative_intensity(data: np.ndarray) -> np.ndarray | None:
     level = mean / bright
     if np.mean(level < BACKGROUND_LEVEL) < 0.05:
         return None
-    # Magnitude images are positive. Data around zero can have bright voxels for a few volumes, too, but those
-    # do not stand far above their own fluctuation.
+    # Raw images are positive, so many negative values suggest demeaned data. Such data can look bright over a few
+    # volumes by chance, but their means are then not much larger than their standard deviations.
     if np.mean(data < 0) > 0.05:
         head = data.compress(level > BRAIN_LEVEL, axis=1) / bright
         if np.median(head.std(axis=0) / head.mean(axis=0)) > 0.1:

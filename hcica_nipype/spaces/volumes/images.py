@@ -1,4 +1,4 @@
-"""Between images and arrays whose columns are the voxels of a mask."""
+"""Convert between NIfTI images and arrays that have a column for each voxel of a mask."""
 
 import os
 from collections.abc import Iterator
@@ -25,12 +25,14 @@ from hcica_nipype.spaces.volumes.nifti import (
 
 
 def read_run(path: str | os.PathLike[str], mask: Mask) -> RunData:
-    """Read a run through a mask in one pass, a volume at a time.
+    """Read the time series of a mask's voxels from a NIfTI file, one volume at a time.
 
-    Where float32 could lose the fluctuations beside the mean (float64, wide integers, or an intercept in the
-    header), the first volume is subtracted from all. NaN and constant voxels stay so. A run on another grid
-    is interpolated; a column is then NaN if it lies outside the field of view, or draws on a voxel that is
-    constant or NaN.
+    If converting to float32 could round away small fluctuations around a large mean (with float64, wide integers,
+    or an intercept in the header), the first volume is subtracted from all volumes. NaN stays NaN, and constant
+    voxels stay constant.
+
+    A run on another grid is interpolated. A voxel is then NaN if it lies outside the run's field of view, or if it
+    is interpolated from a voxel that is constant or NaN.
     """
     with open_nifti(path) as stream:
         run = _series(str(path), stream.header, stream.volumes(), mask)
@@ -38,18 +40,22 @@ def read_run(path: str | os.PathLike[str], mask: Mask) -> RunData:
 
 
 def masked_series(image: SpatialImage, mask: Mask) -> RunData:
-    """What `read_run` gives, from a nibabel image."""
+    """Read the time series of a mask's voxels from a nibabel image, as `read_run` does from a file."""
     with open_volumes(image) as (header, volumes):
         return _series(name_of(image), header, volumes, mask)
 
 
 def check_is_series(name: object, header: Header) -> None:
+    """Raise an `InputError` if an image has only one volume, and so is not a time series."""
     if header.n_volumes == 1:
         raise InputError(f"{name}: is a single 3D volume, not a time series. Give the run as one 4D image.")
 
 
 def reading_notes(header: Header, grid: Grid, grid_name: str) -> list[str]:
-    """What reading a run on `grid` does to it, or assumes."""
+    """Return notes for the user if a run must be resampled to `grid`, or if its left-right orientation is in doubt.
+
+    `grid_name` is how the note refers to that grid, such as "the mask's".
+    """
     notes = []
     if not header.grid.matches(grid):
         notes.append(f"will be resampled from another grid to {grid_name}, {grid}")
@@ -59,6 +65,7 @@ def reading_notes(header: Header, grid: Grid, grid_name: str) -> list[str]:
 
 
 def _sampler(name: str, header: Header, mask: Mask) -> Sampler:
+    """Return the `Sampler` that takes a mask's voxels from an image, after checking the image's size and overlap."""
     limits.check_series(name, header.n_volumes, mask.n_voxels)
     sampler = Sampler(header.grid, mask.world)
     if sampler.outside.all():
@@ -67,6 +74,10 @@ def _sampler(name: str, header: Header, mask: Mask) -> Sampler:
 
 
 def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask) -> RunData:
+    """Collect the time series (volumes, V) of a mask's voxels from an image's flat `volumes`.
+
+    The header's scaling is applied, and the volumes are interpolated if they are on another grid than the mask.
+    """
     check_is_series(name, header)
     sampler = _sampler(name, header, mask)
     recentre = header.intercept != 0 or not np.can_cast(header.dtype, np.float32)
@@ -75,7 +86,7 @@ def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask
     needs_copy = header.dtype != np.float32 or header.slope != 1 or recentre or sampler.weights is not None
     with np.errstate(invalid="ignore", over="ignore"):
         for t, volume in enumerate(volumes):
-            # Clipping is the fastest mode; all are in range.
+            # All indices are valid. "clip" is used only because it is the fastest mode.
             stored = volume.take(sampler.sources, mode="clip", out=None if needs_copy else series[t])
             if t == 0:
                 first = stored
@@ -90,6 +101,7 @@ def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask
                 series[t] = sampler.weights @ values.astype(np.float32, copy=False)
     lost = sampler.outside
     if sampler.weights is not None:
+        # A constant voxel is background. A value that is interpolated from it would be diluted, so it is dropped.
         lost = lost | (sampler.weights @ ~varies > 0)
     series[:, lost] = np.nan
     if not recentre:
@@ -99,7 +111,10 @@ def _series(name: str, header: Header, volumes: Iterator[np.ndarray], mask: Mask
 
 
 def read_maps(source: ImageSource, mask: Mask, *, missing: float = 0) -> np.ndarray:
-    """(n, V) float32 from a 3D or 4D image on any grid; `missing` where it is NaN or out of view."""
+    """Read a 3D or 4D image as float32 maps (n, V) over a mask's voxels, interpolating if its grid differs.
+
+    Values that are not finite, or are outside the image's field of view, are set to `missing`.
+    """
     with open_volumes(source) as (header, volumes):
         sampler = _sampler(name_of(source), header, mask)
         maps = np.empty((header.n_volumes, mask.n_voxels), np.float32)
@@ -112,26 +127,33 @@ def read_maps(source: ImageSource, mask: Mask, *, missing: float = 0) -> np.ndar
 
 
 def read_atlas(path: str | os.PathLike[str]) -> tuple[np.ndarray, Grid] | None:
-    """The labels of all of the image's voxels, and its grid. None unless it is one volume of labels."""
+    """Read a NIfTI atlas, and return the labels of all its voxels (flat, with x varying fastest) and its grid.
+
+    Return None unless the image is a single volume of non-negative integers, of which some are not zero.
+    """
     with open_volumes(path) as (header, volumes):
         if header.n_volumes != 1:
             return None
         (volume,) = volumes
     values = np.nan_to_num(header.scaled(volume).astype(np.float64), posinf=0, neginf=0)
     labels = np.rint(values)
-    # Scaled integers miss whole numbers by a little; a map of small values must not pass for an empty atlas.
+    # The header's scaling can make labels slightly inexact. A map of tiny values rounds to zeros, and is no atlas.
     if labels.min() < 0 or not labels.any() or np.abs(values - labels).max() > 0.01:
         return None
     return labels, header.grid
 
 
 def read_labels(path: str | os.PathLike[str], mask: Mask) -> np.ndarray | None:
-    """(V,) the nearest voxel's label, and 0 out of view. None unless the image is one volume of labels."""
-    if (atlas := read_atlas(path)) is None:
+    """Return the label (V,) that a NIfTI atlas has at each voxel of a mask, by nearest-neighbour resampling.
+
+    Voxels outside the atlas's field of view get 0. Return None if the image is not an atlas.
+    """
+    atlas = read_atlas(path)
+    if atlas is None:
         return None
     labels, grid = atlas
     position = apply_affine(np.linalg.inv(grid.affine), mask.world)
-    # A point halfway between two voxels goes the same way in space, however the atlas is stored.
+    # The small offset sends a point halfway between two voxels in the same direction, however the axes are stored.
     nearest = np.rint(position + 1e-3 * grid.orientation[:, 1]).astype(np.intp)
     in_view = ((nearest >= 0) & (nearest < grid.shape)).all(axis=1)
     flat = np.ravel_multi_index(tuple(nearest.T), grid.shape, mode="clip", order="F")

@@ -1,4 +1,4 @@
-"""The mask: which voxels are analysed, and in which order."""
+"""Define the analysis mask for volumes: which voxels are analysed, and in which order."""
 
 import os
 from dataclasses import dataclass
@@ -16,17 +16,17 @@ from hcica_nipype.spaces.volumes.nifti import ImageSource, name_of, new_image, o
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """A set of voxels, on the grid and in the orientation in which it was given.
+    """Hold a 3D mask of voxels, on the grid and in the orientation in which it was given.
 
-    Its V voxels are the *columns* of every array of maps or series. Their order follows the orientation
-    closest to RAS, x fastest, so a grid has the same columns however it is stored.
+    Its V voxels are the *columns* of every array of maps or time series. They are ordered as in the orientation
+    closest to RAS, with x varying fastest, so the order does not depend on how an image's axes are stored.
     """
 
     voxels: np.ndarray
-    """3D, bool."""
+    """A 3D boolean array that is true inside the mask."""
     affine: np.ndarray
     code: int = ALIGNED
-    """As in `Grid`."""
+    """The NIfTI sform code, which names the coordinate space: 4 is MNI152."""
 
     def __post_init__(self) -> None:
         if self.voxels.ndim != 3 or self.voxels.dtype != bool:
@@ -36,8 +36,8 @@ class Mask:
     def load(cls, source: ImageSource) -> "Mask":
         """Read a mask from a file or a nibabel image with one volume.
 
-        A voxel is inside if its value is at least 0.5. That takes 0/1, 0/255, every label of an atlas, and
-        probabilities from a half up; NaN and negative values are outside.
+        A voxel is inside if its value is at least 0.5. This works for masks of 0/1 or 0/255, for atlases and for
+        probability maps. NaN and negative values are outside.
         """
         name = name_of(source)
         with open_volumes(source) as (header, volumes):
@@ -54,7 +54,7 @@ class Mask:
         return cls(voxels, header.grid.affine, header.grid.code)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write 0 and 1 in uint8. Equal masks give equal bytes."""
+        """Write the mask as a NIfTI image of 0 and 1 in uint8. Equal masks give identical files."""
         volume = self.voxels.ravel("F").astype(np.uint8)
         write_nifti(path, self.voxels.shape, self.affine, volume.dtype, [volume], code=self.code)
 
@@ -68,29 +68,29 @@ class Mask:
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        """(V, 3) indices of the columns in the closest-RAS grid."""
+        """Return the indices (V, 3) of the mask's voxels, after reorienting the grid to be closest to RAS."""
         canonical = apply_orientation(self.voxels, self.grid.orientation)
         return np.ascontiguousarray(np.argwhere(canonical.T)[:, ::-1])
 
     @property
     def voxel_size(self) -> tuple[float, float, float]:
-        """Millimetres along the axes of `coordinates`."""
+        """Return the size of a voxel in mm along x, y and z, after reorienting the grid to be closest to RAS."""
         x, y, z = voxel_sizes(self.grid.canonical.affine).tolist()
         return x, y, z
 
     @cached_property
     def world(self) -> np.ndarray:
-        """(V, 3) positions of the columns in millimetres."""
+        """Return the world coordinates (V, 3) of the mask's voxels, in mm."""
         return apply_affine(self.grid.canonical.affine, self.coordinates)
 
     @cached_property
     def flat_index(self) -> np.ndarray:
-        """(V,) positions of the columns in a flat volume (x fastest) of the mask's own grid."""
+        """Return the index (V,) of each mask voxel in the stored volume, flattened with x varying fastest."""
         stored = np.rint(apply_affine(np.linalg.inv(self.grid.affine), self.world)).astype(np.intp)
         return np.ravel_multi_index(tuple(stored.T), self.voxels.shape, order="F")
 
     def subset(self, keep: np.ndarray) -> "Mask":
-        """The mask of the columns where `keep` is true, which stay in their order."""
+        """Return a smaller mask with only the voxels where `keep` (V,) is true, in their present order."""
         keep = np.asarray(keep)
         if keep.dtype != bool or keep.shape != (self.n_voxels,):
             raise ValueError(f"Expected {self.n_voxels} booleans, not {keep.dtype} of shape {keep.shape}.")
@@ -99,13 +99,17 @@ class Mask:
         return Mask(flat.reshape(self.voxels.shape, order="F"), self.affine, self.code)
 
     def check_maps(self, values: np.ndarray) -> None:
+        """Raise a `ValueError` unless `values` is one map (V,) or several (n, V), with a value for each mask voxel."""
         if values.ndim not in (1, 2) or values.shape[-1] != self.n_voxels:
             raise ValueError(
                 f"Expected maps of {self.n_voxels} voxels, not an array of shape {values.shape}."
             )
 
     def to_image(self, values: np.ndarray, fill: float = 0.0) -> nib.Nifti1Image:
-        """A 3D image from (V,) values or a 4D one from (n, V); float32 unless the values need float64."""
+        """Convert one map (V,) to a 3D image, or several (n, V) to a 4D image, with `fill` outside the mask.
+
+        The image is float32, unless the values need float64.
+        """
         values = np.asarray(values)
         self.check_maps(values)
         flat = np.full((*values.shape[:-1], self.voxels.size), fill, np.result_type(values, np.float32))

@@ -1,14 +1,18 @@
-"""Which voxels adjoin, and Gaussian smoothing over them."""
+"""Smooth maps within a mask of voxels, and find each voxel's neighbours."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 POOL_WIDTHS = (3, 6)
-"""FWHM in voxels: the two scales at which the sparse model looks for wide, weak effects."""
+"""The sparse model smooths by these two FWHMs, in voxels, when it searches for effects that are wide but weak."""
 
 
 class GridSmoother:
-    """A Gaussian of `fwhm` voxels (one number, or one an axis) over voxels at integer `coordinates` (V, 3)."""
+    """Apply a Gaussian kernel to maps over the V voxels at the integer `coordinates` (V, 3).
+
+    `fwhm` is in voxels, and is one number or one for each axis. The kernel has a peak of 1, and is cut off at four
+    standard deviations.
+    """
 
     def __init__(self, coordinates: NDArray, fwhm: ArrayLike) -> None:
         position = coordinates - coordinates.min(axis=0)
@@ -20,27 +24,36 @@ class GridSmoother:
             self._matrices.append(np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= 4 * sigma + 0.5))
 
     def _sums(self, maps: NDArray, out: NDArray) -> NDArray:
+        """Write the Gaussian-weighted local sums of `maps` (n, V) to `out`, which may be `maps` itself."""
         nx, ny, nz = self._shape
         x, y, z = (matrix.astype(maps.dtype) for matrix in self._matrices)
         volume = np.zeros(nx * ny * nz, maps.dtype)
         for row, target in zip(maps, out, strict=True):
             volume[self._flat] = row
+            # A Gaussian is separable, so the 3D filter is one matrix product along each axis.
             blurred = z @ (y @ (volume.reshape(-1, nx) @ x).reshape(nz, ny, nx)).reshape(nz, -1)
             blurred.take(self._flat, out=target, mode="clip")
         return out
 
     def __call__(self, maps: NDArray) -> NDArray:
-        """Gaussian-weighted sums of `maps` (n, V) around each voxel."""
+        """Return the Gaussian-weighted sum of `maps` (n, V) around each voxel. The weights are not normalised."""
         return self._sums(maps, np.empty(maps.shape, maps.dtype))
 
     def in_place(self, series: NDArray, usable: NDArray) -> None:
-        """Make each usable voxel a weighted mean of usable ones, so nothing leaks in. The others hold zeros."""
+        """Smooth `series` (volumes, V) in place, using only the voxels that are true in `usable` (V,).
+
+        Each usable voxel becomes a weighted mean of usable voxels, so values at the mask's edge are not diluted.
+        The other voxels must be zero on input, and are zero on output.
+        """
         self._sums(series, series)
         series *= usable / np.maximum(self(usable[None].astype(series.dtype)), 1)
 
 
 def neighbour_table(coordinates: NDArray) -> NDArray:
-    """(V, 6) the voxels that share a face with each of `coordinates` (V, 3); V where there is none."""
+    """Return the indices (V, 6) of the voxels that share a face with each voxel at `coordinates` (V, 3).
+
+    Where a neighbour is not among the voxels, the entry is V.
+    """
     places = coordinates - coordinates.min(axis=0) + 1
     index = np.full(places.max(axis=0) + 2, len(places), np.uint32)
     index[tuple(places.T)] = np.arange(len(places))

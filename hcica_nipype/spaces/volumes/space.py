@@ -1,4 +1,4 @@
-"""The space of the voxels in a mask."""
+"""Define the space for studies whose runs are NIfTI volumes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -22,6 +22,8 @@ from hcica_nipype.stats.clusters import Enhancement, connected_parts
 
 @dataclass(frozen=True, eq=False)
 class VolumeSpace(Space):
+    """Describe the voxels that a study analyses, which are those inside a 3D mask."""
+
     mask: Mask
 
     @classmethod
@@ -38,7 +40,7 @@ class VolumeSpace(Space):
 
     @cached_property
     def public_order(self) -> NDArray:
-        """That of ``volume[mask]``, which is nilearn's."""
+        """Return the indices that put the voxels in the order of ``volume[mask]``, which nilearn uses too."""
         shape = self.mask.voxels.shape
         indices = np.unravel_index(self.mask.flat_index, shape, order="F")
         return np.argsort(np.ravel_multi_index(indices, shape))

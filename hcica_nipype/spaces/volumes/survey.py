@@ -1,8 +1,8 @@
-"""Checks of a study's images and masks that need no heavy work."""
+"""Check a study's NIfTI runs and masks quickly before the analysis starts, mostly from their headers."""
 
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -12,6 +12,7 @@ import numpy as np
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
+from hcica_nipype.runs import Run
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.survey import SpaceEstimate, Survey
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
@@ -28,6 +29,8 @@ from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 
 class VolumeSurvey(Survey):
+    """Read the headers and first volumes of a study's NIfTI runs, and find damaged or duplicate files."""
+
     def __init__(self, subjects: Sequence[Unit], problems: Problems) -> None:
         super().__init__(subjects, problems)
         self.headers: dict[Path, Header] = {}
@@ -42,22 +45,23 @@ class VolumeSurvey(Survey):
 
     @cached_property
     def grid(self) -> Grid:
+        """Return the voxel grid that most of the runs have."""
         return commonest_grid(header.grid for header in self.headers.values())
 
     def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
+        """Estimate the analysis mask from the runs that are time series, and check that no run is too large for it.
+
+        Notices for the user are appended to `notices`. Return None if an error prevents the estimate.
+        """
         problems = self._problems
         grids = {path: header.grid for path, header in self.headers.items() if header.n_volumes > 1}
-        sound = [
-            replace(subject, runs=runs)
-            for subject in self._subjects
-            if (runs := tuple(run for run in subject.runs if run.bold in grids))
-        ]
+        usable = _keeping_runs(self._subjects, lambda run: run.bold in grids)
         with problems.collect():
-            if not sound:
+            if not usable:
                 if mask is not None:
-                    Mask.load(mask)
+                    Mask.load(mask)  # so that the mask's errors are reported together with the runs'
                 return None
-            expected = _expected_mask(sound, grids, self.grid, mask, problems, notices)
+            expected = _expected_mask(usable, grids, self.grid, mask, problems, notices)
             for path, header in self.headers.items():
                 with problems.collect():
                     limits.check_series(path, header.n_volumes, expected.n_voxels)
@@ -72,7 +76,14 @@ class VolumeSurvey(Survey):
             return _digest(stream.volumes())
 
 
+def _keeping_runs(subjects: Sequence[Unit], is_kept: Callable[[Run], bool]) -> list[Unit]:
+    """Return the subjects with only the runs for which `is_kept` is true, leaving out subjects who have none."""
+    reduced = [replace(subject, runs=tuple(filter(is_kept, subject.runs))) for subject in subjects]
+    return [subject for subject in reduced if subject.runs]
+
+
 def _digest(volumes: Iterable[np.ndarray]) -> bytes:
+    """Return the SHA-256 hash of the values in some volumes."""
     digest = hashlib.sha256()
     for volume in volumes:
         digest.update(volume.data)
@@ -87,22 +98,23 @@ def _expected_mask(
     problems: Problems,
     notices: list[str],
 ) -> Mask:
-    """The group mask where mask files decide it, and otherwise one run's guess at it."""
-    masked = [
-        replace(subject, runs=runs)
-        for subject in subjects
-        if (runs := tuple(run for run in subject.runs if run.mask is not None))
-    ]
-    found: list[str] = []
+    """Estimate the analysis mask cheaply, and check that the runs' fields of view cover it.
+
+    The estimate is the user's mask, or else the intersection of the runs' mask files. If there are no mask files,
+    it is made from the first volumes of one run. Notices are appended to `notices`, and errors of coverage to
+    `problems`.
+    """
+    masked = _keeping_runs(subjects, lambda run: run.mask is not None)
+    mask_notices: list[str] = []
     if mask_file is not None:
-        mask, found = user_mask(mask_file, grid)
+        mask, mask_notices = user_mask(mask_file, grid)
     elif masked:
-        mask, found = shared_mask(masked, grid)
+        mask, mask_notices = shared_mask(masked, grid)
     else:
-        brain, _ = brain_from_data(min(path for path, own in grids.items() if own.matches(grid)))
+        brain, _ = brain_from_data(min(path for path, run_grid in grids.items() if run_grid.matches(grid)))
         mask = Mask(move_voxels(brain.voxels, brain.grid, grid), grid.affine)
         limits.check_mask("The runs", mask.n_voxels)
-    notices += found
+    notices += mask_notices
     with problems.collect():
         check_fields_of_view(subjects, grids, mask)
     return mask
