@@ -177,7 +177,7 @@ def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
 
 
 def _random_effects(rng: np.random.Generator, n_networks: int) -> tuple[BrainEffect, ...]:
-    """Draw random effects of the covariates: the group affects half of the networks, and the score affects one."""
+    """Choose the covariates' true effects at random: the group affects half of the networks, and the score one."""
     acting: list[tuple[Any, int]] = [
         ("group", n) for n in rng.permutation(n_networks)[: max(1, n_networks // 2)]
     ]

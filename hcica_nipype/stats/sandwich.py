@@ -93,8 +93,7 @@ class Sandwich:
         self._leak_squared = self.leak @ self.leak.mT
         self._block_covariance = self.scores(adjusted) - self._leak_squared
         self.expected = self._block_covariance.sum(axis=0)
-        """(k, k) The expected value of the sandwich. It is the identity, unless one block alone determines a contrast.
-        """
+        """(k, k) The sandwich's expected value: the identity, unless one block alone determines a contrast."""
 
     def scores(self, residuals: NDArray) -> NDArray:
         """Return each block's contribution (blocks, k, voxels) to the error of the k tested effects.

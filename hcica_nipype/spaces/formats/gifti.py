@@ -255,8 +255,7 @@ def _joined(hemispheres: dict[str, _HemisphereFile], path: Path | None = None) -
         if hemisphere.n_vertices != first.n_vertices:
             raise InputError(
                 f"{hemisphere.name}: has {hemisphere.n_vertices:,} vertices, but {first.name} has "
-                f"{first.n_vertices:,}. "
-                "Give both hemispheres on one standard mesh."
+                f"{first.n_vertices:,}. Give both hemispheres on one standard mesh."
             )
     limits.check_grayordinates(first.name, first.n_volumes, len(hemispheres) * first.n_vertices)
     label_names, renumbered = _joined_labels(first, *others)

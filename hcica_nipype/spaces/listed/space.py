@@ -41,7 +41,7 @@ def matching_notes(axis: Axis, reader: Reader) -> list[str]:
         )
     if (np.diff(file_columns[file_columns >= 0]) < 0).any():
         notes.append(
-            f"has its {plural(axis.noun)} in a different order from most runs, so they are reordered to match"
+            f"has its {plural(axis.noun)} in a different order from the study's, so they are reordered to match"
         )
     if (file_columns < 0).any():
         notes.append(
