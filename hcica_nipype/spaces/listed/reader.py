@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 
 Take = Callable[[int, NDArray], None]
-"""A callback that receives a file's data in chunks: the index of a chunk's first column, and its values (volumes, n).
-"""
+"""A callback that receives a file's data in chunks, as the index of the first column and the values (volumes, n)."""
 
 
 class Axis(ABC):
