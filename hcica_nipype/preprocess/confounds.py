@@ -174,8 +174,9 @@ def _table_of(run: Run, n_volumes: int) -> _Table:
     table = _Table(run.confounds)
     if run.outliers and len(table.rows) != n_volumes:
         flagged = _outliers(run, n_volumes)
-        if np.count_nonzero(~flagged) == n_volumes:
-            table.rows = [row for row, removed in zip(table.rows, flagged, strict=False) if not removed]
+        # A table of any other length is another run's. It is left as it is, so that the check of its shape refuses it.
+        if len(table.rows) == len(flagged) and np.count_nonzero(~flagged) == n_volumes:
+            table.rows = [row for row, removed in zip(table.rows, flagged, strict=True) if not removed]
     return table
 
 

@@ -13,7 +13,7 @@ from hcica_nipype.files import absolute
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
 from hcica_nipype.runs import NO_COVARIATES, Exclusion
 from hcica_nipype.settings import Cleaning, Questions, Selection
-from hcica_nipype.spaces.survey import Outlook
+from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.checks import UnusableRuns, check_runs
 from hcica_nipype.study.covariates import (
     MatchedTable,
@@ -48,7 +48,7 @@ class Study(FoundRuns):
     denoising: Denoising
     volumes: dict[Path, int]
     """The number of volumes in each BOLD file."""
-    outlook: Outlook
+    outlook: SpaceEstimate
     """An estimate of the analysis mask, made before the data are read."""
 
     @property

@@ -1,4 +1,4 @@
-"""Which format a file, or an object in memory, has."""
+"""Recognise the format of a file or of an object in memory, and open it with the matching reader."""
 
 import os
 import re
@@ -14,7 +14,7 @@ from hcica_nipype.spaces.formats.cifti import cifti_in_memory, open_cifti
 from hcica_nipype.spaces.formats.gifti import Hemispheres, gifti_in_memory, open_gifti
 from hcica_nipype.spaces.formats.parcel_tables import open_table, table_in_memory
 from hcica_nipype.spaces.formats.stream import is_cifti, open_stream
-from hcica_nipype.spaces.listed.listing import Listing
+from hcica_nipype.spaces.listed.reader import Reader
 from hcica_nipype.spaces.volumes.nifti import name_of
 
 IMAGES = SpatialImage | Cifti2Image | GiftiImage | Hemispheres
@@ -26,7 +26,10 @@ def _is_gifti(path: str | os.PathLike[str]) -> bool:
 
 
 def is_volume(source: Any) -> bool:
-    """A file of no known format counts as one, and is refused when it is read."""
+    """Tell whether a path or an image is a NIfTI volume, rather than CIFTI, GIFTI or a table of parcels.
+
+    A file of unknown format counts as a volume, so that the NIfTI reader reports the error.
+    """
     if not isinstance(source, str | os.PathLike):
         return isinstance(source, SpatialImage)
     if _is_gifti(source) or _TABLE.search(os.fspath(source)):
@@ -38,11 +41,15 @@ def is_volume(source: Any) -> bool:
     return header is None or not is_cifti(header)
 
 
-def open_listing(source: Any) -> Listing:
-    """Of a path, an image, a DataFrame or an array."""
+def open_reader(source: Any) -> Reader:
+    """Open CIFTI, GIFTI or parcel data, given as a path, a nibabel image, a DataFrame or an array.
+
+    Raise an `InputError` for a NIfTI volume.
+    """
     if is_volume(source):
         raise InputError(
-            f"{name_of(source)}: is not CIFTI, GIFTI or a table of parcels, as the runs are. Give a file of their kind."
+            f"{name_of(source)}: is not CIFTI, GIFTI or a table of parcels, as the runs are. "
+            "Give a file in the same format as the runs."
         )
     if isinstance(source, str | os.PathLike):
         if _TABLE.search(os.fspath(source)):
@@ -55,7 +62,12 @@ def open_listing(source: Any) -> Listing:
     return table_in_memory(source)
 
 
-def open_maps(source: Any) -> Listing:
-    """A table of maps that does not say which way it lies has more parcels than maps."""
-    listing = open_listing(source)
-    return listing.turned if listing.turned and listing.turned.n_volumes < listing.n_volumes else listing
+def open_maps(source: Any) -> Reader:
+    """Open a CIFTI, GIFTI or parcel file that holds maps, such as a mask or a template.
+
+    If it is unclear whether a table's rows or its columns are the parcels, the longer side is taken as the parcels.
+    """
+    reader = open_reader(source)
+    if reader.transposed and reader.transposed.n_volumes < reader.n_volumes:
+        return reader.transposed
+    return reader

@@ -22,7 +22,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import without_hash
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
-from hcica_nipype.spaces.listed.listing import Listing, Take, is_symmetric
+from hcica_nipype.spaces.listed.reader import Reader, Take, is_symmetric
 from hcica_nipype.spaces.name_tables import NO_REGION
 from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
 from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
@@ -374,14 +374,14 @@ def _read(path: Path) -> tuple[_Table, str]:
         return _text_table(str(path), bytes(content)), stream.sha256()
 
 
-def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -> Listing:
-    """Describe a parcel table as a `Listing`: its parcels, its number of volumes, and a function to read its values.
+def _table_reader(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -> Reader:
+    """Describe a parcel table as a `Reader`: its parcels, its number of volumes, and a function to read its values.
 
     The values are not kept, so that describing every run of a study takes little memory. `load` reads them again when
     they are needed. If it is unclear whether the parcels are the rows or the columns, both ways are described.
     """
 
-    def reading(in_rows: bool) -> Listing:
+    def reading(in_rows: bool) -> Reader:
         """Describe the parcel table on the assumption that its parcels are the rows, or that they are the columns."""
 
         def read(take: Take) -> str:
@@ -401,7 +401,7 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
             map_names = parcels.row_names
         axis = ParcelAxis(names or numbers(size), names is not None, in_rows)
         start = hashlib.sha256(parcels.values[0, 0].astype(np.float32).tobytes()).digest()
-        return Listing(
+        return Reader(
             name,
             axis,
             n_volumes,
@@ -414,13 +414,13 @@ def _listing(name: str, table: _Table, load: Callable[[], tuple[_Table, str]]) -
 
     limits.check_count(name, max(table.values.shape), limits.MAX_PARCELS, "rows or columns")
     if table.in_rows is None:
-        return replace(reading(in_rows=False), turned=reading(in_rows=True))
+        return replace(reading(in_rows=False), transposed=reading(in_rows=True))
     return reading(table.in_rows)
 
 
-def open_table(path: str | os.PathLike[str]) -> Listing:
+def open_table(path: str | os.PathLike[str]) -> Reader:
     """Open a text or ``.npy`` file of parcel values, and return its description with a function to read them."""
-    return _listing(str(path), _read(Path(path))[0], lambda: _read(Path(path)))
+    return _table_reader(str(path), _read(Path(path))[0], lambda: _read(Path(path)))
 
 
 def _values_in_memory(source: Any) -> NDArray:
@@ -457,7 +457,7 @@ def _frame_table(frame: Any) -> _Table:
     return _without_counters(_Table(_values_in_memory(frame), *names, _has_parcel_index(frame)))
 
 
-def table_in_memory(source: Any) -> Listing:
+def table_in_memory(source: Any) -> Reader:
     """Describe an array or a DataFrame of parcel values in the same way as a file of them.
 
     The parcels are its columns, unless a DataFrame's index or one of its columns holds the parcels' names.
@@ -469,7 +469,7 @@ def table_in_memory(source: Any) -> Listing:
         table = _Table(
             _values_in_memory(source), _plain_names(source.columns) if is_frame else None, in_rows=False
         )
-    return _listing("the DataFrame" if is_frame else "the array", table, lambda: (table, ""))
+    return _table_reader("the DataFrame" if is_frame else "the array", table, lambda: (table, ""))
 
 
 def write_table(path: Path, axis: ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:

@@ -1,4 +1,4 @@
-"""The space of the voxels in a mask."""
+"""Define the space for studies whose runs are NIfTI volumes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,12 +17,13 @@ from hcica_nipype.spaces.volumes.grid import ALIGNED
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import new_image, read_header
 from hcica_nipype.spaces.volumes.smoothing import POOL_WIDTHS, GridSmoother, neighbour_table
-from hcica_nipype.stats.clusters import connected_parts
-from hcica_nipype.stats.tfce import Enhancement
+from hcica_nipype.stats.clusters import Enhancement, connected_parts
 
 
 @dataclass(frozen=True, eq=False)
 class VolumeSpace(Space):
+    """Describe the voxels that a study analyses, which are those inside a 3D mask."""
+
     mask: Mask
 
     @classmethod
@@ -39,7 +40,7 @@ class VolumeSpace(Space):
 
     @cached_property
     def public_order(self) -> NDArray:
-        """That of ``volume[mask]``, which is nilearn's."""
+        """Return the indices that put the voxels in the order of ``volume[mask]``, which nilearn uses too."""
         shape = self.mask.voxels.shape
         indices = np.unravel_index(self.mask.flat_index, shape, order="F")
         return np.argsort(np.ravel_multi_index(indices, shape))
@@ -72,8 +73,8 @@ class VolumeSpace(Space):
     def is_native(self, path: FilePath) -> bool:
         return read_header(path).grid.matches(self.mask.grid)
 
-    def reading_findings(self, run: Any) -> list[str]:
-        return images.reading_findings(read_header(run), self.mask.grid, "the mask's")
+    def reading_notes(self, run: Any) -> list[str]:
+        return images.reading_notes(read_header(run), self.mask.grid, "the mask's")
 
     @property
     def positions(self) -> NDArray:
