@@ -20,7 +20,7 @@ from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.new_subjects import unmix_subject
-from hcica_nipype.model.order.choice import choose_order
+from hcica_nipype.model.order.choice import Spectrum, choose_order
 from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Checkpoint
@@ -163,18 +163,26 @@ def join(
 ) -> tuple[Stacker, Sample]:
     """Find the voxels that all subjects can use and the number of networks, and prepare to stack the subjects."""
     records: list[SubjectRecord] = []
-    evidences: list[NDArray] = []
+    spectra: list[Spectrum] = []
     scales: list[list[RunScale]] = []
     sketches: list[NDArray] = []
     usable: list[NDArray] = []
+    run_means: list[NDArray] = []
+    mean_square_pattern = np.zeros(1)
 
     def coverage() -> Iterable[tuple[str, NDArray]]:
+        # A large study does not fit in memory, so this pass keeps all that is small and that later steps need.
+        nonlocal mean_square_pattern
         for subject in map(load, range(n_subjects)):
             records.append(subject.record)
-            evidences.append(subject.reduced.evidence)
+            spectra.append(Spectrum.of(subject.reduced))
             scales.append(subject.scales)
             sketches.extend(subject.run_sketches)
             usable.append(subject.usable)
+            with np.errstate(invalid="ignore"):  # Means that include unusable voxels are taken again below.
+                run_means.append(subject.means.mean(axis=1))
+            squared_pattern = np.exp(2 * subject.reduced.log_scale, dtype=np.float64)
+            mean_square_pattern = mean_square_pattern + squared_pattern / n_subjects
             yield subject.record.label, subject.reduced.usable
 
     keep, found = common_voxels(coverage(), space.noun if space else "voxel")
@@ -185,16 +193,15 @@ def join(
         )
     records, losses = with_losses(records, usable, keep, space)
     found += [*volume_notices(records), *losses, *copy_notices(records, sketches)]
-    means = np.concatenate([load(i).means[:, keep].mean(axis=1) for i in range(n_subjects)])
-    rescaling, run_scaling = study_scale(
-        scales, means, (load(i).reduced.log_scale for i in range(n_subjects))
-    )
+    if not keep.all():
+        run_means = [load(index).means[:, keep].mean(axis=1) for index in range(n_subjects)]
+    rescaling, run_scaling = study_scale(scales, np.concatenate(run_means), mean_square_pattern)
     standardised = any(run.standardised for subject in scales for run in subject)
 
     def reduced(index: int) -> Reduced:
         return load(index).reduced
 
-    order = choose_order(reduced, labels, keep, None if given_networks else n_components, rescaling)
+    order = choose_order(reduced, spectra, labels, keep, None if given_networks else n_components, rescaling)
     stacker = Stacker(
         reduced,
         labels,
@@ -212,7 +219,7 @@ def join(
         space=space and space.subset(keep),
         kept_columns=keep,
         cleaning=cleaning,
-        evidence=_padded(evidences),
+        evidence=_padded([spectrum.evidence for spectrum in spectra]),
         automatic_order=n_components is None,
         notices=(*notices, *found, *(() if given_networks else order.notices)),
         typical_noise=rescaling.typical_noise,

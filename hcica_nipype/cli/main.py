@@ -51,7 +51,10 @@ def _run(options: argparse.Namespace) -> None:
     if not options.dry_run and (options.plugin or "MultiProc") == "MultiProc":
         from hcica_nipype.engine.warm import warm_up
 
-        warm_up(["hcica_nipype.interfaces.whitening", "hcica_nipype.interfaces.fitting"])
+        # Matplotlib needs a home folder to write in. Without one, the stages that draw give it another.
+        can_draw = options.report and os.access(os.path.expanduser("~"), os.W_OK)
+        drawing = ["hcica_nipype.report.page"] if can_draw else []
+        warm_up(["hcica_nipype.engine.preload", *drawing])
     with _loading_modules():
         from hcica_nipype.cli.analyse import analyse
 

@@ -10,6 +10,7 @@ import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from graphlib import TopologicalSorter
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from types import ModuleType
@@ -71,6 +72,10 @@ class MultiProc(Hooks, MultiProcPlugin):
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
         self._modules = {type(node.interface).__module__ for node in graph}
+        self._stages_to_follow: dict[Node, int] = {}
+        for node in TopologicalSorter(graph.succ).static_order():
+            following = (self._stages_to_follow[successor] + 1 for successor in graph.succ[node])
+            self._stages_to_follow[node] = max(following, default=0)
         gc.freeze()  # Nipype collects garbage before each submission, and need not walk the modules.
         try:
             super().run(graph, config, updatehash)
@@ -79,7 +84,9 @@ class MultiProc(Hooks, MultiProcPlugin):
             self._stop_workers()
 
     def _sort_jobs(self, jobids: Any, scheduler: str = "tsort") -> Any:
-        return super()._sort_jobs(jobids, scheduler)[:MOST_NODES_WEIGHED]
+        """Put first the nodes that the longest chains of others wait for, so that no core idles at the end."""
+        jobids = super()._sort_jobs(jobids, scheduler)[:MOST_NODES_WEIGHED]
+        return sorted(jobids, key=lambda jobid: -self._stages_to_follow.get(self.procs[jobid], 0))
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         """When nothing can start, wait for a worker instead of polling."""
@@ -97,7 +104,7 @@ class MultiProc(Hooks, MultiProcPlugin):
         taskid = next(self._task_ids)
         self._busy[taskid] = connection, node.itername
         with suppress(ConnectionError):  # `_get_result` finds a worker that has just died.
-            connection.send((node.itername, pickled))
+            connection.send((node.itername, type(node.interface).__name__, pickled))
         return taskid
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:

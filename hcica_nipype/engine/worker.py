@@ -14,6 +14,11 @@ from pathlib import Path
 
 from hcica_nipype.engine.failures import LOG, log_to_file, run_pickled
 
+# The numbers of two parameters of glibc's mallopt.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_MAX = -4
+_IDLE_SECONDS = 0.1
+
 
 def _die_with_parent() -> None:
     parent = multiprocessing.parent_process()
@@ -31,12 +36,26 @@ def _die_with_parent() -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def _release_memory() -> None:
-    """Hand freed memory back to the system, since another worker's node may be counting on it."""
+def _tune_allocator(function: str, *arguments: int) -> None:
+    with suppress(AttributeError):  # Only glibc has these functions.
+        getattr(ctypes.CDLL(None), function)(*arguments)
+
+
+def _keep_freed_memory() -> None:
+    """Make the next large array reuse the memory of the last one, instead of asking the system for fresh pages.
+
+    Fresh pages are slow, above all in virtual machines, and each subject's run takes about as much as the last.
+    """
+    _tune_allocator("mallopt", _M_MMAP_MAX, 0)
+    _tune_allocator("mallopt", _M_TRIM_THRESHOLD, -1)
+
+
+def _release_memory_if_idle(connection: Connection) -> None:
+    """Hand freed memory back to the system unless more work comes, as another worker's node may be counting on it."""
     gc.collect()
     gc.freeze()  # What is left is modules, which the next collection need not walk again.
-    with suppress(AttributeError):  # Only glibc has this.
-        ctypes.CDLL(None).malloc_trim(0)
+    if not connection.poll(_IDLE_SECONDS):
+        _tune_allocator("malloc_trim", 0)
 
 
 def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -> None:
@@ -47,9 +66,14 @@ def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -
     os.environ.clear()
     os.environ.update(environment)  # The fork server's own may be out of date.
     gc.freeze()
+    _keep_freed_memory()
+    last_stage = None
     with log_to_file(work_dir), open(work_dir / LOG, "a") as log, suppress(EOFError, ConnectionError):
         faulthandler.enable(log)
         while True:
-            name, pickled = connection.recv()
+            name, stage, pickled = connection.recv()
+            if stage != last_stage:  # This node may have declared less memory than the last one used.
+                _tune_allocator("malloc_trim", 0)
+            last_stage = stage
             connection.send(run_pickled(name, pickled, work_dir))
-            _release_memory()
+            _release_memory_if_idle(connection)

@@ -11,12 +11,11 @@ from hcica_nipype.model.questions import Question
 from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.sandwich import Covariance
-from hcica_nipype.stats.wald import SMALLEST_P, f_test, t_test
+from hcica_nipype.stats.wald import f_tail, f_test, t_test
 from hcica_nipype.stats.working import regression_of, regression_on
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
-_TABLE_POINTS = 2000
 
 
 @dataclass(frozen=True)
@@ -70,19 +69,13 @@ class OutcomeModel:
             self._noises = {key: noise if self._trend is None else moderate(noise, self._trend)}
         return self._noises[key]
 
-    def quick_p(self, question: Question) -> NDArray:
-        """Give the p-values of `test` to about five digits, from a table. For a map, that is many times as fast."""
+    def p_values(self, question: Question) -> NDArray:
+        """Return only the p-values of `test`, which takes less time."""
         contrasts = question.contrasts(len(self._estimates.effects))
-        deviation = self._regression.cholesky_factor(contrasts)
+        factor = self._regression.cholesky_factor(contrasts)
         noise = self._noise(question)
-        f = noise.f(np.linalg.inv(deviation) @ contrasts @ self._estimates.effects)
-        # The log of p is close to linear in this scale of F, over short steps.
-        scaled = np.arcsinh(np.sqrt(f))
-        step = (scaled.max() or 1.0) / _TABLE_POINTS
-        grid = np.sinh(step * np.arange(_TABLE_POINTS + 2)) ** 2
-        logs = np.log(np.maximum(special.fdtrc(len(contrasts), noise.dof, grid), SMALLEST_P))
-        below = (scaled / step).astype(int)
-        return np.exp(logs[below] + (scaled / step - below) * np.diff(logs)[below])
+        f = noise.f(np.linalg.inv(factor) @ contrasts @ self._estimates.effects)
+        return f_tail(f, len(contrasts), noise.dof)
 
     def test(self, question: Question, effects: NDArray | None = None) -> Tested:
         """Of the fitted effects, or of other `effects` (p, n) against the same noise."""

@@ -5,7 +5,7 @@ effect. So a subject's own noise only weighs its voxels and runs while its princ
 (`weigh_runs`). When the subjects are joined that is undone, and one scale is chosen for all (`study_scale`).
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -109,11 +109,12 @@ def _run_divisors(runs: Sequence[RunScale], means: NDArray) -> tuple[str, NDArra
 
 
 def study_scale(
-    scales: Sequence[Sequence[RunScale]], means: NDArray, log_patterns: Iterable[NDArray]
+    scales: Sequence[Sequence[RunScale]], means: NDArray, mean_square_pattern: NDArray
 ) -> tuple[Rescaling, str]:
     """From what `weigh_runs` gave for each subject: how to reach the study's scale, and what divides whole runs.
 
-    `means` (runs,) are taken over the voxels that all share.
+    `means` (runs,) are taken over the voxels that all share. `mean_square_pattern` (voxels,) is the mean over
+    subjects of the square of the pattern by which each was divided.
     The unit is the noise of a typical run. All subjects' voxels are divided by one pattern, the root mean square of
     theirs; or by none, if most runs have no noise to measure.
     """
@@ -123,11 +124,8 @@ def study_scale(
     typical_noise = float(np.median(gains))
     by_volume = np.repeat(gains / typical_noise, [run.n_volumes for run in runs])
     ends = np.cumsum([sum(run.n_volumes for run in subject) for subject in scales])
-    variance = np.zeros(1)
-    for pattern in log_patterns:
-        variance = variance + np.exp(2 * pattern, dtype=np.float64) / len(scales)
     measured = np.mean([run.has_noise for run in runs]) > 0.5
-    common = np.log(variance) / 2 if measured else np.zeros_like(variance)
+    common = np.log(mean_square_pattern) / 2 if measured else np.zeros_like(mean_square_pattern)
     return Rescaling(common.astype(np.float32), np.split(by_volume, ends[:-1]), typical_noise), name
 
 

@@ -11,6 +11,33 @@ from hcica_nipype.stats.regression import Estimates, Regression
 
 SMALLEST_P = 1e-300
 
+_TABLE_STEP = 1e-3
+_FEWEST_FOR_A_TABLE = 10_000  # values; the table has a few thousand entries
+
+
+def f_tail(f: NDArray, n_columns: int, dof: float) -> NDArray:
+    """Return the probability that an F variable exceeds each value of `f`, but at least `SMALLEST_P`.
+
+    For a large map, log p is interpolated by cubics in a table over asinh √F, in which it is very smooth. That is
+    good to nine digits, and several times as fast as the incomplete beta function.
+    """
+    if f.size < _FEWEST_FOR_A_TABLE or not np.isfinite(f).all():
+        return np.maximum(special.fdtrc(n_columns, dof, f), SMALLEST_P)
+    position = np.arcsinh(np.sqrt(f, dtype=np.float64)) / _TABLE_STEP
+    row = position.astype(np.intp)
+    position -= row
+    table = special.fdtrc(n_columns, dof, np.sinh(_TABLE_STEP * np.arange(row.max() + 4)) ** 2)
+    logs = np.log(np.maximum(table, SMALLEST_P))
+    # Newton's formula for the cubic through four rows, from their forward differences.
+    log_p = np.diff(logs, 3).take(row)
+    for order in (2, 1, 0):
+        log_p *= (position - order) / (order + 1)
+        log_p += np.diff(logs, order).take(row)
+    p = np.exp(np.minimum(log_p, 0))
+    is_off_the_table = row + 3 >= np.count_nonzero(table > SMALLEST_P)
+    p[is_off_the_table] = np.maximum(special.fdtrc(n_columns, dof, f[is_off_the_table]), SMALLEST_P)
+    return p
+
 
 def _z_from_tail(tail: NDArray) -> NDArray:
     """Convert upper-tail probabilities to z scores, clipping them so that the scores stay finite."""
@@ -29,7 +56,8 @@ def t_test(
     effect = contrast @ estimates.effects
     variance = contrast @ regression.covariance @ contrast * noise.variance
     t = effect / np.sqrt(variance)
-    tail = np.maximum(special.stdtr(noise.dof, -np.abs(t)), SMALLEST_P)
+    # The square of t is F with one column, whose upper tail holds both tails of t.
+    tail = np.maximum(f_tail(t * t, 1, noise.dof) / 2, SMALLEST_P)
     return {
         "effect": effect,
         "variance": variance,
@@ -59,7 +87,7 @@ def f_test(
     """
     noise = noise or regression.noise(estimates, regression.rows(columns))
     f = noise.f(regression.standardised(estimates.effects, columns))
-    p = np.maximum(special.fdtrc(len(columns), noise.dof, f), SMALLEST_P)
+    p = f_tail(f, len(columns), noise.dof)
     return {"F": f, "z": _z_from_tail(p), "p": p}
 
 

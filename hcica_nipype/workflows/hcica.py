@@ -267,7 +267,10 @@ def init_hcica_wf(
         "corrected_cluster_files": (clusters, "corrected_table_files"),
     }
     if fitting.stability:
-        stability = stage_node(Stability(), "stability", n_procs=omp_nthreads, **needs.stability())
+        # The stages that test and write the maps run beside it, and get the other half of the threads.
+        stability = stage_node(
+            Stability(), "stability", n_procs=max(1, omp_nthreads // 2), **needs.stability()
+        )
         for node, field in ((stack, "stack_file"), (start, "start_file"), (fit, "fit_file")):
             _join(workflow, node, stability, field)
         outputs["stability_file"] = stability, "stability_file"

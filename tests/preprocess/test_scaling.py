@@ -125,7 +125,7 @@ def test_dual_regression_is_fsls_two_regressions_on_the_files(null_study, tmp_pa
 )
 def test_one_divisor_is_chosen_for_all_runs(means, noises, name, gains):
     scales = [[RunScale(1, noise, True, False)] for noise in noises]
-    rescaling, chosen = study_scale(scales, np.array(means), np.log([[1.0, 2.0], [1.0, 2.0], [5.0, 2.0]]))
+    rescaling, chosen = study_scale(scales, np.array(means), np.array([9.0, 4.0]))
     assert chosen == name
     np.testing.assert_allclose(np.ravel(rescaling.volume_gains), gains)
     np.testing.assert_allclose(np.exp(rescaling.log_scale), [3, 2], rtol=1e-6)

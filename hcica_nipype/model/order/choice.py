@@ -26,8 +26,28 @@ class Order:
     notices: tuple[str, ...] = ()
 
 
+@dataclass(frozen=True)
+class Spectrum:
+    """The small part of a whitened subject that tells how many components it has; see `Reduced`."""
+
+    eigenvalues: NDArray
+    evidence: NDArray
+    n_voxels: int
+    n_dimensions: int
+    """The number of principal components that were kept."""
+
+    @classmethod
+    def of(cls, subject: Reduced) -> "Spectrum":
+        return cls(subject.eigenvalues, subject.evidence, int(subject.usable.sum()), len(subject.scores))
+
+
 def _sample(
-    load: Callable[[int], Reduced], names: Sequence[str], keep: NDArray, most: int, rescaling: Rescaling
+    load: Callable[[int], Reduced],
+    spectra: Sequence[Spectrum],
+    names: Sequence[str],
+    keep: NDArray,
+    most: int,
+    rescaling: Rescaling,
 ) -> Stack | None:
     """Some of the subjects and voxels, stacked for at most `most` networks. None if there are too few."""
     # One visit of each: a subject's own artefacts come back at its other visits, and would pass for shared.
@@ -36,7 +56,7 @@ def _sample(
     usable = np.flatnonzero(keep)
     voxels = np.zeros_like(keep)
     voxels[usable[spread(len(usable), _VOXELS)]] = True
-    most = min(most, int(voxels.sum()) // VOXELS_A_NETWORK, *(len(load(i).scores) for i in subjects))
+    most = min(most, int(voxels.sum()) // VOXELS_A_NETWORK, *(spectra[i].n_dimensions for i in subjects))
     if len(subjects) < _FEWEST_SUBJECTS or most < 1:
         return None
     stacker = Stacker(
@@ -51,6 +71,7 @@ def _sample(
 
 def choose_order(
     load: Callable[[int], Reduced],
+    spectra: Sequence[Spectrum],
     names: Sequence[str],
     keep: NDArray,
     asked: int | None,
@@ -58,7 +79,7 @@ def choose_order(
 ) -> Order:
     """The number that was `asked` for; or else the number that the subjects share, or that their spectra show."""
     if asked is not None:
-        sample = _sample(load, names, keep, asked, rescaling)
+        sample = _sample(load, spectra, names, keep, asked, rescaling)
         shared = count_shared(sample) if sample else None
         if shared is None or shared <= asked:
             return Order(asked)
@@ -68,17 +89,13 @@ def choose_order(
         )
         return Order(asked, (notice,))
     n_voxels = int(keep.sum())
-    in_stretches = []
-    in_all_volumes = []
-    ranks = []
-    for subject in map(load, range(len(names))):
-        in_stretches.append(subject.evidence)
-        in_all_volumes.append(laplace_evidence(subject.eigenvalues, int(subject.usable.sum())))
-        ranks.append(len(subject.eigenvalues))
+    in_stretches = [spectrum.evidence for spectrum in spectra]
+    in_all_volumes = [laplace_evidence(spectrum.eigenvalues, spectrum.n_voxels) for spectrum in spectra]
+    ranks = [len(spectrum.eigenvalues) for spectrum in spectra]
 
     # A gap is looked for as far out as all of a subject's volumes show components.
     possible = min(MAX_AUTO, max(1, n_voxels // VOXELS_A_NETWORK))
-    sample = _sample(load, names, keep, min(typical_order(in_all_volumes), possible), rescaling)
+    sample = _sample(load, spectra, names, keep, min(typical_order(in_all_volumes), possible), rescaling)
     if sample and (shared := count_shared(sample) or count_reproducible(sample)):
         return Order(min(shared, possible))
     in_spectra = min(typical_order(in_stretches), typical_order(in_all_volumes))

@@ -98,7 +98,7 @@ class Shape(Measure):
                 maps = self._maps(network)
             model = OutcomeModel(maps, design)
             importance = self._importance(network)
-            p[:, place] = [simes(model.quick_p(question) / importance) for question in questions]
+            p[:, place] = [simes(model.p_values(question) / importance) for question in questions]
             release(maps.values)
         return p
 
