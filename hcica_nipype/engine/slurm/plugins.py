@@ -1,4 +1,4 @@
-"""Nipype's SLURM and SLURMGraph plugins, with a request for each job and an error for each failure."""
+"""Versions of Nipype's SLURM and SLURMGraph plugins that request each job's resources and report every failure."""
 
 import math
 import time
@@ -19,6 +19,7 @@ from hcica_nipype.engine.slurm.queue import POLL_SECONDS, Queue
 
 @contextmanager
 def _cancelled_on_failure(work_dir: Path) -> Iterator[None]:
+    """Cancel the work folder's jobs if the ``with`` block fails or is interrupted."""
     try:
         yield
     except BaseException:
@@ -27,9 +28,10 @@ def _cancelled_on_failure(work_dir: Path) -> Iterator[None]:
 
 
 class Slurm(Hooks, SLURMPlugin):
-    """Submits each node once its inputs are ready.
+    """Submits each node as a job, once the nodes that it depends on have finished.
 
-    Nipype's own scripts break on a quote in a path, and it takes a killed job's earlier result for a new one.
+    It replaces Nipype's plugin, whose scripts break if a path has a quote in it, and which mistakes an old result
+    file for the result of a job that was killed.
     """
 
     def __init__(self, work_dir: Path, plugin_args: dict[str, Any]) -> None:
@@ -38,22 +40,28 @@ class Slurm(Hooks, SLURMPlugin):
         self.queue = Queue(work_dir, plugin_args)
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Run all nodes of the graph, and return when they have finished."""
         with _cancelled_on_failure(self.work_dir):
             super().run(graph, config, updatehash)
         sbatch.forget(self.work_dir)
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
+        """Submit a node that Nipype has found ready, and return the job's id."""
         return self.queue.submit(node, after=[])
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        """Return None while a job runs, and Nipype's record of success once it ends. A failure raises its error."""
         self.queue.refresh()
-        return {"traceback": None} if self.queue.finished.pop(taskid, None) else None
+        if self.queue.finished.pop(taskid, None):
+            return {"traceback": None}
+        return None
 
 
 class SlurmGraph(SLURMGraphPlugin):
-    """Submits all nodes, each held by Slurm until its sources succeed. Waits unless `wait` is false.
+    """Submits all nodes at once. Slurm holds each job until the jobs that it depends on have succeeded.
 
-    Nipype's own submits cached nodes too, ignores a failed sbatch, and never learns how the jobs ended.
+    It replaces Nipype's plugin, which also submits cached nodes, ignores a failed sbatch, and never learns how the
+    jobs ended.
     """
 
     def __init__(self, work_dir: Path, plugin_args: dict[str, Any]) -> None:
@@ -63,20 +71,25 @@ class SlurmGraph(SLURMGraphPlugin):
         self.queue = Queue(work_dir, plugin_args)
 
     def _await_fewer_than(self, count: float) -> None:
+        """Wait until fewer than `count` jobs are unfinished, and report those that finish meanwhile."""
         while True:
             self.queue.refresh()
             for number in list(self.queue.finished):
                 self.tracker.finish(self.queue.finished.pop(number))
-            if len(self.queue.open) < count:
+            if len(self.queue.unfinished) < count:
                 return
             time.sleep(POLL_SECONDS)
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Submit the nodes that have to run. Then wait for them, unless the plugin argument ``wait`` is false."""
         jobs: dict[Node, int] = {}
         with _cancelled_on_failure(self.work_dir):
             for node in TopologicalSorter({node: graph.pred[node] for node in graph}).static_order():
                 self._await_fewer_than(self.plugin_args.get("max_jobs", math.inf))
-                after = [jobs[source] for source in graph.pred[node] if jobs.get(source) in self.queue.open]
+                after = [
+                    jobs[source] for source in graph.pred[node] if jobs.get(source) in self.queue.unfinished
+                ]
+                # While an input is still being computed, the cache cannot tell whether the node is up to date.
                 if after or must_run(node):
                     jobs[node] = self.queue.submit(node, after)
                     self.tracker.start(node)

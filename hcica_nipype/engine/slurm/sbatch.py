@@ -1,4 +1,4 @@
-"""Slurm's commands, and the list of the jobs that a work folder has in the queue."""
+"""Call Slurm's commands, and keep a file in the work folder that lists the jobs that were submitted."""
 
 import os
 import re
@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from hcica_nipype.errors import InputError, RunError
+from hcica_nipype.files import brief_list
 
 FOLDER = "slurm"
 JOBS = "jobs.txt"
@@ -24,11 +25,11 @@ _BUSY = re.compile(
 
 
 class Refusal(RunError):
-    """A Slurm command failed. The message is the command's own."""
+    """A Slurm command failed. The message is what the command printed."""
 
     @property
     def at_limit(self) -> bool:
-        """Whether the site caps the jobs that a user may queue, and the cap is reached."""
+        """Whether the user has queued as many jobs as the cluster allows."""
         return bool(re.search("(Max|Grp)SubmitJob", str(self)))
 
     @property
@@ -38,7 +39,8 @@ class Refusal(RunError):
 
 
 def _call(*command: str) -> str:
-    # Such variables as SQUEUE_PARTITION would hide our jobs from us.
+    """Run a Slurm command and return what it printed. Raises `Refusal` if it fails."""
+    # The user's variables, such as SQUEUE_PARTITION, could filter our jobs out of the answer.
     environment = {
         key: text for key, text in os.environ.items() if not key.startswith(("SQUEUE_", "SCANCEL_"))
     }
@@ -59,7 +61,8 @@ def _call(*command: str) -> str:
 
 
 def _our_jobs() -> dict[int, list[str]]:
-    """The state, reason and script of each job of this user. With a list of ids, squeue fetches everyone's."""
+    """Return the state, the reason for it and the script of each of this user's jobs, by the job's id."""
+    # We ask by user because, given a list of ids, squeue fetches every user's jobs from the controller.
     lines = _call(
         "squeue", "--noheader", "--all", "--states=all", f"--user={os.getuid()}", "--format=%i|%T|%r|%o"
     )
@@ -68,6 +71,7 @@ def _our_jobs() -> dict[int, list[str]]:
 
 
 def _job_of(script: Path) -> str | None:
+    """Return the id of the job that Slurm has accepted for this script, or None if there is none."""
     for job, (state, reason, command) in _our_jobs().items():
         was_rejected = state == "FAILED" and reason != "NonZeroExitCode"
         if command.endswith(script.name) and not was_rejected:
@@ -76,13 +80,18 @@ def _job_of(script: Path) -> str | None:
 
 
 def submit(script: Path, arguments: list[str], *, tried: bool) -> int:
-    """Submit a script, note its job beside it, and return the job's id.
+    """Submit a script, add its job to the list of jobs, and return the job's id.
 
-    An sbatch that fails may have queued the job all the same, so one that was `tried` is looked for first.
+    sbatch can report a failure although it has queued the job. So if the script was `tried` before, the queue is
+    searched for it first.
     """
     with open(script.with_name(JOBS), "a") as listing:
-        answer = (tried and _job_of(script)) or _call("sbatch", "--parsable", *arguments, str(script)).strip()
-        job = answer.rpartition("\n")[2].partition(";")[0].rpartition(" ")[2]
+        answer = _job_of(script) if tried else None
+        if not answer:
+            answer = _call("sbatch", "--parsable", *arguments, str(script)).strip()
+        # The last line is "ID" or "ID;CLUSTER". A site's wrapper around sbatch may put words before it.
+        last_line = answer.rpartition("\n")[2]
+        job = last_line.partition(";")[0].rpartition(" ")[2]
         if not job.isdecimal():
             raise Refusal(f"sbatch gave no job id: {answer!r}")
         listing.write(f"{job}\n")
@@ -90,20 +99,23 @@ def submit(script: Path, arguments: list[str], *, tried: bool) -> int:
 
 
 def states(jobs: Collection[int]) -> dict[int, list[str]]:
-    """The state of each job and the reason for it. One that Slurm has forgotten is GONE."""
+    """Return each job's state and the reason for it. A job that Slurm no longer knows has the state GONE."""
     known = _our_jobs() if jobs else {}
     return {job: known.get(job, ["GONE", ""])[:2] for job in jobs}
 
 
 def _queued(jobs: Collection[int]) -> list[int]:
+    """Return the `jobs` that have not ended."""
     return [job for job, (state, _) in states(jobs).items() if state not in ENDED]
 
 
 def forget(work_dir: Path) -> None:
+    """Delete the work folder's list of jobs, once none of them is left in the queue."""
     (work_dir / FOLDER / JOBS).unlink(missing_ok=True)
 
 
 def _listed(work_dir: Path) -> list[int]:
+    """Return the ids in the work folder's list of jobs."""
     try:
         return [int(job) for job in (work_dir / FOLDER / JOBS).read_text().split() if job.isdecimal()]
     except FileNotFoundError:
@@ -111,11 +123,14 @@ def _listed(work_dir: Path) -> list[int]:
 
 
 def cancel_all(work_dir: Path) -> None:
-    """Cancel the folder's jobs and give them a moment to go. If any lingers, they all stay listed."""
+    """Cancel the work folder's jobs, and wait a few seconds for them to end.
+
+    If any is still in the queue by then, the list of jobs is kept, so that the next run sees it.
+    """
     with suppress(Refusal):
         jobs = _queued(_listed(work_dir))
         if jobs:
-            with suppress(Refusal):  # It complains of jobs that have just ended.
+            with suppress(Refusal):  # scancel fails if a job has just ended
                 _call("scancel", "--quiet", *map(str, jobs))
         for pause in (0.25, 0.5, 1, 2, 4):
             if jobs:
@@ -126,7 +141,7 @@ def cancel_all(work_dir: Path) -> None:
 
 
 def refuse_if_queued(work_dir: Path) -> None:
-    """Refuse a work folder that the jobs of an earlier run may still write in."""
+    """Raise `InputError` if jobs of an earlier run are still in the queue, since they may write to the work folder."""
     listing = work_dir / FOLDER / JOBS
     try:
         jobs = _queued(_listed(work_dir))
@@ -136,9 +151,8 @@ def refuse_if_queued(work_dir: Path) -> None:
             f"If they have, delete {listing}."
         ) from None
     if jobs:
-        shown = ", ".join(map(str, jobs[:5])) + (", ..." if len(jobs) > 5 else "")
         raise InputError(
-            f"An earlier run in the work folder {work_dir} still has Slurm jobs in the queue ({shown}). "
+            f"An earlier run in the work folder {work_dir} still has Slurm jobs in the queue ({brief_list(jobs)}). "
             f"Wait for them, or cancel them with scancel; {listing} lists them all."
         )
     forget(work_dir)
