@@ -1,6 +1,7 @@
-"""How a setting is declared: once, with its default, its limits and its help.
+"""The tools that declare a setting, with its default, its limits and its help text.
 
-The settings' checks, the command's flags and the interfaces' traits are all made from these declarations.
+Each setting is declared once, in `settings`. Its checks, its flag in the command and its trait in the Nipype
+interfaces are all made from that declaration.
 """
 
 import os
@@ -15,65 +16,81 @@ from hcica_nipype.errors import InputError
 Group = TypeVar("Group")
 
 _TEXT = (str, os.PathLike)
-_DEMANDS = {
+_REQUIREMENTS = {
     bool: "True or False",
     str: "text",
     Path: "a file's path",
-    tuple: "text, or a list of texts",
-    dict: "a dict of texts by name",
+    tuple: "a string or a list of strings",
+    dict: "a dict that maps names to strings",
 }
 
 
 @dataclass(frozen=True, kw_only=True)
 class Option:
-    """All that is known of a setting but its name and its default."""
+    """Describes the values that a setting accepts, and how the command shows it.
+
+    The setting's name and default are not here: they belong to the dataclass field that holds this.
+    """
 
     help: str
     kind: type
-    """Of the value: bool, int, float, str or Path; tuple for several labels; dict for texts by name."""
+    """The type of the value: bool, int, float, str or Path. tuple is a list of labels; dict maps names to strings."""
     choices: tuple[Any, ...] = ()
     low: float | None = None
     high: float | None = None
     exclusive: bool = False
-    """Whether `low` and `high` are themselves refused."""
+    """Whether a value equal to `low` or `high` is refused."""
     word: str | None = None
-    """A word that may stand in place of a number."""
-    has_words: bool = False
-    """Whether one text may hold several items, with spaces between them."""
+    """A word that is accepted in place of a number, such as "auto"."""
+    split_on_spaces: bool = False
+    """Whether one string may hold several items, separated by spaces."""
     unit: str = ""
     metavar: str | None = None
     flags: tuple[str, ...] = ()
-    """The command's flags, where they are not the setting's name."""
+    """The command's flags, if they differ from the setting's name."""
 
-    def demand(self) -> str:
-        """What a value must be, in words."""
+    def requirement(self) -> str:
+        """Describe the accepted values, in words that complete the sentence "It must be ..."."""
         if self.choices:
-            return f"{'any' if self.kind is tuple else 'one'} of {', '.join(map(str, self.choices))}"
-        if self.kind in _DEMANDS:
-            return _DEMANDS[self.kind]
+            how_many = "any" if self.kind is tuple else "one"
+            return f"{how_many} of {', '.join(map(str, self.choices))}"
+        if self.kind in _REQUIREMENTS:
+            return _REQUIREMENTS[self.kind]
         if self.exclusive:
-            span = f"between {self.low:g} and {self.high:g}"
+            limits = f"between {self.low:g} and {self.high:g}"
         elif self.high is not None:
-            span = f"from {self.low:g} to {self.high:g}"
+            limits = f"from {self.low:g} to {self.high:g}"
+        elif self.kind is int:
+            limits = f"from {self.low:g} up"
         else:
-            span = f"from {self.low:g} up" if self.kind is int else f"at least {self.low:g}"
-        number = f"a whole number {span}" if self.kind is int else f"{span} {self.unit}".strip()
-        return f"{self.word} or {number}" if self.word else number
+            limits = f"at least {self.low:g}"
+        number = f"a whole number {limits}" if self.kind is int else f"{limits} {self.unit}".strip()
+        if self.word:
+            return f"{self.word} or {number}"
+        return number
 
-    def tidied(self, value: Any) -> Any:
-        """Return a value in its usual form. One item stands for a list of it, and never for its characters."""
+    def normalise(self, value: Any) -> Any:
+        """Convert a value to the form in which it is stored: a tuple for a list, and Python's types for NumPy's."""
         if self.kind is tuple:
-            if value is None or (isinstance(value, str) and not value):
-                return ()
-            if isinstance(value, str) and self.has_words:
-                return tuple(value.split())
-            is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
-            return tuple(_native(item) for item in (value if is_list else [value]))
-        value = _native(value)
-        return bool(value) if self.kind is bool and isinstance(value, int) and value in (0, 1) else value
+            return self._as_tuple(value)
+        value = _python_scalar(value)
+        if self.kind is bool and isinstance(value, int) and value in (0, 1):
+            return bool(value)
+        return value
+
+    def _as_tuple(self, value: Any) -> tuple[Any, ...]:
+        """Return the items of a setting that is a list. A single item is taken for a list of one."""
+        if value is None or (isinstance(value, str) and not value):
+            return ()
+        if isinstance(value, str) and self.split_on_spaces:
+            return tuple(value.split())
+        # A string is iterable too, but the label "12" must not become the labels "1" and "2".
+        if isinstance(value, str | bytes | Mapping) or not isinstance(value, Iterable):
+            value = [value]
+        return tuple(map(_python_scalar, value))
 
     def allows(self, value: Any) -> bool:
-        """Tell whether a `tidied` value has the right type, and lies within the limits."""
+        """Tell whether a value from `normalise` has the right type and lies within the limits."""
         if self.choices:
             items = value if self.kind is tuple else [value]
             return all(isinstance(item, str | Real) and item in self.choices for item in items)
@@ -83,61 +100,78 @@ class Option:
             return isinstance(value, Mapping) and all(
                 isinstance(text, str) for text in (*value, *value.values())
             )
-        if self.kind in (bool, str, Path):
-            return isinstance(value, bool if self.kind is bool else _TEXT)
+        if self.kind is bool:
+            return isinstance(value, bool)
+        if self.kind in (str, Path):
+            return isinstance(value, _TEXT)
         if isinstance(value, str) and value == self.word:
             return True
-        if isinstance(value, bool) or not isinstance(value, Integral if self.kind is int else Real):
+        number_type = Integral if self.kind is int else Real
+        if isinstance(value, bool) or not isinstance(
+            value, number_type
+        ):  # Python counts True as the number 1
             return False
         assert self.low is not None  # every number is declared with its limits
         high = float("inf") if self.high is None else self.high
-        return self.low < float(value) < high if self.exclusive else self.low <= float(value) <= high
+        if self.exclusive:
+            return self.low < float(value) < high
+        return self.low <= float(value) <= high
 
 
-def _native(value: Any) -> Any:
-    """Turn one of NumPy's scalars into Python's."""
-    return value.item() if getattr(value, "shape", None) == () else value
+def _python_scalar(value: Any) -> Any:
+    """Convert a NumPy scalar to a Python one, and return any other value as it is."""
+    # The shape is tested because importing NumPy here would slow down --help.
+    if getattr(value, "shape", None) == ():
+        return value.item()
+    return value
 
 
 def option(default: Any, help: str, **details: Any) -> Any:
-    """A field of a group of settings. `details` are those of `Option`; `kind` is by default the default's."""
+    """Declare a setting, as a field of a `Settings` dataclass.
+
+    `details` are the other fields of `Option`. If `kind` is not among them, it is the type of the `default`.
+    """
     details.setdefault("kind", type(default))
     metadata = {"option": Option(help=help, **details)}
-    if isinstance(default, dict):
+    if isinstance(default, dict):  # dataclasses refuse a mutable default
         return field(default_factory=dict, metadata=metadata)
     return field(default=default, metadata=metadata)
 
 
 def _default(declared: Field) -> Any:
-    return declared.default if declared.default_factory is MISSING else declared.default_factory()
+    """Return the default value of a dataclass field."""
+    if declared.default_factory is MISSING:
+        return declared.default
+    return declared.default_factory()
 
 
 def options_of(group: Any) -> Iterator[tuple[str, Any, Option]]:
-    """The name, the default and the declaration of each setting of a group."""
+    """Yield the name, the default and the `Option` of each setting in a `Settings` class or instance."""
     for declared in fields(group):
         yield declared.name, _default(declared), declared.metadata["option"]
 
 
 def flags_of(name: str, declared: Option) -> tuple[str, ...]:
+    """Return the command's flags for a setting. Unless it declares others, ``n_starts`` has ``--n-starts``."""
     return declared.flags or (f"--{name.replace('_', '-')}",)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A group of settings, whose fields are declared with `option`. A wrong type or value is refused at once."""
+    """The base class of a group of settings. Creating one raises `InputError` if any field is wrong."""
 
     def __post_init__(self) -> None:
         problems = []
         for name, default, declared in options_of(self):
-            value = declared.tidied(getattr(self, name))
-            object.__setattr__(self, name, value)
-            left_open = value is None and default is None
-            if not (left_open or declared.allows(value)):
-                problems.append(f"{name} is {value!r}. It must be {declared.demand()}.")
+            value = declared.normalise(getattr(self, name))
+            object.__setattr__(self, name, value)  # the dataclass is frozen
+            is_unset = value is None and default is None
+            if not (is_unset or declared.allows(value)):
+                problems.append(f"{name} is {value!r}. It must be {declared.requirement()}.")
         if problems:
             raise InputError(*problems)
 
 
 def settings_from(source: object, group: type[Group]) -> Group:
-    """Make a group of settings from anything with attributes of the same names."""
+    """Create a `group` of settings, taking each value from the attribute of `source` that has the same name."""
     return group(**{name: getattr(source, name) for name, _, _ in options_of(group)})

@@ -1,4 +1,7 @@
-"""The settings of an analysis, in the groups in which the workflows take them. Each is declared here alone."""
+"""The settings of an analysis, in four groups: `Selection`, `Cleaning`, `Fitting` and `Questions`.
+
+This is the only place where a setting is declared. Its help text is shown by the command and by the interfaces.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +14,7 @@ from hcica_nipype.options import Settings, option
 MAX_NETWORKS = 200
 
 MEASURES = ("shape", "strength", "connectivity", "spectrum")
-"""What the findings can test. Each is the name of a module in `results.measures`."""
+"""The properties of the networks that the findings can test. Each is the name of a module in `results.measures`."""
 DEFAULT_MEASURES = MEASURES[:3]
 
 _PROBABILITY = {"low": 0.0, "high": 1.0, "exclusive": True, "metavar": "P"}
@@ -19,68 +22,91 @@ _PROBABILITY = {"low": 0.0, "high": 1.0, "exclusive": True, "metavar": "P"}
 
 @dataclass(frozen=True, kw_only=True)
 class Selection(Settings):
-    """Which runs and covariates of a study to take.
+    """Settings that select a study's runs, covariates and voxels.
 
     Parameters
     ----------
     covariates : path, optional
-        A TSV, CSV, xlsx, xls or ods table. By default the folder's ``participants.tsv``.
-    participant_labels, sessions : tuple of str
-        The subjects to take, and the sessions to pool. By default all.
-    task, space : str, optional
-        Needed where a folder has several. ``"fsLR"`` and ``"fsaverage5"`` choose its surfaces.
+        The table of covariates, as TSV, CSV, xlsx, xls or ods. The default is the folder's ``participants.tsv``.
+    participant_labels : tuple of str
+        The subjects to analyse. By default, all are analysed.
+    task : str, optional
+        The task to analyse. It is needed only if the folder has several.
+    sessions : tuple of str
+        The sessions to analyse. By default, all are analysed.
+    space : str, optional
+        The standard space to analyse. It is needed only if the folder has several. ``"fsLR"`` and ``"fsaverage5"``
+        select the surface data.
     mask : path, optional
-        The voxels to analyse. By default they follow from the runs' masks, or from the data.
+        The voxels to analyse. By default, the mask is made from the runs' own masks or, without those, from the data.
     drop_missing : bool
-        Leave out subjects who lack a covariate, instead of refusing them.
+        Whether to leave out subjects who have a missing covariate. Otherwise they cause an error.
     adjust_for : str, optional
-        Terms such as ``"site + age"`` that are fitted, but get no maps, findings or warnings of their own.
+        Nuisance terms, such as ``"site + age"``. They are fitted, but get no maps, findings or warnings.
     exclude : tuple of str
-        Items such as ``"sub-03"`` or ``"sub-07_run-2"``, or names of files. What matches all of one item's entities
-        is left out.
+        What to leave out, such as ``"sub-03"``, ``"sub-07_run-2"`` or the name of a file. A run is left out if it
+        has all the BIDS entities of one item.
     filter : tuple of str
-        Items such as ``"acq=mb"`` or ``"rec=none"``. Only runs with these entities are kept.
+        BIDS entities that a run must have to be kept, such as ``"acq=mb"``. With ``"rec=none"``, it must lack rec.
     surfaces : tuple of path
-        The left and the right mesh, for runs on surfaces. By default they are looked for on this machine.
+        The left and the right mesh, for runs on surfaces. By default, they are looked for on this machine.
     atlas : str or path, optional
-        For parcel series: which atlas to take from an XCP-D folder, or the labels to draw them on.
+        For parcel series, the name of an atlas in an XCP-D folder, or the image of labels that the series were
+        made with.
     """
 
     covariates: str | Path | None = option(
-        None, "TSV, CSV or a workbook (default: participants.tsv)", kind=Path, metavar="FILE"
+        None,
+        "the table of covariates, as TSV, CSV or a workbook (default: participants.tsv)",
+        kind=Path,
+        metavar="FILE",
     )
     participant_labels: tuple[str, ...] = option(
-        (), "subjects", metavar="LABEL", flags=("--participant-label", "--participant_label")
+        (),
+        "the subjects to analyse (default: all)",
+        metavar="LABEL",
+        flags=("--participant-label", "--participant_label"),
     )
-    task: str | None = option(None, "needed if there are several", kind=str, metavar="LABEL")
+    task: str | None = option(
+        None, "the task to analyse; needed only if there are several", kind=str, metavar="LABEL"
+    )
     sessions: tuple[str, ...] = option(
-        (), "sessions to pool (default: all)", metavar="LABEL", flags=("--session",)
+        (), "the sessions to analyse (default: all)", metavar="LABEL", flags=("--session",)
     )
     space: str | None = option(
         None,
-        "such as MNI152NLin6Asym:res-2, fsLR or fsaverage5; needed if there are several",
+        "the standard space, such as MNI152NLin6Asym:res-2, fsLR or fsaverage5; needed only if there are several",
         kind=str,
         metavar="LABEL",
     )
     mask: str | Path | None = option(
-        None, "default: from the runs' masks, or from the data", kind=Path, metavar="FILE"
+        None,
+        "the voxels to analyse (default: found from the runs' masks, or from the data)",
+        kind=Path,
+        metavar="FILE",
     )
-    drop_missing: bool = option(False, "leave out subjects who lack a covariate")
+    drop_missing: bool = option(False, "leave out subjects who have a missing covariate, instead of stopping")
     adjust_for: str | None = option(
-        None, 'terms that are fitted but not tested, such as "site + age"', kind=str, metavar="TERMS"
+        None,
+        'nuisance terms, which are fitted but not tested, such as "site + age"',
+        kind=str,
+        metavar="TERMS",
     )
     exclude: tuple[str, ...] = option(
-        (), "leave out subjects, sessions or runs, such as sub-07_run-2", metavar="ITEM", has_words=True
+        (), "leave out subjects, sessions or runs, such as sub-07_run-2", metavar="ITEM", split_on_spaces=True
     )
     filter: tuple[str, ...] = option(
-        (), "keep runs with these entities, such as acq=mb rec=none", metavar="KEY=VALUE", has_words=True
+        (),
+        "keep only runs with these BIDS entities, such as acq=mb; rec=none keeps runs without rec",
+        metavar="KEY=VALUE",
+        split_on_spaces=True,
     )
     surfaces: tuple[str | Path, ...] = option(
         (), "the left and the right mesh, for CIFTI and GIFTI runs", metavar="FILE"
     )
     atlas: str | Path | None = option(
         None,
-        "for parcel series: an XCP-D atlas, or the labels to draw them on",
+        "for parcel series: the name of an XCP-D atlas, or the image of labels that the series were made with",
         kind=str,
         metavar="NAME|FILE",
     )
@@ -88,41 +114,47 @@ class Selection(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Cleaning(Settings):
-    """How runs are cleaned.
+    """Settings for the denoising, smoothing and scaling of each run.
 
     Parameters
     ----------
     denoise : str, optional
-        ``"none"``, or parts such as ``"motion+wmcsf"``, which is the default for an fMRIPrep folder. Other
-        runs are not denoised by default. A part may be a column of the confounds, or a pattern of columns.
+        The confounds to regress out: ``"none"``, or sets of regressors joined by +. A set may also be the name of a
+        column of the confounds, or a pattern of names. The default is ``"motion+wmcsf"`` for an fMRIPrep folder,
+        and ``"none"`` for other runs.
     fwhm : float, optional
-        Smoothing, in mm. By default 6 for an fMRIPrep folder, and otherwise 0.
+        The width of the smoothing kernel, in mm. The default is 6 for an fMRIPrep folder, and 0 for other runs.
     voxel_scaling : {"noise", "zscore", "none"}
-        What each voxel is divided by.
+        What each voxel's time series is divided by: one map of the noise for the whole study, its own standard
+        deviation in each run, or nothing.
     dummy_scans : int or "auto"
-        Volumes to drop from the start of each run. By default those that precede the steady state.
+        The number of volumes to drop from the start of each run. "auto" drops those before the steady state.
     """
 
     denoise: str | None = option(
         None,
-        "none, or any of motion, motion6, wmcsf, acompcor, gsr, highpass, scrub[=MM] and confounds' columns joined "
-        "by + (default: motion+wmcsf for fMRIPrep, else none)",
+        "the confounds to regress out: none, or any of motion, motion6, wmcsf, acompcor, gsr, highpass, scrub[=MM] "
+        "and names of confound columns, joined by + (default: motion+wmcsf for fMRIPrep, otherwise none)",
         kind=str,
         metavar="STRATEGY",
     )
     fwhm: float | None = option(
         None,
-        "smoothing (default: 6 for fMRIPrep, else 0)",
+        "the width of the smoothing kernel (default: 6 for fMRIPrep, otherwise 0)",
         kind=float,
         low=0.0,
         high=100.0,
         unit="mm",
         metavar="MM",
     )
-    voxel_scaling: str = option("noise", "what each voxel is divided by", choices=("noise", "zscore", "none"))
+    voxel_scaling: str = option(
+        "noise",
+        "divide each voxel by the study's noise map, by its standard deviation in each run, or by nothing",
+        choices=("noise", "zscore", "none"),
+    )
     dummy_scans: int | Literal["auto"] = option(
         "auto",
-        "volumes to drop from the start of each run, or auto",
+        "the number of volumes to drop from the start of each run; auto drops those before the steady state",
         kind=int,
         low=0,
         word="auto",
@@ -131,177 +163,229 @@ class Cleaning(Settings):
 
     @property
     def _dummy_count(self) -> int | None:
+        """The number of dummy scans, or None if it is to be found from the data."""
         return None if self.dummy_scans == "auto" else int(self.dummy_scans)
 
 
 @dataclass(frozen=True, kw_only=True)
 class StartSettings(Settings):
-    """The part of `Fitting` that the starting values take."""
+    """The settings in `Fitting` that control the initial group ICA."""
 
     n_starts: int = option(
-        6, "runs of the starting ICA, of which the most likely is kept", low=1, metavar="N"
+        6, "how many times the initial group ICA is run; the most likely result is kept", low=1, metavar="N"
     )
-    random_seed: int = option(0, "seeds everything", low=0, metavar="N")
+    random_seed: int = option(0, "the seed of all random numbers", low=0, metavar="N")
 
 
 @dataclass(frozen=True, kw_only=True)
 class FitSettings(Settings):
-    """The part of `Fitting` that the models take. It is stored with the fit."""
+    """The settings in `Fitting` that the models read. They are stored with the fit."""
 
     model: str = option(
         "sparse",
-        "our sparse hc-ICA, the paper's, or the usual two stages",
+        "hc-ICA with sparse effects, hc-ICA as Shi and Guo published it, or group ICA with dual regression",
         choices=("sparse", "published", "dual-regression"),
     )
     e_step: str = option(
         "exact",
-        "the paper's two algorithms; subspace lets a voxel be active in at most one network",
+        "which of Shi and Guo's EM algorithms to use; subspace lets a voxel be active in at most one network",
         choices=("exact", "subspace"),
     )
-    n_states: int = option(2, "Gaussians in each network's mixture", choices=(2, 3))
-    max_iterations: int = option(100, "the most iterations of the fit", low=1, metavar="N")
-    tolerance: float = option(1e-3, "relative change at which the fit stops", low=0.0, metavar="X")
+    n_states: int = option(
+        2, "the number of Gaussians in the mixture that models each population map", choices=(2, 3)
+    )
+    max_iterations: int = option(100, "the largest number of iterations of the fit", low=1, metavar="N")
+    tolerance: float = option(
+        1e-3, "the fit stops when the relative change in one iteration is below this", low=0.0, metavar="X"
+    )
     subject_weights: str = option(
         "auto",
-        "in the tests; auto is precision for the sparse model only",
+        "how subjects are weighted in the tests; auto means precision for the sparse model, otherwise equal",
         choices=("auto", "precision", "equal"),
     )
 
     @property
     def _weighted(self) -> bool:
-        """Do the tests weigh subjects by their precision? Only the sparse model has one for each subject."""
+        """Whether the tests weight subjects by precision. Only the sparse model gives each subject its own variance."""
         if self.subject_weights == "auto":
             return self.model == "sparse"
         return self.subject_weights == "precision"
 
     @property
     def _all_dimensions(self) -> bool:
-        """Does the model need all of each subject's data, not only the leading components?"""
+        """Whether the model needs all of each subject's data, and not only the leading principal components."""
         return self.model == "dual-regression"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fitting(StartSettings, FitSettings):
-    """Which model is fitted, and how.
+    """Settings that choose the model, and control how it is fitted.
 
     Parameters
     ----------
     n_components : int or "auto"
-        The number of networks.
+        The number of networks. "auto" estimates it from the data.
     model : {"sparse", "published", "dual-regression"}
-        Our sparse hc-ICA, the paper's, or the usual two stages.
+        "sparse" is this package's hc-ICA, in which effects are zero in most voxels. "published" is the model of Shi
+        and Guo. "dual-regression" is a group ICA followed by dual regression.
     e_step : {"exact", "subspace"}
-        The paper's two algorithms. The second lets a voxel be active in at most one network.
+        Which of Shi and Guo's two EM algorithms to use. "subspace" lets a voxel be active in at most one network.
     n_states : {2, 3}
-        Gaussians in the mixture of each population map.
+        The number of Gaussians in the mixture that models each population map.
     subject_weights : {"auto", "precision", "equal"}
-        In the tests. "auto" weighs by precision in the sparse model only.
+        How subjects are weighted in the tests. "precision" gives noisy subjects less weight. "auto" means
+        "precision" for the sparse model, and "equal" for the others.
     n_starts : int
-        Runs of the starting ICA.
+        How many times the initial group ICA is run. The result with the highest likelihood is kept.
     max_iterations : int
-        The most iterations of the fit.
+        The largest number of iterations of the fit.
     tolerance : float
-        The relative change in an iteration at which the fit stops.
+        The fit stops when the relative change in one iteration is below this.
     random_seed : int
-        Seeds the start, the stability refits and the permutations.
+        Seeds the initial ICA, the stability refits and the permutations.
     stability : bool
-        Also refit from four other starts, and score each network.
+        Whether to repeat the fit from four other sets of initial maps, and score how well each network is reproduced.
     networks : path, optional
         Networks to test in place of those of a group ICA: 4D maps, one map, an atlas of labels, or an earlier
         ``fit.npz``. They keep their number, order and names, and get no stability scores.
     """
 
     n_components: int | Literal["auto"] = option(
-        "auto", "networks, or auto", kind=int, low=1, high=MAX_NETWORKS, word="auto", metavar="Q"
+        "auto",
+        "the number of networks; auto estimates it from the data",
+        kind=int,
+        low=1,
+        high=MAX_NETWORKS,
+        word="auto",
+        metavar="Q",
     )
-    stability: bool = option(False, "refit from four other starts and score each network")
+    stability: bool = option(
+        False,
+        "repeat the fit from four other sets of initial maps, and score how well each network is reproduced",
+    )
     networks: str | Path | None = option(
-        None, "given networks: maps, an atlas of labels, or an earlier fit.npz", kind=Path, metavar="FILE"
+        None,
+        "networks to test in place of a group ICA: maps, an atlas of labels, or an earlier fit.npz",
+        kind=Path,
+        metavar="FILE",
     )
 
     @property
     def _order(self) -> int | None:
+        """The model order: the number of networks, or None if it is to be estimated from the data."""
         return order_of(self.n_components)
 
 
 def order_of(n_components: int | str) -> int | None:
-    """The number of networks, or None if the data decide it."""
+    """Return the number of networks as an int, or None for "auto"."""
     return None if n_components == "auto" else int(n_components)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Questions(Settings):
-    """What is asked of the fit. None of it refits the model.
+    """Settings for the contrasts and the statistical tests. Changing them does not refit the model.
 
     Parameters
     ----------
     contrasts : dict of str
-        Further contrasts by name, such as ``{"decade": "10 * age"}``.
+        Contrasts to test beside those of the formula, by name, such as ``{"decade": "10 * age"}``.
     subgroups : dict of str
-        Subgroups to draw maps for, by name, such as ``{"old": "group=patient, age=60"}``.
+        Subgroups whose predicted maps are written, by name, such as ``{"old": "group=patient, age=60"}``.
     test : {"t", "z"}
-        "z" is the paper's test, for the published model.
+        The test in each voxel. "z" is Shi and Guo's test, which needs the published model.
     fdr : {"bh", "by"}
-        Benjamini-Hochberg or Benjamini-Yekutieli.
+        How the false discovery rate is controlled: by Benjamini-Hochberg or by Benjamini-Yekutieli.
     fdr_within_active : bool
-        Test only each network's active voxels.
+        Whether to control the false discovery rate among each network's active voxels only, and not test the others.
     alpha : float
-        The level of the corrected tests.
+        The significance level, after correction for multiple tests.
     activation_threshold : float
-        The probability above which a voxel is active.
+        A voxel counts as active in a network if its probability of activation is above this.
     permutations : int
-        For family-wise p-values; 0 for none.
+        The number of permutations for family-wise p-values. With 0, these are not computed.
     fwe_across_networks : bool
-        Correct those over all networks at once.
+        Whether the family-wise p-values are corrected over all networks together, or within each.
     template : path, optional
-        Known maps or an atlas, to find each network's best match. A table beside it names them.
+        Known maps or an atlas, in which each network's best match is found. Their names come from a table beside it.
     test_networks : tuple of str or int
-        The networks in the findings' family, by number (from 1) or by name, or ``"all"``. By default those that
-        do not look like artefacts.
+        The networks that the findings test, by number (from 1) or by name, or ``"all"``. By default, all are tested
+        but those that look like artefacts.
     connectivity : {"full", "partial", "tangent"}
-        The correlation of the time courses that is tested, or its projection on the tangent space.
+        How connectivity is measured: by the full or the partial correlation of the time courses, or in the tangent
+        space of their correlation matrices.
     fwe_fit_tail : bool
-        Take family-wise p-values below 0.1 from a fit to the null distribution, which needs fewer permutations.
+        Whether family-wise p-values below 0.1 come from a curve fitted to the tail of the null distribution. That
+        needs fewer permutations.
     findings_test : {"combined", "peak"}
-        "combined" tests each measure as a whole and then its networks or pairs, by sums and by peaks. "peak" only
-        asks whether one voxel, network or pair stands out.
+        "combined" first tests each measure as a whole, and then its networks or pairs. It finds both effects that
+        are spread out and local ones. "peak" only asks whether one voxel, network or pair stands out.
     measures : tuple of str
-        What the findings test: any of "shape", "strength", "connectivity" and "spectrum". By default the first three.
+        What the findings test: any of "shape", "strength", "connectivity" and "spectrum". The default is the first
+        three.
     """
 
     contrasts: Mapping[str, str] = option(
-        {}, 'further contrasts by name, such as "decade=10*age"', metavar="NAME=EXPR", flags=("--contrast",)
+        {},
+        'a further contrast to test, with its name, such as "decade=10*age"',
+        metavar="NAME=EXPR",
+        flags=("--contrast",),
     )
     subgroups: Mapping[str, str] = option(
-        {}, 'by name, such as "old=group=patient,age=60"', metavar="NAME=SPEC", flags=("--subgroup",)
+        {},
+        'write the predicted maps of a named subgroup, such as "old=group=patient,age=60"',
+        metavar="NAME=SPEC",
+        flags=("--subgroup",),
     )
-    test: str = option("t", "t, or the paper's z with the published model", choices=("t", "z"))
-    fdr: str = option("bh", "Benjamini-Hochberg or Benjamini-Yekutieli", choices=("bh", "by"))
-    fdr_within_active: bool = option(False, "test only each network's active voxels")
-    alpha: float = option(0.05, "level of the corrected tests", **_PROBABILITY)
-    activation_threshold: float = option(0.95, "probability above which a voxel is active", **_PROBABILITY)
+    test: str = option(
+        "t",
+        "the test in each voxel; z is Shi and Guo's test, and needs the published model",
+        choices=("t", "z"),
+    )
+    fdr: str = option(
+        "bh",
+        "control the false discovery rate by Benjamini-Hochberg or Benjamini-Yekutieli",
+        choices=("bh", "by"),
+    )
+    fdr_within_active: bool = option(
+        False, "control the false discovery rate among each network's active voxels only"
+    )
+    alpha: float = option(0.05, "the significance level, after correction for multiple tests", **_PROBABILITY)
+    activation_threshold: float = option(
+        0.95,
+        "a voxel counts as active in a network if its probability of activation is above this",
+        **_PROBABILITY,
+    )
     permutations: int = option(
-        0, "for family-wise p-values by maximum statistic and TFCE", low=0, metavar="N"
+        0,
+        "the number of permutations for family-wise p-values, by maximum statistic and by TFCE",
+        low=0,
+        metavar="N",
     )
-    fwe_across_networks: bool = option(False, "correct family-wise p-values over all networks at once")
+    fwe_across_networks: bool = option(False, "correct family-wise p-values over all networks together")
     template: str | Path | None = option(
-        None, "known maps, to find each network's best match", kind=Path, metavar="FILE"
+        None, "known maps or an atlas; each network is named after its best match", kind=Path, metavar="FILE"
     )
     test_networks: tuple[str | int, ...] = option(
         (),
-        "for the findings, by number or name, or all (default: all but likely artefacts)",
+        "the networks that the findings test, by number or name, or all (default: all but likely artefacts)",
         metavar="NETWORK",
     )
     connectivity: str = option(
-        "full", "correlation of the time courses", choices=("full", "partial", "tangent")
+        "full",
+        "how the connectivity of the networks' time courses is measured",
+        choices=("full", "partial", "tangent"),
     )
-    fwe_fit_tail: bool = option(False, "fit the tail of the null distribution, to need fewer permutations")
+    fwe_fit_tail: bool = option(
+        False, "fit a curve to the tail of the null distribution, so that fewer permutations are needed"
+    )
     findings_test: str = option(
-        "combined", "test whole networks and peaks, or peaks alone", choices=("combined", "peak")
+        "combined",
+        "combined finds both spread-out and local effects; peak looks only for single voxels, networks or pairs",
+        choices=("combined", "peak"),
     )
     measures: tuple[str, ...] = option(
         DEFAULT_MEASURES,
-        f"what the findings test, of {', '.join(MEASURES)} (default: {' '.join(DEFAULT_MEASURES)})",
+        f"what the findings test: any of {', '.join(MEASURES)} (default: {' '.join(DEFAULT_MEASURES)})",
         metavar="MEASURE",
     )
 
@@ -310,5 +394,5 @@ class Questions(Settings):
         asked = self.measures or DEFAULT_MEASURES
         if unknown := [name for name in asked if name not in MEASURES]:
             raise InputError(f"measures has {unknown[0]!r}. Choose among {', '.join(MEASURES)}.")
-        # In one order and each once, so that the same family gives the same files.
+        # Sorted and without repeats, so that the same measures in another order give the same files and cache.
         object.__setattr__(self, "measures", tuple(name for name in MEASURES if name in asked))

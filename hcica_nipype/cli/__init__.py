@@ -1,1 +1,1 @@
-"""The commands. Internal."""
+"""The commands ``hcica`` and ``hcica-simulate``. Nothing here is part of the Python API."""

@@ -1,4 +1,4 @@
-"""From the command's options to a finished run."""
+"""Run an analysis from the command's parsed options."""
 
 import argparse
 import json
@@ -22,6 +22,7 @@ MOST_THREADS = 8
 
 
 def _work_dir(options: argparse.Namespace) -> Path:
+    """Return the work folder. By default it lies beside the output folder, with ``_work`` added to the name."""
     output = options.output_dir.resolve()
     work_dir = (options.work_dir or output.parent / f"{output.name}_work").resolve()
     if work_dir == output or output.is_relative_to(work_dir / "study_wf"):
@@ -32,12 +33,16 @@ def _work_dir(options: argparse.Namespace) -> Path:
 
 
 def _plugin(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
-    name, arguments = load_plugin_file(options.use_plugin) if options.use_plugin else (options.plugin, {})
+    """Return the checked name and arguments of the Nipype plugin, from --use-plugin or from --plugin."""
+    name = options.plugin
+    arguments: dict[str, Any] = {}
+    if options.use_plugin:
+        name, arguments = load_plugin_file(options.use_plugin)
     return check_plugin(name or "MultiProc", arguments), arguments
 
 
 def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None:
-    """The record describes the finished run, so it joins the results afterwards."""
+    """Add Nipype's PROV record to the output folder. No stage can do this: the record exists only after all ran."""
     share = derivatives.Share(work_dir / "prov")
     for path in summary.prov_files:
         share.path(f"logs/{path.name}").write_bytes(path.read_bytes())
@@ -46,11 +51,15 @@ def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None
 
 
 def analyse(options: argparse.Namespace) -> None:
+    """Check the options and the study, print the plan, run the workflow, and print the results."""
+    # All checks run before any error is raised, so that the user sees every problem at once.
     problems = Problems()
     settings: list[Any] = []
     groups: tuple[Any, ...] = Selection, Cleaning, Fitting, Questions
     for group in groups:
-        settings.append(group())  # stands in for faulty settings, so that the study is still checked
+        settings.append(
+            group()
+        )  # the defaults replace faulty settings, so that the study can still be checked
         with problems.collect():
             settings[-1] = settings_of(options, group)
     with problems.collect():
@@ -63,7 +72,7 @@ def analyse(options: argparse.Namespace) -> None:
 
     nprocs = options.nprocs or plugin_args.get("n_procs") or available_cpus()
     threads = options.omp_nthreads or min(nprocs, MOST_THREADS)
-    if plugin in ("MultiProc", "Linear"):
+    if plugin in ("MultiProc", "Linear"):  # on a cluster, a job may have more threads than this machine
         threads = min(threads, nprocs)
     workflow = build_study_wf(plan, report=options.report, omp_nthreads=threads)
     nodes = workflow._get_all_nodes()
@@ -91,7 +100,9 @@ def analyse(options: argparse.Namespace) -> None:
         if summary.prov_files:
             _publish_prov(summary, work_dir, plan.output_dir)
     if summary.submitted:
-        print(f"Submitted {len(summary.submitted)} jobs. When they end, the results are in {plan.output_dir}")
+        print(
+            f"Submitted {len(summary.submitted)} jobs. When they end, the results will be in {plan.output_dir}"
+        )
     else:
         display.show_results(
             json.loads((plan.output_dir / derivatives.PROVENANCE).read_bytes()), plan, options.report

@@ -1,4 +1,4 @@
-"""What the command prints: the plan, the progress and the results."""
+"""Print the plan of an analysis, its progress and its results on the terminal."""
 
 import re
 import sys
@@ -21,54 +21,60 @@ _STAGES = {
     "group_mask": "Finding the mask",
     "whiten": "Cleaning and whitening",
     "stack": "Joining the subjects",
-    "start": "Finding starting values",
+    "start": "Finding the initial maps",
     "fit": "Fitting the model",
-    "stability": "Refitting from other starts",
-    "wald": "Testing",
+    "stability": "Refitting to check stability",
+    "wald": "Testing each voxel",
     "findings": "Testing the whole study",
     "fdr": "Correcting for the false discovery rate",
-    "threshold": "Thresholding",
+    "threshold": "Thresholding the maps",
     "population_maps": "Writing population maps",
     "subject_maps": "Writing subject maps",
-    "permute": "Permuting",
+    "permute": "Running the permutations",
     "figures": "Drawing the figures",
     "report": "Writing the report",
 }
+"""The stages whose progress is shown, by the names of their nodes, with their titles."""
 
 
 def _stage_of(name: str) -> str | None:
+    """Return the key in `_STAGES` for a node's name, or None if the node's progress is not shown."""
+    # Some stages have many nodes, such as one for each subject. Their names add an ending to the stage's.
     stage = re.sub("^(whiten|permute|figures)_.*", r"\1", name.rpartition(".")[2])
     return stage if stage in _STAGES else None
 
 
 def _say(text: str) -> None:
-    """Users' text may hold control codes, which a terminal would obey."""
+    """Print text with control characters escaped. A user's table may hold them, and a terminal would obey them."""
     print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), flush=True)
 
 
 def _say_table(rows: list[list[str]], indent: int) -> None:
+    """Print rows of cells in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for cells in rows:
-        _say(
-            " " * indent
-            + "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True)).rstrip()
-        )
+        line = "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
+        _say(" " * indent + line.rstrip())
 
 
 def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
+    """Print what will be analysed, and how. For a dry run, `detailed` adds the runs, the design and the memory."""
     study = plan.study
     design = study.design
     cleaning = plan.cleaning
-    runs = sum(len(subject.runs) for subject in study.subjects)
-    where = "".join(
-        f", {key} {value}" for key, value in (("task", study.task), ("space", study.space)) if value
-    )
-    visits = f"{counted(len(design.units), 'visit')}, " if design.has_visits else ""
-    _say(f"Study:    {counted(len(set(design.subjects)), 'subject')}, {visits}{counted(runs, 'run')}{where}")
+    summary = [counted(len(set(design.subjects)), "subject")]
+    if design.has_visits:
+        summary.append(counted(len(design.units), "visit"))
+    summary.append(counted(sum(len(subject.runs) for subject in study.subjects), "run"))
+    if study.task:
+        summary.append(f"task {study.task}")
+    if study.space:
+        summary.append(f"space {study.space}")
+    _say(f"Study:    {', '.join(summary)}")
     if design.has_visits:
         _say_table(visit_counts(design), indent=10)
     if study.exclusions:
-        reasons = Counter(one.reason for one in study.exclusions)
+        reasons = Counter(exclusion.reason for exclusion in study.exclusions)
         _say(
             "Left out: " + ", ".join(f"{counted(count, 'run')} {reason}" for reason, count in reasons.items())
         )
@@ -76,7 +82,7 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         if any(files):
             _say(f"{title:<10}{', '.join(Path(str(path)).name for path in files)}")
     for name, group in design.groupings.items():
-        if name:
+        if name:  # the grouping of visits by subject has no name, and was shown above
             _say(f"Blocks:   {counted(group.max() + 1, 'value')} of {name}")
     _say(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
@@ -88,23 +94,31 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         _say(f"Adjusted: {', '.join(design.adjusted)}")
     for notice in study.notices:
         _say(f"Notice:   {notice}")
-    if not detailed:
-        return
+    if detailed:
+        _show_details(plan, nodes, nprocs)
+
+
+def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
+    """Print each run, the design matrix, and the memory that the workflow's `nodes` need."""
+    study = plan.study
+    design = study.design
     _say("\nRuns")
     for subject in study.subjects:
         for run in subject.runs:
             tr = f"TR {run.repetition_time:g} s" if run.repetition_time else "TR unknown"
             _say(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
-    freedom = f"{len(design.units) - len(design.columns) - 1} residual degrees of freedom"
-    _say(
-        f"\nDesign ({counted(design.blocks.max() + 1, 'independent block') if design.groupings else freedom})"
-    )
+    if design.groupings:
+        size = counted(design.blocks.max() + 1, "independent block")
+    else:
+        size = f"{len(design.units) - len(design.columns) - 1} residual degrees of freedom"
+    _say(f"\nDesign ({size})")
     rows = [["participant_id", *design.columns]]
     rows += [
         [f"sub-{name}", *(f"{x:.6g}" for x in row)]
         for name, row in zip(design.units, design.matrix, strict=True)
     ]
     _say_table(rows, indent=2)
+    # The largest node must fit by itself. At worst, the `nprocs` largest run at the same time.
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
     _say(
         f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "
@@ -114,7 +128,10 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
 
 @contextmanager
 def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
-    """A line for each stage that ends and, on a terminal, a spinner with those that are running."""
+    """Show the progress of the workflow's `nodes`. Yields the function to call with a node's name and new state.
+
+    A line is printed for each stage that ends. On a terminal, a spinner also names the stages that are running.
+    """
     from rich.console import Console
     from rich.text import Text
 
@@ -146,6 +163,7 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
 
 
 def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
+    """Print the warnings, the findings and where the results are. `record` is the content of the provenance file."""
     fit = record["fit"]
     noun = record["columns"]["noun"]
     for message in (Message(**stored) for stored in record["messages"]):
@@ -154,7 +172,8 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
     tables = Tables.read(derivatives.group_files([plan.output_dir]), with_values=False)
     if tables.overview:
         _say(
-            f"Overview: adjusted p of each covariate and measure; * is below {tables.alpha:g}, with its held-out r"
+            f"Overview: adjusted p-values. * marks p < {tables.alpha:g}; r correlates the covariate with its "
+            "cross-validated prediction."
         )
         _say_table(tables.grid(), indent=2)
     if record["findings"]:
@@ -170,12 +189,15 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
             f"network {index} ({counted(count, noun)})" for index, count in enumerate(counts, 1) if count
         ]
         _say(f"  {name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
-    outcome = f"{'converged' if fit['converged'] else 'did not converge'} in {counted(fit['iterations'], 'iteration')}"
     if not fit["iterations"]:
-        outcome = "is direct, and needs no iterations to converge"
+        outcome = "needed no iterations"
+    elif fit["converged"]:
+        outcome = f"converged in {counted(fit['iterations'], 'iteration')}"
+    else:
+        outcome = f"did not converge in {counted(fit['iterations'], 'iteration')}"
     _say(
         f"The fit of {counted(fit['n_components'], 'network')} in {counted(fit['n_voxels'], noun)} {outcome}."
     )
-    _say(
-        f"Results:  {plan.output_dir}" + (f"\nReport:   {plan.output_dir / 'report.html'}" if report else "")
-    )
+    _say(f"Results:  {plan.output_dir}")
+    if report:
+        _say(f"Report:   {plan.output_dir / 'report.html'}")

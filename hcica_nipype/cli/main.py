@@ -1,4 +1,4 @@
-"""The ``hcica`` command."""
+"""The entry point of the ``hcica`` command."""
 
 import argparse
 import atexit
@@ -13,29 +13,40 @@ from hcica_nipype.errors import InputError, RunError
 
 
 def guarded(command: Callable[[], None]) -> int:
-    """Run a command, and turn the errors that are meant for users into a message and an exit status."""
+    """Run a command and return its exit status. Errors that are meant for users are printed without a traceback.
+
+    The status is 0 for success, 2 for a fault in the input, 1 for an analysis that could not finish, and 130 for
+    an interrupt.
+    """
+    # A name that the terminal cannot encode must not crash the command.
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     try:
         command()
     except InputError as error:
-        many = len(error.problems) > 1
-        heading = f"hcica: found {len(error.problems)} problems:\n" if many else "hcica: error: "
-        print(heading + "\n".join(f"  - {one}" if many else one for one in error.problems), file=sys.stderr)
+        if len(error.problems) > 1:
+            print(f"hcica: found {len(error.problems)} problems:", file=sys.stderr)
+            for problem in error.problems:
+                print(f"  - {problem}", file=sys.stderr)
+        else:
+            print(f"hcica: error: {error}", file=sys.stderr)
         return 2
     except RunError as error:
         print(f"hcica: error: {error}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        print("hcica: stopped. The same command goes on from here.", file=sys.stderr)
+        print("hcica: stopped. Run the same command again to continue.", file=sys.stderr)
         return 130
     return 0
 
 
 @contextmanager
 def _loading_modules() -> Iterator[None]:
-    """Modules are never garbage, yet Python would search them for it again and again, and once more at exit."""
+    """Speed up the imports in the ``with`` block, by keeping the garbage collector away from them.
+
+    Imported modules stay until the end, but the collector would scan them many times, and once more at exit.
+    """
     gc.disable()
     try:
         yield
@@ -46,7 +57,8 @@ def _loading_modules() -> Iterator[None]:
 
 
 def _run(options: argparse.Namespace) -> None:
-    # Each stage sets its own threads. Left alone, every process would start a spinning pool of them on import.
+    """Import the heavy modules and run the analysis. Until now only the options were parsed, so --help is fast."""
+    # Each stage sets its own number of threads. Otherwise OpenBLAS would start busy threads in every process.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if not options.dry_run and (options.plugin or "MultiProc") == "MultiProc":
         from hcica_nipype.engine.warm import warm_up
@@ -59,5 +71,6 @@ def _run(options: argparse.Namespace) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``hcica`` with these `arguments`, or with those of the command line, and return the exit status."""
     options = build_parser().parse_args(arguments)
     return guarded(lambda: _run(options))

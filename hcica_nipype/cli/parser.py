@@ -1,4 +1,4 @@
-"""The command's options. Nothing heavy is imported here, so that --help is instant."""
+"""Define and parse the command's options. Nothing heavy is imported here, so that --help is fast."""
 
 import argparse
 from collections.abc import Callable
@@ -13,30 +13,38 @@ from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 Group = TypeVar("Group")
 
 
-def _count(text: str) -> int:
+def _positive_int(text: str) -> int:
+    """Parse a whole number above 0."""
     if not text.isdecimal() or int(text) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number above 0")
     return int(text)
 
 
 def _megabytes(text: str) -> int:
+    """Parse an amount of memory, such as 8000, 8000MB or 8G, into megabytes."""
     number = text.upper().removesuffix("B")
-    return 1000 * _count(number[:-1]) if number.endswith("G") else _count(number.removesuffix("M"))
+    if number.endswith("G"):
+        return 1000 * _positive_int(number.removesuffix("G"))
+    return _positive_int(number.removesuffix("M"))
 
 
 def _number_or_word(declared: Option) -> Callable[[str], Any]:
+    """Return a parser for a setting that takes a number or a word, such as "auto"."""
+
     def read(text: str) -> Any:
+        if text == declared.word:
+            return text
         try:
-            return text if text == declared.word else declared.kind(text)
+            return declared.kind(text)
         except ValueError:
-            raise argparse.ArgumentTypeError(f"{text!r} is not {declared.demand()}") from None
+            raise argparse.ArgumentTypeError(f"{text!r} is not {declared.requirement()}") from None
 
     return read
 
 
 def _arguments(name: str, default: Any, declared: Option) -> dict[str, Any]:
-    """What argparse needs to read one setting."""
-    if name == "stability":  # the one setting whose default follows another option: see `settings_of`
+    """Return the keywords of argparse's ``add_argument`` for one setting."""
+    if name == "stability":  # its default depends on --no-report, so `settings_of` fills it in
         text = f"{declared.help} (default: on, unless --no-report)"
         return {"action": argparse.BooleanOptionalAction, "help": text}
     if declared.kind is bool:
@@ -53,36 +61,52 @@ def _arguments(name: str, default: Any, declared: Option) -> dict[str, Any]:
 
 
 def _add_settings(section: Any, group: type) -> None:
+    """Add a flag for each setting of a `group` to a `section` of the help."""
     for name, default, declared in options_of(group):
         section.add_argument(*flags_of(name, declared), dest=name, **_arguments(name, default, declared))
 
 
-def _add_running(group: Any) -> None:
-    group.add_argument("-w", "--work-dir", type=Path, metavar="DIR", help="the cache (default: OUTPUT_work)")
+def _add_execution_options(group: Any) -> None:
+    """Add the options that say where and how the workflow runs."""
+    group.add_argument(
+        "-w",
+        "--work-dir",
+        type=Path,
+        metavar="DIR",
+        help="the folder for intermediate files, which later runs reuse (default: OUTPUT_work)",
+    )
     group.add_argument(
         "--nprocs",
         "--n_cpus",
         "--n-cpus",
-        type=_count,
+        type=_positive_int,
         metavar="N",
-        help="threads in all (default: all CPUs)",
+        help="the number of threads that all stages may use together (default: all CPUs)",
     )
     group.add_argument(
-        "--omp-nthreads", type=_count, metavar="N", help="threads of one stage (default: up to 8)"
+        "--omp-nthreads",
+        type=_positive_int,
+        metavar="N",
+        help="the number of threads that one stage may use (default: up to 8)",
     )
     group.add_argument(
         "--mem-mb",
         "--mem_mb",
         type=_megabytes,
         metavar="MB",
-        help="memory in all (default: 90%% of the machine's)",
+        help="the memory that all stages may use together (default: 90%% of the machine's)",
     )
     plugin = group.add_mutually_exclusive_group()
     plugin.add_argument(
-        "--plugin", metavar="NAME", help="MultiProc (the default), Linear, SLURM or SLURMGraph"
+        "--plugin",
+        metavar="NAME",
+        help="how Nipype runs the stages: MultiProc (the default), Linear, SLURM or SLURMGraph",
     )
     plugin.add_argument(
-        "--use-plugin", type=Path, metavar="FILE", help="a YAML file with plugin and plugin_args"
+        "--use-plugin",
+        type=Path,
+        metavar="FILE",
+        help="a YAML file that sets Nipype's plugin and plugin_args",
     )
     group.add_argument(
         "--write-graph", action="store_true", help="write the workflow's graph into the work folder"
@@ -90,55 +114,67 @@ def _add_running(group: Any) -> None:
     group.add_argument("--write-prov", action="store_true", help="add Nipype's W3C PROV record to logs/")
     group.add_argument("--dry-run", action="store_true", help="check the inputs, show the plan, and stop")
     group.add_argument(
-        "--no-report", dest="report", action="store_false", help="skip report.html and its figures"
+        "--no-report", dest="report", action="store_false", help="do not write report.html and its figures"
     )
 
 
 def build_parser() -> argparse.ArgumentParser:
+    """Create the parser of the ``hcica`` command."""
     parser = argparse.ArgumentParser(
         prog="hcica",
         usage='hcica INPUT OUTPUT group --formula "group + age" [options]',
         description="Find where brain networks differ with covariates, by hierarchical covariate ICA.",
-        allow_abbrev=False,  # a later option must not change what an abbreviation means
+        allow_abbrev=False,  # a new option could make an abbreviation in a user's script ambiguous
     )
     parser.add_argument(
-        "source", type=Path, metavar="INPUT", help="an fMRIPrep or XCP-D folder, or a study table"
+        "source",
+        type=Path,
+        metavar="INPUT",
+        help="an fMRIPrep or XCP-D folder, or a study table that lists the runs",
     )
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT", help="the folder for the results")
-    parser.add_argument("level", choices=["group"], help="the analysis level")
+    parser.add_argument("level", choices=["group"], help="the BIDS analysis level, which is always group")
     parser.add_argument(
-        "--formula", required=True, help='the covariates, such as "group * age + sex"; "1" for none'
+        "--formula",
+        required=True,
+        help='the covariates to model, such as "group * age + sex"; give "1" to find networks without covariates',
     )
     parser.add_argument("--version", action="version", version=f"hcica-nipype {__version__}")
     _add_settings(parser.add_argument_group("subjects and runs"), Selection)
     _add_settings(parser.add_argument_group("cleaning"), Cleaning)
     _add_settings(parser.add_argument_group("the model"), Fitting)
-    _add_settings(parser.add_argument_group("questions (none refits the model)"), Questions)
-    _add_running(parser.add_argument_group("running"))
+    _add_settings(
+        parser.add_argument_group("contrasts and tests (changing these does not refit the model)"), Questions
+    )
+    _add_execution_options(parser.add_argument_group("running"))
     return parser
 
 
-def _named(option: str, entries: list[str]) -> dict[str, str]:
+def _by_name(flag: str, entries: list[str]) -> dict[str, str]:
+    """Parse the NAME=TEXT `entries` of a repeated `flag` into a dict."""
     named: dict[str, str] = {}
     for entry in entries:
         name, _, text = (part.strip() for part in entry.partition("="))
         if not text or name in named:
-            raise InputError(f"{option} {entry}: give NAME=TEXT, with a name of its own.")
+            raise InputError(f"{flag} {entry}: write it as NAME=TEXT, and use each name only once.")
         named[name] = text
     return named
 
 
 def settings_of(options: argparse.Namespace, group: type[Group]) -> Group:
-    """One of the groups of settings, from the options of the same names."""
+    """Create a `group` of settings, such as `Fitting`, from the parsed options."""
     values = {}
     for name, _, declared in options_of(group):
         value = getattr(options, name)
         if name == "stability" and value is None:
             value = options.report
-        values[name] = _named(declared.flags[0], value) if declared.kind is dict else value
+        if declared.kind is dict:
+            value = _by_name(declared.flags[0], value)
+        values[name] = value
     try:
         return group(**values)
-    except InputError as error:  # each problem begins with a setting's name, which is a flag here
+    except InputError as error:
+        # Each message begins with a setting's name. Users of the command know the setting by its flag.
         flags = {name: flags_of(name, declared)[0] for name, _, declared in options_of(group)}
         parts = (problem.partition(" ") for problem in error.problems)
         raise InputError(*(f"{flags.get(name, name)} {rest}" for name, _, rest in parts)) from None

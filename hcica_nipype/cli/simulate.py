@@ -1,4 +1,4 @@
-"""The ``hcica-simulate`` command."""
+"""The ``hcica-simulate`` command, which writes a simulated study."""
 
 import argparse
 from collections.abc import Sequence
@@ -8,13 +8,16 @@ from pathlib import Path
 from hcica_nipype.cli.main import guarded
 
 _DEPARTURES = {"low": 0.2, "medium": 0.3, "high": 0.4}
+"""For each choice of --variance, how far subjects' maps depart from the population's in a brain-like study."""
 
 
 def _study(text: str) -> int | str:
+    """Parse --study, which is the number of one of the paper's studies, or a name."""
     return int(text) if text.isdecimal() else text
 
 
 def _write(options: argparse.Namespace) -> None:
+    """Simulate the study that the options describe, and write it to their folder."""
     from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy, SimulatedStudy, paper_study
 
     seed = abs(options.random_seed)
@@ -43,27 +46,44 @@ def _write(options: argparse.Namespace) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``hcica-simulate`` with these `arguments`, or with those of the command line. Return the exit status."""
     parser = argparse.ArgumentParser(
         prog="hcica-simulate",
-        description="Write a simulated study as an fMRIPrep-style folder, with its truth.",
+        description="Write a simulated study as an fMRIPrep-style folder, with the true maps in truth/.",
         allow_abbrev=False,
     )
-    parser.add_argument("folder", type=Path, help="a new folder, or one that this command wrote")
+    parser.add_argument(
+        "folder", type=Path, help="the folder to write: a new one, or one that this command wrote before"
+    )
     parser.add_argument(
         "--study",
         type=_study,
         choices=[1, 2, 3, "brain", "trial"],
         default=1,
-        help="one of the paper's, one in the MNI brain, or a trial of three visits there (default: 1)",
+        help="1, 2 and 3 are Shi and Guo's simulations; brain has networks in the MNI brain; trial is like brain, with "
+        "three visits (default: 1)",
     )
     parser.add_argument(
-        "--subjects", type=int, metavar="N", help="default: 20; 10 in study 2, 24 in the brain"
+        "--subjects",
+        type=int,
+        metavar="N",
+        help="the number of subjects (default: 20; 10 for study 2; 24 for brain and trial)",
     )
-    parser.add_argument("--networks", type=int, metavar="Q", help="default: 3; 2 in study 3, 6 in the brain")
     parser.add_argument(
-        "--variance", choices=["low", "medium", "high"], default="low", help="between subjects"
+        "--networks",
+        type=int,
+        metavar="Q",
+        help="the number of networks (default: 3; 2 for study 3; 6 for brain and trial)",
     )
-    parser.add_argument("--random-seed", type=int, default=0, metavar="N", help="default: 0")
+    parser.add_argument(
+        "--variance",
+        choices=["low", "medium", "high"],
+        default="low",
+        help="how much the subjects' maps differ from each other (default: low)",
+    )
+    parser.add_argument(
+        "--random-seed", type=int, default=0, metavar="N", help="the seed of the simulation (default: 0)"
+    )
     options = parser.parse_args(arguments)
 
     return guarded(lambda: _write(options))
