@@ -1,11 +1,11 @@
-"""The errors that users are meant to read."""
+"""The errors and warnings that users are meant to read."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something is wrong with the input. Each problem names the file, the cause and the remedy.
+    """The input cannot be used. The message of each problem names the file, the cause and the remedy.
 
     Parameters
     ----------
@@ -15,7 +15,7 @@ class InputError(ValueError):
     Attributes
     ----------
     problems : list of str
-        The messages.
+        The messages, in the order in which the problems were found.
     """
 
     def __init__(self, *problems: str) -> None:
@@ -27,28 +27,31 @@ class InputError(ValueError):
 
 
 class RunError(RuntimeError):
-    """The input was accepted but the run could not finish: a killed worker, a full disk, a rejected job.
+    """The input was accepted, but the analysis could not finish.
 
-    The message names the stage and the remedy. Finished stages are kept, so the same call goes on from there.
+    For example, a worker was killed, the disk was full, or Slurm rejected a job. The message names the stage and
+    the remedy. Finished stages are kept, so the same call continues where it stopped.
     """
 
 
 class HCICAWarning(UserWarning):
-    """Something that you should know of a fit. `HCICA.fit` raises one for each entry of ``warnings_``.
+    """The analysis ran, but there is something that you should know about it.
+
+    `HCICA.fit` raises one of these for each entry of ``warnings_``.
 
     Parameters
     ----------
     text : str
         The message, with its remedy.
     code : {"design", "data", "model", "motion", "stability", "subjects"}
-        What it is about.
+        The topic of the message, by which a script can filter it.
     severity : {"notice", "warning"}
         A notice says what was done with the input. A warning is a condition under which the tests may mislead.
 
     Attributes
     ----------
     code, severity : str
-        As given.
+        The values of the parameters.
     """
 
     def __init__(self, text: str, code: str = "model", severity: str = "warning") -> None:
@@ -58,18 +61,19 @@ class HCICAWarning(UserWarning):
 
 
 class Problems:
-    """Gathers the input errors of several checks, so that the user sees them all at once."""
+    """Collects the input errors of several checks, so that the user sees them all at once."""
 
     def __init__(self) -> None:
         self.found: list[str] = []
 
     def add(self, problem: str) -> None:
+        """Record a problem's message, unless it is recorded already."""
         if problem not in self.found:
             self.found.append(problem)
 
     @contextmanager
     def collect(self) -> Iterator[None]:
-        """Note an `InputError` raised in the block, and go on after the block."""
+        """Record any `InputError` that the ``with`` block raises, and continue after the block."""
         try:
             yield
         except InputError as error:
@@ -77,5 +81,6 @@ class Problems:
                 self.add(problem)
 
     def raise_any(self) -> None:
+        """Raise one `InputError` with all recorded problems, if there are any."""
         if self.found:
             raise InputError(*self.found)

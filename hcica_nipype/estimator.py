@@ -1,4 +1,4 @@
-"""hc-ICA without a workflow, for notebooks and scripts."""
+"""The `HCICA` estimator, which runs an analysis in memory, for notebooks and scripts."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.protocols import protocol_notices
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
-_CALLER = 3  # the frames from a method, through its decorator, to the user's line
+_CALLER = 3  # the stacklevel that points a warning past a method and its decorator, at the user's line
 _LONGEST_REPETITION_TIME = 50  # seconds; a larger number is in milliseconds
 
 
@@ -91,6 +91,7 @@ def _float_type(dtype: Any) -> np.dtype:
 
 
 def _check_text(name: str, value: Any, example: str) -> None:
+    """Refuse a `value` of the parameter `name` that is not a string."""
     if not isinstance(value, str):
         raise InputError(f"{name} is {value!r}. Give it as text, such as {example!r}.")
 
@@ -102,6 +103,7 @@ def _in_columns(run: LoadedRun, kept: NDArray) -> LoadedRun:
 
 
 def _index(design: Design) -> pd.Index:
+    """Return the index of a table with a row for each subject, or for each visit."""
     if design.has_visits:
         return pd.MultiIndex.from_arrays(
             [design.subjects, design.sessions], names=["participant_id", "session"]
@@ -109,8 +111,15 @@ def _index(design: Design) -> pd.Index:
     return pd.Index(design.units)
 
 
+def _as_frame(table: tables.UnitTable | None, index: pd.Index) -> pd.DataFrame | None:
+    """Convert a table of the subjects' values to a DataFrame, if it was made."""
+    if table is None:
+        return None
+    return pd.DataFrame(table.values, index, table.columns)
+
+
 def _messages(analysis: Analysis) -> list[Message]:
-    """Return what the command would say of this fit, with the networks that it tests by default."""
+    """Return the notices and warnings that the command would print for this fit, with its default tests."""
     if not analysis.stability:
         return messages_of(analysis, {})
     networks = describe_networks(analysis.fit.population, analysis.sample.space, given=analysis.given_names)
@@ -120,6 +129,7 @@ def _messages(analysis: Analysis) -> list[Message]:
 
 
 def _with_repetition_time(analysis: Analysis, seconds: float) -> Analysis:
+    """Return a copy of the analysis in which every run has this repetition time."""
     if not isinstance(seconds, Real) or not 0 < seconds < _LONGEST_REPETITION_TIME:
         raise InputError(f"repetition_time is {seconds!r}. Give it in seconds, such as 2.0.")
     subjects = tuple(
@@ -130,46 +140,53 @@ def _with_repetition_time(analysis: Analysis, seconds: float) -> Analysis:
 
 
 class HCICA(BaseEstimator):
-    """Hierarchical covariate ICA.
+    """Find brain networks, and estimate how they change with covariates, by hierarchical covariate ICA.
+
+    Call `fit` with the subjects' runs and a table of covariates. Then `findings` tests the whole study at one error
+    rate, and `test` gives the statistical maps of one contrast. For prediction, use `NetworkFeatures`.
 
     Parameters
     ----------
     n_components : int or "auto"
-        The number of networks.
+        The number of networks. "auto" estimates it from the data.
     formula : str, optional
-        Such as ``"group + age"`` or ``"group * session + (1|family_id)"``. By default, every column of the
-        covariates but their ids.
+        The covariates to model, such as ``"group + age"`` or ``"group * session + (1|family_id)"``. By default,
+        every column of the covariates is used, except for ids.
     adjust_for : str, optional
-        Terms that are fitted, but get no findings or warnings of their own.
+        Nuisance terms, such as ``"site + age"``. They are fitted, but get no findings or warnings.
     model : {"sparse", "published", "dual-regression"}
-        Our sparse hc-ICA, the paper's, or the usual two stages.
+        "sparse" is this package's hc-ICA, in which effects are zero in most voxels. "published" is the model of Shi
+        and Guo. "dual-regression" is a group ICA followed by dual regression.
     e_step : {"exact", "subspace"}
-        The paper's two algorithms. The second lets a voxel be active in at most one network.
+        Which of Shi and Guo's two EM algorithms to use. "subspace" lets a voxel be active in at most one network.
     n_states : {2, 3}
-        Gaussians in the mixture of each population map.
+        The number of Gaussians in the mixture that models each population map.
     mask : path or image, optional
-        For images it is found from the data by default. With a mask, arrays must have its voxels in the order
-        of ``nilearn.masking.apply_mask``. The sparse model is better at wide, weak effects when it has one.
+        The voxels to analyse. For images, it is found from the data by default. The columns of arrays must be the
+        mask's voxels, in the order of ``nilearn.masking.apply_mask``. Arrays can be fitted without a mask, but the
+        sparse model then does not know which voxels are neighbours, and finds wide, weak effects less well.
     surfaces : pair of paths, optional
-        The left and the right mesh, for CIFTI and GIFTI runs. By default they are looked for on this machine.
+        The left and the right mesh, for CIFTI and GIFTI runs. By default, they are looked for on this machine.
     atlas : path, optional
-        The labels that parcel series were made with, which give the parcels their places.
+        The image of labels that parcel series were made with. It says where each parcel lies.
     fwhm : float
-        Smoothing, in mm.
+        The width of the smoothing kernel, in mm.
     dummy_scans : int or "auto"
-        Volumes to drop from the start of each run. By default those that plainly precede the steady state.
+        The number of volumes to drop from the start of each run. "auto" drops those before the steady state.
     voxel_scaling : {"noise", "zscore", "none"}
-        What each voxel is divided by.
+        What each voxel's time series is divided by: one map of the noise for the whole study, its own standard
+        deviation in each run, or nothing.
     subject_weights : {"auto", "precision", "equal"}
-        In the tests. "auto" weighs by precision in the sparse model only.
+        How subjects are weighted in the tests. "precision" gives noisy subjects less weight. "auto" means
+        "precision" for the sparse model, and "equal" for the others.
     n_starts : int
-        Runs of the starting ICA.
+        How many times the initial group ICA is run. The result with the highest likelihood is kept.
     max_iterations : int
-        The most iterations of the fit.
+        The largest number of iterations of the fit.
     tolerance : float
-        The relative change in an iteration at which the fit stops.
+        The fit stops when the relative change in one iteration is below this.
     stability : bool
-        Also refit from four other starts, for `stability_`.
+        Whether to repeat the fit from four other sets of initial maps. The result is in `stability_`.
     networks : path, optional
         Networks to test in place of those of a group ICA: 4D maps, one map, an atlas of labels, or a stored fit.
     dtype : {"float32", "float64"} or NumPy type
@@ -181,33 +198,36 @@ class HCICA(BaseEstimator):
     Attributes
     ----------
     components_ : (networks, voxels) array
-        Population maps at the sample's average covariates. Voxels are those of `mask_img_`, in nilearn's
-        order. For arrays without a mask they are the input's columns, with 0 (and p = 1) in unusable ones.
+        The population maps, for a subject with the sample's average covariates. The voxels are those of `mask_img_`,
+        in nilearn's order. For arrays without a mask, they are the input's columns; a column that could not be used
+        has 0 in the maps and 1 in p-values.
     activation_ : (networks, voxels) array
-        Probability of activation.
+        The probability that each voxel is active in each network.
     effects_ : (design columns, networks, voxels) array
-        The model's estimates; shrunk in the sparse model.
+        The estimated change in the maps for one unit of each column of `design_`. The sparse model shrinks these
+        towards zero.
     time_courses_ : list of (volumes, networks) arrays
-        One a subject, with its runs one after another.
+        The networks' time courses for each subject. A subject's runs are concatenated, and dropped volumes are NaN.
     design_ : pandas.DataFrame
-        The coded covariates, a row a subject; or a row a visit, indexed by subject and session.
+        The design matrix. It has a row for each subject, or a row for each visit, indexed by subject and session.
     weights_ : (networks, subjects) array
         Each subject's weight in the tests.
     mask_img_ : image or None
-        The voxels, vertices or parcels that were analysed, as `to_image` gives them.
+        The voxels, vertices or parcels that were analysed, in the format of `to_image`. It is None for arrays
+        without a mask.
     n_components_ : int
         The number of networks.
     n_iter_ : int
-        Iterations of the fit.
+        The number of iterations that the fit took.
     converged_ : bool
-        Whether the stopping rule was met.
+        Whether the fit reached `tolerance` within `max_iterations`.
     log_likelihood_ : (n_iter_,) array
-        At the start of each iteration.
+        The log-likelihood at the start of each iteration.
     warnings_ : list of str
-        What was done with the input, and conditions under which the tests may mislead: all that the command would
-        print. `fit` also raises each as an `HCICAWarning`.
+        The notices and warnings that the command would print. They say what was done with the input, and when the
+        tests may mislead. `fit` also raises each as an `HCICAWarning`.
     stability_ : pandas.DataFrame or None
-        With `stability`, each network's correlations with its refits.
+        The correlations of each network with its match in the repeated fits. It is None unless `stability` is set.
     """
 
     def __init__(
@@ -263,23 +283,26 @@ class HCICA(BaseEstimator):
         *,
         confounds: Sequence[Any] | Mapping[str, Any] | None = None,
     ) -> HCICA:
-        """Fit the model.
+        """Clean the runs, find the networks, and estimate the effects of the covariates.
 
         Parameters
         ----------
         subjects : list or dict
-            For each subject a run, or a list of runs. A run is a path, a NIfTI or CIFTI image, a pair of
-            GIFTI images, or an array (volumes, voxels).
-            A list is taken in the order of the covariates' rows, and refused if its files' ``sub-``
-            labels put it in another. A dict's keys are matched with the id column, such as ``participant_id`` or
-            ``subject``, or else with the index.
-            For visits, give a list with an entry for each row, or ``{subject: {session: runs}}``.
+            For each subject, a run or a list of runs. A run is a path, a NIfTI or CIFTI image, a pair of GIFTI
+            images, or an array (volumes, voxels).
+
+            A list must be in the order of the covariates' rows. It is refused if the ``sub-`` labels of its files
+            show another order. A dict's keys are matched with the covariates' id column, such as ``participant_id``
+            or ``subject``, or with their index if they have no such column.
+
+            For repeated visits, give a list with an entry for each row, or ``{subject: {session: runs}}``.
         covariates : pandas.DataFrame or dict of columns, optional
-            A row a subject; or a row a visit, with ``participant_id`` and ``session``. If the formula names the
-            session or a column that changes within a subject, each visit takes the place of a subject in the
-            results. Otherwise a subject's visits are pooled. Cells are read as those of a file, so "n/a" is missing.
+            A table with a row for each subject. For repeated visits, it has a row for each visit, and the columns
+            ``participant_id`` and ``session``. If the formula names the session, or a column that changes within a
+            subject, then the results have an entry for each visit. Otherwise a subject's visits are pooled. Cells
+            are read as they would be from a file, so "n/a" is a missing value.
         confounds : list or dict, optional
-            Arranged like `subjects`: for each run, an array (volumes, regressors) to regress out.
+            For each run, an array (volumes, regressors) to regress out. They are arranged like `subjects`.
 
         Returns
         -------
@@ -294,6 +317,8 @@ class HCICA(BaseEstimator):
             if getattr(self, name) is not None:
                 _check_text(name, getattr(self, name), "group + age")
         dtype = _float_type(self.dtype)
+
+        # Match the runs with the covariates, and check all that can be checked before the data are read.
         runs, design, table_notices = read_given(
             subjects, covariates, confounds, self.formula, self.adjust_for
         )
@@ -313,16 +338,22 @@ class HCICA(BaseEstimator):
             *names_notices(fitting.networks),
         ]
 
+        # Reduce each subject to its principal components, and stack all subjects on their common voxels.
         order = fitting._order
         all_dimensions = fitting._all_dimensions
         is_given = bool(fitting.networks)
         whitened = [
             steps.whiten(
-                label, own, space, cleaning, order_to_whiten(order, is_given), all_dimensions=all_dimensions
+                label,
+                subject_runs,
+                space,
+                cleaning,
+                order_to_whiten(order, is_given),
+                all_dimensions=all_dimensions,
             )
-            for label, own in loaded_runs(runs, space, dtype)
+            for label, subject_runs in loaded_runs(runs, space, dtype)
         ]
-        records = (record for one in whitened for record in one.record.runs)
+        records = (record for subject in whitened for record in subject.record.runs)
         volumes = {run.bold: record.n_volumes for run, record in zip(runs_of(runs), records, strict=True)}
         notices += protocol_notices(runs, volumes, readings, design, design.covariates)
         stacker, sample = steps.join(
@@ -335,7 +366,8 @@ class HCICA(BaseEstimator):
             notices=notices,
         )
         stack = stacker.in_memory()
-        whitened.clear()
+        whitened.clear()  # the stack has its own copy, and the fit needs the memory
+
         fit_settings = settings_from(fitting, FitSettings)
         if fitting.networks:
             start, names = read_networks(fitting.networks, sample, order)
@@ -353,6 +385,7 @@ class HCICA(BaseEstimator):
         return self
 
     def _adopt(self, analysis: Analysis, messages: Sequence[Message] | None = None) -> HCICA:
+        """Keep a fitted or loaded analysis, and set the public attributes from it."""
         self._analysis = analysis
         fit = analysis.fit
         sample = analysis.sample
@@ -361,8 +394,8 @@ class HCICA(BaseEstimator):
         self.activation_ = self._public(fit.activation)
         self.effects_ = self._public(fit.effects)
         self.time_courses_ = [
-            np.concatenate([courses for _, courses in subject.by_run(own)])
-            for subject, own in zip(sample.subjects, fit.time_courses, strict=True)
+            np.concatenate([courses for _, courses in subject.by_run(pooled)])
+            for subject, pooled in zip(sample.subjects, fit.time_courses, strict=True)
         ]
         self.design_ = pd.DataFrame(design.matrix, index=_index(design), columns=list(design.columns))
         self.weights_ = fit.weights
@@ -378,11 +411,16 @@ class HCICA(BaseEstimator):
 
     @property
     def _fitted(self) -> Analysis:
+        """The fitted analysis. Without one, this raises `NotFittedError`."""
         if not hasattr(self, "_analysis"):
             raise NotFittedError("This HCICA has not been fitted. Call fit, or HCICA.load, first.")
         return self._analysis
 
     def _public(self, maps: NDArray, fill: float = 0.0) -> NDArray:
+        """Put maps (..., voxels) from the internal order of voxels into that of `components_`.
+
+        For arrays without a mask, the columns that the fit could not use are put back, with the value `fill`.
+        """
         sample = self._fitted.sample
         if sample.space:
             return maps[..., sample.space.public_order]
@@ -391,17 +429,17 @@ class HCICA(BaseEstimator):
         return whole
 
     def subject_maps(self, subject: int) -> NDArray:
-        """One subject's maps.
+        """Return the network maps of one subject, or one visit, of the fit.
 
         Parameters
         ----------
         subject : int
-            The subject's row in `design_`, from 0.
+            The position of the subject's row in `design_`, counted from 0.
 
         Returns
         -------
         (networks, voxels) array
-            On the scale of `components_`.
+            The subject's maps, on the scale of `components_`.
         """
         analysis = self._fitted
         count = len(analysis.design.units)
@@ -418,7 +456,7 @@ class HCICA(BaseEstimator):
         *,
         confounds: Sequence[Any] | Mapping[str, Any] | None = None,
     ) -> Bunch:
-        """Unmix new subjects against the fit's networks, each by itself. The fit does not change.
+        """Estimate the maps and time courses of the fit's networks in new subjects. The fit does not change.
 
         Subjects are cleaned, scaled and unmixed as the fit's model did with its own, but without their covariates.
         To test covariates in a new sample, fit it with this fit as its `networks`. For a table of features, as a
@@ -427,17 +465,18 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         subjects : list or dict
-            As in `fit`; each visit of ``{subject: {session: runs}}`` is unmixed by itself, in the dict's order.
-            Arrays have the voxels of `components_`.
+            The subjects' runs, as in `fit`. Each visit of ``{subject: {session: runs}}`` gets its own results, in
+            the dict's order. Arrays must have the voxels of `components_`.
         confounds : list or dict, optional
-            As in `fit`.
+            The runs' confounds, as in `fit`.
 
         Returns
         -------
         sklearn.utils.Bunch
-            ``maps`` (subjects, networks, voxels), on the scale of `components_`; ``time_courses``, a list of
-            (volumes, networks) arrays; and ``strength`` (subjects, networks), defined as in `findings`. To
-            compare with the fit's own subjects, transform those too.
+            ``maps`` is an array (subjects, networks, voxels), on the scale of `components_`. ``time_courses`` is a
+            list of arrays (volumes, networks), without the volumes that were dropped. ``strength`` is an array
+            (subjects, networks), defined as in `findings`. To compare new subjects with those of the fit, transform
+            both, so that they are treated alike.
         """
         return self._unmix(subjects, confounds)
 
@@ -449,14 +488,16 @@ class HCICA(BaseEstimator):
         runs = units_to_transform(subjects, confounds)
         maps = np.empty((len(runs), *analysis.fit.population.shape), analysis.fit.population.dtype)
         time_courses = []
-        for index, (label, own) in enumerate(loaded_runs(runs, space, maps.dtype)):
+        for index, (label, subject_runs) in enumerate(loaded_runs(runs, space, maps.dtype)):
             if space is None:
-                if own[0].series.shape[1] != len(kept):
+                n_columns = subject_runs[0].series.shape[1]
+                if n_columns != len(kept):
                     raise InputError(
-                        f"sub-{label} has {own[0].series.shape[1]} voxels. Give the fit's {len(kept)}."
+                        f"sub-{label} has {n_columns} voxels, but the fit has {len(kept)}. Give arrays with the "
+                        "same columns as in the fit."
                     )
-                own = [_in_columns(run, kept) for run in own]
-            maps[index], courses, loss = steps.transform(analysis, label, own, tolerated_loss)
+                subject_runs = [_in_columns(run, kept) for run in subject_runs]
+            maps[index], courses, loss = steps.transform(analysis, label, subject_runs, tolerated_loss)
             time_courses.append(courses)
             if loss > MODEST_LOSS:
                 text = (
@@ -482,31 +523,38 @@ class HCICA(BaseEstimator):
         across_networks: bool = Questions.fwe_across_networks,
         fit_tail: bool = Questions.fwe_fit_tail,
     ) -> dict[str, NDArray]:
-        """Test an effect in every voxel of every network.
+        """Test one contrast in every voxel of every network.
+
+        These tests are exploratory: they are not corrected for the number of contrasts. For one error rate over the
+        whole study, use `findings`.
 
         Parameters
         ----------
         contrast : str
-            A design column, an expression such as ``"patient - control"`` or ``"age | group=patient"``, or a
-            term. A term with several columns gets an F test.
+            A column of the design, a term of the formula, or an expression such as ``"patient - control"`` or
+            ``"age | group=patient"``. A term with several columns gets an F test.
         fdr : {"bh", "by"}
-            Benjamini-Hochberg or Benjamini-Yekutieli.
+            How the false discovery rate is controlled in each network: by Benjamini-Hochberg or Benjamini-Yekutieli.
         within_active : float or bool, optional
-            Control the FDR only among voxels whose probability of activation is above this; True is 0.95.
+            Control the false discovery rate only among voxels whose probability of activation is above this value.
+            True means 0.95. The other voxels get q = 1.
         statistic : {"t", "z"}
-            "z" is the paper's test, for the published model.
+            The test in each voxel. "z" is Shi and Guo's test, which needs the published model.
         permutations : int
-            For family-wise p-values: ``pmax`` and, if the fit has a mask or meshes, ``ptfce``.
+            The number of permutations for family-wise p-values. With 0, these are not computed.
         across_networks : bool
-            Correct those over all networks at once.
+            Whether the family-wise p-values are corrected over all networks together, or within each.
         fit_tail : bool
-            Take those below 0.1 from a fit to the null distribution, which needs fewer permutations.
+            Whether family-wise p-values below 0.1 come from a curve fitted to the tail of the null distribution.
+            That needs fewer permutations.
 
         Returns
         -------
         dict of (networks, voxels) arrays
-            ``effect``, ``variance``, ``t``, ``z``, ``p``, ``q`` and, for the sparse model, ``shrunk``; or ``F``,
-            ``z``, ``p`` and ``q``. With visits or families, ``dof`` (networks,) has the degrees of freedom.
+            A t test gives ``effect``, ``variance``, ``t``, ``z``, ``p`` and the FDR-adjusted ``q``; the sparse model
+            adds ``shrunk``, the effect shrunk towards zero. An F test gives ``F``, ``z``, ``p`` and ``q``.
+            Permutations add ``pmax``, by the maximum statistic, and ``ptfce`` if the fit has a mask or meshes. With
+            visits or families, ``dof`` (networks,) holds the degrees of freedom.
         """
         analysis = self._fitted
         if isinstance(within_active, bool):
@@ -527,7 +575,10 @@ class HCICA(BaseEstimator):
             )
         tested = None if within_active is None else analysis.fit.activation > within_active
         maps["q"] = q_values(maps["p"], fdr, tested)
-        results = {name: self._public(values, fill=name[0] in "pq") for name, values in maps.items()}
+        results = {}
+        for name, values in maps.items():
+            is_p_value = name.startswith(("p", "q"))
+            results[name] = self._public(values, fill=1 if is_p_value else 0)
         if analysis.design.groupings:
             results["dof"] = degrees_of_freedom(analysis.fit, analysis.design, question)
         return results
@@ -553,35 +604,38 @@ class HCICA(BaseEstimator):
     ) -> Bunch:
         """Test whether each covariate changes the networks' shape, strength or connectivity, and where.
 
-        All tests together have one error rate.
+        The tests of all covariates, measures and networks together have one family-wise error rate, `alpha`.
 
         Parameters
         ----------
         contrasts : dict of str, optional
-            Further contrasts by name, beside each column and term of the formula.
+            Further contrasts to test, by name. Each column and term of the formula is tested in any case.
         test_networks : sequence of int or str
-            By number, from 1, or by name; or ``["all"]``. By default those that do not look like artefacts.
+            The networks to test, by number (from 1) or by name, or ``["all"]``. By default, all are tested but those
+            that look like artefacts.
         connectivity : {"full", "partial", "tangent"}
-            The correlation of the time courses, or its projection on the tangent space.
+            How connectivity is measured: by the full or the partial correlation of the time courses, or in the
+            tangent space of their correlation matrices.
         alpha : float
-            The family-wise error.
+            The family-wise error rate of the whole study.
         template : path, optional
-            Maps or an atlas, with a table of their names beside it.
+            Known maps or an atlas, after which the networks are named. Their names come from a table beside it.
         findings_test : {"combined", "peak"}
-            "combined" tests each measure as a whole and then its networks or pairs, by sums and by peaks. "peak"
-            only asks whether one voxel, network or pair stands out.
+            "combined" first tests each measure as a whole, and then its networks or pairs. It finds both effects
+            that are spread out and local ones. "peak" only asks whether one voxel, network or pair stands out.
         measures : sequence of str
-            Any of "shape", "strength", "connectivity" and "spectrum".
+            What to test: any of "shape" (a network's map), "strength" (the amplitude of its time course, relative to
+            the other networks), "connectivity" and "spectrum".
         repetition_time : float, optional
-            In seconds, for the spectrum. It is taken for every run, in place of what the runs' files gave.
+            The repetition time in seconds, which the spectrum needs. It replaces that of every run's files.
 
         Returns
         -------
         sklearn.utils.Bunch
-            ``summary``, a list of sentences; the DataFrames ``overview``, ``table``, ``networks``, ``predictions``,
-            ``strength``, ``connectivity`` and ``spectrum``, which are the command's tables; and ``qstudy`` and
-            ``finding``, dicts of (networks, voxels) arrays by contrast. With visits, ``reliability`` is a further
-            table. A table that was not made is None.
+            ``summary`` is a list of sentences. ``overview``, ``table``, ``networks``, ``predictions``, ``strength``,
+            ``connectivity``, ``spectrum`` and, with visits, ``reliability`` are the command's tables, as DataFrames.
+            A table that was not made is None. ``qstudy`` and ``finding`` are dicts with an array (networks, voxels)
+            for each contrast: the voxels' q-values for the whole study, and their z where q is below `alpha`.
         """
         analysis = self._fitted
         if repetition_time is not None:
@@ -599,61 +653,63 @@ class HCICA(BaseEstimator):
         found = steps.findings(analysis, asked, stability=scores)
         raise_warnings([Message("data", "notice", text) for text in names_notices(asked.template)], _CALLER)
         results = found.tables
+        # Every measure but shape has a table with a row for each subject, which is None unless it was tested.
         by_unit = dict.fromkeys(MEASURES[1:]) | results.values | {"predictions": results.predictions}
         index = _index(analysis.design)
+        reliability = None
+        if results.reliability:
+            reliability = tables.to_frame(tables.ReliabilityRow, results.reliability)
         return Bunch(
             summary=[in_python(sentence, estimator=True) for sentence in results.summary],
             overview=tables.to_frame(tables.OverviewRow, results.overview),
             table=tables.to_frame(tables.FindingRow, results.tests),
             networks=tables.to_frame(tables.NetworkRow, results.networks),
-            reliability=tables.to_frame(tables.ReliabilityRow, results.reliability)
-            if results.reliability
-            else None,
-            **{name: own and pd.DataFrame(own.values, index, own.columns) for name, own in by_unit.items()},
+            reliability=reliability,
+            **{name: _as_frame(table, index) for name, table in by_unit.items()},
             qstudy={name: self._public(maps, fill=1) for name, maps in found.q.items()},
             finding={name: self._public(maps) for name, maps in found.z.items()},
         )
 
     @python_wording(estimator=True)
     def subgroup(self, spec: str) -> tuple[NDArray, NDArray]:
-        """The model's maps for a subgroup.
+        """Predict the population maps of a subgroup, from the model's effects.
 
         Parameters
         ----------
         spec : str
-            Such as ``"group=patient, age=60"``. Covariates that it does not name are at the sample's average.
+            The subgroup's covariates, such as ``"group=patient, age=60"``. Others are set to the sample's average.
 
         Returns
         -------
         maps : (networks, voxels) array
-            On the scale of `components_`.
+            The subgroup's maps, on the scale of `components_`.
         activation : (networks, voxels) array
-            Their probability of activation.
+            The probability that each voxel is active in those maps.
         """
         _check_text("spec", spec, "group=patient")
         maps, activation = subgroup_maps(self._fitted.fit, self._fitted.design, spec)
         return self._public(maps), self._public(activation)
 
     def to_image(self, maps: NDArray, fill: float = 0.0) -> Any:
-        """Make an image of maps.
+        """Convert maps to an image in the format of the runs, to plot or to save.
 
         Parameters
         ----------
         maps : (voxels,) or (n, voxels) array
-            Such as `components_`, or a result of `test`.
+            The maps, such as `components_` or a result of `test`.
         fill : float
             The value outside the mask. Use 1 for p-values.
 
         Returns
         -------
         image
-            In the runs' format: a 3D or 4D NIfTI image on the grid of `mask_img_`, a CIFTI image of scalars, a left
-            and a right GIFTI image, or a DataFrame with a row for each parcel.
+            A 3D or 4D NIfTI image on the grid of `mask_img_`, a CIFTI image of scalars, a left and a right GIFTI
+            image, or a DataFrame with a row for each parcel.
         """
         return self._fitted.sample.known_space.to_image(np.asarray(maps), fill)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Store the fit as an .npz file, with a format version and no pickles.
+        """Store the fit as an .npz file. It holds no pickles, and later versions of the package can open it.
 
         Parameters
         ----------
@@ -669,12 +725,13 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         path : path
-            From `save`, or the ``group/fit.npz`` that the command writes.
+            A file from `save`, or the ``group/fit.npz`` that the command writes.
 
         Returns
         -------
         HCICA
-            Fitted, with the settings that it was fitted with. If its networks were given, `networks` is `path`.
+            The fitted estimator, with the parameters that it was fitted with. If it was fitted with given networks,
+            its parameter `networks` is set to `path`.
         """
         analysis = load_analysis(Path(path), mapped=False)
         sample = analysis.sample

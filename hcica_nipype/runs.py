@@ -1,4 +1,4 @@
-"""What is known of a run before any image data is read."""
+"""Records of what is known about a run before its image data are read."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 
 @dataclass(frozen=True)
 class Run:
-    """One BOLD series and the files that belong to it. Paths are absolute."""
+    """A run is one BOLD series with the files that belong to it. All paths are absolute."""
 
     bold: Path
     confounds: Path | None = None
@@ -14,30 +14,30 @@ class Run:
     mask: Path | None = None
     events: Path | None = None
     repetition_time: float | None = None
-    """Seconds: the sidecar's, else the header's."""
+    """In seconds. It comes from the JSON sidecar or, failing that, from the image's header."""
     entities: dict[str, str] = field(default_factory=dict)
-    """BIDS entities that name the run's outputs (ses, task, acq, run, ...), in BIDS order, unique within
-    the subject. Without sub, space, res and desc."""
+    """The BIDS entities that name the run's outputs, such as ses, task and run, in BIDS order. They tell the run
+    from the subject's other runs. They do not include sub, space, res or desc."""
     outliers: Path | None = None
     """XCP-D's table of the volumes that it censored or interpolated."""
     sidecars: tuple[Path, ...] = ()
-    """The JSON files that describe it, its own or inherited, the most specific first."""
+    """The JSON files that describe the run, including inherited ones. The most specific comes first."""
     regressed: Path | None = None
     """XCP-D's table of the regressors that it removed."""
     mean_displacement: float | None = None
-    """The mean_fd that a table of covariates gives. It serves if the run has no confounds."""
+    """The mean framewise displacement, from a mean_fd column of the covariates. Used if the run has no confounds."""
     line: int = 0
-    """The line of the study table that names it, or its place among the runs that were given in Python."""
+    """The line of the study table that lists the run. For input from Python, it is the position in the list."""
 
 
 @dataclass(frozen=True)
 class Exclusion:
-    """A run that is not analysed."""
+    """Records a run that is left out of the analysis, and why."""
 
     subject: str
     bold: str
     reason: str
-    """One of the three below."""
+    """`ON_REQUEST`, `TOO_SHORT` or `NO_COVARIATES`. Each completes the phrase "2 runs were left out"."""
 
 
 ON_REQUEST = "on request"
