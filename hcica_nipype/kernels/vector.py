@@ -8,7 +8,7 @@ import math
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
@@ -22,10 +22,14 @@ LANES = 16
 _intrinsic: Any = intrinsic  # its callers leave out the first argument, which mypy cannot know
 _overload: Any = overload  # it takes more options than it declares
 _TILE_ROWS = 6  # 6 x 16 sums fill 12 of AVX2's 16 registers
+# AVX-512's registers are twice as wide, so it needs wider tiles to keep busy. The sums are the same in either case.
+_TILE_WIDTHS = (2 * LANES, LANES) if binding.get_host_cpu_features().get("avx512f") else (LANES,)
 
 
-def _emit_tile(builder: Any, height: int, depth: Any, operands: Any, add: Any, ahead: Any) -> None:
-    """Multiply `height` rows of left by LANES columns of right. An operand is (pointer, row length)."""
+def _emit_tile(
+    builder: Any, height: int, n_lanes: int, depth: Any, operands: Any, add: Any, ahead: Any
+) -> None:
+    """Multiply `height` rows of left by `n_lanes` columns of right. An operand is (pointer, row length)."""
     left, right, out = operands
     word = ir.IntType(32)
 
@@ -34,10 +38,10 @@ def _emit_tile(builder: Any, height: int, depth: Any, operands: Any, add: Any, a
         return builder.gep(pointer, [builder.mul(stride.type(row) if isinstance(row, int) else row, stride)])
 
     def as_vector(cell: Any) -> Any:
-        return builder.bitcast(cell, ir.VectorType(cell.type.pointee, LANES).as_pointer())
+        return builder.bitcast(cell, ir.VectorType(cell.type.pointee, n_lanes).as_pointer())
 
-    lanes = ir.VectorType(left[0].type.pointee, LANES)
-    first = ir.Constant(ir.VectorType(word, LANES), None)
+    lanes = ir.VectorType(left[0].type.pointee, n_lanes)
+    first = ir.Constant(ir.VectorType(word, n_lanes), None)
     signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
     prefetch = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
     left_ahead, right_ahead = cgutils.unpack_tuple(builder, ahead)
@@ -49,7 +53,8 @@ def _emit_tile(builder: Any, height: int, depth: Any, operands: Any, add: Any, a
     sums = [cgutils.alloca_once_value(builder, ir.Constant(lanes, None)) for _ in range(height)]
     with cgutils.for_range(builder, depth) as loop:
         cell = at(right, loop.index)
-        fetch(cell, right_ahead)
+        for first_lane in range(0, n_lanes, LANES):  # LANES values in float32 fill one cache line
+            fetch(builder.gep(cell, [word(first_lane)]), right_ahead)
         fetch(
             at((left[0], loop.index), height), left_ahead
         )  # the loop thus passes over all of the tile's rows
@@ -81,13 +86,19 @@ def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: 
         width = builder.extract_value(b.shape, 1)
         left_rows = builder.gep(a.data, [builder.mul(top, depth)])
         out_rows = builder.gep(c.data, [builder.mul(top, width)])
-        for count in range(1, _TILE_ROWS + 1):
-            with (
-                builder.if_then(builder.icmp_signed("==", rows, rows.type(count))),
-                cgutils.for_range_slice(builder, width.type(0), width, width.type(LANES)) as (side, _),
-            ):
-                columns = [(builder.gep(pointer, [side]), width) for pointer in (b.data, out_rows)]
-                _emit_tile(builder, count, depth, [(left_rows, depth), *columns], *arguments[4:])
+        start = width.type(0)
+        for n_lanes in _TILE_WIDTHS:  # The widest tiles cover what they can, and narrower ones the rest.
+            step = width.type(n_lanes)
+            stop = builder.sub(width, builder.srem(width, step))
+            for count in range(1, _TILE_ROWS + 1):
+                with (
+                    builder.if_then(builder.icmp_signed("==", rows, rows.type(count))),
+                    cgutils.for_range_slice(builder, start, stop, step) as (side, _),
+                ):
+                    columns = [(builder.gep(pointer, [side]), width) for pointer in (b.data, out_rows)]
+                    operands = [(left_rows, depth), *columns]
+                    _emit_tile(builder, count, n_lanes, depth, operands, *arguments[4:])
+            start = stop
 
     matrices = all(array.layout == "C" and array.ndim == 2 for array in (left, right, out))
     if matrices and left.dtype == right.dtype:

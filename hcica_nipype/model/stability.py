@@ -1,7 +1,7 @@
 """Refit the model from other starting maps, as in the paper's supplement, and see which networks come back.
 
 The refits use samples of a large study's voxels and subjects, which show a network that does not come back as well as
-all of the data would. They leave out the sparse model's second stage, which changes effects and not networks.
+all of the data would. They leave out the sparse model's second stage, which changes the networks little.
 """
 
 from collections.abc import Callable
@@ -22,6 +22,9 @@ from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.stats.regression import spread
 
 _SIGNAL_TO_NOISE = 20  # of the perturbed start, in variance
+_TOLERANCE_FACTOR = (
+    10  # The refits stop earlier than the fit, as their last iterations barely move a correlation.
+)
 
 _VOXELS = 8000
 _FEWEST_UNITS = 40
@@ -96,18 +99,18 @@ class _Estimates:
 class _Sample:
     """At most `n_units` and `n_voxels` of a study, to which the model can be fitted.
 
-    Visits of one person, and members of one family, are taken together.
+    `block_ranks` (units,) numbers the independent blocks, such as people or families, in a random order.
     """
 
     def __init__(
-        self, stack: Stack, design: Design, n_units: int, n_voxels: int, rng: np.random.Generator
+        self, stack: Stack, design: Design, n_units: int, n_voxels: int, block_ranks: NDArray
     ) -> None:
-        self.block_ranks = rng.permutation(design.blocks.max() + 1)[design.blocks]
-        # The regression on the design must have residuals, and a start from half of the blocks needs two of them.
-        n_units = min(max(n_units, 2 * len(design.columns) + 2), stack.n_subjects)
-        last_rank = max(np.sort(self.block_ranks)[n_units - 1], 1)
-        self.units = np.flatnonzero(self.block_ranks <= last_rank)
-        self.block_ranks = self.block_ranks[self.units]
+        n_units = max(
+            n_units, 2 * len(design.columns) + 2
+        )  # The regression on the design must have residuals.
+        in_random_order = np.argsort(block_ranks, kind="stable")
+        self.units = np.sort(in_random_order[spread(stack.n_subjects, n_units)])
+        self.block_ranks = np.unique(block_ranks[self.units], return_inverse=True)[1]
         self.voxels = spread(stack.n_voxels, max(n_voxels, VOXELS_A_NETWORK * stack.n_dimensions))
         self.stack = subsample(stack, self.units, self.voxels)
 
@@ -194,13 +197,18 @@ def stability(
     another seed and half of the subjects, and it is this one that tells a network from a chance pattern.
     """
     rng = np.random.default_rng([start_settings.random_seed, 1])
-    settings = fit.settings
     q = len(start)
+    n_units, n_voxels = sample_size(stack.n_voxels, stack.n_dimensions)
+    start = start[:, spread(stack.n_voxels, n_voxels)]
+    perturbed_start = _perturbed(start, rng)
+    order = rng.permutation(q)
+    signs = rng.permutation(np.resize([-1, 1], q))[:, None]
+    block_ranks = rng.permutation(design.blocks.max() + 1)[design.blocks]
 
-    sample = _Sample(stack, design, *sample_size(stack.n_voxels, stack.n_dimensions), rng)
+    sample = _Sample(stack, design, n_units, n_voxels, block_ranks)
+    settings = replace(fit.settings, tolerance=_TOLERANCE_FACTOR * fit.settings.tolerance)
     reference = sample.part_of(fit, design)
-    start = start[:, sample.voxels]
-    perturbed = _compare("perturbed", reference, sample.refit(_perturbed(start, rng), settings))
+    perturbed = _compare("perturbed", reference, sample.refit(perturbed_start, settings))
     new_start = find_start(
         sample.stack,
         n_starts=start_settings.n_starts,
@@ -210,12 +218,13 @@ def stability(
     reseeded = _compare("reseeded", reference, sample.refit(new_start, settings))
 
     # So small a sample has networks of its own, so its refits are compared with its own fit from the original start.
-    small = _Sample(sample.stack, sample.design, _UNITS_FOR_SYMMETRY, _VOXELS_FOR_SYMMETRY, rng)
+    small = _Sample(
+        sample.stack, sample.design, _UNITS_FOR_SYMMETRY, _VOXELS_FOR_SYMMETRY, sample.block_ranks
+    )
     start = start[:, small.voxels]
     settings = replace(settings, max_iterations=min(settings.max_iterations, _ITERATIONS_FOR_SYMMETRY))
     reference = small.refit(start, settings)
-    permuted = _compare("permuted", reference, small.refit(start[rng.permutation(q)], settings))
-    signs = rng.permutation(np.resize([-1, 1], q))[:, None]
+    permuted = _compare("permuted", reference, small.refit(start[order], settings))
     flipped = _compare("flipped", reference, small.refit(start * signs, settings))
 
     columns = perturbed | permuted | flipped | reseeded
