@@ -1,6 +1,6 @@
 """The peer: nilearn's CanICA, then dual regression and t tests, written for speed on two cores.
 
-python benchmarks/canica.py STUDY_TABLE MASK OUTPUT [--clean] [--jobs N]
+python benchmarks/canica.py STUDY_TABLE MASK OUTPUT [--clean] [--jobs N] [--networks N]
 """
 
 import argparse
@@ -13,8 +13,6 @@ from joblib import Parallel, delayed
 from nilearn import masking, signal
 from nilearn.decomposition import CanICA
 from scipy import stats
-
-N_NETWORKS = 14
 
 
 def confounds(path: Path) -> np.ndarray:
@@ -44,6 +42,7 @@ def main() -> None:
         parser.add_argument(name, type=Path)
     parser.add_argument("--clean", action="store_true", help="smooth by 6 mm and regress confounds")
     parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--networks", type=int, default=14)
     options = parser.parse_args()
     options.output.mkdir(exist_ok=True)
     table = pd.read_csv(options.table, sep="\t")
@@ -52,7 +51,7 @@ def main() -> None:
 
     ica = CanICA(
         mask=nib.load(options.mask),
-        n_components=N_NETWORKS,
+        n_components=options.networks,
         smoothing_fwhm=6 if options.clean else None,
         n_init=6,  # as many as ours; its default is 10
         detrend=False,
@@ -74,7 +73,9 @@ def main() -> None:
     variance = ((subjects - design @ effects) ** 2).sum(axis=0) / dof
     for column in (1, 2):
         t = effects[column] / np.sqrt(variance * np.linalg.inv(design.T @ design)[column, column])
-        q = stats.false_discovery_control(2 * stats.t.sf(np.abs(t), dof).reshape(N_NETWORKS, -1), axis=1)
+        q = stats.false_discovery_control(
+            2 * stats.t.sf(np.abs(t), dof).reshape(options.networks, -1), axis=1
+        )
         masking.unmask(q.astype(np.float32), options.mask).to_filename(options.output / f"q{column}.nii.gz")
 
 

@@ -1,8 +1,8 @@
 """The whole command at the paper's size, against CanICA with dual regression and against the floor. Linux only.
 
-python benchmarks/whole_command.py FOLDER [speed] [latency] [linear]
+python benchmarks/whole_command.py FOLDER [speed] [cleaned] [networks] [latency] [linear] [parcels]
 
-FOLDER keeps the simulated studies and their work files: 4 GB, and about 50 GB more for `linear`.
+FOLDER keeps the simulated studies and their work files: 4 GB, 12 GB more for `networks`, and 50 GB more for `linear`.
 """
 
 import compileall
@@ -12,6 +12,7 @@ import shutil
 import sys
 import tempfile
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,10 @@ from harness import HCICA_COMMAND, ROOT, Measured, measure, print_table, threads
 from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
 
+from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.simulate import Scenario, SimulatedStudy
+
+WHITENING = "Cleaning and whitening"
 CLEAN = ("--fwhm", "6", "--denoise", "motion+wmcsf")
 BARE = ("--n-components", str(N_NETWORKS), "--no-report")
 
@@ -69,27 +74,59 @@ def floor(table: Path) -> tuple[float, float]:
     return inflating.cpu_seconds, grams.cpu_seconds
 
 
-def speed(table: Path) -> None:
+def peer(table: Path, *options: object) -> Measured:
+    script = Path(__file__).with_name("canica.py")
+    return measure(
+        sys.executable, script, table, table.with_name("mask.nii.gz"), table.with_name("canica"), *options
+    )
+
+
+def median_of_three(table: Path, *options: str) -> Measured:
+    runs = sorted((ours(table, *options) for _ in range(3)), key=lambda run: run.seconds)
+    print(f"hcica {' '.join(options)}: {', '.join(f'{run.seconds:.1f}' for run in runs)} s", flush=True)
+    return runs[1]
+
+
+def speed(table: Path, *, is_cleaned: bool = False) -> None:
     inflating, grams = floor(table)
     least = (inflating + grams) / 2
     print(
         f"Floor: {inflating:.1f} core-seconds to inflate and {grams:.1f} for Gram matrices: {least:.1f} s on 2 cores"
     )
+    theirs = peer(table, *(["--clean"] if is_cleaned else []))
+    print(f"CanICA and dual regression: {theirs.seconds:.1f} s, {theirs.largest_mb:.0f} MB")
     medians = {}
-    for title, cleaning in (("plain", ()), ("cleaned", CLEAN)):
-        peer = [sys.executable, Path(__file__).with_name("canica.py"), table, table.with_name("mask.nii.gz")]
-        theirs = measure(*peer, table.with_name("canica"), *(["--clean"] if cleaning else []))
-        print(f"CanICA and dual regression, {title}: {theirs.seconds:.1f} s, {theirs.largest_mb:.0f} MB")
-        for command, options in (("bare", BARE), ("default", ())):
-            runs = sorted((ours(table, *cleaning, *options) for _ in range(3)), key=lambda run: run.seconds)
-            median = medians[f"{command}, {title}"] = runs[1]
-            print(
-                f"hcica, {command}: {', '.join(f'{run.seconds:.1f}' for run in runs)} s, {median.largest_mb:.0f} MB, "
-                f"{work_mb(table):.0f} MB of work files; {theirs.seconds / median.seconds:.2f} times as fast, "
-                f"{median.seconds / least:.1f} times the floor",
-                flush=True,
-            )
+    for command, options in (("bare", BARE), ("default", ())):
+        run = medians[command] = median_of_three(table, *(CLEAN if is_cleaned else ()), *options)
+        print(
+            f"{command}: {run.largest_mb:.0f} MB, {work_mb(table):.0f} MB of work files; "
+            f"{theirs.seconds / run.seconds:.2f} times as fast, {run.seconds / least:.1f} times the floor, "
+            f"{run.seconds / stage_seconds(run)[WHITENING]:.2f} times its own whitening",
+            flush=True,
+        )
     print_stages(medians)
+
+
+def networks(table: Path) -> None:
+    """Time the default command on studies with more true networks. Above 60, their number has to be given."""
+    runs = {f"{N_NETWORKS} networks": median_of_three(table)}
+    tables = {
+        count: study_table(table.parent / f"q{count}", 24, replace(SCENARIO, n_networks=count))
+        for count in (53, 100)
+    }
+    for count, larger in tables.items():
+        for path in larger.parent.glob("*.nii.gz"):
+            path.read_bytes()  # into the page cache, as the smaller study is
+        run = runs[f"{count} networks"] = ours(
+            larger, *(["--n-components", str(count)] if count > MAX_AUTO else [])
+        )
+        assert f"The fit of {count} networks" in run.text
+        ratio = run.seconds / runs[f"{N_NETWORKS} networks"].seconds
+        print(f"{count}: {run.seconds:.1f} s, {ratio:.2f} times as long, {run.largest_mb:.0f} MB", flush=True)
+        remove_results(larger)
+    print_stages(runs)
+    theirs = peer(tables[53], "--networks", 53)
+    print(f"CanICA and dual regression, 53 networks: {theirs.seconds:.1f} s, {theirs.largest_mb:.0f} MB")
 
 
 def latency(table: Path) -> None:
@@ -140,8 +177,40 @@ def linear(table: Path) -> None:
     print_table(["Stage, s", *(f"{count} subjects" for count in tables), "Ratio"], rows)
 
 
+def parcel_study(folder: Path, n_subjects: int) -> Path:
+    """Write series of 150 volumes in 200 parcels, unless they are there, and return their study table."""
+    study = SimulatedStudy(Scenario(n_subjects=n_subjects, n_networks=9, shape=(20, 10, 1), n_volumes=150))
+    table = study.covariates.assign(bold=study.covariates.participant_id + ".npy")
+    folder.mkdir(exist_ok=True)
+    for index, name in enumerate(table.bold):
+        if not (folder / name).exists():
+            np.save(folder / name, study.series(index))
+    table.to_csv(folder / "study.tsv", sep="\t", index=False)
+    return folder / "study.tsv"
+
+
+def parcels(table: Path) -> None:
+    """Run the default command on the parcel series of 10,000 subjects, under a limit on memory."""
+    many = parcel_study(table.parent / "parcels", 10_000)
+    remove_results(many)
+    options = "--formula", "group + score", "--nprocs", 2, "--mem-mb", 4000
+    run = measure(HCICA_COMMAND, many, many.with_name("out"), "group", *options, watch=True)
+    report_mb = (many.with_name("out") / "report.html").stat().st_size / 2**20
+    print(
+        f"Largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB; the report has {report_mb:.1f} MB"
+    )
+    print_stages({f"10,000 subjects, {run.seconds:.0f} s in all": run})
+
+
 if __name__ == "__main__":
-    parts = {"speed": speed, "latency": latency, "linear": linear}
+    parts = {
+        "speed": speed,
+        "cleaned": partial(speed, is_cleaned=True),
+        "networks": networks,
+        "latency": latency,
+        "linear": linear,
+        "parcels": parcels,
+    }
     compileall.compile_dir(ROOT / "hcica_nipype", quiet=1)  # as pip does
     study = study_table(Path(sys.argv[1]).resolve(), 24)
     ours(study, *BARE)  # compiles the kernels, and brings the files into the page cache for both sides

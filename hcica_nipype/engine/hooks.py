@@ -13,9 +13,23 @@ from hcica_nipype.engine.node import must_run
 
 
 class _Dependencies(lil_matrix):
-    def sum(self, *arguments: Any, **options: Any) -> Any:
-        """Nipype sums its matrix of edges at every turn. SciPy's own way builds two Python lists for each node."""
-        return self.tocsr().sum(*arguments, **options)
+    """Nipype's matrix of unfinished edges, with its column sums kept up to date.
+
+    Nipype sums the columns at every turn to see which nodes are ready, which is slow with thousands of subjects.
+    """
+
+    _column_sums: Any = None
+
+    def sum(self, axis: int | None = None) -> Any:
+        assert axis == 0
+        if self._column_sums is None:
+            self._column_sums = self.tocsr().sum(axis=0)
+        return self._column_sums
+
+    def getrowview(self, row: int) -> Any:
+        """Return a finished node's row. Nipype asks for it only to set it to zero."""
+        self.sum(axis=0)[0, self.rows[row]] -= self.data[row]
+        return super().getrowview(row)
 
 
 class Hooks(DistributedPluginBase):
@@ -24,6 +38,7 @@ class Hooks(DistributedPluginBase):
     def _generate_dependency_list(self, graph: Any) -> None:
         super()._generate_dependency_list(graph)
         self.depidx: Any = _Dependencies(self.depidx)
+        self.refidx: Any = self.refidx.tocsc()  # Nipype reads a column of this whenever a node ends.
 
     def _local_hash_check(self, jobid: int, graph: Any) -> bool:
         """Nipype calls a node cached even if its result was cut short by a kill."""

@@ -28,6 +28,7 @@ from hcica_nipype.errors import RunError
 
 # Nipype weighs every ready node each time that one ends, which is slow with a thousand subjects.
 MOST_NODES_WEIGHED = 64
+_TASKS_BETWEEN_FREEZES = 50
 
 
 def available_cpus() -> int:
@@ -102,6 +103,9 @@ class MultiProc(Hooks, MultiProcPlugin):
         except Exception as error:
             raise explain(node.itername, error, self.work_dir, node) from None
         taskid = next(self._task_ids)
+        if taskid % _TASKS_BETWEEN_FREEZES == 0:  # What finished nodes hold need not be walked again either.
+            gc.collect()
+            gc.freeze()
         self._busy[taskid] = connection, node.itername
         with suppress(ConnectionError):  # `_get_result` finds a worker that has just died.
             connection.send((node.itername, type(node.interface).__name__, pickled))

@@ -8,6 +8,7 @@ from hcica_nipype.model.layout.blocks import SLAB_BYTES
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.population import SAMPLED_VOXELS
 from hcica_nipype.model.stability import sample_size
+from hcica_nipype.model.stack import VOXELS_A_NETWORK
 from hcica_nipype.model.whitening import dimensions_for, order_to_whiten
 from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.stats.prediction import MOST_TRAINING_UNITS
@@ -49,8 +50,11 @@ class Needs:
         self._n_subjects = n_subjects
         self._n_columns = size.n_columns
         self._n_tests = size.n_columns + len(questions.contrasts) + len(questions.subgroups)
-        self._q = min(fitting._order or MAX_AUTO, size.n_volumes)
-        self._model_k = min(dimensions_for(order_to_whiten(self._q, bool(fitting.networks))), size.n_volumes)
+        most_dimensions = max(1, min(size.n_volumes, size.n_voxels // VOXELS_A_NETWORK))
+        self._q = min(fitting._order or MAX_AUTO, most_dimensions)
+        whitened_k = min(dimensions_for(order_to_whiten(self._q, bool(fitting.networks))), size.n_volumes)
+        self._model_k = min(whitened_k, most_dimensions)
+        self._whitened_k = size.n_volumes if fitting._all_dimensions else whitened_k
         self._k = size.n_volumes if fitting._all_dimensions else self._model_k
         # All that follow are bytes.
         self._map = 4 * size.n_voxels
@@ -72,7 +76,7 @@ class Needs:
     def whiten(self) -> dict[str, Any]:
         volumes = self._size.n_volumes
         series = volumes * self._map
-        components = max(self._k, min(2 * MAX_AUTO, volumes // 2)) * self._map
+        components = max(self._whitened_k, min(2 * MAX_AUTO, volumes // 2)) * self._map
         eigenvectors = 48 * volumes**2
         samples = 60_000 * volumes
         return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import linalg
+from scipy.linalg import lapack
 
 from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence
 
@@ -13,6 +15,7 @@ _STRETCH = 200  # volumes, about one usual scan
 _FEW_COMPONENTS = (
     MAX_AUTO // 3
 )  # the dimensions for this many networks can still hold the most that auto chooses
+_MANY_VOLUMES = 1000  # from which it pays to compute only the leading eigenvectors
 _CHUNK = 8192  # voxels summed in the data's precision before the sum moves to float64
 
 
@@ -47,13 +50,35 @@ def order_to_whiten(n_components: int | None, given_networks: bool) -> int | Non
     return None if given_networks and (n_components or 0) <= MAX_AUTO else n_components
 
 
-def spectrum(covariance: NDArray, rank: int) -> tuple[NDArray, NDArray]:
-    """The non-null eigenvalues, falling, and their eigenvectors with the largest entry positive."""
-    values, vectors = np.linalg.eigh(covariance)
+def _leading_eigenvectors(covariance: NDArray, n_vectors: int) -> tuple[NDArray, NDArray]:
+    """Return all eigenvalues and the last `n_vectors` eigenvectors, in rising order.
+
+    Both come from one reduction to a tridiagonal matrix, Q' C Q, which is half of the work of a full decomposition.
+    """
+    size = len(covariance)
+    work = int(lapack.dsytrd_lwork(size, lower=1)[0])
+    reflectors, diagonal, off_diagonal, factors, _ = lapack.dsytrd(covariance.T, lower=1, lwork=work)
+    values = linalg.eigvalsh_tridiagonal(diagonal, off_diagonal, lapack_driver="sterf")
+    leading = (size - n_vectors, size - 1)
+    vectors = linalg.eigh_tridiagonal(diagonal, off_diagonal, select="i", select_range=leading)[1]
+    # Q leaves the first coordinate alone, and LAPACK stores the rest as it would for a QR decomposition.
+    vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], factors, vectors[1:], lwork=work)[0]
+    return values, vectors
+
+
+def spectrum(covariance: NDArray, rank: int, n_vectors: int | None = None) -> tuple[NDArray, NDArray]:
+    """Return the non-null eigenvalues, falling, and their eigenvectors with the largest entry positive.
+
+    With `n_vectors`, only that many leading eigenvectors are returned.
+    """
+    if n_vectors is not None and len(covariance) > max(_MANY_VOLUMES, 4 * n_vectors):
+        values, vectors = _leading_eigenvectors(covariance, n_vectors)
+    else:
+        values, vectors = np.linalg.eigh(covariance)
     count = min(rank, int((values > _NULL * values[-1]).sum()))
-    values = values[::-1][:count]
-    vectors = vectors[:, ::-1][:, :count]
-    return values, vectors * np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(count)])
+    vectors = vectors[:, ::-1][:, :count][:, :n_vectors]
+    signs = np.sign(vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])])
+    return values[::-1][:count], vectors * signs
 
 
 def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, NDArray]:
@@ -102,7 +127,7 @@ def reduce_subject(
         run[:, ~usable] = 0
     n_voxels = int(usable.sum())
     covariance = spatial_moments(runs, n_voxels)[1]
-    values, vectors = spectrum(covariance, rank)
+    values, vectors = spectrum(covariance, rank, dimensions)
     in_stretch = values
     if len(runs) > 1 or len(covariance) > _STRETCH:
         in_stretch = _eigenvalues_of_stretch(covariance, [len(run) for run in runs], rank)
