@@ -31,6 +31,7 @@ from hcica_nipype.outputs.given_networks import (
 )
 from hcica_nipype.outputs.naming import describe_networks, tested_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
+from hcica_nipype.report import notebook
 from hcica_nipype.results import tables
 from hcica_nipype.results.cautions import PAPERS_Z, messages_of
 from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Questions, StartSettings
@@ -122,6 +123,8 @@ class HCICA(BaseEstimator):
         Of the data. Sums are in float64 either way.
     random_state : int
         Seeds the start, the stability refits and the permutations.
+    verbose : int
+        If above 0, `fit` prints its progress.
 
     Attributes
     ----------
@@ -178,6 +181,7 @@ class HCICA(BaseEstimator):
         networks: str | os.PathLike[str] | None = None,
         dtype: str = "float32",
         random_state: int = Fitting.random_seed,
+        verbose: int = 0,
     ) -> None:
         self.n_components = n_components
         self.formula = formula
@@ -199,6 +203,7 @@ class HCICA(BaseEstimator):
         self.networks = networks
         self.dtype = dtype
         self.random_state = random_state
+        self.verbose = verbose
 
     @python_wording(estimator=True)
     def fit(
@@ -261,15 +266,18 @@ class HCICA(BaseEstimator):
         order = fitting._order
         all_dimensions = fitting._all_dimensions
         is_given = bool(fitting.networks)
+        progress = notebook.Progress(self.verbose)
+        loaded = loaded_runs(runs, space, np.dtype(self.dtype))
         whitened = [
             steps.whiten(
                 label, own, space, cleaning, order_to_whiten(order, is_given), all_dimensions=all_dimensions
             )
-            for label, own in loaded_runs(runs, space, np.dtype(self.dtype))
+            for label, own in progress.counting("Cleaning and whitening", loaded, len(design.units))
         ]
         records = (record for one in whitened for record in one.record.runs)
         volumes = {run.bold: record.n_volumes for run, record in zip(runs_of(runs), records, strict=True)}
         notices += protocol_notices(runs, volumes, readings, design, design.covariates)
+        progress.say("Joining the subjects")
         stacker, sample = steps.join(
             whitened.__getitem__,
             len(whitened),
@@ -282,6 +290,7 @@ class HCICA(BaseEstimator):
         stack = stacker.in_memory()
         whitened.clear()
         fit_settings = settings_from(fitting, FitSettings)
+        progress.say("Fitting the model")
         if fitting.networks:
             start, names = read_networks(fitting.networks, sample, order)
             start = start.astype(self.dtype)
@@ -291,9 +300,11 @@ class HCICA(BaseEstimator):
             start = steps.start(stack, start_settings)
             analysis = steps.fit(stack, sample, design, start, fit_settings, asdict(start_settings))
         if fitting.stability:
+            progress.say("Scoring the networks' stability")
             analysis = replace(analysis, stability=steps.score_stability(stack, analysis, start))
         messages = _messages(analysis)
         self._adopt(analysis, messages)
+        progress.say("Done")
         raise_warnings(messages, _CALLER)
         return self
 
@@ -469,6 +480,7 @@ class HCICA(BaseEstimator):
         findings_test: str = Questions.findings_test,
         measures: Sequence[str] = Questions.measures,
         repetition_time: float | None = None,
+        regions: str | os.PathLike[str] | None = None,
     ) -> Bunch:
         """Test whether each covariate changes the networks' shape, strength or connectivity, and where.
 
@@ -493,6 +505,8 @@ class HCICA(BaseEstimator):
             Any of "shape", "strength", "connectivity" and "spectrum".
         repetition_time : float, optional
             In seconds, for the spectrum. It is taken for every run, in place of what the runs' files gave.
+        regions : path, optional
+            An anatomical atlas of labels, with a table of their names beside it, to say where the findings lie.
 
         Returns
         -------
@@ -511,6 +525,7 @@ class HCICA(BaseEstimator):
             connectivity=connectivity,
             alpha=alpha,
             template=None if template is None else Path(template),
+            regions=None if regions is None else Path(regions),
             findings_test=findings_test,
             measures=measures,  # type: ignore[arg-type]
         )
@@ -520,7 +535,7 @@ class HCICA(BaseEstimator):
         results = found.tables
         by_unit = dict.fromkeys(MEASURES[1:]) | results.values | {"predictions": results.predictions}
         index = _index(analysis.design)
-        return Bunch(
+        return notebook.FindingsBunch(
             summary=[in_python(sentence, estimator=True) for sentence in results.summary],
             overview=tables.to_frame(tables.OverviewRow, results.overview),
             table=tables.to_frame(tables.FindingRow, results.tests),
@@ -531,7 +546,31 @@ class HCICA(BaseEstimator):
             **{name: own and pd.DataFrame(own.values, index, own.columns) for name, own in by_unit.items()},
             qstudy={name: self._public(maps, fill=1) for name, maps in found.q.items()},
             finding={name: self._public(maps) for name, maps in found.z.items()},
-        )
+        ).remembering(analysis, asked, found)
+
+    @python_wording(estimator=True)
+    def report(self, path: str | os.PathLike[str], *, findings: Bunch | None = None) -> Path:
+        """Write the command's report, as far as the fit knows its parts.
+
+        Parameters
+        ----------
+        path : path
+            The HTML file to write. It holds its figures, and works offline.
+        findings : sklearn.utils.Bunch, optional
+            From `findings`, for other contrasts, measures or regions than its defaults.
+
+        Returns
+        -------
+        pathlib.Path
+            The file that was written.
+        """
+        return notebook.write_report(path, self._fitted, self.findings() if findings is None else findings)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        """In a notebook, show a summary of the fit in place of scikit-learn's list of parameters."""
+        if not hasattr(self, "_analysis"):
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": notebook.fit_summary(self._fitted, self.warnings_)}
 
     @python_wording(estimator=True)
     def subgroup(self, spec: str) -> tuple[NDArray, NDArray]:

@@ -267,6 +267,8 @@ class Questions(Settings):
         asks whether one voxel, network or pair stands out.
     measures : tuple of str
         What the findings test: any of "shape", "strength", "connectivity" and "spectrum". By default the first three.
+    regions : path, optional
+        An anatomical atlas of labels, with a table of their names beside it, to say where peaks and clusters lie.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -303,6 +305,9 @@ class Questions(Settings):
         DEFAULT_MEASURES,
         f"what the findings test, of {', '.join(MEASURES)} (default: {' '.join(DEFAULT_MEASURES)})",
         metavar="MEASURE",
+    )
+    regions: str | Path | None = option(
+        None, "an anatomical atlas, to say where peaks and clusters lie", kind=Path, metavar="FILE"
     )
 
     def __post_init__(self) -> None:

@@ -8,7 +8,7 @@ from commands import ROOT
 PACKAGE = ROOT / "hcica_nipype"
 LAYERS = (
     "cli",
-    "workflows simulate",
+    "workflows simulate plotting",
     "engine",
     "interfaces estimator",
     "report",

@@ -11,6 +11,7 @@ from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notic
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.results.measures import check_runs
+from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.study.checks import smoothing_doubt
@@ -93,6 +94,9 @@ def make_plan(
             )
         for path in filter(None, (fitting.networks, questions.template)):
             check_fits_space(path, space)
+        if questions.regions:
+            with problems.collect():
+                read_regions(questions.regions, space)
         fitting = with_given_networks(asked, space)
         notices += [
             *coverage_notices(fitting.networks, space),

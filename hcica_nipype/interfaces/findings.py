@@ -32,10 +32,13 @@ class _FindingsInputs(StageInputSpec):
     )
     space = traits.Str(desc="the name of the runs' standard space; without it, the mask's shape decides")
     template_file = fields.optional_file("maps or an atlas, with a table of their names beside it")
+    regions_file = fields.optional_file(
+        "an anatomical atlas with a table of names, to say where findings lie"
+    )
     stability_file = fields.optional_file("from Stability; its scores are copied into the table of networks")
 
     def _files_found(self) -> list[Path]:
-        return fields.names_tables(self.template_file)
+        return fields.names_tables([self.template_file, self.regions_file])
 
 
 class _FindingsOutputs(StageOutputSpec):
@@ -73,6 +76,7 @@ class Findings(Stage):
             connectivity=inputs.connectivity,
             alpha=inputs.alpha,
             template=fields.given(inputs.template_file),
+            regions=fields.given(inputs.regions_file),
             findings_test=inputs.findings_test,
             measures=tuple(inputs.measures),
         )

@@ -1,6 +1,5 @@
 """Interfaces that record an analysis and put its files in the output folder."""
 
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +8,10 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.provenance import dataset_description, provenance
+from hcica_nipype.outputs.provenance import dataset_description
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.results.cautions import messages_of
+from hcica_nipype.results.record import study_record
 from hcica_nipype.results.tables import NetworkRow, read_table
 
 
@@ -48,32 +47,19 @@ class Record(Stage):
         share = derivatives.Share(folder)
         share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
         share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
-        analysis = load_analysis(inputs.fit_file)
-        networks = read_table(fields.given(inputs.networks_file), NetworkRow)
         findings = derivatives.read_sidecar(inputs.findings_file) if inputs.findings_file else {}
-        messages = messages_of(
-            analysis,
-            {row.network - 1: row.stability for row in networks if row.tested},
-            statistic=inputs.settings["test"],
-            notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
-        )
-        record = provenance(
-            analysis,
+        record = study_record(
+            load_analysis(inputs.fit_file),
             study=inputs.study,
             settings=inputs.settings,
-            files=inputs.input_files,
-            notices=[message.text for message in messages if message.severity == "notice"],
             significant=dict(zip(inputs.names, map(list, inputs.counts), strict=True)),
+            networks=read_table(fields.given(inputs.networks_file), NetworkRow),
+            summary=findings.get("Summary", []),
+            family=findings.get("Family", {}),
+            files=inputs.input_files,
+            notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
             exclusions=fields.given(inputs.exclusions, []),
         )
-        record |= {
-            "findings": findings.get("Summary", []),
-            "findings_family": findings.get("Family", {}),
-            "tested_networks": [row.network for row in networks if row.tested],
-            "anatomy_known": any(row.outside_grey_matter is not None for row in networks),
-            "warnings": [message.text for message in messages if message.severity == "warning"],
-            "messages": list(map(asdict, messages)),
-        }
         return {"provenance_file": share.json(derivatives.PROVENANCE, record)}
 
 

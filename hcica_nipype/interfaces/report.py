@@ -72,17 +72,17 @@ class Figures(Stage):
         _give_matplotlib_a_home(folder)
         from hcica_nipype.report.figure_set import FigureSet
         from hcica_nipype.report.page import draw_figures
-        from hcica_nipype.report.results import Results
+        from hcica_nipype.report.results import StoredResults
 
         inputs = self.inputs
-        early = None
-        if fields.given(inputs.settings):
-            early = {"settings": inputs.settings, "space": fields.given(inputs.space)}
+        results = StoredResults(
+            derivatives.shares_of(inputs.files),
+            settings=fields.given(inputs.settings),
+            space_name=fields.given(inputs.space),
+        )
         share = derivatives.Share(folder)
         figures = FigureSet(share, inputs.part, inputs.parts)
-        draw_figures(
-            Results(derivatives.shares_of(inputs.files), early), fields.given(inputs.graph, []), figures
-        )
+        draw_figures(results, fields.given(inputs.graph, []), figures)
         figures.store(folder / "figures.pickle")
         figure_files = sorted(map(str, share.root.glob(f"{derivatives.FIGURES}/*")))
         return {"album_file": str(folder / "figures.pickle"), "figure_files": figure_files}
@@ -90,6 +90,12 @@ class Figures(Stage):
 
 class _ReportInputs(_DrawingInputs):
     album_files = traits.List(File(exists=True), desc="from Figures: what need not be drawn again")
+    regions_file = fields.optional_file(
+        "an anatomical atlas with a table of names, for the captions and the viewer"
+    )
+
+    def _files_found(self) -> list[Path]:
+        return [*super()._files_found(), *fields.names_tables(self.regions_file)]
 
 
 class _ReportOutputs(TraitedSpec):
@@ -108,11 +114,13 @@ class Report(Stage):
         _give_matplotlib_a_home(folder)
         from hcica_nipype.report.figure_set import FigureSet
         from hcica_nipype.report.page import draw_figures, render_page
-        from hcica_nipype.report.results import Results
+        from hcica_nipype.report.results import StoredResults
 
         share = derivatives.Share(folder)
         figures = FigureSet(share)
         figures.take_from(fields.given(self.inputs.album_files, []))
-        results = Results(derivatives.shares_of(self.inputs.files))
+        results = StoredResults(
+            derivatives.shares_of(self.inputs.files), fields.given(self.inputs.regions_file)
+        )
         drawn = draw_figures(results, fields.given(self.inputs.graph, []), figures)
         return {"report_file": share.text(derivatives.REPORT, render_page(drawn))}

@@ -1,12 +1,9 @@
 """Interfaces for the tables of clusters, of correlations with the task and of matches with a template."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from nipype.interfaces.base import traits
-from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
@@ -17,27 +14,13 @@ from hcica_nipype.outputs.derivatives import Share, read_result
 from hcica_nipype.outputs.events import ALL_EVENTS, run_correlations, summary_rows
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.outputs.templates import match_template
+from hcica_nipype.results.clusters import CORRECTIONS, cluster_columns, cluster_rows
+from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Questions
-from hcica_nipype.spaces.space import Space
-from hcica_nipype.stats.clusters import find_clusters
 from hcica_nipype.study.pairing import check_pairing, contrast_claims
 
-_CORRECTED = ("q", "pmax", "ptfce")
 _CORRECTION_KEYS = ("FDRMethod", "WithinActivation", "Permutations", "CorrectedOver", "TFCE")
 _NETWORK = {"network": "The network's volume in the maps, from 1."}
-_CLUSTER_COLUMNS = _NETWORK | {
-    "cluster": "From 1 within the network, the largest first.",
-    "sign": "Of the effect: positive or negative; n/a for an F test.",
-    **{axis: f"The peak's {axis} in mm. The peak is the voxel with the most extreme z." for axis in "xyz"},
-    "voxels": "The cluster's size, in voxels, vertices or parcels.",
-    "volume_mm3": "The cluster's volume in cubic mm.",
-    "peak_z": "z at the peak.",
-    "effect": "The least-squares estimate at the peak; n/a for an F test.",
-    "p": "Uncorrected p-value at the peak.",
-    "q": "P-value at the peak, adjusted for the false discovery rate.",
-    "pmax": "Family-wise p-value at the peak, by the maximum statistic.",
-    "ptfce": "Family-wise p-value at the peak, by TFCE.",
-}
 _TRIAL_TYPE = {"trial_type": f"From the events files; {ALL_EVENTS} is all events together."}
 _TASK_COLUMNS = {
     **_NETWORK,
@@ -77,6 +60,12 @@ class _ClusterInputs(_FitInputs):
     alpha = fields.setting(
         Questions, "alpha", desc="a voxel is in a cluster if any of its corrected p-values is below this"
     )
+    regions_file = fields.optional_file(
+        "an anatomical atlas with a table of names, to say where clusters lie"
+    )
+
+    def _files_found(self) -> list[Path]:
+        return fields.names_tables(self.regions_file)
 
 
 class _ClusterOutputs(StageOutputSpec):
@@ -86,39 +75,11 @@ class _ClusterOutputs(StageOutputSpec):
     )
 
 
-def _cluster_rows(
-    maps: dict[str, NDArray], space: Space, tests: list[str], alpha: float
-) -> Iterator[list[Any]]:
-    """The clusters of the voxels that pass any of `tests`."""
-    corrected = [name for name in _CORRECTED if name in maps]
-    signed = "effect" in maps
-    kept = np.logical_or.reduce([maps[name] < alpha for name in tests])
-    for network, z in enumerate(maps["z"]):
-        for number, cluster in enumerate(
-            find_clusters(z, kept[network], space.parts, space.extents, signed=signed), 1
-        ):
-            sign = ("negative" if z[cluster.peak] < 0 else "positive") if signed else None
-            place = (space.positions[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0
-            peak = {name: float(str(values[network, cluster.peak])) for name, values in maps.items()}
-            own = space.measure_cluster(cluster.columns, cluster.peak)
-            size = len(cluster.columns), own.get("volume_mm3")
-            statistics = map(peak.get, ("z", "effect", "p", *corrected))
-            yield [
-                network + 1,
-                number,
-                sign,
-                *place,
-                *size,
-                *statistics,
-                *map(own.get, space.cluster_columns),
-            ]
-
-
 class ClusterTables(Stage):
     """For each test, tables of the clusters of significant voxels: by each correction, and by any.
 
     Takes `fit_file`, `alpha` and the tests' `names`, with their `z_files`, `p_files`, `effect_files`, `q_files`
-    and any `pmax_files` and `ptfce_files`. Gives `corrected_table_files` and `table_files`.
+    and any `pmax_files`, `ptfce_files` and `regions_file`. Gives `corrected_table_files` and `table_files`.
     """
 
     input_spec = _ClusterInputs
@@ -131,7 +92,7 @@ class ClusterTables(Stage):
             raise InputError(
                 f"Two of the names {', '.join(self.inputs.names)} are the same, ignoring case. Give each its own."
             )
-        for statistic in ("z", "effect", "p", *_CORRECTED):
+        for statistic in ("z", "effect", "p", *CORRECTIONS):
             paths = fields.given(getattr(self.inputs, f"{statistic}_files"))
             names = [name for name in files if statistic != "effect" or name not in terms]
             if paths is None or (statistic == "ptfce" and not paths):
@@ -150,6 +111,7 @@ class ClusterTables(Stage):
         share = Share(folder)
         alpha = self.inputs.alpha
         space = analysis.sample.known_space
+        regions = read_regions(self.inputs.regions_file, space) if self.inputs.regions_file else None
         kind_of_column = plural(space.noun).capitalize()
         outputs: dict[str, list[str]] = {"table_files": [], "corrected_table_files": []}
         for name, files in self._files(set(analysis.design.term_names.values())).items():
@@ -159,9 +121,8 @@ class ClusterTables(Stage):
                 )
                 for kind, path in files.items()
             }
-            columns = {c: text for c, text in _CLUSTER_COLUMNS.items() if c in maps or c not in _CORRECTED}
-            columns |= space.cluster_columns
-            corrections = [kind for kind in _CORRECTED if kind in maps]
+            columns = cluster_columns(maps, space, regions)
+            corrections = [kind for kind in CORRECTIONS if kind in maps]
             for correction in (None, *corrections):
                 tests = [correction] if correction else corrections
                 about = {
@@ -174,7 +135,7 @@ class ClusterTables(Stage):
                     source = derivatives.read_sidecar(files[correction])
                     about["Correction"] = correction
                     about |= {key: source[key] for key in _CORRECTION_KEYS if key in source}
-                rows = _cluster_rows(maps, space, tests, alpha)
+                rows = cluster_rows(maps, space, regions, tests, alpha)
                 table = share.described_table(derivatives.clusters(name, correction), columns, rows, **about)
                 outputs["corrected_table_files" if correction else "table_files"].append(table)
         return outputs

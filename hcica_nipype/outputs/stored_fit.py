@@ -24,6 +24,7 @@ FORMAT_VERSION = 4
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
 _KIND = "hc-ICA fit"
+_PROGRAM = f"hcica-nipype {__version__}"
 _ARRAYS = (
     "population",
     "activation",
@@ -50,6 +51,8 @@ class Analysis:
     """If the networks were given, a name for each, which may be empty."""
     voxel_scale: NDArray | None = None
     """(voxels,) what all subjects were divided by. In format 1 each had its own."""
+    other_version: str | None = None
+    """The program that stored the fit, such as "hcica-nipype 0.1.0", if that was not this version."""
 
 
 def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:
@@ -86,7 +89,7 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
     sample, arrays = sample_to_parts(analysis.sample)
     header = {
         "format_version": FORMAT_VERSION,
-        "written_by": f"hcica-nipype {__version__}",
+        "written_by": analysis.other_version or _PROGRAM,
         "settings": asdict(fit.settings),
         "start_settings": analysis.start_settings,
         "given_names": analysis.given_names,
@@ -149,6 +152,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     )
     scores = named("stability_")
     design = Design.from_dict(header["design"])
+    is_ours = (header["format_version"], header["written_by"]) == (FORMAT_VERSION, _PROGRAM)
     return Analysis(
         fit,
         design,
@@ -158,4 +162,5 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         scores or None,
         header.get("given_names"),
         arrays.get("voxel_scale"),
+        other_version=None if is_ours else header["written_by"],
     )

@@ -5,6 +5,8 @@ text, making tick objects and resampling images. The artists here call the rende
 faster, and they work with any Matplotlib backend.
 """
 
+import io
+import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
@@ -38,6 +40,8 @@ from hcica_nipype.report.saving import SVGRenderer
 from hcica_nipype.report.style import FONT, FONT_SIZE, INK, LINE_WIDTH
 
 POINTS_PER_INCH = 72
+_NOTEBOOK_DPI = 150
+_LETTERS_PER_INCH = 17
 _INK = to_rgba(INK)
 
 # In units of the font size.
@@ -188,9 +192,21 @@ def strokes(lines: ArrayLike, colour: Any, width: float, **style: Any) -> PathPa
     return PathPatch(_joined(lines), fill=False, edgecolor=colour, linewidth=width, **style)
 
 
-def new_figure(width: float, height: float) -> Figure:
-    """Make a figure of this size in inches, which pyplot does not know of."""
-    figure = Figure((width, height))
+class _NotebookFigure(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.savefig(png, format="png", dpi=self.dpi)
+        return png.getvalue()
+
+
+def new_figure(width: float, height: float, heading: str = "") -> Figure:
+    """Make a figure that pyplot does not know of, with `width` by `height` inches of room below any `heading`."""
+    lines = textwrap.wrap(heading, int(_LETTERS_PER_INCH * width))
+    room = (_MARGIN + _LINE_HEIGHT * FONT_SIZE * len(lines)) / POINTS_PER_INCH if lines else 0
+    figure = _NotebookFigure((width, height + room), dpi=_NOTEBOOK_DPI)
+    figure.add_artist(Label((0.14, height + 0.02), "\n".join(lines), TextStyle(), inches(figure)))
     # Notebooks crop a figure to its artists. This one keeps them from cutting off those that have no extent.
     figure.add_artist(Rectangle((0, 0), 1, 1, fill=False, linewidth=0))
     return figure
@@ -314,11 +330,11 @@ class Chart(Axes):
 
 
 def chart_grid(
-    count: int, across: int, width: float, height: float, above: float = 0
+    count: int, across: int, width: float, height: float, above: float = 0, heading: str = ""
 ) -> tuple[Figure, list[Chart]]:
     """Make a figure of `count` charts, each in a cell of `width` by `height` inches, with room `above` them."""
     down = -(-count // across)
-    figure = new_figure(across * width, down * height + above)
+    figure = new_figure(across * width, down * height + above, heading)
     cells = [divmod(index, across) for index in range(count)]
     charts = [
         Chart(figure, (column * width, (down - 1 - row) * height, width, height)) for row, column in cells

@@ -1,9 +1,10 @@
 """Charts of the measures that have a table: their effects, the subjects' values, and held-out predictions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
 
 import numpy as np
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.report.artists import Chart, chart_grid, strokes
+from hcica_nipype.report.artists import POINTS_PER_INCH, Chart, Label, TextStyle, chart_grid, strokes
 from hcica_nipype.report.peaks import join_visits, plot_subjects
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
@@ -24,11 +25,17 @@ _MOST_LABELS = 50  # networks; of more, only the groups are labelled
 _MOST_PANELS = 6
 _MOST_VISIT_PANELS = 24
 _INCHES_A_NETWORK = 0.115
+_FOUND_SHADE = "#bfe0f5"
+_OTHER_SHADE = "#f4f6f8"
 
 
 def grouped_by_name(networks: Sequence[NetworkRow]) -> list[NetworkRow]:
     """Put networks of one name together. Those without a name follow, and likely artefacts come last."""
     return sorted(networks, key=lambda row: (bool(row.artefact), not row.name, row.name or "", row.network))
+
+
+def _among(networks: Sequence[NetworkRow], shown: Collection[int] | None) -> list[NetworkRow]:
+    return [row for row in networks if shown is None or row.network - 1 in shown]
 
 
 def _label(row: NetworkRow) -> str:
@@ -46,6 +53,34 @@ def _ticks(networks: Sequence[NetworkRow]) -> tuple[list[float], list[str], list
     return middles, [shortened(name or "no name", 24) for name, _ in groups], borders
 
 
+def overview_chart(tables: Tables) -> Figure:
+    """Draw a grid of the adjusted p-values, with a row for each contrast and a column for each measure."""
+    contrasts = list(dict.fromkeys(row.contrast for row in tables.overview))
+    measures = tables.family.measures
+    labels = [shortened(name, 32) for name in contrasts]
+    width = 0.3 + max(map(TextStyle().width, labels)) / POINTS_PER_INCH + max(1.05 * len(measures), 3.0)
+    figure, (axes,) = chart_grid(1, 1, width, 0.7 + 0.4 * len(contrasts))
+    is_found = np.zeros((len(contrasts), len(measures)))
+    for row in tables.overview:
+        x = measures.index(row.measure)
+        y = contrasts.index(row.contrast)
+        is_found[y, x] = row.p_adjusted < tables.alpha
+        text = f"p = {row.p_adjusted:.2g}"
+        if is_found[y, x] and np.isfinite(row.r_held_out):
+            text += f"\nr = {two_decimals(row.r_held_out)}"
+        style = TextStyle(ha="center", va="center", weight="bold" if is_found[y, x] else "normal")
+        axes.add_artist(Label((x + 0.5, y + 0.5), text, style, axes.transData))
+    shades = ListedColormap([_OTHER_SHADE, _FOUND_SHADE])
+    axes.pcolormesh(is_found, cmap=shades, vmin=0, vmax=1, edgecolors="white", linewidth=2)
+    axes.invert_yaxis()
+    axes.spines[:].set_visible(False)
+    axes.label_x([place + 0.5 for place in range(len(measures))], measures)
+    axes.label_y([place + 0.5 for place in range(len(contrasts))], labels)
+    axes.set_title("Overall tests, adjusted for the whole study")
+    axes.set_xlabel(f"shaded: p < {tables.alpha:g}; r: prediction in held-out people")
+    return figure
+
+
 def _matrix_chart(
     matrix: NDArray, networks: Sequence[NetworkRow], found: Sequence[FindingRow], title: str, unit: str
 ) -> Figure:
@@ -61,7 +96,12 @@ def _matrix_chart(
         image = axes.imshow(shown, cmap="RdBu_r", vmin=-limit, vmax=limit)
     else:
         image = axes.imshow(shown, cmap="Reds", vmin=0, vmax=limit)
-    pairs = [(order.index(row.network - 1), order.index((row.other_network or 0) - 1)) for row in found]
+    place_of = {row.network: place for place, row in enumerate(networks)}
+    pairs = [
+        (place_of[row.network], place_of[row.other_network])
+        for row in found
+        if row.network in place_of and row.other_network in place_of
+    ]
     first, second = np.array(pairs, int).reshape(-1, 2).T
     dots = np.append(first, second), np.append(second, first)
     axes.plot(
@@ -86,8 +126,11 @@ def _matrix_chart(
     return figure
 
 
-def connectivity_chart(tables: Tables) -> Figure:
-    """Draw the subjects' mean correlations. In the tangent space the mean is zero, so it shows their spread."""
+def connectivity_chart(tables: Tables, shown: Collection[int] | None = None) -> Figure:
+    """Draw the subjects' mean correlations. In the tangent space the mean is zero, so it shows their spread.
+
+    `shown` has the indices of the networks to draw, which are by default all.
+    """
     table = tables.values["connectivity"]
     kind = table.about["Correlation"]
     if kind == "tangent":
@@ -100,7 +143,9 @@ def connectivity_chart(tables: Tables) -> Figure:
     matrix = np.full((count, count), np.nan)
     pairs = np.triu_indices(count, 1)
     matrix[pairs] = matrix[pairs[::-1]] = values
-    return _matrix_chart(matrix, tables.networks, tables.found("connectivity"), "Connectivity", unit)
+    return _matrix_chart(
+        matrix, _among(tables.networks, shown), tables.found("connectivity"), "Connectivity", unit
+    )
 
 
 def _intervals_chart(
@@ -139,7 +184,9 @@ def _intervals_chart(
     return figure
 
 
-def effects_chart(tables: Tables, contrast: str, measure: str) -> Figure:
+def effects_chart(
+    tables: Tables, contrast: str, measure: str, shown: Collection[int] | None = None
+) -> Figure:
     """Draw a contrast's effect on each network or pair, as the measure declares. An F test shows its p-values."""
     declared = measure_named(measure)
     rows = [row for row in tables.tests if (row.contrast, row.measure) == (contrast, measure)]
@@ -150,12 +197,12 @@ def effects_chart(tables: Tables, contrast: str, measure: str) -> Figure:
         unit = "−log10 p, not adjusted"
     title = f"{measure.capitalize()}: {contrast}"
     if declared.chart == "intervals":
-        return _intervals_chart(rows, heights, tables.networks, title, unit)
+        return _intervals_chart(rows, heights, _among(tables.networks, shown), title, unit)
     matrix = np.full((len(tables.networks),) * 2, np.nan)
     for row, height in zip(rows, heights, strict=True):
         pair = row.network - 1, (row.other_network or 0) - 1
         matrix[pair] = matrix[pair[::-1]] = height
-    tested = [row for row in tables.networks if row.tested]
+    tested = [row for row in _among(tables.networks, shown) if row.tested]
     return _matrix_chart(matrix, tested, tables.found(measure, contrast), title, unit)
 
 
@@ -188,11 +235,17 @@ def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) 
 
 
 def subjects_chart(
-    tables: Tables, design: Design, effects: Mapping[str, Effect], rows: Sequence[FindingRow]
+    tables: Tables,
+    design: Design,
+    effects: Mapping[str, Effect],
+    rows: Sequence[FindingRow],
+    heading: str = "",
 ) -> Figure:
     """Draw the subjects' values for the strongest of these findings."""
     rows = rows[:_MOST_PANELS]
-    figure, panels = chart_grid(len(rows), min(3, len(rows)), 2.4, 1.9)
+    figure, panels = chart_grid(
+        len(rows), min(3, len(rows)), 2.4 if len(rows) > 1 else 3.0, 1.9, heading=heading
+    )
     for axes, row in zip(panels, rows, strict=True):
         declared = measure_named(row.measure)
         title = f"{row.measure.capitalize()} of network {row.network}"

@@ -4,55 +4,34 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
-from hcica_nipype.files import counted, nilearn_file, plural
+from hcica_nipype.files import counted, nilearn_file
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.report import charts, outcome_charts
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.graph import graph_chart
-from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.saving import Picture
 from hcica_nipype.report.slices import (
-    Bars,
     Painter,
-    Slicer,
     effect_figure,
     network_peak,
     networks_figure,
+    painter_for,
     unthresholded_figure,
 )
 from hcica_nipype.report.style import house_style
+from hcica_nipype.report.templating import render
 from hcica_nipype.report.viewer import viewer_data
 from hcica_nipype.results import words
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.quality import Quality, assess
 from hcica_nipype.results.tables import OverviewRow, Tables
 
-_TEXT_COLUMNS = ("level", "factor", "trial_type", "name", "best_match", "contrast", "parcel")
-
 Captioned = tuple[Picture | None, str]
-
-
-def _cell(value: Any, column: str) -> str:
-    """A table's cell, with a fraction cut to three digits. Tables that are not of findings hold their files' text."""
-    if value is None or value != value:
-        return "n/a"
-    if isinstance(value, int) or column in _TEXT_COLUMNS or str(value).isdigit():
-        return str(value)
-    try:
-        return words.number(float(value))
-    except ValueError:
-        return value
-
-
-def _cells(row: Any) -> Mapping[str, Any]:
-    return row if isinstance(row, Mapping) else vars(row)
 
 
 def _networks(
@@ -69,7 +48,7 @@ def _networks(
             "subgroups": subgroups
             and figures.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
             "row": rows.get(network),
-            "position": results.space.place(peak),
+            "position": results.place(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
             "stability": results.stability[network] if len(results.stability) else None,
@@ -91,21 +70,18 @@ def _peak(
 ) -> dict[str, Any]:
     """Draw a network's significant voxels, and the subjects' values at their peak."""
 
-    def draw() -> Figure:
-        figure, axes = effect_figure(slicer, effect, population, network)
-        plot_peak(axes, results.fit, results.design, effect, network)
-        return figure
-
     rule, kept = effect.shown(network)
     peak = effect.peak(network)
     return {
         "name": effect.name,
         "network": network + 1,
-        "picture": figures.picture(_map_name(kind, effect, network), draw),
+        "picture": figures.picture(
+            _map_name(kind, effect, network), effect_figure, slicer, results, effect, population, network
+        ),
         "rule": rule,
         "voxels": int(kept.sum()),
         "inside": int((kept & population.shown(network)[1]).sum()),
-        "position": results.space.place(peak),
+        "position": results.place(peak),
         "z": effect.values[network, peak],
     }
 
@@ -211,31 +187,13 @@ def _covariates(design: Design) -> Iterator[tuple[str, str]]:
             yield name, "mean {}, SD {}, from {} to {}".format(*map(words.number, numbers))
 
 
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hcica_nipype.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "counted": counted,
-        "plural": plural,
-        "cell": _cell,
-        "cells": _cells,
-        "two_decimals": words.two_decimals,
-    }
-    return environment.get_template("report.html")
-
-
 def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: FigureSet) -> dict[str, Any]:
     """Draw every figure that `results` suffice for. Return the pictures, with all that the page says of them."""
     space = results.space
     scene = figures.once("scene", space.scene, results.space_name)
     quality = figures.once("quality", assess, results.analysis)
     population = results.networks()
-    slicer = Slicer(scene, space.size) if scene else Bars(space)
+    slicer = painter_for(space, scene)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.test_names]
     by_name = {effect.name: effect for effect in effects}
@@ -282,16 +240,18 @@ def render_page(drawn: dict[str, Any]) -> str:
     results = drawn["results"]
     scene = drawn["scene"]
     layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]
-    return _template().render(
+    return render(
+        "report.html",
         **drawn,
         record=results.record,
         names=derivatives,
+        has_files=results.has_files,
         model=words.MODELS[results.fit.settings.model],
         anatomical=scene and scene.anatomical,
         noun=results.space.noun,
         covariates=list(_covariates(results.design)),
         visit_counts=visit_counts(results.design) if results.design.has_visits else [],
-        methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),
-        viewer=scene and viewer_data(scene, results.space, layers),
+        methods=results.methods.splitlines(),
+        viewer=scene and viewer_data(scene, results, layers),
         brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
     )

@@ -1,21 +1,34 @@
-"""Read back what the other stages wrote."""
+"""What the figures and the page show: read from the stages' files, or computed from a fit in memory."""
 
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype import analysis as steps
 from hcica_nipype.files import counted
-from hcica_nipype.model.questions import Question, list_questions
+from hcica_nipype.messages import in_python
+from hcica_nipype.model.questions import Question, degrees_of_freedom, list_questions
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
+from hcica_nipype.report.methods import methods_text
+from hcica_nipype.results.clusters import cluster_columns, cluster_rows
+from hcica_nipype.results.findings import StudyFindings
+from hcica_nipype.results.record import study_record
+from hcica_nipype.results.regions import Regions, read_regions
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.results.words import numbered_networks, without_folders
+from hcica_nipype.settings import Questions
+from hcica_nipype.spaces.space import Space
+from hcica_nipype.stats.fdr import q_values
 
+_AVERAGE = "at the sample's average covariates"
 _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
 
@@ -97,88 +110,302 @@ class Effect(Layer):
         return int(np.argmax(np.abs(self.values[network]) * self.shown(network)[1]))
 
 
-class Results:
-    """The files under `roots`, by their names in the output tree.
+class PlainColumns:
+    """Stands in for the space of arrays that were fitted without a mask, whose columns have only their numbers."""
 
-    Figures may be drawn before the provenance is written. `early` then gives the ``settings`` and the ``space``.
-    """
+    noun = "voxel"
 
-    def __init__(self, roots: Iterable[Path], early: Mapping[str, Any] | None = None) -> None:
-        self.files = derivatives.group_files(roots)
-        if early:
-            self.settings = early["settings"]
-            self.space_name = early["space"]
-        else:
-            self.record = json.loads(self.files[derivatives.PROVENANCE].read_bytes())
-            self.settings = self.record["settings"]
-            self.space_name = self.record["study"]["space"]
-        self.analysis = load_analysis(self.files[derivatives.FIT])
-        self.fit = self.analysis.fit
-        self.design = self.analysis.design
-        self.space = self.analysis.sample.known_space
-        stability = self.files.get(derivatives.STABILITY)
-        self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
-        """Each network's score; empty if it was not measured."""
-        self.tables = Tables.read(self.files)
+    def __init__(self, kept_columns: NDArray) -> None:
+        self._numbers = np.flatnonzero(kept_columns)
+        self.size = len(self._numbers)
+
+    def name_of(self, column: int) -> str:
+        return f"column {self._numbers[column]}"
+
+    def place(self, column: int) -> str:
+        return self.name_of(column)
+
+    def scene(self, name: str | None) -> None:
+        return None
+
+
+def space_of(analysis: Analysis) -> Space | PlainColumns:
+    return analysis.sample.space or PlainColumns(analysis.sample.kept_columns)
+
+
+def _network_layer(name: str, description: str, maps: NDArray, is_active: NDArray, threshold: float) -> Layer:
+    return Layer(name, description, "value", maps, {f"P(active) > {threshold:g}": is_active})
+
+
+def population_layer(analysis: Analysis, threshold: float = Questions.activation_threshold) -> Layer:
+    """Return a fit's population maps, with the voxels whose probability of activation is above `threshold`."""
+    fit = analysis.fit
+    return _network_layer("", _AVERAGE, fit.population, fit.activation > threshold, threshold)
+
+
+class Results(ABC):
+    """All that is known of a study. `regions_file` is an atlas that names the places of peaks."""
+
+    settings: Mapping[str, Any]
+    space_name: str | None
+    tables: Tables
+    stability: NDArray
+    """Each network's score; empty if it was not measured."""
+    has_files: bool
+    """Whether there is an output folder, whose files the page can refer to."""
+
+    def __init__(self, analysis: Analysis, regions_file: str | Path | None) -> None:
+        self.analysis = analysis
+        self.fit = analysis.fit
+        self.design = analysis.design
+        self.space = space_of(analysis)
+        self._regions_file = regions_file
+
+    @cached_property
+    def regions(self) -> Regions | None:
+        return read_regions(self._regions_file, self.analysis.sample.space) if self._regions_file else None
+
+    @cached_property
+    def questions(self) -> dict[str, Question]:
+        return {one.name: one for one in list_questions(self.design, self.settings["contrasts"])}
+
+    @property
+    @abstractmethod
+    def record(self) -> dict[str, Any]:
+        """The provenance, the findings' sentences and the messages."""
+
+    @property
+    @abstractmethod
+    def methods(self) -> str:
+        """The methods text, in Markdown."""
 
     @property
     def test_names(self) -> list[str]:
-        """The contrasts and F tests whose maps are among the files."""
-        questions = list_questions(self.design, self.settings["contrasts"])
-        return [one.name for one in questions if self._file(derivatives.statmap(one.name, "z"))]
+        """The contrasts and F tests whose maps can be had."""
+        return list(self.questions)
 
-    def _file(self, name: str) -> Path | None:
-        return self.files.get(self.space.files(name)[0].as_posix())
+    @abstractmethod
+    def networks(self, subgroup: str | None = None) -> Layer:
+        """Return the population's maps, or a subgroup's."""
 
-    def maps(self, name: str) -> NDArray:
-        return self.space.read_maps(self._file(name) or name)
+    @abstractmethod
+    def effect(self, name: str) -> Effect:
+        """Return the z maps of one of `test_names`."""
+
+    @abstractmethod
+    def _finding_z(self, name: str) -> NDArray:
+        """Return a contrast's z where it is a finding, and 0 elsewhere."""
+
+    @abstractmethod
+    def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
+        """Return the rows of an effect's table of clusters, as text."""
 
     def table(self, name: str) -> list[dict[str, str]]:
-        """The rows of a table; none if it was not written."""
-        return derivatives.read_rows(self.files[name]) if name in self.files else []
+        """Return the rows of a table of the output folder, or none if it was not written."""
+        return []
+
+    def _effect(self, name: str, z: NDArray, corrected: Mapping[str, NDArray], test: str, dof: Any) -> Effect:
+        """Make an effect from its `corrected` p-values, by their names in files, and its degrees of freedom."""
+        alpha = self.settings["alpha"]
+        question = self.questions[name]
+        rules = {"q": f"FDR q < {alpha:g}"}
+        rules |= {kind: f"FWE p < {alpha:g} ({words})" for kind, words in _FAMILY_WISE.items()}
+        weights = question.weights
+        if weights is None:
+            weights = np.isin(np.arange(len(self.design.columns)), question.columns).astype(float)
+        freedom = ", ".join(map(str, dof if isinstance(dof, list) else [dof]))
+        return Effect(
+            name=name,
+            description=question.description,
+            unit="z",
+            values=z,
+            kept={rules[kind]: p < alpha for kind, p in corrected.items()},
+            weights=weights,
+            is_f=question.weights is None,
+            statistic=f"{test}({freedom})" if freedom else test,
+            corrections={rules[kind]: kind for kind in corrected},
+        )
+
+    def finding(self, effect: Effect) -> Effect:
+        """Return the same contrast, with the voxels of its findings."""
+        z = self._finding_z(effect.name)
+        return replace(effect, values=z, kept={"the study's error rate": z != 0})
 
     def clusters(self, effect: Effect) -> list[dict[str, str]]:
-        rows = self.table(effect.cluster_file(effect.rule))
-        return sorted(rows, key=lambda row: -float(row.get("area_mm2", "n/a").replace("n/a", row["voxels"])))
+        """Return an effect's clusters in all networks, the largest first."""
+
+        def size(row: dict[str, str]) -> float:
+            area = row.get("area_mm2", "n/a")
+            return float(row["voxels"] if area == "n/a" else area)
+
+        return sorted(self._cluster_table(effect), key=size, reverse=True)
+
+    def place(self, column: int) -> str:
+        """Say where a column lies, for a caption."""
+        region = self.regions and self.regions.name_of(column)
+        return f"{self.space.place(column)} in {region}" if region else self.space.place(column)
+
+    def _notices(self) -> list[str]:
+        return self.record["notices"]
 
     def notices(self) -> list[str]:
-        task = self.files.get(derivatives.TASK_CORRELATIONS)
-        about = derivatives.read_sidecar(task) if task else {}
-        notices = dict.fromkeys([*self.record["notices"], *about.get("Notices", [])])
+        """Return the notices, each once, and without the folders of the files that they name."""
         paths = [self.record["study"]["source"], *(one["path"] for one in self.record["inputs"])]
-        return [without_folders(notice, paths) for notice in notices]
+        return [without_folders(notice, paths) for notice in dict.fromkeys(self._notices())]
+
+
+class StoredResults(Results):
+    """The stages' files under `roots`.
+
+    Figures may be drawn before the provenance is written. They are then given its `settings` and `space_name`.
+    """
+
+    has_files = True
+
+    def __init__(
+        self,
+        roots: Iterable[Path],
+        regions_file: str | None = None,
+        settings: Mapping[str, Any] | None = None,
+        space_name: str | None = None,
+    ) -> None:
+        self._files = derivatives.group_files(roots)
+        super().__init__(load_analysis(self._files[derivatives.FIT]), regions_file)
+        self._space = self.analysis.sample.known_space
+        self.settings = settings or self.record["settings"]
+        self.space_name = space_name if settings else self.record["study"]["space"]
+        stability = self._files.get(derivatives.STABILITY)
+        self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
+        self.tables = Tables.read(self._files)
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        return json.loads(self._files[derivatives.PROVENANCE].read_bytes())
+
+    @property
+    def methods(self) -> str:
+        return self._files[derivatives.METHODS].read_text(encoding="utf-8")
+
+    @property
+    def test_names(self) -> list[str]:
+        return [name for name in self.questions if self._file(derivatives.statmap(name, "z"))]
+
+    def _file(self, name: str) -> Path | None:
+        return self._files.get(self._space.files(name)[0].as_posix())
+
+    def _maps(self, name: str) -> NDArray:
+        return self._space.read_maps(self._file(name) or name)
+
+    def table(self, name: str) -> list[dict[str, str]]:
+        return derivatives.read_rows(self._files[name]) if name in self._files else []
+
+    def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
+        return self.table(effect.cluster_file(effect.rule))
+
+    def _notices(self) -> list[str]:
+        task = self._files.get(derivatives.TASK_CORRELATIONS)
+        about = derivatives.read_sidecar(task) if task else {}
+        return [*self.record["notices"], *about.get("Notices", [])]
 
     def networks(self, subgroup: str | None = None) -> Layer:
-        """The population's maps, or a subgroup's."""
-        threshold = self.settings["activation_threshold"]
-        return Layer(
+        return _network_layer(
             subgroup or "",
-            self.settings["subgroups"][subgroup] if subgroup else "at the sample's average covariates",
-            "value",
-            self.maps(derivatives.components("population", subgroup)),
-            {f"P(active) > {threshold:g}": self.maps(derivatives.components("thresholded", subgroup)) != 0},
+            self.settings["subgroups"][subgroup] if subgroup else _AVERAGE,
+            self._maps(derivatives.components("population", subgroup)),
+            self._maps(derivatives.components("thresholded", subgroup)) != 0,
+            self.settings["activation_threshold"],
         )
 
     def effect(self, name: str) -> Effect:
-        alpha = self.settings["alpha"]
-        design = self.design
-        about = derivatives.read_sidecar(self._file(derivatives.statmap(name, "z")) or name)
-        corrections = {f"FDR q < {alpha:g}": "q"}
-        for statistic, words in _FAMILY_WISE.items():
-            if self._file(derivatives.statmap(name, statistic)):
-                corrections[f"FWE p < {alpha:g} ({words})"] = statistic
-        kept = {rule: self.maps(derivatives.statmap(name, own)) < alpha for rule, own in corrections.items()}
-        if about["Test"] == "F":
-            term = next(term for term, own in design.term_names.items() if own == name)
-            weights = np.isin(np.arange(len(design.columns)), design.terms[term]).astype(float)
-        else:
-            weights = np.array([about["Weights"][column] for column in design.columns])
-        freedom = ", ".join(map(str, np.atleast_1d(about.get("DegreesOfFreedom", []))))
-        z = self.maps(derivatives.statmap(name, "z"))
-        test = f"{about['Test']}({freedom})" if freedom else about["Test"]
-        return Effect(name, about["Contrast"], "z", z, kept, weights, about["Test"] == "F", test, corrections)
+        z_name = derivatives.statmap(name, "z")
+        about = derivatives.read_sidecar(self._file(z_name) or name)
+        kinds = ["q", *(kind for kind in _FAMILY_WISE if self._file(derivatives.statmap(name, kind)))]
+        corrected = {kind: self._maps(derivatives.statmap(name, kind)) for kind in kinds}
+        dof = about.get("DegreesOfFreedom", [])
+        return self._effect(name, self._maps(z_name), corrected, about["Test"], dof)
 
-    def finding(self, effect: Effect) -> Effect:
-        """The same contrast, with the voxels of its findings."""
-        z = self.maps(derivatives.statmap(effect.name, "finding"))
-        return replace(effect, values=z, kept={"the study's error rate": z != 0})
+    def _finding_z(self, name: str) -> NDArray:
+        return self._maps(derivatives.statmap(name, "finding"))
+
+
+class FitResults(Results):
+    """A fit in memory, with what was `found` when it was `asked`. Maps are tested when they are first needed."""
+
+    has_files = False
+
+    def __init__(self, analysis: Analysis, asked: Questions, found: StudyFindings) -> None:
+        super().__init__(analysis, asked.regions)
+        self._found = found
+        self._tested: dict[str, dict[str, NDArray]] = {}
+        self.tables = found.tables
+        self.space_name = None
+        self.stability = analysis.stability["score"] if analysis.stability else np.array([])
+        self.settings = {
+            **asdict(analysis.fit.settings),
+            "n_components": "auto" if analysis.sample.automatic_order else len(analysis.fit.population),
+            "n_starts": analysis.start_settings.get("n_starts"),
+            "random_seed": analysis.start_settings.get("random_seed"),
+            "stability": analysis.stability is not None,
+            "networks": analysis.given_names is not None,  # a fit does not know their file
+            "adjust_for": analysis.design.adjust_for,
+            **asdict(asked),
+        }
+
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        record = study_record(
+            self.analysis,
+            study={"source": "", "kind": "python", "task": None, "space": None},
+            settings=self.settings,
+            significant={
+                name: (self._test(name)["q"] < self.settings["alpha"]).sum(axis=1).tolist()
+                for name in self.test_names
+            },
+            networks=self.tables.networks,
+            summary=self.tables.summary,
+            family=asdict(self.tables.family),
+        )
+        for key in ("findings", "warnings", "notices"):
+            record[key] = [in_python(text, estimator=True) for text in record[key]]
+        return record | {"fitted_by": self.analysis.other_version}
+
+    @property
+    def methods(self) -> str:
+        return methods_text(self.record)
+
+    def _test(self, name: str) -> dict[str, NDArray]:
+        if name not in self._tested:
+            maps = steps.test(self.analysis, self.questions[name], self.settings["test"])
+            maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
+            maps["q"] = q_values(maps["p"], self.settings["fdr"])
+            self._tested[name] = {kind: maps[kind] for kind in ("z", "effect", "p", "q") if kind in maps}
+        return self._tested[name]
+
+    def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
+        space = self.analysis.sample.space
+        if space is None:
+            return []
+        maps = self._test(effect.name)
+        columns = cluster_columns(maps, space, self.regions)
+        rows = cluster_rows(maps, space, self.regions, ["q"], self.settings["alpha"])
+        return [dict(zip(columns, map(_as_text, row), strict=True)) for row in rows]
+
+    def networks(self, subgroup: str | None = None) -> Layer:
+        return population_layer(self.analysis, self.settings["activation_threshold"])
+
+    def effect(self, name: str) -> Effect:
+        question = self.questions[name]
+        maps = self._test(name)
+        by_network = degrees_of_freedom(self.fit, self.design, question)
+        dof = round(np.median(by_network).item(), 1) if self.design.groupings else by_network[0].item()
+        if question.weights is None:
+            return self._effect(name, maps["z"], {"q": maps["q"]}, "F", [len(question.columns), dof])
+        return self._effect(name, maps["z"], {"q": maps["q"]}, "t", dof)
+
+    def _finding_z(self, name: str) -> NDArray:
+        return self._found.z[name]
+
+
+def _as_text(value: Any) -> str:
+    is_missing = value is None or (isinstance(value, float) and np.isnan(value))
+    return "n/a" if is_missing else str(value)

@@ -1,7 +1,8 @@
 """Figures of maps: a space's slices and views, or else a plain chart of its columns."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,8 @@ from hcica_nipype.report.artists import (
     new_figure,
     strokes,
 )
-from hcica_nipype.report.results import Effect, Layer
+from hcica_nipype.report.peaks import plot_peak
+from hcica_nipype.report.results import Effect, Layer, PlainColumns, Results
 from hcica_nipype.report.style import FAINT, INK, SIGNED
 from hcica_nipype.results.words import number, shortened
 from hcica_nipype.spaces.scene import Panel, Scene
@@ -37,6 +39,10 @@ _ABOVE = 0.24  # for the title
 _BAR = 0.5  # for the colour bar
 _ROW = 0.85  # the most that one of several rows takes
 _LEAST_SIDE = 0.5
+_CHART_WIDTH = 2.3  # for the subjects' values
+_CHART_HEIGHT = 1.75
+
+_MOST_IN_TWO_COLUMNS = 20
 _MOST_BARS = 600
 _OPAQUE_Z = 3.0  # in an unthresholded map, a smaller z fades towards the background
 
@@ -75,8 +81,10 @@ class Painter(ABC):
     note: str
     """What a reader must know of the pictures."""
 
-    def figure(self, width: float, rows: int = 1, least: float = 0) -> Figure:
-        return new_figure(width, max(least, rows * (self.height + _BELOW + _ABOVE)))
+    @property
+    def row_height(self) -> float:
+        """The height of a map with its title and its labels."""
+        return self.height + _BELOW + _ABOVE
 
     def draw(
         self,
@@ -192,11 +200,15 @@ class Bars(Painter):
     width = _WIDTH + 2 * _GAP
     height = 1.1
 
-    def __init__(self, space: Space) -> None:
+    def __init__(self, space: Space | PlainColumns) -> None:
         self._space = space
+        if isinstance(space, PlainColumns):
+            lacking = "a mask"
+        else:
+            lacking = "an atlas (--atlas)" if space.noun == "parcel" else "meshes (--surfaces)"
         self.note = (
-            f"Each bar is a {space.noun}, in the order of the input; those that are not kept are grey. They are not "
-            f"drawn on a brain, for want of {'an --atlas' if space.noun == 'parcel' else 'meshes (--surfaces)'}."
+            f"Each bar is a {space.noun}, in the order of the input, and is grey if it does not pass the threshold. "
+            f"Drawing them on a brain needs {lacking}."
         )
 
     def _paint(
@@ -229,6 +241,11 @@ class Bars(Painter):
             sheet.text(x[column], -0.13, shortened(self._space.name_of(column), 32), ha=align)
 
 
+def painter_for(space: Space | PlainColumns, scene: Scene | None) -> Painter:
+    """Choose slices and views if the space has a `scene`, and otherwise bars."""
+    return Slicer(scene, space.size) if scene else Bars(space)
+
+
 def _limit(values: NDArray) -> float:
     return float(np.abs(values).max()) or 1.0
 
@@ -241,7 +258,7 @@ def networks_figure(slicer: Painter, layers: Sequence[Layer], network: int, thro
     """One network in each of `layers`, side by side, in the same planes and on one colour scale."""
     across = min(len(layers), max(2, int(7.6 / slicer.width)))
     rows = -(-len(layers) // across)
-    figure = slicer.figure(across * slicer.width + _BAR, rows)
+    figure = new_figure(across * slicer.width + _BAR, rows * slicer.row_height)
     limit = max(_limit(layer.values[network]) for layer in layers)
     for index, layer in enumerate(layers):
         corner = index % across * slicer.width, (rows - 1 - index // across) * figure.get_figheight() / rows
@@ -251,22 +268,44 @@ def networks_figure(slicer: Painter, layers: Sequence[Layer], network: int, thro
     return figure
 
 
-def effect_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> tuple[Figure, Chart]:
-    """The significant voxels and the network's outline, and empty axes beside them for the subjects."""
-    figure = slicer.figure(slicer.width + _BAR + 2.3, least=1.75)
-    height = figure.get_figheight()
+def mosaic_figure(slicer: Painter, population: Layer, titles: Mapping[int, str]) -> Figure:
+    """Draw the networks that `titles` names, by their indices. Each is cut at its peak and has its own colour scale."""
+    width = slicer.width + _BAR
+    across = min(len(titles), 2 if len(titles) <= _MOST_IN_TWO_COLUMNS else 3)
+    rows = math.ceil(len(titles) / across)
+    figure = new_figure(across * width, rows * slicer.row_height)
+    for index, (network, title) in enumerate(titles.items()):
+        row, column = divmod(index, across)
+        corner = column * width, (rows - 1 - row) * slicer.row_height
+        limit = _limit(population.values[network])
+        title = shortened(title, int(slicer.width * 15))
+        slicer.draw(figure, corner, population, network, limit, network_peak(population, network), title)
+        slicer.colour_bar(figure, corner[0] + slicer.width, corner[1], limit, population.unit)
+    return figure
+
+
+def effect_figure(
+    slicer: Painter, results: Results, effect: Effect, population: Layer, network: int, heading: str = ""
+) -> Figure:
+    """Draw the significant voxels and the network's outline, and beside them the subjects' values at the peak."""
+    height = max(slicer.row_height, _CHART_HEIGHT)
+    figure = new_figure(slicer.width + _BAR + _CHART_WIDTH, height, heading)
     limit = _limit(effect.values[network])
-    bottom = height - slicer.height - _BELOW - _ABOVE
+    bottom = height - slicer.row_height
     outlined = population.shown(network)[1]
     title = shortened(f"Network {network + 1}: {effect.name}", 60)
     slicer.draw(figure, (0, bottom), effect, network, limit, effect.peak(network), title, outlined)
     slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
-    return figure, Chart(figure, (slicer.width + _BAR, 0, 2.3, height - 0.15))
+    chart = Chart(figure, (slicer.width + _BAR, 0, _CHART_WIDTH, height - _GAP))
+    plot_peak(chart, results.fit, results.design, effect, network)
+    return figure
 
 
-def unthresholded_figure(slicer: Painter, effect: Effect, population: Layer, network: int) -> Figure:
+def unthresholded_figure(
+    slicer: Painter, effect: Effect, population: Layer, network: int, heading: str = ""
+) -> Figure:
     """Draw a network's whole z map, for a difference that is spread out. The planes pass through its best voxel."""
-    figure = slicer.figure(slicer.width + _BAR)
+    figure = new_figure(slicer.width + _BAR, slicer.row_height, heading)
     z = effect.values[network]
     evidence = np.maximum(z, 0) if effect.is_f else np.abs(z)  # a negative z of an F test shows nothing
     outlined = population.shown(network)[1]

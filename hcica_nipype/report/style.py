@@ -34,6 +34,7 @@ _SETTINGS = {
     "text.parse_math": False,  # users' words stay words
     "font.size": FONT_SIZE,
     "svg.fonttype": "none",  # text stays editable
+    "pdf.fonttype": 42,
     "svg.hashsalt": "hcica",  # the same figure gives the same bytes
     "axes.titlesize": 7.5,
     "axes.titleweight": "bold",

@@ -9,10 +9,9 @@ import numpy as np
 from isal import isal_zlib
 from numpy.typing import NDArray
 
-from hcica_nipype.report.results import Effect, Layer
+from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.style import SIGNED
 from hcica_nipype.spaces.scene import Scene
-from hcica_nipype.spaces.space import Space
 
 
 def _packed(*arrays: NDArray) -> str:
@@ -31,10 +30,20 @@ def _map(layer: Layer, network: int) -> dict[str, Any]:
     return {"data": _packed(whole, rules), "decimals": decimals, "limit": limit, "peak": int(peak)}
 
 
-def viewer_data(scene: Scene, space: Space, layers: Sequence[Layer]) -> dict[str, Any]:
+def _column_names(results: Results) -> list[str]:
+    """Return what the viewer says of each column's place, or no names if it has nothing to say."""
+    space = results.space
+    regions = results.regions
+    if not regions:
+        return list(map(space.name_of, range(space.size))) if space.name_of(0) else []
+    names = ((space.name_of(column), regions.name_of(column)) for column in range(space.size))
+    return [" in ".join(filter(None, pair)) for pair in names]
+
+
+def viewer_data(scene: Scene, results: Results, layers: Sequence[Layer]) -> dict[str, Any]:
     """Without an affine, the scene is one flat sheet."""
     arrays = scene.viewer()
-    names = list(map(space.name_of, range(space.size))) if space.name_of(0) else []
+    names = _column_names(results)
     return {
         "shape": arrays["columns"].shape,
         "cells": arrays["background"].shape,

@@ -13,6 +13,7 @@ from hcica_nipype.outputs.naming import Network
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.family import PValues
 from hcica_nipype.results.measures.base import Estimate, Measure, Part, Wording
+from hcica_nipype.results.regions import read_regions, where_in_words
 from hcica_nipype.results.tables import FindingRow
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
 from hcica_nipype.settings import Questions
@@ -65,6 +66,8 @@ class Narrator:
     ) -> None:
         self._design = analysis.design
         self._noun = analysis.sample.noun
+        self._space = analysis.sample.space
+        self._regions = read_regions(asked.regions, self._space) if asked.regions else None
         self._alpha = asked.alpha
         self._is_combined = asked.findings_test == "combined"
         self._networks = networks
@@ -92,6 +95,18 @@ class Narrator:
             return ""
         return f" It does not survive adjustment for {listed(self._quality)} (adjusted p = {p:.2g})."
 
+    def _location(self, estimate: Estimate) -> str:
+        """Say where the significant voxels of a map lie. For a contrast, they are those with the effect's sign."""
+        if estimate.voxel_q is None or estimate.voxel_z is None:
+            return ""
+        chosen = estimate.voxel_q < self._alpha
+        if not np.isnan(estimate.effect):
+            chosen &= np.sign(estimate.voxel_z) == np.sign(estimate.effect)
+        if not chosen.any():
+            return ""
+        z = estimate.voxel_z[chosen]
+        return where_in_words(np.flatnonzero(chosen), z, self._space, self._regions, self._noun)
+
     def of_part(self, tested: Tested, part: Part, place: int, voxels: int | None) -> str:
         """Word the finding in one network or pair, which has this `place` among the measure's parts."""
         comparison, topic = _in_words(tested.question, self._design)
@@ -103,6 +118,7 @@ class Narrator:
             voxels=voxels,
             noun=self._noun,
             alpha=self._alpha,
+            location=self._location(tested.estimates[place]),
         )
         subject = tested.measure.subject(words)
         if voxels == 0:
@@ -112,7 +128,7 @@ class Narrator:
             )
         elif tested.question.weights is None:
             extent = f" in {counted(voxels, self._noun)}" if voxels else ""
-            sentence = f"{subject} differs {topic}{extent} ({words.p})."
+            sentence = f"{subject} differs {topic}{extent} ({words.p}).{words.location}"
         else:
             sentence = tested.measure.sentence(tested.estimates[place], words)
         return sentence + self._doubt(tested, place)

@@ -103,6 +103,11 @@ class Space(ABC):
         """What tells a column from the others, beside its position."""
         return ""
 
+    @property
+    def parcel_names(self) -> Sequence[str]:
+        """Each column's name, if the columns are parcels whose names say more than their numbers."""
+        return ()
+
     def describe(self, columns: NDArray) -> str:
         """Some columns (indices), for a message."""
         return counted(len(columns), self.noun)

@@ -223,6 +223,9 @@ def init_hcica_wf(
     )
     findings = stage_node(family, "findings", **needs.findings())
     _join(workflow, fit, findings, "fit_file")
+    if questions.regions:
+        findings.inputs.regions_file = questions.regions
+        clusters.inputs.regions_file = questions.regions
 
     same_names = {
         findings: (

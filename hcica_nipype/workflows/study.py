@@ -107,6 +107,8 @@ def _record(plan: Plan) -> Record:
         plan.fitting.networks,
         *names_files(plan.fitting.networks),
         *names_files(plan.questions.template),
+        plan.questions.regions,
+        *names_files(plan.questions.regions),
         *study.anatomy.surfaces,
         study.anatomy.atlas,
         *names_files(study.anatomy.atlas),
@@ -156,6 +158,8 @@ def _add_report(
     page = stage_node(Report(), "report", **needs.report())
     workflow.connect(_collect(workflow, shares, "report_files"), "out", page, "files")
     page.inputs.graph = _stage_graph(workflow)
+    if plan.questions.regions:
+        page.inputs.regions_file = plan.questions.regions
 
     # Most figures are of maps, and are drawn while stability and the findings are still being computed.
     maps = ["fit_file", "components_files", "thresholded_files"]

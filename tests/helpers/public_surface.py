@@ -7,7 +7,7 @@ SOURCE holds that version, and OUTPUT_FOLDER is what it wrote for the fixture `f
 
 import argparse
 import dataclasses
-import importlib
+import importlib.util
 import inspect
 import json
 import pkgutil
@@ -26,12 +26,18 @@ from hcica_nipype.cli import main, simulate
 from hcica_nipype.simulate import SimulatedStudy
 from hcica_nipype.workflows import init_hcica_wf, init_study_wf, run_workflow
 
-MODULES = ("hcica_nipype", "hcica_nipype.interfaces", "hcica_nipype.workflows", "hcica_nipype.simulate")
+MODULES = (
+    "hcica_nipype",
+    "hcica_nipype.interfaces",
+    "hcica_nipype.workflows",
+    "hcica_nipype.simulate",
+    "hcica_nipype.plotting",
+)
 
 
 def exports():
     """Every public object, by its full name."""
-    modules = map(importlib.import_module, MODULES)
+    modules = map(importlib.import_module, filter(importlib.util.find_spec, MODULES))
     return {
         f"{module.__name__}.{name}": getattr(module, name) for module in modules for name in module.__all__
     }

@@ -63,6 +63,8 @@ class Wording:
     noun: str
     """What a voxel is called."""
     alpha: float
+    location: str = ""
+    """For a map, any sentences that say where its significant voxels lie. Each begins with a space."""
 
 
 class Measure(ABC):

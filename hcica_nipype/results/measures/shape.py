@@ -113,7 +113,7 @@ class Shape(Measure):
         sentence = (
             f"{self.subject(words)} differs: its map is {way} {words.comparison} in "
             f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak ({interval}, "
-            f"in these selected {plural(words.noun)}; {words.p})."
+            f"in these selected {plural(words.noun)}; {words.p}).{words.location}"
         )
         # A share alpha of a finding's voxels may be false, so a few of the other sign are not worth a word.
         voxels = words.voxels or 0

@@ -56,6 +56,12 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         return super().read_labels(path)
 
     @cached_property
+    def parcel_names(self) -> Sequence[str]:
+        if self.axis.only_counts or all(name.isdecimal() for name in self.axis.names):
+            return ()
+        return [self.axis.names[column] for column in self.columns]
+
+    @cached_property
     def positions(self) -> NDArray:
         return self.atlas.centroids[self.mask] if self.atlas else np.full((self.size, 3), np.nan)
 

@@ -1,0 +1,262 @@
+"""Figures of a fitted or loaded `HCICA`, for volumes, surfaces and parcels. The report draws with the same code.
+
+Each function returns a Matplotlib figure, which a notebook shows. None imports pyplot or changes Matplotlib's settings.
+"""
+
+import os
+from collections.abc import Iterable, Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from matplotlib.figure import Figure
+from sklearn.utils import Bunch
+
+from hcica_nipype.design.words import listing
+from hcica_nipype.errors import InputError
+from hcica_nipype.estimator import HCICA
+from hcica_nipype.outputs.naming import describe_networks, tested_networks
+from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.report import outcome_charts, slices
+from hcica_nipype.report.notebook import output_path, results_of
+from hcica_nipype.report.results import FitResults, population_layer, space_of
+from hcica_nipype.report.saving import DPI
+from hcica_nipype.report.style import house_style
+from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.tables import FindingRow
+
+__all__ = ["plot_connectivity", "plot_finding", "plot_networks", "plot_overview"]
+
+_Networks = int | str | Sequence[int | str] | None
+_File = str | os.PathLike[str] | None
+
+# The findings take seconds, so a model's default ones are kept for its next figure, for as long as it lives.
+_DEFAULT_RESULTS: WeakKeyDictionary[HCICA, FitResults] = WeakKeyDictionary()
+
+
+def _analysis(model: HCICA) -> Analysis:
+    if not isinstance(model, HCICA):
+        raise InputError(f"model is a {type(model).__name__}. Give a fitted HCICA, or one from HCICA.load.")
+    return model._fitted
+
+
+def _results(model: HCICA, findings: Bunch | None) -> FitResults:
+    analysis = _analysis(model)
+    if findings is not None:
+        return results_of(analysis, findings)
+    if model not in _DEFAULT_RESULTS or _DEFAULT_RESULTS[model].analysis is not analysis:
+        _DEFAULT_RESULTS[model] = results_of(analysis, model.findings())
+    return _DEFAULT_RESULTS[model]
+
+
+def _chosen(described: Sequence[Any], wanted: _Networks) -> list[int]:
+    """Return the indices of the networks that are `wanted` by number or by name. None stands for all."""
+    if wanted is None:
+        return list(range(len(described)))
+    words = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
+    if not words:
+        raise InputError("The list of networks is empty. Give their numbers, from 1, or their names.")
+    try:
+        return list(
+            dict.fromkeys(index for word in words for index in tested_networks(described, [str(word)]))
+        )
+    except InputError as error:
+        raise InputError(str(error).replace("--test-networks", "Network")) from None
+
+
+def _painter(analysis: Analysis) -> slices.Painter:
+    space = space_of(analysis)
+    return slices.painter_for(space, space.scene(None))
+
+
+def _tests(results: FitResults, contrast: str | None, measure: str | None) -> list[FindingRow]:
+    """Return the tests of networks and pairs that have this `contrast` and `measure`, the strongest first."""
+    rows = results.tables.tests
+    if not rows:
+        reason = next(iter(results.tables.summary), "The formula has no covariate of interest.")
+        raise InputError(f"There is no test to draw. {reason} plot_networks draws the networks.")
+    for name, wanted in (("contrast", contrast), ("measure", measure)):
+        known = list(dict.fromkeys(getattr(row, name) for row in rows))
+        if wanted is not None and wanted not in known:
+            raise InputError(
+                f"The {name} {wanted!r} was not tested. Choose among {listing(known)}; or ask for it in "
+                "model.findings(), and give the result as findings."
+            )
+    return [row for row in rows if contrast in (None, row.contrast) and measure in (None, row.measure)]
+
+
+def _saved(figure: Figure, output_file: _File) -> Figure:
+    if output_file is not None:
+        path = output_path(output_file)
+        if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+            raise InputError(f"{path}: is not the name of an image. End it in .png, .svg or .pdf.")
+        figure.savefig(path, dpi=DPI)
+    return figure
+
+
+def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _File = None) -> Figure:
+    """Draw the overall tests: whether each covariate changes each measure in any network.
+
+    Parameters
+    ----------
+    model : HCICA
+        A fitted or loaded model.
+    findings : sklearn.utils.Bunch, optional
+        From ``model.findings``. By default it is called without arguments.
+    output_file : path, optional
+        Also save the figure there, such as a PNG, SVG or PDF file.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A grid of adjusted p-values, in which findings are shaded.
+    """
+    results = _results(model, findings)
+    _tests(results, None, None)  # refuses a study that has none
+    with house_style():
+        return _saved(outcome_charts.overview_chart(results.tables), output_file)
+
+
+def plot_networks(
+    model: HCICA, networks: _Networks = None, *, findings: Bunch | None = None, output_file: _File = None
+) -> Figure:
+    """Draw the population's networks, each through its peak and where it is active with a probability above 0.95.
+
+    Parameters
+    ----------
+    model : HCICA
+        A fitted or loaded model.
+    networks : int, str or list of these, optional
+        By number, from 1, or by name, such as ``"default mode"``. By default all.
+    findings : sklearn.utils.Bunch, optional
+        From ``model.findings``, to take the names that its template gave the networks.
+    output_file : path, optional
+        Also save the figure there, such as a PNG, SVG or PDF file.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Slices, or views of the surfaces. Without a mask, meshes or an atlas, each map is a bar chart.
+    """
+    analysis = _analysis(model)
+    described: Sequence[Any]
+    if findings is None:
+        described = describe_networks(
+            analysis.fit.population, analysis.sample.space, given=analysis.given_names
+        )
+    else:
+        described = results_of(analysis, findings).tables.networks
+    titles = {}
+    for index in _chosen(described, networks):
+        remark = "likely an artefact" if described[index].artefact else described[index].name
+        titles[index] = f"Network {index + 1}: {remark}" if remark else f"Network {index + 1}"
+    with house_style():
+        figure = slices.mosaic_figure(_painter(analysis), population_layer(analysis), titles)
+        return _saved(figure, output_file)
+
+
+def _figure_of_test(results: FitResults, row: FindingRow) -> Figure:
+    verdict = "A finding" if row.statement else "Not significant"
+    heading = f"{verdict} in {row.measure}: adjusted p = {row.p_adjusted:.2g}"
+    effect = results.effect(row.contrast)
+    if measure_named(row.measure).chart != "maps":
+        return outcome_charts.subjects_chart(
+            results.tables, results.design, {row.contrast: effect}, [row], heading
+        )
+    painter = _painter(results.analysis)
+    population = results.networks()
+    network = row.network - 1
+    if not row.voxels:
+        return slices.unthresholded_figure(painter, effect, population, network, heading)
+    significant = results.finding(effect)
+    heading += f". The peak is at {results.place(significant.peak(network))}; its plot overstates the effect."
+    return slices.effect_figure(painter, results, significant, population, network, heading)
+
+
+def plot_finding(
+    model: HCICA,
+    network: _Networks = None,
+    *,
+    contrast: str | None = None,
+    measure: str | None = None,
+    findings: Bunch | None = None,
+    output_file: _File = None,
+) -> Figure:
+    """Draw the strongest test of a network or a pair. Its heading says whether that is a finding.
+
+    Parameters
+    ----------
+    model : HCICA
+        A fitted or loaded model.
+    network : int, str or pair of these, optional
+        Take the strongest test of this network, by number from 1 or by name; or that of this pair's connectivity.
+    contrast : str, optional
+        Take the strongest test of this contrast, as ``findings.table`` names it.
+    measure : {"shape", "strength", "connectivity", "spectrum"}, optional
+        Take the strongest test of this measure.
+    findings : sklearn.utils.Bunch, optional
+        From ``model.findings``. By default it is called without arguments.
+    output_file : path, optional
+        Also save the figure there, such as a PNG, SVG or PDF file.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        For shape, the significant voxels and the subjects' values at their peak; or the whole z map, if no single
+        voxel is significant. For another measure, the subjects' values.
+    """
+    results = _results(model, findings)
+    rows = _tests(results, contrast, measure)
+    if network is not None:
+        # A name may stand for several networks. A test must be of one network for each word that was given.
+        for word in network if isinstance(network, list | tuple) else [network]:
+            numbers = {index + 1 for index in _chosen(results.tables.networks, word)}
+            rows = [row for row in rows if numbers & {row.network, row.other_network}]
+    if not rows:
+        raise InputError(
+            f"There is no such test of network {network!r}. findings.table lists the tests. Likely artefacts are "
+            "tested only if model.findings() is given them as test_networks."
+        )
+    with house_style():
+        return _saved(_figure_of_test(results, rows[0]), output_file)
+
+
+def plot_connectivity(
+    model: HCICA,
+    networks: _Networks = None,
+    *,
+    contrast: str | None = None,
+    findings: Bunch | None = None,
+    output_file: _File = None,
+) -> Figure:
+    """Draw the mean connectivity of the networks' time courses, or a contrast's effect on it.
+
+    Parameters
+    ----------
+    model : HCICA
+        A fitted or loaded model.
+    networks : list of int or str, optional
+        By number, from 1, or by name. By default all; or, with a contrast, all that were tested.
+    contrast : str, optional
+        Draw the effect of this contrast, as ``findings.table`` names it.
+    findings : sklearn.utils.Bunch, optional
+        From ``model.findings``, which also sets the kind of correlation. By default it is called without arguments.
+    output_file : path, optional
+        Also save the figure there, such as a PNG, SVG or PDF file.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A matrix in which networks are grouped by name, and findings have a dot.
+    """
+    results = _results(model, findings)
+    tables = results.tables
+    shown = _chosen(tables.networks, networks)
+    if contrast is not None:
+        _tests(results, contrast, "connectivity")  # refuses a contrast that was not tested
+        shown = [index for index in shown if tables.networks[index].tested]
+    if len(shown) < 2:
+        raise InputError(f"Connectivity needs two networks, and there is {len(shown)} to draw. Choose more.")
+    with house_style():
+        if contrast is None:
+            return _saved(outcome_charts.connectivity_chart(tables, shown), output_file)
+        return _saved(outcome_charts.effects_chart(tables, contrast, "connectivity", shown), output_file)

@@ -1,0 +1,55 @@
+"""The Jinja templates of the page, of the summaries in notebooks and of the methods text."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import jinja2
+
+from hcica_nipype.files import counted, plural
+from hcica_nipype.results import words
+
+# Their cells are names, even where they look like numbers.
+_TEXT_COLUMNS = ("level", "factor", "trial_type", "name", "best_match", "contrast", "parcel", "peak_region")
+
+
+def _cell(value: Any, column: str) -> str:
+    """Format a table's cell, which may be a number or a file's text. A fraction is cut to three digits."""
+    if value is None or value != value:
+        return "n/a"
+    if isinstance(value, int) or column in _TEXT_COLUMNS or str(value).isdigit():
+        return str(value)
+    try:
+        return words.number(float(value))
+    except ValueError:
+        return value
+
+
+def _cells(row: Any) -> Mapping[str, Any]:
+    return row if isinstance(row, Mapping) else vars(row)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hcica_nipype.report"),
+        autoescape=jinja2.select_autoescape(disabled_extensions=["md"], default=True),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {
+        "counted": counted,
+        "plural": plural,
+        "cell": _cell,
+        "cells": _cells,
+        "listed": words.listed,
+        "span": words.span,
+        "two_decimals": words.two_decimals,
+    }
+    return environment
+
+
+def render(template: str, /, **values: Any) -> str:
+    """Fill in a template. Values are escaped, unless it is Markdown."""
+    return _environment().get_template(template).render(**values)
