@@ -42,7 +42,7 @@ from hcica_nipype.spaces.coverage import MODEST_LOSS
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.checks import smoothing_doubt
+from hcica_nipype.study.checks import smoothing_notice
 from hcica_nipype.study.given_runs import denoising_of, loaded_runs, runs_of, space_of_runs
 from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.protocols import protocol_notices
@@ -307,7 +307,7 @@ class HCICA(BaseEstimator):
         surfaces = [self.surfaces] if isinstance(self.surfaces, str | os.PathLike) else self.surfaces or ()
         anatomy = Anatomy(tuple(map(str, surfaces)), None if self.atlas is None else os.fspath(self.atlas))
         space, readings, notices = space_of_runs(runs, self.mask, anatomy)
-        if space and (doubt := smoothing_doubt(space, self.fwhm)):
+        if space and (doubt := smoothing_notice(space, self.fwhm)):
             notices.append(doubt)
         if space and fitting.networks:
             check_fits_space(fitting.networks, space)
@@ -325,7 +325,13 @@ class HCICA(BaseEstimator):
         loaded = loaded_runs(runs, space, dtype)
         whitened = [
             steps.whiten(
-                label, own, space, cleaning, order_to_whiten(order, is_given), all_dimensions=all_dimensions
+                label,
+                own,
+                space,
+                cleaning,
+                order_to_whiten(order, is_given),
+                all_dimensions=all_dimensions,
+                trim=order is None,
             )
             for label, own in progress.counting("Cleaning and whitening", loaded, len(design.units))
         ]

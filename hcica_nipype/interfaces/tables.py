@@ -17,7 +17,7 @@ from hcica_nipype.outputs.templates import match_template
 from hcica_nipype.results.clusters import CORRECTIONS, cluster_columns, cluster_rows
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Questions
-from hcica_nipype.study.pairing import check_pairing, contrast_claims
+from hcica_nipype.study.pairing import check_pairing, contrast_labels_in
 
 _CORRECTION_KEYS = ("FDRMethod", "WithinActivation", "Permutations", "CorrectedOver", "TFCE")
 _NETWORK = {"network": "The network's volume in the maps, from 1."}
@@ -101,7 +101,7 @@ class ClusterTables(Stage):
                 raise InputError(
                     f"There are {len(paths)} {statistic}_files for {', '.join(names)}. Give one for each."
                 )
-            check_pairing(names, contrast_claims(paths), f"Give {statistic}_files in the order of names.")
+            check_pairing(names, contrast_labels_in(paths), f"Give {statistic}_files in the order of names.")
             for name, path in zip(names, paths, strict=True):
                 files[name][statistic] = path
         return files
