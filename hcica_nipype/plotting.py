@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 from matplotlib.figure import Figure
 from sklearn.utils import Bunch
 
-from hcica_nipype.design.words import listing
+from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError
 from hcica_nipype.estimator import HCICA
 from hcica_nipype.outputs.naming import describe_networks, tested_networks
@@ -78,7 +78,7 @@ def _tests(results: FitResults, contrast: str | None, measure: str | None) -> li
         known = list(dict.fromkeys(getattr(row, name) for row in rows))
         if wanted is not None and wanted not in known:
             raise InputError(
-                f"The {name} {wanted!r} was not tested. Choose among {listing(known)}; or ask for it in "
+                f"The {name} {wanted!r} was not tested. Choose among {comma_list(known)}; or ask for it in "
                 "model.findings(), and give the result as findings."
             )
     return [row for row in rows if contrast in (None, row.contrast) and measure in (None, row.measure)]

@@ -10,7 +10,7 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.report.methods import methods_text
+from hcica_nipype.report.methods import bibtex_of, methods_text
 
 
 class _MethodsInputs(StageInputSpec):
@@ -21,6 +21,7 @@ class _MethodsInputs(StageInputSpec):
 
 class _MethodsOutputs(TraitedSpec):
     methods_file = fields.made_file("the methods and their references, in Markdown")
+    bibtex_file = fields.made_file("those references, as BibTeX")
 
 
 class MethodsText(Stage):
@@ -31,7 +32,11 @@ class MethodsText(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         text = methods_text(json.loads(Path(self.inputs.provenance_file).read_bytes()))
-        return {"methods_file": derivatives.Share(folder).text(derivatives.METHODS, text)}
+        share = derivatives.Share(folder)
+        return {
+            "methods_file": share.text(derivatives.METHODS, text),
+            "bibtex_file": share.text(derivatives.BIBTEX, bibtex_of(text)),
+        }
 
 
 class _DrawingInputs(StageInputSpec):

@@ -42,6 +42,7 @@ OVERVIEW = "group/overview.tsv"
 PREDICTIONS = "group/predictions.tsv"
 RELIABILITY = "group/reliability.tsv"
 METHODS = "logs/methods.md"
+BIBTEX = "logs/methods.bib"
 REPORT = "report.html"
 FIGURES = "figures"
 

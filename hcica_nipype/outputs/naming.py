@@ -32,12 +32,12 @@ _KNOWN = {
 """The larger networks of Seitzman et al. 2020."""
 
 _REGION_WIDTH = 6.0  # mm: the deviation of the Gaussian within which a map is read at a region
-_LEAST_MATCH = 0.3
-_LEAST_LEAD = 0.1  # over the next best name
-_LEAST_TEMPLATE_MATCH = 0.25
-_MOST_OUTSIDE_GREY = 0.7
-_EDGE = 6.0  # mm
-_MOST_AT_EDGE = 0.5
+LEAST_MATCH = 0.3
+LEAST_LEAD = 0.1  # over the next best name
+LEAST_TEMPLATE_MATCH = 0.25
+MOST_OUTSIDE_GREY = 0.7
+EDGE = 6.0  # mm
+MOST_AT_EDGE = 0.5
 
 
 @dataclass(frozen=True)
@@ -72,15 +72,15 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
 def _in_the_brain(population: NDArray, matches: NDArray, tissues: Tissues) -> Network:
     say = np.square(population - np.median(population)) * in_network(population) + 1e-30
     grey = float(np.average(tissues.grey, weights=say))
-    at_edge = np.average(tissues.depth < _EDGE, weights=say)
+    at_edge = np.average(tissues.depth < EDGE, weights=say)
     second, best = np.argsort(matches)[-2:]
     match = list(_KNOWN.values())[best]
     network = Network(best_match=match, match_r=float(matches[best]), outside_grey=1 - grey)
-    if at_edge > _MOST_AT_EDGE:
+    if at_edge > MOST_AT_EDGE:
         return replace(network, artefact="at the brain's edge")
-    if 1 - grey > _MOST_OUTSIDE_GREY:
+    if 1 - grey > MOST_OUTSIDE_GREY:
         return replace(network, artefact="in white matter or ventricles")
-    is_clear = matches[best] >= max(_LEAST_MATCH, matches[second] + _LEAST_LEAD)
+    is_clear = matches[best] >= max(LEAST_MATCH, matches[second] + LEAST_LEAD)
     return replace(network, name=match if is_clear else None)
 
 
@@ -100,7 +100,7 @@ def describe_networks(
     if space and template and (names := template_names(template)):
         for index, matches in enumerate(match_template(template, maps, space)[1]):
             for part, r in matches[:1]:
-                name = names.get(part) if r >= _LEAST_TEMPLATE_MATCH else None
+                name = names.get(part) if r >= LEAST_TEMPLATE_MATCH else None
                 networks[index] = replace(networks[index], name=name, best_match=names.get(part), match_r=r)
     for index, name in enumerate(given or []):
         if name:

@@ -13,6 +13,7 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.report import charts, outcome_charts
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.graph import graph_chart
+from hcica_nipype.report.methods import bibtex_of
 from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.saving import Picture
 from hcica_nipype.report.slices import (
@@ -239,6 +240,7 @@ def render_page(drawn: dict[str, Any]) -> str:
     """The page's HTML, from what `draw_figures` gave when all figures were drawn."""
     results = drawn["results"]
     scene = drawn["scene"]
+    methods = results.methods
     layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]
     return render(
         "report.html",
@@ -251,7 +253,8 @@ def render_page(drawn: dict[str, Any]) -> str:
         noun=results.space.noun,
         covariates=list(_covariates(results.design)),
         visit_counts=visit_counts(results.design) if results.design.has_visits else [],
-        methods=results.methods.splitlines(),
+        methods=methods.splitlines(),
+        bibtex=bibtex_of(methods),
         viewer=scene and viewer_data(scene, results, layers),
         brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
     )

@@ -278,7 +278,7 @@ def mosaic_figure(slicer: Painter, population: Layer, titles: Mapping[int, str])
         row, column = divmod(index, across)
         corner = column * width, (rows - 1 - row) * slicer.row_height
         limit = _limit(population.values[network])
-        title = shortened(title, int(slicer.width * 15))
+        title = shortened(title, int(width * 15))
         slicer.draw(figure, corner, population, network, limit, network_peak(population, network), title)
         slicer.colour_bar(figure, corner[0] + slicer.width, corner[1], limit, population.unit)
     return figure

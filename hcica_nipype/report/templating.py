@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cache
+from pathlib import PurePath
 from typing import Any
 
 import jinja2
@@ -33,7 +34,7 @@ def _cells(row: Any) -> Mapping[str, Any]:
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hcica_nipype.report"),
-        autoescape=jinja2.select_autoescape(disabled_extensions=["md"], default=True),
+        autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -43,6 +44,9 @@ def _environment() -> jinja2.Environment:
         "plural": plural,
         "cell": _cell,
         "cells": _cells,
+        "file_name": lambda path: PurePath(path).name,
+        "g": "{:g}".format,
+        "paragraph": lambda text: " ".join(text.split()),
         "listed": words.listed,
         "span": words.span,
         "two_decimals": words.two_decimals,
@@ -51,5 +55,16 @@ def _environment() -> jinja2.Environment:
 
 
 def render(template: str, /, **values: Any) -> str:
-    """Fill in a template. Values are escaped, unless it is Markdown."""
+    """Fill in an HTML template. The values are escaped."""
     return _environment().get_template(template).render(**values)
+
+
+@cache
+def _markdown_environment() -> jinja2.Environment:
+    # The line break after a tag is kept, because it may be all that separates two words.
+    return _environment().overlay(autoescape=False, trim_blocks=False, lstrip_blocks=False)
+
+
+def render_markdown(template: str, /, **values: Any) -> str:
+    """Fill in a template of text."""
+    return _markdown_environment().get_template(template).render(**values)

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import surfaces
-from commands import ROOT, run
+from commands import ROOT, arguments, run
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from nibabel import cifti2
 from surfaces import N_SUBJECTS, PARCELS, people, save_cifti, series
 
 from hcica_nipype import HCICA, InputError, plotting
+from hcica_nipype.cli.main import main
 from hcica_nipype.report.artists import Label
 
 PLOTS = [getattr(plotting, name) for name in plotting.__all__]
@@ -61,7 +62,9 @@ def command(small_study, halves, tmp_path_factory):
         "--plugin",
         "Linear",
     ]
-    assert run(small_study[0], output, *options, report=True) == 0
+    words = arguments(small_study[0], output, *options)
+    words.remove("--no-report")
+    assert main(words) == 0
     return output
 
 

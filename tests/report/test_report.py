@@ -173,6 +173,20 @@ def test_the_viewer_thresholds_and_has_left_on_the_left(study, visit):
     assert page.locator("#ends span").all_inner_texts() == list("PALRLR")
 
 
+def test_the_viewer_names_the_region(tmp_path, visit):
+    files = small_study(tmp_path, (14, 4, 3), n_networks=1)
+    labels = np.ones((14, 4, 3), np.int16)
+    labels[7:] = 2  # the grid runs from right to left
+    nib.Nifti1Image(labels, FLIPPED).to_filename(tmp_path / "atlas.nii")
+    (tmp_path / "atlas.tsv").write_text("index\tname\n1\tright </script>\n2\tleft <b>side</b>\n")
+    page = visit(
+        run(Report(files=list(files.values()), regions_file=tmp_path / "atlas.nii"), tmp_path).report_file
+    )
+    for index, name in ((6, "left <b>side</b>"), (7, "right </script>")):
+        page.fill("#x", str(index))
+        assert f" at {name}" in page.inner_text("#value")
+
+
 def test_users_words_stay_text(study, visit):
     page = visit(study[1])
     assert all(level in page.inner_text("#findings") for level in LEVELS)

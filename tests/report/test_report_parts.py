@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from dataclasses import asdict
+from pathlib import Path
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -12,10 +13,11 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import stats
 
+import hcica_nipype
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.report.artists import Label
-from hcica_nipype.report.methods import methods_text
+from hcica_nipype.report.methods import bibtex_of, methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
@@ -74,6 +76,19 @@ def test_the_methods_say_what_ran_and_list_what_they_cite(text, said, unsaid):
     body, references = text.split("## References")
     cited = set(re.findall(r"(\w+)(?: and \w+| et al\.)?, (\d{4})\)", body))
     assert cited == set(re.findall(r"- (\w+) .*?\((\d{4})\)", references))
+    assert cited == set(re.findall(r"author = \{(\w+),(?s:.*?)year = \{(\d{4})", bibtex_of(text)))
+    assert not re.search(r"@| [.,;]|\{|\bNone\b", body)
+
+
+def test_every_citation_has_its_entry():
+    package = Path(hcica_nipype.__file__).parent
+    sources = [package / "report/templates/methods.md", package / "report/methods.py"]
+    sources += package.glob("results/measures/*.py")
+    cited = {key for path in sources for key in re.findall(r"@([a-z]+\d{4})", path.read_text("utf-8"))}
+    entries = re.findall(
+        r"^@\w+\{(\w+),", (package / "report/templates/references.bib").read_text("utf-8"), re.M
+    )
+    assert cited == set(entries)
 
 
 def test_the_stages_import_nothing_that_draws():

@@ -18,10 +18,10 @@ Smoother = Callable[[NDArray], NDArray]
 """Pools maps (n, voxels) over neighbouring voxels."""
 
 # False discovery rates. A few voxels set aside in vain cost little, so these are looser than a test's.
-_GATE = 0.05  # among all voxels
-_POOLED_GATE = 0.02
-_SUSPECT = 0.1  # among the network's own voxels, which set its scale; among all, once the gate is open
-_CERTAIN = 0.002  # a term that passes this was not detected by chance
+GATE = 0.05  # among all voxels
+POOLED_GATE = 0.02
+SUSPECT = 0.1  # among the network's own voxels, which set its scale; among all, once the gate is open
+CERTAIN = 0.002  # a term that passes this was not detected by chance
 _FRINGE = 0.1  # uncorrected p of voxels that join a neighbouring discovery
 _RIM = 0.2  # a voxel joins a region that holds this share of its pool: a soft effect reaches past its discoveries
 _SUBJECTS_AT_A_TIME = 32
@@ -108,7 +108,7 @@ class Evidence:
         return self._noises[level][term].f(self._smoothers[level](effects))
 
     def _discoveries(
-        self, term: int, effects: NDArray, level: int, rate: float, rate_within: float = _SUSPECT
+        self, term: int, effects: NDArray, level: int, rate: float, rate_within: float = SUSPECT
     ) -> NDArray:
         f = self.f(term, effects, level)
         dof = self._noises[level][term].dof
@@ -120,12 +120,12 @@ class Evidence:
     def is_detected(self, term: int) -> bool:
         levels = range(len(self._smoothers))
         return any(
-            self._discoveries(term, self.effects[term], n, _POOLED_GATE if n else _GATE).any() for n in levels
+            self._discoveries(term, self.effects[term], n, POOLED_GATE if n else GATE).any() for n in levels
         )
 
     def is_beyond_doubt(self, term: int) -> bool:
         levels = range(len(self._smoothers))
-        return any(self._discoveries(term, self.effects[term], n, _CERTAIN, _CERTAIN).any() for n in levels)
+        return any(self._discoveries(term, self.effects[term], n, CERTAIN, CERTAIN).any() for n in levels)
 
     def suspects(self, term: int, effects: NDArray) -> list[NDArray]:
         """Ever wider regions: the discoveries from fine to coarse, then their fringe, then a rim.
@@ -135,7 +135,7 @@ class Evidence:
         found = np.zeros(effects.shape[1], bool)
         regions = []
         for level in range(len(self._smoothers)):
-            found = found | self._discoveries(term, effects * ~found, level, _SUSPECT)
+            found = found | self._discoveries(term, effects * ~found, level, SUSPECT)
             regions.append(found)
         if len(self._smoothers) == 1:
             return regions

@@ -77,8 +77,6 @@ class Measure(ABC):
     """The unit of an effect, for that chart."""
     value_label: ClassVar[str] = ""
     """The unit of a subject's value."""
-    references: ClassVar[Mapping[str, str]] = {}
-    """The works that `methods` cites, by the words that cite them."""
 
     def __init__(self, analysis: Analysis, asked: Questions, tested: Sequence[int]) -> None:
         self.analysis = analysis
@@ -139,7 +137,7 @@ class Measure(ABC):
     @classmethod
     @abstractmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
-        """Describe the measure for a paper's methods section."""
+        """Describe the measure for a paper's methods section. ``@key`` cites an entry of report's references.bib."""
 
 
 @dataclass(frozen=True)

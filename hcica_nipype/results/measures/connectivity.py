@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -64,11 +64,6 @@ class Connectivity(TabulatedMeasure):
     chart = "matrix"
     effect_label = "change in connectivity"
     value_label = "connectivity"
-    references: ClassVar[Mapping[str, str]] = {
-        "Varoquaux et al., 2010": "Varoquaux G, Baronnet F, Kleinschmidt A, Fillard P, Thirion B (2010). Detection of "
-        "brain functional-connectivity difference in post-stroke patients using group-level covariance modeling. "
-        "Medical Image Computing and Computer-Assisted Intervention 13:200–208.",
-    }
 
     def compute(self) -> Values:
         courses = self.analysis.fit.time_courses
@@ -109,8 +104,8 @@ class Connectivity(TabulatedMeasure):
         if settings["connectivity"] == "tangent":
             return (
                 f"Connectivity was the correlation matrix of the time courses, shrunk by {_TANGENT_SHRINKAGE:g} "
-                "towards the identity and projected on the tangent space at the subjects' geometric mean (Varoquaux "
-                "et al., 2010)."
+                "towards the identity and projected on the tangent space at the subjects' geometric mean "
+                "(@varoquaux2010)."
             )
         if settings["connectivity"] == "partial":
             return f"Connectivity was Fisher's z of the partial correlation of two time courses (ridge {_RIDGE:g})."

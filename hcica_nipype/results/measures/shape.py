@@ -1,7 +1,7 @@
 """Shape: do some voxels belong to a network more, or less?"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +25,6 @@ _FEWEST_OPPOSITE = 10  # voxels, for a sentence of their own
 class Shape(Measure):
     name = "shape"
     chart = "maps"
-    references: ClassVar[Mapping[str, str]] = {
-        "Genovese et al., 2006": "Genovese CR, Roeder K, Wasserman L (2006). False discovery control with p-value "
-        "weighting. Biometrika 93:509–524.",
-        "Smyth, 2004": "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
-        "expression in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3:3.",
-    }
 
     @property
     def parts(self) -> list[Part]:
@@ -129,9 +123,9 @@ class Shape(Measure):
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
         return (
             f"A network's shape was its map. Single {plural(noun)} were tested with residual variances moderated "
-            "towards a trend in the population map (Smyth, 2004), and with p-values weighted by the probability of "
-            "activation (Genovese et al., 2006); the least of a network's Benjamini-Hochberg values was the p-value "
-            "of its peak."
+            "towards a trend in the population map (@smyth2004), and with p-values weighted by the probability of "
+            "activation (@genovese2006). The smallest Benjamini-Hochberg adjusted p-value of a network was the "
+            "p-value of its peak."
         )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,10 +78,6 @@ class Spectrum(TabulatedMeasure):
     chart = "intervals"
     effect_label = "log ratio in the best band"
     value_label = "log share of power"
-    references: ClassVar[Mapping[str, str]] = {
-        "Allen et al., 2011": "Allen EA, Erhardt EB, Damaraju E, et al. (2011). A baseline for the multivariate "
-        "comparison of resting-state networks. Frontiers in Systems Neuroscience 5:2.",
-    }
 
     @classmethod
     def check_runs(cls, repetition_times: Iterable[tuple[str, float | None]]) -> None:
@@ -143,7 +139,7 @@ class Spectrum(TabulatedMeasure):
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
         return (
             f"A network's spectrum was the log share of its time course's power in each of {_N_BANDS} bands (after "
-            "Allen et al., 2011), by the Lomb-Scargle periodogram. The bands divided the frequencies that all runs "
+            "@allen2011), by the Lomb-Scargle periodogram. The bands divided the frequencies that all runs "
             f"had, within {_LOWEST:g} to {_HIGHEST:g} Hz, evenly on a log scale."
         )
 
