@@ -158,14 +158,12 @@ class Slicer(Painter):
             for panel, size, left, width in zip(panels, self._sizes[row], lefts, self._widths, strict=True):
                 origin = np.array([left, bottom]) + (np.array([width, self._row_height]) - size) / 2
                 _paint_panel(sheet, panel, origin, size, 0.5 + shown / (2 * limit), kept, outlined)
-                labels = (
-                    (panel.ends[:1], 0, "left"),
-                    (panel.caption, 0.5, "center"),
-                    (panel.ends[1:], 1, "right"),
-                )
-                for text, share, align in labels:
-                    if text:
-                        sheet.text(left + share * width, bottom - 0.13, text, ha=align)
+                sheet.text(left + width / 2, bottom - 0.13, panel.caption, ha="center")
+                if panel.ends and width >= min(
+                    _LEAST_SIDE + _GAP, self._widths.max()
+                ):  # or they would overlap it
+                    sheet.text(left, bottom - 0.13, panel.ends[0], ha="left")
+                    sheet.text(left + width, bottom - 0.13, panel.ends[1], ha="right")
 
 
 def _paint_panel(

@@ -14,6 +14,6 @@ def test_the_notebook_goes_from_runs_to_findings_figures_and_a_report(tmp_path):
     pages = " ".join(data.get("text/html", "") for data in shown)
     assert "converged in" in pages
     assert "(default mode) differs" in pages
-    assert "24 of 24" in "".join(output.get("text", "") for output in outputs)
+    assert "32 of 32" in "".join(output.get("text", "") for output in outputs)
     assert "(default mode) differs" in (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "Network" in (tmp_path / "visual.svg").read_text(encoding="utf-8")
+    assert "A finding in shape" in (tmp_path / "visual.svg").read_text(encoding="utf-8")
