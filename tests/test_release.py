@@ -100,6 +100,9 @@ def assert_the_peak_test_gives_the_findings(released, source, output, options):
     """From the release's stored fit, and from a new fit. The new default works on the stored fit too."""
     want = pd.read_csv(released / "group/findings.tsv", sep="\t")
     assert want.statement.notna().any()
+    want["statement"] = want.statement.str.replace(  # the one phrase that has been reworded since
+        r"where (\w+) is (\w+) than where it is", r"for \1 = \2 than for", regex=True
+    )
     stored = HCICA.load(released / "group/fit.npz")
     assert run(source, output, *options, "--findings-test", "peak") == 0
     pd.testing.assert_frame_equal(pd.read_csv(output / "group/findings.tsv", sep="\t"), want, rtol=1e-9)

@@ -33,6 +33,7 @@ def _bars(axes: Chart, places: ArrayLike, heights: ArrayLike, colours: str | lis
 
 
 def _row(count: int, width: float = 3.2) -> tuple[Figure, list[Chart]]:
+    """Make a row of `count` charts whose x axes count in whole numbers."""
     figure, panels = chart_grid(count, count, min(8.0 / count, width), 1.9)
     for axes in panels:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
@@ -40,7 +41,7 @@ def _row(count: int, width: float = 3.2) -> tuple[Figure, list[Chart]]:
 
 
 def design_chart(design: Design) -> Figure:
-    """The matrix, a row for each column, each from its lowest value to its highest."""
+    """Draw the design matrix with a row for each of its columns, each scaled from its lowest value to its highest."""
     figure, (axes,) = chart_grid(1, 1, 6.4, 0.55 + min(0.22 * len(design.columns), 8))
     count = len(design.units)
     scaled = (design.matrix - design.matrix.min(axis=0)) / np.ptp(design.matrix, axis=0)
@@ -54,6 +55,7 @@ def design_chart(design: Design) -> Figure:
 
 
 def quality_chart(quality: Quality) -> Figure:
+    """Draw each measure of the subjects' quality that is known and varies, with the outliers marked."""
     measures = [
         ("Head motion", "mean FD (mm)", quality.motion, "high motion"),
         ("Volumes dropped", "%", 100 * quality.dropped, "many volumes dropped"),
@@ -65,15 +67,23 @@ def quality_chart(quality: Quality) -> Figure:
     figure, panels = _row(len(measures))
     number = np.arange(1, len(quality.fit) + 1)
     for axes, (title, unit, values, reason) in zip(panels, measures, strict=True):
-        odd = quality.flags[reason]
-        axes.plot(number[~odd], values[~odd], "o", color=BLUE, mew=0, markersize=3 if len(odd) < 200 else 1.5)
-        axes.plot(number[odd], values[odd], "D", color=ORANGE)
+        is_outlier = quality.flags[reason]
+        axes.plot(
+            number[~is_outlier],
+            values[~is_outlier],
+            "o",
+            color=BLUE,
+            mew=0,
+            markersize=3 if len(is_outlier) < 200 else 1.5,
+        )
+        axes.plot(number[is_outlier], values[is_outlier], "D", color=ORANGE)
         axes.set(title=title, xlabel=quality.unit, ylabel=unit)
         axes.set_ylim(min(0, np.nanmin(values)), 1.1 * np.nanmax(values) or 1)
     return figure
 
 
 def convergence_chart(fit: Fit) -> Figure:
+    """Draw the log-likelihood and the relative change at each iteration."""
     figure, (left, right) = _row(2)
     steps = np.arange(1, len(fit.change) + 1)
     left.plot(steps, fit.log_likelihood - fit.log_likelihood[0], "o-", color=BLUE, markersize=2)
@@ -90,6 +100,7 @@ def convergence_chart(fit: Fit) -> Figure:
 
 
 def order_chart(sample: Sample, chosen: int) -> Figure:
+    """Draw the subjects' evidence for each number of networks, beside the number that was `chosen`."""
     figure, (left, right) = _row(2)
     evidence = sample.evidence
     best = np.nanargmax(evidence, axis=1) + 1
@@ -99,7 +110,7 @@ def order_chart(sample: Sample, chosen: int) -> Figure:
     # One line with a gap after each subject is quicker to draw than a line for each.
     with_gaps = np.pad(shown, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
     left.plot(np.tile(np.append(orders, np.nan), len(shown)), with_gaps, color=FAINT, linewidth=0.5)
-    left.set(title="Evidence, a line a subject", xlabel="number of networks", ylabel="log evidence − best")
+    left.set(title="Each subject's evidence", xlabel="number of networks", ylabel="log evidence − best")
     left.set_yscale("symlog", linthresh=10)
     left.yaxis.set_major_formatter(_PLAIN)
     _bars(right, *np.unique(best, return_counts=True), BLUE)
@@ -113,6 +124,7 @@ def order_chart(sample: Sample, chosen: int) -> Figure:
 
 
 def stability_chart(scores: NDArray) -> Figure:
+    """Draw each network's stability score, in orange if it is low enough for a warning."""
     figure, (axes,) = _row(1, max(0.25 * len(scores), 3.2))
     networks = np.arange(1, len(scores) + 1)
     _bars(axes, networks, scores, [BLUE if score >= STABLE else ORANGE for score in scores])

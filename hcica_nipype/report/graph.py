@@ -1,4 +1,4 @@
-"""The workflow as a layered graph, without Graphviz."""
+"""Draw the workflow as a graph in rows, without Graphviz."""
 
 from collections.abc import Sequence
 from graphlib import TopologicalSorter
@@ -19,11 +19,11 @@ _PADDING = 0.035
 _ARROW_HEAD = np.array([[-0.02, 0.04], [0, 0], [0.02, 0.04]])
 
 Stop = tuple[str, ...]
-"""A stage (name,), or the place where an edge passes a row (source, target, row)."""
+"""A point of the graph: a stage, as (name,), or the place where an edge crosses a row, as (source, target, row)."""
 
 
 def _routes(edges: Sequence[Sequence[str]]) -> tuple[dict[Stop, int], list[list[Stop]]]:
-    """The row of each stop, and the stops of each edge that no longer path implies."""
+    """Return the row of each stop, and the stops along each edge. Edges that a longer path implies are left out."""
     parents: dict[str, list[str]] = {name: [] for edge in edges for name in edge}
     for source, target in sorted({(source, target) for source, target in edges if source != target}):
         parents[target].append(source)
@@ -42,11 +42,12 @@ def _routes(edges: Sequence[Sequence[str]]) -> tuple[dict[Stop, int], list[list[
 
 
 def graph_chart(edges: Sequence[Sequence[str]]) -> Figure:
+    """Draw the stages from top to bottom, given the [source, target] names of the `edges`."""
     rows, routes = _routes(edges)
     links = [link for route in routes for link in pairwise(route)]
     x = dict.fromkeys(rows, 0.0)
     depth = max(rows.values()) + 1
-    for row in range(depth):  # each stop goes below the mean of those that lead to it
+    for row in range(depth):  # a stop goes below the mean of its parents, so that few edges cross
         pull = {
             stop: np.mean([x[above] for above, below in links if below == stop] or [0])
             for stop in rows

@@ -132,7 +132,7 @@ def _excluded(record: Record) -> dict[str, list[str]]:
 
 
 def _reasons(reasons: Sequence[str]) -> str:
-    """Give the one reason for some exclusions, or count each of several."""
+    """Return the one reason for some exclusions, or count each of several."""
     counts = Counter(reasons)
     if len(counts) == 1:
         return reasons[0]

@@ -1,5 +1,6 @@
-"""Charts of the measures that have a table: their effects, the subjects' values, and held-out predictions."""
+"""Draw the tests of the whole study, and the measures that have a table: their effects, values and predictions."""
 
+import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
 
@@ -43,8 +44,8 @@ def _label(row: NetworkRow) -> str:
 
 
 def _ticks(networks: Sequence[NetworkRow]) -> tuple[list[float], list[str], list[float]]:
-    """Give the places and the labels of `networks` along an axis, and the borders between their groups."""
-    groups = [(name, len(list(own))) for name, own in groupby(row.name for row in networks)]
+    """Return the places and the labels of the `networks` along an axis, and the borders between their groups."""
+    groups = [(name, len(list(members))) for name, members in groupby(row.name for row in networks)]
     ends = np.cumsum([count for _, count in groups])
     borders = (ends[:-1] - 0.5).tolist() if len(groups) < len(networks) else []
     if len(networks) <= _MOST_LABELS:
@@ -224,7 +225,7 @@ def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: 
 
 
 def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) -> NDArray:
-    """Give the subjects' values behind a finding. Of a network's several columns, take the one that differs most."""
+    """Return the subjects' values behind a finding. If a network has several, take the one that differs most."""
     table = tables.values[row.measure]
     names = derivatives.network_names(len(tables.networks))
     stem = names[row.network - 1]
@@ -258,7 +259,7 @@ def subjects_chart(
 
 
 def visits_chart(tables: Tables, design: Design) -> Figure:
-    """Each subject's strength of each network over the visits, and the means of the groups."""
+    """Draw each subject's strength of each network over the visits, and the means of the groups."""
     order, sessions = session_order(design)
     x = np.array([order.index(session) for session in sessions])
     factor = next(iter(subject_factors(design)), None)
@@ -269,15 +270,15 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
     strengths = tables.values["strength"].values.T[:_MOST_VISIT_PANELS]
     across = min(3 if len(strengths) <= 9 else 4, len(strengths))
     figure, panels = chart_grid(len(strengths), across, 2.0, 1.5, above=0.25 if factor else 0)
-    ticks = range(0, len(order), -(-len(order) // 6))
+    ticks = range(0, len(order), math.ceil(len(order) / 6))
     for place, (values, label) in enumerate(zip(strengths, map(_label, tables.networks), strict=False)):
         axes = panels[place]
         join_visits(axes, x, values, design, [SERIES[group] for group in groups])
         for group, level in enumerate(levels):
-            own = groups == group
-            seen = np.unique(x[own])
-            axes.plot(x[own], values[own], ".", color=SERIES[group], markersize=1.5, alpha=0.6)
-            means = [values[own & (x == visit)].mean() for visit in seen]
+            in_group = groups == group
+            seen = np.unique(x[in_group])
+            axes.plot(x[in_group], values[in_group], ".", color=SERIES[group], markersize=1.5, alpha=0.6)
+            means = [values[in_group & (x == visit)].mean() for visit in seen]
             axes.plot(seen, means, "o-", color=SERIES[group], linewidth=1.6, label=shortened(level, 20))
         axes.label_x(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
         axes.set(title=f"Network {label}", ylabel="log relative strength" if place % across == 0 else "")

@@ -36,8 +36,9 @@ Captioned = tuple[Picture | None, str]
 
 
 def _networks(
-    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], figures: FigureSet
+    results: Results, painter: Painter, population: Layer, subgroups: Sequence[Layer], figures: FigureSet
 ) -> Iterator[dict[str, Any]]:
+    """Draw each network and its subgroups, in the order of their names, and yield what the captions need."""
     names = derivatives.network_names(len(population.values))
     rows = {row.network - 1: row for row in outcome_charts.grouped_by_name(results.tables.networks)}
     for network in rows or range(len(names)):
@@ -45,9 +46,9 @@ def _networks(
         name = names[network].replace("_", "-")
         yield {
             "number": network + 1,
-            "picture": figures.picture(name, networks_figure, slicer, [population], network, peak),
+            "picture": figures.picture(name, networks_figure, painter, [population], network, peak),
             "subgroups": subgroups
-            and figures.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
+            and figures.picture(f"{name}_subgroups", networks_figure, painter, subgroups, network, peak),
             "row": rows.get(network),
             "position": results.place(peak),
             "active": int(population.shown(network)[1].sum()),
@@ -62,7 +63,7 @@ def _map_name(kind: str, effect: Effect, network: int) -> str:
 
 def _peak(
     results: Results,
-    slicer: Painter,
+    painter: Painter,
     population: Layer,
     effect: Effect,
     network: int,
@@ -77,7 +78,7 @@ def _peak(
         "name": effect.name,
         "network": network + 1,
         "picture": figures.picture(
-            _map_name(kind, effect, network), effect_figure, slicer, results, effect, population, network
+            _map_name(kind, effect, network), effect_figure, painter, results, effect, population, network
         ),
         "rule": rule,
         "voxels": int(kept.sum()),
@@ -92,15 +93,23 @@ def _effects_chart(tables: Tables, contrast: str, measure: str, figures: FigureS
         f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure
     )
     if measure_named(measure).chart == "matrix":
-        return picture, "Each pair of networks, grouped by name. Findings have a dot."
+        return (
+            picture,
+            "The effect on each pair of networks, which are grouped by name. A dot marks a finding.",
+        )
     return (
         picture,
-        "Each network, grouped by name. Intervals are of 95% and not adjusted. Findings are orange.",
+        "The effect on each network, with its unadjusted 95% confidence interval. Findings are orange.",
     )
 
 
 def _pictures_of_finding(
-    results: Results, slicer: Painter, population: Layer, effect: Effect, row: OverviewRow, figures: FigureSet
+    results: Results,
+    painter: Painter,
+    population: Layer,
+    effect: Effect,
+    row: OverviewRow,
+    figures: FigureSet,
 ) -> Iterator[Captioned]:
     """Draw an overall finding: its held-out predictions, and then its networks or pairs."""
     tables = results.tables
@@ -109,7 +118,7 @@ def _pictures_of_finding(
         name = f"prediction-{row.contrast}_{row.measure}"
         yield (
             figures.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
-            f"Each {results.design.unit} is predicted from other people, so this does not overstate the effect.",
+            f"Each {results.design.unit} is predicted from other people's data, so the effect is not overstated.",
         )
     if measure_named(row.measure).chart != "maps":
         yield _effects_chart(tables, row.contrast, row.measure, figures)
@@ -118,7 +127,7 @@ def _pictures_of_finding(
     for finding in tables.found(row.measure, row.contrast):
         network = finding.network - 1
         if finding.voxels:
-            peak = _peak(results, slicer, population, significant, network, figures, "finding")
+            peak = _peak(results, painter, population, significant, network, figures, "finding")
             yield (
                 peak["picture"],
                 f"{counted(peak['voxels'], noun)}, {peak['inside']:,} inside the network, with the peak at "
@@ -127,9 +136,9 @@ def _pictures_of_finding(
         else:
             name = _map_name("finding", effect, network)
             yield (
-                figures.picture(name, unthresholded_figure, slicer, effect, population, network),
-                f"No single {noun} is significant, so all are shown, and those with a small z fade. The map suggests "
-                "where the difference lies, and is no test.",
+                figures.picture(name, unthresholded_figure, painter, effect, population, network),
+                f"No single {noun} is significant, so all are shown, more faintly where z is small. The map "
+                "suggests where the difference lies, but it is not a test.",
             )
 
 
@@ -148,7 +157,7 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: Figu
         picture = figures.picture("connectivity", outcome_charts.connectivity_chart, tables)
         yield (
             picture,
-            "The connectivity of the time courses over all subjects, grouped by name. Findings have a dot.",
+            "The connectivity of the time courses over all subjects, grouped by name. A dot marks a finding.",
         )
     for row in tables.overview:
         has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
@@ -159,6 +168,7 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: Figu
 def _charts(
     results: Results, quality: Quality, graph: Sequence[Sequence[str]], figures: FigureSet
 ) -> dict[str, Picture | None]:
+    """Draw those charts of the design, the subjects and the fit that apply to this study."""
     fit = results.fit
     wanted: dict[str, tuple[Any, ...]] = {
         "subjects": (charts.quality_chart, quality),
@@ -178,6 +188,7 @@ def _charts(
 
 
 def _covariates(design: Design) -> Iterator[tuple[str, str]]:
+    """Yield each covariate's name, with its counts by level or its mean and range."""
     for name, values in design.covariates.items():
         if name in design.levels:
             counts = Counter(values)
@@ -194,16 +205,16 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
     scene = figures.once("scene", space.scene, results.space_name)
     quality = figures.once("quality", assess, results.analysis)
     population = results.networks()
-    slicer = painter_for(space, scene)
+    painter = painter_for(space, scene)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.test_names]
     by_name = {effect.name: effect for effect in effects}
     tables = results.tables
     with house_style():
-        networks = list(_networks(results, slicer, population, subgroups, figures))
+        networks = list(_networks(results, painter, population, subgroups, figures))
         peaks = {
             effect.name: [
-                _peak(results, slicer, population, effect, network, figures, "contrast")
+                _peak(results, painter, population, effect, network, figures, "contrast")
                 for network in effect.networks
             ]
             for effect in effects
@@ -211,7 +222,7 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
         findings = [
             (
                 row,
-                list(_pictures_of_finding(results, slicer, population, by_name[row.contrast], row, figures)),
+                list(_pictures_of_finding(results, painter, population, by_name[row.contrast], row, figures)),
             )
             for row in tables.overall_findings
         ]
@@ -221,7 +232,7 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
     return {
         "results": results,
         "scene": scene,
-        "note": slicer.note,
+        "note": painter.note,
         "quality": quality,
         "population": population,
         "subgroups": subgroups,
@@ -237,7 +248,7 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
 
 
 def render_page(drawn: dict[str, Any]) -> str:
-    """The page's HTML, from what `draw_figures` gave when all figures were drawn."""
+    """Return the page's HTML, from what `draw_figures` returned when it had drawn all figures."""
     results = drawn["results"]
     scene = drawn["scene"]
     methods = results.methods

@@ -1,4 +1,4 @@
-"""The subjects' values of one measure, such as a map at the peak of an effect."""
+"""Plot the subjects' values against a covariate, such as their maps' values at the peak of an effect."""
 
 from collections import defaultdict
 
@@ -22,33 +22,37 @@ _MARKERS = "os^Dv"
 
 
 def _covariates(design: Design, weights: NDArray) -> list[str]:
+    """Return the names of the covariates that the design's columns with a weight are made of."""
     return list(dict.fromkeys(name for column in np.flatnonzero(weights) for name, _ in design.parts[column]))
 
 
 def adjusted_values(
     values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> tuple[NDArray, NDArray]:
-    """The subjects' values and their fitted values, both at the average of the other covariates."""
+    """Return the subjects' values and their fitted values, both adjusted to the average of the other covariates."""
     estimates = (regression or regression_of(values[:, None], design)).fit(values[:, None])
     involved = _covariates(design, effect.weights)
-    own = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
-    shares = design.centred * estimates.effects[:, 0]
-    return values - shares[:, ~own].sum(axis=1), estimates.mean[0] + shares[:, own].sum(axis=1)
+    is_of_effect = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
+    contributions = design.centred * estimates.effects[:, 0]
+    return values - contributions[:, ~is_of_effect].sum(axis=1), estimates.mean[0] + contributions[
+        :, is_of_effect
+    ].sum(axis=1)
 
 
 def join_visits(axes: Chart, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
-    """A thin line through each subject's visits, in the colour of its first."""
+    """Draw a thin line through each subject's visits, in the colour of the first visit."""
     visits = defaultdict(list)
     for row in np.argsort(x, kind="stable"):
         visits[design.subjects[row]].append(row)
     if repeated := [rows for rows in visits.values() if len(rows) > 1]:
         lines = [np.column_stack([x[rows], y[rows]]) for rows in repeated]
-        own = [colours[rows[0]] for rows in repeated]
+        line_colours = [colours[rows[0]] for rows in repeated]
         alpha = float(np.clip(3 / np.sqrt(len(lines)), 0.15, 0.6))
-        axes.add_collection(LineCollection(lines, colors=own, linewidths=0.5, alpha=alpha, zorder=1))
+        axes.add_collection(LineCollection(lines, colors=line_colours, linewidths=0.5, alpha=alpha, zorder=1))
 
 
 def plot_peak(axes: Chart, fit: Fit, design: Design, effect: Effect, network: int) -> None:
+    """Plot the subjects' unmixed maps at the peak of an effect in one network."""
     values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
     release(fit.unmixed)
     plot_subjects(axes, values, fit.regression(design, network), design, effect)
@@ -58,10 +62,14 @@ def plot_peak(axes: Chart, fit: Fit, design: Design, effect: Effect, network: in
 def plot_subjects(
     axes: Chart, values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> None:
-    """Against the effect's numeric covariate, with a line for each group; or, without one, group by group."""
+    """Plot adjusted values against the effect's numeric covariate, with a fitted line for each group.
+
+    If the effect involves no numeric covariate, the groups stand side by side, each with its fitted mean.
+    """
     values, fitted = adjusted_values(values, regression, design, effect)
     involved = _covariates(design, effect.weights)
     factors = [name for name in involved if name in design.levels]
+    # Factors that change within a subject come last, so that a group's visits stand next to each other.
     factors.sort(key=lambda name: bool(changing_within(design.covariates[name], design.subjects)))
     numbers = [name for name in involved if name not in design.levels]
     cells = [
@@ -83,11 +91,12 @@ def plot_subjects(
     places = np.empty(len(values))
     size = float(np.clip(25 / np.sqrt(len(values)), 1.2, 3))
     for index, cell in enumerate(sorted(set(cells))):
-        members = np.flatnonzero([own == cell for own in cells])
+        members = np.flatnonzero([other == cell for other in cells])
         members = members[np.argsort(x[members])]
         colour = SERIES[index % len(SERIES)]
         names.append([design.levels[name][level] for name, level in zip(factors, cell, strict=True)])
-        place = places[members] = x[members] + (0 if numbers else index)
+        place = x[members] if numbers else x[members] + index
+        places[members] = place
         marker = _MARKERS[index % len(_MARKERS)]
         axes.plot(place, values[members], marker, color=colour, markersize=size, mew=0, alpha=0.85)
         if len(numbers) == 1:

@@ -34,19 +34,19 @@ _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
 @dataclass(frozen=True)
 class Layer:
-    """A map for each network, with the rules that pick voxels from it."""
+    """A map for each network, with the thresholds (rules) that choose which voxels are shown."""
 
     name: str
-    """Empty for the population."""
+    """The name of the subgroup or the contrast. It is empty for the population."""
     description: str
     unit: str
     values: NDArray
-    """(q, V)"""
+    """The maps, as (networks, voxels)."""
     kept: dict[str, NDArray]
-    """(q, V) bool for each rule, in words. The first is the main one."""
+    """For each rule, in words, the voxels (networks, voxels) that pass it. The first is the main rule."""
 
     def shown(self, network: int) -> tuple[str, NDArray]:
-        """The first rule that keeps a voxel of the network, or else the main one, and its voxels."""
+        """Return the first rule that any voxel of the network passes, or else the main rule; and its voxels."""
         rule = max(self.kept, key=lambda rule: bool(self.kept[rule][network].any()))
         return rule, self.kept[rule][network]
 
@@ -56,13 +56,13 @@ class Effect(Layer):
     """The z maps of a contrast or of an F test."""
 
     weights: NDArray
-    """(p,) of the design's columns; for an F test, 1 for each of the term's."""
+    """The contrast's weight for each column of the design. An F test has 1 for each column of its term."""
     is_f: bool
     statistic: str
     """The test and its degrees of freedom, such as ``t(17)``."""
 
     corrections: dict[str, str]
-    """For each rule, its statistic in file names."""
+    """For each rule, the name that its p-values have in file names, such as ``pmax``."""
 
     @property
     def question(self) -> Question:
@@ -72,7 +72,7 @@ class Effect(Layer):
 
     @property
     def rule(self) -> str:
-        """The one rule of all its figures and its table: the first that keeps a voxel, or else the main one."""
+        """The rule that all figures and the table use: the first that any voxel passes, or else the main rule."""
         return max(self.kept, key=lambda rule: bool(self.kept[rule].any()))
 
     def shown(self, network: int) -> tuple[str, NDArray]:
@@ -83,11 +83,11 @@ class Effect(Layer):
 
     @property
     def networks(self) -> list[int]:
-        """Those with a significant voxel, by `rule`."""
+        """The indices of the networks that have a significant voxel under `rule`."""
         return np.flatnonzero(self.kept[self.rule].any(axis=1)).tolist()
 
     def in_words(self, noun: str) -> str:
-        """A sentence for each rule of significance."""
+        """Say in a sentence for each rule how many voxels are significant, and in which networks."""
         sentences = []
         for rule, kept in self.kept.items():
             if not kept.any():
@@ -95,18 +95,19 @@ class Effect(Layer):
                 continue
             total = int(kept.sum())
             positive = int((self.values[kept] > 0).sum())
-            signs = {total: ", all positive", 0: ", all negative"}.get(
-                positive, f", {positive:,} positive and {total - positive:,} negative"
-            )
-            if total == 1:
-                signs = signs.replace("all ", "")
+            if self.is_f:
+                signs = ""
+            elif 0 < positive < total:
+                signs = f", {positive:,} positive and {total - positive:,} negative"
+            else:
+                sign = "positive" if positive else "negative"
+                signs = f", all {sign}" if total > 1 else f", {sign}"
             where = numbered_networks(np.flatnonzero(kept.any(axis=1)).tolist())
-            sentences.append(
-                f"Significant at {rule} in {where}: {counted(total, noun)}{signs * (not self.is_f)}."
-            )
+            sentences.append(f"Significant at {rule} in {where}: {counted(total, noun)}{signs}.")
         return " ".join(sentences)
 
     def peak(self, network: int) -> int:
+        """Return the significant voxel with the most extreme z."""
         return int(np.argmax(np.abs(self.values[network]) * self.shown(network)[1]))
 
 

@@ -1,4 +1,4 @@
-"""Figures of maps: a space's slices and views, or else a plain chart of its columns."""
+"""Draw maps as slices or views of surfaces, or as a bar chart if the space cannot be pictured."""
 
 import math
 from abc import ABC, abstractmethod
@@ -31,13 +31,13 @@ from hcica_nipype.spaces.scene import Panel, Scene
 from hcica_nipype.spaces.space import Space
 
 # In inches.
-_WIDTH = 3.5  # the most that the slices take
+_WIDTH = 3.5  # the greatest width of a row of slices
 _HEIGHT = 1.35
 _GAP = 0.14  # between two slices
 _BELOW = 0.2  # for the coordinates
 _ABOVE = 0.24  # for the title
 _BAR = 0.5  # for the colour bar
-_ROW = 0.85  # the most that one of several rows takes
+_ROW = 0.85  # the greatest height of a row, if there are several
 _LEAST_SIDE = 0.5
 _CHART_WIDTH = 2.3  # for the subjects' values
 _CHART_HEIGHT = 1.75
@@ -48,7 +48,7 @@ _OPAQUE_Z = 3.0  # in an unthresholded map, a smaller z fades towards the backgr
 
 
 class _Sheet:
-    """Draws straight on a figure, in inches from a corner. Axes are slow to make, and slices need none."""
+    """Draws directly on a figure, in inches from a given corner. Axes are slow to make, and slices need none."""
 
     def __init__(self, figure: Figure, left: float, bottom: float) -> None:
         self.figure = figure
@@ -66,7 +66,7 @@ class _Sheet:
 
 
 def _outline(inside: NDArray) -> NDArray:
-    """(n, 2, 2) the edges between the true and the false cells of a 2D array."""
+    """Return the line segments (n, 2, 2) between the true and the false cells of a 2D array."""
     padded = np.pad(inside, 1)
     upright = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])[:, None] + np.array([[0, 0], [0, 1]])
     level = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])[:, None] + np.array([[0, 0], [1, 0]])
@@ -74,12 +74,12 @@ def _outline(inside: NDArray) -> NDArray:
 
 
 class Painter(ABC):
-    """Draws maps in a space of `width` by `height` inches."""
+    """Draws one map in an area of `width` by `height` inches."""
 
     width: float
     height: float
     note: str
-    """What a reader must know of the pictures."""
+    """Sentences for the page that explain how to read these pictures."""
 
     @property
     def row_height(self) -> float:
@@ -98,10 +98,10 @@ class Painter(ABC):
         outlined: NDArray | None = None,
         opacity: NDArray | None = None,
     ) -> None:
-        """Show what a layer keeps of a network, and its column `through`.
+        """Draw the voxels of a network that pass the layer's threshold, in a view that includes the voxel `through`.
 
-        With `outlined` (V,), its columns get an outline and `through` gets a ring. With an `opacity` (V,) from 0 to
-        1, all columns are shown, each as strongly as that says.
+        If `outlined` (voxels,) is given, those voxels get an outline and `through` gets a ring. If `opacity` (voxels,)
+        is given, no threshold is applied, and each voxel is drawn with that opacity, from 0 to 1.
         """
         sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
         sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
@@ -127,7 +127,7 @@ class Painter(ABC):
 
 
 class Slicer(Painter):
-    """Lays a scene's panels out in a grid, on one scale."""
+    """Draws a scene's slices or views in a grid, all at the same scale in millimetres."""
 
     def __init__(self, scene: Scene, size: int) -> None:
         self._scene = scene
@@ -171,14 +171,14 @@ def _paint_panel(
     panel: Panel,
     origin: NDArray,
     size: NDArray,
-    shares: NDArray,
+    levels: NDArray,
     opacity: NDArray,
     outlined: NDArray | None,
 ) -> None:
-    """`shares` (V,) are places on the colour scale, and NaN where nothing is shown."""
+    """Draw one slice or view. `levels` (voxels,) are places on the colour scale from 0 to 1, and NaN if not shown."""
     columns = panel.columns
     sheet.image(panel.background.T, (*origin, *size), smooth=panel.is_smooth)
-    colours = SIGNED(np.where(columns < 0, np.nan, shares[columns]).T, bytes=True)
+    colours = SIGNED(np.where(columns < 0, np.nan, levels[columns]).T, bytes=True)
     colours[..., 3] = colours[..., 3] * opacity[columns].T
     if panel.light is not None:
         colours[..., :3] = colours[..., :3] * panel.light.T[..., None]
@@ -193,7 +193,7 @@ def _paint_panel(
 
 
 class Bars(Painter):
-    """A bar for each column, in the order of the files. Of very many, the most extreme in each stretch."""
+    """Draws a bar for each column, in the order of the input. Of very many, only the most extreme are drawn."""
 
     width = _WIDTH + 2 * _GAP
     height = 1.1
@@ -221,8 +221,9 @@ class Bars(Painter):
         count = len(values)
         length = self.width - 2 * _GAP
         stretches = np.array_split(np.arange(count), min(count, _MOST_BARS))
+        # A column that passes the threshold outranks any that does not.
         rank = np.abs(values) + 2 * limit * kept
-        chosen = np.array([own[np.argmax(rank[own])] for own in stretches])
+        chosen = np.array([stretch[np.argmax(rank[stretch])] for stretch in stretches])
         x = _GAP + length * (np.arange(count) + 0.5) / count
         y = self.height * (0.5 + values / (2 * limit))
         bars = [np.array([(x[column], self.height / 2), (x[column], y[column])]) for column in chosen]
@@ -245,6 +246,7 @@ def painter_for(space: Space | PlainColumns, scene: Scene | None) -> Painter:
 
 
 def _limit(values: NDArray) -> float:
+    """Return the end of a colour scale that is symmetric about zero."""
     return float(np.abs(values).max()) or 1.0
 
 
@@ -252,58 +254,60 @@ def network_peak(population: Layer, network: int) -> int:
     return int(np.argmax(population.values[network]))
 
 
-def networks_figure(slicer: Painter, layers: Sequence[Layer], network: int, through: int) -> Figure:
-    """One network in each of `layers`, side by side, in the same planes and on one colour scale."""
-    across = min(len(layers), max(2, int(7.6 / slicer.width)))
-    rows = -(-len(layers) // across)
-    figure = new_figure(across * slicer.width + _BAR, rows * slicer.row_height)
+def networks_figure(painter: Painter, layers: Sequence[Layer], network: int, through: int) -> Figure:
+    """Draw one network in each of the `layers`, side by side, in the same planes and on one colour scale."""
+    across = min(len(layers), max(2, int(7.6 / painter.width)))
+    rows = math.ceil(len(layers) / across)
+    figure = new_figure(across * painter.width + _BAR, rows * painter.row_height)
     limit = max(_limit(layer.values[network]) for layer in layers)
     for index, layer in enumerate(layers):
-        corner = index % across * slicer.width, (rows - 1 - index // across) * figure.get_figheight() / rows
+        corner = index % across * painter.width, (rows - 1 - index // across) * figure.get_figheight() / rows
         title = f"Network {network + 1}" + (f": {layer.name}" if layer.name else "")
-        slicer.draw(figure, corner, layer, network, limit, through, shortened(title, int(slicer.width * 15)))
-    slicer.colour_bar(figure, across * slicer.width, 0, limit, layers[0].unit)
+        painter.draw(
+            figure, corner, layer, network, limit, through, shortened(title, int(painter.width * 15))
+        )
+    painter.colour_bar(figure, across * painter.width, 0, limit, layers[0].unit)
     return figure
 
 
-def mosaic_figure(slicer: Painter, population: Layer, titles: Mapping[int, str]) -> Figure:
+def mosaic_figure(painter: Painter, population: Layer, titles: Mapping[int, str]) -> Figure:
     """Draw the networks that `titles` names, by their indices. Each is cut at its peak and has its own colour scale."""
-    width = slicer.width + _BAR
+    width = painter.width + _BAR
     across = min(len(titles), 2 if len(titles) <= _MOST_IN_TWO_COLUMNS else 3)
     rows = math.ceil(len(titles) / across)
-    figure = new_figure(across * width, rows * slicer.row_height)
+    figure = new_figure(across * width, rows * painter.row_height)
     for index, (network, title) in enumerate(titles.items()):
         row, column = divmod(index, across)
-        corner = column * width, (rows - 1 - row) * slicer.row_height
+        corner = column * width, (rows - 1 - row) * painter.row_height
         limit = _limit(population.values[network])
         title = shortened(title, int(width * 15))
-        slicer.draw(figure, corner, population, network, limit, network_peak(population, network), title)
-        slicer.colour_bar(figure, corner[0] + slicer.width, corner[1], limit, population.unit)
+        painter.draw(figure, corner, population, network, limit, network_peak(population, network), title)
+        painter.colour_bar(figure, corner[0] + painter.width, corner[1], limit, population.unit)
     return figure
 
 
 def effect_figure(
-    slicer: Painter, results: Results, effect: Effect, population: Layer, network: int, heading: str = ""
+    painter: Painter, results: Results, effect: Effect, population: Layer, network: int, heading: str = ""
 ) -> Figure:
     """Draw the significant voxels and the network's outline, and beside them the subjects' values at the peak."""
-    height = max(slicer.row_height, _CHART_HEIGHT)
-    figure = new_figure(slicer.width + _BAR + _CHART_WIDTH, height, heading)
+    height = max(painter.row_height, _CHART_HEIGHT)
+    figure = new_figure(painter.width + _BAR + _CHART_WIDTH, height, heading)
     limit = _limit(effect.values[network])
-    bottom = height - slicer.row_height
+    bottom = height - painter.row_height
     outlined = population.shown(network)[1]
     title = shortened(f"Network {network + 1}: {effect.name}", 60)
-    slicer.draw(figure, (0, bottom), effect, network, limit, effect.peak(network), title, outlined)
-    slicer.colour_bar(figure, slicer.width, bottom, limit, effect.unit)
-    chart = Chart(figure, (slicer.width + _BAR, 0, _CHART_WIDTH, height - _GAP))
+    painter.draw(figure, (0, bottom), effect, network, limit, effect.peak(network), title, outlined)
+    painter.colour_bar(figure, painter.width, bottom, limit, effect.unit)
+    chart = Chart(figure, (painter.width + _BAR, 0, _CHART_WIDTH, height - _GAP))
     plot_peak(chart, results.fit, results.design, effect, network)
     return figure
 
 
 def unthresholded_figure(
-    slicer: Painter, effect: Effect, population: Layer, network: int, heading: str = ""
+    painter: Painter, effect: Effect, population: Layer, network: int, heading: str = ""
 ) -> Figure:
     """Draw a network's whole z map, for a difference that is spread out. The planes pass through its best voxel."""
-    figure = new_figure(slicer.width + _BAR, slicer.row_height, heading)
+    figure = new_figure(painter.width + _BAR, painter.row_height, heading)
     z = effect.values[network]
     evidence = np.maximum(z, 0) if effect.is_f else np.abs(z)  # a negative z of an F test shows nothing
     outlined = population.shown(network)[1]
@@ -311,6 +315,6 @@ def unthresholded_figure(
     title = shortened(f"Network {network + 1}: {effect.name}, not thresholded", 60)
     opacity = np.minimum(evidence / _OPAQUE_Z, 1) ** 2
     limit = _limit(evidence)
-    slicer.draw(figure, (0, 0), effect, network, limit, through, title, outlined, opacity)
-    slicer.colour_bar(figure, slicer.width, 0, limit, effect.unit)
+    painter.draw(figure, (0, 0), effect, network, limit, through, title, outlined, opacity)
+    painter.colour_bar(figure, painter.width, 0, limit, effect.unit)
     return figure

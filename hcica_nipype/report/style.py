@@ -28,10 +28,10 @@ SIGNED = LinearSegmentedColormap.from_list(
         (1, "#ffe55c"),
     ],
 )
-"""Blue below zero and orange above. On each side, lightness rises with size."""
+"""The colours of maps: blue below zero and orange above, and lighter further from zero."""
 
 _SETTINGS = {
-    "text.parse_math": False,  # users' words stay words
+    "text.parse_math": False,  # a $ in a user's names must not start a formula
     "font.size": FONT_SIZE,
     "svg.fonttype": "none",  # text stays editable
     "pdf.fonttype": 42,
@@ -56,7 +56,10 @@ _SETTINGS = {
 
 @contextmanager
 def house_style() -> Iterator[None]:
-    """Whatever the user's matplotlibrc says. A letter that the font lacks is drawn as a box, silently."""
+    """Draw in our own style, whatever the user's matplotlibrc says, and restore their settings afterwards.
+
+    A letter that the font lacks is drawn as a box, without a warning.
+    """
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         yield

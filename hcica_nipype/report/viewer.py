@@ -1,4 +1,4 @@
-"""The data of the page's viewer. templates/viewer.js unpacks it."""
+"""Pack the maps for the page's viewer, which unpacks them in templates/viewer.js."""
 
 import base64
 import json
@@ -13,17 +13,25 @@ from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.style import SIGNED
 from hcica_nipype.spaces.scene import Scene
 
+_LARGEST_Z = 300  # that fits in 16 bits with two decimals
+
 
 def _packed(*arrays: NDArray) -> str:
     return base64.b64encode(isal_zlib.compress(b"".join(array.tobytes() for array in arrays), 1)).decode()
 
 
 def _map(layer: Layer, network: int) -> dict[str, Any]:
-    """Values as whole numbers of their last decimal, then a byte a voxel with a bit for each rule."""
+    """Pack one network's map.
+
+    The values are stored as 16-bit integers, in units of their last decimal. A byte for each voxel follows, with one
+    bit for each threshold that the voxel passes.
+    """
     values = layer.values[network].astype(np.float64)
     kept = layer.shown(network)[1]
     limit = float(np.abs(values).max()) or 1.0
-    decimals = 2 if isinstance(layer, Effect) and limit < 300 else 2 - int(np.floor(np.log10(limit / 3)))
+    decimals = 2 - int(np.floor(np.log10(limit / 3)))  # these give the largest value three or four digits
+    if isinstance(layer, Effect) and limit < _LARGEST_Z:
+        decimals = 2
     whole = np.rint(values * 10.0**decimals).astype("<i2")
     rules = np.packbits([rule[network] for rule in layer.kept.values()], axis=0, bitorder="little")
     peak = np.argmax(np.abs(values) * kept if kept.any() else np.abs(values))
@@ -41,7 +49,7 @@ def _column_names(results: Results) -> list[str]:
 
 
 def viewer_data(scene: Scene, results: Results, layers: Sequence[Layer]) -> dict[str, Any]:
-    """Without an affine, the scene is one flat sheet."""
+    """Return all that the viewer shows. A scene that has no affine is one flat picture, such as views of surfaces."""
     arrays = scene.viewer()
     names = _column_names(results)
     return {

@@ -1,4 +1,4 @@
-"""All messages of an analysis: one list, for the terminal, the provenance, the page and the estimator."""
+"""Collect the messages of an analysis in one list, for the terminal, the provenance, the page and the estimator."""
 
 from collections.abc import Mapping, Sequence
 
@@ -12,8 +12,8 @@ STABLE = 0.8
 
 _PUBLISHED_LIMITS = (
     "The published model has further limits. It keeps only as many dimensions of a subject as there are networks, "
-    "so a subject's own artefacts can push a network out. And it cannot tell an effect from a rotation of the "
-    "networks that goes with the covariate, so its estimates depend on its start."
+    "so a subject's artefacts can displace a network. It also cannot tell an effect from a rotation of the "
+    "networks that varies with the covariate, so its estimates depend on the initial maps."
 )
 PAPERS_Z = Message(
     "model",
@@ -51,8 +51,8 @@ def messages_of(
         # Real data have a few such networks at any number, so this is no reason to doubt the automatic one.
         advice = "" if analysis.sample.automatic_order else " Fewer networks are often more stable."
         text = (
-            f"Another start did not give back {numbered_networks(unstable)} (correlation below {STABLE:g}). Do not "
-            f"rest a conclusion on such a network.{advice}"
+            f"Restarting the fit did not reproduce {numbered_networks(unstable)} (correlation below {STABLE:g}). Do "
+            f"not base a conclusion on such a network.{advice}"
         )
         messages.append(Message("stability", "warning", text))
     return [*messages, *(Message("subjects", "warning", text) for text in quality.subject_warnings())]

@@ -11,19 +11,24 @@ from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.quality import mean_motion
 from hcica_nipype.stats.regression import Regression
 
-_SAME = 1e-4  # a covariate of length 1 of which the design leaves less than this is part of the design
+_SAME = 1e-4  # the design spans a covariate of length 1 if its residuals are shorter than this
 _FEWEST_DOF = 3
 
 
 @dataclass(frozen=True)
 class QualityDesign:
+    """A design that also adjusts for the quality of the scans."""
+
     design: Design
-    """The fit's design, with a further column for each covariate of quality that it did not span already."""
+    """The fit's design, with a further column for head motion and for scan length, unless it spans them already."""
     covariates: dict[str, NDArray]
-    """The covariates of quality that it spans, by their names in words. Each is centred, and has a length of 1."""
+    """Head motion and scan length by name, as far as `design` spans them. Each is centred and has a length of 1."""
 
     def inseparable(self, question: Question, fitted: Design) -> list[str]:
-        """Name the covariates of quality that are part of what a question of the `fitted` design tests."""
+        """Name the covariates (head motion, scan length) that cannot be told apart from what a question tests.
+
+        That is so if the `fitted` design spans the covariate, and the covariate overlaps the tested direction.
+        """
         regression = Regression(fitted.centred)
         tested = regression.tested_basis(question.contrasts(len(fitted.columns)))
         return [

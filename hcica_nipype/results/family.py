@@ -23,20 +23,20 @@ from hcica_nipype.stats.sum_test import SumTest
 from hcica_nipype.stats.working import regression_on, working_covariance
 
 PEAK_SHARE = 0.5
-"""Of the level of a test, at the top and for a part. The rest goes to the sums."""
+"""The fraction of a test's level that goes to the peaks, for a whole measure and for a part. The sums get the rest."""
 
-_VALUES_FOR_WEIGHTS = 2000  # that weigh the units
+_VALUES_FOR_WEIGHTS = 2000  # the most values from which the subjects' weights are estimated
 _FEWEST_FOR_WEIGHTS = 30
 
 
 @dataclass(frozen=True)
 class PValues:
-    """Of one contrast and one measure."""
+    """The p-values of one contrast and one measure: of the measure as a whole, and of each network or pair."""
 
     overall: float
     overall_adjusted: float
     parts: NDArray
-    """(parts,) of each alone."""
+    """The unadjusted p-value of each network or pair."""
     parts_adjusted: NDArray
     has_too_few_blocks: bool = False
     """Whether no sum could have reached its level, so that only peaks were tested."""
@@ -66,7 +66,11 @@ def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
 
 
 def _adjusted(overall: float, parts: NDArray, among_parts: NDArray, n_shares: int) -> PValues:
-    """Let the parts count only if the `overall` test passes. `among_parts` are adjusted for each other."""
+    """Adjust for the whole study, so that a part can be significant only if the `overall` test is.
+
+    `among_parts` are the parts' p-values after adjustment for each other. Each of the `n_shares` pairs of a contrast
+    and a measure has an equal share of alpha.
+    """
     overall = min(float(overall), 1.0)
     parts_adjusted = np.minimum(n_shares * np.maximum(among_parts, overall), 1)
     return PValues(overall, min(n_shares * overall, 1.0), np.minimum(parts, 1), parts_adjusted)
@@ -100,9 +104,9 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
 
 
 def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Regression]:
-    """Give the regressions of the sums, which weigh each unit by its precision in the whole measure.
+    """Return the regressions for the sum tests, which weight each subject by its precision in the whole measure.
 
-    The covariates play no part in the weights. Weights that were fitted with them would favour their effects.
+    The covariates play no part in the weights, because weights that were fitted with them would favour their effects.
     """
     n_each = _VALUES_FOR_WEIGHTS
     if not measure.has_one_value_a_part:
@@ -114,7 +118,7 @@ def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Re
 
 
 def _padded(question: Question, design: Design) -> Question:
-    """Give the same question of a design that has further columns at its end."""
+    """Return the same question for a design that has further columns at its end."""
     if question.weights is None:
         return question
     return replace(

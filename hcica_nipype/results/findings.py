@@ -15,7 +15,7 @@ from hcica_nipype.results.family import PValues
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.measures.base import Measure
 from hcica_nipype.results.reliability import reliability_rows
-from hcica_nipype.results.statements import Narrator, Tested
+from hcica_nipype.results.statements import MeasureTest, SentenceWriter
 from hcica_nipype.results.tables import (
     Family,
     FindingRow,
@@ -34,17 +34,20 @@ _SMALLEST_Q = float(np.finfo(np.float32).tiny)
 
 @dataclass(frozen=True)
 class StudyFindings:
+    """The tables and the maps of a study's findings."""
+
     tables: Tables
     q: dict[str, NDArray]
-    """(networks, voxels) for each question: a voxel's value for the whole study."""
+    """For each question, each voxel's adjusted p-value for the whole study, as (networks, voxels)."""
     z: dict[str, NDArray]
-    """The moderated z where that is below alpha, and 0 elsewhere."""
+    """For each question, the moderated z where `q` is below alpha, and 0 elsewhere."""
 
 
 def _numbered_blocks(analysis: Analysis) -> NDArray:
-    """Number each unit's block from 0, in an order that neither the order of the input nor its labels can change.
+    """Number each subject's block from 0, in an order that depends neither on the order of the input nor on labels.
 
-    The sign flips and the folds follow these numbers. They come from the time courses' autocorrelation.
+    The sign flips and the folds follow these numbers, so shuffling or renaming the subjects changes no result. Blocks
+    are ranked by the lag-1 autocorrelation of their time courses.
     """
     blocks = analysis.design.blocks
     autocorrelations = [
@@ -56,6 +59,7 @@ def _numbered_blocks(analysis: Analysis) -> NDArray:
 
 
 def _held_out(measure: Measure, questions: Sequence[Question], blocks: NDArray) -> list[HeldOut]:
+    """Predict each question's covariate from the measure, in people who were held out."""
     design = measure.analysis.design
     predictor = Predictor(blocks)
     for sample in measure.samples():
@@ -66,7 +70,7 @@ def _held_out(measure: Measure, questions: Sequence[Question], blocks: NDArray) 
 
 def _test(
     measure: Measure, questions: Sequence[Question], quality: QualityDesign, blocks: NDArray, n_measures: int
-) -> Iterator[Tested]:
+) -> Iterator[MeasureTest]:
     """Test one of the family's `n_measures`, for each question."""
     design = measure.analysis.design
     asked = measure.asked
@@ -86,7 +90,7 @@ def _test(
     held_out = _held_out(measure.unbiased, questions, blocks)
     for index, question in enumerate(questions):
         inseparable = quality.inseparable(question, design)
-        yield Tested(
+        yield MeasureTest(
             question=question,
             measure=measure,
             estimates=estimates[index],
@@ -97,7 +101,7 @@ def _test(
         )
 
 
-def _overview_row(tested: Tested) -> OverviewRow:
+def _overview_row(tested: MeasureTest) -> OverviewRow:
     return OverviewRow(
         contrast=tested.question.name,
         measure=tested.measure.name,
@@ -108,7 +112,7 @@ def _overview_row(tested: Tested) -> OverviewRow:
     )
 
 
-def _predictions(tests: Sequence[Tested]) -> UnitTable | None:
+def _predictions(tests: Sequence[MeasureTest]) -> UnitTable | None:
     if not tests:
         return None
     columns = [prediction_column(one.question.name, one.measure.name) for one in tests]
@@ -152,7 +156,7 @@ def study_findings(
     tests = [
         one for measure in in_family for one in _test(measure, questions, quality, blocks, len(in_family))
     ]
-    narrator = Narrator(analysis, asked, networks, list(quality.covariates))
+    writer = SentenceWriter(analysis, asked, networks, list(quality.covariates))
 
     shape = analysis.fit.population.shape
     q = {question.name: np.ones(shape, np.float32) for question in questions}
@@ -183,9 +187,7 @@ def study_findings(
                     ci_high=estimate.effect + estimate.margin,
                     voxels=voxels,
                     detectable=estimate.detectable,
-                    statement=narrator.of_part(one, part, place, voxels)
-                    if p_adjusted < asked.alpha
-                    else None,
+                    statement=writer.of_part(one, part, place, voxels) if p_adjusted < asked.alpha else None,
                 )
             )
     rows.sort(key=lambda row: (row.p_adjusted, row.p))
@@ -193,7 +195,7 @@ def study_findings(
     values = {name: table for name, measure in measures.items() if (table := measure.table)}
     tables = Tables(
         alpha=asked.alpha,
-        summary=narrator.summary(by_question, rows, tested) if questions else [],
+        summary=writer.summary(by_question, rows, tested) if questions else [],
         overview=list(map(_overview_row, by_question)),
         tests=rows,
         networks=list(_network_rows(networks, tested, stability)),

@@ -1,4 +1,4 @@
-"""Which subjects stand out, and whether head motion goes with a covariate."""
+"""Find the subjects who are outliers, and test whether head motion is associated with a covariate."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,21 +17,23 @@ from hcica_nipype.stats.working import regression_of
 from hcica_nipype.study.records import SubjectRecord
 
 _FAR = 3.5  # robust standard deviations from the median
-_HIGH_MOTION = 0.5  # mm: too much in any sample
-_SOME_MOTION = 0.2  # mm: too little to remark on in any
+_HIGH_MOTION = 0.5  # mm: more is reported in any sample
+_SOME_MOTION = 0.2  # mm: less is never reported, even if it is far above the others
+_MOTION_ALPHA = 0.05
+_SD_PER_MAD = 1.4826  # for a normal distribution
 _FIT_GAP = 0.05  # a smaller shortfall in correlation is not worth a remark
 _MANY_DROPPED = 0.25
-_LOW_WEIGHT = 0.25  # of the median
+_LOW_WEIGHT = 0.25  # as a fraction of the median weight
 _SAME = 0.95  # a numeric covariate that correlates this much with motion is motion
 
 
 @dataclass(frozen=True)
 class Association:
-    """Of mean motion with one term of the design, taken alone."""
+    """The association of mean head motion with one term of the design, without adjustment for the others."""
 
     term: str
     r: float
-    """Signed for a term with one column; else the multiple correlation."""
+    """Pearson's r for a term with one column, and the multiple correlation for a term with several."""
     p: float
     is_motion: bool
     """Whether the term is a measure of motion, so that the tests already allow for it."""
@@ -40,47 +42,49 @@ class Association:
 
 @dataclass(frozen=True)
 class Quality:
-    """Each array has a value for each subject."""
+    """The measures of the subjects' quality. Each array has a value for each subject or visit."""
 
     subjects: tuple[SubjectRecord, ...]
     motion: NDArray
     """Mean framewise displacement in mm; NaN where unknown."""
     dropped: NDArray
-    """Share of the volumes."""
+    """The fraction of the volumes that was dropped."""
     fit: NDArray
     """Correlation of the subject's maps with the population's, averaged over networks."""
     weight: NDArray
-    """In the tests, averaged over networks."""
+    """The weight in the tests, averaged over networks."""
     flags: dict[str, NDArray]
     associations: list[Association]
     unit: str = "subject"
-    """Or "visit"."""
+    """What a row is: "subject" or "visit"."""
 
     def remarks(self, subject: int) -> str:
+        """List the reasons for which a subject is flagged."""
         return ", ".join(reason for reason, flagged in self.flags.items() if flagged[subject])
 
     def motion_warnings(self) -> Iterator[str]:
-        if not any(each.is_motion for each in self.associations):
-            for each in self.associations:
-                if each.p < 0.05 and each.is_tested:
-                    yield (
-                        f"Head motion goes with {each.term} (r = {each.r:.2f}, p = {each.p:.2g}), so an effect of "
-                        f"{each.term} may be one of motion. Add mean framewise displacement as a covariate, with "
-                        "--adjust-for mean_fd, and see "
-                        "whether the effect holds."
-                    )
+        """Yield a warning for each tested term that motion is associated with, unless motion is a covariate."""
+        if any(each.is_motion for each in self.associations):
+            return
+        for each in self.associations:
+            if each.p < _MOTION_ALPHA and each.is_tested:
+                yield (
+                    f"Head motion is associated with {each.term} (r = {each.r:.2f}, p = {each.p:.2g}), so an effect of "
+                    f"{each.term} may be due to motion. Add mean framewise displacement as a covariate, with "
+                    "--adjust-for mean_fd, and see whether the effect holds."
+                )
 
     def subject_warnings(self) -> Iterator[str]:
-        odd = [f"sub-{s.label} ({why})" for i, s in enumerate(self.subjects) if (why := self.remarks(i))]
-        if odd:
+        outliers = [f"sub-{s.label} ({why})" for i, s in enumerate(self.subjects) if (why := self.remarks(i))]
+        if outliers:
             yield (
-                f"{counted(len(odd), self.unit)} stood out: {listed(odd, most=6)}. Look at their data, and check "
-                "that the findings hold without them (--exclude)."
+                f"{counted(len(outliers), self.unit)} stood out: {listed(outliers, most=6)}. Look at their data, and "
+                "check that the findings hold without them (--exclude)."
             )
 
 
 def mean_motion(subject: SubjectRecord) -> float:
-    """Give the mean framewise displacement over a subject's runs, in mm, or NaN if it is not known."""
+    """Return the mean framewise displacement over a subject's runs, in mm, or NaN if it is not known."""
     known = [
         (run.mean_displacement, run.n_volumes)
         for run in subject.runs
@@ -90,14 +94,15 @@ def mean_motion(subject: SubjectRecord) -> float:
 
 
 def _far_above(values: NDArray) -> NDArray:
+    """Tell which values are more than `_FAR` robust standard deviations above the median."""
     known = values[np.isfinite(values)]
     if not len(known):
         return np.zeros(len(values), bool)
-    return values > np.median(known) + _FAR * 1.4826 * np.median(np.abs(known - np.median(known)))
+    return values > np.median(known) + _FAR * _SD_PER_MAD * np.median(np.abs(known - np.median(known)))
 
 
 def _p_with_blocks(motion: NDArray, design: Design, known: NDArray, columns: tuple[int, ...]) -> float:
-    """Of one term alone, in the units whose motion is `known`."""
+    """Test one term's association with motion, allowing for visits or families, where motion is `known`."""
     rows = np.flatnonzero(known)
     alone = replace(
         design,
@@ -111,6 +116,7 @@ def _p_with_blocks(motion: NDArray, design: Design, known: NDArray, columns: tup
 
 
 def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
+    """Regress mean motion on each term of the design in turn."""
     known = np.isfinite(motion)
     if known.sum() < 3 or not np.ptp(motion[known]):
         return
@@ -122,6 +128,7 @@ def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
         if rank and (dof := len(y) - int(rank) - 1) > 0:
             explained = min(((x @ slopes) ** 2).sum() / (y @ y), 1.0)
             r = np.sqrt(explained) * (np.sign(slopes[0]) if len(columns) == 1 else 1)
+            # This is the p-value of the regression's F test, written in terms of R².
             p = float(special.betainc(dof / 2, rank / 2, 1 - explained))
             if design.groupings and rank == len(columns):
                 p = _p_with_blocks(y, design, known, columns)
@@ -130,6 +137,7 @@ def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
 
 
 def assess(analysis: Analysis) -> Quality:
+    """Measure each subject's motion, dropped volumes, fit and weight, and flag the outliers."""
     subjects = analysis.sample.subjects
     motion = np.array([mean_motion(subject) for subject in subjects])
     dropped = np.array([1 - s.n_kept / sum(run.n_volumes for run in s.runs) for s in subjects])

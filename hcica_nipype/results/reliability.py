@@ -1,4 +1,4 @@
-"""Test-retest reliability: the share of the variance, beside the design's, that a subject's visits have in common."""
+"""Measure test-retest reliability: the share of the residual variance that a subject's visits have in common."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +19,10 @@ def _intraclass_correlation(values: NDArray, design: Design, voxels: NDArray | N
 
 
 def reliability_rows(fit: Fit, design: Design, strengths: NDArray) -> list[ReliabilityRow]:
-    """Give that of each network's map, over its own voxels, and of its strength; none unless a subject came twice."""
+    """Return the intraclass correlations of each network's map and strength, or none if no subject came twice.
+
+    That of a map is pooled over the voxels inside the network.
+    """
     if len(set(design.subjects)) == len(design.units):
         return []
     rows = []

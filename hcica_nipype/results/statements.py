@@ -1,4 +1,4 @@
-"""The findings as sentences that could go into a paper."""
+"""Word the findings as sentences that could go into a paper."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -21,23 +21,23 @@ from hcica_nipype.stats.prediction import HeldOut
 
 
 @dataclass(frozen=True)
-class Tested:
-    """All that is known of one contrast and one measure."""
+class MeasureTest:
+    """The results of testing one contrast in one measure."""
 
     question: Question
     measure: Measure
     estimates: list[Estimate]
-    """One for each of the measure's parts."""
+    """The effect on each of the measure's networks or pairs."""
     p: PValues
     with_quality: PValues | None
-    """With head motion and scan length adjusted for too, if they can be."""
+    """The p-values with head motion and scan length adjusted for too, or None if that is not possible."""
     inseparable: list[str]
-    """Those of the two that cannot be told apart from the contrast."""
+    """Which of head motion and scan length cannot be told apart from the contrast."""
     held_out: HeldOut
 
 
 def _in_words(question: Question, design: Design) -> tuple[str, str]:
-    """Give how a question reads after "higher" or "lower", and how it reads after "differs"."""
+    """Return two phrases for a question: one to follow "higher" or "lower", and one to follow "differs"."""
     if question.weights is None:
         topic = f"with {question.description.removeprefix('any effect of ')}"
         return topic, topic
@@ -50,7 +50,7 @@ def _in_words(question: Question, design: Design) -> tuple[str, str]:
     if isinstance(which, str):
         reference = design.levels[name][0]
         return (
-            f"where {name} is {which} than where it is {reference}",
+            f"for {name} = {which} than for {reference}",
             f"between {name} = {which} and {reference}",
         )
     if split := re.fullmatch(r"(within|between)\((.*)\)", name):
@@ -58,8 +58,8 @@ def _in_words(question: Question, design: Design) -> tuple[str, str]:
     return f"per unit of {name}", f"with {name}"
 
 
-class Narrator:
-    """Words the findings of one study. `quality` names the covariates of quality that were adjusted for."""
+class SentenceWriter:
+    """Words the findings of one study. `quality` names what the tests were repeated with, such as head motion."""
 
     def __init__(
         self, analysis: Analysis, asked: Questions, networks: Sequence[Network], quality: Sequence[str]
@@ -78,7 +78,7 @@ class Narrator:
         name = self._networks[index].name
         return f"network {index + 1} ({name})" if name else f"network {index + 1}"
 
-    def _doubt(self, tested: Tested, place: int | None = None) -> str:
+    def _caveat(self, tested: MeasureTest, place: int | None = None) -> str:
         """Say so if head motion or scan length could explain an overall finding, or that of the part at `place`."""
         if not self._is_combined:
             return ""
@@ -107,7 +107,7 @@ class Narrator:
         z = estimate.voxel_z[chosen]
         return where_in_words(np.flatnonzero(chosen), z, self._space, self._regions, self._noun)
 
-    def of_part(self, tested: Tested, part: Part, place: int, voxels: int | None) -> str:
+    def of_part(self, tested: MeasureTest, part: Part, place: int, voxels: int | None) -> str:
         """Word the finding in one network or pair, which has this `place` among the measure's parts."""
         comparison, topic = _in_words(tested.question, self._design)
         words = Wording(
@@ -131,9 +131,9 @@ class Narrator:
             sentence = f"{subject} differs {topic}{extent} ({words.p}).{words.location}"
         else:
             sentence = tested.measure.sentence(tested.estimates[place], words)
-        return sentence + self._doubt(tested, place)
+        return sentence + self._caveat(tested, place)
 
-    def _overall(self, tested: Tested) -> str:
+    def _overall(self, tested: MeasureTest) -> str:
         topic = _in_words(tested.question, self._design)[1]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
@@ -142,20 +142,20 @@ class Narrator:
         if not (tested.p.parts_adjusted < self._alpha).any():
             part = "pair" if tested.measure.chart == "matrix" else "network"
             sentence += f" No single {part} is significant."
-        return sentence + self._doubt(tested)
+        return sentence + self._caveat(tested)
 
-    def _detectable(self, tests: Sequence[Tested]) -> Iterator[str]:
+    def _detectable(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         for question in dict.fromkeys(one.question for one in tests if one.question.weights is not None):
             sizes = [
                 one.measure.detectable(
-                    float(np.median([own.detectable for own in one.estimates])), self._noun
+                    float(np.median([estimate.detectable for estimate in one.estimates])), self._noun
                 )
                 for one in tests
                 if one.question is question
             ]
             yield f"For {question.name} ({question.description}), it had 80% power to find {listed(sizes)}."
 
-    def _too_few_blocks(self, tests: Sequence[Tested]) -> Iterator[str]:
+    def _too_few_blocks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         if names := list(dict.fromkeys(one.question.name for one in tests if one.p.has_too_few_blocks)):
             blocks = "independent blocks" if self._design.groupings else "subjects"
             yield (
@@ -164,9 +164,9 @@ class Narrator:
             )
 
     def summary(
-        self, tests: Sequence[Tested], rows: Sequence[FindingRow], tested: Sequence[int]
+        self, tests: Sequence[MeasureTest], rows: Sequence[FindingRow], tested: Sequence[int]
     ) -> list[str]:
-        """Give a first sentence on the whole family; then each finding, or else what the study could have found."""
+        """Return a sentence on all tests together, and then the findings or else what the study could have found."""
         if not tested:
             return ["All networks look like artefacts, so none was tested. Choose some with --test-networks."]
         if not tests:

@@ -33,9 +33,9 @@ class OverviewRow:
     contrast: str = column("The name of the contrast or of the F test.")
     measure: str = column("What was tested, in all tested networks together.")
     p: float = column(
-        "Of this test alone. It takes the measure's best part and, in the combined test, its sum."
+        "The p-value of this test alone, from the measure's strongest part and, in the combined test, from its sum."
     )
-    p_adjusted: float = column("For the family-wise error of the whole study.")
+    p_adjusted: float = column("The p-value, adjusted for the family-wise error of the whole study.")
     r_held_out: float = column(
         "The correlation of the covariate with its prediction from the measure, in people who were held out. Both are "
         "adjusted for the other covariates."
@@ -52,7 +52,7 @@ class FindingRow:
 
     contrast: str = column("The name of the contrast or of the F test.")
     measure: str = column("What was tested.")
-    network: int = column("Counted from 1.")
+    network: int = column("The network's number, from 1.")
     other_network: int | None = column(
         "The second of a pair. With only two networks, also what a strength is relative to."
     )
@@ -63,41 +63,42 @@ class FindingRow:
         "the log of a ratio, in the band that differs most. n/a for an F test."
     )
     p: float = column(
-        "Of this test alone. For shape and spectrum, it takes the network's peak and, in the combined test, its sum."
+        "The p-value of this test alone. For shape and spectrum it comes from the network's peak and, in the combined "
+        "test, from its sum."
     )
-    p_adjusted: float = column("For the family-wise error over all rows.")
-    ci_low: float = column("The effect's 95% confidence interval, not adjusted.")
-    ci_high: float = column("Its upper end.")
-    voxels: int | None = column("Those whose qstudy is below alpha.")
+    p_adjusted: float = column("The p-value, adjusted for the family-wise error over all rows.")
+    ci_low: float = column("The lower end of the effect's 95% confidence interval, not adjusted.")
+    ci_high: float = column("The upper end of that interval.")
+    voxels: int | None = column("The number of voxels whose qstudy is below alpha.")
     detectable: float = column(
-        "The effect that would be found four times in five; for shape, in a single voxel of the network."
+        "The effect that the study had 80% power to find; for shape, in a single voxel of the network."
     )
     statement: str | None = column("The finding in words, if p_adjusted is below alpha.")
 
 
 @dataclass(frozen=True)
 class NetworkRow:
-    network: int = column("Counted from 1.")
-    name: str | None = column("n/a unless the best match is clear.")
+    network: int = column("The network's number, from 1.")
+    name: str | None = column("The network's name; n/a unless its best match is clear.")
     best_match: str | None = column(
-        "Among the template's names, or else the networks of Seitzman et al. 2020."
+        "The best match in the template, or else among the networks of Seitzman et al. 2020."
     )
-    match_r: float | None = column("Its correlation.")
+    match_r: float | None = column("The correlation with that match.")
     stability: float | None = column("The score of stability.tsv.")
     outside_grey_matter: float | None = column(
-        "The share of the network's squared height that lies outside grey matter."
+        "The share of the network's squared values that lies outside grey matter."
     )
     artefact: str | None = column("Where it mostly lies, if it looks like an artefact.")
-    tested: bool = column("Whether it is in the family of findings.tsv.")
+    tested: bool = column("Whether the network is among the tests of findings.tsv.")
 
 
 @dataclass(frozen=True)
 class ReliabilityRow:
-    network: int = column("Counted from 1.")
+    network: int = column("The network's number, from 1.")
     map_icc: float = column(
         "The intraclass correlation of a subject's visits, pooled over the network's own voxels."
     )
-    strength_icc: float = column("That of the network's strength.")
+    strength_icc: float = column("The intraclass correlation of the network's strength.")
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,9 @@ class UnitTable:
 
     columns: list[str]
     values: NDArray
-    """(units, columns)"""
+    """The numbers, as (subjects or visits, columns)."""
     about: dict[str, Any]
-    """Its sidecar."""
+    """The content of the table's JSON sidecar."""
 
     @classmethod
     def read(cls, path: Path) -> "UnitTable":
@@ -138,13 +139,13 @@ def read_table(path: str | Path | None, row_type: type[Row]) -> list[Row]:
         return []
     columns = fields(row_type)  # type: ignore[arg-type]
     return [
-        row_type(*(_parsed(row[own.name], own.type) for own in columns))
+        row_type(*(_parsed(row[one.name], one.type) for one in columns))
         for row in derivatives.read_rows(path)
     ]
 
 
 def _write_table(share: Share, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
-    descriptions = {own.name: own.metadata["description"] for own in fields(row_type)}
+    descriptions = {one.name: one.metadata["description"] for one in fields(row_type)}
     return share.described_table(name, descriptions, (vars(row).values() for row in rows), **about)
 
 
@@ -152,7 +153,7 @@ def to_frame(row_type: Any, rows: Sequence[Any]) -> Any:
     """Make a pandas DataFrame of a table."""
     import pandas as pd  # slow to import
 
-    return pd.DataFrame(list(map(astuple, rows)), columns=[own.name for own in fields(row_type)])
+    return pd.DataFrame(list(map(astuple, rows)), columns=[one.name for one in fields(row_type)])
 
 
 def prediction_column(contrast: str, measure: str) -> str:
@@ -164,7 +165,7 @@ class Family:
     """What was tested, and how, as far as the settings do not tell. The methods text is written from it."""
 
     measures: list[str] = field(default_factory=list)
-    """Those that had something to test."""
+    """The measures that had something to test."""
     has_sums: bool = False
     """Whether whole networks were tested, which takes the combined test and enough blocks."""
     quality_covariates: list[str] = field(default_factory=list)
@@ -174,25 +175,25 @@ class Family:
 
 @dataclass(frozen=True)
 class Tables:
-    """All that a study found, but for its maps."""
+    """All that a study found, except its maps."""
 
     alpha: float
     summary: list[str]
     """A sentence on the whole family, and then one for each finding."""
     overview: list[OverviewRow]
     tests: list[FindingRow]
-    """The strongest first."""
+    """The tests of single networks and pairs, the strongest first."""
     networks: list[NetworkRow]
     reliability: list[ReliabilityRow]
-    """Empty unless a subject came twice."""
+    """The test-retest reliability of each network. It is empty unless a subject came twice."""
     values: dict[str, UnitTable]
-    """By measure."""
+    """Each subject's values, by the name of the measure."""
     predictions: UnitTable | None
     """The held-out predictions behind each row of the overview."""
     family: Family
 
     def found(self, measure: str, contrast: str | None = None) -> list[FindingRow]:
-        """Give a measure's significant networks or pairs, for one contrast or for all."""
+        """Return a measure's significant networks or pairs, for one contrast or for all."""
         return [
             row
             for row in self.tests
@@ -221,7 +222,7 @@ class Tables:
         return f"{row.p_adjusted:.2g} *{held_out}"
 
     def write(self, share: Share, design: Design) -> dict[str, str]:
-        """Write every table. Gives their paths, by their names in the output tree."""
+        """Write every table. Return their paths, by their names in the output tree."""
         described: list[tuple[str, type, Sequence[Any], dict[str, Any]]] = [
             (
                 derivatives.OVERVIEW,

@@ -1,4 +1,4 @@
-"""Small pieces of English."""
+"""Format numbers and lists for sentences."""
 
 import math
 import re
@@ -15,7 +15,7 @@ MODELS = {
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:
-    """As in "a, b and c". Beyond `most` items, the rest are counted."""
+    """Join items as in "a, b and c". Beyond `most` items, the rest are only counted."""
     words = [str(item) for item in items]
     if len(words) > most:
         words[most - 1 :] = [f"{len(words) - most + 1} more"]
@@ -23,12 +23,15 @@ def listed(items: Iterable[object], most: int = 12) -> str:
 
 
 def numbered_networks(indices: Sequence[int], most: int = 12) -> str:
-    return f"network{'s' * (len(indices) > 1)} {listed((index + 1 for index in indices), most)}"
+    """Name networks by their numbers from 1, as in "networks 2 and 5", given their indices from 0."""
+    noun = "networks" if len(indices) > 1 else "network"
+    return f"{noun} {listed((index + 1 for index in indices), most)}"
 
 
 def number(value: float) -> str:
-    """Three digits, or all those before the point."""
-    return "−" * int(value < 0) + format(abs(value), ".0f" if abs(value) >= 100 else ".3g")
+    """Format a number with three significant digits, or with all its digits before the point if there are more."""
+    digits = format(abs(value), ".0f" if abs(value) >= 100 else ".3g")
+    return f"−{digits}" if value < 0 else digits
 
 
 def two_digits(value: float) -> str:
@@ -59,17 +62,18 @@ def ratio_in_words(log_ratio: float, margin: float) -> tuple[str, str]:
 
 
 def span(values: Iterable[float]) -> str:
+    """Return the range of some values, as in "80 to 120", or their one value."""
     low, *others = sorted(set(values))
     return f"{low:g} to {others[-1]:g}" if others else f"{low:g}"
 
 
 def shortened(text: str, width: int) -> str:
-    """Without its middle: names that are alike tend to differ at one end."""
+    """Shorten a text by cutting out its middle, because similar names tend to differ at one end."""
     return text if len(text) <= width else f"{text[: width // 2]}…{text[len(text) - (width - 1) // 2 :]}"
 
 
 def without_folders(text: str, paths: Iterable[str]) -> str:
-    """For a page that is mailed: files keep their names, and lose their places. `paths` are some that may occur."""
+    """Remove the folders from the paths in a text, for a page that may be shared. `paths` are some that may occur."""
     folders = {str(folder) for path in paths for folder in PurePath(path).parents if folder.name}
     for folder in sorted(folders, key=len, reverse=True):  # these may have spaces in their names
         text = text.replace(f"{folder}/", "")

@@ -150,7 +150,7 @@ def test_z_scored_networks_are_found_or_called_unstable(small_study, tmp_path, c
     across = r[:3, 3:]
     with_any_mix = np.sqrt(np.diag(across @ np.linalg.solve(r[3:, 3:], across.T)))
     assert (with_any_mix > 0.85).all()
-    assert (across.max(axis=1) > 0.7).all() or "Another start did not give back" in capsys.readouterr().out
+    assert (across.max(axis=1) > 0.7).all() or "did not reproduce" in capsys.readouterr().out
 
 
 def test_runs_are_pooled_within_their_subject(small_study, tmp_path):

@@ -202,12 +202,12 @@ def test_the_page_has_the_findings_the_warnings_and_the_tables(study):
     assert f"Significant at FDR q < 0.05 in networks 1 and 2: {total} voxels" in text[len(opening) :]
     assert "The shape of network 2 differs: its map is higher per unit of age" in opening
     for words in (
-        "motion goes with group",
+        "motion is associated with group",
         "sub-1 (high motion)",
         "run has no events",
     ):
         assert words in opening
-    assert "motion goes with age" not in opening
+    assert "motion is associated with age" not in opening
     for words in (
         "TFCE",
         "F(2, 20) test",

@@ -174,14 +174,14 @@ def test_quality_agrees_with_scipy_and_names_the_odd_subject():
     assert by_site.p == pytest.approx(stats.f_oneway(*(motion[site == name] for name in "abc")).pvalue)
     assert quality.fit == pytest.approx(np.corrcoef(maps.mean(axis=0), maps)[0, 1:])
     moves, odd = (*quality.motion_warnings(), *quality.subject_warnings())
-    assert "motion goes with age" in moves
+    assert "motion is associated with age" in moves
     assert "1 subject stood out: sub-35 (poor fit)" in odd
 
     adjusted = quality_of({"age": age, "fd": motion}, motion, maps)
     assert not any("motion" in warning for warning in adjusted.motion_warnings())
     assert len(quality_of({"age": age}, [None, *motion[1:]], maps).associations) == 1
     confounded = quality_of({"site": site.tolist()}, 0.1 + 0.1 * (site == "a") + motion / 100, maps)
-    assert "motion goes with site (r = 1.00" in next(confounded.motion_warnings())
+    assert "motion is associated with site (r = 1.00" in next(confounded.motion_warnings())
 
 
 def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
@@ -208,7 +208,7 @@ def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
 
     own, moves, unstable, odd = warnings("site", None)
     assert own == "The fit's own"
-    assert "motion goes with site" in moves
-    assert "give back network 2 (" in unstable
+    assert "motion is associated with site" in moves
+    assert "did not reproduce network 2 (" in unstable
     assert "sub-0 (high motion)" in odd
     assert warnings("1", "site") == [own, unstable, odd]

@@ -52,7 +52,7 @@ def test_a_stronger_network_is_found_as_that_alone(model):
     (row,) = rows[rows.measure != ("shape" if model == "published" else "")].itertuples()
     assert (row.measure, row.network) == ("strength", numbers[0])
     assert row.ci_low < np.log(1.5) < row.ci_high
-    assert f"is {round(100 * np.expm1(row.effect))}% higher where group is patient" in row.statement
+    assert f"is {round(100 * np.expm1(row.effect))}% higher for group = patient" in row.statement
 
 
 @pytest.mark.parametrize("usual", [[0.5, 1, 2], [1, 2]], ids=str)

@@ -45,7 +45,7 @@ def test_a_slower_network_is_a_finding_of_the_spectrum(slower):
     assert (row.measure, row.network) == ("spectrum", number)
     slow = r"0.01 to 0.02\d Hz is \d+% higher"
     fast = r"0.11 to 0.2\d Hz is \d+% lower"
-    assert re.search(f"its share of power from ({slow}|{fast}) where group is patient", row.statement)
+    assert re.search(f"its share of power from ({slow}|{fast}) for group = patient", row.statement)
     np.testing.assert_allclose(np.exp(result.spectrum.to_numpy()).reshape(N, Q, 4).sum(axis=2), 1)
 
 

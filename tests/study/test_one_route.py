@@ -217,7 +217,7 @@ def test_a_tables_mean_fd_is_the_motion_of_runs_without_confounds(tmp_path):
     table = surfaces.people(8).assign(Mean_FD=motion, score=3 ** np.arange(8))
     runs = [surfaces.series(surfaces.parcel_networks(), n) for n in range(8)]
     model = HCICA(3, formula="score", n_starts=1, model="dual-regression").fit(runs, table)
-    assert any("Head motion goes with score" in text for text in model.warnings_)
+    assert any("Head motion is associated with score" in text for text in model.warnings_)
     for number, values in enumerate(runs):
         pd.DataFrame(values, columns=surfaces.PARCELS).to_csv(tmp_path / f"{number}.csv", index=False)
     table.assign(bold=[f"{number}.csv" for number in range(8)]).to_csv(tmp_path / "study.csv", index=False)

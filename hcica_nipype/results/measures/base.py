@@ -34,17 +34,17 @@ class Estimate:
 
     effect: float
     margin: float
-    """Half of its 95% confidence interval."""
+    """Half of the width of the effect's 95% confidence interval."""
     detectable: float
     p: float
-    """Of the part's peak, corrected for the part's values."""
+    """The p-value of the part's strongest value, corrected for the number of its values."""
     where: str = ""
     """Which of the part's values the effect is of, if it has several."""
     voxel_q: NDArray | None = None
-    """For a map, (voxels,) the weighted Benjamini-Hochberg values."""
+    """For a map, each voxel's weighted Benjamini-Hochberg adjusted p-value."""
     voxel_z: NDArray | None = None
     voxels_this_way: int = 0
-    """The voxels whose effect is given: those with the sign of the strongest."""
+    """The number of voxels that `effect` averages: the significant ones with the sign of the strongest."""
 
 
 @dataclass(frozen=True)
@@ -104,23 +104,23 @@ class Measure(ABC):
 
     @property
     def unbiased(self) -> "Measure":
-        """The measure in a version that the design had no part in. Its overall test is the one that counts."""
+        """The same measure, from estimates that the covariates did not influence. It decides the overall test."""
         return self
 
     @abstractmethod
     def estimates(self, questions: Sequence[Question], level: float) -> list[list[Estimate]]:
-        """Give each question's effect on each part. A part's peak is tested at the `level`."""
+        """Return each question's effect on each part. A part's peak is tested at the `level`."""
 
     @abstractmethod
     def peak_p(self, design: Design, questions: Sequence[Question]) -> NDArray:
-        """Give the p-values (questions, parts) of the peaks, for the combined test.
+        """Return the p-values (questions, parts) of the peaks, for the combined test.
 
         The `design` is the fit's own, or that with further columns.
         """
 
     @abstractmethod
     def samples(self) -> Iterator[WeightedValues]:
-        """Give the values whose effects are summed: a set for each part, or one set if each part is one value."""
+        """Return the values whose effects are summed: a set for each part, or one set if each part is one value."""
 
     def subject(self, words: Wording) -> str:
         """Begin the sentence of a finding."""
@@ -155,17 +155,17 @@ class Column:
 class Values:
     columns: list[Column]
     values: NDArray
-    """(units, columns)"""
+    """The numbers, as (subjects or visits, columns)."""
     about: dict[str, Any] = field(default_factory=dict)
-    """For the table's sidecar. It has at least a ``Description``."""
+    """The content of the table's sidecar. It has at least a ``Description``."""
 
 
 class TabulatedMeasure(Measure):
-    """A measure with a few values for each network or pair. A subclass gives `compute`, and its wording."""
+    """A measure with a few values for each network or pair. A subclass defines `compute` and the wording."""
 
     @abstractmethod
     def compute(self) -> Values:
-        """Give each unit's values, for all networks."""
+        """Return each unit's values, for all networks."""
 
     @cached_property
     def _computed(self) -> Values:
@@ -182,7 +182,7 @@ class TabulatedMeasure(Measure):
 
     @cached_property
     def _tested_columns(self) -> list[int]:
-        return sorted(index for own in self._columns.values() for index in own)
+        return sorted(index for columns in self._columns.values() for index in columns)
 
     def is_tested(self, part: Part) -> bool:
         return part.network in self.tested and (
@@ -212,7 +212,7 @@ class TabulatedMeasure(Measure):
         return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
 
     def _peaks(self, p: NDArray) -> list[tuple[int, float]]:
-        """From the tested columns' `p`, give each part's best column among them, and its Bonferroni p-value."""
+        """From the tested columns' `p`, return each part's best column among them, and its Bonferroni p-value."""
         places = {column: place for place, column in enumerate(self._tested_columns)}
         peaks = []
         for columns in self._columns.values():
@@ -250,9 +250,8 @@ class TabulatedMeasure(Measure):
         for question in questions:
             tested = model.test(question)
             p = tested.p
-            if (
-                not design.groupings
-            ):  # the sandwich of a design with blocks allows for unequal variances already
+            # The sandwich estimator of a design with blocks allows for unequal variances already.
+            if not design.groupings:
                 contrasts = question.contrasts(len(design.columns))
                 p = allowing_for_noisy_units(p, values, Regression(design.centred), contrasts)
             rows.append([part_p for _, part_p in self._peaks(p)])

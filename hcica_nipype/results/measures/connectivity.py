@@ -18,7 +18,7 @@ _LARGEST_R = 1 - 1e-7
 
 
 def _fisher_z(courses: Sequence[NDArray], kind: str) -> NDArray:
-    """Give the matrices (subjects, q, q) of the "full" or "partial" correlations, as Fisher's z."""
+    """Return the matrices (subjects, q, q) of the "full" or "partial" correlations, as Fisher's z."""
     q = courses[0].shape[1]
     r = np.array([np.corrcoef(course.T).reshape(q, q) for course in courses])
     if kind == "partial":

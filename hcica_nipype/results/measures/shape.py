@@ -19,7 +19,7 @@ from hcica_nipype.stats.fdr import q_values, simes
 from hcica_nipype.stats.sum_test import WeightedValues
 
 _BACKGROUND_WEIGHT = 0.3  # so that effects outside the network can still be found
-_FEWEST_OPPOSITE = 10  # voxels, for a sentence of their own
+_FEWEST_OPPOSITE = 10  # voxels of the opposite sign; fewer are not mentioned
 
 
 class Shape(Measure):
@@ -35,12 +35,12 @@ class Shape(Measure):
         return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network])
 
     def _importance(self, network: int) -> NDArray:
-        """Give each voxel's weight as a hypothesis, with a mean of 1. The network's own voxels count most."""
+        """Return each voxel's weight as a hypothesis, with a mean of 1. The network's own voxels count most."""
         activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
         return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
 
     def _mean_effect(self, maps: Outcome, voxels: NDArray, question: Question) -> tuple[float, float]:
-        """Give the effect on the subjects' means over some `voxels`, and its margin."""
+        """Return the effect on the subjects' means over some `voxels`, and its margin."""
         means = maps.values[:, voxels].mean(axis=1, keepdims=True)
         tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(question)
         return float(tested.effect[0]), float(tested.margin()[0])
@@ -109,7 +109,7 @@ class Shape(Measure):
             f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak ({interval}, "
             f"in these selected {plural(words.noun)}; {words.p}).{words.location}"
         )
-        # A share alpha of a finding's voxels may be false, so a few of the other sign are not worth a word.
+        # A share alpha of a finding's voxels may be false, so a few of the other sign are not reported.
         voxels = words.voxels or 0
         opposite = voxels - estimate.voxels_this_way
         if opposite >= max(_FEWEST_OPPOSITE, 2 * words.alpha * voxels):

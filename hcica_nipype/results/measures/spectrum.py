@@ -35,18 +35,18 @@ class _Run:
         self._nyquist = 0.5 / repetition_time
 
     def _waves(self, low: float, high: float) -> NDArray:
-        """Give orthonormal sines and cosines (frequencies, 2, volumes) across a band. They need no even spacing."""
+        """Return orthonormal sines and cosines (frequencies, 2, volumes) across a band. They need no even spacing."""
         count = int(np.ceil(_POINTS_A_CYCLE * (high - low) * self.duration))
         frequencies = low + (np.arange(count) + 0.5) * (high - low) / count
         phases = 2 * np.pi * np.outer(frequencies, self._times)
         return np.linalg.qr(np.stack([np.cos(phases), np.sin(phases)], axis=-1))[0].mT
 
     def _periodogram(self, waves: NDArray) -> NDArray:
-        """Give Lomb and Scargle's periodogram (frequencies, networks): what each frequency's waves explain."""
+        """Return Lomb and Scargle's periodogram (frequencies, networks): what each frequency's waves explain."""
         return np.square(waves @ self._courses).sum(axis=1) / 2
 
     def highest_frequency(self) -> float:
-        """Give the Nyquist frequency or, if the run was low-pass filtered, the end of its pass band."""
+        """Return the Nyquist frequency or, if the run was low-pass filtered, the end of its pass band."""
         # The run's abrupt ends would spread its power beyond a filter's edge, so they are tapered.
         taper = np.sin(np.pi * (self._times - self._times[0]) / self.duration) ** 2
         power = self._periodogram(self._waves(0, self._nyquist) * taper)
@@ -54,7 +54,7 @@ class _Run:
         return self._nyquist * (int(np.searchsorted(shares, _BELOW_FILTER)) + 1) / len(shares)
 
     def band_power(self, low: float, high: float) -> tuple[NDArray, float]:
-        """Give each network's power in a band, and the degrees of freedom of that estimate."""
+        """Return each network's power in a band, and the degrees of freedom of that estimate."""
         waves = self._waves(low, high)
         flat = waves.reshape(-1, self.n_volumes)
         dof = len(flat) ** 2 / np.square(flat @ flat.T).sum()
@@ -62,7 +62,7 @@ class _Run:
 
 
 def _log_shares(runs: list[_Run], edges: NDArray) -> NDArray:
-    """Give one unit's log share of power (networks, bands), with its runs pooled."""
+    """Return one unit's log share of power (networks, bands), with its runs pooled."""
     logs = []
     for low, high in pairwise(edges):
         powers, dofs = zip(*(run.band_power(low, high) for run in runs), strict=True)
@@ -89,7 +89,7 @@ class Spectrum(TabulatedMeasure):
             )
 
     def _runs(self) -> Iterator[list[_Run]]:
-        """Give each unit's runs that have volumes left."""
+        """Return each unit's runs that have volumes left."""
         subjects = self.analysis.sample.subjects
         for subject, courses in zip(subjects, self.analysis.fit.time_courses, strict=True):
             yield [

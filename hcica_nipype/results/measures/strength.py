@@ -24,8 +24,8 @@ class Strength(TabulatedMeasure):
         elif count == 2 and self.tested:  # two networks have just one ratio
             parts[self.tested[0]] = Part(self.tested[0], 1 - self.tested[0])
         about = {
-            "Description": "The log deviation of each time course, less its mean over subjects, and less the "
-            "subject's median of that over the other reference networks.",
+            "Description": "The log of each time course's standard deviation, minus its mean over subjects, and minus "
+            "the subject's median of that difference over the other reference networks.",
             "ReferenceNetworks": [network + 1 for network in reference],
         }
         return Values(list(map(Column, network_names(count), parts)), values, about)
@@ -46,7 +46,7 @@ class Strength(TabulatedMeasure):
     @classmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
         return (
-            "Strength was the log amplitude of a network, less the subject's median over the other networks with no "
+            "Strength was the log amplitude of a network, minus the subject's median over the other networks with no "
             "effect on amplitude (Bonferroni p > 0.01)."
         )
 
