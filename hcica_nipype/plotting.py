@@ -14,6 +14,7 @@ from sklearn.utils import Bunch
 from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError
 from hcica_nipype.estimator import HCICA
+from hcica_nipype.messages import Message, raise_warnings
 from hcica_nipype.outputs.naming import describe_networks, tested_networks
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.report import outcome_charts, slices
@@ -22,11 +23,13 @@ from hcica_nipype.report.results import FitResults, population_layer, space_of
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
 from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.statements import REFIT_ADVICE
 from hcica_nipype.results.tables import FindingRow
 
 __all__ = ["plot_connectivity", "plot_finding", "plot_networks", "plot_overview"]
 
 _Networks = int | str | Sequence[int | str] | None
+_CALLER = 3  # the frames from `_results`, through a public function, to the user's line
 _File = str | os.PathLike[str] | None
 
 # The findings take seconds, so a model's default ones are kept for its next figure, for as long as it lives.
@@ -42,10 +45,14 @@ def _analysis(model: HCICA) -> Analysis:
 def _results(model: HCICA, findings: Bunch | None) -> FitResults:
     analysis = _analysis(model)
     if findings is not None:
-        return results_of(analysis, findings)
-    if model not in _DEFAULT_RESULTS or _DEFAULT_RESULTS[model].analysis is not analysis:
-        _DEFAULT_RESULTS[model] = results_of(analysis, model.findings())
-    return _DEFAULT_RESULTS[model]
+        results = results_of(analysis, findings)
+    else:
+        if model not in _DEFAULT_RESULTS or _DEFAULT_RESULTS[model].analysis is not analysis:
+            _DEFAULT_RESULTS[model] = results_of(analysis, model.findings())
+        results = _DEFAULT_RESULTS[model]
+    if REFIT_ADVICE in results.tables.summary:  # a figure shows these p-values without the summary
+        raise_warnings([Message("model", "warning", REFIT_ADVICE)], _CALLER)
+    return results
 
 
 def _chosen(described: Sequence[Any], wanted: _Networks) -> list[int]:
@@ -93,7 +100,8 @@ def _saved(figure: Figure, output_file: _File) -> Figure:
     return figure
 
 
-def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _File = None) -> Figure:
+def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
+_File = None) -> Figure:
     """Draw the overall tests: whether each covariate changes each measure in any network.
 
     Parameters
@@ -117,7 +125,8 @@ def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _
 
 
 def plot_networks(
-    model: HCICA, networks: _Networks = None, *, findings: Bunch | None = None, output_file: _File = None
+    model: HCICA, networks: _Networks = None, *, findings: Bunch | None = None, output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
+_File = None
 ) -> Figure:
     """Draw the population's networks, each through its peak and where it is active with a probability above 0.95.
 
@@ -179,7 +188,8 @@ def plot_finding(
     contrast: str | None = None,
     measure: str | None = None,
     findings: Bunch | None = None,
-    output_file: _File = None,
+    output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
+_File = None,
 ) -> Figure:
     """Draw the strongest test of a network or a pair. Its heading says whether that is a finding.
 
@@ -226,7 +236,8 @@ def plot_connectivity(
     *,
     contrast: str | None = None,
     findings: Bunch | None = None,
-    output_file: _File = None,
+    output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
+_File = None,
 ) -> Figure:
     """Draw the mean connectivity of the networks' time courses, or a contrast's effect on it.
 

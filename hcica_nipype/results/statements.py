@@ -19,6 +19,11 @@ from hcica_nipype.results.words import listed, numbered_networks, two_decimals
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.prediction import HeldOut
 
+REFIT_ADVICE = (
+    "This fit was stored by an earlier version, without the maps and time courses that these tests need, so their "
+    "p-values can be too small. Fit the model again before you report them."
+)
+
 
 @dataclass(frozen=True)
 class MeasureTest:
@@ -193,8 +198,5 @@ class SentenceWriter:
             headline = f"No finding {among}, {rate}. That does not show that there is no effect."
             sentences = list(self._detectable(tests))
         if overall and self._is_from_earlier_version:
-            sentences.append(
-                "This fit was stored by an earlier version, without the maps and time courses that these tests need, "
-                "so their p-values can be too small. Fit the model again before you report them."
-            )
+            sentences.append(REFIT_ADVICE)
         return [headline, *sentences, *self._too_few_blocks(tests)]

@@ -3,6 +3,7 @@
 import html
 import pickle
 import re
+from dataclasses import replace
 
 import matplotlib
 import nibabel as nib
@@ -15,9 +16,10 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from nibabel import cifti2
 from surfaces import N_SUBJECTS, PARCELS, people, save_cifti, series
 
-from hcica_nipype import HCICA, InputError, plotting
+from hcica_nipype import HCICA, HCICAWarning, InputError, plotting
 from hcica_nipype.cli.main import main
 from hcica_nipype.report.artists import Label
+from hcica_nipype.results.regions import Regions, where_in_words
 
 PLOTS = [getattr(plotting, name) for name in plotting.__all__]
 LEFT = "left <i>half</i>"
@@ -233,6 +235,25 @@ def test_clusters_and_findings_are_named_after_their_regions(command, volumes, h
     assert "<i>" not in (command / "report.html").read_text(encoding="utf-8")
     assert "halves.nii.gz" in (command / "logs/methods.md").read_text(encoding="utf-8")
     assert "halves.tsv" in (command / "logs/provenance.json").read_text(encoding="utf-8")
+
+
+def test_a_sentence_has_the_peaks_region_and_then_the_largest_shares():
+    regions = Regions(["small", "large", "trace"], np.repeat([0, 1, 2, -1], [10, 25, 1, 4]))
+    z = np.full(40, -3.0)
+    z[2] = -5
+    assert where_in_words(np.arange(40), z, None, regions, "voxel") == (
+        " The peak is in small, and the voxels lie in large (62%) and small (25%)."
+    )
+    outside = where_in_words(np.array([39]), z[:1], None, regions, "voxel")
+    assert outside == " The peak is outside the labelled regions."
+
+
+def test_figures_warn_of_the_p_values_of_an_earlier_versions_fit(arrays):
+    analysis = arrays._fitted
+    earlier = HCICA()._adopt(replace(analysis, fit=replace(analysis.fit, unbiased_courses=[])))
+    with pytest.warns(HCICAWarning, match="Fit the model again") as caught:
+        plotting.plot_overview(earlier)
+    assert caught[0].filename == __file__
 
 
 def test_a_dlabel_file_names_the_regions_of_grayordinates(grayordinates, tmp_path):
