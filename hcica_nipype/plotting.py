@@ -100,8 +100,7 @@ def _saved(figure: Figure, output_file: _File) -> Figure:
     return figure
 
 
-def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
-_File = None) -> Figure:
+def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _File = None) -> Figure:
     """Draw the overall tests: whether each covariate changes each measure in any network.
 
     Parameters
@@ -125,8 +124,7 @@ _File = None) -> Figure:
 
 
 def plot_networks(
-    model: HCICA, networks: _Networks = None, *, findings: Bunch | None = None, output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
-_File = None
+    model: HCICA, networks: _Networks = None, *, findings: Bunch | None = None, output_file: _File = None
 ) -> Figure:
     """Draw the population's networks, each through its peak and where it is active with a probability above 0.95.
 
@@ -188,8 +186,7 @@ def plot_finding(
     contrast: str | None = None,
     measure: str | None = None,
     findings: Bunch | None = None,
-    output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
-_File = None,
+    output_file: _File = None,
 ) -> Figure:
     """Draw the strongest test of a network or a pair. Its heading says whether that is a finding.
 
@@ -236,8 +233,7 @@ def plot_connectivity(
     *,
     contrast: str | None = None,
     findings: Bunch | None = None,
-    output_file: _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
-_File = None,
+    output_file: _File = None,
 ) -> Figure:
     """Draw the mean connectivity of the networks' time courses, or a contrast's effect on it.
 
