@@ -238,9 +238,9 @@ def test_clusters_and_findings_are_named_after_their_regions(command, volumes, h
 
 
 def test_a_sentence_has_the_peaks_region_and_then_the_largest_shares():
-    regions = Regions(["small", "large", "trace"], np.repeat([0, 1, 2, -1], [10, 25, 1, 4]))
+    regions = Regions(["small", "large", "trace"], np.repeat([1, 0, 2, -1], [25, 10, 1, 4]))
     z = np.full(40, -3.0)
-    z[2] = -5
+    z[30] = -5
     assert where_in_words(np.arange(40), z, None, regions, "voxel") == (
         " The peak is in small, and the voxels lie in large (62%) and small (25%)."
     )
