@@ -4,60 +4,41 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
-from hcica_nipype.files import counted, nilearn_file, plural
+from hcica_nipype.files import counted, nilearn_file
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.report import charts, outcome_charts
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.graph import graph_chart
-from hcica_nipype.report.peaks import plot_peak
+from hcica_nipype.report.methods import bibtex_of
 from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.saving import Picture
 from hcica_nipype.report.slices import (
-    Bars,
     Painter,
-    Slicer,
     effect_figure,
     network_peak,
     networks_figure,
+    painter_for,
     unthresholded_figure,
 )
 from hcica_nipype.report.style import house_style
+from hcica_nipype.report.templating import render
 from hcica_nipype.report.viewer import viewer_data
 from hcica_nipype.results import words
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.quality import Quality, assess
 from hcica_nipype.results.tables import OverviewRow, Tables
 
-_TEXT_COLUMNS = ("level", "factor", "trial_type", "name", "best_match", "contrast", "parcel")
-
 Captioned = tuple[Picture | None, str]
 
 
-def _cell(value: Any, column: str) -> str:
-    """A table's cell, with a fraction cut to three digits. Tables that are not of findings hold their files' text."""
-    if value is None or value != value:
-        return "n/a"
-    if isinstance(value, int) or column in _TEXT_COLUMNS or str(value).isdigit():
-        return str(value)
-    try:
-        return words.number(float(value))
-    except ValueError:
-        return value
-
-
-def _cells(row: Any) -> Mapping[str, Any]:
-    return row if isinstance(row, Mapping) else vars(row)
-
-
 def _networks(
-    results: Results, slicer: Painter, population: Layer, subgroups: Sequence[Layer], figures: FigureSet
+    results: Results, painter: Painter, population: Layer, subgroups: Sequence[Layer], figures: FigureSet
 ) -> Iterator[dict[str, Any]]:
+    """Draw each network and its subgroups, in the order of their names, and yield what the captions need."""
     names = derivatives.network_names(len(population.values))
     rows = {row.network - 1: row for row in outcome_charts.grouped_by_name(results.tables.networks)}
     for network in rows or range(len(names)):
@@ -65,11 +46,11 @@ def _networks(
         name = names[network].replace("_", "-")
         yield {
             "number": network + 1,
-            "picture": figures.picture(name, networks_figure, slicer, [population], network, peak),
+            "picture": figures.picture(name, networks_figure, painter, [population], network, peak),
             "subgroups": subgroups
-            and figures.picture(f"{name}_subgroups", networks_figure, slicer, subgroups, network, peak),
+            and figures.picture(f"{name}_subgroups", networks_figure, painter, subgroups, network, peak),
             "row": rows.get(network),
-            "position": results.space.place(peak),
+            "position": results.place(peak),
             "active": int(population.shown(network)[1].sum()),
             "variance": results.analysis.variance_explained[network],
             "stability": results.stability[network] if len(results.stability) else None,
@@ -82,7 +63,7 @@ def _map_name(kind: str, effect: Effect, network: int) -> str:
 
 def _peak(
     results: Results,
-    slicer: Painter,
+    painter: Painter,
     population: Layer,
     effect: Effect,
     network: int,
@@ -91,21 +72,18 @@ def _peak(
 ) -> dict[str, Any]:
     """Draw a network's significant voxels, and the subjects' values at their peak."""
 
-    def draw() -> Figure:
-        figure, axes = effect_figure(slicer, effect, population, network)
-        plot_peak(axes, results.fit, results.design, effect, network)
-        return figure
-
     rule, kept = effect.shown(network)
     peak = effect.peak(network)
     return {
         "name": effect.name,
         "network": network + 1,
-        "picture": figures.picture(_map_name(kind, effect, network), draw),
+        "picture": figures.picture(
+            _map_name(kind, effect, network), effect_figure, painter, results, effect, population, network
+        ),
         "rule": rule,
         "voxels": int(kept.sum()),
         "inside": int((kept & population.shown(network)[1]).sum()),
-        "position": results.space.place(peak),
+        "position": results.place(peak),
         "z": effect.values[network, peak],
     }
 
@@ -115,15 +93,23 @@ def _effects_chart(tables: Tables, contrast: str, measure: str, figures: FigureS
         f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure
     )
     if measure_named(measure).chart == "matrix":
-        return picture, "Each pair of networks, grouped by name. Findings have a dot."
+        return (
+            picture,
+            "The effect on each pair of networks, which are grouped by name. A dot marks a finding.",
+        )
     return (
         picture,
-        "Each network, grouped by name. Intervals are of 95% and not adjusted. Findings are orange.",
+        "The effect on each network, with its unadjusted 95% confidence interval. Findings are orange.",
     )
 
 
 def _pictures_of_finding(
-    results: Results, slicer: Painter, population: Layer, effect: Effect, row: OverviewRow, figures: FigureSet
+    results: Results,
+    painter: Painter,
+    population: Layer,
+    effect: Effect,
+    row: OverviewRow,
+    figures: FigureSet,
 ) -> Iterator[Captioned]:
     """Draw an overall finding: its held-out predictions, and then its networks or pairs."""
     tables = results.tables
@@ -132,7 +118,7 @@ def _pictures_of_finding(
         name = f"prediction-{row.contrast}_{row.measure}"
         yield (
             figures.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
-            f"Each {results.design.unit} is predicted from other people, so this does not overstate the effect.",
+            f"Each {results.design.unit} is predicted from other people's data, so the effect is not overstated.",
         )
     if measure_named(row.measure).chart != "maps":
         yield _effects_chart(tables, row.contrast, row.measure, figures)
@@ -141,7 +127,7 @@ def _pictures_of_finding(
     for finding in tables.found(row.measure, row.contrast):
         network = finding.network - 1
         if finding.voxels:
-            peak = _peak(results, slicer, population, significant, network, figures, "finding")
+            peak = _peak(results, painter, population, significant, network, figures, "finding")
             yield (
                 peak["picture"],
                 f"{counted(peak['voxels'], noun)}, {peak['inside']:,} inside the network, with the peak at "
@@ -150,9 +136,9 @@ def _pictures_of_finding(
         else:
             name = _map_name("finding", effect, network)
             yield (
-                figures.picture(name, unthresholded_figure, slicer, effect, population, network),
-                f"No single {noun} is significant, so all are shown, and those with a small z fade. The map suggests "
-                "where the difference lies, and is no test.",
+                figures.picture(name, unthresholded_figure, painter, effect, population, network),
+                f"No single {noun} is significant, so all are shown, more faintly where z is small. The map "
+                "suggests where the difference lies, but it is not a test.",
             )
 
 
@@ -171,7 +157,7 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: Figu
         picture = figures.picture("connectivity", outcome_charts.connectivity_chart, tables)
         yield (
             picture,
-            "The connectivity of the time courses over all subjects, grouped by name. Findings have a dot.",
+            "The connectivity of the time courses over all subjects, grouped by name. A dot marks a finding.",
         )
     for row in tables.overview:
         has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
@@ -182,6 +168,7 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: Figu
 def _charts(
     results: Results, quality: Quality, graph: Sequence[Sequence[str]], figures: FigureSet
 ) -> dict[str, Picture | None]:
+    """Draw those charts of the design, the subjects and the fit that apply to this study."""
     fit = results.fit
     wanted: dict[str, tuple[Any, ...]] = {
         "subjects": (charts.quality_chart, quality),
@@ -201,6 +188,7 @@ def _charts(
 
 
 def _covariates(design: Design) -> Iterator[tuple[str, str]]:
+    """Yield each covariate's name, with its counts by level or its mean and range."""
     for name, values in design.covariates.items():
         if name in design.levels:
             counts = Counter(values)
@@ -211,40 +199,22 @@ def _covariates(design: Design) -> Iterator[tuple[str, str]]:
             yield name, "mean {}, SD {}, from {} to {}".format(*map(words.number, numbers))
 
 
-def _template() -> jinja2.Template:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hcica_nipype.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "counted": counted,
-        "plural": plural,
-        "cell": _cell,
-        "cells": _cells,
-        "two_decimals": words.two_decimals,
-    }
-    return environment.get_template("report.html")
-
-
 def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: FigureSet) -> dict[str, Any]:
     """Draw every figure that `results` suffice for. Return the pictures, with all that the page says of them."""
     space = results.space
     scene = figures.once("scene", space.scene, results.space_name)
     quality = figures.once("quality", assess, results.analysis)
     population = results.networks()
-    slicer = Slicer(scene, space.size) if scene else Bars(space)
+    painter = painter_for(space, scene)
     subgroups = [results.networks(name) for name in results.settings["subgroups"]]
     effects = [results.effect(name) for name in results.test_names]
     by_name = {effect.name: effect for effect in effects}
     tables = results.tables
     with house_style():
-        networks = list(_networks(results, slicer, population, subgroups, figures))
+        networks = list(_networks(results, painter, population, subgroups, figures))
         peaks = {
             effect.name: [
-                _peak(results, slicer, population, effect, network, figures, "contrast")
+                _peak(results, painter, population, effect, network, figures, "contrast")
                 for network in effect.networks
             ]
             for effect in effects
@@ -252,7 +222,7 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
         findings = [
             (
                 row,
-                list(_pictures_of_finding(results, slicer, population, by_name[row.contrast], row, figures)),
+                list(_pictures_of_finding(results, painter, population, by_name[row.contrast], row, figures)),
             )
             for row in tables.overall_findings
         ]
@@ -262,7 +232,7 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
     return {
         "results": results,
         "scene": scene,
-        "note": slicer.note,
+        "note": painter.note,
         "quality": quality,
         "population": population,
         "subgroups": subgroups,
@@ -278,20 +248,24 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
 
 
 def render_page(drawn: dict[str, Any]) -> str:
-    """The page's HTML, from what `draw_figures` gave when all figures were drawn."""
+    """Return the page's HTML, from what `draw_figures` returned when it had drawn all figures."""
     results = drawn["results"]
     scene = drawn["scene"]
+    methods = results.methods
     layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]
-    return _template().render(
+    return render(
+        "report.html",
         **drawn,
         record=results.record,
         names=derivatives,
+        has_files=results.has_files,
         model=words.MODELS[results.fit.settings.model],
         anatomical=scene and scene.anatomical,
         noun=results.space.noun,
         covariates=list(_covariates(results.design)),
         visit_counts=visit_counts(results.design) if results.design.has_visits else [],
-        methods=results.files[derivatives.METHODS].read_text(encoding="utf-8").splitlines(),
-        viewer=scene and viewer_data(scene, results.space, layers),
+        methods=methods.splitlines(),
+        bibtex=bibtex_of(methods),
+        viewer=scene and viewer_data(scene, results, layers),
         brainsprite=nilearn_file("brainsprite.min.js").read_text(encoding="utf-8"),
     )

@@ -1,4 +1,4 @@
-"""The findings as sentences that could go into a paper."""
+"""Word the findings as sentences that could go into a paper."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -13,30 +13,36 @@ from hcica_nipype.outputs.naming import Network
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.family import PValues
 from hcica_nipype.results.measures.base import Estimate, Measure, Part, Wording
+from hcica_nipype.results.regions import read_regions, where_in_words
 from hcica_nipype.results.tables import FindingRow
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.prediction import HeldOut
 
+REFIT_ADVICE = (
+    "This fit was stored by an earlier version, without the maps and time courses that these tests need, so their "
+    "p-values can be too small. Fit the model again before you report them."
+)
+
 
 @dataclass(frozen=True)
-class Tested:
-    """All that is known of one contrast and one measure."""
+class MeasureTest:
+    """The results of testing one contrast in one measure."""
 
     question: Question
     measure: Measure
     estimates: list[Estimate]
-    """One for each of the measure's parts."""
+    """The effect on each of the measure's networks or pairs."""
     p: PValues
     with_quality: PValues | None
-    """With head motion and scan length adjusted for too, if they can be."""
+    """The p-values with head motion and scan length adjusted for too, or None if that is not possible."""
     inseparable: list[str]
-    """Those of the two that cannot be told apart from the contrast."""
+    """Which of head motion and scan length cannot be told apart from the contrast."""
     held_out: HeldOut
 
 
 def _in_words(question: Question, design: Design) -> tuple[str, str]:
-    """Give how a question reads after "higher" or "lower", and how it reads after "differs"."""
+    """Return two phrases for a question: one to follow "higher" or "lower", and one to follow "differs"."""
     if question.weights is None:
         topic = f"with {question.description.removeprefix('any effect of ')}"
         return topic, topic
@@ -49,7 +55,7 @@ def _in_words(question: Question, design: Design) -> tuple[str, str]:
     if isinstance(which, str):
         reference = design.levels[name][0]
         return (
-            f"where {name} is {which} than where it is {reference}",
+            f"for {name} = {which} than for {reference}",
             f"between {name} = {which} and {reference}",
         )
     if split := re.fullmatch(r"(within|between)\((.*)\)", name):
@@ -57,14 +63,16 @@ def _in_words(question: Question, design: Design) -> tuple[str, str]:
     return f"per unit of {name}", f"with {name}"
 
 
-class Narrator:
-    """Words the findings of one study. `quality` names the covariates of quality that were adjusted for."""
+class SentenceWriter:
+    """Words the findings of one study. `quality` names what the tests were repeated with, such as head motion."""
 
     def __init__(
         self, analysis: Analysis, asked: Questions, networks: Sequence[Network], quality: Sequence[str]
     ) -> None:
         self._design = analysis.design
         self._noun = analysis.sample.noun
+        self._space = analysis.sample.space
+        self._regions = read_regions(asked.regions, self._space) if asked.regions else None
         self._alpha = asked.alpha
         self._is_combined = asked.findings_test == "combined"
         self._networks = networks
@@ -75,7 +83,7 @@ class Narrator:
         name = self._networks[index].name
         return f"network {index + 1} ({name})" if name else f"network {index + 1}"
 
-    def _doubt(self, tested: Tested, place: int | None = None) -> str:
+    def _caveat(self, tested: MeasureTest, place: int | None = None) -> str:
         """Say so if head motion or scan length could explain an overall finding, or that of the part at `place`."""
         if not self._is_combined:
             return ""
@@ -92,7 +100,19 @@ class Narrator:
             return ""
         return f" It does not survive adjustment for {listed(self._quality)} (adjusted p = {p:.2g})."
 
-    def of_part(self, tested: Tested, part: Part, place: int, voxels: int | None) -> str:
+    def _location(self, estimate: Estimate) -> str:
+        """Say where the significant voxels of a map lie. For a contrast, they are those with the effect's sign."""
+        if estimate.voxel_q is None or estimate.voxel_z is None:
+            return ""
+        chosen = estimate.voxel_q < self._alpha
+        if not np.isnan(estimate.effect):
+            chosen &= np.sign(estimate.voxel_z) == np.sign(estimate.effect)
+        if not chosen.any():
+            return ""
+        z = estimate.voxel_z[chosen]
+        return where_in_words(np.flatnonzero(chosen), z, self._space, self._regions, self._noun)
+
+    def of_part(self, tested: MeasureTest, part: Part, place: int, voxels: int | None) -> str:
         """Word the finding in one network or pair, which has this `place` among the measure's parts."""
         comparison, topic = _in_words(tested.question, self._design)
         words = Wording(
@@ -103,6 +123,7 @@ class Narrator:
             voxels=voxels,
             noun=self._noun,
             alpha=self._alpha,
+            location=self._location(tested.estimates[place]),
         )
         subject = tested.measure.subject(words)
         if voxels == 0:
@@ -112,12 +133,12 @@ class Narrator:
             )
         elif tested.question.weights is None:
             extent = f" in {counted(voxels, self._noun)}" if voxels else ""
-            sentence = f"{subject} differs {topic}{extent} ({words.p})."
+            sentence = f"{subject} differs {topic}{extent} ({words.p}).{words.location}"
         else:
             sentence = tested.measure.sentence(tested.estimates[place], words)
-        return sentence + self._doubt(tested, place)
+        return sentence + self._caveat(tested, place)
 
-    def _overall(self, tested: Tested) -> str:
+    def _overall(self, tested: MeasureTest) -> str:
         topic = _in_words(tested.question, self._design)[1]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
@@ -126,20 +147,20 @@ class Narrator:
         if not (tested.p.parts_adjusted < self._alpha).any():
             part = "pair" if tested.measure.chart == "matrix" else "network"
             sentence += f" No single {part} is significant."
-        return sentence + self._doubt(tested)
+        return sentence + self._caveat(tested)
 
-    def _detectable(self, tests: Sequence[Tested]) -> Iterator[str]:
+    def _detectable(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         for question in dict.fromkeys(one.question for one in tests if one.question.weights is not None):
             sizes = [
                 one.measure.detectable(
-                    float(np.median([own.detectable for own in one.estimates])), self._noun
+                    float(np.median([estimate.detectable for estimate in one.estimates])), self._noun
                 )
                 for one in tests
                 if one.question is question
             ]
             yield f"For {question.name} ({question.description}), it had 80% power to find {listed(sizes)}."
 
-    def _too_few_blocks(self, tests: Sequence[Tested]) -> Iterator[str]:
+    def _too_few_blocks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         if names := list(dict.fromkeys(one.question.name for one in tests if one.p.has_too_few_blocks)):
             blocks = "independent blocks" if self._design.groupings else "subjects"
             yield (
@@ -148,9 +169,9 @@ class Narrator:
             )
 
     def summary(
-        self, tests: Sequence[Tested], rows: Sequence[FindingRow], tested: Sequence[int]
+        self, tests: Sequence[MeasureTest], rows: Sequence[FindingRow], tested: Sequence[int]
     ) -> list[str]:
-        """Give a first sentence on the whole family; then each finding, or else what the study could have found."""
+        """Return a sentence on all tests together, and then the findings or else what the study could have found."""
         if not tested:
             return ["All networks look like artefacts, so none was tested. Choose some with --test-networks."]
         if not tests:
@@ -177,8 +198,5 @@ class Narrator:
             headline = f"No finding {among}, {rate}. That does not show that there is no effect."
             sentences = list(self._detectable(tests))
         if overall and self._is_from_earlier_version:
-            sentences.append(
-                "This fit was stored by an earlier version, without the maps and time courses that these tests need, "
-                "so their p-values can be too small. Fit the model again before you report them."
-            )
+            sentences.append(REFIT_ADVICE)
         return [headline, *sentences, *self._too_few_blocks(tests)]

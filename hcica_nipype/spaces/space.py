@@ -121,6 +121,11 @@ class Space(ABC):
         """Return the name of one column, such as a parcel's name, or an empty string if it has only a position."""
         return ""
 
+    @property
+    def parcel_names(self) -> Sequence[str]:
+        """Each column's name, if the columns are parcels whose names say more than their numbers."""
+        return ()
+
     def describe(self, columns: NDArray) -> str:
         """Describe the columns with the given indices for a message, as in "12 voxels"."""
         return counted(len(columns), self.noun)

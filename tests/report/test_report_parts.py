@@ -4,6 +4,7 @@ import re
 import subprocess
 import sys
 from dataclasses import asdict
+from pathlib import Path
 from types import SimpleNamespace
 
 import nibabel as nib
@@ -12,10 +13,11 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from scipy import stats
 
+import hcica_nipype
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.report.artists import Label
-from hcica_nipype.report.methods import methods_text
+from hcica_nipype.report.methods import bibtex_of, methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
@@ -74,6 +76,19 @@ def test_the_methods_say_what_ran_and_list_what_they_cite(text, said, unsaid):
     body, references = text.split("## References")
     cited = set(re.findall(r"(\w+)(?: and \w+| et al\.)?, (\d{4})\)", body))
     assert cited == set(re.findall(r"- (\w+) .*?\((\d{4})\)", references))
+    assert cited == set(re.findall(r"author = \{(\w+),(?s:.*?)year = \{(\d{4})", bibtex_of(text)))
+    assert not re.search(r"@| [.,;]|\{|\bNone\b", body)
+
+
+def test_every_citation_has_its_entry():
+    package = Path(hcica_nipype.__file__).parent
+    sources = [package / "report/templates/methods.md", package / "report/methods.py"]
+    sources += package.glob("results/measures/*.py")
+    cited = {key for path in sources for key in re.findall(r"@([a-z]+\d{4})", path.read_text("utf-8"))}
+    entries = re.findall(
+        r"^@\w+\{(\w+),", (package / "report/templates/references.bib").read_text("utf-8"), re.M
+    )
+    assert cited == set(entries)
 
 
 def test_the_stages_import_nothing_that_draws():
@@ -159,14 +174,14 @@ def test_quality_agrees_with_scipy_and_names_the_odd_subject():
     assert by_site.p == pytest.approx(stats.f_oneway(*(motion[site == name] for name in "abc")).pvalue)
     assert quality.fit == pytest.approx(np.corrcoef(maps.mean(axis=0), maps)[0, 1:])
     moves, odd = (*quality.motion_warnings(), *quality.subject_warnings())
-    assert "motion goes with age" in moves
+    assert "motion is associated with age" in moves
     assert "1 subject stood out: sub-35 (poor fit)" in odd
 
     adjusted = quality_of({"age": age, "fd": motion}, motion, maps)
     assert not any("motion" in warning for warning in adjusted.motion_warnings())
     assert len(quality_of({"age": age}, [None, *motion[1:]], maps).associations) == 1
     confounded = quality_of({"site": site.tolist()}, 0.1 + 0.1 * (site == "a") + motion / 100, maps)
-    assert "motion goes with site (r = 1.00" in next(confounded.motion_warnings())
+    assert "motion is associated with site (r = 1.00" in next(confounded.motion_warnings())
 
 
 def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
@@ -193,7 +208,7 @@ def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
 
     own, moves, unstable, odd = warnings("site", None)
     assert own == "The fit's own"
-    assert "motion goes with site" in moves
-    assert "give back network 2 (" in unstable
+    assert "motion is associated with site" in moves
+    assert "did not reproduce network 2 (" in unstable
     assert "sub-0 (high motion)" in odd
     assert warnings("1", "site") == [own, unstable, odd]

@@ -1,7 +1,7 @@
 """Shape: do some voxels belong to a network more, or less?"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,18 +19,12 @@ from hcica_nipype.stats.fdr import q_values, simes
 from hcica_nipype.stats.sum_test import WeightedValues
 
 _BACKGROUND_WEIGHT = 0.3  # so that effects outside the network can still be found
-_FEWEST_OPPOSITE = 10  # voxels, for a sentence of their own
+_FEWEST_OPPOSITE = 10  # voxels of the opposite sign; fewer are not mentioned
 
 
 class Shape(Measure):
     name = "shape"
     chart = "maps"
-    references: ClassVar[Mapping[str, str]] = {
-        "Genovese et al., 2006": "Genovese CR, Roeder K, Wasserman L (2006). False discovery control with p-value "
-        "weighting. Biometrika 93:509–524.",
-        "Smyth, 2004": "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
-        "expression in microarray experiments. Statistical Applications in Genetics and Molecular Biology 3:3.",
-    }
 
     @property
     def parts(self) -> list[Part]:
@@ -41,12 +35,12 @@ class Shape(Measure):
         return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network])
 
     def _importance(self, network: int) -> NDArray:
-        """Give each voxel's weight as a hypothesis, with a mean of 1. The network's own voxels count most."""
+        """Return each voxel's weight as a hypothesis, with a mean of 1. The network's own voxels count most."""
         activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
         return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
 
     def _mean_effect(self, maps: Outcome, voxels: NDArray, question: Question) -> tuple[float, float]:
-        """Give the effect on the subjects' means over some `voxels`, and its margin."""
+        """Return the effect on the subjects' means over some `voxels`, and its margin."""
         means = maps.values[:, voxels].mean(axis=1, keepdims=True)
         tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(question)
         return float(tested.effect[0]), float(tested.margin()[0])
@@ -113,9 +107,9 @@ class Shape(Measure):
         sentence = (
             f"{self.subject(words)} differs: its map is {way} {words.comparison} in "
             f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak ({interval}, "
-            f"in these selected {plural(words.noun)}; {words.p})."
+            f"in these selected {plural(words.noun)}; {words.p}).{words.location}"
         )
-        # A share alpha of a finding's voxels may be false, so a few of the other sign are not worth a word.
+        # A share alpha of a finding's voxels may be false, so a few of the other sign are not reported.
         voxels = words.voxels or 0
         opposite = voxels - estimate.voxels_this_way
         if opposite >= max(_FEWEST_OPPOSITE, 2 * words.alpha * voxels):
@@ -129,9 +123,9 @@ class Shape(Measure):
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
         return (
             f"A network's shape was its map. Single {plural(noun)} were tested with residual variances moderated "
-            "towards a trend in the population map (Smyth, 2004), and with p-values weighted by the probability of "
-            "activation (Genovese et al., 2006); the least of a network's Benjamini-Hochberg values was the p-value "
-            "of its peak."
+            "towards a trend in the population map (@smyth2004), and with p-values weighted by the probability of "
+            "activation (@genovese2006). The smallest Benjamini-Hochberg adjusted p-value of a network was the "
+            "p-value of its peak."
         )
 
 
