@@ -64,7 +64,9 @@ class Needs:
         self._unmixed = n_subjects * self._maps
         self._mapped = self._unmixed if self._unmixed <= SLAB_BYTES else 2 * n_subjects * self._map
         self._bases = 8 * n_subjects * size.n_volumes * self._k
-        self._passes = _COMPILING + self._slab + self._bases + 100 * n_subjects * self._k * self._q
+        # A pass holds about nine float64 matrices of dimensions by networks for each subject.
+        self._moments = 75 * n_subjects * self._k * self._q
+        self._passes = _COMPILING + self._slab + self._bases + self._moments
 
     def _needs(self, memory: float, work: float) -> dict[str, Any]:
         total = _PROCESS + 40 * self._size.grid_voxels + memory
@@ -88,7 +90,7 @@ class Needs:
         )
 
     def start(self) -> dict[str, Any]:
-        return self._needs(self._passes + 12 * self._maps, 4 * self._stack)
+        return self._needs(self._passes + self._moments // 3 + 12 * self._maps, 4 * self._stack)
 
     def fit(self) -> dict[str, Any]:
         k = self._model_k

@@ -87,7 +87,8 @@ class _Reference:
             source = f"{fields['address']}: {fields['publisher']}"
         else:
             pages = fields["pages"].replace("--", "–")
-            source = f"{fields.get('journal') or fields['booktitle']} {fields['volume']}:{pages}"
+            place = f"{fields['volume']}:{pages}" if "volume" in fields else pages
+            source = f"{fields.get('journal') or fields['booktitle']} {place}"
         line = f"{', '.join(authors)} ({fields['year']}). {fields['title']}. {source}."
         if "doi" in fields:
             line += f" doi:{fields['doi']}"
