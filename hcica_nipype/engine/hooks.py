@@ -28,7 +28,9 @@ class _Dependencies(lil_matrix):
 
     def getrowview(self, row: int) -> Any:
         """Return a finished node's row. Nipype asks for it only to set it to zero."""
-        self.sum(axis=0)[0, self.rows[row]] -= self.data[row]
+        sums = self.sum(axis=0)
+        for column, value in zip(self.rows[row], self.data[row], strict=True):
+            sums[0, column] -= value
         return super().getrowview(row)
 
 

@@ -128,7 +128,7 @@ def test_the_bids_validator_finds_no_error(full):
     "options",
     [
         ["--model", "published", "--e-step", "subspace", "--n-states", "3", "--test", "z", "--fdr", "by"],
-        ["--model", "dual-regression", "--fdr-within-active", "--stability"],
+        ["--model", "dual-regression", "--voxel-scaling", "zscore", "--fdr-within-active", "--stability"],
         ["--denoise", "motion6+acompcor+gsr+scrub=0.15", "--fwhm", "4", "--voxel-scaling", "none"],
     ],
 )
@@ -140,17 +140,6 @@ def test_other_settings_find_the_networks_too(small_study, tmp_path, options):
     active = maps(tmp_path / "out", "desc-population_probseg") > 0.95
     assert (q[~active] == 1).all() == ("--fdr-within-active" in options)
     assert not (tmp_path / "out/report.html").exists()
-
-
-def test_z_scored_networks_are_found_or_called_unstable(small_study, tmp_path, capsys):
-    """So few z-scored voxels leave the starting ICA unsettled, and the CPU's rounding then picks its rotation."""
-    options = "--model", "dual-regression", "--voxel-scaling", "zscore", "--stability"
-    assert run(small_study[0], tmp_path / "out", *options) == 0
-    r = np.corrcoef(small_study[1].population, maps(tmp_path / "out", "desc-population_components"))
-    across = r[:3, 3:]
-    with_any_mix = np.sqrt(np.diag(across @ np.linalg.solve(r[3:, 3:], across.T)))
-    assert (with_any_mix > 0.85).all()
-    assert (across.max(axis=1) > 0.7).all() or "did not reproduce" in capsys.readouterr().out
 
 
 def test_runs_are_pooled_within_their_subject(small_study, tmp_path):

@@ -74,7 +74,7 @@ def test_an_effect_within_subjects_is_found_in_its_place_and_at_its_size(fitted,
     truth = study.effects[3, 0]
     scale = np.polyfit(study.population[0], fitted.components_[network], 1)[0]
     assert result["effect"][network] @ truth / (truth @ truth) / scale == pytest.approx(1, abs=0.2)
-    assert np.mean(result["p"][network, study.networks[0] & (truth < 0.002)] < 0.05) < 0.15
+    # One smooth study says too little about the error rate beside the effect, so benchmarks/visits.py measures it.
     assert ((result["dof"] > 3) & (result["dof"] < 16)).all()
 
 

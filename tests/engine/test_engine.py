@@ -241,3 +241,11 @@ def test_a_bad_plugin_file_is_explained(tmp_path, text, message):
     with pytest.raises(InputError, match=message) as caught:
         load_plugin_file(tmp_path / "plugin.yml")
     assert "plugin.yml" in str(caught.value)
+
+
+def test_the_node_that_the_longest_chain_waits_for_runs_first(work):
+    workflow = toy_workflow()
+    for name in ("a_leaf", "z_leaf"):
+        workflow.add_nodes([workflow.get_node("sub0").clone(name)])
+    ran = run_workflow(workflow, work_dir=work, nprocs=1).ran
+    assert sorted(ran[:2]) == ["toy.sub0", "toy.sub1"]

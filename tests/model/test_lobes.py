@@ -15,6 +15,10 @@ SHAPE = (32, 32, 16)
 N = 24
 GROUP = np.arange(N) % 2
 SCORE = np.repeat(np.linspace(-0.5, 0.5, N // 2), 2)
+SEEDS = range(6)
+MOST_FALSE_POSITIVES = (
+    0.07  # Six studies have over 1100 null voxels in a lobe, so this is three standard errors.
+)
 PLACES = [(x, y, z) for z in (4, 12) for y in (5, 16, 27) for x in (5, 16, 27)]
 
 
@@ -23,9 +27,9 @@ def lobe(place, width=2.2):
     return 5 * np.exp(-squares / (2 * width**2))
 
 
-def analyse(networks, group_effects, score_effects=0.0, departure=0.7):
+def analyse(networks, group_effects, score_effects=0.0, departure=0.7, seed=0):
     """The fit, and the index of each true network in it."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     networks = np.array(networks)
     series = []
     for patient, score in zip(GROUP, SCORE, strict=True):
@@ -75,10 +79,13 @@ def test_such_an_effect_is_beyond_doubt_and_a_null_term_takes_no_part(three_lobe
 
 def test_the_larger_of_two_lobes_is_not_taken_for_the_reference():
     networks = [lobe(0, 2.4) + lobe(1, 2.0), lobe(4) + lobe(5), lobe(7) + lobe(8), lobe(12) + lobe(14)]
-    fitted, order = analyse(networks, np.outer([0.7, 0, 0, 0], lobe(0, 2.4)))
-    assert rate(fitted, "group", order[0], lobe(1, 2.0)) < 0.1
-    assert rate(fitted, "group", order[0], lobe(0, 2.4)) > 0.75
-    assert any("over a quarter" in warning for warning in fitted.warnings_)
+    null_rates = []
+    for seed in SEEDS:
+        fitted, order = analyse(networks, np.outer([0.7, 0, 0, 0], lobe(0, 2.4)), seed=seed)
+        null_rates.append(rate(fitted, "group", order[0], lobe(1, 2.0)))
+        assert rate(fitted, "group", order[0], lobe(0, 2.4)) > 0.75
+        assert any("over a quarter" in warning for warning in fitted.warnings_)
+    assert np.mean(null_rates) < MOST_FALSE_POSITIVES
 
 
 def test_an_effect_at_the_core_of_a_single_lobe_leaves_a_reference(monkeypatch):
@@ -98,10 +105,15 @@ def test_an_effect_at_the_core_of_a_single_lobe_leaves_a_reference(monkeypatch):
 def test_two_terms_that_cover_a_network_between_them():
     networks = [lobe(0) + lobe(1), lobe(4) + lobe(5), lobe(7) + lobe(8), lobe(12) + lobe(14)]
     first = np.eye(4)[0]
-    fitted, order = analyse(networks, np.outer(0.7 * first, lobe(0)), np.outer(0.9 * first, lobe(1)))
-    assert rate(fitted, "group", order[0], lobe(1)) < 0.1
-    assert rate(fitted, "score", order[0], lobe(0)) < 0.1
-    assert rate(fitted, "score", order[0], lobe(1)) > 0.7
+    null_rates = []
+    for seed in SEEDS:
+        effects = np.outer(0.7 * first, lobe(0)), np.outer(0.9 * first, lobe(1))
+        fitted, order = analyse(networks, *effects, seed=seed)
+        null_rates.append(
+            [rate(fitted, "group", order[0], lobe(1)), rate(fitted, "score", order[0], lobe(0))]
+        )
+        assert rate(fitted, "score", order[0], lobe(1)) > 0.7
+    assert (np.mean(null_rates, axis=0) < MOST_FALSE_POSITIVES).all()
 
 
 def test_an_effect_at_one_place_in_two_networks_is_warned_of():

@@ -2,11 +2,16 @@
 
 import numpy as np
 import pytest
+from scipy import linalg
+from stacks import plain_stack
 
 from hcica_nipype import HCICA
+from hcica_nipype.model.layout.blocks import from_blocks
 from hcica_nipype.model.order import choice
 from hcica_nipype.model.order.halves import count_before_gap
 from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.model.order.sharing import shared_components
+from hcica_nipype.model.whitening import reduce_subject
 from hcica_nipype.simulate import BrainScenario, BrainStudy, Scenario, SimulatedStudy
 
 
@@ -110,3 +115,22 @@ def test_too_many_networks_for_the_parcels_get_a_warning_with_a_number_that_does
         fitted = HCICA(count, n_starts=1).fit(subjects)
         assert fitted.n_components_ == 10
         assert not any("too many" in text for text in fitted.warnings_)
+
+
+@pytest.mark.parametrize("weakest", [1.0, 0.13])
+def test_the_shortened_group_pca_of_many_voxels_finds_what_an_exact_one_does(weakest):
+    """A weak network must not be lost to the steps that see only some voxels, or to stopping early."""
+    rng = np.random.default_rng(0)
+    maps = rng.standard_normal((3, 33_000), np.float32) * np.float32([[1], [1], [weakest]])
+    reduced = []
+    for _ in range(8):
+        series = rng.standard_normal((24, 3), np.float32) @ maps + rng.standard_normal(
+            (24, 33_000), np.float32
+        )
+        reduced.append(reduce_subject([series], np.ones(33_000, bool), 24, 11))
+    stack = plain_stack(reduced, 3)
+    weights = np.minimum(stack.eigenvalues / stack.eigenvalues[:, [2]], 1)
+    data = (np.sqrt(weights)[..., None] * from_blocks(stack.data, 33_000)).reshape(-1, 33_000)
+    exact = np.linalg.eigh(data @ data.T)[1][:, -3:].T @ data
+    found = shared_components(stack, rng)
+    assert np.cos(linalg.subspace_angles(exact.T, found.T)).min() > 0.995

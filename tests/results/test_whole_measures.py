@@ -223,13 +223,13 @@ def test_white_noise_in_few_parcels_is_no_effect_on_connectivity_or_strength():
     assert set(significant(fitted.findings().overview).measure) <= {"shape"}
 
 
-def test_the_p_values_values_are_the_exact_ones():
+def test_the_p_values_alone_are_those_of_the_whole_test():
     rng = np.random.default_rng(5)
     design = build_design({"site": np.resize(list("abc"), N).tolist()}, "site")
     values = rng.standard_normal((N, 300)) + np.outer(design.centred[:, 0], np.geomspace(0.01, 30, 300))
     model = OutcomeModel(Outcome(values, trend=np.arange(300.0)), design)
     for question in list_questions(design, {}):
-        np.testing.assert_allclose(model.p_values(question), model.test(question).p, rtol=1e-4)
+        np.testing.assert_allclose(model.p_values(question), model.test(question).p, rtol=1e-9)
 
 
 def test_the_sample_of_a_large_map_has_its_network_and_the_weights_of_the_whole():

@@ -14,6 +14,7 @@ from hcica_nipype.model.sparse.shrinkage import shrinkage
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.stats.regression import Regression, precision_weights
+from hcica_nipype.stats.wald import f_tail
 
 N = 18
 VOXELS = (0, 57, 130, 399)
@@ -174,3 +175,13 @@ def test_the_corrected_evidence_is_not_fooled_by_smooth_noise():
     values = np.linalg.eigvalsh(np.cov(data))[::-1]
     assert laplace_evidence(values, 3600, corrected=False).argmax() + 1 > 20
     assert laplace_evidence(values, 3600).argmax() + 1 == 5
+
+
+@pytest.mark.parametrize("n_columns", [1, 2, 7])
+@pytest.mark.parametrize("dof", [1.5, 21, 997.3, 1e5])
+def test_interpolated_tail_probabilities_have_nine_digits(n_columns, dof):
+    f = np.concatenate([[0], np.geomspace(1e-12, 1e9, 30_000)])
+    exact = np.maximum(stats.f.sf(f, n_columns, dof), 1e-300)
+    np.testing.assert_allclose(f_tail(f, n_columns, dof), exact, rtol=1e-9)
+    f[:2] = np.nan, np.inf
+    np.testing.assert_array_equal(f_tail(f, n_columns, dof)[:2], [np.nan, 1e-300])

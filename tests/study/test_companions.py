@@ -165,6 +165,20 @@ def test_the_outliers_are_those_that_xcpd_denoised_without(tmp_path, columns, dr
     assert np.flatnonzero(~load_confounds(one, Denoising(), 50).keep).tolist() == dropped
 
 
+@pytest.mark.parametrize("n_rows", [50, 55])
+def test_a_censored_runs_confounds_must_be_as_long_as_its_outliers(tmp_path, n_rows):
+    outliers = pd.DataFrame({"framewise_displacement": (np.arange(50) < 4).astype(int)})
+    confounds = pd.DataFrame({"framewise_displacement": np.full(n_rows, 0.1)})
+    one = Run(
+        tmp_path / "bold.nii",
+        outliers=write_tsv(tmp_path / "outliers.tsv", outliers),
+        confounds=write_tsv(tmp_path / "confounds.tsv", confounds),
+    )
+    nuisance = load_confounds(one, Denoising(), 46)
+    assert (nuisance.displacement is not None) == (n_rows == 50)
+    assert any("55 rows" in notice for notice in nuisance.notices) == (n_rows == 55)
+
+
 @pytest.mark.parametrize("hashed", ["", "_hash-1f2e"])
 @pytest.mark.parametrize("as_table", [False, True])
 def test_mean_motion_is_the_one_that_xcpd_censored_by(tmp_path, hashed, as_table):
