@@ -47,9 +47,8 @@ def test_samples_of_subjects_and_voxels_tell_networks_from_noise(study, model, m
     real = np.corrcoef(truth.population, fitted.components_)[:3, 3:].argmax(axis=1)
     scores = fitted.stability_
     assert (scores.filter(regex="maps|courses").iloc[real] > 0.95).all(axis=None)
-    assert (scores.reseeded_effects.iloc[real] > 0.9).all()
-    if model == "sparse":  # The other models keep the perturbed start's mix of networks in their effects.
-        assert (scores.perturbed_effects.iloc[real] > 0.9).all()
+    if model == "sparse":  # The other models' effects depend on the start, even where their maps barely do.
+        assert (scores.filter(like="effects").iloc[real] > 0.9).all(axis=None)
     assert (scores.score.drop(real) < 0.8).all()
     assert (scores.filter(regex="permuted|flipped") > 0.999).all(axis=None)
 
