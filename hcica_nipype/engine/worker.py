@@ -14,9 +14,10 @@ from pathlib import Path
 
 from hcica_nipype.engine.failures import LOG, log_to_file, run_pickled
 
-# The numbers of two parameters of glibc's mallopt.
+# The numbers of three parameters of glibc's mallopt.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
+_M_ARENA_MAX = -8
 _IDLE_SECONDS = 0.1
 
 
@@ -48,6 +49,7 @@ def _keep_freed_memory() -> None:
     """
     _tune_allocator("mallopt", _M_MMAP_MAX, 0)
     _tune_allocator("mallopt", _M_TRIM_THRESHOLD, -1)
+    _tune_allocator("mallopt", _M_ARENA_MAX, 1)  # Threads then reuse each other's memory too.
 
 
 def _release_memory_if_idle(connection: Connection) -> None:
