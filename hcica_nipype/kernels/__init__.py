@@ -1,1 +1,1 @@
-"""The compiled voxel loops. Internal."""
+"""Provide the loops over voxels that numba compiles (the kernels). This package is internal."""

@@ -1,4 +1,4 @@
-"""Compile kernels once, and keep the result wherever that is possible."""
+"""Compile the kernels with numba, and cache the machine code on disk if a writable folder can be found."""
 
 import getpass
 import hashlib
@@ -19,6 +19,7 @@ _FAST = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def _candidates() -> Iterator[Path]:
+    """Yield the folders in which compiled kernels may be cached, in order of preference."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen) / "hcica-nipype"
     with suppress(RuntimeError):
@@ -28,7 +29,7 @@ def _candidates() -> Iterator[Path]:
 
 
 def _source(path: Path) -> str:
-    """Of a file of kernels, and of the files beside it that it imports from."""
+    """Return the source text of a file of kernels, followed by that of the kernel files that it imports."""
     text = path.read_text(encoding="utf-8")
     imported = re.findall(rf"^from {re.escape(__package__)}\.(\w+) import", text, re.MULTILINE)
     return text + "".join(_source(path.with_name(f"{name}.py")) for name in imported)
@@ -36,9 +37,10 @@ def _source(path: Path) -> str:
 
 @cache
 def _cache_folder(file: str) -> Path | None:
-    """A folder of the user's own, named for the source and the CPU.
+    """Return a writable folder that the user owns, for caching one file's kernels, or None if there is none.
 
-    Numba's key misses edits to kernels in other files, and hosts that compile at once can mix up its files.
+    The folder's name is a hash of the source code and the CPU type. Numba's cache would otherwise miss edits to kernels
+    in other files, and different computers that compile at the same time could mix up its files.
     """
     source = (
         _source(Path(file)) + llvm.get_host_cpu_name() + llvm.get_host_cpu_features().flatten()
@@ -56,11 +58,12 @@ def _cache_folder(file: str) -> Path | None:
 
 
 def kernel(*, inline: bool = False, allocates: bool = True) -> Callable[[Callable[..., Any]], Any]:
-    """`numba.njit` with the project's settings. With nowhere to write, it compiles in each process.
+    """Return a decorator that compiles a function with `numba.njit` and this package's settings.
 
-    A kernel that makes no arrays says so, and is spared the atomic reference counts of its views. One that
-    other kernels call for sums must be `inline`: otherwise the process that compiles it calls one build, and
-    later ones another, which rounds differently.
+    If no cache folder is writable, the function is compiled again in each process. Pass ``allocates=False`` for a
+    kernel that makes no arrays, which saves the cost of reference counting. A kernel that computes sums for other
+    kernels must be `inline`. Otherwise the process that compiles it and later processes call different builds, which
+    round differently.
     """
 
     def compile_lazily(function: Callable[..., Any]) -> Any:

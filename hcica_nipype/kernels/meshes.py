@@ -1,4 +1,4 @@
-"""Distances along a mesh, and sums over them."""
+"""Compute shortest-path distances on a surface mesh, and the sparse matrix products that smooth data on it."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,6 +8,7 @@ from hcica_nipype.kernels.compiling import kernel
 
 @kernel()
 def _doubled(array: NDArray) -> NDArray:
+    """Return a copy of `array` that is twice as long. Its second half is not initialised."""
     larger = np.empty(2 * len(array), array.dtype)
     for place in range(len(array)):
         larger[place] = array[place]
@@ -24,9 +25,10 @@ def _walk(
     distances: NDArray,
     work: NDArray,
 ) -> int:
-    """Lower `distances` to those from `source`, up to `radius`. Lists the vertices in work[0], and counts them.
+    """Find the vertices within `radius` of the vertex `source`, along the mesh's edges, and return their number.
 
-    A vertex is queued again when a shorter way to it is found. On a mesh that is rare, and cheaper than a heap.
+    Their distances are written into `distances`, and their indices into ``work[0]``. A vertex is queued again when a
+    shorter path to it is found. On a mesh that is rare, so this is faster than Dijkstra's heap.
     """
     reached = work[0]
     queue = work[1]
@@ -59,9 +61,10 @@ def _walk(
 def distances_within(
     starts: NDArray, ends: NDArray, lengths: NDArray, radius: float, spacing: float
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Shortest paths of at most `radius`, from sources that lie `spacing` apart; with 0, from every vertex.
+    """Compute the shortest-path distance from source vertices to all vertices within `radius` of them.
 
-    The graph and the result, which has a row for each source, are the three arrays of a CSR matrix.
+    The sources are chosen to lie at least `spacing` apart; with 0, every vertex is one. The graph (`starts`, `ends`,
+    `lengths`) and the result, which has a row for each source, are each the three arrays of a CSR sparse matrix.
     """
     count = len(starts) - 1
     beyond = np.float32(2 * radius + 1)
@@ -95,7 +98,10 @@ def distances_within(
 def sparse_product(
     starts: NDArray, columns: NDArray, weights: NDArray, values: NDArray, out: NDArray
 ) -> None:
-    """out (rows, width) = a CSR matrix @ values (columns, width), four entries to each store."""
+    """Multiply a CSR sparse matrix by `values` (columns, width), and write the product into `out` (rows, width).
+
+    Four matrix entries are handled at a time, which saves writes to memory.
+    """
     width = out.shape[1]
     for row in range(len(out)):
         sums = out[row]

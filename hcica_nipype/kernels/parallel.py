@@ -1,7 +1,7 @@
-"""Run a kernel on several ranges of blocks at once, or NumPy on several networks or subjects.
+"""Run work on several threads: a kernel on ranges of voxels, or NumPy code on several networks or subjects.
 
-Kernels release the GIL, so plain threads run them in parallel. Numba's `prange` would do as well, but it doubles
-the time to compile, and once it has run, a fork (Nipype's MultiProc by default) kills the child.
+Kernels release the GIL, so plain threads run them in parallel. Numba's `prange` would do as well, but it doubles the
+time to compile. Also, once it has run, a forked child process (as in Nipype's MultiProc) crashes.
 """
 
 import os
@@ -17,34 +17,41 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 SPARE_BYTES = 128 * 2**20
-"""The most memory that `side_by_side` spends on having more than one item in hand."""
+"""The most extra memory that `side_by_side` may use in order to work on several items at once."""
 _WORTH_A_THREAD = 2**20  # bytes; on less, NumPy holds the GIL for most of the time
 _spare_threads = ContextVar("spare_threads", default=1)
 
 
 def _keep_to_one_thread() -> None:
-    """What runs in a pool must not wait for that pool."""
+    """Stop a worker thread from starting parallel work itself, which could wait for ever on its own pool."""
     numba.set_num_threads(1)
     _spare_threads.set(1)
 
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """A forked child has none of its parent's threads, hence one pool for each `process`."""
+    """Return a cached thread pool. Each `process` ID gets its own, because a forked child inherits no threads."""
     return ThreadPoolExecutor(threads, "hcica", initializer=_keep_to_one_thread)
 
 
 def over_blocks(run: Callable[[int, slice], object], n_blocks: int, parts: int) -> None:
-    """Cut the blocks into even `parts`, and call ``run(part, blocks)`` for each, on numba's number of threads."""
+    """Cut the voxel chunks into equal `parts`, and call ``run(part, chunks)`` for each part, in parallel.
+
+    `chunks` is a slice. The number of threads is numba's current setting.
+    """
     spans = [slice(part * n_blocks // parts, (part + 1) * n_blocks // parts) for part in range(parts)]
     jobs = [(part, span) for part, span in enumerate(spans) if span.stop > span.start]
     threads = numba.get_num_threads()
-    spread = map if threads == 1 or len(jobs) == 1 else _pool(threads, os.getpid()).map
-    list(spread(run, *zip(*jobs, strict=True)))
+    map_jobs = map if threads == 1 or len(jobs) == 1 else _pool(threads, os.getpid()).map
+    list(map_jobs(run, *zip(*jobs, strict=True)))
 
 
 def side_by_side(run: Callable[[Item], Result], items: Sequence[Item], bytes_each: int) -> list[Result]:
-    """`run` of each item, in order, on as many of numba's threads as memory allows."""
+    """Return ``run(item)`` for each item, in order, using as many threads as memory allows.
+
+    `bytes_each` is the memory that one call needs. If only one item can run at a time, it may use the idle threads
+    through `on_spare_threads`.
+    """
     available = numba.get_num_threads()
     threads = min(available, 1 + SPARE_BYTES // max(1, bytes_each))
     if bytes_each < _WORTH_A_THREAD:
@@ -59,6 +66,6 @@ def side_by_side(run: Callable[[Item], Result], items: Sequence[Item], bytes_eac
 
 
 def on_spare_threads(run: Callable[[Item], Result], pieces: Iterable[Item]) -> list[Result]:
-    """`run` of each piece, in order. The pieces share the threads if `side_by_side` has only one item in hand."""
+    """Return ``run(piece)`` for each piece, in order, using any threads that `side_by_side` has left idle."""
     threads = _spare_threads.get()
     return list(map(run, pieces) if threads == 1 else _pool(threads, os.getpid()).map(run, pieces))

@@ -1,4 +1,4 @@
-"""Test statistics under permutations, and threshold-free cluster enhancement."""
+"""Compute test statistics under permutations, and threshold-free cluster enhancement (TFCE)."""
 
 import math
 
@@ -8,12 +8,17 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.compiling import kernel
 
 _LEAST_VARIANCE = float(np.finfo(np.float32).tiny)  # as in the Wald tests
-_LEAST_SHARE = 1e-14  # of the sum of squares: what is left of a perfect fit is rounding, of either sign
+# The residual is at least this fraction of the total sum of squares. In a perfect fit, rounding could make it
+# negative.
+_LEAST_RESIDUAL = 1e-14
 
 
 @kernel(inline=True)
 def _project(row: NDArray, values: NDArray, out: NDArray) -> None:
-    """out (width,) = row (subjects,) @ values (subjects, width), four subjects to each store."""
+    """Write ``row @ values`` into `out` (width,), for `row` (subjects,) and `values` (subjects, width).
+
+    Four subjects are handled at a time, which saves writes to memory.
+    """
     whole = len(row) // 4 * 4
     out[:] = 0.0
     for i in range(0, whole, 4):
@@ -30,11 +35,11 @@ def _project(row: NDArray, values: NDArray, out: NDArray) -> None:
 
 @kernel()
 def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool, out: NDArray) -> None:
-    """out (permutations, blocks * width) = t if `signed`, else the root of F.
+    """Compute each voxel's test statistic under each permutation: t if `signed`, or else √F.
 
-    `residuals` is (blocks, subjects, width). `bases` (permutations, tested, subjects) holds an orthonormal
-    basis of what is tested for each permutation. The residual sum of squares is a difference, so all sums are
-    in float64.
+    `residuals` is (chunks, subjects, width), in chunks of `width` voxels. `bases` (permutations, tested, subjects)
+    holds an orthonormal basis of the tested regressors for each permutation. The result is written into `out`
+    (permutations, chunks * width). The residual sum of squares is found by subtraction, so all sums are in float64.
     """
     n_blocks, n_subjects, width = residuals.shape
     tested = bases.shape[1]
@@ -56,7 +61,7 @@ def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool,
                     effect[voxel] += projected[voxel] * projected[voxel]
             heights = out[permutation, block * width :]
             for voxel in range(width):
-                left = max(total[voxel] - effect[voxel], _LEAST_SHARE * total[voxel])
+                left = max(total[voxel] - effect[voxel], _LEAST_RESIDUAL * total[voxel])
                 variance = max(left / dof, _LEAST_VARIANCE)
                 height = math.sqrt(effect[voxel] / (tested * variance))
                 heights[voxel] = -height if signed and projected[voxel] < 0 else height
@@ -64,7 +69,7 @@ def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool,
 
 @kernel(inline=True)
 def _raised(extent: float, power: float) -> float:
-    """The usual powers are many times quicker without pow."""
+    """Return ``extent ** power``, with shortcuts for the usual powers 0.5 and 1 that are many times faster."""
     if power == 0.5:
         return math.sqrt(extent)
     return extent if power == 1 else extent**power
@@ -74,18 +79,21 @@ def _raised(extent: float, power: float) -> float:
 def enhance(
     heights: NDArray, order: NDArray, neighbours: NDArray, extents: NDArray, powers: NDArray, out: NDArray
 ) -> None:
-    """out (voxels,) = the integral of extent(h)^power h^2 from 0 to |height|, within clusters of one sign.
+    """Compute each voxel's threshold-free cluster enhancement (TFCE) score, into `out` (voxels,).
 
-    `order` lists the voxels by falling |height|. `neighbours` is (voxels, n), with `voxels` for none.
-    As the threshold falls, each voxel joins the clusters beside it into one, whose extent holds until a later
-    voxel, its successor, joins that. So a voxel's score is its successor's plus one exact piece of the integral.
+    The score is the integral of extent(h)^power × h² for h from 0 to |height|, within clusters of one sign. `order`
+    lists the voxels by falling |height|. `neighbours` (voxels, n) holds the number of voxels where a neighbour is
+    missing.
+
+    As the threshold falls, each voxel joins the clusters beside it into one. That cluster's extent stays the same until
+    a later voxel, its successor, joins it. So a voxel's score is its successor's plus one exact piece of the integral.
     """
     count = len(heights)
     side = np.zeros(count + 1, np.int8)  # the sign of each voxel above the threshold
     parent = np.empty(count, np.uint32)
     size = np.empty(count)
     newest = np.empty(count, np.uint32)
-    # By rank, as `newest` is.
+    # These two are indexed by a voxel's rank in `order`. `newest` holds the rank of each cluster's latest voxel.
     successor = np.empty(count, np.uint32)
     extent = np.empty(count)
     for rank in range(count):

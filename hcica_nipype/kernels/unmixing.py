@@ -1,4 +1,4 @@
-"""Passes over the stacked subjects with a free unmixing: the sparse model's iteration, and subject maps."""
+"""Apply each subject's unmixing matrix to its whitened data, to give the subjects' maps or their weighted sum."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,16 +17,17 @@ def pool_pass(
     first_block: int,
     stride: int,  # from one block that is used to the next
 ) -> None:
+    """Add the subjects' unmixed data to `maps`, and sum the products of the new maps with the data and themselves."""
     n_dimensions = unmixing.shape[2]
     ahead = data.shape[2] * data.shape[3]  # the next subject
-    turned = np.zeros((data.shape[3], cross.shape[2]), data.dtype)
+    transposed = np.zeros((data.shape[3], cross.shape[2]), data.dtype)
     for block in range(first_block, data.shape[0], stride):
         for subject in range(len(unmixing)):
             product(unmixing[subject], data[block, subject], maps[block], True, (0, ahead))
-        transpose_into(maps[block], turned)
-        add_product(maps[block], turned, gram)
+        transpose_into(maps[block], transposed)
+        add_product(maps[block], transposed, gram)
         for subject in range(data.shape[1] - 1, -1, -1):  # backwards: the last subjects are still in cache
-            product(data[block, subject][:n_dimensions], turned, cross[subject], True, (-ahead, 0))
+            product(data[block, subject][:n_dimensions], transposed, cross[subject], True, (-ahead, 0))
 
 
 @kernel()
@@ -39,6 +40,7 @@ def unmix_pass(
     networks: NDArray,  # (rows,) the network that each row of `unmixing` gives
     out: NDArray,  # (networks, subjects, voxels)
 ) -> None:
+    """Write each subject's maps, ``unmixing @ data + offsets``, into `out`, for consecutive chunks of voxels."""
     size = data.shape[3]
     maps = np.empty((len(networks), size), data.dtype)
     for block in range(data.shape[0]):

@@ -1,7 +1,7 @@
-"""Two building blocks that numba does not vectorise by itself: a small matrix product, and exp.
+"""Provide fast vectorised code for two operations that numba does not vectorise: small matrix products, and exp.
 
-BLAS spends as long packing operands of this size as multiplying them, so the product is written out as
-register tiles in portable LLVM vector code.
+For matrices this small, BLAS spends as long copying its operands as multiplying them. So the product is written in
+portable LLVM vector code, in tiles that are small enough to stay in the CPU's registers.
 """
 
 import math
@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.compiling import kernel
 
 LANES = 16
-"""Columns in a tile. The right-hand operand of `product` has a multiple of this many."""
+"""The number of columns in a tile of the matrix product. Its right-hand matrix must have a multiple of this many."""
 
 _intrinsic: Any = intrinsic  # its callers leave out the first argument, which mypy cannot know
 _overload: Any = overload  # it takes more options than it declares
@@ -29,7 +29,10 @@ _TILE_WIDTHS = (2 * LANES, LANES) if binding.get_host_cpu_features().get("avx512
 def _emit_tile(
     builder: Any, height: int, n_lanes: int, depth: Any, operands: Any, add: Any, ahead: Any
 ) -> None:
-    """Multiply `height` rows of left by `n_lanes` columns of right. An operand is (pointer, row length)."""
+    """Generate the LLVM code for one tile of a matrix product: `height` rows by `n_lanes` columns.
+
+    `operands` holds a (pointer, row length) pair for each of the left, right and output matrices.
+    """
     left, right, out = operands
     word = ir.IntType(32)
 
@@ -55,14 +58,15 @@ def _emit_tile(
         cell = at(right, loop.index)
         for first_lane in range(0, n_lanes, LANES):  # LANES values in float32 fill one cache line
             fetch(builder.gep(cell, [word(first_lane)]), right_ahead)
-        fetch(
-            at((left[0], loop.index), height), left_ahead
-        )  # the loop thus passes over all of the tile's rows
+        # Over the whole loop, this prefetches as many values as the tile's rows hold.
+        fetch(at((left[0], loop.index), height), left_ahead)
         columns = builder.load(as_vector(cell), align=4)
         for row, total in enumerate(sums):
             factor = builder.load(builder.gep(at(left, row), [loop.index]))
-            spread = builder.insert_element(ir.Constant(lanes, None), factor, word(0))
-            term = builder.fmul(builder.shuffle_vector(spread, spread, first), columns, flags=["contract"])
+            broadcast = builder.insert_element(ir.Constant(lanes, None), factor, word(0))
+            term = builder.fmul(
+                builder.shuffle_vector(broadcast, broadcast, first), columns, flags=["contract"]
+            )
             builder.store(builder.fadd(builder.load(total), term, flags=["contract"]), total)
     targets = [as_vector(at(out, row)) for row in range(height)]
     values = [builder.fpext(builder.load(total), targets[0].type.pointee) for total in sums]
@@ -77,7 +81,7 @@ def _emit_tile(
 
 @_intrinsic
 def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: Any) -> Any:
-    """One row of tiles of `product`; `place` is its first row and its height."""
+    """Compute one row of tiles of the matrix product. `place` holds the index of its first row and its height."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         a, b, c = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3))
@@ -108,10 +112,11 @@ def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: 
 
 
 def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
-    """out (rows, columns) = left (rows, depth) @ right (depth or more, columns), or += if `add`.
+    """Write the matrix product ``left @ right`` into `out`, or add it if `add`. This works only inside kernels.
 
-    All are C-contiguous, and `out` may be float64 where the others are float32. Meanwhile, what lies `ahead`
-    (two numbers of elements) beyond `left` and `right` is fetched into the cache. This runs only inside kernels.
+    `left` is (rows, depth), `right` is (depth or more, columns) and `out` is (rows, columns). All are C-contiguous, and
+    `out` may be float64 when the others are float32. `ahead` holds two offsets, in elements, from `left` and from
+    `right`. The data there are prefetched into the CPU cache for the next call.
     """
     rows = left.shape[0]
     tiles = (rows + _TILE_ROWS - 1) // _TILE_ROWS
@@ -124,19 +129,19 @@ def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
 
 @_overload(product, jit_options={"_nrt": False, "error_model": "numpy"})
 def _compile_product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
-    """An overload, unlike a kernel, is not compiled again for each constant that it is called with."""
+    """Make `product` callable in kernels. As an overload, it is not compiled again for each constant argument."""
     return product
 
 
 @kernel(inline=True, allocates=False)
 def add_product(left: NDArray, right: NDArray, out: NDArray) -> None:
-    """out += left @ right, for operands that are in cache."""
+    """Add ``left @ right`` to `out`, without prefetching. Use it for matrices that are already in the CPU cache."""
     product(left, right, out, True, (0, 0))
 
 
 @kernel(inline=True, allocates=False)
 def transpose_into(maps: NDArray, out: NDArray) -> None:
-    """out (voxels, padded rows)[:, :rows] = maps (rows, voxels)'."""
+    """Write the transpose of `maps` (rows, voxels) into the first columns of `out` (voxels, padded rows)."""
     for row in range(maps.shape[0]):
         for voxel in range(maps.shape[1]):
             out[voxel, row] = maps[row, voxel]
@@ -144,6 +149,8 @@ def transpose_into(maps: NDArray, out: NDArray) -> None:
 
 @_intrinsic
 def _as_float(_: Any, bits: Any) -> Any:
+    """Reinterpret the bits of an int32 as a float32."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.bitcast(arguments[0], ir.FloatType())
 
@@ -151,18 +158,23 @@ def _as_float(_: Any, bits: Any) -> Any:
 
 
 def exp_negative(x: Any) -> Any:
-    """exp(x) for x <= 0. In float32 it is a polynomial, good to 5e-6, and never below exp(-60)."""
+    """Return exp(x) for x <= 0.
+
+    In kernels, float32 values use a fast polynomial, which has a relative error of 5e-6 and is never below exp(-60).
+    """
     return math.exp(x)
 
 
 @_overload(exp_negative, jit_options={"fastmath": {"contract"}, "forceinline": True})
 def _compile_exp_negative(x: Any) -> Any:
+    """Choose the compiled form of `exp_negative`: a polynomial for float32, and the exact function otherwise."""
     single = np.float32
     c1, c2, c3, c4, c5, c6 = (single(math.log(2) ** n / math.factorial(n)) for n in range(1, 7))
 
     def by_polynomial(x: Any) -> Any:
         # The floor keeps products of the result clear of subnormal numbers, which are very slow.
         power = (x if x > single(-60) else single(-60)) * single(1 / math.log(2))
+        # exp(x) = 2^whole × 2^f. The first factor is built from its exponent bits, and the second is a Taylor series.
         whole = np.int32(power - single(0.5))
         f = power - single(whole)
         series = single(1) + f * (c1 + f * (c2 + f * (c3 + f * (c4 + f * (c5 + f * c6)))))

@@ -1,4 +1,4 @@
-"""The amplitudes of the networks' time courses, and their strength relative to each other."""
+"""Compute the amplitude of each network's time course, and its strength relative to the subject's other networks."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,12 +10,17 @@ from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.wald import term_f
 from hcica_nipype.stats.working import regression_of
 
-_PLAINLY_DIFFERS = 0.01  # over all networks and terms
+# A network leaves the reference at this p-value, Bonferroni-corrected over all networks and terms.
+_EFFECT_ALPHA = 0.01
 _FEWEST_IN_REFERENCE = 2
 
 
 def log_amplitudes(fit: Fit) -> NDArray:
-    """(subjects, q) the log deviation of each time course; dual regression keeps it in the height of its maps."""
+    """Return the log of the standard deviation of each subject's time course in each network, as (subjects, q).
+
+    Dual regression scales its time courses to variance 1, which moves the amplitude into the maps. For that model, the
+    standard deviation is multiplied by the slope of the subject's map on the population map.
+    """
     amplitudes = np.array([course.std(axis=0) for course in fit.time_courses], np.float64)
     if fit.settings.model == "dual-regression":
         for network, population in enumerate(fit.population):
@@ -26,9 +31,10 @@ def log_amplitudes(fit: Fit) -> NDArray:
 
 
 def relative_to(amplitudes: NDArray, usual: NDArray, reference: list[int]) -> NDArray:
-    """Log `amplitudes` (subjects, q) over the `usual` ones (q,), less the median of the other `reference` networks.
+    """Return log `amplitudes` (subjects, q) relative to the same subject's other networks.
 
-    Without `usual`, the network of middling amplitude would be every subject's median.
+    Each network's `usual` log amplitude (q,) is subtracted first, and then the subject's median over the other networks
+    in `reference`. Without the first step, the same network of middle amplitude would be the median in every subject.
     """
     departures = amplitudes - usual
     relative = np.zeros_like(departures)
@@ -39,10 +45,12 @@ def relative_to(amplitudes: NDArray, usual: NDArray, reference: list[int]) -> ND
 
 
 def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
-    """Log `amplitudes` (subjects, q) relative to each subject's reference networks, and those networks.
+    """Return each network's strength (subjects, q), and the indices of the reference networks.
 
-    Noise and a file's scale move all of a subject's networks together. A network whose strength plainly differs
-    leaves the reference, or it would move the median, and so all the others.
+    Strength is a network's log amplitude relative to the median of the subject's reference networks. That removes noise
+    and file scaling, which change all of a subject's amplitudes together. Networks with a clear covariate effect on
+    amplitude are dropped from the reference one at a time, because they would shift the median and so give the other
+    networks a false effect.
     """
     reference = list(range(amplitudes.shape[1]))
     while True:
@@ -55,6 +63,6 @@ def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
         for row, columns in zip(p, design.terms.values(), strict=True):
             f, dof = term_f(regression, estimates, columns)
             row[:] = special.fdtrc(len(columns), dof, f)
-        if p.min() * p.size > _PLAINLY_DIFFERS:
+        if p.min() * p.size > _EFFECT_ALPHA:
             return relative, reference
         del reference[np.argmin(p.min(axis=0))]

@@ -1,4 +1,7 @@
-"""Family-wise p-values of a fit, by permutation or by the wild bootstrap. Nothing here refits the model."""
+"""Compute family-wise corrected p-values for a fitted model, by permutation or by the wild bootstrap.
+
+The subjects' maps are resampled as they are. The model is not fitted again.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,12 +23,17 @@ from hcica_nipype.stats.tails import fit_tails, shared_shape, tail_p
 from hcica_nipype.stats.wald import f_test, t_test
 
 KINDS = ("pmax", "ptfce")
+"""The names of the corrected p-value maps: by the maximum statistic, and by threshold-free cluster enhancement."""
 
 
 def _first_stage_heights(fit: Fit, index: int, design: Design, question: Question) -> NDArray:
-    """t, or the root of F, before the `index`-th refitted network was refitted."""
+    """Return a network's t map (or √F map) as it was before the sparse model refitted that network.
+
+    `index` is the network's position in `fit.first_stage.networks`. The result is (voxels,).
+    """
     effects = fit.first_stage.effects[index]
-    if design.groupings:  # the refit hardly changes the sandwich, beside the residual variance
+    # The refit hardly changes the sandwich variance relative to the residual variance, so the refit's is used.
+    if design.groupings:
         network = fit.first_stage.networks[index]
         regression = fit.regression(design, network)
         estimates = regression.fit(fit.unmixed[network])
@@ -41,12 +49,13 @@ def _first_stage_heights(fit: Fit, index: int, design: Design, question: Questio
 def _resampling(
     fit: Fit, network: int, design: Design, question: Question, enhancement: Enhancement | None
 ) -> ResamplingTest:
+    """Set up the resampling test of one network: a wild bootstrap for visits or families, or else permutations."""
     maps = fit.unmixed[network]
-    hypothesis = question.contrasts(len(design.columns)) if question.weights is None else question.weights
+    contrasts = question.contrasts(len(design.columns)) if question.weights is None else question.weights
     regression = fit.regression(design, network)
     if isinstance(regression, BlockRegression):
-        return WildBootstrap(maps, regression, hypothesis, enhancement)
-    return PermutationTest(maps, design.centred, fit.weights[network], hypothesis, enhancement)
+        return WildBootstrap(maps, regression, contrasts, enhancement)
+    return PermutationTest(maps, design.centred, fit.weights[network], contrasts, enhancement)
 
 
 @one_blas_thread
@@ -60,15 +69,19 @@ def _permute_network(
     numbers: range,
     threads: int,
 ) -> tuple[NDArray, NDArray]:
+    """Return one network's observed scores, and the maximum score under each of the permutations `numbers`."""
     test = _resampling(fit, network, design, question, enhancement)
     release(fit.unmixed)
     observed = test.observed()
-    # The sparse model refits where it sees an effect, which enlarges a chance one too, and permutations do not
-    # repeat that. So where chance may have caused the refit, no voxel may score above the best one before it.
+    # The sparse model refits a network in which it detects an effect. That also enlarges a chance effect, and the
+    # permutations do not repeat the refit. So if chance may have caused the refit, the observed scores are capped at
+    # the largest score before it.
     if (index := fit.first_stage.doubted(network, question.involved)) is not None:
         before_refit = test.scores(_first_stage_heights(fit, index, design, question).astype(np.float32))
         observed = np.minimum(observed, np.max(before_refit, axis=1, keepdims=True))
-    return observed, test.maxima(test.draw(seed, numbers), threads) if numbers else observed[:, :0]
+    if not numbers:
+        return observed, observed[:, :0]
+    return observed, test.maxima(test.draw(seed, numbers), threads)
 
 
 def permute(
@@ -80,9 +93,11 @@ def permute(
     numbers: range = range(0),
     threads: int = 1,
 ) -> Iterator[tuple[NDArray, NDArray]]:
-    """For each network, the observed scores (kinds, voxels) and the null maxima (kinds, len(numbers)).
+    """Yield, for each network, its observed test scores and the maximum score under each permutation.
 
-    All networks take the same permutations, so their maxima keep the dependence between networks.
+    The scores are (kinds, voxels) and the maxima (kinds, len(numbers)). The kinds are the voxelwise statistic and, with
+    `enhancement`, its TFCE score. `numbers` says which permutations of the `seed`'s sequence to run. All networks use
+    the same permutations, so that their maxima keep the dependence between networks.
     """
     for network in range(len(fit.unmixed)):
         yield _permute_network(fit, network, design, question, enhancement, seed, numbers, threads)
@@ -91,7 +106,12 @@ def permute(
 def corrected_maps(
     observed: NDArray, maxima: NDArray, across_networks: bool, fit_tail: bool = False
 ) -> dict[str, NDArray]:
-    """Maps (q, voxels) by name, from `observed` (q, kinds, voxels) and `maxima` (q, kinds, permutations)."""
+    """Turn observed scores and permutation maxima into maps (q, voxels) of family-wise corrected p-values.
+
+    `observed` is (q, kinds, voxels) and `maxima` is (q, kinds, permutations). The result is keyed by the names in
+    `KINDS`. With `across_networks`, the correction covers all networks together. With `fit_tail`, small p-values are
+    read from a distribution that is fitted to the largest maxima.
+    """
     maps = {}
     for kind, name in enumerate(KINDS[: observed.shape[1]]):
         null = maxima[:, kind]
@@ -102,5 +122,6 @@ def corrected_maps(
             null = np.broadcast_to(largest, null.shape)
         else:
             tails = fit_tails(null, shape)
-        maps[name] = np.array([tail_p(*own) for own in zip(observed[:, kind], null, tails, strict=True)])
+        by_network = zip(observed[:, kind], null, tails, strict=True)
+        maps[name] = np.array([tail_p(scores, null_maxima, tail) for scores, null_maxima, tail in by_network])
     return maps

@@ -1,7 +1,8 @@
-"""Give a network's maps as they were before the design had any influence on them.
+"""Recover the subjects' maps from the sparse model's first stage, which does not use the covariates.
 
-The sparse model unmixes a network again where it detects an effect. That helps to locate the effect and to size
-it, but it also enlarges a chance effect, so the question of whether there is one is put to the earlier maps.
+Where the sparse model detects an effect, it unmixes that network again (the refit). This helps to locate the effect and
+to estimate its size, but it also enlarges a chance effect. Tests of whether there is any effect therefore use the maps
+from before the refit.
 """
 
 from dataclasses import replace
@@ -17,10 +18,11 @@ from hcica_nipype.stats.sum_test import WeightedValues
 
 
 def maps_before_refit(fit: Fit, design: Design, network: int) -> Outcome:
-    """Give the maps (units, voxels) of a network that was refitted to the fit's own `design`.
+    """Return the maps (units, voxels) that a refitted network had before its refit, as an outcome to test.
 
-    A fit keeps them in a sample of the voxels, which has all of a small map and most of a network. Elsewhere it
-    keeps only their effects, which are put together with the residuals of the refit.
+    `design` must be the one that was fitted. A fit stores these maps only for a sample of voxels, which covers all of a
+    small map and most of a network. In the other voxels it stores only the effects, so the maps there are rebuilt from
+    those effects and the refit's residuals.
     """
     first_stage = fit.first_stage
     index = first_stage.networks.tolist().index(network)
@@ -41,7 +43,10 @@ def maps_before_refit(fit: Fit, design: Design, network: int) -> Outcome:
 
 
 def sample_before_refit(fit: Fit, design: Design, network: int) -> WeightedValues:
-    """Give any network's maps, before any refit, in the voxels that stand for the whole map."""
+    """Return a network's subject maps from before any refit, in the voxels that the whole-map test uses.
+
+    The result also holds the weight of each of these voxels. The network need not have been refitted.
+    """
     first_stage = fit.first_stage
     refitted = first_stage.networks.tolist()
     if network in refitted and first_stage.voxels.size:

@@ -1,4 +1,4 @@
-"""Fit any of the three models."""
+"""Fit the model that the settings choose: sparse, published or dual regression."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,9 +33,11 @@ def estimate(
     allocate: Allocate = np.empty,
     checkpoint: Checkpoint | None = None,
 ) -> Fit:
-    """Fit from the centred `start` maps (q, voxels), which may be networks that were `given`.
+    """Fit the chosen model to the whitened data, beginning from the centred initial maps `start` (q, voxels).
 
-    `smoothers` tell the sparse model which voxels adjoin. The maps are final; `completed` adds the rest.
+    `given` says that the user supplied these maps. `smoothers` average over neighbouring voxels, which helps the sparse
+    model to detect weak effects. `allocate` makes the array for the subjects' maps, and `checkpoint` lets an
+    interrupted fit resume. The maps in the result are final; `completed` adds the shrunk effects and the warnings.
     """
     check_model(settings.model, design)
     if settings.model == "published":
@@ -49,7 +51,11 @@ def estimate(
 def completed(
     fit: Fit, stack: Stack, design: Design, start: NDArray, noun: str, *, is_automatic: bool = False
 ) -> Fit:
-    """Shrink the sparse model's effects, and add the unbiased time courses and the warnings, which say `noun`."""
+    """Finish a fit: shrink the sparse model's effects, and add the unbiased time courses and the warnings.
+
+    `noun` is the warnings' word for a column of the data, such as "voxel" or "parcel". `is_automatic` says that the
+    number of networks was chosen from the data.
+    """
     if fit.settings.model == "sparse":
         fit = replace(fit, effects=shrunk_effects(fit, design))
     fit = replace(fit, unbiased_courses=unbiased_courses(stack, start))

@@ -25,7 +25,11 @@ _SETTLED_ANGLE = 3e-4
 _STEP_LENGTHS = 0.5 ** np.arange(8)
 
 Contrast = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
-"""For maps y (networks, voxels), returns E G(y) - E G(ν) (networks,), G'(y) in every voxel, and E G''(y)."""
+"""An ICA contrast function G, evaluated on maps y (networks, voxels).
+
+It returns each map's distance from Gaussian, E G(y) - E G(ν) for a standard normal ν; then G'(y) in every voxel; and
+then each map's E G''(y).
+"""
 
 
 def skew_contrast(maps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -55,30 +59,31 @@ def nearest_orthogonal(matrices: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class _Point:
-    """A rotation, with the objective there and what both algorithms need for their next step."""
+    """A point of the ICA search holds a rotation, the objective there, and what is needed for the next step."""
 
     rotation: NDArray
     objective: float
     fast_update: NDArray
-    """E[G'(y) x'] - diag(E G''(y)) R. The nearest orthogonal matrix to this is FastICA's next rotation."""
+    """The matrix E[G'(y) x'] - diag(E G''(y)) R, whose nearest orthogonal matrix is FastICA's next rotation."""
     gradient: NDArray
     """The objective's derivative by the angle between each pair of maps, as an antisymmetric matrix."""
     curvature: NDArray
-    """Minus its second derivative by each of these angles, as it would be if the maps were independent."""
+    """Minus the objective's second derivative by the angle between each pair of maps, if they were independent."""
 
 
 def _evaluate(white: NDArray, rotation: NDArray, contrast: Contrast) -> _Point:
+    """Rotate the whitened maps (networks, voxels), and compute the ICA objective and its derivatives there."""
     distances, slopes, mean_second_derivatives = contrast(rotation.astype(white.dtype) @ white)
     update = (slopes @ white.T).astype(np.float64) / white.shape[1]
     update -= mean_second_derivatives[:, None] * rotation
     moments = np.where(distances < 0, -1, 1)[:, None] * (update @ rotation.T)
-    of_each_map = np.abs(np.diag(moments))
+    map_curvatures = np.abs(np.diag(moments))
     return _Point(
         rotation,
         objective=float(np.abs(distances).sum()),
         fast_update=update,
         gradient=moments - moments.T,
-        curvature=np.maximum(of_each_map[:, None] + of_each_map, _LEAST_CURVATURE),
+        curvature=np.maximum(map_curvatures[:, None] + map_curvatures, _LEAST_CURVATURE),
     )
 
 
@@ -102,7 +107,7 @@ def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
 
 
 def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
-    """Climb from a `point` to the nearest maximum, and return the rotation there."""
+    """Maximise the ICA objective by Picard-O's quasi-Newton steps from `point`, and return the final rotation."""
     history: deque[tuple[NDArray, NDArray]] = deque(maxlen=_REMEMBERED_STEPS)
     for _ in range(_MOST_PICARD_STEPS):
         angles = _next_angles(point, history)
@@ -120,7 +125,8 @@ def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
             history.clear()
             continue
         fall = point.gradient - trial.gradient
-        if np.vdot(angles, fall) > 0:  # A step over convex ground says nothing about a maximum.
+        # L-BFGS may remember only steps along which the objective is concave.
+        if np.vdot(angles, fall) > 0:
             history.append((length * angles, fall))
         point = trial
     return point.rotation

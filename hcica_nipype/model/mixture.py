@@ -1,4 +1,7 @@
-"""The third level: each population map is a mixture of Gaussians, and state 0 is its background."""
+"""Model the voxel values of each population map as a mixture of Gaussians. This is the model's third level.
+
+Each Gaussian is called a state, and state 0 is the background. As in the paper, s0 is the true population map.
+"""
 
 from dataclasses import dataclass
 
@@ -14,16 +17,20 @@ _SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Each array is (networks, states)."""
+    """A mixture holds the weight, mean and variance of each Gaussian state of each network, as (networks, states)."""
 
     weights: NDArray
     means: NDArray
     variances: NDArray
 
     def table(self, noise: NDArray, dtype: np.dtype) -> NDArray:
-        """What the kernels need to judge values that are observed with variance `noise` (networks,)."""
+        """Return the constants (networks, 4, 3) that the E-step kernels need, as `kernels.states` describes them.
+
+        `noise` (networks,) is the variance of the noise with which each population map is observed.
+        """
         total = self.variances + noise[:, None]
         table = np.zeros((len(total), 4, 3))
+        # A state that the mixture lacks gets a log weight so low that no voxel is assigned to it.
         table[:, 2] = -1e30
         level = np.log(self.weights) - 0.5 * np.log(2 * np.pi * total)
         table[..., : total.shape[1]] = np.stack(
@@ -32,14 +39,18 @@ class Mixture:
         return table.astype(dtype)
 
     def posterior_variance(self, sums: NDArray, noise: NDArray) -> NDArray:
-        """Var(s0 | data), summed over voxels."""
+        """Return the posterior variance of each population map (networks,), summed over voxels.
+
+        It is the variance within states plus the variance between states. `sums` comes from the E-step.
+        """
         within = self.variances * noise[:, None] / (self.variances + noise[:, None])
         return (sums[:, 0 : 3 * within.shape[1] : 3] * within).sum(axis=1) + sums[:, 9]
 
     def updated(self, sums: NDArray, noise: NDArray) -> "Mixture":
-        """The M-step, from the kernels' sums."""
+        """Return the mixture after one M-step of EM, from the E-step's `sums` and the noise variance (networks,)."""
         mass, moment, square = (sums[:, k : 3 * self.means.shape[1] : 3] for k in range(3))
         mass = np.maximum(mass, _SMALLEST)
+        # Within a state, E[s0 | y] = mean + gain (y - mean), and Var[s0 | y] = gain × noise.
         gain = self.variances / (self.variances + noise[:, None])
         shift = moment / mass
         variances = gain * noise[:, None] + gain**2 * (square / mass - shift**2)
@@ -47,7 +58,7 @@ class Mixture:
         return Mixture(weights, self.means + gain * shift, np.maximum(variances, _SMALLEST))
 
     def ordered(self) -> "Mixture":
-        """With the largest state first, as the background, and the others by falling mean."""
+        """Return the mixture with its states sorted: the heaviest (the background) first, then by falling mean."""
         largest = self.weights == self.weights.max(axis=1, keepdims=True)
         order = np.argsort(np.where(largest, -np.inf, -self.means), axis=1, kind="stable")
         return Mixture(
@@ -55,14 +66,18 @@ class Mixture:
         )
 
     def moved(self, scale: NDArray, shift: NDArray) -> "Mixture":
-        """The mixture of scale * map + shift; both are (networks,)."""
+        """Return the mixture that describes ``scale * map + shift``, where both arguments are (networks,)."""
         scale = scale[:, None]
         shift = shift[:, None]
         return Mixture(self.weights, self.means * scale + shift, self.variances * scale**2)
 
 
 class Observed:
-    """Maps (networks, voxels) that show s0 with Gaussian `noise` (networks,)."""
+    """This class fits a Gaussian mixture, by EM, to population maps that are observed with Gaussian noise.
+
+    `maps` is (networks, voxels), and `noise` (networks,) is the noise variance. With `subspace`, the E-step is the
+    paper's approximation, in which at most one network is active in a voxel.
+    """
 
     def __init__(self, maps: NDArray, noise: NDArray, *, subspace: bool = False) -> None:
         self.maps = maps
@@ -70,33 +85,40 @@ class Observed:
         self.subspace = subspace
         self._blocks = to_blocks(maps)
         self._expected = np.empty_like(self._blocks)
-        self._chance = np.empty((*self._blocks.shape[:2], 3, self._blocks.shape[2]), maps.dtype)
+        self._probabilities = np.empty((*self._blocks.shape[:2], 3, self._blocks.shape[2]), maps.dtype)
 
     def e_step(self, mixture: Mixture) -> NDArray:
-        """The kernels' sums (networks, N_SUMS); the last column holds the log-likelihood."""
-        # A part must be worth a thread.
+        """Compute each voxel's posterior state probabilities, and return the sums over voxels for the M-step.
+
+        The result is (networks, N_SUMS). Its last column holds the log-likelihood.
+        """
+        # Small maps are cut into fewer parts, because each part costs a hand-over to a thread.
         parts = int(np.clip(self.maps.size // 100_000, 1, PARTS))
         sums = np.zeros((parts, len(self.maps), N_SUMS))
         table = mixture.table(self.noise, self.maps.dtype)
 
         def run(part: int, blocks: slice) -> None:
             remaining = self.maps.shape[1] - blocks.start * BLOCK
-            outputs = (self._chance[blocks], self._expected[blocks])
+            outputs = (self._probabilities[blocks], self._expected[blocks])
             map_states(self._blocks[blocks], table, self.subspace, remaining, *outputs, sums[part])
 
         over_blocks(run, len(self._blocks), parts)
         return sums.sum(axis=0)
 
     def expected(self) -> NDArray:
-        """E[s0 | data] at the last E-step."""
+        """Return the posterior mean of the population maps (networks, voxels), from the last E-step."""
         return from_blocks(self._expected, self.maps.shape[1])
 
     def activation(self) -> NDArray:
-        """The probability of a state other than the background, at the last E-step."""
-        return np.minimum(from_blocks(self._chance[:, :, 1:], self.maps.shape[1]).sum(axis=1), 1)
+        """Return the probability (networks, voxels) that a voxel is not background, from the last E-step."""
+        return np.minimum(from_blocks(self._probabilities[:, :, 1:], self.maps.shape[1]).sum(axis=1), 1)
 
     def first_guess(self, n_states: int) -> Mixture:
-        """A background at the bulk of each map, a state in its longer tail and, with three, one in the other."""
+        """Return starting values for the mixture, from the quantiles of each map.
+
+        The background state lies at the bulk of the values, and the second state in the longer tail. A third state, if
+        there is one, lies in the other tail.
+        """
         side = np.where(skewness(self.maps) < 0, -1.0, 1.0)[:, None]
         low, left, middle, right, high = np.quantile(self.maps * side, [0.002, 0.25, 0.45, 0.6, 0.98], axis=1)
         total = self.maps.var(axis=1, dtype=np.float64)
@@ -107,7 +129,7 @@ class Observed:
         return Mixture(weights / weights[0].sum(), means[:, :n_states], variances[:, :n_states])
 
     def fit(self, n_states: int, *, tolerance: float = 1e-6, max_iterations: int = 200) -> Mixture:
-        """Maximum likelihood by EM, until the gain a voxel and network is under `tolerance`."""
+        """Fit the mixture by EM, until the log-likelihood per voxel and network rises by less than `tolerance`."""
         mixture = self.first_guess(n_states)
         before = -np.inf
         for _ in range(max_iterations):
@@ -121,6 +143,7 @@ class Observed:
 
 
 def skewness(maps: NDArray) -> NDArray:
+    """Return the skewness of each row of `maps` (networks, voxels)."""
     centred = maps - maps.mean(axis=1, keepdims=True)
     squares = centred * centred
     return (squares * centred).mean(axis=1, dtype=np.float64) / squares.mean(axis=1, dtype=np.float64) ** 1.5

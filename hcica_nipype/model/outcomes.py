@@ -1,4 +1,4 @@
-"""Test any outcome against any contrast or term."""
+"""Test a contrast or a term of the design on any per-subject values, such as maps, amplitudes or connectivity."""
 
 from dataclasses import dataclass, replace
 
@@ -20,19 +20,25 @@ _POWER = 0.8
 
 @dataclass(frozen=True)
 class Outcome:
-    """Anything with values for each subject."""
+    """An outcome is a set of values for each subject that can be regressed on the design, such as a network's map."""
 
     values: NDArray
-    """(subjects, n)"""
+    """The n values of each subject, as (subjects, n)."""
     covariance: Covariance | None = None
-    """By default it is estimated from the values, with the same variance for all units."""
+    """The subjects' weights and dependence. If None, it is estimated from the values, with equal variances."""
     trend: NDArray | None = None
-    """(n,) what the residual variances follow, if they are to be moderated."""
+    """A predictor (n,) of the residual variances, such as the population map.
+
+    If it is given, each variance is shrunk towards that trend (moderated).
+    """
 
 
 @dataclass(frozen=True)
 class Tested:
-    """Arrays (n,), for the values of one outcome. An F test has NaN for its effects and their errors."""
+    """A test result holds the effect, standard error, z score and p-value of each of an outcome's n values.
+
+    Each array is (n,). An F test has no single effect, so its effects and standard errors are NaN.
+    """
 
     effect: NDArray
     error: NDArray
@@ -41,17 +47,20 @@ class Tested:
     dof: float
 
     def margin(self) -> NDArray:
-        """Half of the 95% confidence interval."""
+        """Return half the width of each effect's 95% confidence interval."""
         return special.stdtrit(self.dof, (1 + _CONFIDENCE) / 2) * self.error
 
     def detectable(self, level: NDArray | float, among: NDArray | slice = slice(None)) -> NDArray:
-        """The effect that a two-sided test at this `level` finds four times in five, for some of the values."""
-        deviations = special.stdtrit(self.dof, _POWER) - special.stdtrit(self.dof, level / 2)
-        return deviations * self.error[among]
+        """Return the smallest effect that a two-sided test at significance `level` detects with 80% power.
+
+        `among` selects the values for which it is computed.
+        """
+        standard_errors = special.stdtrit(self.dof, _POWER) - special.stdtrit(self.dof, level / 2)
+        return standard_errors * self.error[among]
 
 
 class OutcomeModel:
-    """The regression of one outcome on the design."""
+    """This class regresses one outcome on the design once, and then tests any contrast or term on it."""
 
     def __init__(self, outcome: Outcome, design: Design) -> None:
         given = outcome.covariance
@@ -63,14 +72,16 @@ class OutcomeModel:
         self.plain_deviation = np.sqrt(self._estimates.variance)
 
     def _noise(self, question: Question) -> Noise:
-        key = question if self._has_blocks else None  # independent units have one noise for all questions
+        """Return the error variance and degrees of freedom for a test. The last result is cached."""
+        # With independent units, all tests have the same error variance.
+        key = question if self._has_blocks else None
         if key not in self._noises:
             noise = self._regression.noise(self._estimates, question.contrasts(len(self._estimates.effects)))
             self._noises = {key: noise if self._trend is None else moderate(noise, self._trend)}
         return self._noises[key]
 
     def p_values(self, question: Question) -> NDArray:
-        """Return only the p-values of `test`, which takes less time."""
+        """Return only the p-values (n,) of a contrast or an F test. This is faster than `test`."""
         contrasts = question.contrasts(len(self._estimates.effects))
         factor = self._regression.cholesky_factor(contrasts)
         noise = self._noise(question)
@@ -78,7 +89,10 @@ class OutcomeModel:
         return f_tail(f, len(contrasts), noise.dof)
 
     def test(self, question: Question, effects: NDArray | None = None) -> Tested:
-        """Of the fitted effects, or of other `effects` (p, n) against the same noise."""
+        """Test a contrast or a term on each of the outcome's values.
+
+        If `effects` (p, n) is given, it is tested in place of the fitted effects, with the same error variance.
+        """
         estimates = self._estimates if effects is None else replace(self._estimates, effects=effects)
         noise = self._noise(question)
         if question.weights is None:

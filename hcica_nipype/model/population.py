@@ -1,4 +1,4 @@
-"""From subjects' maps to the population's: the regression on the design, then the mixture."""
+"""Estimate the population maps and covariate effects from the subjects' maps, and weight subjects and voxels."""
 
 from collections.abc import Sequence
 
@@ -17,40 +17,44 @@ from hcica_nipype.stats.working import regression_on, working_covariance
 SAMPLED_VOXELS = 5000
 """The most voxels of a network that the test of its whole map uses."""
 
-_BACKGROUND_SHARE = 0.5  # of the weight in that test, which is spread evenly over all voxels
+# This fraction of the weight in the whole-map test is spread evenly over all voxels.
+_BACKGROUND_SHARE = 0.5
 _PEAK_QUANTILE = 0.995
-_FEWEST_VOXELS = 50  # in a network, for it to have a say of its own in the weights
+# A network needs this many voxels for them to get extra weight when subjects' variances are estimated.
+_FEWEST_VOXELS = 50
 
 
-def above(population: NDArray, share: float) -> NDArray:
-    """(voxels,) where a `population` map rises from its background by more than this `share` of its peak."""
+def above(population: NDArray, fraction: float) -> NDArray:
+    """Mark the voxels where a `population` map (voxels,) exceeds its median by more than a `fraction` of its peak."""
     heights = population - np.median(population)
-    return heights > share * np.quantile(heights, _PEAK_QUANTILE)
+    return heights > fraction * np.quantile(heights, _PEAK_QUANTILE)
 
 
 def in_network(population: NDArray) -> NDArray:
+    """Mark the voxels inside a network: those where its population map is above a third of its peak height."""
     return above(population, 1 / 3)
 
 
 def weighted_voxels(population: NDArray) -> tuple[NDArray, NDArray]:
-    """Give the voxels that stand for a network's whole map, and their weights, which add up to 1.
+    """Choose the voxels for the test of a network's whole map, and return their indices and weights.
 
-    A voxel counts more where the `population` map is high, as most effects lie there, but the background counts
-    too. Of a large map, a systematic sample is taken, in which a voxel's chance follows its weight.
+    The weights add up to about 1. A voxel gets more weight where the `population` map is high, because most effects lie
+    there, but the background gets some too. From a large map a systematic sample is taken, in which a voxel's inclusion
+    probability is proportional to its weight.
     """
     heights = np.maximum(population - np.median(population), 0).astype(np.float64)
     weights = _BACKGROUND_SHARE + (1 - _BACKGROUND_SHARE) * heights / (heights.mean() or 1.0)
     weights /= weights.sum()
     if len(weights) <= SAMPLED_VOXELS:
         return np.arange(len(weights)), weights
-    # The voxels that are too heavy to be left to chance are all taken, and the others share the remaining places.
-    chances = SAMPLED_VOXELS * weights
-    while chances.max() > 1:
-        is_certain = chances >= 1
+    # Voxels whose inclusion probability would exceed 1 are all taken, and the others share the remaining places.
+    inclusion = SAMPLED_VOXELS * weights
+    while inclusion.max() > 1:
+        is_certain = inclusion >= 1
         others = (SAMPLED_VOXELS - is_certain.sum()) * weights / weights[~is_certain].sum()
-        chances = np.where(is_certain, 1, others)
-    voxels = np.searchsorted(np.cumsum(chances), np.arange(SAMPLED_VOXELS) + 0.5)
-    return voxels, weights[voxels] / chances[voxels]
+        inclusion = np.where(is_certain, 1, others)
+    voxels = np.searchsorted(np.cumsum(inclusion), np.arange(SAMPLED_VOXELS) + 0.5)
+    return voxels, weights[voxels] / inclusion[voxels]
 
 
 def subject_covariance(
@@ -60,15 +64,17 @@ def subject_covariance(
     population: NDArray | None = None,
     usable: NDArray | None = None,
 ) -> Covariance:
-    """For one network's `maps` (units, voxels), from all voxels or from the `usable` ones.
+    """Estimate the subjects' regression weights, and any dependence between them, from one network's maps.
 
-    A subject can be noisy in the background and typical in the network, and weights that suit only one of the two
-    make the tests anticonservative in the other. So, given the `population` map, the network has half of the say.
+    `maps` is (units, voxels), and `usable` (voxels,) marks the voxels to use, by default all. A subject can be noisy in
+    the background and typical inside the network. Weights that suit only one of these regions give too many false
+    positives in the other. So if the `population` map is given, voxels inside the network get half of the weight.
     """
     voxels = np.arange(maps.shape[1]) if usable is None else np.flatnonzero(usable)
     if population is not None:
         inside = voxels[in_network(population)[voxels]]
         if len(inside) >= _FEWEST_VOXELS:
+            # Repeat the network's voxels until they are as many as all voxels together.
             voxels = np.concatenate([voxels, np.sort(np.resize(inside, len(voxels)))])
     covariance = working_covariance(maps, design, voxels, weighted=settings._weighted)
     release(maps)
@@ -82,7 +88,11 @@ def summarise(
     courses: list[NDArray],
     settings: FitSettings,
 ) -> Fit:
-    """The fit whose population maps and effects are least-squares estimates from `unmixed` (q, N, V)."""
+    """Build a `Fit` from the subjects' maps `unmixed` (q, subjects, voxels).
+
+    The population maps and the effects are least-squares estimates, with each network's subject weights from
+    `covariances`. A Gaussian mixture is then fitted to the population maps, to give the probabilities of activation.
+    """
     q, _, n_voxels = unmixed.shape
     variance = np.empty(q)
     counts = np.empty(q)
@@ -98,6 +108,7 @@ def summarise(
         variance[network] = estimates.variance.mean()
 
     over_networks(regress, range(q), unmixed)
+    # A population map is a mean, so its noise variance is the subjects' variance over their effective number.
     observed = Observed(population, variance / counts)
     mixture = observed.fit(settings.n_states)
     observed.subspace = settings.e_step == "subspace"

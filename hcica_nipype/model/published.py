@@ -1,7 +1,11 @@
-"""The model of Shi and Guo, with the paper's EM: orthogonal mixing, and a free effect in every voxel.
+"""Fit the model of Shi and Guo with the paper's EM algorithm.
 
-The iteration is not accelerated, on purpose. A rotation of A_i that depends on x_i is absorbed by the free
-effects, and a faster algorithm drifts along that flat direction into false positives.
+Subject i's whitened data are y_i = A_i s_i + noise, with an orthogonal mixing matrix A_i. Its maps are s_i = s0 + beta'
+x_i + a random deviation, where s0 holds the population maps, x_i the covariates and beta their effects, which are free
+in every voxel. r_i = A_i' y_i is the subject's unmixed data.
+
+The iteration is deliberately not accelerated. If A_i is rotated by an amount that depends on x_i, the effects absorb
+the rotation and the likelihood barely changes. A faster algorithm drifts in that direction, and gives false positives.
 """
 
 from dataclasses import dataclass
@@ -17,7 +21,7 @@ from hcica_nipype.model.layout.blocks import from_blocks, n_parts, to_blocks
 from hcica_nipype.model.layout.passes import Allocate, covariance_with, padded, pool, sweep, unmix
 from hcica_nipype.model.mixture import Mixture, Observed
 from hcica_nipype.model.population import subject_covariance
-from hcica_nipype.model.result import Checkpoint, Fit
+from hcica_nipype.model.result import Checkpoint, Fit, should_stop
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
 
@@ -26,55 +30,67 @@ _SMALLEST = 1e-8
 
 @dataclass(frozen=True)
 class Parameters:
+    """This class holds the published model's parameters at one iteration of EM."""
+
     mixing: NDArray
-    """(subjects, q, q) orthogonal A_i."""
+    """Each subject's orthogonal mixing matrix A_i, as (subjects, q, q)."""
     effects: NDArray
-    """(blocks, p, q, BLOCK) beta, for the orthogonal design. `em_step` changes it in place."""
+    """The effects beta of the orthogonalised design, as (chunks, p, q, CHUNK). `em_step` changes them in place."""
     noise: NDArray
-    """() first-level variance, nu_0²."""
+    """The variance of the first-level noise (the paper's nu_0²), as an array without dimensions."""
     between: NDArray
-    """(q,) between-subject variances, D."""
+    """The between-subject variance of each network's maps (the paper's D), as (q,)."""
     mixture: Mixture
 
     @property
     def total(self) -> NDArray:
-        """(q,) variance of a subject's unmixed data r_i = A_i' y_i about s0 + beta' x_i."""
+        """Return the variance (q,) of a subject's unmixed data about the model's prediction: noise plus D."""
         return self.between + self.noise
 
     @property
-    def own_share(self) -> NDArray:
-        """(q,) the weight of r_i in E[s_i | s0, data]."""
+    def data_weight(self) -> NDArray:
+        """Return the weight (q,) of a subject's unmixed data in the posterior mean of its maps."""
         return self.between / self.total
 
     @property
-    def model_share(self) -> NDArray:
-        """(q,) the weight of s0 + beta' x_i in E[s_i | s0, data]."""
+    def prediction_weight(self) -> NDArray:
+        """Return the weight (q,) of the model's prediction in the posterior mean of a subject's maps."""
         return self.noise / self.total
 
     @property
     def conditional_variance(self) -> NDArray:
-        """(q,) Var[s_i | s0, data]."""
+        """Return the posterior variance (q,) of a subject's maps, given its data and the population maps."""
         return self.between * self.noise / self.total
 
-    def small(self) -> dict[str, NDArray]:
-        """All but the effects."""
+    def without_effects(self) -> dict[str, NDArray]:
+        """Return all parameters by name, except for the large array of effects."""
         return {"mixing": self.mixing, "noise": self.noise, "between": self.between, **vars(self.mixture)}
 
 
 def orthogonal_design(centred: NDArray) -> NDArray:
-    """Ones, then columns with the span of `centred` (subjects, p), such that design' design = subjects I."""
+    """Return an orthogonal design X (subjects, 1 + p) with X'X = N I, for N subjects.
+
+    Its first column is the intercept. The others span the same space as the `centred` covariates (subjects, p).
+    """
     basis = np.linalg.qr(centred / np.linalg.norm(centred, axis=0))[0]
     return np.column_stack([np.ones(len(centred)), basis * np.sqrt(len(centred))])
 
 
 def whitening_gains(stack: Stack) -> NDArray:
-    """(subjects, q): the paper divides by sqrt(eigenvalue - residual variance); the stack by sqrt(eigenvalue)."""
+    """Return the factors (subjects, q) that convert the stack's whitened data to the paper's whitening.
+
+    The stack divides each principal component by sqrt(eigenvalue). The paper divides it by sqrt(eigenvalue - residual
+    variance).
+    """
     values = stack.eigenvalues[:, : stack.n_components]
     return np.sqrt(values / np.maximum(values - stack.residual_variance[:, None], 1e-3 * values))
 
 
 def _regress(stack: Stack, unmixing: NDArray, design: NDArray) -> NDArray:
-    """Least-squares coefficients (blocks, 1 + p, q, BLOCK) of the unmixed data on the orthogonal design."""
+    """Regress the subjects' unmixed data on the orthogonal design.
+
+    Return the coefficients (chunks, 1 + p, q, CHUNK).
+    """
     n_blocks = len(stack.data)
     q = stack.n_components
     maps = np.zeros((n_blocks, design.shape[1] * q, stack.data.shape[3]), stack.data.dtype)
@@ -83,6 +99,7 @@ def _regress(stack: Stack, unmixing: NDArray, design: NDArray) -> NDArray:
 
 
 def initial_parameters(stack: Stack, design: NDArray, start: NDArray, n_states: int) -> Parameters:
+    """Compute the parameters from which EM begins, from the initial maps `start` (q, voxels)."""
     gains = whitening_gains(stack)
     n_subjects = stack.n_subjects
     cross, _ = covariance_with(stack, to_blocks(start, stack.data.dtype), stack.n_components)
@@ -92,7 +109,8 @@ def initial_parameters(stack: Stack, design: NDArray, start: NDArray, n_states: 
     explained = np.square(fitted).sum(axis=(0, 1, 3), dtype=np.float64) / stack.n_voxels
     total = ((unmixing**2).sum(axis=2).mean(axis=0) - explained) * n_subjects / (n_subjects - design.shape[1])
     total = np.maximum(total, 1e-6)
-    # The likelihood holds only nu_0² + D. The split starts from the whitening's residual variance.
+    # The likelihood depends only on the sum nu_0² + D. Its initial split comes from the whitening's residual
+    # variance.
     noise = np.clip((gains**2 - 1).mean(), _SMALLEST, 0.9 * total.min())
     mixture = Observed(from_blocks(fitted[:, 0], stack.n_voxels), total / n_subjects).fit(n_states)
     return Parameters(mixing, fitted[:, 1:].copy(), np.asarray(noise), total - noise, mixture)
@@ -100,35 +118,38 @@ def initial_parameters(stack: Stack, design: NDArray, start: NDArray, n_states: 
 
 @dataclass(frozen=True)
 class _Moments:
-    """What the E-step finds. All but `states` are means over voxels.
+    """This class holds the results of the E-step that the M-step needs. All but `states` are means over voxels.
 
-    m_i = E[s0] + beta' x_i is the model's prediction of subject i's maps.
+    Below, r_i is subject i's unmixed data, and m_i = E[s0] + beta' x_i is the model's prediction of its maps.
     """
 
     unmixing: NDArray
-    """(subjects, q, q) takes the stacked data, which are white, to r_i."""
+    """The matrices (subjects, q, q) that turn each subject's whitened data into its unmixed data r_i."""
     data_prediction: NDArray
-    """(subjects, q, q) the stacked data times m_i'."""
+    """The product (subjects, q, q) of each subject's whitened data with its predicted maps m_i."""
     prediction_prediction: NDArray
-    """(subjects, q, q) m_i m_i', plus the posterior covariance of s0."""
+    """The product m_i m_i' of the predicted maps (subjects, q, q), plus the posterior covariance of s0."""
     s0_variance: NDArray
-    """(q,) posterior variance of s0."""
+    """The posterior variance (q,) of the population maps s0."""
     residual: NDArray
-    """(q,) square of r_i less its least-squares fit on the design, averaged over subjects."""
+    """The mean squared residual (q,) of the unmixed data after least-squares regression on the design."""
     mean_gap: NDArray
-    """(q,) square of the subjects' mean r_i less E[s0]."""
+    """The squared difference (q,) between the subjects' mean unmixed data and the posterior mean of s0."""
     effect_gap: NDArray
-    """(q,) square of the least-squares effects less beta."""
+    """The squared difference (q,) between the least-squares effects and the current effects beta."""
     effect_size: NDArray
-    """(q,) square of beta."""
+    """The sum of squares (q,) of the current effects beta."""
     states: NDArray
-    """(q, N_SUMS) the mixture's sums over voxels; the last is the log-likelihood of the mean map."""
+    """The mixture's sums over voxels (q, N_SUMS). The last column is the log-likelihood of the mean map."""
 
 
 def _sum_over_voxels(
     stack: Stack, design: NDArray, old: Parameters, unmixing: NDArray, subspace: bool
 ) -> list[NDArray]:
-    """The one pass over the data: `published_pass`'s cross, gram, states and sums. It updates `old.effects`."""
+    """Make one EM iteration's pass over the data, and update `old.effects` in place.
+
+    Return the arrays `cross`, `gram`, `states` and `sums` that the kernel `published_pass` accumulates.
+    """
     n_subjects, n_columns = design.shape
     q = stack.n_components
     dtype = stack.data.dtype
@@ -137,13 +158,13 @@ def _sum_over_voxels(
     by_part = [np.zeros((parts, *shape)) for shape in shapes]
     covariates = design.astype(dtype, order="C")
     table = old.mixture.table(old.total / n_subjects, dtype)
-    step = old.own_share.astype(dtype)
+    step = old.data_weight.astype(dtype)
 
     def run(data: NDArray, blocks: slice, part: int) -> None:
         remaining = stack.n_voxels - blocks.start * data.shape[3]
-        own_sums = (array[part] for array in by_part)
+        part_sums = (array[part] for array in by_part)
         published_pass(
-            data, remaining, unmixing, covariates, table, subspace, step, old.effects[blocks], *own_sums
+            data, remaining, unmixing, covariates, table, subspace, step, old.effects[blocks], *part_sums
         )
 
     sweep(stack.data, run, parts)
@@ -151,7 +172,11 @@ def _sum_over_voxels(
 
 
 def _prediction_products(design: NDArray, gram: NDArray) -> NDArray:
-    """(subjects, q, q) m_i m_i', from the lower blocks `gram` (1 + p, 1 + p, q, q) of [E s0; beta] times itself."""
+    """Return the product m_i m_i' (subjects, q, q) of each subject's predicted maps with themselves.
+
+    `gram` (1 + p, 1 + p, q, q) holds the products of the coefficient maps [E s0; beta] with each other. Only its lower
+    triangle is filled.
+    """
     n_subjects, n_columns = design.shape
     q = gram.shape[-1]
     halved_diagonal = 1 - np.eye(n_columns) / 2
@@ -161,7 +186,11 @@ def _prediction_products(design: NDArray, gram: NDArray) -> NDArray:
 
 
 def _e_step(stack: Stack, design: NDArray, old: Parameters, gains: NDArray, subspace: bool) -> _Moments:
-    """The effects' M-step needs only their own voxel, so it is made here, in place, while that is in the cache."""
+    """Run the E-step, and return the moments that the M-step needs.
+
+    The effects are also updated here, in place. Their M-step needs only one voxel's data at a time, so it is done while
+    those data are in the CPU cache.
+    """
     n_subjects, n_columns = design.shape
     q = stack.n_components
     n_voxels = stack.n_voxels
@@ -174,7 +203,7 @@ def _e_step(stack: Stack, design: NDArray, old: Parameters, gains: NDArray, subs
     s0_covariance = -gram[n_columns, 0]  # off the diagonal; zero in the exact E-step
     np.fill_diagonal(s0_covariance, s0_variance)
 
-    # The data are white, so the moments of r_i need no pass.
+    # The whitened data have identity covariance, so the mean square of r_i follows from the unmixing alone.
     unmixing = unmixing.astype(np.float64)
     mean_square = (unmixing**2).sum(axis=2).mean(axis=0)
     return _Moments(
@@ -191,20 +220,24 @@ def _e_step(stack: Stack, design: NDArray, old: Parameters, gains: NDArray, subs
 
 
 def _source_moments(old: Parameters, moments: _Moments, gains: NDArray) -> tuple[NDArray, NDArray]:
-    """E[y_i s_i'] and E[s_i s_i'], each (subjects, q, q), with E[s_i] = own_share r_i + model_share m_i."""
-    # The stacked data times each of the two parts of E[s_i].
-    own_part = moments.unmixing.mT * old.own_share
-    model_part = moments.data_prediction * old.model_share
-    data_source = own_part + model_part
+    """Return the posterior moments E[y_i s_i'] and E[s_i s_i'] of each subject's data y_i and maps s_i.
 
-    source_own = data_source.mT @ own_part
-    own_model = own_part.mT @ model_part
-    model_model = np.outer(old.model_share, old.model_share) * moments.prediction_prediction
-    source_source = source_own + own_model + (model_model + np.diag(old.conditional_variance))
+    Each is (subjects, q, q). The posterior mean of the maps is E[s_i] = data_weight r_i + prediction_weight m_i.
+    """
+    # The stacked data times each of the two parts of E[s_i].
+    data_part = moments.unmixing.mT * old.data_weight
+    model_part = moments.data_prediction * old.prediction_weight
+    data_source = data_part + model_part
+
+    source_data = data_source.mT @ data_part
+    data_model = data_part.mT @ model_part
+    model_model = np.outer(old.prediction_weight, old.prediction_weight) * moments.prediction_prediction
+    source_source = source_data + data_model + (model_model + np.diag(old.conditional_variance))
     return data_source * gains[..., None], source_source
 
 
 def _m_step(old: Parameters, moments: _Moments, gains: NDArray) -> Parameters:
+    """Return the updated mixing matrices, variances and mixture, from the moments that the E-step found."""
     n_subjects, q = gains.shape
     data_source, source_source = _source_moments(old, moments, gains)
 
@@ -220,7 +253,7 @@ def _m_step(old: Parameters, moments: _Moments, gains: NDArray) -> Parameters:
 
     # D is the mean of E(s_i - s0 - beta' x_i)², at the updated beta.
     about_prediction = moments.residual + moments.mean_gap + moments.s0_variance
-    between = old.own_share**2 * about_prediction + old.conditional_variance
+    between = old.data_weight**2 * about_prediction + old.conditional_variance
 
     return Parameters(
         mixing=mixing,
@@ -232,7 +265,11 @@ def _m_step(old: Parameters, moments: _Moments, gains: NDArray) -> Parameters:
 
 
 def _log_likelihood(old: Parameters, moments: _Moments, n_subjects: int, n_voxels: int) -> float:
-    """That of the subjects' mean map, which is a mixture, plus that of their Gaussian deviations from it."""
+    """Return the log-likelihood of the data under the parameters `old`.
+
+    It is the sum of two parts: that of the subjects' mean map, which follows the mixture, and that of the subjects'
+    Gaussian deviations from the mean map.
+    """
     of_mean = moments.states[:, -1].sum()
     normaliser = (n_subjects - 1) * np.log(2 * np.pi * old.total) + np.log(n_subjects)
     deviations = n_subjects * (moments.residual + moments.effect_gap) / old.total
@@ -240,12 +277,13 @@ def _log_likelihood(old: Parameters, moments: _Moments, n_subjects: int, n_voxel
 
 
 def _relative_change(old: Parameters, new: Parameters, moments: _Moments, n_voxels: int) -> float:
-    """|new - old| / |old| over all parameters. Each effect moved by `own_share` of its gap."""
-    before = old.small()
-    after = new.small()
+    """Return the relative change |new - old| / |old| over all parameters, which the stopping rule uses."""
+    before = old.without_effects()
+    after = new.without_effects()
     small_moved = sum(((after[name] - before[name]) ** 2).sum() for name in before)
     small_size = sum((value**2).sum() for value in before.values())
-    effects_moved = n_voxels * old.own_share**2 @ moments.effect_gap
+    # The old effects were overwritten, but each moved by `data_weight` times its distance from least squares.
+    effects_moved = n_voxels * old.data_weight**2 @ moments.effect_gap
     effects_size = n_voxels * moments.effect_size.sum()
     return float(np.sqrt((small_moved + effects_moved) / (small_size + effects_size)))
 
@@ -253,7 +291,7 @@ def _relative_change(old: Parameters, new: Parameters, moments: _Moments, n_voxe
 def em_step(
     stack: Stack, design: NDArray, old: Parameters, subspace: bool
 ) -> tuple[Parameters, float, float]:
-    """One E-step and M-step. Returns the new parameters, the log-likelihood of the old, and the change."""
+    """Run one EM iteration. Return the new parameters, the log-likelihood of the old ones, and the relative change."""
     gains = whitening_gains(stack)
     moments = _e_step(stack, design, old, gains, subspace)
     new = _m_step(old, moments, gains)
@@ -269,6 +307,10 @@ def fit_published(
     allocate: Allocate,
     checkpoint: Checkpoint | None,
 ) -> Fit:
+    """Fit Shi and Guo's model by EM, from the initial maps `start` (q, voxels).
+
+    `coded` is the study's design. The iteration resumes from `checkpoint` if that holds a saved state.
+    """
     centred = coded.centred
     design = orthogonal_design(centred)
     subspace = settings.e_step == "subspace"
@@ -282,11 +324,11 @@ def fit_published(
     else:
         now = initial_parameters(stack, design, start, settings.n_states)
         history = []
-    while len(history) < settings.max_iterations and not (history and history[-1][1] < settings.tolerance):
+    while not should_stop(history, settings):
         now, *progress = em_step(stack, design, now, subspace)
         history.append(progress)
         if checkpoint:
-            checkpoint.save({**now.small(), "effects": now.effects, "history": np.array(history)})
+            checkpoint.save({**now.without_effects(), "effects": now.effects, "history": np.array(history)})
 
     gains = whitening_gains(stack)
     mixture = now.mixture.ordered()
@@ -296,9 +338,12 @@ def fit_published(
     mean = from_blocks(_regress(stack, unmixing, design[:, :1])[:, 0], stack.n_voxels)
     observed = Observed(mean, now.total / n_subjects, subspace=subspace)
     observed.e_step(mixture)
+    # EM estimated the effects of the orthogonalised design. Convert them to those of the user's columns.
     size = np.linalg.norm(centred, axis=0)
     to_columns = np.linalg.lstsq(centred / size, design[:, 1:])[0] / size[:, None]
     log_likelihood, change = np.array(history).T
+    by_subject = zip(stack.bases, gains, now.mixing, strict=True)
+    time_courses = [basis[:, :q] / gain @ mixing for basis, gain, mixing in by_subject]
     return Fit(
         settings=settings,
         population=observed.expected(),
@@ -306,10 +351,10 @@ def fit_published(
         effects=np.tensordot(to_columns, from_blocks(now.effects, stack.n_voxels), axes=1).astype(dtype),
         unmixed=unmixed,
         weights=np.array([subject_covariance(maps, coded, settings).weights for maps in unmixed]),
-        own_share=now.own_share,
+        own_share=now.data_weight,
         subject_variance=now.total,
         mixture=mixture,
-        time_courses=[b[:, :q] / g @ a for b, g, a in zip(stack.bases, gains, now.mixing, strict=True)],
+        time_courses=time_courses,
         log_likelihood=log_likelihood,
         change=change,
         converged=bool(change[-1] < settings.tolerance),

@@ -1,4 +1,4 @@
-"""Ask a fit about contrasts, terms and subgroups. Nothing here refits the model."""
+"""Test contrasts and terms on a fitted model, and predict the maps of subgroups. The model is not fitted again."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -25,7 +25,10 @@ _RELIABLE_DOF = 4
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """A contrast, with its `weights` (p,), or an F test of a term's `columns`."""
+    """This class describes one test of the design: a t contrast, or an F test of a term with several columns.
+
+    A contrast has `weights` (p,), one for each design column. An F test has no weights, and lists the term's `columns`.
+    """
 
     name: str
     description: str
@@ -34,25 +37,29 @@ class Question:
 
     @property
     def involved(self) -> NDArray:
-        """The indices of the design's columns that it asks about."""
+        """Return the indices of the design columns that this test involves."""
         return np.array(self.columns) if self.weights is None else np.flatnonzero(self.weights)
 
     def contrasts(self, n_columns: int) -> NDArray:
-        """(k, p) what is zero under the null hypothesis."""
+        """Return the contrast matrix C (rows, p) of the null hypothesis C beta = 0."""
         return np.eye(n_columns)[list(self.columns)] if self.weights is None else self.weights[None]
 
 
 def _built_in(design: Design) -> list[Question]:
-    columns = map(Question, design.names, design.descriptions, np.eye(len(design.names)))
-    terms = design.term_names.items()
-    return [
-        *columns,
-        *(Question(name, f"any effect of {term}", columns=design.terms[term]) for term, name in terms),
-    ]
+    """Return a t contrast for each design column, and an F test for each term that has several columns."""
+    unit_weights = np.eye(len(design.names))
+    questions = list(map(Question, design.names, design.descriptions, unit_weights))
+    for term, name in design.term_names.items():
+        questions.append(Question(name, f"any effect of {term}", columns=design.terms[term]))
+    return questions
 
 
 def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Question]:
-    """Each design column, each term with several columns, unless only adjusted for; then the user's `contrasts`."""
+    """Return all the tests to run: the design's default tests, followed by the user's `contrasts`.
+
+    The defaults are a t contrast for each design column and an F test for each term with several columns. Nuisance
+    terms get none. `contrasts` maps names to expressions.
+    """
     problems = Problems()
     check_questions(design, contrasts, {}, problems, [])
     problems.raise_any()
@@ -66,7 +73,10 @@ def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Questio
 
 
 def check_blocks(design: Design, questions: Iterable[Question]) -> list[str]:
-    """Refuse the questions that too few blocks bear on, and give notices of those that have barely enough."""
+    """Check that each test has enough independent subjects or families, in a design with repeated measures.
+
+    Raise an `InputError` for tests that have too few. Return a notice that lists the tests with barely enough.
+    """
     regression = regression_on(design)
     if not isinstance(regression, BlockRegression):
         return []
@@ -77,51 +87,63 @@ def check_blocks(design: Design, questions: Iterable[Question]) -> list[str]:
     for question in questions:
         sandwich = regression.sandwich(question.contrasts(len(design.columns)))
         if not sandwich.is_unbiased:
-            cause = f"it rests on just one of the {sandwich.n_blocks} {blocks}"
+            cause = f"its estimate depends on just one of the {sandwich.n_blocks} {blocks}"
         elif sandwich.dof < _FEWEST_DOF:
-            cause = f"the {sandwich.n_blocks} {blocks} leave it {sandwich.dof:.1f} degrees of freedom"
+            cause = f"the {sandwich.n_blocks} {blocks} give it only {sandwich.dof:.1f} degrees of freedom"
         else:
-            few += [f"{question.name} ({sandwich.dof:.1f})"] * (sandwich.dof < _RELIABLE_DOF)
+            if sandwich.dof < _RELIABLE_DOF:
+                few.append(f"{question.name} ({sandwich.dof:.1f})")
             continue
         as_covariate = f" If {name} has few values, such as sites, make it a covariate." if name else ""
         problems.add(
-            f"There are too few blocks to test {question.name} ({question.description}): {cause}. Merge levels, "
-            f"leave out a rare visit with --session, or move the term to --adjust-for.{as_covariate}"
+            f"There are too few independent {blocks} to test {question.name} ({question.description}): {cause}. "
+            "Merge factor levels, leave out a rare visit with --session, or move the term to "
+            f"--adjust-for.{as_covariate}"
         )
     problems.raise_any()
     notice = (
-        f"Few {blocks} bear on these tests, which have under {_RELIABLE_DOF} degrees of freedom: {comma_list(few)}. "
-        "They have little power, and their p-values are only rough."
+        f"Few {blocks} contribute to these tests, which have under {_RELIABLE_DOF} degrees of freedom: "
+        f"{comma_list(few)}. They have little power, and their p-values are only approximate."
     )
     return [notice] if few else []
 
 
 def find_question(design: Design, text: str) -> Question:
-    """By a name of the output files, by a term's label, or as an expression."""
+    """Return the test that `text` names: a name from the output files, a term's label or a contrast expression."""
     questions = {question.name: question for question in _built_in(design)}
     columns = design.terms.get(text, ())
-    name = design.term_names.get(text) or (design.names[columns[0]] if columns else text)
+    if text in design.term_names:
+        name = design.term_names[text]
+    elif columns:
+        name = design.names[columns[0]]
+    else:
+        name = text
     question = questions.get(name) or Question(text, text, contrast_weights(design, text))
     check_blocks(design, [question])
     return question
 
 
 def check_test(test: str, model: str) -> None:
+    """Raise an `InputError` unless the test statistic is "t", or is "z" and the model is the published one."""
     if test not in ("t", "z") or (test == "z" and model != "published"):
         raise InputError(f"The test is {test!r}. Use t, or the paper's z with the published model.")
 
 
 def check_model(model: str, design: Design) -> None:
+    """Raise an `InputError` if the published model is asked to fit repeated visits or families."""
     if model == "published" and design.groupings:
         raise InputError(
             "The published model cannot take repeated visits or families: its likelihood counts every scan as an "
-            "independent subject, so its effects and its population maps would give a block as much say as it has "
-            "scans. Use --model sparse or --model dual-regression."
+            "independent subject, so a subject or a family with more scans would get too much weight in the effects "
+            "and the population maps. Use --model sparse or --model dual-regression."
         )
 
 
 def degrees_of_freedom(fit: Fit, design: Design, question: Question) -> NDArray:
-    """(q,) of the t test, or of the F test's denominator. With blocks they follow each network's covariance."""
+    """Return the error degrees of freedom (q,) of a t test or an F test in each network.
+
+    They differ between networks only with visits or families, where they depend on the estimated covariance.
+    """
     contrasts = question.contrasts(len(design.columns))
     return np.array(
         [fit.regression(design, network).dof_of(contrasts) for network in range(len(fit.weights))]
@@ -129,7 +151,11 @@ def degrees_of_freedom(fit: Fit, design: Design, question: Question) -> NDArray:
 
 
 def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dict[str, NDArray]:
-    """Maps (q, voxels) by name: effect, variance, t, z, p and perhaps shrunk; or F, z and p."""
+    """Run one contrast or F test in every voxel of every network, and return the maps (q, voxels) by name.
+
+    A contrast gives "effect", "variance", "t", "z" and "p", and for the sparse model also "shrunk" (the posterior mean
+    of the effect). An F test gives "F", "z" and "p". `test` is "t", or "z" for the paper's test.
+    """
     check_test(test, fit.settings.model)
     rows = []
     centred = design.centred
@@ -152,17 +178,19 @@ def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dic
 
 
 def subgroup_maps(fit: Fit, design: Design, spec: str) -> tuple[NDArray, NDArray]:
-    """The model's maps (q, voxels) for a subgroup, and their probability of activation."""
+    """Return the maps (q, voxels) that the model predicts for a subgroup, and their probabilities of activation.
+
+    `spec` gives the subgroup's covariate values.
+    """
     row = subgroup_row(design, spec)
     maps = fit.prediction(row)
-    # A prediction far from the average covariates is less certain, and is judged accordingly.
-    alike = Regression(design.centred)
-    regressions = [
-        fit.regression(design, network) if design.groupings else alike for network in range(len(maps))
-    ]
-    noise = fit.subject_variance * [
-        1 / one.effective_count + row @ one.covariance @ row for one in regressions
-    ]
+    # A prediction far from the average covariates x = 0 is less certain: its variance is σ² (1 / N + x' (X'X)⁻¹ x).
+    if design.groupings:
+        regressions = [fit.regression(design, network) for network in range(len(maps))]
+    else:
+        regressions = [Regression(design.centred)] * len(maps)
+    leverages = [1 / one.effective_count + row @ one.covariance @ row for one in regressions]
+    noise = fit.subject_variance * leverages
     observed = Observed(maps, noise, subspace=fit.settings.e_step == "subspace")
     observed.e_step(fit.mixture)
     return maps, observed.activation()

@@ -1,4 +1,4 @@
-"""What a fit gives back."""
+"""Define the result that every model returns, and the checkpoint and stopping rule of the iterative models."""
 
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -15,35 +15,54 @@ from hcica_nipype.stats.working import regression_on
 
 
 class Checkpoint(Protocol):
-    """Keeps the whole state of an iteration, so that a killed fit goes on to the same answer."""
+    """A checkpoint stores the whole state of an iteration, so that an interrupted fit resumes to the same result."""
 
-    def load(self) -> dict[str, NDArray] | None: ...
+    def load(self) -> dict[str, NDArray] | None:
+        """Return the arrays that were last saved, or None if there are none."""
 
-    def save(self, state: dict[str, NDArray]) -> None: ...
+    def save(self, state: dict[str, NDArray]) -> None:
+        """Store the arrays that describe the current iteration."""
+
+
+def should_stop(history: list[list[float]], settings: FitSettings) -> bool:
+    """Return whether a fit has converged or has used all of its iterations.
+
+    `history` holds the log-likelihood and the relative change of each iteration so far.
+    """
+    if len(history) >= settings.max_iterations:
+        return True
+    return bool(history) and history[-1][1] < settings.tolerance
 
 
 @dataclass(frozen=True)
 class FirstStage:
-    """What the sparse model's first stage, which never sees the design, found in the networks that it refitted."""
+    """This class keeps the sparse model's first-stage results for the networks that were then refitted.
+
+    The first stage does not use the covariates. The refit does, and it overwrites the subjects' maps.
+    """
 
     networks: NDArray = field(default_factory=lambda: np.empty(0, int))
+    """The indices of the networks that were refitted."""
     effects: NDArray = field(default_factory=lambda: np.empty(0))
-    """(networks, p, V) least-squares effects over the residual deviation."""
+    """The least-squares effects divided by the residual standard deviation, as (networks, p, voxels)."""
     weights: NDArray = field(default_factory=lambda: np.empty(0))
-    """(networks, N)"""
+    """Each unit's regression weight before the refit, as (networks, units)."""
     doubtful: NDArray = field(default_factory=lambda: np.empty(0, bool))
-    """(networks, p) the columns of terms that took part in the refit on evidence that chance could have given."""
+    """Marks (networks, p) the design columns whose effect was detected, but so weakly that it could be chance."""
     certain: NDArray = field(default_factory=lambda: np.empty(0, int))
-    """The indices of the columns of terms whose effect on some network's shape is beyond doubt."""
+    """The indices of the design columns whose effect on some network's map is too strong to be chance."""
     maps: NDArray = field(default_factory=lambda: np.empty(0))
-    """(networks, N, n) the subjects' maps in a sample of the voxels. Stored fits before format 4 have none."""
+    """The subjects' maps in a sample of n voxels, as (networks, units, n). Fits saved before format 4 have none."""
     voxels: NDArray = field(default_factory=lambda: np.empty(0, int))
-    """(networks, n) that sample; see `population.weighted_voxels`."""
+    """The indices (networks, n) of the sampled voxels, which `population.weighted_voxels` chose."""
     voxel_weights: NDArray = field(default_factory=lambda: np.empty(0))
-    """(networks, n)"""
+    """The weight (networks, n) of each sampled voxel in the test of the whole map."""
 
     def doubted(self, network: int, columns: NDArray) -> int | None:
-        """The network's index here, if chance in one of the design's `columns` may have caused its refit."""
+        """Check whether a chance effect of one of the design `columns` may have caused a network's refit.
+
+        If so, return the network's position in `networks`. Otherwise return None.
+        """
         for index in np.flatnonzero(self.networks == network).tolist():
             if self.doubtful[index, columns].any():
                 return index
@@ -52,58 +71,76 @@ class FirstStage:
 
 @dataclass(frozen=True)
 class Fit:
-    """N units (subjects, or their visits), q networks, V voxels, p design columns."""
+    """A fit holds the estimates of any of the three models: population maps, effects, subject maps and time courses.
+
+    The shapes use N units (subjects, or their visits), q networks, V voxels and p design columns.
+    """
 
     settings: FitSettings
     population: NDArray
-    """(q, V) at the sample's average covariates."""
+    """The population maps (q, V), which are the networks at the sample's average covariates."""
     activation: NDArray
-    """(q, V) probability of a state other than the background."""
+    """The probability (q, V) that a voxel belongs to the network, and not to its background."""
     effects: NDArray
-    """(p, q, V) the model's own estimate of beta: shrunk in the sparse model."""
+    """The model's estimate of the covariate effects (p, q, V). The sparse model shrinks them towards zero."""
     unmixed: NDArray
-    """(q, N, V) the subjects' unmixed data r_i, which the tests regress on the design."""
+    """The subjects' unmixed data (q, N, V). These are the maps that the tests regress on the design."""
     weights: NDArray
-    """(q, N) each subject's weight in that regression, with mean 1."""
+    """Each unit's weight (q, N) in the regression on the design. A network's weights have mean 1."""
     own_share: NDArray
-    """(q,) how much of a subject's map is its r_i; the rest is the model's prediction."""
+    """The weight (q,) of a subject's unmixed data in its estimated maps. The model's prediction gets the rest."""
     subject_variance: NDArray
-    """(q,) variance of r_i about the model's prediction."""
+    """The variance (q,) of the subjects' unmixed data about the model's prediction."""
     mixture: Mixture
     time_courses: list[NDArray]
-    """For each subject, (kept volumes, q), in the units of the cleaned data."""
+    """Each subject's time courses (kept volumes, q), in the units of the cleaned data."""
     log_likelihood: NDArray = field(default_factory=lambda: np.empty(0))
-    """At the start of each iteration."""
+    """The log-likelihood at the start of each iteration."""
     change: NDArray = field(default_factory=lambda: np.empty(0))
-    """What the stopping rule saw at each iteration."""
+    """The relative change of the estimates in each iteration, which is compared with the tolerance."""
     converged: bool = True
     warnings: tuple[str, ...] = ()
     first_stage: FirstStage = field(default_factory=FirstStage)
     shared: NDArray = field(default_factory=lambda: np.empty(0))
-    """(q, groupings, N) with `weights`, the working covariance of units that depend on each other."""
+    """The covariance (q, groupings, N) that units share within a subject or family.
+
+    It is empty if they are independent.
+    """
     unbiased_courses: list[NDArray] = field(default_factory=list)
-    """As `time_courses`, for the tests of whole measures. Stored fits before format 4 have none."""
+    """Time courses that do not depend on the design and are corrected for noise.
+
+    They have the shapes of `time_courses`, and the overall test of each measure uses them. Fits saved before format 4
+    have none.
+    """
     group_maps: NDArray = field(default_factory=lambda: np.empty(0))
-    """(q, V) the maps that dual regression began with, which new subjects need. Only from format 4."""
+    """The group maps (q, V) that dual regression used, which are needed to unmix new subjects.
+
+    Other models, and fits saved before format 4, have none.
+    """
 
     def covariance(self, network: int) -> Covariance:
+        """Return the working covariance of the units in one network: their weights, and any dependence."""
         weights = self.weights[network]
-        return (
-            Covariance(weights, self.shared[network]) if self.shared.size else Covariance.independent(weights)
-        )
+        if self.shared.size:
+            return Covariance(weights, self.shared[network])
+        return Covariance.independent(weights)
 
     def regression(self, design: Design, network: int) -> Regression:
-        """That of a network's tests."""
+        """Return the weighted regression on the design that one network's tests use."""
         return regression_on(design, self.covariance(network))
 
     def prediction(self, covariates: NDArray) -> NDArray:
-        """The model's maps (q, V) at the centred `covariates` (p,)."""
+        """Return the maps (q, V) that the model predicts for the centred `covariates` (p,)."""
         return self.population + np.tensordot(covariates.astype(self.effects.dtype), self.effects, axes=1)
 
     def subject_maps(self, subject: int, covariates: NDArray) -> NDArray:
-        """One subject's maps (q, V), given its centred `covariates`."""
+        """Return one subject's estimated maps (q, V), given its index and its centred `covariates` (p,).
+
+        In the published model they are a weighted mean of the subject's unmixed data and the model's prediction. In the
+        other models they are the unmixed data.
+        """
         maps = np.array(self.unmixed[:, subject])
         if (self.own_share == 1).all():
             return maps
-        share = self.own_share[:, None].astype(maps.dtype)
-        return share * maps + (1 - share) * self.prediction(covariates)
+        data_weight = self.own_share[:, None].astype(maps.dtype)
+        return data_weight * maps + (1 - data_weight) * self.prediction(covariates)

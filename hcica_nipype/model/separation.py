@@ -1,4 +1,4 @@
-"""Find the mix of a set of maps under which they are most likely independent Gaussian mixtures."""
+"""Refine ICA maps by maximum likelihood under Gaussian mixtures, without forcing them to be uncorrelated."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,49 +6,57 @@ from numpy.typing import NDArray
 from hcica_nipype.model.mixture import Observed
 from hcica_nipype.stats.regression import spread
 
-_SAMPLE = 20_000  # voxels; more barely move the answer
-_BLUR = 0.01  # variance, of a map's 1, that keeps a state from collapsing on a point
+# More voxels than this barely change the result.
+_SAMPLED_VOXELS = 20_000
+# The noise variance that is assumed for maps of variance 1. It stops a state from collapsing onto a single value.
+_NOISE_VARIANCE = 0.01
 _MAX_STEPS = 40
 
 
 def voxel_sample(maps: NDArray) -> NDArray:
-    """Evenly spread columns of `maps`, centred."""
-    sample = maps.take(spread(maps.shape[1], _SAMPLE), axis=1)
+    """Return an evenly spaced sample of the voxels of `maps` (networks, voxels), with each map centred."""
+    sample = maps.take(spread(maps.shape[1], _SAMPLED_VOXELS), axis=1)
     return sample - sample.mean(axis=1, keepdims=True)
 
 
 def mixture_likelihood(maps: NDArray) -> float:
-    """Mean log-likelihood of unit-variance `maps` under their own three-state mixtures."""
-    observed = Observed(maps, np.full(len(maps), _BLUR))
+    """Fit a three-state Gaussian mixture to each map, and return the log-likelihood per voxel, summed over maps.
+
+    `maps` (networks, voxels) must have variance 1. A higher value means that they are better separated.
+    """
+    observed = Observed(maps, np.full(len(maps), _NOISE_VARIANCE))
     return float(observed.e_step(observed.fit(3, max_iterations=20))[:, -1].sum() / maps.shape[1])
 
 
 def separate(maps: NDArray) -> NDArray:
-    """The matrix, near a diagonal one, that best separates `maps` (networks, voxels) and scales them to 1.
+    """Return the matrix (networks, networks) that makes `maps` most independent and scales them to variance 1.
 
-    Ordinary ICA forces its maps to be uncorrelated, but networks that avoid each other are negatively
-    correlated. Each such map then holds a little of the others, and with it a little of their effects.
-    This maximises log |det| plus the mixtures' log-likelihood without that constraint, by Fisher scoring.
+    `maps` (networks, voxels) must be nearly separated already. Ordinary ICA forces its maps to be uncorrelated, but
+    networks that occupy different voxels are negatively correlated. Each ICA map then holds a little of the other
+    networks, and of their effects. This function drops that constraint, and maximises log |det| of the matrix plus the
+    mixtures' log-likelihood by Fisher scoring.
     """
     sample = voxel_sample(maps)
     n_networks, n_voxels = sample.shape
-    blur = np.full(n_networks, _BLUR)
+    noise = np.full(n_networks, _NOISE_VARIANCE)
     identity = np.eye(n_networks)
     matrix = np.diag(1 / sample.std(axis=1, dtype=np.float64))
-    observed = Observed(matrix.astype(maps.dtype) @ sample, blur)
+    observed = Observed(matrix.astype(maps.dtype) @ sample, noise)
     mixture = observed.fit(3, max_iterations=20)
     for _ in range(_MAX_STEPS):
         for _ in range(2):
-            mixture = mixture.updated(observed.e_step(mixture), blur)
+            mixture = mixture.updated(observed.e_step(mixture), noise)
         likelihood = observed.e_step(mixture)[:, -1].sum() / n_voxels
-        score = (observed.maps - observed.expected()) / maps.dtype.type(_BLUR)  # -d log p / d map (Tweedie)
+        # Tweedie's formula gives the score, -d log p / d map, from the posterior mean.
+        score = (observed.maps - observed.expected()) / maps.dtype.type(_NOISE_VARIANCE)
         gradient = (score @ observed.maps.T).astype(np.float64) / n_voxels
         # Entries (a, b) and (b, a) share a 2 x 2 Hessian. The floor damps pairs that are nearly Gaussian.
         curvature = np.maximum(np.outer(np.mean(score**2, axis=1), np.mean(observed.maps**2, axis=1)), 1.2)
         direction = (curvature.T * gradient - gradient.T) / (curvature * curvature.T - 1) * (1 - identity)
+        # Shorten the step until the likelihood rises, and stop if it never does.
         for length in (1, 0.5, 0.25, 0.1):
             change = identity - length * direction
-            trial = Observed((change @ matrix).astype(maps.dtype) @ sample, blur)
+            trial = Observed((change @ matrix).astype(maps.dtype) @ sample, noise)
             if trial.e_step(mixture)[:, -1].sum() / n_voxels + np.linalg.slogdet(change)[1] > likelihood:
                 matrix = change @ matrix
                 observed = trial

@@ -22,9 +22,8 @@ from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.stats.regression import spread
 
 _SIGNAL_TO_NOISE = 20  # of the perturbed start, in variance
-_TOLERANCE_FACTOR = (
-    10  # The refits stop earlier than the fit, as their last iterations barely move a correlation.
-)
+# The refits stop earlier than the fit, as their last iterations barely move a correlation.
+_TOLERANCE_FACTOR = 10
 
 _VOXELS = 8000
 _FEWEST_UNITS = 40
@@ -36,14 +35,17 @@ _ITERATIONS_FOR_SYMMETRY = 3
 
 
 def sample_size(n_voxels: int, n_dimensions: int) -> tuple[int, int]:
-    """Return the most units and voxels that the refits use. Unless that leaves too few units, they fill one slab."""
+    """Return the largest numbers of units and of voxels that the stability refits use.
+
+    The units are as many as fit into `SLAB_BYTES` of memory, but between 40 and 500.
+    """
     n_voxels = min(n_voxels, max(_VOXELS, VOXELS_A_NETWORK * n_dimensions))
     in_a_slab = SLAB_BYTES // (4 * n_dimensions * n_voxels)
     return int(np.clip(in_a_slab, _FEWEST_UNITS, _MOST_UNITS)), n_voxels
 
 
 def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
-    """Copy some `units` and `voxels` (both rising indices) into a new stack, which is centred and white again."""
+    """Copy some `units` and `voxels` (both rising indices) into a new stack, and centre and whiten them again."""
     if len(units) == stack.n_subjects and len(voxels) == stack.n_voxels:
         return stack
     k = stack.n_dimensions
@@ -87,17 +89,17 @@ def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
 
 @dataclass(frozen=True)
 class _Estimates:
-    """What is compared between two fits, in the units and voxels of a sample."""
+    """This class holds the maps, time courses and effects that are compared between a fit and a stability refit."""
 
     maps: NDArray
-    """(networks, voxels)"""
+    """The population maps (networks, voxels)."""
     time_courses: list[NDArray]
     effects: NDArray
-    """(networks, columns × voxels) by least squares, per standard deviation of each column of the design."""
+    """The least-squares effects (networks, columns × voxels), per standard deviation of each design column."""
 
 
 class _Sample:
-    """At most `n_units` and `n_voxels` of a study, to which the model can be fitted.
+    """A sample holds at most `n_units` units and `n_voxels` voxels of a study, so that refits of the model are fast.
 
     `block_ranks` (units,) numbers the independent blocks, such as people or families, in a random order.
     """
@@ -105,9 +107,8 @@ class _Sample:
     def __init__(
         self, stack: Stack, design: Design, n_units: int, n_voxels: int, block_ranks: NDArray
     ) -> None:
-        n_units = max(
-            n_units, 2 * len(design.columns) + 2
-        )  # The regression on the design must have residuals.
+        # The regression on the design must have residuals.
+        n_units = max(n_units, 2 * len(design.columns) + 2)
         in_random_order = np.argsort(block_ranks, kind="stable")
         self.units = np.sort(in_random_order[spread(stack.n_subjects, n_units)])
         self.block_ranks = np.unique(block_ranks[self.units], return_inverse=True)[1]
@@ -131,6 +132,7 @@ class _Sample:
         )
 
     def _effects(self, subject_maps: Callable[[int], NDArray]) -> NDArray:
+        """Regress each network's subject maps on the standardised design. Return (networks, columns × voxels)."""
         networks = range(self.stack.n_components)
         return np.array([(self._to_effects @ subject_maps(network)).ravel() for network in networks])
 
@@ -156,6 +158,7 @@ class _Sample:
 
 
 def _unit_rows(values: NDArray) -> NDArray:
+    """Centre each row and scale it to length 1, so that the dot product of two rows is their correlation."""
     centred = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
     return centred / np.linalg.norm(centred, axis=1, keepdims=True)
 
@@ -182,8 +185,10 @@ def _compare(kind: str, reference: _Estimates, refit: _Estimates) -> dict[str, N
 
 
 def _perturbed(start: NDArray, rng: np.random.Generator) -> NDArray:
-    # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
+    """Return the initial maps (networks, voxels) with random noise added, at a signal-to-noise ratio of 20."""
     q = len(start)
+    # Independent noise in each voxel averages out in one iteration. So half of the noise is a random mix of the
+    # networks, which does not.
     noise = rng.standard_normal(start.shape) + rng.standard_normal((q, q)) @ start / np.sqrt(q)
     return start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)
 
@@ -191,10 +196,13 @@ def _perturbed(start: NDArray, rng: np.random.Generator) -> NDArray:
 def stability(
     stack: Stack, design: Design, fit: Fit, start: NDArray, start_settings: StartSettings
 ) -> dict[str, NDArray]:
-    """Return columns (networks,) of correlations with four refits. The `score` is the lowest of the maps'.
+    """Refit the model from four other sets of initial maps, and measure how well each network is reproduced.
 
-    The perturbed, permuted and flipped starts are the paper's, and test the algorithm. The reseeded start comes from
-    another seed and half of the subjects, and it is this one that tells a network from a chance pattern.
+    Return the columns (networks,) of the stability table by name. They are the correlations of the maps, time courses
+    and effects with each refit's, and "score", the lowest of the map correlations.
+
+    The perturbed, permuted and sign-flipped initial maps are the paper's, and test the algorithm. The reseeded ones
+    come from another seed and half of the subjects. It is that refit that tells a real network from a chance pattern.
     """
     rng = np.random.default_rng([start_settings.random_seed, 1])
     q = len(start)

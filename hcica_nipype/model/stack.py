@@ -1,4 +1,4 @@
-"""All subjects' whitened data on their common voxels, laid out for the kernels."""
+"""Join all subjects' whitened data, on the voxels that they have in common, into one array (the stack)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -13,45 +13,57 @@ from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, sla
 from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
 
 VOXELS_A_NETWORK = 5
-"""The fewest that a fit accepts."""
-_COPIES_OF_A_SUBJECT = 4  # of its scores, while it is stacked
+"""The fewest voxels per network that a fit accepts."""
+# The number of copies of a subject's scores that are in memory while the subject is added to the stack.
+_COPIES_OF_A_SUBJECT = 4
 
 
 @dataclass(frozen=True)
 class Rescaling:
-    """From the scale on which each subject was reduced to the scale that all share."""
+    """A rescaling converts each subject's data from the scale used for its PCA to the scale of the whole study."""
 
     log_scale: NDArray
-    """(voxels,) log of what every subject's voxels are divided by, in place of its `Reduced.log_scale`."""
+    """The log (voxels,) of the divisor that all subjects share. It replaces each subject's `Reduced.log_scale`."""
     volume_gains: list[NDArray]
-    """For each subject, what its (kept volumes,) are multiplied by."""
+    """For each subject, the factor (kept volumes,) by which each volume is multiplied."""
     typical_noise: float | None = None
-    """The noise of the median run, once whole runs are scaled. It is the unit of the shared scale."""
+    """The noise level of the median run, after whole runs are scaled. It is the unit of the study's scale."""
 
 
 @dataclass(frozen=True)
 class Stack:
-    """Subject i's cleaned series ≈ bases[i] @ (data_i + means[i]), where data_i is centred and white."""
+    """A stack holds all subjects' whitened data, and what is needed to turn them back into time series.
+
+    Subject i's cleaned series are about ``bases[i] @ (data_i + means[i])``. The rows of data_i are its principal
+    components, which over voxels have mean 0 and variance 1 and are uncorrelated.
+    """
 
     data: NDArray
-    """(blocks, subjects, dimensions, BLOCK), perhaps memory-mapped. Rows beyond a subject's rank are zero."""
+    """The whitened data (chunks, subjects, dimensions, CHUNK), which may be memory-mapped.
+
+    Rows beyond a subject's rank are zero.
+    """
     means: NDArray
-    """(subjects, dimensions)"""
+    """The mean over voxels that was subtracted from each principal component, as (subjects, dimensions)."""
     eigenvalues: NDArray
-    """(subjects, dimensions)"""
+    """The variance that each principal component explains, as (subjects, dimensions)."""
     residual_variance: NDArray
-    """(subjects,) mean of the non-null eigenvalues after the first `n_components`."""
+    """Each subject's mean non-zero eigenvalue after the first `n_components`, as (subjects,)."""
     total_variance: NDArray
-    """(subjects,) sum of all eigenvalues."""
+    """The sum of all of each subject's eigenvalues, as (subjects,)."""
     voxel_scale: NDArray
-    """(voxels,) what all subjects' series were divided by."""
+    """The number (voxels,) by which each voxel's time series was divided, in all subjects."""
     bases: list[NDArray]
+    """For each subject, the time course of each principal component, as (kept volumes, dimensions)."""
     n_voxels: int
     n_components: int
     all_dimensions: bool
-    """Whether nothing of the cleaned series was left out, as dual regression needs."""
+    """Whether all principal components of the cleaned series were kept, as dual regression needs."""
     room: int
-    """The number of networks that `n_dimensions` makes room for. Given networks may be only some of the data's."""
+    """The number of networks from which `n_dimensions` is computed.
+
+    It can exceed `n_components` if the user gave the networks, because the data may hold others too.
+    """
 
     @property
     def n_subjects(self) -> int:
@@ -59,27 +71,29 @@ class Stack:
 
     @property
     def n_dimensions(self) -> int:
-        """Leading dimensions that the start and the sparse model use."""
+        """Return how many of each subject's principal components the group ICA and the sparse model use."""
         return min(self.means.shape[1], _model_dimensions(self.room, self.n_voxels))
 
 
 def most_networks(n_voxels: int, ranks: Sequence[int] | NDArray) -> int:
-    """Give the most networks for which the typical subject has two dimensions each, given the subjects' `ranks`.
+    """Return the largest number of networks that leaves the median subject two dimensions per network.
 
-    With fewer to spare, a subject's unmixing cannot set its noise apart from the networks, and its maps blow up.
+    `ranks` holds the rank of each subject's data. With fewer dimensions, a subject's unmixing cannot separate noise
+    from the networks, and its maps become mostly noise.
     """
     return max(1, min(n_voxels // VOXELS_A_NETWORK, int(np.median(ranks))) // 2)
 
 
 def _model_dimensions(n_components: int, n_voxels: int) -> int:
+    """Return how many principal components per subject a fit uses, within the limit that the voxels set."""
     return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 
 
 def whitening_of(scores: NDArray, roots: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Find the principal components of `scores` (dimensions, voxels) whose rows stand for amplitudes `roots`.
+    """Compute the PCA whitening of `scores` (dimensions, voxels), after multiplying each row by its entry in `roots`.
 
-    Returns the rows' means, the non-null eigenvalues, and the matrix (eigenvalues, dimensions) that takes the centred
-    scores to components of variance 1.
+    Return the rows' means, the non-zero eigenvalues, and the matrix (eigenvalues, dimensions) that turns the centred
+    scores into uncorrelated components of variance 1.
     """
     mean, covariance = spatial_moments([scores], scores.shape[1])
     values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
@@ -88,7 +102,10 @@ def whitening_of(scores: NDArray, roots: NDArray) -> tuple[NDArray, NDArray, NDA
 
 @dataclass(frozen=True)
 class _Rewhitened:
-    """One subject's part of a `Stack`, but for its data, which are `forward` @ scores - `mean`."""
+    """This class holds one subject's entries in the stack, except for its data.
+
+    The data are computed when they are needed, as ``forward @ scores - mean``.
+    """
 
     forward: NDArray
     mean: NDArray
@@ -99,9 +116,10 @@ class _Rewhitened:
 
 
 class Stacker:
-    """Builds a `Stack` while holding at most a slab's worth of subjects, unless it is asked for `in_memory`.
+    """A stacker builds the `Stack` of all subjects' whitened data, either in a file or in memory.
 
-    `load(i)` gives subject i; `keep` marks the voxels that all subjects can use.
+    `load(i)` returns subject i, and `keep` (voxels,) marks the voxels that all subjects can use. When the stack is
+    written to a file, only about `SLAB_BYTES` of it are in memory at a time. `summary` is the stack without its data.
     """
 
     def __init__(
@@ -164,7 +182,10 @@ class Stacker:
         )
 
     def _whiten_again(self, index: int, name: str, limit: int | None, q: int, gains: NDArray) -> _Rewhitened:
-        """The subject was reduced on its own scale, and perhaps on more than the common voxels."""
+        """Whiten one subject again, on the study's common voxels and scale.
+
+        Its first PCA used its own scale, and may have included voxels that other subjects lack.
+        """
         subject = self._load(index)
         basis = subject.basis[:, :limit]
         dimensions = len(subject.scores[:limit])
@@ -186,39 +207,42 @@ class Stacker:
         )
 
     def _common(self, subject: Reduced, dimensions: int) -> NDArray:
-        """The subject's leading scores in the common voxels, on the common scale."""
+        """Return a subject's first `dimensions` components, in the study's common voxels and on its common scale."""
         scores = np.asarray(subject.scores[:dimensions])
         gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
         return (scores if self._all_kept else scores.take(self._columns, axis=1)) * gains
 
     def _fill(self, data: NDArray, subjects: range) -> None:
-        """Put the `subjects` into `data` (blocks, len(subjects), dimensions, BLOCK)."""
+        """Load and whiten the `subjects`, and put them into `data` (chunks, len(subjects), dimensions, CHUNK)."""
         count, _, width, _ = self.shape
 
         def fill(index: int) -> None:
             forward, mean = self._maps[index]
             white = np.zeros((width, count * BLOCK), self.dtype)
-            own = white[: len(forward), : self.summary.n_voxels]
-            np.matmul(forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=own)
-            own -= mean[:, None].astype(self.dtype)
+            in_mask = white[: len(forward), : self.summary.n_voxels]
+            np.matmul(
+                forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=in_mask
+            )
+            in_mask -= mean[:, None].astype(self.dtype)
             data[:, index - subjects.start] = white.reshape(width, count, BLOCK).swapaxes(0, 1)
 
         side_by_side(fill, subjects, self._subject_bytes)
 
     def write(self, file: BinaryIO) -> None:
-        """Write the stack's data from the start of `file`: a slab's worth of subjects at a time, each loaded once."""
+        """Write the stack's data from the start of `file`, a group of subjects at a time to limit memory use."""
         count, n_subjects, width, _ = self.shape
         piece_bytes = width * BLOCK * self.dtype.itemsize
         groups = slab_ranges(n_subjects, count * piece_bytes)
-        room = np.empty((count, groups[0].stop, width, BLOCK), self.dtype)
+        buffer = np.empty((count, groups[0].stop, width, BLOCK), self.dtype)
         for group in groups:
-            data = room[:, : group.stop - group.start]
+            data = buffer[:, : group.stop - group.start]
             self._fill(data, range(group.start, group.stop))
             for block, pieces in enumerate(data):
                 file.seek((block * n_subjects + group.start) * piece_bytes)
                 file.write(pieces.data)
 
     def in_memory(self) -> Stack:
+        """Return the complete stack, with its data in memory."""
         data = aligned_empty(self.shape, self.dtype)
         self._fill(data, range(self.shape[1]))
         return replace(self.summary, data=data)

@@ -1,4 +1,4 @@
-"""Starting values: a group PCA of the stacked subjects, then ICA from several seeds. No covariates enter."""
+"""Find the initial maps of a fit, by a group PCA followed by ICA from several seeds. No covariates are used."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,11 +14,12 @@ from hcica_nipype.model.separation import mixture_likelihood, separate, voxel_sa
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import StartSettings
 
-_COPIES_OF_THE_SAMPLE = 8  # that one run of ICA and its likelihood hold at a time
+# The number of copies of the sampled maps that one run of ICA and its likelihood hold in memory.
+_COPIES_OF_THE_SAMPLE = 8
 
 
 def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
-    """The components (networks, voxels) that the subjects share most, with positive skew."""
+    """Return the group's principal component maps (networks, voxels), each signed to have positive skew."""
     components = shared_components(stack, rng, among)
     return components * np.where(skewness(components) < 0, -1, 1).astype(components.dtype)[:, None]
 
@@ -46,7 +47,10 @@ def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator)
 
 
 def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
-    """(networks,) mean share of a subject's cleaned variance, for centred `maps` of variance 1."""
+    """Return the fraction (networks,) of a subject's cleaned variance that each map explains, averaged over subjects.
+
+    `maps` (networks, voxels) must be centred and have variance 1.
+    """
     cross, gram = covariance_with(stack, to_blocks(maps), stack.n_dimensions)
     variance = np.einsum(
         "ikl,ik->il", (cross @ np.linalg.inv(gram)) ** 2, stack.eigenvalues[:, : stack.n_dimensions]
@@ -58,9 +62,10 @@ def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
 def find_start(
     stack: Stack, *, n_starts: int = StartSettings.n_starts, seed: int = 0, among: NDArray | None = None
 ) -> NDArray:
-    """Maps (networks, voxels): centred, of variance 1 and positive skew, by falling share of variance.
+    """Run a group ICA, and return its maps (networks, voxels) as the initial maps of a fit.
 
-    `among` (subjects,) marks the subjects to use; by default all.
+    The maps are centred, have variance 1 and positive skew, and are sorted by falling explained variance. `among`
+    (subjects,) marks the subjects to use, by default all.
     """
     rng = np.random.default_rng(seed)
     dtype = stack.data.dtype

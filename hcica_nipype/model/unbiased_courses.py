@@ -1,11 +1,11 @@
-"""Give time courses that neither the design nor a subject's noise has biased, for the tests of whole measures.
+"""Compute time courses that neither the design nor a subject's noise has biased, for the overall tests.
 
-A model's own time courses depend on the design wherever the sparse model refits a network, and in all of the
-published model. These are the regression of each subject's data on the starting maps, which never saw it.
+A model's time courses depend on the design in the published model, and in any network that the sparse model refits. The
+time courses here come from regressing each subject's data on the initial maps, which do not depend on it.
 
-Noise lowers correlations, and adds relatively more to a weak network than to a strong one. With few parcels, a
-noisier group would therefore differ in connectivity and in strength, so the noise's part of their covariance is
-taken off. Among many voxels the noise averages out, and that changes almost nothing.
+Noise lowers correlations, and adds relatively more variance to a weak network than to a strong one. With few parcels, a
+noisier group would therefore seem to differ in connectivity and in strength. So the noise's part is subtracted from the
+covariance of the time courses. With many voxels the noise averages out, and this changes almost nothing.
 """
 
 import numpy as np
@@ -15,26 +15,32 @@ from hcica_nipype.model.layout.blocks import to_blocks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.stack import Stack
 
-_MOST_NOISE = 0.75  # the largest share of any mix of the time courses that is taken for noise
-_NULL = 1e-12  # of the largest eigenvalue
+# At most this fraction of the variance of any combination of the time courses is removed as noise.
+_MOST_NOISE = 0.75
+# Eigenvalues are raised to at least this fraction of the largest, to avoid dividing by zero.
+_NULL = 1e-12
 
 
 def _without_noise(mixing: NDArray, covariance: NDArray, noise: NDArray) -> NDArray:
-    """Change a `mixing` (dimensions, q) as little as will take `noise` (q, q) off its time courses' `covariance`."""
+    """Adjust a subject's mixing matrix so that its time courses have the covariance ``covariance - noise``.
+
+    `mixing` is (dimensions, q), and both covariances are (q, q). The smallest such adjustment is made.
+    """
     values, vectors = np.linalg.eigh(covariance)
     roots = np.sqrt(np.maximum(values, _NULL * values[-1]))
     whitener = vectors / roots
-    # Where the time courses are white, the noise is a share of each of some axes, and that share is taken off.
-    shares, axes = np.linalg.eigh(whitener.T @ noise @ whitener)
-    shrinker = axes * np.sqrt(1 - np.clip(shares, 0, _MOST_NOISE)) @ axes.T
+    # After the time courses are whitened, the noise's eigenvalues are the fractions of variance that it explains
+    # along its eigenvectors. Scaling each of these axes by sqrt(1 - fraction) removes that variance.
+    fractions, axes = np.linalg.eigh(whitener.T @ noise @ whitener)
+    shrinker = axes * np.sqrt(1 - np.clip(fractions, 0, _MOST_NOISE)) @ axes.T
     return mixing @ whitener @ shrinker @ (vectors * roots).T
 
 
 def unbiased_courses(stack: Stack, start: NDArray) -> list[NDArray]:
-    """Give each subject's time courses (volumes, q) of the `start` maps S (q, voxels).
+    """Regress each subject's data on the initial maps, and return the noise-corrected time courses (volumes, q).
 
-    White noise of variance σ² adds σ² (S S')⁻¹ to their covariance. σ² is what the maps leave unexplained, per
-    degree of freedom.
+    For initial maps S (q, voxels), white noise of variance σ² adds σ² (S S')⁻¹ to the covariance of the time courses,
+    and this is removed. σ² is estimated as the variance that the maps leave unexplained, per degree of freedom.
     """
     k = stack.n_dimensions
     centred = start - start.mean(axis=1, keepdims=True)

@@ -10,43 +10,59 @@ from scipy.linalg import lapack
 
 from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence
 
-_NULL = 1e-6  # of the largest eigenvalue: float32 rounding leaves null ones about ten times below this
+# An eigenvalue below this fraction of the largest counts as zero. Rounding in float32 leaves about a tenth of this.
+_NULL = 1e-6
 _STRETCH = 200  # volumes, about one usual scan
-_FEW_COMPONENTS = (
-    MAX_AUTO // 3
-)  # the dimensions for this many networks can still hold the most that auto chooses
-_MANY_VOLUMES = 1000  # from which it pays to compute only the leading eigenvectors
-_CHUNK = 8192  # voxels summed in the data's precision before the sum moves to float64
+# The dimensions that are kept for this many networks can still hold the largest number that is chosen automatically.
+_FEW_COMPONENTS = MAX_AUTO // 3
+# From this many volumes on, it is faster to compute only the leading eigenvectors.
+_MANY_VOLUMES = 1000
+# This many voxels are summed in the data's precision, before the sum is added to a total in float64.
+_VOXELS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
 class Reduced:
-    """One subject, as series ≈ basis @ scores."""
+    """This class holds the PCA of one subject's cleaned data. The time series are about ``basis @ scores``."""
 
     scores: NDArray
-    """(dimensions, voxels): uncorrelated, with unit variance over usable voxels. They keep their means."""
+    """The principal component maps (dimensions, voxels).
+
+    Over the usable voxels they are uncorrelated and have variance 1, but they are not centred.
+    """
     basis: NDArray
-    """(kept volumes, dimensions): eigenvectors times the roots of their eigenvalues."""
+    """The components' time courses (kept volumes, dimensions): eigenvectors times the roots of their eigenvalues."""
     eigenvalues: NDArray
-    """All the non-null ones, falling. Regression and censoring leave null ones, which are not noise."""
+    """All non-zero eigenvalues, in falling order.
+
+    The zeros that confound regression and censoring leave are dropped, so that they do not lower the estimate of the
+    noise.
+    """
     evidence: NDArray
-    """Laplace evidence for 1, 2, ... components, in one stretch of at most `_STRETCH` volumes."""
+    """Minka's log evidence for 1, 2, ... components, computed from one stretch of at most 200 volumes."""
     usable: NDArray
-    """(voxels,) True where every run has signal."""
+    """Marks the voxels (voxels,) in which every run of the subject has signal."""
     log_scale: NDArray
-    """(voxels,) log of what cleaning divided each voxel by, up to a constant."""
+    """The log (voxels,) of the number by which cleaning divided each voxel, up to a constant."""
     is_trimmed: bool = False
     """Whether fewer dimensions were kept than were asked for, because the others hold only noise."""
 
 
 def dimensions_for(n_components: int | None) -> int:
-    """Dimensions kept for each subject: room for the networks and for the subject's own artefacts."""
+    """Return how many principal components to keep for each subject, given the number of networks q.
+
+    It is max(3q, q + 8), which leaves room for the subject's artefacts. If q is None, the largest automatic q is used.
+    """
     q = n_components or MAX_AUTO
     return max(3 * q, q + 8)
 
 
 def order_to_whiten(n_components: int | None, given_networks: bool) -> int | None:
-    """Given networks need the dimensions of all that the data hold, as if their number were still to be chosen."""
+    """Return the number of networks for which subjects are whitened, or None if it is treated as unknown.
+
+    Networks that the user gives may be only some of those in the data. The subjects then keep as many dimensions as if
+    the number were still to be chosen.
+    """
     return None if given_networks and (n_components or 0) <= MAX_AUTO else n_components
 
 
@@ -82,30 +98,33 @@ def spectrum(covariance: NDArray, rank: int, n_vectors: int | None = None) -> tu
 
 
 def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, NDArray]:
-    """Mean and covariance of the rows of the concatenated `runs`. Columns beyond `n_voxels` are all zero."""
+    """Return the mean of each volume and the covariance between volumes, both over voxels.
+
+    The `runs` (volumes, voxels) are joined in time. `n_voxels` counts the usable voxels, and all others must be zero.
+    """
     size = sum(len(run) for run in runs)
     total = np.zeros(size)
     gram = np.zeros((size, size))
-    for first in range(0, runs[0].shape[1], _CHUNK):
-        pieces = [run[:, first : first + _CHUNK] for run in runs]
-        chunk = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        gram += chunk @ chunk.T
-        total += chunk.sum(axis=1)
+    for first in range(0, runs[0].shape[1], _VOXELS_AT_A_TIME):
+        pieces = [run[:, first : first + _VOXELS_AT_A_TIME] for run in runs]
+        joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+        gram += joined @ joined.T
+        total += joined.sum(axis=1)
     mean = total / n_voxels
     return mean, gram / n_voxels - np.outer(mean, mean)
 
 
 def _eigenvalues_of_stretch(covariance: NDArray, lengths: Sequence[int], rank: int) -> NDArray:
-    """Give the spectrum of the start of the longest run, which is cut into equal stretches if it is long.
+    """Return the eigenvalues of a stretch of at most 200 volumes, from the beginning of the longest run.
 
-    The number of components that a spectrum shows grows with its length, as ever weaker ones rise above the noise.
-    A stretch of a fixed length keeps the number of networks from growing when more scans are pooled.
+    Longer data show more components, as ever weaker ones rise above the noise. A stretch of limited length keeps the
+    estimated number of networks from growing when more scans are pooled.
     """
     longest = int(np.argmax(lengths))
     first = sum(lengths[:longest])
     length = lengths[longest] // -(-lengths[longest] // _STRETCH)
     stretch = slice(first, first + length)
-    # Confound regression takes its share of dimensions from every stretch.
+    # Confound regression lowers the rank of a stretch in proportion to its length.
     return spectrum(covariance[stretch, stretch], max(1, rank * length // len(covariance)))[0]
 
 
@@ -118,10 +137,13 @@ def reduce_subject(
     *,
     trim: bool = False,
 ) -> Reduced:
-    """Pool cleaned `runs` (volumes, voxels) in time, and keep `dimensions` components (None: all).
+    """Join a subject's cleaned `runs` (volumes, voxels) in time, and reduce them to principal components.
 
-    `trim` is for when the number of networks is still to be chosen from the data. If the subject's spectrum shows at
-    most 20 components, it then keeps only the dimensions that 20 networks need.
+    `dimensions` components are kept, or all if it is None. `rank` is the rank of the cleaned data. Voxels that are not
+    `usable` are set to zero in place.
+
+    Use `trim` if the number of networks is still to be chosen. A subject whose eigenvalues show at most 20 components
+    then keeps only the dimensions that 20 networks need.
     """
     for run in runs:
         run[:, ~usable] = 0

@@ -1,1 +1,1 @@
-"""How the data lie in memory, and the passes of the kernels over them. Internal."""
+"""Arrange the data in memory for the compiled kernels, and run the kernels over them. This package is internal."""

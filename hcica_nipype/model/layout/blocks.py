@@ -1,6 +1,8 @@
-"""The layout that kernels work on: voxels in cache-sized blocks, blocks in slabs, slabs in parts.
+"""Arrange voxels in the layout that the compiled kernels work on.
 
-How work is cut depends on the data's shape alone, so sums come out the same on any number of threads.
+A chunk is 128 consecutive voxels, few enough for their data to stay in the CPU cache. A slab is as many chunks as are
+held in memory at once. Each slab is cut into parts, which threads work on. These divisions depend only on the data's
+shape, so sums come out the same on any number of threads.
 """
 
 import mmap
@@ -11,31 +13,35 @@ import numpy as np
 from numpy.typing import NDArray
 
 BLOCK = 128
-"""Voxels in a block."""
+"""The number of voxels in a chunk, the piece of data that a kernel works through at once."""
 
 SLAB_BYTES = 256 * 2**20
-"""The most of a memory-mapped array that is in memory at a time."""
+"""The most bytes of a memory-mapped array that are held in memory at a time."""
 
 PARTS = 16
-"""The most parts that a slab is cut into. Each has sums of its own, which are added in a fixed order."""
+"""The most parts into which work is cut for the threads. The parts' sums are added in a fixed order."""
 
 _PART_BYTES = 64 * 2**20  # for the float64 sums of all parts together
 
 
 def n_blocks(n_voxels: int) -> int:
+    """Return the number of 128-voxel chunks that are needed to hold `n_voxels`."""
     return -(-n_voxels // BLOCK)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
-    """On a cache line's boundary. NumPy's own arrays are not, and every other vector load then spans two."""
+    """Return an uninitialised array that begins on a 64-byte boundary, the size of a CPU cache line.
+
+    NumPy's arrays need not be aligned so, and every other vector load would then span two cache lines, which is slower.
+    """
     size = int(np.prod(shape)) * dtype.itemsize
-    room = np.empty(size + 64, np.uint8)
-    first = -room.ctypes.data % 64
-    return room[first : first + size].view(dtype).reshape(shape)
+    buffer = np.empty(size + 64, np.uint8)
+    first = -buffer.ctypes.data % 64
+    return buffer[first : first + size].view(dtype).reshape(shape)
 
 
 def to_blocks(maps: NDArray, dtype: np.dtype | None = None) -> NDArray:
-    """(..., voxels) to (blocks, ..., BLOCK), padded with zeros."""
+    """Rearrange `maps` (..., voxels) into chunks of voxels (chunks, ..., CHUNK), padding the last chunk with zeros."""
     count = n_blocks(maps.shape[-1])
     padded = np.zeros((*maps.shape[:-1], count * BLOCK), dtype or maps.dtype)
     padded[..., : maps.shape[-1]] = maps
@@ -43,7 +49,7 @@ def to_blocks(maps: NDArray, dtype: np.dtype | None = None) -> NDArray:
 
 
 def from_blocks(blocks: NDArray, n_voxels: int) -> NDArray:
-    """(blocks, ..., BLOCK) to (..., voxels)."""
+    """Rearrange chunks of voxels (chunks, ..., CHUNK) into maps (..., voxels), dropping the padding."""
     joined = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], len(blocks) * BLOCK)
     return np.ascontiguousarray(joined[..., :n_voxels])
 
@@ -56,7 +62,10 @@ def in_long_reads(array: np.memmap) -> np.memmap:
 
 
 def release(array: NDArray, *, however_small: bool = False) -> None:
-    """Let go of the pages of a large memory-mapped array. They are read again when they are next used."""
+    """Free the memory that a large memory-mapped array occupies. Its data are read again when they are next used.
+
+    This does nothing to an ordinary array. A mapping of at most `SLAB_BYTES` is freed only with `however_small`.
+    """
     base: object = array
     while isinstance(base, np.ndarray):
         base = base.base
@@ -66,13 +75,14 @@ def release(array: NDArray, *, however_small: bool = False) -> None:
         base.madvise(mmap.MADV_DONTNEED)
 
 
-def slab_ranges(count: int, block_bytes: int) -> list[slice]:
-    step = max(1, SLAB_BYTES // block_bytes)
+def slab_ranges(count: int, item_bytes: int) -> list[slice]:
+    """Cut `count` items of `item_bytes` each into consecutive slices of at most `SLAB_BYTES`, or of one item."""
+    step = max(1, SLAB_BYTES // item_bytes)
     return [slice(first, min(first + step, count)) for first in range(0, count, step)]
 
 
 def slabs(data: NDArray) -> Iterator[tuple[slice, NDArray]]:
-    """Go through `data` (blocks, ...) with bounded memory, giving each range of blocks and its data."""
+    """Go through `data` (chunks, ...) in pieces that fit in memory, yielding each piece's slice and its data."""
     for span in slab_ranges(len(data), data[0].nbytes):
         slab = np.asarray(data[span])
         slab.flags.writeable = False  # numba would compile again for a writable array
@@ -81,5 +91,5 @@ def slabs(data: NDArray) -> Iterator[tuple[slice, NDArray]]:
 
 
 def n_parts(sum_bytes: int) -> int:
-    """How many parts a slab is cut into, if each has `sum_bytes` of sums to itself."""
+    """Return the number of parts into which to cut parallel work, if each needs `sum_bytes` of memory for its sums."""
     return int(np.clip(_PART_BYTES // sum_bytes, 2, PARTS))

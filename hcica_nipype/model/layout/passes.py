@@ -1,4 +1,4 @@
-"""Run the unmixing kernels over a whole stack, slab by slab."""
+"""Run the unmixing kernels over all subjects' whitened data, holding only a part of them in memory at a time."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -13,17 +13,22 @@ from hcica_nipype.model.layout.blocks import PARTS, n_parts, release, slab_range
 from hcica_nipype.model.stack import Stack
 
 Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
-"""Gives room for the subjects' maps: `numpy.empty`, or a memory-mapped file."""
+"""A function of a shape and a dtype that makes the array for the subjects' maps, in memory or in a file."""
 
-_COPIES_OF_A_NETWORK = 4  # that work on one network's maps may hold at a time
+# The number of copies of one network's subject maps that work on that network may hold in memory.
+_COPIES_OF_A_NETWORK = 4
 
 
 def padded(count: int) -> int:
+    """Round `count` up to a multiple of the vector width that the kernels' matrix product needs."""
     return -(-count // LANES) * LANES
 
 
 def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int) -> None:
-    """Call ``run(data[blocks], blocks, part)`` over all blocks: slab after slab, and a slab's `parts` in parallel."""
+    """Call ``run(data[chunks], chunks, part)`` for slices of voxel chunks that together cover all of `data`.
+
+    The data are read one slab at a time, to limit memory use. Each slab is cut into `parts` that run in parallel.
+    """
 
     def in_slab(slab: NDArray, first: int, part: int, within: slice) -> None:
         run(slab[within], slice(first + within.start, first + within.stop), part)
@@ -33,7 +38,10 @@ def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int)
 
 
 def over_networks(run: Callable[[int], Result], networks: Iterable[int], unmixed: NDArray) -> list[Result]:
-    """`run` of each of the `networks`, which works on its row of `unmixed` (networks, subjects, voxels)."""
+    """Call ``run(network)`` for each of the `networks`, in parallel if memory allows, and return the results.
+
+    `run` works on that network's row of `unmixed` (networks, subjects, voxels), whose memory is freed after each call.
+    """
 
     def then_release(network: int) -> Result:
         result = run(network)
@@ -44,10 +52,10 @@ def over_networks(run: Callable[[int], Result], networks: Iterable[int], unmixed
 
 
 def pool(stack: Stack, unmixing: NDArray, maps: NDArray, stride: int = 1) -> tuple[NDArray, NDArray]:
-    """Add the sum of unmixing_i @ data_i to `maps` (blocks, rows, BLOCK), in place.
+    """Add the sum over subjects of ``unmixing_i @ data_i`` to `maps` (chunks, rows, CHUNK), in place.
 
-    Returns the covariances of the data with the new maps (subjects, dimensions, rows), and of the maps. With a
-    `stride` of n, only every n-th block of voxels is used, and the covariances are estimates.
+    Return the covariance of each subject's data with the new maps (subjects, dimensions, rows), and the covariance of
+    the maps (rows, rows). With a `stride` of n, only every n-th chunk of voxels is used, and these are estimates.
     """
     n_subjects = stack.n_subjects
     _, rows, dimensions = unmixing.shape
@@ -65,14 +73,20 @@ def pool(stack: Stack, unmixing: NDArray, maps: NDArray, stride: int = 1) -> tup
 
 
 def covariance_with(stack: Stack, maps: NDArray, dimensions: int, stride: int = 1) -> tuple[NDArray, NDArray]:
-    """As `pool`, for `maps` that stay as they are."""
+    """Return the covariance over voxels of each subject's data with `maps`, and that of the maps with each other.
+
+    `maps` is (chunks, rows, CHUNK). The results are (subjects, dimensions, rows) and (rows, rows).
+    """
     return pool(stack, np.empty((0, maps.shape[1], dimensions)), maps, stride)
 
 
 def unmix(
     stack: Stack, unmixing: NDArray, offsets: NDArray, out: NDArray, networks: NDArray | None = None
 ) -> None:
-    """out[networks, i] = unmixing_i @ data_i + offsets_i, where `out` is (networks, subjects, voxels)."""
+    """Compute each subject's maps, ``unmixing_i @ data_i + offsets_i``, into `out` (networks, subjects, voxels).
+
+    `networks` lists the rows of `out` to fill, by default all.
+    """
     networks = np.arange(len(out)) if networks is None else networks
     unmixing, offsets = (np.ascontiguousarray(array, stack.data.dtype) for array in (unmixing, offsets))
 
@@ -84,10 +98,10 @@ def unmix(
         return
     # Writing to a file spares the page faults of filling its mapping.
     groups = slab_ranges(stack.n_subjects, len(networks) * out[0, 0].nbytes)
-    room = np.empty((len(networks), groups[0].stop, stack.n_voxels), out.dtype)
+    buffer = np.empty((len(networks), groups[0].stop, stack.n_voxels), out.dtype)
     with open(str(out.filename), "r+b") as file:
         for group in groups:
-            sweep(stack.data, partial(run, group, room, np.arange(len(networks))), PARTS)
-            for network, maps in zip(networks, room, strict=True):
+            sweep(stack.data, partial(run, group, buffer, np.arange(len(networks))), PARTS)
+            for network, maps in zip(networks, buffer, strict=True):
                 file.seek(out.offset + network * out.strides[0] + group.start * out.strides[1])
                 file.write(maps[: group.stop - group.start].data)

@@ -1,4 +1,4 @@
-"""Results that do not depend on the number of threads."""
+"""Limit BLAS to one thread, so that results do not depend on the number of threads."""
 
 from collections.abc import Callable
 from functools import cache, wraps
@@ -13,7 +13,10 @@ _controller = cache(ThreadpoolController)  # finding the loaded libraries is slo
 
 
 def one_blas_thread(function: Callable[P, R]) -> Callable[P, R]:
-    """Leave the threads to numba, whose sums have a fixed order. BLAS would only compete with it for cores."""
+    """Decorate a function so that BLAS uses only one thread while it runs.
+
+    The cores are left to the package's kernels, which add up their sums in a fixed order.
+    """
 
     @wraps(function)
     def limited(*args: P.args, **kwargs: P.kwargs) -> R:

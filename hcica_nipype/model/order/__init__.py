@@ -1,1 +1,1 @@
-"""The number of networks. Internal."""
+"""Choose the number of networks (the model order) from the data. This package is internal."""

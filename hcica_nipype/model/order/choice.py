@@ -1,4 +1,4 @@
-"""Choose the number of networks, or hold the user's number against what the subjects share."""
+"""Choose the number of networks, or check the user's number against the number that the subjects share."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -14,21 +14,23 @@ from hcica_nipype.model.stack import VOXELS_A_NETWORK, Rescaling, Stack, Stacker
 from hcica_nipype.model.whitening import Reduced
 from hcica_nipype.stats.regression import spread
 
-# A sample of this size shows a gap as well as the whole study does.
+# A sample of this size shows the drop from shared to unshared components as well as the whole study does.
 _SUBJECTS = 40
 _VOXELS = 8000
-_FEWEST_SUBJECTS = 5  # with fewer, a subject's own artefact passes for shared
+_FEWEST_SUBJECTS = 5  # with fewer, one subject's artefact would look like a shared network
 
 
 @dataclass(frozen=True)
 class Order:
+    """This class holds the number of networks to fit, and any notices about it for the user."""
+
     n_components: int
     notices: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The small part of a whitened subject that tells how many components it has; see `Reduced`."""
+    """A spectrum is the small part of a subject's PCA (`Reduced`) from which the number of networks is chosen."""
 
     eigenvalues: NDArray
     evidence: NDArray
@@ -38,6 +40,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, subject: Reduced) -> "Spectrum":
+        """Take the eigenvalues and the sizes from a subject's PCA, leaving out its large arrays."""
         return cls(subject.eigenvalues, subject.evidence, int(subject.usable.sum()), len(subject.scores))
 
 
@@ -49,8 +52,11 @@ def _sample(
     most: int,
     rescaling: Rescaling,
 ) -> Stack | None:
-    """Some of the subjects and voxels, stacked for at most `most` networks. None if there are too few."""
-    # One visit of each: a subject's own artefacts come back at its other visits, and would pass for shared.
+    """Stack a sample of the subjects and voxels, with enough dimensions for at most `most` networks.
+
+    Return None if there are too few subjects or voxels to tell what the subjects share.
+    """
+    # Use one visit per subject. A subject's artefacts recur at its other visits, and would look like shared networks.
     visits = {split_unit(names[index])[0]: index for index in np.argsort(names).tolist()}
     subjects = np.array(list(visits.values()))[spread(len(visits), _SUBJECTS)].tolist()
     usable = np.flatnonzero(keep)
@@ -77,14 +83,19 @@ def choose_order(
     asked: int | None,
     rescaling: Rescaling,
 ) -> Order:
-    """The number that was `asked` for; or else the number that the subjects share, or that their spectra show."""
+    """Return the number of networks to fit, with any notices for the user.
+
+    A number that was `asked` for is always used, with a notice if the subjects clearly share more networks. Otherwise
+    the result is the number that the subjects clearly share or, failing that, the median estimate from their
+    eigenvalues. `load(i)` returns subject i, and `keep` (voxels,) marks the voxels that all subjects can use.
+    """
     if asked is not None:
         sample = _sample(load, spectra, names, keep, asked, rescaling)
         shared = count_shared(sample) if sample else None
         if shared is None or shared <= asked:
             return Order(asked)
         notice = (
-            f"The subjects plainly share {shared} networks, more than the {asked} asked for. A network that is left "
+            f"The subjects clearly share {shared} networks, more than the {asked} asked for. A network that is left "
             f"out, and any effect on it, leaks into the others. Use --n-components {shared}, or auto."
         )
         return Order(asked, (notice,))
@@ -93,7 +104,7 @@ def choose_order(
     in_all_volumes = [laplace_evidence(spectrum.eigenvalues, spectrum.n_voxels) for spectrum in spectra]
     ranks = [len(spectrum.eigenvalues) for spectrum in spectra]
 
-    # A gap is looked for as far out as all of a subject's volumes show components.
+    # Shared networks are looked for among as many components as the subjects' full-length data show.
     possible = min(MAX_AUTO, max(1, n_voxels // VOXELS_A_NETWORK))
     sample = _sample(load, spectra, names, keep, min(typical_order(in_all_volumes), possible), rescaling)
     if sample and (shared := count_shared(sample) or count_reproducible(sample)):
@@ -103,8 +114,8 @@ def choose_order(
     if in_spectra < MAX_AUTO:
         return Order(count)
     notice = (
-        f"--n-components auto reached its cap of {MAX_AUTO} components in the subjects' spectra, as it can when runs "
-        f"are filtered, and the subjects share no plainly smaller number. It took {count} networks. Choose a number "
-        "yourself, such as 20."
+        f"--n-components auto reached its cap of {MAX_AUTO} components in the subjects' eigenvalue spectra, which can "
+        "happen with filtered runs, and no smaller number of shared networks stood out. It took "
+        f"{count} networks. Choose a number yourself, such as 20."
     )
     return Order(count, (notice,))

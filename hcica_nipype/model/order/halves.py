@@ -1,7 +1,7 @@
-"""Count the maps that two halves of the subjects both find.
+"""Count the networks that a group ICA finds in both halves of the subjects.
 
-Where the data hold few independent voxels, every subject's noise spans much the same smooth patterns, and no gap
-sets the networks' share apart. But ICA turns that noise differently in each half.
+If the data have few independent voxels, every subject's noise spans much the same smooth patterns, so noise looks as
+widely shared as networks do. But ICA splits that noise into different maps in each half, and networks into the same.
 """
 
 import numpy as np
@@ -14,25 +14,27 @@ _FEWEST_SUBJECTS = 8
 _FEWEST_VOXELS = 1000  # among a few hundred parcels, real networks' matches fall in steps too
 _FEWEST_A_SIDE = 3  # maps on either side of a gap
 _GAP = 0.4  # in Fisher's z
+# The maps after the gap must have at most this highest and this mean correlation between the halves.
 _BEST_UNSHARED = 0.8
 _MEAN_UNSHARED = 0.65
 
 
 def _matches(stack: Stack) -> NDArray:
-    """The correlations, falling, of the two halves' maps, paired one to one."""
+    """Run a group ICA on each half of the subjects, pair the maps, and return their correlations in falling order."""
     from scipy.optimize import linear_sum_assignment  # slow to import
 
     first = np.arange(stack.n_subjects) % 2 == 0
-    ours, theirs = (find_start(stack, n_starts=2, among=half) for half in (first, ~first))
-    correlations = np.abs(ours @ theirs.T) / stack.n_voxels
+    first_maps = find_start(stack, n_starts=2, among=first)
+    second_maps = find_start(stack, n_starts=2, among=~first)
+    correlations = np.abs(first_maps @ second_maps.T) / stack.n_voxels
     return np.sort(correlations[linear_sum_assignment(-correlations)])[::-1]
 
 
 def count_before_gap(matches: NDArray) -> int | None:
-    """How many of the falling `matches` to keep: those before a gap to plainly poor ones, and one more.
+    """Return the number of networks that the split-half correlations `matches`, in falling order, suggest.
 
-    That one may be a weak network, and a network too few does more harm than one too many. None if the matches
-    fall evenly, as in most real data.
+    It is the number before a sharp drop to poor correlations, plus one. The extra one may be a weak network, and one
+    network too few does more harm than one too many. Return None if there is no such drop, as in most real data.
     """
     z = np.arctanh(np.minimum(matches, 0.999))
     for count in range(len(matches) - _FEWEST_A_SIDE, _FEWEST_A_SIDE - 1, -1):
@@ -44,6 +46,7 @@ def count_before_gap(matches: NDArray) -> int | None:
 
 
 def count_reproducible(stack: Stack) -> int | None:
+    """Return the number of networks that both halves of the subjects reproduce, or None if that is unclear."""
     if stack.n_subjects < _FEWEST_SUBJECTS or stack.n_voxels < _FEWEST_VOXELS:
         return None
     return count_before_gap(_matches(stack)) if stack.n_components >= 2 * _FEWEST_A_SIDE else None

@@ -1,4 +1,4 @@
-"""The number of components in one subject's spectrum, by Minka's Laplace approximation."""
+"""Estimate the number of components in one subject's data from its eigenvalues, by Minka's Laplace approximation."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -13,7 +13,10 @@ MAX_AUTO = 60
 
 @cache
 def _quartile_ratios() -> tuple[NDArray, NDArray]:
-    """Upper over lower quartile of the Marchenko-Pastur law, for a range of volumes / voxels."""
+    """Tabulate how widely the eigenvalues of white noise spread, according to the Marchenko-Pastur law.
+
+    Return the ratios of their upper to their lower quartile, and the ratio of volumes to voxels that gives each.
+    """
     shapes = np.geomspace(1e-5, 0.99, 200)[:, None]
     angle = (np.arange(400) + 0.5) * np.pi / 400
     values = 1 + shapes - 2 * np.sqrt(shapes) * np.cos(angle)
@@ -24,16 +27,21 @@ def _quartile_ratios() -> tuple[NDArray, NDArray]:
 
 
 def effective_voxels(eigenvalues: NDArray, n_voxels: int) -> float:
-    """How many independent voxels would spread the bulk of a white-noise spectrum as widely as this one?
+    """Estimate the effective number of independent voxels from the spread of a subject's eigenvalues.
 
-    Smoothness in space and in time both widen the bulk, and both make the plain criterion overestimate.
+    It is the number for which white noise would have the same ratio of upper to lower quartile. Smoothness in space and
+    in time both widen the spread, and without this correction Minka's criterion would find too many components.
     """
     lower, upper = np.quantile(eigenvalues, [0.25, 0.75])
     return min(n_voxels, len(eigenvalues) / float(np.interp(upper / lower, *_quartile_ratios())))
 
 
 def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = True) -> NDArray:
-    """Log evidence for 1, 2, ... components, from the non-null eigenvalues in falling order (Minka 2000)."""
+    """Return the log evidence for 1, 2, ... principal components (Minka 2000), up to 60.
+
+    `eigenvalues` are the non-zero ones, in falling order. With `corrected`, the effective number of independent voxels
+    is used in place of `n_voxels`.
+    """
     values = eigenvalues / eigenvalues.mean()
     size = len(eigenvalues)
     n = effective_voxels(values, n_voxels) if corrected else n_voxels
@@ -41,6 +49,7 @@ def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = T
         return np.zeros(1)
     q = np.arange(1, min(MAX_AUTO, size - 1) + 1)
     leading = values[: len(q)]
+    # With q components, the noise variance is the mean of the remaining eigenvalues.
     noise = np.cumsum(values[::-1])[::-1][q] / (size - q)
 
     def log_sums(gaps: NDArray, wanted: NDArray) -> NDArray:
@@ -58,5 +67,5 @@ def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = T
 
 
 def typical_order(evidences: Sequence[NDArray]) -> int:
-    """The median of the subjects' own best numbers, and at least 2."""
+    """Return the median over subjects of the number of components with the highest evidence, but at least 2."""
     return max(2, int(np.ceil(np.median([np.argmax(evidence) + 1 for evidence in evidences]))))

@@ -1,7 +1,8 @@
-"""What the subjects share: the group's components, and how many of them are networks.
+"""Find the components that the subjects have in common, and count how many of them are networks.
 
-A subject's own spectrum counts its artefacts and its filter as well as the networks. A network is a map that
-the *typical* subject's leading dimensions hold. An artefact is held fully by a few subjects and not by the rest.
+One subject's eigenvalues reflect its artefacts and its temporal filter as well as the networks. A network is a map that
+lies within the *typical* subject's leading principal components, whereas an artefact does so in only a few subjects.
+The fraction of a map's variance that lies within a subject's components is called that subject's share of the map.
 """
 
 import numpy as np
@@ -28,7 +29,10 @@ _UNSHARED = 0.25  # a component of which the typical subject holds more than thi
 
 
 def inverse_root(gram: NDArray) -> NDArray:
-    """Whitens maps with this covariance, less any empty directions. Symmetric, so ties leave nothing to chance."""
+    """Return the inverse square root of a covariance matrix, which whitens maps that have this covariance.
+
+    Directions without variance are set to zero. The root is the symmetric one, which is unique even if eigenvalues tie.
+    """
     values, vectors = np.linalg.eigh(gram)
     scales = np.where(values > 1e-9 * values[-1], 1 / np.sqrt(np.maximum(values, 1e-300)), 0)
     return vectors * scales @ vectors.T
@@ -37,11 +41,14 @@ def inverse_root(gram: NDArray) -> NDArray:
 def _held_by_subjects(
     stack: Stack, count: int, rng: np.random.Generator, among: NDArray | None
 ) -> tuple[NDArray, NDArray]:
-    """Find the group's `count` leading components by subspace iteration, from the subjects that `among` marks.
+    """Find the group's `count` leading principal components, and how much of them each subject's data contain.
 
-    Returns white maps (count, voxels) that span them, and how much of that span each subject holds
-    (subjects, count, count). A dimension counts by its eigenvalue, up to the subject's q-th: weak dimensions are
-    mostly noise, and without the cap one subject's strong artefact would outweigh a network.
+    Subspace iteration is run on the subjects that `among` marks. Return whitened maps (count, voxels) that span the
+    components, and a matrix H for each subject (subjects, count, count). For a unit vector a, a'Ha is the fraction of
+    that combination of the maps that lies in the subject's data.
+
+    A subject's dimension is weighted by its eigenvalue, capped at the subject's q-th. Weak dimensions are mostly noise,
+    and without the cap one subject's strong artefact would outweigh a network.
     """
     among = np.ones(stack.n_subjects, bool) if among is None else among
     eigenvalues = stack.eigenvalues[:, : stack.n_dimensions]
@@ -73,10 +80,11 @@ def _held_by_subjects(
 
 
 def _typical(held: NDArray) -> tuple[NDArray, NDArray]:
-    """The shares, falling, and the axes (columns) of the geometric (log-Euclidean) mean over subjects.
+    """Find the components of which the typical subject's data contain the largest fraction (its share).
 
-    The plain mean is as high for a map that one subject in ten holds fully as for a weak network, of which
-    all hold a tenth.
+    Return the eigenvalues, in falling order, and the eigenvectors (columns) of the geometric (log-Euclidean) mean of
+    the subjects' matrices `held`. An arithmetic mean would not tell an artefact that one subject in ten has in full
+    from a weak network of which every subject has a tenth.
     """
     shares, axes = np.linalg.eigh(held)
     logarithms = axes * np.log(shares + _LEAST_SHARE)[:, None] @ axes.mT
@@ -85,10 +93,11 @@ def _typical(held: NDArray) -> tuple[NDArray, NDArray]:
 
 
 def shared_components(stack: Stack, rng: np.random.Generator, among: NDArray | None = None) -> NDArray:
-    """The white maps (networks, voxels) that the subjects share most.
+    """Return the whitened maps (networks, voxels) that the subjects have most in common.
 
-    They are the typical subject's, unless the next components are widely held too, as in most real data. Then no
-    artefact competes, and the group's principal components make better use of a few subjects.
+    Components are ranked by how much of them the typical subject's data contain, which keeps out artefacts. If the next
+    components are widely shared too, as in most real data, no artefact competes. The ordinary group principal
+    components are then returned, because they make better use of a few subjects.
     """
     q = stack.n_components
     maps, held = _held_by_subjects(stack, q + max(q + _LOOK_BEYOND, _TAIL), rng, among)
@@ -99,9 +108,10 @@ def shared_components(stack: Stack, rng: np.random.Generator, among: NDArray | N
 
 
 def last_gap(shares: NDArray) -> int | None:
-    """How many of the falling `shares` lie before a gap after which they are plainly low and level.
+    """Return the number of components before the last sharp drop in `shares`, after which the values are low and level.
 
-    None if there is no such gap, as in most real data: a brain has more networks than are ever fitted.
+    `shares` says, in falling order, how much of each component the typical subject's data contain. Return None if there
+    is no such drop, as in most real data: a brain has more networks than are ever fitted.
     """
     logs = np.log(np.maximum(shares, _LEAST_SHARE / 2))
     for count in range(len(shares) - _TAIL, 1, -1):
@@ -114,7 +124,7 @@ def last_gap(shares: NDArray) -> int | None:
 
 @one_blas_thread
 def count_shared(stack: Stack) -> int | None:
-    """The number of networks that the subjects share, if their data show it plainly."""
+    """Return the number of networks that the subjects have in common, or None if the data show no clear number."""
     count = stack.n_components + _LOOK_BEYOND + _TAIL
     held = _held_by_subjects(stack, count, np.random.default_rng(0), None)[1]
     return last_gap(_typical(held)[0])

@@ -1,1 +1,1 @@
-"""The sparse model, which is the default. Internal."""
+"""Fit the sparse model, which is the default. This package is internal."""

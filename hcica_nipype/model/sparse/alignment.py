@@ -1,9 +1,9 @@
-"""The sparse model's first level: a free unmixing for each subject, aligned with the population maps.
+"""Run the sparse model's first stage, which aligns each subject with the population maps without using covariates.
 
-Subject i's white data are Z_i = G_i S + E_i, where S holds the population maps and E_i has any covariance:
-it holds the subject's own departures, artefacts and noise. G_i is then the regression of Z_i on S, and the
-most likely maps are r_i = W_i Z_i with W_i = (G_i' C_i⁻¹ G_i)⁻¹ G_i' C_i⁻¹, where C_i = Cov(Z_i). Of all
-unmixings whose maps regress on S with slope I, this one leaves the least noise in them.
+Subject i's whitened data are Z_i = G_i S + E_i, where S holds the population maps. E_i may have any covariance, and
+holds the subject's deviations, artefacts and noise. G_i is then the regression of Z_i on S, and the most likely maps
+are r_i = W_i Z_i with W_i = (G_i' C_i⁻¹ G_i)⁻¹ G_i' C_i⁻¹, where C_i = Cov(Z_i). Among all unmixing matrices whose maps
+regress on S with slope I, this one leaves the least noise in the maps.
 """
 
 from dataclasses import dataclass
@@ -13,22 +13,26 @@ from numpy.typing import NDArray
 
 from hcica_nipype.model.layout.blocks import to_blocks
 from hcica_nipype.model.layout.passes import covariance_with, pool
-from hcica_nipype.model.result import Checkpoint
+from hcica_nipype.model.result import Checkpoint, should_stop
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
 
 GIVEN_ANCHOR = 0.5
-"""`ANCHOR` for networks that the user gave, which must stay what they are."""
+"""The weight of the initial maps in each update, if the user gave them. It is high so that they change little."""
 
 ANCHOR = 0.2
-"""Weight of the start in each update. A brain has more than q networks, and without it the maps would
-creep among them without end; with it the iteration contracts, and the networks keep their identity."""
+"""The weight of the initial maps in each update of the population maps.
+
+A brain has more networks than are fitted, and without this weight the maps would keep drifting among them. With it, the
+iteration converges and each network keeps its identity.
+"""
 
 
 def diagonal_loading(stack: Stack) -> NDArray:
-    """(subjects, dimensions) added to the diagonal of C_i, as if the data had white noise of the last eigenvalue.
+    """Return the ridge terms (subjects, dimensions) that are added to the diagonal of each subject's covariance.
 
-    Without it the weakest dimensions, which are mostly noise, would be used to cancel real effects by chance.
+    They act like white noise with the variance of the subject's last kept eigenvalue. Without them the weakest
+    dimensions, which are mostly noise, would be used to cancel real effects by chance.
     """
     values = stack.eigenvalues[:, : stack.n_dimensions]
     values = np.where(values > 0, values, np.inf)
@@ -37,36 +41,42 @@ def diagonal_loading(stack: Stack) -> NDArray:
 
 @dataclass(frozen=True)
 class Population:
-    """Population maps and their moments."""
+    """This class holds the current population maps, and their covariances with the data and with each other."""
 
     maps: NDArray
-    """(blocks, q, BLOCK), centred."""
+    """The centred population maps, in chunks of voxels (chunks, q, CHUNK)."""
     cross: NDArray
-    """(subjects, dimensions, q) covariance of the data with the maps."""
+    """The covariance over voxels of each subject's data with the maps, as (subjects, dimensions, q)."""
     gram: NDArray
-    """(q, q) covariance of the maps."""
+    """The covariance (q, q) of the maps with each other."""
 
     def unmixing(self, stack: Stack) -> NDArray:
-        """(subjects, q, dimensions), from all voxels."""
+        """Return the matrices (subjects, q, dimensions) that turn each subject's whitened data into its maps."""
+        # With G = cross gram⁻¹, W = (G' C⁻¹ G)⁻¹ G' C⁻¹ is gram (cross' C⁻¹ cross)⁻¹ cross' C⁻¹. C is diagonal.
         filters = self.cross / (1 + diagonal_loading(stack))[..., None]
         return self.gram @ np.linalg.solve(self.cross.mT @ filters, filters.mT)
 
     def log_likelihood(self, n_voxels: int) -> float:
-        """Of the subjects' white data given these maps, at the best G_i and Cov(E_i)."""
-        left = np.linalg.slogdet(self.gram - self.cross.mT @ self.cross)[1] - np.linalg.slogdet(self.gram)[1]
-        return float(-n_voxels / 2 * (left + self.cross.shape[1] * np.log(2 * np.pi * np.e)).sum())
+        """Return the log-likelihood of the whitened data given these maps, at the best mixing and noise covariance."""
+        log_det_residual = (
+            np.linalg.slogdet(self.gram - self.cross.mT @ self.cross)[1] - np.linalg.slogdet(self.gram)[1]
+        )
+        return float(
+            -n_voxels / 2 * (log_det_residual + self.cross.shape[1] * np.log(2 * np.pi * np.e)).sum()
+        )
 
 
 def time_courses(stack: Stack, unmixing: NDArray) -> list[NDArray]:
-    """For each subject (volumes, q), from its `unmixing` (subjects, q, dimensions)."""
+    """Return each subject's time courses (volumes, q), from the `unmixing` matrices (subjects, q, dimensions)."""
     k = unmixing.shape[2]
     return [basis[:, :k] @ np.linalg.pinv(rows) for basis, rows in zip(stack.bases, unmixing, strict=True)]
 
 
-def _shares(unmixing: NDArray, gram: NDArray) -> NDArray:
-    """(subjects, q) weights in the population mean, by precision.
+def _subject_weights(unmixing: NDArray, gram: NDArray) -> NDArray:
+    """Return each subject's weight (subjects, q) in the mean that gives the population maps.
 
-    A subject's own noise in the mean biases its scale by weight times variance: these make that the same for all.
+    A subject's noise enters the mean, which biases the subject's scale by its weight times its variance. Weights that
+    are inversely proportional to the variance make that bias the same for all. No weight exceeds five times the median.
     """
     about_mean = np.maximum((unmixing**2).sum(axis=2) - np.diag(gram), 1e-9 * np.diag(gram))
     variance = about_mean + np.median(about_mean, axis=0) / (len(about_mean) - 1)
@@ -75,15 +85,18 @@ def _shares(unmixing: NDArray, gram: NDArray) -> NDArray:
 
 
 def average(stack: Stack, old: Population, anchor: NDArray | None = None, weight: float = 0.0) -> Population:
-    """One iteration: unmix every subject and average, in one pass. `anchor` is `weight` times the start."""
+    """Run one iteration: unmix every subject, and average their maps into new population maps.
+
+    The average is multiplied by ``1 - weight`` and added to `anchor`, which is `weight` times the initial maps.
+    """
     unmixing = old.unmixing(stack)
-    unmixing *= _shares(unmixing, old.gram)[..., None] * (1 - weight)
+    unmixing *= _subject_weights(unmixing, old.gram)[..., None] * (1 - weight)
     maps = np.zeros_like(old.maps) if anchor is None else anchor.copy()
     return Population(maps, *pool(stack, unmixing, maps))
 
 
 def relative_change(old: Population, new: Population, n_voxels: int) -> float:
-    """Of the map that moved most."""
+    """Return the largest change of any population map in one iteration, relative to that map's size."""
     step = new.maps - old.maps
     return float(np.sqrt(np.max(np.einsum("blv,blv->l", step, step) / np.diag(new.gram)) / n_voxels))
 
@@ -91,7 +104,11 @@ def relative_change(old: Population, new: Population, n_voxels: int) -> float:
 def align(
     stack: Stack, start: NDArray, settings: FitSettings, checkpoint: Checkpoint | None, weight: float = ANCHOR
 ) -> tuple[Population, NDArray]:
-    """Iterate to the fixed point, without the covariates. Also gives (iterations, 2): log-likelihood, change."""
+    """Update the subjects' unmixing and the population maps in turn until they converge. No covariates are used.
+
+    `weight` is that of the initial maps `start` (q, voxels) in each update; a last update leaves them out. Return the
+    population maps, and an array (iterations, 2) of each iteration's log-likelihood and relative change.
+    """
     first = to_blocks(start, stack.data.dtype)
     anchor = first * weight
     if saved := checkpoint and checkpoint.load():
@@ -100,7 +117,7 @@ def align(
     else:
         now = Population(first, *covariance_with(stack, first, stack.n_dimensions))
         history = []
-    while len(history) < settings.max_iterations and not (history and history[-1][1] < settings.tolerance):
+    while not should_stop(history, settings):
         old = now
         now = average(stack, now, anchor, weight)
         history.append([old.log_likelihood(stack.n_voxels), relative_change(old, now, stack.n_voxels)])

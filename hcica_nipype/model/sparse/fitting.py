@@ -1,4 +1,4 @@
-"""The sparse model: a free unmixing for each subject, and effects that are zero in most voxels."""
+"""Fit the sparse model, in which each subject has an unconstrained unmixing and effects are zero in most voxels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -29,9 +29,9 @@ from hcica_nipype.stats.working import regression_on
 
 
 def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Population, NDArray]:
-    """The population in its most independent frame, with variance 1 and positive skew; also as (q, voxels).
+    """Make the population maps as independent as possible, with variance 1 and positive skew.
 
-    Networks that were `given` are only scaled.
+    Return the updated `Population`, and its maps as (q, voxels). Networks that the user has `given` are only scaled.
     """
     maps = from_blocks(population.maps, n_voxels)
     if given:
@@ -50,7 +50,10 @@ def _detect(
     design: Design,
     smoothers: Sequence[Smoother],
 ) -> dict[int, tuple[Evidence, list[int]]]:
-    """The evidence in each network in which a term is detected, and those terms."""
+    """Search every network for covariate effects.
+
+    For each network in which an effect is detected, return its `Evidence` and the indices of the detected terms.
+    """
     terms = list(design.terms.values())
 
     def search(network: int) -> tuple[Evidence, list[int]] | None:
@@ -70,7 +73,10 @@ def _first_stage(
     unmixed: NDArray,
     maps: NDArray,
 ) -> FirstStage:
-    """Keep what the refit is about to overwrite, since only maps that never saw the design can detect an effect."""
+    """Copy the first stage's results for the networks that are about to be refitted.
+
+    The refit overwrites their maps, but only maps that do not depend on the design give a valid test for an effect.
+    """
     if not detected:
         return FirstStage(
             weights=np.empty((0, len(design.units))), doubtful=np.empty((0, len(design.columns)), bool)
@@ -87,10 +93,12 @@ def _first_stage(
             else:
                 row[list(terms[term])] = True
     sizes = np.array([evidence.effect_sizes for evidence, _ in detected.values()])
-    voxels, voxel_weights = map(np.array, zip(*(weighted_voxels(maps[one]) for one in networks), strict=True))
+    selections = [weighted_voxels(maps[network]) for network in networks]
+    voxels = np.array([indices for indices, _ in selections])
+    voxel_weights = np.array([weights_of_voxels for _, weights_of_voxels in selections])
     samples = np.empty((len(networks), unmixed.shape[1], voxels.shape[1]), unmixed.dtype)
-    for sample, network, own in zip(samples, networks, voxels, strict=True):
-        sample[:] = unmixed[network].take(own, axis=1)
+    for sample, network, sampled_voxels in zip(samples, networks, voxels, strict=True):
+        sample[:] = unmixed[network].take(sampled_voxels, axis=1)
         release(unmixed)
     return FirstStage(
         networks,
@@ -105,7 +113,10 @@ def _first_stage(
 
 
 def shrunk_effects(fit: Fit, design: Design) -> NDArray:
-    """Posterior means under the spike and slab; zero unless a term has a discovery in a refitted network."""
+    """Return the posterior means of the effects (p, q, voxels) under a spike-and-slab prior.
+
+    A term's effects in a network are zero unless that network was refitted and has a significant voxel (FDR 0.05).
+    """
     effects = np.zeros_like(fit.effects)
 
     def shrink(network: int) -> None:
@@ -130,11 +141,13 @@ def fit_sparse(
     smoothers: Sequence[Smoother],
     given: bool = False,
 ) -> Fit:
-    """Fit without the covariates; then, where a term is detected, unmix again from the voxels that it leaves alone.
+    """Fit the sparse model from the initial maps `start` (q, voxels).
 
-    The design chooses those voxels, so a chance effect that is detected grows a little. A network on which no
-    term is detected keeps maps that owe nothing to the design. The effects are those of least squares.
+    The first stage does not use the covariates. Each network in which an effect is then detected is unmixed again, from
+    the voxels without an effect. The design chooses those voxels, so a chance effect that is detected grows a little.
+    The maps of the other networks do not depend on the design. The effects in the result are not yet shrunk.
     """
+    # First stage: estimate the population maps and each subject's maps, without the covariates.
     population, history = align(stack, start, settings, checkpoint, GIVEN_ANCHOR if given else ANCHOR)
     population, maps = _separated(population, stack.n_voxels, given)
     unmixing = population.unmixing(stack)
@@ -148,6 +161,7 @@ def fit_sparse(
 
     covariances = over_networks(covariance_of, every_network, unmixed)
 
+    # Second stage: the first took part of any real effect for a change of scale, which the refit corrects.
     detected = _detect(unmixed, maps, covariances, design, smoothers)
     first_stage = _first_stage(detected, covariances, design, unmixed, maps)
     if detected:

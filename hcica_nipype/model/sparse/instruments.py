@@ -8,15 +8,18 @@ where the instrument T is P with its background all but zeroed.
 import numpy as np
 from numpy.typing import NDArray
 
-_BACKGROUND_DEVIATIONS = 4
+_BACKGROUND_SDS = 4
 # Not zero, so that a map with no voxel above its background still has an instrument.
 _BACKGROUND_WEIGHT = 0.02
-_DEVIATIONS_A_MAD = 1.4826
+_SD_PER_MAD = 1.4826
 
 
 def instruments_for(maps: NDArray) -> NDArray:
-    """The population `maps` (q, voxels) about their medians, with their backgrounds all but zeroed."""
+    """Return the instruments for regressions on the population `maps` (q, voxels).
+
+    Each is the map minus its median, with the background (within 4 robust standard deviations) scaled down fiftyfold.
+    """
     heights = maps - np.median(maps, axis=1, keepdims=True)
-    deviation = _DEVIATIONS_A_MAD * np.median(np.abs(heights), axis=1, keepdims=True)
-    is_background = np.abs(heights) <= _BACKGROUND_DEVIATIONS * deviation
+    robust_sd = _SD_PER_MAD * np.median(np.abs(heights), axis=1, keepdims=True)
+    is_background = np.abs(heights) <= _BACKGROUND_SDS * robust_sd
     return np.where(is_background, _BACKGROUND_WEIGHT * heights, heights)

@@ -1,4 +1,4 @@
-"""Unmix a network again, with its scale and rotation set by the voxels that no covariate acts on."""
+"""Unmix a network again, so that only voxels without a covariate effect set each subject's scale and rotation."""
 
 from functools import partial
 
@@ -17,7 +17,10 @@ _SUBJECTS_AT_A_TIME = 8
 
 
 def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
-    """For each subject, the sums over the marked `voxels` of data data' and of data maps'. Reads those alone."""
+    """Sum the products of each subject's data with themselves and with `maps`, over the marked `voxels` only.
+
+    The results are (subjects, dimensions, dimensions) and (subjects, dimensions, len(maps)).
+    """
     k = stack.n_dimensions
     squares = np.zeros((stack.n_subjects, k, k))
     products = np.zeros((stack.n_subjects, k, len(maps)))
@@ -41,7 +44,10 @@ def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, N
 
 
 class Refit:
-    """`maps` and `instruments` are (q, voxels); the first are the `population`'s. See `instruments_for`."""
+    """This class computes a new unmixing for a network, leaving out the voxels in which covariates have an effect.
+
+    `maps` holds the population maps and `instruments` the result of `instruments_for`. Both are (q, voxels).
+    """
 
     def __init__(self, stack: Stack, population: Population, maps: NDArray, instruments: NDArray) -> None:
         self._stack = stack
@@ -51,11 +57,12 @@ class Refit:
         self._cross_instruments = covariance_with(stack, to_blocks(instruments), stack.n_dimensions)[0]
 
     def unmixing_without(self, network: int, support: Support) -> tuple[NDArray, NDArray]:
-        """A network's row w of each subject's unmixing (subjects, dimensions), and its offsets (subjects,).
+        """Return each subject's unmixing weights (subjects, dimensions) and offset (subjects,) for one network.
 
-        Over the voxels that are not excluded, w'Z is as near to the network's map P as it can be while
-        Cov(w'Z, T) = Cov(P + the subject's effects in those voxels, T).
-        The moments over all voxels are known, so only the excluded ones are read.
+        Let Z be a subject's whitened data, P the network's population map and T the instruments. Over the voxels that
+        `support` does not exclude, the weights w bring w'Z as near to P as possible, under the constraint Cov(w'Z, T) =
+        Cov(P + the subject's effects in those voxels, T). The sums over all voxels are already known, so only the
+        excluded voxels are read, and their sums are subtracted.
         """
         stack = self._stack
         excluded = support.excluded
@@ -79,7 +86,7 @@ class Refit:
         cross_in_all = np.concatenate([self._cross_maps[..., [network]], self._cross_instruments], axis=2)
         cross = (stack.n_voxels * cross_in_all - products[..., :-1]) / n_kept - data_means * column_means
 
-        # Least squares, and then the cheapest step that meets the constraints.
+        # Solve without the constraints, and then take the step that meets them with the least added squared error.
         filters = np.linalg.solve(covariance, cross)
         nearest = filters[..., :1]
         directions = filters[..., 1:]

@@ -1,8 +1,9 @@
-"""A first guess at how far an effect has put a network's scale off: which part of the network is the reference?
+"""Make a first estimate of how much a covariate effect has biased the scale of a network's subject maps.
 
-Most of the network should agree on the scale. That cannot tell a rise in one of two lobes from a fall in the
-other, so two cues break the tie. A map that has been scaled up has a smaller time course, and larger departures
-from the mean map. A reading that goes against them needs the network's strength to differ as well.
+The bias adds a multiple of the population map to the effect map. The multiple on which most of the network's voxels
+agree is the likeliest. That cannot tell a rise in one of two lobes from a fall in the other, so two cues break the tie:
+a map that was scaled up has a smaller time course, and larger deviations from the mean map. A multiple that contradicts
+these cues is possible only if the network's amplitude differs as well.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,17 +15,26 @@ from hcica_nipype.model.population import above
 from hcica_nipype.model.sparse.evidence import Evidence
 from hcica_nipype.stats.regression import spread
 
-_LOWEST_VOTER = 0.1  # of the peak: a lobe's flanks may be all that an effect on its core leaves alone
+# Voxels above this fraction of the peak vote on the scale. It is low because an effect on a lobe's centre may leave
+# only the lobe's edges unaffected.
+_LOWEST_VOTER = 0.1
 _VOTERS = 2000
 _CANDIDATES = 100
-_AGREEMENT_VARIANCE = 2  # of a voxel's z about a candidate: the voxel's own noise, and the candidate's
+# The variance of a voxel's z score about a candidate: 1 from the voxel's noise, and 1 from the candidate's.
+_AGREEMENT_VARIANCE = 2
 _MAJORITY_POWER = 3  # a scale on which twice as many voxels agree is 2**3 times as likely
-_CUE_ERROR = 0.2  # relative: the cues choose among the readings, but are too coarse to fix one exactly
-_OTHER_STRENGTH = 0.003  # density of a real difference in strength, relative to the peak of none
+# The relative error of the cues. They can choose among the candidates, but are too coarse to give the scale exactly.
+_CUE_ERROR = 0.2
+# The prior density of a real difference in amplitude, relative to the peak density if there is none.
+_OTHER_STRENGTH = 0.003
 
 
 def _votes(evidence: Evidence, term: int) -> tuple[NDArray, NDArray]:
-    """Candidate scales (columns, n) for the term's standardised effects, and the share that agrees with each."""
+    """Propose values for the bias in a network's scale, and measure how many of its voxels agree with each.
+
+    A candidate is the ratio of the term's standardised effect to the population map in one voxel, or zero. Return the
+    candidates (columns, n), and the fraction (n,) of the voxels that agree with each.
+    """
     values, shape = evidence.pooled_z(term)
     none = np.zeros((len(values), 1))
     voters = np.flatnonzero(above(evidence.heights, _LOWEST_VOTER) & (shape > 0))
@@ -38,20 +48,21 @@ def _votes(evidence: Evidence, term: int) -> tuple[NDArray, NDArray]:
 
 
 def _best_mix(pair: NDArray, evidence: Evidence) -> NDArray:
-    """The weighted mean of two measures of one thing (subjects, 2) that has the least residual variance."""
+    """Return the weighted mean of two measurements (subjects, 2) that has the least residual variance."""
     first, second = evidence.regression.residuals(pair).T
     difference = second - first
-    share = np.clip(second @ difference / max(difference @ difference, np.finfo(float).tiny), 0, 1)
-    return pair @ [share, 1 - share]
+    weight = np.clip(second @ difference / max(difference @ difference, np.finfo(float).tiny), 0, 1)
+    return pair @ [weight, 1 - weight]
 
 
 def likeliest_scales(
     detected: Mapping[int, tuple[Evidence, Sequence[int]]], amplitudes: NDArray, precisions: NDArray
 ) -> dict[int, dict[int, NDArray]]:
-    """By network and term, the multiple (columns,) of the population map in the term's standardised effects.
+    """Estimate the multiple of the population map that a biased scale has added to each detected effect map.
 
-    `detected` gives each network's evidence and terms. `amplitudes` of the time courses and `precisions` of the
-    maps are (q, subjects).
+    Return the multiples (columns,) by network and then by term, for standardised effects. `detected` gives each
+    network's evidence and detected terms. The `amplitudes` of the time courses and the `precisions` (inverse variances)
+    of the maps are (q, subjects).
     """
     votes = {
         (network, term): _votes(evidence, term)
@@ -72,8 +83,8 @@ def likeliest_scales(
         likelihood = agreement**_MAJORITY_POWER
         if len(cues) > 1:
             evidence = detected[network][0]
-            own = cues[network] - np.median(np.delete(common, network, axis=0), axis=0)
-            cued, variance = evidence.effects_on(_best_mix(own, evidence), term)
+            relative_cues = cues[network] - np.median(np.delete(common, network, axis=0), axis=0)
+            cued, variance = evidence.effects_on(_best_mix(relative_cues, evidence), term)
             variance += _CUE_ERROR**2 * (cued @ cued)
             squared_z = ((candidates - cued[:, None]) ** 2).sum(axis=0) / variance
             likelihood *= np.exp(-squared_z / 2) + _OTHER_STRENGTH

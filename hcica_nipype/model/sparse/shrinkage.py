@@ -1,4 +1,4 @@
-"""The spike-and-slab prior on effects: in most voxels a term has none; elsewhere it is Gaussian."""
+"""Shrink effects with a spike-and-slab prior, under which an effect is zero in most voxels and Gaussian elsewhere."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,18 +6,20 @@ from scipy import special
 
 
 def shrinkage(f: NDArray, columns: int, dof: float) -> NDArray:
-    """The posterior mean of a term's effects, as a share of their least-squares values, from its F map.
+    """Return the factor (voxels,) that turns a term's least-squares effects into their posterior means.
 
-    The slab is Zellner's: g times the covariance of the estimates, so that a voxel is judged by its own
-    residual variance and the coding of the term does not matter. Under it F is (1 + g) times an F variable.
-    The slab's weight and g are estimated from the map by EM.
+    `f` is the term's F map, with `columns` and `dof` degrees of freedom. The slab is Zellner's g-prior, whose
+    covariance is g times that of the estimates. A voxel is thus judged by its own residual variance, and the coding of
+    the term does not matter. Under the slab, F is (1 + g) times an F variable. The slab's weight and g are estimated
+    from the map by EM. The factor is the posterior probability of the slab times g / (1 + g).
     """
-    # F maps are large and smooth functions of them are slow, so the EM sees a fine histogram.
+    # For speed, EM runs on a fine histogram of the F values, and not on every voxel.
     counts, edges = np.histogram(np.log1p(f), bins=1000)
     values = np.expm1((edges[1:] + edges[:-1]) / 2)[counts > 0]
     counts = counts[counts > 0]
 
     def inclusion(f: NDArray, weight: float, stretch: float) -> NDArray:
+        """Return the posterior probability of a non-zero effect, for a slab of this `weight` and 1 + g = `stretch`."""
         gain = np.log1p(columns * f / dof) - np.log1p(columns * f / (dof * stretch))
         return special.expit(
             special.logit(weight) + (dof + columns) / 2 * gain - columns / 2 * np.log(stretch)

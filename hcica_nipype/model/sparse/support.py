@@ -1,9 +1,9 @@
-"""Where may a covariate act on a network? Only the other voxels may set a subject's scale and rotation.
+"""Find the voxels of a network in which covariates may have an effect, so that the refit can leave them out.
 
-An unmixing that is fitted to all voxels takes part of a real effect for a change of scale, and puts that part,
-reversed, into the rest of the network. Every subject's maps are then off by a small mix of the population
-maps, so the effect maps are too. This module finds that mix from the voxels without an effect, and those
-voxels from the mix, in turn. It works on effect maps alone; the subjects are then unmixed again.
+An unmixing that is fitted to all voxels mistakes part of a real effect for a change of scale, and puts that part into
+the rest of the network with the opposite sign. Every subject's maps, and so the effect maps, are then biased by a small
+mix of the population maps. This module alternates between two steps: it estimates that mix from the voxels without an
+effect, and it finds those voxels after subtracting the mix. It works on the effect maps alone.
 """
 
 from collections.abc import Mapping
@@ -15,42 +15,52 @@ from numpy.typing import NDArray
 from hcica_nipype.model.sparse.evidence import Evidence
 
 _ROUNDS = 5
-_MOST = 0.5  # share of all voxels that may be set aside
-_LEAST_REFERENCE = 0.05  # share of the say in a network's scale that one term must leave
-_LEAST_JOINT_REFERENCE = 0.2  # and that several must
+_MOST_EXCLUDED = 0.5  # the largest fraction of all voxels that may be left out of the refit
+# The voxels that remain (the reference) must have this fraction of the weight in the network's scale, after one
+# term's region is left out, and after several terms' regions are.
+_LEAST_REFERENCE = 0.05
+_LEAST_JOINT_REFERENCE = 0.2
 
 
 @dataclass(frozen=True)
 class Support:
-    """Where the design acts on one network, with m of its columns."""
+    """A support says where covariates affect one network, and by how much. It covers the m detected design columns."""
 
     excluded: NDArray
-    """(voxels,) those that must not set the scale."""
+    """Marks the voxels (voxels,) that are left out when each subject's scale is estimated."""
     covariates: NDArray
-    """(subjects, m)"""
+    """The standardised covariates (subjects, m) of the terms whose effect was detected."""
     effects: NDArray
-    """(m, voxels) per unit of those covariates; zero outside the region of their term."""
+    """The effects (m, voxels) per unit of those covariates. They are zero outside the region of their term."""
 
 
 def _leaves_enough(evidence: Evidence, region: NDArray, least: float) -> bool:
-    return bool(region.mean() <= _MOST and evidence.say[~region].sum() >= least)
+    """Return whether enough of the network lies outside `region` to estimate each subject's scale from it."""
+    return bool(region.mean() <= _MOST_EXCLUDED and evidence.scale_weights[~region].sum() >= least)
 
 
 def _region(evidence: Evidence, term: int, effects: NDArray) -> NDArray:
-    """The widest region of suspects that leaves a reference; failing that, the strongest voxels that do."""
-    for region in reversed(evidence.suspects(term, effects)):
+    """Return the widest candidate region (voxels,) of a term's effect that leaves enough voxels to estimate the scale.
+
+    If even the narrowest leaves too few, return as many of the voxels with the strongest effect as can be spared.
+    """
+    for region in reversed(evidence.candidate_regions(term, effects)):
         if _leaves_enough(evidence, region, _LEAST_REFERENCE):
             return region
-    count = min(region.sum(), int(_MOST * len(region)))
+    count = min(region.sum(), int(_MOST_EXCLUDED * len(region)))
     strongest = np.argsort(-evidence.f(term, effects, 0), kind="stable")[:count]
-    affordable = np.cumsum(evidence.say[strongest]) <= 1 - _LEAST_REFERENCE
+    affordable = np.cumsum(evidence.scale_weights[strongest]) <= 1 - _LEAST_REFERENCE
     return np.isin(np.arange(len(region)), strongest[affordable])
 
 
 def _term_region(
     evidence: Evidence, term: int, scale: NDArray, regressors: NDArray, instruments: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """(voxels,) where the term may act, and its standardised effects less the mix of population maps."""
+    """Find the voxels in which one term may have an effect, and remove the scale bias from its effect maps.
+
+    Return the region (voxels,), and the standardised effects (columns, voxels) minus the estimated mix of population
+    maps. `scale` is the first estimate of that bias.
+    """
     effects = evidence.effects[term]
     corrected = effects - np.outer(scale, evidence.heights).astype(effects.dtype)
     region = np.zeros(effects.shape[1], bool)
@@ -59,6 +69,7 @@ def _term_region(
         region = _region(evidence, term, corrected)
         if (region == before).all():
             break
+        # Regress the effects on the population maps outside the region, by instrumental variables.
         kept = instruments * ~region
         mix = (effects @ kept.T) @ np.linalg.pinv((regressors @ kept.T).astype(np.float64), rcond=1e-6)
         corrected = effects - mix.astype(effects.dtype) @ regressors
@@ -68,10 +79,12 @@ def _term_region(
 def find_support(
     evidence: Evidence, scales: Mapping[int, NDArray], population: NDArray, instruments: NDArray
 ) -> Support:
-    """For the detected terms, with a first guess at their `scales`. `population` and `instruments` are (q, voxels).
+    """Find the voxels to leave out of one network's refit, and the effects of the detected terms.
 
-    Each term is measured against the voxels that it leaves alone. Their regions are excluded from the smallest
-    up, for as long as enough of the network is left; the refit allows for the effects in any that stay.
+    `scales` holds a first estimate of each detected term's scale bias. `population` and `instruments` are (q, voxels).
+    Each term's effect is measured against the voxels that it does not affect. The terms' regions are excluded from the
+    smallest up, for as long as enough of the network is left. The refit allows for the effects in any region that
+    stays.
     """
     constant = np.ones_like(population[:1])
     regressors = np.vstack([population, constant])
@@ -83,7 +96,7 @@ def find_support(
         regions.append(region)
         effects.append(corrected * region)
 
-    smallest, *others = sorted(regions, key=lambda region: evidence.say[region].sum())
+    smallest, *others = sorted(regions, key=lambda region: evidence.scale_weights[region].sum())
     excluded = smallest
     for region in others:
         if _leaves_enough(evidence, excluded | region, _LEAST_JOINT_REFERENCE):
