@@ -1,6 +1,7 @@
-"""The steps of an analysis as plain functions, in their order. The estimator and the interfaces both call them.
+"""Provide the steps of an analysis as plain functions. The estimator and the Nipype interfaces both call them.
 
-whiten (each subject) → join → start → fit → score_stability, and then any number of questions: test, findings, permute.
+The order is: whiten (each subject) → join → start → fit → score_stability. After that, `test`, `findings` and `permute`
+can be called any number of times without fitting again.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -48,11 +49,13 @@ from hcica_nipype.study.data_notices import copy_notices, volume_notices, with_l
 from hcica_nipype.study.loading import LoadedRun, check_regressors, screened
 from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
-_FEWEST = 3  # volumes of a run, and voxels of a subject
+# The fewest volumes that a run needs, and the fewest usable voxels that a subject needs.
+_FEWEST = 3
 _FOR_NEW_SUBJECTS = ("fwhm", "voxel_scaling", "dummy_scans")
 
 
 def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
+    """Censor, denoise and smooth one run. Raise an `InputError` if no voxel varies afterwards."""
     keep = np.isin(np.arange(len(run.series)), run.record.kept)
     check_regressors(run, name)
     clean = clean_run(
@@ -64,18 +67,20 @@ def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
         name=name,
     )
     if not clean.rank:
-        has_confounds = run.regressors is not None and run.regressors.size > 0
-        cause = (
-            " once confounds are removed" if has_confounds else ": all are constant, or NaN in some volume"
-        )
+        if run.regressors is not None and run.regressors.size > 0:
+            cause = " once confounds are removed"
+            remedy = "Check the image and the mask, remove fewer confounds"
+        else:
+            cause = ": all are constant, or NaN in some volume"
+            remedy = "Check the image and the mask"
         raise InputError(
-            f"{name}: no voxel in the mask varies{cause}. Check the image and the mask, "
-            f"{'remove fewer confounds, ' * has_confounds}or leave it out with --exclude."
+            f"{name}: no voxel in the mask varies{cause}. {remedy}, or leave it out with --exclude."
         )
     return clean
 
 
 def _is_too_short(run: LoadedRun) -> bool:
+    """Return whether a run has too few volumes left to be used, after censoring and screening."""
     kept = run.record.kept
     if len(kept) < _FEWEST:
         return True
@@ -93,9 +98,11 @@ def whiten(
     all_dimensions: bool,
     trim: bool = False,
 ) -> Whitened:
-    """Screen and clean each of a subject's runs by itself, pool them, and reduce them to principal components.
+    """Screen and clean each of a subject's runs, join them in time, and reduce them to whitened principal components.
 
-    With `trim`, a subject whose spectrum shows few components keeps fewer dimensions; see `reduce_subject`.
+    `n_components` is the number of networks that will be fitted, or None if it is not yet known. It sets how many
+    components are kept, unless `all_dimensions` keeps all. With `trim`, a subject whose data show few sources keeps
+    fewer; see `reduce_subject`.
     """
     smoothing = None
     if cleaning.fwhm:
@@ -113,7 +120,7 @@ def whiten(
         record = run.record
         name = record.bold or f"Run {number} of sub-{label}"
         if _is_too_short(run):
-            blank = f", as {len(record.blank)} are all zeros or all NaN" * bool(record.blank)
+            blank = f", as {len(record.blank)} are all zeros or all NaN" if record.blank else ""
             too_short.append(
                 f"{name}: has {len(record.kept)} volumes left{blank}. Leave it out with {exclusion_of(label)}, or "
                 "censor fewer."
@@ -146,6 +153,7 @@ def whiten(
 
 
 def _padded(rows: Sequence[NDArray]) -> NDArray:
+    """Stack rows of different lengths into one array, padding them with NaN."""
     width = max(map(len, rows))
     return np.array([np.pad(row, (0, width - len(row)), constant_values=np.nan) for row in rows])
 
@@ -161,7 +169,11 @@ def join(
     given_networks: bool = False,
     notices: Sequence[str] = (),
 ) -> tuple[Stacker, Sample]:
-    """Find the voxels that all subjects can use and the number of networks, and prepare to stack the subjects."""
+    """Find the voxels that all subjects can use, their common scale and the number of networks.
+
+    `load(i)` returns whitened subject i. Return a `Stacker`, which builds the array of all subjects' data, and the
+    record of the study's subjects, runs and mask.
+    """
     records: list[SubjectRecord] = []
     spectra: list[Spectrum] = []
     scales: list[list[RunScale]] = []
@@ -228,7 +240,7 @@ def join(
 
 
 def start(stack: Stack, settings: StartSettings) -> NDArray:
-    """Starting maps (networks, voxels), by a group ICA in which the covariates play no part."""
+    """Run a group ICA, without the covariates, and return its maps (networks, voxels) as the initial maps."""
     return find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed)
 
 
@@ -244,7 +256,10 @@ def fit(
     allocate: Allocate = np.empty,
     checkpoint: Checkpoint | None = None,
 ) -> Analysis:
-    """Fit the model from the `start` maps. With `given_names` they are the user's networks."""
+    """Fit the model from the initial maps `start` (networks, voxels), and check the result for warnings.
+
+    Pass `given_names` if those maps are networks that the user supplied. `start_settings` is only stored.
+    """
     fitted = estimate(
         stack,
         design,
@@ -274,17 +289,17 @@ def fit(
 
 @one_blas_thread
 def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[str, NDArray]:
-    """Refit from four other starts, and return columns (networks,) of correlations with the fit."""
+    """Refit from four other sets of initial maps, and return the columns (networks,) of the stability table."""
     return stability(stack, analysis.design, analysis.fit, start, StartSettings(**analysis.start_settings))
 
 
 def transform(
     analysis: Analysis, label: str, runs: Sequence[LoadedRun], tolerated_loss: float = 0.0
 ) -> tuple[NDArray, NDArray, float]:
-    """Clean, scale and unmix a new subject, as the fit's own subjects were.
+    """Clean, scale and unmix a new subject in the same way as the subjects of the fit.
 
-    Returns its maps (networks, voxels), its time courses (kept volumes, networks), and the share of the fit's
-    voxels in which it has no signal. A share above `tolerated_loss` is refused.
+    Return its maps (networks, voxels), its time courses (kept volumes, networks), and the fraction of the fit's voxels
+    in which it has no signal. Raise an `InputError` if that fraction exceeds `tolerated_loss`.
     """
     fit = analysis.fit
     q = len(fit.population)
@@ -336,7 +351,7 @@ def new_strengths(analysis: Analysis, maps: NDArray, courses: Sequence[NDArray])
 
 
 def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:
-    """The Wald test in every voxel: maps (networks, voxels) by name."""
+    """Run a contrast or an F test in every voxel, and return its maps (networks, voxels) by the statistic's name."""
     return questions.answer(analysis.fit, analysis.design, question, statistic)
 
 
@@ -347,7 +362,10 @@ def findings(
     space_name: str | None = None,
     stability: Sequence[float] | None = None,
 ) -> StudyFindings:
-    """Name the networks, and test the whole study. Their `stability` scores are only copied into a table."""
+    """Name the networks, and test every contrast on every measure, with one error rate for the whole study.
+
+    The `stability` scores are only copied into the table of networks.
+    """
     sample = analysis.sample
     check_runs(
         asked.measures,
@@ -367,7 +385,11 @@ def findings(
 def permute(
     analysis: Analysis, question: Question, seed: int = 0, numbers: range = range(0), threads: int = 1
 ) -> Iterator[tuple[NDArray, NDArray]]:
-    """For each network, the observed scores (kinds, voxels) and the null maxima (kinds, len(numbers))."""
+    """Yield, for each network, a test's observed scores and its maximum score under each of the permutations `numbers`.
+
+    The scores are (kinds, voxels) and the maxima (kinds, len(numbers)). The kinds are the voxelwise statistic and, if
+    the voxels have neighbours, its TFCE score.
+    """
     space = analysis.sample.space
     enhancement = space.enhancement if space else None
     return family_wise.permute(analysis.fit, analysis.design, question, enhancement, seed, numbers, threads)
@@ -381,7 +403,11 @@ def family_wise_p(
     across_networks: bool,
     fit_tail: bool = False,
 ) -> dict[str, NDArray]:
-    """All permutations at once, on numba's threads. Maps (networks, voxels): ``pmax`` and, in a space, ``ptfce``."""
+    """Run all permutations of one test, and return maps (networks, voxels) of family-wise corrected p-values.
+
+    The key "pmax" holds the correction by the maximum statistic. If the voxels have neighbours, "ptfce" holds that by
+    TFCE. The permutations run on numba's threads.
+    """
     from numba import get_num_threads
 
     if not isinstance(n_permutations, Integral) or n_permutations < 1:

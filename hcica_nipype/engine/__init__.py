@@ -1,1 +1,1 @@
-"""Running a graph: plans, resources, plugins and failures. Internal."""
+"""Run a Nipype workflow: check its inputs, estimate resources, choose a plugin and explain failures. Internal."""

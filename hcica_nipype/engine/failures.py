@@ -1,4 +1,4 @@
-"""Turning what went wrong in a node into a message for the user, and keeping Nipype's log in a file."""
+"""Turn an error in a workflow node into a message for the user, and send Nipype's log to a file."""
 
 import errno
 import logging
@@ -28,8 +28,10 @@ _NO_SPACE = re.compile(rf"\[Errno ({errno.ENOSPC}|{errno.EDQUOT}|{errno.EFBIG})\
 
 
 class _LogFile(logging.FileHandler):
+    """This log handler writes to a file, and ignores errors while it does so."""
+
     def handleError(self, record: logging.LogRecord) -> None:
-        """Stay quiet on a full disk: the stage that meets it reports it."""
+        """Ignore a failure to write the log. If the disk is full, the stage that runs into that reports it."""
 
 
 @contextmanager
@@ -50,15 +52,20 @@ def log_to_file(work_dir: Path) -> Iterator[None]:
 
 
 def disk_full(doing: str, work_dir: Path) -> RunError:
+    """Return the error for a full disk. `doing` completes the sentence "The disk filled up while ..."."""
     return RunError(f"The disk filled up while {doing}. Free some space for {work_dir}, {AGAIN}")
 
 
 def is_disk_full(error: BaseException) -> bool:
+    """Return whether an error means that the disk is full, or that a quota or a limit on file size was reached."""
     return isinstance(error, OSError) and bool(_NO_SPACE.search(str(error)))
 
 
 def _original(error: Exception) -> tuple[str, str]:
-    """The type and message of an error. Nipype's nodes and plugins pass them on as a traceback's text."""
+    """Return the type name and the message of the error that first caused `error`.
+
+    Nipype's nodes and plugins pass an error on as the text of its traceback, so that text is parsed.
+    """
     kind = type(error).__name__
     message = str(error)
     while found := list(_RAISED.finditer(message)):
@@ -71,7 +78,11 @@ def _original(error: Exception) -> tuple[str, str]:
 
 
 def explain(name: str, error: Exception, work_dir: Path, node: Node | None = None) -> InputError | RunError:
-    """The error to show for a failure in the stage `name`. One that looks like a bug gets a crash file."""
+    """Convert a failure in the stage `name` into the error that the user sees.
+
+    Bad input, lack of memory and a full disk get a message with a remedy. Any other failure is probably a bug, so its
+    traceback is saved in a crash file, which the message names.
+    """
     if isinstance(error, InputError | RunError):
         return error
     kind, message = _original(error)
@@ -100,7 +111,7 @@ def explain(name: str, error: Exception, work_dir: Path, node: Node | None = Non
 
 
 def run_pickled(name: str, pickled: bytes, work_dir: Path) -> InputError | RunError | None:
-    """Run a node that another process sent. Return the error to show, if there is one."""
+    """Unpickle a node that another process sent, and run it unless it is cached. Return its error, or None."""
     node = None
     try:
         node = pickle.loads(pickled)

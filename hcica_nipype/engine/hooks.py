@@ -1,4 +1,4 @@
-"""The hooks that our MultiProc and SLURM share. Nipype's own loop schedules both."""
+"""Override the parts of Nipype's scheduling loop that this package's MultiProc and SLURM plugins both change."""
 
 import sys
 from pathlib import Path
@@ -13,7 +13,7 @@ from hcica_nipype.engine.node import must_run
 
 
 class _Dependencies(lil_matrix):
-    """Nipype's matrix of unfinished edges, with its column sums kept up to date.
+    """This sparse matrix records which nodes still wait for which, and keeps its column sums up to date.
 
     Nipype sums the columns at every turn to see which nodes are ready, which is slow with thousands of subjects.
     """
@@ -35,6 +35,8 @@ class _Dependencies(lil_matrix):
 
 
 class Hooks(DistributedPluginBase):
+    """This base class makes a Nipype plugin check cached results fully, and stop at the first failure."""
+
     work_dir: Path
 
     def _generate_dependency_list(self, graph: Any) -> None:
@@ -43,7 +45,10 @@ class Hooks(DistributedPluginBase):
         self.refidx: Any = self.refidx.tocsc()  # Nipype reads a column of this whenever a node ends.
 
     def _local_hash_check(self, jobid: int, graph: Any) -> bool:
-        """Nipype calls a node cached even if its result was cut short by a kill."""
+        """Mark a node as finished if its cached result is valid, and return whether it was.
+
+        Nipype's check would accept a result file that was left incomplete when a process was killed.
+        """
         if must_run(self.procs[jobid]):
             return False
         self._task_finished_cb(jobid, cached=True)
@@ -55,4 +60,4 @@ class Hooks(DistributedPluginBase):
         raise explain(node.itername, error, self.work_dir, node) from None
 
     def _clear_task(self, taskid: int) -> None:
-        """`_get_result` has already forgotten the task."""
+        """Do nothing, because `_get_result` has already removed the finished task."""

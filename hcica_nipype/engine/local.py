@@ -1,4 +1,4 @@
-"""Nipype's MultiProc plugin, with workers that can be stopped and whose death is noticed."""
+"""Run a workflow on the local machine, in worker processes that can be stopped and whose death is noticed."""
 
 import gc
 import itertools
@@ -26,18 +26,19 @@ from hcica_nipype.engine.warm import warm_up
 from hcica_nipype.engine.worker import serve
 from hcica_nipype.errors import RunError
 
-# Nipype weighs every ready node each time that one ends, which is slow with a thousand subjects.
+# Each time a node ends, Nipype checks the resources of every node that is ready. That is slow with a thousand
+# subjects, so it is given at most this many.
 MOST_NODES_WEIGHED = 64
 _TASKS_BETWEEN_FREEZES = 50
 
 
 def available_cpus() -> int:
-    """The CPUs that this process may use, which inside a job or a container is not all of the machine's."""
+    """Return the number of CPUs that this process may use. In a job or a container, that can be fewer than exist."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def available_memory_gb() -> float:
-    """Nine tenths of the machine's memory, or of the container's limit."""
+    """Return 90% of the machine's memory, or of the container's memory limit if that is lower, in GB."""
     total = get_system_total_memory_gb()
     for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
         with suppress(OSError, ValueError):
@@ -57,9 +58,10 @@ def _main_hidden() -> Iterator[None]:
 
 
 class MultiProc(Hooks, MultiProcPlugin):
-    """Runs nodes in workers from a fork server, which start only when a node needs one.
+    """This plugin runs nodes in local worker processes, which a fork server starts when a node needs one.
 
-    Nipype's own pool waits for ever on a worker that was killed, and forks a process that may run numba's threads.
+    It replaces Nipype's pool of workers. That pool waits for ever on a worker that was killed, and it forks the main
+    process, which is unsafe if numba's threads are running.
     """
 
     def __init__(self, work_dir: Path, plugin_args: dict[str, Any]) -> None:
@@ -72,6 +74,7 @@ class MultiProc(Hooks, MultiProcPlugin):
         self._task_ids = itertools.count(1)
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Run the workflow's graph, and stop all workers afterwards, even after a failure."""
         self._modules = {type(node.interface).__module__ for node in graph}
         self._stages_to_follow: dict[Node, int] = {}
         for node in TopologicalSorter(graph.succ).static_order():
@@ -85,18 +88,22 @@ class MultiProc(Hooks, MultiProcPlugin):
             self._stop_workers()
 
     def _sort_jobs(self, jobids: Any, scheduler: str = "tsort") -> Any:
-        """Put first the nodes that the longest chains of others wait for, so that no core idles at the end."""
+        """Sort the ready nodes so that those with the longest chain of later stages start first.
+
+        This keeps cores from standing idle at the end of a run.
+        """
         jobids = super()._sort_jobs(jobids, scheduler)[:MOST_NODES_WEIGHED]
         return sorted(jobids, key=lambda jobid: -self._stages_to_follow.get(self.procs[jobid], 0))
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
-        """When nothing can start, wait for a worker instead of polling."""
+        """Start the nodes that are ready. If none can start, sleep until a worker finishes."""
         settled = self.proc_done.sum()
         super()._send_procs_to_workers(updatehash, graph)
         if self._busy and self.proc_done.sum() == settled:
             wait([connection for connection, _ in self._busy.values()])
 
     def _submit_job(self, node: Node, updatehash: bool = False) -> int:
+        """Send a node to an idle worker, and return the ID of the task."""
         try:
             pickled = pickle.dumps(node)
             connection = self._idle_worker()
@@ -112,6 +119,7 @@ class MultiProc(Hooks, MultiProcPlugin):
         return taskid
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:
+        """Return None if a task is still running, or a result if it succeeded. Raise its error if it failed."""
         connection, name = self._busy[taskid]
         if not connection.poll():  # The pipe of a dead worker is ready too: it has closed.
             return None
@@ -125,20 +133,23 @@ class MultiProc(Hooks, MultiProcPlugin):
         return {"traceback": None}
 
     def _idle_worker(self) -> Connection:
+        """Return the connection to an idle worker, starting a new one if all are busy."""
         busy = [connection for connection, _ in self._busy.values()]
         for connection, process in self._workers.items():
             if connection not in busy and process.is_alive():
                 return connection
         warm_up(sorted(module for module in self._modules if module.startswith("hcica_nipype.")))
         context = multiprocessing.get_context("forkserver")
-        ours, theirs = context.Pipe()
-        process = context.Process(target=serve, args=(theirs, self.work_dir, dict(os.environ)))
-        with theirs, nullcontext() if "__main__" in self._modules else _main_hidden():
+        our_end, worker_end = context.Pipe()
+        process = context.Process(target=serve, args=(worker_end, self.work_dir, dict(os.environ)))
+        needs_main = "__main__" in self._modules  # an interface is defined in the caller's script
+        with worker_end, nullcontext() if needs_main else _main_hidden():
             process.start()
-        self._workers[ours] = process
-        return ours
+        self._workers[our_end] = process
+        return our_end
 
     def _death(self, name: str, process: Any) -> RunError:
+        """Return the error for a worker process that died while it ran the stage `name`."""
         process.join(5)
         code = process.exitcode or 0
         if code == -signal.SIGKILL:

@@ -1,4 +1,4 @@
-"""A Nipype node whose cache can be trusted after deleted files and killed runs."""
+"""Define a Nipype node whose cached result stays reliable when files are deleted or a run is killed."""
 
 import json
 import math
@@ -17,32 +17,34 @@ from nipype.utils.filemanip import emptydirs
 from hcica_nipype.interfaces.base import StageInputSpec, digest_of, files_named
 
 RECORD = "_done.json"
-# Python with the package loaded, and a margin: a job is killed if it takes more than it asked for.
+# This is enough for Python with the package loaded, with a margin. Slurm kills a job that exceeds its request.
 LEAST_JOB_MB = 512
 MERGE_MINUTES = 10
 
 
 def sbatch_resources(n_procs: int, mem_gb: float, minutes: float | None, mem_scale: float = 1) -> list[str]:
-    """The sbatch arguments that ask for a job's CPUs, memory and time."""
+    """Return the sbatch arguments that request a job's CPUs, memory and time."""
     megabytes = math.ceil(max(LEAST_JOB_MB, mem_gb * 1024) * mem_scale)
     arguments = [f"--cpus-per-task={n_procs}", f"--mem={megabytes}M"]
     return arguments if minutes is None else [*arguments, f"--time={max(1, math.ceil(minutes))}"]
 
 
 def _stamp(path: str) -> list[int]:
+    """Return a file's size and modification time, by which a later change to it is noticed."""
     status = os.stat(path)
     return [status.st_size, status.st_mtime_ns]
 
 
 def result_file(node: Node) -> Path:
+    """Return the path of the file in which Nipype stores a node's result."""
     return Path(node.output_dir(), f"result_{node.name}.pklz")
 
 
 class StageNode(Node):
-    """A node that counts as done only while its record of inputs and files holds true.
+    """A stage node reuses its cached result only if its inputs, its code and its output files are all unchanged.
 
-    The record is removed before anything else and written after everything else, so a run killed at
-    any moment leaves a node that runs again. Of Nipype's own files it writes only the result.
+    It records these in ``_done.json``. That file is removed first and written last, so a node that is killed at any
+    moment runs again. Of Nipype's usual files, only the result file is written.
     """
 
     def __init__(self, interface: Interface, name: str, *, mem_gb: float, n_procs: int, minutes: float):
@@ -52,6 +54,7 @@ class StageNode(Node):
         self.plugin_args = {"sbatch_args": " " + " ".join(sbatch_resources(n_procs, mem_gb, minutes))}
 
     def _get_hashval(self) -> tuple[list[tuple[str, Any]], str]:
+        """Return a description of the node's inputs, and the hash under which its result is cached."""
         self._get_inputs()
         if self._hashvalue is None:  # type: ignore[has-type]
             self._hashed_inputs, inputs = self.inputs.get_hashval()
@@ -61,6 +64,7 @@ class StageNode(Node):
         return self._hashed_inputs, self._hashvalue
 
     def is_cached(self, rm_outdated: bool = False) -> tuple[bool, bool]:
+        """Return whether the node's cached result is valid. Nipype expects two flags, so the answer is given twice."""
         folder = self.output_dir()
         try:
             # Always hashed, so that one process's view of the code keys the nodes that it sends to others.
@@ -77,6 +81,7 @@ class StageNode(Node):
         return done, done
 
     def run(self, updatehash: bool = False) -> InterfaceResult:
+        """Return the cached result if it is valid, and otherwise run the interface."""
         self.config: dict[str, Any] = merge_dict(config._sections, self.config)
         try:
             if not must_run(self):
@@ -86,6 +91,7 @@ class StageNode(Node):
             self._hashvalue = self._hashed_inputs = None  # type: ignore[assignment]
 
     def _execute(self, folder: Path) -> InterfaceResult:
+        """Empty the node's folder, run the interface in it, and record the inputs and the files that it wrote."""
         try:
             (folder / RECORD).unlink(missing_ok=True)
             folder.mkdir(parents=True, exist_ok=True)
@@ -111,7 +117,7 @@ class StageNode(Node):
 
 
 def must_run(node: Node) -> bool:
-    """Whether a node of any kind has work to do. The nodes that feed it must be done."""
+    """Return whether a node has to run, because it has no valid cached result. Its input nodes must have finished."""
     if node.overwrite or (node.overwrite is None and node.interface.always_run):
         return True
     if isinstance(node, StageNode):
@@ -125,9 +131,10 @@ def must_run(node: Node) -> bool:
 
 
 def adopt_merge(node: Node) -> None:
-    """Make a plain Merge node a stage node.
+    """Turn a plain Nipype Merge node into a `StageNode`, in place. Other nodes are left alone.
 
-    Nipype takes two files of one size and time for the same, so its Merge could hand on the wrong subject.
+    Nipype treats two files with the same size and time as the same file, so its cached Merge could pass on the wrong
+    subject's file.
     """
     if type(node) is Node and isinstance(node.interface, Merge):
         node.__class__ = StageNode
@@ -136,7 +143,7 @@ def adopt_merge(node: Node) -> None:
 
 
 def merge_node(n_inputs: int, name: str) -> Node:
-    """A node that gathers its inputs in a list, and can be trusted under any plugin."""
+    """Return a node that gathers `n_inputs` inputs into a list, and whose cache is reliable under any plugin."""
     node = Node(Merge(n_inputs), name)
     adopt_merge(node)
     return node

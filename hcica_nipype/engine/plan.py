@@ -1,4 +1,4 @@
-"""A study and its settings, checked before any heavy work."""
+"""Check a study and its settings before any heavy computation, and fill in the defaults that depend on the data."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -22,7 +22,7 @@ DEFAULT_FWHM = 6.0
 
 @dataclass(frozen=True)
 class Plan:
-    """A checked study, with every default settled."""
+    """A plan holds a study that has passed all checks, and its settings with every default filled in."""
 
     study: Study
     output_dir: Path
@@ -33,6 +33,7 @@ class Plan:
 
     @property
     def size(self) -> StudySize:
+        """Return the sizes of the study from which each stage's memory and time are estimated."""
         study = self.study
         longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
         return StudySize(
@@ -44,19 +45,24 @@ class Plan:
 
 
 def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
-    """The width to smooth by, and notices. A default that cannot be met is given up, and a wish is refused."""
+    """Return the FWHM of the smoothing, in mm, and any notices about it.
+
+    `asked` is the user's value, or None for the default: 6 mm, or none if the runs are already denoised. If the runs
+    cannot be smoothed, the default is dropped with a notice, but a value from the user is an error.
+    """
     space = study.outlook.space
-    fwhm = DEFAULT_FWHM * (not study.is_ready) if asked is None else asked
+    default = 0.0 if study.is_ready else DEFAULT_FWHM
+    fwhm = default if asked is None else asked
     if fwhm and space.no_geometry:
         if asked:
             raise InputError(
                 f"--fwhm {asked:g}: these runs cannot be smoothed. {space.no_geometry} Or leave --fwhm out."
             )
         return 0.0, [f"The runs are not smoothed. {space.no_geometry}"]
-    doubt = smoothing_notice(space, fwhm)
-    if doubt and asked is None:
-        raise InputError(f"{study.source}: {doubt}")
-    return fwhm, [doubt] if doubt else []
+    notice = smoothing_notice(space, fwhm)
+    if notice and asked is None:
+        raise InputError(f"{study.source}: {notice}")
+    return fwhm, [notice] if notice else []
 
 
 def make_plan(
@@ -68,7 +74,10 @@ def make_plan(
     fitting: Fitting,
     questions: Questions,
 ) -> Plan:
-    """Check all that can be checked without heavy work, and raise every problem at once."""
+    """Find a study's runs and covariates, check them and the settings, and return the `Plan`.
+
+    Only quick checks are made. All problems that they find are raised together, in one `InputError`.
+    """
     problems = Problems()
     with problems.collect():
         check_output_folder(Path(output_dir))

@@ -1,4 +1,4 @@
-"""Choosing a Nipype plugin by name or from a settings file."""
+"""Check the choice of a Nipype plugin and its arguments, and read them from a settings file."""
 
 import os
 import re
@@ -17,7 +17,10 @@ _OTHER_CLUSTER = re.compile(r"""(^|[\s"'])(-M|--clusters?(?![\w-]))""")
 
 
 def _check_one_cluster(plugin_args: dict[str, Any]) -> None:
-    """Refuse to send jobs to another cluster than squeue looks at, where they would be taken for dead."""
+    """Raise an `InputError` if the settings send Slurm jobs to a different cluster from the one that squeue watches.
+
+    Such jobs would not appear in the queue, and would be reported as dead.
+    """
     template = plugin_args.get("template") or ""
     if os.path.isfile(template):
         template = Path(template).read_text()

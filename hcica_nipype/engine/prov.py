@@ -1,4 +1,4 @@
-"""Nipype's W3C PROV record of a finished workflow, with nothing from the environment in it."""
+"""Write Nipype's W3C PROV record of a finished workflow, leaving out environment variables and the user's name."""
 
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ PRIVATE_TYPES = {nipype_ns["Environment"], PROV["Person"]}
 
 
 def _copy_public(source: Any, target: Any) -> None:
+    """Copy the PROV records from `source` to `target`, except those about the environment or the user."""
     records = list(source.get_records())
     private = {
         record.identifier
@@ -29,7 +30,10 @@ def _copy_public(source: Any, target: Any) -> None:
 
 
 def write_prov_record(graph: Any, folder: Path) -> list[Path]:
-    """Write the record as PROV-N and PROV-JSON, unless the files there describe these very results."""
+    """Write the workflow's provenance into `folder` as PROV-N and PROV-JSON, and return the two paths.
+
+    Files that already describe the current results are not written again.
+    """
     provn = folder / "workflow.provn"
     as_json = folder / "workflow.prov.json"
     stamp = folder / ".key"

@@ -1,4 +1,4 @@
-"""What each stage needs, from the size of the study."""
+"""Estimate the memory and the time that each stage needs, from the size of the study."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -14,26 +14,27 @@ from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.stats.prediction import MOST_TRAINING_UNITS
 from hcica_nipype.stats.sum_test import MOST_GROUPS, N_FLIPS
 
+# These sizes are in bytes.
 _PROCESS = 300 * 2**20  # Python with the libraries and the compiled kernels
-_COMPILING = 250 * 2**20  # more, the first time that a kernel runs
-_DRAWING = 150 * 2**20  # more, for matplotlib and nilearn
-_BYTES_A_MINUTE = 500 * 2**20  # of data worked through: a slow disk and a slow core
+_COMPILING = 250 * 2**20  # extra, the first time that a kernel runs
+_DRAWING = 150 * 2**20  # extra, for matplotlib and nilearn
+_BYTES_A_MINUTE = 500 * 2**20  # the data that a slow disk and a slow core get through in a minute
 
 
 @dataclass(frozen=True, kw_only=True)
 class StudySize:
-    """The sizes from which nodes declare their memory and time. The defaults fit a usual study at 2 mm.
+    """A study's size is used to estimate each node's memory and time. The defaults suit a usual study at 2 mm.
 
     Parameters
     ----------
     n_voxels : int
-        Voxels in the mask.
+        The number of voxels in the mask.
     grid_voxels : int
-        Voxels in the whole image.
+        The number of voxels in the whole image.
     n_volumes : int
-        Of the subject with the most, over all its runs.
+        The largest number of volumes that any subject has, over all its runs.
     n_columns : int
-        Of the design.
+        The number of columns in the design matrix.
     """
 
     n_voxels: int = 250_000
@@ -43,7 +44,10 @@ class StudySize:
 
 
 class Needs:
-    """Each method gives a stage's ``mem_gb`` and ``minutes``."""
+    """This class estimates each stage's peak memory and time limit, for the scheduler.
+
+    Each public method returns the arguments ``mem_gb`` and ``minutes`` of `stage_node`.
+    """
 
     def __init__(self, size: StudySize, n_subjects: int, fitting: Fitting, questions: Questions) -> None:
         self._size = size
@@ -56,7 +60,7 @@ class Needs:
         self._model_k = min(whitened_k, most_dimensions)
         self._whitened_k = size.n_volumes if fitting._all_dimensions else whitened_k
         self._k = size.n_volumes if fitting._all_dimensions else self._model_k
-        # All that follow are bytes.
+        # The sizes below are in bytes. Maps and whitened data are float32, and the PCA time courses float64.
         self._map = 4 * size.n_voxels
         self._maps = self._q * self._map
         self._stack = n_subjects * self._k * self._map
@@ -69,13 +73,16 @@ class Needs:
         self._passes = _COMPILING + self._slab + self._bases + self._moments
 
     def _needs(self, memory: float, work: float) -> dict[str, Any]:
+        """Convert a stage's peak `memory` and the data that it processes (`work`) from bytes to GB and minutes."""
         total = _PROCESS + 40 * self._size.grid_voxels + memory
         return {"mem_gb": total / 2**30, "minutes": 5 + work / _BYTES_A_MINUTE}
 
     def small(self) -> dict[str, Any]:
+        """Return the memory and time for a light stage, such as making the mask or writing the provenance."""
         return self._needs(self._size.grid_voxels * (80 + self._n_subjects / 8), self._unmixed)
 
     def whiten(self) -> dict[str, Any]:
+        """Return the memory and time for cleaning and whitening one subject."""
         volumes = self._size.n_volumes
         series = volumes * self._map
         components = max(self._whitened_k, min(2 * MAX_AUTO, volumes // 2)) * self._map
@@ -84,15 +91,18 @@ class Needs:
         return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))
 
     def stack(self) -> dict[str, Any]:
+        """Return the memory and time for joining all subjects' whitened data."""
         return self._needs(
             self._slab + min(SPARE_BYTES, self._stack) + 4 * self._k * self._map + 3 * self._bases,
             3 * self._stack,
         )
 
     def start(self) -> dict[str, Any]:
+        """Return the memory and time for the group ICA that gives the initial maps."""
         return self._needs(self._passes + self._moments // 3 + 12 * self._maps, 4 * self._stack)
 
     def fit(self) -> dict[str, Any]:
+        """Return the memory and time for fitting the model."""
         k = self._model_k
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
@@ -104,7 +114,7 @@ class Needs:
         )
 
     def stability(self) -> dict[str, Any]:
-        """A sample of the stack, and fits of that sample. The whole study's maps are read one network at a time."""
+        """Return the memory and time for the stability refits, which work on a sample of the data."""
         n_units, n_voxels = sample_size(self._size.n_voxels, self._model_k)
         sample = 4 * min(n_units, self._n_subjects) * self._model_k * n_voxels
         fits = 2 * sample + 4 * n_voxels * self._q * (40 + 12 * self._n_columns)
@@ -113,12 +123,12 @@ class Needs:
         return self._needs(self._passes + fits + one_network + whole_fit, 2 * self._stack + 40 * sample)
 
     def maps(self) -> dict[str, Any]:
-        """For a stage that reads the subjects' maps one network at a time, and holds a few sets of maps."""
+        """Return the memory and time for a stage that reads the subjects' maps one network at a time."""
         memory = self._mapped + (30 + self._n_columns) * self._maps
         return self._needs(memory, 2 * (1 + self._n_tests) * self._unmixed)
 
     def findings(self) -> dict[str, Any]:
-        """As `maps`, with one network's maps from before their refit, and the flips and products of the sums."""
+        """Return the memory and time for the study-wide tests, with their sign flips and held-out predictions."""
         one_network = self._n_subjects * (self._map + 3 * 4 * min(self._size.n_voxels, SAMPLED_VOXELS))
         sums = 2 * self._n_tests * (N_FLIPS * (2 + self._q) + 4 * self._n_subjects * MOST_GROUPS) * 8
         pairs = 6 * 8 * self._n_subjects * self._q**2
@@ -129,11 +139,12 @@ class Needs:
         return self._needs(_DRAWING + memory, 6 * (1 + self._n_tests) * self._unmixed)
 
     def permutations(self, count: int) -> dict[str, Any]:
-        """One network's residuals, a few sets of scores, and `count` permutations of every test."""
+        """Return the memory and time for `count` permutations of every test."""
         memory = _COMPILING + self._mapped + (self._n_subjects + 50) * self._map + 30 * self._maps
         each = self._maps * (2.5 + self._n_subjects * self._n_columns / 400)
         return self._needs(memory, self._n_tests * (2 * self._unmixed + count * each))
 
     def report(self) -> dict[str, Any]:
+        """Return the memory and time for a stage that draws figures or writes the report."""
         memory = _DRAWING + self._mapped + 7 * (1 + self._n_tests) * self._maps
         return self._needs(memory, 2 * self._unmixed + 100 * (1 + self._n_tests) * self._maps)

@@ -1,4 +1,4 @@
-"""Running a workflow in a work folder, under any Nipype plugin."""
+"""Run a workflow in a work folder, under any Nipype plugin."""
 
 import copy
 import math
@@ -35,7 +35,10 @@ PLUGINS: dict[str, Any] = {"MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph":
 
 @contextmanager
 def lock_work_dir(path: str | Path) -> Iterator[None]:
-    """Create a work folder and keep other runs out of it. Re-entrant; a killed run leaves no lock."""
+    """Create a work folder, and lock it so that no other run can use it during the ``with`` block.
+
+    The same process may take the lock again. The system releases it if the process is killed.
+    """
     folder = Path(path).resolve()
     with hold_lock(folder / ".lock", f"work folder {folder}"):
         refuse_if_queued(folder)
@@ -98,11 +101,11 @@ def run_workflow(
     plugin = check_plugin(plugin, plugin_args)
     try:
         with lock_work_dir(work_dir), log_to_file(work_dir):
-            ours = copy.copy(workflow)
-            ours.base_dir = str(work_dir)
-            ours.config = merge_dict(workflow.config, {"execution": _settings(plugin, work_dir)})
+            configured = copy.copy(workflow)
+            configured.base_dir = str(work_dir)
+            configured.config = merge_dict(workflow.config, {"execution": _settings(plugin, work_dir)})
             supervisor = _Supervisor(plugin, plugin_args, work_dir, progress)
-            ours.run(supervisor)
+            configured.run(supervisor)
             summary = supervisor.tracker.summary
             if write_prov and not summary.submitted:
                 summary.prov_files = write_prov_record(summary.graph, work_dir / "prov")
@@ -117,7 +120,7 @@ def run_workflow(
 
 @contextmanager
 def _exit_on_sigterm() -> Iterator[None]:
-    """Unwind on SIGTERM as on Ctrl-C, so that workers are stopped and jobs cancelled."""
+    """Raise `SystemExit` on SIGTERM, so that workers are stopped and jobs are cancelled, as they are after Ctrl-C."""
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
@@ -130,6 +133,7 @@ def _exit_on_sigterm() -> Iterator[None]:
 
 
 def _settings(plugin: str, work_dir: Path) -> dict[str, Any]:
+    """Return the "execution" section of Nipype's configuration for a run under this plugin."""
     settings: dict[str, Any] = {
         "crashdump_dir": str(work_dir / "nipype-crash"),
         "crashfile_format": "txt",
@@ -145,6 +149,7 @@ def _settings(plugin: str, work_dir: Path) -> dict[str, Any]:
 
 
 def check_memory(graph: Any, memory_gb: float | None) -> None:
+    """Raise an `InputError` if any node of the graph needs more memory than the limit `memory_gb`."""
     largest = max(graph, key=lambda node: node.mem_gb, default=None)
     if memory_gb and largest and largest.mem_gb > memory_gb:
         needed = math.ceil(largest.mem_gb * 1024)
@@ -156,7 +161,7 @@ def check_memory(graph: Any, memory_gb: float | None) -> None:
 
 
 class _Supervisor(PluginBase):
-    """Takes the graph that `Workflow.run` has expanded, checks it, and hands it to the plugin chosen."""
+    """This plugin receives the expanded graph from `Workflow.run`, checks it, and passes it to the chosen plugin."""
 
     def __init__(
         self, name: str, arguments: dict[str, Any], work_dir: Path, progress: Progress | None
@@ -168,6 +173,7 @@ class _Supervisor(PluginBase):
         self.progress = progress
 
     def run(self, graph: Any, config: Any, updatehash: bool = False) -> None:
+        """Run the graph under the chosen plugin, track its nodes, and turn any failure into a plain error."""
         check_memory(graph, self.arguments.get("memory_gb"))
         for node in graph:
             adopt_merge(node)
@@ -177,12 +183,12 @@ class _Supervisor(PluginBase):
             with _exit_on_sigterm():
                 PLUGINS[self.name](self.work_dir, arguments).run(graph, config)
             return
-        stock = getattr(nipype_plugins, f"{self.name}Plugin")
+        nipype_plugin = getattr(nipype_plugins, f"{self.name}Plugin")
         try:
-            if not issubclass(stock, GraphPluginBase):
-                stock(plugin_args=arguments).run(graph, config=config, updatehash=False)
+            if not issubclass(nipype_plugin, GraphPluginBase):
+                nipype_plugin(plugin_args=arguments).run(graph, config=config, updatehash=False)
             elif self._note_unfinished(graph):
-                stock(plugin_args=self.arguments).run(graph, config=config, updatehash=False)
+                nipype_plugin(plugin_args=self.arguments).run(graph, config=config, updatehash=False)
         except Exception as error:
             failed = self.tracker.failed
             several = len(failed) > 1 and isinstance(error.__cause__, Exception)
@@ -191,7 +197,10 @@ class _Supervisor(PluginBase):
             raise explain(node.itername if node else self.name, first, self.work_dir, node) from None
 
     def _note_unfinished(self, graph: Any) -> bool:
-        """A graph plugin returns before its jobs run, so whatever is not cached now counts as submitted."""
+        """Record every node that still has to run as submitted, and return whether there are any.
+
+        This is for Nipype's graph plugins, which submit all jobs at once and return before they run.
+        """
         submitted = self.tracker.summary.submitted
         for node in TopologicalSorter({node: graph.pred[node] for node in graph}).static_order():
             if any(source.itername in submitted for source in graph.pred[node]) or must_run(node):

@@ -1,4 +1,4 @@
-"""What a run did, gathered from the status calls of Nipype's plugins."""
+"""Record which nodes ran and which were cached, from the status callbacks of Nipype's plugins."""
 
 import logging
 from collections.abc import Callable
@@ -17,19 +17,19 @@ logger = logging.getLogger("nipype.workflow")
 
 @dataclass
 class RunSummary:
-    """What a run did. Nodes go by their full names.
+    """A run summary says which nodes of a workflow ran, and how long they took. It uses the nodes' full names.
 
     Attributes
     ----------
     graph
         The executed graph; a node's `result` holds its outputs.
     ran, cached
-        The nodes that computed, and those that had no need to.
+        The nodes that were run, and the nodes whose cached results were reused.
     seconds
         The time that each node in `ran` took.
     submitted
-        The nodes left in a queue: with their jobs under SLURMGraph and ``wait: false``, and with 0 under
-        Nipype's other graph plugins, which do not tell.
+        The nodes that were left in a cluster's queue, each with its job ID. The IDs are known under SLURMGraph with
+        ``wait: false``. Nipype's other graph plugins do not report them, so they are 0.
     prov_files
         The W3C PROV record, if it was asked for.
     """
@@ -43,13 +43,17 @@ class RunSummary:
 
 
 def _written_at(node: Node) -> int | None:
+    """Return the modification time of a node's result file, or None if it has none."""
     with suppress(OSError):
         return result_file(node).stat().st_mtime_ns
     return None
 
 
 class Tracker:
-    """Fills a summary and tells `progress`. A node ran if its result was written anew."""
+    """A tracker receives a plugin's status callbacks, fills in a `RunSummary`, and passes them on to `progress`.
+
+    A node counts as having run if its result file was written again, and otherwise as cached.
+    """
 
     def __init__(self, graph: Any, progress: Progress | None) -> None:
         self.summary = RunSummary(graph)
@@ -70,12 +74,14 @@ class Tracker:
             self.finish(node)
 
     def start(self, node: Node) -> None:
+        """Report that a node has started, unless that has been reported already."""
         if node not in self._started:
             self._started.add(node)
             logger.info("Running %s", node.itername)
             self._progress(node.itername, "start")
 
     def finish(self, node: Node) -> None:
+        """Record that a node has finished, either from its cache or by running, and report it."""
         if _written_at(node) == self._before[node]:
             self.summary.cached.append(node.itername)
             self._progress(node.itername, "cached")

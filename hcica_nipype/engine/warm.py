@@ -1,4 +1,7 @@
-"""The fork server that workers come from. Importing this module loads neither Nipype nor NumPy."""
+"""Start the fork server, a process that imports the libraries once and from which all workers are forked.
+
+Importing this module loads neither Nipype nor NumPy, so the command can start the server early.
+"""
 
 import atexit
 import os
@@ -37,7 +40,7 @@ def warm_up(modules: Iterable[str] = ()) -> None:
 
 @contextmanager
 def _our_import_path() -> Iterator[None]:
-    """Make the server import what this process would, and not a `random.py` in the current folder."""
+    """Make the fork server use this process's import path, so that files in the current folder cannot hide modules."""
     wanted = {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
     before = {name: os.environ[name] for name in wanted if name in os.environ}
     os.environ.update(wanted)
@@ -51,6 +54,7 @@ def _our_import_path() -> Iterator[None]:
 
 @contextmanager
 def _short_temporary_folder() -> Iterator[None]:
+    """Switch to a temporary folder with a short path, if the usual one is too long for the fork server's socket."""
     chosen = tempfile.tempdir
     if len(os.fsencode(tempfile.gettempdir())) > LONGEST_TEMPORARY_FOLDER:
         places = ("/tmp", "/var/tmp", "/dev/shm")
@@ -62,7 +66,7 @@ def _short_temporary_folder() -> Iterator[None]:
 
 
 def _stop_server() -> None:
-    """Left alone, the server would finish its imports first, and hold the caller's pipes open meanwhile."""
+    """Kill the fork server at exit. It would otherwise finish its imports first, and keep the caller's pipes open."""
     pid = getattr(forkserver._forkserver, "_forkserver_pid", None)  # type: ignore[attr-defined]
     if pid is not None:
         with suppress(ProcessLookupError):

@@ -1,4 +1,4 @@
-"""A worker process: runs the nodes that it is sent, and never outlives its parent."""
+"""Run the nodes that the main process sends to a worker process. A worker ends when its parent does."""
 
 import ctypes
 import faulthandler
@@ -21,6 +21,7 @@ _IDLE_SECONDS = 0.1
 
 
 def _die_with_parent() -> None:
+    """Arrange for this worker to be killed as soon as its parent process ends."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     if hasattr(fcntl, "F_SETSIG"):
@@ -37,6 +38,7 @@ def _die_with_parent() -> None:
 
 
 def _tune_allocator(function: str, *arguments: int) -> None:
+    """Call one of glibc's functions that control memory allocation. On other systems, do nothing."""
     with suppress(AttributeError):  # Only glibc has these functions.
         getattr(ctypes.CDLL(None), function)(*arguments)
 
@@ -51,7 +53,7 @@ def _keep_freed_memory() -> None:
 
 
 def _release_memory_if_idle(connection: Connection) -> None:
-    """Hand freed memory back to the system unless more work comes, as another worker's node may be counting on it."""
+    """Return freed memory to the system unless more work arrives at once, because another worker may need it."""
     gc.collect()
     gc.freeze()  # What is left is modules, which the next collection need not walk again.
     if not connection.poll(_IDLE_SECONDS):
@@ -59,7 +61,7 @@ def _release_memory_if_idle(connection: Connection) -> None:
 
 
 def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -> None:
-    """Answer each pickled node with the outcome of `run_pickled`."""
+    """Run a worker's main loop: receive a pickled node, run it, and send back its error or None."""
     _die_with_parent()
     os.set_inheritable(connection.fileno(), False)  # A program that a node starts must not hide our death.
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to act on.

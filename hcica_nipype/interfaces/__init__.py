@@ -1,4 +1,4 @@
-"""Nipype interfaces, one a stage. They are imported on first use, so that a job loads only its own."""
+"""Provide a Nipype interface for each stage. Each is imported on first use, so that a job loads only what it needs."""
 
 from typing import TYPE_CHECKING
 

@@ -1,4 +1,4 @@
-"""What every stage shares: a hash that misses nothing, and a limit on its threads."""
+"""Define the base classes of all stages, which hash inputs and code for the cache and limit the number of threads."""
 
 import dataclasses
 import hashlib
@@ -38,7 +38,10 @@ CLOCK_TICK_NS = 2 * 10**9
 
 @cache
 def source_digest(left_out: tuple[str, ...]) -> str:
-    """A digest of the package's code and templates, less the subpackages named, and of its libraries' versions."""
+    """Return a hash of the package's code and templates, and of the versions of its numerical libraries.
+
+    The subpackages named in `left_out` are not hashed.
+    """
     digest = hashlib.sha256(" ".join([__version__, *map(metadata.version, NUMERICAL_LIBRARIES)]).encode())
     for path in sorted([*PACKAGE.rglob("*.py"), *PACKAGE.glob("*/templates/*.*")]):
         name = path.relative_to(PACKAGE)
@@ -49,11 +52,15 @@ def source_digest(left_out: tuple[str, ...]) -> str:
 
 @lru_cache(maxsize=16384)
 def _content_digest(path: str, stamp: tuple[int, ...]) -> str:
-    """The digest of a file, remembered for as long as its `stamp` stays the same."""
+    """Return the SHA-256 hash of a file.
+
+    It is cached for as long as the file's size and times (`stamp`) are the same.
+    """
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
 def _describe_file(path: str) -> list[Any]:
+    """Return what identifies a file in the cache: its path, and its hash if small or else its size and times."""
     status = os.stat(path)
     stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     if status.st_size > SMALL_FILE_BYTES:
@@ -64,7 +71,10 @@ def _describe_file(path: str) -> list[Any]:
 
 
 def _describe(value: Any, *, relative_paths: bool) -> Any:
-    """Plain JSON that changes whenever the value, or a file that it names, does."""
+    """Return a description of an input, in JSON types, that changes whenever the input or a file that it names does.
+
+    A string is treated as a file's name if that file exists, and the path is absolute or `relative_paths` is set.
+    """
     if isinstance(value, str | os.PathLike):
         text = os.fspath(value)
         is_file = (relative_paths or os.path.isabs(text)) and os.path.isfile(text)
@@ -90,6 +100,7 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
 
 
 def files_named(value: Any) -> Iterator[str]:
+    """Yield every absolute path of an existing file in `value`, which may be nested lists, tuples and dictionaries."""
     if isinstance(value, dict):
         value = list(value.values())
     if isinstance(value, list | tuple):
@@ -100,31 +111,37 @@ def files_named(value: Any) -> Iterator[str]:
 
 
 def _holds_paths(trait: Any) -> bool:
+    """Return whether a trait is declared as a path, or as a container of paths."""
     return trait.is_trait_type(BasePath) or any(_holds_paths(inner) for inner in trait.inner_traits)
 
 
 def digest_of(description: Any) -> str:
-    """A short digest of anything that JSON can hold."""
+    """Return a 32-character hash of any value that can be written as JSON."""
     return hashlib.sha256(json.dumps(description).encode()).hexdigest()[:32]
 
 
 class StageInputSpec(BaseInterfaceInputSpec):
-    """Inputs whose hash covers the package's code, every digit of a float, and each file named.
+    """This is the base class of every stage's inputs. Their hash decides whether a cached result is reused.
 
-    A file of up to 4 MB counts by its path and content, a larger one by its path, size and times.
-    Traits with ``nohash=True`` do not count.
+    The hash covers the package's code, every digit of each float, and each file that an input names. A file of up to 4
+    MB is identified by its path and content, and a larger one by its path, size and times. Traits with ``nohash=True``
+    are left out.
     """
 
     #: Subpackages whose code cannot change the outputs. A stage that draws sets this to ``("cli",)``.
     unhashed_code: tuple[str, ...] = ("cli", "report")
 
-    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="threads for BLAS and numba")
+    num_threads = traits.Int(1, usedefault=True, nohash=True, desc="the number of threads for BLAS and numba")
 
     def _files_found(self) -> list[Path]:
-        """Files that the stage reads though no input names them, other than sidecars."""
+        """Return the files that the stage reads although no input names them, so that they are hashed too.
+
+        JSON sidecars need not be listed, because they are always hashed.
+        """
         return []
 
     def get_hashval(self, hash_method: str | None = None) -> tuple[list[tuple[str, Any]], str]:
+        """Return a description of the inputs and the code, and the hash of that description."""
         hashed: list[tuple[str, Any]] = [("_code", [type(self).__name__, source_digest(self.unhashed_code)])]
         for name, value in sorted(self.trait_get().items()):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
@@ -135,13 +152,17 @@ class StageInputSpec(BaseInterfaceInputSpec):
 
 
 class StageOutputSpec(TraitedSpec):
-    """Outputs that name every file written, since a plain Node deletes the others."""
+    """This base class of outputs lists every file written, because a plain Nipype node deletes unlisted files."""
 
-    companion_files = traits.List(File(exists=True), desc="the outputs' JSON sidecars and second hemispheres")
+    companion_files = traits.List(
+        File(exists=True),
+        desc="the outputs' JSON sidecars, and the second hemisphere's file of each GIFTI output",
+    )
 
 
 @contextmanager
 def _limit_threads(count: int, *, compiled: bool) -> Iterator[None]:
+    """Limit BLAS, and also numba if `compiled` is set, to `count` threads inside the ``with`` block."""
     # A limit reaches only the libraries already loaded, and SciPy brings a BLAS of its own.
     importlib.import_module("scipy.linalg")
     with ExitStack() as stack:
@@ -154,7 +175,7 @@ def _limit_threads(count: int, *, compiled: bool) -> Iterator[None]:
 
 
 class Stage(SimpleInterface):
-    """An interface that computes in this process, on `num_threads` threads. Subclasses write `_compute`."""
+    """A stage is a Nipype interface that computes in Python, on `num_threads` threads. Subclasses define `_compute`."""
 
     input_spec = StageInputSpec
     _version = __version__
@@ -163,7 +184,7 @@ class Stage(SimpleInterface):
     compiled = False
 
     def input_key(self) -> str:
-        """A digest of the hashed inputs and the code, to name checkpoints by."""
+        """Return the hash of the stage's inputs and code, which tells whether a checkpoint belongs to this run."""
         return self.inputs.get_hashval()[1]
 
     def _compute(self, folder: Path) -> dict[str, Any]:
@@ -171,6 +192,7 @@ class Stage(SimpleInterface):
         raise NotImplementedError
 
     def _run_interface(self, runtime: Any) -> Any:
+        """Run `_compute` under the thread limit, and list the sidecars and other companions of its output files."""
         with _limit_threads(max(1, self.inputs.num_threads), compiled=self.compiled):
             outputs = self._compute(Path(runtime.cwd))
         self._results = outputs

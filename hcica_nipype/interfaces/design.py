@@ -1,4 +1,4 @@
-"""Interfaces that give the design file."""
+"""Provide the Nipype interfaces that write the design matrix to a file for the fit."""
 
 import json
 from pathlib import Path
@@ -18,13 +18,13 @@ def _store(folder: Path, design: dict[str, Any]) -> dict[str, Any]:
 
 class _BuildInputs(StageInputSpec):
     covariates_file = fields.needed_file("a TSV, CSV or xlsx table with a participant_id column")
-    formula = traits.Str(mandatory=True, desc='such as "group + age"')
-    adjust_for = traits.Str(desc="further terms, which are fitted but not tested")
+    formula = traits.Str(mandatory=True, desc='the model formula, such as "group + age"')
+    adjust_for = traits.Str(desc="nuisance terms, which are fitted but not tested")
     subjects = traits.List(traits.Str, mandatory=True, desc="labels of the subjects, as given to Whiten")
 
 
 class _Outputs(StageOutputSpec):
-    design_file = fields.made_file("the design, for EMFit")
+    design_file = fields.made_file("the design matrix and its description, as JSON, for EMFit")
 
 
 class BuildDesign(Stage):

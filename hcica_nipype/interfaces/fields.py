@@ -1,4 +1,4 @@
-"""Traits that several interfaces share."""
+"""Provide helpers that declare and read the input and output traits of the Nipype interfaces."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,7 +15,10 @@ Spec = TypeVar("Spec", bound=type[TraitedSpec])
 
 
 class GivenFile(File):
-    """A file whose path is made absolute. Nipype's own ``resolve`` follows links, and so loses the file's name."""
+    """This trait holds an input file, and makes its path absolute without following symbolic links.
+
+    Nipype's ``resolve`` option follows links, which loses the file's BIDS name in a DataLad dataset.
+    """
 
     def validate(self, objekt: Any, name: str, value: Any, return_pathlike: bool = False) -> Any:
         path = absolute(super().validate(objekt, name, value))
@@ -23,22 +26,27 @@ class GivenFile(File):
 
 
 def needed_file(desc: str) -> Any:
+    """Declare a mandatory input file, which must exist."""
     return GivenFile(exists=True, mandatory=True, desc=desc)
 
 
 def optional_file(desc: str) -> Any:
+    """Declare an optional input file, which must exist if it is given."""
     return GivenFile(exists=True, desc=desc)
 
 
 def made_file(desc: str) -> Any:
+    """Declare an output file."""
     return File(exists=True, desc=desc)
 
 
 def made_files(desc: str) -> Any:
+    """Declare a list of output files."""
     return traits.List(File(exists=True), desc=desc)
 
 
 def _trait(default: Any, declared: Option) -> Any:
+    """Build the Nipype trait for a declared option, with its default, help text, and choices or limits."""
     about = {"usedefault": True, "desc": declared.help}
     if declared.choices:
         return traits.Enum(default, list(declared.choices), **about)
@@ -60,13 +68,16 @@ def _trait(default: Any, declared: Option) -> Any:
 
 
 def setting(group: type, name: str, *, default: Any = None, desc: str | None = None) -> Any:
-    """The trait of one setting, with its declared limits. Its default and help are the declared ones unless given."""
-    usual, declared = next((usual, declared) for own, usual, declared in options_of(group) if own == name)
+    """Return the trait for the setting `name` of a settings class, such as `Fitting`, with that setting's limits.
+
+    `default` and `desc` replace the setting's default and help text if they are given.
+    """
+    _, usual, declared = next(option for option in options_of(group) if option[0] == name)
     return _trait(usual if default is None else default, replace(declared, help=desc or declared.help))
 
 
 def with_settings(group: type) -> Callable[[Spec], Spec]:
-    """Give a class of inputs a trait for every setting of a group."""
+    """Return a class decorator that adds a trait for every setting of `group` to a class of inputs."""
 
     def add_traits(spec: Spec) -> Spec:
         for name, default, declared in options_of(group):
@@ -77,16 +88,20 @@ def with_settings(group: type) -> Callable[[Spec], Spec]:
 
 
 def given(value: Any, default: Any = None) -> Any:
+    """Return the value of an input trait, or `default` if the input was left undefined."""
     return value if isdefined(value) else default
 
 
 def paths_in(value: Any) -> list[Path]:
-    """Of an input that names files, if it is given. A MapNode hashes its inputs as lists, one level deeper."""
+    """Return the paths in a file input as a flat list, which is empty if the input is undefined.
+
+    Lists may be nested, because a MapNode wraps its inputs in another list when it hashes them.
+    """
     if isinstance(value, list):
         return [path for item in value for path in paths_in(item)]
     return [Path(value)] if given(value) else []
 
 
 def names_tables(value: Any) -> list[Path]:
-    """The tables of names beside the maps or atlases that an input names."""
+    """Return the tables of network or region names that lie beside the map or atlas files of an input."""
     return [table for path in paths_in(value) for table in names_files(path)]

@@ -1,4 +1,4 @@
-"""The interface for the findings of the whole study."""
+"""Provide the Nipype interface that runs the study-wide tests, and writes their tables and maps."""
 
 from pathlib import Path
 from typing import Any
@@ -16,44 +16,73 @@ from hcica_nipype.settings import MEASURES, Questions
 
 
 class _FindingsInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     contrasts = fields.setting(
         Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
     )
     test_networks = traits.List(
         traits.Union(traits.Int, traits.Str),
-        desc="by number, from 1, or by name; by default all but likely artefacts",
+        desc="the networks to test, by name or by number from 1; by default all except likely artefacts",
     )
     connectivity = fields.setting(Questions, "connectivity")
     alpha = fields.setting(Questions, "alpha")
     findings_test = fields.setting(Questions, "findings_test")
     measures = traits.List(
-        traits.Enum(*MEASURES), list(Questions.measures), usedefault=True, desc="what the findings test"
+        traits.Enum(*MEASURES),
+        list(Questions.measures),
+        usedefault=True,
+        desc="the properties of the networks to test, such as shape and strength",
     )
-    space = traits.Str(desc="the name of the runs' standard space; without it, the mask's shape decides")
-    template_file = fields.optional_file("maps or an atlas, with a table of their names beside it")
+    space = traits.Str(
+        desc="the name of the runs' standard space; by default it is guessed from the mask's shape"
+    )
+    template_file = fields.optional_file(
+        "template maps or an atlas to name the networks after, with a table of names beside it"
+    )
     regions_file = fields.optional_file(
         "an anatomical atlas with a table of names, to say where findings lie"
     )
-    stability_file = fields.optional_file("from Stability; its scores are copied into the table of networks")
+    stability_file = fields.optional_file(
+        "the table from Stability, whose scores are copied into the table of networks"
+    )
 
     def _files_found(self) -> list[Path]:
         return fields.names_tables([self.template_file, self.regions_file])
 
 
 class _FindingsOutputs(StageOutputSpec):
-    overview_file = fields.made_file("a row for each contrast and measure, over all networks")
-    findings_file = fields.made_file("a row for each test of a network or a pair, the strongest first")
-    predictions_file = fields.made_file("the held-out predictions behind the overview")
-    networks_file = fields.made_file("each network's name, and whether it was tested")
-    strength_file = fields.made_file("each subject's strength of each network")
-    connectivity_file = fields.made_file("each subject's connectivity of each pair")
-    spectrum_file = fields.made_file("each subject's spectrum of each network, if that measure was asked for")
-    measure_files = fields.made_files("the subjects' values of every measure that has a table")
-    reliability_file = fields.made_file("with visits, each network's test-retest reliability")
-    qstudy_files = fields.made_files("for each contrast and F test, the voxels' values for the whole study")
-    finding_files = fields.made_files("z where those are below alpha")
-    summary = traits.List(traits.Str, desc="the findings in sentences")
+    overview_file = fields.made_file(
+        "a table of the overall tests across networks, with a row for each contrast and measure"
+    )
+    findings_file = fields.made_file(
+        "a table with a row for each test of a network or a pair of networks, the strongest first"
+    )
+    predictions_file = fields.made_file(
+        "a table of cross-validated predictions of each tested covariate, for each subject"
+    )
+    networks_file = fields.made_file("a table of each network's name, and of whether it was tested")
+    strength_file = fields.made_file(
+        "a table of each network's strength (relative amplitude) in each subject"
+    )
+    connectivity_file = fields.made_file(
+        "a table of the connectivity of each pair of networks in each subject"
+    )
+    spectrum_file = fields.made_file(
+        "a table of each network's power spectrum in each subject, if that measure was asked for"
+    )
+    measure_files = fields.made_files(
+        "the tables of the subjects' values, one for each measure that has a table"
+    )
+    reliability_file = fields.made_file(
+        "a table of each network's test-retest reliability, if the design has visits"
+    )
+    qstudy_files = fields.made_files(
+        "for each contrast and F test, maps of voxelwise p-values corrected over the whole study"
+    )
+    finding_files = fields.made_files(
+        "for each contrast and F test, z maps that are zero except where qstudy is below alpha"
+    )
+    summary = traits.List(traits.Str, desc="sentences that describe the significant results")
 
 
 class Findings(Stage):
@@ -86,12 +115,9 @@ class Findings(Stage):
         share = Share(folder)
         tables = found.tables.write(share, design)
         by_field = {f"{Path(name).stem}_file": path for name, path in tables.items()}
+        declared = self.output_spec.class_trait_names()
         outputs: dict[str, Any] = {
-            **{
-                field: path
-                for field, path in by_field.items()
-                if field in self.output_spec.class_trait_names()
-            },
+            **{field: path for field, path in by_field.items() if field in declared},
             "measure_files": [tables[derivatives.measure_table(name)] for name in found.tables.values],
             "summary": found.tables.summary,
             "qstudy_files": [],

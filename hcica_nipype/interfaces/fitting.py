@@ -1,4 +1,4 @@
-"""Interfaces for the starting values, the fit, and its stability."""
+"""Provide the Nipype interfaces that find the initial maps, fit the model, and measure the fit's stability."""
 
 from dataclasses import asdict
 from pathlib import Path
@@ -24,9 +24,9 @@ from hcica_nipype.study.records import Sample
 
 @fields.with_settings(StartSettings)
 class _StartInputs(StageInputSpec):
-    stack_file = fields.needed_file("from StackSubjects")
+    stack_file = fields.needed_file("all subjects' whitened data, from StackSubjects")
     networks_file = fields.optional_file(
-        "given networks, in place of the ICA: maps, an atlas, or an earlier fit"
+        "networks to use instead of running a group ICA: maps, an atlas, or an earlier fit"
     )
 
     def _files_found(self) -> list[Path]:
@@ -34,10 +34,10 @@ class _StartInputs(StageInputSpec):
 
 
 class _StartOutputs(StageOutputSpec):
-    start_file = fields.made_file("starting maps, one a network, in the runs' format")
-    start_settings = traits.Dict(desc="n_starts and random_seed, for the fit's record")
+    start_file = fields.made_file("the initial map of each network, in the runs' file format")
+    start_settings = traits.Dict(desc="the values of n_starts and random_seed, to be stored with the fit")
     network_names = traits.List(
-        traits.Str, desc="with networks_file, a name for each network, which may be empty"
+        traits.Str, desc="the name of each network in networks_file, or an empty string if it has none"
     )
 
 
@@ -65,6 +65,7 @@ class StartingValues(Stage):
 
 
 def _read_start(path: str, stack: Stack, sample: Sample) -> NDArray:
+    """Read the initial maps (networks, voxels), check their number and rank, and standardise each one."""
     maps = sample.known_space.read_maps(path).astype(np.float64)
     maps -= maps.mean(axis=1, keepdims=True)
     if len(maps) != stack.n_components or np.linalg.matrix_rank(maps @ maps.T) < len(maps):
@@ -77,13 +78,18 @@ def _read_start(path: str, stack: Stack, sample: Sample) -> NDArray:
 
 @fields.with_settings(FitSettings)
 class _FitInputs(StageInputSpec):
-    stack_file = fields.needed_file("from StackSubjects")
-    start_file = fields.needed_file("from StartingValues, or any 4D image with a volume for each network")
-    start_settings = traits.Dict(desc="from StartingValues; only recorded")
-    network_names = traits.List(
-        traits.Str, desc="from StartingValues, if the starting maps are given networks"
+    stack_file = fields.needed_file("all subjects' whitened data, from StackSubjects")
+    start_file = fields.needed_file(
+        "the initial maps, from StartingValues, or any 4D image with a volume for each network"
     )
-    design_file = fields.needed_file("from BuildDesign")
+    start_settings = traits.Dict(
+        desc="the group ICA's settings, from StartingValues; they are only stored with the fit"
+    )
+    network_names = traits.List(
+        traits.Str,
+        desc="the networks' names, from StartingValues; set them only if the user supplied the networks",
+    )
+    design_file = fields.needed_file("the design matrix, from BuildDesign")
     checkpoints = traits.Bool(
         False,
         usedefault=True,
@@ -94,9 +100,9 @@ class _FitInputs(StageInputSpec):
 
 class _FitOutputs(StageOutputSpec):
     fit_file = fields.made_file("the stored fit, which HCICA.load opens too")
-    converged = traits.Bool(desc="whether the stopping rule was met")
-    log_likelihood = traits.List(traits.Float, desc="at each iteration")
-    warnings = traits.List(traits.Str, desc="conditions under which the tests may mislead")
+    converged = traits.Bool(desc="whether the fit converged within the allowed number of iterations")
+    log_likelihood = traits.List(traits.Float, desc="the log-likelihood at each iteration")
+    warnings = traits.List(traits.Str, desc="warnings about conditions under which the tests may mislead")
 
 
 class EMFit(Stage):
@@ -146,17 +152,19 @@ class EMFit(Stage):
 
 
 class _StabilityInputs(StageInputSpec):
-    stack_file = fields.needed_file("from StackSubjects")
-    start_file = fields.needed_file("from StartingValues")
-    fit_file = fields.needed_file("from EMFit")
+    stack_file = fields.needed_file("all subjects' whitened data, from StackSubjects")
+    start_file = fields.needed_file("the initial maps of the fit, from StartingValues")
+    fit_file = fields.needed_file("the stored fit, from EMFit")
 
 
 class _StabilityOutputs(StageOutputSpec):
-    stability_file = fields.made_file("a table with a row for each network")
+    stability_file = fields.made_file(
+        "a table of each network's correlations with the refits, and its stability score"
+    )
 
 
 class Stability(Stage):
-    """Refit from four other starts, and score how well each network comes back.
+    """Refit the model from four other sets of initial maps, and score how well each network is reproduced.
 
     Takes the `stack_file` and `start_file` of a fit, and its `fit_file`. Gives the table `stability_file`.
     """
@@ -169,11 +177,8 @@ class Stability(Stage):
         stack, sample = load_stack(self.inputs.stack_file)
         start = _read_start(self.inputs.start_file, stack, sample)
         columns = analysis.score_stability(stack, load_analysis(self.inputs.fit_file), start)
-        rows = zip(
-            range(1, stack.n_components + 1),
-            *(np.round(c, 4).tolist() for c in columns.values()),
-            strict=True,
-        )
+        rounded = [np.round(column, 4).tolist() for column in columns.values()]
+        rows = zip(range(1, stack.n_components + 1), *rounded, strict=True)
         about = {
             "Description": "Correlations of each network's population map, time courses and effects with those of "
             "refits from other starts. The score is the lowest of the maps' correlations."

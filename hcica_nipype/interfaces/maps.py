@@ -1,4 +1,4 @@
-"""Interfaces that write a fit's maps and tables."""
+"""Provide the Nipype interfaces that write a fit's population maps, subject maps, time courses and tables."""
 
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from hcica_nipype.settings import Questions
 
 
 def _write_tables(share: Share, analysis: Analysis) -> None:
+    """Write the tables of the design matrix, the subjects' regression weights and the fit's iterations."""
     fit = analysis.fit
     design = analysis.design
     about: dict[str, Any] = {
@@ -37,9 +38,11 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
             "the network's name. It also has the variances in the further columns, which it shares with the other "
             "rows of its subject or of its block."
         }
-    shared = [f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings]
-    values = np.vstack([fit.weights, fit.shared.reshape(len(shared), len(design.units))])
-    share.unit_table(derivatives.WEIGHTS, design, [*networks, *shared], values.T, about)
+    shared_columns = [
+        f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings
+    ]
+    values = np.vstack([fit.weights, fit.shared.reshape(len(shared_columns), len(design.units))])
+    share.unit_table(derivatives.WEIGHTS, design, [*networks, *shared_columns], values.T, about)
     if len(fit.change):
         steps = zip(
             range(1, len(fit.change) + 1), fit.log_likelihood.tolist(), fit.change.tolist(), strict=True
@@ -51,18 +54,22 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
 
 
 class _PopulationInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     subgroups = fields.setting(
-        Questions, "subgroups", desc='by name, such as {"old": "group=patient, age=60"}'
+        Questions,
+        "subgroups",
+        desc='named subgroups to predict maps for, such as {"old": "group=patient, age=60"}',
     )
 
 
 class _PopulationOutputs(StageOutputSpec):
-    mask_file = fields.made_file("the voxels of the fit")
+    mask_file = fields.made_file("the mask of the voxels that were analysed")
     components_file = fields.made_file("population maps at the sample's average covariates")
-    probability_file = fields.made_file("their probability of activation")
-    components_files = fields.made_files("components_file, then the maps of each subgroup")
-    probability_files = fields.made_files("probability_file, then that of each subgroup")
+    probability_file = fields.made_file("each voxel's probability of activation in the population maps")
+    components_files = fields.made_files("the population maps, followed by the maps of each subgroup")
+    probability_files = fields.made_files(
+        "the probabilities of activation of the population, and then of each subgroup"
+    )
 
 
 class PopulationMaps(Stage):
@@ -95,9 +102,11 @@ class PopulationMaps(Stage):
         components = []
         probabilities = []
         for name, spec in [(None, "the sample's average covariates"), *subgroups.items()]:
-            maps, activation = (
-                subgroup_maps(fit, analysis.design, spec) if name else (fit.population, fit.activation)
-            )
+            if name:
+                maps, activation = subgroup_maps(fit, analysis.design, spec)
+            else:
+                maps = fit.population
+                activation = fit.activation
             about = {
                 "Description": f"The networks at {spec}.",
                 "Units": MAP_UNITS,
@@ -116,7 +125,7 @@ class PopulationMaps(Stage):
 
 
 class _SubjectInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
 
 
 class _SubjectOutputs(StageOutputSpec):

@@ -1,4 +1,4 @@
-"""Interfaces that record an analysis and put its files in the output folder."""
+"""Provide the Nipype interfaces that write the provenance, and copy all results into the output folder."""
 
 from pathlib import Path
 from typing import Any
@@ -18,26 +18,33 @@ from hcica_nipype.results.tables import NetworkRow, read_table
 class _RecordInputs(StageInputSpec):
     unhashed_code = ("cli",)
 
-    fit_file = fields.needed_file("from EMFit")
+    fit_file = fields.needed_file("the stored fit, from EMFit")
     study = traits.Any(mandatory=True, desc="a dict of the study's source, kind, task and space")
     settings = traits.Any(mandatory=True, desc="a dict of all settings")
-    input_files = traits.List(File(exists=True), desc="files that were read, other than by Whiten")
-    notices = traits.List(traits.Str, desc="from checking the study")
+    input_files = traits.List(
+        File(exists=True), desc="the input files to record with checksums, apart from those that Whiten read"
+    )
+    notices = traits.List(traits.Str, desc="the notices from the checks of the study")
     exclusions = traits.Any(desc="for each run that was left out, a dict of its subject, bold and reason")
-    mask_notices = traits.List(traits.Str, desc="from GroupMask")
-    task_notices = traits.List(traits.Str, desc="from TaskCorrelation")
-    names = traits.List(traits.Str, desc="from WaldTest")
-    counts = traits.List(traits.List(traits.Int), desc="from Threshold")
-    findings_file = fields.optional_file("from Findings")
-    networks_file = fields.optional_file("from Findings")
+    mask_notices = traits.List(traits.Str, desc="the notices from GroupMask")
+    task_notices = traits.List(traits.Str, desc="the notices from TaskCorrelation")
+    names = traits.List(traits.Str, desc="the names of the contrasts and F tests, from WaldTest")
+    counts = traits.List(
+        traits.List(traits.Int),
+        desc="the number of significant voxels of each test in each network, from Threshold",
+    )
+    findings_file = fields.optional_file("the table of the study-wide tests, from Findings")
+    networks_file = fields.optional_file("the table of the networks' names, from Findings")
 
 
 class _RecordOutputs(TraitedSpec):
-    provenance_file = fields.made_file("checksums, settings, seeds, versions, and what the fit found")
+    provenance_file = fields.made_file(
+        "a JSON file of input checksums, settings, seeds, software versions and a summary of results"
+    )
 
 
 class Record(Stage):
-    """Write the provenance and the dataset's description."""
+    """Write the provenance of the analysis, and the BIDS dataset_description.json."""
 
     input_spec = _RecordInputs
     output_spec = _RecordOutputs
@@ -64,22 +71,28 @@ class Record(Stage):
 
 
 class _PublishInputs(StageInputSpec):
-    files = traits.Any(mandatory=True, desc="at least one file of each stage's share, in lists of any depth")
+    files = traits.Any(
+        mandatory=True,
+        desc="at least one output file of each stage whose results are to be copied; lists may be nested",
+    )
     output_dir = traits.Str(mandatory=True, desc="the output folder")
 
 
 class _PublishOutputs(TraitedSpec):
-    shares = traits.List(traits.Str, desc="the folders that the outputs came from")
+    shares = traits.List(traits.Str, desc="the stages' folders from which the results were copied")
 
 
 class Publish(Stage):
-    """Replace the results in the output folder. It always runs, and changes nothing if they are in place."""
+    """Copy all stages' results into the output folder, replacing those of an earlier run.
+
+    This stage is never cached, but it changes nothing if the results are already in place.
+    """
 
     input_spec = _PublishInputs
     output_spec = _PublishOutputs
     _always_run = True
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        shares = derivatives.shares_of(self.inputs.files)
-        publish(shares, Path(self.inputs.output_dir))
-        return {"shares": [str(share) for share in shares]}
+        folders = derivatives.shares_of(self.inputs.files)
+        publish(folders, Path(self.inputs.output_dir))
+        return {"shares": [str(share) for share in folders]}

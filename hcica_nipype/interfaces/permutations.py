@@ -1,4 +1,4 @@
-"""Interfaces for family-wise error: chunks of permutations, and the p-values from all chunks."""
+"""Provide the Nipype interfaces that run permutations in chunks, and combine them into family-wise p-values."""
 
 from pathlib import Path
 from typing import Any
@@ -22,28 +22,32 @@ _KIND = "chunk of permutations"
 
 
 def _shape(analysis: Analysis, n_questions: int) -> tuple[int, int, int]:
-    """Tests, networks, and kinds of score: TFCE needs neighbours."""
+    """Return the numbers of tests, networks and kinds of score (two if the data allow TFCE, and otherwise one)."""
     has_tfce = analysis.sample.space and analysis.sample.space.enhancement
     return n_questions, len(analysis.fit.unmixed), len(KINDS) if has_tfce else 1
 
 
 class _QuestionInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     contrasts = fields.setting(Questions, "contrasts", desc="further contrasts by name, as for WaldTest")
 
 
 class _ChunkInputs(_QuestionInputs):
     first = traits.Range(low=0, value=0, usedefault=True, desc="the number of the first permutation, from 0")
-    count = traits.Range(low=1, mandatory=True, desc="permutations in this chunk")
-    random_seed = fields.setting(Fitting, "random_seed", desc="with its number, fixes a permutation")
+    count = traits.Range(low=1, mandatory=True, desc="the number of permutations in this chunk")
+    random_seed = fields.setting(
+        Fitting, "random_seed", desc="the seed of the sequence of permutations; use the same for all chunks"
+    )
 
 
 class _ChunkOutputs(StageOutputSpec):
-    maxima_file = fields.made_file("the largest statistic and TFCE score, by test, network and permutation")
+    maxima_file = fields.made_file(
+        "the largest statistic and TFCE score of each test, network and permutation"
+    )
 
 
 class PermutationChunk(Stage):
-    """Null maxima of every test of `WaldTest`, under a range of permutations.
+    """Run a range of permutations, and save the maximum statistic of each test of `WaldTest` under each.
 
     Takes `fit_file`, `contrasts`, and the range as `first` and `count`. Gives `maxima_file`, for `FamilyWise`.
     """
@@ -74,27 +78,31 @@ class _FamilyWiseInputs(_QuestionInputs):
     maxima_files = InputMultiObject(
         fields.GivenFile(exists=True),
         mandatory=True,
-        desc="from PermutationChunk, for this fit and contrasts",
+        desc="the permutation maxima from PermutationChunk, for the same fit and contrasts",
     )
     across_networks = fields.setting(Questions, "fwe_across_networks")
     fit_tail = fields.setting(Questions, "fwe_fit_tail")
 
 
 class _FamilyWiseOutputs(StageOutputSpec):
-    pmax_files = fields.made_files("by the maximum statistic, for each of WaldTest's names")
+    pmax_files = fields.made_files(
+        "for each test of WaldTest, maps of p-values corrected by the maximum statistic"
+    )
     ptfce_files = fields.made_files(
-        "by the maximum TFCE score, for each of WaldTest's names; none without neighbours"
+        "for each test of WaldTest, maps of p-values corrected by TFCE; empty if the data have no spatial "
+        "neighbours, as with parcels"
     )
 
 
 def _foreign(path: str) -> InputError:
+    """Return the error for a file of permutations that belongs to a different fit or to different contrasts."""
     return InputError(
         f"{path}: was made from another fit or other contrasts. Give PermutationChunk the same ones."
     )
 
 
 class FamilyWise(Stage):
-    """Family-wise p-values of every test, from the null maxima of all chunks.
+    """Compute family-wise corrected p-values for every test, from the maxima of all chunks of permutations.
 
     Takes `fit_file`, `contrasts` and `maxima_files`. Gives `pmax_files` and `ptfce_files`.
     """
@@ -103,17 +111,20 @@ class FamilyWise(Stage):
     output_spec = _FamilyWiseOutputs
 
     def _chunks(self, shape: tuple[int, ...]) -> tuple[dict[str, dict[str, Any]], list[int]]:
-        """Each file's arrays, and the seeds."""
+        """Read the files of permutation maxima, and check that no permutation occurs twice.
+
+        Return each file's arrays by its path, and the random seeds that were used.
+        """
         chunks = {}
         seen = set[tuple[int, int]]()
         for path in self.inputs.maxima_files:
             header, chunks[path] = read_archive(path, _KIND)
             if chunks[path]["observed"].shape != shape:
                 raise _foreign(path)
-            own = {(header["seed"], header["first"] + number) for number in range(header["count"])}
-            if own & seen:
+            in_this_chunk = {(header["seed"], header["first"] + number) for number in range(header["count"])}
+            if in_this_chunk & seen:
                 raise InputError(f"{path}: repeats permutations of another chunk. Give each its own range.")
-            seen |= own
+            seen |= in_this_chunk
         return chunks, sorted({seed for seed, _ in seen})
 
     def _compute(self, folder: Path) -> dict[str, Any]:
@@ -131,6 +142,7 @@ class FamilyWise(Stage):
                 if not np.allclose(chunk["observed"][index], observed.max(axis=2), rtol=1e-4):
                     raise _foreign(path)
             maxima = np.concatenate([chunk["maxima"][index] for chunk in chunks.values()], axis=2)
+            networks = "all networks" if inputs.across_networks else "each network"
             about = {
                 "Contrast": question.description,
                 "Model": fit.settings.model,
@@ -138,19 +150,14 @@ class FamilyWise(Stage):
                 "PermutationMethod": "wild bootstrap of blocks" if analysis.design.groupings else "Smith",
                 "Permutations": maxima.shape[2],
                 "RandomSeed": seeds[0] if len(seeds) == 1 else seeds,
-                "CorrectedOver": (
-                    f"the {plural(space.noun)} of "
-                    f"{'all networks' if inputs.across_networks else 'each network'}"
-                ),
+                "CorrectedOver": f"the {plural(space.noun)} of {networks}",
             }
             if inputs.fit_tail:
                 about["TailApproximation"] = "generalised extreme value, below p = 0.1, where it fits"
             for kind, p in corrected_maps(observed, maxima, inputs.across_networks, inputs.fit_tail).items():
-                sidecar = (
-                    about | {"TFCE": space.enhancement.about}
-                    if kind == "ptfce" and space.enhancement
-                    else about
-                )
+                sidecar = about
+                if kind == "ptfce" and space.enhancement:
+                    sidecar = about | {"TFCE": space.enhancement.about}
                 name = derivatives.statmap(question.name, kind)
                 outputs[f"{kind}_files"].append(share.statistic(name, kind, space, p, sidecar))
         return outputs

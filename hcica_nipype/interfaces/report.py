@@ -1,4 +1,4 @@
-"""Interfaces that write the methods text and the report."""
+"""Provide the Nipype interfaces that write the methods text, the figures and the HTML report."""
 
 import json
 import os
@@ -16,16 +16,16 @@ from hcica_nipype.report.methods import bibtex_of, methods_text
 class _MethodsInputs(StageInputSpec):
     unhashed_code = ("cli",)
 
-    provenance_file = fields.needed_file("from Record")
+    provenance_file = fields.needed_file("the provenance of the analysis, from Record")
 
 
 class _MethodsOutputs(TraitedSpec):
     methods_file = fields.made_file("the methods and their references, in Markdown")
-    bibtex_file = fields.made_file("those references, as BibTeX")
+    bibtex_file = fields.made_file("the references of the methods text, as BibTeX")
 
 
 class MethodsText(Stage):
-    """Describe what ran, for the methods section of a paper."""
+    """Write a description of the analysis that was run, with references, for the methods section of a paper."""
 
     input_spec = _MethodsInputs
     output_spec = _MethodsOutputs
@@ -42,7 +42,10 @@ class MethodsText(Stage):
 class _DrawingInputs(StageInputSpec):
     unhashed_code = ("cli",)
 
-    files = traits.Any(mandatory=True, desc="at least one file of each stage's share, in lists of any depth")
+    files = traits.Any(
+        mandatory=True,
+        desc="at least one output file of each stage whose results are shown; lists may be nested",
+    )
     graph = traits.List(traits.List(traits.Str), desc="the workflow's edges, as [source, target] names")
 
     def _files_found(self) -> list[Path]:
@@ -50,25 +53,32 @@ class _DrawingInputs(StageInputSpec):
 
 
 def _give_matplotlib_a_home(folder: Path) -> None:
-    """Before it is imported. It keeps its font list in the home folder, which a container may not let it write to."""
+    """Point Matplotlib's cache to `folder` if the home folder is not writable, as in some containers.
+
+    Call this before Matplotlib is imported.
+    """
     if not os.access(os.path.expanduser("~"), os.W_OK):
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
 
 
 class _FiguresInputs(_DrawingInputs):
-    part = traits.Int(0, usedefault=True, desc="which of the parts to draw, from 0")
-    parts = traits.Int(1, usedefault=True, desc="the number of stages that share the drawing")
+    part = traits.Int(
+        0,
+        usedefault=True,
+        desc="the index, from 0, of this stage among the stages that divide the figures between them",
+    )
+    parts = traits.Int(1, usedefault=True, desc="the number of stages that divide the figures between them")
     settings = traits.Any(desc="a dict of the fields of Questions, if the provenance is not among the files")
-    space = traits.Str(desc="with settings, the name of the runs' standard space")
+    space = traits.Str(desc="the name of the runs' standard space; used only together with settings")
 
 
 class _FiguresOutputs(TraitedSpec):
-    album_file = fields.made_file("the pictures for the page, for Report")
-    figure_files = fields.made_files("PNG and SVG")
+    album_file = fields.made_file("the drawn figures in one file, which Report puts into the page")
+    figure_files = fields.made_files("each figure as a PNG and as an SVG file")
 
 
 class Figures(Stage):
-    """Draw the figures that its files suffice for, ahead of the report and beside other stages."""
+    """Draw the report's figures for which results already exist, so that drawing runs in parallel with later stages."""
 
     input_spec = _FiguresInputs
     output_spec = _FiguresOutputs
@@ -94,7 +104,7 @@ class Figures(Stage):
 
 
 class _ReportInputs(_DrawingInputs):
-    album_files = traits.List(File(exists=True), desc="from Figures: what need not be drawn again")
+    album_files = traits.List(File(exists=True), desc="the figures that Figures has already drawn")
     regions_file = fields.optional_file(
         "an anatomical atlas with a table of names, for the captions and the viewer"
     )
@@ -110,7 +120,7 @@ class _ReportOutputs(TraitedSpec):
 
 
 class Report(Stage):
-    """Write the page, and draw the figures that are not yet drawn."""
+    """Write the HTML report, and draw any of its figures that have not been drawn yet."""
 
     input_spec = _ReportInputs
     output_spec = _ReportOutputs

@@ -1,4 +1,4 @@
-"""Interfaces for the tables of clusters, of correlations with the task and of matches with a template."""
+"""Provide the Nipype interfaces that write the tables of clusters, task correlations and template matches."""
 
 from pathlib import Path
 from typing import Any
@@ -46,17 +46,19 @@ def _maps(desc: str, mandatory: bool = True) -> Any:
 
 
 class _FitInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
 
 
 class _ClusterInputs(_FitInputs):
-    names = traits.List(traits.Str, mandatory=True, desc="from WaldTest")
-    z_files = _maps("from WaldTest")
-    p_files = _maps("from WaldTest")
-    effect_files = _maps("from WaldTest: one for each name that is not a term")
-    q_files = _maps("from FDR")
-    pmax_files = _maps("from FamilyWise", mandatory=False)
-    ptfce_files = _maps("from FamilyWise", mandatory=False)
+    names = traits.List(
+        traits.Str, mandatory=True, desc="the names of the contrasts and F tests, from WaldTest"
+    )
+    z_files = _maps("the z maps of each test, from WaldTest")
+    p_files = _maps("the uncorrected p maps of each test, from WaldTest")
+    effect_files = _maps("the effect maps of each contrast, from WaldTest; F tests have none")
+    q_files = _maps("the FDR-adjusted p maps of each test, from FDR")
+    pmax_files = _maps("the p maps corrected by the maximum statistic, from FamilyWise", mandatory=False)
+    ptfce_files = _maps("the p maps corrected by TFCE, from FamilyWise", mandatory=False)
     alpha = fields.setting(
         Questions, "alpha", desc="a voxel is in a cluster if any of its corrected p-values is below this"
     )
@@ -69,14 +71,16 @@ class _ClusterInputs(_FitInputs):
 
 
 class _ClusterOutputs(StageOutputSpec):
-    table_files = fields.made_files("one for each name, of the voxels that pass any correction")
+    table_files = fields.made_files(
+        "for each test, a table of the clusters of voxels that pass any correction"
+    )
     corrected_table_files = fields.made_files(
-        "for each name in turn, one for each correction: q, pmax, ptfce"
+        "for each test in turn, a table of clusters for each correction that was run: q, pmax, ptfce"
     )
 
 
 class ClusterTables(Stage):
-    """For each test, tables of the clusters of significant voxels: by each correction, and by any.
+    """Write each test's tables of significant clusters: one for each correction, and one for all together.
 
     Takes `fit_file`, `alpha` and the tests' `names`, with their `z_files`, `p_files`, `effect_files`, `q_files`
     and any `pmax_files`, `ptfce_files` and `regions_file`. Gives `corrected_table_files` and `table_files`.
@@ -86,7 +90,10 @@ class ClusterTables(Stage):
     output_spec = _ClusterOutputs
 
     def _files(self, terms: set[str]) -> dict[str, dict[str, str]]:
-        """For each name, its files by statistic."""
+        """Match the input files to the tests, and return their paths by test name and then by statistic.
+
+        `terms` holds the names of the F tests, which have no effect maps.
+        """
         files: dict[str, dict[str, str]] = {name: {} for name in self.inputs.names}
         if len({name.casefold() for name in files}) < len(self.inputs.names):
             raise InputError(
@@ -150,9 +157,11 @@ class _TaskInputs(_FitInputs):
 
 
 class _TaskOutputs(StageOutputSpec):
-    table_file = fields.made_file("mean and SD over subjects, also by level of each factor")
-    runs_file = fields.made_file("each run's correlations")
-    notices = traits.List(traits.Str, desc="why runs were left out")
+    table_file = fields.made_file(
+        "a table of the correlations' mean and SD over all subjects, and within each factor level"
+    )
+    runs_file = fields.made_file("a table of each run's correlations with the task")
+    notices = traits.List(traits.Str, desc="a message for each run that was left out, with the reason")
 
 
 class TaskCorrelation(Stage):
@@ -193,15 +202,17 @@ class TaskCorrelation(Stage):
 
 
 class _TemplateInputs(_FitInputs):
-    template_file = fields.needed_file("maps on any grid, a volume each, or a 3D atlas of integer labels")
+    template_file = fields.needed_file(
+        "a 4D image with one template map per volume, or a 3D atlas of integer labels, on any grid"
+    )
 
 
 class _TemplateOutputs(StageOutputSpec):
-    table_file = fields.made_file("each network's best match and the runner-up")
+    table_file = fields.made_file("a table of each network's best and second best match in the template")
 
 
 class TemplateMatch(Stage):
-    """Find the part of a template that correlates best with each population map.
+    """Find the template map or atlas label that correlates best with each population map.
 
     Takes `fit_file` and `template_file`. Gives `table_file`.
     """
@@ -213,8 +224,9 @@ class TemplateMatch(Stage):
         analysis = load_analysis(self.inputs.fit_file)
         path = self.inputs.template_file
         part, best = match_template(path, analysis.fit.population, analysis.sample.known_space)
+        described_part = "volume, from 1," if part == "volume" else part
         columns = _NETWORK | {
-            part: f"The template's {'volume, from 1,' if part == 'volume' else part} with the highest r.",
+            part: f"The template's {described_part} with the highest r.",
             "r": "Pearson's r with the population map, over the mask.",
             "runner_up": f"The {part} with the next highest r.",
             "runner_up_r": "Its r.",

@@ -1,4 +1,4 @@
-"""Interfaces for the Wald tests, the false discovery rate and the thresholds."""
+"""Provide the Nipype interfaces for the voxelwise tests, the false discovery rate and thresholding."""
 
 from pathlib import Path
 from typing import Any
@@ -25,7 +25,7 @@ def _images(desc: str) -> Any:
 
 
 class _WaldInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     contrasts = fields.setting(
         Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
     )
@@ -33,13 +33,20 @@ class _WaldInputs(StageInputSpec):
 
 
 class _WaldOutputs(StageOutputSpec):
-    names = traits.List(traits.Str, desc="each design column, each term with several columns, each contrast")
-    z_files = fields.made_files("a 4D image for each name")
-    p_files = fields.made_files("a 4D image for each name")
-    statistic_files = fields.made_files("t, or F for a term, for each name")
-    effect_files = fields.made_files("for each name that is not a term")
-    variance_files = fields.made_files("for each name that is not a term")
-    shrunk_files = fields.made_files("as effect_files, from the sparse model only")
+    names = traits.List(
+        traits.Str,
+        desc="the names of the tests: each design column, each term with several columns, and each extra contrast",
+    )
+    z_files = fields.made_files("the z maps of each test, with one volume per network")
+    p_files = fields.made_files("the uncorrected p maps of each test, with one volume per network")
+    statistic_files = fields.made_files(
+        "the t maps of each contrast, and the F maps of each term with several columns"
+    )
+    effect_files = fields.made_files("the least-squares effect maps of each contrast; F tests have none")
+    variance_files = fields.made_files("the sampling variance of each contrast's effect; F tests have none")
+    shrunk_files = fields.made_files(
+        "each contrast's effect maps shrunk towards zero; only the sparse model gives them"
+    )
 
 
 class WaldTest(Stage):
@@ -80,7 +87,7 @@ class WaldTest(Stage):
 
 class _FDRInputs(StageInputSpec):
     p_files = _images("3D or 4D images of p-values; each volume is corrected by itself")
-    mask_file = fields.needed_file("the voxels that were tested")
+    mask_file = fields.needed_file("the mask of the voxels that were tested")
     method = fields.setting(Questions, "fdr")
     probability_file = fields.optional_file(
         "probability of activation: if given, only active voxels are tested"
@@ -91,7 +98,9 @@ class _FDRInputs(StageInputSpec):
 
 
 class _FDROutputs(StageOutputSpec):
-    q_files = fields.made_files("adjusted p-values for each of p_files; 1 where untested")
+    q_files = fields.made_files(
+        "the FDR-adjusted p-values for each of p_files, with 1 in voxels that were not tested"
+    )
 
 
 class FDR(Stage):
@@ -121,11 +130,11 @@ class FDR(Stage):
 
 
 class _ThresholdInputs(StageInputSpec):
-    mask_file = fields.needed_file("the voxels of the maps")
-    z_files = _images("statistics to threshold")
+    mask_file = fields.needed_file("the mask within which the maps were computed")
+    z_files = _images("the z maps to threshold")
     q_files = _images("adjusted p-values, one for each of z_files")
     alpha = fields.setting(Questions, "alpha", desc="z is kept where q is below this")
-    components_files = _images("maps to threshold")
+    components_files = _images("the network maps to threshold")
     probability_files = _images("probability of activation, one for each of components_files")
     activation_threshold = fields.setting(
         Questions, "activation_threshold", desc="a map is kept where its probability is above this"
@@ -133,9 +142,13 @@ class _ThresholdInputs(StageInputSpec):
 
 
 class _ThresholdOutputs(StageOutputSpec):
-    significant_files = fields.made_files("for each of z_files")
-    thresholded_files = fields.made_files("for each of components_files")
-    counts = traits.List(traits.List(traits.Int), desc="for each of z_files, the voxels kept in each network")
+    significant_files = fields.made_files("each of z_files, set to zero where q is not below alpha")
+    thresholded_files = fields.made_files(
+        "each of components_files, set to zero where the probability of activation is too low"
+    )
+    counts = traits.List(
+        traits.List(traits.Int), desc="for each of z_files, the number of significant voxels in each network"
+    )
 
 
 class Threshold(Stage):
@@ -149,6 +162,7 @@ class Threshold(Stage):
     output_spec = _ThresholdOutputs
 
     def _pairs(self, first: str, second: str) -> list[tuple[str, str]]:
+        """Pair up the files of the two list inputs named `first` and `second`, and check that their contrasts match."""
         values, tests = (fields.given(getattr(self.inputs, name), []) for name in (first, second))
         if len(values) != len(tests):
             raise InputError(f"There are {len(values)} {first} but {len(tests)} {second}. Give one for each.")

@@ -1,4 +1,4 @@
-"""Interfaces from the runs to the stack of whitened subjects."""
+"""Provide the Nipype interfaces that make the group mask, whiten each subject, and join the whitened subjects."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -45,9 +45,9 @@ _PACKED = ".space"
 
 class _AnatomyInputs(StageInputSpec):
     surface_files = traits.List(
-        fields.GivenFile(exists=True), desc="for surfaces, the left and the right mesh"
+        fields.GivenFile(exists=True), desc="the left and the right surface mesh, for surface data"
     )
-    atlas_file = fields.optional_file("for parcels, the labels to draw them on")
+    atlas_file = fields.optional_file("the atlas on which results are drawn, for parcel data")
 
     def _files_found(self) -> list[Path]:
         return fields.names_tables(self.atlas_file)
@@ -58,25 +58,31 @@ class _AnatomyInputs(StageInputSpec):
 
 class _GroupMaskInputs(_AnatomyInputs):
     runs = traits.Any(mandatory=True, desc="by subject, the BOLD file and the mask (or None) of each run")
-    mask_file = fields.optional_file("the user's mask")
+    mask_file = fields.optional_file("a mask to use instead of the voxels that the runs have in common")
     space = traits.Str(desc="the name of the runs' standard space")
-    is_atlas_optional = traits.Bool(False, usedefault=True, desc="go on without an atlas that does not fit")
+    is_atlas_optional = traits.Bool(
+        False,
+        usedefault=True,
+        desc="if the atlas does not match the parcels, go on without it instead of failing",
+    )
 
 
 class _GroupMaskOutputs(StageOutputSpec):
-    mask_file = fields.made_file("the columns to read, with any meshes and atlas, for Whiten")
-    notices = traits.List(traits.Str, desc="for the user")
+    mask_file = fields.made_file(
+        "the voxels, vertices or parcels to analyse, with any meshes and atlas, for Whiten"
+    )
+    notices = traits.List(traits.Str, desc="messages for the user about how the mask was made")
 
 
 class GroupMask(Stage):
-    """The voxels to read: the user's mask, or what the runs have in common."""
+    """Choose the voxels to analyse: those of the user's mask, or else those that the runs have in common."""
 
     input_spec = _GroupMaskInputs
     output_spec = _GroupMaskOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         subjects = [
-            Unit(label, tuple(Run(Path(bold), mask=own and Path(own)) for bold, own in runs))
+            Unit(label, tuple(Run(Path(bold), mask=mask and Path(mask)) for bold, mask in runs))
             for label, runs in self.inputs.runs.items()
         ]
         inputs = self.inputs
@@ -92,7 +98,7 @@ class GroupMask(Stage):
 class _WhitenInputs(_AnatomyInputs):
     bold_files = InputMultiObject(fields.GivenFile(exists=True), mandatory=True, desc="one subject's runs")
     mask_file = fields.needed_file(
-        "what to analyse, the same for all subjects; for CIFTI, GIFTI or parcels, a run will do"
+        "the mask, which must be the same for all subjects; for CIFTI, GIFTI or parcel data, any run will do"
     )
     subject = traits.Str(
         desc="a label such as 01, or 01_ses-pre for a visit; by default from the first file's name"
@@ -103,23 +109,31 @@ class _WhitenInputs(_AnatomyInputs):
     )
     run_metadata = traits.List(
         traits.Dict,
-        desc="for each run, any of repetition_time (s), mean_displacement (mm), confounds_json and entities (a dict, "
-        "for names); with sidecars (a list) and any outliers and regressed, no companion files are looked for",
+        desc="for each run, a dict with any of repetition_time (s), mean_displacement (mm), confounds_json, entities"
+        " (a dict, used in file names), sidecars (a list), outliers and regressed; if sidecars is present, the "
+        "run's other files are not searched for",
     )
-    denoise = fields.setting(Cleaning, "denoise", default="none", desc="a strategy such as motion+wmcsf")
-    fwhm = fields.setting(Cleaning, "fwhm", default=0.0, desc="smoothing, in mm")
+    denoise = fields.setting(
+        Cleaning, "denoise", default="none", desc="the confound regression strategy, such as motion+wmcsf"
+    )
+    fwhm = fields.setting(
+        Cleaning, "fwhm", default=0.0, desc="the full width at half maximum of the spatial smoothing, in mm"
+    )
     voxel_scaling = fields.setting(Cleaning, "voxel_scaling")
     dummy_scans = fields.setting(Cleaning, "dummy_scans")
     n_components = fields.setting(
-        Fitting, "n_components", desc="networks that will be fitted; sets how many dimensions are kept"
+        Fitting,
+        "n_components",
+        desc="the number of networks that will be fitted, which sets how many principal components are kept",
     )
     all_dimensions = traits.Bool(
-        False, usedefault=True, desc="keep every dimension, as dual regression needs"
+        False, usedefault=True, desc="keep all principal components, as dual regression needs"
     )
     trim_dimensions = traits.Bool(
         False,
         usedefault=True,
-        desc="keep 60 dimensions if the spectrum shows at most 20 components; for auto in StackSubjects",
+        desc="keep only 60 principal components if the subject's data show at most 20 sources; use it when "
+        "n_components of StackSubjects is auto",
     )
 
     def _files_found(self) -> list[Path]:
@@ -136,7 +150,9 @@ class _WhitenInputs(_AnatomyInputs):
 
 class _WhitenOutputs(StageOutputSpec):
     whitened_file = fields.made_file("the subject's whitened data, for StackSubjects")
-    suggested_components = traits.Int(desc="this subject's best number by the Laplace approximation")
+    suggested_components = traits.Int(
+        desc="the number of components in this subject's data, by Minka's Laplace approximation"
+    )
 
 
 class Whiten(Stage):
@@ -150,6 +166,7 @@ class Whiten(Stage):
     output_spec = _WhitenOutputs
 
     def _runs(self) -> list[Run]:
+        """Build a `Run` for each BOLD file, with its confounds, sidecars and repetition time."""
         bolds = [Path(name) for name in join_hemispheres(self.inputs.bold_files)]
         tables = fields.given(self.inputs.confounds_files) or [None] * len(bolds)
         extras = fields.given(self.inputs.run_metadata) or [{}] * len(bolds)
@@ -173,7 +190,7 @@ class Whiten(Stage):
                 mean_displacement=extra.get("mean_displacement"),
                 sidecars=tuple(map(Path, extra.get("sidecars", ()))),
             )
-            if "sidecars" not in extra:  # no plan has found the companions already
+            if "sidecars" not in extra:  # the caller has not looked for the run's other files
                 run = Companions().complete(run, strict=False)
             runs.append(replace(run, repetition_time=run.repetition_time or stored_repetition_time(bold)))
         return runs
@@ -212,16 +229,22 @@ class Whiten(Stage):
 
 class _StackInputs(StageInputSpec):
     whitened_files = traits.List(
-        fields.GivenFile(exists=True), mandatory=True, minlen=2, desc="from Whiten, one a subject"
+        fields.GivenFile(exists=True),
+        mandatory=True,
+        minlen=2,
+        desc="each subject's whitened data, from Whiten",
     )
     n_components = fields.setting(
-        Fitting, "n_components", desc="networks; auto is the median of the subjects' suggestions"
+        Fitting, "n_components", desc="the number of networks, or auto to estimate it from the data"
     )
     all_dimensions = traits.Bool(
-        False, usedefault=True, desc="keep every dimension, as dual regression needs"
+        False, usedefault=True, desc="keep all principal components, as dual regression needs"
     )
     given_networks = traits.Bool(
-        False, usedefault=True, desc="the networks will be given, so keep room for others; whiten with auto"
+        False,
+        usedefault=True,
+        desc="the user supplies the networks, so keep enough principal components for the data's other networks too;"
+        " run Whiten with n_components auto",
     )
     check_names = traits.Bool(
         True, usedefault=True, desc="refuse runs whose sub- labels say that they are another subject's"
@@ -229,18 +252,19 @@ class _StackInputs(StageInputSpec):
 
 
 def _check_names(sample: Sample) -> list[str]:
+    """Check that the sub- and ses- labels in the runs' file names match the subjects, and return any notices."""
     remedy = "Give the runs in the order of the subjects, or turn off check_names of StackSubjects."
     labels = [subject.label for subject in sample.subjects]
     files = [[run.bold for run in subject.runs] for subject in sample.subjects]
-    claims = subject_labels_in(files)
-    check_unmixed(claims)
+    labels_in_names = subject_labels_in(files)
+    check_unmixed(labels_in_names)
     check_session_pairing(list(map(Unit.from_label, labels)), session_labels_in(files), remedy)
-    return check_pairing([f"sub-{label}" for label in labels], claims, remedy)
+    return check_pairing([f"sub-{label}" for label in labels], labels_in_names, remedy)
 
 
 class _StackOutputs(StageOutputSpec):
     stack_file = fields.made_file("all subjects' data, for StartingValues and EMFit")
-    mask_file = fields.made_file("the voxels that every subject can use")
+    mask_file = fields.made_file("the mask of the voxels in which every subject has signal")
     n_components = traits.Int(desc="the number of networks")
     subjects = traits.List(traits.Str, desc="the subjects' labels, in order")
 
@@ -264,10 +288,10 @@ class StackSubjects(Stage):
         cleaned_otherwise = {}
 
         def load(index: int) -> Whitened:
-            subject, own = load_whitened(files[index])
-            if own != packed and not unpack_space(own).same_as(space):
+            subject, packed_space = load_whitened(files[index])
+            if packed_space != packed and not unpack_space(packed_space).same_as(space):
                 raise InputError(
-                    f"{files[index]}: was whitened with another mask than {files[0]}. Use one for all."
+                    f"{files[index]}: was whitened with another mask than {files[0]}. Use one mask for all subjects."
                 )
             if subject.cleaning != first.cleaning:
                 cleaned_otherwise[index] = f"sub-{subject.record.label} {subject.cleaning}"
@@ -285,8 +309,9 @@ class StackSubjects(Stage):
         notices = _check_names(sample) if self.inputs.check_names else []
         if cleaned_otherwise:
             notices.append(
-                f"The fit records the cleaning of sub-{first.record.label}, {first.cleaning}, but others had "
-                f"another: {brief_list(cleaned_otherwise.values(), 3)}. That can look like an effect: clean all alike."
+                f"The fit records the cleaning of sub-{first.record.label}, {first.cleaning}, but other "
+                f"subjects were cleaned differently: {brief_list(cleaned_otherwise.values(), 3)}. That can look like "
+                "an effect, so clean all subjects with the same settings."
             )
         sample = replace(sample, notices=(*sample.notices, *notices))
         save_stack(folder / "stack.dat", stacker, sample)

@@ -1,4 +1,7 @@
-"""The files that pass between stages. They belong to one version of the code and are not for keeping."""
+"""Write and read the intermediate files that pass between stages.
+
+These files can be read only by the version of the code that wrote them, and are not meant to be kept.
+"""
 
 import json
 import os
@@ -36,7 +39,10 @@ def _earlier_version(path: str | Path) -> InputError:
 
 
 def pack_space(space: Space) -> bytes:
-    """Equal for equal spaces. It is compressed, as each subject's file has it, with any meshes and atlas."""
+    """Serialise a `Space` (the mask, with any meshes and atlas) to bytes. Equal spaces give equal bytes.
+
+    The bytes are compressed, because every subject's file holds a copy.
+    """
     arrays = space.to_arrays()
     layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
     pieces = [json.dumps(layout).encode(), b"\n", *(array.tobytes() for array in arrays.values())]
@@ -44,6 +50,7 @@ def pack_space(space: Space) -> bytes:
 
 
 def unpack_space(packed: bytes) -> Space:
+    """Rebuild a `Space` from the bytes that `pack_space` returned."""
     layout, _, content = isal_zlib.decompress(packed).partition(b"\n")
     arrays = {}
     offset = 0
@@ -56,6 +63,7 @@ def unpack_space(packed: bytes) -> Space:
 
 
 def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
+    """Write one subject's whitened data to a file, with the packed `Space` that they lie in."""
     header = {
         "record": asdict(subject.record),
         "cleaning": subject.cleaning,
@@ -73,7 +81,7 @@ def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
 
 
 def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
-    """The subject, and its space as `pack_space` gives it."""
+    """Read one subject's whitened data. Return the subject, and its `Space` as the bytes of `pack_space`."""
     header, arrays = read_archive(path, "whitened subject", mapped=["scores"])
     if "space" not in arrays:
         raise _earlier_version(path)
@@ -92,6 +100,7 @@ def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
 
 
 def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
+    """Write all subjects' whitened data to one file: first the large data array, and then an archive of the rest."""
     stack = stacker.summary
     header, arrays = sample_to_parts(sample)
     arrays |= {name: getattr(stack, name) for name in _STACK_ARRAYS}
@@ -102,6 +111,10 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
 
 
 def load_stack(path: str | Path) -> tuple[Stack, Sample]:
+    """Open the file that `save_stack` wrote.
+
+    Return the stack, whose data are memory-mapped, and its subjects' record.
+    """
     # Earlier versions kept the data in the archive, and it need not be read to refuse them.
     header, arrays = read_archive(path, "stack of subjects", mapped=["data"])
     if "data" not in header:
@@ -121,6 +134,7 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
 
 
 def load_design(path: str | Path) -> Design:
+    """Read a design from its JSON file, or raise an `InputError` if the file holds something else."""
     try:
         return Design.from_dict(json.loads(Path(path).read_bytes()))
     except (ValueError, KeyError, TypeError):
@@ -128,7 +142,10 @@ def load_design(path: str | Path) -> Design:
 
 
 class FileCheckpoint:
-    """Saves a fit's state after its first iteration, and then at most every `interval` seconds."""
+    """This checkpoint saves a fit's state to a file after the first iteration, and then at most every `interval` s.
+
+    `key` identifies the fit's inputs, so that a checkpoint from different inputs is never resumed.
+    """
 
     def __init__(self, folder: Path, key: str, interval: float = 2.0) -> None:
         self._path = folder / "checkpoint.npz"
@@ -137,6 +154,7 @@ class FileCheckpoint:
         self._due = 0.0
 
     def load(self) -> dict[str, NDArray] | None:
+        """Return the saved state, or None if it is missing, damaged or from different inputs."""
         with suppress(InputError):
             header, state = read_archive(self._path, "checkpoint")
             if header["key"] == self._key:
@@ -144,17 +162,19 @@ class FileCheckpoint:
         return None
 
     def save(self, state: dict[str, NDArray]) -> None:
+        """Save the state, unless the last one was saved less than `interval` seconds ago."""
         if time.monotonic() >= self._due:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             write_archive(self._path, "checkpoint", {"key": self._key}, state)
             self._due = time.monotonic() + self._interval
 
     def clear(self) -> None:
+        """Delete the checkpoint file, if there is one."""
         self._path.unlink(missing_ok=True)
 
 
 class Scratch:
-    """Room for one array at a time: in memory if it is small, and otherwise in a file under `folder`."""
+    """This allocator makes one array at a time: in memory if it is small, and otherwise in a file under `folder`."""
 
     def __init__(self, folder: Path) -> None:
         self._path = folder / "maps.dat"
@@ -171,5 +191,6 @@ class Scratch:
 
 @contextmanager
 def scratch_in(folder: Path) -> Iterator[Scratch]:
+    """Yield an allocator for large arrays, whose temporary file under `folder` is deleted afterwards."""
     with TemporaryDirectory(dir=folder, ignore_cleanup_errors=True) as temporary:
         yield Scratch(Path(temporary))

@@ -69,7 +69,7 @@ def _few_voxels(fit: Fit, design: Design, n_dimensions: int, noun: str) -> Itera
         yield (
             f"The maps have only about {count:.0f} independent {plural(noun)}, which is too few for the "
             f"{n_dimensions} principal components kept for each subject. The fit then absorbs part of any covariate "
-            f"effect, so the tests lose power and may show the effect in the wrong place. Use {more}."
+            f"effect, so the tests lose power and may show the effect in the wrong place. Use {remedy}."
         )
 
 
@@ -142,7 +142,7 @@ def _same_place(fit: Fit, design: Design) -> Iterator[str]:
                 overlapping |= {first, second}
         if overlapping:
             yield (
-                f"The effect of {label} lies at the same place in {_networks(sorted(sharing))}. Networks that "
+                f"The effect of {label} lies at the same place in {_networks(sorted(overlapping))}. Networks that "
                 "overlap are not separated exactly, so it may belong to only one of them."
             )
 

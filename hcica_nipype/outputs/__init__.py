@@ -1,1 +1,1 @@
-"""File names, derivatives, the stored fit and provenance. Internal."""
+"""Name and write the output files, including the stored fit and the provenance. This package is internal."""

@@ -1,4 +1,4 @@
-"""Files of arrays with a JSON header: plain, uncompressed .npz, whose large arrays can be memory-mapped."""
+"""Write and read uncompressed .npz files that have a JSON header, and whose large arrays can be memory-mapped."""
 
 import json
 import os
@@ -23,7 +23,7 @@ _ALIGN = 64
 
 @dataclass(frozen=True)
 class Streamed:
-    """An array that is written piece by piece, along its first axis, and is never in memory whole."""
+    """This class describes an array that is written in pieces along its first axis, to limit memory use."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -31,6 +31,7 @@ class Streamed:
 
 
 def _write_members(file: BinaryIO, members: Mapping[str, NDArray | Streamed]) -> None:
+    """Write each array as a .npy member of an uncompressed zip file, with its data aligned to 64 bytes."""
     with zipfile.ZipFile(file, "w") as archive:
         for name, array in members.items():
             entry = zipfile.ZipInfo(f"{name}.npy")
@@ -57,9 +58,11 @@ def write_archive(
     arrays: Mapping[str, NDArray | Streamed],
     preface: Callable[[BinaryIO], None] | None = None,
 ) -> None:
-    """Write beside `path` and rename, so the file is either whole or as it was. Equal content gives equal bytes.
+    """Write a JSON `header` and named `arrays` to an .npz file. `kind` says what the file holds, for `read_archive`.
 
-    A `preface` writes first, in any order, and the archive follows it. NumPy cannot open such a file.
+    The file is written under a temporary name and then renamed, so it is never left half written. Equal content gives
+    equal bytes. If `preface` is given, it is called to write raw data at the start of the file, and the archive follows
+    them. NumPy cannot open such a file.
     """
     text = json.dumps({"kind": kind, **header}).encode()
     members: dict[str, NDArray | Streamed] = {"header": np.frombuffer(text, np.uint8), **arrays}
@@ -78,7 +81,11 @@ def write_archive(
 def read_archive(
     path: str | Path, kind: str, *, mapped: Collection[str] = ()
 ) -> tuple[dict[str, Any], dict[str, NDArray]]:
-    """The header and the arrays. The arrays named in `mapped` stay on disk. Pickles are refused."""
+    """Read a file that `write_archive` wrote, and return its header and its arrays by name.
+
+    The arrays named in `mapped` are memory-mapped instead of loaded. Raise an `InputError` if the file is damaged,
+    holds pickled objects, or is not of this `kind`.
+    """
     arrays: dict[str, NDArray] = {}
     try:
         with open(path, "rb") as file, zipfile.ZipFile(file) as archive:

@@ -1,7 +1,7 @@
-"""The names of all outputs, and writing them with their sidecars.
+"""Define the names of all output files, and write the files with their JSON sidecars.
 
-Each stage writes its share of the output tree under ``outputs`` in its own folder; `publish` joins the shares.
-The names of maps have no extension: their `Space` gives them its own.
+Each stage writes its results under ``outputs`` in its work folder, laid out as in the final output folder. `publish`
+then copies all of them there. The names of maps have no extension, because that depends on the data's format.
 """
 
 import csv
@@ -47,7 +47,7 @@ REPORT = "report.html"
 FIGURES = "figures"
 
 NOT_IN_BIDS = ("/group", "/report.html", "/figures", "*_components.*", "*_mixing.*")
-"""Patterns of the outputs that BIDS has no name for."""
+"""The lines of .bidsignore: patterns for the outputs that the BIDS standard does not cover."""
 
 MAP_UNITS = "arbitrary: the scale of the population map"
 STATISTICS = {
@@ -75,36 +75,46 @@ STATISTICS = {
     "pmax": ("Family-wise p-value, from permutations of the maximum statistic.", "probability"),
     "ptfce": ("Family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
 }
+"""The description and the units of each kind of statistical map, for its JSON sidecar."""
 
 
 def components(desc: str, subgroup: str | None = None) -> str:
-    return f"group/{f'subgroup-{subgroup}_' if subgroup else ''}desc-{desc}_components"
+    """Return the file name, without extension, of the network maps of the population or of a `subgroup`."""
+    prefix = f"subgroup-{subgroup}_" if subgroup else ""
+    return f"group/{prefix}desc-{desc}_components"
 
 
 def probseg(subgroup: str | None = None) -> str:
+    """Return the file name, without extension, of the activation probabilities of the population or of a `subgroup`."""
     return components("population", subgroup).removesuffix("components") + "probseg"
 
 
 def measure_table(measure: str) -> str:
+    """Return the file name of the table that holds each subject's values of a measure, such as strength."""
     return f"group/{measure}.tsv"
 
 
 def statmap(contrast: str, statistic: str) -> str:
+    """Return the file name, without extension, of one contrast's maps of one statistic, such as z."""
     return f"group/contrast-{contrast}_stat-{statistic}_statmap"
 
 
 def clusters(contrast: str, correction: str | None = None) -> str:
-    """The table of one correction (q, pmax or ptfce), or that of the voxels that pass any."""
-    return f"group/contrast-{contrast}{f'_stat-{correction}' if correction else ''}_clusters.tsv"
+    """Return the file name of a contrast's cluster table for one `correction` (q, pmax or ptfce).
+
+    Without a correction, it is the table of the voxels that pass any of them.
+    """
+    statistic = f"_stat-{correction}" if correction else ""
+    return f"group/contrast-{contrast}{statistic}_clusters.tsv"
 
 
 def subject_labels(names: Sequence[str]) -> list[str]:
-    """What stands for each subject in file names: its letters and digits, unless another has the same."""
+    """Return each subject's label for file names: the letters and digits of its name, made unique if two agree."""
     return distinct_labels(names, ["".join(filter(str.isalnum, name)) for name in names])
 
 
 def unit_labels(design: Design) -> list[str]:
-    """What stands for each subject, or each visit, in file names."""
+    """Return the label that names each row of the design (a subject, or a visit) in file names."""
 
     def safe(names: list[str]) -> list[str]:
         distinct = list(dict.fromkeys(names))
@@ -116,30 +126,40 @@ def unit_labels(design: Design) -> list[str]:
 
 
 def _unit_stem(label: str) -> str:
+    """Return the BIDS folder and start of the file name for a subject or visit, such as ``sub-01/func/sub-01``."""
     return f"sub-{label.replace('_', '/')}/func/sub-{label}"
 
 
 def subject_components(label: str) -> str:
+    """Return the file name, without extension, of one subject's or visit's network maps."""
     return f"{_unit_stem(label)}_components"
 
 
 def mixing(label: str, entities: Mapping[str, str]) -> str:
+    """Return the file name of one run's time courses, from the subject's `label` and the run's BIDS `entities`."""
     is_visit = bool(split_unit(label)[1])
     words = [f"_{key}-{value}" for key, value in entities.items() if not (is_visit and key == "ses")]
     return f"{_unit_stem(label)}{''.join(words)}_mixing.tsv"
 
 
 def mixing_names(label: str, runs: Sequence[Mapping[str, str]]) -> list[str]:
-    """For the entities of each of a subject's runs. Runs are numbered where their entities do not differ."""
+    """Return a distinct file name for the time courses of each of a subject's runs.
+
+    `runs` holds each run's BIDS entities. If those do not tell the runs apart, the runs are numbered.
+    """
     numbered = [{**entities, "run": str(number)} for number, entities in enumerate(runs, 1)]
     if len(runs) > 1:
-        runs = [entities or own for entities, own in zip(runs, numbered, strict=True)]
-    apart = len({fold(mixing(label, entities)) for entities in runs}) == len(runs)
-    return [mixing(label, entities) for entities in (runs if apart else numbered)]
+        runs = [entities or with_number for entities, with_number in zip(runs, numbered, strict=True)]
+    are_distinct = len({fold(mixing(label, entities)) for entities in runs}) == len(runs)
+    return [mixing(label, entities) for entities in (runs if are_distinct else numbered)]
 
 
 def derived_name(source: str | Path, old: str, new: str, *, taken: Sequence[str]) -> str:
-    """The name of a map made from `source`: `new` takes the place of `old`, or is added to a foreign name."""
+    """Return the file name, without extension, for a map that is computed from the file `source`.
+
+    `old` in the source's name is replaced by `new`; if `old` is absent, `new` is appended. A number is added if the
+    name is among those `taken`.
+    """
     stem = _stem(source)
     stem = stem.replace(old, new) if old in stem else f"{stem}_{new.strip('_')}"
     used = {fold(_stem(path)) for path in taken}
@@ -151,15 +171,18 @@ def derived_name(source: str | Path, old: str, new: str, *, taken: Sequence[str]
 
 
 def _stem(path: str | Path) -> str:
+    """Return a file's name without its extension, and without the hemisphere if it is one of a left and right pair."""
     name = without_extension(Path(path).name)
     return re.sub(r"hemi-[LR]_", "", name) if hemisphere_files(path) else name
 
 
 def network_names(count: int) -> list[str]:
+    """Return the column names of `count` networks: network_01, network_02, and so on."""
     return [f"network_{index + 1:0{max(2, len(str(count)))}}" for index in range(count)]
 
 
 def pair_names(count: int) -> list[str]:
+    """Return the column names of all pairs of `count` networks: network_01_02, network_01_03, and so on."""
     return [
         f"{first}_{second.removeprefix('network_')}"
         for first, second in itertools.combinations(network_names(count), 2)
@@ -167,26 +190,34 @@ def pair_names(count: int) -> list[str]:
 
 
 def sidecar_of(path: str | Path) -> Path:
+    """Return the path of a file's JSON sidecar."""
     return Path(f"{without_extension(path)}.json")
 
 
 def read_sidecar(path: str | Path) -> dict[str, Any]:
+    """Return the content of a file's JSON sidecar, or an empty dictionary if it has none."""
     return json.loads(sidecar_of(path).read_bytes()) if sidecar_of(path).is_file() else {}
 
 
 def read_rows(path: str | Path) -> list[dict[str, str]]:
+    """Read a TSV file that this package wrote, as one dictionary of strings for each row."""
     with open(path, encoding="utf-8", newline="") as file:
         return list(csv.DictReader(file, delimiter="\t"))
 
 
 def stability_scores(path: str | Path) -> list[float]:
+    """Read each network's score from the stability table. A missing score counts as 0."""
     return [float(row["score"].replace("n/a", "0")) for row in read_rows(path)]
 
 
 def read_result(
     path: str, space: Space, *, like: NDArray | None = None, probability: bool = False
 ) -> NDArray:
-    """Maps that were written in this space. Statistics must not be interpolated, nor a missing p-value become 0."""
+    """Read result maps (networks, voxels) that must lie on exactly the grid of `space`, so that none is interpolated.
+
+    With `probability`, the values must lie between 0 and 1, and missing ones become 1. With `like`, the file must have
+    as many maps as that array.
+    """
     if not space.is_native(path):
         raise InputError(f"{path}: is not on the grid of the mask. Give the mask that it was made with.")
     maps = space.read_maps(path, missing=float(probability))
@@ -198,16 +229,16 @@ def read_result(
 
 
 def shares_of(files: str | Path | Sequence[Any] | None) -> list[Path]:
-    """The roots of the shares that stages' output files lie in. `files` may be in lists of any depth."""
+    """Return the stages' ``outputs`` folders in which the given files lie. `files` may be nested lists."""
     if not files:
         return []
     if isinstance(files, str | Path):
         return [next(folder for folder in Path(files).parents if folder.name == SHARE)]
-    return sorted({share for item in files for share in shares_of(item)})
+    return sorted({folder for item in files for folder in shares_of(item)})
 
 
 def group_files(roots: Iterable[Path]) -> dict[str, Path]:
-    """The shares' files that are not of one subject, by their names in the output tree."""
+    """Return the group-level files and logs in the stages' ``outputs`` folders, by their final relative paths."""
     return {
         path.relative_to(root).as_posix(): path
         for root in roots
@@ -217,7 +248,10 @@ def group_files(roots: Iterable[Path]) -> dict[str, Path]:
 
 
 def _intent(statistic: str, about: Mapping[str, Any]) -> Intent:
-    """NIfTI has room for one number of degrees of freedom; with blocks it is the networks' median."""
+    """Return the NIfTI intent of a statistical map, with its degrees of freedom.
+
+    The header has room for only one set of them. If they differ between networks, `about` holds their median.
+    """
     units = STATISTICS[statistic][1]
     dof = about.get("DegreesOfFreedom")
     if statistic == "F" and isinstance(dof, list):
@@ -228,29 +262,37 @@ def _intent(statistic: str, about: Mapping[str, Any]) -> Intent:
 
 
 class Share:
-    """Writes one stage's outputs under `folder`. Each method returns the path that it wrote."""
+    """An output writer writes one stage's results, with their sidecars, under ``outputs`` in the stage's `folder`.
+
+    Each `name` is a path relative to the final output folder. Each method returns the path that it wrote.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.root = folder / SHARE
 
     def path(self, name: str) -> Path:
+        """Return the full path for an output's `name`, and create its parent folders."""
         path = self.root / name
         path.parent.mkdir(parents=True, exist_ok=True)
         return path
 
     def text(self, name: str, text: str) -> str:
+        """Write a text file in UTF-8."""
         self.path(name).write_text(text, encoding="utf-8", errors="backslashreplace")
         return str(self.path(name))
 
     def json(self, name: str, content: Mapping[str, Any]) -> str:
+        """Write a dictionary as an indented JSON file."""
         return self.text(name, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")
 
     def _described(self, files: Sequence[Path], sidecar: Mapping[str, Any]) -> str:
+        """Write the same JSON sidecar beside each of the `files`, and return the first file's path."""
         for path in files:
             self.json(str(sidecar_of(path)), sidecar)
         return str(files[0])
 
     def mask(self, space: Space, sidecar: Mapping[str, Any]) -> str:
+        """Write the mask of the analysed voxels, with its sidecar."""
         return self._described(space.save(self.path(MASK)), sidecar)
 
     def maps(
@@ -262,7 +304,10 @@ class Share:
         fill: float = 0,
         intent: Intent | None = None,
     ) -> str:
-        """A map a network. The sidecar gives at least ``Description`` and ``Units``."""
+        """Write `values` (networks, voxels) as an image with one map per network, and `fill` outside the mask.
+
+        The sidecar should hold at least ``Description`` and ``Units``.
+        """
         files = space.write_maps(
             self.path(name), values, fill=fill, names=network_names(len(values)), intent=intent
         )
@@ -271,6 +316,10 @@ class Share:
     def statistic(
         self, name: str, statistic: str, space: Space, values: NDArray, about: Mapping[str, Any]
     ) -> str:
+        """Write the maps (networks, voxels) of a statistic that `STATISTICS` lists, adding `about` to their sidecar.
+
+        Voxels outside the mask are 1 in maps of p-values, and 0 in the others.
+        """
         description, units = STATISTICS[statistic]
         sidecar = {**about, "Description": description, "Units": units}
         return self.maps(name, space, values, sidecar, units == "probability", _intent(statistic, about))
@@ -278,6 +327,7 @@ class Share:
     def table(
         self, name: str, header: Sequence[str], rows: Iterable[Iterable[Any]], sidecar: Mapping[str, Any]
     ) -> str:
+        """Write a TSV file and its sidecar. None and NaN are written as n/a."""
         with self.path(name).open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, delimiter="\t", lineterminator="\n")
             writer.writerow(header)
@@ -290,17 +340,17 @@ class Share:
     def unit_table(
         self, name: str, design: Design, columns: Sequence[str], values: NDArray, sidecar: Mapping[str, Any]
     ) -> str:
-        """A row of `values` for each subject or visit, after its ids and any blocks."""
+        """Write a table with a row of `values` for each subject or visit, after its IDs and any grouping columns."""
         ids = {"participant_id": [f"sub-{subject}" for subject in design.subjects]}
         if design.has_visits:
             ids["session_id"] = [f"ses-{session}" for session in design.sessions]
         ids |= {name: labels for name, labels in design.clusters.items() if name not in (*ids, *columns)}
-        rows = ([*own, *row] for *own, row in zip(*ids.values(), values.tolist(), strict=True))
+        rows = ([*row_ids, *row] for *row_ids, row in zip(*ids.values(), values.tolist(), strict=True))
         return self.table(name, [*ids, *columns], rows, sidecar)
 
     def described_table(
         self, name: str, columns: Mapping[str, str], rows: Iterable[Iterable[Any]], **about: Any
     ) -> str:
-        """A table whose sidecar also has the description of each of its `columns`."""
+        """Write a table whose sidecar describes each column. `columns` maps their names to their descriptions."""
         sidecar = about | {column: {"Description": text} for column, text in columns.items()}
         return self.table(name, list(columns), rows, sidecar)

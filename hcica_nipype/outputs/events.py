@@ -1,4 +1,4 @@
-"""Each network's correlation with the task, from BIDS events files."""
+"""Correlate each network's time course with the task, as BIDS events files describe it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,17 +20,22 @@ ALL_EVENTS = "(all)"
 
 @dataclass(frozen=True)
 class RunCorrelation:
+    """This class holds the correlation of each network's time course with one trial type, in one run."""
+
     subject: int
-    """Its row in the design."""
+    """The index of the subject's row in the design."""
     run: int
-    """Within the subject, from 0."""
+    """The index of the run among the subject's runs, from 0."""
     trial_type: str
     r: NDArray
-    """(q,)"""
+    """Pearson's correlation with the task regressor, for each network."""
 
 
 def _read_events(path: str) -> tuple[NDArray, NDArray, NDArray]:
-    """Onsets, durations (0 if unknown) and trial types (empty if unknown), of the events that have an onset."""
+    """Read a BIDS events file, and return the onsets, durations and trial types of the events that have an onset.
+
+    An unknown duration becomes 0, and an unknown trial type an empty string.
+    """
     table = read_table(path, ("onset",))
     if not table.rows:
         raise InputError(f"{path}: has no events. Add a row for each.")
@@ -44,14 +49,18 @@ def _read_events(path: str) -> tuple[NDArray, NDArray, NDArray]:
         )
     types = [""] * len(onsets)
     if column := table.find("trial_type"):
-        types = ["" if (cell := table.cell(row, column)).missing else cell.text for row in table.rows]
+        cells = [table.cell(row, column) for row in table.rows]
+        types = ["" if cell.missing else cell.text for cell in cells]
     if ALL_EVENTS in types:
         raise InputError(f"{path}: the trial type {ALL_EVENTS} would be taken for all events. Rename it.")
     return onsets[known], np.nan_to_num(durations[known]), np.array(types)[known]
 
 
 def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDArray]:
-    """r (q,) by trial type, for `courses` (all volumes, q)."""
+    """Correlate one run's time courses (all volumes, networks) with the task in the events file `path`.
+
+    Return the correlations (networks,) for each trial type, and for all events together.
+    """
     if not run.repetition_time:
         raise InputError(f"{path}: its run has no repetition time. Give RepetitionTime in a JSON sidecar.")
     onsets, durations, types = _read_events(path)
@@ -61,11 +70,16 @@ def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDA
             f"{path}: most events begin after the run's end, at {seconds:g} s. Give onsets in seconds, and "
             "check the repetition time."
         )
-    # Without a StartTime: the middle, where slice timing usually puts a volume, and an uncorrected one is on average.
+    # Without a StartTime, a volume is timed at the middle of its acquisition. Slice-timing correction usually aligns
+    # to that time, and it is the average time of uncorrected slices.
     first = run.repetition_time / 2 if run.start_time is None else run.start_time
     times = first + run.kept * run.repetition_time
-    chosen = {ALL_EVENTS: np.ones(len(types), bool)} | {n: types == n for n in set(types.tolist()) - {""}}
-    regressors = np.array([task_regressor(onsets[own], durations[own], times) for own in chosen.values()])
+    chosen = {ALL_EVENTS: np.ones(len(types), bool)}
+    for trial_type in set(types.tolist()) - {""}:
+        chosen[trial_type] = types == trial_type
+    regressors = np.array(
+        [task_regressor(onsets[events], durations[events], times) for events in chosen.values()]
+    )
     by_type = zip(chosen, correlations(courses[run.kept].T, regressors).T, strict=True)
     found = {name: r for name, r in by_type if not np.isnan(r).all()}
     if not found:
@@ -73,25 +87,31 @@ def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDA
     return dict(sorted(found.items(), key=lambda item: _type_order(item[0])))
 
 
-def _check_own_events(path: str, run: RunRecord) -> None:
+def _check_events_match_run(path: str, run: RunRecord) -> None:
+    """Raise an `InputError` if the name of an events file says that it belongs to a different run."""
     if run.bold and (differing := other_run(run.bold, path)):
-        ours, theirs = differing
+        of_image, of_events = differing
         raise InputError(
-            f"{path}: the events are of {theirs} but the image is of {ours}. Give each run its own."
+            f"{path}: the events are of {of_events} but the image is of {of_image}. Give each run its own."
         )
 
 
 def _type_order(name: str) -> tuple[bool, str]:
+    """Return the key that sorts trial types alphabetically, with the entry for all events first."""
     return name != ALL_EVENTS, name
 
 
 def run_correlations(
     analysis: Analysis, events_files: Sequence[Sequence[str | None]]
 ) -> tuple[list[RunCorrelation], list[str]]:
-    """The correlations of every run with usable events, and notices of the runs that were left out."""
+    """Correlate the time courses with the task in every run that has a usable events file.
+
+    `events_files` holds, for each subject, a path or None for each run. Return the correlations, and a notice for each
+    run that was left out.
+    """
     subjects = analysis.sample.subjects
     wanted = [len(subject.runs) for subject in subjects]
-    given = [len(own) for own in events_files]
+    given = [len(of_subject) for of_subject in events_files]
     if given != wanted:
         raise InputError(
             f"events_files has {given} entries for the subjects, who have {wanted} runs. Give a file or None "
@@ -99,15 +119,15 @@ def run_correlations(
         )
     found = []
     notices = []
-    uses = Counter(path for own in events_files for path in own)
+    uses = Counter(path for of_subject in events_files for path in of_subject)
     for index, (subject, courses) in enumerate(zip(subjects, analysis.fit.time_courses, strict=True)):
-        for number, (run, own) in enumerate(subject.by_run(courses)):
+        for number, (run, run_courses) in enumerate(subject.by_run(courses)):
             if not (path := events_files[index][number]) or not len(run.kept):
                 continue
             try:
                 if uses[path] == 1:  # one file may serve all runs of the same timing
-                    _check_own_events(path, run)
-                by_type = _correlate_run(path, run, own)
+                    _check_events_match_run(path, run)
+                by_type = _correlate_run(path, run, run_courses)
             except InputError as error:
                 notices.append(f"Left out of the task correlations: {error.problems[0]}")
             else:
@@ -116,7 +136,11 @@ def run_correlations(
 
 
 def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tuple]:
-    """Network (from 1), trial type, factor, level, subjects, mean and SD. A subject's runs are averaged first."""
+    """Yield the rows of the table that summarises the task correlations, for all subjects and for each factor level.
+
+    A row holds the network (from 1), trial type, factor, level, number of subjects, mean and standard deviation. A
+    subject's runs are averaged first.
+    """
     runs: dict[str, dict[int, list[NDArray]]] = defaultdict(lambda: defaultdict(list))
     for one in found:
         runs[one.trial_type][one.subject].append(one.r)
@@ -124,7 +148,7 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
     for factor, levels in design.levels.items():
         groups |= {(factor, level): np.array(design.covariates[factor]) == level for level in levels}
     for name in sorted(runs, key=_type_order):
-        means = np.array([np.mean(own, axis=0) for own in runs[name].values()])
+        means = np.array([np.mean(of_subject, axis=0) for of_subject in runs[name].values()])
         units = list(runs[name])
         for network, r in enumerate(means.T, 1):
             for group, members in groups.items():
@@ -132,5 +156,5 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
                 subjects = np.array(design.subjects)[units][known]
                 values = np.array([r[known][subjects == one].mean() for one in dict.fromkeys(subjects)])
                 mean = values.mean() if len(values) else None
-                spread = values.std(ddof=1) if len(values) > 1 else None
-                yield network, name, *group, len(values), mean, spread
+                sd = values.std(ddof=1) if len(values) > 1 else None
+                yield network, name, *group, len(values), mean, sd

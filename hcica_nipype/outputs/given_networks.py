@@ -1,4 +1,4 @@
-"""Networks that the user gives: 4D maps, one map, an atlas of labels, or an earlier fit."""
+"""Read and check the networks that a user supplies in place of the group ICA: maps, an atlas, or an earlier fit."""
 
 import tempfile
 from collections.abc import Iterator
@@ -26,9 +26,12 @@ from hcica_nipype.spaces.kinds import (
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.records import Sample
 
-_LEAST_EIGENVALUE = 1e-4  # of the maps' correlations
-_LEAST_INSIDE = 1 / 3  # share of a network that the mask holds
-_NEGATIVE_SKEW = -0.25  # such a map is upside down
+# If the maps' correlation matrix has a smaller eigenvalue, one map is a combination of the others.
+_LEAST_EIGENVALUE = 1e-4
+# A network gets a notice if less than this fraction of it lies inside the mask.
+_LEAST_INSIDE = 1 / 3
+# A map with a lower skewness has its sign flipped, so that the network is positive.
+_NEGATIVE_SKEW = -0.25
 
 
 def _is_fit(path: str | Path) -> bool:
@@ -38,7 +41,7 @@ def _is_fit(path: str | Path) -> bool:
 def _network_labels(path: str | Path, space: Space | None) -> NDArray | None:
     """Return the labels of an atlas that are networks, or None if the file holds maps.
 
-    The medial wall is none. A CIFTI or GIFTI atlas may also cover structures that the runs' `space` lacks.
+    The medial wall is not a network. A CIFTI or GIFTI atlas may also cover structures that the runs' `space` lacks.
     """
     if (labels := atlas_labels(path)) is None:
         return None
@@ -51,7 +54,11 @@ def _network_labels(path: str | Path, space: Space | None) -> NDArray | None:
 
 
 def with_given_networks(fitting: Fitting, space: Space | None = None) -> Fitting:
-    """Return the settings with the number of the given networks, if there are any. They have no other starts."""
+    """Return the fit's settings adjusted to the user's networks, or unchanged if the user gave none.
+
+    The number of components becomes the number of those networks. The stability refits are turned off, because there
+    are no other initial maps to try.
+    """
     if not (path := fitting.networks):
         return fitting
     labels = None if _is_fit(path) else _network_labels(path, space)
@@ -72,7 +79,7 @@ def with_given_networks(fitting: Fitting, space: Space | None = None) -> Fitting
 
 
 def coverage_notices(path: str | Path | None, space: Space | None) -> list[str]:
-    """Name the given networks that are left out, and those of which the mask holds little."""
+    """Return notices about the user's networks that are left out, or that lie mostly outside the mask."""
     if not path or not space:
         return []
     notices = []
@@ -81,31 +88,34 @@ def coverage_notices(path: str | Path | None, space: Space | None) -> list[str]:
         if not earlier.sample.space:
             return []
         with _as_file(path, earlier) as written:
-            shares = shares_inside(written, space)
+            fractions = shares_inside(written, space)
     else:
-        shares = shares_inside(path, space)
+        fractions = shares_inside(path, space)
         if (labels := atlas_labels(path)) is not None:
             are_used = np.isin(labels, np.asarray(_network_labels(path, space)))
-            shares = shares[are_used]
+            fractions = fractions[are_used]
             names = template_names(path)
             if unused := [names.get(label, f"label {label}") for label in labels[~are_used].tolist()]:
                 notices.append(
                     f"{path}: left out, as the medial wall or as lying outside the mask: {brief_list(unused)}. The "
                     "other labels are numbered as networks in their order."
                 )
-    if outside := [
-        f"{share:.0%} of network {n}" for n, share in enumerate(shares, 1) if share < _LEAST_INSIDE
-    ]:
+    outside = [
+        f"{fraction:.0%} of network {number}"
+        for number, fraction in enumerate(fractions, 1)
+        if fraction < _LEAST_INSIDE
+    ]
+    if outside:
         notices.append(
-            f"{path}: the mask holds only {brief_list(outside)}. What is fitted and tested under such a number may be "
-            "noise or another network. Give a copy of the file without it, or a mask that covers it."
+            f"{path}: the mask holds only {brief_list(outside)}. The results for such a network may describe noise "
+            "or another network. Give a copy of the file without it, or a mask that covers it."
         )
     return notices
 
 
 @contextmanager
 def _as_file(path: str | Path, earlier: Analysis) -> Iterator[Path]:
-    """Write an earlier fit's maps in their own format, so that they are read as any given maps are."""
+    """Write an earlier fit's population maps to a temporary file, so that they can be read like any given maps."""
     with tempfile.TemporaryDirectory() as folder:
         written = earlier.sample.known_space.write_maps(Path(folder, "maps"), earlier.fit.population)[0]
         try:
@@ -115,12 +125,13 @@ def _as_file(path: str | Path, earlier: Analysis) -> Iterator[Path]:
 
 
 def check_fits_space(path: str | Path, space: Space) -> None:
-    """Refuse maps or labels of another kind or density than the runs, before any heavy work."""
+    """Raise an `InputError` if a file of maps or labels has a different format or mesh density from the runs."""
     if not _is_fit(path):
         space.check_maps(path)
 
 
 def _from_fit(path: str | Path, earlier: Analysis, sample: Sample) -> NDArray:
+    """Return an earlier fit's population maps (networks, voxels), on the voxels of the present study."""
     maps = earlier.fit.population
     if earlier.sample.space and sample.space:
         with _as_file(path, earlier) as written:
@@ -135,6 +146,10 @@ def _from_fit(path: str | Path, earlier: Analysis, sample: Sample) -> NDArray:
 
 
 def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
+    """Read the user's networks as maps (networks, voxels), with their names.
+
+    Each label of an atlas gives a binary map.
+    """
     if _is_fit(path):
         earlier = load_analysis(path)
         networks = describe_networks(earlier.fit.population, earlier.sample.space, given=earlier.given_names)
@@ -145,17 +160,17 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
         )
     names = template_names(path)
     if (labels := _network_labels(path, sample.space)) is not None:
-        return labels[:, None] == sample.space.read_labels(path), [
-            names.get(label, "") for label in labels.tolist()
-        ]
+        binary_maps = labels[:, None] == sample.space.read_labels(path)
+        return binary_maps, [names.get(label, "") for label in labels.tolist()]
     maps = sample.space.read_maps(path)
     return maps, [names.get(number, "") for number in range(1, len(maps) + 1)]
 
 
 def read_networks(path: str | Path, sample: Sample, count: int | None = None) -> tuple[NDArray, list[str]]:
-    """Maps (networks, voxels), centred, of variance 1 and upright, and their names, which may be empty.
+    """Read and check the user's networks. Return their maps (networks, voxels), and their names, which may be empty.
 
-    `count` is the number of networks that the subjects were stacked for.
+    The maps are centred and scaled to variance 1, and a map with a clearly negative skew is flipped. `count` is the
+    number of networks for which the subjects were stacked, and the file must have that many.
     """
     maps, names = _read(path, sample)
     if count not in (None, len(maps)):
@@ -171,9 +186,9 @@ def read_networks(path: str | Path, sample: Sample, count: int | None = None) ->
         )
     if is_partition:
         raise InputError(
-            f"{path}: its networks cover all of the mask, so each is what the others leave, and they cannot be told "
-            "apart. In a copy of the file, set a network that you will not test to 0 (or leave its map out). Or give "
-            "the file as --template, to name the networks of a group ICA."
+            f"{path}: its networks cover all of the mask, so any one of them is determined by the others, and "
+            "the fit cannot separate them. In a copy of the file, set a network that you will not test to 0 (or leave "
+            "its map out). Or give the file as --template, to name the networks of a group ICA."
         )
     maps /= maps.std(axis=1, keepdims=True)
     maps[skewness(maps) < _NEGATIVE_SKEW] *= -1

@@ -1,4 +1,4 @@
-"""Locks that keep two runs out of one folder."""
+"""Lock a folder, so that two runs of the program cannot use it at the same time."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

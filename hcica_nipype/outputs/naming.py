@@ -1,4 +1,4 @@
-"""Name the networks, and flag those that look like artefacts. Only the population maps are seen."""
+"""Name the networks and flag those that look like artefacts, from the population maps alone."""
 
 import re
 from collections.abc import Sequence
@@ -29,30 +29,39 @@ _KNOWN = {
     "CinguloOpercular": "cingulo-opercular",
     "Salience": "salience",
 }
-"""The larger networks of Seitzman et al. 2020."""
+"""The larger networks of Seitzman et al. 2020: the label in their table, and the name that is reported."""
 
-_REGION_WIDTH = 6.0  # mm: the deviation of the Gaussian within which a map is read at a region
+# The standard deviation, in mm, of the Gaussian with which a map is averaged around each reference region.
+_REGION_WIDTH = 6.0
+# A network gets a built-in name if it correlates at least this much with it, and this much more than with the next.
 LEAST_MATCH = 0.3
-LEAST_LEAD = 0.1  # over the next best name
+LEAST_LEAD = 0.1
 LEAST_TEMPLATE_MATCH = 0.25
+# A network is flagged as an artefact if more than these fractions of it lie outside grey matter, or within EDGE mm of
+# the brain's surface.
 MOST_OUTSIDE_GREY = 0.7
-EDGE = 6.0  # mm
+EDGE = 6.0
 MOST_AT_EDGE = 0.5
 
 
 @dataclass(frozen=True)
 class Network:
+    """This class holds a network's name, its best match among known networks, and whether it looks like an artefact."""
+
     name: str | None = None
     best_match: str | None = None
     match_r: float | None = None
     outside_grey: float | None = None
-    """The share of its squared height that is not in grey matter."""
+    """The fraction of the network outside grey matter, with each voxel weighted by its squared map value."""
     artefact: str | None = None
-    """Where it mostly lies, if it looks like one."""
+    """If the network looks like an artefact, where it mostly lies, such as "at the brain's edge". Otherwise None."""
 
 
 def _known_matches(maps: NDArray, space: Space) -> NDArray:
-    """(networks, known) correlations over the labelled regions that lie in the mask."""
+    """Correlate each map with each of Seitzman et al.'s networks, and return the correlations (maps, known networks).
+
+    The correlation is taken over those of their 300 regions that lie in the mask.
+    """
     table = np.loadtxt(nilearn_file("seitzman_2018_ROIs_300inVol_MNI_allInfo.txt"), str, skiprows=1)
     values = []
     labels = []
@@ -69,10 +78,11 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
     return np.nan_to_num(correlations(np.transpose(values), members.astype(float)))
 
 
-def _in_the_brain(population: NDArray, matches: NDArray, tissues: Tissues) -> Network:
-    say = np.square(population - np.median(population)) * in_network(population) + 1e-30
-    grey = float(np.average(tissues.grey, weights=say))
-    at_edge = np.average(tissues.depth < EDGE, weights=say)
+def _describe_network(population: NDArray, matches: NDArray, tissues: Tissues) -> Network:
+    """Describe one network from its population map: flag it as an artefact, or name it if one match is clearly best."""
+    weights = np.square(population - np.median(population)) * in_network(population) + 1e-30
+    grey = float(np.average(tissues.grey, weights=weights))
+    at_edge = np.average(tissues.depth < EDGE, weights=weights)
     second, best = np.argsort(matches)[-2:]
     match = list(_KNOWN.values())[best]
     network = Network(best_match=match, match_r=float(matches[best]), outside_grey=1 - grey)
@@ -91,11 +101,15 @@ def describe_networks(
     template: str | Path | None = None,
     given: Sequence[str] | None = None,
 ) -> list[Network]:
-    """`given` names come first, then a template's, then the built-in ones. A given name lifts any flag."""
+    """Return a name and an artefact flag for each of the population `maps` (networks, voxels).
+
+    Names that the user has `given` take priority, then those of a `template`, and then the built-in ones. A network
+    that the user has named is never flagged as an artefact.
+    """
     networks = [Network()] * len(maps)
     if space and (tissues := space.tissues(space_name)):
         networks = [
-            _in_the_brain(*pair, tissues) for pair in zip(maps, _known_matches(maps, space), strict=True)
+            _describe_network(*pair, tissues) for pair in zip(maps, _known_matches(maps, space), strict=True)
         ]
     if space and template and (names := template_names(template)):
         for index, matches in enumerate(match_template(template, maps, space)[1]):
@@ -109,7 +123,7 @@ def describe_networks(
 
 
 def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) -> list[int]:
-    """The indices of the networks that the user has `chosen`; by default, of those that are not flagged."""
+    """Return the indices of the networks to test: those `chosen` by name or number, or all but likely artefacts."""
     if not chosen:
         return [index for index, network in enumerate(networks) if not network.artefact]
     keys = [alphanumeric(network.name or "").lower() or network.name for network in networks]
@@ -119,14 +133,11 @@ def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) ->
             found = [index for index in range(len(networks)) if index + 1 == int(number[1])]
         else:
             key = alphanumeric(word).lower() or word
-            found = [index for index, own in enumerate(keys) if key in (own, "all")]
+            found = [index for index, network_key in enumerate(keys) if key in (network_key, "all")]
         if not found:
             names = list(dict.fromkeys(network.name for network in networks if network.name))
-            hint = (
-                suggest(word, names)
-                if names and not number
-                else f"The names are: {comma_list(names) or 'none'}."
-            )
+            all_names = f"The names are: {comma_list(names) or 'none'}."
+            hint = suggest(word, names) if names and not number else all_names
             raise InputError(
                 f"--test-networks {word}: there is no such network. Give a number from 1 to {len(networks)}, a "
                 f"name, or all. {hint}"

@@ -1,4 +1,7 @@
-"""The record of an analysis. It holds no times and nothing of the environment, so equal runs give equal files."""
+"""Build the provenance record of an analysis: its inputs, settings, software versions and a summary of the fit.
+
+The record holds no timestamps and no environment variables, so identical analyses give identical files.
+"""
 
 import platform
 from collections.abc import Mapping, Sequence
@@ -16,6 +19,7 @@ _LIBRARIES = ("nipype", "nibabel", "numpy", "scipy", "numba", "pandas", "formula
 
 
 def dataset_description(study: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the content of the output folder's BIDS dataset_description.json."""
     return {
         "Name": "Hierarchical covariate ICA",
         "BIDSVersion": "1.10.0",
@@ -35,6 +39,11 @@ def provenance(
     significant: Mapping[str, list[int]],
     exclusions: Sequence[Mapping[str, str]] = (),
 ) -> dict[str, Any]:
+    """Return the provenance record of an analysis, as a dictionary that can be written as JSON.
+
+    `files` are the inputs, other than the runs, whose checksums are recorded. `significant` gives each test's number of
+    significant voxels in each network, and `exclusions` lists the runs that were left out before the analysis.
+    """
     fit = analysis.fit
     sample = analysis.sample
     checksums = {str(path): checksum(path) for path in files}
@@ -47,7 +56,7 @@ def provenance(
     design = analysis.design
     space = sample.space
     enhancement = space.enhancement if space and settings.get("permutations") else None
-    emptied = [
+    too_short = [
         asdict(Exclusion(person, str(run.bold), TOO_SHORT))
         for person, subject in zip(design.subjects, sample.subjects, strict=True)
         for run in subject.runs
@@ -79,7 +88,7 @@ def provenance(
             **(space.methods if space else {}),
             "tfce": enhancement and enhancement.in_words,
         },
-        "exclusions": [*exclusions, *emptied],
+        "exclusions": [*exclusions, *too_short],
         "significant_voxels": significant,
         "notices": list(dict.fromkeys([*notices, *sample.notices])),
         "subjects": subjects,

@@ -1,7 +1,7 @@
-"""Putting results in the output folder: all of them or none, and never at the cost of the earlier ones.
+"""Copy results into the output folder so that either all of them arrive, or the earlier results stay as they were.
 
-New files are staged in ``.hcica/new``. A journal then lists the renames that take the earlier files out
-to ``.hcica/old`` and bring the new ones in. For as long as the journal exists, they can be undone.
+New files are first written to ``.hcica/new``. A journal then lists the renames that move the earlier files out to
+``.hcica/old`` and bring the new ones in. For as long as the journal exists, these renames can be undone.
 """
 
 import json
@@ -29,7 +29,7 @@ CHUNK_BYTES = 2**20
 
 
 def check_output_folder(output: Path) -> None:
-    """Refuse a place that results cannot go to. Changes nothing."""
+    """Raise an `InputError` if the output folder is not writable, or holds another dataset. Nothing is changed."""
     output = Path(output).absolute()
     nearest = next(path for path in (output, *output.parents) if os.path.lexists(path))
     if not nearest.is_dir():
@@ -50,7 +50,10 @@ def check_output_folder(output: Path) -> None:
 
 @contextmanager
 def lock_output_folder(output: Path) -> Iterator[None]:
-    """Keep other runs from publishing in a folder, and undo what a killed one left half done. Re-entrant."""
+    """Lock the output folder against other runs, and undo any copying that a killed run left half done.
+
+    The same process may take the lock again.
+    """
     output = Path(output).resolve()
     check_output_folder(output)
     with hold_lock(output / PRIVATE / "lock", f"output folder {output}"):
@@ -65,10 +68,10 @@ def lock_output_folder(output: Path) -> Iterator[None]:
 
 
 def publish(sources: list[Path], output: Path) -> bool:
-    """Make the files under `sources` the results in `output`, and say whether anything had to change.
+    """Copy the files under the `sources` folders into `output`, and return whether anything had to change.
 
-    Files that an earlier call wrote are replaced or removed. Other files stay; one that has the name of a
-    result is renamed to NAME.bak.
+    Files that an earlier call wrote are replaced or removed. Other files stay, but one that has the name of a result is
+    renamed to NAME.bak.
     """
     output = Path(output).resolve()
     with lock_output_folder(output):
@@ -90,6 +93,7 @@ def publish(sources: list[Path], output: Path) -> bool:
 
 
 def _read_json(path: Path) -> Any:
+    """Return the content of a JSON file, or None if the file is missing or damaged."""
     try:
         return json.loads(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError, ValueError):
@@ -97,7 +101,7 @@ def _read_json(path: Path) -> Any:
 
 
 def _published(output: Path) -> set[str]:
-    """The names of the files that the last complete run wrote."""
+    """Return the relative paths of the files that the last complete run wrote, from the output folder's manifest."""
     for name in MANIFESTS:
         manifest = _read_json(output / name)
         if isinstance(manifest, dict) and manifest.get("generator") == GENERATOR:
@@ -108,6 +112,7 @@ def _published(output: Path) -> set[str]:
 
 
 def _foreign_content(output: Path) -> str | None:
+    """Describe any other dataset that the output folder holds, for an error message. Return None if there is none."""
     if _published(output) or (output / JOURNAL).exists():
         return None
     if os.path.lexists(output / DESCRIPTION):
@@ -121,6 +126,7 @@ def _foreign_content(output: Path) -> str | None:
 
 
 def _gather(sources: Iterable[Path]) -> dict[str, Path]:
+    """Return every file under the `sources` folders, keyed by its path relative to its folder."""
     files: dict[str, Path] = {}
     for source in map(Path, sources):
         if not source.is_dir():
@@ -132,21 +138,26 @@ def _gather(sources: Iterable[Path]) -> dict[str, Path]:
 
 
 def _same(source: Path | bytes, target: Path) -> bool:
+    """Return whether `target` already has the content of `source`.
+
+    Large files with the same size and modification time are taken to be the same without reading them.
+    """
     if not target.is_file():
         return False
     if isinstance(source, bytes):
         return target.read_bytes() == source
-    ours = source.stat()
-    theirs = target.stat()
-    if ours.st_size != theirs.st_size:
+    source_status = source.stat()
+    target_status = target.stat()
+    if source_status.st_size != target_status.st_size:
         return False
-    if ours.st_size > CHUNK_BYTES and ours.st_mtime_ns == theirs.st_mtime_ns:
+    if source_status.st_size > CHUNK_BYTES and source_status.st_mtime_ns == target_status.st_mtime_ns:
         return True
     with source.open("rb") as first, target.open("rb") as second:
         return all(chunk == second.read(CHUNK_BYTES) for chunk in iter(lambda: first.read(CHUNK_BYTES), b""))
 
 
 def _write(source: Path | bytes, target: Path, *, sync: bool) -> None:
+    """Write bytes or copy a file to `target`. With `sync`, wait until the data have reached the disk."""
     target.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(source, bytes):
         target.write_bytes(source)
@@ -161,24 +172,30 @@ def _write(source: Path | bytes, target: Path, *, sync: bool) -> None:
 
 
 def _spare_name(output: Path, name: str) -> str:
+    """Return the first of NAME.bak, NAME.bak1, NAME.bak2, ... that does not exist in the output folder."""
     candidates = (f"{name}.bak{number or ''}" for number in count())
     return next(spare for spare in candidates if not os.path.lexists(output / spare))
 
 
 def _replace(output: Path, wanted: dict[str, Path | bytes], changed: set[str]) -> None:
-    ours = _published(output)
-    leaving = [name for name in changed | (ours - wanted.keys()) if os.path.lexists(output / name)]
+    """Bring the `changed` files into the output folder, and remove earlier results that are no longer `wanted`.
+
+    The renames are written to a journal first, so that they can be undone after a failure. dataset_description.json
+    leaves first and arrives last, so a half-changed folder does not look like a complete dataset.
+    """
+    published = _published(output)
+    leaving = [name for name in changed | (published - wanted.keys()) if os.path.lexists(output / name)]
     moves = []
     for name in sorted(leaving, key=lambda name: (name != DESCRIPTION, name)):
-        is_ours = name in ours and not (output / name).is_dir()
-        moves.append((name, f"{OLD}/{name}" if is_ours else _spare_name(output, name)))
+        was_published = name in published and not (output / name).is_dir()
+        moves.append((name, f"{OLD}/{name}" if was_published else _spare_name(output, name)))
     moves += [
         (f"{NEW}/{name}", name) for name in sorted(changed, key=lambda name: (name == DESCRIPTION, name))
     ]
     try:
         for name in changed:
             # Earlier results go only once the new ones would survive a power cut.
-            _write(wanted[name], output / NEW / name, sync=bool(ours))
+            _write(wanted[name], output / NEW / name, sync=bool(published))
         _write(json.dumps(moves).encode(), output / JOURNAL, sync=True)
         for origin, destination in moves:
             _move(output / origin, output / destination)
@@ -194,7 +211,7 @@ def _move(origin: Path, destination: Path) -> None:
 
 
 def _undo(output: Path) -> None:
-    """Take back the renames of a journal, if there is one, and clear the staging folders."""
+    """Reverse the renames that an interrupted run's journal lists, if there is one, and delete the staging folders."""
     moves = _read_json(output / JOURNAL) or []  # A journal that was cut short precedes every rename.
     for origin, destination in reversed(moves):
         if os.path.lexists(output / destination) and not os.path.lexists(output / origin):
@@ -207,7 +224,7 @@ def _undo(output: Path) -> None:
 
 
 def _prune(output: Path, names: Iterable[str]) -> None:
-    """Remove the folders that were left empty when these files went."""
+    """Remove the folders that became empty when the files with these `names` were moved away."""
     for folder in sorted({parent for name in names for parent in Path(name).parents[:-1]}, reverse=True):
         with suppress(OSError):
             (output / folder).rmdir()

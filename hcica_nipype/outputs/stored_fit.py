@@ -1,4 +1,4 @@
-"""A fit with all that is needed to question it, and its stored form."""
+"""Save a fitted model to fit.npz, with everything that later tests need, and load it again."""
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
@@ -20,7 +20,7 @@ from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.study.records import Sample, SubjectRecord
 
 FORMAT_VERSION = 4
-"""Raise it with any change to what is stored, and teach `load_analysis` to read the older ones."""
+"""The version of the fit.npz format. Raise it whenever the content changes, and keep older versions readable."""
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
 _KIND = "hc-ICA fit"
@@ -39,23 +39,26 @@ _ARRAYS = (
 
 @dataclass(frozen=True)
 class Analysis:
+    """An analysis holds a fitted model together with its design and the record of its subjects, runs and mask."""
+
     fit: Fit
     design: Design
     sample: Sample
     variance_explained: NDArray
-    """(q,) of the starting maps, which fix the networks' order."""
+    """The fraction (networks,) of the variance that each initial map explains. The networks are sorted by it."""
     start_settings: dict[str, int]
-    """``n_starts`` and ``random_seed``; empty if the user gave the starting maps."""
+    """The group ICA's ``n_starts`` and ``random_seed``. It is empty if the user gave the initial maps."""
     stability: dict[str, NDArray] | None = None
     given_names: list[str] | None = None
-    """If the networks were given, a name for each, which may be empty."""
+    """The name of each network that the user gave, which may be empty. It is None if a group ICA found them."""
     voxel_scale: NDArray | None = None
-    """(voxels,) what all subjects were divided by. In format 1 each had its own."""
+    """The number (voxels,) by which each voxel was divided in all subjects. It is None for fits of format 1."""
     other_version: str | None = None
     """The program that stored the fit, such as "hcica-nipype 0.1.0", if that was not this version."""
 
 
 def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:
+    """Split the record of a study's subjects, runs and mask into a JSON header and named arrays, for saving."""
     header = {
         "subjects": [asdict(subject) for subject in sample.subjects],
         "cleaning": sample.cleaning,
@@ -68,6 +71,7 @@ def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]
 
 
 def sample_from_parts(header: dict[str, Any], arrays: dict[str, NDArray]) -> Sample:
+    """Rebuild the record of a study's subjects, runs and mask from the header and arrays of `sample_to_parts`."""
     return Sample(
         subjects=tuple(map(SubjectRecord.from_dict, header["subjects"])),
         space=space_from_arrays(arrays),
@@ -81,6 +85,7 @@ def sample_from_parts(header: dict[str, Any], arrays: dict[str, NDArray]) -> Sam
 
 
 def save_analysis(path: str | Path, analysis: Analysis) -> None:
+    """Write an analysis to an .npz file. The subjects' maps are written one network at a time, to limit memory use."""
     fit = analysis.fit
 
     def networks() -> Iterator[NDArray]:
@@ -125,7 +130,10 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
 
 
 def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
-    """With `mapped`, the subjects' maps stay on disk until they are used."""
+    """Read an analysis from a fit.npz file of this or any earlier format.
+
+    With `mapped`, the subjects' maps stay on disk until they are used.
+    """
     header, arrays = read_archive(path, _KIND, mapped=["responses", "blind_maps"] if mapped else [])
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
@@ -140,15 +148,16 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         arrays["blind_doubtful"] = np.ones((len(arrays["blind_networks"]), len(arrays["effects"])), bool)
     sample = sample_from_parts(header["sample"], arrays)
     ends = np.cumsum([subject.n_kept for subject in sample.subjects])
+    unbiased_courses = []
+    if "unbiased_courses" in arrays:
+        unbiased_courses = np.split(arrays["unbiased_courses"], ends[:-1])
     fit = Fit(
         settings=FitSettings(**header["settings"]),
         unmixed=arrays["responses"],
         mixture=Mixture(**named("mixture_")),
         first_stage=FirstStage(**named("blind_")),
         time_courses=np.split(arrays["time_courses"], ends[:-1]),
-        unbiased_courses=np.split(arrays["unbiased_courses"], ends[:-1])
-        if "unbiased_courses" in arrays
-        else [],
+        unbiased_courses=unbiased_courses,
         shared=arrays.get("shared_variances", np.empty(0)),
         group_maps=arrays.get("group_maps", np.empty(0)),
         converged=header["converged"],
@@ -157,7 +166,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     )
     scores = named("stability_")
     design = Design.from_dict(header["design"])
-    is_ours = (header["format_version"], header["written_by"]) == (FORMAT_VERSION, _PROGRAM)
+    is_this_version = (header["format_version"], header["written_by"]) == (FORMAT_VERSION, _PROGRAM)
     return Analysis(
         fit,
         design,
@@ -167,5 +176,5 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         scores or None,
         header.get("given_names"),
         arrays.get("voxel_scale"),
-        other_version=None if is_ours else header["written_by"],
+        other_version=None if is_this_version else header["written_by"],
     )

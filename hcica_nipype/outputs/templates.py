@@ -1,4 +1,4 @@
-"""Compare networks with a template: maps, a volume each, or an atlas of labels."""
+"""Compare the networks with a template, which is either a set of maps or an atlas of labels."""
 
 from pathlib import Path
 
@@ -25,7 +25,10 @@ def check_template(path: str | Path) -> None:
 def match_template(
     path: str | Path, maps: NDArray, space: Space
 ) -> tuple[str, list[list[tuple[int, float]]]]:
-    """What the template's parts are ("volume" or "label"), and each map's best two as (number, r)."""
+    """Find the two template maps or atlas labels that correlate best with each of `maps` (networks, voxels).
+
+    Return "volume" or "label", for the kind of template, and each network's matches as (number, r), the best first.
+    """
     check_template(path)
     labels = space.read_labels(path)
     if labels is None:

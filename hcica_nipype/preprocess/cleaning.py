@@ -1,4 +1,7 @@
-"""Clean one run: censor, regress and smooth. Series are (volumes, voxels) and are changed in place."""
+"""Clean one run: drop censored volumes, regress out confounds, and smooth.
+
+Time series are (volumes, voxels), and are changed in place to save memory.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -10,42 +13,48 @@ from scipy import linalg
 from hcica_nipype.errors import InputError
 
 Smoothing = Callable[[NDArray, NDArray], None]
-"""Smooths series in place, within the usable voxels."""
+"""A function that smooths time series (volumes, voxels) in place, within a mask (voxels,) of usable voxels."""
 
-_EMPTY = 1e-9  # share of its variance under which a voxel holds only rounding error after the regression
-_SAME_VARIANCE = 1.03  # ninth decile over the first
+# A voxel that keeps less than this fraction of its variance after the regression holds only rounding error.
+_EMPTY = 1e-9
+# A run counts as standardised if the 90th percentile of its voxels' variances is within this ratio of the 10th.
+_SAME_VARIANCE = 1.03
 _WILD_RATIO = 1e11
-"""A voxel's range over the median voxel's. Cleaning can square anything below it."""
+"""A voxel's range of values may be this many times the median voxel's, and still be squared without overflow."""
 
 
 @dataclass(frozen=True)
 class CleanRun:
+    """This class holds one run's time series after cleaning, and what is known about their scale."""
+
     series: NDArray
-    """(kept volumes, voxels), zero in voxels that are not usable."""
+    """The cleaned time series (kept volumes, voxels). They are zero in voxels that are not usable."""
     usable: NDArray
-    """(voxels,) False where the run is constant or not finite."""
+    """Marks the voxels (voxels,) that have signal. It is False where the run is constant or not finite."""
     rank: int
-    """Volumes kept, less the regressors and the mean."""
+    """The degrees of freedom that are left: the kept volumes, minus the regressors and one for the mean."""
     power: NDArray
-    """(voxels,) the sum of squares of `series` as it was cleaned."""
+    """Each voxel's sum of squares (voxels,) just after cleaning, before any later rescaling of `series`."""
     means: NDArray | float = 0.0
-    """(voxels,) over time, before cleaning and in the file's units."""
+    """Each voxel's mean over time (voxels,) before cleaning, in the file's units."""
     unit: float = 1.0
-    """What `series` must be multiplied by to be in the file's units."""
+    """The factor by which `series` must be multiplied to be in the file's units."""
     standardised: bool = False
     """Whether all voxels had the same variance before cleaning."""
 
 
 def _chunks(series: NDArray) -> Iterator[NDArray]:
+    """Yield views of the time series, 2048 voxels at a time, so that temporary arrays stay small."""
     return (series[:, first : first + 2048] for first in range(0, series.shape[1], 2048))
 
 
 def voxel_power(series: NDArray) -> NDArray:
+    """Return each voxel's sum of squares over time, for `series` (volumes, voxels)."""
     return np.einsum("tv,tv->v", series, series).astype(np.float64)
 
 
 def _nuisance_basis(regressors: NDArray) -> NDArray:
-    """An orthonormal basis of the centred regressors, whatever their units."""
+    """Return an orthonormal basis (volumes, rank) of the centred regressors. Their units do not affect the rank."""
     centred = regressors - regressors.mean(axis=0)
     size = np.linalg.norm(centred, axis=0)
     varying = size > 1e-12 * np.linalg.norm(regressors, axis=0)
@@ -53,12 +62,17 @@ def _nuisance_basis(regressors: NDArray) -> NDArray:
 
 
 def free_dimensions(regressors: NDArray) -> int:
-    """Of a run with these `regressors` (volumes, n), once they and the mean are removed."""
-    return len(regressors) and len(regressors) - 1 - _nuisance_basis(regressors).shape[1]
+    """Return the degrees of freedom that a run has left after its mean and `regressors` (volumes, n) are removed."""
+    if not len(regressors):
+        return 0
+    return len(regressors) - 1 - _nuisance_basis(regressors).shape[1]
 
 
 def _check_ranges(ranges: NDArray, n_volumes: int, name: str) -> None:
-    """Refuse finite values that cannot be squared. `ranges` (voxels,) have the type of the series."""
+    """Raise an `InputError` if a voxel's values are so extreme that their squares would overflow.
+
+    `ranges` (voxels,) holds each voxel's maximum minus its minimum, in the data type of the time series.
+    """
     overflowing = np.sqrt(np.finfo(ranges.dtype).max / n_volumes)
     ranges = ranges[np.isfinite(ranges) & (ranges > 0)].astype(np.float64)
     if not ranges.size:
@@ -81,13 +95,15 @@ def clean_run(
     baseline: NDArray | float = 0.0,
     name: str = "The run",
 ) -> CleanRun:
-    """Drop the volumes not in `keep`, remove the mean and the `regressors`, and smooth.
+    """Drop the volumes that `keep` does not mark, remove the mean and the `regressors` (volumes, n), and smooth.
 
-    `baseline` (voxels,) is what reading has taken off the series already. Errors call the run by its `name`.
+    `series` (volumes, voxels) is overwritten. `baseline` (voxels,) is the offset that was already subtracted when the
+    file was read. `name` identifies the run in error messages.
     """
     n_volumes = len(series)
     regressors = np.empty((n_volumes, 0)) if regressors is None else regressors
     if keep is not None and not keep.all():
+        # Move the kept volumes to the front, in place, to avoid a copy of the run.
         for row, volume in enumerate(np.flatnonzero(keep)):
             series[row] = series[volume]
         series = series[: keep.sum()]

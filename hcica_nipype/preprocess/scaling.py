@@ -1,8 +1,8 @@
-"""Put voxels, runs and subjects on one scale, in a way that a difference in noise cannot move.
+"""Put voxels, runs and subjects on one scale, in such a way that differences in noise do not look like effects.
 
-A map that is divided by its subject's own noise is lower wherever that subject is noisier, which looks like an
-effect. So a subject's own noise only weighs its voxels and runs while its principal components are found
-(`weigh_runs`). When the subjects are joined that is undone, and one scale is chosen for all (`study_scale`).
+A map that is divided by its subject's noise is lower wherever that subject is noisier, which looks like an effect. So a
+subject's noise is used to weight its voxels and runs only while its principal components are found (`weigh_runs`). When
+the subjects are joined that weighting is undone, and one scale is chosen for all (`study_scale`).
 """
 
 from collections.abc import Sequence
@@ -18,29 +18,35 @@ from hcica_nipype.preprocess.cleaning import CleanRun, voxel_power
 from hcica_nipype.preprocess.pass_band import pass_band_dimensions
 from hcica_nipype.stats.regression import spread
 
-_NOISE_SAMPLE = 6000  # voxels that find a run's leading time courses
-_LEAST_NOISE = 1e-4  # share of a voxel's variance that float32 can still measure
+_NOISE_SAMPLE = 6000  # the number of voxels from which a run's leading time courses are found
+_LEAST_NOISE = 1e-4  # the smallest fraction of a voxel's variance that float32 can still measure
 _FEWEST_DIMENSIONS = 20  # a long run with no more than these was reduced, or simulated, without noise
-_RAW_SIGNAL_TO_NOISE = 5  # a mean of this many noise deviations is an intensity, and not what demeaning left
-_SAME_MEAN = 1.01  # largest over smallest, among runs that have been scaled to one mean already
-_SAME_SCALE = 10  # largest over smallest noise; beyond this the runs are in different units
+# A run whose mean is this many noise standard deviations still has its raw intensities, and was not demeaned.
+_RAW_SIGNAL_TO_NOISE = 5
+# If the largest run mean is within this ratio of the smallest, the runs were already scaled to one mean.
+_SAME_MEAN = 1.01
+# If the runs' noise levels differ by more than this ratio, the runs are in different units.
+_SAME_SCALE = 10
 
 
 @dataclass(frozen=True)
 class RunScale:
-    """What is known of a run's scale, in the units of its file."""
+    """This class describes one run's noise level, in the units of its file, from which the study's scale is chosen."""
 
     n_volumes: int
     noise: float
-    """The deviation in its median voxel."""
+    """The standard deviation of the noise in the run's median voxel."""
     has_noise: bool
-    """False if the run was reduced or simulated without noise, so that `noise` is only a share of its signal."""
+    """False if the run was reduced or simulated without noise. `noise` is then only a fraction of its signal."""
     standardised: bool
-    """Whether each voxel was divided by its own deviation, here or before."""
+    """Whether each voxel was divided by its standard deviation, by this package or before the run was read."""
 
 
 def _noise_variance(run: CleanRun) -> tuple[NDArray, bool]:
-    """Each voxel's variance after the run's leading components, and whether that is noise indeed."""
+    """Estimate each voxel's noise variance (voxels,), as the residual after the run's leading principal components.
+
+    Also return whether the run has real noise to measure, which it lacks if it was reduced or simulated without any.
+    """
     series = run.series
     power = run.power
     chosen = np.flatnonzero(run.usable)
@@ -66,17 +72,18 @@ def _noise_variance(run: CleanRun) -> tuple[NDArray, bool]:
 
 
 def weigh_runs(runs: Sequence[CleanRun], usable: NDArray, scaling: str) -> tuple[NDArray, list[RunScale]]:
-    """Divide one subject's runs in place: each by its noise and, for "noise", all by one pattern over voxels.
+    """Divide one subject's runs by their noise, in place, so that noisy runs and voxels do not dominate its PCA.
 
-    Returns the log of that pattern (voxels,), and each run's scale. "zscore" divides each voxel of each run by
-    its own deviation instead, and that is never undone.
+    Each run is divided by its overall noise level. If `scaling` is "noise", all are also divided by the subject's map
+    of relative noise. Return the log of that map (voxels,), and each run's `RunScale`. With "zscore", each voxel of
+    each run is divided by its standard deviation instead, and that is never undone.
     """
     scales = []
     patterns = []
     for run in runs:
         if scaling == "zscore":
-            deviation = np.sqrt(np.where(usable, run.power / run.rank, 1))
-            np.divide(run.series, deviation.astype(run.series.dtype), out=run.series)
+            standard_deviation = np.sqrt(np.where(usable, run.power / run.rank, 1))
+            np.divide(run.series, standard_deviation.astype(run.series.dtype), out=run.series)
             scales.append(RunScale(len(run.series), noise=1.0, has_noise=True, standardised=True))
             continue
         variance, has_noise = _noise_variance(run)
@@ -95,7 +102,11 @@ def weigh_runs(runs: Sequence[CleanRun], usable: NDArray, scaling: str) -> tuple
 
 
 def _run_divisors(runs: Sequence[RunScale], means: NDArray) -> tuple[str, NDArray]:
-    """What whole runs are divided by, as a word and as a number for each. One choice is made for the study."""
+    """Choose how whole runs are scaled. Return the choice ("mean", "none" or "noise") and each run's divisor.
+
+    Runs with raw intensities and different means are divided by their means, and others are left alone. If the noise
+    levels then differ more than tenfold, each run is divided by its noise. One choice is made for the whole study.
+    """
     noises = np.array([run.noise for run in runs])
     choices = [("none", np.ones(len(runs)))]
     is_raw = (means > _RAW_SIGNAL_TO_NOISE * noises).all() and not any(run.standardised for run in runs)
@@ -111,12 +122,13 @@ def _run_divisors(runs: Sequence[RunScale], means: NDArray) -> tuple[str, NDArra
 def study_scale(
     scales: Sequence[Sequence[RunScale]], means: NDArray, mean_square_pattern: NDArray
 ) -> tuple[Rescaling, str]:
-    """From what `weigh_runs` gave for each subject: how to reach the study's scale, and what divides whole runs.
+    """Return the `Rescaling` to the study's common scale, and how runs are scaled ("mean", "none" or "noise").
 
-    `means` (runs,) are taken over the voxels that all share. `mean_square_pattern` (voxels,) is the mean over
-    subjects of the square of the pattern by which each was divided.
-    The unit is the noise of a typical run. All subjects' voxels are divided by one pattern, the root mean square of
-    theirs; or by none, if most runs have no noise to measure.
+    `scales` holds what `weigh_runs` returned for each subject. `means` (runs,) are the runs' mean intensities over the
+    common voxels. `mean_square_pattern` (voxels,) is the mean over subjects of the square of their relative noise maps.
+
+    The unit of the scale is the noise of the median run. All subjects are divided by one noise map, the root mean
+    square of theirs, or by none if most runs have no noise to measure.
     """
     runs = [run for subject in scales for run in subject]
     name, divisors = _run_divisors(runs, means)
@@ -147,12 +159,12 @@ def new_volume_gains(
 
 
 def scaling_warnings(run_scaling: str, standardised: bool, model: str) -> list[str]:
-    """Where noise that differs with a covariate can still look like an effect."""
+    """Return a warning if the data were scaled so that a difference in noise between groups can look like an effect."""
     if standardised:
         return [
-            "Each voxel was divided by its own deviation, by --voxel-scaling zscore or before the runs were read. A "
-            "difference in noise or in a network's strength then looks like an effect. If your groups may differ in "
-            "noise or motion, use runs that were not standardised, with --voxel-scaling noise."
+            "Each voxel was divided by its own standard deviation, by --voxel-scaling zscore or before the runs were "
+            "read. A difference in noise or in a network's strength then looks like an effect. If your groups may "
+            "differ in noise or motion, use runs that were not standardised, with --voxel-scaling noise."
         ]
     if run_scaling == "noise" and model == "dual-regression":
         return [

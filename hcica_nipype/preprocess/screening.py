@@ -1,4 +1,4 @@
-"""What a run's data show by themselves: blank volumes, a start before the steady state, and which scan it is."""
+"""Screen a run's data for blank volumes and non-steady-state volumes, and find runs that are copies of one scan."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,39 +7,52 @@ from numpy.typing import NDArray
 
 from hcica_nipype.stats.regression import spread
 
-_SAMPLE = 4096  # columns
-_GLANCE = 128  # columns, of which one with a value shows that a volume is not blank
-_ROUNDING = 1e-6  # of a baseline: what float32 leaves of a zero from which it was taken
+_SAMPLED_VOXELS = 4096
+# This many voxels are looked at first. If one has a value, the volume is not blank, and the rest need no check.
+_FIRST_LOOK = 128
+# After a baseline is subtracted in float32 and added back, a zero can be off by this fraction of the baseline.
+_ROUNDING = 1e-6
+
+# Non-steady-state volumes.
 _MOST_UNSTEADY = 20
 _FEWEST_VOLUMES = 16
-_PLAINLY_UNSTEADY = 8.0  # robust deviations of the first volume's brightness from that of the later ones
-_STILL_UNSTEADY = 4.0  # and of those that follow it
-_SETTLING = 5  # a start must also differ from what follows by this many of the run's usual steps
-_QUICKLY = 0.25  # and lose this share of its excess in one step
-_SKETCHES = 16
+# The first volume's brightness must be this many robust standard deviations from that of the later volumes.
+_FIRST_UNSTEADY_Z = 8.0
+_NEXT_UNSTEADY_Z = 4.0  # the same, for the volumes that follow it
+# One early step in brightness must also be this many times the run's usual step between volumes,
+_SETTLING_STEPS = 5
+# and at least this fraction of the first volume's excess.
+_SETTLING_FRACTION = 0.25
+
+# Copies of one scan.
+_SKETCHES = 16  # random projections in a run's fingerprint
 _STRETCH = 30  # volumes that are compared
 _FEWEST_COMPARED = 10
-_FEWEST_RUNS = 5  # that show what is usual
-_SAME_SCAN = 0.7  # correlation of two sketches
-_ABOVE_USUAL = 0.4  # over the median pair's, which a strong task raises
-_BEYOND_CHANCE = (
-    6.0  # robust deviations of the pairs' Fisher z, which scatters widely if the runs were filtered
-)
-_SURELY_SAME = 0.95
-_ROWS = 512
+_FEWEST_RUNS = 5  # needed to estimate how much different runs usually correlate
+# Two fingerprints are of one scan if their correlation exceeds this,
+_SAME_SCAN = 0.7
+# and exceeds the median pair's by this much (a strong task makes all runs alike),
+_ABOVE_USUAL = 0.4
+# and is this many robust standard deviations above it in Fisher's z (which scatters widely for filtered runs).
+_BEYOND_CHANCE = 6.0
+_SURELY_SAME = 0.95  # the cap on that last threshold
+_RUNS_AT_A_TIME = 512
 
 
 def _is_blank(values: NDArray, baseline: NDArray) -> NDArray:
+    """Return whether each volume of `values` (..., voxels) is all zero or not finite, once `baseline` is added back."""
     with np.errstate(invalid="ignore"):
-        return ~(np.isfinite(values) & (np.abs(values + baseline) > _ROUNDING * np.abs(baseline))).any(
-            axis=-1
-        )
+        has_value = np.isfinite(values) & (np.abs(values + baseline) > _ROUNDING * np.abs(baseline))
+    return ~has_value.any(axis=-1)
 
 
 def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
-    """(volumes,) True where all values are 0 or NaN. `baseline` is what reading took off the `series`."""
+    """Mark the volumes (volumes,) in which every voxel is 0 or NaN.
+
+    `baseline` is the offset that was subtracted from `series` (volumes, voxels) when the file was read.
+    """
     baseline = np.broadcast_to(baseline, series.shape[1])
-    columns = spread(series.shape[1], _GLANCE)
+    columns = spread(series.shape[1], _FIRST_LOOK)
     blank = _is_blank(series.take(columns, axis=1), baseline[columns])
     for volume in np.flatnonzero(blank):
         blank[volume] = _is_blank(series[volume], baseline)
@@ -47,32 +60,35 @@ def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
 
 
 def column_sample(series: NDArray) -> NDArray:
-    """(volumes, some columns): enough to find the `unsteady_volumes` and to `sketch` the run."""
-    return series.take(spread(series.shape[1], _SAMPLE), axis=1)
+    """Return the time series of at most 4096 evenly spaced voxels, which are enough to screen the run."""
+    return series.take(spread(series.shape[1], _SAMPLED_VOXELS), axis=1)
 
 
 def _finite(sample: NDArray, volumes: NDArray) -> NDArray:
-    """A copy of the `volumes`, with zeros in the columns that are not finite throughout."""
+    """Return a copy of the given `volumes`, in which any voxel with a NaN or infinite value is set to zero."""
     values = sample[volumes]
     values[:, ~np.isfinite(values).all(axis=0)] = 0
     return values
 
 
 def _row_medians(values: NDArray) -> NDArray:
-    """(rows, 1). NumPy sorts rows several times as fast as it finds their medians."""
+    """Return each row's median, as (rows, 1). Sorting the rows is several times faster than NumPy's median."""
     ordered = np.sort(values, axis=1)
     count = ordered.shape[1]
     return ordered[:, [(count - 1) // 2]] / 2 + ordered[:, [count // 2]] / 2
 
 
-def _deviation(values: NDArray) -> float:
+def _robust_sd(values: NDArray) -> float:
+    """Return a robust estimate of the standard deviation: 1.4826 times the median absolute deviation."""
     return 1.4826 * float(np.median(np.abs(values - np.median(values))))
 
 
 def unsteady_volumes(sample: NDArray, kept: NDArray) -> NDArray:
-    """The first of the `kept` volumes (indices), for as long as their brightness is far from that of the rest.
+    """Return the indices of the volumes at the start of a run that were acquired before the steady state.
 
-    Drift and slow waves also put a start far from the median, but not far beyond the steps that the run takes.
+    `sample` is (volumes, voxels), and `kept` lists the volumes still in use. A volume is unsteady if its overall
+    brightness is far from the trend of the later volumes. Drift can also do that, so the brightness must in addition
+    settle in a step that is much larger than the run's usual change between volumes.
     """
     if len(kept) < _FEWEST_VOLUMES or kept[0] >= _MOST_UNSTEADY:
         return kept[:0]
@@ -82,24 +98,29 @@ def unsteady_volumes(sample: NDArray, kept: NDArray) -> NDArray:
     sizes = _row_medians(np.abs(voxels))[:, 0].astype(np.float64)
     if not sizes.any() or not np.isfinite(voxels).all():
         return kept[:0]
+    # A volume's brightness is its mean over voxels, after each voxel is centred and scaled robustly.
     brightness = 1 / np.where(sizes, sizes, np.inf) @ voxels / np.count_nonzero(sizes)
     most = min(_MOST_UNSTEADY, len(kept) // 4)
     times = np.arange(len(kept))
     later = brightness[most:]
     trend = np.polyval(np.polyfit(times[most:], later, 1), times)
-    deviation = max(_deviation(later - trend[most:]), float(np.std(later - trend[most:])) / 2)
-    away = (brightness - trend) / max(deviation, 1e-9)
-    away -= np.median(away[most : 3 * most])
-    steps = np.abs(np.diff(away))
-    least_step = max(_SETTLING * np.quantile(steps[most:], 0.75), _QUICKLY * abs(away[0]))
-    if abs(away[0]) < _PLAINLY_UNSTEADY or steps[:most].max() < least_step:
+    scatter = max(_robust_sd(later - trend[most:]), float(np.std(later - trend[most:])) / 2)
+    z = (brightness - trend) / max(scatter, 1e-9)
+    z -= np.median(z[most : 3 * most])
+    steps = np.abs(np.diff(z))
+    least_step = max(_SETTLING_STEPS * np.quantile(steps[most:], 0.75), _SETTLING_FRACTION * abs(z[0]))
+    if abs(z[0]) < _FIRST_UNSTEADY_Z or steps[:most].max() < least_step:
         return kept[:0]
-    is_far = np.sign(away[0]) * away[:most] > _STILL_UNSTEADY
+    is_far = np.sign(z[0]) * z[:most] > _NEXT_UNSTEADY_Z
     return kept[: most if is_far.all() else np.argmin(is_far)]
 
 
 def sketch(sample: NDArray, usable: NDArray) -> NDArray:
-    """(volumes - 1, n) random sums of a run's steps in time. Other processing of the same scan changes them little."""
+    """Return a small fingerprint (volumes - 1, 16) of a run, by which copies of the same scan can be recognised.
+
+    It consists of fixed random projections of the differences between successive `usable` volumes. Processing the same
+    scan in a different way changes it little.
+    """
     values = np.zeros(sample.shape, np.result_type(sample, np.float32))
     values[usable] = _finite(sample, np.flatnonzero(usable))
     with np.errstate(over="ignore", invalid="ignore"):  # such values are refused later
@@ -114,6 +135,7 @@ def sketch(sample: NDArray, usable: NDArray) -> NDArray:
 
 
 def _unit(stretches: NDArray) -> NDArray:
+    """Flatten each run's stretch of fingerprint and scale it to length 1, so that dot products measure similarity."""
     flat = stretches.reshape(len(stretches), -1)
     return flat / np.maximum(np.linalg.norm(flat, axis=1, keepdims=True), 1e-30)
 
@@ -123,21 +145,26 @@ def _least_for_a_copy(correlations: NDArray) -> float:
     if correlations.shape[1] < _FEWEST_RUNS:
         return _SAME_SCAN
     z = np.arctanh(np.clip(correlations, -_SURELY_SAME, _SURELY_SAME))
-    by_chance = min(np.tanh(np.median(z) + _BEYOND_CHANCE * _deviation(z)), _SURELY_SAME)
+    by_chance = min(np.tanh(np.median(z) + _BEYOND_CHANCE * _robust_sd(z)), _SURELY_SAME)
     return max(_SAME_SCAN, float(np.median(correlations)) + _ABOVE_USUAL, by_chance)
 
 
 def _alike(stretches: NDArray) -> Iterator[tuple[int, int]]:
+    """Yield the index pairs of the runs whose stretches of fingerprint are so similar that they are the same scan."""
     vectors = _unit(stretches)
-    for first in range(0, len(vectors), _ROWS):
-        r = vectors[first : first + _ROWS] @ vectors.T
+    for first in range(0, len(vectors), _RUNS_AT_A_TIME):
+        r = vectors[first : first + _RUNS_AT_A_TIME] @ vectors.T
         for one, other in np.argwhere(r > _least_for_a_copy(r)).tolist():
             if first + one < other:
                 yield first + one, other
 
 
 def same_scans(sketches: Sequence[NDArray], owners: Sequence[str]) -> list[tuple[int, int]]:
-    """Pairs of runs that start or end alike, or of which one lies within another of the same owner."""
+    """Return the index pairs of the runs that appear to be the same scan, from their fingerprints (`sketches`).
+
+    Two runs match if they begin alike or end alike. Runs of one subject, as `owners` names them, also match if the
+    shorter begins anywhere within the longer.
+    """
     long = [index for index, one in enumerate(sketches) if len(one) >= _FEWEST_COMPARED]
     if len(long) < 2:
         return []
@@ -151,9 +178,9 @@ def same_scans(sketches: Sequence[NDArray], owners: Sequence[str]) -> list[tuple
     by_owner: dict[str, list[int]] = {}
     for index in long:
         by_owner.setdefault(owners[index], []).append(index)
-    for own in by_owner.values():
-        for whole in own:
-            parts = [index for index in own if len(sketches[index]) < len(sketches[whole])]
+    for subject_runs in by_owner.values():
+        for whole in subject_runs:
+            parts = [index for index in subject_runs if len(sketches[index]) < len(sketches[whole])]
             if parts:
                 windows = np.lib.stride_tricks.sliding_window_view(sketches[whole], length, axis=0).mT
                 r = _unit(windows) @ _unit(np.array([sketches[index][:length] for index in parts])).T

@@ -1,4 +1,4 @@
-"""Take out of a matrix of products between units all that the units' own variances put into it.
+"""Remove the contribution of each subject's noise variance from a matrix of products between subjects.
 
 Let M remove the nuisance columns of a design. The *hollow* form of a symmetric matrix A is
 
@@ -18,7 +18,11 @@ _TOLERANCE = 1e-10
 
 
 class Hollowing:
-    """Finds D, for orthonormal `nuisance` columns (units, r) and each unit's block, numbered from 0."""
+    """This class computes the block-diagonal correction D that removes each block's noise from a matrix of products.
+
+    With M the projection that removes the `nuisance` columns, D makes M A M − M D M zero within blocks. `nuisance`
+    (units, r) must be orthonormal. `blocks` (units,) numbers each unit's subject or family from 0.
+    """
 
     def __init__(self, nuisance: NDArray, blocks: NDArray) -> None:
         from scipy.sparse import csr_array  # slow to import
@@ -29,22 +33,25 @@ class Hollowing:
         same_block = (members @ members.T).tocoo()
         self.rows: NDArray = same_block.row
         self.columns: NDArray = same_block.col
-        """With `rows`, the ordered pairs of units that share a block. Each unit is paired with itself too."""
+        """`rows` and `columns` list the ordered pairs of units in the same block, including (i, i)."""
         n_pairs = len(self.rows)
         self._sum_by_row = csr_array((np.ones(n_pairs), (self.rows, np.arange(n_pairs))))
 
     def residuals(self, values: NDArray) -> NDArray:
-        """Apply M to `values` (..., units, n)."""
+        """Regress the nuisance columns out of `values` (..., units, n), and return the residuals."""
         return values - self._nuisance @ (self._nuisance.T @ values)
 
     def within_blocks(self, values: NDArray) -> NDArray:
-        """Give the entries (..., pairs) of `values` @ `values`.T that lie within blocks."""
+        """Return the entries (..., pairs) of ``values @ values.T`` for pairs of units in the same block."""
         if len(self.rows) == values.shape[-2]:  # independent units need no copies of their rows
             return np.einsum("...iv,...iv->...i", values, values)[..., self.rows]
         return np.einsum("...iv,...iv->...i", values[..., self.rows, :], values[..., self.columns, :])
 
     def _within_blocks_of_mdm(self, entries: NDArray) -> NDArray:
-        """Give the entries (n, pairs) of M D M within blocks, for n matrices D with these `entries` (n, pairs)."""
+        """Return the within-block entries (n, pairs) of M D M, where M removes the nuisance columns.
+
+        `entries` (n, pairs) holds the entries of n block-diagonal matrices D.
+        """
         basis = self._nuisance
         at_rows = basis[self.rows]
         at_columns = basis[self.columns]
@@ -59,10 +66,11 @@ class Hollowing:
         )
 
     def diagonal(self, within: NDArray) -> NDArray:
-        """Give the entries (n, pairs) of D for n matrices, from their entries of M A M `within` blocks.
+        """Solve for the block-diagonal D for which M D M equals M A M within blocks, and return its entries (n, pairs).
 
-        The equations are singular where the nuisance columns fit a block exactly, but they always have a
-        solution, and conjugate gradients find one.
+        M removes the nuisance columns, and `within` holds the within-block entries of M A M for n matrices A. The
+        equations are singular where the nuisance columns fit a block exactly. They always have a solution, however, and
+        conjugate gradients find one.
         """
         from scipy.sparse.linalg import LinearOperator, cg
 
@@ -76,7 +84,10 @@ class Hollowing:
         return sizes * solution.reshape(within.shape)
 
     def sizes(self, columns: NDArray) -> NDArray:
-        """Give the Frobenius norm (n,) of H(X X'), for each of n sets of `columns` X (n, units, k)."""
+        """Return the Frobenius norm (n,) of the hollow form H(X X'), for each of n sets of `columns` X (n, units, k).
+
+        The hollow form is X X' with the nuisance columns removed, corrected so that it is zero within blocks.
+        """
         residuals = self.residuals(columns)
         within = self.within_blocks(residuals)
         # H is an orthogonal projection, so the squares of H(A) and of M D M add up to those of M A M.

@@ -1,4 +1,4 @@
-"""The sampling noise of a test's standardised effects, and their F statistic."""
+"""Describe the sampling error of a test's standardised effects, and compute their F statistic."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 LEAST_VARIANCE = float(np.finfo(np.float32).tiny)
-_LEAST_PIVOT = 1e-12  # of a variance: a singular covariance leaves rounding, of either sign
+# Pivots are kept above this fraction of the first variance. With a singular covariance, rounding could make them
+# negative.
+_LEAST_PIVOT = 1e-12
 
 
 def mean_square(effects: NDArray, covariance: NDArray) -> NDArray:
-    """effects' covariance⁻¹ effects / k, for `effects` (k, ...) and `covariance` (k, k, ...).
+    """Return the F statistic e' C⁻¹ e / k in each voxel, for `effects` e (k, ...) with `covariance` C (k, k, ...).
 
-    Gaussian elimination over whole maps is many times as fast as solving each voxel's small system.
+    Gaussian elimination on whole maps is many times faster than solving each voxel's small system separately.
     """
     floor = np.maximum(_LEAST_PIVOT * covariance[0, 0], LEAST_VARIANCE)
     total = np.zeros(effects.shape[1:])
@@ -29,18 +31,25 @@ def mean_square(effects: NDArray, covariance: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class Noise:
-    """Of k standardised effects in each voxel. Their `f` has k and `dof` degrees of freedom."""
+    """This class holds the estimated sampling variance of a test's k standardised effects in each voxel.
+
+    Their F statistic has k and `dof` degrees of freedom.
+    """
 
     variance: NDArray
-    """(voxels,) the mean over the k."""
+    """The sampling variance in each voxel (voxels,), averaged over the k effects."""
     dof: float
     covariance: NDArray | None = None
-    """(k, k, voxels), unless the effects are independent and of one variance."""
+    """The effects' covariance (k, k, voxels), or None if they are independent and have equal variances."""
     spectrum: Callable[[NDArray], NDArray] | None = None
-    """Unless the variance is chi-squared: for a direction (k,), its weights as a sum of squared normal values."""
+    """A function that describes the distribution of the variance estimate, or None if that is chi-squared.
+
+    The estimate is a weighted sum of squared normal variables. Given a combination (k,) of the effects, the function
+    returns those weights.
+    """
 
     def f(self, effects: NDArray) -> NDArray:
-        """(voxels,) for `effects` (k, voxels)."""
+        """Return the F statistic (voxels,) of the standardised `effects` (k, voxels)."""
         if self.covariance is None:
             return (effects**2).mean(axis=0) / self.variance
         return mean_square(effects, self.covariance)

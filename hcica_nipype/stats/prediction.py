@@ -1,7 +1,7 @@
-"""Say how large a wide effect is: predict the covariate of people who were held out from the values of the others.
+"""Measure the size of a widespread effect by how well it predicts the covariate in held-out subjects.
 
-An effect's size in the voxels that were chosen for it is too large, but a prediction for other people is not.
-The model is a ridge regression, in its kernel form, and the other covariates are adjusted for inside each fold.
+An effect's size is overestimated in the voxels that were selected for showing it, but a cross-validated prediction is
+not. The model is a kernel ridge regression, and the other covariates are adjusted for inside each fold.
 """
 
 from dataclasses import dataclass
@@ -14,22 +14,32 @@ from hcica_nipype.stats.sum_test import WeightedValues
 
 N_FOLDS = 10
 MOST_TRAINING_UNITS = 600
-"""A larger study learns from about this many of its units, and still predicts all of them."""
+"""The model is trained on at most about this many subjects or visits. A larger study still predicts all of them."""
 
 _FEWEST_BLOCKS = 6
-_NULL = 1e-8  # of the largest singular value: a nuisance column can be absent from a fold's training units
+# Singular values below this fraction of the largest are dropped: a nuisance column can be all zero in a fold's
+# training set.
+_NULL = 1e-8
 
 
 @dataclass(frozen=True)
 class HeldOut:
+    """This class holds the cross-validated predictions of a covariate, and their accuracy."""
+
     r: float
     """The correlation of the predictions with the covariate, both adjusted for the other covariates."""
     predictions: NDArray
-    """(units,) in the units of a contrast. For several contrasts, the leading principal component of theirs."""
+    """Each unit's prediction (units,), on the contrast's scale.
+
+    For an F test, the first principal component of its columns' predictions.
+    """
 
 
 class Predictor:
-    """Gathers the products of the units' values, and predicts from them. `blocks` (units,) are held out whole."""
+    """A predictor collects the subjects' values in a linear kernel, and predicts a covariate by cross-validation.
+
+    `blocks` (units,) numbers the independent subjects or families. All units of a block are held out together.
+    """
 
     def __init__(self, blocks: NDArray) -> None:
         n_blocks = int(blocks.max()) + 1
@@ -41,13 +51,17 @@ class Predictor:
         self._kernel = np.zeros((len(blocks), len(self._training)))
 
     def add(self, sample: WeightedValues) -> None:
+        """Add a set of values, such as one network's maps, to the kernel. Each column is standardised and weighted."""
         values = sample.values - sample.values.mean(axis=0, dtype=np.float64).astype(sample.values.dtype)
         squares = np.einsum("iv,iv->v", values, values)
         values *= np.sqrt(sample.weights / np.where(squares > 0, squares, np.inf)).astype(values.dtype)
         self._kernel += values @ values[self._training].T
 
     def predict(self, regression: Regression, contrasts: NDArray) -> HeldOut:
-        """Predict what the `contrasts` (k, p) test in an unweighted `regression`. Too few blocks give NaN."""
+        """Predict the covariate that `contrasts` (k, p) test, by 10-fold cross-validation.
+
+        The `regression` must be unweighted. The results are NaN if there are fewer than six independent blocks.
+        """
         from scipy.linalg import solve
 
         if not self._is_possible:
@@ -62,7 +76,8 @@ class Predictor:
             training = self._training[columns]
             to_slopes = np.linalg.pinv(nuisance[training], rcond=_NULL)
 
-            # Both the covariate and the values lose what the training units' nuisance regression expects of them.
+            # Regress the nuisance columns out of the covariate and the values, with slopes from the training units
+            # only.
             rows = np.concatenate([training, held_out])
             targets = tested[rows] - nuisance[rows] @ (to_slopes @ tested[training])
             kernel = self._kernel[np.ix_(rows, columns)]

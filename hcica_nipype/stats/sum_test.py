@@ -1,9 +1,9 @@
 """Test whether a contrast changes many values at once, each perhaps only a little.
 
-For values Y (units, n) with weights W, and the tested column x, the statistic is x' H(Y W Y') x. It is the weighted
-sum of the squared effects, less what each block's own noise adds to that sum (see `hollow`). The plain sum of
-squares would be far too large wherever the smaller group is the noisier one. A term with several columns adds up
-the statistic over an orthonormal basis of them.
+For values Y (units, n) with weights W, and the tested design column x, the statistic is x' H(Y W Y') x. It is the
+weighted sum of the squared effects, minus what each block's noise adds to that sum (see `hollow`). A block is an
+independent subject or family. The plain sum of squares would be far too large wherever the smaller group is the noisier
+one. For a term with several columns, the statistic is summed over an orthonormal basis of them.
 
 The null distribution comes from flipping the sign of x in whole blocks, which keeps each block's noise with it.
 """
@@ -19,19 +19,24 @@ from hcica_nipype.stats.regression import Regression, voxel_spans
 
 N_FLIPS = 10_000
 
-MOST_GROUPS = 100  # more blocks than this are flipped in groups, so that a flip costs the same in any study
-_EXACT_SIZES = 32  # flips for which the size of the hollow design is computed exactly
-_FEWEST_BEYOND = 10  # flips; a p-value that rests on fewer is taken from the fitted tail
-_TAIL = 100  # the largest flips, to which an exponential tail is fitted
-_TIE = 1e-5  # of the null distribution's standard deviation: single precision must not break a tie
-_NOTHING = 1e-4  # a hollow design that is this small beside the original leaves nothing to test
-_ROUNDING = 1e-6  # residuals that are this small beside their values are only rounding
+# More blocks than this are flipped in groups, so that a flip costs the same in a study of any size.
+MOST_GROUPS = 100
+_EXACT_SIZES = 32  # the number of flips for which the norm of H(x x') is computed exactly
+_FEWEST_BEYOND = 10  # if fewer flips reach the observed statistic, the p-value comes from the fitted tail
+_TAIL = 100  # an exponential tail is fitted to this many of the largest flipped statistics
+# Statistics within this fraction of the null standard deviation are tied, so that float32 rounding breaks no tie.
+_TIE = 1e-5
+_NOTHING = 1e-4  # if H(x x') is this small relative to x x', the design leaves nothing to test
+_ROUNDING = 1e-6  # residuals that are this small relative to their values are only rounding error
 _SEED = 0x666C6970
 
 
 @lru_cache(maxsize=2)
 def _signs(n_groups: int) -> NDArray:
-    """Give the flips (n, groups): all there are, or else a fixed random sample. The first changes nothing."""
+    """Return the sign patterns (flips, groups) of the test: all possible ones, or a fixed random sample of 10,000.
+
+    The first pattern flips nothing, and so gives the observed statistic.
+    """
     if 2 ** (n_groups - 1) <= N_FLIPS:  # flipping every group changes nothing, so the last one stays
         bits = np.arange(2 ** (n_groups - 1))[:, None] >> np.arange(n_groups) & 1
     else:
@@ -41,7 +46,11 @@ def _signs(n_groups: int) -> NDArray:
 
 
 def flip_p_value(statistics: NDArray, n_groups: int) -> float:
-    """Give the p-value of the first of the `statistics`, which is the observed one, among those of all flips."""
+    """Return the p-value of the observed statistic, ``statistics[0]``, among the statistics of all sign flips.
+
+    If the flips are a random sample and fewer than 10 reach the observed value, the p-value is extrapolated from an
+    exponential tail. It is never below the smallest value that flipping `n_groups` groups can give.
+    """
     observed = float(statistics[0])
     count = np.count_nonzero(statistics >= observed - _TIE * statistics.std())
     if count >= _FEWEST_BEYOND or len(statistics) < N_FLIPS:
@@ -51,26 +60,26 @@ def flip_p_value(statistics: NDArray, n_groups: int) -> float:
     scale = (largest[:-1] - largest[-1]).mean()
     if scale <= 0:
         return count / len(statistics)
-    fitted = (
-        _FEWEST_BEYOND / len(statistics) * np.exp(min((largest[_FEWEST_BEYOND - 2] - observed) / scale, 0))
-    )
+    log_decay = min((largest[_FEWEST_BEYOND - 2] - observed) / scale, 0)
+    fitted = _FEWEST_BEYOND / len(statistics) * np.exp(log_decay)
     return max(float(fitted), 2.0 ** (1 - n_groups))
 
 
 @dataclass(frozen=True)
 class WeightedValues:
-    """Values that are tested together, such as one network's map."""
+    """This class holds values that are tested together, such as the voxels of one network's maps, and their weights."""
 
     values: NDArray
-    """(units, n)"""
+    """The n values of each unit (a subject or a visit), as (units, n)."""
     weights: NDArray
-    """(n,) how much each column counts, once it is scaled to unit length."""
+    """The weight (n,) of each column of values in the test, after the column is scaled to length 1."""
 
 
 class SumTest:
-    """The test of `contrasts` (k, p) in a `regression`, whose whitening it uses.
+    """This class tests whether `contrasts` (k, p) have an effect on many values together, by flipping signs.
 
-    `blocks` (units,) numbers the independent blocks from 0, and the flips follow those numbers.
+    The `regression` supplies the design and the units' weights. `blocks` (units,) numbers the independent subjects or
+    families from 0. All units of a block are flipped together.
     """
 
     def __init__(self, regression: Regression, contrasts: NDArray, blocks: NDArray) -> None:
@@ -84,26 +93,30 @@ class SumTest:
         in_group = groups[:, None] == np.arange(self._n_groups)
         by_group = tested.T[:, :, None] * in_group
         self._by_group = self._hollowing.residuals(by_group)
-        """(k, units, groups) each group's part of each tested column, without the nuisance."""
+        """The tested columns split by flip group, with the nuisance columns regressed out, as (k, units, groups)."""
 
-        # The statistic's standard deviation follows the size of H(x x'), and a flipped x loses more to the nuisance
-        # than x does. Most of that is the length of the flipped column, which is cheap to find for every flip. The
-        # rest varies little among flips, so a few of them stand for all.
+        # The statistic's standard deviation is proportional to the norm of H(x x'), so each flip is divided by that
+        # norm. It differs between flips mainly because regressing out the nuisance columns shortens a flipped x,
+        # which is cheap to compute for every flip. The remaining factor varies little, so it is computed for a few
+        # flips only.
         lost = self._signs @ (by_group.mT @ nuisance)
         products = np.eye(len(contrasts)) - np.einsum("cfr,dfr->fcd", lost, lost)
         self._sizes = np.maximum(np.linalg.norm(products, axis=(1, 2)), _NOTHING)
         few = np.unique(np.linspace(0, len(self._signs) - 1, _EXACT_SIZES).astype(int))
-        shares = self._hollowing.sizes(self._signs[few][:, groups, None] * tested) / self._sizes[few]
-        self._is_possible = bool(shares[0] > _NOTHING)
-        self._sizes[0] *= max(shares[0], _NOTHING) / max(np.sqrt(np.mean(shares[1:] ** 2)), _NOTHING)
+        ratios = self._hollowing.sizes(self._signs[few][:, groups, None] * tested) / self._sizes[few]
+        self._is_possible = bool(ratios[0] > _NOTHING)
+        self._sizes[0] *= max(ratios[0], _NOTHING) / max(np.sqrt(np.mean(ratios[1:] ** 2)), _NOTHING)
 
     @property
     def least_p(self) -> float:
-        """The smallest p-value that the number of blocks allows; 1 if the design leaves nothing to compare."""
+        """Return the smallest p-value that the number of independent blocks allows, or 1 if no test is possible."""
         return 2.0 ** (1 - self._n_groups) if self._is_possible else 1.0
 
     def products(self, sample: WeightedValues) -> NDArray:
-        """Give T (groups, groups), whose entries add up to the statistic. Its diagonal is zero."""
+        """Return the matrix T (groups, groups) from which the statistic under any signs s is computed, as s' T s.
+
+        An entry is the contribution of one pair of flip groups. The diagonal, which holds each group's noise, is zero.
+        """
         hollowing = self._hollowing
         by_group = self._by_group
         products = np.zeros((self._n_groups, self._n_groups))
@@ -123,21 +136,24 @@ class SumTest:
         return products
 
     def flipped(self, products: NDArray) -> NDArray:
-        """Give the statistic under each flip (flips,), from its `products`. The first is the observed one."""
+        """Return the statistic under each sign flip (flips,), from the matrix of `products`. The first is observed."""
         return np.einsum("fg,fg->f", self._signs @ products.astype(np.float32), self._signs) / self._sizes
 
     def p_value(self, flipped: NDArray) -> float:
-        """Give the p-value of one set of values from its `flipped` statistics, or of several from the sum of theirs."""
+        """Return the p-value from the statistics under all sign flips.
+
+        To test several sets of values together, pass the sum of their `flipped` statistics.
+        """
         return flip_p_value(flipped, self._n_groups) if self._is_possible else 1.0
 
     def adjusted_p_values(self, flipped: NDArray) -> NDArray:
-        """Give family-wise p-values (sets,) for the `flipped` statistics (sets, flips) of several sets of values.
+        """Return family-wise p-values (sets,) for the `flipped` statistics (sets, flips) of several sets of values.
 
         All sets take the same flips, so the step-down maximum of Westfall and Young (1993) allows for their
         dependence, which is strong in real data.
         """
-        deviations = np.sqrt(np.square(flipped).mean(axis=1, keepdims=True))
-        standardised = flipped / np.where(deviations > 0, deviations, np.inf)
+        null_sd = np.sqrt(np.square(flipped).mean(axis=1, keepdims=True))
+        standardised = flipped / np.where(null_sd > 0, null_sd, np.inf)
         rising = np.argsort(standardised[:, 0], kind="stable")
         p = np.array([self.p_value(maxima) for maxima in np.maximum.accumulate(standardised[rising])])
         adjusted = np.empty(len(p))

@@ -1,4 +1,4 @@
-"""Workflow factories, and a runner for them."""
+"""Provide the functions that build the Nipype workflows, and the function that runs them."""
 
 from typing import TYPE_CHECKING
 

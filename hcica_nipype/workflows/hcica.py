@@ -1,4 +1,4 @@
-"""The analysis as a workflow, from runs to tested maps."""
+"""Build the Nipype workflow of the analysis, from the subjects' runs to the thresholded statistical maps."""
 
 import hashlib
 import re
@@ -36,12 +36,19 @@ from hcica_nipype.workflows.permutations import init_permutation_wf
 
 
 def _item(values: list, index: int) -> object:
-    """Nipype runs this from its source. An input that was left undefined is false, and stays undefined."""
+    """Return one subject's entry of a list input, or the input itself if it is undefined or empty.
+
+    Nipype runs this function from its source text, so it cannot use anything else in this module.
+    """
     return values[index] if values else values
 
 
 def _whiten_node_names(subjects: Sequence[str]) -> list[str]:
-    """Named for the subject, so that adding another does not disturb its cache. Folders may ignore case."""
+    """Return a unique name for each subject's whitening node.
+
+    The name comes from the subject's label, so that adding a subject does not invalidate the others' cached results. A
+    hash is added if the label has special characters, or differs from another only in case.
+    """
     labels = [label.removeprefix("sub-") for label in subjects]
     if twice := [label for label, count in Counter(labels).items() if count > 1]:
         raise InputError(
@@ -83,7 +90,7 @@ def init_hcica_wf(
     size : StudySize, optional
         The study's size, from which each node declares its memory and time.
     omp_nthreads : int
-        Threads for joining the subjects, the start and the fit.
+        The number of threads for joining the subjects, the group ICA and the fit.
     name : str
         The workflow's name.
 
@@ -108,7 +115,7 @@ def init_hcica_wf(
     Outputs
     -------
     fit_file, converged, warnings
-        The stored fit, and how it went.
+        The stored fit, whether it converged, and its warnings.
     mask_file, components_file, probability_file
         The voxels that were analysed, the population maps and their probability of activation.
     components_files, probability_files, thresholded_files
@@ -128,13 +135,13 @@ def init_hcica_wf(
     strength_file, connectivity_file, spectrum_file, measure_files
         Each subject's values of the measures; ``spectrum_file`` only if it is among ``questions.measures``.
     reliability_file
-        With visits.
+        Each network's test-retest reliability, if the design has visits.
     stability_file
-        With ``fitting.stability``.
+        The stability scores, if ``fitting.stability`` is set.
     pmax_files, ptfce_files
-        With ``questions.permutations``.
+        Family-wise corrected p-values, if ``questions.permutations`` is set.
     template_file
-        With ``questions.template``.
+        Each network's best match in the template, if ``questions.template`` is set.
     """
     cleaning = cleaning or Cleaning()
     fitting = with_given_networks(fitting or Fitting())
@@ -263,7 +270,7 @@ def init_hcica_wf(
         fdr: ("q_files",),
         threshold: ("significant_files", "thresholded_files", "counts"),
     }
-    outputs = {field: (node, field) for node, own in same_names.items() for field in own}
+    outputs = {field: (node, field) for node, fields in same_names.items() for field in fields}
     outputs |= {
         "subject_files": (subject_maps, "components_files"),
         "cluster_files": (clusters, "table_files"),

@@ -1,4 +1,4 @@
-"""Family-wise error as a workflow, with a node for each chunk of permutations."""
+"""Build the workflow that corrects for family-wise error, with one node for each chunk of permutations."""
 
 from nipype import IdentityInterface, Node, Workflow
 
@@ -9,7 +9,7 @@ from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
 from hcica_nipype.settings import Questions
 
 CHUNK = 250
-"""Permutations in a node. It does not depend on their number, so that more of them reuse the earlier chunks."""
+"""The number of permutations in one node. It is fixed, so that a run with more permutations reuses the cached ones."""
 
 
 def init_permutation_wf(
@@ -24,7 +24,7 @@ def init_permutation_wf(
     random_seed : int
         Fixes the permutations.
     needs : Needs
-        From which each node declares its memory and time.
+        The estimates of each node's memory and time.
     name : str
         The workflow's name.
 

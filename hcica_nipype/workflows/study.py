@@ -1,4 +1,4 @@
-"""A whole study as a workflow: find and check the runs, analyse them, and write a BIDS derivative."""
+"""Build the workflow of a whole study: find and check the runs, analyse them, and write a BIDS derivative."""
 
 import json
 import re
@@ -41,7 +41,7 @@ def init_study_wf(
     omp_nthreads: int = 1,
     name: str = "study_wf",
 ) -> Workflow:
-    """All that the ``hcica`` command does. The study is found and checked when this is called.
+    """Build the workflow that the ``hcica`` command runs. The study is found and checked when this is called.
 
     Parameters
     ----------
@@ -62,7 +62,7 @@ def init_study_wf(
     report : bool
         Whether to write report.html and its figures.
     omp_nthreads : int
-        Threads for joining the subjects, the start and the fit.
+        The number of threads for joining the subjects, the group ICA and the fit.
     name : str
         The workflow's name.
 
@@ -92,13 +92,16 @@ def init_study_wf(
 
 
 def _plain(value: Any) -> Any:
-    """As JSON would hold it, which is all that Nipype's provenance can record."""
-    return json.loads(
-        json.dumps(value, default=lambda other: other.item() if hasattr(other, "item") else str(other))
-    )
+    """Convert a value to the plain types of JSON, which are all that Nipype's provenance can record."""
+
+    def convert(other: Any) -> Any:
+        return other.item() if hasattr(other, "item") else str(other)
+
+    return json.loads(json.dumps(value, default=convert))
 
 
 def _record(plan: Plan) -> Record:
+    """Return the interface that writes the provenance, filled in with the plan's settings and input files."""
     study = plan.study
     runs = [run for subject in study.subjects for run in subject.runs]
     masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
@@ -133,18 +136,23 @@ def _record(plan: Plan) -> Record:
 
 
 def _stage_graph(workflow: Workflow) -> list[list[str]]:
-    """The workflow's edges by the stages' names, with one name for all subjects and without the merges."""
+    """Return the workflow's edges as [source, target] pairs of stage names, for the report's diagram.
+
+    All subjects' whitening nodes share one name, as do all permutation nodes. Merge nodes are left out.
+    """
     graph = generate_expanded_graph(workflow._create_flat_graph())
     edges = set()
     for source, target in graph.edges:
-        for end in graph.successors(target) if isinstance(target.interface, Merge) else [target]:
-            if not isinstance(source.interface, Merge):
-                edges.add(tuple(re.sub("^(whiten|permute)_.*", r"\1", node.name) for node in (source, end)))
+        if isinstance(source.interface, Merge):
+            continue
+        ends = graph.successors(target) if isinstance(target.interface, Merge) else [target]
+        for end in ends:
+            edges.add(tuple(re.sub("^(whiten|permute)_.*", r"\1", node.name) for node in (source, end)))
     return sorted(map(list, edges))
 
 
 def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> Node:
-    """A node whose ``out`` lists the `outputs`."""
+    """Add a node that gathers the `outputs`, given as (node, field) pairs, into one list named ``out``."""
     collect = merge_node(len(outputs), name)
     for number, output in enumerate(outputs, 1):
         workflow.connect(*output, collect, f"in{number}")
@@ -152,11 +160,14 @@ def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> N
 
 
 def _add_report(
-    workflow: Workflow, analysis: Workflow, shares: list[tuple[Any, str]], plan: Plan, needs: Needs
+    workflow: Workflow, analysis: Workflow, results: list[tuple[Any, str]], plan: Plan, needs: Needs
 ) -> list[tuple[Any, str]]:
-    """Add the nodes that draw the figures and write the page from the `shares`. Return their own shares."""
+    """Add the nodes that draw the figures and write the HTML report from the other stages' `results`.
+
+    `results` lists (node, field) pairs. Return such pairs for the report and the figures.
+    """
     page = stage_node(Report(), "report", **needs.report())
-    workflow.connect(_collect(workflow, shares, "report_files"), "out", page, "files")
+    workflow.connect(_collect(workflow, results, "report_files"), "out", page, "files")
     page.inputs.graph = _stage_graph(workflow)
     if plan.questions.regions:
         page.inputs.regions_file = plan.questions.regions
@@ -179,6 +190,7 @@ def _add_report(
 
 
 def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "study_wf") -> Workflow:
+    """Build the workflow of a study that `make_plan` has already checked."""
     study = plan.study
     workflow = Workflow(name=name)
     needs = Needs(plan.size, len(study.subjects), plan.fitting, plan.questions)
@@ -190,13 +202,13 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         size=plan.size,
         omp_nthreads=omp_nthreads,
     )
-    analysis.get_node("stack").inputs.check_names = False  # the study says whose each run is
+    analysis.get_node("stack").inputs.check_names = False  # the study's runs are already matched to subjects
     if study.space:
         analysis.get_node("findings").inputs.space = study.space
     inputs = analysis.get_node("inputnode").inputs
     runs = [subject.runs for subject in study.subjects]
-    inputs.bold_files = _plain([[run.bold for run in own] for own in runs])
-    inputs.confounds_files = _plain([[run.confounds for run in own] for own in runs])
+    inputs.bold_files = _plain([[run.bold for run in subject_runs] for subject_runs in runs])
+    inputs.confounds_files = _plain([[run.confounds for run in subject_runs] for subject_runs in runs])
     details = (
         "repetition_time",
         "confounds_json",
@@ -207,7 +219,7 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         "mean_displacement",
     )
     inputs.run_metadata = _plain(
-        [[{name: getattr(run, name) for name in details} for run in own] for own in runs]
+        [[{name: getattr(run, name) for name in details} for run in subject_runs] for subject_runs in runs]
     )
 
     images = {subject.label: [(run.bold, run.mask) for run in subject.runs] for subject in study.subjects}
@@ -231,18 +243,18 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         workflow.connect(analysis, f"outputnode.{field}", record, field)
 
     made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
-    shares = [(record, "provenance_file"), (methods, "methods_file")]
-    shares += [(analysis, f"outputnode.{field}") for field in made]
+    results = [(record, "provenance_file"), (methods, "methods_file")]
+    results += [(analysis, f"outputnode.{field}") for field in made]
     workflow.connect(record, "provenance_file", methods, "provenance_file")
-    if any(run.events for own in runs for run in own):
-        events = _plain([[run.events for run in own] for own in runs])
+    if any(run.events for subject_runs in runs for run in subject_runs):
+        events = _plain([[run.events for run in subject_runs] for subject_runs in runs])
         task = stage_node(TaskCorrelation(events_files=events), "task", **needs.report())
         workflow.connect(analysis, "outputnode.fit_file", task, "fit_file")
         workflow.connect(task, "notices", record, "task_notices")
-        shares.append((task, "table_file"))
+        results.append((task, "table_file"))
     if report:
-        shares += _add_report(workflow, analysis, shares, plan, needs)
-    workflow.connect(_collect(workflow, shares, "publish_files"), "out", publish, "files")
+        results += _add_report(workflow, analysis, results, plan, needs)
+    workflow.connect(_collect(workflow, results, "publish_files"), "out", publish, "files")
 
     outputnode = Node(IdentityInterface(["fit_file", "provenance_file"]), "outputnode")
     workflow.connect(analysis, "outputnode.fit_file", outputnode, "fit_file")

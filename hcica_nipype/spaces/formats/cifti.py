@@ -1,4 +1,4 @@
-"""CIFTI-2 files of grayordinates or parcels. nibabel parses the XML; the values are streamed."""
+"""Read and write CIFTI-2 files of grayordinates or parcels. nibabel parses the XML; the values are streamed."""
 
 import hashlib
 import os
@@ -38,6 +38,7 @@ def _parse(xml: bytes) -> cifti2.Cifti2Header:
 
 
 def _gray_axis(mapping: Any) -> GrayAxis:
+    """Convert a CIFTI brain-models mapping into a `GrayAxis`, which lists each structure's vertices or voxels."""
     structures = []
     for model in sorted(mapping.brain_models, key=lambda model: model.index_offset):
         name = model.brain_structure.removeprefix(_PREFIX)
@@ -51,48 +52,55 @@ def _gray_axis(mapping: Any) -> GrayAxis:
     transform = mapping.volume.transformation_matrix_voxel_indices_ijk_to_xyz
     scale = 10.0 ** (transform.meter_exponent + 3)
     affine = np.diag([scale, scale, scale, 1]) @ transform.matrix
-    np.linalg.inv(affine)  # refuses one that places nothing
+    np.linalg.inv(affine)  # raises an error if the affine is singular
     return GrayAxis(structures, affine, tuple(mapping.volume.volume_dimensions))
 
 
 def _parcel_axis(header: cifti2.Cifti2Header) -> ParcelAxis:
+    """Return the parcels of a CIFTI header, with their XML so that results can be written on the same parcels."""
     parcels = header.get_axis(1)
     alone = cifti2.Cifti2Header.from_axes((cifti2.ScalarAxis(["map"]), parcels))
     return ParcelAxis(tuple(name.strip() for name in parcels.name.tolist()), cifti=alone.to_xml())
 
 
 def _unread(take: Take) -> str:
+    """Stand in for a reader's function that reads the values, until the real one is known."""
     raise NotImplementedError
 
 
 def _describe(header: cifti2.Cifti2Header) -> Reader:
-    """All that the XML tells."""
+    """Return a `Reader` with what a CIFTI file's XML says: its columns, and its repetition time or map names.
+
+    The file's name, its number of volumes and the function that reads its values are filled in later.
+    """
     rows, columns = map(header.matrix.get_index_map, (0, 1))
     kinds = rows.indices_map_to_data_type, columns.indices_map_to_data_type
     if kinds[0] in (_DENSE, _PARCELS) or kinds[1] not in (_DENSE, _PARCELS):
         raise InputError("is not a CIFTI file of series or maps. Give a dtseries or a ptseries file.")
-    listing = Reader("", _gray_axis(columns) if kinds[1] == _DENSE else _parcel_axis(header), 0, _unread)
+    reader = Reader("", _gray_axis(columns) if kinds[1] == _DENSE else _parcel_axis(header), 0, _unread)
     if kinds[0] == "CIFTI_INDEX_TYPE_SERIES":
         step = rows.series_step * 10.0**rows.series_exponent
         step = step / 1000 if step >= 100 else step  # milliseconds, whatever the header calls them
         is_time = rows.series_unit.upper() == "SECOND" and step > 0
-        return replace(listing, repetition_time=round(step, 6) if is_time else None)
+        return replace(reader, repetition_time=round(step, 6) if is_time else None)
     maps = list(rows.named_maps)
-    listing = replace(listing, map_names=tuple(one.map_name or "" for one in maps))
+    reader = replace(reader, map_names=tuple(one.map_name or "" for one in maps))
     if kinds[0] != "CIFTI_INDEX_TYPE_LABELS":
-        return listing
+        return reader
     table = maps[0].label_table
     return replace(
-        listing, label_names={key: one.label for key, one in table.items() if one.label != _NO_LABEL}
+        reader, label_names={key: one.label for key, one in table.items() if one.label != _NO_LABEL}
     )
 
 
 @lru_cache(maxsize=4)
 def _describe_xml(xml: bytes) -> Reader:
+    """Parse and describe a CIFTI file's XML. The result is cached, because a study's runs usually have the same XML."""
     return _describe(_parse(xml))
 
 
 def _checked(name: str, described: Reader, shape: Sequence[int]) -> Reader:
+    """Check that a CIFTI file's data `shape` matches its XML and the size limits, and add its name and length."""
     axis = described.axis
     if len(shape) != 2 or shape[1] != axis.size or shape[0] < 1:
         raise InputError(f"{name}: its XML lists {axis}, but its data have the shape {shape}. Make it again.")
@@ -105,7 +113,10 @@ def _checked(name: str, described: Reader, shape: Sequence[int]) -> Reader:
 
 @dataclass(frozen=True)
 class _Values:
-    """Where the values are. Each column's lie together."""
+    """This callable reads a CIFTI file's values in pieces, passes each piece to `take`, and returns the checksum.
+
+    The file stores each column's whole time series together, so a piece is (volumes, some columns).
+    """
 
     path: Path
     offset: int
@@ -129,6 +140,7 @@ class _Values:
 
 
 def _xml_of(stream: Stream, raw: nib.Nifti1Header) -> bytes:
+    """Read the XML from the CIFTI extension that follows the NIfTI header."""
     length = int(raw["vox_offset"]) - raw.sizeof_hdr
     limits.check_count(stream.path, length, limits.MAX_CIFTI_HEADER_BYTES, "bytes of header")
     extensions = stream.read(max(length, 0))[4:]
@@ -141,7 +153,10 @@ def _xml_of(stream: Stream, raw: nib.Nifti1Header) -> bytes:
 
 
 def open_cifti(path: str | os.PathLike[str]) -> Reader:
-    """Only the header and the first values are read. The NIfTI header's pixdim, which HCP leaves 0, is not used."""
+    """Open and check a CIFTI-2 file, and return a `Reader` for it. Only the header and the first values are read.
+
+    The repetition time comes from the XML, because HCP files leave the NIfTI header's pixdim at 0.
+    """
     with open_stream(path) as stream:
         raw = stream.nifti_header()
         assert raw is not None
@@ -162,29 +177,32 @@ def open_cifti(path: str | os.PathLike[str]) -> Reader:
                 f"{path}: is not a sound CIFTI-2 file ({error}). Copy it again or, if it is CIFTI-1, convert it with "
                 "wb_command -file-convert."
             ) from None
-        listing = _checked(str(path), described, shape)
+        reader = _checked(str(path), described, shape)
         offset = int(raw["vox_offset"])
         n_bytes = shape[0] * shape[1] * dtype.itemsize
         start = hashlib.sha256(stream.read(min(n_bytes, _PIECE_BYTES))).digest()
         stream.check_length(offset + n_bytes)
     values = _Values(Path(path), offset, dtype, shape, float(slope or 1), float(intercept or 0))
-    return replace(listing, read=values, start=start)
+    return replace(reader, read=values, start=start)
 
 
 def cifti_in_memory(image: cifti2.Cifti2Image) -> Reader:
+    """Check a nibabel CIFTI image, and return a `Reader` for it."""
     name = image.get_filename() or "the CIFTI image"
     try:
-        listing = _checked(name, _describe(image.header), image.shape)
+        reader = _checked(name, _describe(image.header), image.shape)
     except InputError as error:
         raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
-    return replace(listing, read=lambda take: in_memory(np.asanyarray(image.dataobj))(take))
+    return replace(reader, read=lambda take: in_memory(np.asanyarray(image.dataobj))(take))
 
 
 def parcels_of(axis: ParcelAxis) -> cifti2.ParcelsAxis:
+    """Return nibabel's description of the parcels, for a parcel axis that was read from a CIFTI file."""
     return _parse(axis.cifti).get_axis(1)
 
 
 def _dense_mapping(axis: GrayAxis) -> cifti2.Cifti2MatrixIndicesMap:
+    """Convert a `GrayAxis` into the brain-models mapping of a CIFTI header."""
     mapping = cifti2.Cifti2MatrixIndicesMap([1], _DENSE)
     if not all(one.n_vertices for one in axis.structures):
         transform = cifti2.Cifti2TransformationMatrixVoxelIndicesIJKtoXYZ(-3, axis.affine)
@@ -205,6 +223,7 @@ def _dense_mapping(axis: GrayAxis) -> cifti2.Cifti2MatrixIndicesMap:
 
 
 def _header(axis: GrayAxis | ParcelAxis, names: Sequence[str]) -> cifti2.Cifti2Header:
+    """Build the CIFTI header of a scalar file that has one map for each of `names`."""
     matrix = cifti2.Cifti2Matrix()
     matrix.append(cifti2.ScalarAxis(names).to_mapping(0))
     matrix.append(_dense_mapping(axis) if isinstance(axis, GrayAxis) else parcels_of(axis).to_mapping(1))
@@ -212,10 +231,12 @@ def _header(axis: GrayAxis | ParcelAxis, names: Sequence[str]) -> cifti2.Cifti2H
 
 
 def _scalar_intent(axis: GrayAxis | ParcelAxis) -> tuple[int, str]:
+    """Return the NIfTI intent code and name of a dscalar file, or of a pscalar file for parcels."""
     return _DENSE_SCALARS if isinstance(axis, GrayAxis) else _PARCEL_SCALARS
 
 
 def cifti_image(axis: GrayAxis | ParcelAxis, maps: NDArray, names: Sequence[str]) -> cifti2.Cifti2Image:
+    """Return `maps` (maps, columns) as a nibabel dscalar or pscalar image, with a name for each map."""
     image = cifti2.Cifti2Image(maps, _header(axis, names))
     code, name = _scalar_intent(axis)
     image.nifti_header.set_intent(code, name=name)
@@ -224,11 +245,15 @@ def cifti_image(axis: GrayAxis | ParcelAxis, maps: NDArray, names: Sequence[str]
 
 @lru_cache(maxsize=2)
 def _scalar_xml(axis: GrayAxis | ParcelAxis, names: tuple[str, ...]) -> bytes:
-    """It takes longer to make than the values take to write."""
+    """Return the XML header of a scalar file.
+
+    It is cached, because building it takes longer than writing the values.
+    """
     return _header(axis, names).to_xml()
 
 
 def _write(path: Path, xml: bytes, values: NDArray, intent: tuple[int, str]) -> None:
+    """Write a CIFTI-2 file: the NIfTI-2 header, the XML extension, and the values (maps, columns) as float32."""
     xml += bytes(-(len(xml) + 8) % 16)
     raw = nib.Nifti2Header(endianness="<")
     raw.set_data_dtype(np.float32)
@@ -243,4 +268,5 @@ def _write(path: Path, xml: bytes, values: NDArray, intent: tuple[int, str]) -> 
 
 
 def write_scalars(path: Path, axis: GrayAxis | ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:
+    """Write `maps` (maps, columns) as a dscalar or pscalar file, with a name for each map."""
     _write(path, _scalar_xml(axis, tuple(names)), maps, _scalar_intent(axis))

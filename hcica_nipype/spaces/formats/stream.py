@@ -1,4 +1,4 @@
-"""One pass over a file that may be gzipped, with its checksum and plain messages for damage."""
+"""Read a file that may be gzipped in one pass, computing its checksum and reporting any damage in plain words."""
 
 import hashlib
 import io
@@ -16,10 +16,13 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import open_input
 
 _PIECE = 1 << 20
+# gzip cannot compress data by more than this factor.
 _MAX_DEFLATE_RATIO = 1032
 
 
 class _HashingFile(io.RawIOBase):
+    """This wrapper of a binary file computes the SHA-256 hash of the bytes as they are read."""
+
     def __init__(self, file: io.BufferedReader) -> None:
         self.file = file
         self.hash = hashlib.sha256()
@@ -34,7 +37,10 @@ class _HashingFile(io.RawIOBase):
 
 
 class Stream:
-    """Make it with `open_stream`. Positions and lengths count inflated bytes."""
+    """A stream reads a file forwards, decompressing it if it is gzipped. Make one with `open_stream`.
+
+    Positions and lengths count bytes after decompression.
+    """
 
     def __init__(self, path: Path, file: io.BufferedReader) -> None:
         self.path = path
@@ -47,11 +53,13 @@ class Stream:
         self._position = 0
 
     def _cut(self) -> InputError:
+        """Return the error for a file that is truncated."""
         return InputError(
             f"{self.path}: is cut short: it ends before its data do. Copy or download it again."
         )
 
     def read_some(self, n: int) -> bytes:
+        """Read up to `n` bytes, or fewer at the end of the file."""
         try:
             data = self._stream.read(n)
         except EOFError:
@@ -62,46 +70,55 @@ class Stream:
         return data
 
     def read(self, n: int) -> bytes:
+        """Read exactly `n` bytes, or raise an `InputError` if the file ends first."""
         data = self.read_some(n)
         if len(data) < n:
             raise self._cut()
         return data
 
     def pieces(self) -> Iterator[bytes]:
-        """All that is left. After the last, gzip's checksum has been verified."""
+        """Yield the rest of the file in pieces. Reading to the end also verifies gzip's checksum."""
         while piece := self.read_some(_PIECE):
             yield piece
 
     def skip_to(self, position: int) -> None:
+        """Read and discard bytes until the given `position` is reached."""
         while self._position < position:
             self.read(min(_PIECE, position - self._position))
 
     def sha256(self) -> str:
-        """Read to the end, and give the checksum of the file as stored."""
+        """Read to the end, and return the SHA-256 checksum of the file as it is stored on disk."""
         for _ in self.pieces():
             pass
         return self._stored.hash.hexdigest()
 
     def check_room(self, length: int) -> None:
-        """Refuse a file that is too small to hold `length` bytes, however they are compressed."""
+        """Raise an `InputError` if the file is too small to hold `length` bytes, even at gzip's best compression."""
         if length > self._size * (_MAX_DEFLATE_RATIO if self._gzipped else 1):
             raise self._cut()
 
     def check_length(self, length: int) -> None:
-        """Refuse a cut file, inflating it only if gzip's trailer does not vouch for its length."""
+        """Raise an `InputError` if the file holds fewer than `length` bytes.
+
+        A gzipped file is decompressed for this only if the length recorded at its end differs from `length`.
+        """
         self.check_room(length)
         if not self._gzipped:
             return
         with self.path.open("rb") as file:
             file.seek(-4, os.SEEK_END)
             recorded = int.from_bytes(file.read(), "little")
-        # A file of several members, or with padding, is sound and yet has another length there.
+        # A valid file with several gzip members, or with padding, also records a different length, so it is read to
+        # be sure.
         if recorded != length % 2**32:
             self.skip_to(length)
             self.sha256()
 
     def nifti_header(self) -> nib.Nifti1Header | None:
-        """Unchecked, from the start of the file. None if it has no header of NIfTI-1 or NIfTI-2."""
+        """Read a NIfTI-1 or NIfTI-2 header from the start of the file, without checking it.
+
+        Return None if there is none.
+        """
         start = self.read_some(4)
         for kind in (nib.Nifti1Header, nib.Nifti2Header):
             for order in "<>":
@@ -112,9 +129,11 @@ class Stream:
 
 @contextmanager
 def open_stream(path: str | os.PathLike[str]) -> Iterator[Stream]:
+    """Open a file, gzipped or not, as a `Stream` for the duration of the ``with`` block."""
     with open_input(Path(path)) as file:
         yield Stream(Path(path), file)
 
 
 def is_cifti(header: nib.Nifti1Header) -> bool:
+    """Return whether a NIfTI header's intent code marks the file as CIFTI."""
     return bool(3000 <= header["intent_code"] < 3100)

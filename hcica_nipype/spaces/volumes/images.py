@@ -59,8 +59,8 @@ def reading_notes(header: Header, grid: Grid, grid_name: str) -> list[str]:
     notes = []
     if not header.grid.matches(grid):
         notes.append(f"will be resampled from another grid to {grid_name}, {grid}")
-    if header.doubt:
-        notes.append(f"{header.doubt}; check left and right")
+    if header.orientation_warning:
+        notes.append(f"{header.orientation_warning}; check left and right")
     return notes
 
 

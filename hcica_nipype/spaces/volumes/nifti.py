@@ -1,4 +1,4 @@
-"""NIfTI files as streams: a checked header, then one volume at a time."""
+"""Read and write NIfTI files one volume at a time, after checking their headers."""
 
 import logging
 import os
@@ -33,7 +33,7 @@ _SILENT = logging.Logger("nifti", logging.CRITICAL + 1)  # nibabel logs each har
 
 @dataclass(frozen=True)
 class Header:
-    """What a header says, once it has been found sound and within the limits."""
+    """This class holds what is needed from an image's header, after the header has passed the checks."""
 
     grid: Grid
     n_volumes: int
@@ -42,22 +42,24 @@ class Header:
     intercept: float = 0.0
     offset: int = 0
     repetition_time: float | None = None
-    """Seconds."""
-    doubt: str | None = None
-    """Why left and right may be swapped, if they may."""
+    """The time between volumes in seconds, or None if the header gives none."""
+    orientation_warning: str | None = None
+    """The reason why left and right may be swapped in this image, or None if its orientation is clear."""
 
     @property
     def n_bytes(self) -> int:
-        """The length of the whole file, inflated."""
+        """Return the expected length of the whole file in bytes, after decompression."""
         return self.offset + self.grid.size * self.n_volumes * self.dtype.itemsize
 
     def scaled(self, stored: np.ndarray) -> np.ndarray:
+        """Convert stored values to real ones with the header's slope and intercept."""
         if (self.slope, self.intercept) == (1, 0):
             return stored
         return stored * np.float64(self.slope) + self.intercept
 
 
 def _geometry(name: object, shape: tuple[int, ...], affine: Any, dtype: np.dtype) -> tuple[Grid, int]:
+    """Check an image's shape, data type and affine, and return its grid and its number of volumes."""
     if len(shape) < 2 or min(shape) < 1 or sum(n > 1 for n in shape[3:]) > 1:
         raise InputError(f"{name}: has the shape {shape}. Give a 3D or 4D image.")
     if dtype.kind not in "biuf":
@@ -70,7 +72,7 @@ def _geometry(name: object, shape: tuple[int, ...], affine: Any, dtype: np.dtype
 
 
 def _placed(grid: Grid, raw: nib.Nifti1Header) -> Grid:
-    """In millimetres, and with the code of the space that the affine leads to."""
+    """Return the grid with its affine converted to millimetres, and with the header's sform or qform code."""
     scale = _MILLIMETRES.get(int(raw["xyzt_units"]) & 7, 1.0)
     size = scale * voxel_sizes(grid.affine).min()
     if not _LEAST_VOXEL < size < _LARGEST_VOXEL:  # the unit is a mistake, and the numbers are millimetres
@@ -79,7 +81,8 @@ def _placed(grid: Grid, raw: nib.Nifti1Header) -> Grid:
     return Grid(grid.shape, np.diag([scale, scale, scale, 1]) @ grid.affine, code)
 
 
-def _orientation_doubt(raw: nib.Nifti1Header) -> str | None:
+def _orientation_warning(raw: nib.Nifti1Header) -> str | None:
+    """Return the reason why left and right may be swapped according to this header, or None."""
     if not raw["sform_code"]:
         return None if raw["qform_code"] else "the header has neither sform nor qform, so LAS is assumed"
     if raw["qform_code"] and np.linalg.det(raw.get_sform()) * raw["pixdim"][0] < 0:
@@ -88,6 +91,10 @@ def _orientation_doubt(raw: nib.Nifti1Header) -> str | None:
 
 
 def _header_of(path: Path, raw: nib.Nifti1Header | None, *, is_pair: bool) -> Header:
+    """Check that a raw header is that of a usable NIfTI volume, and return it as a `Header`.
+
+    `is_pair` says that it comes from the .hdr file of an .img and .hdr pair.
+    """
     if raw is not None and is_cifti(raw):
         raise InputError(
             f"{path}: is a CIFTI file, where a volume is needed. Give a NIfTI image in the runs' space."
@@ -117,12 +124,12 @@ def _header_of(path: Path, raw: nib.Nifti1Header | None, *, is_pair: bool) -> He
         intercept=float(intercept or 0),
         offset=max(raw.get_data_offset(), 0 if is_pair else raw.single_vox_offset),
         repetition_time=round(step, 6) if shape[3:4] > (1,) and 1e-6 < step < np.inf else None,
-        doubt=_orientation_doubt(raw),
+        orientation_warning=_orientation_warning(raw),
     )
 
 
 class NiftiStream:
-    """One pass over an image's data. Make it with `open_nifti`."""
+    """This class reads a NIfTI image's data once, from start to end. Make one with `open_nifti`."""
 
     def __init__(self, header: Header, stream: Stream) -> None:
         stream.check_room(header.n_bytes)
@@ -130,7 +137,7 @@ class NiftiStream:
         self._stream = stream
 
     def volumes(self) -> Iterator[np.ndarray]:
-        """Yield each volume flat (x fastest) and as stored; after the last, verify gzip's checksum."""
+        """Yield each volume as a flat array (x varies fastest) of unscaled values. Then verify gzip's checksum."""
         header = self.header
         self._stream.skip_to(header.offset)
         for _ in range(header.n_volumes):
@@ -138,17 +145,18 @@ class NiftiStream:
         self._stream.sha256()
 
     def sha256(self) -> str:
-        """Read to the end, and give the checksum of the data's file as stored."""
+        """Read to the end, and return the SHA-256 checksum of the data file as it is stored on disk."""
         self._stream.skip_to(self.header.n_bytes)
         return self._stream.sha256()
 
     def check_length(self) -> None:
+        """Raise an `InputError` if the file is shorter than its header says."""
         self._stream.check_length(self.header.n_bytes)
 
 
 @contextmanager
 def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
-    """A .nii or .nii.gz file, or either file of a pair."""
+    """Open a .nii or .nii.gz file, or either file of an .img and .hdr pair, and yield its `NiftiStream`."""
     pair = pair_files(path)
     with ExitStack() as files:
         stream = files.enter_context(open_stream(pair[0] if pair else path))
@@ -164,26 +172,28 @@ def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
 
 
 def read_header(source: ImageSource) -> Header:
-    """Of a file or of a nibabel image, whose data are not loaded."""
+    """Return the checked header of a NIfTI file or of a nibabel image, without loading its data."""
     if isinstance(source, SpatialImage):
         dtype = source.dataobj.dtype  # type: ignore[attr-defined]
         grid, n_volumes = _geometry(name_of(source), source.shape, source.affine, dtype)
         raw = source.header
         if not isinstance(raw, nib.Nifti1Header):
             return Header(grid, n_volumes, dtype)
-        return Header(_placed(grid, raw), n_volumes, dtype, doubt=_orientation_doubt(raw))
+        return Header(_placed(grid, raw), n_volumes, dtype, orientation_warning=_orientation_warning(raw))
     with open_nifti(source) as stream:
         return stream.header
 
 
 def name_of(source: ImageSource) -> str:
-    """What to call an image in a message."""
-    return (source.get_filename() or "the image") if isinstance(source, SpatialImage) else str(source)
+    """Return the name by which messages refer to an image: its path, or "the image" if it has none."""
+    if isinstance(source, SpatialImage):
+        return source.get_filename() or "the image"
+    return str(source)
 
 
 @contextmanager
 def open_volumes(source: ImageSource) -> Iterator[tuple[Header, Iterator[np.ndarray]]]:
-    """The header and the flat volumes of a file or of a nibabel image."""
+    """Open a NIfTI file or a nibabel image, and yield its header and an iterator over its flattened volumes."""
     if isinstance(source, SpatialImage):
         header = read_header(source)
         data = np.asanyarray(source.dataobj).reshape(*header.grid.shape, header.n_volumes)
@@ -194,7 +204,10 @@ def open_volumes(source: ImageSource) -> Iterator[tuple[Header, Iterator[np.ndar
 
 
 def new_image(data: np.ndarray, affine: np.ndarray, code: int = ALIGNED) -> nib.Nifti1Image:
-    """An image in millimetres with the affine in both forms; NIfTI-2 if an axis is too long for NIfTI-1."""
+    """Make a NIfTI image in millimetres, with `affine` as both its sform and its qform.
+
+    It is NIfTI-2 if an axis is too long for NIfTI-1.
+    """
     kind = nib.Nifti2Image if max(data.shape) > np.iinfo(np.int16).max else nib.Nifti1Image
     image = kind(data, affine, dtype=data.dtype)
     image.set_qform(affine, code)
@@ -214,7 +227,10 @@ def write_nifti(
     code: int = ALIGNED,
     intent: Intent | None = None,
 ) -> None:
-    """Write flat volumes (x fastest), gzipped if the name ends in .gz. The file holds no name or time."""
+    """Write a NIfTI file from flattened `volumes` (x varies fastest), gzipped if the name ends in .gz.
+
+    The gzip header holds no file name or time, so equal data give equal files.
+    """
     header = new_image(np.broadcast_to(np.zeros((), dtype), shape), affine, code).header
     if intent:
         header.set_intent(intent.name, intent.parameters)
