@@ -82,7 +82,7 @@ def test_shrunk_effects_beat_least_squares(paper):
         ({"effect_share": 0.4}, {}, "over a quarter"),
         ({"group_amplitude": 0.6, "effect_values": ()}, {}, "overall strength"),
         ({"shape": (10, 10, 1), "smoothness": 3.0}, {}, "independent voxels"),
-        ({}, {"voxel_scaling": "zscore"}, "divided by its own deviation"),
+        ({}, {"voxel_scaling": "zscore"}, "divided by its own standard deviation"),
         ({}, {"max_iterations": 1, "tolerance": 0}, "did not converge"),
     ],
 )

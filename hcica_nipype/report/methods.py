@@ -32,10 +32,10 @@ Record = Mapping[str, Any]
 # The text takes each threshold from the code that applies it, so that the two cannot disagree.
 _LIMITS = {
     "most_networks": MAX_AUTO,
-    "screening": evidence.GATE,
-    "screening_smoothed": evidence.POOLED_GATE,
-    "screening_within": evidence.SUSPECT,
-    "screening_certain": evidence.CERTAIN,
+    "screening": evidence.DETECTION_FDR,
+    "screening_smoothed": evidence.SMOOTHED_DETECTION_FDR,
+    "screening_within": evidence.REGION_FDR,
+    "screening_certain": evidence.CERTAIN_FDR,
     "stable": STABLE,
     "match": naming.LEAST_MATCH,
     "lead": naming.LEAST_LEAD,

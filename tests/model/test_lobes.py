@@ -93,7 +93,7 @@ def test_an_effect_at_the_core_of_a_single_lobe_leaves_a_reference(monkeypatch):
 
     def watched(evidence, *others):
         support = find_support(evidence, *others)
-        shares.append(evidence.say[~support.excluded].sum())
+        shares.append(evidence.scale_weights[~support.excluded].sum())
         return support
 
     monkeypatch.setattr(fitting, "find_support", watched)

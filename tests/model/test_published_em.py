@@ -77,7 +77,7 @@ def test_one_step_matches_the_supplement(study, n_states, subspace):
 
     new, log_likelihood, _ = published.em_step(stack, design, old, subspace)
 
-    for name, value in new.small().items():
+    for name, value in new.without_effects().items():
         np.testing.assert_allclose(value, want[name], rtol=0, atol=1e-10, err_msg=name)
     np.testing.assert_allclose(from_blocks(new.effects, V), want["beta"], rtol=0, atol=1e-10)
     assert log_likelihood == pytest.approx(want["log_likelihood"], abs=1e-8)

@@ -71,7 +71,7 @@ def test_a_group_with_few_volumes_is_scaled_as_the_other_is(null_study):
 def test_runs_that_came_standardised_are_warned_of(null_study):
     study, series, _ = null_study
     _, warnings = rate_in_networks(study, [stats.zscore(one) for one in series])
-    assert any("divided by its own deviation" in warning for warning in warnings)
+    assert any("divided by its own standard deviation" in warning for warning in warnings)
 
 
 @pytest.mark.parametrize("model", ["sparse", "dual-regression"])

@@ -138,12 +138,15 @@ def test_too_few_blocks(folder):
         TABLE.assign(site=TABLE["participant_id"].astype(int) % 2, odd=TABLE["family_id"] == "f0"), folder
     )
     (problem,) = problems(folder, "group + (1|site)", covariates=sites)
-    assert "too few blocks to test groupPatient" in problem
+    assert "too few independent values of site to test groupPatient" in problem
     assert "2 values of site" in problem
     assert "just one of" in problems(folder, "odd + (1|family_id)", covariates=sites)[0]
     assert load_study(folder, "session + (1|family_id)", adjust_for="odd", covariates=sites).design.adjusted
     asked = {"adjust_for": "odd", "covariates": sites, "contrasts": {"it": "True - False"}}
-    assert "too few blocks to test it" in problems(folder, "session + (1|family_id)", **asked)[0]
+    assert (
+        "too few independent values of family_id to test it"
+        in problems(folder, "session + (1|family_id)", **asked)[0]
+    )
 
 
 def test_families_that_the_formula_ignores_are_noticed(folder):
