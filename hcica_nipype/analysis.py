@@ -15,11 +15,11 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
+from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model import family_wise, questions
 from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, strengths
 from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.layout.passes import Allocate
-from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.new_subjects import unmix_subject
 from hcica_nipype.model.order.choice import Spectrum, choose_order
 from hcica_nipype.model.order.laplace import typical_order

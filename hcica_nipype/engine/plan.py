@@ -8,8 +8,8 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.questions import check_model, check_test
 from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
+from hcica_nipype.outputs.naming import check_template
 from hcica_nipype.outputs.publish import check_output_folder
-from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.results.measures import check_runs
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection

@@ -12,8 +12,8 @@ from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import Share, read_result
 from hcica_nipype.outputs.events import ALL_EVENTS, run_correlations, summary_rows
+from hcica_nipype.outputs.naming import match_template
 from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.outputs.templates import match_template
 from hcica_nipype.results.clusters import CORRECTIONS, cluster_columns, cluster_rows
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Questions

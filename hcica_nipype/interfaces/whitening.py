@@ -21,7 +21,7 @@ from hcica_nipype.interfaces.work_files import (
     save_whitened,
     unpack_space,
 )
-from hcica_nipype.model.layout.threads import one_blas_thread
+from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.preprocess.confounds import Denoising
 from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, Fitting, order_of

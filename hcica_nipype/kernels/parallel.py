@@ -8,11 +8,13 @@ import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from functools import cache
-from typing import TypeVar
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
 
 import numba
+from threadpoolctl import ThreadpoolController
 
+Arguments = ParamSpec("Arguments")
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -20,6 +22,7 @@ SPARE_BYTES = 128 * 2**20
 """The most extra memory that `side_by_side` may use in order to work on several items at once."""
 _WORTH_A_THREAD = 2**20  # bytes; on less, NumPy holds the GIL for most of the time
 _spare_threads = ContextVar("spare_threads", default=1)
+_controller = cache(ThreadpoolController)  # finding the loaded libraries is slow
 
 
 def _keep_to_one_thread() -> None:
@@ -69,3 +72,18 @@ def on_spare_threads(run: Callable[[Item], Result], pieces: Iterable[Item]) -> l
     """Return ``run(piece)`` for each piece, in order, using any threads that `side_by_side` has left idle."""
     threads = _spare_threads.get()
     return list(map(run, pieces) if threads == 1 else _pool(threads, os.getpid()).map(run, pieces))
+
+
+def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Decorate a function so that BLAS uses only one thread while it runs.
+
+    The cores are left to the package's kernels, which add up their sums in a fixed order. Results then do not
+    depend on the number of threads.
+    """
+
+    @wraps(function)
+    def limited(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        with _controller().limit(limits=1, user_api="blas"):
+            return function(*args, **kwargs)
+
+    return limited

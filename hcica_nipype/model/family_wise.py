@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.bootstrap import WildBootstrap

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model.diagnostics import diagnose
 from hcica_nipype.model.dual_regression import fit_dual_regression
 from hcica_nipype.model.layout.passes import Allocate
-from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.published import fit_published
 from hcica_nipype.model.questions import check_model
 from hcica_nipype.model.result import Checkpoint, Fit

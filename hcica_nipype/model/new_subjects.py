@@ -7,11 +7,11 @@ model's prediction of its maps is the population maps.
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.model.ica import nearest_orthogonal
 from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
 from hcica_nipype.model.layout.passes import covariance_with
-from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.published import whitening_gains
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.alignment import Population, time_courses

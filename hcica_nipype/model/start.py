@@ -3,11 +3,10 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.kernels.parallel import side_by_side
+from hcica_nipype.kernels.parallel import one_blas_thread, side_by_side
 from hcica_nipype.model.ica import independent_rotation, log_cosh_contrast, skew_contrast
 from hcica_nipype.model.layout.blocks import to_blocks
 from hcica_nipype.model.layout.passes import covariance_with
-from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.order.sharing import inverse_root, shared_components
 from hcica_nipype.model.separation import mixture_likelihood, separate, voxel_sample

@@ -1,4 +1,7 @@
-"""Name the networks and flag those that look like artefacts, from the population maps alone."""
+"""Name the networks, and flag those that look like artefacts, from the population maps alone.
+
+Names come from a built-in table of regions, or from the user's template: a set of maps, or an atlas of labels.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,10 +15,9 @@ from hcica_nipype.design.words import alphanumeric, comma_list, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.model.population import in_network
-from hcica_nipype.outputs.templates import match_template
-from hcica_nipype.spaces.kinds import template_names
+from hcica_nipype.spaces.kinds import count_maps, template_names
 from hcica_nipype.spaces.space import Space, Tissues
-from hcica_nipype.stats.correlation import correlations
+from hcica_nipype.stats.correlation import correlations, label_correlations
 
 _KNOWN = {
     "DefaultMode": "default mode",
@@ -37,6 +39,7 @@ _REGION_WIDTH = 6.0
 LEAST_MATCH = 0.3
 LEAST_LEAD = 0.1
 LEAST_TEMPLATE_MATCH = 0.25
+MAX_TEMPLATE_VOLUMES = 2000
 # A network is flagged as an artefact if more than these fractions of it lie outside grey matter, or within EDGE mm of
 # the brain's surface.
 MOST_OUTSIDE_GREY = 0.7
@@ -55,6 +58,39 @@ class Network:
     """The fraction of the network outside grey matter, with each voxel weighted by its squared map value."""
     artefact: str | None = None
     """If the network looks like an artefact, where it mostly lies, such as "at the brain's edge". Otherwise None."""
+
+
+def check_template(path: str | Path) -> None:
+    """Refuse a template whose header shows that it cannot be used."""
+    if (count := count_maps(path)) > MAX_TEMPLATE_VOLUMES:
+        raise InputError(
+            f"{path}: has {count:,} volumes, over a template's limit of {MAX_TEMPLATE_VOLUMES:,}. Give fewer "
+            "maps, or a 3D atlas of labels."
+        )
+
+
+def match_template(
+    path: str | Path, maps: NDArray, space: Space
+) -> tuple[str, list[list[tuple[int, float]]]]:
+    """Find the two template maps or atlas labels that correlate best with each of `maps` (networks, voxels).
+
+    Return "volume" or "label", for the kind of template, and each network's matches as (number, r), the best first.
+    """
+    check_template(path)
+    labels = space.read_labels(path)
+    if labels is None:
+        r = correlations(maps, space.read_maps(path))
+        numbers = np.arange(1, r.shape[1] + 1)
+    else:
+        numbers, r = label_correlations(maps, labels)
+        r[:, numbers == 0] = np.nan
+    if np.isnan(r).all():
+        raise InputError(f"{path}: is empty or constant within the mask. Give a template in the runs' space.")
+    best = []
+    for row in r:
+        parts = np.argsort(-row, kind="stable")[:2]  # NaN sorts last
+        best.append([(int(numbers[part]), float(row[part])) for part in parts if not np.isnan(row[part])])
+    return "volume" if labels is None else "label", best
 
 
 def _known_matches(maps: NDArray, space: Space) -> NDArray:

@@ -8,9 +8,9 @@ The fraction of a map's variance that lies within a subject's components is call
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
 from hcica_nipype.model.layout.passes import covariance_with, pool
-from hcica_nipype.model.layout.threads import one_blas_thread
 from hcica_nipype.model.stack import Stack
 
 _POWER_STEPS = 6
