@@ -18,7 +18,7 @@ from scipy import stats
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.family_wise import KINDS, corrected_maps, permute
-from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.result import Fit
 from hcica_nipype.simulate import BrainStudy, SimulatedStudy, paper_study, random_brain
 
@@ -49,9 +49,9 @@ SCOPES = ("each network", "all networks")
 def corrected(prepared: Prepared, fit: Fit, design: Design, seed: int) -> np.ndarray:
     """P-values (group and score, scopes, kinds, networks, voxels)."""
     tests = []
-    for question in list_questions(design, {})[:2]:
+    for hypothesis in list_hypotheses(design, {})[:2]:
         networks = permute(
-            fit, design, question, prepared.sample.space.enhancement, seed, range(PERMUTATIONS)
+            fit, design, hypothesis, prepared.sample.space.enhancement, seed, range(PERMUTATIONS)
         )
         observed, maxima = map(np.array, zip(*networks, strict=True))
         tests.append([list(corrected_maps(observed, maxima, across).values()) for across in (False, True)])

@@ -11,7 +11,7 @@ import numpy as np
 from harness import print_table, threads, timed
 
 from hcica_nipype.model import published
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.sparse import alignment
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
@@ -55,7 +55,7 @@ def milliseconds(steps: dict[str, Step], n_threads: int) -> dict[str, float]:
 def bare(stack: Stack, rows: int) -> dict[str, Step]:
     """A'Y and Y S' for every subject, into arrays that exist already, in two arrangements."""
     q = stack.n_components
-    data = from_blocks(stack.data[:, :, :rows], V)
+    data = from_chunks(stack.data[:, :, :rows], V)
     unmixing = np.ones((N, q, rows), np.float32)
     maps = np.empty((N, q, V), np.float32)
 
@@ -78,7 +78,7 @@ def em(stack: Stack, start: np.ndarray, subspace: bool) -> Step:
 
 
 def sparse(stack: Stack, start: np.ndarray) -> Step:
-    maps = to_blocks(start)
+    maps = to_chunks(start)
     old = alignment.Population(maps, *covariance_with(stack, maps, stack.n_dimensions))
 
     def step() -> None:

@@ -68,7 +68,7 @@ def made_up_results(
     """Write all that `Report` takes as its `files`. Returns them by stage. `questions` are those of `Questions`."""
     asked = Questions(**questions)
     analysis = made_up_analysis(mask, covariates, formula, n_networks, effect, model, motion)
-    fit_file = str(derivatives.Share(Path(folder)).path(derivatives.FIT))
+    fit_file = str(derivatives.OutputWriter(Path(folder)).path(derivatives.FIT))
     save_analysis(fit_file, analysis)
 
     population = run(PopulationMaps(fit_file=fit_file, subgroups=asked.subgroups), folder)

@@ -13,7 +13,7 @@ from harness import DATA, HCICA_COMMAND, in_parallel, measure, options, print_ta
 from real_series import scans, study_table, whitened
 
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.model.questions import answer, list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses, voxelwise_test
 
 ALPHA = 0.05
 N_NETWORKS = 10
@@ -54,8 +54,12 @@ def shuffled(name: str, first: int) -> list[float]:
             made_up = table.assign(**{one: table[one].to_numpy()[order] for one in ("diagnosis", "age")})
             design = build_design(made_up, "diagnosis + age", labels, "site + motion")
         fit = _prepared(name).fit(design, "sparse")
-        questions = list_questions(design, {})
-        shares.append(float(np.mean([answer(fit, design, question)["p"] < ALPHA for question in questions])))
+        hypotheses = list_hypotheses(design, {})
+        shares.append(
+            float(
+                np.mean([voxelwise_test(fit, design, hypothesis)["p"] < ALPHA for hypothesis in hypotheses])
+            )
+        )
     return shares
 
 

@@ -20,8 +20,8 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.diagnostics import fit_to_population
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.order.laplace import typical_order
-from hcica_nipype.model.questions import list_questions
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.measures.shape import Shape
 from hcica_nipype.settings import DEFAULT_MEASURES, Questions
@@ -177,7 +177,7 @@ def _block_nulls(name: str, within: bool, rng: np.random.Generator) -> list[Anal
             design = build_design(
                 covariates, formula, table.label.tolist(), adjust_for, has_visits="session" in table
             )
-            list_questions(design, {})
+            list_hypotheses(design, {})
             analyses.append(_all_scans(name).analysis(design))
     return analyses
 
@@ -199,10 +199,13 @@ def peaks_alone(seed: int) -> list[list[bool]]:
     draws = []
     for analysis in _abide_nulls("N = 24", np.random.default_rng([seed, len(NULLS)])):
         shape = Shape(analysis, Questions(findings_test="peak"), range(len(analysis.fit.population)))
-        questions = list_questions(analysis.design, {})
-        released = np.array([[one.p for one in own] for own in shape.estimates(questions, ALPHA)])
+        hypotheses = list_hypotheses(analysis.design, {})
+        released = np.array([[one.p for one in own] for own in shape.estimates(hypotheses, ALPHA)])
         draws.append(
-            [bool(p.min() * p.size < ALPHA / 3) for p in (released, shape.peak_p(analysis.design, questions))]
+            [
+                bool(p.min() * p.size < ALPHA / 3)
+                for p in (released, shape.peak_p(analysis.design, hypotheses))
+            ]
         )
     return draws
 

@@ -11,7 +11,7 @@ from fits import Prepared, design_of, prepare_brain
 from harness import in_parallel, options, print_table
 
 from hcica_nipype.model.family_wise import corrected_maps, permute
-from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.simulate import BrainStudy, SimulatedStudy, random_brain
 
 FEW = 500
@@ -27,9 +27,9 @@ def permuted(
 ) -> list[np.ndarray]:
     """The observed scores and the null maxima, of the group or the score by turns."""
     design = design_of(study)
-    question = list_questions(design, {})[seed % 2]
+    hypothesis = list_hypotheses(design, {})[seed % 2]
     fit = prepared.fit(design, "sparse")
-    networks = permute(fit, design, question, prepared.sample.space.enhancement, seed, range(count))
+    networks = permute(fit, design, hypothesis, prepared.sample.space.enhancement, seed, range(count))
     return list(map(np.array, zip(*networks, strict=True)))
 
 

@@ -15,7 +15,7 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import visit_label
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.questions import answer, find_question, list_questions
+from hcica_nipype.model.hypotheses import find_hypothesis, list_hypotheses, voxelwise_test
 from hcica_nipype.simulate import BrainEffect, BrainStudy, random_brain
 from hcica_nipype.stats.fdr import q_values
 
@@ -103,7 +103,7 @@ def with_effects(seed: int, n_subjects: int) -> dict:
     counts: dict[str, list] = {}
     powers = {"hcica": [], **_dual_regression_powers(prepared, study.covariates, truth)}
     for term, column in TERMS.items():
-        maps = answer(fit, design, find_question(design, term))
+        maps = voxelwise_test(fit, design, find_hypothesis(design, term))
         for network, estimate in truth.pairs(fit.population):
             # A main effect holds at the average of the other covariate, so it has a share of their product.
             null = truth.null(column, network) & truth.null(3, network)
@@ -138,7 +138,7 @@ def without_effects(seed: int, n_subjects: int) -> dict:
         time = "session" if (seed + draw) % 2 else "time"
         try:
             design = design_of(table, f"group * {time}", time if draw else None)
-            list_questions(design, {})
+            list_hypotheses(design, {})
         except InputError:
             found.append(None)
             continue

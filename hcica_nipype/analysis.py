@@ -16,19 +16,19 @@ from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.kernels.parallel import one_blas_thread
-from hcica_nipype.model import family_wise, questions
+from hcica_nipype.model import family_wise, hypotheses
 from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, strengths
 from hcica_nipype.model.fitting import completed, estimate
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.new_subjects import unmix_subject
 from hcica_nipype.model.order.choice import Spectrum, choose_order
 from hcica_nipype.model.order.laplace import typical_order
-from hcica_nipype.model.questions import Question
 from hcica_nipype.model.result import Checkpoint
 from hcica_nipype.model.stability import stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
-from hcica_nipype.model.whitening import Reduced, dimensions_for, reduce_subject
+from hcica_nipype.model.whitening import SubjectPCA, dimensions_for, reduce_subject
 from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run, free_dimensions
@@ -210,7 +210,7 @@ def join(
     rescaling, run_scaling = study_scale(scales, np.concatenate(run_means), mean_square_pattern)
     standardised = any(run.standardised for subject in scales for run in subject)
 
-    def reduced(index: int) -> Reduced:
+    def reduced(index: int) -> SubjectPCA:
         return load(index).reduced
 
     order = choose_order(reduced, spectra, labels, keep, None if given_networks else n_components, rescaling)
@@ -350,9 +350,9 @@ def new_strengths(analysis: Analysis, maps: NDArray, courses: Sequence[NDArray])
     return relative_to(log_amplitudes(of_new_subjects), in_the_fit.mean(axis=0), reference)
 
 
-def test(analysis: Analysis, question: Question, statistic: str) -> dict[str, NDArray]:
+def test(analysis: Analysis, hypothesis: Hypothesis, statistic: str) -> dict[str, NDArray]:
     """Run a contrast or an F test in every voxel, and return its maps (networks, voxels) by the statistic's name."""
-    return questions.answer(analysis.fit, analysis.design, question, statistic)
+    return hypotheses.voxelwise_test(analysis.fit, analysis.design, hypothesis, statistic)
 
 
 @one_blas_thread
@@ -383,7 +383,7 @@ def findings(
 
 
 def permute(
-    analysis: Analysis, question: Question, seed: int = 0, numbers: range = range(0), threads: int = 1
+    analysis: Analysis, hypothesis: Hypothesis, seed: int = 0, numbers: range = range(0), threads: int = 1
 ) -> Iterator[tuple[NDArray, NDArray]]:
     """Yield, for each network, a test's observed scores and its maximum score under each of the permutations `numbers`.
 
@@ -392,12 +392,12 @@ def permute(
     """
     space = analysis.sample.space
     enhancement = space.enhancement if space else None
-    return family_wise.permute(analysis.fit, analysis.design, question, enhancement, seed, numbers, threads)
+    return family_wise.permute(analysis.fit, analysis.design, hypothesis, enhancement, seed, numbers, threads)
 
 
 def family_wise_p(
     analysis: Analysis,
-    question: Question,
+    hypothesis: Hypothesis,
     n_permutations: int,
     seed: int,
     across_networks: bool,
@@ -412,6 +412,6 @@ def family_wise_p(
 
     if not isinstance(n_permutations, Integral) or n_permutations < 1:
         raise InputError(f"The number of permutations is {n_permutations!r}. Give a whole number from 1 up.")
-    networks = permute(analysis, question, seed, range(n_permutations), get_num_threads())
+    networks = permute(analysis, hypothesis, seed, range(n_permutations), get_num_threads())
     observed, maxima = map(np.array, zip(*networks, strict=True))
     return family_wise.corrected_maps(observed, maxima, across_networks, fit_tail)

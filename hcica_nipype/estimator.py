@@ -23,7 +23,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.messages import Message, in_python, python_wording, raise_warnings
-from hcica_nipype.model.questions import check_model, degrees_of_freedom, find_question, subgroup_maps
+from hcica_nipype.model.hypotheses import check_model, degrees_of_freedom, find_hypothesis, subgroup_maps
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.given_networks import (
@@ -577,13 +577,13 @@ class HCICA(BaseEstimator):
             )
         Questions(fdr=fdr)  # a wrong choice is refused before the permutations are run
         _check_text("contrast", contrast, "patient - control")
-        question = find_question(analysis.design, contrast)
-        maps = steps.test(analysis, question, statistic)
+        hypothesis = find_hypothesis(analysis.design, contrast)
+        maps = steps.test(analysis, hypothesis, statistic)
         if statistic == "z":
             raise_warnings([PAPERS_Z], _CALLER)
         if permutations:
             maps |= steps.family_wise_p(
-                analysis, question, permutations, self._permutation_seed(), across_networks, fit_tail
+                analysis, hypothesis, permutations, self._permutation_seed(), across_networks, fit_tail
             )
         tested = None if within_active is None else analysis.fit.activation > within_active
         maps["q"] = q_values(maps["p"], fdr, tested)
@@ -592,7 +592,7 @@ class HCICA(BaseEstimator):
             is_p_value = name.startswith(("p", "q"))
             results[name] = self._public(values, fill=1 if is_p_value else 0)
         if analysis.design.groupings:
-            results["dof"] = degrees_of_freedom(analysis.fit, analysis.design, question)
+            results["dof"] = degrees_of_freedom(analysis.fit, analysis.design, hypothesis)
         return results
 
     def _permutation_seed(self) -> int:

@@ -12,7 +12,7 @@ from scipy import stats
 
 from hcica_nipype import HCICA, InputError
 from hcica_nipype.model.family_wise import _first_stage_heights
-from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.sparse.evidence import Evidence
 from hcica_nipype.outputs.archive import read_archive, write_archive
 from hcica_nipype.simulate import Scenario, SimulatedStudy, paper_study
@@ -122,7 +122,7 @@ def test_a_doubtful_refit_cannot_make_a_family_wise_finding_by_itself(small_stud
     design = refitted._analysis.design
     assert len(stored.first_stage.networks) == 3
     heights = [
-        _first_stage_heights(stored, index, design, list_questions(design, {})[1]) for index in range(3)
+        _first_stage_heights(stored, index, design, list_hypotheses(design, {})[1]) for index in range(3)
     ]
     np.testing.assert_allclose(np.abs(heights).max(axis=1), np.abs(first_stage_t).max(axis=1), 1e-5)
     assert (p > first_stage_p - 0.03).all()  # the null maxima differ a little

@@ -43,11 +43,11 @@ def _plugin(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
 
 def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None:
     """Add Nipype's PROV record to the output folder. No stage can do this: the record exists only after all ran."""
-    share = derivatives.Share(work_dir / "prov")
+    writer = derivatives.OutputWriter(work_dir / "prov")
     for path in summary.prov_files:
-        share.path(f"logs/{path.name}").write_bytes(path.read_bytes())
+        writer.path(f"logs/{path.name}").write_bytes(path.read_bytes())
     node = next(node for node in summary.graph if node.name == "publish")
-    publish([*map(Path, node.result.outputs.shares), share.root], output_dir)
+    publish([*map(Path, node.result.outputs.shares), writer.root], output_dir)
 
 
 def analyse(options: argparse.Namespace) -> None:

@@ -122,7 +122,8 @@ def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
     _say(
         f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "
-        f"for about {counted(study.n_voxels, study.outlook.space.noun)}.\nThe inputs pass all checks. Nothing was run."
+        f"for about {counted(study.n_voxels, study.space_estimate.space.noun)}.\n"
+        "The inputs pass all checks. Nothing was run."
     )
 
 

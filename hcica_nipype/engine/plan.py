@@ -5,8 +5,8 @@ from pathlib import Path
 
 from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.model.hypotheses import check_model, check_test
 from hcica_nipype.model.order.laplace import MAX_AUTO
-from hcica_nipype.model.questions import check_model, check_test
 from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
 from hcica_nipype.outputs.naming import check_template
 from hcica_nipype.outputs.publish import check_output_folder
@@ -38,7 +38,7 @@ class Plan:
         longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
         return StudySize(
             n_voxels=study.n_voxels,
-            grid_voxels=study.outlook.grid_size,
+            grid_voxels=study.space_estimate.grid_size,
             n_volumes=longest,
             n_columns=len(study.design.columns),
         )
@@ -50,15 +50,15 @@ def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
     `asked` is the user's value, or None for the default: 6 mm, or none if the runs are already denoised. If the runs
     cannot be smoothed, the default is dropped with a notice, but a value from the user is an error.
     """
-    space = study.outlook.space
-    default = 0.0 if study.is_ready else DEFAULT_FWHM
+    space = study.space_estimate.space
+    default = 0.0 if study.is_denoised else DEFAULT_FWHM
     fwhm = default if asked is None else asked
-    if fwhm and space.no_geometry:
+    if fwhm and space.missing_geometry_reason:
         if asked:
             raise InputError(
-                f"--fwhm {asked:g}: these runs cannot be smoothed. {space.no_geometry} Or leave --fwhm out."
+                f"--fwhm {asked:g}: these runs cannot be smoothed. {space.missing_geometry_reason} Or leave --fwhm out."
             )
-        return 0.0, [f"The runs are not smoothed. {space.no_geometry}"]
+        return 0.0, [f"The runs are not smoothed. {space.missing_geometry_reason}"]
     notice = smoothing_notice(space, fwhm)
     if notice and asked is None:
         raise InputError(f"{study.source}: {notice}")
@@ -96,10 +96,11 @@ def make_plan(
             runs = (run for unit in study.subjects for run in unit.runs)
             check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
         fwhm, notices = _smoothing(study, cleaning.fwhm)
-        space = study.outlook.space
-        if questions.permutations and space.no_geometry:
+        space = study.space_estimate.space
+        if questions.permutations and space.missing_geometry_reason:
             notices.append(
-                f"Family-wise p-values come from the maximum statistic alone, without TFCE. {space.no_geometry}"
+                "Family-wise p-values come from the maximum statistic alone, without TFCE. "
+                f"{space.missing_geometry_reason}"
             )
         for path in filter(None, (fitting.networks, questions.template)):
             check_fits_space(path, space)

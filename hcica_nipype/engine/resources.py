@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from hcica_nipype.kernels.parallel import SPARE_BYTES
-from hcica_nipype.model.layout.blocks import SLAB_BYTES
+from hcica_nipype.model.layout.chunks import SLAB_BYTES
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.population import SAMPLED_VOXELS
 from hcica_nipype.model.stability import sample_size

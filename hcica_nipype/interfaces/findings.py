@@ -8,9 +8,9 @@ from nipype.interfaces.base import traits
 from hcica_nipype import analysis as steps
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
-from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import Share
+from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.settings import MEASURES, Questions
 
@@ -112,8 +112,8 @@ class Findings(Stage):
         stability = fields.given(inputs.stability_file)
         scores = stability and derivatives.stability_scores(stability)
         found = steps.findings(analysis, asked, fields.given(inputs.space), scores)
-        share = Share(folder)
-        tables = found.tables.write(share, design)
+        writer = OutputWriter(folder)
+        tables = found.tables.write(writer, design)
         by_field = {f"{Path(name).stem}_file": path for name, path in tables.items()}
         declared = self.output_spec.class_trait_names()
         outputs: dict[str, Any] = {
@@ -123,16 +123,16 @@ class Findings(Stage):
             "qstudy_files": [],
             "finding_files": [],
         }
-        for question in list_questions(design, asked.contrasts):
+        for hypothesis in list_hypotheses(design, asked.contrasts):
             about = {
-                "Contrast": question.description,
+                "Contrast": hypothesis.description,
                 "Model": analysis.fit.settings.model,
                 "Alpha": asked.alpha,
             }
             for statistic, maps in (("qstudy", found.q), ("finding", found.z)):
-                name = derivatives.statmap(question.name, statistic)
-                written = share.statistic(
-                    name, statistic, analysis.sample.known_space, maps[question.name], about
+                name = derivatives.statmap(hypothesis.name, statistic)
+                written = writer.statistic(
+                    name, statistic, analysis.sample.known_space, maps[hypothesis.name], about
                 )
                 outputs[f"{statistic}_files"].append(written)
         return outputs

@@ -128,7 +128,7 @@ class EMFit(Stage):
         start = _read_start(inputs.start_file, stack, sample)
         # Nipype empties the node's own folder before each run.
         checkpoint = FileCheckpoint(folder.with_name(f"{folder.name}_checkpoint"), self.input_key())
-        path = derivatives.Share(folder).path(derivatives.FIT)
+        path = derivatives.OutputWriter(folder).path(derivatives.FIT)
         with scratch_in(folder) as scratch:
             result = analysis.fit(
                 stack,
@@ -184,7 +184,7 @@ class Stability(Stage):
             "refits from other starts. The score is the lowest of the maps' correlations."
         }
         return {
-            "stability_file": derivatives.Share(folder).table(
+            "stability_file": derivatives.OutputWriter(folder).table(
                 derivatives.STABILITY, ["network", *columns], rows, about
             )
         }

@@ -10,15 +10,15 @@ from hcica_nipype.errors import Problems
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
-from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.questions import subgroup_maps
+from hcica_nipype.model.hypotheses import subgroup_maps
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import MAP_UNITS, Share, network_names
+from hcica_nipype.outputs.derivatives import MAP_UNITS, OutputWriter, network_names
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.settings import Questions
 
 
-def _write_tables(share: Share, analysis: Analysis) -> None:
+def _write_tables(writer: OutputWriter, analysis: Analysis) -> None:
     """Write the tables of the design matrix, the subjects' regression weights and the fit's iterations."""
     fit = analysis.fit
     design = analysis.design
@@ -29,7 +29,7 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
         column: {"Description": text}
         for column, text in zip(design.columns, design.descriptions, strict=True)
     }
-    share.unit_table(derivatives.DESIGN, design, design.columns, design.matrix, about)
+    writer.unit_table(derivatives.DESIGN, design, design.columns, design.matrix, about)
     networks = network_names(len(fit.weights))
     about = {"Description": "Each subject's weight in each network's regression."}
     if design.groupings:
@@ -42,7 +42,7 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
         f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings
     ]
     values = np.vstack([fit.weights, fit.shared.reshape(len(shared_columns), len(design.units))])
-    share.unit_table(derivatives.WEIGHTS, design, [*networks, *shared_columns], values.T, about)
+    writer.unit_table(derivatives.WEIGHTS, design, [*networks, *shared_columns], values.T, about)
     if len(fit.change):
         steps = zip(
             range(1, len(fit.change) + 1), fit.log_likelihood.tolist(), fit.change.tolist(), strict=True
@@ -50,7 +50,7 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
         about = {
             "Description": "The log-likelihood before each iteration, and the relative change that it made."
         }
-        share.table(derivatives.ITERATIONS, ["iteration", "log_likelihood", "change"], steps, about)
+        writer.table(derivatives.ITERATIONS, ["iteration", "log_likelihood", "change"], steps, about)
 
 
 class _PopulationInputs(StageInputSpec):
@@ -85,7 +85,7 @@ class PopulationMaps(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         fit = analysis.fit
         space = analysis.sample.known_space
         subgroups = fields.given(self.inputs.subgroups, {})
@@ -97,8 +97,8 @@ class PopulationMaps(Stage):
             "Units": "1 inside, 0 outside",
             "Type": "Brain",
         }
-        mask = share.mask(space, about)
-        _write_tables(share, analysis)
+        mask = writer.mask(space, about)
+        _write_tables(writer, analysis)
         components = []
         probabilities = []
         for name, spec in [(None, "the sample's average covariates"), *subgroups.items()]:
@@ -112,9 +112,9 @@ class PopulationMaps(Stage):
                 "Units": MAP_UNITS,
                 "Model": fit.settings.model,
             }
-            components.append(share.maps(derivatives.components("population", name), space, maps, about))
+            components.append(writer.maps(derivatives.components("population", name), space, maps, about))
             about |= {"Description": f"Probability of activation at {spec}.", "Units": "probability"}
-            probabilities.append(share.maps(derivatives.probseg(name), space, activation, about))
+            probabilities.append(writer.maps(derivatives.probseg(name), space, activation, about))
         return {
             "mask_file": mask,
             "components_file": components[0],
@@ -144,7 +144,7 @@ class SubjectMaps(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         fit = analysis.fit
         space = analysis.sample.known_space
         centred = analysis.design.centred
@@ -157,7 +157,7 @@ class SubjectMaps(Stage):
             if label != subject.label:
                 about["Subject"] = f"sub-{subject.label}"
             maps = fit.subject_maps(index, centred[index])
-            components.append(share.maps(derivatives.subject_components(label), space, maps, about))
+            components.append(writer.maps(derivatives.subject_components(label), space, maps, about))
             release(fit.unmixed)
             names = derivatives.mixing_names(label, [run.entities for run in subject.runs])
             for name, (run, courses) in zip(names, subject.by_run(fit.time_courses[index]), strict=True):
@@ -168,5 +168,5 @@ class SubjectMaps(Stage):
                     "Source": run.bold,
                 }
                 rows = np.round(courses, 6).tolist()
-                mixing.append(share.table(name, network_names(courses.shape[1]), rows, about))
+                mixing.append(writer.table(name, network_names(courses.shape[1]), rows, about))
         return {"components_files": components, "mixing_files": mixing}

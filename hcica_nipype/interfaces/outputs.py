@@ -51,9 +51,9 @@ class Record(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        share = derivatives.Share(folder)
-        share.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
-        share.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
+        writer = derivatives.OutputWriter(folder)
+        writer.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
+        writer.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
         findings = derivatives.read_sidecar(inputs.findings_file) if inputs.findings_file else {}
         record = study_record(
             load_analysis(inputs.fit_file),
@@ -67,7 +67,7 @@ class Record(Stage):
             notices=[*inputs.notices, *inputs.mask_notices, *fields.given(inputs.task_notices, [])],
             exclusions=fields.given(inputs.exclusions, []),
         )
-        return {"provenance_file": share.json(derivatives.PROVENANCE, record)}
+        return {"provenance_file": writer.json(derivatives.PROVENANCE, record)}
 
 
 class _PublishInputs(StageInputSpec):
@@ -93,6 +93,6 @@ class Publish(Stage):
     _always_run = True
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        folders = derivatives.shares_of(self.inputs.files)
+        folders = derivatives.output_folders_of(self.inputs.files)
         publish(folders, Path(self.inputs.output_dir))
-        return {"shares": [str(share) for share in folders]}
+        return {"shares": list(map(str, folders))}

@@ -12,7 +12,7 @@ from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.model.family_wise import KINDS, corrected_maps
-from hcica_nipype.model.questions import list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.archive import read_archive, write_archive
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
@@ -21,18 +21,18 @@ from hcica_nipype.settings import Fitting, Questions
 _KIND = "chunk of permutations"
 
 
-def _shape(analysis: Analysis, n_questions: int) -> tuple[int, int, int]:
+def _shape(analysis: Analysis, n_hypotheses: int) -> tuple[int, int, int]:
     """Return the numbers of tests, networks and kinds of score (two if the data allow TFCE, and otherwise one)."""
     has_tfce = analysis.sample.space and analysis.sample.space.enhancement
-    return n_questions, len(analysis.fit.unmixed), len(KINDS) if has_tfce else 1
+    return n_hypotheses, len(analysis.fit.unmixed), len(KINDS) if has_tfce else 1
 
 
-class _QuestionInputs(StageInputSpec):
+class _TestInputs(StageInputSpec):
     fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     contrasts = fields.setting(Questions, "contrasts", desc="further contrasts by name, as for WaldTest")
 
 
-class _ChunkInputs(_QuestionInputs):
+class _ChunkInputs(_TestInputs):
     first = traits.Range(low=0, value=0, usedefault=True, desc="the number of the first permutation, from 0")
     count = traits.Range(low=1, mandatory=True, desc="the number of permutations in this chunk")
     random_seed = fields.setting(
@@ -58,14 +58,14 @@ class PermutationChunk(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         analysis = load_analysis(inputs.fit_file)
-        questions = list_questions(analysis.design, fields.given(inputs.contrasts, {}))
+        hypotheses = list_hypotheses(analysis.design, fields.given(inputs.contrasts, {}))
         numbers = range(inputs.first, inputs.first + inputs.count)
         threads = max(1, inputs.num_threads)
         # The observed maxima tell which fit and which test a chunk belongs to.
-        observed = np.empty(_shape(analysis, len(questions)))
+        observed = np.empty(_shape(analysis, len(hypotheses)))
         maxima = np.empty((*observed.shape, inputs.count))
-        for index, question in enumerate(questions):
-            networks = steps.permute(analysis, question, inputs.random_seed, numbers, threads)
+        for index, hypothesis in enumerate(hypotheses):
+            networks = steps.permute(analysis, hypothesis, inputs.random_seed, numbers, threads)
             for network, (scores, null) in enumerate(networks):
                 observed[index, network] = scores.max(axis=1)
                 maxima[index, network] = null
@@ -74,7 +74,7 @@ class PermutationChunk(Stage):
         return {"maxima_file": str(folder / "maxima.npz")}
 
 
-class _FamilyWiseInputs(_QuestionInputs):
+class _FamilyWiseInputs(_TestInputs):
     maxima_files = InputMultiObject(
         fields.GivenFile(exists=True),
         mandatory=True,
@@ -130,23 +130,23 @@ class FamilyWise(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         analysis = load_analysis(inputs.fit_file)
-        share = derivatives.Share(folder)
+        writer = derivatives.OutputWriter(folder)
         fit = analysis.fit
         space = analysis.sample.known_space
-        questions = list_questions(analysis.design, fields.given(inputs.contrasts, {}))
-        chunks, seeds = self._chunks(_shape(analysis, len(questions)))
+        hypotheses = list_hypotheses(analysis.design, fields.given(inputs.contrasts, {}))
+        chunks, seeds = self._chunks(_shape(analysis, len(hypotheses)))
         outputs: dict[str, list[str]] = {f"{kind}_files": [] for kind in KINDS}
-        for index, question in enumerate(questions):
-            observed = np.array([scores for scores, _ in steps.permute(analysis, question)])
+        for index, hypothesis in enumerate(hypotheses):
+            observed = np.array([scores for scores, _ in steps.permute(analysis, hypothesis)])
             for path, chunk in chunks.items():
                 if not np.allclose(chunk["observed"][index], observed.max(axis=2), rtol=1e-4):
                     raise _foreign(path)
             maxima = np.concatenate([chunk["maxima"][index] for chunk in chunks.values()], axis=2)
             networks = "all networks" if inputs.across_networks else "each network"
             about = {
-                "Contrast": question.description,
+                "Contrast": hypothesis.description,
                 "Model": fit.settings.model,
-                "Test": "F" if question.weights is None else "t",
+                "Test": "F" if hypothesis.weights is None else "t",
                 "PermutationMethod": "wild bootstrap of blocks" if analysis.design.groupings else "Smith",
                 "Permutations": maxima.shape[2],
                 "RandomSeed": seeds[0] if len(seeds) == 1 else seeds,
@@ -158,6 +158,6 @@ class FamilyWise(Stage):
                 sidecar = about
                 if kind == "ptfce" and space.enhancement:
                     sidecar = about | {"TFCE": space.enhancement.about}
-                name = derivatives.statmap(question.name, kind)
-                outputs[f"{kind}_files"].append(share.statistic(name, kind, space, p, sidecar))
+                name = derivatives.statmap(hypothesis.name, kind)
+                outputs[f"{kind}_files"].append(writer.statistic(name, kind, space, p, sidecar))
         return outputs

@@ -32,10 +32,10 @@ class MethodsText(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         text = methods_text(json.loads(Path(self.inputs.provenance_file).read_bytes()))
-        share = derivatives.Share(folder)
+        writer = derivatives.OutputWriter(folder)
         return {
-            "methods_file": share.text(derivatives.METHODS, text),
-            "bibtex_file": share.text(derivatives.BIBTEX, bibtex_of(text)),
+            "methods_file": writer.text(derivatives.METHODS, text),
+            "bibtex_file": writer.text(derivatives.BIBTEX, bibtex_of(text)),
         }
 
 
@@ -49,7 +49,9 @@ class _DrawingInputs(StageInputSpec):
     graph = traits.List(traits.List(traits.Str), desc="the workflow's edges, as [source, target] names")
 
     def _files_found(self) -> list[Path]:
-        return sorted(derivatives.group_files(derivatives.shares_of(fields.given(self.files))).values())
+        return sorted(
+            derivatives.group_files(derivatives.output_folders_of(fields.given(self.files))).values()
+        )
 
 
 def _give_matplotlib_a_home(folder: Path) -> None:
@@ -91,15 +93,15 @@ class Figures(Stage):
 
         inputs = self.inputs
         results = StoredResults(
-            derivatives.shares_of(inputs.files),
+            derivatives.output_folders_of(inputs.files),
             settings=fields.given(inputs.settings),
             space_name=fields.given(inputs.space),
         )
-        share = derivatives.Share(folder)
-        figures = FigureSet(share, inputs.part, inputs.parts)
+        writer = derivatives.OutputWriter(folder)
+        figures = FigureSet(writer, inputs.part, inputs.parts)
         draw_figures(results, fields.given(inputs.graph, []), figures)
         figures.store(folder / "figures.pickle")
-        figure_files = sorted(map(str, share.root.glob(f"{derivatives.FIGURES}/*")))
+        figure_files = sorted(map(str, writer.root.glob(f"{derivatives.FIGURES}/*")))
         return {"album_file": str(folder / "figures.pickle"), "figure_files": figure_files}
 
 
@@ -131,11 +133,11 @@ class Report(Stage):
         from hcica_nipype.report.page import draw_figures, render_page
         from hcica_nipype.report.results import StoredResults
 
-        share = derivatives.Share(folder)
-        figures = FigureSet(share)
+        writer = derivatives.OutputWriter(folder)
+        figures = FigureSet(writer)
         figures.take_from(fields.given(self.inputs.album_files, []))
         results = StoredResults(
-            derivatives.shares_of(self.inputs.files), fields.given(self.inputs.regions_file)
+            derivatives.output_folders_of(self.inputs.files), fields.given(self.inputs.regions_file)
         )
         drawn = draw_figures(results, fields.given(self.inputs.graph, []), figures)
-        return {"report_file": share.text(derivatives.REPORT, render_page(drawn))}
+        return {"report_file": writer.text(derivatives.REPORT, render_page(drawn))}

@@ -10,7 +10,7 @@ from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import Share, read_result
+from hcica_nipype.outputs.derivatives import OutputWriter, read_result
 from hcica_nipype.outputs.events import ALL_EVENTS, run_correlations, summary_rows
 from hcica_nipype.outputs.naming import match_template
 from hcica_nipype.outputs.stored_fit import load_analysis
@@ -115,7 +115,7 @@ class ClusterTables(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         alpha = self.inputs.alpha
         space = analysis.sample.known_space
         regions = read_regions(self.inputs.regions_file, space) if self.inputs.regions_file else None
@@ -143,7 +143,7 @@ class ClusterTables(Stage):
                     about["Correction"] = correction
                     about |= {key: source[key] for key in _CORRECTION_KEYS if key in source}
                 rows = cluster_rows(maps, space, regions, tests, alpha)
-                table = share.described_table(derivatives.clusters(name, correction), columns, rows, **about)
+                table = writer.described_table(derivatives.clusters(name, correction), columns, rows, **about)
                 outputs["corrected_table_files" if correction else "table_files"].append(table)
         return outputs
 
@@ -175,7 +175,7 @@ class TaskCorrelation(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         found, notices = run_correlations(analysis, self.inputs.events_files)
         by_run = []
         for one in found:
@@ -193,10 +193,10 @@ class TaskCorrelation(Stage):
         }
         summary = summary_rows(found, analysis.design)
         return {
-            "table_file": share.described_table(
+            "table_file": writer.described_table(
                 derivatives.TASK_CORRELATIONS, _TASK_COLUMNS, summary, **about
             ),
-            "runs_file": share.described_table(derivatives.RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
+            "runs_file": writer.described_table(derivatives.RUN_CORRELATIONS, _RUN_COLUMNS, by_run, **about),
             "notices": notices,
         }
 
@@ -237,5 +237,7 @@ class TemplateMatch(Stage):
             rows.append([network, *first, *second])
         about = {"Description": "Each network's best match in the template.", "Template": Path(path).name}
         return {
-            "table_file": Share(folder).described_table(derivatives.TEMPLATE_MATCHES, columns, rows, **about)
+            "table_file": OutputWriter(folder).described_table(
+                derivatives.TEMPLATE_MATCHES, columns, rows, **about
+            )
         }

@@ -10,9 +10,9 @@ from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
-from hcica_nipype.model.questions import degrees_of_freedom, list_questions
+from hcica_nipype.model.hypotheses import degrees_of_freedom, list_hypotheses
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import Share, derived_name, read_result, read_sidecar
+from hcica_nipype.outputs.derivatives import OutputWriter, derived_name, read_result, read_sidecar
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.settings import Questions
 from hcica_nipype.spaces.kinds import load_space
@@ -61,26 +61,28 @@ class WaldTest(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         design = analysis.design
         space = analysis.sample.known_space
         outputs: dict[str, list[str]] = {name: [] for name in self.output_spec().copyable_trait_names()}
-        for question in list_questions(design, fields.given(self.inputs.contrasts, {})):
-            dofs = degrees_of_freedom(analysis.fit, design, question)
+        for hypothesis in list_hypotheses(design, fields.given(self.inputs.contrasts, {})):
+            dofs = degrees_of_freedom(analysis.fit, design, hypothesis)
             dof = round(np.median(dofs).item(), 1) if design.groupings else dofs[0].item()
-            about: dict[str, Any] = {"Contrast": question.description, "Model": analysis.fit.settings.model}
+            about: dict[str, Any] = {"Contrast": hypothesis.description, "Model": analysis.fit.settings.model}
             if design.groupings:
                 about |= {"Variance": "CR2 sandwich", "DegreesOfFreedomByNetwork": dofs.tolist()}
-            if question.weights is None:
-                about |= {"Test": "F", "DegreesOfFreedom": [len(question.columns), dof]}
+            if hypothesis.weights is None:
+                about |= {"Test": "F", "DegreesOfFreedom": [len(hypothesis.columns), dof]}
             else:
-                about["Weights"] = dict(zip(design.columns, question.weights.tolist(), strict=True))
+                about["Weights"] = dict(zip(design.columns, hypothesis.weights.tolist(), strict=True))
                 about |= {"Test": "t", "DegreesOfFreedom": dof} if self.inputs.test == "t" else {"Test": "z"}
-            maps = steps.test(analysis, question, self.inputs.test)
+            maps = steps.test(analysis, hypothesis, self.inputs.test)
             maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)
-            outputs["names"].append(question.name)
+            outputs["names"].append(hypothesis.name)
             for name, values in maps.items():
-                path = share.statistic(derivatives.statmap(question.name, name), name, space, values, about)
+                path = writer.statistic(
+                    derivatives.statmap(hypothesis.name, name), name, space, values, about
+                )
                 outputs["statistic_files" if name in ("t", "F") else f"{name}_files"].append(path)
         return outputs
 
@@ -115,7 +117,7 @@ class FDR(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         space = load_space(inputs.mask_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         made: list[str] = []
         for path in fields.given(inputs.p_files, []):
             p = read_result(path, space, probability=True)
@@ -125,7 +127,7 @@ class FDR(Stage):
                 within = read_result(inputs.probability_file, space, like=p) > inputs.activation_threshold
                 about["WithinActivation"] = inputs.activation_threshold
             name = derived_name(path, "_stat-p_", "_stat-q_", taken=made)
-            made.append(share.statistic(name, "q", space, q_values(p, inputs.method, within), about))
+            made.append(writer.statistic(name, "q", space, q_values(p, inputs.method, within), about))
         return {"q_files": made}
 
 
@@ -174,7 +176,7 @@ class Threshold(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         space = load_space(inputs.mask_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         significant: list[str] = []
         thresholded: list[str] = []
         counts = []
@@ -183,7 +185,7 @@ class Threshold(Stage):
             kept = read_result(q_file, space, like=z, probability=True) < inputs.alpha
             name = derived_name(z_file, "_stat-z_", "_stat-significant_", taken=significant)
             about = {**read_sidecar(q_file), "Alpha": inputs.alpha}
-            significant.append(share.statistic(name, "significant", space, np.where(kept, z, 0), about))
+            significant.append(writer.statistic(name, "significant", space, np.where(kept, z, 0), about))
             counts.append(kept.sum(axis=1).tolist())
         for maps_file, probability_file in self._pairs("components_files", "probability_files"):
             maps = read_result(maps_file, space)
@@ -197,5 +199,5 @@ class Threshold(Stage):
                 "The maps where the probability of activation is above the threshold, else 0."
             )
             name = derived_name(maps_file, "desc-population_", "desc-thresholded_", taken=thresholded)
-            thresholded.append(share.maps(name, space, np.where(kept, maps, 0), about))
+            thresholded.append(writer.maps(name, space, np.where(kept, maps, 0), about))
         return {"significant_files": significant, "thresholded_files": thresholded, "counts": counts}

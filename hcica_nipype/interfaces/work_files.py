@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.layout.blocks import SLAB_BYTES, in_long_reads
+from hcica_nipype.model.layout.chunks import SLAB_BYTES, in_long_reads
 from hcica_nipype.model.stack import Stack, Stacker
-from hcica_nipype.model.whitening import Reduced
+from hcica_nipype.model.whitening import SubjectPCA
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
 from hcica_nipype.outputs.stored_fit import sample_from_parts, sample_to_parts
 from hcica_nipype.preprocess.scaling import RunScale
@@ -86,7 +86,7 @@ def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
     if "space" not in arrays:
         raise _earlier_version(path)
     subject = Whitened(
-        Reduced(
+        SubjectPCA(
             **{name: arrays[name] for name in _REDUCED_ARRAYS}, is_trimmed=header.get("is_trimmed", False)
         ),
         [RunScale(**scale) for scale in header["scales"]],

@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 SPARE_BYTES = 128 * 2**20
-"""The most extra memory that `side_by_side` may use in order to work on several items at once."""
+"""The most extra memory that `parallel_map` may use in order to work on several items at once."""
 _WORTH_A_THREAD = 2**20  # bytes; on less, NumPy holds the GIL for most of the time
 _spare_threads = ContextVar("spare_threads", default=1)
 _controller = cache(ThreadpoolController)  # finding the loaded libraries is slow
@@ -37,19 +37,19 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "hcica", initializer=_keep_to_one_thread)
 
 
-def over_blocks(run: Callable[[int, slice], object], n_blocks: int, parts: int) -> None:
+def over_chunks(run: Callable[[int, slice], object], n_chunks: int, parts: int) -> None:
     """Cut the voxel chunks into equal `parts`, and call ``run(part, chunks)`` for each part, in parallel.
 
     `chunks` is a slice. The number of threads is numba's current setting.
     """
-    spans = [slice(part * n_blocks // parts, (part + 1) * n_blocks // parts) for part in range(parts)]
+    spans = [slice(part * n_chunks // parts, (part + 1) * n_chunks // parts) for part in range(parts)]
     jobs = [(part, span) for part, span in enumerate(spans) if span.stop > span.start]
     threads = numba.get_num_threads()
     map_jobs = map if threads == 1 or len(jobs) == 1 else _pool(threads, os.getpid()).map
     list(map_jobs(run, *zip(*jobs, strict=True)))
 
 
-def side_by_side(run: Callable[[Item], Result], items: Sequence[Item], bytes_each: int) -> list[Result]:
+def parallel_map(run: Callable[[Item], Result], items: Sequence[Item], bytes_each: int) -> list[Result]:
     """Return ``run(item)`` for each item, in order, using as many threads as memory allows.
 
     `bytes_each` is the memory that one call needs. If only one item can run at a time, it may use the idle threads
@@ -69,7 +69,7 @@ def side_by_side(run: Callable[[Item], Result], items: Sequence[Item], bytes_eac
 
 
 def on_spare_threads(run: Callable[[Item], Result], pieces: Iterable[Item]) -> list[Result]:
-    """Return ``run(piece)`` for each piece, in order, using any threads that `side_by_side` has left idle."""
+    """Return ``run(piece)`` for each piece, in order, using any threads that `parallel_map` has left idle."""
     threads = _spare_threads.get()
     return list(map(run, pieces) if threads == 1 else _pool(threads, os.getpid()).map(run, pieces))
 

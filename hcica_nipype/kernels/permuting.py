@@ -41,17 +41,17 @@ def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool,
     holds an orthonormal basis of the tested regressors for each permutation. The result is written into `out`
     (permutations, chunks * width). The residual sum of squares is found by subtraction, so all sums are in float64.
     """
-    n_blocks, n_subjects, width = residuals.shape
+    n_chunks, n_subjects, width = residuals.shape
     tested = bases.shape[1]
     values = np.empty((n_subjects, width))
     projected = np.empty(width)
     total = np.empty(width)
     effect = np.empty(width)
-    for block in range(n_blocks):
+    for chunk in range(n_chunks):
         total[:] = 0.0
         for subject in range(n_subjects):
             for voxel in range(width):
-                values[subject, voxel] = residuals[block, subject, voxel]
+                values[subject, voxel] = residuals[chunk, subject, voxel]
                 total[voxel] += values[subject, voxel] * values[subject, voxel]
         for permutation in range(len(out)):
             effect[:] = 0.0
@@ -59,7 +59,7 @@ def permuted_heights(residuals: NDArray, bases: NDArray, dof: int, signed: bool,
                 _project(bases[permutation, row], values, projected)
                 for voxel in range(width):
                     effect[voxel] += projected[voxel] * projected[voxel]
-            heights = out[permutation, block * width :]
+            heights = out[permutation, chunk * width :]
             for voxel in range(width):
                 left = max(total[voxel] - effect[voxel], _LEAST_RESIDUAL * total[voxel])
                 variance = max(left / dof, _LEAST_VARIANCE)

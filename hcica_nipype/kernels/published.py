@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.compiling import kernel
-from hcica_nipype.kernels.states import block_states
+from hcica_nipype.kernels.states import chunk_states
 from hcica_nipype.kernels.vector import add_product, product, transpose_into
 
 
@@ -36,14 +36,14 @@ def _update_effects(fitted: NDArray, step: NDArray, effects: NDArray, sums: NDAr
 
 @kernel()
 def published_pass(
-    data: NDArray,  # (blocks, subjects, dimensions, block); the first `networks` dimensions are used
+    data: NDArray,  # (chunks, subjects, dimensions, chunk); the first `networks` dimensions are used
     n_voxels: int,  # from the start of `data` to the end of the mask
     unmixing: NDArray,  # (subjects, networks, networks)
     design: NDArray,  # (subjects, 1 + p): ones, then centred columns, with design' design = subjects I
     table: NDArray,  # see states.py
     subspace: bool,
     step: NDArray,  # (networks,) between-subject share of the variance
-    effects: NDArray,  # (blocks, p, networks, block): beta, updated in place
+    effects: NDArray,  # (chunks, p, networks, chunk): beta, updated in place
     cross: NDArray,  # added to (subjects, networks, padded networks): data target'
     gram: NDArray,  # added to (2 + p, 1 + p, networks, padded): lower triangle; last, departure departure'
     states: NDArray,  # added to (networks, N_SUMS)
@@ -77,15 +77,15 @@ def published_pass(
     flat_fitted = fitted.reshape(n_columns, -1)
     flat_targets = targets.reshape(group, -1)
     flat_transposed = transposed.reshape(n_columns + 1, -1)
-    for block in range(data.shape[0]):
+    for chunk in range(data.shape[0]):
         # Regress r_i = A_i' y_i on the design. Column 0 is the intercept, so fitted[0] is the mean map.
         for first in range(0, n_subjects, group):
             for subject in range(first, min(first + group, n_subjects)):
-                product(unmixing[subject], data[block, subject], maps[subject - first], False, (0, ahead))
+                product(unmixing[subject], data[chunk, subject], maps[subject - first], False, (0, ahead))
             product(weights[first // group], flat_maps, flat_fitted, first > 0, (0, 0))
 
-        count = min(size, n_voxels - block * size)
-        block_states(fitted[0], table, subspace, count, probability, expected, departure, states)
+        count = min(size, n_voxels - chunk * size)
+        chunk_states(fitted[0], table, subspace, count, probability, expected, departure, states)
         for network in range(n_networks):
             squares = dtype.type(0)
             gaps = dtype.type(0)
@@ -98,7 +98,7 @@ def published_pass(
 
         # Second moments of [E s0; beta], and of the data with each subject's target E s0 + beta' x_i.
         for column in range(n_columns):
-            coefficients = expected if column == 0 else effects[block, column - 1]
+            coefficients = expected if column == 0 else effects[chunk, column - 1]
             transpose_into(coefficients, transposed[column])
             for other in range(column + 1):
                 add_product(coefficients, transposed[other], gram[column, other])
@@ -108,5 +108,5 @@ def published_pass(
         for first in range(0, n_subjects, group):
             product(design[first : first + group], flat_transposed, flat_targets, False, (0, 0))
             for subject in range(first, min(first + group, n_subjects)):
-                add_product(data[block, subject][:n_networks], targets[subject - first], cross[subject])
-        _update_effects(fitted[1:], step, effects[block], sums)
+                add_product(data[chunk, subject][:n_networks], targets[subject - first], cross[subject])
+        _update_effects(fitted[1:], step, effects[chunk], sums)

@@ -122,14 +122,14 @@ def _normalise_subspace(
 
 
 @kernel(inline=True, allocates=False)
-def block_states(
-    observed: NDArray,  # (networks, block)
+def chunk_states(
+    observed: NDArray,  # (networks, chunk)
     table: NDArray,
     subspace: bool,
-    count: int,  # voxels in use; the rest of the block is padding
-    probability: NDArray,  # out (networks, 3, block): p(state | data)
-    expected: NDArray,  # out (networks, block): E[s0 | data]
-    departure: NDArray,  # out (networks, block): E[s0 | data] - E[s0 | data, background]
+    count: int,  # voxels in use; the rest of the chunk is padding
+    probability: NDArray,  # out (networks, 3, chunk): p(state | data)
+    expected: NDArray,  # out (networks, chunk): E[s0 | data]
+    departure: NDArray,  # out (networks, chunk): E[s0 | data] - E[s0 | data, background]
     sums: NDArray,  # added to (networks, N_SUMS)
 ) -> None:
     """Run the mixture's E-step on one chunk of voxels: state probabilities, posterior means and M-step sums."""
@@ -181,19 +181,19 @@ def block_states(
 
 @kernel()
 def map_states(
-    observed: NDArray,  # (blocks, networks, block)
+    observed: NDArray,  # (chunks, networks, chunk)
     table: NDArray,
     subspace: bool,
     n_voxels: int,  # from the start of `observed` to the end of the mask
-    probability: NDArray,  # out (blocks, networks, 3, block)
-    expected: NDArray,  # out (blocks, networks, block)
+    probability: NDArray,  # out (chunks, networks, 3, chunk)
+    expected: NDArray,  # out (chunks, networks, chunk)
     sums: NDArray,  # added to (networks, N_SUMS)
 ) -> None:
     """Run the mixture's E-step on consecutive chunks of voxels, and add the sums for the M-step to `sums`."""
     size = observed.shape[2]
     departure = np.empty(observed.shape[1:], observed.dtype)
-    for block in range(observed.shape[0]):
-        count = min(size, n_voxels - block * size)
-        block_states(
-            observed[block], table, subspace, count, probability[block], expected[block], departure, sums
+    for chunk in range(observed.shape[0]):
+        count = min(size, n_voxels - chunk * size)
+        chunk_states(
+            observed[chunk], table, subspace, count, probability[chunk], expected[chunk], departure, sums
         )

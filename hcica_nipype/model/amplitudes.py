@@ -5,10 +5,10 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.wald import term_f
-from hcica_nipype.stats.working import regression_of
+from hcica_nipype.stats.working import regression_for_outcomes
 
 # A network leaves the reference at this p-value, Bonferroni-corrected over all networks and terms.
 _EFFECT_ALPHA = 0.01
@@ -57,7 +57,7 @@ def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
         relative = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
         if len(reference) <= _FEWEST_IN_REFERENCE or not design.terms:
             return relative, reference
-        regression = regression_of(relative[:, reference], design)
+        regression = regression_for_outcomes(relative[:, reference], design)
         estimates = regression.fit(relative[:, reference])
         p = np.empty((len(design.terms), len(reference)))
         for row, columns in zip(p, design.terms.values(), strict=True):

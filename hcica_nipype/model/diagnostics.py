@@ -10,13 +10,13 @@ from scipy import special
 from hcica_nipype.design.design import Design
 from hcica_nipype.files import plural
 from hcica_nipype.model.amplitudes import log_amplitudes
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.evidence import critical_f
 from hcica_nipype.model.stack import Stack, most_networks
-from hcica_nipype.stats.regression import Regression, precision_weights, spread
+from hcica_nipype.stats.regression import Regression, evenly_spaced, precision_weights
 from hcica_nipype.stats.wald import f_test, term_f
-from hcica_nipype.stats.working import regression_of
+from hcica_nipype.stats.working import regression_for_outcomes
 
 _SAMPLED_VOXELS = 4000
 # The fewest independent voxels for each dimension that a subject keeps. Real parcel series can have barely more, and
@@ -59,7 +59,7 @@ def independent_voxels(maps: NDArray, regression: Regression) -> float:
 
 def _few_voxels(fit: Fit, design: Design, n_dimensions: int, noun: str) -> Iterator[str]:
     """Yield a warning if the maps have too few independent voxels for the dimensions that each subject keeps."""
-    voxels = spread(fit.population.shape[1], _SAMPLED_VOXELS)
+    voxels = evenly_spaced(fit.population.shape[1], _SAMPLED_VOXELS)
     counts = []
     for network, maps in enumerate(fit.unmixed):
         counts.append(independent_voxels(maps.take(voxels, axis=1), fit.regression(design, network)))
@@ -108,7 +108,7 @@ def _wide_effects(fit: Fit, design: Design) -> Iterator[str]:
         if len(active) < _FEWEST_VOXELS or not fit.effects[:, network].any():
             continue
         regression = fit.regression(design, network)
-        estimates = regression.fit(maps.take(active[spread(len(active), _SAMPLED_VOXELS)], axis=1))
+        estimates = regression.fit(maps.take(active[evenly_spaced(len(active), _SAMPLED_VOXELS)], axis=1))
         release(maps)
         for label, columns in design.tested_terms.items():
             f, dof = term_f(regression, estimates, columns)
@@ -151,7 +151,7 @@ def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     """Yield a warning for each covariate that is related to the amplitude of all networks together."""
     amplitudes = log_amplitudes(fit)
     overall = np.median(amplitudes - amplitudes.mean(axis=0), axis=1, keepdims=True)
-    regression = regression_of(overall, design)
+    regression = regression_for_outcomes(overall, design)
     estimates = regression.fit(overall)
     level = 0.01 / len(design.tested_terms)  # one false alarm in a hundred analyses
     for label, columns in design.tested_terms.items():

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.layout.blocks import release, to_blocks
+from hcica_nipype.model.layout.chunks import release, to_chunks
 from hcica_nipype.model.layout.passes import Allocate, covariance_with, unmix
 from hcica_nipype.model.population import subject_covariance, summarise
 from hcica_nipype.model.result import Fit
@@ -37,7 +37,7 @@ def two_stages(
     # Stage 1, the spatial regression. Centring the maps is the same as fitting an intercept.
     maps = start - start.mean(axis=1, keepdims=True, dtype=np.float64)
     projectors = np.linalg.solve(maps @ maps.T / stack.n_voxels, maps) * stack.voxel_scale
-    cross, _ = covariance_with(stack, to_blocks(projectors, stack.data.dtype), stack.means.shape[1])
+    cross, _ = covariance_with(stack, to_chunks(projectors, stack.data.dtype), stack.means.shape[1])
     mixings = cross + stack.means[..., None] * projectors.mean(axis=1)
     courses = [basis @ mixing for basis, mixing in zip(stack.bases, mixings, strict=True)]
     if normalise:

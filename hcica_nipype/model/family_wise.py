@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.parallel import one_blas_thread
-from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.hypotheses import Hypothesis
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.bootstrap import WildBootstrap
 from hcica_nipype.stats.clusters import Enhancement
@@ -26,7 +26,7 @@ KINDS = ("pmax", "ptfce")
 """The names of the corrected p-value maps: by the maximum statistic, and by threshold-free cluster enhancement."""
 
 
-def _first_stage_heights(fit: Fit, index: int, design: Design, question: Question) -> NDArray:
+def _first_stage_heights(fit: Fit, index: int, design: Design, hypothesis: Hypothesis) -> NDArray:
     """Return a network's t map (or √F map) as it was before the sparse model refitted that network.
 
     `index` is the network's position in `fit.first_stage.networks`. The result is (voxels,).
@@ -41,17 +41,19 @@ def _first_stage_heights(fit: Fit, index: int, design: Design, question: Questio
     else:
         regression = Regression(design.centred, fit.first_stage.weights[index])
         estimates = Estimates(effects[0], effects, np.ones(effects.shape[1]), np.empty(0))
-    if question.weights is None:
-        return np.sqrt(f_test(regression, estimates, question.columns)["F"])
-    return t_test(regression, estimates, question.weights)["t"]
+    if hypothesis.weights is None:
+        return np.sqrt(f_test(regression, estimates, hypothesis.columns)["F"])
+    return t_test(regression, estimates, hypothesis.weights)["t"]
 
 
 def _resampling(
-    fit: Fit, network: int, design: Design, question: Question, enhancement: Enhancement | None
+    fit: Fit, network: int, design: Design, hypothesis: Hypothesis, enhancement: Enhancement | None
 ) -> ResamplingTest:
     """Set up the resampling test of one network: a wild bootstrap for visits or families, or else permutations."""
     maps = fit.unmixed[network]
-    contrasts = question.contrasts(len(design.columns)) if question.weights is None else question.weights
+    contrasts = (
+        hypothesis.contrasts(len(design.columns)) if hypothesis.weights is None else hypothesis.weights
+    )
     regression = fit.regression(design, network)
     if isinstance(regression, BlockRegression):
         return WildBootstrap(maps, regression, contrasts, enhancement)
@@ -63,21 +65,21 @@ def _permute_network(
     fit: Fit,
     network: int,
     design: Design,
-    question: Question,
+    hypothesis: Hypothesis,
     enhancement: Enhancement | None,
     seed: int,
     numbers: range,
     threads: int,
 ) -> tuple[NDArray, NDArray]:
     """Return one network's observed scores, and the maximum score under each of the permutations `numbers`."""
-    test = _resampling(fit, network, design, question, enhancement)
+    test = _resampling(fit, network, design, hypothesis, enhancement)
     release(fit.unmixed)
     observed = test.observed()
     # The sparse model refits a network in which it detects an effect. That also enlarges a chance effect, and the
     # permutations do not repeat the refit. So if chance may have caused the refit, the observed scores are capped at
     # the largest score before it.
-    if (index := fit.first_stage.doubted(network, question.involved)) is not None:
-        before_refit = test.scores(_first_stage_heights(fit, index, design, question).astype(np.float32))
+    if (index := fit.first_stage.doubted(network, hypothesis.involved)) is not None:
+        before_refit = test.scores(_first_stage_heights(fit, index, design, hypothesis).astype(np.float32))
         observed = np.minimum(observed, np.max(before_refit, axis=1, keepdims=True))
     if not numbers:
         return observed, observed[:, :0]
@@ -87,7 +89,7 @@ def _permute_network(
 def permute(
     fit: Fit,
     design: Design,
-    question: Question,
+    hypothesis: Hypothesis,
     enhancement: Enhancement | None,
     seed: int = 0,
     numbers: range = range(0),
@@ -100,7 +102,7 @@ def permute(
     the same permutations, so that their maxima keep the dependence between networks.
     """
     for network in range(len(fit.unmixed)):
-        yield _permute_network(fit, network, design, question, enhancement, seed, numbers, threads)
+        yield _permute_network(fit, network, design, hypothesis, enhancement, seed, numbers, threads)
 
 
 def corrected_maps(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.outcomes import Outcome
 from hcica_nipype.model.population import weighted_voxels
 from hcica_nipype.model.result import Fit

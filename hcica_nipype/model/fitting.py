@@ -10,9 +10,9 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model.diagnostics import diagnose
 from hcica_nipype.model.dual_regression import fit_dual_regression
+from hcica_nipype.model.hypotheses import check_model
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.published import fit_published
-from hcica_nipype.model.questions import check_model
 from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.sparse.fitting import fit_sparse, shrunk_effects

@@ -24,7 +24,7 @@ _LARGEST_ANGLE = 0.5  # radians, by which one step may turn a pair of maps
 _SETTLED_ANGLE = 3e-4
 _STEP_LENGTHS = 0.5 ** np.arange(8)
 
-Contrast = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
+ContrastFunction = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
 """An ICA contrast function G, evaluated on maps y (networks, voxels).
 
 It returns each map's distance from Gaussian, E G(y) - E G(ν) for a standard normal ν; then G'(y) in every voxel; and
@@ -71,7 +71,7 @@ class _Point:
     """Minus the objective's second derivative by the angle between each pair of maps, if they were independent."""
 
 
-def _evaluate(white: NDArray, rotation: NDArray, contrast: Contrast) -> _Point:
+def _evaluate(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> _Point:
     """Rotate the whitened maps (networks, voxels), and compute the ICA objective and its derivatives there."""
     distances, slopes, mean_second_derivatives = contrast(rotation.astype(white.dtype) @ white)
     update = (slopes @ white.T).astype(np.float64) / white.shape[1]
@@ -106,7 +106,7 @@ def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
     return np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
 
 
-def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
+def _picard(white: NDArray, point: _Point, contrast: ContrastFunction) -> NDArray:
     """Maximise the ICA objective by Picard-O's quasi-Newton steps from `point`, and return the final rotation."""
     history: deque[tuple[NDArray, NDArray]] = deque(maxlen=_REMEMBERED_STEPS)
     for _ in range(_MOST_PICARD_STEPS):
@@ -132,7 +132,7 @@ def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
     return point.rotation
 
 
-def independent_rotation(white: NDArray, guess: NDArray, contrast: Contrast) -> NDArray:
+def independent_rotation(white: NDArray, guess: NDArray, contrast: ContrastFunction) -> NDArray:
     """Return an orthogonal matrix that makes centred, white maps (networks, voxels) independent.
 
     The search starts from the orthogonal matrix that is nearest to `guess`.

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.kernels.parallel import over_blocks
+from hcica_nipype.kernels.parallel import over_chunks
 from hcica_nipype.kernels.states import N_SUMS, map_states
-from hcica_nipype.model.layout.blocks import BLOCK, PARTS, from_blocks, to_blocks
+from hcica_nipype.model.layout.chunks import CHUNK, PARTS, from_chunks, to_chunks
 
 _SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide by zero
 
@@ -72,7 +72,7 @@ class Mixture:
         return Mixture(self.weights, self.means * scale + shift, self.variances * scale**2)
 
 
-class Observed:
+class NoisyMaps:
     """This class fits a Gaussian mixture, by EM, to population maps that are observed with Gaussian noise.
 
     `maps` is (networks, voxels), and `noise` (networks,) is the noise variance. With `subspace`, the E-step is the
@@ -83,9 +83,9 @@ class Observed:
         self.maps = maps
         self.noise = noise
         self.subspace = subspace
-        self._blocks = to_blocks(maps)
-        self._expected = np.empty_like(self._blocks)
-        self._probabilities = np.empty((*self._blocks.shape[:2], 3, self._blocks.shape[2]), maps.dtype)
+        self._chunks = to_chunks(maps)
+        self._expected = np.empty_like(self._chunks)
+        self._probabilities = np.empty((*self._chunks.shape[:2], 3, self._chunks.shape[2]), maps.dtype)
 
     def e_step(self, mixture: Mixture) -> NDArray:
         """Compute each voxel's posterior state probabilities, and return the sums over voxels for the M-step.
@@ -97,21 +97,21 @@ class Observed:
         sums = np.zeros((parts, len(self.maps), N_SUMS))
         table = mixture.table(self.noise, self.maps.dtype)
 
-        def run(part: int, blocks: slice) -> None:
-            remaining = self.maps.shape[1] - blocks.start * BLOCK
-            outputs = (self._probabilities[blocks], self._expected[blocks])
-            map_states(self._blocks[blocks], table, self.subspace, remaining, *outputs, sums[part])
+        def run(part: int, chunks: slice) -> None:
+            remaining = self.maps.shape[1] - chunks.start * CHUNK
+            outputs = (self._probabilities[chunks], self._expected[chunks])
+            map_states(self._chunks[chunks], table, self.subspace, remaining, *outputs, sums[part])
 
-        over_blocks(run, len(self._blocks), parts)
+        over_chunks(run, len(self._chunks), parts)
         return sums.sum(axis=0)
 
     def expected(self) -> NDArray:
         """Return the posterior mean of the population maps (networks, voxels), from the last E-step."""
-        return from_blocks(self._expected, self.maps.shape[1])
+        return from_chunks(self._expected, self.maps.shape[1])
 
     def activation(self) -> NDArray:
         """Return the probability (networks, voxels) that a voxel is not background, from the last E-step."""
-        return np.minimum(from_blocks(self._probabilities[:, :, 1:], self.maps.shape[1]).sum(axis=1), 1)
+        return np.minimum(from_chunks(self._probabilities[:, :, 1:], self.maps.shape[1]).sum(axis=1), 1)
 
     def first_guess(self, n_states: int) -> Mixture:
         """Return starting values for the mixture, from the quantiles of each map.

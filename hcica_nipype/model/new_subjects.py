@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.model.ica import nearest_orthogonal
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.published import whitening_gains
 from hcica_nipype.model.result import Fit
@@ -21,10 +21,10 @@ from hcica_nipype.model.stack import Stack
 def _unmix_sparse(stack: Stack, population: NDArray) -> tuple[NDArray, NDArray]:
     """Unmix as in the sparse model's first stage. Its refit needs the subject's covariates, and is left out."""
     means = population.mean(axis=1, keepdims=True)
-    blocks = to_blocks(population - means, stack.data.dtype)
+    chunks = to_chunks(population - means, stack.data.dtype)
     k = stack.n_dimensions
-    unmixing = Population(blocks, *covariance_with(stack, blocks, k)).unmixing(stack)
-    maps = unmixing[0] @ from_blocks(stack.data[:, 0, :k], stack.n_voxels) + means
+    unmixing = Population(chunks, *covariance_with(stack, chunks, k)).unmixing(stack)
+    maps = unmixing[0] @ from_chunks(stack.data[:, 0, :k], stack.n_voxels) + means
     return maps, time_courses(stack, unmixing)[0]
 
 
@@ -36,7 +36,7 @@ def _unmix_published(stack: Stack, population: NDArray, fit: Fit) -> tuple[NDArr
     """
     q = len(population)
     gains = whitening_gains(stack)[0]
-    data = gains[:, None] * from_blocks(stack.data[:, 0, :q], stack.n_voxels)
+    data = gains[:, None] * from_chunks(stack.data[:, 0, :q], stack.n_voxels)
     own_share = fit.own_share[:, None]
     posterior_covariance = np.diag(fit.own_share * (1 - fit.own_share) * fit.subject_variance)
 

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.wald import f_tail, f_test, t_test
-from hcica_nipype.stats.working import regression_of, regression_on
+from hcica_nipype.stats.working import regression_for_design, regression_for_outcomes
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
@@ -34,7 +34,7 @@ class Outcome:
 
 
 @dataclass(frozen=True)
-class Tested:
+class OutcomeTest:
     """A test result holds the effect, standard error, z score and p-value of each of an outcome's n values.
 
     Each array is (n,). An F test has no single effect, so its effects and standard errors are NaN.
@@ -64,40 +64,44 @@ class OutcomeModel:
 
     def __init__(self, outcome: Outcome, design: Design) -> None:
         given = outcome.covariance
-        self._regression = regression_on(design, given) if given else regression_of(outcome.values, design)
+        self._regression = (
+            regression_for_design(design, given) if given else regression_for_outcomes(outcome.values, design)
+        )
         self._estimates = self._regression.fit(outcome.values)
         self._trend = outcome.trend
         self._has_blocks = bool(design.groupings)
-        self._noises: dict[Question | None, Noise] = {}
+        self._noises: dict[Hypothesis | None, Noise] = {}
         self.plain_deviation = np.sqrt(self._estimates.variance)
 
-    def _noise(self, question: Question) -> Noise:
+    def _noise(self, hypothesis: Hypothesis) -> Noise:
         """Return the error variance and degrees of freedom for a test. The last result is cached."""
         # With independent units, all tests have the same error variance.
-        key = question if self._has_blocks else None
+        key = hypothesis if self._has_blocks else None
         if key not in self._noises:
-            noise = self._regression.noise(self._estimates, question.contrasts(len(self._estimates.effects)))
+            noise = self._regression.noise(
+                self._estimates, hypothesis.contrasts(len(self._estimates.effects))
+            )
             self._noises = {key: noise if self._trend is None else moderate(noise, self._trend)}
         return self._noises[key]
 
-    def p_values(self, question: Question) -> NDArray:
+    def p_values(self, hypothesis: Hypothesis) -> NDArray:
         """Return only the p-values (n,) of a contrast or an F test. This is faster than `test`."""
-        contrasts = question.contrasts(len(self._estimates.effects))
+        contrasts = hypothesis.contrasts(len(self._estimates.effects))
         factor = self._regression.cholesky_factor(contrasts)
-        noise = self._noise(question)
+        noise = self._noise(hypothesis)
         f = noise.f(np.linalg.inv(factor) @ contrasts @ self._estimates.effects)
         return f_tail(f, len(contrasts), noise.dof)
 
-    def test(self, question: Question, effects: NDArray | None = None) -> Tested:
+    def test(self, hypothesis: Hypothesis, effects: NDArray | None = None) -> OutcomeTest:
         """Test a contrast or a term on each of the outcome's values.
 
         If `effects` (p, n) is given, it is tested in place of the fitted effects, with the same error variance.
         """
         estimates = self._estimates if effects is None else replace(self._estimates, effects=effects)
-        noise = self._noise(question)
-        if question.weights is None:
-            f = f_test(self._regression, estimates, question.columns, noise)
+        noise = self._noise(hypothesis)
+        if hypothesis.weights is None:
+            f = f_test(self._regression, estimates, hypothesis.columns, noise)
             unknown = np.full(len(f["p"]), np.nan)
-            return Tested(unknown, unknown, f["z"], f["p"], noise.dof)
-        t = t_test(self._regression, estimates, question.weights, noise)
-        return Tested(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], noise.dof)
+            return OutcomeTest(unknown, unknown, f["z"], f["p"], noise.dof)
+        t = t_test(self._regression, estimates, hypothesis.weights, noise)
+        return OutcomeTest(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], noise.dof)

@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.layout.passes import over_networks
-from hcica_nipype.model.mixture import Observed
+from hcica_nipype.model.mixture import NoisyMaps
 from hcica_nipype.model.result import Fit
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.sandwich import Covariance
-from hcica_nipype.stats.working import regression_on, working_covariance
+from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 SAMPLED_VOXELS = 5000
 """The most voxels of a network that the test of its whole map uses."""
@@ -100,7 +100,7 @@ def summarise(
     effects = np.empty((len(design.columns), q, n_voxels), unmixed.dtype)
 
     def regress(network: int) -> None:
-        regression = regression_on(design, covariances[network])
+        regression = regression_for_design(design, covariances[network])
         counts[network] = regression.effective_count
         estimates = regression.fit(unmixed[network])
         population[network] = estimates.mean
@@ -109,7 +109,7 @@ def summarise(
 
     over_networks(regress, range(q), unmixed)
     # A population map is a mean, so its noise variance is the subjects' variance over their effective number.
-    observed = Observed(population, variance / counts)
+    observed = NoisyMaps(population, variance / counts)
     mixture = observed.fit(settings.n_states)
     observed.subspace = settings.e_step == "subspace"
     observed.e_step(mixture)

@@ -17,9 +17,9 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.published import published_pass
 from hcica_nipype.kernels.states import N_SUMS
 from hcica_nipype.model.ica import nearest_orthogonal
-from hcica_nipype.model.layout.blocks import from_blocks, n_parts, to_blocks
+from hcica_nipype.model.layout.chunks import from_chunks, n_parts, to_chunks
 from hcica_nipype.model.layout.passes import Allocate, covariance_with, padded, pool, sweep, unmix
-from hcica_nipype.model.mixture import Mixture, Observed
+from hcica_nipype.model.mixture import Mixture, NoisyMaps
 from hcica_nipype.model.population import subject_covariance
 from hcica_nipype.model.result import Checkpoint, Fit, should_stop
 from hcica_nipype.model.stack import Stack
@@ -91,18 +91,18 @@ def _regress(stack: Stack, unmixing: NDArray, design: NDArray) -> NDArray:
 
     Return the coefficients (chunks, 1 + p, q, CHUNK).
     """
-    n_blocks = len(stack.data)
+    n_chunks = len(stack.data)
     q = stack.n_components
-    maps = np.zeros((n_blocks, design.shape[1] * q, stack.data.shape[3]), stack.data.dtype)
+    maps = np.zeros((n_chunks, design.shape[1] * q, stack.data.shape[3]), stack.data.dtype)
     pool(stack, np.einsum("ij,ilk->ijlk", design / len(design), unmixing).reshape(len(design), -1, q), maps)
-    return maps.reshape(n_blocks, design.shape[1], q, -1)
+    return maps.reshape(n_chunks, design.shape[1], q, -1)
 
 
 def initial_parameters(stack: Stack, design: NDArray, start: NDArray, n_states: int) -> Parameters:
     """Compute the parameters from which EM begins, from the initial maps `start` (q, voxels)."""
     gains = whitening_gains(stack)
     n_subjects = stack.n_subjects
-    cross, _ = covariance_with(stack, to_blocks(start, stack.data.dtype), stack.n_components)
+    cross, _ = covariance_with(stack, to_chunks(start, stack.data.dtype), stack.n_components)
     mixing = nearest_orthogonal(gains[..., None] * cross)
     unmixing = mixing.mT * gains[:, None]
     fitted = _regress(stack, unmixing, design)
@@ -112,7 +112,7 @@ def initial_parameters(stack: Stack, design: NDArray, start: NDArray, n_states: 
     # The likelihood depends only on the sum nu_0² + D. Its initial split comes from the whitening's residual
     # variance.
     noise = np.clip((gains**2 - 1).mean(), _SMALLEST, 0.9 * total.min())
-    mixture = Observed(from_blocks(fitted[:, 0], stack.n_voxels), total / n_subjects).fit(n_states)
+    mixture = NoisyMaps(from_chunks(fitted[:, 0], stack.n_voxels), total / n_subjects).fit(n_states)
     return Parameters(mixing, fitted[:, 1:].copy(), np.asarray(noise), total - noise, mixture)
 
 
@@ -160,11 +160,11 @@ def _sum_over_voxels(
     table = old.mixture.table(old.total / n_subjects, dtype)
     step = old.data_weight.astype(dtype)
 
-    def run(data: NDArray, blocks: slice, part: int) -> None:
-        remaining = stack.n_voxels - blocks.start * data.shape[3]
+    def run(data: NDArray, chunks: slice, part: int) -> None:
+        remaining = stack.n_voxels - chunks.start * data.shape[3]
         part_sums = (array[part] for array in by_part)
         published_pass(
-            data, remaining, unmixing, covariates, table, subspace, step, old.effects[blocks], *part_sums
+            data, remaining, unmixing, covariates, table, subspace, step, old.effects[chunks], *part_sums
         )
 
     sweep(stack.data, run, parts)
@@ -335,8 +335,8 @@ def fit_published(
     unmixing = now.mixing.mT * gains[:, None]
     unmixed = allocate((q, n_subjects, stack.n_voxels), dtype)
     unmix(stack, unmixing, np.zeros((n_subjects, q)), unmixed)
-    mean = from_blocks(_regress(stack, unmixing, design[:, :1])[:, 0], stack.n_voxels)
-    observed = Observed(mean, now.total / n_subjects, subspace=subspace)
+    mean = from_chunks(_regress(stack, unmixing, design[:, :1])[:, 0], stack.n_voxels)
+    observed = NoisyMaps(mean, now.total / n_subjects, subspace=subspace)
     observed.e_step(mixture)
     # EM estimated the effects of the orthogonalised design. Convert them to those of the user's columns.
     size = np.linalg.norm(centred, axis=0)
@@ -348,7 +348,7 @@ def fit_published(
         settings=settings,
         population=observed.expected(),
         activation=observed.activation(),
-        effects=np.tensordot(to_columns, from_blocks(now.effects, stack.n_voxels), axes=1).astype(dtype),
+        effects=np.tensordot(to_columns, from_chunks(now.effects, stack.n_voxels), axes=1).astype(dtype),
         unmixed=unmixed,
         weights=np.array([subject_covariance(maps, coded, settings).weights for maps in unmixed]),
         own_share=now.data_weight,

@@ -11,7 +11,7 @@ from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sandwich import Covariance
-from hcica_nipype.stats.working import regression_on
+from hcica_nipype.stats.working import regression_for_design
 
 
 class Checkpoint(Protocol):
@@ -127,7 +127,7 @@ class Fit:
 
     def regression(self, design: Design, network: int) -> Regression:
         """Return the weighted regression on the design that one network's tests use."""
-        return regression_on(design, self.covariance(network))
+        return regression_for_design(design, self.covariance(network))
 
     def prediction(self, covariates: NDArray) -> NDArray:
         """Return the maps (q, V) that the model predicts for the centred `covariates` (p,)."""

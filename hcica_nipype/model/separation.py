@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.mixture import Observed
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.model.mixture import NoisyMaps
+from hcica_nipype.stats.regression import evenly_spaced
 
 # More voxels than this barely change the result.
 _SAMPLED_VOXELS = 20_000
@@ -15,7 +15,7 @@ _MAX_STEPS = 40
 
 def voxel_sample(maps: NDArray) -> NDArray:
     """Return an evenly spaced sample of the voxels of `maps` (networks, voxels), with each map centred."""
-    sample = maps.take(spread(maps.shape[1], _SAMPLED_VOXELS), axis=1)
+    sample = maps.take(evenly_spaced(maps.shape[1], _SAMPLED_VOXELS), axis=1)
     return sample - sample.mean(axis=1, keepdims=True)
 
 
@@ -24,7 +24,7 @@ def mixture_likelihood(maps: NDArray) -> float:
 
     `maps` (networks, voxels) must have variance 1. A higher value means that they are better separated.
     """
-    observed = Observed(maps, np.full(len(maps), _NOISE_VARIANCE))
+    observed = NoisyMaps(maps, np.full(len(maps), _NOISE_VARIANCE))
     return float(observed.e_step(observed.fit(3, max_iterations=20))[:, -1].sum() / maps.shape[1])
 
 
@@ -41,7 +41,7 @@ def separate(maps: NDArray) -> NDArray:
     noise = np.full(n_networks, _NOISE_VARIANCE)
     identity = np.eye(n_networks)
     matrix = np.diag(1 / sample.std(axis=1, dtype=np.float64))
-    observed = Observed(matrix.astype(maps.dtype) @ sample, noise)
+    observed = NoisyMaps(matrix.astype(maps.dtype) @ sample, noise)
     mixture = observed.fit(3, max_iterations=20)
     for _ in range(_MAX_STEPS):
         for _ in range(2):
@@ -56,7 +56,7 @@ def separate(maps: NDArray) -> NDArray:
         # Shorten the step until the likelihood rises, and stop if it never does.
         for length in (1, 0.5, 0.25, 0.1):
             change = identity - length * direction
-            trial = Observed((change @ matrix).astype(maps.dtype) @ sample, noise)
+            trial = NoisyMaps((change @ matrix).astype(maps.dtype) @ sample, noise)
             if trial.e_step(mixture)[:, -1].sum() / n_voxels + np.linalg.slogdet(change)[1] > likelihood:
                 matrix = change @ matrix
                 observed = trial

@@ -14,12 +14,12 @@ from scipy import linalg
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.first_stage import maps_before_refit
 from hcica_nipype.model.fitting import estimate
-from hcica_nipype.model.layout.blocks import SLAB_BYTES, from_blocks, release, slabs, to_blocks
+from hcica_nipype.model.layout.chunks import SLAB_BYTES, from_chunks, release, slabs, to_chunks
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import VOXELS_A_NETWORK, Stack, whitening_of
 from hcica_nipype.model.start import find_start
 from hcica_nipype.settings import FitSettings, StartSettings
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.stats.regression import evenly_spaced
 
 _SIGNAL_TO_NOISE = 20  # of the perturbed start, in variance
 # The refits stop earlier than the fit, as their last iterations barely move a correlation.
@@ -49,27 +49,27 @@ def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
     if len(units) == stack.n_subjects and len(voxels) == stack.n_voxels:
         return stack
     k = stack.n_dimensions
-    block_size = stack.data.shape[3]
-    data = np.zeros((-(-len(voxels) // block_size), len(units), k, block_size), stack.data.dtype)
-    old_blocks, old_lanes = np.divmod(voxels, block_size)
-    new_blocks, new_lanes = np.divmod(np.arange(len(voxels)), block_size)
+    chunk_size = stack.data.shape[3]
+    data = np.zeros((-(-len(voxels) // chunk_size), len(units), k, chunk_size), stack.data.dtype)
+    old_chunks, old_lanes = np.divmod(voxels, chunk_size)
+    new_chunks, new_lanes = np.divmod(np.arange(len(voxels)), chunk_size)
     for span, slab in slabs(stack.data):
-        for number, block in enumerate(slab, span.start):
-            here = old_blocks == number
-            values = block[units, :k].take(old_lanes[here], axis=2)
-            data[new_blocks[here], :, :, new_lanes[here]] = np.moveaxis(values, 2, 0)
+        for number, chunk in enumerate(slab, span.start):
+            here = old_chunks == number
+            values = chunk[units, :k].take(old_lanes[here], axis=2)
+            data[new_chunks[here], :, :, new_lanes[here]] = np.moveaxis(values, 2, 0)
     release(stack.data, however_small=True)
 
     means = np.zeros((len(units), k))
     eigenvalues = np.zeros((len(units), k))
     bases = []
     for place, unit in enumerate(units):
-        scores = from_blocks(data[:, place], len(voxels))
+        scores = from_chunks(data[:, place], len(voxels))
         mean, values, to_white = whitening_of(scores, np.sqrt(stack.eigenvalues[unit, :k]))
         eigenvalues[place, : len(values)] = values
         to_white = np.pad(to_white, ((0, k - len(values)), (0, 0)))
         scores -= mean[:, None].astype(scores.dtype)
-        data[:, place] = to_blocks(to_white.astype(scores.dtype) @ scores)
+        data[:, place] = to_chunks(to_white.astype(scores.dtype) @ scores)
         means[place] = to_white @ (stack.means[unit, :k] + mean)
         # With eigenvalues Λ before and Λ' after, the inverse of the whitening matrix W is Λ⁻¹ W' Λ'.
         before = np.where(stack.eigenvalues[unit, :k] > 0, stack.eigenvalues[unit, :k], np.inf)
@@ -110,9 +110,9 @@ class _Sample:
         # The regression on the design must have residuals.
         n_units = max(n_units, 2 * len(design.columns) + 2)
         in_random_order = np.argsort(block_ranks, kind="stable")
-        self.units = np.sort(in_random_order[spread(stack.n_subjects, n_units)])
+        self.units = np.sort(in_random_order[evenly_spaced(stack.n_subjects, n_units)])
         self.block_ranks = np.unique(block_ranks[self.units], return_inverse=True)[1]
-        self.voxels = spread(stack.n_voxels, max(n_voxels, VOXELS_A_NETWORK * stack.n_dimensions))
+        self.voxels = evenly_spaced(stack.n_voxels, max(n_voxels, VOXELS_A_NETWORK * stack.n_dimensions))
         self.stack = subsample(stack, self.units, self.voxels)
 
         standardised = design.centred[self.units] / design.centred.std(axis=0)
@@ -207,7 +207,7 @@ def stability(
     rng = np.random.default_rng([start_settings.random_seed, 1])
     q = len(start)
     n_units, n_voxels = sample_size(stack.n_voxels, stack.n_dimensions)
-    start = start[:, spread(stack.n_voxels, n_voxels)]
+    start = start[:, evenly_spaced(stack.n_voxels, n_voxels)]
     perturbed_start = _perturbed(start, rng)
     order = rng.permutation(q)
     signs = rng.permutation(np.resize([-1, 1], q))[:, None]

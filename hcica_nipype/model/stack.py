@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.kernels.parallel import side_by_side
-from hcica_nipype.model.layout.blocks import BLOCK, aligned_empty, n_blocks, slab_ranges
-from hcica_nipype.model.whitening import Reduced, dimensions_for, spatial_moments, spectrum
+from hcica_nipype.kernels.parallel import parallel_map
+from hcica_nipype.model.layout.chunks import CHUNK, aligned_empty, n_chunks, slab_ranges
+from hcica_nipype.model.whitening import SubjectPCA, dimensions_for, spatial_moments, spectrum
 
 VOXELS_A_NETWORK = 5
 """The fewest voxels per network that a fit accepts."""
@@ -23,7 +23,7 @@ class Rescaling:
     """A rescaling converts each subject's data from the scale used for its PCA to the scale of the whole study."""
 
     log_scale: NDArray
-    """The log (voxels,) of the divisor that all subjects share. It replaces each subject's `Reduced.log_scale`."""
+    """The log (voxels,) of the divisor that all subjects share. It replaces each subject's `SubjectPCA.log_scale`."""
     volume_gains: list[NDArray]
     """For each subject, the factor (kept volumes,) by which each volume is multiplied."""
     typical_noise: float | None = None
@@ -124,7 +124,7 @@ class Stacker:
 
     def __init__(
         self,
-        load: Callable[[int], Reduced],
+        load: Callable[[int], SubjectPCA],
         names: Sequence[str],
         keep: NDArray,
         n_components: int,
@@ -152,7 +152,7 @@ class Stacker:
         def whiten_again(index: int) -> _Rewhitened:
             return self._whiten_again(index, names[index], limit, q, rescaling.volume_gains[index])
 
-        subjects = side_by_side(whiten_again, range(len(names)), self._subject_bytes)
+        subjects = parallel_map(whiten_again, range(len(names)), self._subject_bytes)
         self._maps = [(subject.forward, subject.mean) for subject in subjects]
         eigenvalues = [subject.eigenvalues for subject in subjects]
         short = [f"{name} ({len(row)})" for name, row in zip(names, eigenvalues, strict=True) if len(row) < q]
@@ -166,7 +166,7 @@ class Stacker:
         def pad(array: NDArray) -> NDArray:
             return np.pad(array, [(0, 0)] * (array.ndim - 1) + [(0, width - array.shape[-1])])
 
-        self.shape = (n_blocks(n_voxels), len(names), width, BLOCK)
+        self.shape = (n_chunks(n_voxels), len(names), width, CHUNK)
         self.summary = Stack(
             data=np.empty((0, *self.shape[1:]), self.dtype),
             means=np.array([pad(mean) for _, mean in self._maps]),
@@ -206,7 +206,7 @@ class Stacker:
             total_variance=subject.eigenvalues.sum(),
         )
 
-    def _common(self, subject: Reduced, dimensions: int) -> NDArray:
+    def _common(self, subject: SubjectPCA, dimensions: int) -> NDArray:
         """Return a subject's first `dimensions` components, in the study's common voxels and on its common scale."""
         scores = np.asarray(subject.scores[:dimensions])
         gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
@@ -218,27 +218,27 @@ class Stacker:
 
         def fill(index: int) -> None:
             forward, mean = self._maps[index]
-            white = np.zeros((width, count * BLOCK), self.dtype)
+            white = np.zeros((width, count * CHUNK), self.dtype)
             in_mask = white[: len(forward), : self.summary.n_voxels]
             np.matmul(
                 forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=in_mask
             )
             in_mask -= mean[:, None].astype(self.dtype)
-            data[:, index - subjects.start] = white.reshape(width, count, BLOCK).swapaxes(0, 1)
+            data[:, index - subjects.start] = white.reshape(width, count, CHUNK).swapaxes(0, 1)
 
-        side_by_side(fill, subjects, self._subject_bytes)
+        parallel_map(fill, subjects, self._subject_bytes)
 
     def write(self, file: BinaryIO) -> None:
         """Write the stack's data from the start of `file`, a group of subjects at a time to limit memory use."""
         count, n_subjects, width, _ = self.shape
-        piece_bytes = width * BLOCK * self.dtype.itemsize
+        piece_bytes = width * CHUNK * self.dtype.itemsize
         groups = slab_ranges(n_subjects, count * piece_bytes)
-        buffer = np.empty((count, groups[0].stop, width, BLOCK), self.dtype)
+        buffer = np.empty((count, groups[0].stop, width, CHUNK), self.dtype)
         for group in groups:
             data = buffer[:, : group.stop - group.start]
             self._fill(data, range(group.start, group.stop))
-            for block, pieces in enumerate(data):
-                file.seek((block * n_subjects + group.start) * piece_bytes)
+            for chunk, pieces in enumerate(data):
+                file.seek((chunk * n_subjects + group.start) * piece_bytes)
                 file.write(pieces.data)
 
     def in_memory(self) -> Stack:

@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.kernels.parallel import one_blas_thread, side_by_side
+from hcica_nipype.kernels.parallel import one_blas_thread, parallel_map
 from hcica_nipype.model.ica import independent_rotation, log_cosh_contrast, skew_contrast
-from hcica_nipype.model.layout.blocks import to_blocks
+from hcica_nipype.model.layout.chunks import to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.order.sharing import inverse_root, shared_components
@@ -39,7 +39,7 @@ def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator)
         rotation = independent_rotation(white, guesses[attempt], contrast)
         return mixture_likelihood(rotation.astype(white.dtype) @ white), rotation
 
-    candidates = side_by_side(run_ica, range(n_starts), _COPIES_OF_THE_SAMPLE * white.nbytes)
+    candidates = parallel_map(run_ica, range(n_starts), _COPIES_OF_THE_SAMPLE * white.nbytes)
     # Runs that reach one optimum differ only by rounding, which must not decide among them.
     best = max(likelihood for likelihood, _ in candidates)
     return next(rotation for likelihood, rotation in candidates if likelihood > best - 1e-3) @ whitener
@@ -50,7 +50,7 @@ def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
 
     `maps` (networks, voxels) must be centred and have variance 1.
     """
-    cross, gram = covariance_with(stack, to_blocks(maps), stack.n_dimensions)
+    cross, gram = covariance_with(stack, to_chunks(maps), stack.n_dimensions)
     variance = np.einsum(
         "ikl,ik->il", (cross @ np.linalg.inv(gram)) ** 2, stack.eigenvalues[:, : stack.n_dimensions]
     )

@@ -11,7 +11,7 @@ covariance of the time courses. With many voxels the noise averages out, and thi
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.layout.blocks import to_blocks
+from hcica_nipype.model.layout.chunks import to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.stack import Stack
 
@@ -44,7 +44,7 @@ def unbiased_courses(stack: Stack, start: NDArray) -> list[NDArray]:
     """
     k = stack.n_dimensions
     centred = start - start.mean(axis=1, keepdims=True)
-    cross, gram = covariance_with(stack, to_blocks(centred, stack.data.dtype), k)
+    cross, gram = covariance_with(stack, to_chunks(centred, stack.data.dtype), k)
     inverse = np.linalg.pinv(gram, hermitian=True)
     courses = []
     for index, mixing in enumerate(cross @ inverse):

@@ -22,7 +22,7 @@ _VOXELS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
-class Reduced:
+class SubjectPCA:
     """This class holds the PCA of one subject's cleaned data. The time series are about ``basis @ scores``."""
 
     scores: NDArray
@@ -136,7 +136,7 @@ def reduce_subject(
     log_scale: NDArray | None = None,
     *,
     trim: bool = False,
-) -> Reduced:
+) -> SubjectPCA:
     """Join a subject's cleaned `runs` (volumes, voxels) in time, and reduce them to principal components.
 
     `dimensions` components are kept, or all if it is None. `rank` is the rank of the cleaned data. Voxels that are not
@@ -165,7 +165,7 @@ def reduce_subject(
     for part, run in zip(parts[1:], runs[1:], strict=True):
         scores += part.T @ run
     log_scale = np.zeros(len(usable)) if log_scale is None else log_scale
-    return Reduced(
+    return SubjectPCA(
         scores,
         vectors * roots,
         values,

@@ -14,7 +14,7 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.layout.blocks import in_long_reads
+from hcica_nipype.model.layout.chunks import in_long_reads
 
 _LOCAL_HEADER = 30
 _ZIP64_FIELD = 20

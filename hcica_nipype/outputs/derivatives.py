@@ -22,7 +22,7 @@ from hcica_nipype.files import hemisphere_files, without_extension
 from hcica_nipype.spaces.space import Intent, Space
 from hcica_nipype.tables.ids import distinct_labels
 
-SHARE = "outputs"
+OUTPUT_FOLDER = "outputs"
 
 DESCRIPTION = "dataset_description.json"
 IGNORED = ".bidsignore"
@@ -228,13 +228,13 @@ def read_result(
     return maps
 
 
-def shares_of(files: str | Path | Sequence[Any] | None) -> list[Path]:
+def output_folders_of(files: str | Path | Sequence[Any] | None) -> list[Path]:
     """Return the stages' ``outputs`` folders in which the given files lie. `files` may be nested lists."""
     if not files:
         return []
     if isinstance(files, str | Path):
-        return [next(folder for folder in Path(files).parents if folder.name == SHARE)]
-    return sorted({folder for item in files for folder in shares_of(item)})
+        return [next(folder for folder in Path(files).parents if folder.name == OUTPUT_FOLDER)]
+    return sorted({folder for item in files for folder in output_folders_of(item)})
 
 
 def group_files(roots: Iterable[Path]) -> dict[str, Path]:
@@ -261,14 +261,14 @@ def _intent(statistic: str, about: Mapping[str, Any]) -> Intent:
     return Intent({"z": "z score", "probability": "p value"}.get(units, "estimate"))
 
 
-class Share:
+class OutputWriter:
     """An output writer writes one stage's results, with their sidecars, under ``outputs`` in the stage's `folder`.
 
     Each `name` is a path relative to the final output folder. Each method returns the path that it wrote.
     """
 
     def __init__(self, folder: Path) -> None:
-        self.root = folder / SHARE
+        self.root = folder / OUTPUT_FOLDER
 
     def path(self, name: str) -> Path:
         """Return the full path for an output's `name`, and create its parent folders."""

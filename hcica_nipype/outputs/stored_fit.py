@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hcica_nipype import __version__
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.result import FirstStage, Fit
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive

@@ -16,7 +16,7 @@ from hcica_nipype.model.stack import Rescaling
 from hcica_nipype.model.whitening import spectrum
 from hcica_nipype.preprocess.cleaning import CleanRun, voxel_power
 from hcica_nipype.preprocess.pass_band import pass_band_dimensions
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.stats.regression import evenly_spaced
 
 _NOISE_SAMPLE = 6000  # the number of voxels from which a run's leading time courses are found
 _LEAST_NOISE = 1e-4  # the smallest fraction of a voxel's variance that float32 can still measure
@@ -50,7 +50,7 @@ def _noise_variance(run: CleanRun) -> tuple[NDArray, bool]:
     series = run.series
     power = run.power
     chosen = np.flatnonzero(run.usable)
-    chosen = chosen[spread(len(chosen), _NOISE_SAMPLE)]
+    chosen = chosen[evenly_spaced(len(chosen), _NOISE_SAMPLE)]
     sample = series.take(chosen, axis=1) / np.sqrt(power[chosen]).astype(series.dtype)
     covariance = (sample @ sample.T).astype(np.float64)
     values, vectors = spectrum(covariance, run.rank)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.stats.regression import evenly_spaced
 
 _SAMPLED_VOXELS = 4096
 # This many voxels are looked at first. If one has a value, the volume is not blank, and the rest need no check.
@@ -52,7 +52,7 @@ def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
     `baseline` is the offset that was subtracted from `series` (volumes, voxels) when the file was read.
     """
     baseline = np.broadcast_to(baseline, series.shape[1])
-    columns = spread(series.shape[1], _FIRST_LOOK)
+    columns = evenly_spaced(series.shape[1], _FIRST_LOOK)
     blank = _is_blank(series.take(columns, axis=1), baseline[columns])
     for volume in np.flatnonzero(blank):
         blank[volume] = _is_blank(series[volume], baseline)
@@ -61,7 +61,7 @@ def blank_volumes(series: NDArray, baseline: NDArray | float) -> NDArray:
 
 def column_sample(series: NDArray) -> NDArray:
     """Return the time series of at most 4096 evenly spaced voxels, which are enough to screen the run."""
-    return series.take(spread(series.shape[1], _SAMPLED_VOXELS), axis=1)
+    return series.take(evenly_spaced(series.shape[1], _SAMPLED_VOXELS), axis=1)
 
 
 def _finite(sample: NDArray, volumes: NDArray) -> NDArray:

@@ -7,22 +7,22 @@ from typing import Any, TypeVar
 
 from matplotlib.figure import Figure
 
-from hcica_nipype.outputs.derivatives import Share
+from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.report.saving import Picture, save
 
 Value = TypeVar("Value")
 
 
 class FigureSet:
-    """Draws the figures that it does not have yet, and writes their files into `share` if there is one.
+    """Draws the figures that it does not have yet, and writes their files into `writer` if there is one.
 
     The figures are divided among `parts` sets in turn, and this set draws those of number `part`.
     """
 
-    def __init__(self, share: Share | None, part: int = 0, parts: int = 1) -> None:
+    def __init__(self, writer: OutputWriter | None, part: int = 0, parts: int = 1) -> None:
         self._pictures: dict[str, Picture] = {}
         self._computed: dict[str, Any] = {}
-        self._share = share
+        self._writer = writer
         self._part = part
         self._parts = parts
         self._n_asked = 0
@@ -32,7 +32,7 @@ class FigureSet:
         is_ours = self._n_asked % self._parts == self._part
         self._n_asked += 1
         if is_ours and name not in self._pictures:
-            self._pictures[name] = save(draw(*arguments), name, self._share)
+            self._pictures[name] = save(draw(*arguments), name, self._writer)
         return self._pictures.get(name)
 
     def once(self, name: str, compute: Callable[..., Value], *arguments: Any) -> Value:

@@ -232,7 +232,7 @@ def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) 
     if measure_named(row.measure).chart == "matrix":
         stem += names[(row.other_network or 0) - 1].removeprefix("network")
     values = table.values[:, [name.startswith(stem) for name in table.columns]]
-    return values[:, np.argmin(OutcomeModel(Outcome(values), design).test(effect.question).p)]
+    return values[:, np.argmin(OutcomeModel(Outcome(values), design).test(effect.hypothesis).p)]
 
 
 def subjects_chart(

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import changing_within
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.result import Fit
 from hcica_nipype.report.artists import Chart
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import FAINT, INK, SERIES
 from hcica_nipype.results.words import shortened
 from hcica_nipype.stats.regression import Regression
-from hcica_nipype.stats.working import regression_of
+from hcica_nipype.stats.working import regression_for_outcomes
 
 _MARKERS = "os^Dv"
 
@@ -30,7 +30,7 @@ def adjusted_values(
     values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> tuple[NDArray, NDArray]:
     """Return the subjects' values and their fitted values, both adjusted to the average of the other covariates."""
-    estimates = (regression or regression_of(values[:, None], design)).fit(values[:, None])
+    estimates = (regression or regression_for_outcomes(values[:, None], design)).fit(values[:, None])
     involved = _covariates(design, effect.weights)
     is_of_effect = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
     contributions = design.centred * estimates.effects[:, 0]

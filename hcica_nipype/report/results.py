@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from hcica_nipype import analysis as steps
 from hcica_nipype.files import counted
 from hcica_nipype.messages import in_python
-from hcica_nipype.model.questions import Question, degrees_of_freedom, list_questions
+from hcica_nipype.model.hypotheses import Hypothesis, degrees_of_freedom, list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.report.methods import methods_text
@@ -65,10 +65,12 @@ class Effect(Layer):
     """For each rule, the name that its p-values have in file names, such as ``pmax``."""
 
     @property
-    def question(self) -> Question:
+    def hypothesis(self) -> Hypothesis:
         if self.is_f:
-            return Question(self.name, self.description, columns=tuple(np.flatnonzero(self.weights).tolist()))
-        return Question(self.name, self.description, self.weights)
+            return Hypothesis(
+                self.name, self.description, columns=tuple(np.flatnonzero(self.weights).tolist())
+            )
+        return Hypothesis(self.name, self.description, self.weights)
 
     @property
     def rule(self) -> str:
@@ -167,8 +169,8 @@ class Results(ABC):
         return read_regions(self._regions_file, self.analysis.sample.space) if self._regions_file else None
 
     @cached_property
-    def questions(self) -> dict[str, Question]:
-        return {one.name: one for one in list_questions(self.design, self.settings["contrasts"])}
+    def hypotheses(self) -> dict[str, Hypothesis]:
+        return {one.name: one for one in list_hypotheses(self.design, self.settings["contrasts"])}
 
     @property
     @abstractmethod
@@ -183,7 +185,7 @@ class Results(ABC):
     @property
     def test_names(self) -> list[str]:
         """The contrasts and F tests whose maps can be had."""
-        return list(self.questions)
+        return list(self.hypotheses)
 
     @abstractmethod
     def networks(self, subgroup: str | None = None) -> Layer:
@@ -208,21 +210,21 @@ class Results(ABC):
     def _effect(self, name: str, z: NDArray, corrected: Mapping[str, NDArray], test: str, dof: Any) -> Effect:
         """Make an effect from its `corrected` p-values, by their names in files, and its degrees of freedom."""
         alpha = self.settings["alpha"]
-        question = self.questions[name]
+        hypothesis = self.hypotheses[name]
         rules = {"q": f"FDR q < {alpha:g}"}
         rules |= {kind: f"FWE p < {alpha:g} ({words})" for kind, words in _FAMILY_WISE.items()}
-        weights = question.weights
+        weights = hypothesis.weights
         if weights is None:
-            weights = np.isin(np.arange(len(self.design.columns)), question.columns).astype(float)
+            weights = np.isin(np.arange(len(self.design.columns)), hypothesis.columns).astype(float)
         freedom = ", ".join(map(str, dof if isinstance(dof, list) else [dof]))
         return Effect(
             name=name,
-            description=question.description,
+            description=hypothesis.description,
             unit="z",
             values=z,
             kept={rules[kind]: p < alpha for kind, p in corrected.items()},
             weights=weights,
-            is_f=question.weights is None,
+            is_f=hypothesis.weights is None,
             statistic=f"{test}({freedom})" if freedom else test,
             corrections={rules[kind]: kind for kind in corrected},
         )
@@ -289,7 +291,7 @@ class StoredResults(Results):
 
     @property
     def test_names(self) -> list[str]:
-        return [name for name in self.questions if self._file(derivatives.statmap(name, "z"))]
+        return [name for name in self.hypotheses if self._file(derivatives.statmap(name, "z"))]
 
     def _file(self, name: str) -> Path | None:
         return self._files.get(self._space.files(name)[0].as_posix())
@@ -376,7 +378,7 @@ class FitResults(Results):
 
     def _test(self, name: str) -> dict[str, NDArray]:
         if name not in self._tested:
-            maps = steps.test(self.analysis, self.questions[name], self.settings["test"])
+            maps = steps.test(self.analysis, self.hypotheses[name], self.settings["test"])
             maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
             maps["q"] = q_values(maps["p"], self.settings["fdr"])
             self._tested[name] = {kind: maps[kind] for kind in ("z", "effect", "p", "q") if kind in maps}
@@ -395,12 +397,12 @@ class FitResults(Results):
         return population_layer(self.analysis, self.settings["activation_threshold"])
 
     def effect(self, name: str) -> Effect:
-        question = self.questions[name]
+        hypothesis = self.hypotheses[name]
         maps = self._test(name)
-        by_network = degrees_of_freedom(self.fit, self.design, question)
+        by_network = degrees_of_freedom(self.fit, self.design, hypothesis)
         dof = round(np.median(by_network).item(), 1) if self.design.groupings else by_network[0].item()
-        if question.weights is None:
-            return self._effect(name, maps["z"], {"q": maps["q"]}, "F", [len(question.columns), dof])
+        if hypothesis.weights is None:
+            return self._effect(name, maps["z"], {"q": maps["q"]}, "F", [len(hypothesis.columns), dof])
         return self._effect(name, maps["z"], {"q": maps["q"]}, "t", dof)
 
     def _finding_z(self, name: str) -> NDArray:

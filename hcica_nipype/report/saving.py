@@ -16,7 +16,7 @@ from matplotlib.font_manager import FontProperties
 from numpy.typing import NDArray
 from PIL import Image
 
-from hcica_nipype.outputs.derivatives import FIGURES, Share
+from hcica_nipype.outputs.derivatives import FIGURES, OutputWriter
 from hcica_nipype.report.style import FONT, INK
 
 DPI = 300
@@ -125,16 +125,16 @@ class Picture:
     """Its width on the page, in CSS pixels."""
 
 
-def save(figure: Figure, name: str, share: Share | None) -> Picture:
-    """Make the page's copy of a figure. With a `share`, also write the figure there as PNG and SVG files."""
+def save(figure: Figure, name: str, writer: OutputWriter | None) -> Picture:
+    """Make the page's copy of a figure. With a `writer`, also write the figure there as PNG and SVG files."""
     svg = _svg(figure)
     is_light = len(svg) <= _LARGEST_SVG_ON_PAGE
     uri = _data_uri("svg+xml", svg)
-    if share or not is_light:
+    if writer or not is_light:
         bitmap = _bitmap(figure)
-    if share:
-        share.path(f"{FIGURES}/{name}.svg").write_bytes(svg)
-        share.path(f"{FIGURES}/{name}.png").write_bytes(encode_png(bitmap))
+    if writer:
+        writer.path(f"{FIGURES}/{name}.svg").write_bytes(svg)
+        writer.path(f"{FIGURES}/{name}.png").write_bytes(encode_png(bitmap))
     if not is_light:
         webp = io.BytesIO()
         Image.fromarray(bitmap).convert("RGB").save(webp, "webp", quality=85, method=0)

@@ -49,7 +49,7 @@ def cluster_rows(
     signed = "effect" in maps
     kept = np.logical_or.reduce([maps[name] < alpha for name in tests])
     for network, z in enumerate(maps["z"]):
-        clusters = find_clusters(z, kept[network], space.parts, space.extents, signed=signed)
+        clusters = find_clusters(z, kept[network], space.cluster_labels, space.extents, signed=signed)
         for number, cluster in enumerate(clusters, 1):
             sign = "negative" if z[cluster.peak] < 0 else "positive"
             position = (space.positions[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.quality import mean_motion
 from hcica_nipype.stats.regression import Regression
@@ -24,13 +24,13 @@ class QualityDesign:
     covariates: dict[str, NDArray]
     """Head motion and scan length by name, as far as `design` spans them. Each is centred and has a length of 1."""
 
-    def inseparable(self, question: Question, fitted: Design) -> list[str]:
-        """Name the covariates (head motion, scan length) that cannot be told apart from what a question tests.
+    def inseparable(self, hypothesis: Hypothesis, fitted: Design) -> list[str]:
+        """Name the covariates (head motion, scan length) that cannot be told apart from what a hypothesis tests.
 
         That is so if the `fitted` design spans the covariate, and the covariate overlaps the tested direction.
         """
         regression = Regression(fitted.centred)
-        tested = regression.tested_basis(question.contrasts(len(fitted.columns)))
+        tested = regression.tested_basis(hypothesis.contrasts(len(fitted.columns)))
         return [
             name
             for name, values in self.covariates.items()

@@ -15,12 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results.measures.base import Measure
 from hcica_nipype.stats.fdr import holm
-from hcica_nipype.stats.regression import Regression, spread
+from hcica_nipype.stats.regression import Regression, evenly_spaced
 from hcica_nipype.stats.sum_test import SumTest
-from hcica_nipype.stats.working import regression_on, working_covariance
+from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 PEAK_SHARE = 0.5
 """The fraction of a test's level that goes to the peaks, for a whole measure and for a part. The sums get the rest."""
@@ -57,7 +57,7 @@ def _in_both(unbiased: PValues, own: PValues, changes_shape: bool) -> PValues:
 
 
 def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
-    """Adjust one measure's `peak_p` (questions, parts) by Holm's method, within the measure's share of alpha."""
+    """Adjust one measure's `peak_p` (hypotheses, parts) by Holm's method, within the measure's share of alpha."""
     adjusted = np.minimum(n_measures * holm(peak_p.ravel()), 1).reshape(peak_p.shape)
     return [
         PValues(min(len(p) * float(p.min()), 1.0), float(own.min()), p, own)
@@ -111,31 +111,35 @@ def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Re
     n_each = _VALUES_FOR_WEIGHTS
     if not measure.has_one_value_a_part:
         n_each = max(1, n_each // len(measure.parts))
-    values = np.hstack([one.values[:, spread(len(one.weights), n_each)] for one in measure.samples()])
+    values = np.hstack([one.values[:, evenly_spaced(len(one.weights), n_each)] for one in measure.samples()])
     no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
     covariance = working_covariance(values, no_covariates, weighted=values.shape[1] >= _FEWEST_FOR_WEIGHTS)
-    return [regression_on(design, covariance) for design in designs]
+    return [regression_for_design(design, covariance) for design in designs]
 
 
-def _padded(question: Question, design: Design) -> Question:
-    """Return the same question for a design that has further columns at its end."""
-    if question.weights is None:
-        return question
+def _padded(hypothesis: Hypothesis, design: Design) -> Hypothesis:
+    """Return the same hypothesis for a design that has further columns at its end."""
+    if hypothesis.weights is None:
+        return hypothesis
     return replace(
-        question, weights=np.pad(question.weights, (0, len(design.columns) - len(question.weights)))
+        hypothesis, weights=np.pad(hypothesis.weights, (0, len(design.columns) - len(hypothesis.weights)))
     )
 
 
 def _of_one_version(
-    measure: Measure, designs: Sequence[Design], questions: Sequence[Question], blocks: NDArray, n_shares: int
+    measure: Measure,
+    designs: Sequence[Design],
+    hypotheses: Sequence[Hypothesis],
+    blocks: NDArray,
+    n_shares: int,
 ) -> list[list[PValues]]:
-    asked = [[_padded(question, design) for question in questions] for design in designs]
+    asked = [[_padded(hypothesis, design) for hypothesis in hypotheses] for design in designs]
     tests = [
-        SumTest(regression, question.contrasts(len(design.columns)), blocks)
+        SumTest(regression, hypothesis.contrasts(len(design.columns)), blocks)
         for design, regression, own in zip(
             designs, _weighted_regression(measure, designs), asked, strict=True
         )
-        for question in own
+        for hypothesis in own
     ]
     flipped: list[list[NDArray]] = [[] for _ in tests]
     for sample in measure.samples():
@@ -149,20 +153,24 @@ def _of_one_version(
             from_the_top(own_peaks, test, np.array(own), n_shares, measure.asked.alpha)
             for own_peaks, test, own in zip(peaks, tests, flipped, strict=True)
         ]
-    return [results[first : first + len(questions)] for first in range(0, len(results), len(questions))]
+    return [results[first : first + len(hypotheses)] for first in range(0, len(results), len(hypotheses))]
 
 
 def combined(
-    measure: Measure, designs: Sequence[Design], questions: Sequence[Question], blocks: NDArray, n_shares: int
+    measure: Measure,
+    designs: Sequence[Design],
+    hypotheses: Sequence[Hypothesis],
+    blocks: NDArray,
+    n_shares: int,
 ) -> list[list[PValues]]:
-    """Test a measure from the top down, for each of the `designs` and each question.
+    """Test a measure from the top down, for each of the `designs` and each hypothesis.
 
     The first design is the fit's. Any other has further columns, and is tested in the same pass over the maps.
     """
-    own = _of_one_version(measure, designs, questions, blocks, n_shares)
+    own = _of_one_version(measure, designs, hypotheses, blocks, n_shares)
     if measure.unbiased is measure:
         return own
-    unbiased = _of_one_version(measure.unbiased, designs, questions, blocks, n_shares)
+    unbiased = _of_one_version(measure.unbiased, designs, hypotheses, blocks, n_shares)
     certain = measure.analysis.fit.first_stage.certain
-    changes_shape = [bool(np.isin(question.involved, certain).any()) for question in questions]
+    changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
     return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, own, strict=True)]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.questions import Question, list_questions
+from hcica_nipype.model.hypotheses import Hypothesis, list_hypotheses
 from hcica_nipype.outputs.naming import Network, tested_networks
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results import family
@@ -38,9 +38,9 @@ class StudyFindings:
 
     tables: Tables
     q: dict[str, NDArray]
-    """For each question, each voxel's adjusted p-value for the whole study, as (networks, voxels)."""
+    """For each hypothesis, each voxel's adjusted p-value for the whole study, as (networks, voxels)."""
     z: dict[str, NDArray]
-    """For each question, the moderated z where `q` is below alpha, and 0 elsewhere."""
+    """For each hypothesis, the moderated z where `q` is below alpha, and 0 elsewhere."""
 
 
 def _numbered_blocks(analysis: Analysis) -> NDArray:
@@ -58,40 +58,46 @@ def _numbered_blocks(analysis: Analysis) -> NDArray:
     return np.argsort(order)[blocks]
 
 
-def _held_out(measure: Measure, questions: Sequence[Question], blocks: NDArray) -> list[HeldOut]:
-    """Predict each question's covariate from the measure, in people who were held out."""
+def _held_out(measure: Measure, hypotheses: Sequence[Hypothesis], blocks: NDArray) -> list[HeldOut]:
+    """Predict each hypothesis's covariate from the measure, in people who were held out."""
     design = measure.analysis.design
     predictor = Predictor(blocks)
     for sample in measure.samples():
         predictor.add(sample)
     regression = Regression(design.centred)
-    return [predictor.predict(regression, question.contrasts(len(design.columns))) for question in questions]
+    return [
+        predictor.predict(regression, hypothesis.contrasts(len(design.columns))) for hypothesis in hypotheses
+    ]
 
 
 def _test(
-    measure: Measure, questions: Sequence[Question], quality: QualityDesign, blocks: NDArray, n_measures: int
+    measure: Measure,
+    hypotheses: Sequence[Hypothesis],
+    quality: QualityDesign,
+    blocks: NDArray,
+    n_measures: int,
 ) -> Iterator[MeasureTest]:
-    """Test one of the family's `n_measures`, for each question."""
+    """Test one of the family's `n_measures`, for each hypothesis."""
     design = measure.analysis.design
     asked = measure.asked
-    n_shares = n_measures * len(questions)
+    n_shares = n_measures * len(hypotheses)
     level = asked.alpha / n_shares / len(measure.parts)
-    adjusted_for_quality: Sequence[PValues | None] = [None] * len(questions)
+    adjusted_for_quality: Sequence[PValues | None] = [None] * len(hypotheses)
     if asked.findings_test == "peak":
-        estimates = measure.estimates(questions, level)
+        estimates = measure.estimates(hypotheses, level)
         p_values = family.by_peaks(np.array([[one.p for one in own] for own in estimates]), n_measures)
     else:
-        estimates = measure.estimates(questions, level * family.PEAK_SHARE)
+        estimates = measure.estimates(hypotheses, level * family.PEAK_SHARE)
         designs = [design] if quality.design is design else [design, quality.design]
-        by_design = family.combined(measure, designs, questions, blocks, n_shares)
+        by_design = family.combined(measure, designs, hypotheses, blocks, n_shares)
         p_values = by_design[0]
         if quality.covariates:
             adjusted_for_quality = by_design[-1]
-    held_out = _held_out(measure.unbiased, questions, blocks)
-    for index, question in enumerate(questions):
-        inseparable = quality.inseparable(question, design)
+    held_out = _held_out(measure.unbiased, hypotheses, blocks)
+    for index, hypothesis in enumerate(hypotheses):
+        inseparable = quality.inseparable(hypothesis, design)
         yield MeasureTest(
-            question=question,
+            hypothesis=hypothesis,
             measure=measure,
             estimates=estimates[index],
             p=p_values[index],
@@ -103,7 +109,7 @@ def _test(
 
 def _overview_row(tested: MeasureTest) -> OverviewRow:
     return OverviewRow(
-        contrast=tested.question.name,
+        contrast=tested.hypothesis.name,
         measure=tested.measure.name,
         p=tested.p.overall,
         p_adjusted=tested.p.overall_adjusted,
@@ -115,7 +121,7 @@ def _overview_row(tested: MeasureTest) -> OverviewRow:
 def _predictions(tests: Sequence[MeasureTest]) -> UnitTable | None:
     if not tests:
         return None
-    columns = [prediction_column(one.question.name, one.measure.name) for one in tests]
+    columns = [prediction_column(one.hypothesis.name, one.measure.name) for one in tests]
     about = {
         "Description": "For each row of overview.tsv, the covariate as predicted from the measure of other people, "
         "less what the other covariates predict. For an F test, the leading principal component of the predictions.",
@@ -145,25 +151,25 @@ def study_findings(
 ) -> StudyFindings:
     """Test every contrast and measure in the networks that were asked for, at one error rate for the study."""
     tested = tested_networks(networks, asked.test_networks)
-    questions = list_questions(analysis.design, asked.contrasts)
+    hypotheses = list_hypotheses(analysis.design, asked.contrasts)
     # The default measures' tables are written even if they are not tested.
     measures = {
         name: measure_named(name)(analysis, asked, tested) for name in (*DEFAULT_MEASURES, *asked.measures)
     }
-    in_family = [measures[name] for name in asked.measures if questions and measures[name].parts]
+    in_family = [measures[name] for name in asked.measures if hypotheses and measures[name].parts]
     quality = with_quality(analysis)
     blocks = _numbered_blocks(analysis)
     tests = [
-        one for measure in in_family for one in _test(measure, questions, quality, blocks, len(in_family))
+        one for measure in in_family for one in _test(measure, hypotheses, quality, blocks, len(in_family))
     ]
     writer = SentenceWriter(analysis, asked, networks, list(quality.covariates))
 
     shape = analysis.fit.population.shape
-    q = {question.name: np.ones(shape, np.float32) for question in questions}
-    z = {question.name: np.zeros(shape, np.float32) for question in questions}
+    q = {hypothesis.name: np.ones(shape, np.float32) for hypothesis in hypotheses}
+    z = {hypothesis.name: np.zeros(shape, np.float32) for hypothesis in hypotheses}
     rows = []
     for one in tests:
-        name = one.question.name
+        name = one.hypothesis.name
         for place, (part, estimate) in enumerate(zip(one.measure.parts, one.estimates, strict=True)):
             p_adjusted = float(one.p.parts_adjusted[place])
             voxels = None
@@ -191,17 +197,17 @@ def study_findings(
                 )
             )
     rows.sort(key=lambda row: (row.p_adjusted, row.p))
-    by_question = [one for question in questions for one in tests if one.question is question]
+    by_hypothesis = [one for hypothesis in hypotheses for one in tests if one.hypothesis is hypothesis]
     values = {name: table for name, measure in measures.items() if (table := measure.table)}
     tables = Tables(
         alpha=asked.alpha,
-        summary=writer.summary(by_question, rows, tested) if questions else [],
-        overview=list(map(_overview_row, by_question)),
+        summary=writer.summary(by_hypothesis, rows, tested) if hypotheses else [],
+        overview=list(map(_overview_row, by_hypothesis)),
         tests=rows,
         networks=list(_network_rows(networks, tested, stability)),
         reliability=reliability_rows(analysis.fit, analysis.design, values["strength"].values),
         values=values,
-        predictions=_predictions(by_question),
+        predictions=_predictions(by_hypothesis),
         family=Family(
             measures=[measure.name for measure in in_family],
             has_sums=asked.findings_test == "combined" and not all(one.p.has_too_few_blocks for one in tests),

@@ -13,7 +13,7 @@ from hcica_nipype.model.diagnostics import fit_to_population
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.words import listed
 from hcica_nipype.stats.wald import term_f
-from hcica_nipype.stats.working import regression_of
+from hcica_nipype.stats.working import regression_for_outcomes
 from hcica_nipype.study.records import SubjectRecord
 
 _FAR = 3.5  # robust standard deviations from the median
@@ -110,7 +110,7 @@ def _p_with_blocks(motion: NDArray, design: Design, known: NDArray, columns: tup
         matrix=design.matrix[rows][:, columns],
         clusters={name: [labels[row] for row in rows] for name, labels in design.clusters.items()},
     )
-    regression = regression_of(motion[:, None], alone)
+    regression = regression_for_outcomes(motion[:, None], alone)
     f, dof = term_f(regression, regression.fit(motion[:, None]), range(len(columns)))
     return float(special.fdtrc(len(columns), dof, f[0]))
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.population import in_network
 from hcica_nipype.model.result import Fit
 from hcica_nipype.results.tables import ReliabilityRow

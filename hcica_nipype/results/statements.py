@@ -8,7 +8,7 @@ import numpy as np
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.files import counted, plural
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.outputs.naming import Network
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.family import PValues
@@ -29,7 +29,7 @@ REFIT_ADVICE = (
 class MeasureTest:
     """The results of testing one contrast in one measure."""
 
-    question: Question
+    hypothesis: Hypothesis
     measure: Measure
     estimates: list[Estimate]
     """The effect on each of the measure's networks or pairs."""
@@ -41,15 +41,15 @@ class MeasureTest:
     held_out: HeldOut
 
 
-def _in_words(question: Question, design: Design) -> tuple[str, str]:
-    """Return two phrases for a question: one to follow "higher" or "lower", and one to follow "differs"."""
-    if question.weights is None:
-        topic = f"with {question.description.removeprefix('any effect of ')}"
+def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
+    """Return two phrases for a hypothesis: one to follow "higher" or "lower", and one to follow "differs"."""
+    if hypothesis.weights is None:
+        topic = f"with {hypothesis.description.removeprefix('any effect of ')}"
         return topic, topic
-    by_name = f"for {question.name} ({question.description})"
-    if question.name not in design.names:
+    by_name = f"for {hypothesis.name} ({hypothesis.description})"
+    if hypothesis.name not in design.names:
         return by_name, by_name
-    (name, which), *others = design.parts[design.names.index(question.name)]
+    (name, which), *others = design.parts[design.names.index(hypothesis.name)]
     if others or (isinstance(which, int) and which > 1):
         return by_name, by_name
     if isinstance(which, str):
@@ -114,7 +114,7 @@ class SentenceWriter:
 
     def of_part(self, tested: MeasureTest, part: Part, place: int, voxels: int | None) -> str:
         """Word the finding in one network or pair, which has this `place` among the measure's parts."""
-        comparison, topic = _in_words(tested.question, self._design)
+        comparison, topic = _in_words(tested.hypothesis, self._design)
         words = Wording(
             network=self._label(part.network),
             other_network=None if part.other_network is None else self._label(part.other_network),
@@ -131,7 +131,7 @@ class SentenceWriter:
                 f"{subject} differs {topic} ({words.p}). The difference is spread out: no single {self._noun} is "
                 "significant."
             )
-        elif tested.question.weights is None:
+        elif tested.hypothesis.weights is None:
             extent = f" in {counted(voxels, self._noun)}" if voxels else ""
             sentence = f"{subject} differs {topic}{extent} ({words.p}).{words.location}"
         else:
@@ -139,7 +139,7 @@ class SentenceWriter:
         return sentence + self._caveat(tested, place)
 
     def _overall(self, tested: MeasureTest) -> str:
-        topic = _in_words(tested.question, self._design)[1]
+        topic = _in_words(tested.hypothesis, self._design)[1]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
             figures += f"; held-out r = {two_decimals(tested.held_out.r)}"
@@ -150,18 +150,20 @@ class SentenceWriter:
         return sentence + self._caveat(tested)
 
     def _detectable(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
-        for question in dict.fromkeys(one.question for one in tests if one.question.weights is not None):
+        for hypothesis in dict.fromkeys(
+            one.hypothesis for one in tests if one.hypothesis.weights is not None
+        ):
             sizes = [
                 one.measure.detectable(
                     float(np.median([estimate.detectable for estimate in one.estimates])), self._noun
                 )
                 for one in tests
-                if one.question is question
+                if one.hypothesis is hypothesis
             ]
-            yield f"For {question.name} ({question.description}), it had 80% power to find {listed(sizes)}."
+            yield f"For {hypothesis.name} ({hypothesis.description}), it had 80% power to find {listed(sizes)}."
 
     def _too_few_blocks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
-        if names := list(dict.fromkeys(one.question.name for one in tests if one.p.has_too_few_blocks)):
+        if names := list(dict.fromkeys(one.hypothesis.name for one in tests if one.p.has_too_few_blocks)):
             blocks = "independent blocks" if self._design.groupings else "subjects"
             yield (
                 f"Too few {blocks} bear on {listed(names)} to test whole networks by sign flips, so only single "

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import Share
+from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.settings import MEASURES, Questions
 
 Row = TypeVar("Row")
@@ -120,8 +120,8 @@ class UnitTable:
         values = [[_parsed(row[name], float) for name in columns] for row in rows]
         return cls(columns, np.array(values, float), about)
 
-    def write(self, share: Share, name: str, design: Design) -> str:
-        return share.unit_table(name, design, self.columns, self.values, self.about)
+    def write(self, writer: OutputWriter, name: str, design: Design) -> str:
+        return writer.unit_table(name, design, self.columns, self.values, self.about)
 
 
 def _parsed(text: str, kind: Any) -> Any:
@@ -144,9 +144,9 @@ def read_table(path: str | Path | None, row_type: type[Row]) -> list[Row]:
     ]
 
 
-def _write_table(share: Share, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
+def _write_table(writer: OutputWriter, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
     descriptions = {one.name: one.metadata["description"] for one in fields(row_type)}
-    return share.described_table(name, descriptions, (vars(row).values() for row in rows), **about)
+    return writer.described_table(name, descriptions, (vars(row).values() for row in rows), **about)
 
 
 def to_frame(row_type: Any, rows: Sequence[Any]) -> Any:
@@ -221,7 +221,7 @@ class Tables:
         held_out = f" (r = {row.r_held_out:.2f})" if np.isfinite(row.r_held_out) else ""
         return f"{row.p_adjusted:.2g} *{held_out}"
 
-    def write(self, share: Share, design: Design) -> dict[str, str]:
+    def write(self, writer: OutputWriter, design: Design) -> dict[str, str]:
         """Write every table. Return their paths, by their names in the output tree."""
         described: list[tuple[str, type, Sequence[Any], dict[str, Any]]] = [
             (
@@ -260,12 +260,12 @@ class Tables:
                 (derivatives.RELIABILITY, ReliabilityRow, self.reliability, {"Description": description})
             )
         paths = {
-            name: _write_table(share, name, kind, rows, **about) for name, kind, rows, about in described
+            name: _write_table(writer, name, kind, rows, **about) for name, kind, rows, about in described
         }
         by_unit = {derivatives.measure_table(measure): table for measure, table in self.values.items()}
         if self.predictions:
             by_unit[derivatives.PREDICTIONS] = self.predictions
-        return paths | {name: table.write(share, name, design) for name, table in by_unit.items()}
+        return paths | {name: table.write(writer, name, design) for name, table in by_unit.items()}
 
     @classmethod
     def read(cls, files: Mapping[str, Path], *, with_values: bool = True) -> "Tables":

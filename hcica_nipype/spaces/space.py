@@ -201,7 +201,7 @@ class Space(ABC):
         return ()
 
     @property
-    def no_geometry(self) -> str | None:
+    def missing_geometry_reason(self) -> str | None:
         """Return a message that explains why smoothing and TFCE are impossible here, or None if they are possible."""
         return None
 
@@ -211,7 +211,7 @@ class Space(ABC):
         """Return the object that computes threshold-free cluster enhancement, or None if neighbours are unknown."""
 
     @abstractmethod
-    def parts(self, columns: NDArray) -> NDArray:
+    def cluster_labels(self, columns: NDArray) -> NDArray:
         """Group the given columns (indices) into connected clusters, and return the cluster label of each."""
 
     @property

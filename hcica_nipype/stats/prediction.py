@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.stats.regression import Regression, spread
+from hcica_nipype.stats.regression import Regression, evenly_spaced
 from hcica_nipype.stats.sum_test import WeightedValues
 
 N_FOLDS = 10
@@ -45,7 +45,7 @@ class Predictor:
         n_blocks = int(blocks.max()) + 1
         self._is_possible = n_blocks >= _FEWEST_BLOCKS
         n_training = max(_FEWEST_BLOCKS, n_blocks * MOST_TRAINING_UNITS // len(blocks))
-        training_blocks = spread(n_blocks, n_training)
+        training_blocks = evenly_spaced(n_blocks, n_training)
         self._training = np.flatnonzero(np.isin(blocks, training_blocks))
         self._folds = np.searchsorted(training_blocks, blocks) % N_FOLDS
         self._kernel = np.zeros((len(blocks), len(self._training)))

@@ -18,7 +18,7 @@ _CELLS = 2**18  # values (subjects × voxels) that are held in float64 at a time
 _WEIGHT_SAMPLE = 8000  # the subjects' weights are estimated from at most this many voxels
 
 
-def spread(count: int, most: int) -> NDArray:
+def evenly_spaced(count: int, most: int) -> NDArray:
     """Return up to `most` evenly spaced indices from 0 to `count` − 1, as a sample that needs no random seed."""
     return np.linspace(0, count - 1, min(count, most)).astype(int)
 
@@ -159,7 +159,7 @@ class Regression:
 def _sampled_voxels(maps: NDArray, voxels: NDArray | None) -> NDArray:
     """Return the indices of an evenly spaced sample of `voxels`, or of all voxels of `maps` if that is None."""
     voxels = np.arange(maps.shape[1]) if voxels is None else voxels
-    return voxels[spread(len(voxels), _WEIGHT_SAMPLE)]
+    return voxels[evenly_spaced(len(voxels), _WEIGHT_SAMPLE)]
 
 
 def weight_sample(maps: NDArray, voxels: NDArray | None) -> NDArray:

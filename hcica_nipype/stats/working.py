@@ -16,7 +16,7 @@ _LEAST_UNSHARED = 0.01  # at least this fraction of a unit's variance is indepen
 _MOST_WEIGHT = 5  # largest weight as a multiple of the median weight, as for independent subjects
 
 
-def regression_on(design: Design, covariance: Covariance | None = None) -> Regression:
+def regression_for_design(design: Design, covariance: Covariance | None = None) -> Regression:
     """Return the regression for a design: weighted least squares, or a `BlockRegression` if scans are dependent.
 
     Without a `covariance`, all scans have equal weights, and each grouping (such as subject or family) contributes
@@ -35,7 +35,7 @@ def _error_factor(sample: NDArray, design: Design, covariance: Covariance) -> ND
     `sample` is (units, voxels). Z holds the residuals, scaled so that all voxels count equally. Residuals
     understate the errors, so Z has further columns for the variance that fitting the design removed.
     """
-    regression = regression_on(design, covariance)
+    regression = regression_for_design(design, covariance)
     estimates = regression.fit(sample)
     residuals = sample - estimates.mean - design.centred @ estimates.effects
     removed_by_fit = np.column_stack([np.ones(len(sample)), design.centred]) @ regression.to_coefficients
@@ -108,10 +108,10 @@ def working_covariance(
     return covariance
 
 
-def regression_of(values: NDArray, design: Design) -> Regression:
+def regression_for_outcomes(values: NDArray, design: Design) -> Regression:
     """Return the regression for a few outcomes, `values` (units, n), such as the networks' amplitudes.
 
     It allows for dependence between visits or relatives. It does not weight each subject, because a few outcomes
     are not enough to estimate a subject's variance.
     """
-    return regression_on(design, working_covariance(values, design))
+    return regression_for_design(design, working_covariance(values, design))

@@ -39,7 +39,7 @@ class CheckedRuns:
     """The number of volumes in each BOLD file, before any are dropped."""
     reading_notes: dict[Path, list[str]]
     """For each BOLD file, notes on what will be changed or assumed when it is read."""
-    outlook: SpaceEstimate
+    space_estimate: SpaceEstimate
     """An estimate of the analysis mask, made before the data are read."""
     notices: list[str]
 
@@ -86,19 +86,19 @@ def check_runs(
     notices += interpolation_notices(nuisance.n_interpolated for nuisance in nuisances.values())
     _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
 
-    outlook = survey.estimate_space(mask, notices)
-    if outlook and outlook.space.size <= needed:
-        size = counted(outlook.space.size, outlook.space.noun)
+    space_estimate = survey.estimate_space(mask, notices)
+    if space_estimate and space_estimate.space.size <= needed:
+        size = counted(space_estimate.space.size, space_estimate.space.noun)
         problems.add(
             f"{mask or 'The runs'}: the mask has {size}, too few for {needed} networks. Give a --mask of the "
             "whole brain."
         )
     problems.raise_any()
-    assert outlook
+    assert space_estimate
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
     return CheckedRuns(
-        subjects, volumes, {path: survey.reading_notes(path) for path in headers}, outlook, notices
+        subjects, volumes, {path: survey.reading_notes(path) for path in headers}, space_estimate, notices
     )
 
 
@@ -107,7 +107,7 @@ def smoothing_notice(space: Space, fwhm: float) -> str | None:
 
     This happens, for example, when a FWHM that suits humans is applied to rodent data.
     """
-    if not fwhm or space.no_geometry or not (spacing := space.spacing):
+    if not fwhm or space.missing_geometry_reason or not (spacing := space.spacing):
         return None
     length = float(np.ptp(space.positions, axis=0).max())
     is_small_brain = fwhm > _MAX_FWHM_FRACTION * length

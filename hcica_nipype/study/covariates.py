@@ -19,7 +19,7 @@ from hcica_nipype.design.values import session_order_of, usual_order
 from hcica_nipype.design.visits import family_notices, is_family_column
 from hcica_nipype.design.words import comma_list, fold, is_number, matches, number_level
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.model.questions import check_blocks, list_questions
+from hcica_nipype.model.hypotheses import check_blocks, list_hypotheses
 from hcica_nipype.preprocess.confounds import mean_displacement
 from hcica_nipype.settings import Questions
 from hcica_nipype.study.levels import read_levels
@@ -319,7 +319,7 @@ def study_design(
         table[SESSION] = _session_factor(kept, tables)
     try:
         design = build_design(table, model.formula, labels, model.adjust_for, has_visits=has_visits)
-        block_notices = check_blocks(design, list_questions(design, {}))
+        block_notices = check_blocks(design, list_hypotheses(design, {}))
     except InputError as error:
         # The user may not expect a numeric column to be a factor, and that can be the cause of the error.
         raise InputError(*_with_table_name(error, tables).problems, *sidecar_factors.values()) from None

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.model.whitening import Reduced
+from hcica_nipype.model.whitening import SubjectPCA
 from hcica_nipype.preprocess.scaling import RunScale
 from hcica_nipype.spaces.space import Space
 
@@ -88,7 +88,7 @@ class SubjectRecord:
 class Whitened:
     """This class holds one subject's whitened (PCA-reduced) data, with the record of its runs and their cleaning."""
 
-    reduced: Reduced
+    reduced: SubjectPCA
     scales: list[RunScale]
     means: NDArray
     """The mean image of each run in its file's units, as (runs, voxels).

@@ -48,7 +48,7 @@ class Study(FoundRuns):
     denoising: Denoising
     volumes: dict[Path, int]
     """The number of volumes in each BOLD file."""
-    outlook: SpaceEstimate
+    space_estimate: SpaceEstimate
     """An estimate of the analysis mask, made before the data are read."""
 
     @property
@@ -59,7 +59,7 @@ class Study(FoundRuns):
     @property
     def n_voxels(self) -> int:
         """Return an estimate of the number of voxels in the analysis mask, for planning memory."""
-        return self.outlook.space.size
+        return self.space_estimate.space.size
 
 
 def load_study(
@@ -88,7 +88,7 @@ def load_study(
         else:
             found = find_in_table(source, selection, model.whole, problems)
     with problems.collect():
-        default = "none" if found.is_ready else DEFAULT_STRATEGY
+        default = "none" if found.is_denoised else DEFAULT_STRATEGY
         denoising = Denoising.parse(default if cleaning.denoise is None else cleaning.denoise)
     anatomy = replace(found.anatomy, surfaces=tuple(str(absolute(path)) for path in selection.surfaces))
     earlier_problems = list(problems.found)
@@ -139,10 +139,10 @@ def load_study(
         space=found.space,
         denoising=denoising,
         volumes=checked.volumes,
-        outlook=checked.outlook,
+        space_estimate=checked.space_estimate,
         notices=tuple(dict.fromkeys([*notices, *design.notices, *checked.notices, *protocols])),
-        is_ready=found.is_ready,
-        anatomy=replace(anatomy, surfaces=checked.outlook.space.surface_files, folder=None),
+        is_denoised=found.is_denoised,
+        anatomy=replace(anatomy, surfaces=checked.space_estimate.space.surface_files, folder=None),
         exclusions=(*found.exclusions, *without_covariates),
         pipelines=found.pipelines,
     )

@@ -17,7 +17,7 @@ from hcica_nipype.design.formula import Formula
 from hcica_nipype.design.units import SESSION, Unit, pooled
 from hcica_nipype.design.words import comma_list, fold, is_number, matches
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.model.questions import check_blocks, list_questions
+from hcica_nipype.model.hypotheses import check_blocks, list_hypotheses
 from hcica_nipype.study.covariates import (
     MEAN_FD,
     MatchedTable,
@@ -90,7 +90,7 @@ def units_and_design(
         check_questions(design, contrasts, model.questions.subgroups, problems, notices)
         problems.raise_any()
         if contrasts:
-            notices += check_blocks(design, list_questions(design, contrasts)[-len(contrasts) :])
+            notices += check_blocks(design, list_hypotheses(design, contrasts)[-len(contrasts) :])
         kept = set(design.units)
         return _with_table_motion([unit for unit in units if unit.label in kept], tables), design
     raise InputError(*problems.found)

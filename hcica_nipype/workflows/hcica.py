@@ -27,7 +27,7 @@ from hcica_nipype.interfaces import (
     Whiten,
 )
 from hcica_nipype.messages import python_wording
-from hcica_nipype.model.questions import check_test
+from hcica_nipype.model.hypotheses import check_test
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.given_networks import with_given_networks

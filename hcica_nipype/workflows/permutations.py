@@ -8,7 +8,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
 from hcica_nipype.settings import Questions
 
-CHUNK = 250
+PERMUTATIONS_PER_NODE = 250
 """The number of permutations in one node. It is fixed, so that a run with more permutations reuses the cached ones."""
 
 
@@ -48,7 +48,7 @@ def init_permutation_wf(
     if not total:
         raise InputError("permutations (--permutations) is 0. Family-wise error needs some, such as 5000.")
     workflow = Workflow(name=name)
-    firsts = range(0, total, CHUNK)
+    firsts = range(0, total, PERMUTATIONS_PER_NODE)
     inputnode = Node(IdentityInterface(["fit_file"]), "inputnode")
     gather = merge_node(len(firsts), "gather")
     combine = stage_node(
@@ -67,7 +67,7 @@ def init_permutation_wf(
         (combine, Node(IdentityInterface(outputs), "outputnode"), [(field, field) for field in outputs]),
     ]
     for number, first in enumerate(firsts, 1):
-        count = min(CHUNK, total - first)
+        count = min(PERMUTATIONS_PER_NODE, total - first)
         chunk = stage_node(
             PermutationChunk(contrasts=contrasts, first=first, count=count, random_seed=int(random_seed)),
             f"permute_{number:03}",

@@ -126,7 +126,7 @@ def _record(plan: Plan) -> Record:
             "task": study.task,
             "space": study.space,
             "pipelines": study.pipelines,
-            "is_ready": study.is_ready,
+            "is_ready": study.is_denoised,
         },
         exclusions=list(map(asdict, study.exclusions)),
         settings=_plain({name: value for group in groups for name, value in asdict(group).items()}),

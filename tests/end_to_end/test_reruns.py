@@ -16,7 +16,7 @@ from hcica_nipype import Fitting, Questions, Selection
 from hcica_nipype.interfaces import EMFit, work_files
 from hcica_nipype.interfaces.work_files import FileCheckpoint
 from hcica_nipype.model import published
-from hcica_nipype.model.layout import blocks
+from hcica_nipype.model.layout import chunks
 from hcica_nipype.model.sparse import alignment
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.workflows import init_study_wf, run_workflow
@@ -150,7 +150,7 @@ def test_slurm_gives_the_same_maps(small_study, reference, tmp_path, plugin):
 def test_a_study_too_large_for_memory_is_streamed_to_the_same_answer(
     small_study, reference, tmp_path, monkeypatch
 ):
-    for module in (blocks, work_files):
+    for module in (chunks, work_files):
         monkeypatch.setattr(
             module, "SLAB_BYTES", 50_000
         )  # one block a slab, and the subjects' maps in a file

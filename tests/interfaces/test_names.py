@@ -180,9 +180,9 @@ def test_the_sidecar_of_a_csv_is_among_the_recorded_inputs(small_study):
 
 
 def test_the_report_is_hashed_by_all_that_it_reads(tmp_path):
-    share = derivatives.Share(tmp_path)
-    report = Report(files=[share.text("group/named.tsv", "a")])
-    share.text("group/unnamed.tsv", "1")
+    writer = derivatives.OutputWriter(tmp_path)
+    report = Report(files=[writer.text("group/named.tsv", "a")])
+    writer.text("group/unnamed.tsv", "1")
     before = report.input_key()
-    share.text("group/unnamed.tsv", "2")
+    writer.text("group/unnamed.tsv", "2")
     assert report.input_key() != before

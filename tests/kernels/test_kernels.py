@@ -6,7 +6,7 @@ import pytest
 
 from hcica_nipype import HCICA
 from hcica_nipype.kernels.vector import add_product, exp_negative
-from hcica_nipype.model.layout import blocks
+from hcica_nipype.model.layout import chunks
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 MODELS = ["sparse", "published", "dual-regression"]
@@ -70,6 +70,6 @@ def test_float32_agrees_with_float64(study, model):
 @pytest.mark.parametrize("model", MODELS)
 def test_streaming_in_slabs_changes_nothing(study, model, monkeypatch):
     want = results(study, model, dtype="float64")
-    monkeypatch.setattr(blocks, "SLAB_BYTES", 200_000)
+    monkeypatch.setattr(chunks, "SLAB_BYTES", 200_000)
     for ours, theirs in zip(results(study, model, dtype="float64"), want, strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-8)

@@ -10,7 +10,7 @@ from stacks import plain_stacker
 from hcica_nipype import HCICA
 from hcica_nipype.interfaces import work_files
 from hcica_nipype.kernels import parallel
-from hcica_nipype.model.layout import blocks
+from hcica_nipype.model.layout import chunks
 from hcica_nipype.model.layout.passes import covariance_with, unmix
 from hcica_nipype.model.sparse import evidence, refit
 from hcica_nipype.model.whitening import reduce_subject
@@ -34,7 +34,7 @@ def test_a_stack_that_is_written_in_uneven_groups_of_subjects_is_the_one_in_memo
     stacker, tmp_path, monkeypatch
 ):
     want = stacker.in_memory().data
-    monkeypatch.setattr(blocks, "SLAB_BYTES", 3 * want[:, 0].nbytes)
+    monkeypatch.setattr(chunks, "SLAB_BYTES", 3 * want[:, 0].nbytes)
     with (tmp_path / "stack").open("wb") as file:
         stacker.write(file)
     np.testing.assert_array_equal(np.fromfile(tmp_path / "stack").reshape(want.shape), want)
@@ -46,13 +46,13 @@ def test_some_networks_are_unmixed_into_a_file_and_the_others_stay(stacker, tmp_
     unmixing = rng.standard_normal((N, 2, K))
     offsets = rng.standard_normal((N, 2))
     monkeypatch.setattr(work_files, "SLAB_BYTES", 0)
-    monkeypatch.setattr(blocks, "SLAB_BYTES", 3 * 2 * V * 8)
+    monkeypatch.setattr(chunks, "SLAB_BYTES", 3 * 2 * V * 8)
     out = work_files.Scratch(tmp_path)((3, N, V), np.dtype(float))
     out[:] = 5
 
     unmix(stack, unmixing, offsets, out, np.array([2, 0]))
 
-    want = unmixing @ blocks.from_blocks(stack.data, V) + offsets[..., None]
+    want = unmixing @ chunks.from_chunks(stack.data, V) + offsets[..., None]
     assert isinstance(out, np.memmap)
     np.testing.assert_allclose(out[[2, 0]], want.swapaxes(0, 1), atol=1e-12)
     assert (out[1] == 5).all()
@@ -61,11 +61,11 @@ def test_some_networks_are_unmixed_into_a_file_and_the_others_stay(stacker, tmp_
 def test_the_covariance_with_maps_leaves_them_as_they_are(stacker):
     stack = stacker.in_memory()
     maps = np.random.default_rng(2).standard_normal((3, V))
-    in_blocks = blocks.to_blocks(maps)
-    cross, gram = covariance_with(stack, in_blocks, K)
-    np.testing.assert_allclose(cross, blocks.from_blocks(stack.data, V) @ maps.T / V, atol=1e-12)
+    in_chunks = chunks.to_chunks(maps)
+    cross, gram = covariance_with(stack, in_chunks, K)
+    np.testing.assert_allclose(cross, chunks.from_chunks(stack.data, V) @ maps.T / V, atol=1e-12)
     np.testing.assert_allclose(gram, maps @ maps.T / V)
-    np.testing.assert_array_equal(blocks.from_blocks(in_blocks, V), maps)
+    np.testing.assert_array_equal(chunks.from_chunks(in_chunks, V), maps)
 
 
 @two_threads
@@ -74,7 +74,7 @@ def test_either_the_items_or_their_pieces_share_the_threads(bytes_each):
     def threads_of_pieces(_):
         return threading.get_ident(), parallel.on_spare_threads(lambda _: threading.get_ident(), range(5))
 
-    for own, pieces in parallel.side_by_side(threads_of_pieces, range(4), bytes_each):
+    for own, pieces in parallel.parallel_map(threads_of_pieces, range(4), bytes_each):
         assert (own == threading.get_ident()) == (bytes_each > parallel.SPARE_BYTES)
         assert threading.get_ident() not in pieces
     assert threads_of_pieces(0)[1] == [threading.get_ident()] * 5

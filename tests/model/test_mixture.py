@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hcica_nipype.model.mixture import Observed
+from hcica_nipype.model.mixture import NoisyMaps
 
 
 def test_the_states_are_the_background_then_the_positive_then_the_negative():
@@ -10,6 +10,6 @@ def test_the_states_are_the_background_then_the_positive_then_the_negative():
     means = np.array([0.0, 6.0, -6.0])
     weights = np.array([[0.8, 0.15, 0.05], [0.8, 0.05, 0.15]])
     maps = np.array([rng.normal(rng.choice(means, 4000, p=row)) for row in weights])
-    mixture = Observed(maps, np.full(2, 0.1)).fit(3)
+    mixture = NoisyMaps(maps, np.full(2, 0.1)).fit(3)
     np.testing.assert_allclose(mixture.means, [means, means], atol=0.3)
     np.testing.assert_allclose(mixture.weights, weights, atol=0.02)

@@ -6,7 +6,7 @@ from scipy import linalg
 from stacks import plain_stack
 
 from hcica_nipype import HCICA
-from hcica_nipype.model.layout.blocks import from_blocks
+from hcica_nipype.model.layout.chunks import from_chunks
 from hcica_nipype.model.order import choice
 from hcica_nipype.model.order.halves import count_before_gap
 from hcica_nipype.model.order.laplace import MAX_AUTO
@@ -130,7 +130,7 @@ def test_the_shortened_group_pca_of_many_voxels_finds_what_an_exact_one_does(wea
         reduced.append(reduce_subject([series], np.ones(33_000, bool), 24, 11))
     stack = plain_stack(reduced, 3)
     weights = np.minimum(stack.eigenvalues / stack.eigenvalues[:, [2]], 1)
-    data = (np.sqrt(weights)[..., None] * from_blocks(stack.data, 33_000)).reshape(-1, 33_000)
+    data = (np.sqrt(weights)[..., None] * from_chunks(stack.data, 33_000)).reshape(-1, 33_000)
     exact = np.linalg.eigh(data @ data.T)[1][:, -3:].T @ data
     found = shared_components(stack, rng)
     assert np.cos(linalg.subspace_angles(exact.T, found.T)).min() > 0.995

@@ -7,8 +7,8 @@ from stacks import plain_stack
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.model import published
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
-from hcica_nipype.model.mixture import Mixture, Observed
+from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
+from hcica_nipype.model.mixture import Mixture, NoisyMaps
 from hcica_nipype.model.whitening import reduce_subject
 from hcica_nipype.preprocess.cleaning import clean_run
 from hcica_nipype.settings import FitSettings
@@ -45,7 +45,7 @@ def study():
     runs = [clean_run(one.copy()) for one in series]
     reduced = [reduce_subject([run.series], run.usable, run.rank, None) for run in runs]
     stack = plain_stack(reduced, Q)
-    y = from_blocks(stack.data, V)[:, :Q] * published.whitening_gains(stack)[..., None]
+    y = from_chunks(stack.data, V)[:, :Q] * published.whitening_gains(stack)[..., None]
     covariates = rng.standard_normal((N, 2))
     return series, stack, y, covariates - covariates.mean(axis=0), sources
 
@@ -70,7 +70,7 @@ def test_one_step_matches_the_supplement(study, n_states, subspace):
         rng.uniform(0.1, 1, (Q, n_states)),
     )
     mixing = stats.ortho_group.rvs(Q, N, random_state=rng)
-    old = published.Parameters(mixing, to_blocks(beta), np.asarray(0.4), rng.uniform(0.2, 1, Q), mixture)
+    old = published.Parameters(mixing, to_chunks(beta), np.asarray(0.4), rng.uniform(0.2, 1, Q), mixture)
     want = paper_oracle.em_step(
         y, design[:, 1:], mixing, beta, 0.4, old.between, *vars(mixture).values(), subspace
     )
@@ -79,9 +79,9 @@ def test_one_step_matches_the_supplement(study, n_states, subspace):
 
     for name, value in new.without_effects().items():
         np.testing.assert_allclose(value, want[name], rtol=0, atol=1e-10, err_msg=name)
-    np.testing.assert_allclose(from_blocks(new.effects, V), want["beta"], rtol=0, atol=1e-10)
+    np.testing.assert_allclose(from_chunks(new.effects, V), want["beta"], rtol=0, atol=1e-10)
     assert log_likelihood == pytest.approx(want["log_likelihood"], abs=1e-8)
-    observed = Observed((mixing.mT @ y).mean(axis=0), (old.between + 0.4) / N, subspace=subspace)
+    observed = NoisyMaps((mixing.mT @ y).mean(axis=0), (old.between + 0.4) / N, subspace=subspace)
     observed.e_step(mixture)
     np.testing.assert_allclose(observed.expected(), want["population"], rtol=0, atol=1e-10)
     np.testing.assert_allclose(observed.activation(), want["activation"], rtol=0, atol=1e-10)

@@ -8,7 +8,7 @@ from stacks import plain_stack
 
 from hcica_nipype import HCICA
 from hcica_nipype.model import stability
-from hcica_nipype.model.layout.blocks import from_blocks
+from hcica_nipype.model.layout.chunks import from_chunks
 from hcica_nipype.model.whitening import reduce_subject
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
@@ -22,7 +22,7 @@ def test_a_subsample_is_white_and_holds_the_same_series():
     voxels = np.sort(rng.choice(700, 300, replace=False))
     sample = stability.subsample(stack, np.array([1, 2]), voxels)
     for place, one in enumerate(series[1:]):
-        white = from_blocks(sample.data[:, place], 300)
+        white = from_chunks(sample.data[:, place], 300)
         rank = len(one)
         np.testing.assert_allclose(white[:rank] @ white[:rank].T / 300, np.eye(rank), atol=1e-9)
         rebuilt = sample.bases[place] @ (white + sample.means[place][:, None])

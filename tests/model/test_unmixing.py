@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg
 from stacks import plain_stack
 
-from hcica_nipype.model.layout import blocks
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout import chunks
+from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.sparse.alignment import Population, average
 from hcica_nipype.model.sparse.instruments import instruments_for
@@ -28,7 +28,7 @@ def study():
     series = [simulated.series(i) + (4 * (i == 0)) * rng.standard_normal((50, V)) for i in range(N)]
     stack = plain_stack([reduce_subject([one], np.ones(V, bool), 50, K) for one in series], 4)
     maps = simulated.population - simulated.population.mean(axis=1, keepdims=True)
-    return stack, maps, Population(to_blocks(maps), *covariance_with(stack, to_blocks(maps), K))
+    return stack, maps, Population(to_chunks(maps), *covariance_with(stack, to_chunks(maps), K))
 
 
 def white_noise(stack, subject):
@@ -37,7 +37,7 @@ def white_noise(stack, subject):
 
 def test_the_first_unmixing_is_generalised_least_squares(study):
     stack, maps, population = study
-    for subject, data in enumerate(from_blocks(stack.data, V)):
+    for subject, data in enumerate(from_chunks(stack.data, V)):
         mixing = np.linalg.lstsq(maps.T, data.T)[0].T
         precision = np.linalg.inv(np.cov(data - mixing @ maps, bias=True) + white_noise(stack, subject))
         want = np.linalg.solve(mixing.T @ precision @ mixing, mixing.T @ precision)
@@ -46,15 +46,15 @@ def test_the_first_unmixing_is_generalised_least_squares(study):
 
 def test_a_noisy_subject_counts_less_in_the_population_maps(study):
     stack, _, population = study
-    own = population.unmixing(stack) @ from_blocks(stack.data, V)
-    shares = np.linalg.lstsq(own[:, 0].T, from_blocks(average(stack, population).maps, V)[0])[0]
+    own = population.unmixing(stack) @ from_chunks(stack.data, V)
+    shares = np.linalg.lstsq(own[:, 0].T, from_chunks(average(stack, population).maps, V)[0])[0]
     assert shares.sum() == pytest.approx(1)
     assert shares[0] < 0.8 * shares[1:].min()
 
 
-@pytest.mark.parametrize("slab_bytes", [blocks.SLAB_BYTES, 200_000])
+@pytest.mark.parametrize("slab_bytes", [chunks.SLAB_BYTES, 200_000])
 def test_the_refit_is_constrained_least_squares_on_the_kept_voxels(study, monkeypatch, slab_bytes):
-    monkeypatch.setattr(blocks, "SLAB_BYTES", slab_bytes)
+    monkeypatch.setattr(chunks, "SLAB_BYTES", slab_bytes)
     stack, maps, population = study
     rng = np.random.default_rng(0)
     kept = rng.random(V) < 0.7
@@ -64,7 +64,7 @@ def test_the_refit_is_constrained_least_squares_on_the_kept_voxels(study, monkey
     rows, offsets = Refit(stack, population, maps, instruments).unmixing_without(2, support)
 
     centred = instruments[:, kept] - instruments[:, kept].mean(axis=1, keepdims=True)
-    for subject, data in enumerate(from_blocks(stack.data, V)[:, :, kept]):
+    for subject, data in enumerate(from_chunks(stack.data, V)[:, :, kept]):
         expected = (maps[2] + support.covariates[subject] @ support.effects)[kept]
         constraints = centred @ data.T
         one_solution = np.linalg.lstsq(constraints, centred @ expected)[0]

@@ -12,7 +12,7 @@ import pytest
 
 from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.interfaces.outputs import Publish
-from hcica_nipype.outputs.derivatives import Share
+from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.outputs.publish import CHUNK_BYTES, check_output_folder, lock_output_folder, publish
 
 DESCRIPTION = "dataset_description.json"
@@ -203,7 +203,7 @@ def test_two_runs_cannot_publish_to_one_folder(output, second):
 
 
 def test_the_files_of_over_a_thousand_subjects_are_published(tmp_path):
-    share = Share(tmp_path / "stage")
-    files = [share.text(f"sub-{n}.tsv", "") for n in range(1100)]
+    writer = OutputWriter(tmp_path / "stage")
+    files = [writer.text(f"sub-{n}.tsv", "") for n in range(1100)]
     Publish(files=[None, [files]], output_dir=str(tmp_path / "out")).run(cwd=str(tmp_path))
     assert len(list(tmp_path.glob("out/sub-*.tsv"))) == 1100

@@ -32,13 +32,13 @@ def test_each_correction_has_its_table_and_the_report_shows_one(tmp_path, monkey
     files = BUILDER["made_up_results"](tmp_path, mask, {"age": np.linspace(20, 60, 12)}, "age", n_networks=2)
     space = load_analysis(files["fit"]).sample.space
     sizes = VOXELS if shown == "q" else {"q": 0, "pmax": 0, "ptfce": 9}
-    share = derivatives.Share(tmp_path)
+    writer = derivatives.OutputWriter(tmp_path)
     for kind, size in sizes.items():
         p = np.ones((2, space.size))
         p[0, :size] = 0.01
         p[1, 0] = 0.01 if kind == "ptfce" else 1
         stem = (
-            without_extension(files["q"][0]) if kind == "q" else share.path(derivatives.statmap("age", kind))
+            without_extension(files["q"][0]) if kind == "q" else writer.path(derivatives.statmap("age", kind))
         )
         (path,) = space.write_maps(stem, p, fill=1)
         files[kind] = [str(path)]

@@ -68,11 +68,11 @@ def study(tmp_path_factory):
     files["fwe"] = run(FamilyWise(fit_file=files["fit"], maxima_files=[maxima]), folder).pmax_files
     maps = {f"{kind}_files": files[kind] for kind in ("z", "p", "q", "effect")}
     files["clusters"] = run(ClusterTables(fit_file=files["fit"], names=names, **maps), folder).table_files
-    share = derivatives.Share(folder)
-    share.table(derivatives.STABILITY, ["network", "score"], [[1, 0.99], [2, 0.5]], {})
-    share.table(derivatives.TEMPLATE_MATCHES, ["network", "volume", "r"], [[1, 4, 0.61234]], {})
+    writer = derivatives.OutputWriter(folder)
+    writer.table(derivatives.STABILITY, ["network", "score"], [[1, 0.99], [2, 0.5]], {})
+    writer.table(derivatives.TEMPLATE_MATCHES, ["network", "volume", "r"], [[1, 4, 0.61234]], {})
     task = ["network", "level", "mean_r"], [[1, "1.50", -0.43219]], {"Notices": ["A run has no events."]}
-    share.table(derivatives.TASK_CORRELATIONS, *task)
+    writer.table(derivatives.TASK_CORRELATIONS, *task)
     return files, run(Report(files=list(files.values()), graph=GRAPH), folder).report_file
 
 
@@ -137,7 +137,9 @@ def test_the_viewer_reads_back_the_maps(study, visit):
     files, report = study
     page = visit(report)
     z = next(path for path in files["z"] if "contrast-age_" in path)
-    population = derivatives.shares_of(files["population"])[0] / "group/desc-population_components.nii.gz"
+    population = (
+        derivatives.output_folders_of(files["population"])[0] / "group/desc-population_components.nii.gz"
+    )
     for network in (1, 0):
         choose(page, layer="population", network=str(network + 1))
         assert number_in(page, "value") == pytest.approx(
@@ -250,7 +252,9 @@ def test_sixty_networks_of_parcels_with_nothing_significant(tmp_path, visit):
     }
     page = visit(report)
     choose(page, network="60")
-    population = derivatives.shares_of(files["population"])[0] / "group/desc-population_components.nii.gz"
+    population = (
+        derivatives.output_folders_of(files["population"])[0] / "group/desc-population_components.nii.gz"
+    )
     assert number_in(page, "value") == pytest.approx(stored_value(page, population, 59), abs=0.0051)
 
 
@@ -264,7 +268,7 @@ def test_a_thousand_subjects_without_a_home(tmp_path):
     command = [sys.executable, "-c", script, json.dumps(list(files.values()))]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
-    assert "sub-1000" in text_of(tmp_path / derivatives.SHARE / derivatives.REPORT)
+    assert "sub-1000" in text_of(tmp_path / derivatives.OUTPUT_FOLDER / derivatives.REPORT)
 
 
 def test_figures_drawn_in_parts_give_the_same_page(tmp_path):

@@ -11,10 +11,10 @@ from hcica_nipype import HCICA
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.model.first_stage import maps_before_refit, sample_before_refit
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.model.population import SAMPLED_VOXELS, weighted_voxels
-from hcica_nipype.model.questions import list_questions
-from hcica_nipype.outputs.derivatives import Share, group_files
+from hcica_nipype.outputs.derivatives import OutputWriter, group_files
 from hcica_nipype.results.measures.shape import Shape
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import Questions
@@ -183,7 +183,7 @@ def test_single_values_keep_their_error_rate_when_a_small_group_is_noisier():
     group = np.arange(N) < N // 4
     design = build_design({"group": group * 1.0}, "group")
     values = (1 + 0.6 * group[:, None]) * rng.standard_normal((N, 20_000))
-    p = OutcomeModel(Outcome(values), design).test(list_questions(design, {})[0]).p
+    p = OutcomeModel(Outcome(values), design).test(list_hypotheses(design, {})[0]).p
     assert np.mean(p < 0.01) > 0.03
     allowed = allowing_for_noisy_units(p, values, Regression(design.centred), np.ones((1, 1)))
     assert 0.007 < np.mean(allowed < 0.01) < 0.016
@@ -193,11 +193,11 @@ def test_four_noisy_people_with_correlated_values_keep_the_error_rate():
     rng = np.random.default_rng(7)
     group = np.arange(N) < 4
     design = build_design({"group": group * 1.0}, "group")
-    question = list_questions(design, {})[0]
+    hypothesis = list_hypotheses(design, {})[0]
     best = []
     for _ in range(600):
         values = (1 + 2 * group[:, None]) * (rng.standard_normal((N, 50)) + rng.standard_normal((N, 1)))
-        p = OutcomeModel(Outcome(values), design).test(question).p
+        p = OutcomeModel(Outcome(values), design).test(hypothesis).p
         best.append(
             50 * allowing_for_noisy_units(p, values, Regression(design.centred), np.ones((1, 1))).min()
         )
@@ -228,8 +228,8 @@ def test_the_p_values_alone_are_those_of_the_whole_test():
     design = build_design({"site": np.resize(list("abc"), N).tolist()}, "site")
     values = rng.standard_normal((N, 300)) + np.outer(design.centred[:, 0], np.geomspace(0.01, 30, 300))
     model = OutcomeModel(Outcome(values, trend=np.arange(300.0)), design)
-    for question in list_questions(design, {}):
-        np.testing.assert_allclose(model.p_values(question), model.test(question).p, rtol=1e-9)
+    for hypothesis in list_hypotheses(design, {}):
+        np.testing.assert_allclose(model.p_values(hypothesis), model.test(hypothesis).p, rtol=1e-9)
 
 
 def test_the_sample_of_a_large_map_has_its_network_and_the_weights_of_the_whole():
@@ -257,9 +257,9 @@ def test_the_maps_from_before_a_refit_are_those_of_a_fit_without_covariates(samp
     sample = sample_before_refit(analysis.fit, analysis.design, network)
     np.testing.assert_array_equal(sample.values, blind[:, analysis.fit.first_stage.voxels[index]])
     before = maps_before_refit(analysis.fit, analysis.design, network)
-    question = list_questions(analysis.design, {})[0]
+    hypothesis = list_hypotheses(analysis.design, {})[0]
     ours, exact, refit = (
-        OutcomeModel(replace(before, values=maps), analysis.design).test(question).z
+        OutcomeModel(replace(before, values=maps), analysis.design).test(hypothesis).z
         for maps in (before.values, blind, analysis.fit.unmixed[network])
     )
     assert np.linalg.norm(ours - exact) <= (0.15 if sampled < V else 0) * np.linalg.norm(refit - exact)
@@ -279,12 +279,12 @@ def test_a_change_of_shape_does_not_leak_into_strength(raised):
 def test_a_refit_cannot_make_a_peak(raised):
     analysis = raised[0]._analysis
     network = raised[1] - 1
-    questions = list_questions(analysis.design, {})
+    hypotheses = list_hypotheses(analysis.design, {})
     unmixed = analysis.fit.unmixed.copy()
     unmixed[network, :, 500] += 5 * analysis.design.centred[:, 1]
     changed = replace(analysis, fit=replace(analysis.fit, unmixed=unmixed))
     before, after = (
-        Shape(one, Questions(), [network]).peak_p(analysis.design, questions) for one in (analysis, changed)
+        Shape(one, Questions(), [network]).peak_p(analysis.design, hypotheses) for one in (analysis, changed)
     )
     np.testing.assert_array_equal(after, before)
 
@@ -292,9 +292,9 @@ def test_a_refit_cannot_make_a_peak(raised):
 def test_the_tables_come_back_from_their_files_with_their_types(wide, tmp_path):
     analysis = wide[0]._analysis
     tables = steps.findings(analysis, Questions()).tables
-    share = Share(tmp_path)
-    tables.write(share, analysis.design)
-    read = Tables.read(group_files([share.root]))
+    writer = OutputWriter(tmp_path)
+    tables.write(writer, analysis.design)
+    read = Tables.read(group_files([writer.root]))
     for name in ("alpha", "summary", "overview", "tests", "networks", "reliability", "family"):
         assert repr(getattr(read, name)) == repr(getattr(tables, name))
     np.testing.assert_array_equal(read.values["connectivity"].values, tables.values["connectivity"].values)

@@ -228,7 +228,7 @@ def test_tfce_and_areas_are_workbenchs(fine, tmp_path):
 def test_a_cluster_stays_within_its_structure(fine):
     space, *_ = fine
     below = np.flatnonzero(space.axis.owners >= 2)
-    assert np.bincount(space.parts(below)).tolist() == [120, 120]
+    assert np.bincount(space.cluster_labels(below)).tolist() == [120, 120]
     heights = np.isin(np.arange(space.size), below) * 3.0
     np.testing.assert_allclose(space.enhancement(heights)[below], (120 * 64) ** (2 / 3) * 3**3 / 3)
 
@@ -254,7 +254,7 @@ def test_meshes_are_found_in_turn(tmp_path, monkeypatch):
     monkeypatch.setenv("TEMPLATEFLOW_HOME", str(tmp_path))
     run, _ = (save_gifti(tmp_path / f"x_hemi-{side}.func.gii", noise(3, FINE)) for side in "LR")
     assert "nilearn" in load_space(run).surface_files[0]
-    assert "--surfaces" in load_space(run, Anatomy(name="fsLR")).no_geometry
+    assert "--surfaces" in load_space(run, Anatomy(name="fsLR")).missing_geometry_reason
     local = save_meshes(
         tmp_path / "tpl-fsaverage", FINE, "tpl-fsaverage_hemi-{}_den-10k_midthickness.surf.gii"
     )

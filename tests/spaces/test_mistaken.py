@@ -100,7 +100,7 @@ def test_headers_of_two_versions_of_an_atlas_are_noticed_with_their_covariate(tm
 def test_the_background_is_no_parcel(tmp_path):
     tables = [table.assign(Background=table.mean(axis=1))[["Background", *PARCELS]] for table in frames()]
     study = load_study(saved(tmp_path, tables), "group")
-    assert list(study.outlook.space.axis.names) == PARCELS
+    assert list(study.space_estimate.space.axis.names) == PARCELS
     assert noticed(study, "not used (Background)")
 
 
@@ -180,7 +180,7 @@ def test_labels_where_the_runs_have_no_data_are_no_networks(tmp_path, further):
     plan = plan_with(study_table(tmp_path, runs), given)
     assert plan.fitting.n_components == 3
     assert noticed(plan.study, f"outside the mask: {further}.")
-    space = plan.study.outlook.space
+    space = plan.study.space_estimate.space
     read, names = read_networks(given, Sample((), space, space.mask, {}, np.empty(0), False, ()), 3)
     assert names == ["motor", "visual", "frontal"]
     np.testing.assert_array_equal(read > 0, labels[in_runs] == np.c_[2:5])

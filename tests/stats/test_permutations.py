@@ -16,7 +16,7 @@ from hcica_nipype.engine.resources import Needs
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
 from hcica_nipype.model.family_wise import permute
-from hcica_nipype.model.questions import answer, list_questions
+from hcica_nipype.model.hypotheses import list_hypotheses, voxelwise_test
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.simulate import Scenario, SimulatedStudy
@@ -100,10 +100,10 @@ def test_a_permutation_that_turns_the_group_into_the_site_gives_no_evidence():
 
 def test_after_a_refit_beyond_doubt_the_unpermuted_statistics_are_the_wald_tests(analysis):
     fit = doubting(analysis, False).fit
-    for question in list_questions(analysis.design, CONTRASTS):
-        wald = answer(fit, analysis.design, question)
-        observed = [scores[0] for scores, _ in permute(fit, analysis.design, question, None)]
-        want = np.sqrt(wald["F"]) if question.weights is None else np.abs(wald["t"])
+    for hypothesis in list_hypotheses(analysis.design, CONTRASTS):
+        wald = voxelwise_test(fit, analysis.design, hypothesis)
+        observed = [scores[0] for scores, _ in permute(fit, analysis.design, hypothesis, None)]
+        want = np.sqrt(wald["F"]) if hypothesis.weights is None else np.abs(wald["t"])
         np.testing.assert_allclose(observed, want, rtol=1e-5, atol=1e-5)
 
 
@@ -113,13 +113,13 @@ def test_after_a_doubtful_refit_they_stop_at_the_first_stages_largest(analysis, 
     capped = 0
     assert np.ptp(fit.weights) > 0.1
     first_stage = replace(fit, unmixed=first_stage.unmixed, weights=first_stage.weights)
-    for question in list_questions(design, CONTRASTS):
+    for hypothesis in list_hypotheses(design, CONTRASTS):
         refitted, initial = (
-            np.sqrt(wald["F"]) if question.weights is None else np.abs(wald["t"])
-            for wald in (answer(one, design, question) for one in (fit, first_stage))
+            np.sqrt(wald["F"]) if hypothesis.weights is None else np.abs(wald["t"])
+            for wald in (voxelwise_test(one, design, hypothesis) for one in (fit, first_stage))
         )
         ceiling = initial.max(axis=1, keepdims=True)
-        observed = [scores[0] for scores, _ in permute(fit, design, question, None)]
+        observed = [scores[0] for scores, _ in permute(fit, design, hypothesis, None)]
         np.testing.assert_allclose(observed, np.minimum(refitted, ceiling), rtol=1e-5, atol=1e-5)
         capped += (refitted > ceiling + 0.01).sum()
     assert capped
@@ -182,8 +182,8 @@ def test_maxima_depend_on_the_seed_but_not_on_chunks_or_threads(analysis):
     tfce = analysis.sample.space.enhancement
 
     def maxima(seed, numbers, threads=1):
-        question = list_questions(analysis.design, {})[0]
-        networks = permute(analysis.fit, analysis.design, question, tfce, seed, numbers, threads)
+        hypothesis = list_hypotheses(analysis.design, {})[0]
+        networks = permute(analysis.fit, analysis.design, hypothesis, tfce, seed, numbers, threads)
         return np.array([null for _, null in networks])
 
     whole = maxima(4, range(60))
@@ -198,27 +198,27 @@ def test_p_values_match_a_direct_count(analysis, first_stage, across):
     fit = analysis.fit
     design = analysis.design
     coordinates = analysis.sample.space.mask.coordinates
-    question = list_questions(design, {})[0]
+    hypothesis = list_hypotheses(design, {})[0]
     tfce = Enhancement.of_voxels(neighbour_table(coordinates))
 
     def scores(one, orders):
         """(networks, orders, voxels) for each kind."""
         heights = [
-            PermutationTest(maps, design.centred, weights, question.weights, None).heights(orders)
+            PermutationTest(maps, design.centred, weights, hypothesis.weights, None).heights(orders)
             for maps, weights in zip(one.unmixed, one.weights, strict=True)
         ]
         return {"pmax": np.abs(heights), "ptfce": np.apply_along_axis(tfce, 2, heights)}
 
     null = scores(fit, draw_permutations(15, 7, range(39)))
     refitted, initial = (scores(one, np.arange(15)[None]) for one in (fit, first_stage))
-    p = family_wise_p(analysis, question, 39, 7, across)
+    p = family_wise_p(analysis, hypothesis, 39, 7, across)
     for name in ("pmax", "ptfce"):
         observed = np.minimum(refitted[name], initial[name].max(axis=2, keepdims=True))
         maxima = null[name].max(axis=(0, 2) if across else 2, keepdims=True)
         np.testing.assert_allclose(p[name], (1 + (maxima >= observed).sum(axis=1)) / 40)
         assert p[name].min() == 1 / 40
     bare = family_wise_p(
-        replace(analysis, sample=replace(analysis.sample, space=None)), question, 39, 7, across
+        replace(analysis, sample=replace(analysis.sample, space=None)), hypothesis, 39, 7, across
     )
     assert list(bare) == ["pmax"]
     np.testing.assert_array_equal(bare["pmax"], p["pmax"])
@@ -228,9 +228,9 @@ def test_a_repeated_network_costs_nothing_across_networks(analysis):
     fit = analysis.fit
     design = analysis.design
     twice = replace(fit, unmixed=fit.unmixed[[0, 0]], weights=fit.weights[[0, 0]])
-    question = list_questions(design, {})[1]
+    hypothesis = list_hypotheses(design, {})[1]
     within, across = (
-        family_wise_p(replace(analysis, fit=twice), question, 50, 0, scope) for scope in (False, True)
+        family_wise_p(replace(analysis, fit=twice), hypothesis, 50, 0, scope) for scope in (False, True)
     )
     np.testing.assert_array_equal(within["pmax"], across["pmax"])
 
@@ -255,11 +255,11 @@ def test_workflow_matches_the_function_and_reuses_chunks(fit_file, analysis, tmp
     assert started == {"family_wise"}
 
     mask = analysis.sample.space.mask
-    for index, question in enumerate(list_questions(analysis.design, CONTRASTS)):
-        expected = family_wise_p(analysis, question, CHUNK + 9, 3, True)
+    for index, hypothesis in enumerate(list_hypotheses(analysis.design, CONTRASTS)):
+        expected = family_wise_p(analysis, hypothesis, CHUNK + 9, 3, True)
         for kind, p in expected.items():
             path = getattr(outputs, f"{kind}_files")[index]
-            assert path.endswith(f"contrast-{question.name}_stat-{kind}_statmap.nii.gz")
+            assert path.endswith(f"contrast-{hypothesis.name}_stat-{kind}_statmap.nii.gz")
             np.testing.assert_array_equal(read_maps(path, mask), p.astype(np.float32))
             sidecar = json.loads(Path(path.replace(".nii.gz", ".json")).read_text())
             assert (sidecar["Permutations"], sidecar["CorrectedOver"]) == (

@@ -16,7 +16,7 @@ from hcica_nipype.stats.noise import mean_square
 from hcica_nipype.stats.permutations import corrected_p
 from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.wald import f_test, t_test, term_f
-from hcica_nipype.stats.working import regression_on, working_covariance
+from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 R_PROGRAM = """
 suppressMessages(library(clubSandwich))
@@ -52,7 +52,7 @@ def test_estimates_errors_and_degrees_of_freedom_are_clubsandwichs(tmp_path):
         design = design_of(table, formulas[seed % 3])
         maps = dependent_maps(table, 300, seed, family=0.7, own=table["session"].astype(float).to_numpy())
         covariance = working_covariance(maps, design, weighted=seed % 2 == 0)
-        regression = regression_on(design, covariance)
+        regression = regression_for_design(design, covariance)
         estimates = regression.fit(maps[:, :1])
         rows = np.eye(len(design.columns))
         tests = [t_test(regression, estimates, row) for row in rows]
@@ -85,7 +85,7 @@ def test_two_complete_visits_give_the_paired_t_test():
     table = cohort(11, n_visits=2, missed=0)
     design = design_of(table, "session")
     maps = dependent_maps(table, 50)
-    regression = regression_on(design, working_covariance(maps, design))
+    regression = regression_for_design(design, working_covariance(maps, design))
     ours = t_test(regression, regression.fit(maps), np.ones(1))
     paired = stats.ttest_rel(maps[1::2], maps[::2])
     np.testing.assert_allclose(ours["t"], paired.statistic)
@@ -98,7 +98,7 @@ def test_complete_visits_give_hotellings_test():
     y = dependent_maps(table, 1)
     changes = np.diff(y.reshape(11, 4))
     t_squared = 11 * changes.mean(axis=0) @ np.linalg.solve(np.cov(changes.T), changes.mean(axis=0))
-    regression = regression_on(design)
+    regression = regression_for_design(design)
     p = f_test(regression, regression.fit(y), range(3))["p"][0]
     assert p == pytest.approx(stats.f.sf(t_squared * 8 / 30, 3, 8))
 
@@ -128,7 +128,7 @@ def test_the_level_holds_where_the_working_covariance_is_wrong():
     table = cohort(24)
     design = design_of(table, "group * session")
     noisy = np.where(table["group"] == "patient", 2, 1) * table["session"].astype(float).to_numpy()
-    regression = regression_on(design, Covariance(np.ones(len(table)), np.zeros((1, len(table)))))
+    regression = regression_for_design(design, Covariance(np.ones(len(table)), np.zeros((1, len(table)))))
     estimates = regression.fit(dependent_maps(table, 20_000, subject=5, own=noisy))
     for row in np.eye(5):
         assert np.mean(t_test(regression, estimates, row)["p"] < 0.05) == pytest.approx(0.05, abs=0.012)
@@ -138,7 +138,7 @@ def test_the_level_holds_where_the_working_covariance_is_wrong():
 def test_the_search_has_the_tests_statistic_and_holds_its_level():
     table = cohort(20)
     design = design_of(table, "group + session")
-    regression = regression_on(design)
+    regression = regression_for_design(design)
     estimates = regression.fit(dependent_maps(table, 20_000))
     f, dof = term_f(regression, estimates, [0])
     np.testing.assert_allclose(stats.f.sf(f, 1, dof), t_test(regression, estimates, np.eye(3)[0])["p"])
@@ -153,7 +153,7 @@ def test_moderation_finds_the_prior_of_a_sandwich_and_holds_the_tail(columns):
     design = design_of(table, "group * session")
     rng = np.random.default_rng(1)
     maps = dependent_maps(table, 100_000) * np.sqrt(8 / rng.chisquare(8, 100_000))
-    regression = regression_on(design)
+    regression = regression_for_design(design)
     estimates = regression.fit(maps)
     plain = regression.noise(estimates, regression.rows(columns))
     noise = moderate(plain, rng.random(100_000))
@@ -167,7 +167,7 @@ def test_the_bootstrap_tests_flipped_residuals_of_the_null_model(columns):
     design = design_of(table, "group * session + (1|family_id)")
     maps = dependent_maps(table, 1500) + design.matrix.sum(axis=1)[:, None]
     covariance = working_covariance(maps, design, weighted=True)
-    regression = regression_on(design, covariance)
+    regression = regression_for_design(design, covariance)
     rows = regression.rows(columns)
     test = WildBootstrap(maps, regression, rows[0] if len(rows) == 1 else rows, None)
     signs = np.vstack([np.ones(design.blocks.max() + 1), test.draw(0, range(2))])
@@ -188,7 +188,7 @@ def test_the_bootstrap_tests_flipped_residuals_of_the_null_model(columns):
 def test_the_bootstrap_holds_the_family_wise_error():
     table = cohort(20)
     design = design_of(table, "group * session")
-    regression = regression_on(design)
+    regression = regression_for_design(design)
     p = []
     for seed in range(200):
         test = WildBootstrap(

@@ -43,10 +43,10 @@ def test_a_sound_study(runs):
     save(runs[1].bold, noise(1, 21), orientation=ORIENTATIONS[2])
     checked = check(runs, n_components=18)
     assert checked.volumes == {run.bold: 20 + i for i, run in enumerate(runs)}
-    assert (checked.outlook.space.size, checked.outlook.grid_size) == (BRAIN.sum(), BRAIN.size)
+    assert (checked.space_estimate.space.size, checked.space_estimate.grid_size) == (BRAIN.sum(), BRAIN.size)
     assert [subject.runs[0].repetition_time for subject in checked.subjects] == [2, 2, 2]
     assert checked.notices == []
-    assert check(run.bold for run in runs).outlook.space.size == BRAIN.sum()
+    assert check(run.bold for run in runs).space_estimate.space.size == BRAIN.sum()
 
 
 def test_all_problems_come_at_once(tmp_path, runs):
@@ -144,7 +144,7 @@ def test_problems_of_confounds_and_masks(tmp_path, runs):
 def test_a_subject_who_shrinks_the_mask(tmp_path, runs):
     runs[1] = replace(runs[1], mask=save(tmp_path / "half.nii", BRAIN & (np.indices(SHAPE)[0] > 5)))
     assert problems(runs)[0].startswith("sub-2 lacks")
-    assert check(runs, mask=runs[0].mask).outlook.space.size == BRAIN.sum()
+    assert check(runs, mask=runs[0].mask).space_estimate.space.size == BRAIN.sum()
     save(runs[2].bold, noise()[:, :, :4])
     assert problems(runs, mask=runs[0].mask)[0].startswith("sub-3 lacks")
 

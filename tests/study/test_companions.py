@@ -192,7 +192,7 @@ def test_mean_motion_is_the_one_that_xcpd_censored_by(tmp_path, hashed, as_table
         [n / 100 + FLAGGED.sum() / 49 for n in NUMBERS]
     )
     assert noticed(study, "32 volumes that XCP-D interpolated") == bool(hashed)
-    assert list(study.outlook.space.axis.names) == surfaces.PARCELS
+    assert list(study.space_estimate.space.axis.names) == surfaces.PARCELS
     assert study.subjects[0].runs[0].repetition_time == 0.8
 
 

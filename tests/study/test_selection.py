@@ -259,9 +259,9 @@ def test_aroma_images_are_chosen_by_their_space(tmp_path):
         write_run(
             tmp_path, number, data=scan(number) + 1, ending="space-MNI152NLin6Asym_desc-smoothAROMAnonaggr"
         )
-    assert not load_study(tmp_path, "group").is_ready
+    assert not load_study(tmp_path, "group").is_denoised
     study = load_study(tmp_path, "group", space="MNI152NLin6Asym")
-    assert study.is_ready
+    assert study.is_denoised
     assert all("AROMA" in name for name in run_names(study))
 
 

@@ -28,7 +28,7 @@ def test_rows_are_matched_by_id_not_by_order(tmp_path):
     assert [subject.runs[0].bold for subject in study.subjects] == [tmp_path / row[1] for row in plain_rows()]
     assert study.design.covariates == {"group": GROUPS, "age": AGES}
     assert (study.kind, str(study.denoising), study.tables) == ("table", "none", (path,))
-    assert (set(study.volumes.values()), study.outlook.grid_size, study.notices) == ({40}, 512, ())
+    assert (set(study.volumes.values()), study.space_estimate.grid_size, study.notices) == ({40}, 512, ())
 
 
 def test_runs_are_pooled_and_named_apart(tmp_path):

@@ -47,7 +47,7 @@ def tree(folder, listing):
 def test_each_scan_of_a_real_listing_is_taken_once(shared_data, tmp_path, name, options, scans, ending):
     found = find_runs(tree(tmp_path, shared_data / f"xcpd/test_{name}_outputs.txt"), **options)
     (subject,) = found.subjects
-    assert found.is_ready
+    assert found.is_denoised
     assert (found.anatomy.atlas is not None) == ("atlas" in options)
     for one, words in zip(subject.runs, scans, strict=True):
         stem = f"sub-{subject.label}_{words}"
@@ -127,7 +127,7 @@ def test_interpolated_volumes_are_dropped_and_nothing_is_cleaned_again(xcpd, tmp
     assert "16 volumes that XCP-D had interpolated" in methods
     assert "fMRIPrep" not in methods
     study = load_study(xcpd, "group")
-    assert study.is_ready
+    assert study.is_denoised
     assert all("denoised_bold" in name for name in run_names(study))
 
 

@@ -6,10 +6,10 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.kernels.parallel import Result, over_blocks, side_by_side
+from hcica_nipype.kernels.parallel import Result, over_chunks, parallel_map
 from hcica_nipype.kernels.unmixing import pool_pass, unmix_pass
 from hcica_nipype.kernels.vector import LANES
-from hcica_nipype.model.layout.blocks import PARTS, n_parts, release, slab_ranges, slabs
+from hcica_nipype.model.layout.chunks import PARTS, n_parts, release, slab_ranges, slabs
 from hcica_nipype.model.stack import Stack
 
 Allocate = Callable[[tuple[int, ...], np.dtype], NDArray]
@@ -34,7 +34,7 @@ def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int)
         run(slab[within], slice(first + within.start, first + within.stop), part)
 
     for span, slab in slabs(data):
-        over_blocks(partial(in_slab, slab, span.start), len(slab), parts)
+        over_chunks(partial(in_slab, slab, span.start), len(slab), parts)
 
 
 def over_networks(run: Callable[[int], Result], networks: Iterable[int], unmixed: NDArray) -> list[Result]:
@@ -48,7 +48,7 @@ def over_networks(run: Callable[[int], Result], networks: Iterable[int], unmixed
         release(unmixed)
         return result
 
-    return side_by_side(then_release, list(networks), _COPIES_OF_A_NETWORK * unmixed[0].nbytes)
+    return parallel_map(then_release, list(networks), _COPIES_OF_A_NETWORK * unmixed[0].nbytes)
 
 
 def pool(stack: Stack, unmixing: NDArray, maps: NDArray, stride: int = 1) -> tuple[NDArray, NDArray]:
@@ -64,8 +64,8 @@ def pool(stack: Stack, unmixing: NDArray, maps: NDArray, stride: int = 1) -> tup
     gram = np.zeros((parts, rows, padded(rows)))
     unmixing = np.ascontiguousarray(unmixing, stack.data.dtype)
 
-    def run(data: NDArray, blocks: slice, part: int) -> None:
-        pool_pass(data, unmixing, maps[blocks], cross[part], gram[part], -blocks.start % stride, stride)
+    def run(data: NDArray, chunks: slice, part: int) -> None:
+        pool_pass(data, unmixing, maps[chunks], cross[part], gram[part], -chunks.start % stride, stride)
 
     sweep(stack.data, run, parts)
     n_used = stack.n_voxels / stride
@@ -90,8 +90,8 @@ def unmix(
     networks = np.arange(len(out)) if networks is None else networks
     unmixing, offsets = (np.ascontiguousarray(array, stack.data.dtype) for array in (unmixing, offsets))
 
-    def run(subjects: slice, target: NDArray, rows: NDArray, data: NDArray, blocks: slice, _: int) -> None:
-        unmix_pass(data, blocks.start, subjects.start, unmixing[subjects], offsets[subjects], rows, target)
+    def run(subjects: slice, target: NDArray, rows: NDArray, data: NDArray, chunks: slice, _: int) -> None:
+        unmix_pass(data, chunks.start, subjects.start, unmixing[subjects], offsets[subjects], rows, target)
 
     if not isinstance(out, np.memmap):
         sweep(stack.data, partial(run, slice(0, None), out, networks), PARTS)

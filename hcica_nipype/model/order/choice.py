@@ -11,8 +11,8 @@ from hcica_nipype.model.order.halves import count_reproducible
 from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence, typical_order
 from hcica_nipype.model.order.sharing import count_shared
 from hcica_nipype.model.stack import VOXELS_A_NETWORK, Rescaling, Stack, Stacker, most_networks
-from hcica_nipype.model.whitening import Reduced
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.model.whitening import SubjectPCA
+from hcica_nipype.stats.regression import evenly_spaced
 
 # A sample of this size shows the drop from shared to unshared components as well as the whole study does.
 _SUBJECTS = 40
@@ -30,7 +30,7 @@ class Order:
 
 @dataclass(frozen=True)
 class Spectrum:
-    """A spectrum is the small part of a subject's PCA (`Reduced`) from which the number of networks is chosen."""
+    """A spectrum is the small part of a subject's PCA (`SubjectPCA`) from which the number of networks is chosen."""
 
     eigenvalues: NDArray
     evidence: NDArray
@@ -39,13 +39,13 @@ class Spectrum:
     """The number of principal components that were kept."""
 
     @classmethod
-    def of(cls, subject: Reduced) -> "Spectrum":
+    def of(cls, subject: SubjectPCA) -> "Spectrum":
         """Take the eigenvalues and the sizes from a subject's PCA, leaving out its large arrays."""
         return cls(subject.eigenvalues, subject.evidence, int(subject.usable.sum()), len(subject.scores))
 
 
 def _sample(
-    load: Callable[[int], Reduced],
+    load: Callable[[int], SubjectPCA],
     spectra: Sequence[Spectrum],
     names: Sequence[str],
     keep: NDArray,
@@ -58,10 +58,10 @@ def _sample(
     """
     # Use one visit per subject. A subject's artefacts recur at its other visits, and would look like shared networks.
     visits = {split_unit(names[index])[0]: index for index in np.argsort(names).tolist()}
-    subjects = np.array(list(visits.values()))[spread(len(visits), _SUBJECTS)].tolist()
+    subjects = np.array(list(visits.values()))[evenly_spaced(len(visits), _SUBJECTS)].tolist()
     usable = np.flatnonzero(keep)
     voxels = np.zeros_like(keep)
-    voxels[usable[spread(len(usable), _VOXELS)]] = True
+    voxels[usable[evenly_spaced(len(usable), _VOXELS)]] = True
     most = min(most, int(voxels.sum()) // VOXELS_A_NETWORK, *(spectra[i].n_dimensions for i in subjects))
     if len(subjects) < _FEWEST_SUBJECTS or most < 1:
         return None
@@ -76,7 +76,7 @@ def _sample(
 
 
 def choose_order(
-    load: Callable[[int], Reduced],
+    load: Callable[[int], SubjectPCA],
     spectra: Sequence[Spectrum],
     names: Sequence[str],
     keep: NDArray,

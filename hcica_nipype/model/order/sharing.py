@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.parallel import one_blas_thread
-from hcica_nipype.model.layout.blocks import from_blocks, to_blocks
+from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with, pool
 from hcica_nipype.model.stack import Stack
 
@@ -59,7 +59,7 @@ def _held_by_subjects(
     strides += [1] * _POWER_STEPS
 
     dtype = stack.data.dtype
-    maps = to_blocks(rng.standard_normal((count, stack.n_voxels), dtype=np.float32), dtype)
+    maps = to_chunks(rng.standard_normal((count, stack.n_voxels), dtype=np.float32), dtype)
     cross, gram = covariance_with(stack, maps, stack.n_dimensions, strides[0])
     cross = cross @ inverse_root(gram)
     shares = np.zeros(stack.n_components)
@@ -76,7 +76,7 @@ def _held_by_subjects(
             shares = _typical(((weights * cross).mT @ cross)[among])[0][: stack.n_components]
             if (shares < _SETTLED_GAIN * before).all():
                 break
-    return whitener.astype(dtype) @ from_blocks(maps, stack.n_voxels), ((weights * cross).mT @ cross)[among]
+    return whitener.astype(dtype) @ from_chunks(maps, stack.n_voxels), ((weights * cross).mT @ cross)[among]
 
 
 def _typical(held: NDArray) -> tuple[NDArray, NDArray]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.layout.blocks import to_blocks
+from hcica_nipype.model.layout.chunks import to_chunks
 from hcica_nipype.model.layout.passes import covariance_with, pool
 from hcica_nipype.model.result import Checkpoint, should_stop
 from hcica_nipype.model.stack import Stack
@@ -109,7 +109,7 @@ def align(
     `weight` is that of the initial maps `start` (q, voxels) in each update; a last update leaves them out. Return the
     population maps, and an array (iterations, 2) of each iteration's log-likelihood and relative change.
     """
-    first = to_blocks(start, stack.data.dtype)
+    first = to_chunks(start, stack.data.dtype)
     anchor = first * weight
     if saved := checkpoint and checkpoint.load():
         now = Population(saved["maps"], saved["cross"], saved["gram"])

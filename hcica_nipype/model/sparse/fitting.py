@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.layout.blocks import from_blocks, release, to_blocks
+from hcica_nipype.model.layout.chunks import from_chunks, release, to_chunks
 from hcica_nipype.model.layout.passes import Allocate, over_networks, unmix
 from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.population import subject_covariance, summarise, weighted_voxels
@@ -25,7 +25,7 @@ from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.regression import precision_weights
 from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.wald import term_f
-from hcica_nipype.stats.working import regression_on
+from hcica_nipype.stats.working import regression_for_design
 
 
 def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Population, NDArray]:
@@ -33,14 +33,14 @@ def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Popu
 
     Return the updated `Population`, and its maps as (q, voxels). Networks that the user has `given` are only scaled.
     """
-    maps = from_blocks(population.maps, n_voxels)
+    maps = from_chunks(population.maps, n_voxels)
     if given:
         matrix = np.diag(np.diag(population.gram) ** -0.5)
     else:
         matrix = separate(maps)
         matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
     maps = matrix.astype(maps.dtype) @ maps
-    return Population(to_blocks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
+    return Population(to_chunks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
 
 
 def _detect(
@@ -57,7 +57,7 @@ def _detect(
     terms = list(design.terms.values())
 
     def search(network: int) -> tuple[Evidence, list[int]] | None:
-        regression = regression_on(design, covariances[network])
+        regression = regression_for_design(design, covariances[network])
         evidence = Evidence(unmixed[network], maps[network], regression, terms, smoothers)
         found = [term for term in range(len(terms)) if evidence.is_detected(term)]
         return (evidence, found) if found else None

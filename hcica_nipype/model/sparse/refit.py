@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.parallel import on_spare_threads
-from hcica_nipype.model.layout.blocks import BLOCK, slabs, to_blocks
+from hcica_nipype.model.layout.chunks import CHUNK, slabs, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.sparse.alignment import Population, diagonal_loading
 from hcica_nipype.model.sparse.support import Support
 from hcica_nipype.model.stack import Stack
 
-_VOXELS_AT_A_TIME = 8 * BLOCK
+_VOXELS_AT_A_TIME = 8 * CHUNK
 _SUBJECTS_AT_A_TIME = 8
 
 
@@ -24,22 +24,22 @@ def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, N
     k = stack.n_dimensions
     squares = np.zeros((stack.n_subjects, k, k))
     products = np.zeros((stack.n_subjects, k, len(maps)))
-    marked = to_blocks(voxels)
+    marked = to_chunks(voxels)
 
-    def add(slab: NDArray, block: NDArray, lane: NDArray, values: NDArray, first: int) -> None:
+    def add(slab: NDArray, chunk: NDArray, lane: NDArray, values: NDArray, first: int) -> None:
         subjects = slice(first, first + _SUBJECTS_AT_A_TIME)
-        data = slab[block, subjects, :k, lane].swapaxes(0, 1)
+        data = slab[chunk, subjects, :k, lane].swapaxes(0, 1)
         squares[subjects] += data.mT @ data
         products[subjects] += data.mT @ values
 
     groups = range(0, stack.n_subjects, _SUBJECTS_AT_A_TIME)
     for span, slab in slabs(stack.data):
-        blocks, lanes = np.nonzero(marked[span])
-        for first in range(0, len(blocks), _VOXELS_AT_A_TIME):
-            block = blocks[first : first + _VOXELS_AT_A_TIME]
+        chunks, lanes = np.nonzero(marked[span])
+        for first in range(0, len(chunks), _VOXELS_AT_A_TIME):
+            chunk = chunks[first : first + _VOXELS_AT_A_TIME]
             lane = lanes[first : first + _VOXELS_AT_A_TIME]
-            values = maps[:, (span.start + block) * BLOCK + lane].T
-            on_spare_threads(partial(add, slab, block, lane, values), groups)
+            values = maps[:, (span.start + chunk) * CHUNK + lane].T
+            on_spare_threads(partial(add, slab, chunk, lane, values), groups)
     return squares, products
 
 
@@ -54,7 +54,7 @@ class Refit:
         self._maps = maps
         self._instruments = instruments
         self._cross_maps = population.cross
-        self._cross_instruments = covariance_with(stack, to_blocks(instruments), stack.n_dimensions)[0]
+        self._cross_instruments = covariance_with(stack, to_chunks(instruments), stack.n_dimensions)[0]
 
     def unmixing_without(self, network: int, support: Support) -> tuple[NDArray, NDArray]:
         """Return each subject's unmixing weights (subjects, dimensions) and offset (subjects,) for one network.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.model.population import above
 from hcica_nipype.model.sparse.evidence import Evidence
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.stats.regression import evenly_spaced
 
 # Voxels above this fraction of the peak vote on the scale. It is low because an effect on a lobe's centre may leave
 # only the lobe's edges unaffected.
@@ -40,8 +40,8 @@ def _votes(evidence: Evidence, term: int) -> tuple[NDArray, NDArray]:
     voters = np.flatnonzero(above(evidence.heights, _LOWEST_VOTER) & (shape > 0))
     if not len(voters):
         return none, np.ones(1)
-    voters = voters[spread(len(voters), _VOTERS)]
-    proposers = voters[spread(len(voters), _CANDIDATES)]
+    voters = voters[evenly_spaced(len(voters), _VOTERS)]
+    proposers = voters[evenly_spaced(len(voters), _CANDIDATES)]
     candidates = np.hstack([none, values[:, proposers] / shape[proposers]])
     misfit = ((values[:, None, voters] - candidates[..., None] * shape[voters]) ** 2).mean(axis=0)
     return candidates, np.exp(-misfit / (2 * _AGREEMENT_VARIANCE)).mean(axis=1)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
-from hcica_nipype.model.questions import Question
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
@@ -108,12 +108,12 @@ class Measure(ABC):
         return self
 
     @abstractmethod
-    def estimates(self, questions: Sequence[Question], level: float) -> list[list[Estimate]]:
-        """Return each question's effect on each part. A part's peak is tested at the `level`."""
+    def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
+        """Return each hypothesis's effect on each part. A part's peak is tested at the `level`."""
 
     @abstractmethod
-    def peak_p(self, design: Design, questions: Sequence[Question]) -> NDArray:
-        """Return the p-values (questions, parts) of the peaks, for the combined test.
+    def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
+        """Return the p-values (hypotheses, parts) of the peaks, for the combined test.
 
         The `design` is the fit's own, or that with further columns.
         """
@@ -220,13 +220,13 @@ class TabulatedMeasure(Measure):
             peaks.append((best, min(len(columns) * float(p[best]), 1.0)))
         return peaks
 
-    def estimates(self, questions: Sequence[Question], level: float) -> list[list[Estimate]]:
+    def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
         computed = self._computed
         model = OutcomeModel(Outcome(computed.values[:, self._tested_columns]), self.analysis.design)
         column_level = level * len(self._columns) / len(self._tested_columns)
         estimates = []
-        for question in questions:
-            tested = model.test(question)
+        for hypothesis in hypotheses:
+            tested = model.test(hypothesis)
             margins = tested.margin()
             detectable = tested.detectable(column_level)
             estimates.append(
@@ -243,16 +243,16 @@ class TabulatedMeasure(Measure):
             )
         return estimates
 
-    def peak_p(self, design: Design, questions: Sequence[Question]) -> NDArray:
+    def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
         values = self._computed.values[:, self._tested_columns]
         model = OutcomeModel(Outcome(values), design)
         rows = []
-        for question in questions:
-            tested = model.test(question)
+        for hypothesis in hypotheses:
+            tested = model.test(hypothesis)
             p = tested.p
             # The sandwich estimator of a design with blocks allows for unequal variances already.
             if not design.groupings:
-                contrasts = question.contrasts(len(design.columns))
+                contrasts = hypothesis.contrasts(len(design.columns))
                 p = allowing_for_noisy_units(p, values, Regression(design.centred), contrasts)
             rows.append([part_p for _, part_p in self._peaks(p)])
         return np.array(rows)

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.files import counted, plural
 from hcica_nipype.model.first_stage import maps_before_refit, sample_before_refit
-from hcica_nipype.model.layout.blocks import release
+from hcica_nipype.model.hypotheses import Hypothesis
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.model.population import in_network
-from hcica_nipype.model.questions import Question
 from hcica_nipype.results.measures.base import Estimate, Measure, Part, Wording
 from hcica_nipype.results.words import percent
 from hcica_nipype.stats.fdr import q_values, simes
@@ -39,13 +39,15 @@ class Shape(Measure):
         activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
         return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
 
-    def _mean_effect(self, maps: Outcome, voxels: NDArray, question: Question) -> tuple[float, float]:
+    def _mean_effect(self, maps: Outcome, voxels: NDArray, hypothesis: Hypothesis) -> tuple[float, float]:
         """Return the effect on the subjects' means over some `voxels`, and its margin."""
         means = maps.values[:, voxels].mean(axis=1, keepdims=True)
-        tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(question)
+        tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(hypothesis)
         return float(tested.effect[0]), float(tested.margin()[0])
 
-    def _estimates_in(self, network: int, questions: Sequence[Question], level: float) -> Iterator[Estimate]:
+    def _estimates_in(
+        self, network: int, hypotheses: Sequence[Hypothesis], level: float
+    ) -> Iterator[Estimate]:
         fit = self.analysis.fit
         maps = self._maps(network)
         model = OutcomeModel(maps, self.analysis.design)
@@ -54,19 +56,19 @@ class Shape(Measure):
         height = float(population.max() - np.median(population)) or 1.0
         own = in_network(population) | (population == population.max())
         own_levels = level * importance[own] / len(own)
-        for question in questions:
-            tested = model.test(question)
+        for hypothesis in hypotheses:
+            tested = model.test(hypothesis)
             q = q_values((tested.p / importance)[None])[0]
             p = q.min()
             # A refit enlarges the chance effect that caused it, so the effects before it must pass as well.
             if self.asked.findings_test == "peak":
                 for index in np.flatnonzero(fit.first_stage.networks == network):
-                    before = model.test(question, fit.first_stage.effects[index] * model.plain_deviation)
+                    before = model.test(hypothesis, fit.first_stage.effects[index] * model.plain_deviation)
                     p = max(p, simes(before.p / importance))
             best = np.argmin(tested.p / importance)
             region = (q < self.asked.alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
             region[best] = True
-            effect, margin = self._mean_effect(maps, region, question)
+            effect, margin = self._mean_effect(maps, region, hypothesis)
             yield Estimate(
                 effect=effect / height,
                 margin=margin / height,
@@ -78,13 +80,13 @@ class Shape(Measure):
             )
         release(fit.unmixed)
 
-    def estimates(self, questions: Sequence[Question], level: float) -> list[list[Estimate]]:
-        by_network = [list(self._estimates_in(network, questions, level)) for network in self.tested]
+    def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
+        by_network = [list(self._estimates_in(network, hypotheses, level)) for network in self.tested]
         return [list(own) for own in zip(*by_network, strict=True)]
 
-    def peak_p(self, design: Design, questions: Sequence[Question]) -> NDArray:
+    def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
         fit = self.analysis.fit
-        p = np.empty((len(questions), len(self.tested)))
+        p = np.empty((len(hypotheses), len(self.tested)))
         for place, network in enumerate(self.tested):
             if network in fit.first_stage.networks:
                 maps = maps_before_refit(fit, self.analysis.design, network)
@@ -92,7 +94,7 @@ class Shape(Measure):
                 maps = self._maps(network)
             model = OutcomeModel(maps, design)
             importance = self._importance(network)
-            p[:, place] = [simes(model.p_values(question) / importance) for question in questions]
+            p[:, place] = [simes(model.p_values(hypothesis) / importance) for hypothesis in hypotheses]
             release(maps.values)
         return p
 

@@ -99,7 +99,7 @@ class GraySpace(ListedSpace[GrayAxis]):
         return positions
 
     @property
-    def no_geometry(self) -> str | None:
+    def missing_geometry_reason(self) -> str | None:
         return how_to_get_meshes(self.axis) if self.axis.surfaces and not self.meshes else None
 
     @cached_property
@@ -121,7 +121,7 @@ class GraySpace(ListedSpace[GrayAxis]):
 
     @property
     def spacing(self) -> float | None:
-        return None if self.no_geometry else float(np.sqrt(self.extents.mean()))
+        return None if self.missing_geometry_reason else float(np.sqrt(self.extents.mean()))
 
     @cached_property
     def _neighbours(self) -> NDArray:
@@ -150,7 +150,7 @@ class GraySpace(ListedSpace[GrayAxis]):
 
         Return None if there are no meshes.
         """
-        if self.no_geometry:
+        if self.missing_geometry_reason:
             return None
         about: dict[str, Any] = {"E": 1, "H": 2, "Extent": "area in square mm", "Integration": "exact"}
         in_words = "E = 1, H = 2, with extent as area"
@@ -162,13 +162,13 @@ class GraySpace(ListedSpace[GrayAxis]):
             self._neighbours, extents, np.where(self._on_surface, 1, _VOLUME_POWER), about, in_words
         )
 
-    def parts(self, columns: NDArray) -> NDArray:
+    def cluster_labels(self, columns: NDArray) -> NDArray:
         """Group the given grayordinates (indices) into connected clusters, and return the cluster label of each.
 
         Without a mesh, neighbours are unknown, so all given vertices of one hemisphere form one cluster.
         """
         parts = connected_parts(columns, self._neighbours)
-        if self.no_geometry:
+        if self.missing_geometry_reason:
             return np.where(self._on_surface[columns], -1 - self.axis.owners[self.columns[columns]], parts)
         return parts
 
@@ -191,7 +191,7 @@ class GraySpace(ListedSpace[GrayAxis]):
     def methods(self) -> dict[str, str]:
         smoothed = "along the cortical mesh"
         joined = "joined along the mesh"
-        if self.no_geometry:
+        if self.missing_geometry_reason:
             joined = "taken together in each hemisphere, for want of a mesh"
         if not self._on_surface.all():
             smoothed += ", and within each subcortical structure,"
@@ -200,8 +200,10 @@ class GraySpace(ListedSpace[GrayAxis]):
 
     def smoother(self, fwhm: float) -> Callable[[NDArray, NDArray], None]:
         """Return a function that smooths a run in place by `fwhm` mm, separately within each brain structure."""
-        if self.no_geometry:
-            raise InputError(f"Smoothing by {fwhm:g} mm needs meshes. {self.no_geometry} Or set --fwhm 0.")
+        if self.missing_geometry_reason:
+            raise InputError(
+                f"Smoothing by {fwhm:g} mm needs meshes. {self.missing_geometry_reason} Or set --fwhm 0."
+            )
         widths = fwhm / voxel_sizes(self.axis.affine)
         kernels = [
             smoothing_kernel(part.mesh, float(fwhm)) if part.mesh else GridSmoother(part.indices, widths)
@@ -246,7 +248,7 @@ class GraySpace(ListedSpace[GrayAxis]):
         return pool
 
     def pools(self) -> list[Callable[[NDArray], NDArray]]:
-        return [] if self.no_geometry else list(map(self._pool, _MESH_POOL_WIDTHS, POOL_WIDTHS))
+        return [] if self.missing_geometry_reason else list(map(self._pool, _MESH_POOL_WIDTHS, POOL_WIDTHS))
 
     def tissues(self, name: str | None) -> Tissues | None:
         """Treat every grayordinate as grey matter far from the brain's edge.
@@ -263,7 +265,7 @@ class GraySpace(ListedSpace[GrayAxis]):
         """Return the cortical views and subcortical slices for the report, or None if there are no meshes."""
         from hcica_nipype.spaces.grayordinates.views import GrayScene
 
-        if self.no_geometry:
+        if self.missing_geometry_reason:
             return None
         cortex = [
             (part.structure, part.mesh, part.indices, part.span) for part in self.structures if part.mesh

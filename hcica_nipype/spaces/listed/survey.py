@@ -86,7 +86,7 @@ def _parcel_space(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSp
             "--surfaces: parcels can be drawn on the meshes only if their --atlas is given too. "
             "Give both options, or neither."
         )
-    if atlas and (reason := atlas.space.no_geometry):
+    if atlas and (reason := atlas.space.missing_geometry_reason):
         notices.append(f"The parcels are shown in a chart, not on the brain. {reason}")
     return ParcelSpace(axis, np.ones(axis.size, bool), atlas), notices
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.listed.reader import Reader
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.stats.regression import evenly_spaced
 
 _RUNS = 12  # at most this many runs are compared
 _PARCELS = 300  # at most this many columns of each run are used
@@ -39,7 +39,7 @@ def _agreement(readers: Sequence[Reader]) -> float:
     """
     if len(readers) < 2:
         return 0.0
-    patterns = np.array([_pattern(readers[index]) for index in spread(len(readers), _RUNS)])
+    patterns = np.array([_pattern(readers[index]) for index in evenly_spaced(len(readers), _RUNS)])
     return float(np.median((patterns @ patterns.T)[np.triu_indices(len(patterns), 1)]))
 
 

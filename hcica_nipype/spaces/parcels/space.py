@@ -82,14 +82,14 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         return self.atlas.space.surface_files if self.atlas else ()
 
     @property
-    def no_geometry(self) -> str:
+    def missing_geometry_reason(self) -> str:
         return "Parcels have no neighbours."
 
     @property
     def enhancement(self) -> None:
         return None
 
-    def parts(self, columns: NDArray) -> NDArray:
+    def cluster_labels(self, columns: NDArray) -> NDArray:
         return columns
 
     @property

@@ -88,7 +88,7 @@ class VolumeSpace(Space):
     def enhancement(self) -> Enhancement:
         return Enhancement.of_voxels(neighbour_table(self.mask.coordinates))
 
-    def parts(self, columns: NDArray) -> NDArray:
+    def cluster_labels(self, columns: NDArray) -> NDArray:
         return connected_parts(columns, self.enhancement.neighbours)
 
     def measure_cluster(self, columns: NDArray, peak: int) -> dict[str, Any]:

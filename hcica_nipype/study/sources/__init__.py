@@ -27,7 +27,7 @@ class FoundRuns:
     """The value of the space entity, without resolution or cohort."""
     records: list[MatchedTable] = field(default_factory=list)
     """The covariate tables. A study table is itself one of them."""
-    is_ready: bool = True
+    is_denoised: bool = True
     """Whether the runs count as fully processed, so that they are neither denoised nor smoothed by default."""
     anatomy: Anatomy = field(default_factory=Anatomy)
     exclusions: tuple[Exclusion, ...] = ()

@@ -105,7 +105,7 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
         set(present),
         first.entities.get("task"),
         space,
-        is_ready=is_denoised,
+        is_denoised=is_denoised,
         anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
         exclusions=tuple(sorted(exclusions, key=str)),
         notices=tuple(notices),

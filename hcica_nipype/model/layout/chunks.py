@@ -12,7 +12,7 @@ from contextlib import suppress
 import numpy as np
 from numpy.typing import NDArray
 
-BLOCK = 128
+CHUNK = 128
 """The number of voxels in a chunk, the piece of data that a kernel works through at once."""
 
 SLAB_BYTES = 256 * 2**20
@@ -24,9 +24,9 @@ PARTS = 16
 _PART_BYTES = 64 * 2**20  # for the float64 sums of all parts together
 
 
-def n_blocks(n_voxels: int) -> int:
+def n_chunks(n_voxels: int) -> int:
     """Return the number of 128-voxel chunks that are needed to hold `n_voxels`."""
-    return -(-n_voxels // BLOCK)
+    return -(-n_voxels // CHUNK)
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
@@ -40,17 +40,17 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
     return buffer[first : first + size].view(dtype).reshape(shape)
 
 
-def to_blocks(maps: NDArray, dtype: np.dtype | None = None) -> NDArray:
+def to_chunks(maps: NDArray, dtype: np.dtype | None = None) -> NDArray:
     """Rearrange `maps` (..., voxels) into chunks of voxels (chunks, ..., CHUNK), padding the last chunk with zeros."""
-    count = n_blocks(maps.shape[-1])
-    padded = np.zeros((*maps.shape[:-1], count * BLOCK), dtype or maps.dtype)
+    count = n_chunks(maps.shape[-1])
+    padded = np.zeros((*maps.shape[:-1], count * CHUNK), dtype or maps.dtype)
     padded[..., : maps.shape[-1]] = maps
-    return np.ascontiguousarray(np.moveaxis(padded.reshape(*maps.shape[:-1], count, BLOCK), -2, 0))
+    return np.ascontiguousarray(np.moveaxis(padded.reshape(*maps.shape[:-1], count, CHUNK), -2, 0))
 
 
-def from_blocks(blocks: NDArray, n_voxels: int) -> NDArray:
+def from_chunks(chunks: NDArray, n_voxels: int) -> NDArray:
     """Rearrange chunks of voxels (chunks, ..., CHUNK) into maps (..., voxels), dropping the padding."""
-    joined = np.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], len(blocks) * BLOCK)
+    joined = np.moveaxis(chunks, 0, -2).reshape(*chunks.shape[1:-1], len(chunks) * CHUNK)
     return np.ascontiguousarray(joined[..., :n_voxels])
 
 

@@ -11,20 +11,20 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.mixture import Observed
+from hcica_nipype.model.layout.chunks import release
+from hcica_nipype.model.mixture import NoisyMaps
 from hcica_nipype.model.result import Fit
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sandwich import BlockRegression
 from hcica_nipype.stats.wald import f_test, papers_z_test, t_test
-from hcica_nipype.stats.working import regression_on
+from hcica_nipype.stats.working import regression_for_design
 
 _FEWEST_DOF = 1.5
 _RELIABLE_DOF = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class Hypothesis:
     """This class describes one test of the design: a t contrast, or an F test of a term with several columns.
 
     A contrast has `weights` (p,), one for each design column. An F test has no weights, and lists the term's `columns`.
@@ -45,16 +45,16 @@ class Question:
         return np.eye(n_columns)[list(self.columns)] if self.weights is None else self.weights[None]
 
 
-def _built_in(design: Design) -> list[Question]:
+def _built_in(design: Design) -> list[Hypothesis]:
     """Return a t contrast for each design column, and an F test for each term that has several columns."""
     unit_weights = np.eye(len(design.names))
-    questions = list(map(Question, design.names, design.descriptions, unit_weights))
+    hypotheses = list(map(Hypothesis, design.names, design.descriptions, unit_weights))
     for term, name in design.term_names.items():
-        questions.append(Question(name, f"any effect of {term}", columns=design.terms[term]))
-    return questions
+        hypotheses.append(Hypothesis(name, f"any effect of {term}", columns=design.terms[term]))
+    return hypotheses
 
 
-def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Question]:
+def list_hypotheses(design: Design, contrasts: Mapping[str, str]) -> list[Hypothesis]:
     """Return all the tests to run: the design's default tests, followed by the user's `contrasts`.
 
     The defaults are a t contrast for each design column and an F test for each term with several columns. Nuisance
@@ -64,39 +64,39 @@ def list_questions(design: Design, contrasts: Mapping[str, str]) -> list[Questio
     check_questions(design, contrasts, {}, problems, [])
     problems.raise_any()
     tested = design.tested_columns
-    questions = [
-        *(question for question in _built_in(design) if question.involved[0] in tested),
-        *(Question(name, text, contrast_weights(design, text)) for name, text in contrasts.items()),
+    hypotheses = [
+        *(hypothesis for hypothesis in _built_in(design) if hypothesis.involved[0] in tested),
+        *(Hypothesis(name, text, contrast_weights(design, text)) for name, text in contrasts.items()),
     ]
-    check_blocks(design, questions)
-    return questions
+    check_blocks(design, hypotheses)
+    return hypotheses
 
 
-def check_blocks(design: Design, questions: Iterable[Question]) -> list[str]:
+def check_blocks(design: Design, hypotheses: Iterable[Hypothesis]) -> list[str]:
     """Check that each test has enough independent subjects or families, in a design with repeated measures.
 
     Raise an `InputError` for tests that have too few. Return a notice that lists the tests with barely enough.
     """
-    regression = regression_on(design)
+    regression = regression_for_design(design)
     if not isinstance(regression, BlockRegression):
         return []
     name = list(design.groupings)[-1]
     blocks = f"values of {name}" if name else "subjects"
     problems = Problems()
     few = []
-    for question in questions:
-        sandwich = regression.sandwich(question.contrasts(len(design.columns)))
+    for hypothesis in hypotheses:
+        sandwich = regression.sandwich(hypothesis.contrasts(len(design.columns)))
         if not sandwich.is_unbiased:
             cause = f"its estimate depends on just one of the {sandwich.n_blocks} {blocks}"
         elif sandwich.dof < _FEWEST_DOF:
             cause = f"the {sandwich.n_blocks} {blocks} give it only {sandwich.dof:.1f} degrees of freedom"
         else:
             if sandwich.dof < _RELIABLE_DOF:
-                few.append(f"{question.name} ({sandwich.dof:.1f})")
+                few.append(f"{hypothesis.name} ({sandwich.dof:.1f})")
             continue
         as_covariate = f" If {name} has few values, such as sites, make it a covariate." if name else ""
         problems.add(
-            f"There are too few independent {blocks} to test {question.name} ({question.description}): {cause}. "
+            f"There are too few independent {blocks} to test {hypothesis.name} ({hypothesis.description}): {cause}. "
             "Merge factor levels, leave out a rare visit with --session, or move the term to "
             f"--adjust-for.{as_covariate}"
         )
@@ -108,9 +108,9 @@ def check_blocks(design: Design, questions: Iterable[Question]) -> list[str]:
     return [notice] if few else []
 
 
-def find_question(design: Design, text: str) -> Question:
+def find_hypothesis(design: Design, text: str) -> Hypothesis:
     """Return the test that `text` names: a name from the output files, a term's label or a contrast expression."""
-    questions = {question.name: question for question in _built_in(design)}
+    hypotheses = {hypothesis.name: hypothesis for hypothesis in _built_in(design)}
     columns = design.terms.get(text, ())
     if text in design.term_names:
         name = design.term_names[text]
@@ -118,9 +118,9 @@ def find_question(design: Design, text: str) -> Question:
         name = design.names[columns[0]]
     else:
         name = text
-    question = questions.get(name) or Question(text, text, contrast_weights(design, text))
-    check_blocks(design, [question])
-    return question
+    hypothesis = hypotheses.get(name) or Hypothesis(text, text, contrast_weights(design, text))
+    check_blocks(design, [hypothesis])
+    return hypothesis
 
 
 def check_test(test: str, model: str) -> None:
@@ -139,18 +139,18 @@ def check_model(model: str, design: Design) -> None:
         )
 
 
-def degrees_of_freedom(fit: Fit, design: Design, question: Question) -> NDArray:
+def degrees_of_freedom(fit: Fit, design: Design, hypothesis: Hypothesis) -> NDArray:
     """Return the error degrees of freedom (q,) of a t test or an F test in each network.
 
     They differ between networks only with visits or families, where they depend on the estimated covariance.
     """
-    contrasts = question.contrasts(len(design.columns))
+    contrasts = hypothesis.contrasts(len(design.columns))
     return np.array(
         [fit.regression(design, network).dof_of(contrasts) for network in range(len(fit.weights))]
     )
 
 
-def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dict[str, NDArray]:
+def voxelwise_test(fit: Fit, design: Design, hypothesis: Hypothesis, test: str = "t") -> dict[str, NDArray]:
     """Run one contrast or F test in every voxel of every network, and return the maps (q, voxels) by name.
 
     A contrast gives "effect", "variance", "t", "z" and "p", and for the sparse model also "shrunk" (the posterior mean
@@ -159,11 +159,11 @@ def answer(fit: Fit, design: Design, question: Question, test: str = "t") -> dic
     check_test(test, fit.settings.model)
     rows = []
     centred = design.centred
-    weights = question.weights
+    weights = hypothesis.weights
     for network, maps in enumerate(fit.unmixed):
         regression = fit.regression(design, network)
         if weights is None:
-            rows.append(f_test(regression, regression.fit(maps), question.columns))
+            rows.append(f_test(regression, regression.fit(maps), hypothesis.columns))
         elif test == "z":
             rows.append(
                 papers_z_test(maps, centred, fit.population[network], fit.effects[:, network], weights)
@@ -191,6 +191,6 @@ def subgroup_maps(fit: Fit, design: Design, spec: str) -> tuple[NDArray, NDArray
         regressions = [Regression(design.centred)] * len(maps)
     leverages = [1 / one.effective_count + row @ one.covariance @ row for one in regressions]
     noise = fit.subject_variance * leverages
-    observed = Observed(maps, noise, subspace=fit.settings.e_step == "subspace")
+    observed = NoisyMaps(maps, noise, subspace=fit.settings.e_step == "subspace")
     observed.e_step(fit.mixture)
     return maps, observed.activation()
