@@ -21,6 +21,7 @@ class _Dependencies(lil_matrix):
     _column_sums: Any = None
 
     def sum(self, axis: int | None = None) -> Any:
+        """Return the number of unfinished nodes for which each node waits. It is computed only once."""
         assert axis == 0
         if self._column_sums is None:
             self._column_sums = self.tocsr().sum(axis=0)
@@ -40,6 +41,7 @@ class Hooks(DistributedPluginBase):
     work_dir: Path
 
     def _generate_dependency_list(self, graph: Any) -> None:
+        """Build Nipype's dependency matrices, and convert them to forms that are fast in large graphs."""
         super()._generate_dependency_list(graph)
         self.depidx: Any = _Dependencies(self.depidx)
         self.refidx: Any = self.refidx.tocsc()  # Nipype reads a column of this whenever a node ends.

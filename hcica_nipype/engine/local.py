@@ -160,6 +160,7 @@ class MultiProc(Hooks, MultiProcPlugin):
         return RunError(f"The process of stage {name} died ({how}); see {log}. {remedy}, {AGAIN}")
 
     def _stop_workers(self) -> None:
+        """Kill all worker processes, and close their connections."""
         for process in self._workers.values():
             process.kill()
         for connection, process in self._workers.items():

@@ -63,6 +63,7 @@ class Tracker:
         self._started: set[Node] = set()
 
     def __call__(self, node: Node, status: str) -> None:
+        """Handle a plugin's report on a node, whose `status` is "start", "end" or "exception"."""
         if status == "exception":
             logger.error("%s failed", node.itername)
             self.failed.append(node)

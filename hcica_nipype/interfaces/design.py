@@ -54,7 +54,7 @@ class _StoreInputs(StageInputSpec):
 
 
 class StoreDesign(Stage):
-    """Write a design that was built while the study was checked."""
+    """Write to a JSON file the design matrix that was already built when the study was checked."""
 
     input_spec = _StoreInputs
     output_spec = _Outputs

@@ -137,6 +137,7 @@ class _WhitenInputs(_AnatomyInputs):
     )
 
     def _files_found(self) -> list[Path]:
+        """Return the runs' confounds, outlier tables and sidecars that the stage finds by itself."""
         found: list[Path | None] = [*super()._files_found()]
         details = fields.given(self.run_metadata) or [{}]
         if not all("sidecars" in one for one in details):

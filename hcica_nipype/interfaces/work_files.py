@@ -33,6 +33,7 @@ _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", 
 
 
 def _earlier_version(path: str | Path) -> InputError:
+    """Return the error for a work file that an earlier version of the package wrote."""
     return InputError(
         f"{path}: is a work file of an earlier version. Run Whiten and the stages after it again."
     )

@@ -1,4 +1,4 @@
-"""Independent component analysis: rotate white maps until they are as far from Gaussian as they can be.
+"""Run independent component analysis: rotate whitened maps until they are as far from Gaussian as they can be.
 
 The rotation R maximises Σₐ |E G(yₐ) - E G(ν)|, where y = R x, ν is standard normal and G is a contrast function.
 FastICA (Hyvärinen 1999) takes long steps, which pass over poor optima. Among faint networks, however, it can wander
@@ -88,7 +88,7 @@ def _evaluate(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> 
 
 
 def _next_angles(point: _Point, history: deque[tuple[NDArray, NDArray]]) -> NDArray:
-    """Return the L-BFGS step (networks, networks), from earlier steps and how the gradient fell in each."""
+    """Return the L-BFGS step (networks, networks), from the earlier steps and the gradient's change in each."""
     angles = point.gradient.copy()
     weights = []
     for step, fall in reversed(history):
@@ -101,7 +101,7 @@ def _next_angles(point: _Point, history: deque[tuple[NDArray, NDArray]]) -> NDAr
 
 
 def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
-    """Turn a rotation by antisymmetric `angles`. Cayley's transform keeps it exactly orthogonal."""
+    """Multiply a rotation by a further one, given as antisymmetric `angles`. Cayley's transform keeps it orthogonal."""
     identity = np.eye(len(angles))
     return np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
 

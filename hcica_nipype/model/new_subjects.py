@@ -19,7 +19,10 @@ from hcica_nipype.model.stack import Stack
 
 
 def _unmix_sparse(stack: Stack, population: NDArray) -> tuple[NDArray, NDArray]:
-    """Unmix as in the sparse model's first stage. Its refit needs the subject's covariates, and is left out."""
+    """Return a new subject's maps and time courses, computed as in the sparse model's first stage.
+
+    The second stage (the refit) needs the subject's covariates, and is left out.
+    """
     means = population.mean(axis=1, keepdims=True)
     chunks = to_chunks(population - means, stack.data.dtype)
     k = stack.n_dimensions

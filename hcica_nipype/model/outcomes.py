@@ -71,7 +71,8 @@ class OutcomeModel:
         self._trend = outcome.trend
         self._has_blocks = bool(design.groupings)
         self._noises: dict[Hypothesis | None, Noise] = {}
-        self.plain_deviation = np.sqrt(self._estimates.variance)
+        self.residual_sd = np.sqrt(self._estimates.variance)
+        """The residual standard deviation (n,) of each value, without moderation."""
 
     def _noise(self, hypothesis: Hypothesis) -> Noise:
         """Return the error variance and degrees of freedom for a test. The last result is cached."""

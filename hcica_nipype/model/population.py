@@ -15,7 +15,7 @@ from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 SAMPLED_VOXELS = 5000
-"""The most voxels of a network that the test of its whole map uses."""
+"""The largest number of voxels that the test of a network's whole map uses. Larger maps are sampled."""
 
 # This fraction of the weight in the whole-map test is spread evenly over all voxels.
 _BACKGROUND_SHARE = 0.5

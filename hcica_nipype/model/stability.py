@@ -1,6 +1,6 @@
-"""Refit the model from other starting maps, as in the paper's supplement, and see which networks come back.
+"""Refit the model from other initial maps, as in the paper's supplement, and see which networks are reproduced.
 
-The refits use samples of a large study's voxels and subjects, which show a network that does not come back as well as
+The refits use samples of a large study's voxels and subjects, which reveal an unstable network as well as
 all of the data would. They leave out the sparse model's second stage, which changes the networks little.
 """
 
@@ -137,7 +137,7 @@ class _Sample:
         return np.array([(self._to_effects @ subject_maps(network)).ravel() for network in networks])
 
     def part_of(self, fit: Fit, design: Design) -> _Estimates:
-        """Return the part of the whole study's `fit` that lies in this sample, from before any second stage."""
+        """Return the whole study's estimates in this sample's units and voxels, from before any second stage."""
 
         def subject_maps(network: int) -> NDArray:
             maps = fit.unmixed[network]

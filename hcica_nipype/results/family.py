@@ -42,17 +42,17 @@ class PValues:
     """Whether no sum could have reached its level, so that only peaks were tested."""
 
 
-def _in_both(unbiased: PValues, own: PValues, changes_shape: bool) -> PValues:
-    """Join the tests of a measure's `unbiased` version with those of the model's `own` time courses.
+def _in_both(unbiased: PValues, from_model: PValues, changes_shape: bool) -> PValues:
+    """Join the tests of a measure's `unbiased` version with those of the model's time courses (`from_model`).
 
     A network or a pair must pass in both, as its effect is reported from the model's. So must the whole measure if
     the contrast clearly `changes_shape`, since that leaks into any time course that the refit has not corrected.
     """
-    overall = max(unbiased, own, key=lambda one: one.overall) if changes_shape else unbiased
+    overall = max(unbiased, from_model, key=lambda one: one.overall) if changes_shape else unbiased
     return replace(
         overall,
-        parts=np.maximum(unbiased.parts, own.parts),
-        parts_adjusted=np.maximum(unbiased.parts_adjusted, own.parts_adjusted),
+        parts=np.maximum(unbiased.parts, from_model.parts),
+        parts_adjusted=np.maximum(unbiased.parts_adjusted, from_model.parts_adjusted),
     )
 
 
@@ -60,8 +60,8 @@ def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
     """Adjust one measure's `peak_p` (hypotheses, parts) by Holm's method, within the measure's share of alpha."""
     adjusted = np.minimum(n_measures * holm(peak_p.ravel()), 1).reshape(peak_p.shape)
     return [
-        PValues(min(len(p) * float(p.min()), 1.0), float(own.min()), p, own)
-        for p, own in zip(peak_p, adjusted, strict=True)
+        PValues(min(len(p) * float(p.min()), 1.0), float(p_adjusted.min()), p, p_adjusted)
+        for p, p_adjusted in zip(peak_p, adjusted, strict=True)
     ]
 
 
@@ -92,7 +92,7 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
     best_peak = among_parts.min() / PEAK_SHARE
     if len(flipped) < len(peaks):
         return _adjusted(min(total / sum_share, best_peak), peaks, among_parts, n_shares)
-    sums = np.array([test.p_value(own) for own in flipped])
+    sums = np.array([test.p_value(of_part) for of_part in flipped])
     among_sums = np.maximum(test.adjusted_p_values(flipped), sums)
     best_sum = total if len(peaks) == 1 else 2 * min(total, among_sums.min())
     return _adjusted(
@@ -134,24 +134,25 @@ def _of_one_version(
     n_shares: int,
 ) -> list[list[PValues]]:
     asked = [[_padded(hypothesis, design) for hypothesis in hypotheses] for design in designs]
+    regressions = _weighted_regression(measure, designs)
     tests = [
         SumTest(regression, hypothesis.contrasts(len(design.columns)), blocks)
-        for design, regression, own in zip(
-            designs, _weighted_regression(measure, designs), asked, strict=True
-        )
-        for hypothesis in own
+        for design, regression, padded in zip(designs, regressions, asked, strict=True)
+        for hypothesis in padded
     ]
     flipped: list[list[NDArray]] = [[] for _ in tests]
     for sample in measure.samples():
-        for test, own in zip(tests, flipped, strict=True):
-            own.append(test.flipped(test.products(sample)))
-    peaks = np.concatenate([measure.peak_p(design, own) for design, own in zip(designs, asked, strict=True)])
+        for test, statistics in zip(tests, flipped, strict=True):
+            statistics.append(test.flipped(test.products(sample)))
+    peaks = np.concatenate(
+        [measure.peak_p(design, padded) for design, padded in zip(designs, asked, strict=True)]
+    )
     if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
-        results = [_adjusted(own[0], own, own, n_shares) for own in peaks]
+        results = [_adjusted(peak_p[0], peak_p, peak_p, n_shares) for peak_p in peaks]
     else:
         results = [
-            from_the_top(own_peaks, test, np.array(own), n_shares, measure.asked.alpha)
-            for own_peaks, test, own in zip(peaks, tests, flipped, strict=True)
+            from_the_top(peak_p, test, np.array(statistics), n_shares, measure.asked.alpha)
+            for peak_p, test, statistics in zip(peaks, tests, flipped, strict=True)
         ]
     return [results[first : first + len(hypotheses)] for first in range(0, len(results), len(hypotheses))]
 
@@ -167,10 +168,10 @@ def combined(
 
     The first design is the fit's. Any other has further columns, and is tested in the same pass over the maps.
     """
-    own = _of_one_version(measure, designs, hypotheses, blocks, n_shares)
+    from_model = _of_one_version(measure, designs, hypotheses, blocks, n_shares)
     if measure.unbiased is measure:
-        return own
+        return from_model
     unbiased = _of_one_version(measure.unbiased, designs, hypotheses, blocks, n_shares)
     certain = measure.analysis.fit.first_stage.certain
     changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
-    return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, own, strict=True)]
+    return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, from_model, strict=True)]

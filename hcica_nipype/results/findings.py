@@ -85,7 +85,9 @@ def _test(
     adjusted_for_quality: Sequence[PValues | None] = [None] * len(hypotheses)
     if asked.findings_test == "peak":
         estimates = measure.estimates(hypotheses, level)
-        p_values = family.by_peaks(np.array([[one.p for one in own] for own in estimates]), n_measures)
+        p_values = family.by_peaks(
+            np.array([[one.p for one in by_part] for by_part in estimates]), n_measures
+        )
     else:
         estimates = measure.estimates(hypotheses, level * family.PEAK_SHARE)
         designs = [design] if quality.design is design else [design, quality.design]

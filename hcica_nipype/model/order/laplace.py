@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from scipy.special import gammaln
 
 MAX_AUTO = 60
-"""The most networks that are chosen automatically."""
+"""The largest number of networks that ``--n-components auto`` can choose."""
 
 
 @cache

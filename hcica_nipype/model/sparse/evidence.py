@@ -88,9 +88,8 @@ class Evidence:
         self.heights = population - np.median(population)
         self.in_network = in_network(population)
         scale_weights = self.heights * instruments_for(population[None])[0]
-        """Each voxel's weight (voxels,) in the estimate of the network's scale. The weights add up to 1."""
         self.scale_weights = scale_weights / max(scale_weights.sum(), np.finfo(np.float32).tiny)
-        """(voxels,) each one's share in setting the network's scale."""
+        """Each voxel's weight (voxels,) in the estimate of the network's scale. The weights add up to 1."""
         estimates = regression.fit(unmixed)
         self.effect_sizes = (estimates.effects / np.sqrt(estimates.variance)).astype(unmixed.dtype)
         self.effects = [

@@ -1,4 +1,4 @@
-"""Instruments for regressions on the population maps.
+"""Build the instrumental variables for regressions on the population maps.
 
 A population map P is the true map S plus noise, and nearly all of its voxels are background. A slope on P is
 therefore too small (errors in variables). Slopes here are instrumental-variable estimates, Cov(y, T) / Cov(P, T),

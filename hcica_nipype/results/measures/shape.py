@@ -54,8 +54,8 @@ class Shape(Measure):
         importance = self._importance(network)
         population = fit.population[network]
         height = float(population.max() - np.median(population)) or 1.0
-        own = in_network(population) | (population == population.max())
-        own_levels = level * importance[own] / len(own)
+        inside = in_network(population) | (population == population.max())
+        levels_inside = level * importance[inside] / len(inside)
         for hypothesis in hypotheses:
             tested = model.test(hypothesis)
             q = q_values((tested.p / importance)[None])[0]
@@ -63,7 +63,7 @@ class Shape(Measure):
             # A refit enlarges the chance effect that caused it, so the effects before it must pass as well.
             if self.asked.findings_test == "peak":
                 for index in np.flatnonzero(fit.first_stage.networks == network):
-                    before = model.test(hypothesis, fit.first_stage.effects[index] * model.plain_deviation)
+                    before = model.test(hypothesis, fit.first_stage.effects[index] * model.residual_sd)
                     p = max(p, simes(before.p / importance))
             best = np.argmin(tested.p / importance)
             region = (q < self.asked.alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
@@ -72,7 +72,7 @@ class Shape(Measure):
             yield Estimate(
                 effect=effect / height,
                 margin=margin / height,
-                detectable=float(np.median(tested.detectable(own_levels, own))) / height,
+                detectable=float(np.median(tested.detectable(levels_inside, inside))) / height,
                 p=float(p),
                 voxel_q=q.astype(np.float32),
                 voxel_z=tested.z.astype(np.float32),
@@ -82,7 +82,7 @@ class Shape(Measure):
 
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
         by_network = [list(self._estimates_in(network, hypotheses, level)) for network in self.tested]
-        return [list(own) for own in zip(*by_network, strict=True)]
+        return [list(of_hypothesis) for of_hypothesis in zip(*by_network, strict=True)]
 
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
         fit = self.analysis.fit

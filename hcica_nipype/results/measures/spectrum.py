@@ -93,7 +93,9 @@ class Spectrum(TabulatedMeasure):
         subjects = self.analysis.sample.subjects
         for subject, courses in zip(subjects, self.analysis.fit.time_courses, strict=True):
             yield [
-                _Run(own, run.repetition_time or 0.0) for run, own in subject.by_run(courses) if len(run.kept)
+                _Run(run_courses, run.repetition_time or 0.0)
+                for run, run_courses in subject.by_run(courses)
+                if len(run.kept)
             ]
 
     def _band_edges(self, units: list[list[_Run]]) -> NDArray:
