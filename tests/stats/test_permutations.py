@@ -25,7 +25,7 @@ from hcica_nipype.spaces.volumes.smoothing import neighbour_table
 from hcica_nipype.stats.clusters import Enhancement
 from hcica_nipype.stats.permutations import PermutationTest, corrected_p, draw_permutations
 from hcica_nipype.workflows import StudySize, run_workflow
-from hcica_nipype.workflows.permutations import CHUNK, init_permutation_wf
+from hcica_nipype.workflows.permutations import PERMUTATIONS_PER_NODE, init_permutation_wf
 
 CONTRASTS = {"mixed": "2 * score + group[control] - group[patient]"}
 
@@ -248,22 +248,22 @@ def test_workflow_matches_the_function_and_reuses_chunks(fit_file, analysis, tmp
         started = {name.split(".")[-1] for name, event in events if event == "start"} - {"gather"}
         return started, next(node for node in summary.graph if node.name == "family_wise").result.outputs
 
-    assert run(CHUNK)[0] == {"permute_001", "family_wise"}
-    assert run(CHUNK + 9)[0] == {"permute_002", "family_wise"}
-    assert run(CHUNK + 9, alpha=0.01)[0] == set()
-    started, outputs = run(CHUNK + 9, fwe_across_networks=True)
+    assert run(PERMUTATIONS_PER_NODE)[0] == {"permute_001", "family_wise"}
+    assert run(PERMUTATIONS_PER_NODE + 9)[0] == {"permute_002", "family_wise"}
+    assert run(PERMUTATIONS_PER_NODE + 9, alpha=0.01)[0] == set()
+    started, outputs = run(PERMUTATIONS_PER_NODE + 9, fwe_across_networks=True)
     assert started == {"family_wise"}
 
     mask = analysis.sample.space.mask
     for index, hypothesis in enumerate(list_hypotheses(analysis.design, CONTRASTS)):
-        expected = family_wise_p(analysis, hypothesis, CHUNK + 9, 3, True)
+        expected = family_wise_p(analysis, hypothesis, PERMUTATIONS_PER_NODE + 9, 3, True)
         for kind, p in expected.items():
             path = getattr(outputs, f"{kind}_files")[index]
             assert path.endswith(f"contrast-{hypothesis.name}_stat-{kind}_statmap.nii.gz")
             np.testing.assert_array_equal(read_maps(path, mask), p.astype(np.float32))
             sidecar = json.loads(Path(path.replace(".nii.gz", ".json")).read_text())
             assert (sidecar["Permutations"], sidecar["CorrectedOver"]) == (
-                CHUNK + 9,
+                PERMUTATIONS_PER_NODE + 9,
                 "the voxels of all networks",
             )
 
