@@ -1,15 +1,15 @@
-"""A study and its settings, checked before any heavy work."""
+"""Check a study and its settings before any heavy computation, and fill in the defaults that depend on the data."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.model.hypotheses import check_model, check_test
 from hcica_nipype.model.order.laplace import MAX_AUTO
-from hcica_nipype.model.questions import check_model, check_test
 from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
+from hcica_nipype.outputs.naming import check_template
 from hcica_nipype.outputs.publish import check_output_folder
-from hcica_nipype.outputs.templates import check_template
 from hcica_nipype.results.measures import check_runs
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
@@ -22,7 +22,7 @@ DEFAULT_FWHM = 6.0
 
 @dataclass(frozen=True)
 class Plan:
-    """A checked study, with every default settled."""
+    """A plan holds a study that has passed all checks, and its settings with every default filled in."""
 
     study: Study
     output_dir: Path
@@ -33,30 +33,36 @@ class Plan:
 
     @property
     def size(self) -> StudySize:
+        """Return the sizes of the study from which each stage's memory and time are estimated."""
         study = self.study
         longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
         return StudySize(
             n_voxels=study.n_voxels,
-            grid_voxels=study.outlook.grid_size,
+            grid_voxels=study.space_estimate.grid_size,
             n_volumes=longest,
             n_columns=len(study.design.columns),
         )
 
 
 def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
-    """The width to smooth by, and notices. A default that cannot be met is given up, and a wish is refused."""
-    space = study.outlook.space
-    fwhm = DEFAULT_FWHM * (not study.is_ready) if asked is None else asked
-    if fwhm and space.no_geometry:
+    """Return the FWHM of the smoothing, in mm, and any notices about it.
+
+    `asked` is the user's value, or None for the default: 6 mm, or none if the runs are already denoised. If the runs
+    cannot be smoothed, the default is dropped with a notice, but a value from the user is an error.
+    """
+    space = study.space_estimate.space
+    default = 0.0 if study.is_denoised else DEFAULT_FWHM
+    fwhm = default if asked is None else asked
+    if fwhm and space.missing_geometry_reason:
         if asked:
             raise InputError(
-                f"--fwhm {asked:g}: these runs cannot be smoothed. {space.no_geometry} Or leave --fwhm out."
+                f"--fwhm {asked:g}: these runs cannot be smoothed. {space.missing_geometry_reason} Or leave --fwhm out."
             )
-        return 0.0, [f"The runs are not smoothed. {space.no_geometry}"]
-    doubt = smoothing_notice(space, fwhm)
-    if doubt and asked is None:
-        raise InputError(f"{study.source}: {doubt}")
-    return fwhm, [doubt] if doubt else []
+        return 0.0, [f"The runs are not smoothed. {space.missing_geometry_reason}"]
+    notice = smoothing_notice(space, fwhm)
+    if notice and asked is None:
+        raise InputError(f"{study.source}: {notice}")
+    return fwhm, [notice] if notice else []
 
 
 def make_plan(
@@ -68,7 +74,10 @@ def make_plan(
     fitting: Fitting,
     questions: Questions,
 ) -> Plan:
-    """Check all that can be checked without heavy work, and raise every problem at once."""
+    """Find a study's runs and covariates, check them and the settings, and return the `Plan`.
+
+    Only quick checks are made. All problems that they find are raised together, in one `InputError`.
+    """
     problems = Problems()
     with problems.collect():
         check_output_folder(Path(output_dir))
@@ -87,10 +96,11 @@ def make_plan(
             runs = (run for unit in study.subjects for run in unit.runs)
             check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
         fwhm, notices = _smoothing(study, cleaning.fwhm)
-        space = study.outlook.space
-        if questions.permutations and space.no_geometry:
+        space = study.space_estimate.space
+        if questions.permutations and space.missing_geometry_reason:
             notices.append(
-                f"Family-wise p-values come from the maximum statistic alone, without TFCE. {space.no_geometry}"
+                "Family-wise p-values come from the maximum statistic alone, without TFCE. "
+                f"{space.missing_geometry_reason}"
             )
         for path in filter(None, (fitting.networks, questions.template)):
             check_fits_space(path, space)

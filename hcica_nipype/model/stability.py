@@ -1,6 +1,6 @@
-"""Refit the model from other starting maps, as in the paper's supplement, and see which networks come back.
+"""Refit the model from other initial maps, as in the paper's supplement, and see which networks are reproduced.
 
-The refits use samples of a large study's voxels and subjects, which show a network that does not come back as well as
+The refits use samples of a large study's voxels and subjects, which reveal an unstable network as well as
 all of the data would. They leave out the sparse model's second stage, which changes the networks little.
 """
 
@@ -14,17 +14,16 @@ from scipy import linalg
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.first_stage import maps_before_refit
 from hcica_nipype.model.fitting import estimate
-from hcica_nipype.model.layout.blocks import SLAB_BYTES, from_blocks, release, slabs, to_blocks
+from hcica_nipype.model.layout.chunks import SLAB_BYTES, from_chunks, release, slabs, to_chunks
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import VOXELS_A_NETWORK, Stack, whitening_of
 from hcica_nipype.model.start import find_start
 from hcica_nipype.settings import FitSettings, StartSettings
-from hcica_nipype.stats.regression import spread
+from hcica_nipype.stats.regression import evenly_spaced
 
 _SIGNAL_TO_NOISE = 20  # of the perturbed start, in variance
-_TOLERANCE_FACTOR = (
-    10  # The refits stop earlier than the fit, as their last iterations barely move a correlation.
-)
+# The refits stop earlier than the fit, as their last iterations barely move a correlation.
+_TOLERANCE_FACTOR = 10
 
 _VOXELS = 8000
 _FEWEST_UNITS = 40
@@ -36,38 +35,41 @@ _ITERATIONS_FOR_SYMMETRY = 3
 
 
 def sample_size(n_voxels: int, n_dimensions: int) -> tuple[int, int]:
-    """Return the most units and voxels that the refits use. Unless that leaves too few units, they fill one slab."""
+    """Return the largest numbers of units and of voxels that the stability refits use.
+
+    The units are as many as fit into `SLAB_BYTES` of memory, but between 40 and 500.
+    """
     n_voxels = min(n_voxels, max(_VOXELS, VOXELS_A_NETWORK * n_dimensions))
     in_a_slab = SLAB_BYTES // (4 * n_dimensions * n_voxels)
     return int(np.clip(in_a_slab, _FEWEST_UNITS, _MOST_UNITS)), n_voxels
 
 
 def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
-    """Copy some `units` and `voxels` (both rising indices) into a new stack, which is centred and white again."""
+    """Copy some `units` and `voxels` (both rising indices) into a new stack, and centre and whiten them again."""
     if len(units) == stack.n_subjects and len(voxels) == stack.n_voxels:
         return stack
     k = stack.n_dimensions
-    block_size = stack.data.shape[3]
-    data = np.zeros((-(-len(voxels) // block_size), len(units), k, block_size), stack.data.dtype)
-    old_blocks, old_lanes = np.divmod(voxels, block_size)
-    new_blocks, new_lanes = np.divmod(np.arange(len(voxels)), block_size)
+    chunk_size = stack.data.shape[3]
+    data = np.zeros((-(-len(voxels) // chunk_size), len(units), k, chunk_size), stack.data.dtype)
+    old_chunks, old_lanes = np.divmod(voxels, chunk_size)
+    new_chunks, new_lanes = np.divmod(np.arange(len(voxels)), chunk_size)
     for span, slab in slabs(stack.data):
-        for number, block in enumerate(slab, span.start):
-            here = old_blocks == number
-            values = block[units, :k].take(old_lanes[here], axis=2)
-            data[new_blocks[here], :, :, new_lanes[here]] = np.moveaxis(values, 2, 0)
+        for number, chunk in enumerate(slab, span.start):
+            here = old_chunks == number
+            values = chunk[units, :k].take(old_lanes[here], axis=2)
+            data[new_chunks[here], :, :, new_lanes[here]] = np.moveaxis(values, 2, 0)
     release(stack.data, however_small=True)
 
     means = np.zeros((len(units), k))
     eigenvalues = np.zeros((len(units), k))
     bases = []
     for place, unit in enumerate(units):
-        scores = from_blocks(data[:, place], len(voxels))
+        scores = from_chunks(data[:, place], len(voxels))
         mean, values, to_white = whitening_of(scores, np.sqrt(stack.eigenvalues[unit, :k]))
         eigenvalues[place, : len(values)] = values
         to_white = np.pad(to_white, ((0, k - len(values)), (0, 0)))
         scores -= mean[:, None].astype(scores.dtype)
-        data[:, place] = to_blocks(to_white.astype(scores.dtype) @ scores)
+        data[:, place] = to_chunks(to_white.astype(scores.dtype) @ scores)
         means[place] = to_white @ (stack.means[unit, :k] + mean)
         # With eigenvalues Λ before and Λ' after, the inverse of the whitening matrix W is Λ⁻¹ W' Λ'.
         before = np.where(stack.eigenvalues[unit, :k] > 0, stack.eigenvalues[unit, :k], np.inf)
@@ -87,17 +89,17 @@ def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
 
 @dataclass(frozen=True)
 class _Estimates:
-    """What is compared between two fits, in the units and voxels of a sample."""
+    """This class holds the maps, time courses and effects that are compared between a fit and a stability refit."""
 
     maps: NDArray
-    """(networks, voxels)"""
+    """The population maps (networks, voxels)."""
     time_courses: list[NDArray]
     effects: NDArray
-    """(networks, columns × voxels) by least squares, per standard deviation of each column of the design."""
+    """The least-squares effects (networks, columns × voxels), per standard deviation of each design column."""
 
 
 class _Sample:
-    """At most `n_units` and `n_voxels` of a study, to which the model can be fitted.
+    """A sample holds at most `n_units` units and `n_voxels` voxels of a study, so that refits of the model are fast.
 
     `block_ranks` (units,) numbers the independent blocks, such as people or families, in a random order.
     """
@@ -105,13 +107,12 @@ class _Sample:
     def __init__(
         self, stack: Stack, design: Design, n_units: int, n_voxels: int, block_ranks: NDArray
     ) -> None:
-        n_units = max(
-            n_units, 2 * len(design.columns) + 2
-        )  # The regression on the design must have residuals.
+        # The regression on the design must have residuals.
+        n_units = max(n_units, 2 * len(design.columns) + 2)
         in_random_order = np.argsort(block_ranks, kind="stable")
-        self.units = np.sort(in_random_order[spread(stack.n_subjects, n_units)])
+        self.units = np.sort(in_random_order[evenly_spaced(stack.n_subjects, n_units)])
         self.block_ranks = np.unique(block_ranks[self.units], return_inverse=True)[1]
-        self.voxels = spread(stack.n_voxels, max(n_voxels, VOXELS_A_NETWORK * stack.n_dimensions))
+        self.voxels = evenly_spaced(stack.n_voxels, max(n_voxels, VOXELS_A_NETWORK * stack.n_dimensions))
         self.stack = subsample(stack, self.units, self.voxels)
 
         standardised = design.centred[self.units] / design.centred.std(axis=0)
@@ -131,11 +132,12 @@ class _Sample:
         )
 
     def _effects(self, subject_maps: Callable[[int], NDArray]) -> NDArray:
+        """Regress each network's subject maps on the standardised design. Return (networks, columns × voxels)."""
         networks = range(self.stack.n_components)
         return np.array([(self._to_effects @ subject_maps(network)).ravel() for network in networks])
 
     def part_of(self, fit: Fit, design: Design) -> _Estimates:
-        """Return the part of the whole study's `fit` that lies in this sample, from before any second stage."""
+        """Return the whole study's estimates in this sample's units and voxels, from before any second stage."""
 
         def subject_maps(network: int) -> NDArray:
             maps = fit.unmixed[network]
@@ -156,6 +158,7 @@ class _Sample:
 
 
 def _unit_rows(values: NDArray) -> NDArray:
+    """Centre each row and scale it to length 1, so that the dot product of two rows is their correlation."""
     centred = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
     return centred / np.linalg.norm(centred, axis=1, keepdims=True)
 
@@ -182,8 +185,10 @@ def _compare(kind: str, reference: _Estimates, refit: _Estimates) -> dict[str, N
 
 
 def _perturbed(start: NDArray, rng: np.random.Generator) -> NDArray:
-    # Noise in voxels averages out at once, so as much again is a random mix of the networks, which does not.
+    """Return the initial maps (networks, voxels) with random noise added, at a signal-to-noise ratio of 20."""
     q = len(start)
+    # Independent noise in each voxel averages out in one iteration. So half of the noise is a random mix of the
+    # networks, which does not.
     noise = rng.standard_normal(start.shape) + rng.standard_normal((q, q)) @ start / np.sqrt(q)
     return start + noise / np.sqrt(2 * _SIGNAL_TO_NOISE)
 
@@ -191,15 +196,18 @@ def _perturbed(start: NDArray, rng: np.random.Generator) -> NDArray:
 def stability(
     stack: Stack, design: Design, fit: Fit, start: NDArray, start_settings: StartSettings
 ) -> dict[str, NDArray]:
-    """Return columns (networks,) of correlations with four refits. The `score` is the lowest of the maps'.
+    """Refit the model from four other sets of initial maps, and measure how well each network is reproduced.
 
-    The perturbed, permuted and flipped starts are the paper's, and test the algorithm. The reseeded start comes from
-    another seed and half of the subjects, and it is this one that tells a network from a chance pattern.
+    Return the columns (networks,) of the stability table by name. They are the correlations of the maps, time courses
+    and effects with each refit's, and "score", the lowest of the map correlations.
+
+    The perturbed, permuted and sign-flipped initial maps are the paper's, and test the algorithm. The reseeded ones
+    come from another seed and half of the subjects. It is that refit that tells a real network from a chance pattern.
     """
     rng = np.random.default_rng([start_settings.random_seed, 1])
     q = len(start)
     n_units, n_voxels = sample_size(stack.n_voxels, stack.n_dimensions)
-    start = start[:, spread(stack.n_voxels, n_voxels)]
+    start = start[:, evenly_spaced(stack.n_voxels, n_voxels)]
     perturbed_start = _perturbed(start, rng)
     order = rng.permutation(q)
     signs = rng.permutation(np.resize([-1, 1], q))[:, None]

@@ -1,4 +1,7 @@
-"""Name the networks, and flag those that look like artefacts. Only the population maps are seen."""
+"""Name the networks, and flag those that look like artefacts, from the population maps alone.
+
+Names come from a built-in table of regions, or from the user's template: a set of maps, or an atlas of labels.
+"""
 
 import re
 from collections.abc import Sequence
@@ -12,10 +15,9 @@ from hcica_nipype.design.words import alphanumeric, comma_list, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.model.population import in_network
-from hcica_nipype.outputs.templates import match_template
-from hcica_nipype.spaces.kinds import template_names
+from hcica_nipype.spaces.kinds import count_maps, template_names
 from hcica_nipype.spaces.space import Space, Tissues
-from hcica_nipype.stats.correlation import correlations
+from hcica_nipype.stats.correlation import correlations, label_correlations
 
 _KNOWN = {
     "DefaultMode": "default mode",
@@ -29,30 +31,73 @@ _KNOWN = {
     "CinguloOpercular": "cingulo-opercular",
     "Salience": "salience",
 }
-"""The larger networks of Seitzman et al. 2020."""
+"""The larger networks of Seitzman et al. 2020: the label in their table, and the name that is reported."""
 
-_REGION_WIDTH = 6.0  # mm: the deviation of the Gaussian within which a map is read at a region
+# The standard deviation, in mm, of the Gaussian with which a map is averaged around each reference region.
+_REGION_WIDTH = 6.0
+# A network gets a built-in name if it correlates at least this much with it, and this much more than with the next.
 LEAST_MATCH = 0.3
-LEAST_LEAD = 0.1  # over the next best name
+LEAST_LEAD = 0.1
 LEAST_TEMPLATE_MATCH = 0.25
+MAX_TEMPLATE_VOLUMES = 2000
+# A network is flagged as an artefact if more than these fractions of it lie outside grey matter, or within EDGE mm of
+# the brain's surface.
 MOST_OUTSIDE_GREY = 0.7
-EDGE = 6.0  # mm
+EDGE = 6.0
 MOST_AT_EDGE = 0.5
 
 
 @dataclass(frozen=True)
 class Network:
+    """This class holds a network's name, its best match among known networks, and whether it looks like an artefact."""
+
     name: str | None = None
     best_match: str | None = None
     match_r: float | None = None
     outside_grey: float | None = None
-    """The share of its squared height that is not in grey matter."""
+    """The fraction of the network outside grey matter, with each voxel weighted by its squared map value."""
     artefact: str | None = None
-    """Where it mostly lies, if it looks like one."""
+    """If the network looks like an artefact, where it mostly lies, such as "at the brain's edge". Otherwise None."""
+
+
+def check_template(path: str | Path) -> None:
+    """Refuse a template whose header shows that it cannot be used."""
+    if (count := count_maps(path)) > MAX_TEMPLATE_VOLUMES:
+        raise InputError(
+            f"{path}: has {count:,} volumes, over a template's limit of {MAX_TEMPLATE_VOLUMES:,}. Give fewer "
+            "maps, or a 3D atlas of labels."
+        )
+
+
+def match_template(
+    path: str | Path, maps: NDArray, space: Space
+) -> tuple[str, list[list[tuple[int, float]]]]:
+    """Find the two template maps or atlas labels that correlate best with each of `maps` (networks, voxels).
+
+    Return "volume" or "label", for the kind of template, and each network's matches as (number, r), the best first.
+    """
+    check_template(path)
+    labels = space.read_labels(path)
+    if labels is None:
+        r = correlations(maps, space.read_maps(path))
+        numbers = np.arange(1, r.shape[1] + 1)
+    else:
+        numbers, r = label_correlations(maps, labels)
+        r[:, numbers == 0] = np.nan
+    if np.isnan(r).all():
+        raise InputError(f"{path}: is empty or constant within the mask. Give a template in the runs' space.")
+    best = []
+    for row in r:
+        parts = np.argsort(-row, kind="stable")[:2]  # NaN sorts last
+        best.append([(int(numbers[part]), float(row[part])) for part in parts if not np.isnan(row[part])])
+    return "volume" if labels is None else "label", best
 
 
 def _known_matches(maps: NDArray, space: Space) -> NDArray:
-    """(networks, known) correlations over the labelled regions that lie in the mask."""
+    """Correlate each map with each of Seitzman et al.'s networks, and return the correlations (maps, known networks).
+
+    The correlation is taken over those of their 300 regions that lie in the mask.
+    """
     table = np.loadtxt(nilearn_file("seitzman_2018_ROIs_300inVol_MNI_allInfo.txt"), str, skiprows=1)
     values = []
     labels = []
@@ -69,10 +114,11 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
     return np.nan_to_num(correlations(np.transpose(values), members.astype(float)))
 
 
-def _in_the_brain(population: NDArray, matches: NDArray, tissues: Tissues) -> Network:
-    say = np.square(population - np.median(population)) * in_network(population) + 1e-30
-    grey = float(np.average(tissues.grey, weights=say))
-    at_edge = np.average(tissues.depth < EDGE, weights=say)
+def _describe_network(population: NDArray, matches: NDArray, tissues: Tissues) -> Network:
+    """Describe one network from its population map: flag it as an artefact, or name it if one match is clearly best."""
+    weights = np.square(population - np.median(population)) * in_network(population) + 1e-30
+    grey = float(np.average(tissues.grey, weights=weights))
+    at_edge = np.average(tissues.depth < EDGE, weights=weights)
     second, best = np.argsort(matches)[-2:]
     match = list(_KNOWN.values())[best]
     network = Network(best_match=match, match_r=float(matches[best]), outside_grey=1 - grey)
@@ -91,11 +137,15 @@ def describe_networks(
     template: str | Path | None = None,
     given: Sequence[str] | None = None,
 ) -> list[Network]:
-    """`given` names come first, then a template's, then the built-in ones. A given name lifts any flag."""
+    """Return a name and an artefact flag for each of the population `maps` (networks, voxels).
+
+    Names that the user has `given` take priority, then those of a `template`, and then the built-in ones. A network
+    that the user has named is never flagged as an artefact.
+    """
     networks = [Network()] * len(maps)
     if space and (tissues := space.tissues(space_name)):
         networks = [
-            _in_the_brain(*pair, tissues) for pair in zip(maps, _known_matches(maps, space), strict=True)
+            _describe_network(*pair, tissues) for pair in zip(maps, _known_matches(maps, space), strict=True)
         ]
     if space and template and (names := template_names(template)):
         for index, matches in enumerate(match_template(template, maps, space)[1]):
@@ -109,7 +159,7 @@ def describe_networks(
 
 
 def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) -> list[int]:
-    """The indices of the networks that the user has `chosen`; by default, of those that are not flagged."""
+    """Return the indices of the networks to test: those `chosen` by name or number, or all but likely artefacts."""
     if not chosen:
         return [index for index, network in enumerate(networks) if not network.artefact]
     keys = [alphanumeric(network.name or "").lower() or network.name for network in networks]
@@ -119,14 +169,11 @@ def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) ->
             found = [index for index in range(len(networks)) if index + 1 == int(number[1])]
         else:
             key = alphanumeric(word).lower() or word
-            found = [index for index, own in enumerate(keys) if key in (own, "all")]
+            found = [index for index, network_key in enumerate(keys) if key in (network_key, "all")]
         if not found:
             names = list(dict.fromkeys(network.name for network in networks if network.name))
-            hint = (
-                suggest(word, names)
-                if names and not number
-                else f"The names are: {comma_list(names) or 'none'}."
-            )
+            all_names = f"The names are: {comma_list(names) or 'none'}."
+            hint = suggest(word, names) if names and not number else all_names
             raise InputError(
                 f"--test-networks {word}: there is no such network. Give a number from 1 to {len(networks)}, a "
                 f"name, or all. {hint}"

@@ -1,4 +1,4 @@
-"""Unmix a network again, with its scale and rotation set by the voxels that no covariate acts on."""
+"""Unmix a network again, so that only voxels without a covariate effect set each subject's scale and rotation."""
 
 from functools import partial
 
@@ -6,56 +6,63 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.parallel import on_spare_threads
-from hcica_nipype.model.layout.blocks import BLOCK, slabs, to_blocks
+from hcica_nipype.model.layout.chunks import CHUNK, slabs, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.sparse.alignment import Population, diagonal_loading
 from hcica_nipype.model.sparse.support import Support
 from hcica_nipype.model.stack import Stack
 
-_VOXELS_AT_A_TIME = 8 * BLOCK
+_VOXELS_AT_A_TIME = 8 * CHUNK
 _SUBJECTS_AT_A_TIME = 8
 
 
 def _sums_over(stack: Stack, voxels: NDArray, maps: NDArray) -> tuple[NDArray, NDArray]:
-    """For each subject, the sums over the marked `voxels` of data data' and of data maps'. Reads those alone."""
+    """Sum the products of each subject's data with themselves and with `maps`, over the marked `voxels` only.
+
+    The results are (subjects, dimensions, dimensions) and (subjects, dimensions, len(maps)).
+    """
     k = stack.n_dimensions
     squares = np.zeros((stack.n_subjects, k, k))
     products = np.zeros((stack.n_subjects, k, len(maps)))
-    marked = to_blocks(voxels)
+    marked = to_chunks(voxels)
 
-    def add(slab: NDArray, block: NDArray, lane: NDArray, values: NDArray, first: int) -> None:
+    def add(slab: NDArray, chunk: NDArray, lane: NDArray, values: NDArray, first: int) -> None:
         subjects = slice(first, first + _SUBJECTS_AT_A_TIME)
-        data = slab[block, subjects, :k, lane].swapaxes(0, 1)
+        data = slab[chunk, subjects, :k, lane].swapaxes(0, 1)
         squares[subjects] += data.mT @ data
         products[subjects] += data.mT @ values
 
     groups = range(0, stack.n_subjects, _SUBJECTS_AT_A_TIME)
     for span, slab in slabs(stack.data):
-        blocks, lanes = np.nonzero(marked[span])
-        for first in range(0, len(blocks), _VOXELS_AT_A_TIME):
-            block = blocks[first : first + _VOXELS_AT_A_TIME]
+        chunks, lanes = np.nonzero(marked[span])
+        for first in range(0, len(chunks), _VOXELS_AT_A_TIME):
+            chunk = chunks[first : first + _VOXELS_AT_A_TIME]
             lane = lanes[first : first + _VOXELS_AT_A_TIME]
-            values = maps[:, (span.start + block) * BLOCK + lane].T
-            on_spare_threads(partial(add, slab, block, lane, values), groups)
+            values = maps[:, (span.start + chunk) * CHUNK + lane].T
+            on_spare_threads(partial(add, slab, chunk, lane, values), groups)
     return squares, products
 
 
 class Refit:
-    """`maps` and `instruments` are (q, voxels); the first are the `population`'s. See `instruments_for`."""
+    """This class computes a new unmixing for a network, leaving out the voxels in which covariates have an effect.
+
+    `maps` holds the population maps and `instruments` the result of `instruments_for`. Both are (q, voxels).
+    """
 
     def __init__(self, stack: Stack, population: Population, maps: NDArray, instruments: NDArray) -> None:
         self._stack = stack
         self._maps = maps
         self._instruments = instruments
         self._cross_maps = population.cross
-        self._cross_instruments = covariance_with(stack, to_blocks(instruments), stack.n_dimensions)[0]
+        self._cross_instruments = covariance_with(stack, to_chunks(instruments), stack.n_dimensions)[0]
 
     def unmixing_without(self, network: int, support: Support) -> tuple[NDArray, NDArray]:
-        """A network's row w of each subject's unmixing (subjects, dimensions), and its offsets (subjects,).
+        """Return each subject's unmixing weights (subjects, dimensions) and offset (subjects,) for one network.
 
-        Over the voxels that are not excluded, w'Z is as near to the network's map P as it can be while
-        Cov(w'Z, T) = Cov(P + the subject's effects in those voxels, T).
-        The moments over all voxels are known, so only the excluded ones are read.
+        Let Z be a subject's whitened data, P the network's population map and T the instruments. Over the voxels that
+        `support` does not exclude, the weights w bring w'Z as near to P as possible, under the constraint Cov(w'Z, T) =
+        Cov(P + the subject's effects in those voxels, T). The sums over all voxels are already known, so only the
+        excluded voxels are read, and their sums are subtracted.
         """
         stack = self._stack
         excluded = support.excluded
@@ -79,7 +86,7 @@ class Refit:
         cross_in_all = np.concatenate([self._cross_maps[..., [network]], self._cross_instruments], axis=2)
         cross = (stack.n_voxels * cross_in_all - products[..., :-1]) / n_kept - data_means * column_means
 
-        # Least squares, and then the cheapest step that meets the constraints.
+        # Solve without the constraints, and then take the step that meets them with the least added squared error.
         filters = np.linalg.solve(covariance, cross)
         nearest = filters[..., :1]
         directions = filters[..., 1:]
