@@ -115,7 +115,7 @@ class MultiProc(Hooks, MultiProcPlugin):
             gc.freeze()
         self._busy[taskid] = connection, node.itername
         with suppress(ConnectionError):  # `_get_result` finds a worker that has just died.
-            connection.send((node.itername, type(node.interface).__name__, pickled))
+            connection.send((node.itername, node.mem_gb, pickled))
         return taskid
 
     def _get_result(self, taskid: int) -> dict[str, Any] | None:

@@ -71,13 +71,13 @@ def serve(connection: Connection, work_dir: Path, environment: dict[str, str]) -
     os.environ.update(environment)  # The fork server's own may be out of date.
     gc.freeze()
     _keep_freed_memory()
-    last_stage = None
+    last_mem_gb = 0.0
     with log_to_file(work_dir), open(work_dir / LOG, "a") as log, suppress(EOFError, ConnectionError):
         faulthandler.enable(log)
         while True:
-            name, stage, pickled = connection.recv()
-            if stage != last_stage:  # This node may have declared less memory than the last one used.
+            name, mem_gb, pickled = connection.recv()
+            if mem_gb < last_mem_gb:  # The scheduler may have promised the difference to another worker.
                 _tune_allocator("malloc_trim", 0)
-            last_stage = stage
+            last_mem_gb = mem_gb
             connection.send(run_pickled(name, pickled, work_dir))
             _release_memory_if_idle(connection)
