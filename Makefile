@@ -4,11 +4,15 @@ BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
 
-.PHONY: demo test test-lowest clean
+.PHONY: demo docs test test-lowest clean
 
 demo: $(VENV)/.installed
 	$(BIN)/hcica-simulate demo/study --study brain
 	$(BIN)/hcica demo/study demo/results group --formula "group + score"
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "Open build/docs/index.html"
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -31,6 +35,10 @@ $(VENV)/.installed: setup.cfg | $(BIN)/python
 
 $(VENV)/.installed-dev: setup.cfg | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: setup.cfg | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@ $(VENV)/.installed
 
 $(LOWEST)/.installed: setup.cfg

@@ -1,4 +1,4 @@
-"""Error rates and power with repeated visits and twins, for docs/visits.md.
+"""Error rates and power with repeated visits and twins, for docs/validation.md.
 
 In some brain-like studies the group, the time and their product have effects. The others have none, and are
 analysed several times, with the groups dealt out anew.

@@ -45,8 +45,8 @@ def _write(options: argparse.Namespace) -> None:
     print(f"Wrote {subjects} subjects with the covariates group and score{visits} to {folder}")
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run ``hcica-simulate`` with these `arguments`, or with those of the command line. Return the exit status."""
+def build_parser() -> argparse.ArgumentParser:
+    """Create the parser of the ``hcica-simulate`` command."""
     parser = argparse.ArgumentParser(
         prog="hcica-simulate",
         description="Write a simulated study as an fMRIPrep-style folder, with the true maps in truth/.",
@@ -84,6 +84,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--random-seed", type=int, default=0, metavar="N", help="the seed of the simulation (default: 0)"
     )
-    options = parser.parse_args(arguments)
+    return parser
 
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run ``hcica-simulate`` with these `arguments`, or with those of the command line. Return the exit status."""
+    options = build_parser().parse_args(arguments)
     return guarded(lambda: _write(options))
