@@ -1,4 +1,4 @@
-"""The manual's commands and code run, its links lead somewhere, and it names every option."""
+"""The manual's commands and code run, its links lead somewhere, and the options that it names exist."""
 
 import re
 import shlex
@@ -6,12 +6,15 @@ import shutil
 
 import pandas as pd
 import pytest
+import yaml
 from commands import ROOT
 
+from hcica_nipype import __version__
 from hcica_nipype.cli import main, simulate
 from hcica_nipype.cli.parser import build_parser
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs/abide.md"  # it needs real data, and test_tutorial.py runs it
 MOST_PERMUTATIONS = 20
 
 
@@ -53,7 +56,9 @@ def test_commands(page, folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page != TUTORIAL],
+    ids=lambda page: page.name,
 )
 def test_code(page, folder, monkeypatch):
     monkeypatch.chdir(folder)
@@ -73,9 +78,25 @@ def test_links(page):
             assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings]
 
 
-def test_every_option_is_documented():
-    options = set(re.findall(r"--[a-z][a-z-]+(?=[ ,\n])", build_parser().format_help())) - {
-        "--help",
-        "--version",
-    }
-    assert options - set(re.findall(r"--[a-z-]+", (ROOT / "docs/command.md").read_text())) == set()
+def test_the_reference_is_generated_from_both_parsers():
+    """Sphinx then lists every option, and `make docs` fails if it cannot."""
+    generated = re.findall(r":module: (\S+)\n:func: build_parser", (ROOT / "docs/command.md").read_text())
+    assert generated == [build_parser.__module__, simulate.__name__]
+
+
+def test_the_options_in_the_manual_exist():
+    helps = build_parser().format_help() + simulate.build_parser().format_help()
+    known = set(re.findall(r"--[a-z][a-z-]+", helps))
+    known |= {"--clusters", "--only", "--keep", "--damping"}  # of sbatch, the benchmarks and an example
+    for page in PAGES:
+        assert set(re.findall(r"`(--[a-z][a-z-]+)", page.read_text())) <= known, page.name
+
+
+def test_the_readme_links_to_every_page():
+    linked = set(re.findall(r"\(docs/([\w-]+\.md)", PAGES[0].read_text()))
+    assert linked == {page.name for page in PAGES[1:]} - {"index.md"}
+
+
+def test_the_citation_and_the_upgrade_notes_have_this_version():
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == __version__
+    assert f"| {__version__} |" in (ROOT / "docs/upgrading.md").read_text()

@@ -1,6 +1,7 @@
 """The ABIDE tutorial runs on the local copy of its data, and gives what its page shows."""
 
 import functools
+import io
 import re
 import shutil
 
@@ -12,6 +13,10 @@ from commands import ROOT
 from threadpoolctl import threadpool_limits
 
 PAGE = (ROOT / "docs/abide.md").read_text(encoding="utf-8")
+
+
+def blocks(language):
+    return re.findall(rf"^```{language}\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE)
 
 
 @pytest.fixture
@@ -31,7 +36,9 @@ def downloaded(shared_data, tmp_path, monkeypatch):
     shutil.copy(source / "CC200.nii.gz", tmp_path / "cc200_roi_atlas.nii.gz")
 
     # With a local address, a file that is missing makes the test fail, and does not start a download.
-    fetch = functools.partial(nilearn.datasets.fetch_abide_pcp, data_dir=tmp_path, url=cache.as_uri(), verbose=0)
+    fetch = functools.partial(
+        nilearn.datasets.fetch_abide_pcp, data_dir=tmp_path, url=cache.as_uri(), verbose=0
+    )
     monkeypatch.setattr(nilearn.datasets, "fetch_abide_pcp", fetch)
     monkeypatch.chdir(tmp_path)
     return tmp_path
@@ -40,5 +47,19 @@ def downloaded(shared_data, tmp_path, monkeypatch):
 def test_the_tutorial_gives_what_it_shows(downloaded, capsys):
     names = {}
     with threadpool_limits(1):  # the matrices are small, so more threads only wait for each other
-        for code in re.findall(r"^```python\n(.*?)^```", PAGE, re.DOTALL | re.MULTILINE):
+        for code in blocks("python"):
             exec(code, names)
+    assert len(names["runs"]) == 314
+
+    # Another kind of CPU rounds differently, so the last digits on the page need not be reproduced.
+    table, sentence = blocks("text")
+    shown = pd.read_csv(io.StringIO(table), sep=r"\s+")
+    overview = names["findings"].overview
+    assert list(shown.columns) == list(overview.columns)
+    assert list(shown.contrast + shown.measure) == list(overview.contrast + overview.measure)
+    np.testing.assert_allclose(overview.r_held_out, shown.r_held_out, atol=0.03)
+    assert list(overview.p_adjusted < 0.001) == list(shown.p_adjusted < 0.001)
+    assert sentence.partition(" in ")[0] in capsys.readouterr().out
+
+    assert "Methods" in (downloaded / "abide.html").read_text(encoding="utf-8")
+    assert (downloaded / "abide.png").read_bytes().startswith(b"\x89PNG")
