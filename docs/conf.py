@@ -2,10 +2,19 @@
 
 import inspect
 
-from hcica_nipype import __version__
+from sphinx.util.logging import getLogger
+
+import hcica_nipype
+from hcica_nipype import interfaces, plotting, simulate, workflows
+
+PUBLIC_MODULES = (hcica_nipype, interfaces, plotting, simulate, workflows)
+
+# Most public names are imported on first use, and autodoc sees only those that are already in their module.
+for module in PUBLIC_MODULES:
+    vars(module).update({name: getattr(module, name) for name in module.__all__})
 
 project = "hcica-nipype"
-release = __version__
+release = hcica_nipype.__version__
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinxarg.ext"]
 
@@ -46,6 +55,16 @@ def describe_traits(app, what, name, documented, options, lines):
     lines.append("")
 
 
+def check_reference(app, env):
+    """Warn of public names that the reference lacks. autodoc leaves them out silently."""
+    documented = env.get_domain("py").objects
+    for module in PUBLIC_MODULES:
+        for name in module.__all__:
+            if f"{module.__name__}.{name}" not in documented:
+                getLogger(__name__).warning("%s.%s is not in the API reference", module.__name__, name)
+
+
 def setup(app):
     """Register this file's additions with Sphinx."""
     app.connect("autodoc-process-docstring", describe_traits)
+    app.connect("env-check-consistency", check_reference)

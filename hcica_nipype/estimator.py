@@ -224,7 +224,7 @@ class HCICA(BaseEstimator):
         The number of iterations that the fit took.
     converged_ : bool
         Whether the fit reached `tolerance` within `max_iterations`.
-    log_likelihood_ : (n_iter_,) array
+    log_likelihood_ : (iterations,) array
         The log-likelihood at the start of each iteration.
     warnings_ : list of str
         The notices and warnings that the command would print. They say what was done with the input, and when the
