@@ -1,4 +1,4 @@
-"""Interfaces that write a fit's maps and tables."""
+"""Provide the Nipype interfaces that write a fit's population maps, subject maps, time courses and tables."""
 
 from pathlib import Path
 from typing import Any
@@ -10,15 +10,16 @@ from hcica_nipype.errors import Problems
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
-from hcica_nipype.model.layout.blocks import release
-from hcica_nipype.model.questions import subgroup_maps
+from hcica_nipype.model.hypotheses import subgroup_maps
+from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import MAP_UNITS, Share, network_names
+from hcica_nipype.outputs.derivatives import MAP_UNITS, OutputWriter, network_names
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.settings import Questions
 
 
-def _write_tables(share: Share, analysis: Analysis) -> None:
+def _write_tables(writer: OutputWriter, analysis: Analysis) -> None:
+    """Write the tables of the design matrix, the subjects' regression weights and the fit's iterations."""
     fit = analysis.fit
     design = analysis.design
     about: dict[str, Any] = {
@@ -28,7 +29,7 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
         column: {"Description": text}
         for column, text in zip(design.columns, design.descriptions, strict=True)
     }
-    share.unit_table(derivatives.DESIGN, design, design.columns, design.matrix, about)
+    writer.unit_table(derivatives.DESIGN, design, design.columns, design.matrix, about)
     networks = network_names(len(fit.weights))
     about = {"Description": "Each subject's weight in each network's regression."}
     if design.groupings:
@@ -37,9 +38,11 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
             "the network's name. It also has the variances in the further columns, which it shares with the other "
             "rows of its subject or of its block."
         }
-    shared = [f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings]
-    values = np.vstack([fit.weights, fit.shared.reshape(len(shared), len(design.units))])
-    share.unit_table(derivatives.WEIGHTS, design, [*networks, *shared], values.T, about)
+    shared_columns = [
+        f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings
+    ]
+    values = np.vstack([fit.weights, fit.shared.reshape(len(shared_columns), len(design.units))])
+    writer.unit_table(derivatives.WEIGHTS, design, [*networks, *shared_columns], values.T, about)
     if len(fit.change):
         steps = zip(
             range(1, len(fit.change) + 1), fit.log_likelihood.tolist(), fit.change.tolist(), strict=True
@@ -47,22 +50,26 @@ def _write_tables(share: Share, analysis: Analysis) -> None:
         about = {
             "Description": "The log-likelihood before each iteration, and the relative change that it made."
         }
-        share.table(derivatives.ITERATIONS, ["iteration", "log_likelihood", "change"], steps, about)
+        writer.table(derivatives.ITERATIONS, ["iteration", "log_likelihood", "change"], steps, about)
 
 
 class _PopulationInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     subgroups = fields.setting(
-        Questions, "subgroups", desc='by name, such as {"old": "group=patient, age=60"}'
+        Questions,
+        "subgroups",
+        desc='named subgroups to predict maps for, such as {"old": "group=patient, age=60"}',
     )
 
 
 class _PopulationOutputs(StageOutputSpec):
-    mask_file = fields.made_file("the voxels of the fit")
+    mask_file = fields.made_file("the mask of the voxels that were analysed")
     components_file = fields.made_file("population maps at the sample's average covariates")
-    probability_file = fields.made_file("their probability of activation")
-    components_files = fields.made_files("components_file, then the maps of each subgroup")
-    probability_files = fields.made_files("probability_file, then that of each subgroup")
+    probability_file = fields.made_file("each voxel's probability of activation in the population maps")
+    components_files = fields.made_files("the population maps, followed by the maps of each subgroup")
+    probability_files = fields.made_files(
+        "the probabilities of activation of the population, and then of each subgroup"
+    )
 
 
 class PopulationMaps(Stage):
@@ -78,7 +85,7 @@ class PopulationMaps(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         fit = analysis.fit
         space = analysis.sample.known_space
         subgroups = fields.given(self.inputs.subgroups, {})
@@ -90,22 +97,24 @@ class PopulationMaps(Stage):
             "Units": "1 inside, 0 outside",
             "Type": "Brain",
         }
-        mask = share.mask(space, about)
-        _write_tables(share, analysis)
+        mask = writer.mask(space, about)
+        _write_tables(writer, analysis)
         components = []
         probabilities = []
         for name, spec in [(None, "the sample's average covariates"), *subgroups.items()]:
-            maps, activation = (
-                subgroup_maps(fit, analysis.design, spec) if name else (fit.population, fit.activation)
-            )
+            if name:
+                maps, activation = subgroup_maps(fit, analysis.design, spec)
+            else:
+                maps = fit.population
+                activation = fit.activation
             about = {
                 "Description": f"The networks at {spec}.",
                 "Units": MAP_UNITS,
                 "Model": fit.settings.model,
             }
-            components.append(share.maps(derivatives.components("population", name), space, maps, about))
+            components.append(writer.maps(derivatives.components("population", name), space, maps, about))
             about |= {"Description": f"Probability of activation at {spec}.", "Units": "probability"}
-            probabilities.append(share.maps(derivatives.probseg(name), space, activation, about))
+            probabilities.append(writer.maps(derivatives.probseg(name), space, activation, about))
         return {
             "mask_file": mask,
             "components_file": components[0],
@@ -116,7 +125,7 @@ class PopulationMaps(Stage):
 
 
 class _SubjectInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
 
 
 class _SubjectOutputs(StageOutputSpec):
@@ -135,7 +144,7 @@ class SubjectMaps(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         fit = analysis.fit
         space = analysis.sample.known_space
         centred = analysis.design.centred
@@ -148,7 +157,7 @@ class SubjectMaps(Stage):
             if label != subject.label:
                 about["Subject"] = f"sub-{subject.label}"
             maps = fit.subject_maps(index, centred[index])
-            components.append(share.maps(derivatives.subject_components(label), space, maps, about))
+            components.append(writer.maps(derivatives.subject_components(label), space, maps, about))
             release(fit.unmixed)
             names = derivatives.mixing_names(label, [run.entities for run in subject.runs])
             for name, (run, courses) in zip(names, subject.by_run(fit.time_courses[index]), strict=True):
@@ -159,5 +168,5 @@ class SubjectMaps(Stage):
                     "Source": run.bold,
                 }
                 rows = np.round(courses, 6).tolist()
-                mixing.append(share.table(name, network_names(courses.shape[1]), rows, about))
+                mixing.append(writer.table(name, network_names(courses.shape[1]), rows, about))
         return {"components_files": components, "mixing_files": mixing}

@@ -1,4 +1,4 @@
-"""Interfaces for the Wald tests, the false discovery rate and the thresholds."""
+"""Provide the Nipype interfaces for the voxelwise tests, the false discovery rate and thresholding."""
 
 from pathlib import Path
 from typing import Any
@@ -10,9 +10,9 @@ from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
-from hcica_nipype.model.questions import degrees_of_freedom, list_questions
+from hcica_nipype.model.hypotheses import degrees_of_freedom, list_hypotheses
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import Share, derived_name, read_result, read_sidecar
+from hcica_nipype.outputs.derivatives import OutputWriter, derived_name, read_result, read_sidecar
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.settings import Questions
 from hcica_nipype.spaces.kinds import load_space
@@ -25,7 +25,7 @@ def _images(desc: str) -> Any:
 
 
 class _WaldInputs(StageInputSpec):
-    fit_file = fields.needed_file("from EMFit or HCICA.save")
+    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     contrasts = fields.setting(
         Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
     )
@@ -33,13 +33,20 @@ class _WaldInputs(StageInputSpec):
 
 
 class _WaldOutputs(StageOutputSpec):
-    names = traits.List(traits.Str, desc="each design column, each term with several columns, each contrast")
-    z_files = fields.made_files("a 4D image for each name")
-    p_files = fields.made_files("a 4D image for each name")
-    statistic_files = fields.made_files("t, or F for a term, for each name")
-    effect_files = fields.made_files("for each name that is not a term")
-    variance_files = fields.made_files("for each name that is not a term")
-    shrunk_files = fields.made_files("as effect_files, from the sparse model only")
+    names = traits.List(
+        traits.Str,
+        desc="the names of the tests: each design column, each term with several columns, and each extra contrast",
+    )
+    z_files = fields.made_files("the z maps of each test, with one volume per network")
+    p_files = fields.made_files("the uncorrected p maps of each test, with one volume per network")
+    statistic_files = fields.made_files(
+        "the t maps of each contrast, and the F maps of each term with several columns"
+    )
+    effect_files = fields.made_files("the least-squares effect maps of each contrast; F tests have none")
+    variance_files = fields.made_files("the sampling variance of each contrast's effect; F tests have none")
+    shrunk_files = fields.made_files(
+        "each contrast's effect maps shrunk towards zero; only the sparse model gives them"
+    )
 
 
 class WaldTest(Stage):
@@ -54,33 +61,35 @@ class WaldTest(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         design = analysis.design
         space = analysis.sample.known_space
         outputs: dict[str, list[str]] = {name: [] for name in self.output_spec().copyable_trait_names()}
-        for question in list_questions(design, fields.given(self.inputs.contrasts, {})):
-            dofs = degrees_of_freedom(analysis.fit, design, question)
+        for hypothesis in list_hypotheses(design, fields.given(self.inputs.contrasts, {})):
+            dofs = degrees_of_freedom(analysis.fit, design, hypothesis)
             dof = round(np.median(dofs).item(), 1) if design.groupings else dofs[0].item()
-            about: dict[str, Any] = {"Contrast": question.description, "Model": analysis.fit.settings.model}
+            about: dict[str, Any] = {"Contrast": hypothesis.description, "Model": analysis.fit.settings.model}
             if design.groupings:
                 about |= {"Variance": "CR2 sandwich", "DegreesOfFreedomByNetwork": dofs.tolist()}
-            if question.weights is None:
-                about |= {"Test": "F", "DegreesOfFreedom": [len(question.columns), dof]}
+            if hypothesis.weights is None:
+                about |= {"Test": "F", "DegreesOfFreedom": [len(hypothesis.columns), dof]}
             else:
-                about["Weights"] = dict(zip(design.columns, question.weights.tolist(), strict=True))
+                about["Weights"] = dict(zip(design.columns, hypothesis.weights.tolist(), strict=True))
                 about |= {"Test": "t", "DegreesOfFreedom": dof} if self.inputs.test == "t" else {"Test": "z"}
-            maps = steps.test(analysis, question, self.inputs.test)
+            maps = steps.test(analysis, hypothesis, self.inputs.test)
             maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)
-            outputs["names"].append(question.name)
+            outputs["names"].append(hypothesis.name)
             for name, values in maps.items():
-                path = share.statistic(derivatives.statmap(question.name, name), name, space, values, about)
+                path = writer.statistic(
+                    derivatives.statmap(hypothesis.name, name), name, space, values, about
+                )
                 outputs["statistic_files" if name in ("t", "F") else f"{name}_files"].append(path)
         return outputs
 
 
 class _FDRInputs(StageInputSpec):
     p_files = _images("3D or 4D images of p-values; each volume is corrected by itself")
-    mask_file = fields.needed_file("the voxels that were tested")
+    mask_file = fields.needed_file("the mask of the voxels that were tested")
     method = fields.setting(Questions, "fdr")
     probability_file = fields.optional_file(
         "probability of activation: if given, only active voxels are tested"
@@ -91,7 +100,9 @@ class _FDRInputs(StageInputSpec):
 
 
 class _FDROutputs(StageOutputSpec):
-    q_files = fields.made_files("adjusted p-values for each of p_files; 1 where untested")
+    q_files = fields.made_files(
+        "the FDR-adjusted p-values for each of p_files, with 1 in voxels that were not tested"
+    )
 
 
 class FDR(Stage):
@@ -106,7 +117,7 @@ class FDR(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         space = load_space(inputs.mask_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         made: list[str] = []
         for path in fields.given(inputs.p_files, []):
             p = read_result(path, space, probability=True)
@@ -116,16 +127,16 @@ class FDR(Stage):
                 within = read_result(inputs.probability_file, space, like=p) > inputs.activation_threshold
                 about["WithinActivation"] = inputs.activation_threshold
             name = derived_name(path, "_stat-p_", "_stat-q_", taken=made)
-            made.append(share.statistic(name, "q", space, q_values(p, inputs.method, within), about))
+            made.append(writer.statistic(name, "q", space, q_values(p, inputs.method, within), about))
         return {"q_files": made}
 
 
 class _ThresholdInputs(StageInputSpec):
-    mask_file = fields.needed_file("the voxels of the maps")
-    z_files = _images("statistics to threshold")
+    mask_file = fields.needed_file("the mask within which the maps were computed")
+    z_files = _images("the z maps to threshold")
     q_files = _images("adjusted p-values, one for each of z_files")
     alpha = fields.setting(Questions, "alpha", desc="z is kept where q is below this")
-    components_files = _images("maps to threshold")
+    components_files = _images("the network maps to threshold")
     probability_files = _images("probability of activation, one for each of components_files")
     activation_threshold = fields.setting(
         Questions, "activation_threshold", desc="a map is kept where its probability is above this"
@@ -133,9 +144,13 @@ class _ThresholdInputs(StageInputSpec):
 
 
 class _ThresholdOutputs(StageOutputSpec):
-    significant_files = fields.made_files("for each of z_files")
-    thresholded_files = fields.made_files("for each of components_files")
-    counts = traits.List(traits.List(traits.Int), desc="for each of z_files, the voxels kept in each network")
+    significant_files = fields.made_files("each of z_files, set to zero where q is not below alpha")
+    thresholded_files = fields.made_files(
+        "each of components_files, set to zero where the probability of activation is too low"
+    )
+    counts = traits.List(
+        traits.List(traits.Int), desc="for each of z_files, the number of significant voxels in each network"
+    )
 
 
 class Threshold(Stage):
@@ -149,6 +164,7 @@ class Threshold(Stage):
     output_spec = _ThresholdOutputs
 
     def _pairs(self, first: str, second: str) -> list[tuple[str, str]]:
+        """Pair up the files of the two list inputs named `first` and `second`, and check that their contrasts match."""
         values, tests = (fields.given(getattr(self.inputs, name), []) for name in (first, second))
         if len(values) != len(tests):
             raise InputError(f"There are {len(values)} {first} but {len(tests)} {second}. Give one for each.")
@@ -160,7 +176,7 @@ class Threshold(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         space = load_space(inputs.mask_file)
-        share = Share(folder)
+        writer = OutputWriter(folder)
         significant: list[str] = []
         thresholded: list[str] = []
         counts = []
@@ -169,7 +185,7 @@ class Threshold(Stage):
             kept = read_result(q_file, space, like=z, probability=True) < inputs.alpha
             name = derived_name(z_file, "_stat-z_", "_stat-significant_", taken=significant)
             about = {**read_sidecar(q_file), "Alpha": inputs.alpha}
-            significant.append(share.statistic(name, "significant", space, np.where(kept, z, 0), about))
+            significant.append(writer.statistic(name, "significant", space, np.where(kept, z, 0), about))
             counts.append(kept.sum(axis=1).tolist())
         for maps_file, probability_file in self._pairs("components_files", "probability_files"):
             maps = read_result(maps_file, space)
@@ -183,5 +199,5 @@ class Threshold(Stage):
                 "The maps where the probability of activation is above the threshold, else 0."
             )
             name = derived_name(maps_file, "desc-population_", "desc-thresholded_", taken=thresholded)
-            thresholded.append(share.maps(name, space, np.where(kept, maps, 0), about))
+            thresholded.append(writer.maps(name, space, np.where(kept, maps, 0), about))
         return {"significant_files": significant, "thresholded_files": thresholded, "counts": counts}

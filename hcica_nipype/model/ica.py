@@ -1,4 +1,4 @@
-"""Independent component analysis: rotate white maps until they are as far from Gaussian as they can be.
+"""Run independent component analysis: rotate whitened maps until they are as far from Gaussian as they can be.
 
 The rotation R maximises Σₐ |E G(yₐ) - E G(ν)|, where y = R x, ν is standard normal and G is a contrast function.
 FastICA (Hyvärinen 1999) takes long steps, which pass over poor optima. Among faint networks, however, it can wander
@@ -24,8 +24,12 @@ _LARGEST_ANGLE = 0.5  # radians, by which one step may turn a pair of maps
 _SETTLED_ANGLE = 3e-4
 _STEP_LENGTHS = 0.5 ** np.arange(8)
 
-Contrast = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
-"""For maps y (networks, voxels), returns E G(y) - E G(ν) (networks,), G'(y) in every voxel, and E G''(y)."""
+ContrastFunction = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
+"""An ICA contrast function G, evaluated on maps y (networks, voxels).
+
+It returns each map's distance from Gaussian, E G(y) - E G(ν) for a standard normal ν; then G'(y) in every voxel; and
+then each map's E G''(y).
+"""
 
 
 def skew_contrast(maps: NDArray) -> tuple[NDArray, NDArray, NDArray]:
@@ -55,35 +59,36 @@ def nearest_orthogonal(matrices: NDArray) -> NDArray:
 
 @dataclass(frozen=True)
 class _Point:
-    """A rotation, with the objective there and what both algorithms need for their next step."""
+    """A point of the ICA search holds a rotation, the objective there, and what is needed for the next step."""
 
     rotation: NDArray
     objective: float
     fast_update: NDArray
-    """E[G'(y) x'] - diag(E G''(y)) R. The nearest orthogonal matrix to this is FastICA's next rotation."""
+    """The matrix E[G'(y) x'] - diag(E G''(y)) R, whose nearest orthogonal matrix is FastICA's next rotation."""
     gradient: NDArray
     """The objective's derivative by the angle between each pair of maps, as an antisymmetric matrix."""
     curvature: NDArray
-    """Minus its second derivative by each of these angles, as it would be if the maps were independent."""
+    """Minus the objective's second derivative by the angle between each pair of maps, if they were independent."""
 
 
-def _evaluate(white: NDArray, rotation: NDArray, contrast: Contrast) -> _Point:
+def _evaluate(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> _Point:
+    """Rotate the whitened maps (networks, voxels), and compute the ICA objective and its derivatives there."""
     distances, slopes, mean_second_derivatives = contrast(rotation.astype(white.dtype) @ white)
     update = (slopes @ white.T).astype(np.float64) / white.shape[1]
     update -= mean_second_derivatives[:, None] * rotation
     moments = np.where(distances < 0, -1, 1)[:, None] * (update @ rotation.T)
-    of_each_map = np.abs(np.diag(moments))
+    map_curvatures = np.abs(np.diag(moments))
     return _Point(
         rotation,
         objective=float(np.abs(distances).sum()),
         fast_update=update,
         gradient=moments - moments.T,
-        curvature=np.maximum(of_each_map[:, None] + of_each_map, _LEAST_CURVATURE),
+        curvature=np.maximum(map_curvatures[:, None] + map_curvatures, _LEAST_CURVATURE),
     )
 
 
 def _next_angles(point: _Point, history: deque[tuple[NDArray, NDArray]]) -> NDArray:
-    """Return the L-BFGS step (networks, networks), from earlier steps and how the gradient fell in each."""
+    """Return the L-BFGS step (networks, networks), from the earlier steps and the gradient's change in each."""
     angles = point.gradient.copy()
     weights = []
     for step, fall in reversed(history):
@@ -96,13 +101,13 @@ def _next_angles(point: _Point, history: deque[tuple[NDArray, NDArray]]) -> NDAr
 
 
 def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
-    """Turn a rotation by antisymmetric `angles`. Cayley's transform keeps it exactly orthogonal."""
+    """Multiply a rotation by a further one, given as antisymmetric `angles`. Cayley's transform keeps it orthogonal."""
     identity = np.eye(len(angles))
     return np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
 
 
-def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
-    """Climb from a `point` to the nearest maximum, and return the rotation there."""
+def _picard(white: NDArray, point: _Point, contrast: ContrastFunction) -> NDArray:
+    """Maximise the ICA objective by Picard-O's quasi-Newton steps from `point`, and return the final rotation."""
     history: deque[tuple[NDArray, NDArray]] = deque(maxlen=_REMEMBERED_STEPS)
     for _ in range(_MOST_PICARD_STEPS):
         angles = _next_angles(point, history)
@@ -120,13 +125,14 @@ def _picard(white: NDArray, point: _Point, contrast: Contrast) -> NDArray:
             history.clear()
             continue
         fall = point.gradient - trial.gradient
-        if np.vdot(angles, fall) > 0:  # A step over convex ground says nothing about a maximum.
+        # L-BFGS may remember only steps along which the objective is concave.
+        if np.vdot(angles, fall) > 0:
             history.append((length * angles, fall))
         point = trial
     return point.rotation
 
 
-def independent_rotation(white: NDArray, guess: NDArray, contrast: Contrast) -> NDArray:
+def independent_rotation(white: NDArray, guess: NDArray, contrast: ContrastFunction) -> NDArray:
     """Return an orthogonal matrix that makes centred, white maps (networks, voxels) independent.
 
     The search starts from the orthogonal matrix that is nearest to `guess`.

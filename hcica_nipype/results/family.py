@@ -15,12 +15,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.questions import Question
+from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results.measures.base import Measure
 from hcica_nipype.stats.fdr import holm
-from hcica_nipype.stats.regression import Regression, spread
+from hcica_nipype.stats.regression import Regression, evenly_spaced
 from hcica_nipype.stats.sum_test import SumTest
-from hcica_nipype.stats.working import regression_on, working_covariance
+from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 PEAK_SHARE = 0.5
 """The fraction of a test's level that goes to the peaks, for a whole measure and for a part. The sums get the rest."""
@@ -42,26 +42,26 @@ class PValues:
     """Whether no sum could have reached its level, so that only peaks were tested."""
 
 
-def _in_both(unbiased: PValues, own: PValues, changes_shape: bool) -> PValues:
-    """Join the tests of a measure's `unbiased` version with those of the model's `own` time courses.
+def _in_both(unbiased: PValues, from_model: PValues, changes_shape: bool) -> PValues:
+    """Join the tests of a measure's `unbiased` version with those of the model's time courses (`from_model`).
 
     A network or a pair must pass in both, as its effect is reported from the model's. So must the whole measure if
     the contrast clearly `changes_shape`, since that leaks into any time course that the refit has not corrected.
     """
-    overall = max(unbiased, own, key=lambda one: one.overall) if changes_shape else unbiased
+    overall = max(unbiased, from_model, key=lambda one: one.overall) if changes_shape else unbiased
     return replace(
         overall,
-        parts=np.maximum(unbiased.parts, own.parts),
-        parts_adjusted=np.maximum(unbiased.parts_adjusted, own.parts_adjusted),
+        parts=np.maximum(unbiased.parts, from_model.parts),
+        parts_adjusted=np.maximum(unbiased.parts_adjusted, from_model.parts_adjusted),
     )
 
 
 def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
-    """Adjust one measure's `peak_p` (questions, parts) by Holm's method, within the measure's share of alpha."""
+    """Adjust one measure's `peak_p` (hypotheses, parts) by Holm's method, within the measure's share of alpha."""
     adjusted = np.minimum(n_measures * holm(peak_p.ravel()), 1).reshape(peak_p.shape)
     return [
-        PValues(min(len(p) * float(p.min()), 1.0), float(own.min()), p, own)
-        for p, own in zip(peak_p, adjusted, strict=True)
+        PValues(min(len(p) * float(p.min()), 1.0), float(p_adjusted.min()), p, p_adjusted)
+        for p, p_adjusted in zip(peak_p, adjusted, strict=True)
     ]
 
 
@@ -92,7 +92,7 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
     best_peak = among_parts.min() / PEAK_SHARE
     if len(flipped) < len(peaks):
         return _adjusted(min(total / sum_share, best_peak), peaks, among_parts, n_shares)
-    sums = np.array([test.p_value(own) for own in flipped])
+    sums = np.array([test.p_value(of_part) for of_part in flipped])
     among_sums = np.maximum(test.adjusted_p_values(flipped), sums)
     best_sum = total if len(peaks) == 1 else 2 * min(total, among_sums.min())
     return _adjusted(
@@ -111,58 +111,67 @@ def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Re
     n_each = _VALUES_FOR_WEIGHTS
     if not measure.has_one_value_a_part:
         n_each = max(1, n_each // len(measure.parts))
-    values = np.hstack([one.values[:, spread(len(one.weights), n_each)] for one in measure.samples()])
+    values = np.hstack([one.values[:, evenly_spaced(len(one.weights), n_each)] for one in measure.samples()])
     no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
     covariance = working_covariance(values, no_covariates, weighted=values.shape[1] >= _FEWEST_FOR_WEIGHTS)
-    return [regression_on(design, covariance) for design in designs]
+    return [regression_for_design(design, covariance) for design in designs]
 
 
-def _padded(question: Question, design: Design) -> Question:
-    """Return the same question for a design that has further columns at its end."""
-    if question.weights is None:
-        return question
+def _padded(hypothesis: Hypothesis, design: Design) -> Hypothesis:
+    """Return the same hypothesis for a design that has further columns at its end."""
+    if hypothesis.weights is None:
+        return hypothesis
     return replace(
-        question, weights=np.pad(question.weights, (0, len(design.columns) - len(question.weights)))
+        hypothesis, weights=np.pad(hypothesis.weights, (0, len(design.columns) - len(hypothesis.weights)))
     )
 
 
 def _of_one_version(
-    measure: Measure, designs: Sequence[Design], questions: Sequence[Question], blocks: NDArray, n_shares: int
+    measure: Measure,
+    designs: Sequence[Design],
+    hypotheses: Sequence[Hypothesis],
+    blocks: NDArray,
+    n_shares: int,
 ) -> list[list[PValues]]:
-    asked = [[_padded(question, design) for question in questions] for design in designs]
+    asked = [[_padded(hypothesis, design) for hypothesis in hypotheses] for design in designs]
+    regressions = _weighted_regression(measure, designs)
     tests = [
-        SumTest(regression, question.contrasts(len(design.columns)), blocks)
-        for design, regression, own in zip(
-            designs, _weighted_regression(measure, designs), asked, strict=True
-        )
-        for question in own
+        SumTest(regression, hypothesis.contrasts(len(design.columns)), blocks)
+        for design, regression, padded in zip(designs, regressions, asked, strict=True)
+        for hypothesis in padded
     ]
     flipped: list[list[NDArray]] = [[] for _ in tests]
     for sample in measure.samples():
-        for test, own in zip(tests, flipped, strict=True):
-            own.append(test.flipped(test.products(sample)))
-    peaks = np.concatenate([measure.peak_p(design, own) for design, own in zip(designs, asked, strict=True)])
+        for test, statistics in zip(tests, flipped, strict=True):
+            statistics.append(test.flipped(test.products(sample)))
+    peaks = np.concatenate(
+        [measure.peak_p(design, padded) for design, padded in zip(designs, asked, strict=True)]
+    )
     if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
-        results = [_adjusted(own[0], own, own, n_shares) for own in peaks]
+        results = [_adjusted(peak_p[0], peak_p, peak_p, n_shares) for peak_p in peaks]
     else:
         results = [
-            from_the_top(own_peaks, test, np.array(own), n_shares, measure.asked.alpha)
-            for own_peaks, test, own in zip(peaks, tests, flipped, strict=True)
+            from_the_top(peak_p, test, np.array(statistics), n_shares, measure.asked.alpha)
+            for peak_p, test, statistics in zip(peaks, tests, flipped, strict=True)
         ]
-    return [results[first : first + len(questions)] for first in range(0, len(results), len(questions))]
+    return [results[first : first + len(hypotheses)] for first in range(0, len(results), len(hypotheses))]
 
 
 def combined(
-    measure: Measure, designs: Sequence[Design], questions: Sequence[Question], blocks: NDArray, n_shares: int
+    measure: Measure,
+    designs: Sequence[Design],
+    hypotheses: Sequence[Hypothesis],
+    blocks: NDArray,
+    n_shares: int,
 ) -> list[list[PValues]]:
-    """Test a measure from the top down, for each of the `designs` and each question.
+    """Test a measure from the top down, for each of the `designs` and each hypothesis.
 
     The first design is the fit's. Any other has further columns, and is tested in the same pass over the maps.
     """
-    own = _of_one_version(measure, designs, questions, blocks, n_shares)
+    from_model = _of_one_version(measure, designs, hypotheses, blocks, n_shares)
     if measure.unbiased is measure:
-        return own
-    unbiased = _of_one_version(measure.unbiased, designs, questions, blocks, n_shares)
+        return from_model
+    unbiased = _of_one_version(measure.unbiased, designs, hypotheses, blocks, n_shares)
     certain = measure.analysis.fit.first_stage.certain
-    changes_shape = [bool(np.isin(question.involved, certain).any()) for question in questions]
-    return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, own, strict=True)]
+    changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
+    return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, from_model, strict=True)]
