@@ -2,8 +2,9 @@
 
 The rotation R maximises Σₐ |E G(yₐ) - E G(ν)|, where y = R x, ν is standard normal and G is a contrast function.
 FastICA (Hyvärinen 1999) takes long steps, which pass over poor optima. Among faint networks, however, it can wander
-for ever, and rounding then decides where it stops. So it runs only while its steps raise the objective. If it has not
-converged by then, Picard-O (Ablin et al. 2018) goes on with quasi-Newton steps, each of which must lead uphill.
+for ever, and rounding then decides where it stops. So it takes only a few steps, and only while they raise the
+objective. If it has not converged by then, Picard-O (Ablin et al. 2018) goes on with quasi-Newton steps, each of
+which must lead uphill.
 """
 
 from collections import deque
@@ -14,7 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 _GAUSSIAN_LOG_COSH = 0.3745672075  # E log cosh(ν)
-_MOST_FAST_STEPS = 100
+_MOST_FAST_STEPS = (
+    12  # If it needs more, it converges so slowly that a small step does not mean that it has arrived.
+)
 _CONVERGED_COSINE = 1 - 1e-5  # between a row of the rotation before and after a step of FastICA
 
 _MOST_PICARD_STEPS = 200
@@ -106,8 +109,11 @@ def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
     return np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
 
 
-def _picard(white: NDArray, point: _Point, contrast: ContrastFunction) -> NDArray:
-    """Maximise the ICA objective by Picard-O's quasi-Newton steps from `point`, and return the final rotation."""
+def _picard(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> NDArray:
+    """Climb from a `rotation` to the nearest maximum of the objective, and return the rotation there."""
+    # The last steps gain less than single precision can tell, and rounding would then decide where they stop.
+    white = white.astype(np.float64)
+    point = _evaluate(white, rotation, contrast)
     history: deque[tuple[NDArray, NDArray]] = deque(maxlen=_REMEMBERED_STEPS)
     for _ in range(_MOST_PICARD_STEPS):
         angles = _next_angles(point, history)
@@ -146,4 +152,4 @@ def independent_rotation(white: NDArray, guess: NDArray, contrast: ContrastFunct
         if trial.objective <= point.objective:
             break
         point = trial
-    return _picard(white, point, contrast)
+    return _picard(white, point.rotation, contrast)
