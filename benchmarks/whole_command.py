@@ -99,7 +99,7 @@ def speed(table: Path, *, is_cleaned: bool = False) -> None:
     for command, options in (("bare", BARE), ("default", ())):
         run = medians[command] = median_of_three(table, *(CLEAN if is_cleaned else ()), *options)
         print(
-            f"{command}: {run.largest_mb:.0f} MB, {work_mb(table):.0f} MB of work files; "
+            f"{command}: {run.largest_mb:.0f} MB, {work_mb(table):.1f} MB of work files; "
             f"{theirs.seconds / run.seconds:.2f} times as fast, {run.seconds / least:.1f} times the floor, "
             f"{run.seconds / stage_seconds(run)[WHITENING]:.2f} times its own whitening",
             flush=True,

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
+from isal import isal_zlib
 from matplotlib.figure import Figure
 
 from hcica_nipype.outputs.derivatives import OutputWriter
@@ -42,12 +43,12 @@ class FigureSet:
         return self._computed[name]
 
     def store(self, path: Path) -> None:
-        """Write a work file for a later stage. Like Nipype's own work files, it is a pickle."""
-        path.write_bytes(pickle.dumps((self._pictures, self._computed)))
+        """Write a work file for a later stage. Like Nipype's own work files, it is a compressed pickle."""
+        path.write_bytes(isal_zlib.compress(pickle.dumps((self._pictures, self._computed)), 1))
 
     def take_from(self, paths: Iterable[str]) -> None:
         """Add what other sets have stored."""
         for path in paths:
-            pictures, computed = pickle.loads(Path(path).read_bytes())
+            pictures, computed = pickle.loads(isal_zlib.decompress(Path(path).read_bytes()))
             self._pictures |= pictures
             self._computed |= computed
