@@ -1,1 +1,1 @@
-"""What a study found: its measures, their tests, and the tables and sentences that report them. Internal."""
+"""Test the measures of a study, and report the results in tables and sentences. This package is internal."""

@@ -30,11 +30,11 @@ def messages_of(
     statistic: str = "t",
     notices: Sequence[str] = (),
 ) -> list[Message]:
-    """Return the notices and then the warnings, each once.
+    """Return the analysis's notices and then its warnings, without repeats.
 
     The warnings begin with what makes p-values wrong, go on to what else may explain a finding, and end with what is
-    merely unusual. `stability` has the score of each tested network, by its index. `notices` are those of the input
-    that the fit does not hold itself.
+    merely unusual. `stability` has the score of each tested network, by its index. `notices` are further notices about
+    the input, which are not stored with the fit.
     """
     design = analysis.design
     texts = dict.fromkeys([*notices, *design.notices, *analysis.sample.notices])

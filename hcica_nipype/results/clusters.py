@@ -1,4 +1,4 @@
-"""The table of a test's clusters of significant voxels."""
+"""Make the table of a test's clusters of significant voxels."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,18 +13,21 @@ from hcica_nipype.stats.clusters import find_clusters
 CORRECTIONS = ("q", "pmax", "ptfce")
 
 _COLUMNS = {
-    "network": "The network's volume in the maps, from 1.",
-    "cluster": "The cluster's number within its network, from 1, the largest first.",
+    "network": "The network's number, from 1. It is also the number of its volume in the maps.",
+    "cluster": "The cluster's number within its network, from 1. The largest cluster comes first.",
     "sign": "The sign of the effect: positive or negative; n/a for an F test.",
-    **{axis: f"The peak's {axis} in mm. The peak is the voxel with the most extreme z." for axis in "xyz"},
+    **{
+        axis: f"The peak's {axis} coordinate in mm. The peak is the voxel with the most extreme z."
+        for axis in "xyz"
+    },
     "voxels": "The cluster's size, in voxels, vertices or parcels.",
     "volume_mm3": "The cluster's volume in cubic mm.",
-    "peak_z": "z at the peak.",
-    "effect": "The least-squares estimate at the peak; n/a for an F test.",
-    "p": "Uncorrected p-value at the peak.",
-    "q": "P-value at the peak, adjusted for the false discovery rate.",
-    "pmax": "Family-wise p-value at the peak, by the maximum statistic.",
-    "ptfce": "Family-wise p-value at the peak, by TFCE.",
+    "peak_z": "The z score at the peak.",
+    "effect": "The least-squares estimate of the effect at the peak; n/a for an F test.",
+    "p": "The uncorrected p-value at the peak.",
+    "q": "The p-value at the peak, adjusted for the false discovery rate.",
+    "pmax": "The family-wise p-value at the peak, from permutations of the maximum statistic.",
+    "ptfce": "The family-wise p-value at the peak, from threshold-free cluster enhancement (TFCE).",
 }
 _REGION_COLUMNS = {
     "peak_region": "The region of the atlas that holds the peak; n/a if none does.",
@@ -53,7 +56,7 @@ def cluster_rows(
         for number, cluster in enumerate(clusters, 1):
             sign = "negative" if z[cluster.peak] < 0 else "positive"
             position = (space.positions[cluster.peak].round(3) + 0.0).tolist()  # adding 0 turns -0 into 0
-            # By way of its text, a float32 keeps its own digits and gains no others.
+            # Converting through text keeps a float32 such as 0.1 from being written as 0.10000000149.
             at_peak = {name: float(str(values[network, cluster.peak])) for name, values in maps.items()}
             measured = space.measure_cluster(cluster.columns, cluster.peak)
             row = [network + 1, number, sign if signed else None, *position]

@@ -1,4 +1,4 @@
-"""Add head motion and scan length to a design, to see whether a finding could be an effect of theirs."""
+"""Add head motion and scan length to a design, to check whether they could explain a finding."""
 
 from dataclasses import dataclass, replace
 
@@ -17,12 +17,12 @@ _FEWEST_DOF = 3
 
 @dataclass(frozen=True)
 class QualityDesign:
-    """A design that also adjusts for the quality of the scans."""
+    """This class holds a design that also adjusts for the quality of the scans."""
 
     design: Design
     """The fit's design, with a further column for head motion and for scan length, unless it spans them already."""
     covariates: dict[str, NDArray]
-    """Head motion and scan length by name, as far as `design` spans them. Each is centred and has a length of 1."""
+    """The values of head motion and scan length by name, if `design` adjusts for them. Each is centred, with norm 1."""
 
     def inseparable(self, hypothesis: Hypothesis, fitted: Design) -> list[str]:
         """Name the covariates (head motion, scan length) that cannot be told apart from what a hypothesis tests.
@@ -39,11 +39,15 @@ class QualityDesign:
 
 
 def _is_spanned(values: NDArray, regression: Regression) -> bool:
+    """Return whether `values` (units,) are a linear combination of the regression's columns."""
     return bool(np.linalg.norm(regression.residuals(values[:, None])) < _SAME)
 
 
 def with_quality(analysis: Analysis) -> QualityDesign:
-    """Adjust for mean framewise displacement and the number of volumes kept, if they are known for all and vary."""
+    """Return the fit's design with mean framewise displacement and the number of kept volumes added as covariates.
+
+    A covariate is left out if it is unknown for any subject, does not vary, or would leave too few degrees of freedom.
+    """
     subjects = analysis.sample.subjects
     candidates = {
         "head motion": np.array([mean_motion(subject) for subject in subjects]),

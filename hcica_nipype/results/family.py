@@ -1,11 +1,13 @@
-"""Hold one family-wise error rate over all contrasts, measures, networks and pairs.
+"""Control one family-wise error rate over all contrasts, measures, networks and pairs.
 
-In the combined test, each contrast and measure has an equal share of alpha. It is spent from the top down
-(Meinshausen 2008): the measure is tested as a whole, and its networks or pairs count only if that test passes. They
-are then tested at the same level, with family-wise control among them, so the top level costs little.
+In the combined test, alpha is divided equally among the combinations of a contrast and a measure. Testing is
+hierarchical (Meinshausen 2008). The measure is first tested as a whole. Its parts, which are networks or pairs of
+networks, can be significant only if that test is. They are tested at the same level, with family-wise control among
+them, so the first step costs little power.
 
-Each level takes the best of a few tests, by Bonferroni's inequality with weights. A sum finds effects that are
-wide and weak, and a peak finds those that are small and strong.
+Each step combines two kinds of test by a weighted Bonferroni correction. The sum test adds up squared effects, and
+finds those that are widespread and weak. The peak test looks at the strongest values, and finds effects that are local
+and strong.
 """
 
 from collections.abc import Sequence
@@ -31,24 +33,29 @@ _FEWEST_FOR_WEIGHTS = 30
 
 @dataclass(frozen=True)
 class PValues:
-    """The p-values of one contrast and one measure: of the measure as a whole, and of each network or pair."""
+    """This class holds the p-values of one contrast and one measure: overall, and for each network or pair."""
 
     overall: float
+    """The unadjusted p-value of the measure as a whole."""
     overall_adjusted: float
+    """The same p-value, adjusted for the family-wise error of the study."""
     parts: NDArray
     """The unadjusted p-value of each network or pair."""
     parts_adjusted: NDArray
+    """The p-value of each network or pair, adjusted for the family-wise error of the study."""
     has_too_few_blocks: bool = False
-    """Whether no sum could have reached its level, so that only peaks were tested."""
+    """Whether there were too few subjects or families for a sum test to be significant, so only peaks were tested."""
 
 
 def _in_both(unbiased: PValues, from_model: PValues, changes_shape: bool) -> PValues:
-    """Join the tests of a measure's `unbiased` version with those of the model's time courses (`from_model`).
+    """Combine the tests of two versions of a measure, by taking the larger of their p-values.
 
-    A network or a pair must pass in both, as its effect is reported from the model's. So must the whole measure if
-    the contrast clearly `changes_shape`, since that leaks into any time course that the refit has not corrected.
+    `unbiased` comes from time courses that the covariates did not influence, and `from_model` from the model's time
+    courses. A network or pair must be significant in both, because its effect is reported from the model's. The
+    overall test needs both only if the contrast clearly `changes_shape`, because a change of shape leaks into any time
+    course that the refit has not corrected.
     """
-    overall = max(unbiased, from_model, key=lambda one: one.overall) if changes_shape else unbiased
+    overall = max(unbiased, from_model, key=lambda p_values: p_values.overall) if changes_shape else unbiased
     return replace(
         overall,
         parts=np.maximum(unbiased.parts, from_model.parts),
@@ -57,7 +64,10 @@ def _in_both(unbiased: PValues, from_model: PValues, changes_shape: bool) -> PVa
 
 
 def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
-    """Adjust one measure's `peak_p` (hypotheses, parts) by Holm's method, within the measure's share of alpha."""
+    """Adjust one measure's `peak_p` (hypotheses, parts) for the whole study, and return a result for each hypothesis.
+
+    Holm's method adjusts within the measure, and the result is multiplied by `n_measures` (Bonferroni).
+    """
     adjusted = np.minimum(n_measures * holm(peak_p.ravel()), 1).reshape(peak_p.shape)
     return [
         PValues(min(len(p) * float(p.min()), 1.0), float(p_adjusted.min()), p, p_adjusted)
@@ -66,10 +76,10 @@ def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
 
 
 def _adjusted(overall: float, parts: NDArray, among_parts: NDArray, n_shares: int) -> PValues:
-    """Adjust for the whole study, so that a part can be significant only if the `overall` test is.
+    """Adjust p-values for the whole study, so that a part can be significant only if the `overall` test is.
 
-    `among_parts` are the parts' p-values after adjustment for each other. Each of the `n_shares` pairs of a contrast
-    and a measure has an equal share of alpha.
+    `among_parts` holds the parts' p-values after adjustment for each other. `n_shares` is the number of combinations
+    of a contrast and a measure. A part's adjusted p-value is n_shares × max(among_parts, overall).
     """
     overall = min(float(overall), 1.0)
     parts_adjusted = np.minimum(n_shares * np.maximum(among_parts, overall), 1)
@@ -77,11 +87,15 @@ def _adjusted(overall: float, parts: NDArray, among_parts: NDArray, n_shares: in
 
 
 def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int, alpha: float) -> PValues:
-    """Combine the p-values of the parts' `peaks` with the `test` of the sums, whose statistics were `flipped`.
+    """Return the hierarchical test of one contrast and measure, which combines the peak tests with the sum tests.
 
-    `flipped` has a row for each part, or one row for all parts together. Few blocks have few flips, which cannot give
-    a small p-value. Where that puts a sum's level out of reach, its share goes to the peaks. This depends on
-    the design alone.
+    `peaks` (parts,) holds the peaks' p-values. `flipped` holds the statistics of the sum `test` under each sign flip,
+    with a row for each part or one row for all parts together. With w = `PEAK_SHARE`, two tests are combined as
+
+        p = min(p_sum / (1 - w), p_peak / w).
+
+    Few blocks (subjects or families) allow few sign flips, which cannot give a small p-value. If a sum test therefore
+    could never be significant, the peaks get all of alpha. That choice depends on the design alone, not on the data.
     """
     among_parts = holm(peaks)
     sum_share = 1 - PEAK_SHARE
@@ -90,10 +104,11 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
         return replace(_adjusted(among_parts.min(), peaks, among_parts, n_shares), has_too_few_blocks=True)
     total = test.p_value(flipped.sum(axis=0))
     best_peak = among_parts.min() / PEAK_SHARE
-    if len(flipped) < len(peaks):
+    if len(flipped) < len(peaks):  # the parts are single values, so only the whole measure has a sum
         return _adjusted(min(total / sum_share, best_peak), peaks, among_parts, n_shares)
-    sums = np.array([test.p_value(of_part) for of_part in flipped])
+    sums = np.array([test.p_value(part_statistics) for part_statistics in flipped])
     among_sums = np.maximum(test.adjusted_p_values(flipped), sums)
+    # The sum over all parts and the best sum of a single part are two tests, hence the Bonferroni factor of 2.
     best_sum = total if len(peaks) == 1 else 2 * min(total, among_sums.min())
     return _adjusted(
         min(best_sum / sum_share, best_peak),
@@ -111,7 +126,9 @@ def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Re
     n_each = _VALUES_FOR_WEIGHTS
     if not measure.has_one_value_a_part:
         n_each = max(1, n_each // len(measure.parts))
-    values = np.hstack([one.values[:, evenly_spaced(len(one.weights), n_each)] for one in measure.samples()])
+    values = np.hstack(
+        [sample.values[:, evenly_spaced(len(sample.weights), n_each)] for sample in measure.samples()]
+    )
     no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
     covariance = working_covariance(values, no_covariates, weighted=values.shape[1] >= _FEWEST_FOR_WEIGHTS)
     return [regression_for_design(design, covariance) for design in designs]
@@ -126,26 +143,28 @@ def _padded(hypothesis: Hypothesis, design: Design) -> Hypothesis:
     )
 
 
-def _of_one_version(
+def _test_version(
     measure: Measure,
     designs: Sequence[Design],
     hypotheses: Sequence[Hypothesis],
     blocks: NDArray,
     n_shares: int,
 ) -> list[list[PValues]]:
-    asked = [[_padded(hypothesis, design) for hypothesis in hypotheses] for design in designs]
+    """Run the sum and peak tests on one version of a measure, and return the p-values by design and by hypothesis."""
+    padded_by_design = [[_padded(hypothesis, design) for hypothesis in hypotheses] for design in designs]
     regressions = _weighted_regression(measure, designs)
     tests = [
         SumTest(regression, hypothesis.contrasts(len(design.columns)), blocks)
-        for design, regression, padded in zip(designs, regressions, asked, strict=True)
+        for design, regression, padded in zip(designs, regressions, padded_by_design, strict=True)
         for hypothesis in padded
     ]
     flipped: list[list[NDArray]] = [[] for _ in tests]
+    # A network's maps can be large, so each is read once and used for all tests.
     for sample in measure.samples():
         for test, statistics in zip(tests, flipped, strict=True):
             statistics.append(test.flipped(test.products(sample)))
     peaks = np.concatenate(
-        [measure.peak_p(design, padded) for design, padded in zip(designs, asked, strict=True)]
+        [measure.peak_p(design, padded) for design, padded in zip(designs, padded_by_design, strict=True)]
     )
     if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
         results = [_adjusted(peak_p[0], peak_p, peak_p, n_shares) for peak_p in peaks]
@@ -164,14 +183,16 @@ def combined(
     blocks: NDArray,
     n_shares: int,
 ) -> list[list[PValues]]:
-    """Test a measure from the top down, for each of the `designs` and each hypothesis.
+    """Run the hierarchical test of a measure, and return the p-values for each of the `designs` and each hypothesis.
 
-    The first design is the fit's. Any other has further columns, and is tested in the same pass over the maps.
+    The first design is the fit's. Any other has further columns, such as head motion, and is tested in the same pass
+    over the maps. `blocks` numbers each unit's independent subject or family, and `n_shares` is the number of
+    combinations of a contrast and a measure among which alpha is divided.
     """
-    from_model = _of_one_version(measure, designs, hypotheses, blocks, n_shares)
+    from_model = _test_version(measure, designs, hypotheses, blocks, n_shares)
     if measure.unbiased is measure:
         return from_model
-    unbiased = _of_one_version(measure.unbiased, designs, hypotheses, blocks, n_shares)
+    unbiased = _test_version(measure.unbiased, designs, hypotheses, blocks, n_shares)
     certain = measure.analysis.fit.first_stage.certain
     changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
     return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, from_model, strict=True)]

@@ -34,13 +34,13 @@ _SMALLEST_Q = float(np.finfo(np.float32).tiny)
 
 @dataclass(frozen=True)
 class StudyFindings:
-    """The tables and the maps of a study's findings."""
+    """This class holds the tables and the maps of a study's findings."""
 
     tables: Tables
     q: dict[str, NDArray]
-    """For each hypothesis, each voxel's adjusted p-value for the whole study, as (networks, voxels)."""
+    """The voxels' p-values (networks, voxels), adjusted for the whole study, by the name of the hypothesis."""
     z: dict[str, NDArray]
-    """For each hypothesis, the moderated z where `q` is below alpha, and 0 elsewhere."""
+    """The moderated z scores where `q` is below alpha, and 0 elsewhere, by the name of the hypothesis."""
 
 
 def _numbered_blocks(analysis: Analysis) -> NDArray:
@@ -77,16 +77,17 @@ def _test(
     blocks: NDArray,
     n_measures: int,
 ) -> Iterator[MeasureTest]:
-    """Test one of the family's `n_measures`, for each hypothesis."""
+    """Test one measure, and yield the results of each hypothesis. Alpha is divided among `n_measures` measures."""
     design = measure.analysis.design
     asked = measure.asked
     n_shares = n_measures * len(hypotheses)
+    # This Bonferroni level of a single network or pair is used only to compute the detectable effects.
     level = asked.alpha / n_shares / len(measure.parts)
     adjusted_for_quality: Sequence[PValues | None] = [None] * len(hypotheses)
     if asked.findings_test == "peak":
         estimates = measure.estimates(hypotheses, level)
         p_values = family.by_peaks(
-            np.array([[one.p for one in by_part] for by_part in estimates]), n_measures
+            np.array([[estimate.p for estimate in by_part] for by_part in estimates]), n_measures
         )
     else:
         estimates = measure.estimates(hypotheses, level * family.PEAK_SHARE)
@@ -110,6 +111,7 @@ def _test(
 
 
 def _overview_row(tested: MeasureTest) -> OverviewRow:
+    """Return the row of overview.tsv for one contrast and measure."""
     return OverviewRow(
         contrast=tested.hypothesis.name,
         measure=tested.measure.name,
@@ -121,29 +123,32 @@ def _overview_row(tested: MeasureTest) -> OverviewRow:
 
 
 def _predictions(tests: Sequence[MeasureTest]) -> UnitTable | None:
+    """Return the table of held-out predictions, with a column for each test, or None if nothing was tested."""
     if not tests:
         return None
-    columns = [prediction_column(one.hypothesis.name, one.measure.name) for one in tests]
+    columns = [prediction_column(test.hypothesis.name, test.measure.name) for test in tests]
     about = {
-        "Description": "For each row of overview.tsv, the covariate as predicted from the measure of other people, "
-        "less what the other covariates predict. For an F test, the leading principal component of the predictions.",
+        "Description": "For each row of overview.tsv, a column holds the covariate as predicted from the measure by a "
+        "model that was fitted to other people, minus what the other covariates predict. For an F test, it holds the "
+        "leading principal component of the predictions.",
         "ValueColumns": columns,
     }
-    return UnitTable(columns, np.column_stack([one.held_out.predictions for one in tests]), about)
+    return UnitTable(columns, np.column_stack([test.held_out.predictions for test in tests]), about)
 
 
 def _network_rows(
     networks: Sequence[Network], tested: Sequence[int], stability: Sequence[float] | None
 ) -> Iterator[NetworkRow]:
-    for index, one in enumerate(networks):
+    """Yield the rows of networks.tsv: each network's name, stability and artefact flag, and whether it was tested."""
+    for index, network in enumerate(networks):
         yield NetworkRow(
             network=index + 1,
-            name=one.name,
-            best_match=one.best_match,
-            match_r=one.match_r,
+            name=network.name,
+            best_match=network.best_match,
+            match_r=network.match_r,
             stability=None if stability is None else stability[index],
-            outside_grey_matter=one.outside_grey,
-            artefact=one.artefact,
+            outside_grey_matter=network.outside_grey,
+            artefact=network.artefact,
             tested=index in tested,
         )
 
@@ -162,7 +167,7 @@ def study_findings(
     quality = with_quality(analysis)
     blocks = _numbered_blocks(analysis)
     tests = [
-        one for measure in in_family for one in _test(measure, hypotheses, quality, blocks, len(in_family))
+        test for measure in in_family for test in _test(measure, hypotheses, quality, blocks, len(in_family))
     ]
     writer = SentenceWriter(analysis, asked, networks, list(quality.covariates))
 
@@ -170,10 +175,10 @@ def study_findings(
     q = {hypothesis.name: np.ones(shape, np.float32) for hypothesis in hypotheses}
     z = {hypothesis.name: np.zeros(shape, np.float32) for hypothesis in hypotheses}
     rows = []
-    for one in tests:
-        name = one.hypothesis.name
-        for place, (part, estimate) in enumerate(zip(one.measure.parts, one.estimates, strict=True)):
-            p_adjusted = float(one.p.parts_adjusted[place])
+    for test in tests:
+        name = test.hypothesis.name
+        for place, (part, estimate) in enumerate(zip(test.measure.parts, test.estimates, strict=True)):
+            p_adjusted = float(test.p.parts_adjusted[place])
             voxels = None
             if estimate.voxel_q is not None and estimate.voxel_z is not None:
                 # No voxel can be more significant than its network.
@@ -184,22 +189,24 @@ def study_findings(
             rows.append(
                 FindingRow(
                     contrast=name,
-                    measure=one.measure.name,
+                    measure=test.measure.name,
                     network=part.network + 1,
                     other_network=None if part.other_network is None else part.other_network + 1,
                     effect=estimate.effect,
                     # A part with one value keeps the p-value that goes with its confidence interval.
-                    p=estimate.p if one.measure.has_one_value_a_part else float(one.p.parts[place]),
+                    p=estimate.p if test.measure.has_one_value_a_part else float(test.p.parts[place]),
                     p_adjusted=p_adjusted,
                     ci_low=estimate.effect - estimate.margin,
                     ci_high=estimate.effect + estimate.margin,
                     voxels=voxels,
                     detectable=estimate.detectable,
-                    statement=writer.of_part(one, part, place, voxels) if p_adjusted < asked.alpha else None,
+                    statement=writer.part_sentence(test, part, place, voxels)
+                    if p_adjusted < asked.alpha
+                    else None,
                 )
             )
     rows.sort(key=lambda row: (row.p_adjusted, row.p))
-    by_hypothesis = [one for hypothesis in hypotheses for one in tests if one.hypothesis is hypothesis]
+    by_hypothesis = [test for hypothesis in hypotheses for test in tests if test.hypothesis is hypothesis]
     values = {name: table for name, measure in measures.items() if (table := measure.table)}
     tables = Tables(
         alpha=asked.alpha,
@@ -212,9 +219,10 @@ def study_findings(
         predictions=_predictions(by_hypothesis),
         family=Family(
             measures=[measure.name for measure in in_family],
-            has_sums=asked.findings_test == "combined" and not all(one.p.has_too_few_blocks for one in tests),
-            quality_covariates=list(quality.covariates) if any(one.with_quality for one in tests) else [],
-            has_predictions=any(np.isfinite(one.held_out.r) for one in tests),
+            has_sums=asked.findings_test == "combined"
+            and not all(test.p.has_too_few_blocks for test in tests),
+            quality_covariates=list(quality.covariates) if any(test.with_quality for test in tests) else [],
+            has_predictions=any(np.isfinite(test.held_out.r) for test in tests),
         ),
     )
     return StudyFindings(tables, q, z)

@@ -29,7 +29,7 @@ _SAME = 0.95  # a numeric covariate that correlates this much with motion is mot
 
 @dataclass(frozen=True)
 class Association:
-    """The association of mean head motion with one term of the design, without adjustment for the others."""
+    """This class holds the association of mean head motion with one term of the design, ignoring the other terms."""
 
     term: str
     r: float
@@ -42,7 +42,7 @@ class Association:
 
 @dataclass(frozen=True)
 class Quality:
-    """The measures of the subjects' quality. Each array has a value for each subject or visit."""
+    """This class holds the measures of the subjects' quality. Each array has a value for each subject or visit."""
 
     subjects: tuple[SubjectRecord, ...]
     motion: NDArray
@@ -54,6 +54,7 @@ class Quality:
     weight: NDArray
     """The weight in the tests, averaged over networks."""
     flags: dict[str, NDArray]
+    """Which subjects are outliers (a boolean array), by the reason, such as "high motion"."""
     associations: list[Association]
     unit: str = "subject"
     """What a row is: "subject" or "visit"."""
@@ -64,18 +65,24 @@ class Quality:
 
     def motion_warnings(self) -> Iterator[str]:
         """Yield a warning for each tested term that motion is associated with, unless motion is a covariate."""
-        if any(each.is_motion for each in self.associations):
+        if any(association.is_motion for association in self.associations):
             return
-        for each in self.associations:
-            if each.p < _MOTION_ALPHA and each.is_tested:
+        for association in self.associations:
+            if association.p < _MOTION_ALPHA and association.is_tested:
                 yield (
-                    f"Head motion is associated with {each.term} (r = {each.r:.2f}, p = {each.p:.2g}), so an effect of "
-                    f"{each.term} may be due to motion. Add mean framewise displacement as a covariate, with "
-                    "--adjust-for mean_fd, and see whether the effect holds."
+                    f"Head motion is associated with {association.term} (r = {association.r:.2f}, "
+                    f"p = {association.p:.2g}), so an effect of {association.term} may be due to motion. "
+                    "Add mean framewise displacement as a covariate, with --adjust-for mean_fd, and see whether the "
+                    "effect holds."
                 )
 
     def subject_warnings(self) -> Iterator[str]:
-        outliers = [f"sub-{s.label} ({why})" for i, s in enumerate(self.subjects) if (why := self.remarks(i))]
+        """Yield one warning that lists the outliers with their reasons, if there are any."""
+        outliers = [
+            f"sub-{subject.label} ({reasons})"
+            for index, subject in enumerate(self.subjects)
+            if (reasons := self.remarks(index))
+        ]
         if outliers:
             yield (
                 f"{counted(len(outliers), self.unit)} stood out: {listed(outliers, most=6)}. Look at their data, and "
@@ -90,7 +97,10 @@ def mean_motion(subject: SubjectRecord) -> float:
         for run in subject.runs
         if run.mean_displacement is not None and len(run.kept)
     ]
-    return sum(mm * count for mm, count in known) / sum(count for _, count in known) if known else np.nan
+    if not known:
+        return np.nan
+    # Each run is weighted by its number of volumes.
+    return sum(mm * count for mm, count in known) / sum(count for _, count in known)
 
 
 def _far_above(values: NDArray) -> NDArray:
@@ -116,7 +126,7 @@ def _p_with_blocks(motion: NDArray, design: Design, known: NDArray, columns: tup
 
 
 def _associations(motion: NDArray, design: Design) -> Iterator[Association]:
-    """Regress mean motion on each term of the design in turn."""
+    """Yield the association of mean motion with each term of the design, from a regression on that term alone."""
     known = np.isfinite(motion)
     if known.sum() < 3 or not np.ptp(motion[known]):
         return
@@ -140,7 +150,9 @@ def assess(analysis: Analysis) -> Quality:
     """Measure each subject's motion, dropped volumes, fit and weight, and flag the outliers."""
     subjects = analysis.sample.subjects
     motion = np.array([mean_motion(subject) for subject in subjects])
-    dropped = np.array([1 - s.n_kept / sum(run.n_volumes for run in s.runs) for s in subjects])
+    dropped = np.array(
+        [1 - subject.n_kept / sum(run.n_volumes for run in subject.runs) for subject in subjects]
+    )
     fit = fit_to_population(analysis.fit)
     weight = analysis.fit.weights.mean(axis=0)
     flags = {

@@ -1,4 +1,4 @@
-"""The whole record of a study: its provenance, findings and messages. The page and the methods are written from it."""
+"""Assemble the provenance, findings and messages of a study, from which the report and the methods are written."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -23,7 +23,10 @@ def study_record(
     notices: Sequence[str] = (),
     exclusions: Sequence[Mapping[str, str]] = (),
 ) -> dict[str, Any]:
-    """Return what ``logs/provenance.json`` holds. `significant` counts each test's voxels in each network."""
+    """Return the content of ``logs/provenance.json``.
+
+    `significant` gives, for each test, the number of significant voxels in each network.
+    """
     stability = {row.network - 1: row.stability for row in networks if row.tested}
     messages = messages_of(analysis, stability, statistic=settings["test"], notices=notices)
     record = provenance(

@@ -14,30 +14,33 @@ from hcica_nipype.spaces.name_tables import NO_REGION, names_files
 from hcica_nipype.spaces.space import Space
 
 LEAST_SHARE = 0.05
-"""A region that holds less of a cluster is not listed."""
+"""A region is not listed for a cluster if it holds less than this fraction of the cluster."""
 
 _MOST_IN_A_SENTENCE = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Regions:
-    """The regions of an atlas, on the columns of a space."""
+    """This class holds the regions of an anatomical atlas, and the region of each analysed voxel (column)."""
 
     names: list[str]
     numbers: NDArray
-    """(columns,) each column's place in `names`, or -1 if it lies in no region."""
+    """The index in `names` of each column's region (columns,), or -1 if the column lies in no region."""
 
     def name_of(self, column: int) -> str | None:
+        """Return the name of the region that a column lies in, or None if it lies in none."""
         number = self.numbers[column]
         return self.names[number] if number >= 0 else None
 
     def shares(self, columns: NDArray) -> list[str]:
-        """Name the regions that hold these `columns` (indices), the largest share first, as in "cuneus (62%)"."""
+        """List the regions that hold these `columns` (indices), the largest fraction first, as in "cuneus (62%)"."""
         numbers = self.numbers[columns]
         shares = np.bincount(numbers[numbers >= 0], minlength=len(self.names)) / len(numbers)
         largest_first = np.argsort(-shares, kind="stable")
         return [
-            f"{self.names[one]} ({shares[one]:.0%})" for one in largest_first if shares[one] >= LEAST_SHARE
+            f"{self.names[region]} ({shares[region]:.0%})"
+            for region in largest_first
+            if shares[region] >= LEAST_SHARE
         ]
 
 
@@ -77,7 +80,7 @@ def where_in_words(
     strongest_first = columns[np.argsort(-np.abs(z), kind="stable")]
     text = ""
     if space and space.parcel_names:
-        names = listed((space.parcel_names[one] for one in strongest_first), _MOST_IN_A_SENTENCE + 1)
+        names = listed((space.parcel_names[column] for column in strongest_first), _MOST_IN_A_SENTENCE + 1)
         if len(columns) == 1:
             text += f" The {noun} is {names}."
         else:

@@ -12,16 +12,20 @@ from hcica_nipype.stats.working import working_covariance
 
 
 def _intraclass_correlation(values: NDArray, design: Design, voxels: NDArray | None = None) -> float:
+    """Return the intraclass correlation of `values` (visits, columns), or NaN if they do not vary.
+
+    It is s / (1 + s), where s is the variance between subjects in units of the variance within a subject.
+    """
     if not np.ptp(values, axis=0).any():
         return np.nan
-    shared = working_covariance(values, design, voxels).shared[:, 0].sum()  # a unit's own variance is 1
+    shared = working_covariance(values, design, voxels).shared[:, 0].sum()
     return float(shared / (1 + shared))
 
 
 def reliability_rows(fit: Fit, design: Design, strengths: NDArray) -> list[ReliabilityRow]:
     """Return the intraclass correlations of each network's map and strength, or none if no subject came twice.
 
-    That of a map is pooled over the voxels inside the network.
+    A map's correlation is pooled over the voxels inside the network.
     """
     if len(set(design.subjects)) == len(design.units):
         return []

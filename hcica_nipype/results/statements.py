@@ -1,4 +1,4 @@
-"""Word the findings as sentences that could go into a paper."""
+"""Write the findings as sentences that could go into a paper."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -27,7 +27,7 @@ REFIT_ADVICE = (
 
 @dataclass(frozen=True)
 class MeasureTest:
-    """The results of testing one contrast in one measure."""
+    """This class holds the results of testing one contrast in one measure."""
 
     hypothesis: Hypothesis
     measure: Measure
@@ -39,6 +39,7 @@ class MeasureTest:
     inseparable: list[str]
     """Which of head motion and scan length cannot be told apart from the contrast."""
     held_out: HeldOut
+    """The prediction of the covariate from the measure, in subjects who were held out."""
 
 
 def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
@@ -50,6 +51,7 @@ def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
     if hypothesis.name not in design.names:
         return by_name, by_name
     (name, which), *others = design.parts[design.names.index(hypothesis.name)]
+    # An interaction, or a power of a covariate, has no simple phrase.
     if others or (isinstance(which, int) and which > 1):
         return by_name, by_name
     if isinstance(which, str):
@@ -64,7 +66,10 @@ def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
 
 
 class SentenceWriter:
-    """Words the findings of one study. `quality` names what the tests were repeated with, such as head motion."""
+    """This class writes the sentences of one study's findings.
+
+    `quality` names the further covariates with which the tests were repeated, such as head motion.
+    """
 
     def __init__(
         self, analysis: Analysis, asked: Questions, networks: Sequence[Network], quality: Sequence[str]
@@ -80,22 +85,23 @@ class SentenceWriter:
         self._quality = quality
 
     def _label(self, index: int) -> str:
+        """Return the label of the network with this index, such as "network 3 (visual)"."""
         name = self._networks[index].name
         return f"network {index + 1} ({name})" if name else f"network {index + 1}"
 
     def _caveat(self, tested: MeasureTest, place: int | None = None) -> str:
-        """Say so if head motion or scan length could explain an overall finding, or that of the part at `place`."""
+        """Return a sentence of caution if head motion or scan length could explain a finding, and otherwise no text.
+
+        The finding is that of the part with the index `place`, or by default the overall one.
+        """
         if not self._is_combined:
             return ""
         if tested.inseparable:
             return f" It cannot be told apart from an effect of {listed(tested.inseparable)}."
         if tested.with_quality is None:
             return ""
-        p = (
-            tested.with_quality.overall_adjusted
-            if place is None
-            else tested.with_quality.parts_adjusted[place]
-        )
+        with_quality = tested.with_quality
+        p = with_quality.overall_adjusted if place is None else with_quality.parts_adjusted[place]
         if p < self._alpha:
             return ""
         return f" It does not survive adjustment for {listed(self._quality)} (adjusted p = {p:.2g})."
@@ -112,8 +118,11 @@ class SentenceWriter:
         z = estimate.voxel_z[chosen]
         return where_in_words(np.flatnonzero(chosen), z, self._space, self._regions, self._noun)
 
-    def of_part(self, tested: MeasureTest, part: Part, place: int, voxels: int | None) -> str:
-        """Word the finding in one network or pair, which has this `place` among the measure's parts."""
+    def part_sentence(self, tested: MeasureTest, part: Part, place: int, voxels: int | None) -> str:
+        """Return the text of the finding in one network or pair, whose index among the measure's parts is `place`.
+
+        `voxels` is the number of significant voxels, or None if the measure is not a map.
+        """
         comparison, topic = _in_words(tested.hypothesis, self._design)
         words = Wording(
             network=self._label(part.network),
@@ -139,6 +148,7 @@ class SentenceWriter:
         return sentence + self._caveat(tested, place)
 
     def _overall(self, tested: MeasureTest) -> str:
+        """Return the text of a finding in a measure as a whole, over all tested networks."""
         topic = _in_words(tested.hypothesis, self._design)[1]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
@@ -150,20 +160,25 @@ class SentenceWriter:
         return sentence + self._caveat(tested)
 
     def _detectable(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
+        """Yield a sentence for each contrast on the effects that the study had 80% power to find.
+
+        The size that is given for a measure is the median over its networks or pairs. F tests have no size.
+        """
         for hypothesis in dict.fromkeys(
-            one.hypothesis for one in tests if one.hypothesis.weights is not None
+            test.hypothesis for test in tests if test.hypothesis.weights is not None
         ):
             sizes = [
-                one.measure.detectable(
-                    float(np.median([estimate.detectable for estimate in one.estimates])), self._noun
+                test.measure.detectable(
+                    float(np.median([estimate.detectable for estimate in test.estimates])), self._noun
                 )
-                for one in tests
-                if one.hypothesis is hypothesis
+                for test in tests
+                if test.hypothesis is hypothesis
             ]
             yield f"For {hypothesis.name} ({hypothesis.description}), it had 80% power to find {listed(sizes)}."
 
     def _too_few_blocks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
-        if names := list(dict.fromkeys(one.hypothesis.name for one in tests if one.p.has_too_few_blocks)):
+        """Yield a sentence that names the contrasts with too few subjects or families for a sum test, if any."""
+        if names := list(dict.fromkeys(test.hypothesis.name for test in tests if test.p.has_too_few_blocks)):
             blocks = "independent blocks" if self._design.groupings else "subjects"
             yield (
                 f"Too few {blocks} bear on {listed(names)} to test whole networks by sign flips, so only single "
@@ -181,11 +196,13 @@ class SentenceWriter:
                 "One network has no relative strength and no connectivity, so nothing was tested. Test its shape."
             ]
         found = [row.statement for row in rows if row.statement]
-        overall = [one for one in tests if self._is_combined and one.p.overall_adjusted < self._alpha]
-        overall.sort(key=lambda one: one.p.overall)
+        overall = [test for test in tests if self._is_combined and test.p.overall_adjusted < self._alpha]
+        overall.sort(key=lambda test: test.p.overall)
         among = f"among the study's {counted(len(rows), 'test')}"
         rate = f"at a family-wise error of {self._alpha:g}"
-        flagged = [index for index, one in enumerate(self._networks) if one.artefact and index not in tested]
+        flagged = [
+            index for index, network in enumerate(self._networks) if network.artefact and index not in tested
+        ]
         if flagged:
             rate += f", without the likely artefacts ({numbered_networks(flagged)})"
         if overall:

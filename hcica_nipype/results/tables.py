@@ -1,4 +1,4 @@
-"""The tables of a study's findings. The files, the report and the estimator all take them from here.
+"""Define the tables of a study's findings. The files, the report and the estimator all take them from here.
 
 A table is a list of rows of one dataclass, whose fields give the columns their order, types and descriptions.
 """
@@ -23,17 +23,19 @@ _MISSING = "n/a"
 
 
 def column(description: str) -> Any:
+    """Declare a dataclass field as a table's column, with the `description` that its JSON sidecar gives."""
     return field(metadata={"description": description})
 
 
 @dataclass(frozen=True)
 class OverviewRow:
-    """Does a contrast change a measure at all?"""
+    """A row of overview.tsv says whether a contrast changes a measure in any of the tested networks."""
 
     contrast: str = column("The name of the contrast or of the F test.")
-    measure: str = column("What was tested, in all tested networks together.")
+    measure: str = column("The measure that was tested, in all tested networks together.")
     p: float = column(
-        "The p-value of this test alone, from the measure's strongest part and, in the combined test, from its sum."
+        "The unadjusted p-value of this test. It comes from the measure's strongest network or pair and, in the "
+        "combined test, also from the sum of all its squared effects."
     )
     p_adjusted: float = column("The p-value, adjusted for the family-wise error of the whole study.")
     r_held_out: float = column(
@@ -41,34 +43,36 @@ class OverviewRow:
         "adjusted for the other covariates."
     )
     p_with_quality: float = column(
-        "As p, with head motion and scan length adjusted for too. n/a if neither is known to vary, or if one cannot be "
-        "told apart from the contrast."
+        "The unadjusted p-value with head motion and scan length as further covariates. It is n/a if neither is known "
+        "to vary, or if one cannot be told apart from the contrast."
     )
 
 
 @dataclass(frozen=True)
 class FindingRow:
-    """Does a contrast change a measure in one network or pair?"""
+    """A row of findings.tsv says whether a contrast changes a measure in one network or pair."""
 
     contrast: str = column("The name of the contrast or of the F test.")
-    measure: str = column("What was tested.")
+    measure: str = column("The measure that was tested.")
     network: int = column("The network's number, from 1.")
     other_network: int | None = column(
-        "The second of a pair. With only two networks, also what a strength is relative to."
+        "The second network of a pair. In a study of only two networks, it is also the network that a strength is "
+        "relative to."
     )
     effect: float = column(
-        "Per unit of the contrast. Shape: the mean over the voxels that were found with the sign of the strongest, or "
-        "else that voxel's, as a share of the network's peak; those voxels are selected, so it is an overestimate. "
-        "Strength: the log of a ratio. Connectivity: a difference in Fisher's z, or in the tangent space. Spectrum: "
-        "the log of a ratio, in the band that differs most. n/a for an F test."
+        "The effect per unit of the contrast; n/a for an F test. For shape, it is the mean over the significant voxels "
+        "that have the sign of the strongest voxel (or that voxel's effect, if none is significant), as a fraction of "
+        "the network's peak. Those voxels are selected, so it is an overestimate. For strength, it is the log of a "
+        "ratio. For connectivity, it is a difference in Fisher's z, or in the tangent space. For spectrum, it is the "
+        "log of a ratio, in the band that differs most."
     )
     p: float = column(
-        "The p-value of this test alone. For shape and spectrum it comes from the network's peak and, in the combined "
-        "test, from its sum."
+        "The unadjusted p-value of this test. For shape and spectrum it comes from the network's strongest voxel or "
+        "band and, in the combined test, also from the sum of its squared effects."
     )
     p_adjusted: float = column("The p-value, adjusted for the family-wise error over all rows.")
     ci_low: float = column("The lower end of the effect's 95% confidence interval, not adjusted.")
-    ci_high: float = column("The upper end of that interval.")
+    ci_high: float = column("The upper end of the effect's 95% confidence interval, not adjusted.")
     voxels: int | None = column("The number of voxels whose qstudy is below alpha.")
     detectable: float = column(
         "The effect that the study had 80% power to find; for shape, in a single voxel of the network."
@@ -78,32 +82,38 @@ class FindingRow:
 
 @dataclass(frozen=True)
 class NetworkRow:
+    """A row of networks.tsv gives a network's name and quality, and says whether it was tested."""
+
     network: int = column("The network's number, from 1.")
     name: str | None = column("The network's name; n/a unless its best match is clear.")
     best_match: str | None = column(
         "The best match in the template, or else among the networks of Seitzman et al. 2020."
     )
-    match_r: float | None = column("The correlation with that match.")
-    stability: float | None = column("The score of stability.tsv.")
+    match_r: float | None = column("The spatial correlation of the network with its best match.")
+    stability: float | None = column("The network's stability score, as in stability.tsv.")
     outside_grey_matter: float | None = column(
         "The share of the network's squared values that lies outside grey matter."
     )
-    artefact: str | None = column("Where it mostly lies, if it looks like an artefact.")
+    artefact: str | None = column(
+        "Where the network mostly lies, if it looks like an artefact; otherwise n/a."
+    )
     tested: bool = column("Whether the network is among the tests of findings.tsv.")
 
 
 @dataclass(frozen=True)
 class ReliabilityRow:
+    """A row of reliability.tsv gives a network's test-retest reliability."""
+
     network: int = column("The network's number, from 1.")
     map_icc: float = column(
-        "The intraclass correlation of a subject's visits, pooled over the network's own voxels."
+        "The intraclass correlation of the map over a subject's visits, pooled over the voxels inside the network."
     )
     strength_icc: float = column("The intraclass correlation of the network's strength.")
 
 
 @dataclass(frozen=True)
 class UnitTable:
-    """Numbers with a row for each subject or visit."""
+    """This class holds a table of numbers with a row for each subject or visit (a unit)."""
 
     columns: list[str]
     values: NDArray
@@ -113,18 +123,21 @@ class UnitTable:
 
     @classmethod
     def read(cls, path: Path) -> "UnitTable":
+        """Read the columns of numbers of a table, and its JSON sidecar."""
         rows = derivatives.read_rows(path)
         about = derivatives.read_sidecar(path)
-        # A release's sidecar does not list the columns, which were all named for networks.
+        # The sidecars of earlier versions do not list the columns, whose names then all began with "network_".
         columns = about.get("ValueColumns") or [name for name in rows[0] if name.startswith("network_")]
         values = [[_parsed(row[name], float) for name in columns] for row in rows]
         return cls(columns, np.array(values, float), about)
 
     def write(self, writer: OutputWriter, name: str, design: Design) -> str:
+        """Write the table and its sidecar under `name`, and return the table's path."""
         return writer.unit_table(name, design, self.columns, self.values, self.about)
 
 
 def _parsed(text: str, kind: Any) -> Any:
+    """Convert the text of a cell to the type `kind`. "n/a" becomes None if the type allows it, and NaN for a float."""
     kinds = get_args(kind) or (kind,)
     if text == _MISSING and NoneType in kinds:
         return None
@@ -134,18 +147,19 @@ def _parsed(text: str, kind: Any) -> Any:
 
 
 def read_table(path: str | Path | None, row_type: type[Row]) -> list[Row]:
-    """Read the rows of a table. One that was not written has none."""
+    """Read a table as a list of `row_type`. The list is empty if `path` is None."""
     if path is None:
         return []
     columns = fields(row_type)  # type: ignore[arg-type]
     return [
-        row_type(*(_parsed(row[one.name], one.type) for one in columns))
+        row_type(*(_parsed(row[table_field.name], table_field.type) for table_field in columns))
         for row in derivatives.read_rows(path)
     ]
 
 
 def _write_table(writer: OutputWriter, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
-    descriptions = {one.name: one.metadata["description"] for one in fields(row_type)}
+    """Write `rows` as a table whose sidecar describes each column, and return the table's path."""
+    descriptions = {table_field.name: table_field.metadata["description"] for table_field in fields(row_type)}
     return writer.described_table(name, descriptions, (vars(row).values() for row in rows), **about)
 
 
@@ -153,21 +167,24 @@ def to_frame(row_type: Any, rows: Sequence[Any]) -> Any:
     """Make a pandas DataFrame of a table."""
     import pandas as pd  # slow to import
 
-    return pd.DataFrame(list(map(astuple, rows)), columns=[one.name for one in fields(row_type)])
+    return pd.DataFrame(
+        list(map(astuple, rows)), columns=[table_field.name for table_field in fields(row_type)]
+    )
 
 
 def prediction_column(contrast: str, measure: str) -> str:
+    """Return the name of the column of predictions.tsv for a contrast and a measure."""
     return f"{contrast}_{measure}"
 
 
 @dataclass(frozen=True)
 class Family:
-    """What was tested, and how, as far as the settings do not tell. The methods text is written from it."""
+    """This class records facts about the family of tests that the methods text needs and the settings do not give."""
 
     measures: list[str] = field(default_factory=list)
     """The measures that had something to test."""
     has_sums: bool = False
-    """Whether whole networks were tested, which takes the combined test and enough blocks."""
+    """Whether whole networks were tested by sum tests, which needs the combined test and enough blocks."""
     quality_covariates: list[str] = field(default_factory=list)
     """What `OverviewRow.p_with_quality` is adjusted for."""
     has_predictions: bool = False
@@ -175,7 +192,7 @@ class Family:
 
 @dataclass(frozen=True)
 class Tables:
-    """All that a study found, except its maps."""
+    """This class holds all that a study found, except its maps."""
 
     alpha: float
     summary: list[str]
@@ -202,7 +219,7 @@ class Tables:
 
     @property
     def overall_findings(self) -> list[OverviewRow]:
-        """The significant rows of the overview, the strongest first."""
+        """Return the significant rows of the overview, the smallest p-value first."""
         return sorted((row for row in self.overview if row.p_adjusted < self.alpha), key=lambda row: row.p)
 
     def grid(self) -> list[list[str]]:
@@ -216,6 +233,7 @@ class Tables:
         ]
 
     def _cell(self, row: OverviewRow) -> str:
+        """Format a row's adjusted p-value. A significant one gets an asterisk and any held-out correlation."""
         if row.p_adjusted >= self.alpha:
             return f"{row.p_adjusted:.2g}"
         held_out = f" (r = {row.r_held_out:.2f})" if np.isfinite(row.r_held_out) else ""
@@ -254,7 +272,8 @@ class Tables:
         ]
         if self.reliability:
             description = (
-                "Test-retest reliability: the subjects' share of the variance that the design leaves."
+                "Test-retest reliability, as the intraclass correlation: the fraction of the residual variance that a "
+                "subject's visits have in common."
             )
             described.append(
                 (derivatives.RELIABILITY, ReliabilityRow, self.reliability, {"Description": description})

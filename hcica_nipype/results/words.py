@@ -35,26 +35,33 @@ def number(value: float) -> str:
 
 
 def two_digits(value: float) -> str:
+    """Format a number with two significant digits."""
     return number(float(f"{value:.2g}"))
 
 
 def two_decimals(value: float) -> str:
+    """Format a number with two decimals and a true minus sign. A value that rounds to zero has no sign."""
     return f"{value:z.2f}".replace("-", "−")
 
 
 def percent(share: float) -> str:
+    """Format a fraction as a percentage with two significant digits."""
     return f"{two_digits(100 * share)}%"
 
 
 def rise_in_words(log_ratio: float) -> str:
-    """Word the size of a log ratio that a study could detect, which can be beyond anything plausible."""
+    """Format a detectable log ratio as a percentage increase, or in words if it is over a hundredfold."""
     return (
         percent(math.expm1(log_ratio)) if log_ratio < math.log(100) else "only a change of over a hundredfold"
     )
 
 
 def ratio_in_words(log_ratio: float, margin: float) -> tuple[str, str]:
-    """Word a log ratio as in "12% lower", and give its confidence interval in the same direction."""
+    """Return a log ratio as a phrase such as "12% lower", and its 95% confidence interval as another.
+
+    The change is exp(`log_ratio`) - 1, and the interval is that of `log_ratio` ± `margin`. For a decrease the signs
+    are reversed, so that the interval too says how much lower the value is.
+    """
     sign = math.copysign(1, log_ratio)
     ends = abs(log_ratio) + np.array([0, -margin, margin])
     size, low, high = map(percent, sign * np.expm1(sign * ends))
@@ -62,7 +69,7 @@ def ratio_in_words(log_ratio: float, margin: float) -> tuple[str, str]:
 
 
 def span(values: Iterable[float]) -> str:
-    """Return the range of some values, as in "80 to 120", or their one value."""
+    """Format the range of some values, as in "80 to 120". If all are equal, return that value alone."""
     low, *others = sorted(set(values))
     return f"{low:g} to {others[-1]:g}" if others else f"{low:g}"
 

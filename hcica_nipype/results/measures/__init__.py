@@ -1,4 +1,4 @@
-"""What the findings test. Each module declares one measure, as `MEASURE`; `settings.MEASURES` lists them."""
+"""Define the measures that the findings test. Each module has one as `MEASURE`, and `settings.MEASURES` lists them."""
 
 from collections.abc import Iterable, Sequence
 from importlib import import_module
@@ -7,6 +7,7 @@ from hcica_nipype.results.measures.base import Measure
 
 
 def measure_named(name: str) -> type[Measure]:
+    """Return the class of the measure with this name, such as "shape"."""
     return import_module(f"{__name__}.{name}").MEASURE
 
 

@@ -1,4 +1,9 @@
-"""What a measure must declare: its values, its parts, its wording and its chart."""
+"""Define the base classes of the measures, each of which declares its values, parts, wording and chart.
+
+A measure is one way in which networks can differ between subjects, such as their shape or their connectivity. Its
+parts are the networks, or the pairs of networks, that are tested one by one. A unit is a subject or, in a study with
+visits, one visit of a subject.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -22,7 +27,7 @@ from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
 @dataclass(frozen=True)
 class Part:
-    """What a row of findings.tsv is about: a network, or a pair. Networks are counted from 0."""
+    """A part is the network, or the pair of networks, that a row of findings.tsv is about. Networks count from 0."""
 
     network: int
     other_network: int | None = None
@@ -30,45 +35,47 @@ class Part:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The effect of one contrast on one part, where it is strongest. An F test has NaN for the sizes."""
+    """An estimate is one contrast's effect on one part, where it is strongest. An F test has NaN for the sizes."""
 
     effect: float
     margin: float
     """Half of the width of the effect's 95% confidence interval."""
     detectable: float
+    """The size of the effect that the study had 80% power to find."""
     p: float
     """The p-value of the part's strongest value, corrected for the number of its values."""
     where: str = ""
-    """Which of the part's values the effect is of, if it has several."""
+    """Which of the part's values the effect refers to, if it has several: a band of frequencies, for example."""
     voxel_q: NDArray | None = None
-    """For a map, each voxel's weighted Benjamini-Hochberg adjusted p-value."""
+    """Each voxel's weighted Benjamini-Hochberg adjusted p-value, or None if the measure is not a map."""
     voxel_z: NDArray | None = None
+    """Each voxel's z score, or None if the measure is not a map."""
     voxels_this_way: int = 0
     """The number of voxels that `effect` averages: the significant ones with the sign of the strongest."""
 
 
 @dataclass(frozen=True)
 class Wording:
-    """The pieces from which a measure makes the sentence of a finding."""
+    """This class holds the phrases from which a measure builds the sentence of a finding."""
 
     network: str
-    """Such as "network 3 (visual)"."""
+    """The label of the network, such as "network 3 (visual)"."""
     other_network: str | None
     comparison: str
-    """How the contrast reads after "higher" or "lower"."""
+    """The phrase that follows "higher" or "lower", such as "per unit of age"."""
     p: str
-    """Such as "adjusted p = 0.002"."""
+    """The p-value as text, such as "adjusted p = 0.002"."""
     voxels: int | None
-    """For a map, the number of significant voxels."""
+    """The number of significant voxels, or None if the measure is not a map."""
     noun: str
-    """What a voxel is called."""
+    """The word for one column of the data, such as "voxel" or "parcel"."""
     alpha: float
     location: str = ""
-    """For a map, any sentences that say where its significant voxels lie. Each begins with a space."""
+    """Any sentences that say where a map's significant voxels lie. Each begins with a space."""
 
 
 class Measure(ABC):
-    """One way in which networks can differ. An instance belongs to one fit and to its `tested` networks."""
+    """A measure is one way in which networks can differ. An instance belongs to one fit and its `tested` networks."""
 
     name: ClassVar[str]
     chart: ClassVar[Literal["maps", "intervals", "matrix"]]
@@ -90,49 +97,52 @@ class Measure(ABC):
     @property
     @abstractmethod
     def parts(self) -> list[Part]:
-        """The networks or pairs that are tested. A measure without any is left out of the family."""
+        """Return the networks or pairs that are tested. A measure without any takes no share of alpha."""
 
     @property
     def has_one_value_a_part(self) -> bool:
-        """Whether each part is a single number, so that it has no sum of its own."""
+        """Return whether each part is a single number for each unit, so that a part needs no sum test."""
         return False
 
     @property
     def table(self) -> UnitTable | None:
-        """Each unit's values, if they are few enough to be written as a table."""
+        """Return each unit's values as a table, or None if they are too many to be written as one."""
         return None
 
     @property
     def unbiased(self) -> "Measure":
-        """The same measure, from estimates that the covariates did not influence. It decides the overall test."""
+        """Return the same measure from estimates that the covariates did not influence, for the overall test."""
         return self
 
     @abstractmethod
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
-        """Return each hypothesis's effect on each part. A part's peak is tested at the `level`."""
+        """Return each hypothesis's effect on each part, as a list of estimates for each hypothesis.
+
+        `level` is the significance level of one part's peak test, from which the detectable effect is computed.
+        """
 
     @abstractmethod
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
-        """Return the p-values (hypotheses, parts) of the peaks, for the combined test.
+        """Return the p-values (hypotheses, parts) of each part's strongest value, for the combined test.
 
-        The `design` is the fit's own, or that with further columns.
+        The `design` is the fit's, or the fit's with further columns such as head motion.
         """
 
     @abstractmethod
     def samples(self) -> Iterator[WeightedValues]:
-        """Return the values whose effects are summed: a set for each part, or one set if each part is one value."""
+        """Yield the values for the sum tests: a set for each part, or one set for all if each part is one value."""
 
     def subject(self, words: Wording) -> str:
-        """Begin the sentence of a finding."""
+        """Return the words that begin the sentence of a finding, such as "The shape of network 3"."""
         return f"The {self.name} of {words.network}"
 
     @abstractmethod
     def sentence(self, estimate: Estimate, words: Wording) -> str:
-        """Word a contrast's finding in one part."""
+        """Return the sentence that reports a contrast's significant effect on one part."""
 
     @abstractmethod
     def detectable(self, size: float, noun: str) -> str:
-        """Word the `size` of an effect, to follow "it had 80% power to find"."""
+        """Return a phrase for an effect of this `size`, to follow "it had 80% power to find"."""
 
     @classmethod
     @abstractmethod
@@ -142,17 +152,19 @@ class Measure(ABC):
 
 @dataclass(frozen=True)
 class Column:
-    """A column of a measure's table, and the part that it belongs to."""
+    """This class describes a column of a measure's table, and says which part it belongs to."""
 
     name: str
     part: Part | None
-    """None if the column is not tested."""
+    """The network or pair that the column belongs to, or None if the column is not tested."""
     where: str = ""
-    """What tells it from its part's other columns, such as a band of frequencies."""
+    """What distinguishes the column from the part's other columns, such as a band of frequencies."""
 
 
 @dataclass(frozen=True)
 class Values:
+    """This class holds a measure's values for all units, with a description of their columns."""
+
     columns: list[Column]
     values: NDArray
     """The numbers, as (subjects or visits, columns)."""
@@ -161,7 +173,7 @@ class Values:
 
 
 class TabulatedMeasure(Measure):
-    """A measure with a few values for each network or pair. A subclass defines `compute` and the wording."""
+    """A tabulated measure has a few values for each network or pair. A subclass defines `compute` and the wording."""
 
     @abstractmethod
     def compute(self) -> Values:
@@ -173,7 +185,7 @@ class TabulatedMeasure(Measure):
 
     @cached_property
     def _columns(self) -> dict[Part, list[int]]:
-        """The columns of each part that is tested."""
+        """Return the indices of the columns of each part that is tested."""
         columns: dict[Part, list[int]] = {}
         for index, column in enumerate(self._computed.columns):
             if column.part and self.is_tested(column.part):
@@ -185,6 +197,7 @@ class TabulatedMeasure(Measure):
         return sorted(index for columns in self._columns.values() for index in columns)
 
     def is_tested(self, part: Part) -> bool:
+        """Return whether all of a part's networks are among the tested ones."""
         return part.network in self.tested and (
             part.other_network is None or part.other_network in self.tested
         )
@@ -207,12 +220,16 @@ class TabulatedMeasure(Measure):
         fit = self.analysis.fit
         if not fit.unbiased_courses:
             return self
-        # These time courses hold their own amplitudes, also where the model is dual regression.
+        # Dual regression keeps the amplitudes in the maps, but these time courses carry them in every model. The
+        # default settings make `log_amplitudes` take them from the time courses alone.
         fit = replace(fit, time_courses=fit.unbiased_courses, settings=FitSettings())
         return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
 
     def _peaks(self, p: NDArray) -> list[tuple[int, float]]:
-        """From the tested columns' `p`, return each part's best column among them, and its Bonferroni p-value."""
+        """Return, for each part, the index in `p` of its smallest p-value, and that p-value after correction.
+
+        `p` has a value for each tested column. The correction multiplies by the part's number of columns (Bonferroni).
+        """
         places = {column: place for place, column in enumerate(self._tested_columns)}
         peaks = []
         for columns in self._columns.values():
@@ -221,8 +238,10 @@ class TabulatedMeasure(Measure):
         return peaks
 
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
+        """Regress each tested column on the design, and return the effect in each part's most significant column."""
         computed = self._computed
         model = OutcomeModel(Outcome(computed.values[:, self._tested_columns]), self.analysis.design)
+        # A part's level is divided equally among its columns.
         column_level = level * len(self._columns) / len(self._tested_columns)
         estimates = []
         for hypothesis in hypotheses:
@@ -244,6 +263,7 @@ class TabulatedMeasure(Measure):
         return estimates
 
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
+        """Return each part's Bonferroni p-value (hypotheses, parts), allowing for unequal variances of the units."""
         values = self._computed.values[:, self._tested_columns]
         model = OutcomeModel(Outcome(values), design)
         rows = []

@@ -1,4 +1,4 @@
-"""Connectivity: are two networks' time courses more correlated?"""
+"""Define the connectivity measure, which tests whether a covariate changes the correlation of two networks."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -11,25 +11,30 @@ from hcica_nipype.outputs.derivatives import pair_names
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
 from hcica_nipype.results.words import two_digits
 
-_RIDGE = 0.1  # of partial correlations, as in FSLNets
+_RIDGE = 0.1  # added to the diagonal before the inversion for partial correlations, as in FSLNets
 # Ledoit and Wolf's estimate would shrink a short scan more than a long one, which would look like an effect.
 _TANGENT_SHRINKAGE = 0.1
 _LARGEST_R = 1 - 1e-7
 
 
 def _fisher_z(courses: Sequence[NDArray], kind: str) -> NDArray:
-    """Return the matrices (subjects, q, q) of the "full" or "partial" correlations, as Fisher's z."""
+    """Return the "full" or "partial" correlations (subjects, q, q) of the time courses as Fisher's z, arctanh(r).
+
+    The partial correlation of networks i and j is -P_ij / √(P_ii P_jj), where P is the inverse of the correlation
+    matrix after a ridge is added to its diagonal.
+    """
     q = courses[0].shape[1]
     r = np.array([np.corrcoef(course.T).reshape(q, q) for course in courses])
     if kind == "partial":
         precision = np.linalg.inv(r + _RIDGE * np.eye(q))
-        deviations = np.sqrt(np.diagonal(precision, axis1=1, axis2=2))
-        r = -precision / (deviations[:, :, None] * deviations[:, None])
+        scales = np.sqrt(np.diagonal(precision, axis1=1, axis2=2))
+        r = -precision / (scales[:, :, None] * scales[:, None])
+    # Clipping keeps z finite where r is 1 or -1, as on the diagonal.
     return np.arctanh(np.clip(r, -_LARGEST_R, _LARGEST_R))
 
 
 class ConnectivityScale:
-    """Turns time courses into a value for each pair of networks: a "full", "partial" or "tangent" correlation.
+    """This class turns time courses into a "full", "partial" or "tangent" correlation for each pair of networks.
 
     The tangent space lies at the geometric mean of the correlations of the subjects whose `courses` are given here.
     """
@@ -56,16 +61,20 @@ class ConnectivityScale:
 
 
 def _standardised(courses: Sequence[NDArray]) -> list[NDArray]:
+    """Scale each subject's time courses to a standard deviation of 1."""
     return [course / course.std(axis=0, dtype=np.float64) for course in courses]
 
 
 class Connectivity(TabulatedMeasure):
+    """Connectivity is the correlation of two networks' time courses. Its parts are the pairs of networks."""
+
     name = "connectivity"
     chart = "matrix"
     effect_label = "change in connectivity"
     value_label = "connectivity"
 
     def compute(self) -> Values:
+        """Return each unit's connectivity for every pair of networks, of the kind that was asked for."""
         courses = self.analysis.fit.time_courses
         count = courses[0].shape[1]
         kind = self.asked.connectivity
@@ -88,6 +97,7 @@ class Connectivity(TabulatedMeasure):
         return f"The connectivity of {words.network} with {words.other_network}"
 
     def sentence(self, estimate: Estimate, words: Wording) -> str:
+        """Return the sentence that says by how much a pair's connectivity is higher or lower."""
         size = abs(estimate.effect)
         interval = f"95% CI {two_digits(size - estimate.margin)} to {two_digits(size + estimate.margin)}"
         way = "higher" if estimate.effect > 0 else "lower"
@@ -101,6 +111,7 @@ class Connectivity(TabulatedMeasure):
 
     @classmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
+        """Describe the kind of connectivity that was used, for the methods section."""
         if settings["connectivity"] == "tangent":
             return (
                 f"Connectivity was the correlation matrix of the time courses, shrunk by {_TANGENT_SHRINKAGE:g} "

@@ -1,4 +1,4 @@
-"""Shape: do some voxels belong to a network more, or less?"""
+"""Define the shape measure, which tests whether a covariate changes a network's spatial map."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -23,6 +23,8 @@ _FEWEST_OPPOSITE = 10  # voxels of the opposite sign; fewer are not mentioned
 
 
 class Shape(Measure):
+    """A network's shape is its map in each subject. It is tested in single voxels and as a whole."""
+
     name = "shape"
     chart = "maps"
 
@@ -31,16 +33,21 @@ class Shape(Measure):
         return [Part(network) for network in self.tested]
 
     def _maps(self, network: int) -> Outcome:
+        """Return the subjects' maps of one network, with their covariance and the population map."""
         fit = self.analysis.fit
         return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network])
 
     def _importance(self, network: int) -> NDArray:
-        """Return each voxel's weight as a hypothesis, with a mean of 1. The network's own voxels count most."""
+        """Return the weight (voxels,) by which each voxel's p-value is divided. Voxels inside the network weigh most.
+
+        The weight is b + (1 - b) a / mean(a), where a is the probability of activation and b is `_BACKGROUND_WEIGHT`.
+        The weights have mean 1, which keeps the false discovery rate (Genovese et al. 2006).
+        """
         activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
         return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
 
     def _mean_effect(self, maps: Outcome, voxels: NDArray, hypothesis: Hypothesis) -> tuple[float, float]:
-        """Return the effect on the subjects' means over some `voxels`, and its margin."""
+        """Return the effect on the subjects' means over some `voxels`, and half the width of its 95% interval."""
         means = maps.values[:, voxels].mean(axis=1, keepdims=True)
         tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(hypothesis)
         return float(tested.effect[0]), float(tested.margin()[0])
@@ -48,6 +55,12 @@ class Shape(Measure):
     def _estimates_in(
         self, network: int, hypotheses: Sequence[Hypothesis], level: float
     ) -> Iterator[Estimate]:
+        """Yield each hypothesis's effect on one network's map.
+
+        The effect is averaged over the significant voxels that have the sign of the most significant voxel, or is that
+        voxel's alone if none is significant. It is given as a fraction of the network's height, which is the
+        population map's maximum minus its median.
+        """
         fit = self.analysis.fit
         maps = self._maps(network)
         model = OutcomeModel(maps, self.analysis.design)
@@ -55,12 +68,14 @@ class Shape(Measure):
         population = fit.population[network]
         height = float(population.max() - np.median(population)) or 1.0
         inside = in_network(population) | (population == population.max())
+        # The detectable effect is that of one voxel inside the network, at its weighted Bonferroni level.
         levels_inside = level * importance[inside] / len(inside)
         for hypothesis in hypotheses:
             tested = model.test(hypothesis)
             q = q_values((tested.p / importance)[None])[0]
             p = q.min()
-            # A refit enlarges the chance effect that caused it, so the effects before it must pass as well.
+            # A network is refitted if it shows an effect, and the refit enlarges an effect that arose by chance. So the
+            # effects from before the refit must be significant as well.
             if self.asked.findings_test == "peak":
                 for index in np.flatnonzero(fit.first_stage.networks == network):
                     before = model.test(hypothesis, fit.first_stage.effects[index] * model.residual_sd)
@@ -85,6 +100,7 @@ class Shape(Measure):
         return [list(of_hypothesis) for of_hypothesis in zip(*by_network, strict=True)]
 
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
+        """Return each network's weighted Simes p-value (hypotheses, networks), from its maps before any refit."""
         fit = self.analysis.fit
         p = np.empty((len(hypotheses), len(self.tested)))
         for place, network in enumerate(self.tested):
@@ -103,6 +119,7 @@ class Shape(Measure):
             yield sample_before_refit(self.analysis.fit, self.analysis.design, network)
 
     def sentence(self, estimate: Estimate, words: Wording) -> str:
+        """Return the sentence that says in how many voxels, and by how much, a map is higher or lower."""
         size = abs(estimate.effect)
         interval = f"95% CI {percent(size - estimate.margin)} to {percent(size + estimate.margin)}"
         way = "higher" if estimate.effect > 0 else "lower"

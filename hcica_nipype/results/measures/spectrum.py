@@ -1,4 +1,4 @@
-"""Spectrum: does a network's time course have more of its power in slow or in fast fluctuations?"""
+"""Define the spectrum measure, which tests whether a covariate shifts a network's power between frequency bands."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
@@ -24,7 +24,7 @@ _POINTS_A_CYCLE = 2  # frequencies for each step of 1 / duration
 
 
 class _Run:
-    """The time courses (volumes, networks) of one run, which have NaN in censored volumes."""
+    """This class computes spectra from the time courses (volumes, networks) of one run. Censored volumes hold NaN."""
 
     def __init__(self, courses: NDArray, repetition_time: float) -> None:
         kept = np.flatnonzero(~np.isnan(courses[:, 0]))
@@ -35,14 +35,20 @@ class _Run:
         self._nyquist = 0.5 / repetition_time
 
     def _waves(self, low: float, high: float) -> NDArray:
-        """Return orthonormal sines and cosines (frequencies, 2, volumes) across a band. They need no even spacing."""
+        """Return an orthonormal cosine and sine (frequencies, 2, volumes) for each frequency from `low` to `high` Hz.
+
+        They are evaluated at the times of the kept volumes, so censoring needs no interpolation.
+        """
         count = int(np.ceil(_POINTS_A_CYCLE * (high - low) * self.duration))
         frequencies = low + (np.arange(count) + 0.5) * (high - low) / count
         phases = 2 * np.pi * np.outer(frequencies, self._times)
         return np.linalg.qr(np.stack([np.cos(phases), np.sin(phases)], axis=-1))[0].mT
 
     def _periodogram(self, waves: NDArray) -> NDArray:
-        """Return Lomb and Scargle's periodogram (frequencies, networks): what each frequency's waves explain."""
+        """Return the Lomb-Scargle periodogram (frequencies, networks).
+
+        For a time course y and the orthonormal `waves` c and s of one frequency, it is ((c·y)² + (s·y)²) / 2.
+        """
         return np.square(waves @ self._courses).sum(axis=1) / 2
 
     def highest_frequency(self) -> float:
@@ -57,16 +63,21 @@ class _Run:
         """Return each network's power in a band, and the degrees of freedom of that estimate."""
         waves = self._waves(low, high)
         flat = waves.reshape(-1, self.n_volumes)
+        # Waves of nearby frequencies overlap. For their Gram matrix G, Satterthwaite's formula gives tr(G)² / tr(G²).
         dof = len(flat) ** 2 / np.square(flat @ flat.T).sum()
         return (high - low) * self._periodogram(waves).mean(axis=0) / self._nyquist, dof
 
 
 def _log_shares(runs: list[_Run], edges: NDArray) -> NDArray:
-    """Return one unit's log share of power (networks, bands), with its runs pooled."""
+    """Return the log of the fraction of power (networks, bands) in each band, for one unit.
+
+    The unit's runs are averaged, with their degrees of freedom as weights. `edges` are the bands' limits in Hz.
+    """
     logs = []
     for low, high in pairwise(edges):
         powers, dofs = zip(*(run.band_power(low, high) for run in runs), strict=True)
         # The log of a noisy estimate is too low, and more so in a short scan. That must not look like an effect.
+        # For a chi-squared estimate with d degrees of freedom, the bias is digamma(d / 2) - log(d / 2).
         half_dof = sum(dofs) / 2
         bias = special.digamma(half_dof) - np.log(half_dof)
         logs.append(np.log(np.average(powers, axis=0, weights=dofs)) - bias)
@@ -74,6 +85,8 @@ def _log_shares(runs: list[_Run], edges: NDArray) -> NDArray:
 
 
 class Spectrum(TabulatedMeasure):
+    """A network's spectrum is the log of the fraction of its time course's power in each of four bands."""
+
     name = "spectrum"
     chart = "intervals"
     effect_label = "log ratio in the best band"
@@ -89,7 +102,7 @@ class Spectrum(TabulatedMeasure):
             )
 
     def _runs(self) -> Iterator[list[_Run]]:
-        """Return each unit's runs that have volumes left."""
+        """Yield each unit's list of runs, without those in which every volume was dropped."""
         subjects = self.analysis.sample.subjects
         for subject, courses in zip(subjects, self.analysis.fit.time_courses, strict=True):
             yield [
@@ -113,6 +126,7 @@ class Spectrum(TabulatedMeasure):
         return np.geomspace(low, high, _N_BANDS + 1)
 
     def compute(self) -> Values:
+        """Return each unit's log fraction of power, with a column for each network and band."""
         units = list(self._runs())
         edges = self._band_edges(units)
         bands = list(pairwise(edges.tolist()))

@@ -1,4 +1,4 @@
-"""Strength: is a network more active as a whole, relative to the others?"""
+"""Define the strength measure, which tests whether a covariate changes a network's relative amplitude."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,12 +10,18 @@ from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 
 class Strength(TabulatedMeasure):
+    """A network's strength is the log amplitude of its time course, relative to the subject's other networks."""
+
     name = "strength"
     chart = "intervals"
     effect_label = "log ratio"
     value_label = "log relative strength"
 
     def compute(self) -> Values:
+        """Return each unit's strength of every network.
+
+        Strength is relative, so a single network has nothing to test, and two networks have only one test.
+        """
         values, reference = strengths(log_amplitudes(self.analysis.fit), self.analysis.design)
         count = values.shape[1]
         parts: list[Part | None] = [None] * count
