@@ -364,7 +364,7 @@ class HCICA(BaseEstimator):
         records = (record for subject in whitened for record in subject.record.runs)
         volumes = {run.bold: record.n_volumes for run, record in zip(runs_of(runs), records, strict=True)}
         notices += protocol_notices(runs, volumes, readings, design, design.covariates)
-        progress.say("Joining the subjects")
+        progress.announce("Joining the subjects")
         stacker, sample = steps.join(
             whitened.__getitem__,
             len(whitened),
@@ -378,7 +378,7 @@ class HCICA(BaseEstimator):
         whitened.clear()  # the stack has its own copy, and the fit needs the memory
 
         fit_settings = settings_from(fitting, FitSettings)
-        progress.say("Fitting the model")
+        progress.announce("Fitting the model")
         if fitting.networks:
             start, names = read_networks(fitting.networks, sample, order)
             start = start.astype(dtype)
@@ -388,11 +388,11 @@ class HCICA(BaseEstimator):
             start = steps.start(stack, start_settings)
             analysis = steps.fit(stack, sample, design, start, fit_settings, asdict(start_settings))
         if fitting.stability:
-            progress.say("Scoring the networks' stability")
+            progress.announce("Scoring the networks' stability")
             analysis = replace(analysis, stability=steps.score_stability(stack, analysis, start))
         messages = _messages(analysis)
         self._adopt(analysis, messages)
-        progress.say("Done")
+        progress.announce("Done")
         raise_warnings(messages, _CALLER)
         return self
 

@@ -43,6 +43,7 @@ def _analysis(model: HCICA) -> Analysis:
 
 
 def _results(model: HCICA, findings: Bunch | None) -> FitResults:
+    """Return the results of a model with its `findings`, or with its default findings, which are computed only once."""
     analysis = _analysis(model)
     if findings is not None:
         results = results_of(analysis, findings)
@@ -162,6 +163,7 @@ def plot_networks(
 
 
 def _figure_of_test(results: FitResults, row: FindingRow) -> Figure:
+    """Draw one row of the findings: a map for a network's shape, and otherwise the subjects' values."""
     verdict = "A finding" if row.statement else "Not significant"
     heading = f"{verdict} in {row.measure}: adjusted p = {row.p_adjusted:.2g}"
     effect = results.effect(row.contrast)

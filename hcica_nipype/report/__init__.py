@@ -1,1 +1,1 @@
-"""Figures, the page and the methods text. Internal."""
+"""Draw the figures, and write the HTML report and the methods text. This package is internal."""

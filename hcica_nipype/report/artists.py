@@ -1,4 +1,4 @@
-"""Light Matplotlib artists for text, images and axes.
+"""Provide fast Matplotlib artists for text, images and axes.
 
 A report has a figure for every network and effect. With the usual artists, most of its time goes into laying out
 text, making tick objects and resampling images. The artists here call the renderer directly, which is several times
@@ -6,6 +6,7 @@ faster, and they work with any Matplotlib backend.
 """
 
 import io
+import math
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -84,7 +85,7 @@ def _pixels_per_point(renderer: Any) -> float:
 
 @dataclass(frozen=True)
 class TextStyle:
-    """How a label is set. The alignments are along and across the text, whichever way it runs."""
+    """A text style sets the size and alignment of a label. `ha` aligns along the text, and `va` across it."""
 
     size: float = FONT_SIZE
     ha: str = "left"
@@ -133,7 +134,7 @@ class TextStyle:
 
 
 class Label(Artist):
-    """Plain text at a `position` in the coordinates of `transform`."""
+    """This artist draws plain text at a `position` in the coordinates of `transform`."""
 
     zorder = 3
 
@@ -149,7 +150,7 @@ class Label(Artist):
 
 
 class Pixels(Artist):
-    """An image that fills `bounds` (left, bottom, width, height).
+    """This artist draws an image that fills `bounds` (left, bottom, width, height).
 
     `pixels` are uint8, grey or RGBA, with the bottom row first. They are interpolated only if `smooth`.
     """
@@ -164,6 +165,7 @@ class Pixels(Artist):
         self.set_transform(transform)
 
     def draw(self, renderer: RendererBase) -> None:
+        """Write the image into an SVG file as it is, or resize it to the pixels of any other renderer."""
         first, last = self.get_transform().transform(self._corners)
         if isinstance(renderer, SVGRenderer):
             renderer.write_image(first, last - first, self._pixels, self._smooth)
@@ -193,7 +195,7 @@ def strokes(lines: ArrayLike, colour: Any, width: float, **style: Any) -> PathPa
 
 
 class _NotebookFigure(Figure):
-    """A figure that a notebook shows even if pyplot was never imported."""
+    """A notebook shows this kind of figure even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
         png = io.BytesIO()
@@ -237,9 +239,9 @@ def _ticks(axis: Axis) -> tuple[NDArray, list[str]]:
 
 
 class Chart(Axes):
-    """Axes that fill a `cell` (left, bottom, width, height, in inches), less the room that their labels need.
+    """A chart is a pair of axes that, with their labels, fill a `cell` (left, bottom, width, height, in inches).
 
-    They take their ticks from the usual locators and formatters, but draw them without tick objects.
+    It takes its ticks from the usual locators and formatters, but draws them without Matplotlib's slow tick objects.
     """
 
     def __init__(self, figure: Figure, cell: Sequence[float]) -> None:
@@ -301,6 +303,7 @@ class Chart(Axes):
         self.set_position(Bbox(corners / self._size))
 
     def draw(self, renderer: RendererBase) -> None:
+        """Fit the axes into their cell, and draw their content, then their ticks, and then the axis labels."""
         x_places, x_labels = _ticks(self.xaxis)
         y_places, y_labels = _ticks(self.yaxis)
         x_extent = self._x_style.width if self._x_style.is_vertical else self._x_style.height
@@ -333,7 +336,7 @@ def chart_grid(
     count: int, across: int, width: float, height: float, above: float = 0, heading: str = ""
 ) -> tuple[Figure, list[Chart]]:
     """Make a figure of `count` charts, each in a cell of `width` by `height` inches, with room `above` them."""
-    down = -(-count // across)
+    down = math.ceil(count / across)
     figure = new_figure(across * width, down * height + above, heading)
     cells = [divmod(index, across) for index in range(count)]
     charts = [

@@ -1,4 +1,4 @@
-"""Charts of the design, the subjects and the fit."""
+"""Draw the charts of the design, the subjects and the fit."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""The report's figures by name, so that several stages can divide the drawing among them."""
+"""Keep the report's figures by name, so that several stages can divide the drawing among them."""
 
 import pickle
 from collections.abc import Callable, Iterable
@@ -14,9 +14,9 @@ Value = TypeVar("Value")
 
 
 class FigureSet:
-    """Draws the figures that it does not have yet, and writes their files into `writer` if there is one.
+    """A figure set draws the figures that it does not have yet, and writes their files if it has a `writer`.
 
-    The figures are divided among `parts` sets in turn, and this set draws those of number `part`.
+    The figures are divided among `parts` workers in turn. This set draws those of the worker with the index `part`.
     """
 
     def __init__(self, writer: OutputWriter | None, part: int = 0, parts: int = 1) -> None:
@@ -28,7 +28,7 @@ class FigureSet:
         self._n_asked = 0
 
     def picture(self, name: str, draw: Callable[..., Figure], *arguments: Any) -> Picture | None:
-        """Return the picture of ``draw(*arguments)``, or None if another part is to draw it."""
+        """Return the picture of ``draw(*arguments)``, or None if another worker is to draw it."""
         is_ours = self._n_asked % self._parts == self._part
         self._n_asked += 1
         if is_ours and name not in self._pictures:
@@ -46,7 +46,7 @@ class FigureSet:
         path.write_bytes(pickle.dumps((self._pictures, self._computed)))
 
     def take_from(self, paths: Iterable[str]) -> None:
-        """Add what other sets have stored."""
+        """Add the pictures and values that other sets have stored in the files at `paths`."""
         for path in paths:
             pictures, computed = pickle.loads(Path(path).read_bytes())
             self._pictures |= pictures

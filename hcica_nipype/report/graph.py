@@ -47,13 +47,14 @@ def graph_chart(edges: Sequence[Sequence[str]]) -> Figure:
     links = [link for route in routes for link in pairwise(route)]
     x = dict.fromkeys(rows, 0.0)
     depth = max(rows.values()) + 1
-    for row in range(depth):  # a stop goes below the mean of its parents, so that few edges cross
-        pull = {
+    # The stops of a row are ordered by the mean position of their parents, so that few edges cross.
+    for row in range(depth):
+        mean_parent_x = {
             stop: np.mean([x[above] for above, below in links if below == stop] or [0])
             for stop in rows
             if rows[stop] == row
         }
-        stops = sorted(pull, key=pull.__getitem__)
+        stops = sorted(mean_parent_x, key=mean_parent_x.__getitem__)
         widths = np.array([_COLUMN if len(stop) == 1 else 0.3 for stop in stops])
         x |= zip(stops, (widths.cumsum() - widths / 2 - widths.sum() / 2).tolist(), strict=True)
     half = max(map(abs, x.values())) + _COLUMN / 2 + 0.1

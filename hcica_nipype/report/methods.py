@@ -63,21 +63,21 @@ _EARLIER_STEPS = (
 
 @dataclass(frozen=True)
 class _Reference:
-    """An entry of references.bib."""
+    """This class holds one entry of references.bib, as BibTeX and as its separate fields."""
 
     bibtex: str
     fields: dict[str, str]
 
     @property
     def citation(self) -> str:
-        """How the text cites the work, such as "Shi and Guo, 2016"."""
+        """Return the citation of the work in the text, such as "Shi and Guo, 2016"."""
         surnames = [author.partition(",")[0] for author in self.fields["author"].split(" and ")]
         who = " and ".join(surnames) if len(surnames) <= 2 else f"{surnames[0]} et al."
         return f"{who}, {self.fields['year']}"
 
     @property
     def in_full(self) -> str:
-        """The work's line in the list of references."""
+        """Return the work's line in the list of references."""
         fields = self.fields
         authors = []
         for author in fields["author"].split(" and "):
@@ -99,7 +99,7 @@ class _Reference:
 
 @cache
 def _references() -> dict[str, _Reference]:
-    """Read references.bib, by the entries' keys."""
+    """Read references.bib, and return its entries by their keys."""
     text = resources.files("hcica_nipype.report").joinpath("templates/references.bib").read_text("utf-8")
     references = {}
     for entry in re.finditer(r"^@\w+\{(\w+),$.*?^\}$", text, re.DOTALL | re.MULTILINE):
@@ -124,16 +124,20 @@ def _pipelines(study: Record) -> list[str]:
 
 
 def _excluded(record: Record) -> dict[str, list[str]]:
-    """Return the reason for each subject who was left out, and for each run of the others that was."""
+    """Return the reasons for exclusions: under "subjects" for whole subjects, and under "runs" for single runs."""
     analysed = {Unit.from_label(label.removeprefix("sub-")).subject for label in record["subjects"]}
     exclusions = record.get("exclusions", [])
-    subjects = {one["subject"]: one["reason"] for one in exclusions if one["subject"] not in analysed}
-    runs = [one["reason"] for one in exclusions if one["subject"] in analysed]
+    subjects = {
+        exclusion["subject"]: exclusion["reason"]
+        for exclusion in exclusions
+        if exclusion["subject"] not in analysed
+    }
+    runs = [exclusion["reason"] for exclusion in exclusions if exclusion["subject"] in analysed]
     return {"subjects": list(subjects.values()), "runs": runs}
 
 
 def _reasons(reasons: Sequence[str]) -> str:
-    """Return the one reason for some exclusions, or count each of several."""
+    """Return the reason for some exclusions if all have the same one, and otherwise a count of each reason."""
     counts = Counter(reasons)
     if len(counts) == 1:
         return reasons[0]
@@ -141,7 +145,10 @@ def _reasons(reasons: Sequence[str]) -> str:
 
 
 def _earlier_step(runs: Sequence[Record], name: str) -> dict[str, str] | None:
-    """Say which runs had a preprocessing step before they came to us, and with which values. None if no run had it."""
+    """Return phrases for which "runs" had the step `name` in an earlier pipeline, and with which "value".
+
+    Return None if no run had that step.
+    """
     values = [run["upstream"][name] for run in runs if name in (run.get("upstream") or {})]
     if not values:
         return None
@@ -153,6 +160,7 @@ def _earlier_step(runs: Sequence[Record], name: str) -> dict[str, str] | None:
 
 
 def _volume_counts(runs: Sequence[Record]) -> dict[str, int]:
+    """Count the volumes of all runs: in total, and by the way in which they were dropped or replaced."""
     counts = {kind: sum(len(run.get(kind, ())) for run in runs) for kind in ("dropped", "blank", "unsteady")}
     return counts | {
         "total": sum(run["n_volumes"] for run in runs),
@@ -162,7 +170,7 @@ def _volume_counts(runs: Sequence[Record]) -> dict[str, int]:
 
 
 def _denoising(settings: Record, runs: Sequence[Record]) -> str:
-    """Describe our own denoising, to follow "consisted of". The text is empty if there was none."""
+    """Describe the denoising that this package did, to follow "consisted of". The text is empty if there was none."""
     if not any(run["regressors"] for run in runs) and "scrub" not in settings["denoise"]:
         return ""
     if settings["denoise"] == CUSTOM:
@@ -179,21 +187,24 @@ def _denoising(settings: Record, runs: Sequence[Record]) -> str:
 
 
 def _family(record: Record) -> Family:
-    """Return what the findings tested. In a release's record that followed from the number of networks."""
+    """Return what the findings tested. Records of earlier versions lack this, but their number of networks tells it."""
     if record.get("findings_family"):
         return Family(**record["findings_family"])
     return Family(list(DEFAULT_MEASURES if record["fit"]["n_components"] > 1 else DEFAULT_MEASURES[:1]))
 
 
 def _named(expressions: Mapping[str, str]) -> str:
+    """List contrasts or subgroups by name, each with its definition in quotation marks."""
     return listed((f"{name} (“{text}”)" for name, text in expressions.items()), most=len(expressions))
 
 
 def _networks(numbers: Sequence[int]) -> str:
+    """Name networks as in "networks 2 and 5", given their numbers from 1."""
     return numbered_networks([number - 1 for number in numbers], most=len(numbers))
 
 
 def _paragraphs(record: Record) -> str:
+    """Fill in the methods template from the record. Citations are still keys, such as ``@shi2016``."""
     settings = record["settings"]
     columns = record.get("columns", {})
     noun = columns.get("noun", "voxel")
@@ -246,4 +257,6 @@ def methods_text(record: Record) -> str:
 
 def bibtex_of(methods: str) -> str:
     """Return the BibTeX entries of the works that a `methods_text` lists."""
-    return "\n".join(f"{one.bibtex}\n" for one in _references().values() if one.in_full in methods)
+    return "\n".join(
+        f"{reference.bibtex}\n" for reference in _references().values() if reference.in_full in methods
+    )

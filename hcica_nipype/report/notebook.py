@@ -1,4 +1,4 @@
-"""What the estimator shows: its progress, summaries for notebooks, and its report."""
+"""Show the estimator's progress, its summaries in notebooks, and its report."""
 
 import hashlib
 import os
@@ -26,24 +26,25 @@ _PROGRESS_LINES = 10  # for a step that goes through the subjects
 
 
 class Progress:
-    """Prints a line as each step of a fit begins, if it is `verbose`."""
+    """This class prints a line as each step of a fit begins, if it is `verbose`."""
 
     def __init__(self, verbose: int) -> None:
         self._verbose = verbose
         self._began = time.monotonic()
 
-    def say(self, text: str) -> None:
+    def announce(self, text: str) -> None:
+        """Print a line with the seconds since the fit began, if verbose."""
         if self._verbose:
             print(f"[HCICA {time.monotonic() - self._began:4.0f} s] {text}", flush=True)
 
     def counting(self, text: str, items: Iterable[Item], total: int) -> Iterator[Item]:
         """Yield the `items`, and say now and then how many of their `total` are done."""
-        self.say(text)
+        self.announce(text)
         step = max(1, total // _PROGRESS_LINES)
         for done, item in enumerate(items, 1):
             yield item
             if done % step == 0 or done == total:
-                self.say(f"  {done} of {total}")
+                self.announce(f"  {done} of {total}")
 
 
 def fit_summary(analysis: Analysis, messages: Sequence[str]) -> str:
@@ -76,9 +77,10 @@ def _fingerprint(analysis: Analysis) -> str:
 
 
 class FindingsBunch(Bunch):
-    """What `HCICA.findings` returns. Beside its items, it remembers what the figures and the report need."""
+    """`HCICA.findings` returns this Bunch. Besides its items, it keeps what the figures and the report need."""
 
     def remembering(self, analysis: Analysis, asked: Questions, found: StudyFindings) -> "FindingsBunch":
+        """Keep the findings, their settings and the fit's fingerprint as hidden attributes, and return this Bunch."""
         # A Bunch would make an item of any attribute that is set in the usual way.
         self.__dict__.update(_fit=_fingerprint(analysis), _asked=asked, _found=found)
         return self
@@ -87,6 +89,7 @@ class FindingsBunch(Bunch):
         self.__dict__.update(state)
 
     def _repr_html_(self) -> str:
+        """Return the summary of the findings that a notebook shows."""
         return render(
             "findings_summary.html",
             sentences=self.summary,

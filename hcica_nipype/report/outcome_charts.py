@@ -36,10 +36,12 @@ def grouped_by_name(networks: Sequence[NetworkRow]) -> list[NetworkRow]:
 
 
 def _among(networks: Sequence[NetworkRow], shown: Collection[int] | None) -> list[NetworkRow]:
+    """Return the networks whose indices are in `shown`, or all if `shown` is None."""
     return [row for row in networks if shown is None or row.network - 1 in shown]
 
 
 def _label(row: NetworkRow) -> str:
+    """Return a network's number and any name, as a short label for an axis."""
     return shortened(f"{row.network} {row.name or ''}".strip(), 24)
 
 
@@ -85,7 +87,7 @@ def overview_chart(tables: Tables) -> Figure:
 def _matrix_chart(
     matrix: NDArray, networks: Sequence[NetworkRow], found: Sequence[FindingRow], title: str, unit: str
 ) -> Figure:
-    """Draw the part of a symmetric `matrix` (q, q) that `networks` have, with a dot on each pair that was `found`."""
+    """Draw the rows and columns of `networks` in a symmetric `matrix` (q, q), with a dot on each `found` pair."""
     networks = grouped_by_name(networks)
     order = [row.network - 1 for row in networks]
     shown = matrix[np.ix_(order, order)]
@@ -156,6 +158,7 @@ def _intervals_chart(
     title: str,
     unit: str,
 ) -> Figure:
+    """Draw a point for each network at its value in `heights`, with its confidence interval. Findings are orange."""
     by_network = {row.network: (row, height) for row, height in zip(rows, heights, strict=True)}
     networks = grouped_by_name([row for row in networks if row.network in by_network])
     has_names = any(row.name for row in networks)
@@ -188,7 +191,7 @@ def _intervals_chart(
 def effects_chart(
     tables: Tables, contrast: str, measure: str, shown: Collection[int] | None = None
 ) -> Figure:
-    """Draw a contrast's effect on each network or pair, as the measure declares. An F test shows its p-values."""
+    """Draw a contrast's effect on each network or pair, in the measure's kind of chart. An F test shows -log10 p."""
     declared = measure_named(measure)
     rows = [row for row in tables.tests if (row.contrast, row.measure) == (contrast, measure)]
     heights = [row.effect for row in rows]
@@ -219,6 +222,7 @@ def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Desi
 
 
 def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:
+    """Draw the held-out predictions of one row of the overview as a figure of their own."""
     figure, (axes,) = chart_grid(1, 1, 2.9, 2.0)
     plot_predictions(axes, tables, row, design, effect)
     return figure
@@ -264,9 +268,8 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
     x = np.array([order.index(session) for session in sessions])
     factor = next(iter(subject_factors(design)), None)
     levels = design.levels[factor] if factor else [""]
-    groups = np.array(
-        [levels.index(level) for level in design.covariates[factor]] if factor else [0] * len(x)
-    )
+    visit_levels = design.covariates[factor] if factor else [""] * len(x)
+    groups = np.array([levels.index(level) for level in visit_levels])
     strengths = tables.values["strength"].values.T[:_MOST_VISIT_PANELS]
     across = min(3 if len(strengths) <= 9 else 4, len(strengths))
     figure, panels = chart_grid(len(strengths), across, 2.0, 1.5, above=0.25 if factor else 0)

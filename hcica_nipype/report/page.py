@@ -1,4 +1,4 @@
-"""Draw every figure and fill in the page."""
+"""Draw every figure of the report, and fill in its HTML page."""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -33,6 +33,7 @@ from hcica_nipype.results.quality import Quality, assess
 from hcica_nipype.results.tables import OverviewRow, Tables
 
 Captioned = tuple[Picture | None, str]
+"""A picture with its caption. The picture is None if another worker draws it."""
 
 
 def _networks(
@@ -58,6 +59,7 @@ def _networks(
 
 
 def _map_name(kind: str, effect: Effect, network: int) -> str:
+    """Return the file name, without extension, of the figure of an effect in one network."""
     return f"{kind}-{effect.name}_{derivatives.network_names(len(effect.values))[network].replace('_', '-')}"
 
 
@@ -70,8 +72,7 @@ def _peak(
     figures: FigureSet,
     kind: str,
 ) -> dict[str, Any]:
-    """Draw a network's significant voxels, and the subjects' values at their peak."""
-
+    """Draw a network's significant voxels and the subjects' values at the peak. Return the picture and its facts."""
     rule, kept = effect.shown(network)
     peak = effect.peak(network)
     return {
@@ -89,6 +90,7 @@ def _peak(
 
 
 def _effects_chart(tables: Tables, contrast: str, measure: str, figures: FigureSet) -> Captioned:
+    """Draw a contrast's effect on each network or pair in one measure, and return the picture with its caption."""
     picture = figures.picture(
         f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure
     )
@@ -143,7 +145,7 @@ def _pictures_of_finding(
 
 
 def _subject_values(results: Results, effects: Mapping[str, Effect], figures: FigureSet) -> Picture | None:
-    """Draw the subjects' values for the strongest findings that have a table."""
+    """Draw the subjects' values for the strongest findings in measures other than maps. Return None without any."""
     tables = results.tables
     found = [row for row in tables.tests if row.statement and row.measure in tables.values]
     if not found:
@@ -152,7 +154,7 @@ def _subject_values(results: Results, effects: Mapping[str, Effect], figures: Fi
 
 
 def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: FigureSet) -> Iterator[Captioned]:
-    """Draw the mean connectivity, and each contrast's intervals where it has no finding to show them."""
+    """Draw the mean connectivity, and the confidence intervals of the contrasts that have no overall finding."""
     if len(tables.networks) > 1:
         picture = figures.picture("connectivity", outcome_charts.connectivity_chart, tables)
         yield (
@@ -170,21 +172,21 @@ def _charts(
 ) -> dict[str, Picture | None]:
     """Draw those charts of the design, the subjects and the fit that apply to this study."""
     fit = results.fit
-    wanted: dict[str, tuple[Any, ...]] = {
+    calls: dict[str, tuple[Any, ...]] = {
         "subjects": (charts.quality_chart, quality),
         "order": (charts.order_chart, results.analysis.sample, len(fit.population)),
     }
     if results.design.columns:
-        wanted["design"] = charts.design_chart, results.design
+        calls["design"] = charts.design_chart, results.design
     if results.tables.reliability and len(fit.population) > 1:
-        wanted["visits"] = outcome_charts.visits_chart, results.tables, results.design
+        calls["visits"] = outcome_charts.visits_chart, results.tables, results.design
     if len(fit.change):
-        wanted["convergence"] = charts.convergence_chart, fit
+        calls["convergence"] = charts.convergence_chart, fit
     if len(results.stability):
-        wanted["stability"] = charts.stability_chart, results.stability
+        calls["stability"] = charts.stability_chart, results.stability
     if graph:
-        wanted["workflow"] = graph_chart, graph
-    return {name: figures.picture(name, *call) for name, call in wanted.items()}
+        calls["workflow"] = graph_chart, graph
+    return {name: figures.picture(name, *call) for name, call in calls.items()}
 
 
 def _covariates(design: Design) -> Iterator[tuple[str, str]]:
@@ -200,7 +202,10 @@ def _covariates(design: Design) -> Iterator[tuple[str, str]]:
 
 
 def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: FigureSet) -> dict[str, Any]:
-    """Draw every figure that `results` suffice for. Return the pictures, with all that the page says of them."""
+    """Draw every figure that applies to the `results`, and return the pictures with the values that the page needs.
+
+    `graph` lists the workflow's edges as [source, target] names. It is empty if no workflow ran.
+    """
     space = results.space
     scene = figures.once("scene", space.scene, results.space_name)
     quality = figures.once("quality", assess, results.analysis)

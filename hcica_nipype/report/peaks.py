@@ -22,21 +22,25 @@ _MARKERS = "os^Dv"
 
 
 def _covariates(design: Design, weights: NDArray) -> list[str]:
-    """Return the names of the covariates that the design's columns with a weight are made of."""
+    """Return the names of the covariates in those columns of the design to which a contrast gives weight."""
     return list(dict.fromkeys(name for column in np.flatnonzero(weights) for name, _ in design.parts[column]))
 
 
 def adjusted_values(
     values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> tuple[NDArray, NDArray]:
-    """Return the subjects' values and their fitted values, both adjusted to the average of the other covariates."""
+    """Return the subjects' values and their fitted values, both adjusted to the average of the other covariates.
+
+    With the centred design split into the effect's columns X and the other columns Z, the fit is m + X b + Z c. The
+    adjusted values are `values` - Z c, and the fitted values are m + X b.
+    """
     estimates = (regression or regression_for_outcomes(values[:, None], design)).fit(values[:, None])
     involved = _covariates(design, effect.weights)
     is_of_effect = np.array([all(name in involved for name, _ in parts) for parts in design.parts])
     contributions = design.centred * estimates.effects[:, 0]
-    return values - contributions[:, ~is_of_effect].sum(axis=1), estimates.mean[0] + contributions[
-        :, is_of_effect
-    ].sum(axis=1)
+    adjusted = values - contributions[:, ~is_of_effect].sum(axis=1)
+    fitted = estimates.mean[0] + contributions[:, is_of_effect].sum(axis=1)
+    return adjusted, fitted
 
 
 def join_visits(axes: Chart, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
@@ -72,6 +76,7 @@ def plot_subjects(
     # Factors that change within a subject come last, so that a group's visits stand next to each other.
     factors.sort(key=lambda name: bool(changing_within(design.covariates[name], design.subjects)))
     numbers = [name for name in involved if name not in design.levels]
+    # A subject's cell is its combination of factor levels. Each cell is drawn as one group.
     cells = [
         tuple(design.levels[name].index(design.covariates[name][subject]) for name in factors)
         for subject in range(len(values))
@@ -83,6 +88,7 @@ def plot_subjects(
         x = np.array(design.covariates[numbers[0]], float)
         label = numbers[0]
     else:
+        # Points are spread sideways so that they do not hide each other. A subject's visits share one offset.
         people = list(dict.fromkeys(design.subjects))
         jitter = dict(zip(people, np.random.default_rng(0).uniform(-0.2, 0.2, len(people)), strict=True))
         x = np.array([jitter[subject] for subject in design.subjects])

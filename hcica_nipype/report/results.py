@@ -1,4 +1,4 @@
-"""What the figures and the page show: read from the stages' files, or computed from a fit in memory."""
+"""Give the figures and the report a study's results, from the stages' files or from a fit in memory."""
 
 import json
 from abc import ABC, abstractmethod
@@ -34,7 +34,7 @@ _FAMILY_WISE = {"pmax": "maximum statistic", "ptfce": "TFCE"}
 
 @dataclass(frozen=True)
 class Layer:
-    """A map for each network, with the thresholds (rules) that choose which voxels are shown."""
+    """A layer holds a map for each network, with the thresholds (rules) that choose which voxels are shown."""
 
     name: str
     """The name of the subgroup or the contrast. It is empty for the population."""
@@ -43,17 +43,21 @@ class Layer:
     values: NDArray
     """The maps, as (networks, voxels)."""
     kept: dict[str, NDArray]
-    """For each rule, in words, the voxels (networks, voxels) that pass it. The first is the main rule."""
+    """The voxels (networks, voxels) that pass each rule, by its text, such as "FDR q < 0.05". The main rule is first.
+    """
 
     def shown(self, network: int) -> tuple[str, NDArray]:
-        """Return the first rule that any voxel of the network passes, or else the main rule; and its voxels."""
+        """Return the rule to show for a network, and the voxels (voxels,) that pass it.
+
+        It is the first rule that any voxel of the network passes, or else the main rule.
+        """
         rule = max(self.kept, key=lambda rule: bool(self.kept[rule][network].any()))
         return rule, self.kept[rule][network]
 
 
 @dataclass(frozen=True)
 class Effect(Layer):
-    """The z maps of a contrast or of an F test."""
+    """An effect is the layer of z maps of a contrast or of an F test."""
 
     weights: NDArray
     """The contrast's weight for each column of the design. An F test has 1 for each column of its term."""
@@ -62,10 +66,11 @@ class Effect(Layer):
     """The test and its degrees of freedom, such as ``t(17)``."""
 
     corrections: dict[str, str]
-    """For each rule, the name that its p-values have in file names, such as ``pmax``."""
+    """The name that each rule's p-values have in file names, such as ``pmax``."""
 
     @property
     def hypothesis(self) -> Hypothesis:
+        """Return the contrast or F test as a hypothesis, so that it can be tested on other values."""
         if self.is_f:
             return Hypothesis(
                 self.name, self.description, columns=tuple(np.flatnonzero(self.weights).tolist())
@@ -74,18 +79,19 @@ class Effect(Layer):
 
     @property
     def rule(self) -> str:
-        """The rule that all figures and the table use: the first that any voxel passes, or else the main rule."""
+        """Return the rule for all figures and the table: the first that any voxel passes, or else the main rule."""
         return max(self.kept, key=lambda rule: bool(self.kept[rule].any()))
 
     def shown(self, network: int) -> tuple[str, NDArray]:
         return self.rule, self.kept[self.rule][network]
 
     def cluster_file(self, rule: str) -> str:
+        """Return the name of the table of the clusters that pass a `rule`."""
         return derivatives.clusters(self.name, self.corrections[rule])
 
     @property
     def networks(self) -> list[int]:
-        """The indices of the networks that have a significant voxel under `rule`."""
+        """Return the indices of the networks that have a significant voxel under `rule`."""
         return np.flatnonzero(self.kept[self.rule].any(axis=1)).tolist()
 
     def in_words(self, noun: str) -> str:
@@ -114,7 +120,7 @@ class Effect(Layer):
 
 
 class PlainColumns:
-    """Stands in for the space of arrays that were fitted without a mask, whose columns have only their numbers."""
+    """This class stands in for the space of arrays that were fitted without a mask. It names columns by number."""
 
     noun = "voxel"
 
@@ -133,10 +139,12 @@ class PlainColumns:
 
 
 def space_of(analysis: Analysis) -> Space | PlainColumns:
+    """Return the fit's space, or a stand-in if the data were arrays without a mask."""
     return analysis.sample.space or PlainColumns(analysis.sample.kept_columns)
 
 
 def _network_layer(name: str, description: str, maps: NDArray, is_active: NDArray, threshold: float) -> Layer:
+    """Make a layer of network maps that shows the active voxels."""
     return Layer(name, description, "value", maps, {f"P(active) > {threshold:g}": is_active})
 
 
@@ -147,13 +155,13 @@ def population_layer(analysis: Analysis, threshold: float = Questions.activation
 
 
 class Results(ABC):
-    """All that is known of a study. `regions_file` is an atlas that names the places of peaks."""
+    """This class gives access to all results of a study. `regions_file` is an atlas that names the places of peaks."""
 
     settings: Mapping[str, Any]
     space_name: str | None
     tables: Tables
     stability: NDArray
-    """Each network's score; empty if it was not measured."""
+    """Each network's stability score. The array is empty if stability was not measured."""
     has_files: bool
     """Whether there is an output folder, whose files the page can refer to."""
 
@@ -166,25 +174,30 @@ class Results(ABC):
 
     @cached_property
     def regions(self) -> Regions | None:
+        """Return the regions of the anatomical atlas, or None if none was given."""
         return read_regions(self._regions_file, self.analysis.sample.space) if self._regions_file else None
 
     @cached_property
     def hypotheses(self) -> dict[str, Hypothesis]:
-        return {one.name: one for one in list_hypotheses(self.design, self.settings["contrasts"])}
+        """Return the contrasts and F tests by name."""
+        return {
+            hypothesis.name: hypothesis
+            for hypothesis in list_hypotheses(self.design, self.settings["contrasts"])
+        }
 
     @property
     @abstractmethod
     def record(self) -> dict[str, Any]:
-        """The provenance, the findings' sentences and the messages."""
+        """Return the study's record: its provenance, the findings' sentences and the messages."""
 
     @property
     @abstractmethod
     def methods(self) -> str:
-        """The methods text, in Markdown."""
+        """Return the methods text, in Markdown."""
 
     @property
     def test_names(self) -> list[str]:
-        """The contrasts and F tests whose maps can be had."""
+        """Return the names of the contrasts and F tests whose maps are available."""
         return list(self.hypotheses)
 
     @abstractmethod
@@ -208,7 +221,11 @@ class Results(ABC):
         return []
 
     def _effect(self, name: str, z: NDArray, corrected: Mapping[str, NDArray], test: str, dof: Any) -> Effect:
-        """Make an effect from its `corrected` p-values, by their names in files, and its degrees of freedom."""
+        """Make an `Effect` from z maps and their corrected p-values.
+
+        `corrected` holds the p-values by their names in files, such as ``q``. `test` is "t", "z" or "F", and `dof` is
+        its degrees of freedom, as a number or a list.
+        """
         alpha = self.settings["alpha"]
         hypothesis = self.hypotheses[name]
         rules = {"q": f"FDR q < {alpha:g}"}
@@ -230,7 +247,7 @@ class Results(ABC):
         )
 
     def finding(self, effect: Effect) -> Effect:
-        """Return the same contrast, with the voxels of its findings."""
+        """Return the same contrast, thresholded at the family-wise error rate of the whole study."""
         z = self._finding_z(effect.name)
         return replace(effect, values=z, kept={"the study's error rate": z != 0})
 
@@ -253,14 +270,14 @@ class Results(ABC):
 
     def notices(self) -> list[str]:
         """Return the notices, each once, and without the folders of the files that they name."""
-        paths = [self.record["study"]["source"], *(one["path"] for one in self.record["inputs"])]
+        paths = [self.record["study"]["source"], *(file["path"] for file in self.record["inputs"])]
         return [without_folders(notice, paths) for notice in dict.fromkeys(self._notices())]
 
 
 class StoredResults(Results):
-    """The stages' files under `roots`.
+    """This class reads the results from the files that the stages wrote under `roots`.
 
-    Figures may be drawn before the provenance is written. They are then given its `settings` and `space_name`.
+    Figures may be drawn before the provenance is written. The caller must then give `settings` and `space_name`.
     """
 
     has_files = True
@@ -294,6 +311,7 @@ class StoredResults(Results):
         return [name for name in self.hypotheses if self._file(derivatives.statmap(name, "z"))]
 
     def _file(self, name: str) -> Path | None:
+        """Return the path of the maps with this `name`, or None if they were not written."""
         return self._files.get(self._space.files(name)[0].as_posix())
 
     def _maps(self, name: str) -> NDArray:
@@ -311,6 +329,7 @@ class StoredResults(Results):
         return [*self.record["notices"], *about.get("Notices", [])]
 
     def networks(self, subgroup: str | None = None) -> Layer:
+        """Read the population's maps, or a subgroup's, with their active voxels."""
         return _network_layer(
             subgroup or "",
             self.settings["subgroups"][subgroup] if subgroup else _AVERAGE,
@@ -320,6 +339,7 @@ class StoredResults(Results):
         )
 
     def effect(self, name: str) -> Effect:
+        """Read a test's z maps, with the p-values of each correction that was run."""
         z_name = derivatives.statmap(name, "z")
         about = derivatives.read_sidecar(self._file(z_name) or name)
         kinds = ["q", *(kind for kind in _FAMILY_WISE if self._file(derivatives.statmap(name, kind)))]
@@ -332,7 +352,10 @@ class StoredResults(Results):
 
 
 class FitResults(Results):
-    """A fit in memory, with what was `found` when it was `asked`. Maps are tested when they are first needed."""
+    """This class computes the results from a fit in memory. Voxelwise tests are run when they are first needed.
+
+    `found` holds the findings, and `asked` the settings with which they were computed.
+    """
 
     has_files = False
 
@@ -356,6 +379,7 @@ class FitResults(Results):
 
     @cached_property
     def record(self) -> dict[str, Any]:
+        """Build the study's record, with messages that name the estimator's arguments and not the command's options."""
         record = study_record(
             self.analysis,
             study={"source": "", "kind": "python", "task": None, "space": None},
@@ -377,6 +401,7 @@ class FitResults(Results):
         return methods_text(self.record)
 
     def _test(self, name: str) -> dict[str, NDArray]:
+        """Return the maps of one test by statistic: z, p, q and, for a contrast, the effect. They are computed once."""
         if name not in self._tested:
             maps = steps.test(self.analysis, self.hypotheses[name], self.settings["test"])
             maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
@@ -385,6 +410,7 @@ class FitResults(Results):
         return self._tested[name]
 
     def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
+        """Return the clusters that pass the false discovery rate. Arrays without a mask have none."""
         space = self.analysis.sample.space
         if space is None:
             return []
@@ -397,6 +423,7 @@ class FitResults(Results):
         return population_layer(self.analysis, self.settings["activation_threshold"])
 
     def effect(self, name: str) -> Effect:
+        """Test a contrast or a term in each voxel, and return its z maps with their FDR threshold."""
         hypothesis = self.hypotheses[name]
         maps = self._test(name)
         by_network = degrees_of_freedom(self.fit, self.design, hypothesis)
@@ -410,5 +437,6 @@ class FitResults(Results):
 
 
 def _as_text(value: Any) -> str:
+    """Format a value as it would stand in a table's file, with "n/a" for a missing one."""
     is_missing = value is None or (isinstance(value, float) and np.isnan(value))
     return "n/a" if is_missing else str(value)

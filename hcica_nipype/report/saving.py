@@ -32,6 +32,7 @@ _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f]")  # control codes, whic
 
 
 def _png_chunk(kind: bytes, content: bytes) -> bytes:
+    """Return one chunk of a PNG file: its length, its type, its content and its checksum."""
     checksum = isal_zlib.crc32(content, isal_zlib.crc32(kind))
     return struct.pack(">I", len(content)) + kind + content + struct.pack(">I", checksum)
 
@@ -61,11 +62,12 @@ def encode_png(pixels: NDArray, dpi: int = DPI) -> bytes:
 
 
 def _data_uri(kind: str, content: bytes) -> str:
+    """Encode an image file as a URI, so that the page can contain it."""
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
 
 class SVGRenderer(RendererSVG):
-    """Matplotlib's SVG renderer, with quick ways to write the text and the images of our own artists."""
+    """This class extends Matplotlib's SVG renderer with quick ways to write the text and images of `artists`."""
 
     def write_text(self, x: float, y: float, text: str, font: FontProperties, angle: int, ha: str) -> None:
         """Write a line of editable text, whose baseline is aligned on the point (x, y)."""
@@ -98,6 +100,7 @@ class SVGRenderer(RendererSVG):
 
 
 def _svg(figure: Figure) -> bytes:
+    """Render a figure as an SVG file. It has no date, so the same figure gives the same bytes."""
     figure.set_dpi(_SVG_DPI)
     width, height = figure.get_size_inches() * _SVG_DPI
     text = io.StringIO()
@@ -108,6 +111,7 @@ def _svg(figure: Figure) -> bytes:
 
 
 def _bitmap(figure: Figure) -> NDArray:
+    """Render a figure as RGBA pixels (height, width, 4) at print resolution."""
     figure.set_dpi(DPI)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -116,7 +120,7 @@ def _bitmap(figure: Figure) -> NDArray:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure as the page shows it."""
+    """A picture is the copy of a figure that is embedded in the page."""
 
     name: str
     """The name of its PNG file in the output folder."""

@@ -48,7 +48,7 @@ _OPAQUE_Z = 3.0  # in an unthresholded map, a smaller z fades towards the backgr
 
 
 class _Sheet:
-    """Draws directly on a figure, in inches from a given corner. Axes are slow to make, and slices need none."""
+    """A sheet draws directly on a figure, in inches from a corner. Axes are slow to make, and slices need none."""
 
     def __init__(self, figure: Figure, left: float, bottom: float) -> None:
         self.figure = figure
@@ -74,7 +74,7 @@ def _outline(inside: NDArray) -> NDArray:
 
 
 class Painter(ABC):
-    """Draws one map in an area of `width` by `height` inches."""
+    """A painter draws one map in an area of `width` by `height` inches."""
 
     width: float
     height: float
@@ -83,7 +83,7 @@ class Painter(ABC):
 
     @property
     def row_height(self) -> float:
-        """The height of a map with its title and its labels."""
+        """Return the height of a map with its title and its labels, in inches."""
         return self.height + _BELOW + _ABOVE
 
     def draw(
@@ -117,9 +117,14 @@ class Painter(ABC):
         limit: float,
         through: int,
         outlined: NDArray | None,
-    ) -> None: ...
+    ) -> None:
+        """Draw a map's `values` (voxels,) on a colour scale from -`limit` to `limit`.
+
+        `kept` marks the voxels to show, or gives their opacities. `through` and `outlined` are as in `draw`.
+        """
 
     def colour_bar(self, figure: Figure, left: float, bottom: float, limit: float, unit: str) -> None:
+        """Draw a colour bar from -`limit` to `limit`, as tall as a map. Its position is in inches."""
         sheet = _Sheet(figure, left, bottom + _BELOW)
         labels = [number(-limit), "0", number(limit)]
         colour_bar(figure, Affine2D().scale(1, self.height) + sheet.inches, SIGNED, labels)
@@ -127,7 +132,7 @@ class Painter(ABC):
 
 
 class Slicer(Painter):
-    """Draws a scene's slices or views in a grid, all at the same scale in millimetres."""
+    """This painter draws a scene's slices or views in a grid, all at the same scale in millimetres."""
 
     def __init__(self, scene: Scene, size: int) -> None:
         self._scene = scene
@@ -151,6 +156,7 @@ class Slicer(Painter):
         through: int,
         outlined: NDArray | None,
     ) -> None:
+        """Draw each slice or view in the middle of its cell of the grid, with its caption below."""
         shown = np.where(kept, values, np.nan)
         lefts = np.cumsum(self._widths + _GAP) - self._widths
         for row, panels in enumerate(self._scene.panels(shown, through)):
@@ -159,9 +165,8 @@ class Slicer(Painter):
                 origin = np.array([left, bottom]) + (np.array([width, self._row_height]) - size) / 2
                 _paint_panel(sheet, panel, origin, size, 0.5 + shown / (2 * limit), kept, outlined)
                 sheet.text(left + width / 2, bottom - 0.13, panel.caption, ha="center")
-                if panel.ends and width >= min(
-                    _LEAST_SIDE + _GAP, self._widths.max()
-                ):  # or they would overlap it
+                # Under a narrow panel, the labels of its two ends would overlap the caption.
+                if panel.ends and width >= min(_LEAST_SIDE + _GAP, self._widths.max()):
                     sheet.text(left, bottom - 0.13, panel.ends[0], ha="left")
                     sheet.text(left + width, bottom - 0.13, panel.ends[1], ha="right")
 
@@ -193,7 +198,7 @@ def _paint_panel(
 
 
 class Bars(Painter):
-    """Draws a bar for each column, in the order of the input. Of very many, only the most extreme are drawn."""
+    """This painter draws a bar for each column, in the input's order. It is used if there is no picture of a brain."""
 
     width = _WIDTH + 2 * _GAP
     height = 1.1
@@ -218,6 +223,7 @@ class Bars(Painter):
         through: int,
         outlined: NDArray | None,
     ) -> None:
+        """Draw the bars. If the columns are very many, draw only the most extreme of each stretch of neighbours."""
         count = len(values)
         length = self.width - 2 * _GAP
         stretches = np.array_split(np.arange(count), min(count, _MOST_BARS))
@@ -251,6 +257,7 @@ def _limit(values: NDArray) -> float:
 
 
 def network_peak(population: Layer, network: int) -> int:
+    """Return the voxel at which a network's population map is highest."""
     return int(np.argmax(population.values[network]))
 
 
@@ -262,7 +269,9 @@ def networks_figure(painter: Painter, layers: Sequence[Layer], network: int, thr
     limit = max(_limit(layer.values[network]) for layer in layers)
     for index, layer in enumerate(layers):
         corner = index % across * painter.width, (rows - 1 - index // across) * figure.get_figheight() / rows
-        title = f"Network {network + 1}" + (f": {layer.name}" if layer.name else "")
+        title = f"Network {network + 1}"
+        if layer.name:
+            title += f": {layer.name}"
         painter.draw(
             figure, corner, layer, network, limit, through, shortened(title, int(painter.width * 15))
         )

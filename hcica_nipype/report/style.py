@@ -1,4 +1,4 @@
-"""The colours, fonts and line widths of all figures."""
+"""Define the colours, fonts and line widths of all figures."""
 
 import warnings
 from collections.abc import Iterator

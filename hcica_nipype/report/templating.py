@@ -1,4 +1,4 @@
-"""The Jinja templates of the page, of the summaries in notebooks and of the methods text."""
+"""Fill in the Jinja templates of the report, of the summaries in notebooks and of the methods text."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -16,7 +16,7 @@ _TEXT_COLUMNS = ("level", "factor", "trial_type", "name", "best_match", "contras
 
 def _cell(value: Any, column: str) -> str:
     """Format a table's cell, which may be a number or a file's text. A fraction is cut to three digits."""
-    if value is None or value != value:
+    if value is None or value != value:  # only NaN differs from itself
         return "n/a"
     if isinstance(value, int) or column in _TEXT_COLUMNS or str(value).isdigit():
         return str(value)
@@ -27,11 +27,13 @@ def _cell(value: Any, column: str) -> str:
 
 
 def _cells(row: Any) -> Mapping[str, Any]:
+    """Return a table's row, which is a mapping or a dataclass, as a mapping from column to value."""
     return row if isinstance(row, Mapping) else vars(row)
 
 
 @cache
 def _environment() -> jinja2.Environment:
+    """Return the Jinja environment for HTML, with the filters that the templates use."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hcica_nipype.report"),
         autoescape=True,
@@ -61,10 +63,11 @@ def render(template: str, /, **values: Any) -> str:
 
 @cache
 def _markdown_environment() -> jinja2.Environment:
+    """Return the Jinja environment for Markdown, which escapes nothing."""
     # The line break after a tag is kept, because it may be all that separates two words.
     return _environment().overlay(autoescape=False, trim_blocks=False, lstrip_blocks=False)
 
 
 def render_markdown(template: str, /, **values: Any) -> str:
-    """Fill in a template of text."""
+    """Fill in a Markdown template. The values are not escaped."""
     return _markdown_environment().get_template(template).render(**values)

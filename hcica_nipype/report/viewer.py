@@ -17,6 +17,7 @@ _LARGEST_Z = 300  # that fits in 16 bits with two decimals
 
 
 def _packed(*arrays: NDArray) -> str:
+    """Join the arrays' bytes, compress them, and return them as base64 text."""
     return base64.b64encode(isal_zlib.compress(b"".join(array.tobytes() for array in arrays), 1)).decode()
 
 
@@ -39,7 +40,7 @@ def _map(layer: Layer, network: int) -> dict[str, Any]:
 
 
 def _column_names(results: Results) -> list[str]:
-    """Return what the viewer says of each column's place, or no names if it has nothing to say."""
+    """Return the name of each column's parcel or region for the viewer, or an empty list if they have no names."""
     space = results.space
     regions = results.regions
     if not regions:

@@ -1,4 +1,5 @@
-// A display shows columns in the colours that it is given, and says which one was picked. The rest reads the values.
+// A display draws the columns (voxels, vertices or parcels) in given colours, and reports which one was clicked.
+// The rest of this script unpacks the maps, and turns their values into those colours.
 (async () => {
   const element = (id) => document.getElementById(id);
   const data = JSON.parse(element("viewer-data").textContent);
@@ -14,7 +15,7 @@
   const background = new Uint8Array(await unpack(data.background));
   const names = JSON.parse(new TextDecoder().decode(await unpack(data.names)));
 
-  // The middle one of the places that show a column; undefined if none does.
+  // Return the middle one of the places that show a column, or undefined if none does.
   function placeOf(column) {
     const places = [];
     for (let at = columns.indexOf(column); at >= 0; at = columns.indexOf(column, at + 1)) places.push(at);
@@ -95,7 +96,7 @@
     };
   }
 
-  // Views of surfaces, side by side on one picture.
+  // This display draws views of surfaces side by side, in one picture.
   function flat() {
     const canvas = element("slices");
     const [width, height] = ([canvas.width, canvas.height] = shape);
