@@ -34,9 +34,9 @@ def _write_tables(writer: OutputWriter, analysis: Analysis) -> None:
     about = {"Description": "Each subject's weight in each network's regression."}
     if design.groupings:
         about = {
-            "Description": "Each network's working covariance. A row's own variance is one over its weight, under "
-            "the network's name. It also has the variances in the further columns, which it shares with the other "
-            "rows of its subject or of its block."
+            "Description": "Each network's working covariance. The column with the network's name holds each row's "
+            "weight, which is one over the variance that the row shares with no other. The further columns hold the "
+            "variances that it shares with the other rows of its subject or of its block."
         }
     shared_columns = [
         f"{network}_shared_{name or 'subject'}" for network in networks for name in design.groupings
@@ -113,7 +113,7 @@ class PopulationMaps(Stage):
                 "Model": fit.settings.model,
             }
             components.append(writer.maps(derivatives.components("population", name), space, maps, about))
-            about |= {"Description": f"Probability of activation at {spec}.", "Units": "probability"}
+            about |= {"Description": f"The probability of activation at {spec}.", "Units": "probability"}
             probabilities.append(writer.maps(derivatives.probseg(name), space, activation, about))
         return {
             "mask_file": mask,
@@ -153,7 +153,7 @@ class SubjectMaps(Stage):
         subjects = analysis.sample.subjects
         labels = derivatives.unit_labels(analysis.design)
         for index, (subject, label) in enumerate(zip(subjects, labels, strict=True)):
-            about: dict[str, Any] = {"Description": "The subject's networks.", "Units": MAP_UNITS}
+            about: dict[str, Any] = {"Description": "The subject's map of each network.", "Units": MAP_UNITS}
             if label != subject.label:
                 about["Subject"] = f"sub-{subject.label}"
             maps = fit.subject_maps(index, centred[index])
@@ -162,7 +162,7 @@ class SubjectMaps(Stage):
             names = derivatives.mixing_names(label, [run.entities for run in subject.runs])
             for name, (run, courses) in zip(names, subject.by_run(fit.time_courses[index]), strict=True):
                 about = {
-                    "Description": "Time courses: a row a volume, n/a where the volume was dropped.",
+                    "Description": "The networks' time courses, with a row for each volume. A dropped volume has n/a.",
                     "Units": "arbitrary: the scale of the cleaned data",
                     "RepetitionTime": run.repetition_time,
                     "Source": run.bold,

@@ -20,24 +20,26 @@ from hcica_nipype.settings import Questions
 from hcica_nipype.study.pairing import check_pairing, contrast_labels_in
 
 _CORRECTION_KEYS = ("FDRMethod", "WithinActivation", "Permutations", "CorrectedOver", "TFCE")
-_NETWORK = {"network": "The network's volume in the maps, from 1."}
-_TRIAL_TYPE = {"trial_type": f"From the events files; {ALL_EVENTS} is all events together."}
+_NETWORK = {"network": "The network's number, from 1. It is also the number of its volume in the maps."}
+_TRIAL_TYPE = {
+    "trial_type": f"The trial type in the events files. {ALL_EVENTS} stands for all events together."
+}
 _TASK_COLUMNS = {
     **_NETWORK,
     **_TRIAL_TYPE,
-    "factor": "A factor of the design; n/a for all subjects.",
-    "level": "The factor's level; n/a for all subjects.",
-    "subjects": "How many have such events.",
-    "mean_r": "Mean over subjects of Pearson's r, which is first averaged over each subject's runs.",
-    "sd_r": "Sample standard deviation over subjects.",
+    "factor": "The factor of the design by which subjects are grouped; n/a in a row of all subjects.",
+    "level": "The level of that factor; n/a in a row of all subjects.",
+    "subjects": "The number of subjects who have events of this trial type.",
+    "mean_r": "The mean over subjects of Pearson's r, which is first averaged over each subject's runs.",
+    "sd_r": "The sample standard deviation of r over subjects.",
 }
 _RUN_COLUMNS = {
-    "participant_id": "The subject.",
-    "run": "The run's place among the subject's runs, from 1.",
+    "participant_id": "The subject's identifier.",
+    "run": "The run's number among the subject's runs, from 1.",
     "entities": "The run's BIDS entities.",
     **_NETWORK,
     **_TRIAL_TYPE,
-    "r": "Pearson's r over the volumes that were kept.",
+    "r": "Pearson's r of the time course with the task regressor, over the volumes that were kept.",
 }
 
 
@@ -178,17 +180,22 @@ class TaskCorrelation(Stage):
         writer = OutputWriter(folder)
         found, notices = run_correlations(analysis, self.inputs.events_files)
         by_run = []
-        for one in found:
-            subject = analysis.sample.subjects[one.subject]
-            entities = "_".join(f"{key}-{value}" for key, value in subject.runs[one.run].entities.items())
+        for correlation in found:
+            subject = analysis.sample.subjects[correlation.subject]
+            entities = "_".join(
+                f"{key}-{value}" for key, value in subject.runs[correlation.run].entities.items()
+            )
             run = (
-                f"sub-{analysis.design.subjects[one.subject].removeprefix('sub-')}",
-                one.run + 1,
+                f"sub-{analysis.design.subjects[correlation.subject].removeprefix('sub-')}",
+                correlation.run + 1,
                 entities or None,
             )
-            by_run += [(*run, network, one.trial_type, r) for network, r in enumerate(one.r, 1)]
+            by_run += [
+                (*run, network, correlation.trial_type, r) for network, r in enumerate(correlation.r, 1)
+            ]
         about = {
-            "Description": "Correlation of time courses with the events, convolved with SPM's canonical response.",
+            "Description": "The correlations of the networks' time courses with the task's events, after the "
+            "events were convolved with SPM's canonical haemodynamic response.",
             "Notices": notices,
         }
         summary = summary_rows(found, analysis.design)
@@ -229,7 +236,7 @@ class TemplateMatch(Stage):
             part: f"The template's {described_part} with the highest r.",
             "r": "Pearson's r with the population map, over the mask.",
             "runner_up": f"The {part} with the next highest r.",
-            "runner_up_r": "Its r.",
+            "runner_up_r": "Pearson's r of the runner-up with the population map.",
         }
         rows = []
         for network, matches in enumerate(best, 1):

@@ -196,7 +196,7 @@ class Threshold(Stage):
                 "Threshold": inputs.activation_threshold,
             }
             about["Description"] = (
-                "The maps where the probability of activation is above the threshold, else 0."
+                "The maps where the probability of activation is above the threshold, and 0 elsewhere."
             )
             name = derived_name(maps_file, "desc-population_", "desc-thresholded_", taken=thresholded)
             thresholded.append(writer.maps(name, space, np.where(kept, maps, 0), about))

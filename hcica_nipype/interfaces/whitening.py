@@ -140,7 +140,7 @@ class _WhitenInputs(_AnatomyInputs):
         """Return the runs' confounds, outlier tables and sidecars that the stage finds by itself."""
         found: list[Path | None] = [*super()._files_found()]
         details = fields.given(self.run_metadata) or [{}]
-        if not all("sidecars" in one for one in details):
+        if not all("sidecars" in run_details for run_details in details):
             companions = Companions()
             for bold in fields.paths_in(self.bold_files):
                 with suppress(InputError):  # running the stage names the fault
@@ -289,6 +289,7 @@ class StackSubjects(Stage):
         cleaned_otherwise = {}
 
         def load(index: int) -> Whitened:
+            """Read one whitened subject, check its mask, and note if it was cleaned differently from the first."""
             subject, packed_space = load_whitened(files[index])
             if packed_space != packed and not unpack_space(packed_space).same_as(space):
                 raise InputError(

@@ -51,29 +51,32 @@ NOT_IN_BIDS = ("/group", "/report.html", "/figures", "*_components.*", "*_mixing
 
 MAP_UNITS = "arbitrary: the scale of the population map"
 STATISTICS = {
-    "effect": ("Least-squares estimate of the effect.", f"{MAP_UNITS}, per unit of the contrast"),
+    "effect": ("The least-squares estimate of the effect.", f"{MAP_UNITS}, per unit of the contrast"),
     "shrunk": (
-        "Posterior mean of the effect under the sparse prior.",
+        "The posterior mean of the effect under the sparse prior.",
         f"{MAP_UNITS}, per unit of the contrast",
     ),
-    "variance": ("Sampling variance of the effect.", "the effect's units, squared"),
-    "t": ("The effect over its standard error.", "t"),
-    "F": ("F statistic of all the term's columns.", "F"),
-    "z": ("The standard normal value with the same tail as the test statistic.", "z"),
-    "p": ("Uncorrected p-value; two-sided for a contrast. 1 outside the mask.", "probability"),
+    "variance": ("The sampling variance of the effect.", "the effect's units, squared"),
+    "t": ("The effect divided by its standard error.", "t"),
+    "F": ("The F statistic that tests all of the term's columns together.", "F"),
+    "z": ("The standard normal value with the same tail probability as the test statistic.", "z"),
+    "p": (
+        "The uncorrected p-value, which is two-sided for a contrast. It is 1 outside the mask.",
+        "probability",
+    ),
     "q": (
-        "P-value adjusted for the false discovery rate, within each network. 1 where untested.",
+        "The p-value adjusted for the false discovery rate within each network. It is 1 in untested voxels.",
         "probability",
     ),
-    "significant": ("z where q is below alpha, and 0 elsewhere.", "z"),
+    "significant": ("The z score where q is below alpha, and 0 elsewhere.", "z"),
     "qstudy": (
-        "A voxel's value for the whole study: the larger of its weighted FDR value and its network's adjusted p. "
-        "1 where untested.",
+        "The voxel's p-value, adjusted for the whole study. It is the larger of the voxel's weighted FDR-adjusted "
+        "p-value and its network's adjusted p-value, and is 1 in untested voxels.",
         "probability",
     ),
-    "finding": ("z, with a moderated variance, where qstudy is below alpha, and 0 elsewhere.", "z"),
-    "pmax": ("Family-wise p-value, from permutations of the maximum statistic.", "probability"),
-    "ptfce": ("Family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
+    "finding": ("The z score, from a moderated variance, where qstudy is below alpha, and 0 elsewhere.", "z"),
+    "pmax": ("The family-wise p-value, from permutations of the maximum statistic.", "probability"),
+    "ptfce": ("The family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
 }
 """The description and the units of each kind of statistical map, for its JSON sidecar."""
 

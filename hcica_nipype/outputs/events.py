@@ -142,8 +142,8 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
     subject's runs are averaged first.
     """
     runs: dict[str, dict[int, list[NDArray]]] = defaultdict(lambda: defaultdict(list))
-    for one in found:
-        runs[one.trial_type][one.subject].append(one.r)
+    for correlation in found:
+        runs[correlation.trial_type][correlation.subject].append(correlation.r)
     groups: dict[tuple[str | None, str | None], NDArray] = {(None, None): np.ones(len(design.units), bool)}
     for factor, levels in design.levels.items():
         groups |= {(factor, level): np.array(design.covariates[factor]) == level for level in levels}
@@ -154,7 +154,9 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
             for group, members in groups.items():
                 known = members[units] & ~np.isnan(r)
                 subjects = np.array(design.subjects)[units][known]
-                values = np.array([r[known][subjects == one].mean() for one in dict.fromkeys(subjects)])
+                values = np.array(
+                    [r[known][subjects == subject].mean() for subject in dict.fromkeys(subjects)]
+                )
                 mean = values.mean() if len(values) else None
                 sd = values.std(ddof=1) if len(values) > 1 else None
                 yield network, name, *group, len(values), mean, sd

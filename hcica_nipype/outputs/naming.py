@@ -164,7 +164,7 @@ def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) ->
         return [index for index, network in enumerate(networks) if not network.artefact]
     keys = [alphanumeric(network.name or "").lower() or network.name for network in networks]
     tested: set[int] = set()
-    for word in (str(one).strip() for one in chosen):
+    for word in (str(choice).strip() for choice in chosen):
         if number := re.fullmatch(r"(?:network[-_ ]?)?([0-9]{1,9})", word, re.IGNORECASE):
             found = [index for index in range(len(networks)) if index + 1 == int(number[1])]
         else:

@@ -26,9 +26,9 @@ class RunData:
     """Hold the time series of one run, as they were read from a file or an image."""
 
     series: NDArray
-    """(volumes, columns) The time series, in float32."""
+    """The time series (volumes, columns), in float32."""
     baseline: NDArray | float = 0.0
-    """(columns,) The offset that was subtracted from each voxel's series. Adding it gives the original values.
+    """The offset (columns,) that was subtracted from each voxel's series. Adding it gives the original values.
 
     An offset is subtracted where float32 might otherwise round away small fluctuations around a large mean.
     """

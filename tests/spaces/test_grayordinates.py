@@ -116,7 +116,7 @@ def test_other_densities_hemispheres_and_grids_are_refused(run, tmp_path):
     ("damage", "cause"),
     [
         (lambda content: content[:-100], "cut short"),
-        (lambda content: content.replace(b"<Matrix>", b"<Mxtrix>"), "not a sound CIFTI-2"),
+        (lambda content: content.replace(b"<Matrix>", b"<Mxtrix>"), "not a valid CIFTI-2"),
         (lambda content: content[:56] + np.int64(10**9).tobytes() + content[64:], "over the limit"),
         (lambda content: content[:64] + np.int64(7).tobytes() + content[72:], "XML lists"),
     ],

@@ -47,7 +47,7 @@ def _gray_axis(mapping: Any) -> GrayAxis:
             structures.append(Structure(name, vertices, int(model.surface_number_of_vertices)))
         else:
             structures.append(Structure(name, np.array(list(model.voxel_indices_ijk), np.int64)))
-    if all(one.n_vertices for one in structures):
+    if all(structure.n_vertices for structure in structures):
         return GrayAxis(structures)
     transform = mapping.volume.transformation_matrix_voxel_indices_ijk_to_xyz
     scale = 10.0 ** (transform.meter_exponent + 3)
@@ -84,12 +84,12 @@ def _describe(header: cifti2.Cifti2Header) -> Reader:
         is_time = rows.series_unit.upper() == "SECOND" and step > 0
         return replace(reader, repetition_time=round(step, 6) if is_time else None)
     maps = list(rows.named_maps)
-    reader = replace(reader, map_names=tuple(one.map_name or "" for one in maps))
+    reader = replace(reader, map_names=tuple(named_map.map_name or "" for named_map in maps))
     if kinds[0] != "CIFTI_INDEX_TYPE_LABELS":
         return reader
     table = maps[0].label_table
     return replace(
-        reader, label_names={key: one.label for key, one in table.items() if one.label != _NO_LABEL}
+        reader, label_names={key: entry.label for key, entry in table.items() if entry.label != _NO_LABEL}
     )
 
 
@@ -174,7 +174,7 @@ def open_cifti(path: str | os.PathLike[str]) -> Reader:
             raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
         except Exception as error:  # nibabel and expat fail in many ways
             raise InputError(
-                f"{path}: is not a sound CIFTI-2 file ({error}). Copy it again or, if it is CIFTI-1, convert it with "
+                f"{path}: is not a valid CIFTI-2 file ({error}). Copy it again or, if it is CIFTI-1, convert it with "
                 "wb_command -file-convert."
             ) from None
         reader = _checked(str(path), described, shape)
@@ -204,7 +204,7 @@ def parcels_of(axis: ParcelAxis) -> cifti2.ParcelsAxis:
 def _dense_mapping(axis: GrayAxis) -> cifti2.Cifti2MatrixIndicesMap:
     """Convert a `GrayAxis` into the brain-models mapping of a CIFTI header."""
     mapping = cifti2.Cifti2MatrixIndicesMap([1], _DENSE)
-    if not all(one.n_vertices for one in axis.structures):
+    if not all(structure.n_vertices for structure in axis.structures):
         transform = cifti2.Cifti2TransformationMatrixVoxelIndicesIJKtoXYZ(-3, axis.affine)
         mapping.append(cifti2.Cifti2Volume(axis.shape, transform))
     for structure, first in zip(axis.structures, axis.starts.tolist(), strict=False):

@@ -117,11 +117,11 @@ class GrayAxis(Axis):
     @cached_property
     def starts(self) -> NDArray:
         """Return the index of each structure's first column, followed by the total number of columns."""
-        return np.cumsum([0, *(len(one.indices) for one in self.structures)])
+        return np.cumsum([0, *(len(structure.indices) for structure in self.structures)])
 
     @property
     def noun(self) -> str:
-        return "vertex" if all(one.n_vertices for one in self.structures) else "grayordinate"
+        return "vertex" if all(structure.n_vertices for structure in self.structures) else "grayordinate"
 
     @property
     def size(self) -> int:
@@ -130,7 +130,7 @@ class GrayAxis(Axis):
     @property
     def surfaces(self) -> dict[str, int]:
         """Return the number of vertices in each surface's whole mesh, keyed by the name of its structure."""
-        return {one.name: one.n_vertices for one in self.structures if one.n_vertices}
+        return {structure.name: structure.n_vertices for structure in self.structures if structure.n_vertices}
 
     @cached_property
     def owners(self) -> NDArray:
@@ -208,7 +208,10 @@ class GrayAxis(Axis):
             return reader, np.arange(self.size)
         self._check_surfaces(reader.name, other, is_run)
         file_columns = np.full(self.size, -1)
-        numbers = {(one.name, bool(one.n_vertices)): number for number, one in enumerate(other.structures)}
+        numbers = {
+            (structure.name, bool(structure.n_vertices)): number
+            for number, structure in enumerate(other.structures)
+        }
         for structure, first in zip(self.structures, self.starts, strict=False):
             number = numbers.get((structure.name, bool(structure.n_vertices)))
             if number is None:

@@ -14,9 +14,9 @@ class Mesh:
     """Hold a surface mesh of triangles. Meshes with equal contents are equal, so their kernels can be cached."""
 
     vertices: NDArray
-    """(n, 3) The coordinates of the vertices in mm, in float32."""
+    """The coordinates (n, 3) of the vertices in mm, in float32."""
     triangles: NDArray
-    """(m, 3) The indices of each triangle's three vertices, in int32."""
+    """The indices (m, 3) of each triangle's three vertices, in int32."""
 
     @cached_property
     def _digest(self) -> bytes:

@@ -105,7 +105,9 @@ class GraySpace(ListedSpace[GrayAxis]):
     @cached_property
     def _on_surface(self) -> NDArray:
         """Return booleans (size,) that are true for cortical vertices and false for subcortical voxels."""
-        return np.array([bool(one.n_vertices) for one in self.axis.structures])[self.axis.owners[self.mask]]
+        return np.array([bool(structure.n_vertices) for structure in self.axis.structures])[
+            self.axis.owners[self.mask]
+        ]
 
     @cached_property
     def extents(self) -> NDArray:
@@ -175,8 +177,8 @@ class GraySpace(ListedSpace[GrayAxis]):
     @property
     def cluster_columns(self) -> dict[str, str]:
         return {
-            "structure": "As CIFTI names it.",
-            "vertex": "The peak's, counted from 0 over the whole mesh; n/a for a voxel.",
+            "structure": "The brain structure that holds the peak, by its CIFTI name.",
+            "vertex": "The index of the peak's vertex, counted from 0 over the whole mesh; n/a for a voxel.",
             "area_mm2": "The cluster's area in square mm; n/a for voxels, or without a mesh.",
         }
 

@@ -48,9 +48,9 @@ class _View:
 
     panel: Panel
     places: NDArray
-    """(vertices, 2) Each vertex's position in the picture, as fractions of its width and height."""
+    """The positions (vertices, 2) of the vertices in the picture, as fractions of its width and height."""
     hidden_by: NDArray
-    """(vertices,) How far each vertex lies behind the visible surface, in mm. It is about 0 for a visible one."""
+    """The depth (vertices,) of each vertex behind the visible surface, in mm. It is about 0 for a visible one."""
 
 
 def _nearest(points: NDArray, triangles: NDArray, shape: tuple[int, ...]) -> tuple[NDArray, NDArray, NDArray]:

@@ -66,7 +66,7 @@ class ListedSpace(Space, Generic[AnyAxis]):
 
     axis: AnyAxis
     mask: NDArray
-    """(axis.size,) True for each vertex, voxel or parcel of the axis that is analysed."""
+    """The mask (axis.size,) is True for each vertex, voxel or parcel of the axis that is analysed."""
 
     @cached_property
     def columns(self) -> NDArray:

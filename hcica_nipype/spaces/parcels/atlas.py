@@ -30,7 +30,7 @@ class Atlas:
     space: Space
     """The space of the voxels or vertices that belong to a parcel."""
     parcels: NDArray
-    """(space.size,) The index of the parcel that each voxel or vertex belongs to."""
+    """The index (space.size,) of the parcel that each voxel or vertex belongs to."""
     count: int
     """The number of parcels in the runs, including any that the atlas lacks."""
 
@@ -73,9 +73,9 @@ class AtlasScene:
 
     base: Scene
     columns: NDArray
-    """For each voxel or vertex of the atlas, the index of its parcel among the analysed ones, or -1."""
+    """The index among the analysed parcels of each atlas voxel's or vertex's parcel, or -1 if it is not analysed."""
     centres: NDArray
-    """For each analysed parcel, the index of its central voxel or vertex, or -1 if the atlas lacks the parcel."""
+    """The index of each analysed parcel's central voxel or vertex, or -1 if the atlas lacks the parcel."""
 
     @property
     def note(self) -> str:
@@ -112,7 +112,7 @@ class LabelFile:
     path: str
     space: Space
     labels: NDArray
-    """(space.size,) The label of each labelled voxel or vertex. All are above 0."""
+    """The label (space.size,) of each labelled voxel or vertex. All are above 0."""
     namings: list[dict[int, str]]
     """The alternative sets of names for the labels, each a dict from label to name.
 

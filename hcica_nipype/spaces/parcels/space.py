@@ -94,7 +94,7 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
 
     @property
     def cluster_columns(self) -> dict[str, str]:
-        return {PARCEL_COLUMN: "Its name, or its number from 1."}
+        return {PARCEL_COLUMN: "The parcel's name or, if it has none, its number from 1."}
 
     def measure_cluster(self, columns: NDArray, peak: int) -> dict[str, Any]:
         return {PARCEL_COLUMN: self.axis.names[self.columns[peak]]}

@@ -32,7 +32,7 @@ class Box:
     affine: NDArray
     voxel_size: tuple[float, float, float]
     voxels: NDArray
-    """(V, 3) The position of each mask voxel in the box, as indices."""
+    """The position (V, 3) of each mask voxel in the box, as indices."""
     background: NDArray
     """The grey 3D background image (uint8). It covers the box with nearly cubic cells, no larger than the voxels."""
     anatomical: bool
