@@ -183,6 +183,7 @@ def join(
     mean_square_pattern = np.zeros(1)
 
     def coverage() -> Iterable[tuple[str, NDArray]]:
+        """Yield each subject's label and usable voxels, and collect its record and summaries on the way."""
         # A large study does not fit in memory, so this pass keeps all that is small and that later steps need.
         nonlocal mean_square_pattern
         for subject in map(load, range(n_subjects)):

@@ -160,7 +160,7 @@ def pair_files(path: str | os.PathLike[str]) -> tuple[Path, Path] | None:
 def partners_of(path: str | Path) -> list[Path]:
     """Return the existing files that hold the rest of an image: its other hemisphere, or its .hdr or .img file."""
     both = hemisphere_files(path) or pair_files(path) or ()
-    return [one for one in both if one != Path(path) and os.path.isfile(one)]
+    return [candidate for candidate in both if candidate != Path(path) and os.path.isfile(candidate)]
 
 
 def sidecars_beside(path: str | Path) -> list[Path]:
@@ -175,7 +175,7 @@ def sidecars_beside(path: str | Path) -> list[Path]:
     # BIDS files have only the sidecar that replaces their extension.
     if not path.name.endswith((".nii", ".nii.gz", ".tsv")):
         candidates.insert(0, path.with_name(f"{path.name}.json"))
-    return [one for one in dict.fromkeys(candidates) if one != path and is_there(one)]
+    return [candidate for candidate in dict.fromkeys(candidates) if candidate != path and is_there(candidate)]
 
 
 def checksum(path: str | Path) -> str:

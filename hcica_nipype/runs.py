@@ -14,7 +14,7 @@ class Run:
     mask: Path | None = None
     events: Path | None = None
     repetition_time: float | None = None
-    """In seconds. It comes from the JSON sidecar or, failing that, from the image's header."""
+    """The repetition time in seconds. It comes from the JSON sidecar or, failing that, from the image's header."""
     entities: dict[str, str] = field(default_factory=dict)
     """The BIDS entities that name the run's outputs, such as ses, task and run, in BIDS order. They tell the run
     from the subject's other runs. They do not include sub, space, res or desc."""

@@ -44,17 +44,17 @@ def _stage_of(name: str) -> str | None:
     return stage if stage in _STAGES else None
 
 
-def _say(text: str) -> None:
+def _print_line(text: str) -> None:
     """Print text with control characters escaped. A user's table may hold them, and a terminal would obey them."""
     print("".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text), flush=True)
 
 
-def _say_table(rows: list[list[str]], indent: int) -> None:
+def _print_table(rows: list[list[str]], indent: int) -> None:
     """Print rows of cells in aligned columns."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for cells in rows:
         line = "  ".join(cell.ljust(width) for cell, width in zip(cells, widths, strict=True))
-        _say(" " * indent + line.rstrip())
+        _print_line(" " * indent + line.rstrip())
 
 
 def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
@@ -70,30 +70,30 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         summary.append(f"task {study.task}")
     if study.space:
         summary.append(f"space {study.space}")
-    _say(f"Study:    {', '.join(summary)}")
+    _print_line(f"Study:    {', '.join(summary)}")
     if design.has_visits:
-        _say_table(visit_counts(design), indent=10)
+        _print_table(visit_counts(design), indent=10)
     if study.exclusions:
         reasons = Counter(exclusion.reason for exclusion in study.exclusions)
-        _say(
+        _print_line(
             "Left out: " + ", ".join(f"{counted(count, 'run')} {reason}" for reason, count in reasons.items())
         )
     for title, files in (("Meshes:", study.anatomy.surfaces), ("Atlas:", [study.anatomy.atlas])):
         if any(files):
-            _say(f"{title:<10}{', '.join(Path(str(path)).name for path in files)}")
+            _print_line(f"{title:<10}{', '.join(Path(str(path)).name for path in files)}")
     for name, group in design.groupings.items():
         if name:  # the grouping of visits by subject has no name, and was shown above
-            _say(f"Blocks:   {counted(group.max() + 1, 'value')} of {name}")
-    _say(
+            _print_line(f"Blocks:   {counted(group.max() + 1, 'value')} of {name}")
+    _print_line(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
-    _say(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
+    _print_line(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
     columns = [f"{design.names[column]} ({design.descriptions[column]})" for column in design.tested_columns]
-    _say(f"Effects:  {', '.join(columns) or 'none'}")
+    _print_line(f"Effects:  {', '.join(columns) or 'none'}")
     if design.adjusted:
-        _say(f"Adjusted: {', '.join(design.adjusted)}")
+        _print_line(f"Adjusted: {', '.join(design.adjusted)}")
     for notice in study.notices:
-        _say(f"Notice:   {notice}")
+        _print_line(f"Notice:   {notice}")
     if detailed:
         _show_details(plan, nodes, nprocs)
 
@@ -102,25 +102,25 @@ def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
     """Print each run, the design matrix, and the memory that the workflow's `nodes` need."""
     study = plan.study
     design = study.design
-    _say("\nRuns")
+    _print_line("\nRuns")
     for subject in study.subjects:
         for run in subject.runs:
             tr = f"TR {run.repetition_time:g} s" if run.repetition_time else "TR unknown"
-            _say(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
+            _print_line(f"  sub-{subject.label}  {study.volumes[run.bold]} volumes  {tr}  {run.bold.name}")
     if design.groupings:
         size = counted(design.blocks.max() + 1, "independent block")
     else:
         size = f"{len(design.units) - len(design.columns) - 1} residual degrees of freedom"
-    _say(f"\nDesign ({size})")
+    _print_line(f"\nDesign ({size})")
     rows = [["participant_id", *design.columns]]
     rows += [
         [f"sub-{name}", *(f"{x:.6g}" for x in row)]
         for name, row in zip(design.units, design.matrix, strict=True)
     ]
-    _say_table(rows, indent=2)
+    _print_table(rows, indent=2)
     # The largest node must fit by itself. At worst, the `nprocs` largest run at the same time.
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
-    _say(
+    _print_line(
         f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "
         f"for about {counted(study.n_voxels, study.space_estimate.space.noun)}.\n"
         "The inputs pass all checks. Nothing was run."
@@ -143,6 +143,7 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
     status = console.status("")
 
     def on_node(name: str, state: str) -> None:
+        """Count a node that has started or ended, and update the progress of its stage."""
         stage = _stage_of(name)
         if stage is None:
             return
@@ -169,36 +170,36 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
     noun = record["columns"]["noun"]
     for message in (Message(**stored) for stored in record["messages"]):
         if message.text not in plan.study.notices:  # those were shown with the plan
-            _say(f"{message.severity.capitalize() + ':':<10}{message.text}")
+            _print_line(f"{message.severity.capitalize() + ':':<10}{message.text}")
     tables = Tables.read(derivatives.group_files([plan.output_dir]), with_values=False)
     if tables.overview:
-        _say(
+        _print_line(
             f"Overview: adjusted p-values. * marks p < {tables.alpha:g}; r correlates the covariate with its "
             "cross-validated prediction."
         )
-        _say_table(tables.grid(), indent=2)
+        _print_table(tables.grid(), indent=2)
     if record["findings"]:
         headline, *sentences = record["findings"]
-        _say(f"Findings: {headline}")
+        _print_line(f"Findings: {headline}")
         for sentence in sentences[:_MOST_FINDINGS]:
-            _say(f"  {sentence}")
+            _print_line(f"  {sentence}")
         if len(sentences) > _MOST_FINDINGS:
-            _say(f"  The other {len(sentences) - _MOST_FINDINGS:,} are in {derivatives.FINDINGS}.")
-        _say("Exploratory, within each map:")
+            _print_line(f"  The other {len(sentences) - _MOST_FINDINGS:,} are in {derivatives.FINDINGS}.")
+        _print_line("Exploratory, within each map:")
     for name, counts in record["significant_voxels"].items():
         found = [
             f"network {index} ({counted(count, noun)})" for index, count in enumerate(counts, 1) if count
         ]
-        _say(f"  {name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
+        _print_line(f"  {name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
     if not fit["iterations"]:
         outcome = "needed no iterations"
     elif fit["converged"]:
         outcome = f"converged in {counted(fit['iterations'], 'iteration')}"
     else:
         outcome = f"did not converge in {counted(fit['iterations'], 'iteration')}"
-    _say(
+    _print_line(
         f"The fit of {counted(fit['n_components'], 'network')} in {counted(fit['n_voxels'], noun)} {outcome}."
     )
-    _say(f"Results:  {plan.output_dir}")
+    _print_line(f"Results:  {plan.output_dir}")
     if report:
-        _say(f"Report:   {plan.output_dir / 'report.html'}")
+        _print_line(f"Report:   {plan.output_dir / 'report.html'}")

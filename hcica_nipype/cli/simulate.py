@@ -8,7 +8,7 @@ from pathlib import Path
 from hcica_nipype.cli.main import guarded
 
 _DEPARTURES = {"low": 0.2, "medium": 0.3, "high": 0.4}
-"""For each choice of --variance, how far subjects' maps depart from the population's in a brain-like study."""
+"""How far subjects' maps depart from the population's in a brain-like study, for each choice of --variance."""
 
 
 def _study(text: str) -> int | str:

@@ -37,9 +37,9 @@ class Design:
     descriptions: tuple[str, ...]
     """What each column's effect means, such as ``patient minus control``."""
     parts: tuple[tuple[Part, ...], ...]
-    """For each column, the factor levels and powers of covariates that are multiplied to give it."""
+    """The factor levels and powers of covariates that are multiplied to give each column."""
     terms: dict[str, tuple[int, ...]]
-    """For each term of the formula, the indices of the columns that code it."""
+    """The indices of the columns that code each term of the formula."""
     term_names: dict[str, str]
     """The name in output file names of each term that has several columns, and so gets an F test."""
     covariates: dict[str, list]
@@ -53,7 +53,7 @@ class Design:
     """The labels of the nuisance terms, which are fitted but get no tests or warnings."""
     has_visits: bool = False
     clusters: dict[str, list[str]] = field(default_factory=dict)
-    """For each grouping column that the formula names as ``(1|column)``, its value in each row."""
+    """The rows' values in each grouping column, which the formula names as ``(1|column)``."""
 
     @property
     def unit(self) -> str:

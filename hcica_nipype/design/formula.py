@@ -39,9 +39,9 @@ class Formula:
     terms: tuple[Term, ...]
     """The terms, with main effects before interactions."""
     factors: dict[str, str | None]
-    """For each column that is written as ``C(column)``, the reference level that was asked for, or None."""
+    """The reference level that was asked for, or None, for each column that is written as ``C(column)``."""
     split: dict[str, tuple[str, str]]
-    """For each covariate such as ``within(age)``, its function and its column: ``("within", "age")``."""
+    """The function and the column of each covariate such as ``within(age)``, here ``("within", "age")``."""
     clusters: tuple[str, ...]
     """The grouping columns, such as a family id, that are written as ``(1|column)``."""
 

@@ -64,8 +64,9 @@ def check_clusters(clusters: Mapping[str, list[str]], subjects: Sequence[str]) -
     for name, labels in clusters.items():
         if divided := changing_within(labels, subjects):
             raise InputError(
-                f"{name} changes within {comma_list(f'sub-{one}' for one in divided)}, but all visits of a subject "
-                f"must be in the same group. Correct {name}, or write it as a covariate and not as (1|{quoted(name)})."
+                f"{name} changes within {comma_list(f'sub-{subject}' for subject in divided)}, but all "
+                f"visits of a subject must be in the same group. Correct {name}, or write it as a covariate and not as "
+                f"(1|{quoted(name)})."
             )
     for finer, wider in pairwise(sorted(clusters, key=lambda name: -len(set(clusters[name])))):
         if divided := changing_within(clusters[wider], clusters[finer]):

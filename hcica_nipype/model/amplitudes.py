@@ -39,7 +39,7 @@ def relative_to(amplitudes: NDArray, usual: NDArray, reference: list[int]) -> ND
     departures = amplitudes - usual
     relative = np.zeros_like(departures)
     for network in range(len(usual)):
-        if others := [one for one in reference if one != network]:
+        if others := [other for other in reference if other != network]:
             relative[:, network] = departures[:, network] - np.median(departures[:, others], axis=1)
     return relative
 

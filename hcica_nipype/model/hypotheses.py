@@ -189,7 +189,9 @@ def subgroup_maps(fit: Fit, design: Design, spec: str) -> tuple[NDArray, NDArray
         regressions = [fit.regression(design, network) for network in range(len(maps))]
     else:
         regressions = [Regression(design.centred)] * len(maps)
-    leverages = [1 / one.effective_count + row @ one.covariance @ row for one in regressions]
+    leverages = [
+        1 / regression.effective_count + row @ regression.covariance @ row for regression in regressions
+    ]
     noise = fit.subject_variance * leverages
     observed = NoisyMaps(maps, noise, subspace=fit.settings.e_step == "subspace")
     observed.e_step(fit.mixture)

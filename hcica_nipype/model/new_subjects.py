@@ -40,11 +40,11 @@ def _unmix_published(stack: Stack, population: NDArray, fit: Fit) -> tuple[NDArr
     q = len(population)
     gains = whitening_gains(stack)[0]
     data = gains[:, None] * from_chunks(stack.data[:, 0, :q], stack.n_voxels)
-    own_share = fit.own_share[:, None]
+    data_weight = fit.own_share[:, None]
     posterior_covariance = np.diag(fit.own_share * (1 - fit.own_share) * fit.subject_variance)
 
     def expected_maps(mixing: NDArray) -> NDArray:
-        return own_share * (mixing.T @ data) + (1 - own_share) * population
+        return data_weight * (mixing.T @ data) + (1 - data_weight) * population
 
     mixing = nearest_orthogonal(data @ population.T)
     # The EM is slow, and stops before its fixed point. The new subject gets as many steps as the others had.

@@ -25,7 +25,7 @@ class Rescaling:
     log_scale: NDArray
     """The log (voxels,) of the divisor that all subjects share. It replaces each subject's `SubjectPCA.log_scale`."""
     volume_gains: list[NDArray]
-    """For each subject, the factor (kept volumes,) by which each volume is multiplied."""
+    """The factors (kept volumes,) by which each subject's volumes are multiplied."""
     typical_noise: float | None = None
     """The noise level of the median run, after whole runs are scaled. It is the unit of the study's scale."""
 
@@ -54,7 +54,7 @@ class Stack:
     voxel_scale: NDArray
     """The number (voxels,) by which each voxel's time series was divided, in all subjects."""
     bases: list[NDArray]
-    """For each subject, the time course of each principal component, as (kept volumes, dimensions)."""
+    """The time courses (kept volumes, dimensions) of each subject's principal components."""
     n_voxels: int
     n_components: int
     all_dimensions: bool
@@ -217,6 +217,7 @@ class Stacker:
         count, _, width, _ = self.shape
 
         def fill(index: int) -> None:
+            """Whiten one subject, pad it with zeros to whole chunks, and copy it into `data`."""
             forward, mean = self._maps[index]
             white = np.zeros((width, count * CHUNK), self.dtype)
             in_mask = white[: len(forward), : self.summary.n_voxels]

@@ -43,7 +43,7 @@ class Nuisance:
     regressors: np.ndarray
     """The regressors as (volumes, regressors), in float64 and without an intercept. They may be collinear."""
     keep: np.ndarray
-    """For each volume, whether it is kept."""
+    """Whether each volume is kept."""
     names: list[str]
     displacement: np.ndarray | None
     """The framewise displacement of each volume in mm (0 for the first), or None if it is unknown."""

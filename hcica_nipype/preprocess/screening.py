@@ -154,9 +154,9 @@ def _alike(stretches: NDArray) -> Iterator[tuple[int, int]]:
     vectors = _unit(stretches)
     for first in range(0, len(vectors), _RUNS_AT_A_TIME):
         r = vectors[first : first + _RUNS_AT_A_TIME] @ vectors.T
-        for one, other in np.argwhere(r > _least_for_a_copy(r)).tolist():
-            if first + one < other:
-                yield first + one, other
+        for run, other in np.argwhere(r > _least_for_a_copy(r)).tolist():
+            if first + run < other:
+                yield first + run, other
 
 
 def same_scans(sketches: Sequence[NDArray], owners: Sequence[str]) -> list[tuple[int, int]]:
@@ -165,15 +165,15 @@ def same_scans(sketches: Sequence[NDArray], owners: Sequence[str]) -> list[tuple
     Two runs match if they begin alike or end alike. Runs of one subject, as `owners` names them, also match if the
     shorter begins anywhere within the longer.
     """
-    long = [index for index, one in enumerate(sketches) if len(one) >= _FEWEST_COMPARED]
+    long = [index for index, fingerprint in enumerate(sketches) if len(fingerprint) >= _FEWEST_COMPARED]
     if len(long) < 2:
         return []
     length = min(_STRETCH, *(len(sketches[index]) for index in long))
     pairs = set()
     for end in (slice(length), slice(-length, None)):
         pairs |= {
-            (long[one], long[other])
-            for one, other in _alike(np.array([sketches[index][end] for index in long]))
+            (long[run], long[other])
+            for run, other in _alike(np.array([sketches[index][end] for index in long]))
         }
     by_owner: dict[str, list[int]] = {}
     for index in long:

@@ -46,11 +46,11 @@ class Cohort:
         self.subject, self.visit = np.nonzero(attended)
         self.family = family[self.subject]
         self.time = self.visit / max(scenario.n_visits - 1, 1)
-        """(scans,) The time of each scan, from 0 at the first visit to 1 at the last."""
+        """The time of each scan (scans,), from 0 at the first visit to 1 at the last."""
         patient = patient[self.subject]
         columns = [patient, score[self.subject], self.time, patient * self.time]
         self.design = np.column_stack(columns[: 4 if scenario.n_visits > 1 else 2])
-        """(scans, 2 or 4) The values of group and score and, with several visits, of time and group × time."""
+        """The values (scans, 2 or 4) of group and score and, with several visits, of time and group × time."""
 
         digits = max(2, len(str(count)))
         self.table = pd.DataFrame(

@@ -71,11 +71,11 @@ class Enhancement:
     """
 
     neighbours: NDArray
-    """(V, n) The indices of each voxel's neighbours, padded with the value V."""
+    """The indices (V, n) of each voxel's neighbours, padded with the value V."""
     extents: NDArray
-    """(V,) The size that each voxel adds to its cluster: a count, an area or a volume."""
+    """The size (V,) that each voxel adds to its cluster: a count, an area or a volume."""
     powers: NDArray
-    """(V,) The exponent E of the cluster's extent, at each voxel."""
+    """The exponent E of the cluster's extent at each voxel, as (V,)."""
     about: dict[str, Any]
     """The TFCE settings, as they are written to a map's JSON sidecar."""
     in_words: str

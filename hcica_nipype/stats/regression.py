@@ -34,13 +34,13 @@ class Estimates:
     """Hold the results of regressing subjects' maps on the design in each voxel."""
 
     mean: NDArray
-    """(voxels,) The intercept: the fitted map at the sample's average covariates."""
+    """The intercept (voxels,), which is the fitted map at the sample's average covariates."""
     effects: NDArray
-    """(p, voxels) The regression coefficient of each column of the design."""
+    """The regression coefficient (p, voxels) of each column of the design."""
     variance: NDArray
-    """(voxels,) The residual variance of a subject whose weight is 1."""
+    """The residual variance (voxels,) of a subject whose weight is 1."""
     maps: NDArray
-    """(subjects, voxels) The data that were regressed."""
+    """The data (subjects, voxels) that were regressed."""
 
 
 class Regression:
@@ -58,13 +58,13 @@ class Regression:
         size = np.linalg.norm(design, axis=0)
         self.basis, triangle = np.linalg.qr(design / size)
         self.to_coefficients = np.linalg.inv(triangle) / size[:, None]
-        """(p + 1, p + 1) Converts coordinates in `basis` to the intercept and the effects.
+        """This matrix (p + 1, p + 1) converts coordinates in `basis` to the intercept and the effects.
 
         `basis` (subjects, p + 1) is an orthonormal basis of the weighted design.
         """
         self.dof = design.shape[0] - design.shape[1]
         self.covariance = (self.to_coefficients @ self.to_coefficients.T)[1:, 1:]
-        """(p, p) The covariance of the estimated effects if the residual variance is 1."""
+        """The covariance (p, p) of the estimated effects if the residual variance is 1."""
 
     @property
     def effective_count(self) -> float:

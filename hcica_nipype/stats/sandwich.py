@@ -32,9 +32,9 @@ class Covariance:
     """
 
     weights: NDArray
-    """(units,) One over the part of each unit's variance that is independent of all other units."""
+    """A unit's weight (units,) is one over the part of its variance that is independent of all other units."""
     shared: NDArray
-    """(groupings, units) The variance that each unit shares within its group, such as its subject or family."""
+    """The variance (groupings, units) that each unit shares within its group, such as its subject or family."""
 
     @classmethod
     def independent(cls, weights: NDArray) -> "Covariance":
@@ -93,7 +93,7 @@ class Sandwich:
         self._leak_squared = self.leak @ self.leak.mT
         self._block_covariance = self.scores(adjusted) - self._leak_squared
         self.expected = self._block_covariance.sum(axis=0)
-        """(k, k) The sandwich's expected value: the identity, unless one block alone determines a contrast."""
+        """The sandwich's expected value (k, k) is the identity, unless one block alone determines a contrast."""
 
     def scores(self, residuals: NDArray) -> NDArray:
         """Return each block's contribution (blocks, k, voxels) to the error of the k tested effects.

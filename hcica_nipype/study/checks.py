@@ -38,7 +38,7 @@ class CheckedRuns:
     volumes: dict[Path, int]
     """The number of volumes in each BOLD file, before any are dropped."""
     reading_notes: dict[Path, list[str]]
-    """For each BOLD file, notes on what will be changed or assumed when it is read."""
+    """The notes on what will be changed or assumed when each BOLD file is read."""
     space_estimate: SpaceEstimate
     """An estimate of the analysis mask, made before the data are read."""
     notices: list[str]
@@ -227,7 +227,9 @@ def _check_volumes(
         if freedom := _degrees_of_freedom(run, headers[run.bold], nuisances.get(run.bold)):
             freedoms[run.bold] = freedom
     short = {path for path, (free, _) in freedoms.items() if free < 2}
-    with_others = {one.subject for one in subjects if any(run.bold not in short for run in one.runs)}
+    with_others = {
+        subject.subject for subject in subjects if any(run.bold not in short for run in subject.runs)
+    }
     stems = Counter(without_extension(run.bold.name) for subject in subjects for run in subject.runs)
     unusable: dict[Path, tuple[str, str]] = {}
     for subject in subjects:

@@ -96,7 +96,9 @@ class Companions:
                 file for scan, named in self._scans(folder).items() if scan <= image.run for file in named
             ]
             applying = [
-                one for one in files if one.kind == kind and one.values.items() <= image.values.items()
+                companion
+                for companion in files
+                if companion.kind == kind and companion.values.items() <= image.values.items()
             ]
             found += [file.path for file in sorted(applying, key=lambda file: -len(file.values))]
         return found

@@ -78,16 +78,16 @@ def copy_notices(subjects: Sequence[SubjectRecord], sketches: Sequence[NDArray])
     owners = [subject.subject for subject in subjects for _ in subject.runs]
     pairs = same_scans(sketches, owners)
     notices = []
-    for one, other in pairs[:_MOST_PAIRS]:
-        if owners[one] != owners[other]:
+    for first, other in pairs[:_MOST_PAIRS]:
+        if owners[first] != owners[other]:
             description = (
-                f"sub-{owners[one]}, sub-{owners[other]} have the same data, or nearly: {names[one]} and "
+                f"sub-{owners[first]}, sub-{owners[other]} have the same data, or nearly: {names[first]} and "
                 f"{names[other]} look like one scan under two ids"
             )
-        elif len(sketches[one]) == len(sketches[other]):
-            description = f"{names[one]} and {names[other]} look like two versions of one scan"
+        elif len(sketches[first]) == len(sketches[other]):
+            description = f"{names[first]} and {names[other]} look like two versions of one scan"
         else:
-            part, whole = sorted((one, other), key=lambda index: len(sketches[index]))
+            part, whole = sorted((first, other), key=lambda index: len(sketches[index]))
             description = f"{names[whole]} holds the scan of {names[part]}, and may be a concatenation"
         notices.append(
             f"{description}. Counting it twice makes p-values too small: leave one out, with --exclude."

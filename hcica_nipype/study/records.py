@@ -119,7 +119,7 @@ class Sample:
     space: Space | None
     """The voxels in which all subjects have signal. It is None for arrays that came without a mask."""
     kept_columns: NDArray
-    """For each voxel of the input, whether it is in the analysis."""
+    """Whether each voxel of the input is in the analysis."""
     cleaning: dict[str, Any]
     """The settings ``denoise``, ``fwhm``, ``voxel_scaling`` and ``run_scaling``. Older fits lack the last one."""
     evidence: NDArray

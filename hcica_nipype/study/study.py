@@ -155,8 +155,8 @@ def _leaving_out(found: FoundRuns, runs: Mapping[Path, tuple[str, str]]) -> Foun
     return replace(
         found,
         subjects=tuple(
-            Unit(one.subject, tuple(run for run in one.runs if run.bold not in runs))
-            for one in found.subjects
+            Unit(subject.subject, tuple(run for run in subject.runs if run.bold not in runs))
+            for subject in found.subjects
         ),
         exclusions=(*found.exclusions, *exclusions),
         notices=(*found.notices, *_capped([notice for notice, _ in runs.values()])),

@@ -229,18 +229,18 @@ def _as_visits(
     for matched in tables:
         if any(matches(column, matched.table.columns) for column in parsed.columns):
             notices += unmatched_row_notices(
-                matched, [one for one in subjects if one.subject in matched.rows]
+                matched, [subject for subject in subjects if subject.subject in matched.rows]
             )
     changes = _changing_columns(
         parsed, parsed.columns if has_sessions else parsed.covariate_columns, subjects, tables
     )
     if not (changes or _formula_uses_sessions(parsed, subjects, tables)):
         return []
-    n_repeated = sum(len(one.run_sessions if has_sessions else one.runs) > 1 for one in subjects)
+    n_repeated = sum(len(subject.run_sessions if has_sessions else subject.runs) > 1 for subject in subjects)
     if not has_sessions:
         study_table = next((matched for matched in tables if matched.lists_runs), None)
         if not study_table or not all(
-            _subjects_with_changes(one, subjects, [study_table], factor=True) for one in changes
+            _subjects_with_changes(change, subjects, [study_table], factor=True) for change in changes
         ):
             return []
         subjects = _sessions_from_values(subjects, study_table, list(changes))
@@ -338,7 +338,9 @@ def _shared_id_notices(matched: MatchedTable, subjects: Sequence[Unit]) -> list[
     rows of the same session that differ in a column such as site.
     """
     table = matched.table
-    rows_by_label = {one.label: matched.rows_of(one) for one in subjects if one.subject in matched.rows}
+    rows_by_label = {
+        subject.label: matched.rows_of(subject) for subject in subjects if subject.subject in matched.rows
+    }
     repeated = {label: rows for label, rows in rows_by_label.items() if len(rows) > 1}
     differing = defaultdict(list)
     for column in (name for name, uses in Counter(table.columns).items() if uses == 1):

@@ -52,8 +52,8 @@ def laplace_evidence(eigenvalues: NDArray, n_voxels: int, *, corrected: bool = T
     # With q components, the noise variance is the mean of the remaining eigenvalues.
     noise = np.cumsum(values[::-1])[::-1][q] / (size - q)
 
-    def log_sums(gaps: NDArray, wanted: NDArray) -> NDArray:
-        return np.log(np.where(wanted, np.maximum(gaps, np.finfo(float).tiny), 1)).sum(axis=1)
+    def log_sums(gaps: NDArray, is_included: NDArray) -> NDArray:
+        return np.log(np.where(is_included, np.maximum(gaps, np.finfo(float).tiny), 1)).sum(axis=1)
 
     half = (size - q + 1) / 2
     prior = np.cumsum(gammaln(half) - half * np.log(np.pi) - np.log(2))

@@ -82,7 +82,7 @@ def _first_stage(
             weights=np.empty((0, len(design.units))), doubtful=np.empty((0, len(design.columns)), bool)
         )
     terms = list(design.terms.values())
-    weights = np.array([one.weights for one in covariances])
+    weights = np.array([covariance.weights for covariance in covariances])
     networks = np.array(list(detected), int)
     doubtful = np.zeros((len(networks), sum(map(len, terms))), bool)
     certain: set[int] = set()

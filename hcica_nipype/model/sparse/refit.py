@@ -77,8 +77,8 @@ class Refit:
         kept_effects = support.effects[:, ~excluded]
         of_population = kept_columns[0] @ kept_instruments.T / n_kept
         of_effects = kept_effects @ kept_instruments.T / n_kept
-        wanted = of_population + support.covariates @ of_effects
-        wanted_means = column_means[0] + support.covariates @ kept_effects.mean(axis=1)
+        target_covariances = of_population + support.covariates @ of_effects
+        target_means = column_means[0] + support.covariates @ kept_effects.mean(axis=1)
         squares, products = _sums_over(stack, excluded, np.vstack([columns, np.ones_like(columns[0])]))
         data_means = -products[..., -1:] / n_kept
         covariance = (stack.n_voxels * identity - squares) / n_kept - data_means * data_means.mT
@@ -91,6 +91,8 @@ class Refit:
         nearest = filters[..., :1]
         directions = filters[..., 1:]
         constraints = cross[..., 1:].mT
-        step = np.linalg.solve(constraints @ directions, wanted[..., None] - constraints @ nearest)
+        step = np.linalg.solve(
+            constraints @ directions, target_covariances[..., None] - constraints @ nearest
+        )
         rows = (nearest + directions @ step)[..., 0]
-        return rows, wanted_means - (rows * data_means[..., 0]).sum(axis=1)
+        return rows, target_means - (rows * data_means[..., 0]).sum(axis=1)

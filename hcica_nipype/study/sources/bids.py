@@ -281,7 +281,7 @@ def read_session_tables(
     """
     places = [*_datasets(folder), *([table.parent] if table else [])]
     found = []
-    for subject in (one for one in subjects if any(one.run_sessions)):
+    for subject in (candidate for candidate in subjects if any(candidate.run_sessions)):
         paths = (place / f"sub-{subject.label}" / f"sub-{subject.label}_sessions.tsv" for place in places)
         if path := next(filter(os.path.lexists, paths), None):
             with problems.collect():

@@ -96,7 +96,11 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
     for row, first_image in zip(table.rows, first_images, strict=True):
         is_comment = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
         with problems.collect():
-            images = {} if is_comment else {n: table.cell(row, one) for n, one in enumerate(image_columns, 1)}
+            images = (
+                {}
+                if is_comment
+                else {n: table.cell(row, column) for n, column in enumerate(image_columns, 1)}
+            )
             if all(image.missing for image in images.values()):
                 skipped.append(row.line)
             for visit, image in ((visit, image) for visit, image in images.items() if not image.missing):
@@ -288,7 +292,7 @@ def _only_names_a_mesh(entries: Sequence[Entry], space: str) -> bool:
     This is so for fsLR or fsaverage if no file name has a ``space-`` entity, as is common for surface files.
     """
     return space.lower().startswith(("fslr", "fsaverage")) and not any(
-        "space" in one.entities for one in entries
+        "space" in entry.entities for entry in entries
     )
 
 
