@@ -14,15 +14,15 @@ _FIRST_LOOK = 128
 _ROUNDING = 1e-6
 
 # Non-steady-state volumes.
-_MOST_UNSTEADY = 20
+MOST_UNSTEADY = 20
 _FEWEST_VOLUMES = 16
 # The first volume's brightness must be this many robust standard deviations from that of the later volumes.
-_FIRST_UNSTEADY_Z = 8.0
-_NEXT_UNSTEADY_Z = 4.0  # the same, for the volumes that follow it
+FIRST_UNSTEADY_Z = 8.0
+NEXT_UNSTEADY_Z = 4.0  # the same, for the volumes that follow it
 # One early step in brightness must also be this many times the run's usual step between volumes,
-_SETTLING_STEPS = 5
+SETTLING_STEPS = 5
 # and at least this fraction of the first volume's excess.
-_SETTLING_FRACTION = 0.25
+SETTLING_FRACTION = 0.25
 
 # Copies of one scan.
 _SKETCHES = 16  # random projections in a run's fingerprint
@@ -90,7 +90,7 @@ def unsteady_volumes(sample: NDArray, kept: NDArray) -> NDArray:
     brightness is far from the trend of the later volumes. Drift can also do that, so the brightness must in addition
     settle in a step that is much larger than the run's usual change between volumes.
     """
-    if len(kept) < _FEWEST_VOLUMES or kept[0] >= _MOST_UNSTEADY:
+    if len(kept) < _FEWEST_VOLUMES or kept[0] >= MOST_UNSTEADY:
         return kept[:0]
     voxels = np.ascontiguousarray(_finite(sample, kept).T)
     with np.errstate(over="ignore"):  # such values are refused later
@@ -100,7 +100,7 @@ def unsteady_volumes(sample: NDArray, kept: NDArray) -> NDArray:
         return kept[:0]
     # A volume's brightness is its mean over voxels, after each voxel is centred and scaled robustly.
     brightness = 1 / np.where(sizes, sizes, np.inf) @ voxels / np.count_nonzero(sizes)
-    most = min(_MOST_UNSTEADY, len(kept) // 4)
+    most = min(MOST_UNSTEADY, len(kept) // 4)
     times = np.arange(len(kept))
     later = brightness[most:]
     trend = np.polyval(np.polyfit(times[most:], later, 1), times)
@@ -108,10 +108,10 @@ def unsteady_volumes(sample: NDArray, kept: NDArray) -> NDArray:
     z = (brightness - trend) / max(scatter, 1e-9)
     z -= np.median(z[most : 3 * most])
     steps = np.abs(np.diff(z))
-    least_step = max(_SETTLING_STEPS * np.quantile(steps[most:], 0.75), _SETTLING_FRACTION * abs(z[0]))
-    if abs(z[0]) < _FIRST_UNSTEADY_Z or steps[:most].max() < least_step:
+    least_step = max(SETTLING_STEPS * np.quantile(steps[most:], 0.75), SETTLING_FRACTION * abs(z[0]))
+    if abs(z[0]) < FIRST_UNSTEADY_Z or steps[:most].max() < least_step:
         return kept[:0]
-    is_far = np.sign(z[0]) * z[:most] > _NEXT_UNSTEADY_Z
+    is_far = np.sign(z[0]) * z[:most] > NEXT_UNSTEADY_Z
     return kept[: most if is_far.all() else np.argmin(is_far)]
 
 

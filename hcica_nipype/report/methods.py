@@ -13,9 +13,11 @@ from importlib import resources
 from typing import Any
 
 from hcica_nipype.design.units import Unit
+from hcica_nipype.model.order import halves, sharing
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.sparse import evidence
 from hcica_nipype.outputs import naming
+from hcica_nipype.preprocess import screening
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.report.templating import render_markdown
 from hcica_nipype.results.cautions import STABLE
@@ -31,6 +33,18 @@ Record = Mapping[str, Any]
 
 # The text takes each threshold from the code that applies it, so that the two cannot disagree.
 _LIMITS = {
+    "first_unsteady": screening.FIRST_UNSTEADY_Z,
+    "next_unsteady": screening.NEXT_UNSTEADY_Z,
+    "most_unsteady": screening.MOST_UNSTEADY,
+    "settling_steps": screening.SETTLING_STEPS,
+    "settling_fraction": screening.SETTLING_FRACTION,
+    "gap_ratio": sharing.GAP_RATIO,
+    "gap_over_tail": sharing.GAP_OVER_TAIL,
+    "gap_tail": sharing.TAIL_LENGTH,
+    "most_unshared": sharing.MOST_UNSHARED,
+    "halves_gap": halves.GAP_Z,
+    "halves_best": halves.BEST_UNSHARED,
+    "halves_mean": halves.MEAN_UNSHARED,
     "most_networks": MAX_AUTO,
     "screening": evidence.DETECTION_FDR,
     "screening_smoothed": evidence.SMOOTHED_DETECTION_FDR,

@@ -29,7 +29,7 @@ from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.study.records import RunRecord, SubjectRecord
 
 
-def methods(model, kind="table", converged=True, denoise="none", fwhm=0, **questions):
+def methods(model, kind="table", converged=True, denoise="none", fwhm=0, unsteady=(), **questions):
     iterations = 0 if model == "dual-regression" else 7
     fit = {"n_subjects": 2, "n_voxels": 1500, "n_components": 4, "iterations": iterations}
     cleaning = {"denoise": denoise, "fwhm": fwhm, "voxel_scaling": "noise"}
@@ -42,7 +42,7 @@ def methods(model, kind="table", converged=True, denoise="none", fwhm=0, **quest
             "fit": fit | {"model": model, "converged": converged},
             "significant_voxels": {"age": [0] * 4},
             "subjects": {
-                "a": [{"n_volumes": 80, "dropped": [0, 1], "regressors": regressors}],
+                "a": [{"n_volumes": 80, "dropped": [0, 1], "unsteady": unsteady, "regressors": regressors}],
                 "b": [{"n_volumes": 120, "dropped": [], "regressors": regressors}],
             },
         }
@@ -78,6 +78,25 @@ def test_the_methods_say_what_ran_and_list_what_they_cite(text, said, unsaid):
     assert cited == set(re.findall(r"- (\w+) .*?\((\d{4})\)", references))
     assert cited == set(re.findall(r"author = \{(\w+),(?s:.*?)year = \{(\d{4})", bibtex_of(text)))
     assert not re.search(r"@| [.,;]|\{|\bNone\b", body)
+
+
+def test_the_methods_give_the_thresholds_of_the_automatic_rules():
+    text = methods("sparse", unsteady=[0, 1])
+    steady_state = [
+        "at least 8 robust",
+        "5 times the upper quartile",
+        "25% of",
+        "over 4 standard",
+        "20 volumes or",
+    ]
+    gaps = [
+        "at least 1.3, to below 0.25",
+        "4 times the mean step among the next 8",
+        "0.4 in Fisher's z",
+        "0.65",
+    ]
+    assert [words for words in steady_state + gaps if words not in text] == []
+    assert "steady state" not in methods("sparse")
 
 
 def test_every_citation_has_its_entry():

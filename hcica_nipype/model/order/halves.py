@@ -13,10 +13,10 @@ from hcica_nipype.model.start import find_start
 _FEWEST_SUBJECTS = 8
 _FEWEST_VOXELS = 1000  # among a few hundred parcels, real networks' matches fall in steps too
 _FEWEST_A_SIDE = 3  # maps on either side of a gap
-_GAP = 0.4  # in Fisher's z
+GAP_Z = 0.4  # in Fisher's z
 # The maps after the gap must have at most this highest and this mean correlation between the halves.
-_BEST_UNSHARED = 0.8
-_MEAN_UNSHARED = 0.65
+BEST_UNSHARED = 0.8
+MEAN_UNSHARED = 0.65
 
 
 def _matches(stack: Stack) -> NDArray:
@@ -39,8 +39,8 @@ def count_before_gap(matches: NDArray) -> int | None:
     z = np.arctanh(np.minimum(matches, 0.999))
     for count in range(len(matches) - _FEWEST_A_SIDE, _FEWEST_A_SIDE - 1, -1):
         rest = matches[count:]
-        is_gap = z[count - 1] - z[count] >= _GAP and matches[count - 1] > _BEST_UNSHARED
-        if is_gap and rest[0] <= _BEST_UNSHARED and rest.mean() <= _MEAN_UNSHARED:
+        is_gap = z[count - 1] - z[count] >= GAP_Z and matches[count - 1] > BEST_UNSHARED
+        if is_gap and rest[0] <= BEST_UNSHARED and rest.mean() <= MEAN_UNSHARED:
             return count + 1
     return None
 

@@ -20,12 +20,12 @@ _COARSE_STRIDE = 4
 _SETTLED_GAIN = 1.01  # of any network's share, from one step to the next
 _LEAST_SHARE = 0.02  # added before the logarithm, so that one subject without a network cannot veto it
 
-_TAIL = 8  # components after a gap, which show how fast the shares fall where there is none
+TAIL_LENGTH = 8  # components after a gap, which show how fast the shares fall where there is none
 _LOOK_BEYOND = 4  # components past the stack's number at which a gap is still seen
-_GAP = 1.3  # least ratio of the shares on the two sides of a gap
-_GAP_OVER_TAIL = 4  # least size of a gap, in the tail's mean steps
+GAP_RATIO = 1.3  # least ratio of the shares on the two sides of a gap
+GAP_OVER_TAIL = 4  # least size of a gap, in the tail's mean steps
 _WIDELY_HELD = 0.15  # subjects' own artefacts and smooth noise leave the typical subject less than this
-_UNSHARED = 0.25  # a component of which the typical subject holds more than this is never dropped
+MOST_UNSHARED = 0.25  # a component of which the typical subject holds more than this is never dropped
 
 
 def inverse_root(gram: NDArray) -> NDArray:
@@ -100,7 +100,7 @@ def shared_components(stack: Stack, rng: np.random.Generator, among: NDArray | N
     components are then returned, because they make better use of a few subjects.
     """
     q = stack.n_components
-    maps, held = _held_by_subjects(stack, q + max(q + _LOOK_BEYOND, _TAIL), rng, among)
+    maps, held = _held_by_subjects(stack, q + max(q + _LOOK_BEYOND, TAIL_LENGTH), rng, among)
     shares, axes = _typical(held)
     if last_gap(shares) is None and shares[q] > _WIDELY_HELD:
         axes = np.linalg.eigh(held.mean(axis=0))[1][:, ::-1]
@@ -114,10 +114,10 @@ def last_gap(shares: NDArray) -> int | None:
     is no such drop, as in most real data: a brain has more networks than are ever fitted.
     """
     logs = np.log(np.maximum(shares, _LEAST_SHARE / 2))
-    for count in range(len(shares) - _TAIL, 1, -1):
+    for count in range(len(shares) - TAIL_LENGTH, 1, -1):
         gap = logs[count - 1] - logs[count]
-        step = (logs[count] - logs[count + _TAIL - 1]) / (_TAIL - 1)
-        if gap >= max(np.log(_GAP), _GAP_OVER_TAIL * step) and shares[count] < _UNSHARED:
+        step = (logs[count] - logs[count + TAIL_LENGTH - 1]) / (TAIL_LENGTH - 1)
+        if gap >= max(np.log(GAP_RATIO), GAP_OVER_TAIL * step) and shares[count] < MOST_UNSHARED:
             return count
     return None
 
@@ -125,6 +125,6 @@ def last_gap(shares: NDArray) -> int | None:
 @one_blas_thread
 def count_shared(stack: Stack) -> int | None:
     """Return the number of networks that the subjects have in common, or None if the data show no clear number."""
-    count = stack.n_components + _LOOK_BEYOND + _TAIL
+    count = stack.n_components + _LOOK_BEYOND + TAIL_LENGTH
     held = _held_by_subjects(stack, count, np.random.default_rng(0), None)[1]
     return last_gap(_typical(held)[0])
