@@ -18,6 +18,7 @@ from hcica_nipype.model.layout.chunks import SLAB_BYTES, from_chunks, release, s
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.stack import VOXELS_A_NETWORK, Stack, whitening_of
 from hcica_nipype.model.start import find_start
+from hcica_nipype.model.whitening import spatial_moments
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.stats.regression import evenly_spaced
 
@@ -65,7 +66,8 @@ def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
     bases = []
     for place, unit in enumerate(units):
         scores = from_chunks(data[:, place], len(voxels))
-        mean, values, to_white = whitening_of(scores, np.sqrt(stack.eigenvalues[unit, :k]))
+        moments = spatial_moments([scores], len(voxels))
+        mean, values, to_white = whitening_of(moments, np.sqrt(stack.eigenvalues[unit, :k]))
         eigenvalues[place, : len(values)] = values
         to_white = np.pad(to_white, ((0, k - len(values)), (0, 0)))
         scores -= mean[:, None].astype(scores.dtype)

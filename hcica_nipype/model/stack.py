@@ -1,6 +1,6 @@
 """Join all subjects' whitened data, on the voxels that they have in common, into one array (the stack)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
@@ -10,12 +10,18 @@ from numpy.typing import NDArray
 from hcica_nipype.errors import InputError
 from hcica_nipype.kernels.parallel import parallel_map
 from hcica_nipype.model.layout.chunks import CHUNK, aligned_empty, n_chunks, slab_ranges
-from hcica_nipype.model.whitening import SubjectPCA, dimensions_for, spatial_moments, spectrum
+from hcica_nipype.model.whitening import (
+    VOXELS_AT_A_TIME,
+    SubjectPCA,
+    dimensions_for,
+    moments_of_pieces,
+    spectrum,
+)
 
 VOXELS_A_NETWORK = 5
 """The fewest voxels per network that a fit accepts."""
 # The number of copies of a subject's scores that are in memory while the subject is added to the stack.
-_COPIES_OF_A_SUBJECT = 4
+_COPIES_OF_A_PIECE = 3  # that are held beside a subject's own components while it is stacked
 
 
 @dataclass(frozen=True)
@@ -89,13 +95,13 @@ def _model_dimensions(n_components: int, n_voxels: int) -> int:
     return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 
 
-def whitening_of(scores: NDArray, roots: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """Compute the PCA whitening of `scores` (dimensions, voxels), after multiplying each row by its entry in `roots`.
+def whitening_of(moments: tuple[NDArray, NDArray], roots: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+    """Compute the PCA whitening of scores with these `moments`, after multiplying each row by its entry in `roots`.
 
     Return the rows' means, the non-zero eigenvalues, and the matrix (eigenvalues, dimensions) that turns the centred
     scores into uncorrelated components of variance 1.
     """
-    mean, covariance = spatial_moments([scores], scores.shape[1])
+    mean, covariance = moments
     values, vectors = spectrum(covariance * np.outer(roots, roots), len(roots))
     return mean, values, (vectors / np.sqrt(values)).T * roots
 
@@ -147,7 +153,8 @@ class Stacker:
         limit = None if all_dimensions else _model_dimensions(room, n_voxels)
         first = load(0).scores
         self.dtype = first.dtype
-        self._subject_bytes = _COPIES_OF_A_SUBJECT * len(first[:limit]) * n_voxels * self.dtype.itemsize
+        voxels_in_hand = n_voxels + _COPIES_OF_A_PIECE * min(n_voxels, VOXELS_AT_A_TIME)
+        self._subject_bytes = len(first[:limit]) * voxels_in_hand * self.dtype.itemsize
 
         def whiten_again(index: int) -> _Rewhitened:
             return self._whiten_again(index, names[index], limit, q, rescaling.volume_gains[index])
@@ -195,7 +202,8 @@ class Stacker:
                 "same n_components and all_dimensions."
             )
         roots = np.linalg.norm(basis, axis=0)
-        mean, values, forward = whitening_of(self._common(subject, dimensions), roots)
+        moments = moments_of_pieces(self._common(subject, dimensions), len(self._columns))
+        mean, values, forward = whitening_of(moments, roots)
         rest = subject.eigenvalues[q:]
         return _Rewhitened(
             forward=forward,
@@ -206,26 +214,35 @@ class Stacker:
             total_variance=subject.eigenvalues.sum(),
         )
 
-    def _common(self, subject: SubjectPCA, dimensions: int) -> NDArray:
-        """Return a subject's first `dimensions` components, in the study's common voxels and on its common scale."""
+    def _common(self, subject: SubjectPCA, dimensions: int) -> Iterator[NDArray]:
+        """Yield a subject's first `dimensions` components in the study's common voxels and on its common scale.
+
+        They come a few thousand voxels at a time, so that several subjects can be worked on in little memory.
+        """
         scores = np.asarray(subject.scores[:dimensions])
         gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
-        return (scores if self._all_kept else scores.take(self._columns, axis=1)) * gains
+        for first in range(0, len(self._columns), VOXELS_AT_A_TIME):
+            span = slice(first, first + VOXELS_AT_A_TIME)
+            yield (scores[:, span] if self._all_kept else scores.take(self._columns[span], axis=1)) * gains[
+                span
+            ]
 
     def _fill(self, data: NDArray, subjects: range) -> None:
         """Load and whiten the `subjects`, and put them into `data` (chunks, len(subjects), dimensions, CHUNK)."""
-        count, _, width, _ = self.shape
+        width = self.shape[2]
 
         def fill(index: int) -> None:
-            """Whiten one subject, pad it with zeros to whole chunks, and copy it into `data`."""
-            forward, mean = self._maps[index]
-            white = np.zeros((width, count * CHUNK), self.dtype)
-            in_mask = white[: len(forward), : self.summary.n_voxels]
-            np.matmul(
-                forward.astype(self.dtype), self._common(self._load(index), forward.shape[1]), out=in_mask
-            )
-            in_mask -= mean[:, None].astype(self.dtype)
-            data[:, index - subjects.start] = white.reshape(width, count, CHUNK).swapaxes(0, 1)
+            forward, mean = (array.astype(self.dtype) for array in self._maps[index])
+            first_chunk = 0
+            for scores in self._common(self._load(index), forward.shape[1]):
+                count = n_chunks(scores.shape[1])
+                white = np.zeros((width, count * CHUNK), self.dtype)
+                in_mask = white[: len(forward), : scores.shape[1]]
+                np.matmul(forward, scores, out=in_mask)
+                in_mask -= mean[:, None]
+                chunks = white.reshape(width, count, CHUNK).swapaxes(0, 1)
+                data[first_chunk : first_chunk + count, index - subjects.start] = chunks
+                first_chunk += count
 
         parallel_map(fill, subjects, self._subject_bytes)
 

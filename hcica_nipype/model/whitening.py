@@ -1,7 +1,8 @@
 """Reduce one subject's cleaned runs to their leading principal components."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +19,7 @@ _FEW_COMPONENTS = MAX_AUTO // 3
 # From this many volumes on, it is faster to compute only the leading eigenvectors.
 _MANY_VOLUMES = 1000
 # This many voxels are summed in the data's precision, before the sum is added to a total in float64.
-_VOXELS_AT_A_TIME = 8192
+VOXELS_AT_A_TIME = 8192
 
 
 @dataclass(frozen=True)
@@ -102,14 +103,20 @@ def spatial_moments(runs: Sequence[NDArray], n_voxels: int) -> tuple[NDArray, ND
 
     The `runs` (volumes, voxels) are joined in time. `n_voxels` counts the usable voxels, and all others must be zero.
     """
-    size = sum(len(run) for run in runs)
-    total = np.zeros(size)
-    gram = np.zeros((size, size))
-    for first in range(0, runs[0].shape[1], _VOXELS_AT_A_TIME):
-        pieces = [run[:, first : first + _VOXELS_AT_A_TIME] for run in runs]
-        joined = pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
-        gram += joined @ joined.T
-        total += joined.sum(axis=1)
+    spans = (slice(first, first + VOXELS_AT_A_TIME) for first in range(0, runs[0].shape[1], VOXELS_AT_A_TIME))
+    if len(runs) == 1:
+        return moments_of_pieces((runs[0][:, span] for span in spans), n_voxels)
+    return moments_of_pieces((np.concatenate([run[:, span] for run in runs]) for span in spans), n_voxels)
+
+
+def moments_of_pieces(pieces: Iterable[NDArray], n_voxels: int) -> tuple[NDArray, NDArray]:
+    """Return what `spatial_moments` does, for an array that comes in `pieces` (rows, some of the voxels)."""
+    total: Any = np.float64(0)
+    gram: Any = np.float64(0)
+    for piece in pieces:
+        gram += piece @ piece.T
+        total += piece.sum(axis=1)
+        del piece  # The next one is made before this name is bound again.
     mean = total / n_voxels
     return mean, gram / n_voxels - np.outer(mean, mean)
 
