@@ -688,7 +688,7 @@ class HCICA(BaseEstimator):
 
     @python_wording(estimator=True)
     def report(self, path: str | os.PathLike[str], *, findings: Bunch | None = None) -> Path:
-        """Write the command's report, as far as the fit knows its parts.
+        """Write the command's HTML report, without the sections for which the fit has no results.
 
         Parameters
         ----------

@@ -16,7 +16,7 @@ Part = tuple[str, str | int]
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A design holds the design matrix (N units by p columns, without an intercept) and describes its columns.
+    """A design holds the design matrix (N subjects or visits by p columns, no intercept) and describes its columns.
 
     Make one with `coding.build_design`. A unit is a subject, or one visit of a subject. Units that depend on each
     other, such as the visits of a subject or the members of a family, form a block. Different blocks are independent.

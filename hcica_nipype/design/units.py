@@ -43,11 +43,11 @@ class Unit:
     """The subject's label, without ``sub-``."""
     runs: tuple[Run, ...]
     session: str = ""
-    """The session's label, without ``ses-``. It is empty unless the unit is a single visit."""
+    """The session's label, without ``ses-``. It is empty unless this row of the design is a single visit."""
 
     @classmethod
     def from_label(cls, label: str, runs: tuple[Run, ...] = ()) -> "Unit":
-        """Make a unit from a subject's label (``01``) or a visit's label (``01_ses-pre``)."""
+        """Make a row of the design from a subject's label (``01``) or a visit's label (``01_ses-pre``)."""
         subject, session = split_unit(label)
         return cls(subject, runs, session)
 
@@ -58,12 +58,12 @@ class Unit:
 
     @property
     def run_sessions(self) -> set[str]:
-        """Return the session labels of the unit's runs. A run without a session gives an empty string."""
+        """Return the session labels of this subject's or visit's runs. A run without one gives an empty string."""
         return {run.entities.get("ses", "") for run in self.runs}
 
 
 def pooled(units: Iterable[Unit]) -> list[Unit]:
-    """Merge visits into one unit per subject that holds all of the subject's runs, sorted by subject label."""
+    """Merge visits into one design row per subject that holds all of the subject's runs, sorted by subject label."""
     runs: dict[str, list[Run]] = {}
     for unit in units:
         runs.setdefault(unit.subject, []).extend(unit.runs)

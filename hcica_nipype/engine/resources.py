@@ -128,7 +128,7 @@ class Needs:
         return self._needs(memory, 2 * (1 + self._n_tests) * self._unmixed)
 
     def findings(self) -> dict[str, Any]:
-        """Return the memory and time for the study-wide tests, with their sign flips and held-out predictions."""
+        """Return the memory and time for the study-wide tests, with their sign flips and cross-validation."""
         one_network = self._n_subjects * (self._map + 3 * 4 * min(self._size.n_voxels, SAMPLED_VOXELS))
         sums = 2 * self._n_tests * (N_FLIPS * (2 + self._q) + 4 * self._n_subjects * MOST_GROUPS) * 8
         pairs = 6 * 8 * self._n_subjects * self._q**2

@@ -106,7 +106,7 @@ class _FitOutputs(StageOutputSpec):
 
 
 class EMFit(Stage):
-    """Fit hc-ICA, or dual regression, to the stacked subjects.
+    """Fit hc-ICA, or dual regression, to all subjects' whitened data, as joined by StackSubjects.
 
     Takes `stack_file`, `start_file`, `design_file` and `model`. Gives `fit_file`, `converged` and `warnings`.
     """

@@ -114,7 +114,7 @@ def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
 def load_stack(path: str | Path) -> tuple[Stack, Sample]:
     """Open the file that `save_stack` wrote.
 
-    Return the stack, whose data are memory-mapped, and its subjects' record.
+    Return the stack (all subjects' whitened data, memory-mapped) and the record of those subjects.
     """
     # Earlier versions kept the data in the archive, and it need not be read to refuse them.
     header, arrays = read_archive(path, "stack of subjects", mapped=["data"])

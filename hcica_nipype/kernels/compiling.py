@@ -1,4 +1,4 @@
-"""Compile the kernels with numba, and cache the machine code on disk if a writable folder can be found."""
+"""Compile the numerical loops (kernels) with numba, and cache the machine code if a writable folder is found."""
 
 import getpass
 import hashlib
@@ -19,7 +19,7 @@ _FAST = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def _candidates() -> Iterator[Path]:
-    """Yield the folders in which compiled kernels may be cached, in order of preference."""
+    """Yield the folders in which functions that numba compiled may be cached, in order of preference."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(chosen) / "hcica-nipype"
     with suppress(RuntimeError):
@@ -29,7 +29,7 @@ def _candidates() -> Iterator[Path]:
 
 
 def _source(path: Path) -> str:
-    """Return the source text of a file of kernels, followed by that of the kernel files that it imports."""
+    """Return the source text of a file of numba functions, followed by that of the numba files that it imports."""
     text = path.read_text(encoding="utf-8")
     imported = re.findall(rf"^from {re.escape(__package__)}\.(\w+) import", text, re.MULTILINE)
     return text + "".join(_source(path.with_name(f"{name}.py")) for name in imported)
@@ -37,7 +37,7 @@ def _source(path: Path) -> str:
 
 @cache
 def _cache_folder(file: str) -> Path | None:
-    """Return a writable folder that the user owns, for caching one file's kernels, or None if there is none.
+    """Return a writable folder that the user owns, for caching one file's compiled functions, or else None.
 
     The folder's name is a hash of the source code and the CPU type. Numba's cache would otherwise miss edits to kernels
     in other files, and different computers that compile at the same time could mix up its files.

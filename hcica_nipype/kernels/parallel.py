@@ -1,4 +1,4 @@
-"""Run work on several threads: a kernel on ranges of voxels, or NumPy code on several networks or subjects.
+"""Run work in threads: a numba function (kernel) on ranges of voxels, or NumPy code on networks or subjects.
 
 Kernels release the GIL, so plain threads run them in parallel. Numba's `prange` would do as well, but it doubles the
 time to compile. Also, once it has run, a forked child process (as in Nipype's MultiProc) crashes.
@@ -77,7 +77,7 @@ def on_spare_threads(run: Callable[[Item], Result], pieces: Iterable[Item]) -> l
 def one_blas_thread(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Decorate a function so that BLAS uses only one thread while it runs.
 
-    The cores are left to the package's kernels, which add up their sums in a fixed order. Results then do not
+    The cores are left to our numba functions, which add up their sums in a fixed order. Results then do not
     depend on the number of threads.
     """
 

@@ -112,7 +112,7 @@ def _band(_: Any, left: Any, right: Any, out: Any, place: Any, add: Any, ahead: 
 
 
 def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
-    """Write the matrix product ``left @ right`` into `out`, or add it if `add`. This works only inside kernels.
+    """Write the matrix product ``left @ right`` into `out`, or add it if `add`. Only numba code can call this.
 
     `left` is (rows, depth), `right` is (depth or more, columns) and `out` is (rows, columns). All are C-contiguous, and
     `out` may be float64 when the others are float32. `ahead` holds two offsets, in elements, from `left` and from
@@ -129,7 +129,7 @@ def product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
 
 @_overload(product, jit_options={"_nrt": False, "error_model": "numpy"})
 def _compile_product(left: Any, right: Any, out: Any, add: Any, ahead: Any) -> Any:
-    """Make `product` callable in kernels. As an overload, it is not compiled again for each constant argument."""
+    """Make `product` callable in numba code. As an overload, it is not compiled again for each constant argument."""
     return product
 
 
@@ -160,7 +160,7 @@ def _as_float(_: Any, bits: Any) -> Any:
 def exp_negative(x: Any) -> Any:
     """Return exp(x) for x <= 0.
 
-    In kernels, float32 values use a fast polynomial, which has a relative error of 5e-6 and is never below exp(-60).
+    In numba code, float32 values use a fast polynomial, with a relative error of 5e-6 and a floor of exp(-60).
     """
     return math.exp(x)
 

@@ -24,9 +24,9 @@ def two_stages(
 ) -> tuple[list[NDArray], NDArray]:
     """Run both stages of dual regression, from the group maps `start` (q, voxels).
 
-    Return each subject's time courses (volumes, q), and the subjects' maps (q, subjects, voxels). The stack must hold
+    Return each subject's time courses (volumes, q), and the subjects' maps (q, subjects, voxels). `stack` must hold
     all of each subject's principal components, so that the result equals regression on the cleaned time series. As in
-    FSL, voxels are not weighted by their noise: the stack's `voxel_scale` is undone in both regressions. With
+    FSL, voxels are not weighted by their noise: ``stack.voxel_scale`` is undone in both regressions. With
     `normalise`, which FSL recommends, the time courses are scaled to variance 1 and the amplitudes stay in the maps.
     """
     if not stack.all_dimensions:

@@ -18,7 +18,7 @@ from hcica_nipype.stats.sum_test import WeightedValues
 
 
 def maps_before_refit(fit: Fit, design: Design, network: int) -> Outcome:
-    """Return the maps (units, voxels) that a refitted network had before its refit, as an outcome to test.
+    """Return a network's maps (subjects or visits, voxels) from before its refit, as an outcome to test.
 
     `design` must be the one that was fitted. A fit stores these maps only for a sample of voxels, which covers all of a
     small map and most of a network. In the other voxels it stores only the effects, so the maps there are rebuilt from

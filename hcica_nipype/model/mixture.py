@@ -24,7 +24,7 @@ class Mixture:
     variances: NDArray
 
     def table(self, noise: NDArray, dtype: np.dtype) -> NDArray:
-        """Return the constants (networks, 4, 3) that the E-step kernels need, as `kernels.states` describes them.
+        """Return the constants (networks, 4, 3) that the compiled E-step needs, as `kernels.states` describes them.
 
         `noise` (networks,) is the variance of the noise with which each population map is observed.
         """

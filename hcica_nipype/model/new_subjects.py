@@ -60,7 +60,7 @@ def _unmix_published(stack: Stack, population: NDArray, fit: Fit) -> tuple[NDArr
 def unmix_subject(stack: Stack, fit: Fit, has_signal: NDArray) -> tuple[NDArray, NDArray]:
     """Return the maps (networks, voxels) and time courses (volumes, networks) of the `stack`'s one subject.
 
-    `has_signal` (voxels,) marks the fit's voxels that the stack holds. In the others, the subject gets the values
+    `has_signal` (voxels,) marks the fit's voxels that the subject has. In the others, the subject gets the values
     of the population maps.
     """
     population = fit.population.compress(has_signal, axis=1)

@@ -66,9 +66,10 @@ def subject_covariance(
 ) -> Covariance:
     """Estimate the subjects' regression weights, and any dependence between them, from one network's maps.
 
-    `maps` is (units, voxels), and `usable` (voxels,) marks the voxels to use, by default all. A subject can be noisy in
-    the background and typical inside the network. Weights that suit only one of these regions give too many false
-    positives in the other. So if the `population` map is given, voxels inside the network get half of the weight.
+    `maps` has a row for each subject or visit, and `usable` (voxels,) marks the voxels to use, by default all. A
+    subject can be noisy in the background and typical inside the network. Weights that suit only one of these regions
+    give too many false positives in the other. So if the `population` map is given, voxels inside the network get half
+    of the weight.
     """
     voxels = np.arange(maps.shape[1]) if usable is None else np.flatnonzero(usable)
     if population is not None:

@@ -77,9 +77,9 @@ def orthogonal_design(centred: NDArray) -> NDArray:
 
 
 def whitening_gains(stack: Stack) -> NDArray:
-    """Return the factors (subjects, q) that convert the stack's whitened data to the paper's whitening.
+    """Return the factors (subjects, q) that convert our whitening of each subject's data to the paper's.
 
-    The stack divides each principal component by sqrt(eigenvalue). The paper divides it by sqrt(eigenvalue - residual
+    Ours divides each principal component by sqrt(eigenvalue). The paper divides it by sqrt(eigenvalue - residual
     variance).
     """
     values = stack.eigenvalues[:, : stack.n_components]
@@ -148,7 +148,7 @@ def _sum_over_voxels(
 ) -> list[NDArray]:
     """Make one EM iteration's pass over the data, and update `old.effects` in place.
 
-    Return the arrays `cross`, `gram`, `states` and `sums` that the kernel `published_pass` accumulates.
+    Return the arrays `cross`, `gram`, `states` and `sums` that the compiled `published_pass` accumulates.
     """
     n_subjects, n_columns = design.shape
     q = stack.n_components

@@ -46,13 +46,13 @@ class FirstStage:
     effects: NDArray = field(default_factory=lambda: np.empty(0))
     """The least-squares effects divided by the residual standard deviation, as (networks, p, voxels)."""
     weights: NDArray = field(default_factory=lambda: np.empty(0))
-    """Each unit's regression weight before the refit, as (networks, units)."""
+    """The regression weights before the refit, as (networks, subjects or visits)."""
     doubtful: NDArray = field(default_factory=lambda: np.empty(0, bool))
     """Marks (networks, p) the design columns whose effect was detected, but so weakly that it could be chance."""
     certain: NDArray = field(default_factory=lambda: np.empty(0, int))
     """The indices of the design columns whose effect on some network's map is too strong to be chance."""
     maps: NDArray = field(default_factory=lambda: np.empty(0))
-    """The subjects' maps in a sample of n voxels, as (networks, units, n). Fits saved before format 4 have none."""
+    """The subjects' maps in a sample of n voxels, as (networks, subjects or visits, n), since format 4."""
     voxels: NDArray = field(default_factory=lambda: np.empty(0, int))
     """The indices (networks, n) of the sampled voxels, which `population.weighted_voxels` chose."""
     voxel_weights: NDArray = field(default_factory=lambda: np.empty(0))
@@ -86,7 +86,7 @@ class Fit:
     unmixed: NDArray
     """The subjects' unmixed data (q, N, V). These are the maps that the tests regress on the design."""
     weights: NDArray
-    """Each unit's weight (q, N) in the regression on the design. A network's weights have mean 1."""
+    """Each subject's or visit's weight (q, N) in the regression on the design. A network's weights have mean 1."""
     own_share: NDArray
     """The weight (q,) of a subject's unmixed data in its estimated maps. The model's prediction gets the rest."""
     subject_variance: NDArray
@@ -102,7 +102,7 @@ class Fit:
     warnings: tuple[str, ...] = ()
     first_stage: FirstStage = field(default_factory=FirstStage)
     shared: NDArray = field(default_factory=lambda: np.empty(0))
-    """The covariance (q, groupings, N) that units share within a subject or family.
+    """The covariance (q, groupings, N) that a subject's visits, or a family's members, share.
 
     It is empty if they are independent.
     """
@@ -119,7 +119,7 @@ class Fit:
     """
 
     def covariance(self, network: int) -> Covariance:
-        """Return the working covariance of the units in one network: their weights, and any dependence."""
+        """Return the working covariance of the subjects or visits in one network: their weights, and any dependence."""
         weights = self.weights[network]
         if self.shared.size:
             return Covariance(weights, self.shared[network])

@@ -36,9 +36,9 @@ _ITERATIONS_FOR_SYMMETRY = 3
 
 
 def sample_size(n_voxels: int, n_dimensions: int) -> tuple[int, int]:
-    """Return the largest numbers of units and of voxels that the stability refits use.
+    """Return the largest numbers of subjects (or visits) and of voxels that the stability refits use.
 
-    The units are as many as fit into `SLAB_BYTES` of memory, but between 40 and 500.
+    The subjects are as many as fit into `SLAB_BYTES` of memory, but between 40 and 500.
     """
     n_voxels = min(n_voxels, max(_VOXELS, VOXELS_A_NETWORK * n_dimensions))
     in_a_slab = SLAB_BYTES // (4 * n_dimensions * n_voxels)
@@ -46,7 +46,7 @@ def sample_size(n_voxels: int, n_dimensions: int) -> tuple[int, int]:
 
 
 def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
-    """Copy some `units` and `voxels` (both rising indices) into a new stack, and centre and whiten them again."""
+    """Copy the data of some subjects or visits (`units`) and `voxels`, both rising indices, and whiten them again."""
     if len(units) == stack.n_subjects and len(voxels) == stack.n_voxels:
         return stack
     k = stack.n_dimensions
@@ -101,7 +101,7 @@ class _Estimates:
 
 
 class _Sample:
-    """A sample holds at most `n_units` units and `n_voxels` voxels of a study, so that refits of the model are fast.
+    """A sample holds at most `n_units` subjects or visits and `n_voxels` voxels, so that refits of the model are fast.
 
     `block_ranks` (units,) numbers the independent blocks, such as people or families, in a random order.
     """
@@ -139,7 +139,7 @@ class _Sample:
         return np.array([(self._to_effects @ subject_maps(network)).ravel() for network in networks])
 
     def part_of(self, fit: Fit, design: Design) -> _Estimates:
-        """Return the whole study's estimates in this sample's units and voxels, from before any second stage."""
+        """Return the whole study's estimates in this sample's subjects and voxels, from before the sparse refit."""
 
         def subject_maps(network: int) -> NDArray:
             maps = fit.unmixed[network]

@@ -108,7 +108,7 @@ def whitening_of(moments: tuple[NDArray, NDArray], roots: NDArray) -> tuple[NDAr
 
 @dataclass(frozen=True)
 class _Rewhitened:
-    """This class holds one subject's entries in the stack, except for its data.
+    """This class holds what is stored about one subject's whitened data, except for the data themselves.
 
     The data are computed when they are needed, as ``forward @ scores - mean``.
     """
@@ -247,7 +247,7 @@ class Stacker:
         parallel_map(fill, subjects, self._subject_bytes)
 
     def write(self, file: BinaryIO) -> None:
-        """Write the stack's data from the start of `file`, a group of subjects at a time to limit memory use."""
+        """Write all subjects' whitened data from the start of `file`, a group at a time to limit memory use."""
         count, n_subjects, width, _ = self.shape
         piece_bytes = width * CHUNK * self.dtype.itemsize
         groups = slab_ranges(n_subjects, count * piece_bytes)
@@ -260,7 +260,7 @@ class Stacker:
                 file.write(pieces.data)
 
     def in_memory(self) -> Stack:
-        """Return the complete stack, with its data in memory."""
+        """Return all subjects' whitened data as one `Stack` in memory."""
         data = aligned_empty(self.shape, self.dtype)
         self._fill(data, range(self.shape[1]))
         return replace(self.summary, data=data)

@@ -170,7 +170,7 @@ def read_networks(path: str | Path, sample: Sample, count: int | None = None) ->
     """Read and check the user's networks. Return their maps (networks, voxels), and their names, which may be empty.
 
     The maps are centred and scaled to variance 1, and a map with a clearly negative skew is flipped. `count` is the
-    number of networks for which the subjects were stacked, and the file must have that many.
+    number of networks for which the subjects' data were reduced, and the file must have that many.
     """
     maps, names = _read(path, sample)
     if count not in (None, len(maps)):

@@ -50,7 +50,7 @@ class Denoising:
     columns: tuple[str, ...] = ()
     """Further columns of the confounds table that the user named. The wildcards * and ? are allowed."""
     highpass: bool = False
-    """True if the strategy only removes slow drift. Strategies with other parts remove drift without this flag."""
+    """True if the strategy only removes slow drift. Other strategies remove drift too, without this flag."""
 
     @classmethod
     def parse(cls, text: str) -> "Denoising":
@@ -136,7 +136,7 @@ class Denoising:
 
 
 def part_names() -> list[str]:
-    """Return the names of the parts that a denoising strategy can be made of."""
+    """Return the words, such as ``motion``, that a denoising strategy can be made of."""
     return [*_PARTS, "highpass", "scrub"]
 
 

@@ -211,7 +211,7 @@ def effects_chart(
 
 
 def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
-    """Plot what a measure predicts of the covariate, in subjects who were held out, against the covariate."""
+    """Plot the covariate against its cross-validated prediction from a measure, such as shape or connectivity."""
     assert tables.predictions is not None
     column = tables.predictions.columns.index(prediction_column(row.contrast, row.measure))
     plot_subjects(axes, tables.predictions.values[:, column], None, design, effect)
@@ -222,7 +222,7 @@ def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Desi
 
 
 def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:
-    """Draw the held-out predictions of one row of the overview as a figure of their own."""
+    """Draw a covariate's cross-validated predictions, for one row of overview.tsv, as a figure of their own."""
     figure, (axes,) = chart_grid(1, 1, 2.9, 2.0)
     plot_predictions(axes, tables, row, design, effect)
     return figure

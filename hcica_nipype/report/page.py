@@ -113,7 +113,7 @@ def _pictures_of_finding(
     row: OverviewRow,
     figures: FigureSet,
 ) -> Iterator[Captioned]:
-    """Draw an overall finding: its held-out predictions, and then its networks or pairs."""
+    """Draw a significant test of all networks together: the predicted covariate, and then each network or pair."""
     tables = results.tables
     noun = results.space.noun
     if np.isfinite(row.r_held_out):
@@ -154,7 +154,7 @@ def _subject_values(results: Results, effects: Mapping[str, Effect], figures: Fi
 
 
 def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: FigureSet) -> Iterator[Captioned]:
-    """Draw the mean connectivity, and the confidence intervals of the contrasts that have no overall finding."""
+    """Draw the mean connectivity, and the confidence intervals where the test of all networks is not significant."""
     if len(tables.networks) > 1:
         picture = figures.picture("connectivity", outcome_charts.connectivity_chart, tables)
         yield (

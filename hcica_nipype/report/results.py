@@ -120,7 +120,7 @@ class Effect(Layer):
 
 
 class PlainColumns:
-    """This class stands in for the space of arrays that were fitted without a mask. It names columns by number."""
+    """This class stands in for the mask and geometry of arrays fitted without a mask. It names columns by number."""
 
     noun = "voxel"
 
@@ -139,7 +139,7 @@ class PlainColumns:
 
 
 def space_of(analysis: Analysis) -> Space | PlainColumns:
-    """Return the fit's space, or a stand-in if the data were arrays without a mask."""
+    """Return the fit's mask and geometry, or a stand-in if the data were arrays without a mask."""
     return analysis.sample.space or PlainColumns(analysis.sample.kept_columns)
 
 

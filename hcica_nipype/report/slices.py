@@ -1,4 +1,4 @@
-"""Draw maps as slices or views of surfaces, or as a bar chart if the space cannot be pictured."""
+"""Draw maps as slices or views of surfaces, or as a bar chart if the data cannot be shown on a brain."""
 
 import math
 from abc import ABC, abstractmethod
@@ -247,7 +247,7 @@ class Bars(Painter):
 
 
 def painter_for(space: Space | PlainColumns, scene: Scene | None) -> Painter:
-    """Choose slices and views if the space has a `scene`, and otherwise bars."""
+    """Choose slices and views if the data can be shown on a brain (they have a `scene`), and otherwise bars."""
     return Slicer(scene, space.size) if scene else Bars(space)
 
 

@@ -39,7 +39,7 @@ class QualityDesign:
 
 
 def _is_spanned(values: NDArray, regression: Regression) -> bool:
-    """Return whether `values` (units,) are a linear combination of the regression's columns."""
+    """Return whether `values`, one for each subject or visit, are a linear combination of the regression's columns."""
     return bool(np.linalg.norm(regression.residuals(values[:, None])) < _SAME)
 
 

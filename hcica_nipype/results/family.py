@@ -25,7 +25,7 @@ from hcica_nipype.stats.sum_test import SumTest
 from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 PEAK_SHARE = 0.5
-"""The fraction of a test's level that goes to the peaks, for a whole measure and for a part. The sums get the rest."""
+"""The fraction of a test's level that goes to the peaks, overall and in each network or pair. Sums get the rest."""
 
 _VALUES_FOR_WEIGHTS = 2000  # the most values from which the subjects' weights are estimated
 _FEWEST_FOR_WEIGHTS = 30
@@ -64,7 +64,7 @@ def _in_both(unbiased: PValues, from_model: PValues, changes_shape: bool) -> PVa
 
 
 def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
-    """Adjust one measure's `peak_p` (hypotheses, parts) for the whole study, and return a result for each hypothesis.
+    """Adjust one measure's `peak_p` (hypotheses, networks or pairs) for the whole study, with a result per hypothesis.
 
     Holm's method adjusts within the measure, and the result is multiplied by `n_measures` (Bonferroni).
     """
@@ -76,10 +76,10 @@ def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
 
 
 def _adjusted(overall: float, parts: NDArray, among_parts: NDArray, n_shares: int) -> PValues:
-    """Adjust p-values for the whole study, so that a part can be significant only if the `overall` test is.
+    """Adjust p-values for the whole study, so that a network or pair is significant only if the `overall` test is.
 
-    `among_parts` holds the parts' p-values after adjustment for each other. `n_shares` is the number of combinations
-    of a contrast and a measure. A part's adjusted p-value is n_shares × max(among_parts, overall).
+    `among_parts` holds the networks' or pairs' p-values, adjusted for each other. `n_shares` is the number of
+    combinations of a contrast and a measure. Each adjusted p-value is n_shares × max(among_parts, overall).
     """
     overall = min(float(overall), 1.0)
     parts_adjusted = np.minimum(n_shares * np.maximum(among_parts, overall), 1)
@@ -89,8 +89,9 @@ def _adjusted(overall: float, parts: NDArray, among_parts: NDArray, n_shares: in
 def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int, alpha: float) -> PValues:
     """Return the hierarchical test of one contrast and measure, which combines the peak tests with the sum tests.
 
-    `peaks` (parts,) holds the peaks' p-values. `flipped` holds the statistics of the sum `test` under each sign flip,
-    with a row for each part or one row for all parts together. With w = `PEAK_SHARE`, two tests are combined as
+    `peaks` holds each network's or pair's peak p-value. `flipped` holds the statistics of the sum `test` under each
+    sign flip, with a row for each network or pair, or one row for all together. With w = `PEAK_SHARE`, two tests are
+    combined as
 
         p = min(p_sum / (1 - w), p_peak / w).
 
@@ -186,7 +187,7 @@ def combined(
     """Run the hierarchical test of a measure, and return the p-values for each of the `designs` and each hypothesis.
 
     The first design is the fit's. Any other has further columns, such as head motion, and is tested in the same pass
-    over the maps. `blocks` numbers each unit's independent subject or family, and `n_shares` is the number of
+    over the maps. `blocks` numbers each observation's independent subject or family, and `n_shares` is the number of
     combinations of a contrast and a measure among which alpha is divided.
     """
     from_model = _test_version(measure, designs, hypotheses, blocks, n_shares)

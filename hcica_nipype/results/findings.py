@@ -44,7 +44,7 @@ class StudyFindings:
 
 
 def _numbered_blocks(analysis: Analysis) -> NDArray:
-    """Number each subject's block from 0, in an order that depends neither on the order of the input nor on labels.
+    """Number the independent subjects or families (blocks) from 0, regardless of the input's order and labels.
 
     The sign flips and the folds follow these numbers, so shuffling or renaming the subjects changes no result. Blocks
     are ranked by the lag-1 autocorrelation of their time courses.
@@ -59,7 +59,7 @@ def _numbered_blocks(analysis: Analysis) -> NDArray:
 
 
 def _held_out(measure: Measure, hypotheses: Sequence[Hypothesis], blocks: NDArray) -> list[HeldOut]:
-    """Predict each hypothesis's covariate from the measure, in people who were held out."""
+    """Predict each hypothesis's covariate from the measure (such as connectivity), by cross-validation."""
     design = measure.analysis.design
     predictor = Predictor(blocks)
     for sample in measure.samples():
@@ -123,7 +123,7 @@ def _overview_row(tested: MeasureTest) -> OverviewRow:
 
 
 def _predictions(tests: Sequence[MeasureTest]) -> UnitTable | None:
-    """Return the table of held-out predictions, with a column for each test, or None if nothing was tested."""
+    """Return the covariates' cross-validated predictions, a column for each test, or None if nothing was tested."""
     if not tests:
         return None
     columns = [prediction_column(test.hypothesis.name, test.measure.name) for test in tests]

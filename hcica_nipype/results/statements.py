@@ -39,7 +39,7 @@ class MeasureTest:
     inseparable: list[str]
     """Which of head motion and scan length cannot be told apart from the contrast."""
     held_out: HeldOut
-    """The prediction of the covariate from the measure, in subjects who were held out."""
+    """The cross-validated prediction of the covariate from the measure, such as shape or connectivity."""
 
 
 def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
@@ -92,7 +92,7 @@ class SentenceWriter:
     def _caveat(self, tested: MeasureTest, place: int | None = None) -> str:
         """Return a sentence of caution if head motion or scan length could explain a finding, and otherwise no text.
 
-        The finding is that of the part with the index `place`, or by default the overall one.
+        The finding is that of the network or pair with the index `place`, or by default of all networks together.
         """
         if not self._is_combined:
             return ""
@@ -119,7 +119,7 @@ class SentenceWriter:
         return where_in_words(np.flatnonzero(chosen), z, self._space, self._regions, self._noun)
 
     def part_sentence(self, tested: MeasureTest, part: Part, place: int, voxels: int | None) -> str:
-        """Return the text of the finding in one network or pair, whose index among the measure's parts is `place`.
+        """Return the text of the finding in one network or pair, whose index among the tested ones is `place`.
 
         `voxels` is the number of significant voxels, or None if the measure is not a map.
         """

@@ -184,7 +184,7 @@ class Family:
     measures: list[str] = field(default_factory=list)
     """The measures that had something to test."""
     has_sums: bool = False
-    """Whether whole networks were tested by sum tests, which needs the combined test and enough blocks."""
+    """Whether whole networks were tested by sum tests, which needs the combined test and a large enough sample."""
     quality_covariates: list[str] = field(default_factory=list)
     """What `OverviewRow.p_with_quality` is adjusted for."""
     has_predictions: bool = False
@@ -206,7 +206,7 @@ class Tables:
     values: dict[str, UnitTable]
     """Each subject's values, by the name of the measure."""
     predictions: UnitTable | None
-    """The held-out predictions behind each row of the overview."""
+    """The covariate's cross-validated predictions, for each row of overview.tsv."""
     family: Family
 
     def found(self, measure: str, contrast: str | None = None) -> list[FindingRow]:
@@ -233,7 +233,7 @@ class Tables:
         ]
 
     def _cell(self, row: OverviewRow) -> str:
-        """Format a row's adjusted p-value. A significant one gets an asterisk and any held-out correlation."""
+        """Format a row's adjusted p-value. A significant one gets an asterisk and any cross-validated correlation."""
         if row.p_adjusted >= self.alpha:
             return f"{row.p_adjusted:.2g}"
         held_out = f" (r = {row.r_held_out:.2f})" if np.isfinite(row.r_held_out) else ""
@@ -290,7 +290,7 @@ class Tables:
     def read(cls, files: Mapping[str, Path], *, with_values: bool = True) -> "Tables":
         """Read what `write` wrote, from `files` by their names in the output tree. Absent tables are empty.
 
-        The units' values of the measures can be large, and are left out unless `with_values`.
+        The subjects' values of the measures can be large, and are left out unless `with_values`.
         """
 
         def sidecar(name: str) -> dict[str, Any]:

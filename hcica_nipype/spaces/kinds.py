@@ -63,7 +63,7 @@ def _are_volumes(sources: Sequence[Any], anatomy: Anatomy) -> bool:
 
 
 def load_space(mask: Any, anatomy: Anatomy = Anatomy()) -> Space:
-    """Return the space of the voxels, vertices or parcels inside a mask, which is a path or an image.
+    """Return the voxels, vertices or parcels inside a mask, as a `Space`. The mask is a path or an image.
 
     A CIFTI, GIFTI or parcel time series may be given in place of a mask. All of its columns are then used.
     """
@@ -76,7 +76,7 @@ def load_space(mask: Any, anatomy: Anatomy = Anatomy()) -> Space:
 
 
 def space_from_arrays(arrays: dict[str, NDArray]) -> Space | None:
-    """Rebuild a space from the arrays that `Space.to_arrays` gave, or return None if they describe no space."""
+    """Rebuild the mask and geometry from the arrays that `Space.to_arrays` gave, or return None if they hold none."""
     if "structures" in arrays:
         return GraySpace.from_arrays(arrays)
     if "parcels" in arrays:
@@ -95,7 +95,7 @@ def space_from_arrays(arrays: dict[str, NDArray]) -> Space | None:
 def find_space(
     subjects: Sequence[Unit], mask: Any = None, anatomy: Anatomy = Anatomy()
 ) -> tuple[Space, list[str]]:
-    """Decide which voxels, vertices or parcels a study analyses, and return that space with notices for the user.
+    """Decide which voxels, vertices or parcels a study analyses, and return them as a `Space`, with notices.
 
     The user's `mask` decides if there is one. Otherwise the space is what the runs have in common. Runs and mask
     may be paths or images. If there are no subjects, the mask is not resampled.
@@ -137,7 +137,7 @@ def names_parcels(source: Any) -> bool:
 
 
 def is_of_parcels(space: Space | None) -> bool:
-    """Tell whether a space consists of parcels, rather than voxels or vertices."""
+    """Tell whether the analysed data are parcels, rather than voxels or vertices."""
     return isinstance(space, ParcelSpace)
 
 

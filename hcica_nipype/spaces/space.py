@@ -108,11 +108,11 @@ class Space(ABC):
 
     @abstractmethod
     def subset(self, keep: NDArray) -> Self:
-        """Return a smaller space with only the columns where `keep` (size,) is true, in their present order."""
+        """Return a copy with only the voxels, vertices or parcels where `keep` (size,) is true, in the same order."""
 
     @abstractmethod
     def to_arrays(self) -> dict[str, NDArray]:
-        """Return named arrays that fully define the space, so that it can be saved.
+        """Return named arrays that fully define the mask and geometry, so that they can be saved.
 
         `kinds.space_from_arrays` rebuilds the space from them. Equal spaces give equal arrays.
         """
@@ -131,7 +131,7 @@ class Space(ABC):
         return counted(len(columns), self.noun)
 
     def same_as(self, other: "Space") -> bool:
-        """Tell whether another space has exactly the same voxels, vertices or parcels, with the same geometry."""
+        """Tell whether another `Space` has exactly the same voxels, vertices or parcels, with the same geometry."""
         ours = self.to_arrays()
         theirs = other.to_arrays()
         return ours.keys() == theirs.keys() and all(np.array_equal(ours[name], theirs[name]) for name in ours)
@@ -148,7 +148,7 @@ class Space(ABC):
 
     @abstractmethod
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
-        """Read the maps in a file as an array (maps, size), resampling them to this space if needed.
+        """Read the maps in a file as an array (maps, size), resampled to the analysed voxels if needed.
 
         Columns for which the file has no value are set to `missing`.
         """
@@ -161,12 +161,12 @@ class Space(ABC):
         """
 
     def check_maps(self, path: FilePath) -> None:
-        """Raise an `InputError` if the maps in a file cannot be read into this space."""
+        """Raise an `InputError` if the maps in a file cannot be matched with the analysed voxels or parcels."""
         self.read_maps(path)
 
     @abstractmethod
     def is_native(self, path: FilePath) -> bool:
-        """Tell whether a file has exactly this space's voxels, vertices or parcels, so that it needs no resampling."""
+        """Tell whether a file has exactly the analysed voxels, vertices or parcels, and so needs no resampling."""
 
     @abstractmethod
     def reading_notes(self, run: Any) -> list[str]:
@@ -259,7 +259,7 @@ class Space(ABC):
 
     @abstractmethod
     def scene(self, name: str | None) -> Scene | None:
-        """Return the object that lays out brain pictures of this space's maps, or None if they cannot be drawn.
+        """Return the object that lays out brain pictures of maps, or None if they cannot be drawn.
 
         `name` is the name of the study's standard space, if it is known.
         """

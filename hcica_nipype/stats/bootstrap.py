@@ -51,7 +51,7 @@ class WildBootstrap(ResamplingTest):
     def heights(self, draws: NDArray) -> NDArray:
         """Compute the statistic map of each bootstrap draw: t for one contrast, or the square root of F for several.
 
-        `draws` (n, blocks) holds the sign, +1 or −1, of each block's residuals. The result is (n, voxels).
+        `draws` (n, blocks) holds the sign, ±1, of each subject's or family's residuals. The result is (n, voxels).
         """
         sandwich = self._sandwich
         out = np.empty((len(draws), self._residuals.shape[1]), np.float32)

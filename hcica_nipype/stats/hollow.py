@@ -18,10 +18,11 @@ _TOLERANCE = 1e-10
 
 
 class Hollowing:
-    """This class computes the block-diagonal correction D that removes each block's noise from a matrix of products.
+    """This class computes the correction D that removes each subject's or family's noise from a matrix of products.
 
-    With M the projection that removes the `nuisance` columns, D makes M A M − M D M zero within blocks. `nuisance`
-    (units, r) must be orthonormal. `blocks` (units,) numbers each unit's subject or family from 0.
+    With M the projection that removes the `nuisance` columns, the block-diagonal D makes M A M − M D M zero within
+    blocks. `nuisance` (units, r) must be orthonormal, with a row for each subject or visit (unit). `blocks` (units,)
+    numbers each unit's subject or family (block) from 0.
     """
 
     def __init__(self, nuisance: NDArray, blocks: NDArray) -> None:
@@ -33,22 +34,22 @@ class Hollowing:
         same_block = (members @ members.T).tocoo()
         self.rows: NDArray = same_block.row
         self.columns: NDArray = same_block.col
-        """`rows` and `columns` list the ordered pairs of units in the same block, including (i, i)."""
+        """`rows` and `columns` list the ordered pairs of observations of one subject or family, including (i, i)."""
         n_pairs = len(self.rows)
         self._sum_by_row = csr_array((np.ones(n_pairs), (self.rows, np.arange(n_pairs))))
 
     def residuals(self, values: NDArray) -> NDArray:
-        """Regress the nuisance columns out of `values` (..., units, n), and return the residuals."""
+        """Regress the nuisance columns out of `values` (..., subjects or visits, n), and return the residuals."""
         return values - self._nuisance @ (self._nuisance.T @ values)
 
     def within_blocks(self, values: NDArray) -> NDArray:
-        """Return the entries (..., pairs) of ``values @ values.T`` for pairs of units in the same block."""
+        """Return the entries (..., pairs) of ``values @ values.T`` for pairs of rows of one subject or family."""
         if len(self.rows) == values.shape[-2]:  # independent units need no copies of their rows
             return np.einsum("...iv,...iv->...i", values, values)[..., self.rows]
         return np.einsum("...iv,...iv->...i", values[..., self.rows, :], values[..., self.columns, :])
 
     def _within_blocks_of_mdm(self, entries: NDArray) -> NDArray:
-        """Return the within-block entries (n, pairs) of M D M, where M removes the nuisance columns.
+        """Return the entries (n, pairs) of M D M within each subject or family. M removes the nuisance columns.
 
         `entries` (n, pairs) holds the entries of n block-diagonal matrices D.
         """
@@ -68,9 +69,9 @@ class Hollowing:
     def diagonal(self, within: NDArray) -> NDArray:
         """Solve for the block-diagonal D for which M D M equals M A M within blocks, and return its entries (n, pairs).
 
-        M removes the nuisance columns, and `within` holds the within-block entries of M A M for n matrices A. The
-        equations are singular where the nuisance columns fit a block exactly. They always have a solution, however, and
-        conjugate gradients find one.
+        A block is an independent subject or family. M removes the nuisance columns, and `within` holds the within-block
+        entries of M A M for n matrices A. The equations are singular where the nuisance columns fit a block exactly.
+        They always have a solution, however, and conjugate gradients find one.
         """
         from scipy.sparse.linalg import LinearOperator, cg
 
@@ -86,7 +87,8 @@ class Hollowing:
     def sizes(self, columns: NDArray) -> NDArray:
         """Return the Frobenius norm (n,) of the hollow form H(X X'), for each of n sets of `columns` X (n, units, k).
 
-        The hollow form is X X' with the nuisance columns removed, corrected so that it is zero within blocks.
+        The hollow form is X X' with the nuisance columns removed, corrected so that it is zero within each
+        subject or family. X has a row for each subject or visit (unit).
         """
         residuals = self.residuals(columns)
         within = self.within_blocks(residuals)

@@ -1,4 +1,4 @@
-"""Measure the size of a widespread effect by how well it predicts the covariate in held-out subjects.
+"""Measure the size of a widespread effect by how well it predicts the covariate, by cross-validation.
 
 An effect's size is overestimated in the voxels that were selected for showing it, but a cross-validated prediction is
 not. The model is a kernel ridge regression, and the other covariates are adjusted for inside each fold.
@@ -29,16 +29,17 @@ class HeldOut:
     r: float
     """The correlation of the predictions with the covariate, both adjusted for the other covariates."""
     predictions: NDArray
-    """Each unit's prediction (units,), on the contrast's scale.
+    """Each subject's or visit's prediction, on the contrast's scale.
 
     For an F test, the first principal component of its columns' predictions.
     """
 
 
 class Predictor:
-    """A predictor collects the subjects' values in a linear kernel, and predicts a covariate by cross-validation.
+    """A predictor sums the similarities between subjects' values, and predicts a covariate by cross-validation.
 
-    `blocks` (units,) numbers the independent subjects or families. All units of a block are held out together.
+    The similarities are inner products (a linear kernel). `blocks` numbers each observation's independent subject or
+    family, whose observations are all left out of training together.
     """
 
     def __init__(self, blocks: NDArray) -> None:
@@ -51,7 +52,7 @@ class Predictor:
         self._kernel = np.zeros((len(blocks), len(self._training)))
 
     def add(self, sample: WeightedValues) -> None:
-        """Add a set of values, such as one network's maps, to the kernel. Each column is standardised and weighted."""
+        """Add a set of values, such as one network's maps, to the predictors. Columns are standardised and weighted."""
         values = sample.values - sample.values.mean(axis=0, dtype=np.float64).astype(sample.values.dtype)
         squares = np.einsum("iv,iv->v", values, values)
         values *= np.sqrt(sample.weights / np.where(squares > 0, squares, np.inf)).astype(values.dtype)
@@ -60,7 +61,7 @@ class Predictor:
     def predict(self, regression: Regression, contrasts: NDArray) -> HeldOut:
         """Predict the covariate that `contrasts` (k, p) test, by 10-fold cross-validation.
 
-        The `regression` must be unweighted. The results are NaN if there are fewer than six independent blocks.
+        The `regression` must be unweighted. The results are NaN if there are fewer than six subjects or families.
         """
         from scipy.linalg import solve
 

@@ -32,9 +32,9 @@ class Covariance:
     """
 
     weights: NDArray
-    """A unit's weight (units,) is one over the part of its variance that is independent of all other units."""
+    """Each subject's or visit's weight: one over the part of its variance that it shares with no other."""
     shared: NDArray
-    """The variance (groupings, units) that each unit shares within its group, such as its subject or family."""
+    """The variance (groupings, observations) that each observation shares with its subject or family."""
 
     @classmethod
     def independent(cls, weights: NDArray) -> "Covariance":
@@ -45,8 +45,9 @@ class Covariance:
 def _inverse_roots(blocks: NDArray, matrices: Callable[[NDArray], NDArray], null: float = 0.0) -> Any:
     """Build a sparse block-diagonal matrix (units, units) from the inverse square root of each block's matrix.
 
-    `blocks` (units,) gives each unit's block. `matrices` takes the unit indices (n, m) of n blocks of size m, and
-    returns their symmetric matrices (n, m, m). Eigenvalues up to `null` are left out, as in a pseudo-inverse.
+    A unit is a subject or visit, and `blocks` (units,) gives each unit's independent subject or family (block).
+    `matrices` takes the unit indices (n, m) of n blocks of size m, and returns their symmetric matrices (n, m, m).
+    Eigenvalues up to `null` are left out, as in a pseudo-inverse.
     """
     from scipy.sparse import coo_array  # slow to import
 
@@ -93,18 +94,18 @@ class Sandwich:
         self._leak_squared = self.leak @ self.leak.mT
         self._block_covariance = self.scores(adjusted) - self._leak_squared
         self.expected = self._block_covariance.sum(axis=0)
-        """The sandwich's expected value (k, k) is the identity, unless one block alone determines a contrast."""
+        """The sandwich's expected value (k, k) is the identity, unless one subject or family determines a contrast."""
 
     def scores(self, residuals: NDArray) -> NDArray:
-        """Return each block's contribution (blocks, k, voxels) to the error of the k tested effects.
+        """Return each subject's or family's contribution (blocks, k, voxels) to the error of the k tested effects.
 
-        `residuals` (units, voxels) must be whitened.
+        `residuals` (subjects or visits, voxels) must be whitened.
         """
         return (self._to_scores @ residuals).reshape(self.n_blocks, self.k, -1)
 
     @property
     def is_unbiased(self) -> bool:
-        """Tell whether the sandwich variance is unbiased, which fails if one block alone determines a contrast."""
+        """Tell whether the sandwich is unbiased, which fails if one subject or family determines a contrast."""
         return bool(np.linalg.eigvalsh(self.expected)[0] > 1 - 1e-6)
 
     @cached_property
@@ -136,7 +137,7 @@ class Sandwich:
         return self.wishart_dof / self.dof if self.k > 1 else 1.0
 
     def spectrum(self, direction: NDArray) -> NDArray:
-        """Return the weights (blocks,) that describe the sampling distribution of a sandwich variance.
+        """Return the weights, one per subject or family, that describe a sandwich variance's sampling distribution.
 
         If the whitened errors are independent with variance 1, the estimated variance of the combination
         `direction` (k,) of the effects is a sum of squared standard normal variables with these weights.
@@ -166,7 +167,7 @@ class BlockRegression(Regression):
         self.blocks = groups[-1]
 
         def working(members: NDArray) -> NDArray:
-            """Return the working covariances (n, m, m) of n blocks, given their units' indices (n, m)."""
+            """Return the working covariances (n, m, m) of n subjects or families, given their rows' indices (n, m)."""
             matrices = np.eye(members.shape[1]) / covariance.weights[members, None]
             for group, shared in zip(groups[:, members], covariance.shared[:, members], strict=True):
                 matrices += (group[..., None] == group[:, None]) * shared[..., None]
@@ -176,7 +177,7 @@ class BlockRegression(Regression):
         super().__init__(centred)
 
     def whiten(self, maps: NDArray) -> NDArray:
-        """Decorrelate the rows of `maps` (units, voxels) with the inverse square root of the working covariance."""
+        """Decorrelate `maps` (subjects or visits, voxels) by the working covariance's inverse square root."""
         return self._whitener @ np.asarray(maps, np.float64)
 
     @property
@@ -185,7 +186,7 @@ class BlockRegression(Regression):
 
     @cached_property
     def _adjustment(self) -> Any:
-        """Return the CR2 correction: a sparse matrix (units, units) that holds (I − H)^(-1/2) for each block.
+        """Return the CR2 correction: a sparse matrix that holds (I − H)^(-1/2) for each subject or family.
 
         H is the hat matrix. Residuals are smaller than the true errors, and this restores their variance.
         """
@@ -200,7 +201,7 @@ class BlockRegression(Regression):
         return Sandwich(self._adjustment @ self.tested_basis(contrasts), self.basis, self.blocks)
 
     def _summed(self, sandwich: Sandwich, maps: NDArray, subscripts: str) -> NDArray:
-        """Multiply each block's score by itself and sum over blocks, which gives the sandwich variance in each voxel.
+        """Sum the products of each subject's or family's score with itself, giving each voxel's sandwich variance.
 
         `subscripts` tells `numpy.einsum` whether to return the whole covariance (k, k, voxels) or its trace
         (voxels,).

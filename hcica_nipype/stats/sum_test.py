@@ -78,8 +78,8 @@ class WeightedValues:
 class SumTest:
     """This class tests whether `contrasts` (k, p) have an effect on many values together, by flipping signs.
 
-    The `regression` supplies the design and the units' weights. `blocks` (units,) numbers the independent subjects or
-    families from 0. All units of a block are flipped together.
+    The `regression` supplies the design and the observations' weights. `blocks` numbers each observation's independent
+    subject or family from 0. All observations of a subject or family are flipped together.
     """
 
     def __init__(self, regression: Regression, contrasts: NDArray, blocks: NDArray) -> None:
@@ -93,7 +93,7 @@ class SumTest:
         in_group = groups[:, None] == np.arange(self._n_groups)
         by_group = tested.T[:, :, None] * in_group
         self._by_group = self._hollowing.residuals(by_group)
-        """The tested columns split by flip group, with the nuisance columns regressed out, as (k, units, groups)."""
+        """The tested columns split by flip group, with the nuisance columns regressed out, as (k, rows, groups)."""
 
         # The statistic's standard deviation is proportional to the norm of H(x x'), so each flip is divided by that
         # norm. It differs between flips mainly because regressing out the nuisance columns shortens a flipped x,
@@ -109,7 +109,7 @@ class SumTest:
 
     @property
     def least_p(self) -> float:
-        """Return the smallest p-value that the number of independent blocks allows, or 1 if no test is possible."""
+        """Return the smallest p-value that the number of subjects or families allows, or 1 if no test is possible."""
         return 2.0 ** (1 - self._n_groups) if self._is_possible else 1.0
 
     def products(self, sample: WeightedValues) -> NDArray:

@@ -14,7 +14,7 @@ def allowing_for_noisy_units(
 ) -> NDArray:
     """Return the least-squares p-values `p`, increased if the test depends most on the noisiest subjects or visits.
 
-    `values` (units, n) are the n outcomes that were tested, `p` is (n,), and `contrasts` is (k, p).
+    `values` (units, n) are the n tested outcomes of each subject or visit (unit), `p` is (n,), and `contrasts` (k, p).
 
     Least squares assumes that all units have the same variance, but a group with shorter scans has a larger one.
     Each unit's relative variance is estimated from all outcomes together, and F is divided by the factor by which

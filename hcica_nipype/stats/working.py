@@ -32,8 +32,9 @@ def regression_for_design(design: Design, covariance: Covariance | None = None) 
 def _error_factor(sample: NDArray, design: Design, covariance: Covariance) -> NDArray:
     """Return a matrix Z (units, n) such that Z Z' estimates the covariance of the errors, averaged over voxels.
 
-    `sample` is (units, voxels). Z holds the residuals, scaled so that all voxels count equally. Residuals
-    understate the errors, so Z has further columns for the variance that fitting the design removed.
+    `sample` is (units, voxels), with a row for each subject or visit (unit). Z holds the residuals, scaled so that all
+    voxels count equally. Residuals understate the errors, so Z has further columns for the variance that fitting the
+    design removed.
     """
     regression = regression_for_design(design, covariance)
     estimates = regression.fit(sample)
@@ -43,11 +44,12 @@ def _error_factor(sample: NDArray, design: Design, covariance: Covariance) -> ND
 
 
 def _covariances_within(errors: NDArray, groups: NDArray, variances: NDArray, pooled: bool) -> NDArray:
-    """Estimate the covariance between members of each unit's group, for each grouping: (groupings, units).
+    """Estimate the covariance within each unit's subject or family, for each grouping: (groupings, units).
 
-    `errors` is a matrix Z (units, n) for which Z Z' is the units' covariance, and `variances` is the diagonal of
-    that. Pairs that already share a narrower group are left out: for a family, only pairs of different subjects
-    count. A group without such pairs, or every group if `pooled`, gets the mean correlation over all groups.
+    A unit is a subject or visit. `errors` is a matrix Z (units, n) for which Z Z' is the units' covariance, and
+    `variances` is the diagonal of that. Pairs that already share a narrower group are left out: for a family, only
+    pairs of different subjects count. A group without such pairs, or every group if `pooled`, gets the mean correlation
+    over all groups.
     """
     finer_sums = variances
     finer_pairs = np.ones(len(variances), int)
@@ -73,7 +75,7 @@ def _covariances_within(errors: NDArray, groups: NDArray, variances: NDArray, po
 
 
 def _from_errors(errors: NDArray, groups: NDArray, pooled: bool) -> Covariance:
-    """Split the errors' covariance into a variance that each grouping shares, and an independent one for each unit.
+    """Split the errors' covariance into a variance that each grouping shares, and one for each subject or visit.
 
     `errors` is a matrix Z (units, n) for which Z Z' is the units' covariance. If `pooled`, all units get the same
     variances. The result is scaled so that the weights have mean 1.
@@ -109,7 +111,7 @@ def working_covariance(
 
 
 def regression_for_outcomes(values: NDArray, design: Design) -> Regression:
-    """Return the regression for a few outcomes, `values` (units, n), such as the networks' amplitudes.
+    """Return the regression for a few outcomes, `values` (subjects or visits, n), such as the networks' amplitudes.
 
     It allows for dependence between visits or relatives. It does not weight each subject, because a few outcomes
     are not enough to estimate a subject's variance.

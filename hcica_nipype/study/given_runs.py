@@ -110,7 +110,7 @@ def file_names(units: Sequence[Unit]) -> list[list[str | None]]:
 
 
 def _is_read_by(space: Space | None, run: GivenRun, are_matched: bool) -> bool:
-    """Return whether a run is read through the analysis space, which matches its voxels or parcels with the mask's.
+    """Return whether a run says which voxels or parcels it has, so that they can be matched with the mask's.
 
     Otherwise the run is a plain array, whose columns are taken to be in the mask's order. `are_matched` says that
     some DataFrame of the study names its parcels.

@@ -100,7 +100,7 @@ class Whitened:
     usable: NDArray
     """Whether each run has signal in each voxel, as packed bits of the shape (runs, voxels / 8)."""
     sketches: NDArray
-    """The fingerprints that are used to detect duplicate scans, stacked over the runs.
+    """The fingerprints that are used to detect duplicate scans, concatenated over the runs.
 
     Each run has one row fewer than it has volumes.
     """

@@ -191,7 +191,7 @@ def _header(sheet: Sheet, keys: Sequence[str]) -> Row | None:
 
 
 def _score(row: Row, keys: Sequence[str]) -> tuple[bool, int]:
-    """Rank a possible header row: first by whether it has the preferred column name, then by its filled cells."""
+    """Rank a possible header row: first by whether it names the column ``keys[0]``, then by its filled cells."""
     return bool(keys) and _key(keys[0]) in map(_key, row.cells), _filled(row)
 
 

@@ -1,1 +1,1 @@
-"""Arrange the data in memory for the compiled kernels, and run the kernels over them. This package is internal."""
+"""Arrange the data in memory for the compiled numba functions, and run those over them. This package is internal."""

@@ -1,4 +1,4 @@
-"""Arrange voxels in the layout that the compiled kernels work on.
+"""Arrange voxels in the layout that the compiled numba functions (kernels) work on.
 
 A chunk is 128 consecutive voxels, few enough for their data to stay in the CPU cache. A slab is as many chunks as are
 held in memory at once. Each slab is cut into parts, which threads work on. These divisions depend only on the data's
@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 CHUNK = 128
-"""The number of voxels in a chunk, the piece of data that a kernel works through at once."""
+"""The number of voxels in a chunk, the piece of data that a compiled function works through at once."""
 
 SLAB_BYTES = 256 * 2**20
 """The most bytes of a memory-mapped array that are held in memory at a time."""

@@ -1,4 +1,4 @@
-"""Run the unmixing kernels over all subjects' whitened data, holding only a part of them in memory at a time."""
+"""Run the compiled unmixing functions over all subjects' whitened data, with only some voxels in memory at a time."""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -20,14 +20,14 @@ _COPIES_OF_A_NETWORK = 4
 
 
 def padded(count: int) -> int:
-    """Round `count` up to a multiple of the vector width that the kernels' matrix product needs."""
+    """Round `count` up to a multiple of the vector width that the compiled matrix product needs."""
     return -(-count // LANES) * LANES
 
 
 def sweep(data: NDArray, run: Callable[[NDArray, slice, int], None], parts: int) -> None:
     """Call ``run(data[chunks], chunks, part)`` for slices of voxel chunks that together cover all of `data`.
 
-    The data are read one slab at a time, to limit memory use. Each slab is cut into `parts` that run in parallel.
+    To limit memory use, the chunks are read in batches (slabs). Each batch is cut into `parts` that run in parallel.
     """
 
     def in_slab(slab: NDArray, first: int, part: int, within: slice) -> None:

@@ -52,7 +52,7 @@ def _sample(
     most: int,
     rescaling: Rescaling,
 ) -> Stack | None:
-    """Stack a sample of the subjects and voxels, with enough dimensions for at most `most` networks.
+    """Join the whitened data of a sample of subjects and voxels, with enough dimensions for at most `most` networks.
 
     Return None if there are too few subjects or voxels to tell what the subjects share.
     """

@@ -8,10 +8,11 @@ from scipy import special
 def shrinkage(f: NDArray, columns: int, dof: float) -> NDArray:
     """Return the factor (voxels,) that turns a term's least-squares effects into their posterior means.
 
-    `f` is the term's F map, with `columns` and `dof` degrees of freedom. The slab is Zellner's g-prior, whose
-    covariance is g times that of the estimates. A voxel is thus judged by its own residual variance, and the coding of
-    the term does not matter. Under the slab, F is (1 + g) times an F variable. The slab's weight and g are estimated
-    from the map by EM. The factor is the posterior probability of the slab times g / (1 + g).
+    `f` is the term's F map, with `columns` and `dof` degrees of freedom. The slab (the prior of a non-zero effect) is
+    Zellner's g-prior, whose covariance is g times that of the estimates. A voxel is thus judged by its own residual
+    variance, and the coding of the term does not matter. Under the slab, F is (1 + g) times an F variable. The slab's
+    weight and g are estimated from the map by EM. The factor is the posterior probability of the slab times g / (1 +
+    g).
     """
     # For speed, EM runs on a fine histogram of the F values, and not on every voxel.
     counts, edges = np.histogram(np.log1p(f), bins=1000)
@@ -19,7 +20,7 @@ def shrinkage(f: NDArray, columns: int, dof: float) -> NDArray:
     counts = counts[counts > 0]
 
     def inclusion(f: NDArray, weight: float, stretch: float) -> NDArray:
-        """Return the posterior probability of a non-zero effect, for a slab of this `weight` and 1 + g = `stretch`."""
+        """Return the posterior probability of a non-zero effect, given its prior `weight` and 1 + g = `stretch`."""
         gain = np.log1p(columns * f / dof) - np.log1p(columns * f / (dof * stretch))
         return special.expit(
             special.logit(weight) + (dof + columns) / 2 * gain - columns / 2 * np.log(stretch)

@@ -1,4 +1,4 @@
-"""Define the base classes of the measures, each of which declares its values, parts, wording and chart.
+"""Define the base classes of the measures, each of which declares its values, tests, wording and chart.
 
 A measure is one way in which networks can differ between subjects, such as their shape or their connectivity. Its
 parts are the networks, or the pairs of networks, that are tested one by one. A unit is a subject or, in a study with
@@ -35,7 +35,7 @@ class Part:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An estimate is one contrast's effect on one part, where it is strongest. An F test has NaN for the sizes."""
+    """An estimate is a contrast's effect on one network or pair, where it is strongest. F tests have NaN for sizes."""
 
     effect: float
     margin: float
@@ -43,9 +43,9 @@ class Estimate:
     detectable: float
     """The size of the effect that the study had 80% power to find."""
     p: float
-    """The p-value of the part's strongest value, corrected for the number of its values."""
+    """The p-value of the network's or pair's strongest value, corrected for the number of its values."""
     where: str = ""
-    """Which of the part's values the effect refers to, if it has several: a band of frequencies, for example."""
+    """Which value the effect refers to, if a network or pair has several: a band of frequencies, for example."""
     voxel_q: NDArray | None = None
     """Each voxel's weighted Benjamini-Hochberg adjusted p-value, or None if the measure is not a map."""
     voxel_z: NDArray | None = None
@@ -79,7 +79,7 @@ class Measure(ABC):
 
     name: ClassVar[str]
     chart: ClassVar[Literal["maps", "intervals", "matrix"]]
-    """How the report shows the parts: on the brain, as a line for each network, or as a cell for each pair."""
+    """How the report shows the effects: on the brain, as a line for each network, or as a cell for each pair."""
     effect_label: ClassVar[str] = ""
     """The unit of an effect, for that chart."""
     value_label: ClassVar[str] = ""
@@ -101,12 +101,12 @@ class Measure(ABC):
 
     @property
     def has_one_value_a_part(self) -> bool:
-        """Return whether each part is a single number for each unit, so that a part needs no sum test."""
+        """Return whether each network or pair has one number per subject or visit, and so needs no sum test."""
         return False
 
     @property
     def table(self) -> UnitTable | None:
-        """Return each unit's values as a table, or None if they are too many to be written as one."""
+        """Return each subject's or visit's values as a table, or None if they are too many to be written as one."""
         return None
 
     @property
@@ -116,21 +116,21 @@ class Measure(ABC):
 
     @abstractmethod
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
-        """Return each hypothesis's effect on each part, as a list of estimates for each hypothesis.
+        """Return each hypothesis's effect on each network or pair, as a list of estimates for each hypothesis.
 
-        `level` is the significance level of one part's peak test, from which the detectable effect is computed.
+        `level` is the level of one network's or pair's peak test, from which the detectable effect is computed.
         """
 
     @abstractmethod
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
-        """Return the p-values (hypotheses, parts) of each part's strongest value, for the combined test.
+        """Return the p-values (hypotheses, networks or pairs) of each one's strongest value, for the combined test.
 
         The `design` is the fit's, or the fit's with further columns such as head motion.
         """
 
     @abstractmethod
     def samples(self) -> Iterator[WeightedValues]:
-        """Yield the values for the sum tests: a set for each part, or one set for all if each part is one value."""
+        """Yield the values for the sum tests: a set for each network or pair, or one for all if each has one value."""
 
     def subject(self, words: Wording) -> str:
         """Return the words that begin the sentence of a finding, such as "The shape of network 3"."""
@@ -138,7 +138,7 @@ class Measure(ABC):
 
     @abstractmethod
     def sentence(self, estimate: Estimate, words: Wording) -> str:
-        """Return the sentence that reports a contrast's significant effect on one part."""
+        """Return the sentence that reports a contrast's significant effect on one network or pair."""
 
     @abstractmethod
     def detectable(self, size: float, noun: str) -> str:
@@ -152,18 +152,18 @@ class Measure(ABC):
 
 @dataclass(frozen=True)
 class Column:
-    """This class describes a column of a measure's table, and says which part it belongs to."""
+    """This class describes a column of a measure's table, and says which network or pair it belongs to."""
 
     name: str
     part: Part | None
     """The network or pair that the column belongs to, or None if the column is not tested."""
     where: str = ""
-    """What distinguishes the column from the part's other columns, such as a band of frequencies."""
+    """What distinguishes the column from others of its network or pair, such as a band of frequencies."""
 
 
 @dataclass(frozen=True)
 class Values:
-    """This class holds a measure's values for all units, with a description of their columns."""
+    """This class holds a measure's values for all subjects or visits, with a description of their columns."""
 
     columns: list[Column]
     values: NDArray
@@ -177,7 +177,7 @@ class TabulatedMeasure(Measure):
 
     @abstractmethod
     def compute(self) -> Values:
-        """Return each unit's values, for all networks."""
+        """Return each subject's or visit's values, for all networks."""
 
     @cached_property
     def _computed(self) -> Values:
@@ -185,7 +185,7 @@ class TabulatedMeasure(Measure):
 
     @cached_property
     def _columns(self) -> dict[Part, list[int]]:
-        """Return the indices of the columns of each part that is tested."""
+        """Return the indices of the columns of each network or pair that is tested."""
         columns: dict[Part, list[int]] = {}
         for index, column in enumerate(self._computed.columns):
             if column.part and self.is_tested(column.part):
@@ -197,7 +197,7 @@ class TabulatedMeasure(Measure):
         return sorted(index for columns in self._columns.values() for index in columns)
 
     def is_tested(self, part: Part) -> bool:
-        """Return whether all of a part's networks are among the tested ones."""
+        """Return whether a network, or both networks of a pair, are among the tested ones."""
         return part.network in self.tested and (
             part.other_network is None or part.other_network in self.tested
         )
@@ -226,9 +226,9 @@ class TabulatedMeasure(Measure):
         return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
 
     def _peaks(self, p: NDArray) -> list[tuple[int, float]]:
-        """Return, for each part, the index in `p` of its smallest p-value, and that p-value after correction.
+        """Return, for each network or pair, the index in `p` of its smallest p-value, and that p-value corrected.
 
-        `p` has a value for each tested column. The correction multiplies by the part's number of columns (Bonferroni).
+        `p` has a value for each tested column. The correction is Bonferroni's, over one network's or pair's columns.
         """
         places = {column: place for place, column in enumerate(self._tested_columns)}
         peaks = []
@@ -238,7 +238,7 @@ class TabulatedMeasure(Measure):
         return peaks
 
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
-        """Regress each tested column on the design, and return the effect in each part's most significant column."""
+        """Regress each tested column on the design, and return each network's or pair's most significant effect."""
         computed = self._computed
         model = OutcomeModel(Outcome(computed.values[:, self._tested_columns]), self.analysis.design)
         # A part's level is divided equally among its columns.
@@ -263,7 +263,7 @@ class TabulatedMeasure(Measure):
         return estimates
 
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
-        """Return each part's Bonferroni p-value (hypotheses, parts), allowing for unequal variances of the units."""
+        """Return Bonferroni p-values (hypotheses, networks or pairs), allowing for subjects' unequal variances."""
         values = self._computed.values[:, self._tested_columns]
         model = OutcomeModel(Outcome(values), design)
         rows = []

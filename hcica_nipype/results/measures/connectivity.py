@@ -66,7 +66,7 @@ def _standardised(courses: Sequence[NDArray]) -> list[NDArray]:
 
 
 class Connectivity(TabulatedMeasure):
-    """Connectivity is the correlation of two networks' time courses. Its parts are the pairs of networks."""
+    """Connectivity is the correlation of two networks' time courses. It is tested for each pair of networks."""
 
     name = "connectivity"
     chart = "matrix"
@@ -74,7 +74,7 @@ class Connectivity(TabulatedMeasure):
     value_label = "connectivity"
 
     def compute(self) -> Values:
-        """Return each unit's connectivity for every pair of networks, of the kind that was asked for."""
+        """Return each subject's or visit's connectivity for every pair of networks, of the kind that was asked for."""
         courses = self.analysis.fit.time_courses
         count = courses[0].shape[1]
         kind = self.asked.connectivity

@@ -69,9 +69,9 @@ class _Run:
 
 
 def _log_shares(runs: list[_Run], edges: NDArray) -> NDArray:
-    """Return the log of the fraction of power (networks, bands) in each band, for one unit.
+    """Return the log of the fraction of power (networks, bands) in each band, for one subject or visit.
 
-    The unit's runs are averaged, with their degrees of freedom as weights. `edges` are the bands' limits in Hz.
+    Its runs are averaged, with their degrees of freedom as weights. `edges` are the bands' limits in Hz.
     """
     logs = []
     for low, high in pairwise(edges):
@@ -102,7 +102,7 @@ class Spectrum(TabulatedMeasure):
             )
 
     def _runs(self) -> Iterator[list[_Run]]:
-        """Yield each unit's list of runs, without those in which every volume was dropped."""
+        """Yield each subject's or visit's list of runs, without those in which every volume was dropped."""
         subjects = self.analysis.sample.subjects
         for subject, courses in zip(subjects, self.analysis.fit.time_courses, strict=True):
             yield [
@@ -126,7 +126,7 @@ class Spectrum(TabulatedMeasure):
         return np.geomspace(low, high, _N_BANDS + 1)
 
     def compute(self) -> Values:
-        """Return each unit's log fraction of power, with a column for each network and band."""
+        """Return each subject's or visit's log fraction of power, with a column for each network and band."""
         units = list(self._runs())
         edges = self._band_edges(units)
         bands = list(pairwise(edges.tolist()))

@@ -18,7 +18,7 @@ class Strength(TabulatedMeasure):
     value_label = "log relative strength"
 
     def compute(self) -> Values:
-        """Return each unit's strength of every network.
+        """Return each subject's or visit's strength of every network.
 
         Strength is relative, so a single network has nothing to test, and two networks have only one test.
         """

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array, csr_array
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Hold a surface mesh of triangles. Meshes with equal contents are equal, so their kernels can be cached."""
+    """Hold a surface mesh of triangles. Meshes with equal contents are equal, so smoothing weights can be cached."""
 
     vertices: NDArray
     """The coordinates (n, 3) of the vertices in mm, in float32."""

@@ -1,4 +1,4 @@
-"""Define the space for studies whose runs are CIFTI or GIFTI files: cortical vertices and subcortical voxels."""
+"""Describe the cortical vertices and subcortical voxels that are analysed if the runs are CIFTI or GIFTI files."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -50,7 +50,7 @@ class GraySpace(ListedSpace[GrayAxis]):
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
     """The mesh of each surface, keyed by the name of its structure. It is empty if no meshes were found."""
     mesh_files: tuple[str, ...] = ()
-    """The files that the meshes were read from. It is empty if the space was loaded from a saved fit."""
+    """The files that the meshes were read from. It is empty if the meshes came from a saved fit."""
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
@@ -305,7 +305,7 @@ class GraySpace(ListedSpace[GrayAxis]):
 
 
 def gray_space(axis: GrayAxis, mask: NDArray, anatomy: Anatomy) -> tuple[GraySpace, list[str]]:
-    """Build a space of grayordinates with the meshes that are given or can be found, and return it with notices."""
+    """Combine the analysed grayordinates with the meshes that are given or can be found, and return notices too."""
     files, notices = find_surfaces(axis, anatomy)
     meshes, shape_notices = read_meshes(axis, files)
     return GraySpace(axis, mask, meshes, files), [*notices, *shape_notices]

@@ -1,4 +1,4 @@
-"""Define the base class of the spaces for CIFTI, GIFTI and parcel data, which reads their runs and writes maps."""
+"""Define the base class that describes CIFTI, GIFTI and parcel data, reads their runs and writes their maps."""
 
 from abc import abstractmethod
 from collections.abc import Sequence

@@ -37,7 +37,7 @@ def _commonest(readers: Sequence[Reader]) -> Axis:
 
 
 def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
-    """Build the space of all vertices or parcels that a typical run has, and return it with notices for the user.
+    """Return all vertices or parcels that a typical run has, as a `Space`, with notices for the user.
 
     No mask is applied yet. The meshes or the atlas come from `anatomy`.
     """
@@ -70,7 +70,7 @@ def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[Liste
 
 
 def _parcel_space(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSpace, list[str]]:
-    """Build the space of the parcels that most runs have, with their atlas if there is one, and return notices too."""
+    """Return the parcels that most runs have, as a `Space` with their atlas if there is one, and notices."""
     label_file = read_label_file(anatomy) if anatomy.atlas else None
     atlas_sizes = [len(labels) for labels in label_file.numberings] if label_file else []
     axis = _commonest(usual_readings(readers, atlas_sizes))
@@ -92,7 +92,7 @@ def _parcel_space(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[ListedSp
 
 
 def within(space: ListedSpace, masks: Sequence[Any]) -> ListedSpace:
-    """Restrict a space to the vertices or parcels at which every one of the `masks` is at least 0.5."""
+    """Keep only the vertices or parcels at which every one of the `masks` is at least 0.5."""
     keep = np.ones(space.size, bool)
     for mask in masks:
         values = space.read_maps(mask)

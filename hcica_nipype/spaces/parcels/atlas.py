@@ -28,7 +28,7 @@ class Atlas:
     """An atlas records which parcel each labelled voxel or vertex belongs to."""
 
     space: Space
-    """The space of the voxels or vertices that belong to a parcel."""
+    """The voxels or vertices that belong to any parcel, with their geometry."""
     parcels: NDArray
     """The index (space.size,) of the parcel that each voxel or vertex belongs to."""
     count: int
@@ -123,7 +123,7 @@ class LabelFile:
 
     @property
     def names(self) -> dict[int, str]:
-        """Return the preferred name of each label, or an empty dict if the labels have no names."""
+        """Return each label's name from the first set of names in `namings`, or an empty dict if there is none."""
         return self.namings[0] if self.namings else {}
 
     @property

@@ -1,4 +1,4 @@
-"""Define the space for studies whose runs are parcel time series."""
+"""Describe the parcels that are analysed, and their atlas, if the runs are parcel time series."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Define the space for studies whose runs are NIfTI volumes."""
+"""Describe the voxels that are analysed, and their grid, if the runs are NIfTI volumes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -86,7 +86,7 @@ def _select_atlas(folder: Path, bolds: list[BidsFile], atlas: str | None) -> lis
 
 
 def select_kind(folder: Path, bolds: list[BidsFile], selection: Selection) -> list[BidsFile]:
-    """Return the BOLD files of the most preferred kind that exists in the requested space, or in any standard space.
+    """Return the BOLD files of one processing stage and format, in the requested or else any standard space.
 
     Less processed images are preferred (``preproc``, then ``denoised``, then ``denoisedSmoothed``). Among equals,
     volumes are preferred to surfaces, unless ``--surfaces`` is given. Parcel series come last, unless ``--atlas``

@@ -222,7 +222,7 @@ def _with_session(unit: Unit, session: str) -> Unit:
 def _design_of_entries(
     entries: Sequence[Unit], matched: MatchedTable, model: ModelSpec, notices: list[str]
 ) -> UnitsAndDesign:
-    """Build the design with one row for each entry of the input, and return the rows' units with it.
+    """Build the design with one row for each entry of the input, and return the rows' subjects or visits too.
 
     Entries are first tried as independent subjects. Labels such as ``01_ses-pre`` are then treated as visits if that
     attempt fails, or if its formula does not account for repeated subjects.
@@ -253,7 +253,7 @@ def _design_by_ids(
     *,
     may_pool: bool,
 ) -> UnitsAndDesign:
-    """Match the entries with the table's rows by id, and return the units and their design.
+    """Match the entries with the table's rows by id, and return the subjects or visits and their design.
 
     Entries are matched by their whole labels if possible, and visits otherwise by subject and session. With
     `may_pool`, a subject's visits are then pooled unless the formula needs them apart.
@@ -363,7 +363,7 @@ def _with_ids(table: Table, ids: Sequence[str]) -> Table:
 def _design_of_dict(
     entries: list[Unit], table: Table, session_column: str | None, model: ModelSpec, notices: list[str]
 ) -> UnitsAndDesign:
-    """Return the units and the design for runs that were given as a dict, whose keys are matched with the rows' ids."""
+    """Return the subjects or visits and the design, for a dict of runs whose keys are matched with the rows' ids."""
     keys = [f"sub-{entry.label}" for entry in entries]
     # The keys state explicitly whose runs these are, so a file that is named otherwise gives only a notice.
     notices += check_pairing(keys, subject_labels_in(file_names(entries)), _ORDER_REMEDY, refuse=False)
@@ -380,7 +380,7 @@ def _design_of_dict(
 def _design_of_list(
     entries: list[Unit], table: Table, session_column: str | None, model: ModelSpec, notices: list[str]
 ) -> UnitsAndDesign:
-    """Return the units and the design for runs that were given as a list, with one entry per row of the covariates."""
+    """Return the subjects or visits and the design, for a list of runs with one entry per row of the covariates."""
     matched = MatchedTable(table, {}, session_column, lists_runs=True)
     for entry, row in zip(entries, table.rows, strict=True):
         matched.rows.setdefault(entry.label, []).append(row)
