@@ -202,7 +202,8 @@ def join(
     labels = [f"sub-{record.label}" for record in records]
     if len(set(labels)) < max(2, len(labels)):
         raise InputError(
-            f"A fit needs at least two subjects, each with its own label, but got {', '.join(labels)}."
+            f"A fit needs at least two subjects, each with its own label, but got {', '.join(labels)}. "
+            "Give more subjects, or distinct labels."
         )
     records, losses = with_losses(records, usable, keep, space)
     found += [*volume_notices(records), *losses, *copy_notices(records, sketches)]

@@ -264,7 +264,10 @@ def plot_connectivity(
         _tests(results, contrast, "connectivity")  # refuses a contrast that was not tested
         shown = [index for index in shown if tables.networks[index].tested]
     if len(shown) < 2:
-        raise InputError(f"Connectivity needs two networks, and there is {len(shown)} to draw. Choose more.")
+        raise InputError(
+            f"Connectivity needs two networks, and there is {len(shown)} to draw. "
+            "Give two or more in the parameter networks; with a contrast, they must have been tested."
+        )
     with house_style():
         if contrast is None:
             return _saved(outcome_charts.connectivity_chart(tables, shown), output_file)

@@ -265,7 +265,7 @@ def _weights(design: Design, total: Sum) -> np.ndarray:
         _check_balance(design, total, factor)
     weights = np.array([total.get(frozenset(parts), 0.0) for parts in design.parts])
     if not weights.any():
-        raise InputError("its weights are all zero, so it tests nothing.")
+        raise InputError("its weights are all zero, so it tests nothing. Check for terms that cancel.")
     size = design.in_spans(weights)
     if not is_storable(size):
         raise InputError(
@@ -335,5 +335,6 @@ def check_questions(
                 high = max(design.covariates[column])
                 if not low <= value <= high:
                     notices.append(
-                        f"Subgroup {name} extrapolates: the sample's {column} is {low:g} to {high:g}."
+                        f"Subgroup {name} extrapolates: the sample's {column} is {low:g} to {high:g}. Its maps are "
+                        "more reliable for a value in that range."
                     )

@@ -138,7 +138,8 @@ def design_notices(
                 subject = subjects[values.index(level)]
                 alone_in_level.add(subject)
                 notices.append(
-                    f"Only subject {subject} has {name} = {level}: that effect rests on one subject."
+                    f"Only subject {subject} has {name} = {level}: that effect rests on one subject. Consider merging "
+                    "the level with another."
                 )
     # Leverage is the diagonal of the hat matrix, with 1/N for the intercept. At 1, a subject is fitted exactly.
     basis = np.linalg.qr(matrix - matrix.mean(axis=0))[0]
@@ -150,6 +151,7 @@ def design_notices(
     ]
     if fitted_exactly:
         notices.append(
-            f"Subjects {comma_list(fitted_exactly)} have leverage 1: each of them alone determines one of the effects."
+            f"Subjects {comma_list(fitted_exactly)} have leverage 1: each of them alone determines one of the "
+            "effects. Check their covariates, or use fewer terms."
         )
     return tuple(notices)

@@ -113,7 +113,9 @@ def make_plan(
             *names_notices(fitting.networks, questions.template),
         ]
         if len(study.subjects) < 2:
-            problems.add(f"{source}: has one subject, but a group analysis needs at least two. Select more.")
+            problems.add(
+                f"{source}: has one subject, but a group analysis needs at least two. Select more subjects."
+            )
     for word in map(str, questions.test_networks):
         if word.isdecimal() and not 1 <= int(word) <= (fitting._order or MAX_AUTO):
             problems.add(

@@ -147,7 +147,8 @@ class Stacker:
         q = n_components
         if n_voxels < VOXELS_A_NETWORK * q:
             raise InputError(
-                f"{n_voxels} voxels are too few for {q} networks. Ask for at most {n_voxels // VOXELS_A_NETWORK}."
+                f"{n_voxels} voxels are too few for {q} networks. Ask for at most {n_voxels // VOXELS_A_NETWORK} "
+                "with --n-components."
             )
         room = max(room, q)
         limit = None if all_dimensions else _model_dimensions(room, n_voxels)

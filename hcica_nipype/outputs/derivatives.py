@@ -227,7 +227,10 @@ def read_result(
     if probability and (maps.min() < 0 or maps.max() > 1):
         raise InputError(f"{path}: has values outside 0 to 1. Give a map of probabilities.")
     if like is not None and len(maps) != len(like):
-        raise InputError(f"{path}: has {len(maps)} volumes, but the maps that go with it have {len(like)}.")
+        raise InputError(
+            f"{path}: has {len(maps)} volumes, but the maps that go with it have {len(like)}. "
+            "Give maps of one fit."
+        )
     return maps
 
 

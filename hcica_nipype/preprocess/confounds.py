@@ -232,7 +232,7 @@ def _requested_columns(table: _Table, denoising: Denoising) -> list[str]:
     for word in denoising.columns:
         if not is_pattern(word) and word not in table:
             raise InputError(
-                f"{table.path}: has no column {word}, and '{word}' is not a part of a strategy either. "
+                f"{table.path}: has no column {word}, and '{word}' is not one of the strategies of --denoise either. "
                 f"{suggest(word, [*part_names(), *table.names])}"
             )
         names += table.matching(word) if is_pattern(word) else [table.names[table.keys.index(_key(word))]]

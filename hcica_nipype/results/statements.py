@@ -179,7 +179,7 @@ class SentenceWriter:
     def _too_few_blocks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         """Yield a sentence that names the contrasts with too few subjects or families for a sum test, if any."""
         if names := list(dict.fromkeys(test.hypothesis.name for test in tests if test.p.has_too_few_blocks)):
-            blocks = "independent blocks" if self._design.groupings else "subjects"
+            blocks = "independent subjects or families" if self._design.groupings else "subjects"
             yield (
                 f"Too few {blocks} bear on {listed(names)} to test whole networks by sign flips, so only single "
                 f"{plural(self._noun)}, networks and pairs were tested."
@@ -193,7 +193,9 @@ class SentenceWriter:
             return ["All networks look like artefacts, so none was tested. Choose some with --test-networks."]
         if not tests:
             return [
-                "One network has no relative strength and no connectivity, so nothing was tested. Test its shape."
+                "Nothing was tested, because strength and connectivity compare networks with each other, and only "
+                "one network was fitted or chosen. Add shape to --measures, or fit and test more networks "
+                "(--n-components, --test-networks)."
             ]
         found = [row.statement for row in rows if row.statement]
         overall = [test for test in tests if self._is_combined and test.p.overall_adjusted < self._alpha]

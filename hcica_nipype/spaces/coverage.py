@@ -60,7 +60,8 @@ def common_voxels(
             )
         elif loss > MODEST_LOSS:
             notices.append(
-                f"{description}, so these are excluded for all subjects. Check its registration and field of view."
+                f"{description}, so those {plural(noun)} are excluded for all subjects. Check the subject's "
+                "registration and field of view."
             )
     if problems:
         raise InputError(*problems)

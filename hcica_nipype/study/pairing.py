@@ -73,7 +73,9 @@ def check_pairing(
     ]
     if not wrong:
         return []
-    description = f"The names disagree with the pairing: {brief_list(wrong, 3)}."
+    description = (
+        f"The inputs' names disagree with the pairing of inputs and subjects: {brief_list(wrong, 3)}."
+    )
     if are_same_ids and refuse:
         raise InputError(f"{description} {remedy}")
     return [f"{description} They are used as given: check that this is meant."]
@@ -114,7 +116,9 @@ def check_session_pairing(visits: Sequence[Unit], found_labels: Sequence[FoundLa
         if sessions[found.position] and loose(found.name) in known - {sessions[found.position]}
     ]
     if wrong:
-        raise InputError(f"The names disagree with the pairing: {brief_list(wrong, 3)}. {remedy}")
+        raise InputError(
+            f"The inputs' names disagree with the pairing of inputs and visits: {brief_list(wrong, 3)}. {remedy}"
+        )
 
 
 def other_run(bold: str, companion: str) -> tuple[str, str] | None:

@@ -327,7 +327,7 @@ def _row_notices(units: Sequence[Unit], tables: Sequence[MatchedTable]) -> Itera
         if too_few:
             yield (
                 f"{matched.table.path}: subjects {comma_list(too_few)} have fewer rows than sessions. The rows that "
-                "they have are used for all their sessions."
+                "they have are used for all their sessions. If the values differ, give each session a row."
             )
 
 

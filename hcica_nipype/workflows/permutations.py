@@ -46,7 +46,7 @@ def init_permutation_wf(
     total = int(questions.permutations)
     contrasts = dict(questions.contrasts)
     if not total:
-        raise InputError("permutations (--permutations) is 0. Family-wise error needs some, such as 5000.")
+        raise InputError("permutations (--permutations) is 0. Give a number of permutations, such as 5000.")
     workflow = Workflow(name=name)
     firsts = range(0, total, PERMUTATIONS_PER_NODE)
     inputnode = Node(IdentityInterface(["fit_file"]), "inputnode")

@@ -115,7 +115,7 @@ def choose_order(
         return Order(count)
     notice = (
         f"--n-components auto reached its cap of {MAX_AUTO} components in the subjects' eigenvalue spectra, which can "
-        "happen with filtered runs, and no smaller number of shared networks stood out. It took "
+        "happen with filtered runs, and no smaller number of shared networks stood out. The fit has "
         f"{count} networks. Choose a number yourself, such as 20."
     )
     return Order(count, (notice,))

@@ -57,7 +57,7 @@ def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[Liste
         if len(axis.surfaces) == 1:
             notices.append(
                 f"{usual[0].name}: the runs have one hemisphere only, because no file for the other "
-                "hemisphere was found beside them."
+                "hemisphere was found beside them. To analyse both, put each run's two files in one folder."
             )
         return space, notices
     try:

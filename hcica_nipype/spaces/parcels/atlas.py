@@ -216,7 +216,10 @@ def atlas_from_labels(axis: ParcelAxis, file: LabelFile) -> tuple[Atlas, list[st
     parcels = np.array([columns.get(label, -1) for label in present.tolist()], np.int32)[inverse]
     absent = np.setdiff1d(np.arange(axis.size), parcels)
     if len(absent):
-        notices.append(f"{file.path}: lacks {axis.describe(absent)}, which are analysed but not drawn.")
+        notices.append(
+            f"{file.path}: lacks {axis.describe(absent)}, which are analysed but not drawn. "
+            "To draw them, give the --atlas that the series were made with."
+        )
     return Atlas(file.space.subset(parcels >= 0), parcels[parcels >= 0], axis.size), [*file.notices, *notices]
 
 

@@ -159,7 +159,7 @@ def scan(folder: Path, labels: Iterable[str]) -> tuple[list[BidsFile], list[str]
                     misnamed.append(str((func / name).relative_to(folder)))
     notice = (
         "These images are left out, as their names are not BIDS names of their folder's subject: "
-        f"{brief_list(misnamed)}."
+        f"{brief_list(misnamed)}. To include them, rename them, or list your runs in a study table."
     )
     return files, [notice] if misnamed else []
 

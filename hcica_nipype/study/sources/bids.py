@@ -89,7 +89,8 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     first = bolds[0]
     if is_denoised and first.desc not in ("", "denoised"):
         notices.append(
-            f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you ask."
+            f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you give "
+            "--denoise or --fwhm."
         )
     excluded_by_run = {file.run: file for file in reversed(excluded)}
     exclusions = (
@@ -185,7 +186,10 @@ def _missing_image_notices(bolds: list[BidsFile], files: list[BidsFile], selecti
             names.append("_".join(words))
     if not names:
         return []
-    return [f"These runs are left out, as they have no BOLD image in this space: {brief_list(names)}."]
+    return [
+        "These runs are left out, as they have no BOLD image in the standard space that is analysed: "
+        f"{brief_list(names)}. To include them, preprocess them into that space, or choose another with --space."
+    ]
 
 
 def _by_run(files: Iterable[BidsFile]) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:

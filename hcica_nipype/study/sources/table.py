@@ -269,7 +269,9 @@ def select_entries(
             alike = {loose(label) for label in chosen}
             kept = [entry for entry in kept if value(entry, key) and loose(value(entry, key)) in alike]
     if not kept:
-        problems.add("No run fits all of the selection options. Leave one out.")
+        problems.add(
+            "No run fits all of the options that select runs, such as --task and --space. Leave one option out."
+        )
     if problems.found:
         raise InputError(*(f"{source}: {problem}" for problem in problems.found))
     kept = filtered(kept, selection.filter, source)
