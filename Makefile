@@ -3,8 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
+# Two test processes share the cores, so further threads of linear algebra would only wait for each other.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo docs test test-lowest clean
+.PHONY: demo docs test test-quick test-lowest clean
 
 demo: $(VENV)/.installed
 	$(BIN)/hcica-simulate demo/study --study brain
@@ -18,10 +20,13 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
+
+test-quick: $(VENV)/.installed-dev
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-lowest: $(LOWEST)/.installed
-	$(LOWEST)/bin/pytest -n 2 --dist loadfile
+	$(ONE_THREAD) $(LOWEST)/bin/pytest -n 2 --dist loadfile
 
 clean:
 	rm -rf $(VENV) $(LOWEST) demo build dist *.egg-info

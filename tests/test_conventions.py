@@ -98,6 +98,7 @@ def checks():
                 yield pytest.param(estimator, check, id=f"{type(adapted).__name__}-{check.func.__name__}")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("estimator", "check"), list(checks()))
 def test_scikit_learns_checks(estimator, check):
     if isinstance(estimator, NetworkFeatures) and check.func.__name__ in WITH_ONE_COMPONENT:
@@ -105,6 +106,7 @@ def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -150,6 +152,7 @@ def test_an_unfitted_estimator_raises_our_error_and_scikit_learns(call):
     assert isinstance(pickle.loads(pickle.dumps(caught.value)), InputError)
 
 
+@pytest.mark.slow
 def test_a_random_state_gives_each_fit_one_seed(tmp_path):
     state = np.random.RandomState(1)
     first, second, same, unseeded = (
@@ -165,6 +168,7 @@ def test_a_random_state_gives_each_fit_one_seed(tmp_path):
         np.testing.assert_array_equal(loaded.fit(RUNS, TABLE).components_, fitted.components_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.dtype("float64"), float])
 def test_dtype_may_be_a_type(dtype):
     assert NetworkFeatures(2, dtype=dtype).fit(RUNS[:3]).hcica_.components_.dtype == dtype

@@ -36,6 +36,7 @@ def paper():
     return SimulatedStudy(paper_study(1), seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, {"model": "published"}, {"model": "published", "e_step": "subspace", "n_states": 3}]
 )
@@ -56,6 +57,7 @@ def test_the_papers_first_study_is_recovered(paper, options):
         assert (np.diff(fitted.log_likelihood_) > -1e-6 * abs(fitted.log_likelihood_[0])).all()
 
 
+@pytest.mark.slow
 def test_the_sparse_model_keeps_an_effect_out_of_the_rest_of_its_network(paper):
     spared = paper.networks & (paper.effects[0] == 0)
     rates = {}
@@ -67,6 +69,7 @@ def test_the_sparse_model_keeps_an_effect_out_of_the_rest_of_its_network(paper):
     assert rates["published"] > 0.2
 
 
+@pytest.mark.slow
 def test_shrunk_effects_beat_least_squares(paper):
     fitted, order = fit(paper)
     scale = paper.population.std(axis=1, keepdims=True)
@@ -76,6 +79,7 @@ def test_shrunk_effects_beat_least_squares(paper):
     assert errors["shrunk"].mean() < errors["effect"].mean() / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "options", "words"),
     [
@@ -94,6 +98,7 @@ def test_known_failures_are_warned_of(changes, options, words):
     )
 
 
+@pytest.mark.slow
 def test_a_noisy_minority_is_weighed_down_or_warned_of():
     study = SimulatedStudy(Scenario(n_subjects=24, n_volumes=60, effect_values=(), patient_share=0.25))
     patients = study.covariates.group == "patient"
@@ -107,6 +112,7 @@ def test_a_noisy_minority_is_weighed_down_or_warned_of():
     assert any('subject_weights="precision"' in warning for warning in plain.warnings_)
 
 
+@pytest.mark.slow
 def test_a_doubtful_refit_cannot_make_a_family_wise_finding_by_itself(small_study, monkeypatch):
     monkeypatch.setattr(Evidence, "is_beyond_doubt", lambda *_: False)
 
@@ -128,6 +134,7 @@ def test_a_doubtful_refit_cannot_make_a_family_wise_finding_by_itself(small_stud
     assert (p > first_stage_p - 0.03).all()  # the null maxima differ a little
 
 
+@pytest.mark.slow
 def test_stability_tells_networks_from_noise():
     fitted, order = fit(SimulatedStudy(Scenario(n_subjects=10, n_volumes=60)), 5, stability=True)
     scores = fitted.stability_
@@ -140,6 +147,7 @@ def fitted(small_study):
     return fit(small_study[1], stability=True)[0]
 
 
+@pytest.mark.slow
 def test_paths_images_and_arrays_agree_and_are_matched_by_id(small_study, fitted):
     folder, study = small_study
     paths = {path.name[:6]: path for path in sorted(folder.glob("sub-*/func/*bold.nii.gz"), reverse=True)}
@@ -151,6 +159,7 @@ def test_paths_images_and_arrays_agree_and_are_matched_by_id(small_study, fitted
     )
 
 
+@pytest.mark.slow
 def test_no_form_of_table_shifts_the_rows(small_study, fitted):
     study = small_study[1]
     runs = [study.series(i) for i in range(8)]
@@ -181,6 +190,7 @@ def test_the_fdr_is_controlled_among_the_active_voxels(fitted, within_active, th
         assert (q[~active] == 1).all()
 
 
+@pytest.mark.slow
 def test_each_subjects_own_confounds_are_regressed_out(small_study):
     study = small_study[1]
     rng = np.random.default_rng(0)
@@ -197,6 +207,7 @@ def test_each_subjects_own_confounds_are_regressed_out(small_study):
         np.testing.assert_allclose(np.corrcoef(courses.T, own.T)[:3, 3:], 0, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0, 1e-4])
 def test_data_without_noise_are_not_divided_by_it(noise):
     study = SimulatedStudy(Scenario(n_subjects=8, n_volumes=60, noise_variance=noise))
@@ -204,6 +215,7 @@ def test_data_without_noise_are_not_divided_by_it(noise):
     assert paired_r(study.population, fitted.components_[order]).min() > 0.98
 
 
+@pytest.mark.slow
 def test_arrays_keep_their_columns_and_their_values(small_study):
     series = [small_study[1].series(i) for i in range(8)]
     series[2][:, 5] = np.nan
@@ -217,6 +229,7 @@ def test_arrays_keep_their_columns_and_their_values(small_study):
     np.testing.assert_array_equal(series, kept)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("call", "words"),
     [

@@ -42,6 +42,7 @@ def fitted():
     return NetworkFeatures(3, measures=ALL).fit(TRAINING)
 
 
+@pytest.mark.slow
 def test_the_tangent_space_lies_at_the_training_subjects_geometric_mean(fitted):
     def correlation(courses):
         return 0.9 * np.corrcoef(courses.T) + 0.1 * np.eye(3)
@@ -60,6 +61,7 @@ def test_the_tangent_space_lies_at_the_training_subjects_geometric_mean(fitted):
     np.testing.assert_allclose(fitted.transform(NEW)[:, -3:], want, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("connectivity", ["full", "partial", "tangent"])
 def test_the_named_columns_hold_the_measures_of_the_findings(connectivity):
     features = NetworkFeatures(3, measures=ALL[::-1], connectivity=connectivity, model="dual-regression")
@@ -86,6 +88,7 @@ def test_neither_labels_nor_other_test_subjects_change_the_features(fitted):
     np.testing.assert_array_equal(pickle.loads(before).transform(NEW[:1]), together[6:7])
 
 
+@pytest.mark.slow
 def test_a_pipeline_is_cross_validated_and_searched():
     pipeline = make_pipeline(NetworkFeatures(3), RidgeClassifier())
     assert cross_val_score(pipeline, RUNS, GROUP, cv=2, error_score="raise").tolist() == [1, 1]
@@ -94,6 +97,7 @@ def test_a_pipeline_is_cross_validated_and_searched():
     assert search.predict([run_of(20), run_of(21)]).tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_paths_may_come_in_any_container_and_a_subject_may_have_several(tmp_path):
     paths = [str(tmp_path / f"{number}.npy") for number in range(7)]
     for path, run in zip(paths, RUNS, strict=False):
@@ -110,6 +114,7 @@ def test_paths_may_come_in_any_container_and_a_subject_may_have_several(tmp_path
     np.testing.assert_array_equal(joined.iloc[:, :3], features.transform(paths))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["volume", "surface", "parcels"])
 def test_each_space_gives_the_features_of_its_arrays_also_after_pickling(kind):
     mask = nib.Nifti1Image(np.ones((6, 5, 4), np.uint8), np.diag([3, 3, 3, 1.0]))
@@ -191,6 +196,7 @@ def test_hcica_in_a_pipeline_points_to_the_transformer():
         make_pipeline(HCICA(3), RidgeClassifier()).fit(TRAINING, GROUP[:6])
 
 
+@pytest.mark.slow
 def test_the_command_does_not_import_scikit_learn():
     program = "import sys, hcica_nipype.cli.analyse; print('sklearn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "False\n"

@@ -16,6 +16,8 @@ from public_surface import describe_code, describe_run
 
 from hcica_nipype import HCICA
 
+pytestmark = pytest.mark.slow
+
 RELEASES = {"946728e": "release-0.1.0.json", "4e9bbde": "release-4e9bbde.json"}
 
 

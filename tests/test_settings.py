@@ -142,6 +142,7 @@ def study():
     return [simulated.series(index) for index in range(6)], simulated.covariates
 
 
+@pytest.mark.slow
 def test_every_setting_of_the_fit_is_stored_and_loaded(study, tmp_path):
     chosen = {PARAMETERS[name]: another(name) for name in FITTING}
     HCICA(**chosen).fit(*study).save(tmp_path / "fit.npz")

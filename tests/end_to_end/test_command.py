@@ -19,6 +19,8 @@ from scipy import stats
 import hcica_nipype
 from hcica_nipype.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 
 def test_it_says_where_the_results_are_and_that_the_fit_converged(full):
     out, text = full

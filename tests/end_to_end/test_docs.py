@@ -13,6 +13,8 @@ from hcica_nipype import __version__
 from hcica_nipype.cli import main, simulate
 from hcica_nipype.cli.parser import build_parser
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 TUTORIAL = ROOT / "docs/abide.md"  # it needs real data, and test_tutorial.py runs it
 MOST_PERMUTATIONS = 20

@@ -8,6 +8,8 @@ import sys
 import pytest
 from commands import ROOT, arguments
 
+pytestmark = pytest.mark.slow
+
 # Every Python process of the run, workers included, notes each attempt to reach a network.
 WATCH = """
 import os, socket, sys

@@ -1,8 +1,11 @@
 """The example notebook runs in a Jupyter kernel, and shows what it says."""
 
 import nbformat
+import pytest
 from commands import ROOT
 from nbclient import NotebookClient
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_notebook_goes_from_runs_to_findings_figures_and_a_report(tmp_path):

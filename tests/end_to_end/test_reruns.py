@@ -21,6 +21,8 @@ from hcica_nipype.model.sparse import alignment
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.workflows import init_study_wf, run_workflow
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def reference(small_study, tmp_path_factory):

@@ -25,6 +25,8 @@ from surfaces import (
 from hcica_nipype import HCICA
 from hcica_nipype.cli.main import main
 
+pytestmark = pytest.mark.slow
+
 AXIS = surfaces.brain_models()
 TRUTH = surfaces.networks(surfaces.positions(AXIS))
 WHOLE = surfaces.networks(np.vstack([surfaces.mesh(side)[0] for side in "LR"]))

@@ -12,6 +12,8 @@ from hcica_nipype import HCICA, InputError, interfaces
 from hcica_nipype.cli.main import main
 from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy
 
+pytestmark = pytest.mark.slow
+
 FORMULA = "group * time + (1|family_id)"
 EFFECT = "groupPatientByTime"
 

@@ -12,6 +12,8 @@ import pytest
 from commands import ROOT
 from threadpoolctl import threadpool_limits
 
+pytestmark = pytest.mark.slow
+
 PAGE = (ROOT / "docs/abide.md").read_text(encoding="utf-8")
 
 

@@ -37,6 +37,7 @@ def gone(pid):
         return True
 
 
+@pytest.mark.slow
 @local_plugins
 def test_only_what_changed_is_computed(work, plugin):
     def run(*arguments):
@@ -90,6 +91,7 @@ def test_a_node_that_cannot_fit_is_refused_before_anything_runs(work):
     assert not (work / "toy").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plugin", ["Linear", "MultiProc", "LegacyMultiProc"])
 @pytest.mark.parametrize("plain", [False, True], ids=["stage node", "plain node"])
 def test_a_stages_refusal_reaches_the_caller_intact(work, plugin, plain):
@@ -103,6 +105,7 @@ def test_a_stages_refusal_reaches_the_caller_intact(work, plugin, plain):
     assert caught.value.problems == list(toys.PROBLEMS)
 
 
+@pytest.mark.slow
 def test_another_of_nipypes_plugins_passes_through(work):
     workflow = toy_workflow()
     workflow.config["execution"]["poll_sleep_duration"] = 0.02
@@ -110,6 +113,7 @@ def test_another_of_nipypes_plugins_passes_through(work):
     assert (total(first), sorted(first.ran), sorted(second.cached)) == (13, NODES, NODES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("plugin", "fault", "message"),
     [
@@ -142,6 +146,7 @@ def test_a_bug_leaves_a_crash_file_in_the_work_folder(work, plugin, tmp_path, mo
     assert logging.getLogger("nipype").handlers == handlers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_run_leaves_no_worker_and_no_lock(work, tmp_path, number):
     beacon = tmp_path / "beacon"
@@ -163,6 +168,7 @@ def test_a_stopped_run_leaves_no_worker_and_no_lock(work, tmp_path, number):
     assert total(run_workflow(toy_workflow(), work_dir=work, plugin="Linear")) == 13
 
 
+@pytest.mark.slow
 def test_the_lock_can_be_held_around_a_run(work):
     with lock_work_dir(work):
         assert total(run_workflow(toy_workflow(), work_dir=work, plugin="Linear")) == 13
@@ -176,6 +182,7 @@ def test_a_work_folder_that_is_a_file_is_refused(work):
         run_workflow(toy_workflow(), work_dir=work)
 
 
+@pytest.mark.slow
 def test_a_run_needs_no_home_no_short_tmpdir_and_no_network(work, tmp_path):
     temporary = tmp_path / ("long" * 30)
     caller = tmp_path / "caller"

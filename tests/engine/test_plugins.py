@@ -66,6 +66,7 @@ def lagging_slurm(tmp_path, monkeypatch):
         timer.cancel()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
 def test_files_that_appear_late_are_waited_for(tmp_path, lagging_slurm, plugin):
     lagging_slurm(delay=0.6)

@@ -16,6 +16,8 @@ from slurm_cluster import slurm_cluster
 from hcica_nipype.engine.run import run_workflow
 from hcica_nipype.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 both_plugins = pytest.mark.parametrize("plugin", ["SLURM", "SLURMGraph"])
 
 

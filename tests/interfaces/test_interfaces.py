@@ -42,6 +42,7 @@ def test_fdr_and_threshold_work_on_anyones_maps(tmp_path, monkeypatch):
             interfaces.FDR(p_files=wrong, mask_file="mask.nii").run()
 
 
+@pytest.mark.slow
 def test_the_inner_workflow_under_nipypes_own_runner_matches_the_estimator(small_study, tmp_path):
     folder, study = small_study
     bolds = sorted(folder.glob("sub-*/func/*bold.nii.gz"))
@@ -75,16 +76,19 @@ def script(path, *arguments, cwd):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_the_estimator_example(tmp_path):
     assert "Converged: True" in script("examples/estimator.py", "out", cwd=tmp_path)
     assert nib.load(tmp_path / "out/group_z.nii.gz").get_fdata().max() > 5
 
 
+@pytest.mark.slow
 def test_the_own_workflow_example(tmp_path):
     script("examples/own_workflow.py", "out", cwd=tmp_path)
     assert nib.load(tmp_path / "out/results/contrast-score_stat-q_statmap.nii.gz").shape == (20, 20, 1, 2)
 
 
+@pytest.mark.slow
 def test_the_script_to_copy(small_study, tmp_path):
     assert "0 were cached" in script("workflows/run_study.py", small_study[0], "out", cwd=tmp_path)
     assert provenance(tmp_path / "out")["settings"]["subgroups"] == {"patients": "group=patient"}

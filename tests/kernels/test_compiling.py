@@ -4,6 +4,10 @@ import os
 import subprocess
 import sys
 
+import pytest
+
+pytestmark = pytest.mark.slow
+
 FITS = """
 import hashlib
 from hcica_nipype import HCICA

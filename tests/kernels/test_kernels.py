@@ -12,6 +12,7 @@ from hcica_nipype.simulate import Scenario, SimulatedStudy
 MODELS = ["sparse", "published", "dual-regression"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rows", [1, 2, 3, 4, 5, 6, 7, 14, 25])
 def test_product(rows):
     rng = np.random.default_rng(rows)
@@ -44,6 +45,7 @@ def results(study, model, **options):
     return fitted.components_, fitted.test("group")["z"], fitted.log_likelihood_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_any_number_of_threads_gives_the_same_bits(study, model):
     most = numba.get_num_threads()
@@ -58,6 +60,7 @@ def test_any_number_of_threads_gives_the_same_bits(study, model):
         numba.set_num_threads(most)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_float32_agrees_with_float64(study, model):
     single = results(study, model)
@@ -67,6 +70,7 @@ def test_float32_agrees_with_float64(study, model):
     np.testing.assert_allclose(single[2], double[2], rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 def test_streaming_in_slabs_changes_nothing(study, model, monkeypatch):
     want = results(study, model, dtype="float64")

@@ -10,6 +10,8 @@ from hcica_nipype import HCICA
 from hcica_nipype.kernels import parallel
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
+pytestmark = pytest.mark.slow
+
 N = 15
 few = settings(max_examples=4)
 

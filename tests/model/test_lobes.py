@@ -11,6 +11,8 @@ from hcica_nipype.model.sparse import fitting
 from hcica_nipype.model.sparse.support import find_support
 from hcica_nipype.settings import FitSettings
 
+pytestmark = pytest.mark.slow
+
 SHAPE = (32, 32, 16)
 N = 24
 GROUP = np.arange(N) % 2

@@ -40,6 +40,7 @@ def unshrunk(study):
     return fit(study, model="dual-regression", subject_weights="precision", n_states=3)
 
 
+@pytest.mark.slow
 def test_population_and_subgroup_maps_are_weighted_least_squares(study, unshrunk):
     table = study.covariates
     weights = unshrunk.weights_[1]
@@ -71,6 +72,7 @@ def test_shrunk_effects_follow_the_contrasts_weights(sparse):
     np.testing.assert_allclose(shrunk, 3 * score - group, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_shrunk_effects_are_weighted_estimates_and_zero_without_a_discovery(study):
     chance = np.random.default_rng(0).standard_normal((3, N))
     table = study.covariates.assign(a=chance[0], b=chance[1], c=chance[2])

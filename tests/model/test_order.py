@@ -24,6 +24,7 @@ def brain(**changes):
     return BrainStudy(BrainScenario(n_subjects=14, n_volumes=100, voxel_size=7.0, **changes))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"n_artefacts": 8}, {"n_artefacts": 0, "band_pass": True}], ids=str)
 def test_artefacts_and_a_filter_are_not_counted(changes):
     study = brain(**changes)
@@ -33,6 +34,7 @@ def test_artefacts_and_a_filter_are_not_counted(changes):
     assert np.corrcoef(study.population, fitted.components_)[:6, 6:].max(axis=1).min() > 0.7
 
 
+@pytest.mark.slow
 def test_smooth_noise_in_a_small_volume_is_not_counted():
     scenario = Scenario(
         n_subjects=16,
@@ -72,6 +74,7 @@ def test_shared_networks_that_the_spectra_miss_are_counted():
         assert HCICA(n_starts=1).fit(series).n_components_ == 5
 
 
+@pytest.mark.slow
 def test_too_few_networks_get_a_notice():
     study = brain()
     assert any("share 6 networks, more than the 4" in text for text in fit(study, 4).warnings_)
@@ -97,6 +100,7 @@ def graded(n_runs, n_parcels, n_volumes=100):
     return [[run(own) for _ in range(n_runs)] for own in owns]
 
 
+@pytest.mark.slow
 def test_pooling_scans_does_not_raise_the_number():
     subjects = graded(3, 700, 180)
     one, pooled, joined = (

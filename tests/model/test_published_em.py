@@ -57,6 +57,7 @@ def test_whitening_is_the_papers(study):
         np.testing.assert_allclose(ours, theirs * np.sign((ours * theirs).sum(axis=1))[:, None], atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_states", [2, 3])
 @pytest.mark.parametrize("subspace", [False, True])
 def test_one_step_matches_the_supplement(study, n_states, subspace):
@@ -87,6 +88,7 @@ def test_one_step_matches_the_supplement(study, n_states, subspace):
     np.testing.assert_allclose(observed.activation(), want["activation"], rtol=0, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("e_step", ["exact", "subspace"])
 def test_the_fits_maps_are_the_supplements_posterior_means(study, e_step):
     _, stack, y, centred, sources = study

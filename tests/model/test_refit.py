@@ -7,6 +7,7 @@ from hcica_nipype import HCICA
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 
+@pytest.mark.slow
 def test_a_covariate_of_pure_chance_seldom_causes_a_refit():
     scenario = Scenario(n_subjects=12, n_networks=6, shape=(30, 20, 2), n_volumes=50, effect_values=())
     study = SimulatedStudy(scenario)

@@ -39,6 +39,7 @@ def study():
     return study, [study.series(index) for index in range(24)], covariates
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["sparse", "published", "dual-regression"])
 def test_samples_of_subjects_and_voxels_tell_networks_from_noise(study, model, monkeypatch):
     truth, series, covariates = study
@@ -59,6 +60,7 @@ FAULTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", FAULTS)
 def test_an_algorithm_that_depends_on_order_or_sign_is_exposed(study, column, monkeypatch):
     estimate = stability.estimate

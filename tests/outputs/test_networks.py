@@ -16,6 +16,8 @@ from hcica_nipype.results.words import without_folders
 from hcica_nipype.simulate import BrainScenario, BrainStudy
 from hcica_nipype.spaces.kinds import load_space, names_notices, template_names
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["default mode", "visual", "sensorimotor", "frontoparietal", "salience", "auditory"]
 
 

@@ -36,6 +36,7 @@ def noisier(series, patients):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaling", ["noise", "none"])
 @pytest.mark.parametrize("model", ["sparse", "dual-regression"])
 def test_a_noisier_group_has_no_effect(null_study, model, scaling):
@@ -68,12 +69,14 @@ def test_a_group_with_few_volumes_is_scaled_as_the_other_is(null_study):
     assert rate_in_networks(study, scrubbed)[0] < 0.07
 
 
+@pytest.mark.slow
 def test_runs_that_came_standardised_are_warned_of(null_study):
     study, series, _ = null_study
     _, warnings = rate_in_networks(study, [stats.zscore(one) for one in series])
     assert any("divided by its own standard deviation" in warning for warning in warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["sparse", "dual-regression"])
 def test_runs_in_different_units_are_warned_of_in_dual_regression_alone(null_study, model):
     study, series, _ = null_study
@@ -84,6 +87,7 @@ def test_runs_in_different_units_are_warned_of_in_dual_regression_alone(null_stu
     assert any("different units" in warning for warning in warnings) == (model == "dual-regression")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scaling", ["noise", "none"])
 def test_dual_regression_is_fsls_two_regressions_on_the_files(null_study, tmp_path, monkeypatch, scaling):
     study, series, patients = null_study
@@ -154,6 +158,7 @@ def band_pass(series, repetition_time):
     return signal.sosfiltfilt(band, series, axis=0, padtype="constant", padlen=len(series) - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("repetition_time", "n_volumes"), [(0.8, 375), (2.0, 150), (3.0, 120)])
 @pytest.mark.parametrize("afterwards", ["nothing", "censored", "rounded"])
 def test_the_noise_of_a_band_passed_run_is_that_of_its_pass_band(repetition_time, n_volumes, afterwards):

@@ -29,6 +29,7 @@ def unsteady(series):
     return series
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [0, np.nan])
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_blank_volumes_give_the_fit_of_the_others(tmp_path, value, dtype):
@@ -54,6 +55,7 @@ def test_one_value_beyond_the_sample_keeps_a_volume():
     assert blank_volumes(series, 0.0).tolist() == [True, False, False]
 
 
+@pytest.mark.slow
 def test_an_unsteady_start_is_dropped_unless_a_number_is_given():
     runs = [unsteady(flat(scan(number))) if number % 2 == 0 else flat(scan(number)) for number in NUMBERS]
     model = fit(runs)
@@ -64,6 +66,7 @@ def test_an_unsteady_start_is_dropped_unless_a_number_is_given():
         assert [dropped(model, subject) for subject in (0, 1)] == [list(range(count))] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["white", "slow", "drift", "settling drift"])
 def test_steady_runs_lose_nothing(kind):
     rng = np.random.default_rng(1)
@@ -90,6 +93,7 @@ def test_a_number_of_dummy_scans_overrules_the_confounds(tmp_path):
     assert kept == [48, 50, 49, 46]
 
 
+@pytest.mark.slow
 def test_repeated_scans_are_named():
     rng = np.random.default_rng(0)
     runs = [[flat(scan(number))] for number in NUMBERS]

@@ -103,6 +103,7 @@ def arrays():
     return fit(runs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "words"),
     [("volumes", "z = "), ("grayordinates", "left lateral"), ("parcels", "area_a0"), ("arrays", "column 1 ")],
@@ -129,6 +130,7 @@ def test_each_space_has_every_figure_and_a_report(space, words, request, tmp_pat
     assert [path.name for path in (tmp_path / "new").iterdir()] == ["report.html"]
 
 
+@pytest.mark.slow
 def test_the_report_of_a_stored_fit_says_what_the_commands_does(command, volumes, halves, tmp_path):
     findings = volumes.findings({"ten": "10*score"}, regions=halves[0])
     ours = text_of(volumes.report(tmp_path / "report.html", findings=pickle.loads(pickle.dumps(findings))))
@@ -177,6 +179,7 @@ def test_the_overview_has_each_p_in_its_cell(volumes):
         assert cells[x, y] == f"p = {row.p_adjusted:.2g}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "start"), [("a.png", b"\x89PNG"), ("a.svg", b"<?xml"), ("a.pdf", b"%PDF")])
 def test_a_figure_is_saved_and_pyplot_does_not_keep_it(volumes, name, start, tmp_path):
     figure = plotting.plot_finding(volumes, output_file=tmp_path / name)

@@ -22,6 +22,8 @@ from hcica_nipype.interfaces.tables import ClusterTables
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.spaces.volumes.mask import Mask
 
+pytestmark = pytest.mark.slow
+
 BUILDER = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "made_up_results.py"))
 made_up_results = BUILDER["made_up_results"]
 run = BUILDER["run"]

@@ -11,6 +11,8 @@ from hcica_nipype import HCICA, InputError
 from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
 
+pytestmark = pytest.mark.slow
+
 N = 40
 Q = 4
 V = 1200

@@ -16,6 +16,8 @@ from scipy import linalg, signal
 from hcica_nipype import HCICA, InputError, Questions
 from hcica_nipype.results.measures.spectrum import _log_shares, _Run
 
+pytestmark = pytest.mark.slow
+
 N = 24
 Q = 3
 NETWORKS = 4.0 * (np.arange(1200) // 100 == np.arange(Q)[:, None])

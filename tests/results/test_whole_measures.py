@@ -21,6 +21,8 @@ from hcica_nipype.settings import Questions
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
+pytestmark = pytest.mark.slow
+
 N = 40
 Q = 4
 V = 600

@@ -38,6 +38,7 @@ def test_series_hold_the_stated_effect_on_one_lobe():
     assert not study.effects[:, 1].any()
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_study_in_the_mni_brain(tmp_path):
     assert main([str(tmp_path / "study"), "--study", "brain", "--subjects", "5", "--networks", "1"]) == 0
     study = BrainStudy(BrainScenario(n_subjects=5, n_networks=1, effects=BrainScenario.effects[:1]))

@@ -52,6 +52,7 @@ def fine(tmp_path_factory):
     return load_space(path, Anatomy(tuple(map(str, meshes)))), path, meshes, axis
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dscalar", "dtseries", "ptseries"])
 def test_real_files_are_read_as_workbench_reads_them(shared_data, name, tmp_path):
     path = shared_data / f"cifti/Conte69.MyelinAndCorrThickness.32k_fs_LR.{name}.nii"
@@ -167,6 +168,7 @@ def test_maps_are_written_on_the_axis_of_the_input(run, tmp_path):
     assert "CIFTI - Dense Scalar" in workbench("-file-information", written)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fwhm", "least"), [(6, 0.999), (12, 0.999), (30, 0.99)])
 def test_smoothing_is_workbenchs(fine, fwhm, least, tmp_path):
     space, path, (left, right), axis = fine

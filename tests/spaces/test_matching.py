@@ -58,6 +58,7 @@ def save_atlas(path):
     return str(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", ["\t", ",", " "])
 @pytest.mark.parametrize("is_turned", [False, True])
 def test_an_empty_row_keeps_its_place(separator, is_turned, tmp_path):
@@ -75,6 +76,7 @@ def test_empty_lines_around_named_rows_are_no_parcels(tmp_path):
     np.testing.assert_allclose(read(paths)[2], frames(), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("prefix", "is_turned"),
     [("frame_", True), ("timepoint_", True), ("ts", True), ("ts", False), ("ROI_", False), ("V", False)],
@@ -99,6 +101,7 @@ def test_one_table_without_names_needs_an_atlas(tmp_path):
     assert load_space(path, Anatomy(atlas=save_atlas(tmp_path / "atlas.nii"))).size == COUNT
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "change",
     [
@@ -211,6 +214,7 @@ def test_a_loaded_image_loses_the_volumes_that_its_file_does(tmp_path):
     assert [(run.record.dropped, run.record.n_interpolated) for run in loaded] == [([4, 9], 2)] * 2
 
 
+@pytest.mark.slow
 def test_networks_that_cover_the_mask_are_refused_with_a_remedy_that_works(tmp_path):
     paths = saved(tmp_path, frames())
     labels = pd.DataFrame({"parcel": PARCELS, "network": np.minimum(np.arange(COUNT) // 15 + 1, 4)})

@@ -79,6 +79,7 @@ def saved(folder, tables, **options):
     return study_table(folder, [f"s{number}.tsv" for number in range(len(tables))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"index": True, "index_label": "Node"}, {}, {"header": False}])
 @pytest.mark.parametrize("measure", [pd.DataFrame.corr, pd.DataFrame.cov])
 def test_connectivity_matrices_are_no_series(tmp_path, measure, options):

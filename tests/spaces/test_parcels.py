@@ -65,6 +65,7 @@ def save_atlas(path, labels):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_volumes", [40, COUNT, 150])
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_series(form, n_volumes, tmp_path):

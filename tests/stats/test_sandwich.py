@@ -37,6 +37,7 @@ def has_club_sandwich():
     return shutil.which("Rscript") and subprocess.run(command, capture_output=True).returncode == 0
 
 
+@pytest.mark.slow
 def test_estimates_errors_and_degrees_of_freedom_are_clubsandwichs(tmp_path):
     """The last two columns are one term. One design has a level that a single subject decides."""
     if not has_club_sandwich():
@@ -185,6 +186,7 @@ def test_the_bootstrap_tests_flipped_residuals_of_the_null_model(columns):
     )
 
 
+@pytest.mark.slow
 def test_the_bootstrap_holds_the_family_wise_error():
     table = cohort(20)
     design = design_of(table, "group * session")

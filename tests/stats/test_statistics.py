@@ -28,6 +28,7 @@ def study():
     return [simulated.series(i) for i in range(N)], simulated.covariates.assign(site=list("abc") * 6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["sparse", "dual-regression"])
 def test_contrasts_and_f_tests_match_statsmodels(study, model):
     series, table = study
@@ -59,6 +60,7 @@ def test_contrasts_and_f_tests_match_statsmodels(study, model):
         )
 
 
+@pytest.mark.slow
 def test_the_published_models_t_and_z(study):
     series, table = study
     fitted = HCICA(3, formula="group + score", model="published", dtype="float64").fit(series, table)

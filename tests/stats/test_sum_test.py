@@ -31,6 +31,7 @@ def p_value(test, values):
     return test.p_value(test.flipped(test.products(WeightedValues(values, np.ones(values.shape[1])))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "blocks", [np.arange(14), np.array([0, 1, 1, 2, 3, 3, 3, 4, 0, 5, 6, 6, 7, 8])], ids=len
 )
@@ -57,6 +58,7 @@ def test_the_statistic_is_that_of_dense_hollow_matrices(blocks, has_lone_site, n
     assert size == pytest.approx(np.linalg.norm(dense_hollow(x @ x.T, nuisance, blocks)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_units", [16, 120])
 def test_a_noisier_small_group_is_no_effect(n_units):
     """The plain sum of squares with permuted labels rejects nearly always here. 120 units are flipped in groups."""
@@ -68,6 +70,7 @@ def test_a_noisier_small_group_is_no_effect(n_units):
     assert 0.4 < np.mean(p) < 0.6
 
 
+@pytest.mark.slow
 def test_many_nuisance_columns_in_a_small_study_keep_the_error_rate():
     rng = np.random.default_rng(2)
     p = []

@@ -16,6 +16,7 @@ def largest_t(p, dof):
     return stats.t.isf(-np.expm1(np.log1p(-p) / VOXELS) / 2, dof)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dof", [12, 200])
 @pytest.mark.parametrize("across", [False, True])
 def test_the_fit_gives_the_true_tail_more_closely_than_counting(dof, across):
@@ -45,11 +46,13 @@ def log_errors(sizes, *, together):
     return np.log(np.array(errors) / 0.005)
 
 
+@pytest.mark.slow
 def test_networks_that_are_alike_improve_each_others_fit():
     alone, together = (np.nanstd(log_errors(np.ones(12), together=choice)) for choice in (False, True))
     assert together < 0.9 * alone
 
 
+@pytest.mark.slow
 def test_a_network_with_higher_maxima_than_the_rest_keeps_its_own_tail():
     errors = log_errors(np.array([1.05, *np.ones(19)]), together=True)
     assert np.abs(np.nanmean(errors, axis=0)).max() < 0.25

@@ -77,6 +77,7 @@ KINDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_links_give_the_numbers_and_messages_of_plain_files(tmp_path, kind):
     (dataset := tmp_path / "dataset").mkdir()

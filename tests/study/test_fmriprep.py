@@ -54,6 +54,7 @@ def test_all_generations_parse_alike(entities, space):
         assert parse_name(f"{stem(entities)}_{old}") == parse_name(f"{stem(entities)}_{new}") is not None
 
 
+@pytest.mark.slow
 @given(
     st.lists(st.sampled_from(["sub-1", "_", "-", ".", "run-2_", "x", "x.nii", " ", "é", "\n"])) | st.text()
 )
@@ -199,6 +200,7 @@ def make_tree(shared_data, root, tree):
     return names
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("tree", "refusal", "selection", "pattern"),
     [

@@ -115,6 +115,7 @@ def of_estimator(subjects, table, formula):
         return alike(error.problems)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", AWKWARD)
 def test_an_awkward_table_gives_the_same_design_and_messages(files, tmp_path, name):
     table, formula = AWKWARD[name]
@@ -135,6 +136,7 @@ def test_an_awkward_table_gives_the_same_design_and_messages(files, tmp_path, na
         assert of_estimator(dict(zip(table.iloc[:, 0], runs, strict=True)), table, formula) == want
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(
     st.permutations(range(2 * N)),
@@ -183,6 +185,7 @@ def test_columns_of_unequal_length_are_named():
         HCICA().fit(ARRAYS, {"age": AGES, "group": ["a"] * 11})
 
 
+@pytest.mark.slow
 def test_the_estimator_warns_of_all_that_the_command_does(tmp_path):
     folder = write_xcpd(tmp_path / "xcp_d")
     runs = sorted(folder.glob("*/func/*timeseries.tsv"))
@@ -212,6 +215,7 @@ def test_the_estimator_warns_of_all_that_the_command_does(tmp_path):
         assert HCICA.load(tmp_path / "fit.npz").warnings_ == model.warnings_
 
 
+@pytest.mark.slow
 def test_a_tables_mean_fd_is_the_motion_of_runs_without_confounds(tmp_path):
     motion = [n / 20 for n in range(1, 9)]
     table = surfaces.people(8).assign(Mean_FD=motion, score=3 ** np.arange(8))

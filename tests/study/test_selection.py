@@ -33,6 +33,7 @@ def as_table(folder):
     return write_tsv(folder / "study.tsv", rows.assign(bold=list(map(str, files))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [lambda folder: folder, as_table], ids=["folder", "table"])
 @pytest.mark.parametrize(("first", "second"), [("_reg-a", "_reg-b"), ("_proc-a", "_proc-b"), ("", "_rec-b")])
 def test_versions_of_a_scan_are_never_pooled(tmp_path, source, first, second):
@@ -66,6 +67,7 @@ def test_a_protocol_is_noticed_if_it_goes_with_a_covariate(tmp_path, numbers, is
     assert not noticed(load_study(tmp_path, "group", filter=["acq=mb"]), "acq")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [lambda folder: folder, as_table], ids=["folder", "table"])
 @pytest.mark.parametrize(
     ("item", "gone"),
@@ -200,6 +202,7 @@ def test_a_hemisphere_cannot_be_filtered(tmp_path):
     assert "--mask of that hemisphere" in problems(write_folder(tmp_path), "group", filter=["hemi=L"])[0]
 
 
+@pytest.mark.slow
 def test_every_exclusion_is_recorded_and_counted(tmp_path):
     folder = write_folder(
         tmp_path / "in", "task-rest_run-1", people(age=[31, 42, 27, 55, 38, 49, np.nan, 33])

@@ -16,6 +16,8 @@ from hcica_nipype.study.sources.table import list_entries, select_entries
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
 
+pytestmark = pytest.mark.slow
+
 TABLE = cohort(14)
 UNITS = list(TABLE["participant_id"] + "_ses-" + TABLE["session"])
 

@@ -116,6 +116,7 @@ def xcpd(tmp_path):
     return folder
 
 
+@pytest.mark.slow
 def test_interpolated_volumes_are_dropped_and_nothing_is_cleaned_again(xcpd, tmp_path):
     assert run(xcpd, tmp_path / "out", formula="group") == 0
     record = provenance(tmp_path / "out")
@@ -170,6 +171,7 @@ def test_outliers_that_fit_neither_length_are_refused(xcpd):
     assert "sub-03_task-rest_outliers.tsv: has 60 rows" in problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("censored", "options", "said", "unsaid"),
     [
