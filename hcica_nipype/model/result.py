@@ -59,7 +59,7 @@ class FirstStage:
     """The weight (networks, n) of each sampled voxel in the test of the whole map."""
 
     def doubted(self, network: int, columns: NDArray) -> int | None:
-        """Check whether a chance effect of one of the design `columns` may have caused a network's refit.
+        """Check whether this `network` may have been unmixed again only because of a false positive in the `columns`.
 
         If so, return the network's position in `networks`. Otherwise return None.
         """

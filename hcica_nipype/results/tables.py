@@ -219,7 +219,7 @@ class Tables:
 
     @property
     def overall_findings(self) -> list[OverviewRow]:
-        """Return the significant rows of the overview, the smallest p-value first."""
+        """Return the tests across all networks whose adjusted p-value is below alpha, the strongest first."""
         return sorted((row for row in self.overview if row.p_adjusted < self.alpha), key=lambda row: row.p)
 
     def grid(self) -> list[list[str]]:
