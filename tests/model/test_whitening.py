@@ -5,6 +5,8 @@ import pytest
 from stacks import plain_stack
 
 from hcica_nipype import InputError
+from hcica_nipype.model.layout.chunks import from_chunks
+from hcica_nipype.model.stack import Rescaling, Stacker
 from hcica_nipype.model.whitening import reduce_subject, spectrum
 
 
@@ -49,3 +51,16 @@ def test_a_trimmed_subject_can_join_a_study_with_many_networks():
     assert np.count_nonzero(stack.eigenvalues, axis=1).tolist() == [90, 60]
     with pytest.raises(InputError, match="60 dimensions"):
         plain_stack([rich, with_components(5, dimensions=60)], 30)
+
+
+def test_a_stack_of_many_voxels_holds_the_series_in_the_voxels_that_are_kept():
+    rng = np.random.default_rng(0)
+    series = rng.standard_normal((6, 20_000)) + 1
+    keep = rng.random(20_000) < 0.9
+    subject = reduce_subject([series.copy()], np.ones(20_000, bool), 6, None)
+    divisors = rng.uniform(1, 2, 20_000)
+    stack = Stacker(lambda _: subject, [""], keep, 2, Rescaling(np.log(divisors), [np.ones(6)])).in_memory()
+    white = from_chunks(stack.data[:, 0], keep.sum())
+    np.testing.assert_allclose(np.cov(white, bias=True), np.eye(6), atol=1e-9)
+    rebuilt = stack.bases[0] @ (white + stack.means[0][:, None])
+    np.testing.assert_allclose(rebuilt, (series / divisors)[:, keep], atol=1e-9)

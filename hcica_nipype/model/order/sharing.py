@@ -18,6 +18,7 @@ _MANY_VOXELS = 32_000  # from this number on, passes over the data are worth sav
 _COARSE_STEPS = 2  # further steps that come first and use only some of the voxels
 _COARSE_STRIDE = 4
 _SETTLED_GAIN = 1.01  # of any network's share, from one step to the next
+_ABOVE_NOISE = 2  # least ratio of the last network's share to the lowest share that is computed
 _LEAST_SHARE = 0.02  # added before the logarithm, so that one subject without a network cannot veto it
 
 TAIL_LENGTH = 8  # components after a gap, which show how fast the shares fall where there is none
@@ -71,10 +72,12 @@ def _held_by_subjects(
         whitener = inverse_root(gram)
         cross = cross @ whitener
         if is_large and stride == 1:
-            # A weak network that is still emerging from the noise shows as a share that keeps growing.
+            # A weak network that is still emerging shows as a share that keeps growing. While it is still hidden, a
+            # component of noise has its place, and the last network's share is then hardly above the lowest one.
             before = shares
-            shares = _typical(((weights * cross).mT @ cross)[among])[0][: stack.n_components]
-            if (shares < _SETTLED_GAIN * before).all():
+            all_shares = _typical(((weights * cross).mT @ cross)[among])[0]
+            shares = all_shares[: stack.n_components]
+            if (shares < _SETTLED_GAIN * before).all() and shares[-1] > _ABOVE_NOISE * all_shares[-1]:
                 break
     return whitener.astype(dtype) @ from_chunks(maps, stack.n_voxels), ((weights * cross).mT @ cross)[among]
 
