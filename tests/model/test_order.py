@@ -121,7 +121,7 @@ def test_too_many_networks_for_the_parcels_get_a_warning_with_a_number_that_does
         assert not any("too many" in text for text in fitted.warnings_)
 
 
-@pytest.mark.parametrize(("weakest", "least_cosine"), [(1.0, 0.999), (0.06, 0.95), (0.04, 0.4)])
+@pytest.mark.parametrize(("weakest", "least_cosine"), [(1.0, 0.999), (0.05, 0.8)])
 def test_the_shortened_group_pca_of_many_voxels_finds_what_an_exact_one_does(weakest, least_cosine):
     """A weak network must not be lost to the steps that see only some voxels, or to stopping early."""
     rng = np.random.default_rng(0)
@@ -136,6 +136,6 @@ def test_the_shortened_group_pca_of_many_voxels_finds_what_an_exact_one_does(wea
     weights = np.minimum(stack.eigenvalues / stack.eigenvalues[:, [2]], 1)
     data = (np.sqrt(weights)[..., None] * from_chunks(stack.data, 33_000)).reshape(-1, 33_000)
     exact = np.linalg.eigh(data @ data.T)[1][:, -3:].T @ data
-    for seed in range(3):
+    for seed in range(12):
         found = shared_components(stack, np.random.default_rng(seed))
         assert np.cos(linalg.subspace_angles(exact.T, found.T)).min() > least_cosine
