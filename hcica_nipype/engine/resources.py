@@ -117,10 +117,13 @@ class Needs:
         """Return the memory and time for the stability refits, which work on a sample of the data."""
         n_units, n_voxels = sample_size(self._size.n_voxels, self._model_k)
         sample = 4 * min(n_units, self._n_subjects) * self._model_k * n_voxels
-        fits = 2 * sample + 4 * n_voxels * self._q * (40 + 12 * self._n_columns)
+        fits = sample + 4 * n_voxels * self._q * (40 + 12 * self._n_columns)
         one_network = 3 * self._n_subjects * self._map
         whole_fit = (6 + 2 * self._n_columns) * self._maps
-        return self._needs(self._passes + fits + one_network + whole_fit, 2 * self._stack + 40 * sample)
+        # Copying the sample, reading the study's own maps and refitting happen one after another.
+        largest_step = max(self._slab, one_network, fits + self._moments)
+        memory = _COMPILING + 2 * self._bases + whole_fit + sample + largest_step
+        return self._needs(memory, 2 * self._stack + 40 * sample)
 
     def maps(self) -> dict[str, Any]:
         """Return the memory and time for a stage that reads the subjects' maps one network at a time."""
