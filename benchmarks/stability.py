@@ -1,4 +1,4 @@
-"""Does the stability score, which refits samples of the data, flag the networks that whole refits flag?
+"""Does the stability score, which refits large studies in a sample, flag the networks that whole refits flag?
 
 python benchmarks/stability.py
 

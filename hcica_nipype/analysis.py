@@ -246,6 +246,11 @@ def start(stack: Stack, settings: StartSettings) -> NDArray:
     return find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed)
 
 
+def _smoothers(sample: Sample) -> list[Callable[[NDArray], NDArray]]:
+    """Return the smoothers with which the sparse model looks for wide effects. Arrays without a mask have none."""
+    return sample.space.pools() if sample.space else []
+
+
 def fit(
     stack: Stack,
     sample: Sample,
@@ -267,7 +272,7 @@ def fit(
         design,
         start,
         settings,
-        smoothers=sample.space.pools() if sample.space else [],
+        smoothers=_smoothers(sample),
         given=given_names is not None,
         allocate=allocate,
         checkpoint=checkpoint,
@@ -292,7 +297,8 @@ def fit(
 @one_blas_thread
 def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[str, NDArray]:
     """Refit from four other sets of initial maps, and return the columns (networks,) of the stability table."""
-    return stability(stack, analysis.design, analysis.fit, start, StartSettings(**analysis.start_settings))
+    settings = StartSettings(**analysis.start_settings)
+    return stability(stack, analysis.design, analysis.fit, start, settings, _smoothers(analysis.sample))
 
 
 def transform(

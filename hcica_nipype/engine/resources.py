@@ -118,6 +118,8 @@ class Needs:
         n_units, n_voxels = sample_size(self._size.n_voxels, self._model_k)
         sample = 4 * min(n_units, self._n_subjects) * self._model_k * n_voxels
         fits = sample + 4 * n_voxels * self._q * (40 + 12 * self._n_columns)
+        if n_voxels == self._size.n_voxels:  # the second stage of a small study
+            fits += 40 * min(n_units, self._n_subjects) * self._model_k**2
         one_network = 3 * self._n_subjects * self._map
         whole_fit = (6 + 2 * self._n_columns) * self._maps
         # Copying the sample, reading the study's own maps and refitting happen one after another.

@@ -54,6 +54,20 @@ def test_samples_of_subjects_and_voxels_tell_networks_from_noise(study, model, m
     assert (scores.filter(regex="permuted|flipped") > 0.999).all(axis=None)
 
 
+def test_a_small_study_is_refitted_in_full(study, monkeypatch):
+    estimate = stability.estimate
+    refits = []
+
+    def watched(stack, *arguments, **options):
+        fit = estimate(stack, *arguments, **options)
+        refits.append((stack.n_subjects, len(options["smoothers"]), fit.first_stage.networks.size > 0))
+        return fit
+
+    monkeypatch.setattr(stability, "estimate", watched)
+    HCICA(3, formula="group", mask=study[0].mask_img, stability=True).fit(*study[1:])
+    assert refits == [(24, 2, True)] * 2 + [(8, 0, False)] * 3
+
+
 FAULTS = {
     "permuted_maps": lambda start: np.roll(np.abs(start), 1, axis=0),
     "flipped_maps": lambda start: 3 * np.maximum(start, 0) ** 4,
@@ -65,8 +79,8 @@ FAULTS = {
 def test_an_algorithm_that_depends_on_order_or_sign_is_exposed(study, column, monkeypatch):
     estimate = stability.estimate
 
-    def unfair(stack, design, start, settings):
-        fit = estimate(stack, design, start, settings)
+    def unfair(stack, design, start, settings, **options):
+        fit = estimate(stack, design, start, settings, **options)
         return replace(fit, population=fit.population + FAULTS[column](start))
 
     monkeypatch.setattr(stability, "estimate", unfair)
