@@ -3,10 +3,10 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 LOWEST := $(VENV)-lowest
-# Two test processes share the cores, so further threads of linear algebra would only wait for each other.
+# The test processes share the cores, so further threads of linear algebra would only wait for each other.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo docs test test-quick test-lowest clean
+.PHONY: demo docs lint test test-quick test-lowest clean
 
 demo: $(VENV)/.installed
 	$(BIN)/hcica-simulate demo/study --study brain
@@ -16,11 +16,14 @@ docs: $(VENV)/.installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
 	@echo "Open build/docs/index.html"
 
-test: $(VENV)/.installed-dev
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile
+
+# The tests of Slurm mostly wait, so a third process keeps two cores busy.
+test: lint
+	$(ONE_THREAD) $(BIN)/pytest -n 3 --dist loadfile
 
 test-quick: $(VENV)/.installed-dev
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadfile -m "not slow"
