@@ -14,13 +14,22 @@ from scipy import linalg
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.first_stage import maps_before_refit
 from hcica_nipype.model.fitting import estimate
-from hcica_nipype.model.layout.chunks import SLAB_BYTES, from_chunks, release, slabs, to_chunks
+from hcica_nipype.model.layout.chunks import (
+    CHUNK,
+    SLAB_BYTES,
+    from_chunks,
+    n_chunks,
+    release,
+    slabs,
+    to_chunks,
+)
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.stack import VOXELS_A_NETWORK, Stack, whitening_of
 from hcica_nipype.model.start import find_start
 from hcica_nipype.model.whitening import spatial_moments
 from hcica_nipype.settings import FitSettings, StartSettings
+from hcica_nipype.stats.correlation import correlations, unit_rows
 from hcica_nipype.stats.regression import evenly_spaced
 
 _SIGNAL_TO_NOISE = 20  # of the perturbed start, in variance
@@ -51,10 +60,9 @@ def subsample(stack: Stack, units: NDArray, voxels: NDArray) -> Stack:
     if len(units) == stack.n_subjects and len(voxels) == stack.n_voxels:
         return stack
     k = stack.n_dimensions
-    chunk_size = stack.data.shape[3]
-    data = np.zeros((-(-len(voxels) // chunk_size), len(units), k, chunk_size), stack.data.dtype)
-    old_chunks, old_lanes = np.divmod(voxels, chunk_size)
-    new_chunks, new_lanes = np.divmod(np.arange(len(voxels)), chunk_size)
+    data = np.zeros((n_chunks(len(voxels)), len(units), k, CHUNK), stack.data.dtype)
+    old_chunks, old_lanes = np.divmod(voxels, CHUNK)
+    new_chunks, new_lanes = np.divmod(np.arange(len(voxels)), CHUNK)
     for span, slab in slabs(stack.data):
         for number, chunk in enumerate(slab, span.start):
             here = old_chunks == number
@@ -172,30 +180,24 @@ class _Sample:
         return _Estimates(fit.population, fit.time_courses, self._effects(fit.unmixed.__getitem__))
 
 
-def _unit_rows(values: NDArray) -> NDArray:
-    """Centre each row and scale it to length 1, so that the dot product of two rows is their correlation."""
-    centred = values - values.mean(axis=1, keepdims=True, dtype=np.float64)
-    return centred / np.linalg.norm(centred, axis=1, keepdims=True)
-
-
 def _compare(kind: str, reference: _Estimates, refit: _Estimates) -> dict[str, NDArray]:
     """Pair the networks of two fits by their maps, and return the correlations (networks,) by column name."""
     from scipy.optimize import linear_sum_assignment  # slow to import, and needed only here
 
-    of_maps = _unit_rows(reference.maps) @ _unit_rows(refit.maps).T
+    of_maps = correlations(reference.maps, refit.maps)
     networks, match = linear_sum_assignment(-np.abs(of_maps))
     sign = np.sign(of_maps[networks, match])
 
-    def correlations(first: NDArray, second: NDArray) -> NDArray:
-        return sign * np.vecdot(_unit_rows(first), _unit_rows(second[match]))
+    def of_matches(first: NDArray, second: NDArray) -> NDArray:
+        return sign * np.vecdot(unit_rows(first), unit_rows(second[match]))
 
     courses = zip(reference.time_courses, refit.time_courses, strict=True)
     columns = {
         f"{kind}_maps": sign * of_maps[networks, match],
-        f"{kind}_time_courses": np.mean([correlations(a.T, b.T) for a, b in courses], axis=0),
+        f"{kind}_time_courses": np.mean([of_matches(a.T, b.T) for a, b in courses], axis=0),
     }
     if reference.effects.size:
-        columns[f"{kind}_effects"] = correlations(reference.effects, refit.effects)
+        columns[f"{kind}_effects"] = of_matches(reference.effects, refit.effects)
     return columns
 
 

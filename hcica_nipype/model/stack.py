@@ -20,7 +20,6 @@ from hcica_nipype.model.whitening import (
 
 VOXELS_A_NETWORK = 5
 """The fewest voxels per network that a fit accepts."""
-# The number of copies of a subject's scores that are in memory while the subject is added to the stack.
 _COPIES_OF_A_PIECE = 3  # that are held beside a subject's own components while it is stacked
 
 
@@ -224,9 +223,8 @@ class Stacker:
         gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
         for first in range(0, len(self._columns), VOXELS_AT_A_TIME):
             span = slice(first, first + VOXELS_AT_A_TIME)
-            yield (scores[:, span] if self._all_kept else scores.take(self._columns[span], axis=1)) * gains[
-                span
-            ]
+            piece = scores[:, span] if self._all_kept else scores.take(self._columns[span], axis=1)
+            yield piece * gains[span]
 
     def _fill(self, data: NDArray, subjects: range) -> None:
         """Load and whiten the `subjects`, and put them into `data` (chunks, len(subjects), dimensions, CHUNK)."""

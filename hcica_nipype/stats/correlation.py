@@ -33,7 +33,7 @@ def task_regressor(onsets: NDArray, durations: NDArray, times: NDArray) -> NDArr
     return response.sum(axis=1)
 
 
-def _unit_rows(rows: NDArray) -> NDArray:
+def unit_rows(rows: NDArray) -> NDArray:
     """Centre each row and scale it to length 1. A row that is constant, apart from rounding errors, becomes NaN."""
     rows = np.asarray(rows, np.float64)
     centred = rows - rows.mean(axis=-1, keepdims=True)
@@ -46,8 +46,8 @@ def correlations(rows: NDArray, others: NDArray) -> NDArray:
 
     The correlation is NaN where either row is constant.
     """
-    unit = _unit_rows(rows)
-    return np.column_stack([unit @ _unit_rows(other) for other in others])
+    unit = unit_rows(rows)
+    return np.column_stack([unit @ unit_rows(other) for other in others])
 
 
 def label_correlations(maps: NDArray, labels: NDArray) -> tuple[NDArray, NDArray]:
@@ -58,5 +58,5 @@ def label_correlations(maps: NDArray, labels: NDArray) -> tuple[NDArray, NDArray
     found, index, sizes = np.unique(labels, return_inverse=True, return_counts=True)
     # This is the length of each label's centred mask. The masks themselves are never built, which saves memory.
     length = np.sqrt(sizes * (1 - sizes / len(labels)))
-    sums = np.array([np.bincount(index, row) for row in _unit_rows(maps)])
+    sums = np.array([np.bincount(index, row) for row in unit_rows(maps)])
     return found, sums / np.where(length > 0, length, np.nan)
