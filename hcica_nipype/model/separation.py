@@ -8,8 +8,13 @@ from hcica_nipype.stats.regression import evenly_spaced
 
 # More voxels than this barely change the result.
 _SAMPLED_VOXELS = 20_000
-# The noise variance that is assumed for maps of variance 1. It stops a state from collapsing onto a single value.
-_NOISE_VARIANCE = 0.01
+# The noise variance that is assumed for maps of variance 1 smooths the mixtures' density. With few voxels it must be
+# larger: a narrow state would settle on a handful of them, and chance would decide on which.
+_NOISE_TIMES_VOXELS = 20
+_NOISE_LIMITS = (0.01, 0.1)
+# The prior standard deviation of the amount of one map that is added to another. It holds still those pairs of maps
+# that the likelihood can hardly separate.
+_PRIOR_SD = 0.1
 _MAX_STEPS = 40
 
 
@@ -19,12 +24,17 @@ def voxel_sample(maps: NDArray) -> NDArray:
     return sample - sample.mean(axis=1, keepdims=True)
 
 
+def _noise_variances(maps: NDArray) -> NDArray:
+    """Return the variance (networks,) of the noise with which `maps` (networks, voxels) are taken to be observed."""
+    return np.full(len(maps), np.clip(_NOISE_TIMES_VOXELS / maps.shape[1], *_NOISE_LIMITS))
+
+
 def mixture_likelihood(maps: NDArray) -> float:
     """Fit a three-state Gaussian mixture to each map, and return the log-likelihood per voxel, summed over maps.
 
     `maps` (networks, voxels) must have variance 1. A higher value means that they are better separated.
     """
-    observed = NoisyMaps(maps, np.full(len(maps), _NOISE_VARIANCE))
+    observed = NoisyMaps(maps, _noise_variances(maps))
     return float(observed.e_step(observed.fit(3, max_iterations=20))[:, -1].sum() / maps.shape[1])
 
 
@@ -34,35 +44,46 @@ def separate(maps: NDArray) -> NDArray:
     `maps` (networks, voxels) must be nearly separated already. Ordinary ICA forces its maps to be uncorrelated, but
     networks that occupy different voxels are negatively correlated. Each ICA map then holds a little of the other
     networks, and of their effects. This function drops that constraint, and maximises log |det| of the matrix plus the
-    mixtures' log-likelihood by Fisher scoring.
+    mixtures' log-likelihood by Fisher scoring, under a weak prior that the maps stay as they are.
     """
     sample = voxel_sample(maps)
     n_networks, n_voxels = sample.shape
-    noise = np.full(n_networks, _NOISE_VARIANCE)
-    identity = np.eye(n_networks)
-    matrix = np.diag(1 / sample.std(axis=1, dtype=np.float64))
-    observed = NoisyMaps(matrix.astype(maps.dtype) @ sample, noise)
+    noise = _noise_variances(sample)
+    scales = 1 / sample.std(axis=1, dtype=np.float64)
+    sample *= scales[:, None].astype(sample.dtype)
+    matrix = identity = np.eye(n_networks)
+    prior_weight = 1 / (_PRIOR_SD**2 * n_voxels)
+
+    def objective(unmixed: NoisyMaps, unmixing: NDArray) -> float:
+        """Return the log-posterior per voxel of the maps that `unmixing` gives, under the current mixture."""
+        likelihood = unmixed.e_step(mixture)[:, -1].sum() / n_voxels + np.linalg.slogdet(unmixing)[1]
+        return likelihood - prior_weight * np.square(unmixing - identity).sum() / 2
+
+    observed = NoisyMaps(sample, noise)
     mixture = observed.fit(3, max_iterations=20)
     for _ in range(_MAX_STEPS):
         for _ in range(2):
             mixture = mixture.updated(observed.e_step(mixture), noise)
-        likelihood = observed.e_step(mixture)[:, -1].sum() / n_voxels
+        before = objective(observed, matrix)
         # Tweedie's formula gives the score, -d log p / d map, from the posterior mean.
-        score = (observed.maps - observed.expected()) / maps.dtype.type(_NOISE_VARIANCE)
+        score = (observed.maps - observed.expected()) / maps.dtype.type(noise[0])
         gradient = (score @ observed.maps.T).astype(np.float64) / n_voxels
+        gradient += prior_weight * (matrix - identity) @ matrix.T
         # Entries (a, b) and (b, a) share a 2 x 2 Hessian. The floor damps pairs that are nearly Gaussian.
         curvature = np.maximum(np.outer(np.mean(score**2, axis=1), np.mean(observed.maps**2, axis=1)), 1.2)
+        curvature += prior_weight
         direction = (curvature.T * gradient - gradient.T) / (curvature * curvature.T - 1) * (1 - identity)
-        # Shorten the step until the likelihood rises, and stop if it never does.
+        # Shorten the step until the objective rises, and stop if it never does.
         for length in (1, 0.5, 0.25, 0.1):
-            change = identity - length * direction
-            trial = NoisyMaps((change @ matrix).astype(maps.dtype) @ sample, noise)
-            if trial.e_step(mixture)[:, -1].sum() / n_voxels + np.linalg.slogdet(change)[1] > likelihood:
-                matrix = change @ matrix
+            changed = (identity - length * direction) @ matrix
+            trial = NoisyMaps(changed.astype(maps.dtype) @ sample, noise)
+            if objective(trial, changed) > before:
+                matrix = changed
                 observed = trial
                 break
         else:
             break
         if np.abs(direction).max() < 1e-3:
             break
+    matrix = matrix * scales
     return matrix / (matrix.astype(maps.dtype) @ maps).std(axis=1, dtype=np.float64)[:, None]

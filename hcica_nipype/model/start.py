@@ -15,6 +15,12 @@ from hcica_nipype.settings import StartSettings
 
 # The number of copies of the sampled maps that one run of ICA and its likelihood hold in memory.
 _COPIES_OF_THE_SAMPLE = 8
+_SAME_NETWORK = 0.95  # the correlation at which two runs have found the same map
+_AGREEING = 0.6  # the fraction of the first runs that must find the best networks, for no more to be made
+_MOST_ROUNDS = 10
+# A round of runs costs about networks² × sampled voxels, and all rounds together may cost this much.
+_MOST_WORK = 10**8
+_ROUNDING = 1e-4
 
 
 def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
@@ -23,26 +29,51 @@ def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | No
     return components * np.where(skewness(components) < 0, -1, 1).astype(components.dtype)[:, None]
 
 
+def _are_alike(first: NDArray, second: NDArray) -> bool:
+    """Return whether two rotations of the same white maps give the same networks, in any order and with any signs."""
+    return bool(np.abs(first @ second.T).max(axis=1).min() > _SAME_NETWORK)
+
+
 def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator) -> NDArray:
-    """Run ICA from several random rotations, and return the unmixing matrix that the model's likelihood prefers.
+    """Run ICA from several random rotations, and return the best unmixing matrix.
 
     Every third run uses the log-cosh contrast and the others use skewness, as each finds networks that the other
-    misses.
+    misses. The highest maximum of each contrast is kept, and the model's likelihood chooses between those two.
+
+    Real data have several maxima of nearly the same height, and the seed would decide which of them a few runs find. So
+    unless most of the first `n_starts` runs agree with the best, up to ten times as many are made.
     """
     sample = voxel_sample(components)
     whitener = inverse_root(np.cov(sample, bias=True).reshape(len(sample), -1)).T
     white = whitener.astype(sample.dtype) @ sample
-    guesses = rng.standard_normal((n_starts, len(white), len(white)))
+    n_rounds = int(np.clip(_MOST_WORK // (len(white) * white.size), 1, _MOST_ROUNDS))
+    guesses = rng.standard_normal((n_rounds * n_starts, len(white), len(white)))
+    contrasts = [log_cosh_contrast if run % 3 == 1 else skew_contrast for run in range(len(guesses))]
 
-    def run_ica(attempt: int) -> tuple[float, NDArray]:
-        contrast = log_cosh_contrast if attempt % 3 == 1 else skew_contrast
-        rotation = independent_rotation(white, guesses[attempt], contrast)
-        return mixture_likelihood(rotation.astype(white.dtype) @ white), rotation
+    def run_ica(run: int) -> tuple[float, NDArray]:
+        rotation = independent_rotation(white, guesses[run], contrasts[run])
+        distances = contrasts[run](rotation.astype(white.dtype) @ white)[0]
+        return np.abs(distances).sum(), rotation
 
-    candidates = parallel_map(run_ica, range(n_starts), _COPIES_OF_THE_SAMPLE * white.nbytes)
-    # Runs that reach one optimum differ only by rounding, which must not decide among them.
-    best = max(likelihood for likelihood, _ in candidates)
-    return next(rotation for likelihood, rotation in candidates if likelihood > best - 1e-3) @ whitener
+    def best_of(maxima: list[tuple[float, NDArray]]) -> NDArray:
+        finalists = [
+            _first_best([maximum for maximum, own in zip(maxima, contrasts, strict=False) if own is contrast])
+            for contrast in dict.fromkeys(contrasts[: len(maxima)])
+        ]
+        return _first_best([(mixture_likelihood(one.astype(white.dtype) @ white), one) for one in finalists])
+
+    memory = _COPIES_OF_THE_SAMPLE * white.nbytes
+    maxima = parallel_map(run_ica, range(n_starts), memory)
+    best = best_of(maxima)
+    if n_rounds > 1 and sum(_are_alike(best, rotation) for _, rotation in maxima) < _AGREEING * n_starts:
+        best = best_of(maxima + parallel_map(run_ica, range(n_starts, len(guesses)), memory))
+    return best @ whitener
+
+
+def _first_best(candidates: list[tuple[float, NDArray]]) -> NDArray:
+    """Return the first rotation that has the highest score, apart from rounding, which must not decide among them."""
+    highest = max(score for score, _ in candidates)
+    return next(rotation for score, rotation in candidates if score > highest - _ROUNDING)
 
 
 def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
