@@ -155,6 +155,8 @@ class HCICA(BaseEstimator):
         every column of the covariates is used, except for ids.
     adjust_for : str, optional
         Nuisance terms, such as ``"site + age"``. They are fitted, but get no findings or warnings.
+    site : str, optional
+        The column that names each subject's site or scanner. It is adjusted for as a factor, even if it holds numbers.
     model : {"sparse", "published", "dual-regression"}
         "sparse" is this package's hc-ICA, in which effects are zero in most voxels. "published" is the model of Shi
         and Guo. "dual-regression" is a group ICA followed by dual regression.
@@ -239,6 +241,7 @@ class HCICA(BaseEstimator):
         *,
         formula: str | None = None,
         adjust_for: str | None = None,
+        site: str | None = None,
         model: str = Fitting.model,
         e_step: str = Fitting.e_step,
         n_states: int = Fitting.n_states,
@@ -261,6 +264,7 @@ class HCICA(BaseEstimator):
         self.n_components = n_components
         self.formula = formula
         self.adjust_for = adjust_for
+        self.site = site
         self.model = model
         self.e_step = e_step
         self.n_states = n_states
@@ -318,14 +322,14 @@ class HCICA(BaseEstimator):
         seed = _seed_from(self.random_state)
         fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=seed), Fitting)
         with_given_networks(fitting)  # a faulty file is refused before the runs are opened
-        for name in ("formula", "adjust_for"):
+        for name, example in (("formula", "group + age"), ("adjust_for", "group + age"), ("site", "scanner")):
             if getattr(self, name) is not None:
-                _check_text(name, getattr(self, name), "group + age")
+                _check_text(name, getattr(self, name), example)
         dtype = _float_type(self.dtype)
 
         # Match the runs with the covariates, and check all that can be checked before the data are read.
         runs, design, table_notices = read_given(
-            subjects, covariates, confounds, self.formula, self.adjust_for
+            subjects, covariates, confounds, self.formula, self.adjust_for, self.site
         )
         check_model(fitting.model, design)
         cleaning = replace(cleaning, denoise=denoising_of(runs))
@@ -781,6 +785,7 @@ class HCICA(BaseEstimator):
             "auto" if sample.automatic_order else len(analysis.fit.population),
             formula=analysis.design.formula,
             adjust_for=analysis.design.adjust_for,
+            site=analysis.design.site,
             fwhm=sample.cleaning["fwhm"],
             voxel_scaling=sample.cleaning["voxel_scaling"],
             dummy_scans=sample.cleaning.get("dummy_scans", 0),

@@ -53,6 +53,8 @@ class Selection(Settings):
     atlas : str or path, optional
         For parcel series, the name of an atlas in an XCP-D folder, or the image of labels that the series were
         made with.
+    site : str, optional
+        The column that names each subject's site or scanner. It is adjusted for as a factor, even if it holds numbers.
     """
 
     covariates: str | Path | None = option(
@@ -109,6 +111,12 @@ class Selection(Settings):
         "for parcel series: the name of an XCP-D atlas, or the image of labels that the series were made with",
         kind=str,
         metavar="NAME|FILE",
+    )
+    site: str | None = option(
+        None,
+        "the column that names each subject's site or scanner, which is adjusted for as a factor",
+        kind=str,
+        metavar="COLUMN",
     )
 
 

@@ -84,6 +84,11 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
     for name, group in design.groupings.items():
         if name:  # the grouping of visits by subject has no name, and was shown above
             _print_line(f"Blocks:   {counted(group.max() + 1, 'value')} of {name}")
+    if design.site:
+        sizes = Counter(design.covariates[design.site]).values()
+        _print_line(
+            f"Sites:    {len(sizes)} in column {design.site}, with {min(sizes)} to {max(sizes)} {design.unit}s each"
+        )
     _print_line(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )

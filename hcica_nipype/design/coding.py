@@ -19,6 +19,7 @@ from hcica_nipype.design.formula import (
     whole_formula,
 )
 from hcica_nipype.design.notices import design_notices
+from hcica_nipype.design.sites import confounded_with_site, site_column
 from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import (
     category_order,
@@ -39,6 +40,7 @@ def build_design(
     adjust_for: str | None = None,
     *,
     has_visits: bool = False,
+    site: str | None = None,
 ) -> Design:
     """Build the design matrix that a formula describes, and check that its effects can be estimated.
 
@@ -57,6 +59,8 @@ def build_design(
     has_visits
         Whether the rows are visits, with labels such as ``01_ses-pre``. The factor ``session`` is then
         taken from these labels.
+    site
+        The column of sites or scanners. It is a factor, and a nuisance term unless the formula has it.
 
     Raises
     ------
@@ -68,15 +72,17 @@ def build_design(
     row_subjects = [split_unit(label)[0] for label in labels] if has_visits else list(labels)
     if has_visits:
         table_columns = _with_sessions(table_columns, labels)
-    full_formula = whole_formula(formula, adjust_for)
-    parsed = parse_formula(full_formula, [name for name, _ in table_columns])
-    adjusted = adjusted_terms(formula, adjust_for, [name for name, _ in table_columns])
+    column_names = [name for name, _ in table_columns]
+    site = site_column(site, column_names) if site else None
+    full_formula = whole_formula(formula, adjust_for, site)
+    parsed = parse_formula(full_formula, column_names)
+    adjusted = adjusted_terms(formula, adjust_for, site, column_names)
     # Every term needs at least one column, so too small a sample can be refused before any value is read.
     check_freedom(full_formula, len(labels), len(parsed.terms), {})
     notices: list[str] = []
     if has_visits:
         parsed = replace(parsed, factors={SESSION: None} | parsed.factors)
-    covariates, levels = _read_covariates(parsed, dict(table_columns), labels, row_subjects, notices)
+    covariates, levels = _read_covariates(parsed, dict(table_columns), labels, row_subjects, site, notices)
     clusters = {
         name: typed_values(name, dict(table_columns)[name], labels, factor=True) for name in parsed.clusters
     }
@@ -101,6 +107,14 @@ def build_design(
     try:
         check_rank(matrix, columns)
     except InputError as error:
+        if site:
+            others = {
+                _term_label(term): matrix[:, found]
+                for term, found in indices.items()
+                if site not in dict(term)
+            }
+            if confounded := list(confounded_with_site(site, covariates[site], others)):
+                raise InputError(*confounded) from None
         remedy = "Choose sessions that all groups have with --session, or take a term out of the formula."
         causes = confounded_visits(covariates, levels, row_subjects) if has_visits else ()
         raise InputError(*(f"{cause} {remedy}" for cause in causes), *error.problems) from None
@@ -126,6 +140,7 @@ def build_design(
         adjusted=tuple(_term_label(term) for term in indices if frozenset(term) in adjusted),
         has_visits=has_visits,
         clusters=clusters,
+        site=site,
     )
     return replace(design, notices=(*design.notices, *visit_notices(design, parsed)))
 
@@ -166,6 +181,7 @@ def _read_covariates(
     table: Mapping[str, Any],
     units: Sequence[str],
     subjects: Sequence[str],
+    site: str | None,
     notices: list[str],
 ) -> tuple[dict[str, list], dict[str, list[str]]]:
     """Read the covariates that the formula uses, and return their values and each factor's levels.
@@ -183,7 +199,12 @@ def _read_covariates(
                 values = split_covariate(part, column, values, subjects)
             covariates[name] = values
             if len(set(values)) == 1:
-                raise InputError(f"Column {name} is constant: {values[0]!r}. Take it out of the formula.")
+                remedy = (
+                    "There is only one site, so leave --site out"
+                    if name == site
+                    else "Take it out of the formula"
+                )
+                raise InputError(f"Column {name} is constant: {values[0]!r}. {remedy}.")
             if values and isinstance(values[0], str):
                 reference = formula.factors.get(name)
                 sort = session_order_of if name == SESSION else usual_order

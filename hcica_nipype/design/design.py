@@ -54,6 +54,8 @@ class Design:
     has_visits: bool = False
     clusters: dict[str, list[str]] = field(default_factory=dict)
     """The rows' values in each grouping column, which the formula names as ``(1|column)``."""
+    site: str | None = None
+    """The factor that was given with ``--site``, as the table spells it."""
 
     @property
     def unit(self) -> str:
@@ -106,6 +108,14 @@ class Design:
         return self.groups[-1] if self.groupings else np.arange(len(self.units))
 
     @property
+    def sites(self) -> np.ndarray | None:
+        """Return the number of each row's site, counted from 0, or None if no site was given.
+
+        Sites are numbered in the order of their names, whatever the order of the rows and the reference level.
+        """
+        return None if self.site is None else np.unique(self.covariates[self.site], return_inverse=True)[1]
+
+    @property
     def tested_terms(self) -> dict[str, tuple[int, ...]]:
         """Return the column indices of each term that is tested, which is every term but the nuisance terms."""
         return {label: columns for label, columns in self.terms.items() if label not in self.adjusted}
@@ -154,6 +164,7 @@ class Design:
             "adjusted": list(self.adjusted),
             "has_visits": self.has_visits,
             "clusters": {name: list(labels) for name, labels in self.clusters.items()},
+            "site": self.site,
         }
 
     @classmethod
@@ -179,6 +190,7 @@ class Design:
             adjusted=tuple(stored.get("adjusted", ())),
             has_visits=stored.get("has_visits", False),
             clusters={name: list(labels) for name, labels in stored.get("clusters", {}).items()},
+            site=stored.get("site"),
         )
 
 

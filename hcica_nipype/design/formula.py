@@ -71,21 +71,26 @@ def variable_label(column: str, power: int) -> str:
     return column if power == 1 else f"I({column}**{power})"
 
 
-def whole_formula(formula: str, adjust_for: str | None) -> str:
-    """Return the formula with the nuisance terms of `adjust_for` appended, if there are any."""
-    return f"{formula} + {adjust_for}" if adjust_for and adjust_for.strip() else formula
+def whole_formula(formula: str, adjust_for: str | None, site: str | None = None) -> str:
+    """Return the formula with the nuisance terms of `adjust_for` and the factor `site` appended, if there are any."""
+    whole = f"{formula} + {adjust_for}" if adjust_for and adjust_for.strip() else formula
+    return f"{whole} + C({quoted(unquoted(site))})" if site else whole
 
 
-def adjusted_terms(formula: str, adjust_for: str | None, columns: Sequence[str]) -> set[frozenset[Variable]]:
-    """Return the nuisance terms, which are the terms of `adjust_for`. They are fitted but not tested.
+def adjusted_terms(
+    formula: str, adjust_for: str | None, site: str | None, columns: Sequence[str]
+) -> set[frozenset[Variable]]:
+    """Return the nuisance terms: those of `adjust_for`, and `site` unless the formula has it.
 
-    A term of `formula` is still tested if it is also part of an interaction in `adjust_for`. For example, with the
-    formula ``group`` and ``adjust_for="group * site"``, ``group`` is tested.
+    They are fitted but not tested. A term of `formula` is still tested if it is also part of an interaction in
+    `adjust_for`. For example, with the formula ``group`` and ``adjust_for="group * site"``, ``group`` is tested.
     """
-    if whole_formula(formula, adjust_for) == formula:
+    if whole_formula(formula, adjust_for, site) == formula:
         return set()
     of_interest = parse_formula(str(formula), columns, whole=False).terms
-    nuisance = parse_formula(str(adjust_for), columns, whole=False).terms
+    nuisance = parse_formula((adjust_for or "").strip() or "1", columns, whole=False).terms
+    if site and ((site, 1),) not in of_interest:
+        nuisance += (((site, 1),),)
     implied = {frozenset(term) for term in of_interest if any(set(term) < set(other) for other in nuisance)}
     return set(map(frozenset, nuisance)) - implied
 

@@ -20,6 +20,7 @@ class _BuildInputs(StageInputSpec):
     covariates_file = fields.needed_file("a TSV, CSV or xlsx table with a participant_id column")
     formula = traits.Str(mandatory=True, desc='the model formula, such as "group + age"')
     adjust_for = traits.Str(desc="nuisance terms, which are fitted but not tested")
+    site = traits.Str(desc="the column of sites or scanners, which is adjusted for as a factor")
     subjects = traits.List(traits.Str, mandatory=True, desc="labels of the subjects, as given to Whiten")
 
 
@@ -44,7 +45,11 @@ class BuildDesign(Stage):
         inputs = self.inputs
         labels = [label.removeprefix("sub-") for label in inputs.subjects]
         design = design_of_labels(
-            Path(inputs.covariates_file), inputs.formula, labels, fields.given(inputs.adjust_for)
+            Path(inputs.covariates_file),
+            inputs.formula,
+            labels,
+            fields.given(inputs.adjust_for),
+            fields.given(inputs.site),
         )
         return _store(folder, design.to_dict())
 

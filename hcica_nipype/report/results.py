@@ -374,6 +374,7 @@ class FitResults(Results):
             "stability": analysis.stability is not None,
             "networks": analysis.given_names is not None,  # a fit does not know their file
             "adjust_for": analysis.design.adjust_for,
+            "site": analysis.design.site,
             **asdict(asked),
         }
 

@@ -104,11 +104,12 @@ class ModelSpec:
     adjust_for: str | None = None
     drop_missing: bool = False
     questions: Questions = field(default_factory=Questions)
+    site: str | None = None
 
     @property
     def whole(self) -> str:
-        """Return the formula with the nuisance terms of `adjust_for` appended."""
-        return whole_formula(self.formula, self.adjust_for)
+        """Return the formula with the nuisance terms of `adjust_for` and `site` appended."""
+        return whole_formula(self.formula, self.adjust_for, self.site)
 
 
 def are_few(count: int, total: int) -> bool:
@@ -318,7 +319,9 @@ def study_design(
     if has_visits and SESSION in parsed.columns:
         table[SESSION] = _session_factor(kept, tables)
     try:
-        design = build_design(table, model.formula, labels, model.adjust_for, has_visits=has_visits)
+        design = build_design(
+            table, model.formula, labels, model.adjust_for, has_visits=has_visits, site=model.site
+        )
         block_notices = check_blocks(design, list_hypotheses(design, {}))
     except InputError as error:
         # The user may not expect a numeric column to be a factor, and that can be the cause of the error.

@@ -78,7 +78,7 @@ def load_study(
     source = absolute(source)
     labels = tuple(map(str, selection.participant_labels))
     selection = replace(selection, participant_labels=labels, sessions=tuple(map(str, selection.sessions)))
-    model = ModelSpec(formula, selection.adjust_for, selection.drop_missing, questions)
+    model = ModelSpec(formula, selection.adjust_for, selection.drop_missing, questions, selection.site)
     problems = Problems()
     found = FoundRuns()
     denoising = Denoising()

@@ -14,6 +14,7 @@ from statistics import fmean
 from hcica_nipype.design.contrasts import check_questions
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
+from hcica_nipype.design.sites import site_column
 from hcica_nipype.design.units import SESSION, Unit, pooled
 from hcica_nipype.design.words import comma_list, fold, is_number, matches
 from hcica_nipype.errors import InputError, Problems
@@ -68,6 +69,8 @@ def units_and_design(
     needs_motion = uses_motion and not matches(MEAN_FD, all_columns(tables))
     offered = [*tables, motion_table((), problems)] if needs_motion else tables
     with problems.collect():
+        if model.site:  # checked first, or the error would blame the formula
+            site_column(model.site, list(dict.fromkeys([*all_columns(offered), SESSION])))
         if not units:
             # No design can be built, but the formula's errors should be reported together with the runs'.
             formula_of(model.whole, offered, has_sessions=True)

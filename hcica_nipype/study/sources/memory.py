@@ -18,6 +18,7 @@ import pandas as pd
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import parse_formula
+from hcica_nipype.design.sites import site_column
 from hcica_nipype.design.units import SESSION, Unit, visit_label
 from hcica_nipype.design.words import comma_list, is_number
 from hcica_nipype.errors import InputError
@@ -188,13 +189,15 @@ def _row_ids(
     return index if keys or is_text else []
 
 
-def _default_formula(table: Table, session_column: str | None, has_visits: bool) -> str:
-    """Return the formula that is used if none is given: the sum of all columns that are not ids.
+def _default_formula(table: Table, session_column: str | None, has_visits: bool, site: str | None) -> str:
+    """Return the formula that is used if none is given: the sum of all columns but the ids and the `site`.
 
     If the rows are visits, their session is included once, as ``session``.
     """
     terms = []
     for name in table.columns:
+        if site and name == site_column(site, [*table.columns, SESSION]):
+            continue
         values = _texts(table, name)
         is_id = is_named(name, ID_COLUMNS) or (_ID_LIKE_COLUMN.fullmatch(name) and not _repeats(values))
         if not is_id and not (has_visits and name != SESSION and is_named(name, SESSION_COLUMNS)):
@@ -273,14 +276,17 @@ def _design_by_ids(
     return units_and_design(subjects, [matched], model, notices, keep_order=True)
 
 
-def design_of_labels(path: Path, formula: str, labels: Sequence[str], adjust_for: str | None) -> Design:
+def design_of_labels(
+    path: Path, formula: str, labels: Sequence[str], adjust_for: str | None, site: str | None = None
+) -> Design:
     """Build the design from a covariate file, given only the labels of subjects or visits, such as ``01_ses-pre``."""
     if _repeats(labels):
         raise InputError("A subject is listed twice. Give each subject, or each visit, once.")
     table = read_table(path, ID_COLUMNS)
     entries = [Unit(label, (Run(Path(f"sub-{label}"), line=place),)) for place, label in enumerate(labels)]
     notices: list[str] = []
-    _, design = _design_by_ids(entries, table, None, ModelSpec(formula, adjust_for), notices, may_pool=False)
+    model = ModelSpec(formula, adjust_for, site=site)
+    _, design = _design_by_ids(entries, table, None, model, notices, may_pool=False)
     return replace(design, notices=(*notices, *design.notices))
 
 
@@ -397,7 +403,12 @@ def _design_of_list(
 
 
 def read_given(
-    subjects: Any, covariates: Any, confounds: Any, formula: str | None, adjust_for: str | None
+    subjects: Any,
+    covariates: Any,
+    confounds: Any,
+    formula: str | None,
+    adjust_for: str | None,
+    site: str | None = None,
 ) -> tuple[list[Unit], Design, list[str]]:
     """Pair the runs, covariates and confounds that were passed to the estimator, and build their design.
 
@@ -413,7 +424,7 @@ def read_given(
         confounds = _as_dict(confounds)
     keys = list(_by_label(subjects)) if isinstance(subjects, Mapping) else []
     are_visit_keys = bool(keys) and all(Unit.from_label(key).session for key in keys)
-    model = ModelSpec(formula, adjust_for) if formula else None
+    model = ModelSpec(formula, adjust_for, site=site) if formula else None
     if id_column and not are_visit_keys and _is_covariate(table, id_column, model, bool(session_column)):
         id_column = None
 
@@ -430,7 +441,9 @@ def read_given(
     entries = _entries(subjects, confounds, ids or [str(number) for number in range(1, len(frame) + 1)])
     has_visits = are_visit_keys and not set(keys) & set(ids)
     has_visits |= bool(session_column) and (_repeats(ids) or _are_visits(ids))
-    model = model or ModelSpec(_default_formula(table, session_column, has_visits), adjust_for)
+    model = model or ModelSpec(
+        _default_formula(table, session_column, has_visits, site), adjust_for, site=site
+    )
     table = _with_ids(table, ids or [entry.label for entry in entries])
 
     if not keys:
