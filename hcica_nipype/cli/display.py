@@ -13,6 +13,7 @@ from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.engine.plan import Plan
 from hcica_nipype.files import counted
 from hcica_nipype.messages import Message
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.results.tables import Tables
 
@@ -93,8 +94,8 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
     _print_line(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
-    columns = [f"{design.names[column]} ({design.descriptions[column]})" for column in design.tested_columns]
-    _print_line(f"Effects:  {', '.join(columns) or 'none'}")
+    effects = [f"{test.name} ({test.description})" for test in list_hypotheses(design, {})]
+    _print_line(f"Effects:  {', '.join(effects) or 'none'}")
     if design.adjusted:
         _print_line(f"Adjusted: {', '.join(design.adjusted)}")
     for notice in study.notices:

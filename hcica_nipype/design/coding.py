@@ -20,10 +20,13 @@ from hcica_nipype.design.formula import (
 )
 from hcica_nipype.design.notices import design_notices
 from hcica_nipype.design.sites import confounded_with_site, site_column
+from hcica_nipype.design.transforms import Spline, Transform
 from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import (
     category_order,
+    check_transform,
     ordered_levels,
+    score_values,
     session_order_of,
     typed_values,
     usual_order,
@@ -123,6 +126,9 @@ def build_design(
     # Plain numeric covariates are named first, so that in a clash of names they keep the one from the table.
     plain_first = sorted(parts, key=lambda product: not _is_plain_covariate(product))
     names = {product: namer.take(product) for product in plain_first}
+    several = {term: found for term, found in indices.items() if len(found) > 1}
+    term_names = {_term_label(term): namer.take(term) for term in several}
+    splines = [term for term in several if len(term) == 1 and isinstance(term[0][1], Spline)]
     design = Design(
         formula=formula,
         units=labels,
@@ -132,7 +138,7 @@ def build_design(
         descriptions=tuple(_describe(product, levels) for product in parts),
         parts=tuple(parts),
         terms={_term_label(term): found for term, found in indices.items()},
-        term_names={_term_label(term): namer.take(term) for term, found in indices.items() if len(found) > 1},
+        term_names=term_names,
         covariates=covariates,
         levels=levels,
         notices=(*notices, *design_notices(matrix, labels, covariates, levels)),
@@ -141,6 +147,8 @@ def build_design(
         has_visits=has_visits,
         clusters=clusters,
         site=site,
+        joint=tuple(_term_label(term) for term in several if parsed.is_joint(term)),
+        nonlinear_names={_term_label(term): namer.take(term, "Nonlinear") for term in splines},
     )
     return replace(design, notices=(*design.notices, *visit_notices(design, parsed)))
 
@@ -189,22 +197,32 @@ def _read_covariates(
     The reference level comes first. The problems of all columns are raised together in one `InputError`.
     """
     problems = Problems()
-    covariates = {}
+    covariates: dict[str, list] = {}
     levels = {}
-    for name in formula.covariates:
+    scores = formula.scores
+    # A score of one group is read last, when it is known who is in that group.
+    for name in sorted(formula.covariates, key=lambda name: name in scores):
         with problems.collect():
             part, column = formula.split.get(name, (None, name))
-            values = typed_values(column, table[column], units, factor=column in formula.factors)
+            if name not in scores:
+                values = typed_values(column, table[column], units, factor=column in formula.factors)
+            elif scores[name].factor in levels:
+                groups = covariates[scores[name].factor]
+                values = score_values(name, table[name], scores[name], groups, units, notices)
+            else:
+                continue  # the fault of its factor has been reported
             if part:
                 values = split_covariate(part, column, values, subjects)
             covariates[name] = values
-            if len(set(values)) == 1:
+            if len(distinct := set(values) - {None}) == 1:
                 remedy = (
                     "There is only one site, so leave --site out"
                     if name == site
                     else "Take it out of the formula"
                 )
-                raise InputError(f"Column {name} is constant: {values[0]!r}. {remedy}.")
+                raise InputError(f"Column {name} is constant: {distinct.pop()!r}. {remedy}.")
+            for transform in (which for other, which in formula.transforms if other == name):
+                check_transform(name, transform, values, units)
             if values and isinstance(values[0], str):
                 reference = formula.factors.get(name)
                 sort = session_order_of if name == SESSION else usual_order
@@ -218,9 +236,11 @@ def _read_covariates(
     return covariates, levels
 
 
-def _parts(name: str, power: int, levels: Mapping[str, list[str]]) -> list[Part]:
-    """Return what codes one variable in the design: each non-reference level of a factor, or a number's power."""
-    return [(name, level) for level in levels[name][1:]] if name in levels else [(name, power)]
+def _parts(name: str, which: int | Transform, levels: Mapping[str, list[str]]) -> list[Part]:
+    """Return what codes one variable: a factor's non-reference levels, a spline's columns, or the variable itself."""
+    if isinstance(which, Spline):
+        return [(name, replace(which, column=column)) for column in range(1, which.df + 1)]
+    return [(name, level) for level in levels[name][1:]] if name in levels else [(name, which)]
 
 
 def _term_label(term: Term) -> str:
@@ -235,6 +255,8 @@ def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str
     for name, which in product:
         if name in levels:
             differences.append(f"{which} minus {levels[name][0]}")
+        elif isinstance(which, Transform):
+            slopes.append(which.describe(name))
         elif which == 1:
             slopes.append(f"per unit of {name}")
         else:
@@ -252,13 +274,13 @@ class _Namer:
         self.levels = levels
         self.taken: set[str] = set()
 
-    def take(self, product: Sequence[Part]) -> str:
+    def take(self, product: Sequence[Part], suffix: str = "") -> str:
         """Return an unused name for a design column or a term, such as ``groupPatientByAge``.
 
         If the name is already in use, ``V2``, ``V3`` and so on is appended.
         """
         first, *rest = map(self._word, product)
-        stem = name = "By".join([first, *map(capital, rest)])[:120]
+        stem = name = "By".join([first, *map(capital, rest)])[:120] + suffix
         copies = itertools.count(2)
         while name.lower() in self.taken:
             name = f"{stem}V{next(copies)}"
@@ -271,4 +293,6 @@ class _Namer:
         stem = alphanumeric(name) or f"covariate{self.covariates.index(name) + 1}"
         if isinstance(which, str):
             return stem + capital(alphanumeric(which) or f"level{self.levels[name].index(which) + 1}")
+        if isinstance(which, Transform):
+            return which.word(stem)
         return stem + {1: "", 2: "Squared", 3: "Cubed"}.get(which, f"Power{which}")

@@ -13,6 +13,7 @@ import numpy as np
 from hcica_nipype.design.design import Design, Part, centred_part, part_label
 from hcica_nipype.design.estimability import is_storable
 from hcica_nipype.design.subgroups import subgroup_row, subgroup_values
+from hcica_nipype.design.transforms import Log, Only, Spline
 from hcica_nipype.design.words import NUMBER, comma_list, suggest
 from hcica_nipype.errors import InputError, Problems
 
@@ -64,6 +65,11 @@ def _simple_effect(design: Design, weights: np.ndarray, at: dict[str, list]) -> 
                 simple[other] += weights[column] * np.prod(factors)
                 used |= dict(rest).keys()
     if unused := sorted(at.keys() - used):
+        if any(name == unused[0] and isinstance(which, Only) for name, which in _all_parts(design)):
+            raise InputError(
+                f"groups are compared at the mean of {unused[0]}. For a score that is 5 higher, leave out the bar, "
+                f"and add 5 * {unused[0]} to the group that has it."
+            )
         raise InputError(
             f"the formula has no interaction of this effect with {unused[0]}, so it is the same at every value. "
             f"Add one with *, or leave {unused[0]} out."
@@ -120,6 +126,15 @@ def _spellings(design: Design) -> Iterator[tuple[str, Product]]:
             level = re.escape(which)
             yield rf"""{word(name)}\s*\[\s*(?:{word(which)}|"{level}"|'{level}')\s*\]""", product
             yield f"`{re.escape(part_label(part))}`", product
+        elif isinstance(which, Log):
+            yield rf"log\(\s*{word(name)}\s*\)", product
+            continue
+        elif isinstance(which, Spline):
+            if which.column > 1:
+                continue  # one column is enough to recognise the spline, which `_weights` then refuses
+            yield rf"spline\(\s*{word(name)}\s*,[^()]*\)(?:\[[0-9]+\])?", product
+        elif isinstance(which, Only):
+            yield rf"only\(\s*{word(name)}\s*,[^()]*\)", product
         elif which > 1:
             yield rf"I\(\s*{word(name)}\s*(?:\*\*|\^)\s*{which}\s*\)", product
             continue
@@ -258,6 +273,12 @@ def _weights(design: Design, total: Sum) -> np.ndarray:
         raise InputError("a weight is infinite. Use smaller numbers.")
     terms = {_term(design, parts) for parts in design.parts}
     for product in total:
+        for name, which in product:
+            if isinstance(which, Spline):
+                raise InputError(
+                    f"{name} is a spline, which has no single slope. Use its F tests, see the networks at chosen "
+                    f"values with --subgroup, or test another effect at one value by adding '| {name}=VALUE'."
+                )
         if _term(design, product) not in terms:
             label = ":".join(sorted(map(part_label, product)))
             raise InputError(f"the formula has no term for {label}. {suggest(label, design.columns)}")
@@ -311,7 +332,7 @@ def check_questions(
 
     Errors are added to `problems`. A subgroup outside the sample's range of a covariate adds to `notices`.
     """
-    built_in = [*design.names, *design.term_names.values()]
+    built_in = [*design.names, *design.f_test_names]
     for option, names, taken in (("--contrast", contrasts, built_in), ("--subgroup", subgroups, [])):
         uses = Counter(name.lower() for name in [*taken, *names])
         for name in names:
@@ -331,8 +352,8 @@ def check_questions(
         with problems.collect():
             subgroup_row(design, spec)
             for column, (value,) in subgroup_values(design, spec).items():
-                low = min(design.covariates[column])
-                high = max(design.covariates[column])
+                known = [found for found in design.covariates[column] if found is not None]
+                low, high = min(known), max(known)
                 if not low <= value <= high:
                     notices.append(
                         f"Subgroup {name} extrapolates: the sample's {column} is {low:g} to {high:g}. Its maps are "

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from hcica_nipype.design.formula import variable_label
+from hcica_nipype.design.transforms import Transform, as_stored, from_stored
 from hcica_nipype.design.units import split_unit
 
-Part = tuple[str, str | int]
-"""One component of a design column: a covariate's name with a factor level (a string) or a power (an integer)."""
+Part = tuple[str, str | int | Transform]
+"""One component of a design column: a covariate's name, with a factor level (a string), a power or a function."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,13 +38,17 @@ class Design:
     descriptions: tuple[str, ...]
     """What each column's effect means, such as ``patient minus control``."""
     parts: tuple[tuple[Part, ...], ...]
-    """The factor levels and powers of covariates that are multiplied to give each column."""
+    """The factor levels, and the powers and functions of covariates, that are multiplied to give each column."""
     terms: dict[str, tuple[int, ...]]
     """The indices of the columns that code each term of the formula."""
     term_names: dict[str, str]
     """The name in output file names of each term that has several columns, and so gets an F test."""
     covariates: dict[str, list]
-    """The values of each covariate (numbers or factor levels), one for each row."""
+    """The values of each covariate (numbers or factor levels), one for each row.
+
+    Numbers are in the table's units, even if the formula takes their logarithm or a spline. A score that only one
+    group has is None in the other rows.
+    """
     levels: dict[str, list[str]]
     """The levels of each factor, with the reference level first."""
     notices: tuple[str, ...] = ()
@@ -56,6 +61,10 @@ class Design:
     """The rows' values in each grouping column, which the formula names as ``(1|column)``."""
     site: str | None = None
     """The factor that was given with ``--site``, as the table spells it."""
+    joint: tuple[str, ...] = ()
+    """The labels of the terms, such as splines, that are tested only as a whole, and not column by column."""
+    nonlinear_names: dict[str, str] = field(default_factory=dict)
+    """The name in output file names of the F test of each spline's nonlinear part, by the spline's label."""
 
     @property
     def unit(self) -> str:
@@ -126,6 +135,11 @@ class Design:
         return [column for columns in self.tested_terms.values() for column in columns]
 
     @property
+    def f_test_names(self) -> list[str]:
+        """Return the names of all F tests: those of terms with several columns, and of splines' nonlinear parts."""
+        return [*self.term_names.values(), *self.nonlinear_names.values()]
+
+    @property
     def centred(self) -> np.ndarray:
         """Return the design matrix with the mean of each column subtracted."""
         return self.matrix - self.matrix.mean(axis=0)
@@ -150,7 +164,7 @@ class Design:
                     "label": self.columns[index],
                     "name": self.names[index],
                     "description": self.descriptions[index],
-                    "parts": [list(part) for part in self.parts[index]],
+                    "parts": [[name, as_stored(which)] for name, which in self.parts[index]],
                     "values": values.tolist(),
                 }
                 for index, values in enumerate(self.matrix.T)
@@ -165,6 +179,8 @@ class Design:
             "has_visits": self.has_visits,
             "clusters": {name: list(labels) for name, labels in self.clusters.items()},
             "site": self.site,
+            "joint": list(self.joint),
+            "nonlinear_names": dict(self.nonlinear_names),
         }
 
     @classmethod
@@ -180,7 +196,9 @@ class Design:
             columns=tuple(column["label"] for column in columns),
             names=tuple(column["name"] for column in columns),
             descriptions=tuple(column["description"] for column in columns),
-            parts=tuple(tuple((name, which) for name, which in column["parts"]) for column in columns),
+            parts=tuple(
+                tuple((name, from_stored(which)) for name, which in column["parts"]) for column in columns
+            ),
             terms={term["label"]: tuple(term["columns"]) for term in stored["terms"]},
             term_names={term["label"]: term["name"] for term in stored["terms"] if term["name"]},
             covariates={name: list(values) for name, values in stored["covariates"].items()},
@@ -191,6 +209,8 @@ class Design:
             has_visits=stored.get("has_visits", False),
             clusters={name: list(labels) for name, labels in stored.get("clusters", {}).items()},
             site=stored.get("site"),
+            joint=tuple(stored.get("joint", ())),
+            nonlinear_names=dict(stored.get("nonlinear_names", {})),
         )
 
 
@@ -214,13 +234,19 @@ def column_values(product: Sequence[Part], at: Mapping[str, list], sample: Mappi
     return values
 
 
+def rows_at(design: Design, at: Mapping[str, list]) -> np.ndarray:
+    """Return the centred design rows (subjects, columns) of hypothetical subjects with the covariates `at`."""
+    columns = [column_values(product, at, design.covariates) for product in design.parts]
+    return np.column_stack(np.broadcast_arrays(*columns)) - design.matrix.mean(axis=0)
+
+
 def centred_part(part: Part, at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:
     """Compute a level's dummy variable or a covariate's power at the values `at`, minus its mean in `sample`."""
     return _main_effect(part, at, sample) - _main_effect(part, sample, sample).mean()
 
 
 def _main_effect(part: Part, at: Mapping[str, list], sample: Mapping[str, list]) -> np.ndarray:
-    """Compute a factor level's dummy variable, or a numeric covariate's power, at the covariate values `at`.
+    """Compute a factor level's dummy variable, or a number's power or function, at the covariate values `at`.
 
     A covariate that is not in `at` is set to its average in `sample`. Powers above 1 are taken after subtracting the
     sample mean.
@@ -229,6 +255,9 @@ def _main_effect(part: Part, at: Mapping[str, list], sample: Mapping[str, list])
     if isinstance(which, str):
         indicator = np.array([level == which for level in at.get(name, sample[name])], dtype=np.float64)
         return indicator if name in at else indicator.mean(keepdims=True)
-    mean = np.mean(sample[name])
+    in_sample = np.array(sample[name], dtype=np.float64)
+    mean = np.nanmean(in_sample)
     values = np.array(at.get(name, [mean]), dtype=np.float64)
+    if isinstance(which, Transform):
+        return which(values, in_sample)
     return values if which == 1 else (values - mean) ** which

@@ -1,28 +1,40 @@
 """Parse a model formula, such as ``group * age + sex``, into its terms. A formula is never run as code."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
+from hcica_nipype.design.transforms import Log, Only, Spline, Transform
 from hcica_nipype.design.words import fold, matches, quoted, suggest, unquoted
 from hcica_nipype.errors import InputError, Problems
 
-Variable = tuple[str, int]
-"""A table column's name and the power to which it is raised."""
+Variable = tuple[str, int | Transform]
+"""A table column's name, with the power to which it is raised or the function that is applied to it."""
 Term = tuple[Variable, ...]
 """The variables of one term of a formula: one for a main effect, several for an interaction."""
 
 MAX_VARIABLES = 100
 MAX_PRODUCTS = 10
+MAX_SPLINE_DF = 10
 
 _NAME = r"`[^`]+`|[\w.]+"
 _LEVEL = r"""`[^`]*`|"[^"]*"|'[^']*'|[^()`"',=]+"""
+_JOINT = "joint("
+_USAGE = {
+    "spline": f"spline(x, 3), with a column of numbers and 2 to {MAX_SPLINE_DF} degrees of freedom",
+    "log": "log(x), with one column of positive numbers",
+    "only": "only(score, group=level), with the column of the score and the one group that has it",
+}
 _ATOM = re.compile(
     rf"""C\(\s*(?P<factor>{_NAME})\s*
         (?:,\s*(?:ref(?:erence)?\s*=\s*(?P<ref>{_LEVEL})
                  |Treatment\(\s*(?:reference\s*=\s*)?(?P<treatment>{_LEVEL})\s*\))\s*)?\)
       | I\(\s*(?P<base>{_NAME})\s*(?:\*\*|\^)\s*(?P<power>[2-9])\s*\)
       | (?P<part>within|between)\(\s*(?P<changing>{_NAME})\s*\)
+      | log\(\s*(?P<logged>{_NAME})\s*\)
+      | spline\(\s*(?P<curved>{_NAME})\s*,\s*(?:df\s*=\s*)?(?P<df>[0-9]{{1,9}})\s*\)
+      | only\(\s*(?P<score>{_NAME})\s*,\s*(?P<group>{_NAME})\s*==?\s*(?P<level>{_LEVEL})\s*\)
       | \(\s*1\s*\|\s*(?P<cluster>{_NAME})\s*\)
       | (?P<call>[\w.]+)\(
       | (?P<exponent>(?:\*\*|\^)\s*[0-9]+)
@@ -44,6 +56,24 @@ class Formula:
     """The function and the column of each covariate such as ``within(age)``, here ``("within", "age")``."""
     clusters: tuple[str, ...]
     """The grouping columns, such as a family id, that are written as ``(1|column)``."""
+    joint: tuple[Term, ...]
+    """The terms that are written inside ``joint(...)``."""
+
+    @property
+    def transforms(self) -> list[tuple[str, Transform]]:
+        """Return each function such as ``log`` that the formula applies, after the column that it is applied to."""
+        variables = dict.fromkeys(variable for term in self.terms for variable in term)
+        return [(name, which) for name, which in variables if isinstance(which, Transform)]
+
+    @property
+    def scores(self) -> dict[str, Only]:
+        """Return the group of each column that is written as ``only(column, factor=level)``."""
+        return {name: which for name, which in self.transforms if isinstance(which, Only)}
+
+    def is_joint(self, term: Term) -> bool:
+        """Return whether a term is tested only as a whole, because it contains a spline or a ``joint`` term."""
+        has_spline = any(isinstance(which, Spline) for _, which in term)
+        return has_spline or any(set(marked) <= set(term) for marked in self.joint)
 
     @property
     def covariates(self) -> list[str]:
@@ -66,9 +96,11 @@ class Formula:
         return column in self.factors or (column in self.clusters and column not in self.covariate_columns)
 
 
-def variable_label(column: str, power: int) -> str:
-    """Return the label of a column raised to a power: ``age`` for power 1, ``I(age**2)`` for power 2."""
-    return column if power == 1 else f"I({column}**{power})"
+def variable_label(column: str, which: int | Transform) -> str:
+    """Return the label of a power or a function of a column, such as ``age``, ``I(age**2)`` or ``log(age)``."""
+    if isinstance(which, Transform):
+        return which.label(column)
+    return column if which == 1 else f"I({column}**{which})"
 
 
 def whole_formula(formula: str, adjust_for: str | None, site: str | None = None) -> str:
@@ -106,8 +138,10 @@ def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -
         # Formulaic sees only placeholders and operators, so it has nothing to evaluate.
         algebra = _ATOM.sub(reader.placeholder, formula.strip().removeprefix("~"))
         reader.problems.raise_any()
-        terms = _expand(algebra, reader.variables)
+        terms = _expand(algebra.replace(_JOINT, "("), reader.variables)
+        joint = tuple(term for inner in _inside_joint(algebra) for term in _expand(inner, reader.variables))
         if whole:
+            _check_transforms(terms)
             _check_terms(terms, reader)
     except InputError as error:
         # A column name with spaces or symbols causes confusing errors, so the missing backticks are reported
@@ -120,7 +154,7 @@ def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -
             f"write the column {name} in backticks: `{name}`." for name in lack_backticks
         ] or error.problems
         raise InputError(*(f"Formula {formula!r}: {problem}" for problem in problems)) from None
-    return Formula(terms, reader.factors, reader.split, tuple(dict.fromkeys(reader.clusters)))
+    return Formula(terms, reader.factors, reader.split, tuple(dict.fromkeys(reader.clusters)), joint)
 
 
 class _Reader:
@@ -152,10 +186,15 @@ class _Reader:
             return " 1 "
         if atom["other"]:
             raise InputError(f"{atom[0]!r} has no meaning here. Join columns with +, * or :.")
+        if atom[0] == _JOINT:
+            return f" {_JOINT}"
+        if atom["call"] in _USAGE:
+            raise InputError(f"cannot read {atom[0]}...). Write it as {_USAGE[atom['call']]}.")
         if atom["call"]:
             raise InputError(
-                f"cannot read {atom[0]}...). The functions are C(x), C(x, ref=level), I(x**2), within(x) and "
-                "between(x); put anything else in a column of the table."
+                f"cannot read {atom[0]}...). The functions are C(x), C(x, ref=level), I(x**2), log(x), "
+                "spline(x, 3), only(x, group=level), joint(terms), within(x) and between(x); put anything else in a "
+                "column of the table."
             )
         if atom["exponent"]:
             if not atom.string[: atom.start()].rstrip().endswith(")"):
@@ -163,16 +202,29 @@ class _Reader:
             return atom[0]
         if atom["name"] in ("0", "1"):
             return atom[0]
-        column = self._column(unquoted(atom["factor"] or atom["base"] or atom["changing"] or atom["name"]))
+        written = filter(None, atom.group("factor", "base", "changing", "logged", "curved", "score", "name"))
+        column = self._column(unquoted(next(written)))
         if atom["part"]:
             self.split[f"{atom['part']}({column})"] = atom["part"], column
             column = f"{atom['part']}({column})"
         if atom["factor"]:
             self._note_factor(column, atom["ref"] or atom["treatment"])
-        variable = (column, int(atom["power"] or 1))
+        variable = (column, self._transform(atom) or int(atom["power"] or 1))
         if variable not in self.variables:
             self.variables.append(variable)
         return f" v{self.variables.index(variable)} "
+
+    def _transform(self, atom: re.Match[str]) -> Transform | None:
+        """Return the function that a matched piece of a formula applies to its column, if it applies one."""
+        if atom["curved"]:
+            if not 2 <= int(atom["df"]) <= MAX_SPLINE_DF:
+                raise InputError(f"cannot use {atom[0]}. Write it as {_USAGE['spline']}.")
+            return Spline(int(atom["df"]))
+        if atom["score"]:
+            factor = self._column(unquoted(atom["group"]))
+            self._note_factor(factor, None)  # its groups may be coded as numbers
+            return Only(factor, unquoted(atom["level"]))
+        return Log() if atom["logged"] else None
 
     def _column(self, word: str) -> str:
         """Return the table column that a name in the formula refers to. Record a problem unless there is just one."""
@@ -216,6 +268,32 @@ def _expand(algebra: str, variables: list[Variable]) -> tuple[Term, ...]:
     return tuple(sorted(dict.fromkeys(term for term in terms if term), key=len))
 
 
+def _inside_joint(algebra: str) -> Iterator[str]:
+    """Yield what stands in the brackets of each ``joint(...)`` of a formula whose brackets are known to be closed."""
+    for opening in re.finditer(re.escape(_JOINT), algebra):
+        rest = algebra[opening.end() :].replace(_JOINT, "(")
+        depths = accumulate((char == "(") - (char == ")") for char in rest)
+        yield rest[: list(depths).index(-1)]
+
+
+def _check_transforms(terms: tuple[Term, ...]) -> None:
+    """Refuse a column that is used both in a spline or a one-group score and in another way, or a misplaced score."""
+    problems = Problems()
+    variables = dict.fromkeys(variable for term in terms for variable in term)
+    for name, which in variables:
+        label = variable_label(quoted(name), which)
+        if isinstance(which, Spline | Only) and sum(other == name for other, _ in variables) > 1:
+            raise InputError(f"{label} holds the whole effect of {name}. Write it so wherever {name} occurs.")
+        if isinstance(which, Only):
+            if ((which.factor, 1),) not in terms:
+                problems.add(f"{label} needs its groups in the model. Add {quoted(which.factor)}.")
+            if any((name, which) in term and which.factor in dict(term) for term in terms):
+                problems.add(
+                    f"{label} has a slope in one group, so it cannot interact with {which.factor}. Use +."
+                )
+    problems.raise_any()
+
+
 def _check_terms(terms: tuple[Term, ...], reader: _Reader) -> None:
     """Refuse a formula in which an interaction or a power lacks its lower-order terms.
 
@@ -249,6 +327,6 @@ def _lower_order_terms(term: Term) -> list[Term]:
     """Return the terms that are one order below a term: ``a`` and ``b`` for ``a:b``, and ``x`` for ``I(x**2)``."""
     lower_terms = []
     for index, (column, power) in reversed(list(enumerate(term))):
-        lowered = [(column, power - 1)] if power > 1 else []
+        lowered = [(column, power - 1)] if isinstance(power, int) and power > 1 else []
         lower_terms.append((*term[:index], *lowered, *term[index + 1 :]))
     return [lower for lower in lower_terms if lower]

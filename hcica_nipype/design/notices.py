@@ -130,7 +130,7 @@ def design_notices(
     alone_in_level = set()
     for name, values in covariates.items():
         if name not in levels:
-            notices += number_notices(name, values)
+            notices += number_notices(name, [value for value in values if value is not None])
             continue
         notices += level_notices(name, levels[name])
         for level, count in Counter(values).items():

@@ -4,7 +4,8 @@ import re
 
 import numpy as np
 
-from hcica_nipype.design.design import Design, column_values
+from hcica_nipype.design.design import Design, rows_at
+from hcica_nipype.design.transforms import Log, Only
 from hcica_nipype.design.values import MAX_MAGNITUDE
 from hcica_nipype.design.words import find_level, is_number, matches, suggest, unquoted
 from hcica_nipype.errors import InputError
@@ -19,9 +20,13 @@ def subgroup_row(design: Design, spec: str) -> np.ndarray:
     Covariates that are not named are set to the sample's average.
     """
     at = subgroup_values(design, spec)
+    for name, which in (part for product in design.parts for part in product):
+        if isinstance(which, Only) and name in at and not find_level(which.level, at.get(which.factor, [])):
+            raise InputError(
+                f"Subgroup {spec!r}: only one group has {name}. Give it with {which.factor}={which.level}."
+            )
     with np.errstate(invalid="ignore", over="ignore"):
-        values = [column_values(product, at, design.covariates)[0] for product in design.parts]
-    row = np.array(values) - design.matrix.mean(axis=0)
+        row = rows_at(design, at)[0]
     if not design.in_spans(row) <= MAX_MAGNITUDE:
         raise InputError(
             f"Subgroup {spec!r}: it lies too far from the sample to compute its maps. Give values in the table's units."
@@ -60,4 +65,8 @@ def _read_setting(design: Design, word: str, value: str) -> tuple[str, str | flo
         return name, level
     if not is_number(value) or abs(float(value)) > MAX_MAGNITUDE:
         raise InputError(f"{name} needs a number such as 60 or 1.5, not {value!r}.")
+    if float(value) <= 0 and ((name, Log()),) in design.parts:
+        raise InputError(
+            f"the formula has log({name}), so {name} must be above 0. Give it in the table's units."
+        )
     return name, float(value)

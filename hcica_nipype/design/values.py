@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from hcica_nipype.design.transforms import Log, Only, Spline, Transform
 from hcica_nipype.design.words import (
     comma_list,
     find_level,
@@ -71,6 +72,52 @@ def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: boo
         if first != text:
             raise InputError(f"Column {name} has both {first!r} and {text!r}. Spell each level one way.")
     return texts
+
+
+def score_values(
+    name: str, column: Any, only: Only, groups: Sequence[str], subjects: Sequence[str], notices: list[str]
+) -> list:
+    """Check a score that only one group has, and return its value for each member and None for everyone else.
+
+    `groups` has each subject's level of the factor. Values outside the group are ignored, which adds to `notices`.
+    """
+    levels = usual_order(groups)
+    level = find_level(only.level, levels)
+    if level is None:
+        raise InputError(
+            f"{only.label(name)}: {only.factor} has no level {only.level!r}. {suggest(only.level, levels)}"
+        )
+    rows = list(zip(subjects, groups, column, strict=True))
+    cells = {subject: cell for subject, group, cell in rows if group == level}
+    scores = dict(
+        zip(cells, typed_values(name, list(cells.values()), list(cells), factor=False), strict=True)
+    )
+    if ignored := [subject for subject, group, cell in rows if group != level and not _is_missing(cell)]:
+        notices.append(
+            f"{name} is used only where {only.factor} is {level}, and ignored for subjects {comma_list(ignored)}."
+        )
+    return [scores.get(subject) for subject in subjects]
+
+
+def check_transform(name: str, transform: Transform, values: list, subjects: Sequence[str]) -> None:
+    """Refuse a covariate's values if a function such as ``log`` cannot be applied to them."""
+    label = transform.label(quoted(name))
+    if any(isinstance(value, str) for value in values):
+        raise InputError(f"{label} needs numbers, but {name} is a factor. Write {quoted(name)} alone.")
+    if isinstance(transform, Log) and min(values) <= 0:
+        faults = [
+            f"{subject} ({value:g})" for subject, value in zip(subjects, values, strict=True) if value <= 0
+        ]
+        raise InputError(
+            f"{label} needs values above 0, which {name} is not for subjects {comma_list(faults)}. Correct them, or "
+            f"use {quoted(name)} itself or spline({quoted(name)}, 3)."
+        )
+    if isinstance(transform, Spline) and not transform.fits(np.array(values)):
+        raise InputError(
+            f"{label} cannot place {transform.df + 1} knots at different quantiles: {name} has {len(set(values))} "
+            f"different values, or too many subjects share one. Give fewer degrees of freedom, or use {quoted(name)} "
+            f"itself or C({quoted(name)})."
+        )
 
 
 def usual_order(levels: Iterable[str]) -> list[str]:

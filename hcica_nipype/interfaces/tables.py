@@ -123,7 +123,7 @@ class ClusterTables(Stage):
         regions = read_regions(self.inputs.regions_file, space) if self.inputs.regions_file else None
         kind_of_column = plural(space.noun).capitalize()
         outputs: dict[str, list[str]] = {"table_files": [], "corrected_table_files": []}
-        for name, files in self._files(set(analysis.design.term_names.values())).items():
+        for name, files in self._files(set(analysis.design.f_test_names)).items():
             maps = {
                 kind: read_result(
                     path, space, like=analysis.fit.population, probability=kind not in ("z", "effect")

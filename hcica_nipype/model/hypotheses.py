@@ -1,5 +1,6 @@
 """Test contrasts and terms on a fitted model, and predict the maps of subgroups. The model is not fitted again."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -7,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.contrasts import check_questions, contrast_weights
-from hcica_nipype.design.design import Design
+from hcica_nipype.design.design import Design, part_label
 from hcica_nipype.design.subgroups import subgroup_row
+from hcica_nipype.design.transforms import Spline
 from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.layout.chunks import release
@@ -25,9 +27,9 @@ _RELIABLE_DOF = 4
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """This class describes one test of the design: a t contrast, or an F test of a term with several columns.
+    """This class describes one test of the design: a t contrast, or an F test of one or more columns.
 
-    A contrast has `weights` (p,), one for each design column. An F test has no weights, and lists the term's `columns`.
+    A contrast has `weights` (p,), one for each design column. An F test has no weights, and lists its `columns`.
     """
 
     name: str
@@ -46,19 +48,32 @@ class Hypothesis:
 
 
 def _built_in(design: Design) -> list[Hypothesis]:
-    """Return a t contrast for each design column, and an F test for each term that has several columns."""
-    unit_weights = np.eye(len(design.names))
-    hypotheses = list(map(Hypothesis, design.names, design.descriptions, unit_weights))
+    """Return the tests that come with the design: t contrasts of single columns, and then the F tests.
+
+    A term with several columns has an F test, and a spline has a second one for its nonlinear part. The columns of a
+    spline or of a ``joint`` term have no tests of their own.
+    """
+    in_joint_term = {column for term in design.joint for column in design.terms[term]}
+    each_column = map(Hypothesis, design.names, design.descriptions, np.eye(len(design.names)))
+    hypotheses = [hypothesis for column, hypothesis in enumerate(each_column) if column not in in_joint_term]
     for term, name in design.term_names.items():
-        hypotheses.append(Hypothesis(name, f"any effect of {term}", columns=design.terms[term]))
+        columns = design.terms[term]
+        # In a sentence, a spline is just its covariate: "differs with age".
+        topic = ":".join(
+            covariate if isinstance(which, str | Spline) else part_label((covariate, which))
+            for covariate, which in design.parts[columns[0]]
+        )
+        hypotheses.append(Hypothesis(name, f"any effect of {topic}", columns=columns))
+        if term in design.nonlinear_names:  # a spline's first column is its straight line
+            description = f"any effect of {topic} beyond a straight line"
+            hypotheses.append(Hypothesis(design.nonlinear_names[term], description, columns=columns[1:]))
     return hypotheses
 
 
 def list_hypotheses(design: Design, contrasts: Mapping[str, str]) -> list[Hypothesis]:
     """Return all the tests to run: the design's default tests, followed by the user's `contrasts`.
 
-    The defaults are a t contrast for each design column and an F test for each term with several columns. Nuisance
-    terms get none. `contrasts` maps names to expressions.
+    The defaults are those of `_built_in`, but nuisance terms get none. `contrasts` maps names to expressions.
     """
     problems = Problems()
     check_questions(design, contrasts, {}, problems, [])
@@ -111,9 +126,11 @@ def check_blocks(design: Design, hypotheses: Iterable[Hypothesis]) -> list[str]:
 def find_hypothesis(design: Design, text: str) -> Hypothesis:
     """Return the test that `text` names: a name from the output files, a term's label or a contrast expression."""
     hypotheses = {hypothesis.name: hypothesis for hypothesis in _built_in(design)}
-    columns = design.terms.get(text, ())
-    if text in design.term_names:
-        name = design.term_names[text]
+    # A label such as spline(age, 3) may be typed without its space.
+    term = text if text in design.terms else re.sub(r",\s*", ", ", text)
+    columns = design.terms.get(term, ())
+    if term in design.term_names:
+        name = design.term_names[term]
     elif columns:
         name = design.names[columns[0]]
     else:

@@ -197,8 +197,10 @@ def _covariates(design: Design) -> Iterator[tuple[str, str]]:
             summary = "; ".join(f"{level}: {counts[level]}" for level in design.levels[name])
             yield name, f"{summary} (the first is the reference)"
         else:
-            numbers = np.mean(values), np.std(values, ddof=1), min(values), max(values)
-            yield name, "mean {}, SD {}, from {} to {}".format(*map(words.number, numbers))
+            known = [value for value in values if value is not None]
+            numbers = np.mean(known), np.std(known, ddof=1), min(known), max(known)
+            whose = f", in the {len(known)} {design.unit}s of one group" if len(known) < len(values) else ""
+            yield name, "mean {}, SD {}, from {} to {}".format(*map(words.number, numbers)) + whose
 
 
 def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: FigureSet) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from hcica_nipype.model.hypotheses import check_blocks, list_hypotheses
 from hcica_nipype.preprocess.confounds import mean_displacement
 from hcica_nipype.settings import Questions
 from hcica_nipype.study.levels import read_levels
+from hcica_nipype.study.scores import group_with, members, score_advice
 from hcica_nipype.tables.cells import MISSING, Cell, read_covariate
 from hcica_nipype.tables.delimited import LEGACY_ENCODING, UNDECODED
 from hcica_nipype.tables.ids import (
@@ -307,14 +308,18 @@ def study_design(
     problems.raise_any()
 
     labels = [unit.label for unit in kept]
-    table: dict[str, Any] = {name: [by_unit[label] for label in labels] for name, by_unit in values.items()}
+    # Only a score of one group can still lack values, and it holds numbers, so it has no levels to spell or order.
+    table: dict[str, Any] = {
+        name: [by_unit.get(label) for label in labels] for name, by_unit in values.items()
+    }
+    complete = table.keys() - parsed.scores.keys()
     if not any(matched.table.is_file for matched in tables):
-        for name in table:
+        for name in complete:
             table[name] = _as_spelt(table[name], [known[name][label][0] for label in labels])
     for name in sidecar_factors:
         table[name] = pd.Categorical(table[name], usual_order(table[name]), ordered=True)
     # A DataFrame's categorical columns are passed on as they are, to keep the order of their levels.
-    for name in table.keys() & categoricals.keys():
+    for name in complete & categoricals.keys():
         table[name] = categoricals[name].iloc[[known[name][label][0].line for label in labels]]
     if has_visits and SESSION in parsed.columns:
         table[SESSION] = _session_factor(kept, tables)
@@ -343,28 +348,50 @@ def _complete_cells(
     """Collect the table cells that a formula needs, and find the subjects or visits with missing values.
 
     Return the filled cells by column and then by label, and the labels that lack a value in some column. Missing
-    values are reported in `notices` if ``model.drop_missing`` is set, and in `problems` otherwise.
+    values are reported in `notices` if ``model.drop_missing`` is set, and in `problems` otherwise. A score that only
+    one group has is not missing in the other groups.
     """
     has_visits = any(unit.session for unit in units)
+    every_cell: dict[str, dict[str, list[Cell]]] = {}
     known: dict[str, dict[str, list[Cell]]] = {}
-    incomplete: set[str] = set()
     for column in formula.columns:
         if has_visits and column == SESSION:
             continue  # it comes from the visits' labels
-        cells_by_unit = _column_cells(column, units, tables, problems, notices)
+        every_cell[column] = cells_by_unit = _column_cells(column, units, tables, problems, notices)
         markers = missing_markers(cells_by_unit)
         known[column] = {
             label: cells
             for label, cells in cells_by_unit.items()
             if cells and not any(cell.text in markers for cell in cells)
         }
-        missing = [unit for unit in units if unit.label in cells_by_unit and unit.label not in known[column]]
+    texts = {
+        column: {label: cells[0].text for label, cells in found.items()} for column, found in known.items()
+    }
+    if has_visits and SESSION in formula.columns:
+        texts[SESSION] = dict(
+            zip((unit.label for unit in units), map(str, _session_factor(units, tables)), strict=True)
+        )
+
+    incomplete: set[str] = set()
+    for column, cells_by_unit in every_cell.items():
+        lacking = cells_by_unit.keys() - known[column].keys()
+        if column in formula.scores:
+            lacking &= members(formula.scores[column], texts)
+        missing = [unit for unit in units if unit.label in lacking]
         if not missing:
             continue
         incomplete.update(unit.label for unit in missing)
         description = _describe_missing(column, missing, cells_by_unit, tables)
+        group = None if column in formula.scores else group_with(column, texts)
+        advice = f" {score_advice(column, group)}" if group else ""
+        if group and known[column].keys() <= members(group, texts):
+            # Dropping the others would be no remedy, because the factor would be left with one level.
+            problems.add(
+                f"{description}{advice} Or take {group.factor} out, and pass --drop-missing to leave them out."
+            )
+            continue
         if model.drop_missing:
-            notices.append(f"{description} They are dropped.")
+            notices.append(f"{description} They are dropped.{advice}")
             continue
         if not all(cells_by_unit[unit.label] for unit in missing):
             # A whole row is absent, perhaps because the table spells the session differently.
@@ -374,7 +401,7 @@ def _complete_cells(
         if column in formula.clusters:
             remedy += " (a subject without relatives needs a value of its own)"
         noun = "visits" if has_visits else "subjects"
-        problems.add(f"{description} {remedy}, or pass --drop-missing to leave these {noun} out.")
+        problems.add(f"{description} {remedy}, or pass --drop-missing to leave these {noun} out.{advice}")
     return known, incomplete
 
 

@@ -66,7 +66,10 @@ def _number_needed_by(
     for name, (_, source) in formula.split.items():
         if source == column:
             return name
-    if any(name == column and power > 1 for term in formula.terms for name, power in term):
+    for name, transform in formula.transforms:
+        if name == column:
+            return transform.label(name)
+    if any(name == column and power != 1 for term in formula.terms for name, power in term):
         return "a power in the formula"
     word = re.escape(column)
     # This matches the column's name in a contrast or subgroup, and any "[level" or "=value" after it.

@@ -72,6 +72,11 @@ def _association(has_feature: NDArray, design: Design, name: str) -> str | None:
         if len(frequencies) > 1 and np.ptp(frequencies) >= _MIN_FREQUENCY_DIFFERENCE:
             return words
     else:
+        values = values.astype(float)
+        known = ~np.isnan(values)  # only one group may have this score
+        values, has_feature = values[known], has_feature[known]
+        if has_feature.all() or not has_feature.any():
+            return None
         centred = values - values.mean()
         fitted = np.polyval(np.polyfit(centred, has_feature.astype(float), 1), centred)
         dof = 1

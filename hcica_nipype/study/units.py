@@ -189,7 +189,7 @@ def _changing_columns(
     """
     without_value: set[str] = set()
     incomplete: set[str] = set()
-    for column in (name for name in formula.columns if name != SESSION):
+    for column in (name for name in formula.columns if name != SESSION and name not in formula.scores):
         with suppress(InputError):  # the fault is reported when the design is built
             cells = _cells(column, subjects, tables)
             if any(cells.values()):
