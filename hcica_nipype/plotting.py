@@ -211,7 +211,8 @@ def plot_finding(
     -------
     matplotlib.figure.Figure
         For shape, the significant voxels and the subjects' values at their peak; or the whole z map, if no single
-        voxel is significant. For another measure, the subjects' values.
+        voxel is significant. For another measure, the subjects' values. Against a numeric covariate, the values come
+        with the fitted line or curve and its pointwise 95% band.
     """
     results = _results(model, findings)
     rows = _tests(results, contrast, measure)

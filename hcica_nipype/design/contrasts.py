@@ -353,7 +353,8 @@ def check_questions(
             subgroup_row(design, spec)
             for column, (value,) in subgroup_values(design, spec).items():
                 known = [found for found in design.covariates[column] if found is not None]
-                low, high = min(known), max(known)
+                low = min(known)
+                high = max(known)
                 if not low <= value <= high:
                     notices.append(
                         f"Subgroup {name} extrapolates: the sample's {column} is {low:g} to {high:g}. Its maps are "

@@ -15,12 +15,13 @@ from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.report.artists import POINTS_PER_INCH, Chart, Label, TextStyle, chart_grid, strokes
-from hcica_nipype.report.peaks import join_visits, plot_subjects
+from hcica_nipype.report.peaks import groups_of, join_visits, plot_groups, plot_subjects
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.tables import FindingRow, NetworkRow, OverviewRow, Tables, prediction_column
 from hcica_nipype.results.words import shortened, two_decimals, two_digits
+from hcica_nipype.stats.regression import Regression
 
 _MOST_LABELS = 50  # networks; of more, only the groups are labelled
 _MOST_PANELS = 6
@@ -210,15 +211,40 @@ def effects_chart(
     return _matrix_chart(matrix, tested, tables.found(measure, contrast), title, unit)
 
 
+def _residual_covariate(predictions: NDArray, design: Design, effect: Effect) -> NDArray:
+    """Return what the other covariates leave of an effect's covariate, on the scale of its `predictions`.
+
+    An F test has several columns, of which this is the combination that is closest to the predictions.
+    """
+    regression = Regression(design.centred)
+    contrasts = effect.hypothesis.contrasts(len(design.columns))
+    basis = regression.tested_basis(contrasts)
+    if len(contrasts) == 1:
+        return basis[:, 0] / np.sqrt(contrasts[0] @ regression.covariance @ contrasts[0])
+    combination = basis @ (basis.T @ predictions)
+    return combination / combination.std()
+
+
 def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
-    """Plot the covariate against its cross-validated prediction from a measure, such as shape or connectivity."""
+    """Plot a covariate's cross-validated prediction from a measure, such as shape, against the covariate itself.
+
+    Both are adjusted for the other covariates, and nothing is added back, so the points have the title's correlation.
+    """
     assert tables.predictions is not None
-    column = tables.predictions.columns.index(prediction_column(row.contrast, row.measure))
-    plot_subjects(axes, tables.predictions.values[:, column], None, design, effect)
-    axes.set(
-        title=f"Predicted from {row.measure}: r = {two_decimals(row.r_held_out)}",
-        ylabel="held-out prediction",
-    )
+    columns = dict(zip(tables.predictions.columns, tables.predictions.values.T, strict=True))
+    name = prediction_column(row.contrast, row.measure)
+    title = f"Predicted from {row.measure}"
+    observed = columns.get(f"{name}_observed")
+    if observed is None:
+        # Earlier releases did not store the values that r was computed from, so these points do not claim it.
+        observed = _residual_covariate(columns[name], design, effect)
+    else:
+        title += f": r = {two_decimals(row.r_held_out)}"
+    plot_groups(axes, observed, columns[name], groups_of(design, effect))
+    # An F test predicts a combination of its columns, which does not have the covariate's units.
+    scale = "arbitrary units" if effect.is_f else "centred"
+    xlabel = f"observed {shortened(row.contrast, 20)} (adjusted, {scale})"
+    axes.set(title=title, xlabel=xlabel, ylabel="held-out prediction")
 
 
 def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:

@@ -120,7 +120,9 @@ def _pictures_of_finding(
         name = f"prediction-{row.contrast}_{row.measure}"
         yield (
             figures.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
-            f"Each {results.design.unit} is predicted from other people's data, so the effect is not overstated.",
+            f"Each {results.design.unit} is predicted from other people's data, so the effect is not overstated. "
+            "Both axes are adjusted for the other covariates."
+            + (" The observed value is a combination of the term's columns." if effect.is_f else ""),
         )
     if measure_named(row.measure).chart != "maps":
         yield _effects_chart(tables, row.contrast, row.measure, figures)

@@ -74,7 +74,8 @@ def _association(has_feature: NDArray, design: Design, name: str) -> str | None:
     else:
         values = values.astype(float)
         known = ~np.isnan(values)  # only one group may have this score
-        values, has_feature = values[known], has_feature[known]
+        values = values[known]
+        has_feature = has_feature[known]
         if has_feature.all() or not has_feature.any():
             return None
         centred = values - values.mean()

@@ -7,12 +7,14 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
+from hcica_nipype import HCICA
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.contrasts import contrast_weights
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.hypotheses import find_hypothesis, list_hypotheses
+from hcica_nipype.plotting import plot_finding
 from hcica_nipype.study.sources.memory import read_given
 
 SCORE = "group + only(score, group=patient)"
@@ -193,3 +195,30 @@ def test_questions_without_an_answer_are_refused(data, ask, text, message):
     design = build_design(data.assign(y=np.exp(data.y)), f"{SCORE} + spline(age, 3) + log(y)")
     with pytest.raises(InputError, match=message):
         ask(design, text)
+
+
+@pytest.mark.filterwarnings("ignore::hcica_nipype.HCICAWarning")
+def test_a_spline_finds_a_u_that_a_line_misses_in_repeated_visits(tmp_path):
+    rng = np.random.default_rng(0)
+    ages = np.linspace(20, 80, 24).repeat(2)
+    table = pd.DataFrame({"participant_id": np.arange(24).repeat(2), "session": ["a", "b"] * 24, "age": ages})
+    table["relief"] = np.where(table.session == "b", rng.normal(size=48), np.nan)
+    maps = rng.laplace(size=(3, 300))
+    lobe = np.outer([1, 0, 0], np.arange(300) < 30)
+    runs = [
+        rng.normal(size=(60, 3)) @ (maps + 2 * ((age - 50) / 30) ** 2 * lobe) + rng.normal(size=(60, 300))
+        for age in ages
+    ]
+
+    def fitted(term):
+        return HCICA(3, formula=f"{term} + session + only(relief, session=b)").fit(runs, table)
+
+    def found(model):
+        return set(model.findings(measures=["shape"]).table.query("p_adjusted < 0.01").contrast)
+
+    assert found(fitted("age")) == set()
+    fitted("spline(age, 2)").save(tmp_path / "fit.npz")
+    curved = HCICA.load(tmp_path / "fit.npz")
+    assert found(curved) == {"age", "ageNonlinear"}
+    assert plot_finding(curved, contrast="ageNonlinear", measure="shape").axes[-1].get_xlabel() == "age"
+    assert plot_finding(curved, contrast="relief", measure="strength").axes[-1].get_xlabel() == "relief"

@@ -108,6 +108,21 @@ def test_missing_values_are_named_or_dropped(tmp_path):
     assert len(load_study(path, "group").subjects) == 6
 
 
+def test_a_score_of_one_group_is_missing_only_within_that_group(tmp_path):
+    groups = ["control"] * 3 + ["patient"] * 5
+    scores = ["n/a"] * 4 + [11, 14, 12, 19]
+    rows = [[f"0{row + 1}", f"0{row + 1}.nii", groups[row], scores[row]] for row in range(8)]
+    path = study_table(tmp_path, "participant_id bold group score", rows)
+    formula = "group + only(score, group=patient)"
+    (problem,) = problems(path, formula)
+    assert "score is missing for sub-04 (line 5: 'n/a'). Fill in" in problem
+    design = load_study(path, formula, drop_missing=True).design
+    assert design.units == ("01", "02", "03", "05", "06", "07", "08")
+    assert design.matrix[:, 1].tolist() == [0, 0, 0, -3, 0, -2, 5]
+    (problem,) = problems(path, "group + score", drop_missing=True)
+    assert "write only(score, group=patient) in its place" in problem
+
+
 def test_all_problems_come_at_once(tmp_path):
     rows = plain_rows()
     rows[0][3] = "about 30"
