@@ -19,7 +19,7 @@ from hcica_nipype.design.formula import (
     whole_formula,
 )
 from hcica_nipype.design.notices import design_notices
-from hcica_nipype.design.sites import confounded_with_site, site_column
+from hcica_nipype.design.sites import confounded_with_site, site_column, sites_without_a_group
 from hcica_nipype.design.transforms import Spline, Transform
 from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import (
@@ -116,7 +116,11 @@ def build_design(
                 for term, found in indices.items()
                 if site not in dict(term)
             }
-            if confounded := list(confounded_with_site(site, covariates[site], others)):
+            confounded = list(confounded_with_site(site, covariates[site], others))
+            for factor in levels:
+                if {(factor, 1), (site, 1)} in [set(term) for term in indices if len(term) == 2]:
+                    confounded += sites_without_a_group(site, factor, covariates)
+            if confounded:
                 raise InputError(*confounded) from None
         remedy = "Choose sessions that all groups have with --session, or take a term out of the formula."
         causes = confounded_visits(covariates, levels, row_subjects) if has_visits else ()

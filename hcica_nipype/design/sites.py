@@ -1,11 +1,13 @@
 """Find and check the column that says at which site, or on which scanner, each subject was scanned."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
 from hcica_nipype.design.estimability import COLLINEAR
-from hcica_nipype.design.words import matches, suggest, unquoted
+from hcica_nipype.design.values import usual_order
+from hcica_nipype.design.words import comma_list, matches, suggest, unquoted
 from hcica_nipype.errors import InputError
 
 
@@ -17,6 +19,17 @@ def site_column(site: str, columns: Sequence[str]) -> str:
             f"--site must name one column, and there is no column {site!r}. {suggest(site, columns)}"
         )
     return found[0]
+
+
+def sites_without_a_group(site: str, factor: str, covariates: Mapping[str, list]) -> Iterator[str]:
+    """Yield a problem if a site lacks a level of a `factor` whose effect the formula lets differ between sites."""
+    seen = set(zip(covariates[site], covariates[factor], strict=True))
+    pairs = product(usual_order(covariates[site]), usual_order(covariates[factor]))
+    if absent := [f"{level} at {place}" for place, level in pairs if (place, level) not in seen]:
+        yield (
+            f"{factor}:{site} needs every level of {factor} at every site, but there is no {comma_list(absent, 4)}. "
+            "Leave those sites out, or take the interaction out of the model."
+        )
 
 
 def confounded_with_site(site: str, sites: Sequence[str], terms: Mapping[str, np.ndarray]) -> Iterator[str]:

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from commands import run
 
 from hcica_nipype import HCICA
 from hcica_nipype.design.coding import build_design
@@ -67,6 +68,22 @@ def test_the_estimator_keeps_the_site_out_of_its_default_formula_and_restores_it
     loaded = HCICA.load(tmp_path / "fit.npz")
     assert (loaded.site, loaded.formula) == ("Centre", "`group`")
     assert list(loaded.design_) == ["group[b]", "Centre[7]", "Centre[30]"]
+
+
+def test_an_interaction_with_site_names_the_site_that_lacks_a_group():
+    table = TABLE.assign(group=TABLE.group.mask(TABLE.Centre == 7, "a"))
+    with pytest.raises(InputError, match="every level of group at every site, but there is no b at 7"):
+        build_design(table, "group * Centre", site="Centre")
+
+
+def test_the_commands_plan_shows_the_sites_and_each_test(small_study, tmp_path, capsys):
+    table = small_study[1].covariates.assign(scanner=[1, 1, 1, 2, 2, 2, 2, 2])
+    table.to_csv(tmp_path / "table.csv", index=False)
+    options = ["--covariates", tmp_path / "table.csv", "--site", "scanner", "--dry-run"]
+    assert run(small_study[0], tmp_path / "out", *options, formula="spline(score, 2)") == 0
+    plan = capsys.readouterr().out
+    assert "Sites:    2 in column scanner, with 3 to 5 subjects each" in plan
+    assert "Effects:  score (any effect of score), scoreNonlinear (" in plan
 
 
 def test_the_interface_takes_a_site(tmp_path):
