@@ -19,10 +19,14 @@ from hcica_nipype.design.formula import (
     whole_formula,
 )
 from hcica_nipype.design.notices import design_notices
+from hcica_nipype.design.sites import confounded_with_site, site_column, sites_without_a_group
+from hcica_nipype.design.transforms import Spline, Transform
 from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import (
     category_order,
+    check_transform,
     ordered_levels,
+    score_values,
     session_order_of,
     typed_values,
     usual_order,
@@ -39,6 +43,7 @@ def build_design(
     adjust_for: str | None = None,
     *,
     has_visits: bool = False,
+    site: str | None = None,
 ) -> Design:
     """Build the design matrix that a formula describes, and check that its effects can be estimated.
 
@@ -57,6 +62,8 @@ def build_design(
     has_visits
         Whether the rows are visits, with labels such as ``01_ses-pre``. The factor ``session`` is then
         taken from these labels.
+    site
+        The column of sites or scanners. It is a factor, and a nuisance term unless the formula has it.
 
     Raises
     ------
@@ -68,15 +75,17 @@ def build_design(
     row_subjects = [split_unit(label)[0] for label in labels] if has_visits else list(labels)
     if has_visits:
         table_columns = _with_sessions(table_columns, labels)
-    full_formula = whole_formula(formula, adjust_for)
-    parsed = parse_formula(full_formula, [name for name, _ in table_columns])
-    adjusted = adjusted_terms(formula, adjust_for, [name for name, _ in table_columns])
+    column_names = [name for name, _ in table_columns]
+    site = site_column(site, column_names) if site else None
+    full_formula = whole_formula(formula, adjust_for, site)
+    parsed = parse_formula(full_formula, column_names)
+    adjusted = adjusted_terms(formula, adjust_for, site, column_names)
     # Every term needs at least one column, so too small a sample can be refused before any value is read.
     check_freedom(full_formula, len(labels), len(parsed.terms), {})
     notices: list[str] = []
     if has_visits:
         parsed = replace(parsed, factors={SESSION: None} | parsed.factors)
-    covariates, levels = _read_covariates(parsed, dict(table_columns), labels, row_subjects, notices)
+    covariates, levels = _read_covariates(parsed, dict(table_columns), labels, row_subjects, site, notices)
     clusters = {
         name: typed_values(name, dict(table_columns)[name], labels, factor=True) for name in parsed.clusters
     }
@@ -101,6 +110,18 @@ def build_design(
     try:
         check_rank(matrix, columns)
     except InputError as error:
+        if site:
+            others = {
+                _term_label(term): matrix[:, found]
+                for term, found in indices.items()
+                if site not in dict(term)
+            }
+            confounded = list(confounded_with_site(site, covariates[site], others))
+            for factor in levels:
+                if {(factor, 1), (site, 1)} in [set(term) for term in indices if len(term) == 2]:
+                    confounded += sites_without_a_group(site, factor, covariates)
+            if confounded:
+                raise InputError(*confounded) from None
         remedy = "Choose sessions that all groups have with --session, or take a term out of the formula."
         causes = confounded_visits(covariates, levels, row_subjects) if has_visits else ()
         raise InputError(*(f"{cause} {remedy}" for cause in causes), *error.problems) from None
@@ -109,6 +130,9 @@ def build_design(
     # Plain numeric covariates are named first, so that in a clash of names they keep the one from the table.
     plain_first = sorted(parts, key=lambda product: not _is_plain_covariate(product))
     names = {product: namer.take(product) for product in plain_first}
+    several = {term: found for term, found in indices.items() if len(found) > 1}
+    term_names = {_term_label(term): namer.take(term) for term in several}
+    splines = [term for term in several if len(term) == 1 and isinstance(term[0][1], Spline)]
     design = Design(
         formula=formula,
         units=labels,
@@ -118,7 +142,7 @@ def build_design(
         descriptions=tuple(_describe(product, levels) for product in parts),
         parts=tuple(parts),
         terms={_term_label(term): found for term, found in indices.items()},
-        term_names={_term_label(term): namer.take(term) for term, found in indices.items() if len(found) > 1},
+        term_names=term_names,
         covariates=covariates,
         levels=levels,
         notices=(*notices, *design_notices(matrix, labels, covariates, levels)),
@@ -126,6 +150,9 @@ def build_design(
         adjusted=tuple(_term_label(term) for term in indices if frozenset(term) in adjusted),
         has_visits=has_visits,
         clusters=clusters,
+        site=site,
+        joint=tuple(_term_label(term) for term in several if parsed.is_joint(term)),
+        nonlinear_names={_term_label(term): namer.take(term, "Nonlinear") for term in splines},
     )
     return replace(design, notices=(*design.notices, *visit_notices(design, parsed)))
 
@@ -166,6 +193,7 @@ def _read_covariates(
     table: Mapping[str, Any],
     units: Sequence[str],
     subjects: Sequence[str],
+    site: str | None,
     notices: list[str],
 ) -> tuple[dict[str, list], dict[str, list[str]]]:
     """Read the covariates that the formula uses, and return their values and each factor's levels.
@@ -173,17 +201,32 @@ def _read_covariates(
     The reference level comes first. The problems of all columns are raised together in one `InputError`.
     """
     problems = Problems()
-    covariates = {}
+    covariates: dict[str, list] = {}
     levels = {}
-    for name in formula.covariates:
+    scores = formula.scores
+    # A score of one group is read last, when it is known who is in that group.
+    for name in sorted(formula.covariates, key=lambda name: name in scores):
         with problems.collect():
             part, column = formula.split.get(name, (None, name))
-            values = typed_values(column, table[column], units, factor=column in formula.factors)
+            if name not in scores:
+                values = typed_values(column, table[column], units, factor=column in formula.factors)
+            elif scores[name].factor in levels:
+                groups = covariates[scores[name].factor]
+                values = score_values(name, table[name], scores[name], groups, units, notices)
+            else:
+                continue  # the fault of its factor has been reported
             if part:
                 values = split_covariate(part, column, values, subjects)
             covariates[name] = values
-            if len(set(values)) == 1:
-                raise InputError(f"Column {name} is constant: {values[0]!r}. Take it out of the formula.")
+            if len(distinct := set(values) - {None}) == 1:
+                remedy = (
+                    "There is only one site, so leave --site out"
+                    if name == site
+                    else "Take it out of the formula"
+                )
+                raise InputError(f"Column {name} is constant: {distinct.pop()!r}. {remedy}.")
+            for transform in (which for other, which in formula.transforms if other == name):
+                check_transform(name, transform, values, units)
             if values and isinstance(values[0], str):
                 reference = formula.factors.get(name)
                 sort = session_order_of if name == SESSION else usual_order
@@ -197,9 +240,11 @@ def _read_covariates(
     return covariates, levels
 
 
-def _parts(name: str, power: int, levels: Mapping[str, list[str]]) -> list[Part]:
-    """Return what codes one variable in the design: each non-reference level of a factor, or a number's power."""
-    return [(name, level) for level in levels[name][1:]] if name in levels else [(name, power)]
+def _parts(name: str, which: int | Transform, levels: Mapping[str, list[str]]) -> list[Part]:
+    """Return what codes one variable: a factor's non-reference levels, a spline's columns, or the variable itself."""
+    if isinstance(which, Spline):
+        return [(name, replace(which, column=column)) for column in range(1, which.df + 1)]
+    return [(name, level) for level in levels[name][1:]] if name in levels else [(name, which)]
 
 
 def _term_label(term: Term) -> str:
@@ -214,6 +259,8 @@ def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str
     for name, which in product:
         if name in levels:
             differences.append(f"{which} minus {levels[name][0]}")
+        elif isinstance(which, Transform):
+            slopes.append(which.describe(name))
         elif which == 1:
             slopes.append(f"per unit of {name}")
         else:
@@ -231,13 +278,13 @@ class _Namer:
         self.levels = levels
         self.taken: set[str] = set()
 
-    def take(self, product: Sequence[Part]) -> str:
+    def take(self, product: Sequence[Part], suffix: str = "") -> str:
         """Return an unused name for a design column or a term, such as ``groupPatientByAge``.
 
         If the name is already in use, ``V2``, ``V3`` and so on is appended.
         """
         first, *rest = map(self._word, product)
-        stem = name = "By".join([first, *map(capital, rest)])[:120]
+        stem = name = "By".join([first, *map(capital, rest)])[:120] + suffix
         copies = itertools.count(2)
         while name.lower() in self.taken:
             name = f"{stem}V{next(copies)}"
@@ -250,4 +297,6 @@ class _Namer:
         stem = alphanumeric(name) or f"covariate{self.covariates.index(name) + 1}"
         if isinstance(which, str):
             return stem + capital(alphanumeric(which) or f"level{self.levels[name].index(which) + 1}")
+        if isinstance(which, Transform):
+            return which.word(stem)
         return stem + {1: "", 2: "Squared", 3: "Cubed"}.get(which, f"Power{which}")
