@@ -17,7 +17,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model import family_wise, hypotheses
-from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, strengths
+from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, unaffected_networks
 from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.model.layout.passes import Allocate
@@ -267,17 +267,20 @@ def fit(
 
     Pass `given_names` if those maps are networks that the user supplied. `start_settings` is only stored.
     """
+    given = given_names is not None
     fitted = estimate(
         stack,
         design,
         start,
         settings,
         smoothers=_smoothers(sample),
-        given=given_names is not None,
+        given=given,
         allocate=allocate,
         checkpoint=checkpoint,
     )
-    fitted = completed(fitted, stack, design, start, sample.noun, is_automatic=sample.automatic_order)
+    fitted = completed(
+        fitted, stack, design, start, sample.noun, is_automatic=sample.automatic_order, given=given
+    )
     if design.tested_terms:
         unsafe = scaling_warnings(
             sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
@@ -348,12 +351,14 @@ def transform(
 
 
 def new_strengths(analysis: Analysis, maps: NDArray, courses: Sequence[NDArray]) -> NDArray:
-    """Return new subjects' strengths (subjects, networks), relative to the fit's mean and its reference networks.
+    """Return new subjects' strengths (subjects, networks), relative to the mean of the fit's subjects.
 
     `maps` (subjects, networks, voxels) and `courses` come from `transform`.
     """
     in_the_fit = log_amplitudes(analysis.fit)
-    reference = strengths(in_the_fit, analysis.design)[1]
+    reference = list(range(in_the_fit.shape[1]))
+    if analysis.fit.values_follow_design:
+        reference = unaffected_networks(in_the_fit, analysis.design)
     of_new_subjects = replace(analysis.fit, unmixed=maps.swapaxes(0, 1), time_courses=list(courses))
     return relative_to(log_amplitudes(of_new_subjects), in_the_fit.mean(axis=0), reference)
 

@@ -637,9 +637,10 @@ class HCICA(BaseEstimator):
             The family-wise error rate of the whole study.
         template : path, optional
             Known maps or an atlas, after which the networks are named. Their names come from a table beside it.
-        findings_test : {"combined", "peak"}
-            "combined" first tests each measure as a whole, and then its networks or pairs. It finds both effects
-            that are spread out and local ones. "peak" only asks whether one voxel, network or pair stands out.
+        findings_test : {"pooled", "combined", "peak"}
+            "pooled" first tests whether a covariate matters in all measures together, then each measure as a whole,
+            and then its networks or pairs. "combined" leaves out the first step. "peak" only asks whether one voxel,
+            network or pair stands out.
         measures : sequence of str
             What to test: any of "shape" (a network's map), "strength" (the amplitude of its time course, relative to
             the other networks), "connectivity" and "spectrum".

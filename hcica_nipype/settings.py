@@ -324,9 +324,10 @@ class Questions(Settings):
     fwe_fit_tail : bool
         Whether family-wise p-values below 0.1 come from a curve fitted to the tail of the null distribution. That
         needs fewer permutations.
-    findings_test : {"combined", "peak"}
-        "combined" first tests each measure as a whole, and then its networks or pairs. It finds both effects that
-        are spread out and local ones. "peak" only asks whether one voxel, network or pair stands out.
+    findings_test : {"pooled", "combined", "peak"}
+        "pooled" first tests whether a covariate matters in all measures together, then each measure as a whole, and
+        then its networks or pairs. "combined" leaves out the first step. "peak" only asks whether one voxel, network
+        or pair stands out.
     measures : tuple of str
         What the findings test: any of "shape", "strength", "connectivity" and "spectrum". The default is the first
         three.
@@ -389,9 +390,10 @@ class Questions(Settings):
         False, "fit a curve to the tail of the null distribution, so that fewer permutations are needed"
     )
     findings_test: str = option(
-        "combined",
-        "combined finds both spread-out and local effects; peak looks only for single voxels, networks or pairs",
-        choices=("combined", "peak"),
+        "pooled",
+        "pooled tests all measures together, then each, then its networks; combined leaves out the first step; peak "
+        "looks only for single voxels, networks or pairs",
+        choices=("pooled", "combined", "peak"),
     )
     measures: tuple[str, ...] = option(
         DEFAULT_MEASURES,

@@ -44,19 +44,18 @@ def relative_to(amplitudes: NDArray, usual: NDArray, reference: list[int]) -> ND
     return relative
 
 
-def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
-    """Return each network's strength (subjects, q), and the indices of the reference networks.
+def unaffected_networks(amplitudes: NDArray, design: Design) -> list[int]:
+    """Return the indices of the networks whose log `amplitudes` (subjects, q) no covariate clearly changes.
 
-    Strength is a network's log amplitude relative to the median of the subject's reference networks. That removes noise
-    and file scaling, which change all of a subject's amplitudes together. Networks with a clear covariate effect on
-    amplitude are dropped from the reference one at a time, because they would shift the median and so give the other
-    networks a false effect.
+    Strength is relative to the median of a subject's networks, so an effect on one network shifts that median and gives
+    the others a false effect. Networks with a clear effect are therefore dropped from the median one at a time, as long
+    as two remain.
     """
     reference = list(range(amplitudes.shape[1]))
     while True:
         relative = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
         if len(reference) <= _FEWEST_IN_REFERENCE or not design.terms:
-            return relative, reference
+            return reference
         regression = regression_for_outcomes(relative[:, reference], design)
         estimates = regression.fit(relative[:, reference])
         p = np.empty((len(design.terms), len(reference)))
@@ -64,5 +63,5 @@ def strengths(amplitudes: NDArray, design: Design) -> tuple[NDArray, list[int]]:
             f, dof = term_f(regression, estimates, columns)
             row[:] = special.fdtrc(len(columns), dof, f)
         if p.min() * p.size > _EFFECT_ALPHA:
-            return relative, reference
+            return reference
         del reference[np.argmin(p.min(axis=0))]

@@ -11,6 +11,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.files import plural
 from hcica_nipype.model.amplitudes import log_amplitudes
 from hcica_nipype.model.layout.chunks import release
+from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.result import Fit
 from hcica_nipype.model.sparse.evidence import critical_f
 from hcica_nipype.model.stack import Stack, most_networks
@@ -25,6 +26,7 @@ _VOXELS_PER_DIMENSION = 2
 # Subjects' maps are mostly noise if they correlate with the population maps by less than this.
 _POOR_CORRELATION = 0.75
 _FEWEST_VOXELS = 10
+_NEGATIVE_SKEW = -0.25  # a map with a lower skewness has its network in its negative values
 _SUBJECTS_AT_A_TIME = 32
 # Two networks' effects overlap if they share this fraction of the smaller set of significant voxels.
 _OVERLAP_FRACTION = 0.25
@@ -205,6 +207,11 @@ def diagnose(fit: Fit, design: Design, stack: Stack, noun: str, *, is_automatic:
         warnings.append(f"The fit did not converge in {len(fit.change)} iterations. {advice}")
     if fit.settings.model == "sparse" and not is_automatic:
         warnings += _too_many_networks(fit, stack, noun)
+    if negative := np.flatnonzero(skewness(fit.population) < _NEGATIVE_SKEW).tolist():
+        warnings.append(
+            f"The largest values of {_networks(negative)} are negative. A given map keeps its sign, and the tests take "
+            "its positive values for the network. If the network lies in the negative values, give the map times -1."
+        )
     if not design.tested_terms:
         return tuple(warnings)
     if fit.settings.model == "published":

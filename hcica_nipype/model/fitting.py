@@ -8,8 +8,10 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.parallel import one_blas_thread
+from hcica_nipype.model.courses import courses_of, courses_of_expected_maps
 from hcica_nipype.model.diagnostics import diagnose
 from hcica_nipype.model.dual_regression import fit_dual_regression
+from hcica_nipype.model.fine_covariance import fine_covariance
 from hcica_nipype.model.hypotheses import check_model
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.published import fit_published
@@ -17,7 +19,6 @@ from hcica_nipype.model.result import Checkpoint, Fit
 from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.sparse.fitting import fit_sparse, shrunk_effects
 from hcica_nipype.model.stack import Stack
-from hcica_nipype.model.unbiased_courses import unbiased_courses
 from hcica_nipype.settings import FitSettings
 
 
@@ -49,14 +50,27 @@ def estimate(
 
 @one_blas_thread
 def completed(
-    fit: Fit, stack: Stack, design: Design, start: NDArray, noun: str, *, is_automatic: bool = False
+    fit: Fit,
+    stack: Stack,
+    design: Design,
+    start: NDArray,
+    noun: str,
+    *,
+    is_automatic: bool = False,
+    given: bool = False,
 ) -> Fit:
-    """Finish a fit: shrink the sparse model's effects, and add the unbiased time courses and the warnings.
+    """Finish a fit: shrink the sparse model's effects, and add what the findings need and the warnings.
 
     `noun` is the warnings' word for a column of the data, such as "voxel" or "parcel". `is_automatic` says that the
-    number of networks was chosen from the data.
+    number of networks was chosen from the data, and `given` that the user supplied the networks.
     """
     if fit.settings.model == "sparse":
         fit = replace(fit, effects=shrunk_effects(fit, design))
-    fit = replace(fit, unbiased_courses=unbiased_courses(stack, start))
+        if fit.effects.any():
+            courses = courses_of_expected_maps(stack, fit.population, fit.effects, design.centred)
+            fit = replace(fit, guard_courses=courses)
+    else:
+        fit = replace(fit, unbiased_courses=courses_of(stack, start))
+    if not given:  # given networks may be only a few of those that the group's components hold
+        fit = replace(fit, fine=fine_covariance(stack, fit.population))
     return replace(fit, warnings=diagnose(fit, design, stack, noun, is_automatic=is_automatic))

@@ -8,17 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.parallel import one_blas_thread
+from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.model.ica import nearest_orthogonal
 from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.published import whitening_gains
 from hcica_nipype.model.result import Fit
-from hcica_nipype.model.sparse.alignment import Population, time_courses
+from hcica_nipype.model.sparse.alignment import Population, implied_courses
 from hcica_nipype.model.stack import Stack
 
 
-def _unmix_sparse(stack: Stack, population: NDArray) -> tuple[NDArray, NDArray]:
+def _unmix_sparse(stack: Stack, population: NDArray, fit: Fit) -> tuple[NDArray, NDArray]:
     """Return a new subject's maps and time courses, computed as in the sparse model's first stage.
 
     The second stage (the refit) needs the subject's covariates, and is left out.
@@ -28,7 +29,8 @@ def _unmix_sparse(stack: Stack, population: NDArray) -> tuple[NDArray, NDArray]:
     k = stack.n_dimensions
     unmixing = Population(chunks, *covariance_with(stack, chunks, k)).unmixing(stack)
     maps = unmixing[0] @ from_chunks(stack.data[:, 0, :k], stack.n_voxels) + means
-    return maps, time_courses(stack, unmixing)[0]
+    courses = implied_courses(stack, unmixing) if fit.values_follow_design else courses_of(stack, population)
+    return maps, courses[0]
 
 
 def _unmix_published(stack: Stack, population: NDArray, fit: Fit) -> tuple[NDArray, NDArray]:
@@ -72,7 +74,7 @@ def unmix_subject(stack: Stack, fit: Fit, has_signal: NDArray) -> tuple[NDArray,
         (courses,), unmixed = two_stages(stack, group_maps, np.empty)
         maps = unmixed[:, 0]
     else:
-        maps, courses = _unmix_sparse(stack, population)
+        maps, courses = _unmix_sparse(stack, population, fit)
     all_voxels = fit.population.copy()
     all_voxels[:, has_signal] = maps
     return all_voxels, courses

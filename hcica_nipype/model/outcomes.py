@@ -46,9 +46,12 @@ class OutcomeTest:
     p: NDArray
     dof: float
 
-    def margin(self) -> NDArray:
-        """Return half the width of each effect's 95% confidence interval."""
-        return special.stdtrit(self.dof, (1 + _CONFIDENCE) / 2) * self.error
+    def margin(self, chosen_among: float = 1) -> NDArray:
+        """Return half the width of each effect's 95% confidence interval.
+
+        If an effect will be `chosen_among` several, the intervals are widened so that they hold for all together.
+        """
+        return special.stdtrit(self.dof, 1 - (1 - _CONFIDENCE) / (2 * chosen_among)) * self.error
 
     def detectable(self, level: NDArray | float, among: NDArray | slice = slice(None)) -> NDArray:
         """Return the smallest effect that a two-sided test at significance `level` detects with 80% power.
@@ -64,10 +67,10 @@ class OutcomeModel:
 
     def __init__(self, outcome: Outcome, design: Design) -> None:
         given = outcome.covariance
-        self._regression = (
+        self.regression = (
             regression_for_design(design, given) if given else regression_for_outcomes(outcome.values, design)
         )
-        self._estimates = self._regression.fit(outcome.values)
+        self._estimates = self.regression.fit(outcome.values)
         self._trend = outcome.trend
         self._has_blocks = bool(design.groupings)
         self._noises: dict[Hypothesis | None, Noise] = {}
@@ -79,16 +82,14 @@ class OutcomeModel:
         # With independent units, all tests have the same error variance.
         key = hypothesis if self._has_blocks else None
         if key not in self._noises:
-            noise = self._regression.noise(
-                self._estimates, hypothesis.contrasts(len(self._estimates.effects))
-            )
+            noise = self.regression.noise(self._estimates, hypothesis.contrasts(len(self._estimates.effects)))
             self._noises = {key: noise if self._trend is None else moderate(noise, self._trend)}
         return self._noises[key]
 
     def p_values(self, hypothesis: Hypothesis) -> NDArray:
         """Return only the p-values (n,) of a contrast or an F test. This is faster than `test`."""
         contrasts = hypothesis.contrasts(len(self._estimates.effects))
-        factor = self._regression.cholesky_factor(contrasts)
+        factor = self.regression.cholesky_factor(contrasts)
         noise = self._noise(hypothesis)
         f = noise.f(np.linalg.inv(factor) @ contrasts @ self._estimates.effects)
         return f_tail(f, len(contrasts), noise.dof)
@@ -101,8 +102,8 @@ class OutcomeModel:
         estimates = self._estimates if effects is None else replace(self._estimates, effects=effects)
         noise = self._noise(hypothesis)
         if hypothesis.weights is None:
-            f = f_test(self._regression, estimates, hypothesis.columns, noise)
+            f = f_test(self.regression, estimates, hypothesis.columns, noise)
             unknown = np.full(len(f["p"]), np.nan)
             return OutcomeTest(unknown, unknown, f["z"], f["p"], noise.dof)
-        t = t_test(self._regression, estimates, hypothesis.weights, noise)
+        t = t_test(self.regression, estimates, hypothesis.weights, noise)
         return OutcomeTest(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], noise.dof)

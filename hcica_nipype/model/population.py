@@ -88,11 +88,13 @@ def summarise(
     design: Design,
     courses: list[NDArray],
     settings: FitSettings,
+    observed: NoisyMaps | None = None,
 ) -> Fit:
     """Build a `Fit` from the subjects' maps `unmixed` (q, subjects, voxels).
 
-    The population maps and the effects are least-squares estimates, with each network's subject weights from
-    `covariances`. A Gaussian mixture is then fitted to the population maps, to give the probabilities of activation.
+    The effects are least-squares estimates, with each network's subject weights from `covariances`. So are the
+    population maps, unless they are given as `observed`. A Gaussian mixture is then fitted to the population maps, to
+    give the probabilities of activation.
     """
     q, _, n_voxels = unmixed.shape
     variance = np.empty(q)
@@ -110,13 +112,13 @@ def summarise(
 
     over_networks(regress, range(q), unmixed)
     # A population map is a mean, so its noise variance is the subjects' variance over their effective number.
-    observed = NoisyMaps(population, variance / counts)
+    observed = observed or NoisyMaps(population, variance / counts)
     mixture = observed.fit(settings.n_states)
     observed.subspace = settings.e_step == "subspace"
     observed.e_step(mixture)
     return Fit(
         settings=settings,
-        population=population,
+        population=observed.maps,
         activation=observed.activation(),
         effects=effects,
         unmixed=unmixed,

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.fine_covariance import FineCovariance
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.regression import Regression
@@ -107,16 +108,29 @@ class Fit:
     It is empty if they are independent.
     """
     unbiased_courses: list[NDArray] = field(default_factory=list)
-    """Time courses that do not depend on the design and are corrected for noise.
+    """Time courses that do not depend on the design and are corrected for noise, if `time_courses` are not such.
 
-    They have the shapes of `time_courses`, and the overall test of each measure uses them. Fits saved before format 4
-    have none.
+    The overall test of each measure uses them. The sparse model needs none, and fits saved before format 4 have none.
     """
+    guard_courses: list[NDArray] = field(default_factory=list)
+    """The time courses of each subject's expected maps, if the sparse model found any effect on shape.
+
+    A change of shape does not leak into them. They are never reported, but a finding must hold in them too.
+    """
+    fine: FineCovariance = field(default_factory=FineCovariance)
+    """The covariances that the pooled test adds to the measures. Given networks, and formats before 5, have none."""
+    values_follow_design: bool = False
+    """Whether the fit was saved before format 5, when the design entered the strengths and the sparse time courses."""
     group_maps: NDArray = field(default_factory=lambda: np.empty(0))
     """The group maps (q, V) that dual regression used, which are needed to unmix new subjects.
 
     Other models, and fits saved before format 4, have none.
     """
+
+    @property
+    def has_unbiased_courses(self) -> bool:
+        """Return whether the fit has time courses that are fit for the overall tests. Formats before 4 have none."""
+        return bool(self.unbiased_courses) or not self.values_follow_design
 
     def covariance(self, network: int) -> Covariance:
         """Return the working covariance of the subjects or visits in one network: their weights, and any dependence."""

@@ -152,6 +152,7 @@ class _Sample:
             terms={},
             has_visits=False,
             clusters={},
+            site=None,
         )
 
     def _effects(self, subject_maps: Callable[[int], NDArray]) -> NDArray:

@@ -79,6 +79,12 @@ class Stack:
         """Return how many of each subject's principal components the group ICA and the sparse model use."""
         return min(self.means.shape[1], _model_dimensions(self.room, self.n_voxels))
 
+    @property
+    def noise_floors(self) -> NDArray:
+        """Return each subject's smallest eigenvalue (subjects,) among the `n_dimensions` that the models use."""
+        values = self.eigenvalues[:, : self.n_dimensions]
+        return np.where(values > 0, values, np.inf).min(axis=1)
+
 
 def most_networks(n_voxels: int, ranks: Sequence[int] | NDArray) -> int:
     """Return the largest number of networks that leaves the median subject two dimensions per network.

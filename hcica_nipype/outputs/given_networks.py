@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.model.mixture import skewness
 from hcica_nipype.outputs.naming import describe_networks
 from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
 from hcica_nipype.settings import MAX_NETWORKS, Fitting
@@ -30,8 +29,6 @@ from hcica_nipype.study.records import Sample
 _LEAST_EIGENVALUE = 1e-4
 # A network gets a notice if less than this fraction of it lies inside the mask.
 _LEAST_INSIDE = 1 / 3
-# A map with a lower skewness has its sign flipped, so that the network is positive.
-_NEGATIVE_SKEW = -0.25
 
 
 def _is_fit(path: str | Path) -> bool:
@@ -169,7 +166,7 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
 def read_networks(path: str | Path, sample: Sample, count: int | None = None) -> tuple[NDArray, list[str]]:
     """Read and check the user's networks. Return their maps (networks, voxels), and their names, which may be empty.
 
-    The maps are centred and scaled to variance 1, and a map with a clearly negative skew is flipped. `count` is the
+    The maps are centred and scaled to variance 1, and keep their signs. `count` is the
     number of networks for which the subjects' data were reduced, and the file must have that many.
     """
     maps, names = _read(path, sample)
@@ -191,7 +188,6 @@ def read_networks(path: str | Path, sample: Sample, count: int | None = None) ->
             "its map out). Or give the file as --template, to name the networks of a group ICA."
         )
     maps /= maps.std(axis=1, keepdims=True)
-    maps[skewness(maps) < _NEGATIVE_SKEW] *= -1
     if np.linalg.eigvalsh(maps @ maps.T / maps.shape[1])[0] < _LEAST_EIGENVALUE:
         raise InputError(
             f"{path}: within the mask, one network is a mix of the others. Give a copy of the file without it."

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from hcica_nipype import __version__
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
+from hcica_nipype.model.fine_covariance import FineCovariance
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.result import FirstStage, Fit
@@ -19,7 +20,7 @@ from hcica_nipype.settings import FitSettings
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.study.records import Sample, SubjectRecord
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 """The version of the fit.npz format. Raise it whenever the content changes, and keep older versions readable."""
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
@@ -35,6 +36,7 @@ _ARRAYS = (
     "log_likelihood",
     "change",
 )
+_COURSES = ("time_courses", "unbiased_courses", "guard_courses")
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,7 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "start_settings": analysis.start_settings,
         "given_names": analysis.given_names,
         "converged": fit.converged,
+        "values_follow_design": fit.values_follow_design,
         "warnings": list(fit.warnings),
         "design": analysis.design.to_dict(),
         "sample": sample,
@@ -108,13 +111,10 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
     arrays |= {name: getattr(fit, name) for name in _ARRAYS}
     arrays |= {f"mixture_{name}": value for name, value in vars(fit.mixture).items()}
     arrays |= {f"blind_{name}": value for name, value in vars(fit.first_stage).items()}
-    arrays |= {
-        "time_courses": np.concatenate(fit.time_courses),
-        "variance_explained": analysis.variance_explained,
-    }
+    arrays |= {f"fine_{name}": value for name, value in vars(fit.fine).items()}
+    arrays |= {name: np.concatenate(courses) for name in _COURSES if (courses := getattr(fit, name))}
+    arrays["variance_explained"] = analysis.variance_explained
     arrays |= {f"stability_{name}": value for name, value in (analysis.stability or {}).items()}
-    if fit.unbiased_courses:
-        arrays["unbiased_courses"] = np.concatenate(fit.unbiased_courses)
     if fit.group_maps.size:
         arrays["group_maps"] = fit.group_maps
     if fit.shared.size:
@@ -134,7 +134,9 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
 
     With `mapped`, the subjects' maps stay on disk until they are used.
     """
-    header, arrays = read_archive(path, _KIND, mapped=["responses", "blind_maps"] if mapped else [])
+    header, arrays = read_archive(
+        path, _KIND, mapped=["responses", "blind_maps", "fine_covariances"] if mapped else []
+    )
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
             f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
@@ -148,21 +150,20 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         arrays["blind_doubtful"] = np.ones((len(arrays["blind_networks"]), len(arrays["effects"])), bool)
     sample = sample_from_parts(header["sample"], arrays)
     ends = np.cumsum([subject.n_kept for subject in sample.subjects])
-    unbiased_courses = []
-    if "unbiased_courses" in arrays:
-        unbiased_courses = np.split(arrays["unbiased_courses"], ends[:-1])
+    stored: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
+    stored |= {name: np.split(arrays[name], ends[:-1]) for name in _COURSES if name in arrays}
     fit = Fit(
         settings=FitSettings(**header["settings"]),
         unmixed=arrays["responses"],
         mixture=Mixture(**named("mixture_")),
         first_stage=FirstStage(**named("blind_")),
-        time_courses=np.split(arrays["time_courses"], ends[:-1]),
-        unbiased_courses=unbiased_courses,
+        fine=FineCovariance(**named("fine_")),
+        values_follow_design=header.get("values_follow_design", True),
         shared=arrays.get("shared_variances", np.empty(0)),
         group_maps=arrays.get("group_maps", np.empty(0)),
         converged=header["converged"],
         warnings=tuple(header["warnings"]),
-        **{name: arrays[name] for name in _ARRAYS},
+        **stored,
     )
     scores = named("stability_")
     design = Design.from_dict(header["design"])

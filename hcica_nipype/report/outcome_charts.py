@@ -19,7 +19,15 @@ from hcica_nipype.report.peaks import groups_of, join_visits, plot_groups, plot_
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
 from hcica_nipype.results.measures import measure_named
-from hcica_nipype.results.tables import FindingRow, NetworkRow, OverviewRow, Tables, prediction_column
+from hcica_nipype.results.tables import (
+    ALL_MEASURES,
+    OBSERVED,
+    FindingRow,
+    NetworkRow,
+    OverviewRow,
+    Tables,
+    prediction_column,
+)
 from hcica_nipype.results.words import shortened, two_decimals, two_digits
 from hcica_nipype.stats.regression import Regression
 
@@ -60,7 +68,7 @@ def _ticks(networks: Sequence[NetworkRow]) -> tuple[list[float], list[str], list
 def overview_chart(tables: Tables) -> Figure:
     """Draw a grid of the adjusted p-values, with a row for each contrast and a column for each measure."""
     contrasts = list(dict.fromkeys(row.contrast for row in tables.overview))
-    measures = tables.family.measures
+    measures = tables.overview_columns
     labels = [shortened(name, 32) for name in contrasts]
     width = 0.3 + max(map(TextStyle().width, labels)) / POINTS_PER_INCH + max(1.05 * len(measures), 3.0)
     figure, (axes,) = chart_grid(1, 1, width, 0.7 + 0.4 * len(contrasts))
@@ -233,8 +241,8 @@ def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Desi
     assert tables.predictions is not None
     columns = dict(zip(tables.predictions.columns, tables.predictions.values.T, strict=True))
     name = prediction_column(row.contrast, row.measure)
-    title = f"Predicted from {row.measure}"
-    observed = columns.get(f"{name}_observed")
+    title = f"Predicted from {'all measures' if row.measure == ALL_MEASURES else row.measure}"
+    observed = columns.get(name + OBSERVED)
     if observed is None:
         # Earlier releases did not store the values that r was computed from, so these points do not claim it.
         observed = _residual_covariate(columns[name], design, effect)

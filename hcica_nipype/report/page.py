@@ -30,7 +30,7 @@ from hcica_nipype.report.viewer import viewer_data
 from hcica_nipype.results import words
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.quality import Quality, assess
-from hcica_nipype.results.tables import OverviewRow, Tables
+from hcica_nipype.results.tables import ALL_MEASURES, OverviewRow, Tables
 
 Captioned = tuple[Picture | None, str]
 """A picture with its caption. The picture is None if another worker draws it."""
@@ -124,6 +124,8 @@ def _pictures_of_finding(
             "Both axes are adjusted for the other covariates."
             + (" The observed value is a combination of the term's columns." if effect.is_f else ""),
         )
+    if row.measure == ALL_MEASURES:
+        return
     if measure_named(row.measure).chart != "maps":
         yield _effects_chart(tables, row.contrast, row.measure, figures)
         return
@@ -163,7 +165,7 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: Figu
             picture,
             "The connectivity of the time courses over all subjects, grouped by name. A dot marks a finding.",
         )
-    for row in tables.overview:
+    for row in (row for row in tables.overview if row.measure != ALL_MEASURES):
         has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
         if has_intervals and row not in tables.overall_findings:
             yield _effects_chart(tables, row.contrast, row.measure, figures)

@@ -10,7 +10,7 @@ finds those that are widespread and weak. The peak test looks at the strongest v
 and strong.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results.measures.base import Measure
 from hcica_nipype.stats.fdr import holm
 from hcica_nipype.stats.regression import Regression, evenly_spaced
-from hcica_nipype.stats.sum_test import SumTest
+from hcica_nipype.stats.sum_test import SumTest, WeightedValues
 from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 PEAK_SHARE = 0.5
@@ -29,6 +29,14 @@ PEAK_SHARE = 0.5
 
 _VALUES_FOR_WEIGHTS = 2000  # the most values from which the subjects' weights are estimated
 _FEWEST_FOR_WEIGHTS = 30
+
+
+@dataclass(frozen=True)
+class Sum:
+    """This class holds a sum test of one contrast, and its statistic (flips,) over all values of one measure."""
+
+    test: SumTest
+    flipped: NDArray
 
 
 @dataclass(frozen=True)
@@ -45,22 +53,30 @@ class PValues:
     """The p-value of each network or pair, adjusted for the family-wise error of the study."""
     has_too_few_blocks: bool = False
     """Whether there were too few subjects or families for a sum test to be significant, so only peaks were tested."""
+    total: "Sum | None" = None
+    """The sum test of the whole measure, from which the pooled test is made."""
+    unguarded: float = 1.0
+    """The adjusted overall p-value before the guard against leaks, if there was one. See `Measure.guard`."""
 
 
-def _in_both(unbiased: PValues, from_model: PValues, changes_shape: bool) -> PValues:
-    """Combine the tests of two versions of a measure, by taking the larger of their p-values.
+def _in_both(first: PValues, second: PValues, overall_too: bool) -> PValues:
+    """Combine the tests of two versions of a measure, so that a network or pair must be significant in both.
 
-    `unbiased` comes from time courses that the covariates did not influence, and `from_model` from the model's time
-    courses. A network or pair must be significant in both, because its effect is reported from the model's. The
-    overall test needs both only if the contrast clearly `changes_shape`, because a change of shape leaks into any time
-    course that the refit has not corrected.
+    The overall test is the `first` version's alone, unless `overall_too`.
     """
-    overall = max(unbiased, from_model, key=lambda p_values: p_values.overall) if changes_shape else unbiased
+    overall = max(first, second, key=lambda p_values: p_values.overall) if overall_too else first
     return replace(
-        overall,
-        parts=np.maximum(unbiased.parts, from_model.parts),
-        parts_adjusted=np.maximum(unbiased.parts_adjusted, from_model.parts_adjusted),
+        first,
+        overall=overall.overall,
+        overall_adjusted=overall.overall_adjusted,
+        parts=np.maximum(first.parts, second.parts),
+        parts_adjusted=np.maximum(first.parts_adjusted, second.parts_adjusted),
     )
+
+
+def guarded(found: PValues, in_guard: PValues) -> PValues:
+    """Return the p-values of a measure, raised to those of its version without leaks where these are larger."""
+    return replace(_in_both(found, in_guard, overall_too=True), unguarded=found.overall_adjusted)
 
 
 def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
@@ -119,17 +135,11 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
     )
 
 
-def _weighted_regression(measure: Measure, designs: Sequence[Design]) -> list[Regression]:
-    """Return the regressions for the sum tests, which weight each subject by its precision in the whole measure.
+def _weighted_regressions(values: NDArray, designs: Sequence[Design]) -> list[Regression]:
+    """Return the regressions for the sum tests, which weight each subject by its precision in `values` (subjects, n).
 
     The covariates play no part in the weights, because weights that were fitted with them would favour their effects.
     """
-    n_each = _VALUES_FOR_WEIGHTS
-    if not measure.has_one_value_a_part:
-        n_each = max(1, n_each // len(measure.parts))
-    values = np.hstack(
-        [sample.values[:, evenly_spaced(len(sample.weights), n_each)] for sample in measure.samples()]
-    )
     no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
     covariance = working_covariance(values, no_covariates, weighted=values.shape[1] >= _FEWEST_FOR_WEIGHTS)
     return [regression_for_design(design, covariance) for design in designs]
@@ -144,37 +154,53 @@ def _padded(hypothesis: Hypothesis, design: Design) -> Hypothesis:
     )
 
 
+def sum_tests(
+    samples: Callable[[], Iterable[WeightedValues]],
+    n_samples: int,
+    designs: Sequence[Design],
+    hypotheses: Sequence[Hypothesis],
+    blocks: NDArray,
+) -> list[tuple[SumTest, NDArray]]:
+    """Return a sum test and its statistics (samples, flips) for each design and, within that, each hypothesis.
+
+    `samples` gives the `n_samples` sets of values, such as each network's maps.
+    """
+    n_each = max(1, _VALUES_FOR_WEIGHTS // n_samples)
+    for_weights = np.hstack([one.values[:, evenly_spaced(len(one.weights), n_each)] for one in samples()])
+    tests = [
+        SumTest(regression, _padded(hypothesis, design).contrasts(len(design.columns)), blocks)
+        for design, regression in zip(designs, _weighted_regressions(for_weights, designs), strict=True)
+        for hypothesis in hypotheses
+    ]
+    # A network's maps can be large, so each is read once and used for all tests.
+    flipped = np.array([[test.flipped(test.products(sample)) for test in tests] for sample in samples()])
+    return list(zip(tests, flipped.swapaxes(0, 1), strict=True))
+
+
 def _test_version(
     measure: Measure,
     designs: Sequence[Design],
     hypotheses: Sequence[Hypothesis],
     blocks: NDArray,
     n_shares: int,
-) -> list[list[PValues]]:
-    """Run the sum and peak tests on one version of a measure, and return the p-values by design and by hypothesis."""
-    padded_by_design = [[_padded(hypothesis, design) for hypothesis in hypotheses] for design in designs]
-    regressions = _weighted_regression(measure, designs)
-    tests = [
-        SumTest(regression, hypothesis.contrasts(len(design.columns)), blocks)
-        for design, regression, padded in zip(designs, regressions, padded_by_design, strict=True)
-        for hypothesis in padded
-    ]
-    flipped: list[list[NDArray]] = [[] for _ in tests]
-    # A network's maps can be large, so each is read once and used for all tests.
-    for sample in measure.samples():
-        for test, statistics in zip(tests, flipped, strict=True):
-            statistics.append(test.flipped(test.products(sample)))
+) -> list[PValues]:
+    """Run the sum and peak tests on one version of a measure, for each design and, within that, each hypothesis."""
+    n_samples = 1 if measure.has_one_value_a_part else len(measure.parts)
+    sums = sum_tests(measure.samples, n_samples, designs, hypotheses, blocks)
     peaks = np.concatenate(
-        [measure.peak_p(design, padded) for design, padded in zip(designs, padded_by_design, strict=True)]
-    )
-    if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
-        results = [_adjusted(peak_p[0], peak_p, peak_p, n_shares) for peak_p in peaks]
-    else:
-        results = [
-            from_the_top(peak_p, test, np.array(statistics), n_shares, measure.asked.alpha)
-            for peak_p, test, statistics in zip(peaks, tests, flipped, strict=True)
+        [
+            measure.peak_p(design, [_padded(hypothesis, design) for hypothesis in hypotheses])
+            for design in designs
         ]
-    return [results[first : first + len(hypotheses)] for first in range(0, len(results), len(hypotheses))]
+    )
+    results = []
+    for peak_p, (test, flipped) in zip(peaks, sums, strict=True):
+        if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
+            p_values = _adjusted(peak_p[0], peak_p, peak_p, n_shares)
+        else:
+            p_values = from_the_top(peak_p, test, flipped, n_shares, measure.asked.alpha)
+        results.append(replace(p_values, total=Sum(test, flipped.sum(axis=0))))
+    return results
 
 
 def combined(
@@ -183,17 +209,24 @@ def combined(
     hypotheses: Sequence[Hypothesis],
     blocks: NDArray,
     n_shares: int,
-) -> list[list[PValues]]:
-    """Run the hierarchical test of a measure, and return the p-values for each of the `designs` and each hypothesis.
+) -> list[PValues]:
+    """Run the hierarchical test of a measure. Return the p-values for each design and, within that, each hypothesis.
 
     The first design is the fit's. Any other has further columns, such as head motion, and is tested in the same pass
     over the maps. `blocks` numbers each observation's independent subject or family, and `n_shares` is the number of
     combinations of a contrast and a measure among which alpha is divided.
     """
-    from_model = _test_version(measure, designs, hypotheses, blocks, n_shares)
-    if measure.unbiased is measure:
-        return from_model
-    unbiased = _test_version(measure.unbiased, designs, hypotheses, blocks, n_shares)
-    certain = measure.analysis.fit.first_stage.certain
-    changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
-    return [list(map(_in_both, *pair, changes_shape)) for pair in zip(unbiased, from_model, strict=True)]
+
+    def test(version: Measure) -> list[PValues]:
+        return _test_version(version, designs, hypotheses, blocks, n_shares)
+
+    results = test(measure.unbiased)
+    if measure.unbiased is not measure:
+        # The effects are reported from the model's own time courses, so a network or pair must hold in those too. In a
+        # sparse fit from before format 5 they are the refit's, and guard the overall test against a change of shape.
+        certain = measure.analysis.fit.first_stage.certain
+        changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
+        results = list(map(_in_both, results, test(measure), changes_shape * len(designs)))
+    if measure.guard:
+        results = list(map(guarded, results, test(measure.guard)))
+    return results

@@ -44,7 +44,7 @@ def study_record(
         "tested_networks": [row.network for row in networks if row.tested],
         "refitted_networks": (analysis.fit.first_stage.networks + 1).tolist(),
         "has_f_tests": any(name in significant for name in analysis.design.term_names.values()),
-        "has_unbiased_courses": bool(analysis.fit.unbiased_courses),
+        "has_unbiased_courses": analysis.fit.has_unbiased_courses,
         "anatomy_known": any(row.outside_grey_matter is not None for row in networks),
         "warnings": [message.text for message in messages if message.severity == "warning"],
         "messages": list(map(asdict, messages)),

@@ -2,44 +2,35 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.transforms import Transform
 from hcica_nipype.files import counted, plural
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.outputs.naming import Network
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.results.family import PValues
-from hcica_nipype.results.measures.base import Estimate, Measure, Part, Wording
+from hcica_nipype.results.measures.base import Estimate, Part, Wording
 from hcica_nipype.results.regions import read_regions, where_in_words
 from hcica_nipype.results.tables import FindingRow
+from hcica_nipype.results.testing import MeasureTest
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
 from hcica_nipype.settings import Questions
-from hcica_nipype.stats.prediction import HeldOut
+from hcica_nipype.stats.leverage import bearing_count, block_shares, carrying_half
+from hcica_nipype.stats.regression import Regression
 
 REFIT_ADVICE = (
     "This fit was stored by an earlier version, without the maps and time courses that these tests need, so their "
     "p-values can be too small. Fit the model again before you report them."
 )
+_EARLIER_VALUES = (
+    "This fit was stored by an earlier version, in which strength and connectivity depended on the formula and on the "
+    "seed. Fit the model again before you report findings in single networks or pairs."
+)
 
-
-@dataclass(frozen=True)
-class MeasureTest:
-    """This class holds the results of testing one contrast in one measure."""
-
-    hypothesis: Hypothesis
-    measure: Measure
-    estimates: list[Estimate]
-    """The effect on each of the measure's networks or pairs."""
-    p: PValues
-    with_quality: PValues | None
-    """The p-values with head motion and scan length adjusted for too, or None if that is not possible."""
-    inseparable: list[str]
-    """Which of head motion and scan length cannot be told apart from the contrast."""
-    held_out: HeldOut
-    """The cross-validated prediction of the covariate from the measure, such as shape or connectivity."""
+# A contrast is said to rest on a few people if those who bear on it are effectively under this fraction of all.
+_FEW_BEARING = 0.4
 
 
 def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
@@ -54,6 +45,9 @@ def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
     # An interaction, or a power of a covariate, has no simple phrase.
     if others or (isinstance(which, int) and which > 1):
         return by_name, by_name
+    if isinstance(which, Transform):
+        text = which.describe(name)
+        return text, f"with {text.removeprefix('per unit of ')}"
     if isinstance(which, str):
         reference = design.levels[name][0]
         return (
@@ -79,9 +73,13 @@ class SentenceWriter:
         self._space = analysis.sample.space
         self._regions = read_regions(asked.regions, self._space) if asked.regions else None
         self._alpha = asked.alpha
-        self._is_combined = asked.findings_test == "combined"
+        self._has_overall_tests = asked.findings_test != "peak"
         self._networks = networks
-        self._is_from_earlier_version = not analysis.fit.unbiased_courses
+        self._advice = []
+        if not analysis.fit.has_unbiased_courses:
+            self._advice = [REFIT_ADVICE]
+        elif analysis.fit.values_follow_design and len(analysis.fit.first_stage.networks):
+            self._advice = [_EARLIER_VALUES]
         self._quality = quality
 
     def _label(self, index: int) -> str:
@@ -94,7 +92,7 @@ class SentenceWriter:
 
         The finding is that of the network or pair with the index `place`, or by default of all networks together.
         """
-        if not self._is_combined:
+        if not self._has_overall_tests:
             return ""
         if tested.inseparable:
             return f" It cannot be told apart from an effect of {listed(tested.inseparable)}."
@@ -134,6 +132,7 @@ class SentenceWriter:
             alpha=self._alpha,
             location=self._location(tested.estimates[place]),
         )
+        assert tested.measure
         subject = tested.measure.subject(words)
         if voxels == 0:
             sentence = (
@@ -147,12 +146,20 @@ class SentenceWriter:
             sentence = tested.measure.sentence(tested.estimates[place], words)
         return sentence + self._caveat(tested, place)
 
-    def _overall(self, tested: MeasureTest) -> str:
-        """Return the text of a finding in a measure as a whole, over all tested networks."""
+    def _overall(self, tested: MeasureTest, findings: Sequence[MeasureTest]) -> str:
+        """Return the text of one of the overall `findings`: in a measure as a whole, or in all measures together."""
         topic = _in_words(tested.hypothesis, self._design)[1]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
             figures += f"; held-out r = {two_decimals(tested.held_out.r)}"
+        if not tested.measure:
+            sentence = f"Overall, the networks differ {topic} (all measures together: {figures})."
+            if not any(other.measure and other.hypothesis is tested.hypothesis for other in findings):
+                sentence += (
+                    " No single measure shows where: the difference is spread thinly over the measures, or lies in "
+                    "patterns that are finer than the networks."
+                )
+            return sentence + self._caveat(tested)
         sentence = f"Overall, the networks' {tested.measure.name} differs {topic} ({figures})."
         if not (tested.p.parts_adjusted < self._alpha).any():
             part = "pair" if tested.measure.chart == "matrix" else "network"
@@ -172,17 +179,42 @@ class SentenceWriter:
                     float(np.median([estimate.detectable for estimate in test.estimates])), self._noun
                 )
                 for test in tests
-                if test.hypothesis is hypothesis
+                if test.measure and test.hypothesis is hypothesis
             ]
             yield f"For {hypothesis.name} ({hypothesis.description}), it had 80% power to find {listed(sizes)}."
 
-    def _too_few_blocks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
-        """Yield a sentence that names the contrasts with too few subjects or families for a sum test, if any."""
-        if names := list(dict.fromkeys(test.hypothesis.name for test in tests if test.p.has_too_few_blocks)):
-            blocks = "independent subjects or families" if self._design.groupings else "subjects"
+    def _leaks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
+        """Yield a sentence for each measure that would be a finding, but that a change of shape can explain."""
+        for test in tests:
+            if test.p.unguarded < self._alpha <= test.p.overall_adjusted:
+                cause = "a network's shape" + " or in another network's strength" * (test.name == "strength")
+                yield (
+                    f"The values of {test.name} also differ {_in_words(test.hypothesis, self._design)[1]}, but a "
+                    f"change in {cause} can explain that, so it is not a finding."
+                )
+
+    def _few_people(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
+        """Yield sentences on the contrasts that too few people bear on for a sum test, or that a few people carry."""
+        design = self._design
+        blocks = "independent subjects or families" if design.groupings else "subjects"
+        too_few = dict.fromkeys(test.hypothesis for test in tests if test.p.has_too_few_blocks)
+        if too_few:
             yield (
-                f"Too few {blocks} bear on {listed(names)} to test whole networks by sign flips, so only single "
-                f"{plural(self._noun)}, networks and pairs were tested."
+                f"Too few {blocks} bear on {listed(hypothesis.name for hypothesis in too_few)} to test whole networks "
+                f"by sign flips, so only single {plural(self._noun)}, networks and pairs were tested."
+            )
+        regression = Regression(design.centred)
+        carried = []
+        for hypothesis in dict.fromkeys(test.hypothesis for test in tests if test.hypothesis not in too_few):
+            shares = block_shares(
+                regression.tested_basis(hypothesis.contrasts(len(design.columns))), design.blocks
+            )
+            if bearing_count(shares) < _FEW_BEARING * len(shares):
+                carried.append(f"{hypothesis.name} ({carrying_half(shares)} of {len(shares)})")
+        if carried:
+            yield (
+                f"A few {blocks} carry half of the information on {listed(carried)}, so these tests rest on them and "
+                "have less power. For a skewed covariate, check its extreme values and consider log(x)."
             )
 
     def summary(
@@ -198,8 +230,10 @@ class SentenceWriter:
                 "(--n-components, --test-networks)."
             ]
         found = [row.statement for row in rows if row.statement]
-        overall = [test for test in tests if self._is_combined and test.p.overall_adjusted < self._alpha]
-        overall.sort(key=lambda test: test.p.overall)
+        overall = [
+            test for test in tests if self._has_overall_tests and test.p.overall_adjusted < self._alpha
+        ]
+        overall.sort(key=lambda test: (bool(test.measure), test.p.overall))
         among = f"among the study's {counted(len(rows), 'test')}"
         rate = f"at a family-wise error of {self._alpha:g}"
         flagged = [
@@ -211,13 +245,13 @@ class SentenceWriter:
             single = counted(len(found), "finding") if found else "none"
             whole = counted(len(overall), "overall finding")
             headline = f"{whole}, and {single} {among} of networks and pairs, {rate}."
-            sentences = [*map(self._overall, overall), *found]
+            sentences = [*(self._overall(test, overall) for test in overall), *found]
         elif found:
             headline = f"{counted(len(found), 'finding')} {among}, {rate}."
             sentences = found
         else:
             headline = f"No finding {among}, {rate}. That does not show that there is no effect."
             sentences = list(self._detectable(tests))
-        if overall and self._is_from_earlier_version:
-            sentences.append(REFIT_ADVICE)
-        return [headline, *sentences, *self._too_few_blocks(tests)]
+        if overall:
+            sentences += self._advice
+        return [headline, *sentences, *self._leaks(tests), *self._few_people(tests)]

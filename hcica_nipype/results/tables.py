@@ -19,6 +19,11 @@ from hcica_nipype.settings import MEASURES, Questions
 
 Row = TypeVar("Row")
 
+ALL_MEASURES = "all"
+"""The measure's name in those rows of overview.tsv that hold the pooled test."""
+OBSERVED = "_observed"
+"""The end of the name of a column of predictions.tsv that holds what was to be predicted."""
+
 _MISSING = "n/a"
 
 
@@ -32,15 +37,18 @@ class OverviewRow:
     """A row of overview.tsv says whether a contrast changes a measure in any of the tested networks."""
 
     contrast: str = column("The name of the contrast or of the F test.")
-    measure: str = column("The measure that was tested, in all tested networks together.")
+    measure: str = column(
+        "The measure that was tested, in all tested networks together; or all, for the pooled test of whether the "
+        "contrast matters in any way."
+    )
     p: float = column(
         "The unadjusted p-value of this test. It comes from the measure's strongest network or pair and, in the "
-        "combined test, also from the sum of all its squared effects."
+        "pooled and combined tests, also from the sum of all its squared effects."
     )
     p_adjusted: float = column("The p-value, adjusted for the family-wise error of the whole study.")
     r_held_out: float = column(
         "The correlation of the covariate with its prediction from the measure, in people who were held out. Both are "
-        "adjusted for the other covariates."
+        "adjusted for the other covariates. With a site, whole sites are held out."
     )
     p_with_quality: float = column(
         "The unadjusted p-value with head motion and scan length as further covariates. It is n/a if neither is known "
@@ -68,11 +76,14 @@ class FindingRow:
     )
     p: float = column(
         "The unadjusted p-value of this test. For shape and spectrum it comes from the network's strongest voxel or "
-        "band and, in the combined test, also from the sum of its squared effects."
+        "band and, in the pooled and combined tests, also from the sum of its squared effects."
     )
     p_adjusted: float = column("The p-value, adjusted for the family-wise error over all rows.")
-    ci_low: float = column("The lower end of the effect's 95% confidence interval, not adjusted.")
-    ci_high: float = column("The upper end of the effect's 95% confidence interval, not adjusted.")
+    ci_low: float = column(
+        "The lower end of the effect's 95% confidence interval, not adjusted for other rows. For spectrum, it allows "
+        "for the choice of band. It is n/a for shape, whose voxels are selected."
+    )
+    ci_high: float = column("The upper end of that interval.")
     voxels: int | None = column("The number of voxels whose qstudy is below alpha.")
     detectable: float = column(
         "The effect that the study had 80% power to find; for shape, in a single voxel of the network."
@@ -184,10 +195,16 @@ class Family:
     measures: list[str] = field(default_factory=list)
     """The measures that had something to test."""
     has_sums: bool = False
-    """Whether whole networks were tested by sum tests, which needs the combined test and a large enough sample."""
+    """Whether whole networks were tested by sum tests, which the peak test and very small samples lack."""
     quality_covariates: list[str] = field(default_factory=list)
     """What `OverviewRow.p_with_quality` is adjusted for."""
     has_predictions: bool = False
+    is_pooled: bool = False
+    """Whether the measures' sums were pooled for any contrast."""
+    n_fine_components: int = 0
+    """The number of principal components whose covariance was pooled with the measures."""
+    is_guarded: bool = False
+    """Whether the findings had to hold in the time courses of each subject's expected maps."""
 
 
 @dataclass(frozen=True)
@@ -222,11 +239,16 @@ class Tables:
         """Return the tests across all networks whose adjusted p-value is below alpha, the strongest first."""
         return sorted((row for row in self.overview if row.p_adjusted < self.alpha), key=lambda row: row.p)
 
+    @property
+    def overview_columns(self) -> list[str]:
+        """Return the measures of the overview in their order, beginning with any pooled test."""
+        return list(dict.fromkeys(row.measure for row in self.overview))
+
     def grid(self) -> list[list[str]]:
         """Lay the overview out as text, with a row for each contrast and a column for each measure."""
         cells = {(row.contrast, row.measure): self._cell(row) for row in self.overview}
         contrasts = dict.fromkeys(row.contrast for row in self.overview)
-        measures = self.family.measures
+        measures = self.overview_columns
         return [
             ["", *measures],
             *([name, *(cells[name, measure] for measure in measures)] for name in contrasts),

@@ -8,13 +8,18 @@ where D is block-diagonal, and is chosen so that every entry of H(A) within a bl
 or a family. If A holds the products of errors that are independent between blocks, every entry of H(A) has a mean
 of zero, whatever the variance of each block. This extends the U-centring of Székely and Rizzo (2014) to any design.
 
-Only the entries of D are ever formed, so time and memory grow in proportion to the number of units.
+In a large study only the entries of D are formed, so time and memory grow in proportion to the number of units.
 """
+
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 _TOLERANCE = 1e-10
+_ACCEPTED_ERROR = 1e-7
+_MOST_STEPS = 1000
+_MOST_PAIRS_SOLVED_DIRECTLY = 200
 
 
 class Hollowing:
@@ -66,13 +71,16 @@ class Hollowing:
             - np.einsum("pnr,pr->np", factor[self.columns], at_rows)
         )
 
-    def diagonal(self, within: NDArray) -> NDArray:
-        """Solve for the block-diagonal D for which M D M equals M A M within blocks, and return its entries (n, pairs).
+    @cached_property
+    def _inverse(self) -> NDArray:
+        """Return the pseudo-inverse (pairs, pairs) of the linear map from the entries of D to those of M D M."""
+        m = np.eye(len(self._nuisance)) - self._nuisance @ self._nuisance.T
+        equations = m[np.ix_(self.rows, self.rows)] * m[np.ix_(self.columns, self.columns)]
+        values, vectors = np.linalg.eigh(equations)
+        return vectors / np.where(values > _TOLERANCE, values, np.inf) @ vectors.T
 
-        A block is an independent subject or family. M removes the nuisance columns, and `within` holds the within-block
-        entries of M A M for n matrices A. The equations are singular where the nuisance columns fit a block exactly.
-        They always have a solution, however, and conjugate gradients find one.
-        """
+    def _by_conjugate_gradients(self, within: NDArray) -> NDArray | None:
+        """Return what `diagonal` does without forming a matrix, or None if the iteration does not converge."""
         from scipy.sparse.linalg import LinearOperator, cg
 
         sizes = np.maximum(np.linalg.norm(within, axis=1, keepdims=True), np.finfo(float).tiny)
@@ -81,8 +89,25 @@ class Hollowing:
             lambda flat: self._within_blocks_of_mdm(flat.reshape(within.shape)).ravel(),
             dtype=np.float64,
         )
-        solution, _ = cg(operator, (within / sizes).ravel(), rtol=_TOLERANCE, maxiter=10 * len(self.rows))
-        return sizes * solution.reshape(within.shape)
+        wanted = (within / sizes).ravel()
+        with np.errstate(all="ignore"):  # a breakdown is caught below
+            solution, _ = cg(operator, wanted, rtol=_TOLERANCE, maxiter=_MOST_STEPS)
+            # The solver's own residual is updated step by step, and can drift away from the true one.
+            has_converged = np.linalg.norm(operator @ solution - wanted) < _ACCEPTED_ERROR
+        return sizes * solution.reshape(within.shape) if has_converged else None
+
+    def diagonal(self, within: NDArray) -> NDArray:
+        """Solve for the block-diagonal D for which M D M equals M A M within blocks, and return its entries (n, pairs).
+
+        A block is an independent subject or family. M removes the nuisance columns, and `within` holds the within-block
+        entries of M A M for n matrices A. The equations are singular where the nuisance columns fit a block exactly,
+        but they always have a solution. A small study is solved directly, and so is a large one if iterating fails.
+        """
+        if len(self.rows) > _MOST_PAIRS_SOLVED_DIRECTLY and "_inverse" not in vars(self):
+            solution = self._by_conjugate_gradients(within)
+            if solution is not None:
+                return solution
+        return within @ self._inverse
 
     def sizes(self, columns: NDArray) -> NDArray:
         """Return the Frobenius norm (n,) of the hollow form H(X X'), for each of n sets of `columns` X (n, units, k).

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.stats.leverage import bearing_count, block_shares
 from hcica_nipype.stats.regression import Regression, evenly_spaced
 from hcica_nipype.stats.sum_test import WeightedValues
 
@@ -33,23 +34,32 @@ class HeldOut:
 
     For an F test, the first principal component of its columns' predictions.
     """
+    observed: NDArray
+    """What was to be predicted, on the same scale. Its correlation with the `predictions` is `r`."""
 
 
 class Predictor:
     """A predictor sums the similarities between subjects' values, and predicts a covariate by cross-validation.
 
     The similarities are inner products (a linear kernel). `blocks` numbers each observation's independent subject or
-    family, whose observations are all left out of training together.
+    family, whose observations are all left out of training together. If `sites` numbers each observation's site, whole
+    sites are left out, because a model that has seen a site predicts better there than it will at a new one.
     """
 
-    def __init__(self, blocks: NDArray) -> None:
+    def __init__(self, blocks: NDArray, sites: NDArray | None = None) -> None:
         n_blocks = int(blocks.max()) + 1
-        self._is_possible = n_blocks >= _FEWEST_BLOCKS
+        self._blocks = blocks
+        self._sites = sites
         n_training = max(_FEWEST_BLOCKS, n_blocks * MOST_TRAINING_UNITS // len(blocks))
         training_blocks = evenly_spaced(n_blocks, n_training)
         self._training = np.flatnonzero(np.isin(blocks, training_blocks))
         self._folds = np.searchsorted(training_blocks, blocks) % N_FOLDS
         self._kernel = np.zeros((len(blocks), len(self._training)))
+
+    def pool(self, other: "Predictor") -> None:
+        """Add the similarities of an `other` predictor, scaled so that all that are pooled count equally."""
+        between_blocks = other._kernel[self._blocks[:, None] != self._blocks[self._training]]
+        self._kernel += other._kernel / (np.linalg.norm(between_blocks) or 1.0)
 
     def add(self, sample: WeightedValues) -> None:
         """Add a set of values, such as one network's maps, to the predictors. Columns are standardised and weighted."""
@@ -58,22 +68,38 @@ class Predictor:
         values *= np.sqrt(sample.weights / np.where(squares > 0, squares, np.inf)).astype(values.dtype)
         self._kernel += values @ values[self._training].T
 
-    def predict(self, regression: Regression, contrasts: NDArray) -> HeldOut:
-        """Predict the covariate that `contrasts` (k, p) test, by 10-fold cross-validation.
+    def _folds_for(self, tested: NDArray) -> tuple[NDArray, NDArray]:
+        """Return each observation's fold, and the indicators (observations, n) of the sites that are kept apart.
 
-        The `regression` must be unweighted. The results are NaN if there are fewer than six subjects or families.
+        Without sites, or if the `tested` columns compare sites, all observations count as one site.
+        """
+        if self._sites is not None:
+            indicators = np.eye(self._sites.max() + 1)[self._sites]
+            # A subject or family that was scanned at several sites is held out with one of them.
+            site_of_block = np.zeros(self._blocks.max() + 1, int)
+            np.maximum.at(site_of_block, self._blocks, self._sites)
+            folds = site_of_block[self._blocks] % N_FOLDS
+            if np.abs(indicators.T @ tested).max() < _NULL and np.ptp(folds[self._training]):
+                return folds, indicators
+        return self._folds, np.ones((len(tested), 1))
+
+    def predict(self, regression: Regression, contrasts: NDArray) -> HeldOut:
+        """Predict the covariate that `contrasts` (k, p) test, by cross-validation in up to 10 folds.
+
+        The `regression` must be unweighted. The results are NaN if fewer than six subjects or families bear on it.
         """
         from scipy.linalg import solve
 
-        if not self._is_possible:
-            return HeldOut(np.nan, np.full(len(self._folds), np.nan))
         tested = regression.tested_basis(contrasts)
+        if round(bearing_count(block_shares(tested, self._blocks))) < _FEWEST_BLOCKS:
+            return HeldOut(np.nan, *np.full((2, len(tested)), np.nan))
         nuisance = regression.nuisance_basis(contrasts)
+        folds, sites = self._folds_for(tested)
         predicted = np.zeros_like(tested)
         actual = np.zeros_like(tested)
-        for fold in np.unique(self._folds):
-            held_out = np.flatnonzero(self._folds == fold)
-            columns = np.flatnonzero(self._folds[self._training] != fold)
+        for fold in np.unique(folds):
+            held_out = np.flatnonzero(folds == fold)
+            columns = np.flatnonzero(folds[self._training] != fold)
             training = self._training[columns]
             to_slopes = np.linalg.pinv(nuisance[training], rcond=_NULL)
 
@@ -92,11 +118,13 @@ class Predictor:
                 predicted[held_out] = new @ solve(known, targets[: len(training)], assume_a="pos")
             actual[held_out] = targets[len(training) :]
 
-        predicted -= predicted.mean(axis=0)
-        actual -= actual.mean(axis=0)
-        lengths = np.linalg.norm(predicted) * np.linalg.norm(actual)
-        r = float(np.vdot(predicted, actual) / lengths) if lengths else np.nan
+        # The training data say nothing of a new site's mean, so values are compared with the others of their site.
+        both = np.array([predicted, actual])
+        both -= sites @ (np.linalg.pinv(sites) @ both)
         if len(contrasts) == 1:
-            return HeldOut(r, predicted[:, 0] / np.sqrt(contrasts[0] @ regression.covariance @ contrasts[0]))
-        axis = np.linalg.svd(predicted, full_matrices=False)[2][0]
-        return HeldOut(r, predicted @ axis * np.sign(axis[np.argmax(np.abs(axis))]) * np.sqrt(len(predicted)))
+            predicted, actual = both[..., 0] / np.sqrt(contrasts[0] @ regression.covariance @ contrasts[0])
+        else:
+            axis = np.linalg.svd(both[0], full_matrices=False)[2][0]
+            predicted, actual = both @ axis * np.sign(axis[np.argmax(np.abs(axis))]) * np.sqrt(len(tested))
+        lengths = np.linalg.norm(predicted) * np.linalg.norm(actual)
+        return HeldOut(float(predicted @ actual / lengths) if lengths else np.nan, predicted, actual)

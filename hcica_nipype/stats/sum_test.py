@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.stats.hollow import Hollowing
+from hcica_nipype.stats.leverage import bearing_count, block_shares
 from hcica_nipype.stats.regression import Regression, voxel_spans
 
 N_FLIPS = 10_000
@@ -45,12 +46,18 @@ def _signs(n_groups: int) -> NDArray:
     return (1 - 2 * bits).astype(np.float32)
 
 
-def flip_p_value(statistics: NDArray, n_groups: int) -> float:
+def flip_p_value(statistics: NDArray, n_groups: float) -> float:
     """Return the p-value of the observed statistic, ``statistics[0]``, among the statistics of all sign flips.
 
     If the flips are a random sample and fewer than 10 reach the observed value, the p-value is extrapolated from an
-    exponential tail. It is never below the smallest value that flipping `n_groups` groups can give.
+    exponential tail. It is never below the smallest value that flipping `n_groups` groups can give, where those are
+    the groups that bear on the contrast. Flipping the others makes the statistics look more varied than they are.
     """
+    return max(_tail_probability(statistics), 2.0 ** (1 - n_groups))
+
+
+def _tail_probability(statistics: NDArray) -> float:
+    """Return the fraction of the `statistics` that reach the first, counted or from a fitted exponential tail."""
     observed = float(statistics[0])
     count = np.count_nonzero(statistics >= observed - _TIE * statistics.std())
     if count >= _FEWEST_BEYOND or len(statistics) < N_FLIPS:
@@ -61,8 +68,16 @@ def flip_p_value(statistics: NDArray, n_groups: int) -> float:
     if scale <= 0:
         return count / len(statistics)
     log_decay = min((largest[_FEWEST_BEYOND - 2] - observed) / scale, 0)
-    fitted = _FEWEST_BEYOND / len(statistics) * np.exp(log_decay)
-    return max(float(fitted), 2.0 ** (1 - n_groups))
+    return float(_FEWEST_BEYOND / len(statistics) * np.exp(log_decay))
+
+
+def standardised(flipped: NDArray) -> NDArray:
+    """Divide the statistics (..., flips) of sum tests by their standard deviation under the null hypothesis.
+
+    That is the same as scaling the hollow matrix of products to a Frobenius norm of 1, apart from a constant.
+    """
+    null_sd = np.sqrt(np.square(flipped).mean(axis=-1, keepdims=True))
+    return flipped / np.where(null_sd > 0, null_sd, np.inf)
 
 
 @dataclass(frozen=True)
@@ -90,6 +105,7 @@ class SumTest:
         groups = blocks % MOST_GROUPS
         self._n_groups = int(groups.max()) + 1
         self._signs = _signs(self._n_groups)
+        self._n_bearing = bearing_count(block_shares(tested, groups))
         in_group = groups[:, None] == np.arange(self._n_groups)
         by_group = tested.T[:, :, None] * in_group
         self._by_group = self._hollowing.residuals(by_group)
@@ -109,8 +125,8 @@ class SumTest:
 
     @property
     def least_p(self) -> float:
-        """Return the smallest p-value that the number of subjects or families allows, or 1 if no test is possible."""
-        return 2.0 ** (1 - self._n_groups) if self._is_possible else 1.0
+        """Return the smallest p-value that those who bear on the contrast allow, or 1 if no test is possible."""
+        return 2.0 ** (1 - self._n_bearing) if self._is_possible else 1.0
 
     def products(self, sample: WeightedValues) -> NDArray:
         """Return the matrix T (groups, groups) from which the statistic under any signs s is computed, as s' T s.
@@ -144,7 +160,7 @@ class SumTest:
 
         To test several sets of values together, pass the sum of their `flipped` statistics.
         """
-        return flip_p_value(flipped, self._n_groups) if self._is_possible else 1.0
+        return flip_p_value(flipped, self._n_bearing) if self._is_possible else 1.0
 
     def adjusted_p_values(self, flipped: NDArray) -> NDArray:
         """Return family-wise p-values (sets,) for the `flipped` statistics (sets, flips) of several sets of values.
@@ -152,10 +168,9 @@ class SumTest:
         All sets take the same flips, so the step-down maximum of Westfall and Young (1993) allows for their
         dependence, which is strong in real data.
         """
-        null_sd = np.sqrt(np.square(flipped).mean(axis=1, keepdims=True))
-        standardised = flipped / np.where(null_sd > 0, null_sd, np.inf)
-        rising = np.argsort(standardised[:, 0], kind="stable")
-        p = np.array([self.p_value(maxima) for maxima in np.maximum.accumulate(standardised[rising])])
+        scores = standardised(flipped)
+        rising = np.argsort(scores[:, 0], kind="stable")
+        p = np.array([self.p_value(maxima) for maxima in np.maximum.accumulate(scores[rising])])
         adjusted = np.empty(len(p))
         adjusted[rising] = np.maximum.accumulate(p[::-1])[::-1]
         return adjusted

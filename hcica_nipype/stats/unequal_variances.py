@@ -9,6 +9,13 @@ from hcica_nipype.stats.regression import Regression
 _FITTED_EXACTLY = 1e-6  # lower limit of 1 − leverage, which is zero for a unit that the design fits exactly
 
 
+def independent_columns(residuals: NDArray) -> float:
+    """Return the effective number of independent columns of `residuals` (units, n), which is trace(G)² / trace(G²)."""
+    # Both Gram matrices G give the same number, so the smaller one is used.
+    gram = residuals.T @ residuals if residuals.shape[1] < len(residuals) else residuals @ residuals.T
+    return max(np.trace(gram) ** 2 / max(np.square(gram).sum(), np.finfo(float).tiny), 1)
+
+
 def allowing_for_noisy_units(
     p: NDArray, values: NDArray, regression: Regression, contrasts: NDArray
 ) -> NDArray:
@@ -31,10 +38,7 @@ def allowing_for_noisy_units(
     # The largest eigenvalue is the worst inflation of variance over all combinations of the contrasts.
     inflations, directions = np.linalg.eigh(tested.T * variances @ tested)
 
-    # The effective number of independent outcomes is trace(G)² / trace(G²). Both Gram matrices G give the same
-    # number, so the smaller one is used.
-    gram = residuals.T @ residuals if values.shape[1] < len(values) else residuals @ residuals.T
-    independent_values = max(np.trace(gram) ** 2 / max(np.square(gram).sum(), np.finfo(float).tiny), 1)
+    independent_values = independent_columns(residuals)
     # Satterthwaite's degrees of freedom for a single outcome. In a balanced design they equal the residual ones.
     welch_dof = 1 / ((tested @ directions[:, -1]) ** 4 / one_minus_leverage).sum()
     dof = 1 / ((1 - 1 / independent_values) / regression.dof + 1 / (independent_values * welch_dof))

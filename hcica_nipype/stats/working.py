@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.stats.regression import Regression, precision_weights, weight_sample
 from hcica_nipype.stats.sandwich import BlockRegression, Covariance
+from hcica_nipype.stats.site_variances import site_variances
 
 _ROUNDS = 5  # times that the regression and the covariance are estimated in turn
 _LEAST_UNSHARED = 0.01  # at least this fraction of a unit's variance is independent of other units
@@ -98,22 +99,28 @@ def working_covariance(
 
     The estimate is pooled over the voxels with the indices `voxels`, by default all. If `weighted`, each unit and
     each group gets a separate variance, which needs many voxels. Otherwise there is one variance for all units, and
-    one for each grouping, such as subject or family.
+    one for each grouping, such as subject or family. If the design has sites, each then scales these by its own factor.
     """
     groups = design.groups
+    by_site = np.ones(len(maps))
+    if design.sites is not None and not weighted:
+        by_site = site_variances(weight_sample(maps, voxels), design.centred, design.sites)
+        by_site *= np.mean(1 / by_site)
     if not len(groups):
-        return Covariance.independent(precision_weights(maps, voxels) if weighted else np.ones(len(maps)))
+        return Covariance.independent(precision_weights(maps, voxels) if weighted else 1 / by_site)
     sample = weight_sample(maps, voxels)
     covariance = Covariance(np.ones(len(maps)), np.ones(groups.shape))
     for _ in range(_ROUNDS):
         covariance = _from_errors(_error_factor(sample, design, covariance), groups, pooled=not weighted)
-    return covariance
+    # The members of a block share one variance, so that of the block's sites is averaged.
+    of_block = (np.bincount(groups[-1], by_site) / np.bincount(groups[-1]))[groups[-1]]
+    return Covariance(covariance.weights / by_site, covariance.shared * of_block)
 
 
 def regression_for_outcomes(values: NDArray, design: Design) -> Regression:
     """Return the regression for a few outcomes, `values` (subjects or visits, n), such as the networks' amplitudes.
 
-    It allows for dependence between visits or relatives. It does not weight each subject, because a few outcomes
-    are not enough to estimate a subject's variance.
+    It allows for dependence between visits or relatives, and for the sites' variances. It does not weight each
+    subject, because a few outcomes are not enough to estimate a subject's variance.
     """
     return regression_for_design(design, working_covariance(values, design))

@@ -40,7 +40,7 @@ def inverse_root(gram: NDArray) -> NDArray:
 
 
 def _held_by_subjects(
-    stack: Stack, count: int, rng: np.random.Generator, among: NDArray | None
+    stack: Stack, count: int, rng: np.random.Generator, among: NDArray | None, only_every: int = 1
 ) -> tuple[NDArray, NDArray]:
     """Find the group's `count` leading principal components, and how much of them each subject's data contain.
 
@@ -50,14 +50,16 @@ def _held_by_subjects(
 
     A subject's dimension is weighted by its eigenvalue, capped at the subject's q-th. Weak dimensions are mostly noise,
     and without the cap one subject's strong artefact would outweigh a network.
+
+    If `only_every` is n > 1, only every n-th chunk of voxels is used, and the maps are zero in the others.
     """
     among = np.ones(stack.n_subjects, bool) if among is None else among
     eigenvalues = stack.eigenvalues[:, : stack.n_dimensions]
     weights = np.minimum(eigenvalues / eigenvalues[:, [stack.n_components - 1]], 1) * among[:, None]
     weights = weights[..., None]
-    is_large = stack.n_voxels >= _MANY_VOXELS
-    strides = [_COARSE_STRIDE] * (1 + _COARSE_STEPS) if is_large else [1]
-    strides += [1] * _POWER_STEPS
+    is_large = only_every == 1 and stack.n_voxels >= _MANY_VOXELS
+    strides = [_COARSE_STRIDE] * (1 + _COARSE_STEPS) if is_large else [only_every]
+    strides += [only_every] * _POWER_STEPS
 
     dtype = stack.data.dtype
     maps = to_chunks(rng.standard_normal((count, stack.n_voxels), dtype=np.float32), dtype)
@@ -108,6 +110,17 @@ def shared_components(stack: Stack, rng: np.random.Generator, among: NDArray | N
     if last_gap(shares) is None and shares[q] > _WIDELY_HELD:
         axes = np.linalg.eigh(held.mean(axis=0))[1][:, ::-1]
     return axes[:, :q].T.astype(maps.dtype) @ maps
+
+
+def widely_held_components(stack: Stack, fewest: int, most: int, only_every: int) -> NDArray:
+    """Return the whitened maps of `fewest` to `most` leading components: those that the typical subject's data hold.
+
+    The maps (components, voxels) are found in, and are zero outside, one in `only_every` of the chunks of voxels.
+    """
+    maps, held = _held_by_subjects(stack, most + TAIL_LENGTH, np.random.default_rng(0), None, only_every)
+    shares, axes = _typical(held)
+    count = np.clip(np.count_nonzero(shares > _WIDELY_HELD), fewest, most)
+    return axes[:, :count].T.astype(maps.dtype) @ maps
 
 
 def last_gap(shares: NDArray) -> int | None:

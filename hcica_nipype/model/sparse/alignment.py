@@ -27,16 +27,23 @@ A brain has more networks than are fitted, and without this weight the maps woul
 iteration converges and each network keeps its identity.
 """
 
+# The multiple of dimensions / voxels × the median eigenvalue that is added to the ridge in a subject's unmixing.
+_RIDGE_FOR_FEW_VOXELS = 10
+
 
 def diagonal_loading(stack: Stack) -> NDArray:
     """Return the ridge terms (subjects, dimensions) that are added to the diagonal of each subject's covariance.
 
     They act like white noise with the variance of the subject's last kept eigenvalue. Without them the weakest
-    dimensions, which are mostly noise, would be used to cancel real effects by chance.
+    dimensions, which are mostly noise, would be used to cancel real effects by chance. That happens more, the fewer
+    voxels there are for each dimension, and it then makes a noisier subject's maps differ. So the ridge grows with
+    that ratio. The addition is large for parcels, and negligible for whole brains in voxels.
     """
-    values = stack.eigenvalues[:, : stack.n_dimensions]
-    values = np.where(values > 0, values, np.inf)
-    return values.min(axis=1, keepdims=True) / values
+    values = np.ma.masked_less_equal(stack.eigenvalues[:, : stack.n_dimensions], 0)
+    for_few_voxels = (
+        _RIDGE_FOR_FEW_VOXELS * stack.n_dimensions / stack.n_voxels * np.ma.median(values, axis=1)
+    )
+    return ((stack.noise_floors + for_few_voxels)[:, None] / values).filled(0)
 
 
 @dataclass(frozen=True)
@@ -56,6 +63,10 @@ class Population:
         filters = self.cross / (1 + diagonal_loading(stack))[..., None]
         return self.gram @ np.linalg.solve(self.cross.mT @ filters, filters.mT)
 
+    def subject_variances(self, unmixing: NDArray) -> NDArray:
+        """Return the variance (subjects, q) of the maps that `unmixing` gives, about these population maps."""
+        return np.maximum((unmixing**2).sum(axis=2) - np.diag(self.gram), 1e-9 * np.diag(self.gram))
+
     def log_likelihood(self, n_voxels: int) -> float:
         """Return the log-likelihood of the whitened data given these maps, at the best mixing and noise covariance."""
         log_det_residual = (
@@ -66,19 +77,20 @@ class Population:
         )
 
 
-def time_courses(stack: Stack, unmixing: NDArray) -> list[NDArray]:
-    """Return each subject's time courses (volumes, q), from the `unmixing` matrices (subjects, q, dimensions)."""
+def implied_courses(stack: Stack, unmixing: NDArray) -> list[NDArray]:
+    """Return the time courses (volumes, q) that go with each subject's `unmixing` (subjects, q, dimensions)."""
     k = unmixing.shape[2]
     return [basis[:, :k] @ np.linalg.pinv(rows) for basis, rows in zip(stack.bases, unmixing, strict=True)]
 
 
-def _subject_weights(unmixing: NDArray, gram: NDArray) -> NDArray:
+def _subject_weights(about_mean: NDArray) -> NDArray:
     """Return each subject's weight (subjects, q) in the mean that gives the population maps.
+
+    `about_mean` (subjects, q) holds the variances of the subjects' maps about the population maps.
 
     A subject's noise enters the mean, which biases the subject's scale by its weight times its variance. Weights that
     are inversely proportional to the variance make that bias the same for all. No weight exceeds five times the median.
     """
-    about_mean = np.maximum((unmixing**2).sum(axis=2) - np.diag(gram), 1e-9 * np.diag(gram))
     variance = about_mean + np.median(about_mean, axis=0) / (len(about_mean) - 1)
     precision = 1 / np.maximum(variance, np.median(variance, axis=0) / 5)
     return precision / precision.sum(axis=0)
@@ -90,7 +102,7 @@ def average(stack: Stack, old: Population, anchor: NDArray | None = None, weight
     The average is multiplied by ``1 - weight`` and added to `anchor`, which is `weight` times the initial maps.
     """
     unmixing = old.unmixing(stack)
-    unmixing *= _subject_weights(unmixing, old.gram)[..., None] * (1 - weight)
+    unmixing *= _subject_weights(old.subject_variances(unmixing))[..., None] * (1 - weight)
     maps = np.zeros_like(old.maps) if anchor is None else anchor.copy()
     return Population(maps, *pool(stack, unmixing, maps))
 

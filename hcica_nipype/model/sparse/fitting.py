@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.layout.chunks import from_chunks, release, to_chunks
 from hcica_nipype.model.layout.passes import Allocate, over_networks, unmix
-from hcica_nipype.model.mixture import skewness
+from hcica_nipype.model.mixture import NoisyMaps, skewness
 from hcica_nipype.model.population import subject_covariance, summarise, weighted_voxels
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
-from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align, time_courses
+from hcica_nipype.model.sparse.alignment import ANCHOR, GIVEN_ANCHOR, Population, align, implied_courses
 from hcica_nipype.model.sparse.evidence import Evidence, Smoother, critical_f
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.model.sparse.refit import Refit
@@ -145,13 +146,16 @@ def fit_sparse(
 
     The first stage does not use the covariates. Each network in which an effect is then detected is unmixed again, from
     the voxels without an effect. The design chooses those voxels, so a chance effect that is detected grows a little.
-    The maps of the other networks do not depend on the design. The effects in the result are not yet shrunk.
+    The refit changes only that network's subject maps and effects. The population maps and the time courses are the
+    first stage's, and so are the same for every formula. The effects in the result are not yet shrunk.
     """
     # First stage: estimate the population maps and each subject's maps, without the covariates.
     population, history = align(stack, start, settings, checkpoint, GIVEN_ANCHOR if given else ANCHOR)
     population, maps = _separated(population, stack.n_voxels, given)
     unmixing = population.unmixing(stack)
     offsets = np.tile(-np.median(maps, axis=1), (stack.n_subjects, 1))  # puts the background at about zero
+    variance_of_mean = 1 / (1 / population.subject_variances(unmixing)).sum(axis=0)
+    without_covariates = NoisyMaps(maps + offsets[0][:, None], variance_of_mean)
     unmixed = allocate((len(maps), stack.n_subjects, stack.n_voxels), stack.data.dtype)
     unmix(stack, unmixing, offsets, unmixed)
     every_network = range(len(maps))
@@ -165,7 +169,7 @@ def fit_sparse(
     detected = _detect(unmixed, maps, covariances, design, smoothers)
     first_stage = _first_stage(detected, covariances, design, unmixed, maps)
     if detected:
-        amplitudes = np.transpose([course.std(axis=0) for course in time_courses(stack, unmixing)])
+        amplitudes = np.transpose([course.std(axis=0) for course in implied_courses(stack, unmixing)])
         precisions = over_networks(
             lambda network: precision_weights(unmixed[network]), every_network, unmixed
         )
@@ -187,7 +191,7 @@ def fit_sparse(
         for network, covariance in zip(detected, again, strict=True):
             covariances[network] = covariance
 
-    fit = summarise(unmixed, covariances, design, time_courses(stack, unmixing), settings)
+    fit = summarise(unmixed, covariances, design, courses_of(stack, maps), settings, without_covariates)
     return replace(
         fit,
         first_stage=first_stage,

@@ -20,7 +20,6 @@ from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
-from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sum_test import WeightedValues
 from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
@@ -39,7 +38,7 @@ class Estimate:
 
     effect: float
     margin: float
-    """Half of the width of the effect's 95% confidence interval."""
+    """Half of the width of the effect's 95% confidence interval, or NaN if no interval would have that coverage."""
     detectable: float
     """The size of the effect that the study had 80% power to find."""
     p: float
@@ -113,6 +112,14 @@ class Measure(ABC):
     def unbiased(self) -> "Measure":
         """Return the same measure from estimates that the covariates did not influence, for the overall test."""
         return self
+
+    @property
+    def guard(self) -> "Measure | None":
+        """Return the same measure, corrected for effects that could leak into it, or None if there are no such effects.
+
+        Its values depend on the design, so they are never reported. A finding must hold in them too.
+        """
+        return None
 
     @abstractmethod
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
@@ -225,6 +232,14 @@ class TabulatedMeasure(Measure):
         fit = replace(fit, time_courses=fit.unbiased_courses, settings=FitSettings())
         return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
 
+    @cached_property
+    def guard(self) -> Measure | None:
+        fit = self.analysis.fit
+        if not fit.guard_courses:
+            return None
+        fit = replace(fit, time_courses=fit.guard_courses, guard_courses=[])
+        return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
+
     def _peaks(self, p: NDArray) -> list[tuple[int, float]]:
         """Return, for each network or pair, the index in `p` of its smallest p-value, and that p-value corrected.
 
@@ -242,12 +257,12 @@ class TabulatedMeasure(Measure):
         computed = self._computed
         model = OutcomeModel(Outcome(computed.values[:, self._tested_columns]), self.analysis.design)
         # A part's level is divided equally among its columns.
-        column_level = level * len(self._columns) / len(self._tested_columns)
+        columns_a_part = len(self._tested_columns) / len(self._columns)
         estimates = []
         for hypothesis in hypotheses:
             tested = model.test(hypothesis)
-            margins = tested.margin()
-            detectable = tested.detectable(column_level)
+            margins = tested.margin(columns_a_part)
+            detectable = tested.detectable(level / columns_a_part)
             estimates.append(
                 [
                     Estimate(
@@ -273,7 +288,7 @@ class TabulatedMeasure(Measure):
             # The sandwich estimator of a design with blocks allows for unequal variances already.
             if not design.groupings:
                 contrasts = hypothesis.contrasts(len(design.columns))
-                p = allowing_for_noisy_units(p, values, Regression(design.centred), contrasts)
+                p = allowing_for_noisy_units(p, values, model.regression, contrasts)
             rows.append([part_p for _, part_p in self._peaks(p)])
         return np.array(rows)
 

@@ -46,11 +46,11 @@ class Shape(Measure):
         activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
         return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
 
-    def _mean_effect(self, maps: Outcome, voxels: NDArray, hypothesis: Hypothesis) -> tuple[float, float]:
-        """Return the effect on the subjects' means over some `voxels`, and half the width of its 95% interval."""
+    def _mean_effect(self, maps: Outcome, voxels: NDArray, hypothesis: Hypothesis) -> float:
+        """Return the effect on the subjects' means over some `voxels`."""
         means = maps.values[:, voxels].mean(axis=1, keepdims=True)
         tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(hypothesis)
-        return float(tested.effect[0]), float(tested.margin()[0])
+        return float(tested.effect[0])
 
     def _estimates_in(
         self, network: int, hypotheses: Sequence[Hypothesis], level: float
@@ -59,7 +59,8 @@ class Shape(Measure):
 
         The effect is averaged over the significant voxels that have the sign of the most significant voxel, or is that
         voxel's alone if none is significant. It is given as a fraction of the network's height, which is the
-        population map's maximum minus its median.
+        population map's maximum minus its median. It gets no confidence interval: the voxels were selected for being
+        extreme, so an ordinary one would exclude zero even where there is no effect.
         """
         fit = self.analysis.fit
         maps = self._maps(network)
@@ -83,10 +84,9 @@ class Shape(Measure):
             best = np.argmin(tested.p / importance)
             region = (q < self.asked.alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
             region[best] = True
-            effect, margin = self._mean_effect(maps, region, hypothesis)
             yield Estimate(
-                effect=effect / height,
-                margin=margin / height,
+                effect=self._mean_effect(maps, region, hypothesis) / height,
+                margin=np.nan,
                 detectable=float(np.median(tested.detectable(levels_inside, inside))) / height,
                 p=float(p),
                 voxel_q=q.astype(np.float32),
@@ -121,12 +121,11 @@ class Shape(Measure):
     def sentence(self, estimate: Estimate, words: Wording) -> str:
         """Return the sentence that says in how many voxels, and by how much, a map is higher or lower."""
         size = abs(estimate.effect)
-        interval = f"95% CI {percent(size - estimate.margin)} to {percent(size + estimate.margin)}"
         way = "higher" if estimate.effect > 0 else "lower"
         sentence = (
             f"{self.subject(words)} differs: its map is {way} {words.comparison} in "
-            f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak ({interval}, "
-            f"in these selected {plural(words.noun)}; {words.p}).{words.location}"
+            f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak (an "
+            f"overestimate, as these {plural(words.noun)} were selected; {words.p}).{words.location}"
         )
         # A share alpha of a finding's voxels may be false, so a few of the other sign are not reported.
         voxels = words.voxels or 0

@@ -145,7 +145,7 @@ class Spectrum(TabulatedMeasure):
         change, interval = ratio_in_words(estimate.effect, estimate.margin)
         return (
             f"{self.subject(words)} differs: its share of power from {estimate.where} is {change} "
-            f"{words.comparison} ({interval}, in this selected band; {words.p})."
+            f"{words.comparison} ({interval}, allowing for the choice of band; {words.p})."
         )
 
     def detectable(self, size: float, noun: str) -> str:

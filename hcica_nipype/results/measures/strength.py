@@ -1,11 +1,23 @@
 """Define the strength measure, which tests whether a covariate changes a network's relative amplitude."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
-from hcica_nipype.model.amplitudes import log_amplitudes, strengths
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, unaffected_networks
 from hcica_nipype.outputs.derivatives import network_names
-from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
+from hcica_nipype.results.measures.base import (
+    Column,
+    Estimate,
+    Measure,
+    Part,
+    TabulatedMeasure,
+    Values,
+    Wording,
+)
 from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 
@@ -17,12 +29,26 @@ class Strength(TabulatedMeasure):
     effect_label = "log ratio"
     value_label = "log relative strength"
 
+    def _reference(self, amplitudes: NDArray) -> list[int]:
+        """Return the indices of the networks to whose median the strengths are relative."""
+        if self.analysis.fit.values_follow_design:
+            return unaffected_networks(amplitudes, self.analysis.design)
+        return list(range(amplitudes.shape[1]))
+
+    @cached_property
+    def guard(self) -> Measure | None:
+        """Return the strengths without the leak of a change in shape, and relative only to unaffected networks."""
+        guard = _RelativeToUnaffected((super().guard or self).analysis, self.asked, self.tested)
+        return None if np.array_equal(guard.table.values, self.table.values) else guard
+
     def compute(self) -> Values:
         """Return each subject's or visit's strength of every network.
 
         Strength is relative, so a single network has nothing to test, and two networks have only one test.
         """
-        values, reference = strengths(log_amplitudes(self.analysis.fit), self.analysis.design)
+        amplitudes = log_amplitudes(self.analysis.fit)
+        reference = self._reference(amplitudes)
+        values = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
         count = values.shape[1]
         parts: list[Part | None] = [None] * count
         if count > 2:
@@ -52,9 +78,16 @@ class Strength(TabulatedMeasure):
     @classmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
         return (
-            "Strength was the log amplitude of a network, minus the subject's median over the other networks with no "
-            "effect on amplitude (Bonferroni p > 0.01)."
+            "Strength was the log amplitude of a network, minus the subject's median over the other networks. A "
+            "finding had to hold relative to the networks with no effect on amplitude (Bonferroni p > 0.01)."
         )
+
+
+class _RelativeToUnaffected(Strength):
+    """These strengths leave out of the median those networks whose amplitude a covariate clearly changes."""
+
+    def _reference(self, amplitudes: NDArray) -> list[int]:
+        return unaffected_networks(amplitudes, self.analysis.design)
 
 
 MEASURE = Strength

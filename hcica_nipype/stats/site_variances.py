@@ -1,0 +1,33 @@
+"""Estimate how much more variable the values are at one site than at another.
+
+Scanners and scan lengths differ, and residual variance commonly differs twofold between sites. A test that assumes
+one variance wastes the quiet sites, and has too many false positives if a covariate varies most at the noisy ones.
+"""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.stats.unequal_variances import independent_columns
+
+# The common variance counts as this many observations at each site, so that a small site cannot get an extreme weight.
+PRIOR_DOF = 10
+_NULL = 1e-8
+
+
+def site_variances(values: NDArray, covariates: NDArray, sites: NDArray) -> NDArray:
+    """Return the residual variance (units,) of each unit's site, relative to the variance of all sites together.
+
+    `values` is (units, n), and `sites` (units,) numbers the sites from 0. The residuals are from the sites' means and
+    the centred `covariates` (units, p). One ratio is estimated for all n values, each of which counts equally, and is
+    shrunk towards 1.
+    """
+    from scipy.linalg import orth  # slow to import
+
+    columns = np.hstack([np.eye(sites.max() + 1)[sites], covariates])
+    basis = orth(columns / np.linalg.norm(columns, axis=0), _NULL)
+    residuals = values - basis @ (basis.T @ values)
+    residuals /= np.maximum(np.linalg.norm(residuals, axis=0), np.finfo(float).tiny)
+    dof = np.bincount(sites, 1 - np.square(basis).sum(axis=1))
+    squares = np.bincount(sites, np.square(residuals).mean(axis=1)) * dof.sum()
+    count = independent_columns(residuals)
+    return ((PRIOR_DOF + count * squares) / (PRIOR_DOF + count * dof))[sites]
