@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.kernels.parallel import one_blas_thread
-from hcica_nipype.model.courses import courses_of, courses_of_expected_maps
+from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.diagnostics import diagnose
 from hcica_nipype.model.dual_regression import fit_dual_regression
 from hcica_nipype.model.fine_covariance import fine_covariance
@@ -66,9 +66,6 @@ def completed(
     """
     if fit.settings.model == "sparse":
         fit = replace(fit, effects=shrunk_effects(fit, design))
-        if fit.effects.any():
-            courses = courses_of_expected_maps(stack, fit.population, fit.effects, design.centred)
-            fit = replace(fit, guard_courses=courses)
     else:
         fit = replace(fit, unbiased_courses=courses_of(stack, start))
     if not given:  # given networks may be only a few of those that the group's components hold

@@ -25,6 +25,7 @@ _REMEMBERED_STEPS = 7
 _LEAST_CURVATURE = 0.01  # damps the steps between two maps that are both nearly Gaussian
 _LARGEST_ANGLE = 0.5  # radians, by which one step may turn a pair of maps
 _SETTLED_ANGLE = 3e-4
+_POLISHED_ANGLE = 1e-7
 _STEP_LENGTHS = 0.5 ** np.arange(8)
 
 ContrastFunction = Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]
@@ -109,7 +110,9 @@ def _turned(rotation: NDArray, angles: NDArray) -> NDArray:
     return np.linalg.solve(identity - angles / 2, (identity + angles / 2) @ rotation)
 
 
-def _picard(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> NDArray:
+def _picard(
+    white: NDArray, rotation: NDArray, contrast: ContrastFunction, settled_angle: float = _SETTLED_ANGLE
+) -> NDArray:
     """Climb from a `rotation` to the nearest maximum of the objective, and return the rotation there."""
     # The last steps gain less than single precision can tell, and rounding would then decide where they stop.
     white = white.astype(np.float64)
@@ -118,7 +121,7 @@ def _picard(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> ND
     for _ in range(_MOST_PICARD_STEPS):
         angles = _next_angles(point, history)
         largest = np.abs(angles).max()
-        if largest < _SETTLED_ANGLE:
+        if largest < settled_angle:
             break
         angles *= min(1, _LARGEST_ANGLE / largest)
         for length in _STEP_LENGTHS:
@@ -136,6 +139,11 @@ def _picard(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> ND
             history.append((length * angles, fall))
         point = trial
     return point.rotation
+
+
+def polished(white: NDArray, rotation: NDArray, contrast: ContrastFunction) -> NDArray:
+    """Climb on from the result of `independent_rotation`, until it no longer matters where the search began."""
+    return _picard(white, rotation, contrast, _POLISHED_ANGLE)
 
 
 def independent_rotation(white: NDArray, guess: NDArray, contrast: ContrastFunction) -> NDArray:

@@ -113,7 +113,7 @@ class Fit:
     The overall test of each measure uses them. The sparse model needs none, and fits saved before format 4 have none.
     """
     guard_courses: list[NDArray] = field(default_factory=list)
-    """The time courses of each subject's expected maps, if the sparse model found any effect on shape.
+    """The time courses of each subject's expected maps, if the sparse model detected any effect on shape.
 
     A change of shape does not leak into them. They are never reported, but a finding must hold in them too.
     """

@@ -1,10 +1,19 @@
 """Find the initial maps of a fit, by a group PCA followed by ICA from several seeds. No covariates are used."""
 
+from operator import attrgetter
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.kernels.parallel import one_blas_thread, parallel_map
-from hcica_nipype.model.ica import independent_rotation, log_cosh_contrast, skew_contrast
+from hcica_nipype.model.ica import (
+    ContrastFunction,
+    independent_rotation,
+    log_cosh_contrast,
+    polished,
+    skew_contrast,
+)
 from hcica_nipype.model.layout.chunks import to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.mixture import skewness
@@ -15,12 +24,19 @@ from hcica_nipype.settings import StartSettings
 
 # The number of copies of the sampled maps that one run of ICA and its likelihood hold in memory.
 _COPIES_OF_THE_SAMPLE = 8
-_SAME_NETWORK = 0.95  # the correlation at which two runs have found the same map
-_AGREEING = 0.6  # the fraction of the first runs that must find the best networks, for no more to be made
+_SAME_NETWORK = 0.9  # the correlation at which two runs have found the same map
 _MOST_ROUNDS = 10
 # A round of runs costs about networks² × sampled voxels, and all rounds together may cost this much.
 _MOST_WORK = 10**8
-_ROUNDING = 1e-4
+_ROUNDING = 1e-3
+
+
+class _Maximum(NamedTuple):
+    """One run of ICA ends at a rotation, where its contrast function has a maximum of this height."""
+
+    rotation: NDArray
+    contrast: ContrastFunction
+    height: float
 
 
 def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
@@ -41,39 +57,35 @@ def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator)
     misses. The highest maximum of each contrast is kept, and the model's likelihood chooses between those two.
 
     Real data have several maxima of nearly the same height, and the seed would decide which of them a few runs find. So
-    unless most of the first `n_starts` runs agree with the best, up to ten times as many are made.
+    unless the first `n_starts` runs all find the same networks, up to ten times as many are made.
     """
     sample = voxel_sample(components)
     whitener = inverse_root(np.cov(sample, bias=True).reshape(len(sample), -1)).T
     white = whitener.astype(sample.dtype) @ sample
     n_rounds = int(np.clip(_MOST_WORK // (len(white) * white.size), 1, _MOST_ROUNDS))
     guesses = rng.standard_normal((n_rounds * n_starts, len(white), len(white)))
-    contrasts = [log_cosh_contrast if run % 3 == 1 else skew_contrast for run in range(len(guesses))]
 
-    def run_ica(run: int) -> tuple[float, NDArray]:
-        rotation = independent_rotation(white, guesses[run], contrasts[run])
-        distances = contrasts[run](rotation.astype(white.dtype) @ white)[0]
-        return np.abs(distances).sum(), rotation
-
-    def best_of(maxima: list[tuple[float, NDArray]]) -> NDArray:
-        finalists = [
-            _first_best([maximum for maximum, own in zip(maxima, contrasts, strict=False) if own is contrast])
-            for contrast in dict.fromkeys(contrasts[: len(maxima)])
-        ]
-        return _first_best([(mixture_likelihood(one.astype(white.dtype) @ white), one) for one in finalists])
+    def run_ica(run: int) -> _Maximum:
+        contrast = log_cosh_contrast if run % 3 == 1 else skew_contrast
+        rotation = independent_rotation(white, guesses[run], contrast)
+        distances = contrast(rotation.astype(white.dtype) @ white)[0]
+        return _Maximum(rotation, contrast, float(np.abs(distances).sum()))
 
     memory = _COPIES_OF_THE_SAMPLE * white.nbytes
     maxima = parallel_map(run_ica, range(n_starts), memory)
-    best = best_of(maxima)
-    if n_rounds > 1 and sum(_are_alike(best, rotation) for _, rotation in maxima) < _AGREEING * n_starts:
-        best = best_of(maxima + parallel_map(run_ica, range(n_starts, len(guesses)), memory))
-    return best @ whitener
-
-
-def _first_best(candidates: list[tuple[float, NDArray]]) -> NDArray:
-    """Return the first rotation that has the highest score, apart from rounding, which must not decide among them."""
-    highest = max(score for score, _ in candidates)
-    return next(rotation for score, rotation in candidates if score > highest - _ROUNDING)
+    if not all(_are_alike(maxima[0].rotation, maximum.rotation) for maximum in maxima):
+        maxima += parallel_map(run_ica, range(n_starts, len(guesses)), memory)
+    finalists = [
+        max((maximum for maximum in maxima if maximum.contrast is contrast), key=attrgetter("height"))
+        for contrast in dict.fromkeys(maximum.contrast for maximum in maxima)
+    ]
+    likelihoods = [mixture_likelihood(one.rotation.astype(white.dtype) @ white) for one in finalists]
+    # Rounding must not decide between two contrasts that found the same networks.
+    best = finalists[int(np.argmax(likelihoods > np.max(likelihoods) - _ROUNDING))]
+    rotation = polished(white, best.rotation, best.contrast)
+    # The steps that follow round differently in another order or sign, so the seed must not leave its mark there.
+    skews = skewness(rotation @ white)
+    return (rotation * np.where(skews < 0, -1, 1)[:, None])[np.argsort(-np.abs(skews))] @ whitener
 
 
 def variance_explained(stack: Stack, maps: NDArray) -> NDArray:
@@ -97,10 +109,10 @@ def find_start(
     The maps are centred, have variance 1 and positive skew, and are sorted by falling explained variance. `among`
     (subjects,) marks the subjects to use, by default all.
     """
-    rng = np.random.default_rng(seed)
     dtype = stack.data.dtype
-    components = group_components(stack, rng, among)
-    maps = _best_rotation(components, n_starts, rng).astype(dtype) @ components
+    # The principal components are unique, and their iteration needs only some start, so the seed has no part in it.
+    components = group_components(stack, np.random.default_rng(0), among)
+    maps = _best_rotation(components, n_starts, np.random.default_rng(seed)).astype(dtype) @ components
     maps = separate(maps).astype(dtype) @ maps
     maps *= np.where(skewness(maps) < 0, -1, 1).astype(dtype)[:, None]
     return maps[np.argsort(-variance_explained(stack, maps), kind="stable")]

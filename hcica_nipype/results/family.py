@@ -74,9 +74,21 @@ def _in_both(first: PValues, second: PValues, overall_too: bool) -> PValues:
     )
 
 
-def guarded(found: PValues, in_guard: PValues) -> PValues:
-    """Return the p-values of a measure, raised to those of its version without leaks where these are larger."""
-    return replace(_in_both(found, in_guard, overall_too=True), unguarded=found.overall_adjusted)
+def guarded(
+    measure: Measure, found: list[PValues], test: Callable[[Measure], list[PValues]]
+) -> list[PValues]:
+    """Raise the p-values that were `found` in a measure to those that the same `test` gives in its guards."""
+    if measure.guard_of_parts:
+        found = [
+            _in_both(*pair, overall_too=False)
+            for pair in zip(found, test(measure.guard_of_parts), strict=True)
+        ]
+    if measure.guard:
+        found = [
+            replace(_in_both(plain, in_guard, overall_too=True), unguarded=plain.overall_adjusted)
+            for plain, in_guard in zip(found, test(measure.guard), strict=True)
+        ]
+    return found
 
 
 def by_peaks(peak_p: NDArray, n_measures: int) -> list[PValues]:
@@ -227,6 +239,4 @@ def combined(
         certain = measure.analysis.fit.first_stage.certain
         changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
         results = list(map(_in_both, results, test(measure), changes_shape * len(designs)))
-    if measure.guard:
-        results = list(map(guarded, results, test(measure.guard)))
-    return results
+    return guarded(measure, results, test)

@@ -187,10 +187,9 @@ class SentenceWriter:
         """Yield a sentence for each measure that would be a finding, but that a change of shape can explain."""
         for test in tests:
             if test.p.unguarded < self._alpha <= test.p.overall_adjusted:
-                cause = "a network's shape" + " or in another network's strength" * (test.name == "strength")
                 yield (
                     f"The values of {test.name} also differ {_in_words(test.hypothesis, self._design)[1]}, but a "
-                    f"change in {cause} can explain that, so it is not a finding."
+                    "change in shape can explain that, so it is not a finding."
                 )
 
     def _few_people(self, tests: Sequence[MeasureTest]) -> Iterator[str]:

@@ -124,11 +124,9 @@ class Tester:
             )
 
         estimates = self._estimates(measure, n_measures)
-        p_values = adjusted(estimates)
-        if measure.guard:
-            p_values = list(
-                map(family.guarded, p_values, adjusted(self._estimates(measure.guard, n_measures)))
-            )
+        p_values = family.guarded(
+            measure, adjusted(estimates), lambda guard: adjusted(self._estimates(guard, n_measures))
+        )
         return self._results(measure, estimates, p_values, self._predictor_from(measure.unbiased.samples()))
 
     def _pooled(self, by_measure: Sequence[list[PValues]], fine: WeightedValues | None) -> list[PValues]:

@@ -11,6 +11,7 @@ from scipy import special
 from hcica_nipype.kernels.parallel import on_spare_threads
 from hcica_nipype.model.population import in_network
 from hcica_nipype.model.sparse.instruments import instruments_for
+from hcica_nipype.model.sparse.shrinkage import spike_and_slab
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sandwich import BlockRegression
 
@@ -125,6 +126,22 @@ class Evidence:
     def f(self, term: int, effects: NDArray, level: int) -> NDArray:
         """Return the F map (voxels,) of a term's standardised `effects` (columns, voxels) at a smoothing `level`."""
         return self._noises[level][term].f(self._smoothers[level](effects))
+
+    def local_part(self, term: int, effects: NDArray) -> NDArray:
+        """Return the part of a term's standardised `effects` (columns, voxels) that stands out in its map.
+
+        Each voxel is weighted by its probability of an effect, before or after smoothing. A real covariate often has a
+        faint effect everywhere, which hardly leaks into a time course, so F is first scaled to the median of chance.
+        The result is (p, voxels), in the units of the design's columns, and is zero for the other terms.
+        """
+        probabilities = []
+        for level in range(min(2, len(self._smoothers))):
+            f = self.f(term, effects, level)
+            dof = self._noises[level][term].dof
+            f /= max(np.median(f) / special.fdtri(len(effects), dof, 0.5), 1)
+            probabilities.append(spike_and_slab(f, len(effects), dof)[0])
+        rows = self.regression.rows(self._terms[term])
+        return rows.T @ self.regression.cholesky_factor(rows) @ (np.max(probabilities, axis=0) * effects)
 
     def _discoveries(
         self, term: int, effects: NDArray, level: int, rate: float, rate_within: float = REGION_FDR

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.model.courses import courses_of
+from hcica_nipype.model.courses import courses_of, courses_of_expected_maps
 from hcica_nipype.model.layout.chunks import from_chunks, release, to_chunks
 from hcica_nipype.model.layout.passes import Allocate, over_networks, unmix
 from hcica_nipype.model.mixture import NoisyMaps, skewness
@@ -19,7 +19,7 @@ from hcica_nipype.model.sparse.evidence import Evidence, Smoother, critical_f
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.model.sparse.refit import Refit
 from hcica_nipype.model.sparse.scale import likeliest_scales
-from hcica_nipype.model.sparse.shrinkage import shrinkage
+from hcica_nipype.model.sparse.shrinkage import spike_and_slab
 from hcica_nipype.model.sparse.support import find_support
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
@@ -126,7 +126,8 @@ def shrunk_effects(fit: Fit, design: Design) -> NDArray:
         for term in map(list, design.terms.values()):
             f, dof = term_f(regression, estimates, term)
             if np.isfinite(critical_f(f, len(term), dof, 0.05)):
-                effects[term, network] = shrinkage(f, len(term), dof) * estimates.effects[term]
+                probability, factor = spike_and_slab(f, len(term), dof)
+                effects[term, network] = probability * factor * estimates.effects[term]
 
     over_networks(shrink, fit.first_stage.networks.tolist(), fit.unmixed)
     return effects
@@ -168,6 +169,7 @@ def fit_sparse(
     # Second stage: the first took part of any real effect for a change of scale, which the refit corrects.
     detected = _detect(unmixed, maps, covariances, design, smoothers)
     first_stage = _first_stage(detected, covariances, design, unmixed, maps)
+    guard_courses = []
     if detected:
         amplitudes = np.transpose([course.std(axis=0) for course in implied_courses(stack, unmixing)])
         precisions = over_networks(
@@ -177,14 +179,17 @@ def fit_sparse(
         instruments = instruments_for(maps)
         refit = Refit(stack, population, maps, instruments)
         kept = {}
+        local_effects = np.zeros((len(design.columns), *maps.shape), maps.dtype)
 
         def unmix_again(network: int) -> None:
             support = find_support(detected[network][0], scales[network], maps, instruments)
             unmixing[:, network], shifts = refit.unmixing_without(network, support)
             offsets[:, network] += shifts
             kept[network] = ~support.excluded
+            local_effects[:, network] = support.local_effects
 
         over_networks(unmix_again, detected, unmixed)
+        guard_courses = courses_of_expected_maps(stack, maps, local_effects, design.centred)
         networks = first_stage.networks
         unmix(stack, unmixing[:, networks], offsets[:, networks], unmixed, networks)
         again = over_networks(lambda network: covariance_of(network, kept[network]), detected, unmixed)
@@ -195,6 +200,7 @@ def fit_sparse(
     return replace(
         fit,
         first_stage=first_stage,
+        guard_courses=guard_courses,
         log_likelihood=history[:, 0],
         change=history[:, 1],
         converged=bool(history[-1, 1] < settings.tolerance),

@@ -32,6 +32,8 @@ class Support:
     """The standardised covariates (subjects, m) of the terms whose effect was detected."""
     effects: NDArray
     """The effects (m, voxels) per unit of those covariates. They are zero outside the region of their term."""
+    local_effects: NDArray
+    """The effects (p, voxels) of all design columns that could leak into a time course. See `Evidence.local_part`."""
 
 
 def _leaves_enough(evidence: Evidence, region: NDArray, least: float) -> bool:
@@ -91,14 +93,17 @@ def find_support(
     instruments = np.vstack([instruments, constant])
     regions = []
     effects = []
+    local_effects = []
     for term, scale in scales.items():
         region, corrected = _term_region(evidence, term, scale, regressors, instruments)
         regions.append(region)
         effects.append(corrected * region)
+        local_effects.append(evidence.local_part(term, corrected))
 
     smallest, *others = sorted(regions, key=lambda region: evidence.scale_weights[region].sum())
     excluded = smallest
     for region in others:
         if _leaves_enough(evidence, excluded | region, _LEAST_JOINT_REFERENCE):
             excluded = excluded | region
-    return Support(excluded, np.hstack([evidence.covariates(term) for term in scales]), np.vstack(effects))
+    covariates = np.hstack([evidence.covariates(term) for term in scales])
+    return Support(excluded, covariates, np.vstack(effects), np.sum(local_effects, axis=0))

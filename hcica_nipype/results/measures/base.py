@@ -121,6 +121,11 @@ class Measure(ABC):
         """
         return None
 
+    @property
+    def guard_of_parts(self) -> "Measure | None":
+        """Return a guard against effects that leak from one of the measure's networks into another, if it has one."""
+        return None
+
     @abstractmethod
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
         """Return each hypothesis's effect on each network or pair, as a list of estimates for each hypothesis.

@@ -36,9 +36,9 @@ class Strength(TabulatedMeasure):
         return list(range(amplitudes.shape[1]))
 
     @cached_property
-    def guard(self) -> Measure | None:
-        """Return the strengths without the leak of a change in shape, and relative only to unaffected networks."""
-        guard = _RelativeToUnaffected((super().guard or self).analysis, self.asked, self.tested)
+    def guard_of_parts(self) -> Measure | None:
+        """Return the strengths relative only to the unaffected networks, unless that changes nothing."""
+        guard = _RelativeToUnaffected(self.analysis, self.asked, self.tested)
         return None if np.array_equal(guard.table.values, self.table.values) else guard
 
     def compute(self) -> Values:
