@@ -26,6 +26,11 @@ DATA = Path(os.environ.get("HCICA_DATA") or ROOT.parent / "shared" / "data").res
 HCICA_COMMAND = Path(sys.executable).with_name("hcica")
 
 
+def first_seed(reported: int) -> int:
+    """The first seed of a benchmark. Set HCICA_SEED while you develop, so that the `reported` seeds stay fresh."""
+    return int(os.environ.get("HCICA_SEED", reported))
+
+
 @contextmanager
 def threads(count: int, *, blas: int | None = None) -> Iterator[None]:
     """Give numba `count` threads within the block, and BLAS as many unless `blas` says otherwise."""

@@ -2,7 +2,7 @@
 
 python benchmarks/real_findings.py [--only effects nulls propofol order] [--keep FOLDER]
 
-About 35 minutes on two cores. The data are in the folder HCICA_DATA. Settings are the defaults, and every draw goes
+About an hour on two cores. The data are in the folder HCICA_DATA. Settings are the defaults, and every draw goes
 through the whole fit.
 """
 
@@ -12,26 +12,34 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import rest40
+from connectomes import pair_has_finding, tangent_has_finding
 from fits import Prepared, findings_of
-from harness import in_parallel, options, print_table
+from harness import first_seed, in_parallel, options, print_table
 from real_series import scans, whiten, whitened
 
+from hcica_nipype import analysis as steps
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.diagnostics import fit_to_population
 from hcica_nipype.model.hypotheses import list_hypotheses
-from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.outputs.stored_fit import Analysis
-from hcica_nipype.results.measures.shape import Shape
-from hcica_nipype.settings import DEFAULT_MEASURES, Questions
-from hcica_nipype.stats.regression import Regression
+from hcica_nipype.settings import DEFAULT_MEASURES
+from hcica_nipype.stats.fdr import q_values
 
 ALPHA = 0.05
-FIRST_SEED = 80_000
-EFFECT_DRAWS = {50: 100, 100: 100, 200: 50}
-METHODS = ("hc-ICA", "4e9bbde", "DR, same tests", "DR, peak test", "parcel pairs")
-PAIR_PERMUTATIONS = 1000
+FIRST_SEED = first_seed(81_000)
+EFFECT_DRAWS = {50: 100, 100: 100}
+METHODS = (
+    "hc-ICA",
+    "combined test",
+    "DR, pooled test",
+    "DR, peak test",
+    "parcel pairs",
+    "tangent connectome",
+)
+COLUMNS = ("all", *DEFAULT_MEASURES)
+TAILS = (1e-3, 1e-4)
 
 NULL_JOBS = 30
 DRAWS_A_JOB = 10
@@ -46,6 +54,10 @@ ADDED_NOISE = {
 }
 """White, as a multiple of each parcel's standard deviation."""
 SCAN_KINDS = (HALF_SCAN, *ADDED_NOISE)
+UNEQUAL_SITES = "unequal sites"
+UNEQUAL_LEVELS = "levels of 2, 6 and 22 people"
+SPLINE = "a spline"
+VOXELS = "rest40"
 IN_BLOCKS = {
     "propofol": ("participant_id", "level"),
     "tbi": ("participant_id", "group"),
@@ -55,7 +67,11 @@ NULLS = (
     *NULL_SIZES,
     "a skewed covariate",
     "a level with four people",
+    UNEQUAL_LEVELS,
+    SPLINE,
+    UNEQUAL_SITES,
     *SCAN_KINDS,
+    VOXELS,
     *(f"{name}, {where} blocks" for name in IN_BLOCKS for where in ("within", "between")),
 )
 
@@ -71,84 +87,98 @@ def _has_finding(analysis: Analysis, **asked: str) -> list[bool]:
     return [analysis.design.names[column] in found for column in analysis.design.tested_columns]
 
 
-def _parcel_pairs(series: pd.Series, design: Design, rng: np.random.Generator) -> list[bool]:
-    """Test each pair's Fisher's z by permutation, with the maximum statistic over all pairs and both covariates."""
-    pairs = np.triu_indices(series[0].shape[1], 1)
-    values = np.array([np.arctanh(np.corrcoef(one.T)[pairs]) for one in series])
-    regression = Regression(design.centred)
-    orders = np.array(
-        [np.arange(len(values)), *(rng.permutation(len(values)) for _ in range(PAIR_PERMUTATIONS))]
-    )
-    maxima = []
-    for column in design.tested_columns:
-        nuisance = regression.nuisance_basis(regression.rows([column]))
-        residuals = values - nuisance @ (nuisance.T @ values)
-        permuted = regression.tested_basis(regression.rows([column]))[orders, 0]
-        permuted -= permuted @ nuisance @ nuisance.T
-        permuted /= np.linalg.norm(permuted, axis=1, keepdims=True)
-        residuals /= np.linalg.norm(residuals, axis=0)
-        maxima.append(np.abs(permuted.astype(np.float32) @ residuals.astype(np.float32)).max(axis=1))
-    return [bool(np.mean(np.max(maxima, axis=0) >= own[0]) <= ALPHA) for own in maxima]
-
-
 def real_effects(n_subjects: int, seed: int) -> dict:
-    """For each of `METHODS`, whether age and diagnosis have a finding; and our held-out r of shape for both."""
+    """For each of `METHODS`, whether age and diagnosis have a finding; and our held-out r of each measure for both."""
     rng = np.random.default_rng([seed, n_subjects])
     table, subjects = _sample(n_subjects, rng)
     design = build_design(
         table[["age", "diagnosis", "site", "motion"]], "age + diagnosis", adjust_for="site + motion"
     )
-    prepared = Prepared(subjects, None, all_dimensions=False)
-    ours = prepared.analysis(design)
+    ours = Prepared(subjects, None, all_dimensions=False).analysis(design)
     theirs = Prepared(subjects, None).analysis(design, "dual-regression")
-    # In these data, 4e9bbde took the median of the subjects' own numbers of networks, without a limit.
-    released_count = typical_order([subject.reduced.evidence for subject in subjects])
-    released = ours
-    if released_count != len(prepared.start):
-        released = Prepared(subjects, released_count, all_dimensions=False).analysis(design)
     overview = findings_of(ours).tables.overview
     found = [
-        [
-            any(row.p_adjusted < ALPHA for row in overview if row.contrast == name)
-            for name in design.names[:2]
-        ],
-        _has_finding(released, findings_test="peak"),
+        [row.p_adjusted < ALPHA for row in overview if row.measure == "all"],
+        _has_finding(ours, findings_test="combined"),
         _has_finding(theirs),
         _has_finding(theirs, findings_test="peak"),
-        _parcel_pairs(table.series, design, rng),
+        pair_has_finding(table.series, design, rng),
+        tangent_has_finding(table.series, design, rng),
     ]
     return {"found": found, "r": [row.r_held_out for row in overview]}
 
 
+def _changed_scans(kind: str, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
+    """Draw people, and shorten some of their scans or add noise. Return their table, and who was changed."""
+    count = 100 if kind == SCAN_KINDS[-1] else UNEQUAL_SIZE
+    table = _sample(count, rng)[0]
+    is_changed = np.arange(count) < (4 if kind == FOUR_NOISY else count // 4)
+
+    def changed(series: np.ndarray) -> np.ndarray:
+        if kind in (HALF_SCAN, UNEQUAL_SITES):
+            return series[: len(series) // 2]
+        return series + ADDED_NOISE[kind] * series.std(axis=0) * rng.standard_normal(series.shape, np.float32)
+
+    series = [changed(one) if is_one else one for one, is_one in zip(table.series, is_changed, strict=True)]
+    return table.assign(series=series), is_changed
+
+
+def _made_up_design(kind: str, table: pd.DataFrame, in_group: np.ndarray | None, rng: np.random.Generator):
+    """Make up a number and, unless it is given, a group. Site and motion are adjusted for."""
+    count = len(table)
+    place = rng.permutation(count)
+    group = np.where(place < count // 2 if in_group is None else in_group, "b", "a")
+    number = rng.standard_normal(count)
+    covariates = table[["site", "motion"]]
+    if kind == "a level with four people":
+        group[place < 4] = "c"
+    elif kind == UNEQUAL_LEVELS:
+        group = np.array(["a", "b", "c"])[np.searchsorted([2, 8], place, side="right")]
+    elif kind == "a skewed covariate":
+        number = np.exp(number)
+    elif kind == UNEQUAL_SITES:
+        # The people with half a scan are a site of their own, at which both covariates vary most.
+        covariates = covariates.assign(site=table.site + np.where(in_group, " short", ""))
+        number *= np.where(in_group, 3, 1)
+        group = np.where(rng.random(count) < np.where(in_group, 0.5, 0.2), "b", "a")
+        covariates = covariates.assign(group=group, number=number)
+        return build_design(covariates, "group + number", adjust_for="motion", site="site")
+    formula = "group + spline(number, 3)" if kind == SPLINE else "group + number"
+    return build_design(covariates.assign(group=group, number=number), formula, adjust_for="site + motion")
+
+
 def _abide_nulls(kind: str, rng: np.random.Generator) -> list[Analysis]:
-    """Make up a group and a number. With unequal scans, the group is the people whose scans were changed."""
-    count = 100 if kind == SCAN_KINDS[-1] else NULL_SIZES.get(kind, UNEQUAL_SIZE)
-    n_changed = 4 if kind == FOUR_NOISY else count // 4
+    """With unequal scans, the group is the people whose scans were changed, so each draw needs other people."""
     analyses = []
+    in_group = None
     for draw in range(DRAWS_A_JOB):
-        if draw == 0 or kind in SCAN_KINDS:
-            table, subjects = _sample(count, rng)
-            for row in range(n_changed if kind in SCAN_KINDS else 0):
-                series = table.series[row]
-                if kind == HALF_SCAN:
-                    changed = series[: len(series) // 2]
-                else:
-                    noise = rng.standard_normal(series.shape, np.float32)
-                    changed = series + ADDED_NOISE[kind] * series.std(axis=0) * noise
-                subjects[row] = whiten(table.label[row], changed)
+        if kind in SCAN_KINDS or (draw == 0 and kind == UNEQUAL_SITES):
+            table, in_group = _changed_scans(kind, rng)
+            prepared = Prepared(list(map(whiten, table.label, table.series)), None, all_dimensions=False)
+        elif draw == 0:
+            table, subjects = _sample(
+                30 if kind == UNEQUAL_LEVELS else NULL_SIZES.get(kind, UNEQUAL_SIZE), rng
+            )
             prepared = Prepared(subjects, None, all_dimensions=False)
-        place = np.arange(count) if kind in SCAN_KINDS else rng.permutation(count)
-        group = np.where(place < (n_changed if kind in SCAN_KINDS else count // 2), "b", "a")
-        if kind == "a level with four people":
-            group[place < 4] = "c"
-        number = rng.standard_normal(count)
-        if kind == "a skewed covariate":
-            number = np.exp(number)
-        covariates = table[["site", "motion"]].assign(group=group, number=number)
-        analyses.append(
-            prepared.analysis(build_design(covariates, "group + number", adjust_for="site + motion"))
-        )
+        analyses.append(prepared.analysis(_made_up_design(kind, table, in_group, rng)))
     return analyses
+
+
+@cache
+def _rest40() -> Prepared:
+    return Prepared(rest40.series(), None, rest40.mask(), all_dimensions=False)
+
+
+def _voxel_nulls(rng: np.random.Generator) -> list[Analysis]:
+    """Make up a group and a number for the forty people, and adjust for their real age and sex."""
+    people = rest40.people()
+    tables = (
+        people.assign(group=rng.permutation(len(people)) % 2, number=rng.standard_normal(len(people)))
+        for _ in range(DRAWS_A_JOB)
+    )
+    return [
+        _rest40().analysis(build_design(table, "group + number", adjust_for="age + sex")) for table in tables
+    ]
 
 
 @cache
@@ -182,32 +212,35 @@ def _block_nulls(name: str, within: bool, rng: np.random.Generator) -> list[Anal
     return analyses
 
 
-def made_up(kind: str, seed: int) -> list[list[bool]]:
-    """For each draw: whether each measure has a finding."""
+def _exploratory(analysis: Analysis) -> list[float]:
+    """The fraction of a contrast's maps with a discovery at q < 0.05, and of its voxels with a p below each of `TAILS`."""
+    hypotheses = list_hypotheses(analysis.design, {})
+    p = np.concatenate([steps.test(analysis, hypothesis, "t")["p"] for hypothesis in hypotheses])
+    return [float(np.mean(q_values(p).min(axis=1) < ALPHA)), *(float(np.mean(p < tail)) for tail in TAILS)]
+
+
+def made_up(kind: str, seed: int) -> list[list[float]]:
+    """For each draw: whether each of `COLUMNS` has a finding, and then the rates of the exploratory maps."""
     rng = np.random.default_rng([seed, NULLS.index(kind)])
     name, _, where = kind.partition(", ")
-    analyses = _block_nulls(name, where.startswith("within"), rng) if where else _abide_nulls(kind, rng)
+    if name in IN_BLOCKS:
+        analyses = _block_nulls(name, where.startswith("within"), rng)
+    else:
+        analyses = _voxel_nulls(rng) if kind == VOXELS else _abide_nulls(kind, rng)
     draws = []
     for analysis in analyses:
         found = {row.measure for row in findings_of(analysis).tables.overall_findings}
-        draws.append([measure in found for measure in DEFAULT_MEASURES])
+        draws.append([*(measure in found for measure in COLUMNS), *_exploratory(analysis)])
     return draws
 
 
-def peaks_alone(seed: int) -> list[list[bool]]:
-    """For each draw of 24 people, whether shape's peak test passes its third of alpha: as released, and as now."""
-    draws = []
-    for analysis in _abide_nulls("N = 24", np.random.default_rng([seed, len(NULLS)])):
-        shape = Shape(analysis, Questions(findings_test="peak"), range(len(analysis.fit.population)))
-        hypotheses = list_hypotheses(analysis.design, {})
-        released = np.array([[one.p for one in own] for own in shape.estimates(hypotheses, ALPHA)])
-        draws.append(
-            [
-                bool(p.min() * p.size < ALPHA / 3)
-                for p in (released, shape.peak_p(analysis.design, hypotheses))
-            ]
-        )
-    return draws
+def tangent_null(kind: str, seed: int) -> bool:
+    """Whether the tangent connectome has a finding in one draw of made-up covariates."""
+    rng = np.random.default_rng([seed, len(NULLS)])
+    table, in_group = (
+        _changed_scans(kind, rng) if kind in SCAN_KINDS else (_sample(UNEQUAL_SIZE, rng)[0], None)
+    )
+    return any(tangent_has_finding(table.series, _made_up_design(kind, table, in_group, rng), rng))
 
 
 def report_effects(keep: Path | None) -> None:
@@ -221,27 +254,29 @@ def report_effects(keep: Path | None) -> None:
         ]
         sizes.append([count, *np.mean([draw["r"] for draw in draws], axis=0)])
     print_table(["Covariate", "N", "Draws", *METHODS], sorted(rows))
-    print_table(
-        ["N", *(f"r: {name}, {one}" for name in ("age", "diagnosis") for one in DEFAULT_MEASURES)], sizes
-    )
+    print_table(["N", *(f"r: {name}, {one}" for name in ("age", "diagnosis") for one in COLUMNS)], sizes)
+    rows = [
+        [kind, np.mean(in_parallel(tangent_null, [(kind, FIRST_SEED + n) for n in range(60)], keep))]
+        for kind in ("equal scans", *SCAN_KINDS[:2])
+    ]
+    print_table(["Made-up covariates, 60 draws", "The tangent connectome has a finding"], rows)
 
 
 def report_nulls(keep: Path | None) -> None:
+    def row(kind: str, draws: np.ndarray) -> list:
+        *rates, first_tail, second_tail = draws.mean(axis=0)
+        return [kind, len(draws), *rates, f"{first_tail / TAILS[0]:.1f}", f"{second_tail / TAILS[1]:.1f}"]
+
     def rows():
         everything = []
         for kind in NULLS:
             jobs = [(kind, FIRST_SEED + n) for n in range(NULL_JOBS)]
-            draws = np.concatenate(in_parallel(made_up, jobs, keep))
-            everything.append(draws)
-            yield [kind, len(draws), draws.any(axis=1).mean(), *draws.mean(axis=0)]
-        draws = np.concatenate(everything)
-        yield ["all", len(draws), draws.any(axis=1).mean(), *draws.mean(axis=0)]
+            everything.append(np.concatenate(in_parallel(made_up, jobs, keep)))
+            yield row(kind, everything[-1])
+        yield row("all", np.concatenate(everything))
 
-    print_table(["Made-up covariates", "Draws", "Any finding", *DEFAULT_MEASURES], rows())
-    draws = np.concatenate(in_parallel(peaks_alone, [(FIRST_SEED + n,) for n in range(2 * NULL_JOBS)], keep))
-    print_table(
-        ["Draws", "Shape's peaks in 4e9bbde", "In the combined test"], [[len(draws), *draws.mean(axis=0)]]
-    )
+    header = ["Made-up covariates", "Draws", "Any finding", *DEFAULT_MEASURES, "Maps with a discovery"]
+    print_table([*header, *(f"p < {tail:g}, times chance" for tail in TAILS)], rows())
 
 
 def report_propofol(keep: Path | None) -> None:
@@ -253,7 +288,7 @@ def report_propofol(keep: Path | None) -> None:
             table[["level"]].assign(depth=depth), formula, table.label.tolist(), has_visits=True
         )
         analysis = _all_scans("propofol", 15).analysis(design)
-        for test in ("combined", "peak"):
+        for test in ("pooled", "peak"):
             tables = findings_of(analysis, findings_test=test).tables
             counts = [len({row.network for row in tables.found("shape", one)}) for one in (contrast, None)]
             rows.append([formula, test, *counts])

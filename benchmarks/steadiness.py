@@ -6,7 +6,6 @@ About 3 minutes on two cores. The data are in the folder HCICA_DATA. Only the pu
 version of the package can be measured by putting it on PYTHONPATH.
 """
 
-import os
 import warnings
 from itertools import combinations
 
@@ -14,12 +13,12 @@ import numpy as np
 import pandas as pd
 import rest40
 from fits import match
-from harness import in_parallel, options, print_table
+from harness import first_seed, in_parallel, options, print_table
 from real_series import study_table
 
 from hcica_nipype import HCICA
 
-FIRST_SEED = int(os.environ.get("FIRST_SEED", 28_000))
+FIRST_SEED = first_seed(28_000)
 N_FITS = 5
 SAME_MAP = 0.95  # the correlation at which two fits have the same network
 P_RANGE = (0.001, 0.5)

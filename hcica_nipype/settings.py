@@ -404,6 +404,11 @@ class Questions(Settings):
         None, "an anatomical atlas, to say where peaks and clusters lie", kind=Path, metavar="FILE"
     )
 
+    @property
+    def _caps_variances(self) -> bool:
+        """Whether very variable subjects get less weight. The earlier tests are kept as they were, without that."""
+        return self.findings_test == "pooled"
+
     def __post_init__(self) -> None:
         super().__post_init__()
         asked = self.measures or DEFAULT_MEASURES

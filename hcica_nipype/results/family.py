@@ -22,7 +22,7 @@ from hcica_nipype.results.measures.base import Measure
 from hcica_nipype.stats.fdr import holm
 from hcica_nipype.stats.regression import Regression, evenly_spaced
 from hcica_nipype.stats.sum_test import SumTest, WeightedValues
-from hcica_nipype.stats.working import regression_for_design, working_covariance
+from hcica_nipype.stats.working import capped_covariance, regression_for_design, working_covariance
 
 PEAK_SHARE = 0.5
 """The fraction of a test's level that goes to the peaks, overall and in each network or pair. Sums get the rest."""
@@ -147,13 +147,18 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
     )
 
 
-def _weighted_regressions(values: NDArray, designs: Sequence[Design]) -> list[Regression]:
+def _weighted_regressions(values: NDArray, designs: Sequence[Design], capped: bool) -> list[Regression]:
     """Return the regressions for the sum tests, which weight each subject by its precision in `values` (subjects, n).
 
-    The covariates play no part in the weights, because weights that were fitted with them would favour their effects.
+    With too few values for that, the weights are equal, or `capped` as in `capped_covariance`. The covariates play no
+    part in the weights, because weights that were fitted with them would favour their effects.
     """
     no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
-    covariance = working_covariance(values, no_covariates, weighted=values.shape[1] >= _FEWEST_FOR_WEIGHTS)
+    has_many = values.shape[1] >= _FEWEST_FOR_WEIGHTS
+    if capped and not has_many:
+        covariance = capped_covariance(values, no_covariates)
+    else:
+        covariance = working_covariance(values, no_covariates, weighted=has_many)
     return [regression_for_design(design, covariance) for design in designs]
 
 
@@ -172,6 +177,7 @@ def sum_tests(
     designs: Sequence[Design],
     hypotheses: Sequence[Hypothesis],
     blocks: NDArray,
+    capped: bool = True,
 ) -> list[tuple[SumTest, NDArray]]:
     """Return a sum test and its statistics (samples, flips) for each design and, within that, each hypothesis.
 
@@ -181,7 +187,9 @@ def sum_tests(
     for_weights = np.hstack([one.values[:, evenly_spaced(len(one.weights), n_each)] for one in samples()])
     tests = [
         SumTest(regression, _padded(hypothesis, design).contrasts(len(design.columns)), blocks)
-        for design, regression in zip(designs, _weighted_regressions(for_weights, designs), strict=True)
+        for design, regression in zip(
+            designs, _weighted_regressions(for_weights, designs, capped), strict=True
+        )
         for hypothesis in hypotheses
     ]
     # A network's maps can be large, so each is read once and used for all tests.
@@ -198,7 +206,7 @@ def _test_version(
 ) -> list[PValues]:
     """Run the sum and peak tests on one version of a measure, for each design and, within that, each hypothesis."""
     n_samples = 1 if measure.has_one_value_a_part else len(measure.parts)
-    sums = sum_tests(measure.samples, n_samples, designs, hypotheses, blocks)
+    sums = sum_tests(measure.samples, n_samples, designs, hypotheses, blocks, measure.asked._caps_variances)
     peaks = np.concatenate(
         [
             measure.peak_p(design, [_padded(hypothesis, design) for hypothesis in hypotheses])

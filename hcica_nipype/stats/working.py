@@ -15,6 +15,8 @@ from hcica_nipype.stats.site_variances import site_variances
 _ROUNDS = 5  # times that the regression and the covariance are estimated in turn
 _LEAST_UNSHARED = 0.01  # at least this fraction of a unit's variance is independent of other units
 _MOST_WEIGHT = 5  # largest weight as a multiple of the median weight, as for independent subjects
+_VARIANCE_CAP = 2
+_FEWEST_FOR_A_CAP = 3  # outcomes
 
 
 def regression_for_design(design: Design, covariance: Covariance | None = None) -> Regression:
@@ -115,6 +117,21 @@ def working_covariance(
     # The members of a block share one variance, so that of the block's sites is averaged.
     of_block = (np.bincount(groups[-1], by_site) / np.bincount(groups[-1]))[groups[-1]]
     return Covariance(covariance.weights / by_site, covariance.shared * of_block)
+
+
+def capped_covariance(values: NDArray, design: Design) -> Covariance:
+    """Return the working covariance of a few outcomes `values` (units, n), with less weight for very variable subjects.
+
+    If a small group is several times as variable as the rest, it decides the estimate of the noise too, and tests give
+    too many false positives. A few outcomes cannot give each subject's variance, but they show who is far above the
+    others. The weights bring those down to twice the median variance. Tests of visits and families need none.
+    """
+    covariance = working_covariance(values, design)
+    if design.groupings or values.shape[1] < _FEWEST_FOR_A_CAP:
+        return covariance
+    variances = covariance.weights / precision_weights(values)
+    caps = np.minimum(_VARIANCE_CAP * np.median(variances) / variances, 1)
+    return Covariance.independent(covariance.weights * caps)
 
 
 def regression_for_outcomes(values: NDArray, design: Design) -> Regression:

@@ -127,19 +127,23 @@ class Evidence:
         """Return the F map (voxels,) of a term's standardised `effects` (columns, voxels) at a smoothing `level`."""
         return self._noises[level][term].f(self._smoothers[level](effects))
 
+    def inflation(self, term: int, f: NDArray, level: int = 0) -> float:
+        """Return the median of a term's F map outside the network, as a multiple of the median that chance gives."""
+        by_chance = special.fdtri(len(self._terms[term]), self._noises[level][term].dof, 0.5)
+        return float(np.median(f[~self.in_network]) / by_chance)
+
     def local_part(self, term: int, effects: NDArray) -> NDArray:
         """Return the part of a term's standardised `effects` (columns, voxels) that stands out in its map.
 
         Each voxel is weighted by its probability of an effect, before or after smoothing. A real covariate often has a
-        faint effect everywhere, which hardly leaks into a time course, so F is first scaled to the median of chance.
-        The result is (p, voxels), in the units of the design's columns, and is zero for the other terms.
+        faint effect everywhere, which hardly leaks into a time course, so F is first divided by its `inflation`. The
+        result is (p, voxels), in the units of the design's columns, and is zero for the other terms.
         """
         probabilities = []
         for level in range(min(2, len(self._smoothers))):
             f = self.f(term, effects, level)
-            dof = self._noises[level][term].dof
-            f /= max(np.median(f) / special.fdtri(len(effects), dof, 0.5), 1)
-            probabilities.append(spike_and_slab(f, len(effects), dof)[0])
+            f /= max(self.inflation(term, f, level), 1)
+            probabilities.append(spike_and_slab(f, len(effects), self._noises[level][term].dof)[0])
         rows = self.regression.rows(self._terms[term])
         return rows.T @ self.regression.cholesky_factor(rows) @ (np.max(probabilities, axis=0) * effects)
 

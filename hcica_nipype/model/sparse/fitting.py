@@ -20,7 +20,7 @@ from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.model.sparse.refit import Refit
 from hcica_nipype.model.sparse.scale import likeliest_scales
 from hcica_nipype.model.sparse.shrinkage import spike_and_slab
-from hcica_nipype.model.sparse.support import find_support
+from hcica_nipype.model.sparse.support import find_support, sparseness
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.regression import precision_weights
@@ -176,13 +176,15 @@ def fit_sparse(
             lambda network: precision_weights(unmixed[network]), every_network, unmixed
         )
         scales = likeliest_scales(detected, amplitudes, np.array(precisions))
+        evidences = [evidence for evidence, _ in detected.values()]
+        sparse = [sparseness(evidences, term) for term in range(len(design.terms))]
         instruments = instruments_for(maps)
         refit = Refit(stack, population, maps, instruments)
         kept = {}
         local_effects = np.zeros((len(design.columns), *maps.shape), maps.dtype)
 
         def unmix_again(network: int) -> None:
-            support = find_support(detected[network][0], scales[network], maps, instruments)
+            support = find_support(detected[network][0], scales[network], maps, instruments, sparse)
             unmixing[:, network], shifts = refit.unmixing_without(network, support)
             offsets[:, network] += shifts
             kept[network] = ~support.excluded

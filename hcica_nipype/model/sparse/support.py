@@ -6,7 +6,7 @@ mix of the population maps. This module alternates between two steps: it estimat
 effect, and it finds those voxels after subtracting the mix. It works on the effect maps alone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,8 @@ _MOST_EXCLUDED = 0.5  # the largest fraction of all voxels that may be left out 
 # term's region is left out, and after several terms' regions are.
 _LEAST_REFERENCE = 0.05
 _LEAST_JOINT_REFERENCE = 0.2
+# An effect is sparse if F outside the networks is below the first of these multiples of chance, and not above the last.
+_INFLATION_LIMITS = (1.2, 1.5)
 
 
 @dataclass(frozen=True)
@@ -78,15 +80,29 @@ def _term_region(
     return region, corrected
 
 
+def sparseness(networks: Sequence[Evidence], term: int) -> float:
+    """Return how far a term's effects leave most voxels of the `networks` alone, from 0 (not at all) to 1.
+
+    If a term has an effect everywhere, no voxels can show the bias in a network's scale, and its estimate is a guess
+    that changes with one subject more or less.
+    """
+    inflations = [one.inflation(term, one.f(term, one.effects[term], 0)) for one in networks]
+    return float(np.interp(np.mean(inflations), _INFLATION_LIMITS, (1, 0)))
+
+
 def find_support(
-    evidence: Evidence, scales: Mapping[int, NDArray], population: NDArray, instruments: NDArray
+    evidence: Evidence,
+    scales: Mapping[int, NDArray],
+    population: NDArray,
+    instruments: NDArray,
+    sparse: Sequence[float],
 ) -> Support:
     """Find the voxels to leave out of one network's refit, and the effects of the detected terms.
 
     `scales` holds a first estimate of each detected term's scale bias. `population` and `instruments` are (q, voxels).
     Each term's effect is measured against the voxels that it does not affect. The terms' regions are excluded from the
     smallest up, for as long as enough of the network is left. The refit allows for the effects in any region that
-    stays.
+    stays. `sparse` holds each term's `sparseness`, by which the correction of its local effects is weighted.
     """
     constant = np.ones_like(population[:1])
     regressors = np.vstack([population, constant])
@@ -98,7 +114,8 @@ def find_support(
         region, corrected = _term_region(evidence, term, scale, regressors, instruments)
         regions.append(region)
         effects.append(corrected * region)
-        local_effects.append(evidence.local_part(term, corrected))
+        trusted = sparse[term] * corrected + (1 - sparse[term]) * evidence.effects[term]
+        local_effects.append(evidence.local_part(term, trusted))
 
     smallest, *others = sorted(regions, key=lambda region: evidence.scale_weights[region].sum())
     excluded = smallest

@@ -22,6 +22,7 @@ from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
 from hcica_nipype.stats.sum_test import WeightedValues
 from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
+from hcica_nipype.stats.working import capped_covariance
 
 
 @dataclass(frozen=True)
@@ -285,15 +286,20 @@ class TabulatedMeasure(Measure):
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
         """Return Bonferroni p-values (hypotheses, networks or pairs), allowing for subjects' unequal variances."""
         values = self._computed.values[:, self._tested_columns]
-        model = OutcomeModel(Outcome(values), design)
+        model = plain = OutcomeModel(Outcome(values), design)
+        # The sandwich estimator of a design with blocks allows for unequal variances already.
+        if self.asked._caps_variances and not design.groupings:
+            model = OutcomeModel(Outcome(values, capped_covariance(values, design)), design)
         rows = []
         for hypothesis in hypotheses:
-            tested = model.test(hypothesis)
-            p = tested.p
-            # The sandwich estimator of a design with blocks allows for unequal variances already.
+            p = model.test(hypothesis).p
             if not design.groupings:
                 contrasts = hypothesis.contrasts(len(design.columns))
                 p = allowing_for_noisy_units(p, values, model.regression, contrasts)
+            if (
+                model is not plain
+            ):  # no finding may be more significant than the estimate that is reported for it
+                p = np.maximum(p, plain.test(hypothesis).p)
             rows.append([part_p for _, part_p in self._peaks(p)])
         return np.array(rows)
 
