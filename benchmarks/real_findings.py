@@ -213,7 +213,7 @@ def _block_nulls(name: str, within: bool, rng: np.random.Generator) -> list[Anal
 
 
 def _exploratory(analysis: Analysis) -> list[float]:
-    """The fraction of a contrast's maps with a discovery at q < 0.05, and of its voxels with a p below each of `TAILS`."""
+    """The fraction of maps with a discovery at q < 0.05, and of voxels with a p below each of `TAILS`."""
     hypotheses = list_hypotheses(analysis.design, {})
     p = np.concatenate([steps.test(analysis, hypothesis, "t")["p"] for hypothesis in hypotheses])
     return [float(np.mean(q_values(p).min(axis=1) < ALPHA)), *(float(np.mean(p < tail)) for tail in TAILS)]

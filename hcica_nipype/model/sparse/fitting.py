@@ -51,19 +51,20 @@ def _detect(
     design: Design,
     smoothers: Sequence[Smoother],
 ) -> dict[int, tuple[Evidence, list[int]]]:
-    """Search every network for covariate effects.
+    """Search every network for effects of the terms that are tested. Nuisance terms need no refit.
 
     For each network in which an effect is detected, return its `Evidence` and the indices of the detected terms.
     """
     terms = list(design.terms.values())
+    tested = [index for index, label in enumerate(design.terms) if label in design.tested_terms]
 
     def search(network: int) -> tuple[Evidence, list[int]] | None:
         regression = regression_for_design(design, covariances[network])
         evidence = Evidence(unmixed[network], maps[network], regression, terms, smoothers)
-        found = [term for term in range(len(terms)) if evidence.is_detected(term)]
+        found = [term for term in tested if evidence.is_detected(term)]
         return (evidence, found) if found else None
 
-    searched = over_networks(search, range(len(maps) if terms else 0), unmixed)
+    searched = over_networks(search, range(len(maps) if tested else 0), unmixed)
     return {network: result for network, result in enumerate(searched) if result}
 
 
@@ -113,10 +114,27 @@ def _first_stage(
     )
 
 
+def _restore_other_terms(
+    maps: NDArray, evidence: Evidence, found: Sequence[int], design: Design, covariance: Covariance
+) -> None:
+    """Change a network's refitted `maps` (subjects, voxels) so that terms not `found` have their earlier effects.
+
+    Only a term with an effect has biased the scale. For any other, the refit would only add error: it takes each
+    subject's scale from few voxels, and so spreads a small bias in those, as in a noisier group, over the whole map.
+    """
+    terms = list(design.terms.values())
+    if others := [term for term in range(len(terms)) if term not in found]:
+        columns = [column for term in others for column in terms[term]]
+        change = -regression_for_design(design, covariance).fit(maps).effects
+        for term in others:
+            change += evidence.in_design_units(term, evidence.effects[term])
+        maps += design.centred[:, columns].astype(maps.dtype) @ change[columns].astype(maps.dtype)
+
+
 def shrunk_effects(fit: Fit, design: Design) -> NDArray:
     """Return the posterior means of the effects (p, q, voxels) under a spike-and-slab prior.
 
-    A term's effects in a network are zero unless that network was refitted and has a significant voxel (FDR 0.05).
+    A term's effects in a network are zero unless it has a significant voxel there (FDR 0.05).
     """
     effects = np.zeros_like(fit.effects)
 
@@ -129,7 +147,9 @@ def shrunk_effects(fit: Fit, design: Design) -> NDArray:
                 probability, factor = spike_and_slab(f, len(term), dof)
                 effects[term, network] = probability * factor * estimates.effects[term]
 
-    over_networks(shrink, fit.first_stage.networks.tolist(), fit.unmixed)
+    # A tested term has such a voxel only in a network that was refitted.
+    networks = range(len(fit.population)) if design.adjusted else fit.first_stage.networks.tolist()
+    over_networks(shrink, networks, fit.unmixed)
     return effects
 
 
@@ -147,7 +167,7 @@ def fit_sparse(
 
     The first stage does not use the covariates. Each network in which an effect is then detected is unmixed again, from
     the voxels without an effect. The design chooses those voxels, so a chance effect that is detected grows a little.
-    The refit changes only that network's subject maps and effects. The population maps and the time courses are the
+    The refit changes only that network's subject maps, and the detected terms' effects. The population maps and the time courses are the
     first stage's, and so are the same for every formula. The effects in the result are not yet shrunk.
     """
     # First stage: estimate the population maps and each subject's maps, without the covariates.
@@ -194,9 +214,12 @@ def fit_sparse(
         guard_courses = courses_of_expected_maps(stack, maps, local_effects, design.centred)
         networks = first_stage.networks
         unmix(stack, unmixing[:, networks], offsets[:, networks], unmixed, networks)
-        again = over_networks(lambda network: covariance_of(network, kept[network]), detected, unmixed)
-        for network, covariance in zip(detected, again, strict=True):
-            covariances[network] = covariance
+
+        def finish(network: int) -> None:
+            covariances[network] = covariance_of(network, kept[network])
+            _restore_other_terms(unmixed[network], *detected[network], design, covariances[network])
+
+        over_networks(finish, detected, unmixed)
 
     fit = summarise(unmixed, covariances, design, courses_of(stack, maps), settings, without_covariates)
     return replace(
