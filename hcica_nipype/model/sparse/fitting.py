@@ -199,13 +199,13 @@ def fit_sparse(
         evidences = [evidence for evidence, _ in detected.values()]
         sparse = [sparseness(evidences, term) for term in range(len(design.terms))]
         instruments = instruments_for(maps)
-        refit = Refit(stack, population, maps, instruments)
+        refit = Refit(stack, maps, instruments)
         kept = {}
         local_effects = np.zeros((len(design.columns), *maps.shape), maps.dtype)
 
         def unmix_again(network: int) -> None:
             support = find_support(detected[network][0], scales[network], maps, instruments, sparse)
-            unmixing[:, network], shifts = refit.unmixing_without(network, support)
+            unmixing[:, network], shifts = refit.unmixing_without(network, support, unmixing[:, network])
             offsets[:, network] += shifts
             kept[network] = ~support.excluded
             local_effects[:, network] = support.local_effects

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from hcica_nipype.kernels.parallel import on_spare_threads
 from hcica_nipype.model.layout.chunks import CHUNK, slabs, to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
-from hcica_nipype.model.sparse.alignment import Population, diagonal_loading
+from hcica_nipype.model.sparse.alignment import diagonal_loading
 from hcica_nipype.model.sparse.support import Support
 from hcica_nipype.model.stack import Stack
 
@@ -49,20 +49,21 @@ class Refit:
     `maps` holds the population maps and `instruments` the result of `instruments_for`. Both are (q, voxels).
     """
 
-    def __init__(self, stack: Stack, population: Population, maps: NDArray, instruments: NDArray) -> None:
+    def __init__(self, stack: Stack, maps: NDArray, instruments: NDArray) -> None:
         self._stack = stack
         self._maps = maps
         self._instruments = instruments
-        self._cross_maps = population.cross
         self._cross_instruments = covariance_with(stack, to_chunks(instruments), stack.n_dimensions)[0]
 
-    def unmixing_without(self, network: int, support: Support) -> tuple[NDArray, NDArray]:
+    def unmixing_without(self, network: int, support: Support, first: NDArray) -> tuple[NDArray, NDArray]:
         """Return each subject's unmixing weights (subjects, dimensions) and offset (subjects,) for one network.
 
         Let Z be a subject's whitened data, P the network's population map and T the instruments. Over the voxels that
-        `support` does not exclude, the weights w bring w'Z as near to P as possible, under the constraint Cov(w'Z, T) =
-        Cov(P + the subject's effects in those voxels, T). The sums over all voxels are already known, so only the
-        excluded voxels are read, and their sums are subtracted.
+        `support` does not exclude, the weights w change the map of the `first` stage's weights as little as possible,
+        under the constraint Cov(w'Z, T) = Cov(P + the subject's effects in those voxels, T). Bringing the map near to P
+        instead would shrink all of it but the peaks, and more so in a noisier subject.
+
+        The sums over all voxels are already known, so only the excluded voxels are read, and their sums are subtracted.
         """
         stack = self._stack
         excluded = support.excluded
@@ -79,20 +80,17 @@ class Refit:
         of_effects = kept_effects @ kept_instruments.T / n_kept
         target_covariances = of_population + support.covariates @ of_effects
         target_means = column_means[0] + support.covariates @ kept_effects.mean(axis=1)
-        squares, products = _sums_over(stack, excluded, np.vstack([columns, np.ones_like(columns[0])]))
+        squares, products = _sums_over(stack, excluded, np.vstack([columns[1:], np.ones_like(columns[0])]))
         data_means = -products[..., -1:] / n_kept
         covariance = (stack.n_voxels * identity - squares) / n_kept - data_means * data_means.mT
         covariance += diagonal_loading(stack)[..., None] * identity
-        cross_in_all = np.concatenate([self._cross_maps[..., [network]], self._cross_instruments], axis=2)
-        cross = (stack.n_voxels * cross_in_all - products[..., :-1]) / n_kept - data_means * column_means
+        cross = (stack.n_voxels * self._cross_instruments - products[..., :-1]) / n_kept
+        cross -= data_means * column_means[1:]
 
-        # Solve without the constraints, and then take the step that meets them with the least added squared error.
-        filters = np.linalg.solve(covariance, cross)
-        nearest = filters[..., :1]
-        directions = filters[..., 1:]
-        constraints = cross[..., 1:].mT
+        # Take the step that meets the constraints with the least squared change in the map.
+        directions = np.linalg.solve(covariance, cross)
         step = np.linalg.solve(
-            constraints @ directions, target_covariances[..., None] - constraints @ nearest
+            cross.mT @ directions, target_covariances[..., None] - cross.mT @ first[..., None]
         )
-        rows = (nearest + directions @ step)[..., 0]
+        rows = first + (directions @ step)[..., 0]
         return rows, target_means - (rows * data_means[..., 0]).sum(axis=1)
