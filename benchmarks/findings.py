@@ -1,29 +1,31 @@
-"""Error rate and power of the findings in brain-like studies, through the whole fit. About 15 minutes on two cores.
+"""Error rate and power of the findings where the truth is known, through the whole fit. About 20 minutes on two cores.
 
-python benchmarks/findings.py [--only null weak leak few power planted] [--keep FOLDER]
+python benchmarks/findings.py [--only null weak leak few power planted rest40] [--keep FOLDER]
 
-All networks are in the family. "4e9bbde" is the peak test, which gives that release's findings.
+The studies are brain-like, but for rest40, which plants lobes in real scans. All networks are in the family.
 """
 
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import rest40
 from brain_measures import ALPHA, Truth
 from fits import Prepared, design_of, findings_of, match, p_values, prepare_brain
-from harness import in_parallel, options, print_table
+from harness import first_seed, in_parallel, options, print_table
 from scipy import stats
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import DEFAULT_MEASURES
 from hcica_nipype.simulate import BrainStudy, random_brain
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.stats.permutations import PermutationTest
 
-FIRST_SEED = 90_000
+FIRST_SEED = first_seed(100_000)
 SAMPLES = 20
 DRAWS = 15  # of covariates, for each sample
 WEAK_SIZE = 0.35  # of a lobe's height
@@ -32,6 +34,8 @@ TFCE_PERMUTATIONS = 199
 FEW_VOXELS = 3
 FEW_SIZES = (0.6, 0.9, 1.2)
 FEW_STUDIES = 50
+REAL_LOBE_SIZE = 0.8
+REAL_STUDIES = 20
 CHANGES = (
     "one network 1.5 times as strong",
     "one pair more correlated",
@@ -41,7 +45,7 @@ CHANGES = (
 
 
 def made_up(seed: int) -> list[list[bool]]:
-    """For each draw of two made-up covariates, whether each measure has a finding. The real ones are adjusted for."""
+    """For each draw of two made-up covariates, beside the real ones: any finding, and one in each measure."""
     rng = np.random.default_rng(seed)
     study = BrainStudy(random_brain(seed, voxel_size=7.0), seed)
     prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
@@ -53,16 +57,21 @@ def made_up(seed: int) -> list[list[bool]]:
         )
         design = build_design(covariates, "coin + chance", adjust_for="group + score")
         found = {row.measure for row in findings_of(prepared.analysis(design)).tables.overall_findings}
-        draws.append([measure in found for measure in DEFAULT_MEASURES])
+        draws.append([bool(found), *(measure in found for measure in DEFAULT_MEASURES)])
     return draws
 
 
-def _named(analysis: Analysis, test: str) -> np.ndarray:
+def _named(analysis: Analysis, tables: Tables) -> np.ndarray:
     """(group and score, networks): where the findings name a network's shape."""
     named = np.zeros((2, len(analysis.fit.population)), bool)
-    for row in findings_of(analysis, findings_test=test).tables.found("shape"):
+    for row in tables.found("shape"):
         named[analysis.design.names.index(row.contrast), row.network - 1] = True
     return named
+
+
+def _leaks(tables: Tables) -> list[bool]:
+    """For each contrast's strength and connectivity, whether it has a finding."""
+    return [row.p_adjusted < ALPHA for row in tables.overview if row.measure in DEFAULT_MEASURES[1:]]
 
 
 def _named_by_tfce(prepared: Prepared, design: Design, normalise: bool, seed: int) -> np.ndarray:
@@ -88,27 +97,54 @@ def _counts(study: BrainStudy, prepared: Prepared, named: list[np.ndarray]) -> l
     return [[int((own & affected).sum()), int(affected.sum()), int((own & ~affected).sum())] for own in named]
 
 
-def _ours_and_released(study: BrainStudy, prepared: Prepared) -> list[np.ndarray]:
+def _tested(study: BrainStudy, prepared: Prepared, *peers: np.ndarray) -> dict:
+    """The `_counts` of the default test, the peak test and any `peers`; and the default's `_leaks`."""
     analysis = prepared.analysis(design_of(study))
-    return [_named(analysis, "combined"), _named(analysis, "peak")]
+    default, peak = findings_of(analysis).tables, findings_of(analysis, findings_test="peak").tables
+    named = [_named(analysis, default), _named(analysis, peak), *peers]
+    return {"counts": _counts(study, prepared, named), "leaks": _leaks(default)}
 
 
-def weak_lobes(seed: int) -> list[list[int]]:
+def weak_lobes(seed: int) -> dict:
     scenario = random_brain(seed, voxel_size=6.0, n_subjects=(24, 40)[seed // 2 % 2])
     effects = tuple(replace(one, kind="lobe", size=np.sign(one.size) * WEAK_SIZE) for one in scenario.effects)
     study = BrainStudy(replace(scenario, effects=effects), seed)
     prepared = prepare_brain(study, fwhm=6 * (seed % 2))
     theirs = [_named_by_tfce(prepared, design_of(study), normalise, seed) for normalise in (True, False)]
-    return _counts(study, prepared, _ours_and_released(study, prepared) + theirs)
+    return _tested(study, prepared, *theirs)
 
 
-def any_effects(seed: int) -> list[list[int]]:
+def any_effects(seed: int) -> dict:
     study = BrainStudy(random_brain(seed, voxel_size=6.0), seed)
-    prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
-    return _counts(study, prepared, _ours_and_released(study, prepared))
+    return _tested(study, prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2)))
 
 
-def few_voxels(size: float, seed: int) -> list[list[int]]:
+def real_lobes(seed: int) -> dict:
+    """In half of the forty people, a lobe of each of three known networks is higher.
+
+    A lobe counts as named if a network with a finding in shape has significant voxels in it, or is the one that is
+    highest there. A real network is often divided among several that are fitted, so no other is counted as false.
+    """
+    rng = np.random.default_rng(seed)
+    networks = rng.permutation(len(rest40.known_networks()))[:3].tolist()
+    group = rng.permutation(len(rest40.people())) % 2
+    runs = rest40.with_lobes(networks, REAL_LOBE_SIZE * group)
+    prepared = Prepared(runs, None, rest40.mask(), all_dimensions=False)
+    analysis = prepared.analysis(
+        build_design(rest40.people().assign(group=group), "group", adjust_for="age + sex")
+    )
+    counts = []
+    results = [findings_of(analysis), findings_of(analysis, findings_test="peak")]
+    for found in results:
+        is_named = _named(analysis, found.tables)[0]
+        lobes = prepared.internal(np.array([rest40.lobe_of(network) for network in networks]))
+        has_voxels = (found.q["group"] < ALPHA).any(axis=0) @ (lobes > 0).T
+        n_named = np.sum(has_voxels | is_named[np.argmax(analysis.fit.population @ lobes.T, axis=0)])
+        counts.append([int(n_named), len(networks), 0])
+    return {"counts": counts, "leaks": _leaks(results[0].tables)}
+
+
+def few_voxels(size: float, seed: int) -> dict:
     """The group raises a few voxels of one network, and the score a few of another. Nothing is smoothed."""
     study = BrainStudy(random_brain(seed, voxel_size=7.0, n_subjects=24, effects=()), seed)
     rng = np.random.default_rng(seed)
@@ -117,8 +153,7 @@ def few_voxels(size: float, seed: int) -> list[list[int]]:
         centre = places[rng.choice(np.flatnonzero(study.networks[column]))]
         nearest = np.argsort(np.square(places - centre).sum(axis=1), kind="stable")[:FEW_VOXELS]
         study.effects[column, column, nearest] = size
-    prepared = prepare_brain(study, all_dimensions=False)
-    return _counts(study, prepared, _ours_and_released(study, prepared))
+    return _tested(study, prepare_brain(study, all_dimensions=False))
 
 
 def found_voxels(n_subjects: int, seed: int) -> list[list[float]]:
@@ -185,33 +220,44 @@ def planted(change: str, seed: int) -> list[bool]:
     }.get(change)
     tables = findings_of(analysis).tables
     parts = {(row.measure, row.network, row.other_network) for row in tables.tests if row.statement}
-    other_measures = {row.measure for row in tables.overall_findings} - {wanted and wanted[0]}
-    return [wanted in parts, bool(parts - {wanted} or other_measures)]
+    other_measures = {row.measure for row in tables.overall_findings} - {"all", wanted and wanted[0]}
+    return [
+        wanted in parts,
+        bool(parts - {wanted} or other_measures or (tables.overall_findings and not wanted)),
+    ]
 
 
 def report_null(keep: Path | None) -> None:
     draws = np.concatenate(in_parallel(made_up, [(FIRST_SEED + n,) for n in range(SAMPLES)], keep))
-    row = [len(draws), draws.any(axis=1).mean(), *draws.mean(axis=0)]
+    row = [len(draws), *draws.mean(axis=0)]
     print_table(["Draws", "Any finding", *DEFAULT_MEASURES], [row])
 
 
 def _print_counts(groups: dict[str, list], methods: list[str]) -> None:
     rows = []
     for name, studies in groups.items():
-        for method, own in zip(methods, np.swapaxes(studies, 0, 1), strict=True):
+        for method, own in zip(
+            methods, np.swapaxes([study["counts"] for study in studies], 0, 1), strict=True
+        ):
             named, affected, _ = own.sum(axis=0)
             rows.append([name, method, f"{named} of {affected}", named / affected, np.mean(own[:, 2] > 0)])
     print_table(["Effects", "Method", "Affected networks named", "Share", "Studies that name another"], rows)
+    leaks = {
+        name: np.concatenate([study["leaks"] for study in studies]).reshape(-1, 2)
+        for name, studies in groups.items()
+    }
+    rows = [[name, len(found), *found.sum(axis=0)] for name, found in leaks.items()]
+    print_table(["Effects", "Contrasts", "With a finding in strength", "In connectivity"], rows)
 
 
 def report_weak(keep: Path | None) -> None:
     studies = in_parallel(weak_lobes, [(FIRST_SEED + 100 + n,) for n in range(WEAK_STUDIES)], keep)
-    _print_counts({"weak": studies}, ["hc-ICA", "4e9bbde", "DR, TFCE", "DR, not normalised, TFCE"])
+    _print_counts({"weak": studies}, ["hc-ICA", "peak test", "DR, TFCE", "DR, not normalised, TFCE"])
 
 
 def report_leak(keep: Path | None) -> None:
     studies = in_parallel(any_effects, [(FIRST_SEED + 200 + n,) for n in range(WEAK_STUDIES)], keep)
-    _print_counts({"30 to 100%": studies}, ["hc-ICA", "4e9bbde"])
+    _print_counts({"30 to 100%": studies}, ["hc-ICA", "peak test"])
 
 
 def report_few(keep: Path | None) -> None:
@@ -219,7 +265,12 @@ def report_few(keep: Path | None) -> None:
     groups = {
         str(size): in_parallel(few_voxels, [(size, seed) for seed in seeds], keep) for size in FEW_SIZES
     }
-    _print_counts(groups, ["hc-ICA", "4e9bbde"])
+    _print_counts(groups, ["hc-ICA", "peak test"])
+
+
+def report_rest40(keep: Path | None) -> None:
+    studies = in_parallel(real_lobes, [(FIRST_SEED + 400 + n,) for n in range(REAL_STUDIES)], keep)
+    _print_counts({"lobes in rest40": studies}, ["hc-ICA", "peak test"])
 
 
 def report_power(keep: Path | None) -> None:
@@ -253,6 +304,7 @@ def main() -> None:
         "few": report_few,
         "power": report_power,
         "planted": report_planted,
+        "rest40": report_rest40,
     }
     chosen = options(__doc__, list(parts))
     for name in chosen.only:

@@ -1,6 +1,6 @@
 """The findings in real people: what they find beside their peers, and how often they find what is not there.
 
-python benchmarks/real_findings.py [--only effects nulls propofol order] [--keep FOLDER]
+python benchmarks/real_findings.py [--only effects nulls curves propofol order] [--keep FOLDER]
 
 About an hour on two cores. The data are in the folder HCICA_DATA. Settings are the defaults, and every draw goes
 through the whole fit.
@@ -40,6 +40,7 @@ METHODS = (
 )
 COLUMNS = ("all", *DEFAULT_MEASURES)
 TAILS = (1e-3, 1e-4)
+U_SIZE = 0.7
 
 NULL_JOBS = 30
 DRAWS_A_JOB = 10
@@ -279,6 +280,47 @@ def report_nulls(keep: Path | None) -> None:
     print_table([*header, *(f"p < {tail:g}, times chance" for tail in TAILS)], rows())
 
 
+def u_shape(seed: int) -> list[bool]:
+    """Whether a line, a spline and its nonlinear part find a U-shaped effect of a made-up score in 60 people.
+
+    The same signal is added to 20 parcels, and its size grows with the square of the score's distance from the middle.
+    """
+    rng = np.random.default_rng([seed, len(NULLS) + 1])
+    table = _sample(60, rng)[0].assign(score=rng.permutation(np.linspace(-1, 1, 60)))
+    raised, source = np.split(rng.permutation(table.series[0].shape[1])[:25], [20])
+    subjects = []
+    for label, series, score in zip(table.label, table.series, table.score, strict=True):
+        changed = series.copy()
+        changed[:, raised] += U_SIZE * score**2 * series[:, source].mean(axis=1, keepdims=True)
+        subjects.append(whiten(label, changed))
+    prepared = Prepared(subjects, None, all_dimensions=False)
+    found = []
+    for formula in ("score", "spline(score, 3)"):
+        design = build_design(table[["score", "site", "motion"]], formula, adjust_for="motion", site="site")
+        overview = findings_of(prepared.analysis(design)).tables.overview
+        found += [row.p_adjusted < ALPHA for row in overview if row.measure == "all"]
+    return found
+
+
+def report_curves(keep: Path | None) -> None:
+    rows = []
+    for term in ("age", "log(age)", "spline(age, 3)"):
+        covariates = scans("abide")[["age", "diagnosis", "site", "motion"]]
+        design = build_design(covariates, f"{term} + diagnosis", adjust_for="motion", site="site")
+        overview = findings_of(_all_scans("abide").analysis(design)).tables.overview
+        rows += [
+            [term, row.contrast, f"{row.p_adjusted:.1g}", row.r_held_out]
+            for row in overview
+            if row.measure == "all"
+        ]
+    print_table(["All of ABIDE", "Test", "Adjusted p", "r at a site that was left out"], rows)
+    draws = in_parallel(u_shape, [(FIRST_SEED + n,) for n in range(30)], keep)
+    print_table(
+        ["U-shaped effects", "A line", "The spline", "Its nonlinear part"],
+        [[len(draws), *np.sum(draws, axis=0)]],
+    )
+
+
 def report_propofol(keep: Path | None) -> None:
     table = scans("propofol")
     depth = table.level.map({"awake": 0, "recovery": 0, "light": 1, "deep": 2})
@@ -320,6 +362,7 @@ def main() -> None:
     parts = {
         "effects": report_effects,
         "nulls": report_nulls,
+        "curves": report_curves,
         "propofol": report_propofol,
         "order": report_order,
     }

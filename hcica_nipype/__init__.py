@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from hcica_nipype.features import NetworkFeatures
     from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # Nipype asks the network for its newest version unless both of these are set before it is imported.
 os.environ.setdefault("NIPYPE_NO_ET", "1")

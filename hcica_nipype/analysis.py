@@ -246,11 +246,6 @@ def start(stack: Stack, settings: StartSettings) -> NDArray:
     return find_start(stack, n_starts=settings.n_starts, seed=settings.random_seed)
 
 
-def _smoothers(sample: Sample) -> list[Callable[[NDArray], NDArray]]:
-    """Return the smoothers with which the sparse model looks for wide effects. Arrays without a mask have none."""
-    return sample.space.pools() if sample.space else []
-
-
 def fit(
     stack: Stack,
     sample: Sample,
@@ -273,7 +268,7 @@ def fit(
         design,
         start,
         settings,
-        smoothers=_smoothers(sample),
+        smoothers=sample.space.pools() if sample.space else [],
         given=given,
         allocate=allocate,
         checkpoint=checkpoint,
@@ -301,7 +296,7 @@ def fit(
 def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[str, NDArray]:
     """Refit from four other sets of initial maps, and return the columns (networks,) of the stability table."""
     settings = StartSettings(**analysis.start_settings)
-    return stability(stack, analysis.design, analysis.fit, start, settings, _smoothers(analysis.sample))
+    return stability(stack, analysis.design, analysis.fit, start, settings)
 
 
 def transform(

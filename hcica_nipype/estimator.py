@@ -157,6 +157,7 @@ class HCICA(BaseEstimator):
         Nuisance terms, such as ``"site + age"``. They are fitted, but get no findings or warnings.
     site : str, optional
         The column that names each subject's site or scanner. It is adjusted for as a factor, even if it holds numbers.
+        Each site gets its own variance, and `r_held_out` is measured at sites that were left out.
     model : {"sparse", "published", "dual-regression"}
         "sparse" is this package's hc-ICA, in which effects are zero in most voxels. "published" is the model of Shi
         and Guo. "dual-regression" is a group ICA followed by dual regression.
@@ -183,7 +184,7 @@ class HCICA(BaseEstimator):
         How subjects are weighted in the tests. "precision" gives noisy subjects less weight. "auto" means
         "precision" for the sparse model, and "equal" for the others.
     n_starts : int
-        How many times the initial group ICA is run. The result with the highest likelihood is kept.
+        How many times the initial group ICA is run, or up to ten times as many if the runs disagree. The best is kept.
     max_iterations : int
         The largest number of iterations of the fit.
     tolerance : float
@@ -491,8 +492,8 @@ class HCICA(BaseEstimator):
         sklearn.utils.Bunch
             ``maps`` is an array (subjects, networks, voxels), on the scale of `components_`. ``time_courses`` is a
             list of arrays (volumes, networks), without the volumes that were dropped. ``strength`` is an array
-            (subjects, networks), defined as in `findings`. To compare new subjects with those of the fit, transform
-            both, so that they are treated alike.
+            (subjects, networks), defined as in `findings`. The fit's own subjects get the time courses and strengths
+            that the fit gave them, except in the published model.
         """
         return self._unmix(subjects, confounds)
 

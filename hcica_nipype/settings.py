@@ -55,6 +55,7 @@ class Selection(Settings):
         made with.
     site : str, optional
         The column that names each subject's site or scanner. It is adjusted for as a factor, even if it holds numbers.
+        Each site gets its own variance, and `r_held_out` is measured at sites that were left out.
     """
 
     covariates: str | Path | None = option(
@@ -114,7 +115,7 @@ class Selection(Settings):
     )
     site: str | None = option(
         None,
-        "the column that names each subject's site or scanner, which is adjusted for as a factor",
+        "the column that names each subject's site or scanner, which is adjusted for and gets its own variance",
         kind=str,
         metavar="COLUMN",
     )
@@ -180,7 +181,10 @@ class StartSettings(Settings):
     """The settings in `Fitting` that control the initial group ICA."""
 
     n_starts: int = option(
-        6, "how many times the initial group ICA is run; the most likely result is kept", low=1, metavar="N"
+        6,
+        "how many times the initial group ICA is run, or up to ten times as many if the runs disagree",
+        low=1,
+        metavar="N",
     )
     random_seed: int = option(0, "the seed of all random numbers", low=0, metavar="N")
 
@@ -244,7 +248,7 @@ class Fitting(StartSettings, FitSettings):
         How subjects are weighted in the tests. "precision" gives noisy subjects less weight. "auto" means
         "precision" for the sparse model, and "equal" for the others.
     n_starts : int
-        How many times the initial group ICA is run. The result with the highest likelihood is kept.
+        How many times the initial group ICA is run, or up to ten times as many if the runs disagree. The best is kept.
     max_iterations : int
         The largest number of iterations of the fit.
     tolerance : float

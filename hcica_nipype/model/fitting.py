@@ -65,7 +65,7 @@ def completed(
     number of networks was chosen from the data, and `given` that the user supplied the networks.
     """
     if fit.settings.model == "sparse":
-        fit = replace(fit, effects=shrunk_effects(fit, design))
+        fit = replace(fit, effects=shrunk_effects(fit, design), unbiased_courses=fit.time_courses)
     else:
         fit = replace(fit, unbiased_courses=courses_of(stack, start))
     if not given:  # given networks may be only a few of those that the group's components hold

@@ -108,9 +108,9 @@ class Fit:
     It is empty if they are independent.
     """
     unbiased_courses: list[NDArray] = field(default_factory=list)
-    """Time courses that do not depend on the design and are corrected for noise, if `time_courses` are not such.
+    """Time courses that do not depend on the design and are corrected for noise, which the overall tests use.
 
-    The overall test of each measure uses them. The sparse model needs none, and fits saved before format 4 have none.
+    Since format 5, the sparse model's are its `time_courses`. Fits saved before format 4 have none.
     """
     guard_courses: list[NDArray] = field(default_factory=list)
     """The time courses of each subject's expected maps, if the sparse model detected any effect on shape.
@@ -126,11 +126,6 @@ class Fit:
 
     Other models, and fits saved before format 4, have none.
     """
-
-    @property
-    def has_unbiased_courses(self) -> bool:
-        """Return whether the fit has time courses that are fit for the overall tests. Formats before 4 have none."""
-        return bool(self.unbiased_courses) or not self.values_follow_design
 
     def covariance(self, network: int) -> Covariance:
         """Return the working covariance of the subjects or visits in one network: their weights, and any dependence."""

@@ -1,10 +1,10 @@
 """Refit the model from other initial maps, as in the paper's supplement, and see which networks are reproduced.
 
-A large study is refitted in a sample of its voxels and subjects, and without the sparse model's second stage. A small
-study is refitted in full: that takes little time, and with few voxels the second stage can itself move a network.
+A large study is refitted in a sample of its voxels and subjects. The sparse model's second stage is left out, as it
+changes neither the population maps nor the time courses.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +24,6 @@ from hcica_nipype.model.layout.chunks import (
     to_chunks,
 )
 from hcica_nipype.model.result import Fit
-from hcica_nipype.model.sparse.evidence import Smoother
 from hcica_nipype.model.stack import VOXELS_A_NETWORK, Stack, whitening_of
 from hcica_nipype.model.start import find_start
 from hcica_nipype.model.whitening import spatial_moments
@@ -112,8 +111,7 @@ class _Estimates:
 class _Sample:
     """A sample holds at most `n_units` subjects or visits and `n_voxels` voxels, so that refits of the model are fast.
 
-    `block_ranks` (units,) numbers the independent blocks, such as people or families, in a random order. The
-    `smoothers` are used only if the sample is the whole `stack`, which is then fitted with its own `design`.
+    `block_ranks` (units,) numbers the independent blocks, such as people or families, in a random order.
     """
 
     def __init__(
@@ -123,7 +121,6 @@ class _Sample:
         n_units: int,
         n_voxels: int,
         block_ranks: NDArray,
-        smoothers: Sequence[Smoother] = (),
     ) -> None:
         # The regression on the design must have residuals.
         n_units = max(n_units, 2 * len(design.columns) + 2)
@@ -136,11 +133,6 @@ class _Sample:
         standardised = design.centred[self.units] / design.centred.std(axis=0)
         standardised -= standardised.mean(axis=0)
         self._to_effects = np.linalg.pinv(standardised, rcond=1e-8).astype(stack.data.dtype)
-        self._is_whole = self.stack is stack
-        self._smoothers = smoothers if self._is_whole else ()
-        if self._is_whole:
-            self.design = design
-            return
         # A level of a factor may be absent from the sample, so the design is replaced by a basis of what is left.
         # It has no terms, so the sparse model looks for no effect and has no second stage.
         basis = linalg.orth(standardised, rcond=1e-8) if design.columns else standardised
@@ -165,7 +157,7 @@ class _Sample:
 
         def subject_maps(network: int) -> NDArray:
             maps = fit.unmixed[network]
-            if network in fit.first_stage.networks and not self._is_whole:
+            if network in fit.first_stage.networks:
                 maps = maps_before_refit(fit, design, network).values
             maps = maps.take(self.voxels, axis=1)[self.units]
             release(fit.unmixed, however_small=True)
@@ -177,7 +169,7 @@ class _Sample:
     def refit(self, start: NDArray, settings: FitSettings) -> _Estimates:
         """Fit the model to this sample, from `start` maps (networks, the sample's voxels)."""
         start = (start - start.mean(axis=1, keepdims=True)).astype(self.stack.data.dtype)
-        fit = estimate(self.stack, self.design, start, settings, smoothers=self._smoothers)
+        fit = estimate(self.stack, self.design, start, settings)
         return _Estimates(fit.population, fit.time_courses, self._effects(fit.unmixed.__getitem__))
 
 
@@ -217,7 +209,6 @@ def stability(
     fit: Fit,
     start: NDArray,
     start_settings: StartSettings,
-    smoothers: Sequence[Smoother],
 ) -> dict[str, NDArray]:
     """Refit the model from four other sets of initial maps, and measure how well each network is reproduced.
 
@@ -236,7 +227,7 @@ def stability(
     signs = rng.permutation(np.resize([-1, 1], q))[:, None]
     block_ranks = rng.permutation(design.blocks.max() + 1)[design.blocks]
 
-    sample = _Sample(stack, design, n_units, n_voxels, block_ranks, smoothers)
+    sample = _Sample(stack, design, n_units, n_voxels, block_ranks)
     settings = replace(fit.settings, tolerance=_TOLERANCE_FACTOR * fit.settings.tolerance)
     reference = sample.part_of(fit, design)
     perturbed = _compare("perturbed", reference, sample.refit(perturbed_start, settings))

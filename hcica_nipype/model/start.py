@@ -25,7 +25,7 @@ from hcica_nipype.settings import StartSettings
 # The number of copies of the sampled maps that one run of ICA and its likelihood hold in memory.
 _COPIES_OF_THE_SAMPLE = 8
 _SAME_NETWORK = 0.9  # the correlation at which two runs have found the same map
-_MOST_ROUNDS = 10
+MOST_ROUNDS = 10
 # A round of runs costs about networks² × sampled voxels, and all rounds together may cost this much.
 _MOST_WORK = 10**8
 _ROUNDING = 1e-3
@@ -62,7 +62,7 @@ def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator)
     sample = voxel_sample(components)
     whitener = inverse_root(np.cov(sample, bias=True).reshape(len(sample), -1)).T
     white = whitener.astype(sample.dtype) @ sample
-    n_rounds = int(np.clip(_MOST_WORK // (len(white) * white.size), 1, _MOST_ROUNDS))
+    n_rounds = int(np.clip(_MOST_WORK // (len(white) * white.size), 1, MOST_ROUNDS))
     guesses = rng.standard_normal((n_rounds * n_starts, len(white), len(white)))
 
     def run_ica(run: int) -> _Maximum:

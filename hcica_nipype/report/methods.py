@@ -13,6 +13,7 @@ from importlib import resources
 from typing import Any
 
 from hcica_nipype.design.units import Unit
+from hcica_nipype.model import fine_covariance, start
 from hcica_nipype.model.order import halves, sharing
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.sparse import evidence
@@ -59,6 +60,8 @@ _LIMITS = {
     "edge": naming.EDGE,
     "tail": TAIL,
     "flips": N_FLIPS,
+    "most_rounds": start.MOST_ROUNDS,
+    "fine_shrinkage": fine_covariance.SHRINKAGE,
     "folds": N_FOLDS,
 }
 _PIPELINE_CITATIONS = {"fmriprep": "@esteban2019", "xcp-d": "@mehta2024", "xcp_d": "@mehta2024"}

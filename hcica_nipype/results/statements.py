@@ -76,7 +76,7 @@ class SentenceWriter:
         self._has_overall_tests = asked.findings_test != "peak"
         self._networks = networks
         self._advice = []
-        if not analysis.fit.has_unbiased_courses:
+        if not analysis.fit.unbiased_courses:
             self._advice = [REFIT_ADVICE]
         elif analysis.fit.values_follow_design and len(analysis.fit.first_stage.networks):
             self._advice = [_EARLIER_VALUES]

@@ -19,7 +19,7 @@ from hcica_nipype.model.sparse.evidence import Evidence, Smoother, critical_f
 from hcica_nipype.model.sparse.instruments import instruments_for
 from hcica_nipype.model.sparse.refit import Refit
 from hcica_nipype.model.sparse.scale import likeliest_scales
-from hcica_nipype.model.sparse.shrinkage import spike_and_slab
+from hcica_nipype.model.sparse.shrinkage import shrinkage
 from hcica_nipype.model.sparse.support import find_support, sparseness
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import FitSettings
@@ -144,8 +144,7 @@ def shrunk_effects(fit: Fit, design: Design) -> NDArray:
         for term in map(list, design.terms.values()):
             f, dof = term_f(regression, estimates, term)
             if np.isfinite(critical_f(f, len(term), dof, 0.05)):
-                probability, factor = spike_and_slab(f, len(term), dof)
-                effects[term, network] = probability * factor * estimates.effects[term]
+                effects[term, network] = shrinkage(f, len(term), dof) * estimates.effects[term]
 
     # A tested term has such a voxel only in a network that was refitted.
     networks = range(len(fit.population)) if design.adjusted else fit.first_stage.networks.tolist()
@@ -167,8 +166,8 @@ def fit_sparse(
 
     The first stage does not use the covariates. Each network in which an effect is then detected is unmixed again, from
     the voxels without an effect. The design chooses those voxels, so a chance effect that is detected grows a little.
-    The refit changes only that network's subject maps, and the detected terms' effects. The population maps and the time courses are the
-    first stage's, and so are the same for every formula. The effects in the result are not yet shrunk.
+    The refit changes only that network's subject maps, and the detected terms' effects. The population maps and the
+    time courses are the first stage's, and so are the same for every formula. The effects are not yet shrunk.
     """
     # First stage: estimate the population maps and each subject's maps, without the covariates.
     population, history = align(stack, start, settings, checkpoint, GIVEN_ANCHOR if given else ANCHOR)

@@ -5,14 +5,19 @@ from numpy.typing import NDArray
 from scipy import special
 
 
+def shrinkage(f: NDArray, columns: int, dof: float) -> NDArray:
+    """Return the factor (voxels,) that turns a term's least-squares effects into their posterior means."""
+    probability, factor = spike_and_slab(f, columns, dof)
+    return probability * factor
+
+
 def spike_and_slab(f: NDArray, columns: int, dof: float) -> tuple[NDArray, float]:
     """Return each voxel's posterior probability (voxels,) of an effect, and the factor that shrinks such an effect.
 
     `f` is the term's F map, with `columns` and `dof` degrees of freedom. The slab (the prior of a non-zero effect) is
     Zellner's g-prior, whose covariance is g times that of the estimates. A voxel is thus judged by its own residual
     variance, and the coding of the term does not matter. Under the slab, F is (1 + g) times an F variable. The slab's
-    weight and g are estimated from the map by EM. The factor is g / (1 + g). The posterior mean of an effect is its
-    least-squares estimate times both results.
+    weight and g are estimated from the map by EM. The factor is g / (1 + g).
     """
     # For speed, EM runs on a fine histogram of the F values, and not on every voxel.
     counts, edges = np.histogram(np.log1p(f), bins=1000)

@@ -231,7 +231,7 @@ class TabulatedMeasure(Measure):
     @cached_property
     def unbiased(self) -> Measure:
         fit = self.analysis.fit
-        if not fit.unbiased_courses:
+        if all(map(np.array_equal, fit.unbiased_courses, fit.time_courses)):  # or there are none
             return self
         # Dual regression keeps the amplitudes in the maps, but these time courses carry them in every model. The
         # default settings make `log_amplitudes` take them from the time courses alone.
