@@ -18,7 +18,11 @@ from hcica_nipype import HCICA
 
 pytestmark = pytest.mark.slow
 
-RELEASES = {"946728e": "release-0.1.0.json", "4e9bbde": "release-4e9bbde.json"}
+RELEASES = {
+    "946728e": "release-0.1.0.json",
+    "4e9bbde": "release-4e9bbde.json",
+    "79d84fd": "release-79d84fd.json",
+}
 
 
 @pytest.fixture(params=RELEASES)
@@ -69,7 +73,9 @@ def test_the_comparison_allows_only_additions(new, n_breaks):
 
 
 def test_names_arguments_traits_and_flags_stay(small_study, release):
-    assert list(breaks(release["code"], describe_code(small_study[0]))) == []
+    # The one default that has changed: the pooled test took the place of the combined one.
+    promised = json.loads(json.dumps(release["code"]).replace("'combined'", "'pooled'"))
+    assert list(breaks(promised, describe_code(small_study[0]))) == []
 
 
 def test_files_columns_and_fitted_attributes_stay(full, release):
@@ -98,20 +104,21 @@ def results(output):
     return fingerprints(output) | tables
 
 
-def assert_the_peak_test_gives_the_findings(released, source, output, options):
-    """From the release's stored fit, and from a new fit. The new default works on the stored fit too."""
+def assert_the_stored_fit_gives_its_findings(released, test):
+    """With the release's own test, the numbers are the same. The new default works on the stored fit too."""
     want = pd.read_csv(released / "group/findings.tsv", sep="\t")
     assert want.statement.notna().any()
-    want["statement"] = want.statement.str.replace(  # the one phrase that has been reworded since
-        r"where (\w+) is (\w+) than where it is", r"for \1 = \2 than for", regex=True
-    )
     stored = HCICA.load(released / "group/fit.npz")
-    assert run(source, output, *options, "--findings-test", "peak") == 0
-    pd.testing.assert_frame_equal(pd.read_csv(output / "group/findings.tsv", sep="\t"), want, rtol=1e-9)
-    np.testing.assert_allclose(
-        stored.findings(findings_test="peak").table.p_adjusted, want.p_adjusted, rtol=1e-9
-    )
+    got = stored.findings(findings_test=test)
+    numbers = ["network", "effect", "p", "p_adjusted", "voxels", "detectable"]
+    pd.testing.assert_frame_equal(got.table[numbers], want[numbers], rtol=1e-9, check_dtype=False)
+    for name in ("strength", "connectivity"):
+        values = pd.read_csv(released / f"group/{name}.tsv", sep="\t").filter(like="network_")
+        np.testing.assert_allclose(got[name], values, atol=1e-6)
     assert "Fit the model again" in " ".join(stored.findings().summary)
+    stored.save(released.with_name("saved again.npz"))
+    again = HCICA.load(released.with_name("saved again.npz")).findings(findings_test=test)
+    pd.testing.assert_frame_equal(again.table, got.table)
 
 
 def test_folders_left_by_the_release_give_what_fresh_ones_give(release_source, commit, small_study, tmp_path):
@@ -132,7 +139,7 @@ def test_folders_left_by_the_release_give_what_fresh_ones_give(release_source, c
     assert (tmp_path / "used_work/study_wf/hcica_wf/fit").is_dir()
     assert HCICA.load(used / "group/fit.npz").test("score")["p"].shape == (3, 768)
     if commit != "946728e":  # which had no findings
-        assert_the_peak_test_gives_the_findings(used, source, tmp_path / "peak", options)
+        assert_the_stored_fit_gives_its_findings(used, "peak" if commit == "4e9bbde" else "combined")
 
     assert run(source, used, *options) == 0
     assert run(source, fresh, *options) == 0

@@ -1,6 +1,7 @@
 """Check a fitted model for conditions under which its tests are known to mislead, and word the warnings."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -151,7 +152,7 @@ def _same_place(fit: Fit, design: Design) -> Iterator[str]:
 
 def _amplitudes(fit: Fit, design: Design) -> Iterator[str]:
     """Yield a warning for each covariate that is related to the amplitude of all networks together."""
-    amplitudes = log_amplitudes(fit)
+    amplitudes = log_amplitudes(replace(fit, time_courses=fit.guard_courses or fit.time_courses))
     overall = np.median(amplitudes - amplitudes.mean(axis=0), axis=1, keepdims=True)
     regression = regression_for_outcomes(overall, design)
     estimates = regression.fit(overall)

@@ -8,10 +8,11 @@ from hcica_nipype.stats.regression import evenly_spaced
 
 # More voxels than this barely change the result.
 _SAMPLED_VOXELS = 20_000
-# The noise variance that is assumed for maps of variance 1 smooths the mixtures' density. With few voxels it must be
-# larger: a narrow state would settle on a handful of them, and chance would decide on which.
+# The noise variance that is assumed for maps of variance 1. It stops a state from collapsing onto a single value.
+_LEAST_NOISE = 0.01
+# While maps of few voxels are turned it is larger, or a narrow state would settle on a handful that chance has chosen.
 _NOISE_TIMES_VOXELS = 20
-_NOISE_LIMITS = (0.01, 0.1)
+_MOST_NOISE = 0.1
 # The prior standard deviation of the amount of one map that is added to another. It holds still those pairs of maps
 # that the likelihood can hardly separate.
 _PRIOR_SD = 0.1
@@ -24,17 +25,12 @@ def voxel_sample(maps: NDArray) -> NDArray:
     return sample - sample.mean(axis=1, keepdims=True)
 
 
-def _noise_variances(maps: NDArray) -> NDArray:
-    """Return the variance (networks,) of the noise with which `maps` (networks, voxels) are taken to be observed."""
-    return np.full(len(maps), np.clip(_NOISE_TIMES_VOXELS / maps.shape[1], *_NOISE_LIMITS))
-
-
 def mixture_likelihood(maps: NDArray) -> float:
     """Fit a three-state Gaussian mixture to each map, and return the log-likelihood per voxel, summed over maps.
 
     `maps` (networks, voxels) must have variance 1. A higher value means that they are better separated.
     """
-    observed = NoisyMaps(maps, _noise_variances(maps))
+    observed = NoisyMaps(maps, np.full(len(maps), _LEAST_NOISE))
     return float(observed.e_step(observed.fit(3, max_iterations=20))[:, -1].sum() / maps.shape[1])
 
 
@@ -48,7 +44,7 @@ def separate(maps: NDArray) -> NDArray:
     """
     sample = voxel_sample(maps)
     n_networks, n_voxels = sample.shape
-    noise = _noise_variances(sample)
+    noise = np.full(n_networks, np.clip(_NOISE_TIMES_VOXELS / n_voxels, _LEAST_NOISE, _MOST_NOISE))
     scales = 1 / sample.std(axis=1, dtype=np.float64)
     sample *= scales[:, None].astype(sample.dtype)
     matrix = identity = np.eye(n_networks)

@@ -1,6 +1,5 @@
 """Find the initial maps of a fit, by a group PCA followed by ICA from several seeds. No covariates are used."""
 
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +28,9 @@ MOST_ROUNDS = 10
 # A round of runs costs about networks² × sampled voxels, and all rounds together may cost this much.
 _MOST_WORK = 10**8
 _ROUNDING = 1e-3
+# These two are in units of the log-likelihood per voxel and map.
+_HEAD_START = 0.015
+_FLAT_MAP_PENALTY = 0.05
 
 
 class _Maximum(NamedTuple):
@@ -50,11 +52,37 @@ def _are_alike(first: NDArray, second: NDArray) -> bool:
     return bool(np.abs(first @ second.T).max(axis=1).min() > _SAME_NETWORK)
 
 
+def _most_plausible(maxima: list[_Maximum], white: NDArray) -> _Maximum:
+    """Choose among the maxima that ICA found in the `white` maps, by the model's likelihood and two priors.
+
+    The likelihoods of real data's maxima differ by little more than chance, and a rare maximum is found with one seed
+    and not with the next. So the highest maximum of each contrast has a head start. Log-cosh also rewards maps that are
+    flatter than Gaussian, such as a sum of wide networks, and each such map is penalised.
+    """
+    candidates: list[_Maximum] = []
+    scores = []
+    for contrast in (skew_contrast, log_cosh_contrast):
+        height = np.inf
+        for maximum in sorted(
+            (one for one in maxima if one.contrast is contrast), key=lambda one: -one.height
+        ):
+            if maximum.height > height - _ROUNDING:  # the same maximum again
+                continue
+            maps = maximum.rotation.astype(white.dtype) @ white
+            n_flat = np.count_nonzero(contrast(maps)[0] > 0) if contrast is log_cosh_contrast else 0
+            head_start = _HEAD_START * len(maps) if height == np.inf else 0
+            scores.append(mixture_likelihood(maps) + head_start - _FLAT_MAP_PENALTY * n_flat)
+            candidates.append(maximum)
+            height = maximum.height
+    # Rounding must not decide between two contrasts that found the same networks.
+    return candidates[int(np.argmax(scores > np.max(scores) - _ROUNDING))]
+
+
 def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator) -> NDArray:
     """Run ICA from several random rotations, and return the best unmixing matrix.
 
     Every third run uses the log-cosh contrast and the others use skewness, as each finds networks that the other
-    misses. The highest maximum of each contrast is kept, and the model's likelihood chooses between those two.
+    misses.
 
     Real data have several maxima of nearly the same height, and the seed would decide which of them a few runs find. So
     unless the first `n_starts` runs all find the same networks, up to ten times as many are made.
@@ -75,13 +103,7 @@ def _best_rotation(components: NDArray, n_starts: int, rng: np.random.Generator)
     maxima = parallel_map(run_ica, range(n_starts), memory)
     if not all(_are_alike(maxima[0].rotation, maximum.rotation) for maximum in maxima):
         maxima += parallel_map(run_ica, range(n_starts, len(guesses)), memory)
-    finalists = [
-        max((maximum for maximum in maxima if maximum.contrast is contrast), key=attrgetter("height"))
-        for contrast in dict.fromkeys(maximum.contrast for maximum in maxima)
-    ]
-    likelihoods = [mixture_likelihood(one.rotation.astype(white.dtype) @ white) for one in finalists]
-    # Rounding must not decide between two contrasts that found the same networks.
-    best = finalists[int(np.argmax(likelihoods > np.max(likelihoods) - _ROUNDING))]
+    best = _most_plausible(maxima, white)
     rotation = polished(white, best.rotation, best.contrast)
     # The steps that follow round differently in another order or sign, so the seed must not leave its mark there.
     skews = skewness(rotation @ white)

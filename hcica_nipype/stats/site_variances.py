@@ -11,6 +11,7 @@ from hcica_nipype.stats.unequal_variances import independent_columns
 
 # The common variance counts as this many observations at each site, so that a small site cannot get an extreme weight.
 PRIOR_DOF = 10
+_ROUNDS = 3
 _NULL = 1e-8
 
 
@@ -24,10 +25,18 @@ def site_variances(values: NDArray, covariates: NDArray, sites: NDArray) -> NDAr
     from scipy.linalg import orth  # slow to import
 
     columns = np.hstack([np.eye(sites.max() + 1)[sites], covariates])
-    basis = orth(columns / np.linalg.norm(columns, axis=0), _NULL)
-    residuals = values - basis @ (basis.T @ values)
-    residuals /= np.maximum(np.linalg.norm(residuals, axis=0), np.finfo(float).tiny)
-    dof = np.bincount(sites, 1 - np.square(basis).sum(axis=1))
-    squares = np.bincount(sites, np.square(residuals).mean(axis=1)) * dof.sum()
-    count = independent_columns(residuals)
-    return ((PRIOR_DOF + count * squares) / (PRIOR_DOF + count * dof))[sites]
+    columns /= np.linalg.norm(columns, axis=0)
+    variances = np.ones(len(sites))
+    # Unless it is weighted, the regression carries a noisy site's errors into the other sites' residuals.
+    for _ in range(_ROUNDS):
+        roots = variances[:, None] ** -0.5
+        basis = orth(roots * columns, _NULL)
+        residuals = roots * values
+        residuals -= basis @ (basis.T @ residuals)
+        residuals /= np.maximum(np.linalg.norm(residuals, axis=0), np.finfo(float).tiny)
+        dof = np.bincount(sites, 1 - np.square(basis).sum(axis=1))
+        squares = np.bincount(sites, variances * np.square(residuals).mean(axis=1))
+        squares *= dof.sum() / max(squares.sum(), np.finfo(float).tiny)
+        count = independent_columns(residuals)
+        variances = ((PRIOR_DOF + count * squares) / (PRIOR_DOF + count * dof))[sites]
+    return variances

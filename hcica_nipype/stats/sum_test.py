@@ -53,7 +53,7 @@ def flip_p_value(statistics: NDArray, n_groups: float) -> float:
     exponential tail. It is never below the smallest value that flipping `n_groups` groups can give, where those are
     the groups that bear on the contrast. Flipping the others makes the statistics look more varied than they are.
     """
-    return max(_tail_probability(statistics), 2.0 ** (1 - n_groups))
+    return max(float(_tail_probability(statistics)), 2.0 ** (1 - n_groups))
 
 
 def _tail_probability(statistics: NDArray) -> float:

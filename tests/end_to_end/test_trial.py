@@ -70,8 +70,10 @@ def default_mode(fitted, study):
 
 def test_an_effect_within_subjects_is_found_in_its_place_and_at_its_size(fitted, study):
     network = default_mode(fitted, study)
-    found = fitted.findings().table.query("p_adjusted < 0.01")
-    assert [EFFECT, "shape", network + 1] in found[["contrast", "measure", "network"]].to_numpy().tolist()
+    # An effect in one measure alone pays up to twice its p-value for the pooled test.
+    for test, level in (("combined", 0.01), ("pooled", 0.02)):
+        found = fitted.findings(findings_test=test).table.query(f"p_adjusted < {level}")
+        assert [EFFECT, "shape", network + 1] in found[["contrast", "measure", "network"]].to_numpy().tolist()
     result = fitted.test("group:time")
     truth = study.effects[3, 0]
     scale = np.polyfit(study.population[0], fitted.components_[network], 1)[0]

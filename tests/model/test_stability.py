@@ -54,18 +54,18 @@ def test_samples_of_subjects_and_voxels_tell_networks_from_noise(study, model, m
     assert (scores.filter(regex="permuted|flipped") > 0.999).all(axis=None)
 
 
-def test_a_small_study_is_refitted_in_full(study, monkeypatch):
+def test_a_small_study_is_refitted_with_all_subjects_and_no_second_stage(study, monkeypatch):
     estimate = stability.estimate
     refits = []
 
     def watched(stack, *arguments, **options):
         fit = estimate(stack, *arguments, **options)
-        refits.append((stack.n_subjects, len(options["smoothers"]), fit.first_stage.networks.size > 0))
+        refits.append((stack.n_subjects, fit.first_stage.networks.size > 0))
         return fit
 
     monkeypatch.setattr(stability, "estimate", watched)
     HCICA(3, formula="group", mask=study[0].mask_img, stability=True).fit(*study[1:])
-    assert refits == [(24, 2, True)] * 2 + [(8, 0, False)] * 3
+    assert refits == [(24, False)] * 2 + [(8, False)] * 3
 
 
 FAULTS = {

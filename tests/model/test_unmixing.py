@@ -32,7 +32,8 @@ def study():
 
 
 def white_noise(stack, subject):
-    return np.diag(stack.eigenvalues[subject, -1] / stack.eigenvalues[subject])
+    values = stack.eigenvalues[subject]
+    return np.diag((values[-1] + 10 * K / V * np.median(values)) / values)
 
 
 def test_the_first_unmixing_is_generalised_least_squares(study):
@@ -58,10 +59,11 @@ def test_the_refit_is_constrained_least_squares_on_the_kept_voxels(study, monkey
     stack, maps, population = study
     rng = np.random.default_rng(0)
     kept = rng.random(V) < 0.7
-    support = Support(~kept, rng.standard_normal((N, 2)), rng.standard_normal((2, V)))
+    support = Support(~kept, rng.standard_normal((N, 2)), rng.standard_normal((2, V)), np.empty(0))
     instruments = instruments_for(maps)
+    first = population.unmixing(stack)[:, 2]
 
-    rows, offsets = Refit(stack, population, maps, instruments).unmixing_without(2, support)
+    rows, offsets = Refit(stack, maps, instruments).unmixing_without(2, support, first)
 
     centred = instruments[:, kept] - instruments[:, kept].mean(axis=1, keepdims=True)
     for subject, data in enumerate(from_chunks(stack.data, V)[:, :, kept]):
@@ -69,9 +71,8 @@ def test_the_refit_is_constrained_least_squares_on_the_kept_voxels(study, monkey
         constraints = centred @ data.T
         one_solution = np.linalg.lstsq(constraints, centred @ expected)[0]
         free = linalg.null_space(constraints)
-        moments = np.cov(data, maps[2, kept], bias=True)
-        curvature = moments[:K, :K] + white_noise(stack, subject)
-        slope = moments[:K, K] - curvature @ one_solution
+        curvature = np.cov(data, bias=True) + white_noise(stack, subject)
+        slope = curvature @ (first[subject] - one_solution)
         want = one_solution + free @ np.linalg.solve(free.T @ curvature @ free, free.T @ slope)
         np.testing.assert_allclose(rows[subject], want, atol=1e-8)
         assert offsets[subject] == pytest.approx(np.mean(expected - want @ data), abs=1e-8)

@@ -103,7 +103,7 @@ def test_a_second_sample_has_an_earlier_fits_networks_under_the_same_numbers(bra
 
 
 @pytest.mark.parametrize("kind", ["maps", "one map", "atlas"])
-def test_given_networks_on_another_grid_keep_their_order_and_names(brain, tmp_path, kind):
+def test_given_networks_on_another_grid_keep_their_order_signs_and_names(brain, tmp_path, kind):
     study, series = brain
     chosen = study.population[[4] if kind == "one map" else [4, 0, 2]]
     values = {
@@ -116,7 +116,7 @@ def test_given_networks_on_another_grid_keep_their_order_and_names(brain, tmp_pa
     step = 2 if kind == "atlas" else 1
     (tmp_path / "given.tsv").write_text(f"index\tname\n{step}\tA\n{2 * step}\tB\n{3 * step}\tC\n")
     fitted = HCICA(mask=study.mask_img, networks=tmp_path / "given.nii").fit(series)
-    assert paired_r(chosen, fitted.components_).min() > 0.85
+    assert paired_r(-chosen if kind == "one map" else chosen, fitted.components_).min() > 0.85
     assert fitted.findings().networks.name.tolist() == list("ABC")[: len(chosen)]
 
 

@@ -145,10 +145,11 @@ def test_in_the_peak_test_each_measure_has_a_third_of_alpha(everything):
     table = everything[0].findings(findings_test="peak").table
     assert table.measure.value_counts().to_dict() == {"connectivity": 24, "shape": 16, "strength": 16}
     assert table.p_adjusted.is_monotonic_increasing
-    for _, rows in table.groupby("measure"):
-        np.testing.assert_allclose(
-            rows.p_adjusted, np.minimum(3 * multipletests(rows.p, method="holm")[1], 1)
-        )
+    for measure, rows in table.groupby("measure"):
+        holm = np.minimum(3 * multipletests(rows.p, method="holm")[1], 1)
+        if measure == "shape":
+            np.testing.assert_allclose(rows.p_adjusted, holm)
+        assert (rows.p_adjusted >= holm * (1 - 1e-9)).all()  # the guards can only raise a p-value
 
 
 def test_the_shape_test_is_weighted_simes_with_moderated_variances():

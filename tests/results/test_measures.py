@@ -42,7 +42,7 @@ def test_a_slower_network_is_a_finding_of_the_spectrum(slower):
     fitted, number = slower
     assert fitted.findings().spectrum is None
     result = fitted.findings(measures=["spectrum", "connectivity"], repetition_time=2.0)
-    assert result.overview.measure.tolist() == ["connectivity", "spectrum"]
+    assert result.overview.measure.tolist() == ["all", "connectivity", "spectrum"]
     (row,) = result.table.query("p_adjusted < 0.05").itertuples()
     assert (row.measure, row.network) == ("spectrum", number)
     slow = r"0.01 to 0.02\d Hz is \d+% higher"
@@ -112,7 +112,7 @@ def test_tangent_connectivity_is_the_log_of_the_whitened_correlations(slower):
 def test_the_command_writes_and_describes_the_measures_that_were_asked_for(small_study, tmp_path, capsys):
     options = "--measures", "spectrum", "connectivity", "--connectivity", "tangent"
     assert run(small_study[0], tmp_path / "out", *options) == 0
-    assert re.search(r"Overview:.*\n +connectivity +spectrum\n +groupPatient ", capsys.readouterr().out)
+    assert re.search(r"Overview:.*\n +all +connectivity +spectrum\n +groupPatient ", capsys.readouterr().out)
     assert pd.read_csv(tmp_path / "out/group/spectrum.tsv", sep="\t").shape == (8, 1 + 3 * 4)
     assert len(json.loads((tmp_path / "out/group/spectrum.json").read_text())["BandsHz"]) == 4
     methods = (tmp_path / "out/logs/methods.md").read_text()

@@ -69,13 +69,14 @@ def test_a_wide_weak_effect_is_found_where_no_peak_is(model):
     assert significant(fitted.findings(findings_test="peak").table).empty
     result = fitted.findings()
     assert list(result.overview) == ["contrast", "measure", "p", "p_adjusted", "r_held_out", "p_with_quality"]
-    (overall,) = significant(result.overview).itertuples()
+    pooled, overall = significant(result.overview).itertuples()
+    assert (pooled.contrast, pooled.measure) == ("groupPatient", "all")
     assert (overall.contrast, overall.measure) == ("groupPatient", "shape")
     assert overall.r_held_out == pytest.approx(partial_r(result.predictions.groupPatient_shape), abs=0.05)
     assert overall.r_held_out > 0.2
     (row,) = significant(result.table).itertuples()
     assert (row.contrast, row.measure, row.network) == ("groupPatient", "shape", number)
-    assert result.summary[1].startswith(
+    assert result.summary[2].startswith(
         "Overall, the networks' shape differs between group = patient and control"
     )
 
@@ -89,7 +90,7 @@ def test_a_network_without_a_significant_voxel_is_said_to_differ_diffusely():
 
 
 def test_each_contrast_and_measure_has_an_equal_share_and_no_part_passes_before_its_whole(wide):
-    result = wide[0].findings()
+    result = wide[0].findings(findings_test="combined")
     np.testing.assert_allclose(result.overview.p_adjusted, np.minimum(6 * result.overview.p, 1))
     both = result.table.merge(result.overview, on=["contrast", "measure"], suffixes=("", "_overall"))
     assert (both.p_adjusted >= both.p_adjusted_overall).all()
@@ -119,8 +120,8 @@ def test_an_f_test_does_not_depend_on_its_reference_level():
         .overview.query("contrast == 'site'")
         for formula in ("site", "C(site, ref=c)")
     ]
-    assert rows[0].p_adjusted.iloc[0] < 0.01
-    np.testing.assert_allclose(rows[0].p.iloc[[0, 2]], rows[1].p.iloc[[0, 2]], rtol=1e-3)
+    assert rows[0].p_adjusted.iloc[1] < 0.01
+    np.testing.assert_allclose(rows[0].p, rows[1].p, rtol=1e-3)
     np.testing.assert_allclose(rows[0].r_held_out, rows[1].r_held_out, atol=1e-5)
 
 
@@ -136,7 +137,10 @@ def test_visits_are_tested_within_and_between_people():
         for visit in (first, first + 1):
             series[visit] += series[visit] @ np.linalg.pinv(NETWORKS) @ own
     overview = fit(series, table, "group + session")[0].findings().overview
-    assert significant(overview)[["contrast", "measure"]].to_numpy().tolist() == [["sessionB", "shape"]]
+    assert significant(overview)[["contrast", "measure"]].to_numpy().tolist() == [
+        ["sessionB", "all"],
+        ["sessionB", "shape"],
+    ]
 
 
 def test_with_few_subjects_only_peaks_are_tested_and_that_is_said():
@@ -161,9 +165,8 @@ def test_an_effect_of_motion_does_not_survive_and_an_effect_of_the_group_does(wi
     rng = np.random.default_rng(2)
     motion = 0.2 + 0.1 * PATIENT + 0.03 * rng.standard_normal(N)
     tables = with_motion(fit(study(2.5, motion - 0.25))[0], motion)
-    (row,) = tables.overall_findings
-    assert row.p < 0.001
-    assert row.p_with_quality > 0.05
+    assert [row.measure for row in tables.overall_findings] in (["all", "shape"], ["shape", "all"])
+    assert all(row.p < 0.001 and row.p_with_quality > 0.05 for row in tables.overall_findings)
     assert all("does not survive adjustment for head motion" in sentence for sentence in tables.summary[1:])
 
     tables = with_motion(wide[0], rng.uniform(0.1, 0.3, N))
@@ -209,7 +212,8 @@ def test_four_noisy_people_with_correlated_values_keep_the_error_rate():
 def test_a_level_with_one_person_is_said_to_rest_on_too_few():
     table = pd.DataFrame({"site": [*np.resize(list("ab"), N - 1), "c"]})
     summary = fit(study(0), table, "site")[0].findings().summary
-    assert summary[-1].startswith("Too few subjects bear on siteC to test")
+    assert summary[-2].startswith("Too few subjects bear on siteC to test")
+    assert summary[-1].startswith("A few subjects carry half of the information on site (2 of 40)")
 
 
 def test_white_noise_in_few_parcels_is_no_effect_on_connectivity_or_strength():
@@ -221,8 +225,12 @@ def test_white_noise_in_few_parcels_is_no_effect_on_connectivity_or_strength():
         courses = rng.standard_normal((300, Q)) + 0.8 * rng.standard_normal((300, 1))
         series.append(courses @ networks[:, :110] + (0.6 + 1.2 * ill) * rng.standard_normal((300, 110)))
     fitted = HCICA(3, formula="group", n_starts=2).fit(series, TABLE)
-    assert "connectivity" in set(significant(fitted.findings(findings_test="peak").table).measure)
-    assert set(significant(fitted.findings().overview).measure) <= {"shape"}
+    # Without the correction for noise, the patients' correlations would be much lower.
+    plain = [
+        np.corrcoef((run @ np.linalg.pinv(fitted.components_)).T)[np.triu_indices(3, 1)] for run in series
+    ]
+    assert stats.ttest_ind(*np.reshape(plain, (-1, 2, 3)).swapaxes(0, 1)).pvalue.min() < 1e-4
+    assert set(significant(fitted.findings().overview).measure) <= {"all", "shape"}
 
 
 def test_the_p_values_alone_are_those_of_the_whole_test():
@@ -275,7 +283,8 @@ def raised():
 
 def test_a_change_of_shape_does_not_leak_into_strength(raised):
     overview = raised[0].findings().overview
-    assert significant(overview)[["contrast", "measure"]].to_numpy().tolist() == [["groupPatient", "shape"]]
+    found = significant(overview)[["contrast", "measure"]].to_numpy().tolist()
+    assert found == [["groupPatient", "all"], ["groupPatient", "shape"]]
 
 
 def test_a_refit_cannot_make_a_peak(raised):
