@@ -95,8 +95,8 @@ def real_effects(n_subjects: int, seed: int) -> dict:
     design = build_design(
         table[["age", "diagnosis", "site", "motion"]], "age + diagnosis", adjust_for="site + motion"
     )
-    ours = Prepared(subjects, None, all_dimensions=False).analysis(design)
-    theirs = Prepared(subjects, None).analysis(design, "dual-regression")
+    prepared = Prepared(subjects, None)
+    ours, theirs = (prepared.analysis(design, model) for model in ("sparse", "dual-regression"))
     overview = findings_of(ours).tables.overview
     found = [
         [row.p_adjusted < ALPHA for row in overview if row.measure == "all"],

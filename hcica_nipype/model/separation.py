@@ -17,6 +17,7 @@ _MOST_NOISE = 0.1
 # that the likelihood can hardly separate.
 _PRIOR_SD = 0.1
 _MAX_STEPS = 40
+_STEPS_TO_COMPARE = 4
 
 
 def voxel_sample(maps: NDArray) -> NDArray:
@@ -25,16 +26,19 @@ def voxel_sample(maps: NDArray) -> NDArray:
     return sample - sample.mean(axis=1, keepdims=True)
 
 
-def mixture_likelihood(maps: NDArray) -> float:
-    """Fit a three-state Gaussian mixture to each map, and return the log-likelihood per voxel, summed over maps.
+def separated_likelihood(maps: NDArray) -> float:
+    """Return the log-likelihood per voxel of uncorrelated `maps` (networks, voxels), once they may be correlated.
 
-    `maps` (networks, voxels) must have variance 1. A higher value means that they are better separated.
+    A higher value means that they are better separated. Wide networks that do not overlap are clearly correlated, so
+    without the first steps of `separate`, a mixture of them could seem more likely than they are themselves.
     """
-    observed = NoisyMaps(maps, np.full(len(maps), _LEAST_NOISE))
-    return float(observed.e_step(observed.fit(3, max_iterations=20))[:, -1].sum() / maps.shape[1])
+    matrix = separate(maps, _STEPS_TO_COMPARE)
+    observed = NoisyMaps(matrix.astype(maps.dtype) @ maps, np.full(len(maps), _LEAST_NOISE))
+    likelihood = observed.e_step(observed.fit(3, max_iterations=20))[:, -1].sum() / maps.shape[1]
+    return float(likelihood + np.linalg.slogdet(matrix)[1])
 
 
-def separate(maps: NDArray) -> NDArray:
+def separate(maps: NDArray, max_steps: int = _MAX_STEPS) -> NDArray:
     """Return the matrix (networks, networks) that makes `maps` most independent and scales them to variance 1.
 
     `maps` (networks, voxels) must be nearly separated already. Ordinary ICA forces its maps to be uncorrelated, but
@@ -57,7 +61,7 @@ def separate(maps: NDArray) -> NDArray:
 
     observed = NoisyMaps(sample, noise)
     mixture = observed.fit(3, max_iterations=20)
-    for _ in range(_MAX_STEPS):
+    for _ in range(max_steps):
         for _ in range(2):
             mixture = mixture.updated(observed.e_step(mixture), noise)
         before = objective(observed, matrix)

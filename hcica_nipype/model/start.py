@@ -17,7 +17,7 @@ from hcica_nipype.model.layout.chunks import to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
 from hcica_nipype.model.mixture import skewness
 from hcica_nipype.model.order.sharing import inverse_root, shared_components
-from hcica_nipype.model.separation import mixture_likelihood, separate, voxel_sample
+from hcica_nipype.model.separation import separate, separated_likelihood, voxel_sample
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.settings import StartSettings
 
@@ -28,9 +28,7 @@ MOST_ROUNDS = 10
 # A round of runs costs about networks² × sampled voxels, and all rounds together may cost this much.
 _MOST_WORK = 10**8
 _ROUNDING = 1e-3
-# These two are in units of the log-likelihood per voxel and map.
-_HEAD_START = 0.015
-_FLAT_MAP_PENALTY = 0.05
+_HEAD_START = 0.01  # in log-likelihood per voxel and map
 
 
 class _Maximum(NamedTuple):
@@ -53,11 +51,10 @@ def _are_alike(first: NDArray, second: NDArray) -> bool:
 
 
 def _most_plausible(maxima: list[_Maximum], white: NDArray) -> _Maximum:
-    """Choose among the maxima that ICA found in the `white` maps, by the model's likelihood and two priors.
+    """Choose among the maxima that ICA found in the `white` maps, by the model's likelihood.
 
     The likelihoods of real data's maxima differ by little more than chance, and a rare maximum is found with one seed
-    and not with the next. So the highest maximum of each contrast has a head start. Log-cosh also rewards maps that are
-    flatter than Gaussian, such as a sum of wide networks, and each such map is penalised.
+    and not with the next. So the highest maximum of each contrast has a head start.
     """
     candidates: list[_Maximum] = []
     scores = []
@@ -69,9 +66,8 @@ def _most_plausible(maxima: list[_Maximum], white: NDArray) -> _Maximum:
             if maximum.height > height - _ROUNDING:  # the same maximum again
                 continue
             maps = maximum.rotation.astype(white.dtype) @ white
-            n_flat = np.count_nonzero(contrast(maps)[0] > 0) if contrast is log_cosh_contrast else 0
             head_start = _HEAD_START * len(maps) if height == np.inf else 0
-            scores.append(mixture_likelihood(maps) + head_start - _FLAT_MAP_PENALTY * n_flat)
+            scores.append(separated_likelihood(maps) + head_start)
             candidates.append(maximum)
             height = maximum.height
     # Rounding must not decide between two contrasts that found the same networks.

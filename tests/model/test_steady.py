@@ -19,7 +19,7 @@ TABLE = pd.DataFrame({"group": np.where(PATIENT, "patient", "control"), "age": n
 
 
 def study(lobe=0.0, louder=1.0, count=Q):
-    """In patients, a third of the first network is `lobe` higher, and the second network is `louder` times as strong."""
+    """In patients, a third of the first network is `lobe` higher, and the second is `louder` times as strong."""
     rng = np.random.default_rng(0)
     runs = []
     for is_patient in PATIENT:
@@ -117,3 +117,9 @@ def test_a_reused_network_keeps_its_sign_even_if_it_is_negative(changed, tmp_pat
     r = np.diag(np.corrcoef(again.components_, fitted.components_)[:Q, Q:])
     np.testing.assert_allclose(r, [-1, 1, 1, 1], atol=0.02)
     assert any("largest values of network 1 are negative" in text for text in again.warnings_)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_wide_networks_are_not_taken_for_their_sums(seed):
+    maps = HCICA(3, random_state=seed).fit(study(count=3)[:12]).components_
+    assert np.corrcoef(NETWORKS[:3], maps)[:3, 3:].max(axis=1).min() > 0.95
