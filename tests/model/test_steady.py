@@ -83,13 +83,10 @@ def test_expected_maps_give_each_subjects_own_regression():
         np.testing.assert_allclose(got[subject], courses_of(stack, expected)[subject], atol=1e-4)
 
 
-def test_a_term_without_an_effect_keeps_its_estimates_through_a_refit(changed):
-    runs, fitted = changed
-    # Nuisance terms cause no refit, so here the estimates of age are the first stage's.
-    without_refit = HCICA(Q, formula="age", adjust_for="group").fit(runs, TABLE)
-    assert not len(without_refit._analysis.fit.first_stage.networks)
-    np.testing.assert_allclose(fitted.test("age")["effect"], without_refit.test("age")["effect"], atol=1e-5)
-    assert np.abs(fitted.test("group")["effect"] - without_refit.test("group")["effect"]).max() > 0.1
+def test_a_nuisance_term_causes_no_refit_and_keeps_its_shrunk_effects(changed):
+    adjusted = HCICA(Q, formula="age", adjust_for="group").fit(changed[0], TABLE)
+    assert not len(adjusted._analysis.fit.first_stage.networks)
+    assert adjusted.effects_[list(adjusted.design_).index("group[patient]")].any()
 
 
 def test_real_networks_and_p_values_do_not_depend_on_the_seed(shared_data):

@@ -137,19 +137,15 @@ class Evidence:
 
         Each voxel is weighted by its probability of an effect, before or after smoothing. A real covariate often has a
         faint effect everywhere, which hardly leaks into a time course, so F is first divided by its `inflation`. The
-        result is `in_design_units`.
+        result is (p, voxels), in the units of the design's columns, and is zero for the other terms.
         """
         probabilities = []
         for level in range(min(2, len(self._smoothers))):
             f = self.f(term, effects, level)
             f /= max(self.inflation(term, f, level), 1)
             probabilities.append(spike_and_slab(f, len(effects), self._noises[level][term].dof)[0])
-        return self.in_design_units(term, np.max(probabilities, axis=0) * effects)
-
-    def in_design_units(self, term: int, effects: NDArray) -> NDArray:
-        """Convert a term's standardised `effects` to effects (p, voxels) of the design, which are 0 for other terms."""
         rows = self.regression.rows(self._terms[term])
-        return rows.T @ self.regression.cholesky_factor(rows) @ effects
+        return rows.T @ self.regression.cholesky_factor(rows) @ (np.max(probabilities, axis=0) * effects)
 
     def _discoveries(
         self, term: int, effects: NDArray, level: int, rate: float, rate_within: float = REGION_FDR

@@ -114,23 +114,6 @@ def _first_stage(
     )
 
 
-def _restore_other_terms(
-    maps: NDArray, evidence: Evidence, found: Sequence[int], design: Design, covariance: Covariance
-) -> None:
-    """Change a network's refitted `maps` (subjects, voxels) so that terms not `found` have their earlier effects.
-
-    Only a term with an effect has biased the scale. For any other, the refit would only add error: it takes each
-    subject's scale from few voxels, and so spreads a small bias in those, as in a noisier group, over the whole map.
-    """
-    terms = list(design.terms.values())
-    if others := [term for term in range(len(terms)) if term not in found]:
-        columns = [column for term in others for column in terms[term]]
-        change = -regression_for_design(design, covariance).fit(maps).effects
-        for term in others:
-            change += evidence.in_design_units(term, evidence.effects[term])
-        maps += design.centred[:, columns].astype(maps.dtype) @ change[columns].astype(maps.dtype)
-
-
 def shrunk_effects(fit: Fit, design: Design) -> NDArray:
     """Return the posterior means of the effects (p, q, voxels) under a spike-and-slab prior.
 
@@ -166,7 +149,7 @@ def fit_sparse(
 
     The first stage does not use the covariates. Each network in which an effect is then detected is unmixed again, from
     the voxels without an effect. The design chooses those voxels, so a chance effect that is detected grows a little.
-    The refit changes only that network's subject maps, and the detected terms' effects. The population maps and the
+    The refit changes only that network's subject maps and effects. The population maps and the
     time courses are the first stage's, and so are the same for every formula. The effects are not yet shrunk.
     """
     # First stage: estimate the population maps and each subject's maps, without the covariates.
@@ -213,12 +196,9 @@ def fit_sparse(
         guard_courses = courses_of_expected_maps(stack, maps, local_effects, design.centred)
         networks = first_stage.networks
         unmix(stack, unmixing[:, networks], offsets[:, networks], unmixed, networks)
-
-        def finish(network: int) -> None:
-            covariances[network] = covariance_of(network, kept[network])
-            _restore_other_terms(unmixed[network], *detected[network], design, covariances[network])
-
-        over_networks(finish, detected, unmixed)
+        again = over_networks(lambda network: covariance_of(network, kept[network]), detected, unmixed)
+        for network, covariance in zip(detected, again, strict=True):
+            covariances[network] = covariance
 
     fit = summarise(unmixed, covariances, design, courses_of(stack, maps), settings, without_covariates)
     return replace(
