@@ -55,6 +55,8 @@ class PValues:
     """Whether there were too few subjects or families for a sum test to be significant, so only peaks were tested."""
     total: "Sum | None" = None
     """The sum test of the whole measure, from which the pooled test is made."""
+    is_pooled: bool = False
+    """Whether this test pooled the sums of several measures."""
     unguarded: float = 1.0
     """The adjusted overall p-value before the guard against leaks, if there was one. See `Measure.guard`."""
 
@@ -124,7 +126,7 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
         p = min(p_sum / (1 - w), p_peak / w).
 
     Few blocks (subjects or families) allow few sign flips, which cannot give a small p-value. If a sum test therefore
-    could never be significant, the peaks get all of alpha. That choice depends on the design alone, not on the data.
+    could never be significant, the peaks get all of alpha. No effect in the data enters that choice.
     """
     among_parts = holm(peaks)
     sum_share = 1 - PEAK_SHARE

@@ -154,7 +154,7 @@ def study_findings(
             measures=[measure.name for measure in in_family],
             has_sums=asked.findings_test != "peak"
             and not all(test.p.has_too_few_blocks for test in tests if test.measure),
-            is_pooled=any(not (test.measure or test.p.has_too_few_blocks) for test in tests),
+            is_pooled=any(test.p.is_pooled for test in tests),
             n_fine_components=analysis.fit.fine.covariances.shape[1] if fine else 0,
             is_guarded=bool(analysis.fit.guard_courses),
             quality_covariates=list(quality.covariates) if any(test.with_quality for test in tests) else [],

@@ -34,22 +34,22 @@ def fine_values(analysis: Analysis, asked: Questions, tested: Sequence[int]) -> 
     return None if values is None else WeightedValues(values, np.ones(values.shape[1]))
 
 
-def pooled(measures: Sequence[PValues], fine: Sum | None, n_contrasts: int, alpha: float) -> PValues:
+def pooled(measures: Sequence[PValues], fine: Sum | None, n_contrasts: int) -> PValues:
     """Return the test of one contrast in all M `measures` together. It has no parts. With w = `POOLED_SHARE`,
 
         p = min(p_pooled / w, M × the least p of a measure / (1 - w)).
 
-    If there is only one sum to pool, or too few people bear on the contrast for it to be significant, the measures get
-    all of the level. The covariate's relation to the data plays no part in that choice.
+    If there is only one sum to pool, or too few people bear on the contrast for the measures' own sum tests, the
+    measures get all of the level. The covariate's relation to the data plays no part in that choice.
     """
     sums = [total for total in (*(measure.total for measure in measures), fine) if total]
     p = len(measures) * min(measure.overall for measure in measures)
-    strictest = max((total.test for total in sums), key=lambda test: test.least_p)
-    has_too_few_blocks = strictest.least_p >= POOLED_SHARE * alpha / n_contrasts
-    if len(sums) > 1 and not has_too_few_blocks:
+    is_pooled = len(sums) > 1 and not any(measure.has_too_few_blocks for measure in measures)
+    if is_pooled:
+        strictest = max((total.test for total in sums), key=lambda test: test.least_p)
         of_sum = strictest.p_value(standardised(np.array([total.flipped for total in sums])).sum(axis=0))
         p = min(of_sum / POOLED_SHARE, p / (1 - POOLED_SHARE))
-    return PValues(min(p, 1.0), min(n_contrasts * p, 1.0), np.empty(0), np.empty(0), has_too_few_blocks)
+    return PValues(min(p, 1.0), min(n_contrasts * p, 1.0), np.empty(0), np.empty(0), is_pooled=is_pooled)
 
 
 def below(top: PValues, measure: PValues) -> PValues:

@@ -232,6 +232,9 @@ class SentenceWriter:
         overall = [
             test for test in tests if self._has_overall_tests and test.p.overall_adjusted < self._alpha
         ]
+        overall = [
+            test for test in overall if test.measure or test.p.is_pooled
+        ]  # or it only repeats a measure
         overall.sort(key=lambda test: (bool(test.measure), test.p.overall))
         among = f"among the study's {counted(len(rows), 'test')}"
         rate = f"at a family-wise error of {self._alpha:g}"

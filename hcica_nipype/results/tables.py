@@ -48,7 +48,8 @@ class OverviewRow:
     p_adjusted: float = column("The p-value, adjusted for the family-wise error of the whole study.")
     r_held_out: float = column(
         "The correlation of the covariate with its prediction from the measure, in people who were held out. Both are "
-        "adjusted for the other covariates. With a site, whole sites are held out."
+        "adjusted for the other covariates. With a site, whole sites are held out, unless the contrast needs "
+        "one of them."
     )
     p_with_quality: float = column(
         "The unadjusted p-value with head motion and scan length as further covariates. It is n/a if neither is known "

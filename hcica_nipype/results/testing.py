@@ -137,7 +137,7 @@ class Tester:
             sums = family.sum_tests(lambda: [fine], 1, self._designs, self._hypotheses, self._blocks)
             of_fine = [Sum(test, flipped[0]) for test, flipped in sums]
         return [
-            pooling.pooled(measures, total, len(self._hypotheses), self._asked.alpha)
+            pooling.pooled(measures, total, len(self._hypotheses))
             for total, *measures in zip(of_fine, *by_measure, strict=True)
         ]
 

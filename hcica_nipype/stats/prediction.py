@@ -38,6 +38,12 @@ class HeldOut:
     """What was to be predicted, on the same scale. Its correlation with the `predictions` is `r`."""
 
 
+def _is_estimable(tested: NDArray, nuisance: NDArray) -> bool:
+    """Return whether every combination of the `tested` columns differs from all of the `nuisance` columns."""
+    residuals = tested - nuisance @ (np.linalg.pinv(nuisance, rcond=_NULL) @ tested)
+    return bool(np.linalg.eigvalsh(residuals.T @ residuals)[0] > _NULL)
+
+
 class Predictor:
     """A predictor sums the similarities between subjects' values, and predicts a covariate by cross-validation.
 
@@ -68,18 +74,21 @@ class Predictor:
         values *= np.sqrt(sample.weights / np.where(squares > 0, squares, np.inf)).astype(values.dtype)
         self._kernel += values @ values[self._training].T
 
-    def _folds_for(self, tested: NDArray) -> tuple[NDArray, NDArray]:
+    def _folds_for(self, tested: NDArray, nuisance: NDArray) -> tuple[NDArray, NDArray]:
         """Return each observation's fold, and the indicators (observations, n) of the sites that are kept apart.
 
-        Without sites, or if the `tested` columns compare sites, all observations count as one site.
+        Sites can be held out only if the `tested` columns can be told from the `nuisance` ones without each of them.
+        That is not so if they compare sites, or if one site has all patients. All then count as one site.
         """
         if self._sites is not None:
-            indicators = np.eye(self._sites.max() + 1)[self._sites]
             # A subject or family that was scanned at several sites is held out with one of them.
             site_of_block = np.zeros(self._blocks.max() + 1, int)
             np.maximum.at(site_of_block, self._blocks, self._sites)
             folds = site_of_block[self._blocks] % N_FOLDS
-            if np.abs(indicators.T @ tested).max() < _NULL and np.ptp(folds[self._training]):
+            trainings = (self._training[folds[self._training] != fold] for fold in np.unique(folds))
+            indicators = np.eye(self._sites.max() + 1)[self._sites]
+            compares_sites = np.abs(indicators.T @ tested).max() > _NULL
+            if not compares_sites and all(_is_estimable(tested[rows], nuisance[rows]) for rows in trainings):
                 return folds, indicators
         return self._folds, np.ones((len(tested), 1))
 
@@ -94,7 +103,7 @@ class Predictor:
         if round(bearing_count(block_shares(tested, self._blocks))) < _FEWEST_BLOCKS:
             return HeldOut(np.nan, *np.full((2, len(tested)), np.nan))
         nuisance = regression.nuisance_basis(contrasts)
-        folds, sites = self._folds_for(tested)
+        folds, sites = self._folds_for(tested, nuisance)
         predicted = np.zeros_like(tested)
         actual = np.zeros_like(tested)
         for fold in np.unique(folds):

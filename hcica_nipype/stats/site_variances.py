@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.stats.unequal_variances import independent_columns
 
-# The common variance counts as this many observations at each site, so that a small site cannot get an extreme weight.
+# The common variance counts as this many independent values at each site, which steadies an estimate from few.
 PRIOR_DOF = 10
 _ROUNDS = 3
 _NULL = 1e-8

@@ -224,7 +224,7 @@ def test_a_mistake_gets_its_remedy(arrays, call, message, tmp_path, monkeypatch)
 
 
 def test_clusters_and_findings_are_named_after_their_regions(command, volumes, halves):
-    clusters = pd.read_csv(command / "group/contrast-groupPatient_stat-q_clusters.tsv", sep="\t")
+    clusters = pd.read_csv(command / "group/contrast-score_stat-q_clusters.tsv", sep="\t")
     assert set(clusters.peak_region) == {LEFT, RIGHT}
     assert (clusters.peak_region == np.where(clusters.x < halves[1], LEFT, RIGHT)).all()
 

@@ -49,7 +49,7 @@ def test_small_effects_in_several_measures_add_up_however_many_values_each_has()
             measure_with(rng.standard_normal((N, n)) + 0.5 * n**-0.25 * PATIENT[:, None])
             for n in (20, 80, 320, 1280)
         ]
-        top = pooled(measures, None, 1, 0.05)
+        top = pooled(measures, None, 1)
         z = sum(one.total.flipped / np.sqrt(np.mean(one.total.flipped**2)) for one in measures)
         counted = np.mean(z >= z[0])
         best = 4 * min(one.overall for one in measures)
@@ -145,3 +145,16 @@ def test_few_people_are_named_and_a_group_of_one_gets_no_held_out_r():
     assert r["levelB"].notna().all()
     assert any(text.startswith("Too few subjects bear on levelA and levelC") for text in result.summary)
     assert any("carry half of the information on income (2 of 40)" in text for text in result.summary)
+
+
+@pytest.mark.slow
+def test_one_measure_alone_is_not_pooled_or_reported_twice(tmp_path):
+    runs = [
+        run * np.where(is_patient & (np.arange(V) < 20), 2, 1)
+        for run, is_patient in zip(study(), PATIENT, strict=True)
+    ]
+    fitted = HCICA(3, formula="group").fit(runs, TABLE)
+    result = fitted.findings(measures=["shape"])
+    assert result.overview.p.iloc[0] == result.overview.p.iloc[1] < 0.001
+    assert result.summary[0].startswith("1 overall finding,")
+    assert "mattered at all" not in fitted.report(tmp_path / "report.html", findings=result).read_text()

@@ -117,3 +117,12 @@ def test_a_pattern_that_differs_between_sites_predicts_nothing_at_a_new_site():
     assert r(own, None) > 0.8
     assert abs(r(own, sites)) < 0.3
     assert r(own[[0, 0, 0]], sites) > 0.8
+
+
+def test_a_contrast_that_needs_one_site_is_predicted_with_subjects_held_out():
+    rng = np.random.default_rng(0)
+    is_patient = (SITES == 0) & (np.arange(60) % 2 == 0)
+    columns = np.column_stack([is_patient, np.eye(3)[SITES][:, 1:]])
+    predictor = Predictor(np.arange(60), SITES)
+    predictor.add(WeightedValues(rng.standard_normal((60, 100)) + is_patient[:, None], np.ones(100)))
+    assert predictor.predict(Regression(columns - columns.mean(axis=0)), np.eye(3)[:1]).r > 0.8

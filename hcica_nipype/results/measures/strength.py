@@ -78,8 +78,8 @@ class Strength(TabulatedMeasure):
     @classmethod
     def methods(cls, settings: Mapping[str, Any], noun: str) -> str:
         return (
-            "Strength was the log amplitude of a network, minus the subject's median over the other networks. A "
-            "finding had to hold relative to the networks with no effect on amplitude (Bonferroni p > 0.01)."
+            "Strength was the log amplitude of a network, minus the subject's median over other networks. A single "
+            "network had to be significant relative to those with no effect on amplitude (Bonferroni p > 0.01)."
         )
 
 
