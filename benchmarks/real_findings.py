@@ -104,7 +104,7 @@ def real_effects(n_subjects: int, seed: int) -> dict:
         _has_finding(theirs),
         _has_finding(theirs, findings_test="peak"),
         pair_has_finding(table.series, design, rng),
-        tangent_has_finding(table.series, design, rng),
+        tangent_has_finding(table.series, design),
     ]
     return {"found": found, "r": [row.r_held_out for row in overview]}
 
@@ -241,7 +241,7 @@ def tangent_null(kind: str, seed: int) -> bool:
     table, in_group = (
         _changed_scans(kind, rng) if kind in SCAN_KINDS else (_sample(UNEQUAL_SIZE, rng)[0], None)
     )
-    return any(tangent_has_finding(table.series, _made_up_design(kind, table, in_group, rng), rng))
+    return any(tangent_has_finding(table.series, _made_up_design(kind, table, in_group, rng)))
 
 
 def report_effects(keep: Path | None) -> None:
