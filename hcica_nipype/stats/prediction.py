@@ -64,8 +64,13 @@ class Predictor:
 
     def pool(self, other: "Predictor") -> None:
         """Add the similarities of an `other` predictor, scaled so that all that are pooled count equally."""
-        between_blocks = other._kernel[self._blocks[:, None] != self._blocks[self._training]]
-        self._kernel += other._kernel / (np.linalg.norm(between_blocks) or 1.0)
+        between_blocks = np.ma.masked_array(
+            other._kernel, self._blocks[:, None] == self._blocks[self._training]
+        )
+        # Centring the values has spread each subject's own noise over its row and column, and that must not count.
+        for axis in (0, 1):
+            between_blocks = between_blocks - between_blocks.mean(axis=axis, keepdims=True)
+        self._kernel += other._kernel / (np.linalg.norm(between_blocks.compressed()) or 1.0)
 
     def add(self, sample: WeightedValues) -> None:
         """Add a set of values, such as one network's maps, to the predictors. Columns are standardised and weighted."""

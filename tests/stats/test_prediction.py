@@ -56,3 +56,14 @@ def test_a_large_study_learns_from_some_and_predicts_all(monkeypatch):
     x = rng.standard_normal((200, 1))
     result = held_out(rng.standard_normal((200, 40)) + 0.5 * x, x, np.arange(200))
     assert np.corrcoef(result.predictions, x[:, 0])[0, 1] > 0.85
+
+
+def test_a_measure_with_many_values_is_not_drowned_by_one_with_few():
+    rng = np.random.default_rng(0)
+    score = rng.standard_normal((24, 1))
+    pooled = Predictor(np.arange(24))
+    for values in (rng.standard_normal((24, 20_000)) + 0.08 * score, rng.standard_normal((24, 15))):
+        predictor = Predictor(np.arange(24))
+        predictor.add(WeightedValues(values, np.ones(values.shape[1])))
+        pooled.pool(predictor)
+    assert pooled.predict(Regression(score - score.mean()), np.eye(1)).r > 0.5
