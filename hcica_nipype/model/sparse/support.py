@@ -20,7 +20,7 @@ _MOST_EXCLUDED = 0.5  # the largest fraction of all voxels that may be left out 
 # term's region is left out, and after several terms' regions are.
 _LEAST_REFERENCE = 0.05
 _LEAST_JOINT_REFERENCE = 0.2
-# An effect is sparse if F outside the networks is below the first of these multiples of chance, and not above the last.
+# Sparseness falls from 1 to 0 as F outside the networks rises between these two multiples of chance.
 _INFLATION_LIMITS = (1.2, 1.5)
 
 
