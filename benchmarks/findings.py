@@ -18,7 +18,7 @@ from scipy import stats
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.dual_regression import two_stages
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import DEFAULT_MEASURES
 from hcica_nipype.simulate import BrainStudy, random_brain

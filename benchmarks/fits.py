@@ -12,9 +12,10 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.model.result import Fit
-from hcica_nipype.outputs.naming import Network
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.findings import StudyFindings, study_findings
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.naming import Network
+from hcica_nipype.results.sample import RunRecord, Whitened
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.simulate import BrainStudy, SimulatedStudy
 from hcica_nipype.spaces.kinds import find_space
@@ -22,7 +23,6 @@ from hcica_nipype.spaces.space import Space
 from hcica_nipype.stats.regression import Regression, precision_weights
 from hcica_nipype.stats.wald import t_test
 from hcica_nipype.study.loading import LoadedRun
-from hcica_nipype.study.records import RunRecord, Whitened
 
 DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR, not normalised, weighted")
 

@@ -12,11 +12,12 @@ from hcica_nipype.interfaces.outputs import Record
 from hcica_nipype.interfaces.report import MethodsText
 from hcica_nipype.model.population import summarise
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.stored_fit import Analysis, save_analysis
+from hcica_nipype.outputs.stored_fit import save_analysis
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.sample import RunRecord, Sample, SubjectRecord
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions
 from hcica_nipype.spaces.volumes.space import VolumeSpace
 from hcica_nipype.stats.sandwich import Covariance
-from hcica_nipype.study.records import RunRecord, Sample, SubjectRecord
 
 
 def run(stage, folder):

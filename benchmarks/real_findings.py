@@ -23,7 +23,7 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.diagnostics import fit_to_population
 from hcica_nipype.model.hypotheses import list_hypotheses
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.settings import DEFAULT_MEASURES
 from hcica_nipype.stats.fdr import q_values
 

@@ -8,9 +8,9 @@ from harness import DATA
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.units import visit_label
+from hcica_nipype.results.sample import RunRecord, Whitened
 from hcica_nipype.settings import Cleaning
 from hcica_nipype.study.loading import LoadedRun
-from hcica_nipype.study.records import RunRecord, Whitened
 
 
 def study_table(name: str) -> pd.DataFrame:

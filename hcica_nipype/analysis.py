@@ -29,8 +29,6 @@ from hcica_nipype.model.stability import stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.start import find_start, variance_explained
 from hcica_nipype.model.whitening import SubjectPCA, dimensions_for, reduce_subject
-from hcica_nipype.outputs.naming import describe_networks
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.preprocess.cleaning import CleanRun, Smoothing, clean_run, free_dimensions
 from hcica_nipype.preprocess.scaling import (
     RunScale,
@@ -41,13 +39,15 @@ from hcica_nipype.preprocess.scaling import (
 )
 from hcica_nipype.preprocess.screening import column_sample, sketch
 from hcica_nipype.results.findings import StudyFindings, study_findings
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import check_runs
+from hcica_nipype.results.naming import describe_networks
+from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import common_voxels
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.data_notices import copy_notices, volume_notices, with_losses
 from hcica_nipype.study.loading import LoadedRun, check_regressors, screened
-from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
 # The fewest volumes that a run needs, and the fewest usable voxels that a subject needs.
 _FEWEST = 3

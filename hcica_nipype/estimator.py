@@ -26,23 +26,24 @@ from hcica_nipype.messages import Message, in_python, python_wording, raise_warn
 from hcica_nipype.model.hypotheses import check_model, degrees_of_freedom, find_hypothesis, subgroup_maps
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
-from hcica_nipype.outputs.given_networks import (
-    check_fits_space,
-    coverage_notices,
-    read_networks,
-    with_given_networks,
-)
-from hcica_nipype.outputs.naming import describe_networks, tested_networks
-from hcica_nipype.outputs.stored_fit import Analysis, load_analysis, save_analysis
+from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
 from hcica_nipype.report import notebook
 from hcica_nipype.results import tables
 from hcica_nipype.results.cautions import PAPERS_Z, messages_of
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.naming import describe_networks, tested_networks
 from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.spaces.coverage import MODEST_LOSS
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.checks import smoothing_notice
+from hcica_nipype.study.given_networks import (
+    check_fits_space,
+    coverage_notices,
+    read_networks,
+    with_given_networks,
+)
 from hcica_nipype.study.given_runs import denoising_of, loaded_runs, runs_of, space_of_runs
 from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.protocols import protocol_notices

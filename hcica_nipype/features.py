@@ -15,8 +15,8 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.estimator import HCICA, NotFittedError
 from hcica_nipype.files import counted
 from hcica_nipype.messages import python_wording
-from hcica_nipype.outputs.derivatives import network_names, pair_names
 from hcica_nipype.results.measures.connectivity import ConnectivityScale
+from hcica_nipype.results.naming import network_names, pair_names
 from hcica_nipype.settings import Cleaning, Fitting, Questions
 from hcica_nipype.spaces.coverage import GROSS_LOSS
 from hcica_nipype.spaces.kinds import is_image

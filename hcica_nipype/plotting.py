@@ -15,14 +15,14 @@ from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError
 from hcica_nipype.estimator import HCICA
 from hcica_nipype.messages import Message, raise_warnings
-from hcica_nipype.outputs.naming import describe_networks, tested_networks
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.report import outcome_charts, slices
 from hcica_nipype.report.notebook import output_path, results_of
 from hcica_nipype.report.results import FitResults, population_layer, space_of
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.naming import describe_networks, tested_networks
 from hcica_nipype.results.statements import REFIT_ADVICE
 from hcica_nipype.results.tables import FindingRow
 

@@ -13,9 +13,9 @@ LAYERS = (
     "interfaces estimator",
     "report",
     "analysis",
-    "results",
-    "outputs",
     "study",
+    "outputs",
+    "results",
     "preprocess spaces",
     "tables",
     "model",
@@ -63,6 +63,12 @@ def test_imports_run_down_the_layers():
         if part_of(other) != part_of(module) and DEPTH[part_of(other)] <= DEPTH[part_of(module)]
     ]
     assert wrong == []
+
+
+def test_results_know_nothing_of_files():
+    results = {other for module, others in OURS.items() if part_of(module) == "results" for other in others}
+    assert "hcica_nipype.results.fitted" in results
+    assert [module for module in results if part_of(module) == "outputs"] == []
 
 
 def test_imports_have_no_circle():

@@ -9,13 +9,13 @@ from hcica_nipype.cli import display
 from hcica_nipype.cli.parser import settings_of
 from hcica_nipype.engine.failures import log_to_file
 from hcica_nipype.engine.local import available_cpus
-from hcica_nipype.engine.plan import make_plan
 from hcica_nipype.engine.plugins import check_plugin, load_plugin_file
 from hcica_nipype.engine.run import RunSummary, check_memory, lock_work_dir, run_workflow
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
+from hcica_nipype.study.plan import make_plan
 from hcica_nipype.workflows.study import build_study_wf
 
 MOST_THREADS = 8

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from hcica_nipype.design.visits import visit_counts
-from hcica_nipype.engine.plan import Plan
 from hcica_nipype.files import counted
 from hcica_nipype.messages import Message
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.results.tables import Tables
+from hcica_nipype.outputs.tables import read_tables
+from hcica_nipype.study.plan import Plan
 
 _MOST_FINDINGS = 12
 _STAGES = {
@@ -177,7 +177,7 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
     for message in (Message(**stored) for stored in record["messages"]):
         if message.text not in plan.study.notices:  # those were shown with the plan
             _print_line(f"{message.severity.capitalize() + ':':<10}{message.text}")
-    tables = Tables.read(derivatives.group_files([plan.output_dir]), with_values=False)
+    tables = read_tables(derivatives.group_files([plan.output_dir]), with_values=False)
     if tables.overview:
         _print_line(
             f"Overview: adjusted p-values. * marks p < {tables.alpha:g}; r correlates the covariate with its "

@@ -12,6 +12,7 @@ from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.tables import write_tables
 from hcica_nipype.settings import MEASURES, Questions
 
 
@@ -113,7 +114,7 @@ class Findings(Stage):
         scores = stability and derivatives.stability_scores(stability)
         found = steps.findings(analysis, asked, fields.given(inputs.space), scores)
         writer = OutputWriter(folder)
-        tables = found.tables.write(writer, design)
+        tables = write_tables(found.tables, writer, design)
         by_field = {f"{Path(name).stem}_file": path for name, path in tables.items()}
         declared = self.output_spec.class_trait_names()
         outputs: dict[str, Any] = {

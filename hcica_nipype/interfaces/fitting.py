@@ -16,10 +16,10 @@ from hcica_nipype.interfaces.work_files import FileCheckpoint, load_design, load
 from hcica_nipype.model.stack import Stack
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.given_networks import read_networks
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.results.sample import Sample
 from hcica_nipype.settings import FitSettings, StartSettings
-from hcica_nipype.study.records import Sample
+from hcica_nipype.study.given_networks import read_networks
 
 
 @fields.with_settings(StartSettings)

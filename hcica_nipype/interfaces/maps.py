@@ -13,8 +13,10 @@ from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.model.hypotheses import subgroup_maps
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import MAP_UNITS, OutputWriter, network_names
-from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
+from hcica_nipype.outputs.derivatives import MAP_UNITS, OutputWriter
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.settings import Questions
 
 

@@ -8,11 +8,11 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.provenance import dataset_description
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.tables import read_table
 from hcica_nipype.results.record import study_record
-from hcica_nipype.results.tables import NetworkRow, read_table
+from hcica_nipype.results.tables import NetworkRow
 
 
 class _RecordInputs(StageInputSpec):
@@ -52,7 +52,7 @@ class Record(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
         writer = derivatives.OutputWriter(folder)
-        writer.json(derivatives.DESCRIPTION, dataset_description(inputs.study))
+        writer.json(derivatives.DESCRIPTION, derivatives.dataset_description(inputs.study))
         writer.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
         findings = derivatives.read_sidecar(inputs.findings_file) if inputs.findings_file else {}
         record = study_record(

@@ -15,7 +15,8 @@ from hcica_nipype.model.family_wise import KINDS, corrected_maps
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.archive import read_archive, write_archive
-from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.settings import Fitting, Questions
 
 _KIND = "chunk of permutations"

@@ -11,12 +11,12 @@ from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter, read_result
-from hcica_nipype.outputs.events import ALL_EVENTS, run_correlations, summary_rows
-from hcica_nipype.outputs.naming import match_template
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.results.clusters import CORRECTIONS, cluster_columns, cluster_rows
+from hcica_nipype.results.naming import match_template
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Questions
+from hcica_nipype.study.events import ALL_EVENTS, run_correlations, summary_rows
 from hcica_nipype.study.pairing import check_pairing, contrast_labels_in
 
 _CORRECTION_KEYS = ("FDRMethod", "WithinActivation", "Permutations", "CorrectedOver", "TFCE")

@@ -23,6 +23,7 @@ from hcica_nipype.interfaces.work_files import (
 )
 from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.preprocess.confounds import Denoising
+from hcica_nipype.results.sample import Sample, Whitened
 from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, Fitting, order_of
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, stored_repetition_time
@@ -38,7 +39,6 @@ from hcica_nipype.study.pairing import (
     session_labels_in,
     subject_labels_in,
 )
-from hcica_nipype.study.records import Sample, Whitened
 
 _PACKED = ".space"
 

@@ -24,9 +24,9 @@ from hcica_nipype.model.whitening import SubjectPCA
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
 from hcica_nipype.outputs.stored_fit import sample_from_parts, sample_to_parts
 from hcica_nipype.preprocess.scaling import RunScale
+from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.spaces.space import Space
-from hcica_nipype.study.records import Sample, SubjectRecord, Whitened
 
 _REDUCED_ARRAYS = ("scores", "basis", "eigenvalues", "evidence", "usable", "log_scale")
 _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")

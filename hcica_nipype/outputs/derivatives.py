@@ -14,11 +14,13 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from hcica_nipype import __version__
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import split_unit, visit_label
 from hcica_nipype.design.words import fold
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import hemisphere_files, without_extension
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.spaces.space import Intent, Space
 from hcica_nipype.tables.ids import distinct_labels
 
@@ -79,6 +81,17 @@ STATISTICS = {
     "ptfce": ("The family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
 }
 """The description and the units of each kind of statistical map, for its JSON sidecar."""
+
+
+def dataset_description(study: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the content of the output folder's BIDS dataset_description.json."""
+    return {
+        "Name": "Hierarchical covariate ICA",
+        "BIDSVersion": "1.10.0",
+        "DatasetType": "derivative",
+        "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
+        "SourceDatasets": [{"URL": Path(study["source"]).as_uri()}],
+    }
 
 
 def components(desc: str, subgroup: str | None = None) -> str:
@@ -177,19 +190,6 @@ def _stem(path: str | Path) -> str:
     """Return a file's name without its extension, and without the hemisphere if it is one of a left and right pair."""
     name = without_extension(Path(path).name)
     return re.sub(r"hemi-[LR]_", "", name) if hemisphere_files(path) else name
-
-
-def network_names(count: int) -> list[str]:
-    """Return the column names of `count` networks: network_01, network_02, and so on."""
-    return [f"network_{index + 1:0{max(2, len(str(count)))}}" for index in range(count)]
-
-
-def pair_names(count: int) -> list[str]:
-    """Return the column names of all pairs of `count` networks: network_01_02, network_01_03, and so on."""
-    return [
-        f"{first}_{second.removeprefix('network_')}"
-        for first, second in itertools.combinations(network_names(count), 2)
-    ]
 
 
 def sidecar_of(path: str | Path) -> Path:

@@ -1,7 +1,7 @@
 """Save a fitted model to fit.npz, with everything that later tests need, and load it again."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,10 @@ from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.result import FirstStage, Fit
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.sample import Sample, SubjectRecord
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.spaces.kinds import space_from_arrays
-from hcica_nipype.study.records import Sample, SubjectRecord
 
 FORMAT_VERSION = 5
 """The version of the fit.npz format. Raise it whenever the content changes, and keep older versions readable."""
@@ -37,26 +38,6 @@ _ARRAYS = (
     "change",
 )
 _COURSES = ("time_courses", "unbiased_courses", "guard_courses")
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """An analysis holds a fitted model together with its design and the record of its subjects, runs and mask."""
-
-    fit: Fit
-    design: Design
-    sample: Sample
-    variance_explained: NDArray
-    """The fraction (networks,) of the variance that each initial map explains. The networks are sorted by it."""
-    start_settings: dict[str, int]
-    """The group ICA's ``n_starts`` and ``random_seed``. It is empty if the user gave the initial maps."""
-    stability: dict[str, NDArray] | None = None
-    given_names: list[str] | None = None
-    """The name of each network that the user gave, which may be empty. It is None if a group ICA found them."""
-    voxel_scale: NDArray | None = None
-    """The number (voxels,) by which each voxel was divided in all subjects. It is None for fits of format 1."""
-    other_version: str | None = None
-    """The program that stored the fit, such as "hcica-nipype 0.1.0", if that was not this version."""
 
 
 def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:

@@ -15,8 +15,8 @@ from hcica_nipype.report.artists import Chart, chart_grid
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE
 from hcica_nipype.results.cautions import STABLE
 from hcica_nipype.results.quality import Quality
+from hcica_nipype.results.sample import Sample
 from hcica_nipype.results.words import shortened
-from hcica_nipype.study.records import Sample
 
 _MOST_LINES = 100
 _MOST_TICKS = 30

@@ -17,10 +17,10 @@ from hcica_nipype.model import fine_covariance, start
 from hcica_nipype.model.order import halves, sharing
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.model.sparse import evidence
-from hcica_nipype.outputs import naming
 from hcica_nipype.preprocess import screening
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.report.templating import render_markdown
+from hcica_nipype.results import naming
 from hcica_nipype.results.cautions import STABLE
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.tables import Family

@@ -12,10 +12,10 @@ from sklearn.utils import Bunch
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import counted, plural
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.report.results import FitResults
 from hcica_nipype.report.templating import render
 from hcica_nipype.results.findings import StudyFindings
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.words import MODELS
 from hcica_nipype.settings import Questions
 

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
-from hcica_nipype.outputs import derivatives
 from hcica_nipype.report.artists import POINTS_PER_INCH, Chart, Label, TextStyle, chart_grid, strokes
 from hcica_nipype.report.peaks import groups_of, join_visits, plot_groups, plot_subjects
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
 from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.tables import (
     ALL_MEASURES,
     OBSERVED,
@@ -265,7 +265,7 @@ def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: 
 def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) -> NDArray:
     """Return the subjects' values behind a finding. If a network has several, take the one that differs most."""
     table = tables.values[row.measure]
-    names = derivatives.network_names(len(tables.networks))
+    names = network_names(len(tables.networks))
     stem = names[row.network - 1]
     if measure_named(row.measure).chart == "matrix":
         stem += names[(row.other_network or 0) - 1].removeprefix("network")

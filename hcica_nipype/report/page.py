@@ -29,6 +29,7 @@ from hcica_nipype.report.templating import render
 from hcica_nipype.report.viewer import viewer_data
 from hcica_nipype.results import words
 from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.quality import Quality, assess
 from hcica_nipype.results.tables import ALL_MEASURES, OverviewRow, Tables
 
@@ -40,7 +41,7 @@ def _networks(
     results: Results, painter: Painter, population: Layer, subgroups: Sequence[Layer], figures: FigureSet
 ) -> Iterator[dict[str, Any]]:
     """Draw each network and its subgroups, in the order of their names, and yield what the captions need."""
-    names = derivatives.network_names(len(population.values))
+    names = network_names(len(population.values))
     rows = {row.network - 1: row for row in outcome_charts.grouped_by_name(results.tables.networks)}
     for network in rows or range(len(names)):
         peak = network_peak(population, network)
@@ -60,7 +61,7 @@ def _networks(
 
 def _map_name(kind: str, effect: Effect, network: int) -> str:
     """Return the file name, without extension, of the figure of an effect in one network."""
-    return f"{kind}-{effect.name}_{derivatives.network_names(len(effect.values))[network].replace('_', '-')}"
+    return f"{kind}-{effect.name}_{network_names(len(effect.values))[network].replace('_', '-')}"
 
 
 def _peak(

@@ -16,10 +16,12 @@ from hcica_nipype.files import counted
 from hcica_nipype.messages import in_python
 from hcica_nipype.model.hypotheses import Hypothesis, degrees_of_freedom, list_hypotheses
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.tables import read_tables
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.results.clusters import cluster_columns, cluster_rows
 from hcica_nipype.results.findings import StudyFindings
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.record import study_record
 from hcica_nipype.results.regions import Regions, read_regions
 from hcica_nipype.results.tables import Tables
@@ -296,7 +298,7 @@ class StoredResults(Results):
         self.space_name = space_name if settings else self.record["study"]["space"]
         stability = self._files.get(derivatives.STABILITY)
         self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
-        self.tables = Tables.read(self._files)
+        self.tables = read_tables(self._files)
 
     @cached_property
     def record(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from hcica_nipype.messages import Message
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.quality import assess
 from hcica_nipype.results.words import numbered_networks
 

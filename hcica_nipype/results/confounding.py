@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.hypotheses import Hypothesis
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.quality import mean_motion
 from hcica_nipype.stats.regression import Regression
 

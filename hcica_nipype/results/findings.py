@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.model.hypotheses import list_hypotheses
-from hcica_nipype.outputs.naming import Network, tested_networks
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.confounding import with_quality
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
+from hcica_nipype.results.naming import Network, tested_networks
 from hcica_nipype.results.pooling import fine_values
 from hcica_nipype.results.reliability import reliability_rows
 from hcica_nipype.results.statements import SentenceWriter

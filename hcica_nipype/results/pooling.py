@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results.family import PValues, Sum
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.sum_test import WeightedValues, standardised
 

@@ -10,11 +10,11 @@ from scipy import special
 from hcica_nipype.design.design import Design
 from hcica_nipype.files import counted
 from hcica_nipype.model.diagnostics import fit_to_population
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.sample import SubjectRecord
 from hcica_nipype.results.words import listed
 from hcica_nipype.stats.wald import term_f
 from hcica_nipype.stats.working import regression_for_outcomes
-from hcica_nipype.study.records import SubjectRecord
 
 _FAR = 3.5  # robust standard deviations from the median
 _HIGH_MOTION = 0.5  # mm: more is reported in any sample

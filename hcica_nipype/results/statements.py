@@ -9,9 +9,9 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.transforms import Transform
 from hcica_nipype.files import counted, plural
 from hcica_nipype.model.hypotheses import Hypothesis
-from hcica_nipype.outputs.naming import Network
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Part, Wording
+from hcica_nipype.results.naming import Network
 from hcica_nipype.results.regions import read_regions, where_in_words
 from hcica_nipype.results.tables import FindingRow
 from hcica_nipype.results.testing import MeasureTest

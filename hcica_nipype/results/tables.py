@@ -3,28 +3,17 @@
 A table is a list of rows of one dataclass, whose fields give the columns their order, types and descriptions.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, astuple, dataclass, field, fields
-from pathlib import Path
-from types import NoneType
-from typing import Any, TypeVar, get_args
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field, fields
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-
-from hcica_nipype.design.design import Design
-from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.derivatives import OutputWriter
-from hcica_nipype.settings import MEASURES, Questions
-
-Row = TypeVar("Row")
 
 ALL_MEASURES = "all"
 """The measure's name in those rows of overview.tsv that hold the pooled test."""
 OBSERVED = "_observed"
 """The end of the name of a column of predictions.tsv that holds what was to be predicted."""
-
-_MISSING = "n/a"
 
 
 def column(description: str) -> Any:
@@ -133,47 +122,6 @@ class UnitTable:
     about: dict[str, Any]
     """The content of the table's JSON sidecar."""
 
-    @classmethod
-    def read(cls, path: Path) -> "UnitTable":
-        """Read the columns of numbers of a table, and its JSON sidecar."""
-        rows = derivatives.read_rows(path)
-        about = derivatives.read_sidecar(path)
-        # The sidecars of earlier versions do not list the columns, whose names then all began with "network_".
-        columns = about.get("ValueColumns") or [name for name in rows[0] if name.startswith("network_")]
-        values = [[_parsed(row[name], float) for name in columns] for row in rows]
-        return cls(columns, np.array(values, float), about)
-
-    def write(self, writer: OutputWriter, name: str, design: Design) -> str:
-        """Write the table and its sidecar under `name`, and return the table's path."""
-        return writer.unit_table(name, design, self.columns, self.values, self.about)
-
-
-def _parsed(text: str, kind: Any) -> Any:
-    """Convert the text of a cell to the type `kind`. "n/a" becomes None if the type allows it, and NaN for a float."""
-    kinds = get_args(kind) or (kind,)
-    if text == _MISSING and NoneType in kinds:
-        return None
-    if text == _MISSING and kind is float:
-        return np.nan
-    return text == "True" if kind is bool else kinds[0](text)
-
-
-def read_table(path: str | Path | None, row_type: type[Row]) -> list[Row]:
-    """Read a table as a list of `row_type`. The list is empty if `path` is None."""
-    if path is None:
-        return []
-    columns = fields(row_type)  # type: ignore[arg-type]
-    return [
-        row_type(*(_parsed(row[table_field.name], table_field.type) for table_field in columns))
-        for row in derivatives.read_rows(path)
-    ]
-
-
-def _write_table(writer: OutputWriter, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
-    """Write `rows` as a table whose sidecar describes each column, and return the table's path."""
-    descriptions = {table_field.name: table_field.metadata["description"] for table_field in fields(row_type)}
-    return writer.described_table(name, descriptions, (vars(row).values() for row in rows), **about)
-
 
 def to_frame(row_type: Any, rows: Sequence[Any]) -> Any:
     """Make a pandas DataFrame of a table."""
@@ -261,74 +209,3 @@ class Tables:
             return f"{row.p_adjusted:.2g}"
         held_out = f" (r = {row.r_held_out:.2f})" if np.isfinite(row.r_held_out) else ""
         return f"{row.p_adjusted:.2g} *{held_out}"
-
-    def write(self, writer: OutputWriter, design: Design) -> dict[str, str]:
-        """Write every table. Return their paths, by their names in the output tree."""
-        described: list[tuple[str, type, Sequence[Any], dict[str, Any]]] = [
-            (
-                derivatives.OVERVIEW,
-                OverviewRow,
-                self.overview,
-                {
-                    "Description": "For each contrast and measure, the test of all networks together.",
-                    "Alpha": self.alpha,
-                    "QualityCovariates": self.family.quality_covariates,
-                },
-            ),
-            (
-                derivatives.FINDINGS,
-                FindingRow,
-                self.tests,
-                {
-                    "Description": "Every test of a network or a pair.",
-                    "Alpha": self.alpha,
-                    "Family": asdict(self.family),
-                    "Summary": self.summary,
-                },
-            ),
-            (
-                derivatives.NETWORKS,
-                NetworkRow,
-                self.networks,
-                {"Description": "The networks. Names and flags come from the population maps alone."},
-            ),
-        ]
-        if self.reliability:
-            description = (
-                "Test-retest reliability, as the intraclass correlation: the fraction of the residual variance that a "
-                "subject's visits have in common."
-            )
-            described.append(
-                (derivatives.RELIABILITY, ReliabilityRow, self.reliability, {"Description": description})
-            )
-        paths = {
-            name: _write_table(writer, name, kind, rows, **about) for name, kind, rows, about in described
-        }
-        by_unit = {derivatives.measure_table(measure): table for measure, table in self.values.items()}
-        if self.predictions:
-            by_unit[derivatives.PREDICTIONS] = self.predictions
-        return paths | {name: table.write(writer, name, design) for name, table in by_unit.items()}
-
-    @classmethod
-    def read(cls, files: Mapping[str, Path], *, with_values: bool = True) -> "Tables":
-        """Read what `write` wrote, from `files` by their names in the output tree. Absent tables are empty.
-
-        The subjects' values of the measures can be large, and are left out unless `with_values`.
-        """
-
-        def sidecar(name: str) -> dict[str, Any]:
-            return derivatives.read_sidecar(files[name]) if name in files else {}
-
-        measures = [name for name in MEASURES if with_values and derivatives.measure_table(name) in files]
-        predictions = files.get(derivatives.PREDICTIONS)
-        return cls(
-            alpha=sidecar(derivatives.FINDINGS).get("Alpha", Questions.alpha),
-            summary=sidecar(derivatives.FINDINGS).get("Summary", []),
-            overview=read_table(files.get(derivatives.OVERVIEW), OverviewRow),
-            tests=read_table(files.get(derivatives.FINDINGS), FindingRow),
-            networks=read_table(files.get(derivatives.NETWORKS), NetworkRow),
-            reliability=read_table(files.get(derivatives.RELIABILITY), ReliabilityRow),
-            values={name: UnitTable.read(files[derivatives.measure_table(name)]) for name in measures},
-            predictions=UnitTable.read(predictions) if predictions else None,
-            family=Family(**sidecar(derivatives.FINDINGS).get("Family", {})),
-        )

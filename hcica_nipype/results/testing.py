@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.model.hypotheses import Hypothesis
-from hcica_nipype.outputs.stored_fit import Analysis
 from hcica_nipype.results import family, pooling
 from hcica_nipype.results.confounding import QualityDesign
 from hcica_nipype.results.family import PValues, Sum
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Measure
 from hcica_nipype.results.tables import ALL_MEASURES
 from hcica_nipype.settings import Questions

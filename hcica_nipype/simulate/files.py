@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype import __version__
 from hcica_nipype.errors import InputError
-from hcica_nipype.outputs.derivatives import network_names
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.space import VolumeSpace

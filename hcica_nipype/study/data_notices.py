@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from hcica_nipype.files import brief_list, counted, plural
 from hcica_nipype.preprocess.screening import same_scans
+from hcica_nipype.results.sample import RunRecord, SubjectRecord
 from hcica_nipype.spaces.space import Space
-from hcica_nipype.study.records import RunRecord, SubjectRecord
 
 _MOST_PAIRS = 10
 

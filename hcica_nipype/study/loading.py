@@ -10,9 +10,9 @@ from hcica_nipype.files import checksum, partners_of, sidecars_beside
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
 from hcica_nipype.preprocess.upstream import merged_sidecars, number_at, upstream_steps
+from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import RunData
-from hcica_nipype.study.records import RunRecord
 
 _REGRESSOR_RANGE = 1e140
 """The largest size of a regressor. Above it, or below its inverse, squaring risks overflow or underflow."""

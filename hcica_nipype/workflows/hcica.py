@@ -30,8 +30,8 @@ from hcica_nipype.messages import python_wording
 from hcica_nipype.model.hypotheses import check_test
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
-from hcica_nipype.outputs.given_networks import with_given_networks
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
+from hcica_nipype.study.given_networks import with_given_networks
 from hcica_nipype.workflows.permutations import init_permutation_wf
 
 

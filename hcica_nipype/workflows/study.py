@@ -10,8 +10,7 @@ from nipype import IdentityInterface, Merge, Node, Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph
 
 from hcica_nipype.engine.node import merge_node, stage_node
-from hcica_nipype.engine.plan import Plan, make_plan
-from hcica_nipype.engine.resources import Needs
+from hcica_nipype.engine.resources import Needs, StudySize
 from hcica_nipype.files import partners_of
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
@@ -22,6 +21,8 @@ from hcica_nipype.messages import python_wording
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
+from hcica_nipype.study.plan import Plan, make_plan
+from hcica_nipype.study.study import Study
 from hcica_nipype.workflows.hcica import init_hcica_wf
 
 _SETTINGS_OF_FIGURES = ("activation_threshold", "alpha", "contrasts", "subgroups")
@@ -89,6 +90,17 @@ def init_study_wf(
     )
     plan = make_plan(source, output_dir, formula, *settings)
     return build_study_wf(plan, report=report, omp_nthreads=omp_nthreads, name=name)
+
+
+def _size_of(study: Study) -> StudySize:
+    """Return the sizes of a study from which each stage's memory and time are estimated."""
+    longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
+    return StudySize(
+        n_voxels=study.n_voxels,
+        grid_voxels=study.space_estimate.grid_size,
+        n_volumes=longest,
+        n_columns=len(study.design.columns),
+    )
 
 
 def _plain(value: Any) -> Any:
@@ -193,13 +205,13 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     """Build the workflow of a study that `make_plan` has already checked."""
     study = plan.study
     workflow = Workflow(name=name)
-    needs = Needs(plan.size, len(study.subjects), plan.fitting, plan.questions)
+    needs = Needs(_size_of(study), len(study.subjects), plan.fitting, plan.questions)
     analysis = init_hcica_wf(
         subjects=[subject.label for subject in study.subjects],
         cleaning=plan.cleaning,
         fitting=plan.fitting,
         questions=plan.questions,
-        size=plan.size,
+        size=_size_of(study),
         omp_nthreads=omp_nthreads,
     )
     analysis.get_node("stack").inputs.check_names = False  # the study's runs are already matched to subjects

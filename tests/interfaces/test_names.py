@@ -12,10 +12,10 @@ from hcica_nipype import HCICA, InputError, interfaces
 from hcica_nipype.interfaces.report import Report
 from hcica_nipype.interfaces.work_files import load_design, load_stack, load_whitened
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.events import run_correlations
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.spaces.volumes.images import write_maps
-from hcica_nipype.study.records import RunRecord
+from hcica_nipype.study.events import run_correlations
 from hcica_nipype.study.sources.table import list_entries
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table

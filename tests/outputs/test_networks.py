@@ -11,7 +11,7 @@ from nilearn import image, masking
 from hcica_nipype import HCICA, InputError
 from hcica_nipype.cli.main import main
 from hcica_nipype.files import nilearn_file
-from hcica_nipype.outputs import naming
+from hcica_nipype.results import naming
 from hcica_nipype.results.words import without_folders
 from hcica_nipype.simulate import BrainScenario, BrainStudy
 from hcica_nipype.spaces.kinds import load_space, names_notices, template_names

@@ -14,12 +14,12 @@ from hcica_nipype import HCICA
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import FDR, WaldTest
 from hcica_nipype.interfaces.tables import ClusterTables, TaskCorrelation, TemplateMatch
-from hcica_nipype.outputs.naming import check_template
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.results.naming import check_template
+from hcica_nipype.results.sample import RunRecord, SubjectRecord
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.stats.correlation import task_regressor
-from hcica_nipype.study.records import RunRecord, SubjectRecord
 
 SHAPE = (12, 10, 3)
 N = 12

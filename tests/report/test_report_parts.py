@@ -23,10 +23,10 @@ from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
 from hcica_nipype.results.cautions import messages_of
 from hcica_nipype.results.quality import assess
+from hcica_nipype.results.sample import RunRecord, SubjectRecord
 from hcica_nipype.settings import Fitting, Questions
 from hcica_nipype.spaces.volumes.box import find_box
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.study.records import RunRecord, SubjectRecord
 
 
 def methods(model, kind="table", converged=True, denoise="none", fwhm=0, unsteady=(), **questions):

@@ -15,8 +15,8 @@ from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.model.population import SAMPLED_VOXELS, weighted_voxels
 from hcica_nipype.outputs.derivatives import OutputWriter, group_files
+from hcica_nipype.outputs.tables import read_tables, write_tables
 from hcica_nipype.results.measures.shape import Shape
-from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
@@ -304,8 +304,8 @@ def test_the_tables_come_back_from_their_files_with_their_types(wide, tmp_path):
     analysis = wide[0]._analysis
     tables = steps.findings(analysis, Questions()).tables
     writer = OutputWriter(tmp_path)
-    tables.write(writer, analysis.design)
-    read = Tables.read(group_files([writer.root]))
+    write_tables(tables, writer, analysis.design)
+    read = read_tables(group_files([writer.root]))
     for name in ("alpha", "summary", "overview", "tests", "networks", "reliability", "family"):
         assert repr(getattr(read, name)) == repr(getattr(tables, name))
     np.testing.assert_array_equal(read.values["connectivity"].values, tables.values["connectivity"].values)

@@ -22,11 +22,11 @@ from surfaces import (
 )
 
 from hcica_nipype import HCICA, Cleaning, Fitting, InputError, Questions, Selection
-from hcica_nipype.engine.plan import make_plan
-from hcica_nipype.outputs.given_networks import read_networks
+from hcica_nipype.results.sample import Sample
 from hcica_nipype.spaces.formats.opening import open_reader
 from hcica_nipype.spaces.kinds import names_notices, template_names
-from hcica_nipype.study.records import Sample
+from hcica_nipype.study.given_networks import read_networks
+from hcica_nipype.study.plan import make_plan
 
 VALUES = np.random.default_rng(0).standard_normal((20, N_VERTICES), dtype=np.float32)
 SHUFFLED = np.random.default_rng(0).permutation(N_VERTICES).astype(np.int32)

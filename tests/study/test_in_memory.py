@@ -11,9 +11,9 @@ from hcica_nipype import HCICA, Cleaning, Fitting, InputError, Questions
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.contrasts import contrast_weights
 from hcica_nipype.design.subgroups import subgroup_row
-from hcica_nipype.outputs.provenance import provenance
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import methods_text
+from hcica_nipype.results.record import provenance
 from hcica_nipype.study.given_runs import space_of_runs
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
 from hcica_nipype.stats.sum_test import WeightedValues

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.outputs.derivatives import pair_names
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
+from hcica_nipype.results.naming import pair_names
 from hcica_nipype.results.words import two_digits
 
 _RIDGE = 0.1  # added to the diagonal before the inversion for partial correlations, as in FSLNets

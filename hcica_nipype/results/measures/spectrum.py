@@ -10,8 +10,8 @@ from scipy import special
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.outputs.derivatives import network_names
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 _N_BANDS = 4

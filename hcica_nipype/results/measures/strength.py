@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, unaffected_networks
-from hcica_nipype.outputs.derivatives import network_names
 from hcica_nipype.results.measures.base import (
     Column,
     Estimate,
@@ -18,6 +17,7 @@ from hcica_nipype.results.measures.base import (
     Values,
     Wording,
 )
+from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.outputs.stored_fit import Analysis
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.stats.correlation import correlations, task_regressor
 from hcica_nipype.study.pairing import other_run
-from hcica_nipype.study.records import RunRecord
 from hcica_nipype.tables.table import read_table
 
 ALL_EVENTS = "(all)"

@@ -3,6 +3,7 @@
 Names come from a built-in table of regions, or from the user's template: a set of maps, or an atlas of labels.
 """
 
+import itertools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -180,3 +181,16 @@ def tested_networks(networks: Sequence[Network], chosen: Sequence[str | int]) ->
             )
         tested.update(found)
     return sorted(tested)
+
+
+def network_names(count: int) -> list[str]:
+    """Return the column names of `count` networks: network_01, network_02, and so on."""
+    return [f"network_{index + 1:0{max(2, len(str(count)))}}" for index in range(count)]
+
+
+def pair_names(count: int) -> list[str]:
+    """Return the column names of all pairs of `count` networks: network_01_02, network_01_03, and so on."""
+    return [
+        f"{first}_{second.removeprefix('network_')}"
+        for first, second in itertools.combinations(network_names(count), 2)
+    ]

@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
-from hcica_nipype.outputs.naming import describe_networks
-from hcica_nipype.outputs.stored_fit import Analysis, load_analysis
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.naming import describe_networks
+from hcica_nipype.results.sample import Sample
 from hcica_nipype.settings import MAX_NETWORKS, Fitting
 from hcica_nipype.spaces.kinds import (
     atlas_labels,
@@ -23,7 +25,6 @@ from hcica_nipype.spaces.kinds import (
     wall_labels,
 )
 from hcica_nipype.spaces.space import Space
-from hcica_nipype.study.records import Sample
 
 # If the maps' correlation matrix has a smaller eigenvalue, one map is a combination of the others.
 _LEAST_EIGENVALUE = 1e-4

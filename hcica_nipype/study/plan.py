@@ -3,18 +3,17 @@
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from hcica_nipype.engine.resources import StudySize
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.hypotheses import check_model, check_test
 from hcica_nipype.model.order.laplace import MAX_AUTO
-from hcica_nipype.outputs.given_networks import check_fits_space, coverage_notices, with_given_networks
-from hcica_nipype.outputs.naming import check_template
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.results.measures import check_runs
+from hcica_nipype.results.naming import check_template
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.study.checks import smoothing_notice
+from hcica_nipype.study.given_networks import check_fits_space, coverage_notices, with_given_networks
 from hcica_nipype.study.study import Study, load_study
 
 DEFAULT_FWHM = 6.0
@@ -30,18 +29,6 @@ class Plan:
     cleaning: Cleaning
     fitting: Fitting
     questions: Questions
-
-    @property
-    def size(self) -> StudySize:
-        """Return the sizes of the study from which each stage's memory and time are estimated."""
-        study = self.study
-        longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
-        return StudySize(
-            n_voxels=study.n_voxels,
-            grid_voxels=study.space_estimate.grid_size,
-            n_volumes=longest,
-            n_columns=len(study.design.columns),
-        )
 
 
 def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
