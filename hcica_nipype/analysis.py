@@ -5,7 +5,7 @@ can be called any number of times without fitting again.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from numbers import Integral
 
 import numpy as np
@@ -41,17 +41,16 @@ from hcica_nipype.preprocess.screening import column_sample, sketch
 from hcica_nipype.results.findings import StudyFindings, study_findings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import check_runs
-from hcica_nipype.results.naming import describe_networks
+from hcica_nipype.results.recipe import Recipe, space_named_in
 from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
-from hcica_nipype.spaces.coverage import common_voxels
+from hcica_nipype.spaces.coverage import GROSS_LOSS, common_voxels
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.data_notices import copy_notices, volume_notices, with_losses
 from hcica_nipype.study.loading import LoadedRun, check_regressors, screened
 
 # The fewest volumes that a run needs, and the fewest usable voxels that a subject needs.
 _FEWEST = 3
-_FOR_NEW_SUBJECTS = ("fwhm", "voxel_scaling", "dummy_scans")
 
 
 def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
@@ -104,11 +103,7 @@ def whiten(
     components are kept, unless `all_dimensions` keeps all. With `trim`, a subject whose data show few sources keeps
     fewer; see `reduce_subject`.
     """
-    smoothing = None
-    if cleaning.fwhm:
-        if space is None:
-            raise InputError("Arrays cannot be smoothed without their mask. Give a mask, or set fwhm=0.")
-        smoothing = space.smoother(cleaning.fwhm)
+    smoothing = space.smoother(cleaning.fwhm) if space and cleaning.fwhm else None
     cleaned = []
     records = []
     sketches = []
@@ -146,7 +141,7 @@ def whiten(
         scales,
         np.array([run.means for run in cleaned]),
         SubjectRecord(label, tuple(records)),
-        asdict(cleaning),
+        cleaning,
         np.packbits(coverage, axis=1),
         np.concatenate(sketches),
     )
@@ -168,11 +163,12 @@ def join(
     all_dimensions: bool,
     given_networks: bool = False,
     notices: Sequence[str] = (),
+    space_name: str | None = None,
 ) -> tuple[Stacker, Sample]:
     """Find the voxels that all subjects can use, their common scale and the number of networks.
 
     `load(i)` returns whitened subject i. Return a `Stacker`, which builds the array of all subjects' data, and the
-    record of the study's subjects, runs and mask.
+    record of the study's subjects, runs and mask. By default, `space_name` is read from the runs' file names.
     """
     records: list[SubjectRecord] = []
     spectra: list[Spectrum] = []
@@ -210,7 +206,6 @@ def join(
     if not keep.all():
         run_means = [load(index).means[:, keep].mean(axis=1) for index in range(n_subjects)]
     rescaling, run_scaling = study_scale(scales, np.concatenate(run_means), mean_square_pattern)
-    standardised = any(run.standardised for subject in scales for run in subject)
 
     def reduced(index: int) -> SubjectPCA:
         return load(index).reduced
@@ -225,18 +220,24 @@ def join(
         all_dimensions=all_dimensions,
         room=order.n_components,
     )
-    cleaning = load(0).cleaning | {"run_scaling": run_scaling, "standardised": standardised}
-    if cleaning["voxel_scaling"] == "noise" and not rescaling.log_scale.any():
-        cleaning["noise_map"] = False  # most runs have no noise to measure
+    cleaning = load(0).cleaning
+    recipe = Recipe(
+        cleaning=cleaning,
+        run_scaling=run_scaling,
+        typical_noise=rescaling.typical_noise,
+        is_standardised=any(run.standardised for subject in scales for run in subject),
+        has_noise_map=cleaning.voxel_scaling != "noise" or bool(rescaling.log_scale.any()),
+        space_name=space_name or space_named_in(run.bold for record in records for run in record.runs),
+        kept_inputs=keep[space.public_order] if space else keep,
+    )
     sample = Sample(
         subjects=tuple(records),
         space=space and space.subset(keep),
         kept_columns=keep,
-        cleaning=cleaning,
+        recipe=recipe,
         evidence=_padded([spectrum.evidence for spectrum in spectra]),
         automatic_order=n_components is None,
         notices=(*notices, *found, *(() if given_networks else order.notices)),
-        typical_noise=rescaling.typical_noise,
     )
     return stacker, sample
 
@@ -278,49 +279,41 @@ def fit(
     )
     if design.tested_terms:
         unsafe = scaling_warnings(
-            sample.cleaning["run_scaling"], sample.cleaning["standardised"], settings.model
+            str(sample.recipe.run_scaling), sample.recipe.is_standardised, settings.model
         )
         fitted = replace(fitted, warnings=(*fitted.warnings, *unsafe))
-    return Analysis(
-        fitted,
-        design,
-        sample,
-        variance_explained(stack, start),
-        start_settings,
-        given_names=given_names,
-        voxel_scale=stack.voxel_scale,
+    explained = variance_explained(stack, start)
+    analysis = Analysis(
+        fitted, design, sample, explained, given_names=given_names, voxel_scale=stack.voxel_scale
     )
+    return analysis.with_recipe(start=StartSettings(**start_settings) if start_settings else None)
 
 
 @one_blas_thread
 def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[str, NDArray]:
     """Refit from four other sets of initial maps, and return the columns (networks,) of the stability table."""
-    settings = StartSettings(**analysis.start_settings)
+    settings = analysis.recipe.start or StartSettings()
     return stability(stack, analysis.design, analysis.fit, start, settings)
 
 
-def transform(
-    analysis: Analysis, label: str, runs: Sequence[LoadedRun], tolerated_loss: float = 0.0
-) -> tuple[NDArray, NDArray, float]:
-    """Clean, scale and unmix a new subject in the same way as the subjects of the fit.
+def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray, float]:
+    """Clean, scale and unmix a new subject by the fit's recipe.
 
     Return its maps (networks, voxels), its time courses (kept volumes, networks), and the fraction of the fit's voxels
-    in which it has no signal. Raise an `InputError` if that fraction exceeds `tolerated_loss`.
+    in which it has no signal. Raise an `InputError` if that fraction is more than a fit would accept.
     """
     fit = analysis.fit
     q = len(fit.population)
     sample = analysis.sample
-    cleaning = Cleaning(
-        **{name: sample.cleaning[name] for name in _FOR_NEW_SUBJECTS if name in sample.cleaning}
-    )
+    recipe = analysis.recipe
     room = q
     if analysis.given_names is not None:  # given networks may be only some of those in the data
         room = max(q, typical_order([row[~np.isnan(row)] for row in sample.evidence]))
     all_dimensions = fit.settings._all_dimensions
-    whitened = whiten(label, runs, sample.space, cleaning, room, all_dimensions=all_dimensions)
+    whitened = whiten(label, runs, sample.space, recipe.cleaning, room, all_dimensions=all_dimensions)
     subject = whitened.reduced
     lacks_signal = ~subject.usable
-    if lacks_signal.mean() > tolerated_loss:
+    if lacks_signal.mean() > GROSS_LOSS:
         raise InputError(
             f"sub-{label} has no signal in {lacks_signal.sum():,} of the fit's {plural(sample.noun)}. Check its "
             "registration, or fit again with a mask that leaves them out."
@@ -328,7 +321,7 @@ def transform(
     # A stored fit of format 1 has no common noise map: each subject was divided by its own.
     log_scale = subject.log_scale if analysis.voxel_scale is None else np.log(analysis.voxel_scale)
     means = whitened.means[:, subject.usable].mean(axis=1)
-    gains = new_volume_gains(whitened.scales, means, sample.cleaning.get("run_scaling"), sample.typical_noise)
+    gains = new_volume_gains(whitened.scales, means, recipe.run_scaling, recipe.typical_noise)
     stacker = Stacker(
         lambda _: subject,
         [f"sub-{label}"],
@@ -364,30 +357,10 @@ def test(analysis: Analysis, hypothesis: Hypothesis, statistic: str) -> dict[str
 
 
 @one_blas_thread
-def findings(
-    analysis: Analysis,
-    asked: Questions,
-    space_name: str | None = None,
-    stability: Sequence[float] | None = None,
-) -> StudyFindings:
-    """Name the networks, and test every contrast on every measure, with one error rate for the whole study.
-
-    The `stability` scores are only copied into the table of networks.
-    """
-    sample = analysis.sample
-    check_runs(
-        asked.measures,
-        [
-            (run.bold or f"sub-{subject.label}", run.repetition_time)
-            for subject in sample.subjects
-            for run in subject.runs
-            if len(run.kept)
-        ],
-    )
-    networks = describe_networks(
-        analysis.fit.population, sample.space, space_name, asked.template, analysis.given_names
-    )
-    return study_findings(analysis, asked, networks, stability)
+def findings(analysis: Analysis, asked: Questions) -> StudyFindings:
+    """Name the networks, and test every contrast on every measure, with one error rate for the whole study."""
+    check_runs(asked.measures, analysis.sample.repetition_times)
+    return study_findings(analysis.asking(asked))
 
 
 def permute(

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import wraps
 from numbers import Integral, Real
 from pathlib import Path
 from types import SimpleNamespace
-from typing import Any, Literal, NoReturn
+from typing import Any, Literal, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -19,35 +21,36 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Bunch, check_random_state
 
 from hcica_nipype import analysis as steps
+from hcica_nipype import in_memory
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import plural
 from hcica_nipype.messages import Message, in_python, python_wording, raise_warnings
-from hcica_nipype.model.hypotheses import check_model, degrees_of_freedom, find_hypothesis, subgroup_maps
-from hcica_nipype.model.whitening import order_to_whiten
+from hcica_nipype.model.hypotheses import degrees_of_freedom, find_hypothesis, subgroup_maps
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.report import notebook
 from hcica_nipype.results import tables
 from hcica_nipype.results.cautions import PAPERS_Z, messages_of
 from hcica_nipype.results.fitted import Analysis
-from hcica_nipype.results.naming import describe_networks, tested_networks
-from hcica_nipype.settings import MEASURES, Cleaning, FitSettings, Fitting, Questions, StartSettings
-from hcica_nipype.spaces.coverage import MODEST_LOSS
-from hcica_nipype.spaces.kinds import names_notices
-from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.stats.fdr import q_values
-from hcica_nipype.study.checks import smoothing_notice
-from hcica_nipype.study.given_networks import (
-    check_fits_space,
-    coverage_notices,
-    read_networks,
-    with_given_networks,
+from hcica_nipype.results.record import settings_of
+from hcica_nipype.settings import (
+    MEASURES,
+    Cleaning,
+    Fitting,
+    Questions,
+    Selection,
+    StartSettings,
 )
-from hcica_nipype.study.given_runs import denoising_of, loaded_runs, runs_of, space_of_runs
-from hcica_nipype.study.loading import LoadedRun
-from hcica_nipype.study.protocols import protocol_notices
-from hcica_nipype.study.sources.memory import read_given, units_to_transform
+from hcica_nipype.spaces.kinds import names_notices
+from hcica_nipype.stats.fdr import q_values
+from hcica_nipype.study.given_runs import GivenStudy
+from hcica_nipype.study.objects import as_file, is_path
+from hcica_nipype.study.plan import make_plan
+from hcica_nipype.study.sources.memory import units_to_transform
+from hcica_nipype.study.stored_plan import stored_fit_in
+
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 _CALLER = 3  # the stacklevel that points a warning past a method and its decorator, at the user's line
 _LONGEST_REPETITION_TIME = 50  # seconds; a larger number is in milliseconds
@@ -98,12 +101,6 @@ def _check_text(name: str, value: Any, example: str) -> None:
         raise InputError(f"{name} is {value!r}. Give it as text, such as {example!r}.")
 
 
-def _in_columns(run: LoadedRun, kept: NDArray) -> LoadedRun:
-    """Return a run with only the columns that `kept` marks."""
-    baseline = np.broadcast_to(run.baseline, kept.shape)
-    return replace(run, series=run.series.compress(kept, axis=1), baseline=baseline[kept])
-
-
 def _index(design: Design) -> pd.Index:
     """Return the index of a table with a row for each subject, or for each visit."""
     if design.has_visits:
@@ -120,14 +117,18 @@ def _as_frame(table: tables.UnitTable | None, index: pd.Index) -> pd.DataFrame |
     return pd.DataFrame(table.values, index, table.columns)
 
 
-def _messages(analysis: Analysis) -> list[Message]:
-    """Return the notices and warnings that the command would print for this fit, with its default tests."""
-    if not analysis.stability:
-        return messages_of(analysis, {})
-    networks = describe_networks(analysis.fit.population, analysis.sample.space, given=analysis.given_names)
-    return messages_of(
-        analysis, {index: analysis.stability["score"][index] for index in tested_networks(networks, ())}
-    )
+def _defaults_of_the_fit(method: _Method) -> _Method:
+    """Make each argument that a call leaves out take its value from the questions that are stored with the fit."""
+    signature = inspect.signature(method)
+
+    @wraps(method)
+    def asking(self: HCICA, *args: Any, **kwargs: Any) -> Any:
+        # The template and the regions are left out, as the fit holds what their files said.
+        stored = asdict(replace(self._fitted.recipe.questions, template=None, regions=None))
+        defaults = {name: value for name, value in stored.items() if name in signature.parameters}
+        return method(**defaults | signature.bind(self, *args, **kwargs).arguments)
+
+    return cast(_Method, asking)
 
 
 def _with_repetition_time(analysis: Analysis, seconds: float) -> Analysis:
@@ -166,14 +167,17 @@ class HCICA(BaseEstimator):
         Which of Shi and Guo's two EM algorithms to use. "subspace" lets a voxel be active in at most one network.
     n_states : {2, 3}
         The number of Gaussians in the mixture that models each population map.
-    mask : path or image, optional
+    mask : path, image or masker, optional
         The voxels to analyse. For images, it is found from the data by default. The columns of arrays must be the
         mask's voxels, in the order of ``nilearn.masking.apply_mask``. Arrays can be fitted without a mask, but the
         sparse model then does not know which voxels are neighbours, and finds wide, weak effects less well.
     surfaces : pair of paths, optional
         The left and the right mesh, for CIFTI and GIFTI runs. By default, they are looked for on this machine.
-    atlas : path, optional
+    atlas : path or image, optional
         The image of labels that parcel series were made with. It says where each parcel lies.
+    denoise : str, optional
+        A strategy such as ``"motion+wmcsf"``, which chooses regressors from each run's table of confounds. The table
+        is found beside an fMRIPrep run, or is given to `fit`. By default, only the `confounds` of `fit` are removed.
     fwhm : float
         The width of the smoothing kernel, in mm.
     dummy_scans : int or "auto"
@@ -192,7 +196,7 @@ class HCICA(BaseEstimator):
         The fit stops when the relative change in one iteration is below this.
     stability : bool
         Whether to repeat the fit from four other sets of initial maps. The result is in `stability_`.
-    networks : path, optional
+    networks : path or image, optional
         Networks to test in place of those of a group ICA: 4D maps, one map, an atlas of labels, or a stored fit.
     dtype : {"float32", "float64"} or NumPy type
         The precision in which the data are held. Sums are in float64 either way.
@@ -250,6 +254,7 @@ class HCICA(BaseEstimator):
         mask: Any = None,
         surfaces: Sequence[str | os.PathLike[str]] | None = None,
         atlas: str | os.PathLike[str] | None = None,
+        denoise: str | None = None,
         fwhm: float = 0.0,
         dummy_scans: int | Literal["auto"] = Cleaning.dummy_scans,
         voxel_scaling: str = Cleaning.voxel_scaling,
@@ -273,6 +278,7 @@ class HCICA(BaseEstimator):
         self.mask = mask
         self.surfaces = surfaces
         self.atlas = atlas
+        self.denoise = denoise
         self.fwhm = fwhm
         self.dummy_scans = dummy_scans
         self.voxel_scaling = voxel_scaling
@@ -300,7 +306,7 @@ class HCICA(BaseEstimator):
         ----------
         subjects : list or dict
             For each subject, a run or a list of runs. A run is a path, a NIfTI or CIFTI image, a pair of GIFTI
-            images, or an array (volumes, voxels).
+            images, one of nilearn's SurfaceImages, or an array (volumes, voxels).
 
             A list must be in the order of the covariates' rows. It is refused if the ``sub-`` labels of its files
             show another order. A dict's keys are matched with the covariates' id column, such as ``participant_id``
@@ -313,90 +319,34 @@ class HCICA(BaseEstimator):
             subject, then the results have an entry for each visit. Otherwise a subject's visits are pooled. Cells
             are read as they would be from a file, so "n/a" is a missing value.
         confounds : list or dict, optional
-            For each run, an array (volumes, regressors) to regress out. They are arranged like `subjects`.
+            For each run, an array (volumes, regressors), a DataFrame or the path of a table. All its columns are
+            regressed out, unless `denoise` chooses among them. They are arranged like `subjects`.
 
         Returns
         -------
         HCICA
             This estimator, fitted.
         """
-        cleaning = settings_from(SimpleNamespace(**self.get_params(), denoise="none"), Cleaning)
-        seed = _seed_from(self.random_state)
-        fitting = settings_from(SimpleNamespace(**self.get_params(), random_seed=seed), Fitting)
-        with_given_networks(fitting)  # a faulty file is refused before the runs are opened
         for name, example in (("formula", "group + age"), ("adjust_for", "group + age"), ("site", "scanner")):
             if getattr(self, name) is not None:
                 _check_text(name, getattr(self, name), example)
         dtype = _float_type(self.dtype)
-
-        # Match the runs with the covariates, and check all that can be checked before the data are read.
-        runs, design, table_notices = read_given(
-            subjects, covariates, confounds, self.formula, self.adjust_for, self.site
+        parameters = SimpleNamespace(**self.get_params(deep=False), random_seed=_seed_from(self.random_state))
+        parameters.networks = as_file("networks", self.networks)
+        selection = Selection(
+            adjust_for=self.adjust_for,
+            site=self.site,
+            surfaces=self.surfaces,  # type: ignore[arg-type]  # the settings make a tuple of one or of many
+            atlas=as_file("atlas", self.atlas),
         )
-        check_model(fitting.model, design)
-        cleaning = replace(cleaning, denoise=denoising_of(runs))
-        surfaces = [self.surfaces] if isinstance(self.surfaces, str | os.PathLike) else self.surfaces or ()
-        anatomy = Anatomy(tuple(map(str, surfaces)), None if self.atlas is None else os.fspath(self.atlas))
-        space, readings, notices = space_of_runs(runs, self.mask, anatomy)
-        if space and (doubt := smoothing_notice(space, self.fwhm)):
-            notices.append(doubt)
-        if space and fitting.networks:
-            check_fits_space(fitting.networks, space)
-        fitting = with_given_networks(fitting, space)
-        notices += [
-            *table_notices,
-            *coverage_notices(fitting.networks, space),
-            *names_notices(fitting.networks),
-        ]
+        settings = settings_from(parameters, Cleaning), settings_from(parameters, Fitting), Questions()
+        plan = make_plan(
+            GivenStudy(subjects, covariates, confounds, self.mask), None, self.formula, selection, *settings
+        )
 
-        # Reduce each subject to its principal components, and stack all subjects on their common voxels.
-        order = fitting._order
-        all_dimensions = fitting._all_dimensions
-        is_given = bool(fitting.networks)
         progress = notebook.Progress(self.verbose)
-        loaded = loaded_runs(runs, space, dtype)
-        whitened = [
-            steps.whiten(
-                label,
-                subject_runs,
-                space,
-                cleaning,
-                order_to_whiten(order, is_given),
-                all_dimensions=all_dimensions,
-                trim=order is None,
-            )
-            for label, subject_runs in progress.counting("Cleaning and whitening", loaded, len(design.units))
-        ]
-        records = (record for subject in whitened for record in subject.record.runs)
-        volumes = {run.bold: record.n_volumes for run, record in zip(runs_of(runs), records, strict=True)}
-        notices += protocol_notices(runs, volumes, readings, design, design.covariates)
-        progress.announce("Joining the subjects")
-        stacker, sample = steps.join(
-            whitened.__getitem__,
-            len(whitened),
-            space,
-            order,
-            all_dimensions=all_dimensions,
-            given_networks=is_given,
-            notices=notices,
-        )
-        stack = stacker.in_memory()
-        whitened.clear()  # the stack has its own copy, and the fit needs the memory
-
-        fit_settings = settings_from(fitting, FitSettings)
-        progress.announce("Fitting the model")
-        if fitting.networks:
-            start, names = read_networks(fitting.networks, sample, order)
-            start = start.astype(dtype)
-            analysis = steps.fit(stack, sample, design, start, fit_settings, {}, given_names=names)
-        else:
-            start_settings = settings_from(fitting, StartSettings)
-            start = steps.start(stack, start_settings)
-            analysis = steps.fit(stack, sample, design, start, fit_settings, asdict(start_settings))
-        if fitting.stability:
-            progress.announce("Scoring the networks' stability")
-            analysis = replace(analysis, stability=steps.score_stability(stack, analysis, start))
-        messages = _messages(analysis)
+        analysis = in_memory.fit_plan(plan, dtype, progress)
+        messages = messages_of(analysis)
         self._adopt(analysis, messages)
         progress.announce("Done")
         raise_warnings(messages, _CALLER)
@@ -422,7 +372,7 @@ class HCICA(BaseEstimator):
         self.n_iter_ = len(fit.change)
         self.converged_ = fit.converged
         self.log_likelihood_ = fit.log_likelihood
-        messages = _messages(analysis) if messages is None else messages
+        messages = messages_of(analysis) if messages is None else messages
         self.warnings_ = [in_python(message.text, estimator=True) for message in messages]
         self.stability_ = analysis.stability and pd.DataFrame(analysis.stability)
         return self
@@ -476,7 +426,9 @@ class HCICA(BaseEstimator):
     ) -> Bunch:
         """Estimate the maps and time courses of the fit's networks in new subjects. The fit does not change.
 
-        Subjects are cleaned, scaled and unmixed as the fit's model did with its own, but without their covariates.
+        Subjects are denoised, scaled and unmixed as the fit's own were, but without their covariates. A subject may
+        lack signal in some of the fit's voxels. Its maps then have the population's values there.
+
         To test covariates in a new sample, fit it with this fit as its `networks`. For a table of features, as a
         scikit-learn pipeline needs, use `NetworkFeatures`.
 
@@ -484,9 +436,11 @@ class HCICA(BaseEstimator):
         ----------
         subjects : list or dict
             The subjects' runs, as in `fit`. Each visit of ``{subject: {session: runs}}`` gets its own results, in
-            the dict's order. Arrays must have the voxels of `components_`.
+            the dict's order. Arrays must have the columns of those that were fitted, or the voxels of `components_`.
+            The columns of a DataFrame are matched with the fit's by name.
         confounds : list or dict, optional
-            The runs' confounds, as in `fit`.
+            The runs' confounds, as in `fit`. They are needed if the fit's runs were denoised, unless that was by a
+            strategy, and each run has its fMRIPrep table beside it.
 
         Returns
         -------
@@ -496,33 +450,12 @@ class HCICA(BaseEstimator):
             (subjects, networks), defined as in `findings`. The fit's own subjects get the time courses and strengths
             that the fit gave them, except in the published model.
         """
-        return self._unmix(subjects, confounds)
-
-    def _unmix(self, subjects: Any, confounds: Any, tolerated_loss: float = 0.0) -> Bunch:
-        """Do the work of `transform`. A subject may lack signal in the share `tolerated_loss` of the fit's voxels."""
         analysis = self._fitted
-        space = analysis.sample.space
-        kept = analysis.sample.kept_columns
-        runs = units_to_transform(subjects, confounds)
-        maps = np.empty((len(runs), *analysis.fit.population.shape), analysis.fit.population.dtype)
-        time_courses = []
-        for index, (label, subject_runs) in enumerate(loaded_runs(runs, space, maps.dtype)):
-            if space is None:
-                n_columns = subject_runs[0].series.shape[1]
-                if n_columns != len(kept):
-                    raise InputError(
-                        f"sub-{label} has {n_columns} voxels, but the fit has {len(kept)}. Give arrays with the "
-                        "same columns as in the fit."
-                    )
-                subject_runs = [_in_columns(run, kept) for run in subject_runs]
-            maps[index], courses, loss = steps.transform(analysis, label, subject_runs, tolerated_loss)
-            time_courses.append(courses)
-            if loss > MODEST_LOSS:
-                text = (
-                    f"sub-{label} has no signal in {loss:.0%} of the fit's {plural(analysis.sample.noun)}, and was "
-                    "unmixed from the others. Check its registration and field of view."
-                )
-                raise_warnings([Message("data", "notice", text)], _CALLER)
+        given = GivenStudy(subjects, None, confounds, None)
+        maps, time_courses, notices = in_memory.unmix(
+            analysis, units_to_transform(given.subjects, given.confounds)
+        )
+        raise_warnings([Message("data", "notice", text) for text in notices], _CALLER)
         return UnmixedSubjects(
             maps=self._public(maps),
             time_courses=time_courses,
@@ -550,7 +483,8 @@ class HCICA(BaseEstimator):
         ----------
         contrast : str
             A column of the design, a term of the formula, or an expression such as ``"patient - control"`` or
-            ``"age | group=patient"``. A term with several columns gets an F test.
+            ``"age | group=patient"``. A term with several columns gets an F test. The name of a contrast that
+            is stored with the fit will do too.
         fdr : {"bh", "by"}
             How the false discovery rate is controlled in each network: by Benjamini-Hochberg or Benjamini-Yekutieli.
         within_active : float or bool, optional
@@ -583,7 +517,9 @@ class HCICA(BaseEstimator):
             )
         Questions(fdr=fdr)  # a wrong choice is refused before the permutations are run
         _check_text("contrast", contrast, "patient - control")
-        hypothesis = find_hypothesis(analysis.design, contrast)
+        hypothesis = find_hypothesis(
+            analysis.design, analysis.recipe.questions.contrasts.get(contrast, contrast)
+        )
         maps = steps.test(analysis, hypothesis, statistic)
         if statistic == "z":
             raise_warnings([PAPERS_Z], _CALLER)
@@ -604,9 +540,10 @@ class HCICA(BaseEstimator):
     def _permutation_seed(self) -> int:
         """Return a seed that is the same at every call, so that one fit gives one set of p-values."""
         if self.random_state is None or isinstance(self.random_state, np.random.RandomState):
-            return self._fitted.start_settings.get("random_seed", Fitting.random_seed)
+            return self._fitted.recipe.seed
         return _seed_from(self.random_state)
 
+    @_defaults_of_the_fit
     @python_wording(estimator=True)
     def findings(
         self,
@@ -623,7 +560,8 @@ class HCICA(BaseEstimator):
     ) -> Bunch:
         """Test whether each covariate changes the networks' shape, strength or connectivity, and where.
 
-        The tests of all covariates, measures and networks together have one family-wise error rate, `alpha`.
+        The tests of all covariates, measures and networks together have one family-wise error rate, `alpha`. A fit
+        that the command stored remembers the command's options, and those are then the defaults here.
 
         Parameters
         ----------
@@ -637,7 +575,7 @@ class HCICA(BaseEstimator):
             tangent space of their correlation matrices.
         alpha : float
             The family-wise error rate of the whole study.
-        template : path, optional
+        template : path or image, optional
             Known maps or an atlas, after which the networks are named. Their names come from a table beside it.
         findings_test : {"pooled", "combined", "peak"}
             "pooled" first tests whether a covariate matters in all measures together, then each measure as a whole,
@@ -648,7 +586,7 @@ class HCICA(BaseEstimator):
             the other networks), "connectivity" and "spectrum".
         repetition_time : float, optional
             The repetition time in seconds, which the spectrum needs. It replaces that of every run's files.
-        regions : path, optional
+        regions : path or image, optional
             An anatomical atlas of labels, with a table of their names beside it, to say where the findings lie.
 
         Returns
@@ -662,19 +600,21 @@ class HCICA(BaseEstimator):
         analysis = self._fitted
         if repetition_time is not None:
             analysis = _with_repetition_time(analysis, repetition_time)
-        asked = Questions(
+        asked = replace(
+            analysis.recipe.questions,
             contrasts=contrasts or {},
             test_networks=test_networks,  # type: ignore[arg-type]  # the settings make a tuple of one or of many
             connectivity=connectivity,
             alpha=alpha,
-            template=Path(template) if isinstance(template, str | os.PathLike) else template,
-            regions=Path(regions) if isinstance(regions, str | os.PathLike) else regions,
+            template=as_file("template", template),
+            regions=as_file("regions", regions),
             findings_test=findings_test,
             measures=measures,  # type: ignore[arg-type]
         )
-        scores = analysis.stability["score"].tolist() if analysis.stability else None
-        found = steps.findings(analysis, asked, stability=scores)
-        raise_warnings([Message("data", "notice", text) for text in names_notices(asked.template)], _CALLER)
+        found = steps.findings(analysis, asked)
+        raise_warnings(
+            [Message("data", "notice", text) for text in names_notices(asked.template)], _CALLER + 1
+        )
         results = found.tables
         # Every measure but shape has a table with a row for each subject, which is None unless it was tested.
         by_unit = dict.fromkeys(MEASURES[1:]) | results.values | {"predictions": results.predictions}
@@ -691,11 +631,19 @@ class HCICA(BaseEstimator):
             **{name: _as_frame(table, index) for name, table in by_unit.items()},
             qstudy={name: self._public(maps, fill=1) for name, maps in found.q.items()},
             finding={name: self._public(maps) for name, maps in found.z.items()},
-        ).remembering(analysis, asked, found)
+        ).remembering(analysis, found)
 
+    @_defaults_of_the_fit
     @python_wording(estimator=True)
-    def report(self, path: str | os.PathLike[str], *, findings: Bunch | None = None) -> Path:
-        """Write the command's HTML report, without the sections for which the fit has no results.
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        findings: Bunch | None = None,
+        subgroups: Mapping[str, str] | None = None,
+        permutations: int = Questions.permutations,
+    ) -> Path:
+        """Write the command's HTML report. For a fit that the command stored, the command's options are the defaults.
 
         Parameters
         ----------
@@ -703,13 +651,20 @@ class HCICA(BaseEstimator):
             The HTML file to write. It holds its figures, and works offline.
         findings : sklearn.utils.Bunch, optional
             From `findings`, for other contrasts, measures or regions than its defaults.
+        subgroups : dict of str, optional
+            Subgroups whose predicted maps are shown, by name, such as ``{"old": "group=patient, age=60"}``.
+        permutations : int
+            The number of permutations for the family-wise p-values of the exploratory maps. They are run now.
 
         Returns
         -------
         pathlib.Path
             The file that was written.
         """
-        return notebook.write_report(path, self._fitted, self.findings() if findings is None else findings)
+        findings = self.findings() if findings is None else findings
+        return notebook.write_report(
+            path, self._fitted, findings, subgroups=subgroups or {}, permutations=permutations
+        )
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         """In a notebook, show a summary of the fit in place of scikit-learn's list of parameters."""
@@ -725,6 +680,7 @@ class HCICA(BaseEstimator):
         ----------
         spec : str
             The subgroup's covariates, such as ``"group=patient, age=60"``. Others are set to the sample's average.
+            The name of a subgroup that is stored with the fit will do too.
 
         Returns
         -------
@@ -734,6 +690,7 @@ class HCICA(BaseEstimator):
             The probability that each voxel is active in those maps.
         """
         _check_text("spec", spec, "group=patient")
+        spec = self._fitted.recipe.questions.subgroups.get(spec, spec)
         maps, activation = subgroup_maps(self._fitted.fit, self._fitted.design, spec)
         return self._public(maps), self._public(activation)
 
@@ -761,9 +718,14 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         path : path
-            The file to write.
+            The file to write. Its folder is made if it does not exist.
         """
-        save_analysis(Path(path), self._fitted)
+        analysis = self._fitted
+        file = notebook.output_path(path)
+        try:
+            save_analysis(file, analysis)
+        except OSError as error:
+            raise InputError(f"{file}: cannot be written ({error.strerror}). Give another path.") from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> HCICA:
@@ -772,7 +734,7 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         path : path
-            A file from `save`, or the ``group/fit.npz`` that the command writes.
+            A file from `save`, or the ``group/fit.npz`` that the command writes, or the command's output folder.
 
         Returns
         -------
@@ -780,23 +742,23 @@ class HCICA(BaseEstimator):
             The fitted estimator, with the parameters that it was fitted with. If it was fitted with given networks,
             its parameter `networks` is set to `path`.
         """
-        analysis = load_analysis(Path(path), mapped=False)
-        sample = analysis.sample
-        start = asdict(StartSettings(**analysis.start_settings))
-        start["random_state"] = start.pop("random_seed")
-        loaded = cls(
-            "auto" if sample.automatic_order else len(analysis.fit.population),
-            formula=analysis.design.formula,
-            adjust_for=analysis.design.adjust_for,
-            site=analysis.design.site,
-            fwhm=sample.cleaning["fwhm"],
-            voxel_scaling=sample.cleaning["voxel_scaling"],
-            dummy_scans=sample.cleaning.get("dummy_scans", 0),
-            stability=analysis.stability is not None,
-            networks=None if analysis.given_names is None else path,
-            dtype=analysis.fit.population.dtype.name,
-            **start,
-            **asdict(analysis.fit.settings),
-        )._adopt(analysis)
+        if not is_path(path):
+            raise InputError(f"path is a {type(path).__name__}. Give the path of a stored fit.")
+        file = stored_fit_in(Path(path)) or Path(path)
+        analysis = load_analysis(file, mapped=False)
+        stored = settings_of(analysis) | asdict(analysis.recipe.start or StartSettings())
+        stored |= {
+            "formula": analysis.design.formula,
+            "denoise": None if stored["denoise"] in ("none", CUSTOM) else stored["denoise"],
+            "networks": stored["networks"] and (file if Path(path).is_dir() else path),
+            "dtype": analysis.fit.population.dtype.name,
+            "random_state": stored["random_seed"],
+            # The fit holds its meshes and its atlas, whose files may be gone.
+            "surfaces": None,
+            "atlas": None,
+        }
+        loaded = cls(**{name: stored[name] for name in cls._get_param_names() if name in stored})._adopt(
+            analysis
+        )
         loaded.mask = loaded.mask_img_
         return loaded

@@ -18,7 +18,6 @@ from hcica_nipype.messages import python_wording
 from hcica_nipype.results.measures.connectivity import ConnectivityScale
 from hcica_nipype.results.naming import network_names, pair_names
 from hcica_nipype.settings import Cleaning, Fitting, Questions
-from hcica_nipype.spaces.coverage import GROSS_LOSS
 from hcica_nipype.spaces.kinds import is_image
 
 _MEASURES = ("shape", "strength", "connectivity")
@@ -209,7 +208,7 @@ class NetworkFeatures(TransformerMixin, BaseEstimator):
                 "confounds were given to only one of fit and transform, so these subjects would be cleaned "
                 "differently from the training subjects. Give confounds to both, or denoise all runs beforehand."
             )
-        unmixed = hcica._unmix(_subject_list(X, "X"), _confound_list(confounds), GROSS_LOSS)
+        unmixed = hcica.transform(_subject_list(X, "X"), confounds=_confound_list(confounds))
         columns = []
         if "shape" in self._measures:
             columns.append(unmixed.maps.reshape(len(unmixed.maps), -1))

@@ -17,12 +17,12 @@ from hcica_nipype.estimator import HCICA
 from hcica_nipype.messages import Message, raise_warnings
 from hcica_nipype.report import outcome_charts, slices
 from hcica_nipype.report.notebook import output_path, results_of
-from hcica_nipype.report.results import FitResults, population_layer, space_of
+from hcica_nipype.report.results import Results, population_layer, space_of
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
-from hcica_nipype.results.naming import describe_networks, tested_networks
+from hcica_nipype.results.naming import tested_networks
 from hcica_nipype.results.statements import REFIT_ADVICE
 from hcica_nipype.results.tables import FindingRow
 
@@ -33,7 +33,7 @@ _CALLER = 3  # the frames from `_results`, through a public function, to the use
 _File = str | os.PathLike[str] | None
 
 # The findings take seconds, so a model's default ones are kept for its next figure, for as long as it lives.
-_DEFAULT_RESULTS: WeakKeyDictionary[HCICA, FitResults] = WeakKeyDictionary()
+_DEFAULT_RESULTS: WeakKeyDictionary[HCICA, Results] = WeakKeyDictionary()
 
 
 def _analysis(model: HCICA) -> Analysis:
@@ -42,7 +42,7 @@ def _analysis(model: HCICA) -> Analysis:
     return model._fitted
 
 
-def _results(model: HCICA, findings: Bunch | None) -> FitResults:
+def _results(model: HCICA, findings: Bunch | None) -> Results:
     """Return the results of a model with its `findings`, or with its default findings, which are computed only once."""
     analysis = _analysis(model)
     if findings is not None:
@@ -76,7 +76,7 @@ def _painter(analysis: Analysis) -> slices.Painter:
     return slices.painter_for(space, space.scene(None))
 
 
-def _tests(results: FitResults, contrast: str | None, measure: str | None) -> list[FindingRow]:
+def _tests(results: Results, contrast: str | None, measure: str | None) -> list[FindingRow]:
     """Return the tests of networks and pairs that have this `contrast` and `measure`, the strongest first."""
     rows = results.tables.tests
     if not rows:
@@ -146,13 +146,7 @@ def plot_networks(
         Slices, or views of the surfaces. Without a mask, meshes or an atlas, each map is a bar chart.
     """
     analysis = _analysis(model)
-    described: Sequence[Any]
-    if findings is None:
-        described = describe_networks(
-            analysis.fit.population, analysis.sample.space, given=analysis.given_names
-        )
-    else:
-        described = results_of(analysis, findings).tables.networks
+    described = (analysis if findings is None else results_of(analysis, findings).analysis).networks
     titles = {}
     for index in _chosen(described, networks):
         remark = "likely an artefact" if described[index].artefact else described[index].name
@@ -162,7 +156,7 @@ def plot_networks(
         return _saved(figure, output_file)
 
 
-def _figure_of_test(results: FitResults, row: FindingRow) -> Figure:
+def _figure_of_test(results: Results, row: FindingRow) -> Figure:
     """Draw one row of the findings: a map for a network's shape, and otherwise the subjects' values."""
     verdict = "A finding" if row.statement else "Not significant"
     heading = f"{verdict} in {row.measure}: adjusted p = {row.p_adjusted:.2g}"

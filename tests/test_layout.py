@@ -11,6 +11,7 @@ LAYERS = (
     "workflows simulate plotting",
     "engine features",
     "interfaces estimator",
+    "in_memory",
     "report",
     "analysis",
     "study",

@@ -15,7 +15,8 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
-from hcica_nipype.study.plan import make_plan
+from hcica_nipype.study.plan import Plan, make_plan
+from hcica_nipype.study.stored_plan import StoredPlan, plan_for_fit, stored_fit_in
 from hcica_nipype.workflows.study import build_study_wf
 
 MOST_THREADS = 8
@@ -66,17 +67,29 @@ def analyse(options: argparse.Namespace) -> None:
         work_dir = _work_dir(options)
     with problems.collect():
         plugin, plugin_args = _plugin(options)
+    plan: Plan | StoredPlan
     with problems.collect():
-        plan = make_plan(options.source, options.output_dir, options.formula, *settings)
+        if fit_file := stored_fit_in(options.source):
+            values = {"formula": options.formula} | {
+                name: value for one in settings for name, value in vars(one).items()
+            }
+            given = {name: values[name] for name in options.typed & values.keys()}
+            plan = plan_for_fit(fit_file, options.output_dir, given)
+        else:
+            plan = make_plan(options.source, options.output_dir, options.formula, *settings)
     problems.raise_any()
 
+    output_dir = options.output_dir.absolute()
     nprocs = options.nprocs or plugin_args.get("n_procs") or available_cpus()
     threads = options.omp_nthreads or min(nprocs, MOST_THREADS)
     if plugin in ("MultiProc", "Linear"):  # on a cluster, a job may have more threads than this machine
         threads = min(threads, nprocs)
     workflow = build_study_wf(plan, report=options.report, omp_nthreads=threads)
     nodes = workflow._get_all_nodes()
-    display.show_plan(plan, nodes, nprocs, detailed=options.dry_run)
+    if isinstance(plan, StoredPlan):
+        display.show_stored_plan(plan, is_dry_run=options.dry_run)
+    else:
+        display.show_plan(plan, nodes, nprocs, detailed=options.dry_run)
     check_memory(nodes, options.mem_mb and options.mem_mb / 1024)
     if options.dry_run:
         return
@@ -98,12 +111,10 @@ def analyse(options: argparse.Namespace) -> None:
                 write_prov=options.write_prov,
             )
         if summary.prov_files:
-            _publish_prov(summary, work_dir, plan.output_dir)
+            _publish_prov(summary, work_dir, output_dir)
     if summary.submitted:
-        print(
-            f"Submitted {len(summary.submitted)} jobs. When they end, the results will be in {plan.output_dir}"
-        )
+        print(f"Submitted {len(summary.submitted)} jobs. When they end, the results will be in {output_dir}")
     else:
         display.show_results(
-            json.loads((plan.output_dir / derivatives.PROVENANCE).read_bytes()), plan, options.report
+            json.loads((output_dir / derivatives.PROVENANCE).read_bytes()), plan, options.report
         )

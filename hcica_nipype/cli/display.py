@@ -4,20 +4,23 @@ import re
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
 from hcica_nipype.files import counted
 from hcica_nipype.messages import Message
 from hcica_nipype.model.hypotheses import list_hypotheses
+from hcica_nipype.options import flags_of, options_of
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.tables import read_tables
 from hcica_nipype.study.plan import Plan
+from hcica_nipype.study.stored_plan import StoredPlan
 
 _MOST_FINDINGS = 12
+_NOTHING_RAN = "The inputs pass all checks. Nothing was run."
 _STAGES = {
     "group_mask": "Finding the mask",
     "whiten": "Cleaning and whitening",
@@ -94,20 +97,42 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
     _print_line(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
-    effects = [f"{test.name} ({test.description})" for test in list_hypotheses(design, {})]
+    _show_effects(design, {}, plan.notices)
+    if detailed:
+        _show_details(plan, nodes, nprocs)
+
+
+def _show_effects(design: Design, contrasts: Mapping[str, str], notices: Iterable[str]) -> None:
+    """Print what is tested, what it is adjusted for, and the plan's notices."""
+    effects = [f"{test.name} ({test.description})" for test in list_hypotheses(design, contrasts)]
     _print_line(f"Effects:  {', '.join(effects) or 'none'}")
     if design.adjusted:
         _print_line(f"Adjusted: {', '.join(design.adjusted)}")
-    for notice in study.notices:
+    for notice in notices:
         _print_line(f"Notice:   {notice}")
-    if detailed:
-        _show_details(plan, nodes, nprocs)
+
+
+def show_stored_plan(plan: StoredPlan, *, is_dry_run: bool) -> None:
+    """Print which stored fit is used, and what it is asked."""
+    design = plan.analysis.design
+    size = f"{counted(len(plan.analysis.fit.population), 'network')} in {counted(len(design.units), design.unit)}"
+    _print_line(f"Fit:      {plan.fit_file}, of {size}, with the formula {design.formula}")
+    asked = plan.analysis.recipe.asking(plan.questions).questions
+    changed = [
+        (name, declared) for name, default, declared in options_of(asked) if getattr(asked, name) != default
+    ]
+    options = [f"{flags_of(name, declared)[0]} {getattr(asked, name)}" for name, declared in changed]
+    _print_line(f"Options:  {'; '.join(options) or 'the defaults'}")
+    _show_effects(design, asked.contrasts, plan.notices)
+    if is_dry_run:
+        _print_line(_NOTHING_RAN)
 
 
 def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
     """Print each run, the design matrix, and the memory that the workflow's `nodes` need."""
     study = plan.study
     design = study.design
+    assert study.columns
     _print_line("\nRuns")
     for subject in study.subjects:
         for run in subject.runs:
@@ -128,8 +153,7 @@ def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
     _print_line(
         f"\nMemory: at least {needs[0]:.0f} MB, and up to {sum(needs[:nprocs]):.0f} MB with --nprocs {nprocs}, "
-        f"for about {counted(study.n_voxels, study.space_estimate.space.noun)}.\n"
-        "The inputs pass all checks. Nothing was run."
+        f"for about {counted(study.columns.size, study.columns.noun)}.\n{_NOTHING_RAN}"
     )
 
 
@@ -170,20 +194,19 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
         yield on_node
 
 
-def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
+def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report: bool) -> None:
     """Print the warnings, the findings and where the results are. `record` is the content of the provenance file."""
     fit = record["fit"]
     noun = record["columns"]["noun"]
     for message in (Message(**stored) for stored in record["messages"]):
-        if message.text not in plan.study.notices:  # those were shown with the plan
+        if message.text not in plan.notices:  # those were shown with the plan
             _print_line(f"{message.severity.capitalize() + ':':<10}{message.text}")
-    tables = read_tables(derivatives.group_files([plan.output_dir]), with_values=False)
-    if tables.overview:
+    if record["overview"]:
         _print_line(
-            f"Overview: adjusted p-values. * marks p < {tables.alpha:g}; r correlates the covariate with its "
+            f"Overview: adjusted p-values. * marks p < {plan.questions.alpha:g}; r correlates the covariate with its "
             "cross-validated prediction."
         )
-        _print_table(tables.grid(), indent=2)
+        _print_table(record["overview"], indent=2)
     if record["findings"]:
         headline, *sentences = record["findings"]
         _print_line(f"Findings: {headline}")
@@ -208,4 +231,4 @@ def show_results(record: dict[str, Any], plan: Plan, report: bool) -> None:
     )
     _print_line(f"Results:  {plan.output_dir}")
     if report:
-        _print_line(f"Report:   {plan.output_dir / 'report.html'}")
+        _print_line(f"Report:   {Path(str(plan.output_dir), derivatives.REPORT)}")

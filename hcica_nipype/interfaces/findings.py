@@ -1,5 +1,6 @@
 """Provide the Nipype interface that runs the study-wide tests, and writes their tables and maps."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from nipype.interfaces.base import traits
 from hcica_nipype import analysis as steps
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.interfaces.work_files import save_findings
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter
@@ -35,7 +37,7 @@ class _FindingsInputs(StageInputSpec):
         desc="the properties of the networks to test, such as shape and strength",
     )
     space = traits.Str(
-        desc="the name of the runs' standard space; by default it is guessed from the mask's shape"
+        desc="the name of the runs' standard space; by default the fit's, or else a guess from its mask"
     )
     template_file = fields.optional_file(
         "template maps or an atlas to name the networks after, with a table of names beside it"
@@ -83,6 +85,7 @@ class _FindingsOutputs(StageOutputSpec):
     finding_files = fields.made_files(
         "for each contrast and F test, z maps that are zero except where qstudy is below alpha"
     )
+    work_file = fields.made_file("the findings in a form that only this version's report reads")
     summary = traits.List(traits.Str, desc="sentences that describe the significant results")
 
 
@@ -110,9 +113,11 @@ class Findings(Stage):
             findings_test=inputs.findings_test,
             measures=tuple(inputs.measures),
         )
-        stability = fields.given(inputs.stability_file)
-        scores = stability and derivatives.stability_scores(stability)
-        found = steps.findings(analysis, asked, fields.given(inputs.space), scores)
+        if inputs.stability_file:
+            analysis = replace(analysis, stability=derivatives.read_stability(inputs.stability_file))
+        if inputs.space:
+            analysis = analysis.with_recipe(space_name=inputs.space, networks=None)
+        found = steps.findings(analysis, asked)
         writer = OutputWriter(folder)
         tables = write_tables(found.tables, writer, design)
         by_field = {f"{Path(name).stem}_file": path for name, path in tables.items()}
@@ -121,6 +126,7 @@ class Findings(Stage):
             **{field: path for field, path in by_field.items() if field in declared},
             "measure_files": [tables[derivatives.measure_table(name)] for name in found.tables.values],
             "summary": found.tables.summary,
+            "work_file": save_findings(folder, found),
             "qstudy_files": [],
             "finding_files": [],
         }

@@ -54,13 +54,12 @@ class StartingValues(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         stack, sample = load_stack(self.inputs.stack_file)
-        outputs: dict[str, Any] = {"start_settings": {}}
+        settings = settings_from(self.inputs, StartSettings)
+        outputs: dict[str, Any] = {"start_settings": asdict(settings)}
         if given := fields.given(self.inputs.networks_file):
             maps, outputs["network_names"] = read_networks(given, sample, stack.n_components)
         else:
-            settings = settings_from(self.inputs, StartSettings)
             maps = analysis.start(stack, settings)
-            outputs["start_settings"] = asdict(settings)
         return outputs | {"start_file": str(sample.known_space.write_maps(folder / "start", maps)[0])}
 
 
@@ -177,14 +176,4 @@ class Stability(Stage):
         stack, sample = load_stack(self.inputs.stack_file)
         start = _read_start(self.inputs.start_file, stack, sample)
         columns = analysis.score_stability(stack, load_analysis(self.inputs.fit_file), start)
-        rounded = [np.round(column, 4).tolist() for column in columns.values()]
-        rows = zip(range(1, stack.n_components + 1), *rounded, strict=True)
-        about = {
-            "Description": "Correlations of each network's population map, time courses and effects with those of "
-            "refits from other starts. The score is the lowest of the maps' correlations."
-        }
-        return {
-            "stability_file": derivatives.OutputWriter(folder).table(
-                derivatives.STABILITY, ["network", *columns], rows, about
-            )
-        }
+        return {"stability_file": derivatives.OutputWriter(folder).stability(columns)}

@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +10,14 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.work_files import load_findings
+from hcica_nipype.model.family_wise import KINDS
+from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import bibtex_of, methods_text
+from hcica_nipype.report.results import Results
+from hcica_nipype.results.regions import read_regions
 
 
 class _MethodsInputs(StageInputSpec):
@@ -49,9 +56,29 @@ class _DrawingInputs(StageInputSpec):
     graph = traits.List(traits.List(traits.Str), desc="the workflow's edges, as [source, target] names")
 
     def _files_found(self) -> list[Path]:
-        return sorted(
-            derivatives.group_files(derivatives.output_folders_of(fields.given(self.files))).values()
-        )
+        return sorted(self._by_name().values())
+
+    def _by_name(self) -> dict[str, Path]:
+        """Return the group's files that the stages wrote, by their names in the output folder."""
+        return derivatives.group_files(derivatives.output_folders_of(fields.given(self.files)))
+
+
+def _results(files: dict[str, Path], space_name: str | None = None, **questions: Any) -> Results:
+    """Open the fit among the stages' `files`, with any findings and permutations, and with further `questions`."""
+    analysis = load_analysis(files[derivatives.FIT])
+    recipe = analysis.recipe
+    analysis = analysis.with_recipe(
+        space_name=space_name or recipe.space_name, questions=replace(recipe.questions, **questions)
+    )
+    space = analysis.sample.known_space
+    if questions.get("regions"):
+        analysis = analysis.with_recipe(regions=read_regions(questions["regions"], space))
+    family_wise: dict[str, dict[str, Any]] = {}
+    for test in list_hypotheses(analysis.design, analysis.recipe.questions.contrasts):
+        for kind in KINDS:
+            if path := files.get(space.files(derivatives.statmap(test.name, kind))[0].as_posix()):
+                family_wise.setdefault(test.name, {})[kind] = space.read_maps(path)
+    return Results(analysis, load_findings(files.get(derivatives.FINDINGS)), family_wise, has_files=True)
 
 
 def _give_matplotlib_a_home(folder: Path) -> None:
@@ -70,8 +97,9 @@ class _FiguresInputs(_DrawingInputs):
         desc="the index, from 0, of this stage among the stages that divide the figures between them",
     )
     parts = traits.Int(1, usedefault=True, desc="the number of stages that divide the figures between them")
-    settings = traits.Any(desc="a dict of the fields of Questions, if the provenance is not among the files")
-    space = traits.Str(desc="the name of the runs' standard space; used only together with settings")
+    settings = traits.Any(desc="a dict of the fields of Questions, if the fit does not hold them yet")
+    fit_file = fields.optional_file("the stored fit, if it is not among the files")
+    space = traits.Str(desc="the name of the runs' standard space, if the fit does not hold it")
 
 
 class _FiguresOutputs(TraitedSpec):
@@ -89,14 +117,10 @@ class Figures(Stage):
         _give_matplotlib_a_home(folder)
         from hcica_nipype.report.figure_set import FigureSet
         from hcica_nipype.report.page import draw_figures
-        from hcica_nipype.report.results import StoredResults
 
         inputs = self.inputs
-        results = StoredResults(
-            derivatives.output_folders_of(inputs.files),
-            settings=fields.given(inputs.settings),
-            space_name=fields.given(inputs.space),
-        )
+        files = {derivatives.FIT: inputs.fit_file} | inputs._by_name()
+        results = _results(files, fields.given(inputs.space), **fields.given(inputs.settings, {}))
         writer = derivatives.OutputWriter(folder)
         figures = FigureSet(writer, inputs.part, inputs.parts)
         draw_figures(results, fields.given(inputs.graph, []), figures)
@@ -131,13 +155,11 @@ class Report(Stage):
         _give_matplotlib_a_home(folder)
         from hcica_nipype.report.figure_set import FigureSet
         from hcica_nipype.report.page import draw_figures, render_page
-        from hcica_nipype.report.results import StoredResults
 
         writer = derivatives.OutputWriter(folder)
         figures = FigureSet(writer)
         figures.take_from(fields.given(self.inputs.album_files, []))
-        results = StoredResults(
-            derivatives.output_folders_of(self.inputs.files), fields.given(self.inputs.regions_file)
-        )
+        regions = {"regions": self.inputs.regions_file} if self.inputs.regions_file else {}
+        results = _results(self.inputs._by_name(), **regions)
         drawn = draw_figures(results, fields.given(self.inputs.graph, []), figures)
         return {"report_file": writer.text(derivatives.REPORT, render_page(drawn))}

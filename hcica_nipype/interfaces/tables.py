@@ -13,7 +13,7 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter, read_result
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.results.clusters import CORRECTIONS, cluster_columns, cluster_rows
-from hcica_nipype.results.naming import match_template
+from hcica_nipype.results.naming import template_table
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Questions
 from hcica_nipype.study.events import ALL_EVENTS, run_correlations, summary_rows
@@ -120,7 +120,11 @@ class ClusterTables(Stage):
         writer = OutputWriter(folder)
         alpha = self.inputs.alpha
         space = analysis.sample.known_space
-        regions = read_regions(self.inputs.regions_file, space) if self.inputs.regions_file else None
+        regions = (
+            read_regions(self.inputs.regions_file, space)
+            if self.inputs.regions_file
+            else analysis.recipe.regions
+        )
         kind_of_column = plural(space.noun).capitalize()
         outputs: dict[str, list[str]] = {"table_files": [], "corrected_table_files": []}
         for name, files in self._files(set(analysis.design.f_test_names)).items():
@@ -229,22 +233,7 @@ class TemplateMatch(Stage):
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         analysis = load_analysis(self.inputs.fit_file)
-        path = self.inputs.template_file
-        part, best = match_template(path, analysis.fit.population, analysis.sample.known_space)
-        described_part = "volume, from 1," if part == "volume" else part
-        columns = _NETWORK | {
-            part: f"The template's {described_part} with the highest r.",
-            "r": "Pearson's r with the population map, over the mask.",
-            "runner_up": f"The {part} with the next highest r.",
-            "runner_up_r": "Pearson's r of the runner-up with the population map.",
-        }
-        rows = []
-        for network, matches in enumerate(best, 1):
-            first, second, *_ = [*matches, (None, None), (None, None)]
-            rows.append([network, *first, *second])
-        about = {"Description": "Each network's best match in the template.", "Template": Path(path).name}
-        return {
-            "table_file": OutputWriter(folder).described_table(
-                derivatives.TEMPLATE_MATCHES, columns, rows, **about
-            )
-        }
+        table = template_table(
+            self.inputs.template_file, analysis.fit.population, analysis.sample.known_space
+        )
+        return {"table_file": OutputWriter(folder).plain_table(derivatives.TEMPLATE_MATCHES, table)}

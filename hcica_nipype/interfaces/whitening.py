@@ -1,7 +1,7 @@
 """Provide the Nipype interfaces that make the group mask, whiten each subject, and join the whitened subjects."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -250,6 +250,7 @@ class _StackInputs(StageInputSpec):
     check_names = traits.Bool(
         True, usedefault=True, desc="refuse runs whose sub- labels say that they are another subject's"
     )
+    space = traits.Str(desc="the name of the runs' standard space; by default the one in their file names")
 
 
 def _check_names(sample: Sample) -> list[str]:
@@ -296,7 +297,7 @@ class StackSubjects(Stage):
                     f"{files[index]}: was whitened with another mask than {files[0]}. Use one mask for all subjects."
                 )
             if subject.cleaning != first.cleaning:
-                cleaned_otherwise[index] = f"sub-{subject.record.label} {subject.cleaning}"
+                cleaned_otherwise[index] = f"sub-{subject.record.label} {asdict(subject.cleaning)}"
             return subject
 
         order = order_of(self.inputs.n_components)
@@ -307,11 +308,12 @@ class StackSubjects(Stage):
             order,
             all_dimensions=self.inputs.all_dimensions,
             given_networks=self.inputs.given_networks,
+            space_name=fields.given(self.inputs.space),
         )
         notices = _check_names(sample) if self.inputs.check_names else []
         if cleaned_otherwise:
             notices.append(
-                f"The fit records the cleaning of sub-{first.record.label}, {first.cleaning}, but other "
+                f"The fit records the cleaning of sub-{first.record.label}, {asdict(first.cleaning)}, but other "
                 f"subjects were cleaned differently: {brief_list(cleaned_otherwise.values(), 3)}. That can look like "
                 "an effect, so clean all subjects with the same settings."
             )

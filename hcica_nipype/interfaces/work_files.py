@@ -5,10 +5,11 @@ These files can be read only by the version of the code that wrote them, and are
 
 import json
 import os
+import pickle
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -22,12 +23,16 @@ from hcica_nipype.model.layout.chunks import SLAB_BYTES, in_long_reads
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import SubjectPCA
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.outputs.derivatives import output_folders_of
 from hcica_nipype.outputs.stored_fit import sample_from_parts, sample_to_parts
 from hcica_nipype.preprocess.scaling import RunScale
+from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
+from hcica_nipype.settings import Cleaning
 from hcica_nipype.spaces.kinds import space_from_arrays
 from hcica_nipype.spaces.space import Space
 
+_FINDINGS = "findings.pickle"
 _REDUCED_ARRAYS = ("scores", "basis", "eigenvalues", "evidence", "usable", "log_scale")
 _STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")
 
@@ -67,7 +72,7 @@ def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
     """Write one subject's whitened data to a file, with the packed `Space` that they lie in."""
     header = {
         "record": asdict(subject.record),
-        "cleaning": subject.cleaning,
+        "cleaning": asdict(subject.cleaning),
         "scales": list(map(asdict, subject.scales)),
         "is_trimmed": subject.reduced.is_trimmed,
     }
@@ -93,7 +98,7 @@ def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
         [RunScale(**scale) for scale in header["scales"]],
         arrays["means"],
         SubjectRecord.from_dict(header["record"]),
-        header["cleaning"],
+        Cleaning(**header["cleaning"]),
         arrays["run_usable"],
         arrays["sketches"],
     )
@@ -132,6 +137,23 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
         **{name: arrays[name] for name in _STACK_ARRAYS},
     )
     return stack, sample
+
+
+def save_findings(folder: Path, found: StudyFindings) -> str:
+    """Keep the findings in the stage's `folder` for later stages. Like Nipype's own work files, it is a pickle."""
+    path = folder / _FINDINGS
+    path.write_bytes(isal_zlib.compress(pickle.dumps(replace(found, q={})), 1))
+    return str(path)
+
+
+def load_findings(table: str | Path | None) -> StudyFindings | None:
+    """Read the findings of the stage that wrote this `table`, without their q maps. Return None if there is none."""
+    if not table:
+        return None
+    path = output_folders_of(table)[0].with_name(_FINDINGS)
+    if not path.is_file():
+        raise _earlier_version(table)
+    return pickle.loads(isal_zlib.decompress(path.read_bytes()))
 
 
 def load_design(path: str | Path) -> Design:

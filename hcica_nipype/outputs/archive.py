@@ -30,6 +30,15 @@ class Streamed:
     pieces: Iterable[NDArray]
 
 
+def plain(value: Any) -> Any:
+    """Convert a value to the plain types of JSON: NumPy's numbers to Python's, and paths to text."""
+
+    def convert(other: Any) -> Any:
+        return other.item() if hasattr(other, "item") else str(other)
+
+    return json.loads(json.dumps(value, default=convert))
+
+
 def _write_members(file: BinaryIO, members: Mapping[str, NDArray | Streamed]) -> None:
     """Write each array as a .npy member of an uncompressed zip file, with its data aligned to 64 bytes."""
     with zipfile.ZipFile(file, "w") as archive:
@@ -64,7 +73,7 @@ def write_archive(
     equal bytes. If `preface` is given, it is called to write raw data at the start of the file, and the archive follows
     them. NumPy cannot open such a file.
     """
-    text = json.dumps({"kind": kind, **header}).encode()
+    text = json.dumps({"kind": kind, **plain(header)}).encode()
     members: dict[str, NDArray | Streamed] = {"header": np.frombuffer(text, np.uint8), **arrays}
     partial = Path(f"{path}.partial")
     try:

@@ -12,6 +12,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype import __version__
@@ -20,7 +21,9 @@ from hcica_nipype.design.units import split_unit, visit_label
 from hcica_nipype.design.words import fold
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import hemisphere_files, without_extension
+from hcica_nipype.results.fitted import STABILITY_DECIMALS, Analysis
 from hcica_nipype.results.naming import network_names
+from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.spaces.space import Intent, Space
 from hcica_nipype.tables.ids import distinct_labels
 
@@ -83,15 +86,21 @@ STATISTICS = {
 """The description and the units of each kind of statistical map, for its JSON sidecar."""
 
 
-def dataset_description(study: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the content of the output folder's BIDS dataset_description.json."""
+def dataset_description(source: str) -> dict[str, Any]:
+    """Return the content of the output folder's BIDS dataset_description.json. `source` may be empty."""
     return {
         "Name": "Hierarchical covariate ICA",
         "BIDSVersion": "1.10.0",
         "DatasetType": "derivative",
         "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
-        "SourceDatasets": [{"URL": Path(study["source"]).as_uri()}],
+        "SourceDatasets": [{"URL": Path(source).as_uri()}] if source else [],
     }
+
+
+def tables_in(analysis: Analysis) -> dict[str, PlainTable]:
+    """Return the tables that are stored with a fit, because it cannot compute them again, by their file names."""
+    matches = analysis.recipe.template_matches
+    return analysis.task_tables | ({TEMPLATE_MATCHES: matches} if matches else {})
 
 
 def components(desc: str, subgroup: str | None = None) -> str:
@@ -208,9 +217,18 @@ def read_rows(path: str | Path) -> list[dict[str, str]]:
         return list(csv.DictReader(file, delimiter="\t"))
 
 
-def stability_scores(path: str | Path) -> list[float]:
-    """Read each network's score from the stability table. A missing score counts as 0."""
-    return [float(row["score"].replace("n/a", "0")) for row in read_rows(path)]
+def read_plain_table(path: str | Path) -> PlainTable:
+    """Read a TSV file that this package wrote, as text, with its sidecar."""
+    with open(path, encoding="utf-8", newline="") as file:
+        columns, *rows = csv.reader(file, delimiter="\t")
+    return PlainTable(columns, rows, read_sidecar(path))
+
+
+def read_stability(path: str | Path) -> dict[str, NDArray]:
+    """Read the columns (networks,) of the stability table, without the networks' numbers."""
+    table = read_plain_table(path)
+    values = np.char.replace(table.rows, "n/a", "nan").astype(float)
+    return dict(zip(table.columns[1:], values.T[1:], strict=True))
 
 
 def read_result(
@@ -342,6 +360,20 @@ class OutputWriter:
             )
         self.json(str(sidecar_of(name)), sidecar)
         return str(self.path(name))
+
+    def plain_table(self, name: str, table: PlainTable) -> str:
+        """Write a table that comes with its sidecar."""
+        return self.table(name, table.columns, table.rows, table.about)
+
+    def stability(self, columns: Mapping[str, NDArray]) -> str:
+        """Write the stability table, from its `columns` (networks,)."""
+        rounded = [np.round(column, STABILITY_DECIMALS).tolist() for column in columns.values()]
+        rows = zip(range(1, len(columns["score"]) + 1), *rounded, strict=True)
+        about = {
+            "Description": "Correlations of each network's population map, time courses and effects with those of "
+            "refits from other starts. The score is the lowest of the maps' correlations."
+        }
+        return self.table(STABILITY, ["network", *columns], rows, about)
 
     def unit_table(
         self, name: str, design: Design, columns: Sequence[str], values: NDArray, sidecar: Mapping[str, Any]

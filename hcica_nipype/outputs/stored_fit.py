@@ -16,10 +16,13 @@ from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.result import FirstStage, Fit
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.outputs.stored_recipe import earlier_recipe, recipe_from_parts, recipe_to_parts
 from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.recipe import Origin, space_named_in
 from hcica_nipype.results.sample import Sample, SubjectRecord
-from hcica_nipype.settings import FitSettings
-from hcica_nipype.spaces.kinds import space_from_arrays
+from hcica_nipype.results.tables import PlainTable
+from hcica_nipype.settings import FitSettings, Selection, StartSettings
+from hcica_nipype.spaces.kinds import is_of_parcels, space_from_arrays
 
 FORMAT_VERSION = 5
 """The version of the fit.npz format. Raise it whenever the content changes, and keep older versions readable."""
@@ -42,28 +45,44 @@ _COURSES = ("time_courses", "unbiased_courses", "guard_courses")
 
 def sample_to_parts(sample: Sample) -> tuple[dict[str, Any], dict[str, NDArray]]:
     """Split the record of a study's subjects, runs and mask into a JSON header and named arrays, for saving."""
+    recipe, arrays = recipe_to_parts(sample.recipe)
     header = {
         "subjects": [asdict(subject) for subject in sample.subjects],
-        "cleaning": sample.cleaning,
+        "recipe": recipe,
         "automatic_order": sample.automatic_order,
         "notices": list(sample.notices),
-        "typical_noise": sample.typical_noise,
     }
-    arrays = {"evidence": sample.evidence, "kept_columns": sample.kept_columns}
+    arrays |= {"evidence": sample.evidence, "kept_columns": sample.kept_columns}
     return header, arrays | (sample.space.to_arrays() if sample.space else {})
 
 
-def sample_from_parts(header: dict[str, Any], arrays: dict[str, NDArray]) -> Sample:
-    """Rebuild the record of a study's subjects, runs and mask from the header and arrays of `sample_to_parts`."""
+def sample_from_parts(
+    header: dict[str, Any], arrays: dict[str, NDArray], start: dict[str, int] | None = None
+) -> Sample:
+    """Rebuild the record of a study's subjects, runs and mask from the header and arrays of `sample_to_parts`.
+
+    `start` holds the group ICA's settings, which formats 1 to 4 stored apart.
+    """
+    subjects = tuple(map(SubjectRecord.from_dict, header["subjects"]))
+    space = space_from_arrays(arrays)
+    if "recipe" in header:
+        recipe = recipe_from_parts(header["recipe"], arrays)
+    else:
+        recipe = earlier_recipe(
+            header,
+            space_name=space_named_in(run.bold for subject in subjects for run in subject.runs),
+            # The voxels of a volume have another order in arrays, which these formats do not tell.
+            kept_inputs=arrays["kept_columns"] if space is None or is_of_parcels(space) else None,
+            start=StartSettings(**start) if start else None,
+        )
     return Sample(
-        subjects=tuple(map(SubjectRecord.from_dict, header["subjects"])),
-        space=space_from_arrays(arrays),
+        subjects=subjects,
+        space=space,
         kept_columns=arrays["kept_columns"],
-        cleaning=header["cleaning"],
+        recipe=recipe,
         evidence=arrays["evidence"],
         automatic_order=header["automatic_order"],
         notices=tuple(header["notices"]),
-        typical_noise=header.get("typical_noise"),
     )
 
 
@@ -81,7 +100,8 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "format_version": FORMAT_VERSION,
         "written_by": analysis.other_version or _PROGRAM,
         "settings": asdict(fit.settings),
-        "start_settings": analysis.start_settings,
+        "origin": asdict(analysis.origin),
+        "task_tables": {name: asdict(table) for name, table in analysis.task_tables.items()},
         "given_names": analysis.given_names,
         "converged": fit.converged,
         "values_follow_design": fit.values_follow_design,
@@ -129,7 +149,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
 
     if header["format_version"] < 2:  # it did not record which refits were beyond doubt
         arrays["blind_doubtful"] = np.ones((len(arrays["blind_networks"]), len(arrays["effects"])), bool)
-    sample = sample_from_parts(header["sample"], arrays)
+    sample = sample_from_parts(header["sample"], arrays, header.get("start_settings"))
     ends = np.cumsum([subject.n_kept for subject in sample.subjects])
     stored: dict[str, Any] = {name: arrays[name] for name in _ARRAYS}
     stored |= {name: np.split(arrays[name], ends[:-1]) for name in _COURSES if name in arrays}
@@ -148,15 +168,17 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     )
     scores = named("stability_")
     design = Design.from_dict(header["design"])
+    origin = header.get("origin", {})
     is_this_version = (header["format_version"], header["written_by"]) == (FORMAT_VERSION, _PROGRAM)
     return Analysis(
         fit,
         design,
         sample,
         arrays["variance_explained"],
-        header["start_settings"],
         scores or None,
         header.get("given_names"),
         arrays.get("voxel_scale"),
         other_version=None if is_this_version else header["written_by"],
+        origin=Origin(**origin | {"selection": Selection(**origin.get("selection", {}))}),
+        task_tables={name: PlainTable(**table) for name, table in header.get("task_tables", {}).items()},
     )

@@ -180,6 +180,13 @@ def _table_of(run: Run, n_volumes: int) -> _Table:
     return table
 
 
+def read_confounds(path: Path) -> dict[str, np.ndarray]:
+    """Return every named column of a confounds table as numbers."""
+    table = _Table(path)
+    table.check_shape(path, len(table.rows))
+    return {name: table.column(name) for name in table.names if name and table.rows}
+
+
 def mean_displacement(run: Run) -> tuple[float, int] | None:
     """Return a run's mean framewise displacement in mm and its number of volumes, or None if they are unknown."""
     if run.confounds is None:

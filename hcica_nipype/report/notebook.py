@@ -4,20 +4,21 @@ import hashlib
 import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numpy as np
 from sklearn.utils import Bunch
 
+from hcica_nipype.analysis import family_wise_p
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import counted, plural
-from hcica_nipype.report.results import FitResults
+from hcica_nipype.model.hypotheses import list_hypotheses
+from hcica_nipype.report.results import Results
 from hcica_nipype.report.templating import render
 from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.words import MODELS
-from hcica_nipype.settings import Questions
 
 Item = TypeVar("Item")
 
@@ -64,7 +65,7 @@ def fit_summary(analysis: Analysis, messages: Sequence[str]) -> str:
         outcome = "converged" if fit.converged else "did not converge"
         facts["Fit"] = f"{outcome} in {counted(len(fit.change), 'iteration')}"
     if analysis.stability:
-        facts["Lowest stability"] = f"{np.nan_to_num(analysis.stability['score']).min():.2f}"
+        facts["Lowest stability"] = f"{min(analysis.stability_scores):.2f}"
     return render("fit_summary.html", model=MODELS[fit.settings.model], facts=facts, messages=messages)
 
 
@@ -79,10 +80,10 @@ def _fingerprint(analysis: Analysis) -> str:
 class FindingsBunch(Bunch):
     """`HCICA.findings` returns this Bunch. Besides its items, it keeps what the figures and the report need."""
 
-    def remembering(self, analysis: Analysis, asked: Questions, found: StudyFindings) -> "FindingsBunch":
-        """Keep the findings, their settings and the fit's fingerprint as hidden attributes, and return this Bunch."""
+    def remembering(self, analysis: Analysis, found: StudyFindings) -> "FindingsBunch":
+        """Keep the findings and the fit's fingerprint as hidden attributes, and return this Bunch."""
         # A Bunch would make an item of any attribute that is set in the usual way.
-        self.__dict__.update(_fit=_fingerprint(analysis), _asked=asked, _found=found)
+        self.__dict__.update(_fit=_fingerprint(analysis), _found=found)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -99,7 +100,7 @@ class FindingsBunch(Bunch):
         )
 
 
-def results_of(analysis: Analysis, findings: Any) -> FitResults:
+def results_of(analysis: Analysis, findings: Any) -> Results:
     """Join a fit with its `findings`, and refuse those of another fit."""
     if not isinstance(findings, FindingsBunch):
         raise InputError(
@@ -107,11 +108,13 @@ def results_of(analysis: Analysis, findings: Any) -> FitResults:
         )
     if findings._fit != _fingerprint(analysis):
         raise InputError("These findings are of another fit. Give what this model's findings() returned.")
-    return FitResults(analysis, findings._asked, findings._found)
+    return Results(analysis.with_recipe(findings._found.recipe), findings._found)
 
 
 def output_path(path: str | os.PathLike[str]) -> Path:
     """Return the path of a file to write, and make its folder."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is a {type(path).__name__}. Give the name of a file to write.")
     file = Path(path).expanduser()
     if file.is_dir():
         raise InputError(f"{file}: is a folder. Give the name of a file to write.")
@@ -124,16 +127,21 @@ def output_path(path: str | os.PathLike[str]) -> Path:
     return file
 
 
-def write_report(path: str | os.PathLike[str], analysis: Analysis, findings: Any) -> Path:
-    """Write the page of a fit and its `findings`, as one file."""
+def write_report(path: str | os.PathLike[str], analysis: Analysis, findings: Any, **shown: Any) -> Path:
+    """Write the page of a fit and its `findings`, as one file. `shown` holds further fields of `Questions`."""
     from hcica_nipype.report.figure_set import FigureSet  # Matplotlib is slow to import
     from hcica_nipype.report.page import draw_figures, render_page
 
-    results = results_of(analysis, findings)
+    analysis = results_of(analysis, findings).analysis
+    asked = replace(analysis.recipe.questions, **shown)
+    analysis = analysis.with_recipe(questions=asked)
     file = output_path(path)
     # A slip such as report("fit.npz") must not overwrite the fit.
     if file.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{file}: the report is a web page. Give a name that ends in .html.")
-    page = render_page(draw_figures(results, [], FigureSet(None)))
+    options = asked.permutations, analysis.recipe.seed, asked.fwe_across_networks, asked.fwe_fit_tail
+    permuted = list_hypotheses(analysis.design, asked.contrasts) if asked.permutations else []
+    family_wise = {test.name: family_wise_p(analysis, test, *options) for test in permuted}
+    page = render_page(draw_figures(Results(analysis, findings._found, family_wise), [], FigureSet(None)))
     file.write_text(page, encoding="utf-8", errors="backslashreplace")
     return file

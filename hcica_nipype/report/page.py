@@ -13,7 +13,7 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.report import charts, outcome_charts
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.graph import graph_chart
-from hcica_nipype.report.methods import bibtex_of
+from hcica_nipype.report.methods import bibtex_of, methods_text
 from hcica_nipype.report.results import Effect, Layer, Results
 from hcica_nipype.report.saving import Picture
 from hcica_nipype.report.slices import (
@@ -214,11 +214,11 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
     `graph` lists the workflow's edges as [source, target] names. It is empty if no workflow ran.
     """
     space = results.space
-    scene = figures.once("scene", space.scene, results.space_name)
+    scene = figures.once("scene", space.scene, results.analysis.recipe.space_name)
     quality = figures.once("quality", assess, results.analysis)
     population = results.networks()
     painter = painter_for(space, scene)
-    subgroups = [results.networks(name) for name in results.settings["subgroups"]]
+    subgroups = [results.networks(name) for name in results.asked.subgroups]
     effects = [results.effect(name) for name in results.test_names]
     by_name = {effect.name: effect for effect in effects}
     tables = results.tables
@@ -263,7 +263,7 @@ def render_page(drawn: dict[str, Any]) -> str:
     """Return the page's HTML, from what `draw_figures` returned when it had drawn all figures."""
     results = drawn["results"]
     scene = drawn["scene"]
-    methods = results.methods
+    methods = methods_text(results.record)
     layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]
     return render(
         "report.html",

@@ -1,11 +1,8 @@
-"""Give the figures and the report a study's results, from the stages' files or from a fit in memory."""
+"""Give the figures and the report a study's results, which are computed from the fit and its findings."""
 
-import json
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,16 +11,12 @@ from numpy.typing import NDArray
 from hcica_nipype import analysis as steps
 from hcica_nipype.files import counted
 from hcica_nipype.messages import in_python
-from hcica_nipype.model.hypotheses import Hypothesis, degrees_of_freedom, list_hypotheses
+from hcica_nipype.model.hypotheses import Hypothesis, degrees_of_freedom, list_hypotheses, subgroup_maps
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.stored_fit import load_analysis
-from hcica_nipype.outputs.tables import read_tables
-from hcica_nipype.report.methods import methods_text
 from hcica_nipype.results.clusters import cluster_columns, cluster_rows
 from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.record import study_record
-from hcica_nipype.results.regions import Regions, read_regions
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.results.words import numbered_networks, without_folders
 from hcica_nipype.settings import Questions
@@ -69,6 +62,8 @@ class Effect(Layer):
 
     corrections: dict[str, str]
     """The name that each rule's p-values have in file names, such as ``pmax``."""
+    clusters: dict[str, list[dict[str, Any]]]
+    """The rows of the table of clusters under each rule, the largest first. Arrays without a mask have none."""
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -156,290 +151,129 @@ def population_layer(analysis: Analysis, threshold: float = Questions.activation
     return _network_layer("", _AVERAGE, fit.population, fit.activation > threshold, threshold)
 
 
-class Results(ABC):
-    """This class gives access to all results of a study. `regions_file` is an atlas that names the places of peaks."""
+class Results:
+    """This class gives the figures and the page all results of a study, for the command and the estimator alike.
 
-    settings: Mapping[str, Any]
-    space_name: str | None
-    tables: Tables
-    stability: NDArray
-    """Each network's stability score. The array is empty if stability was not measured."""
-    has_files: bool
-    """Whether there is an output folder, whose files the page can refer to."""
+    What is shown follows the questions in the analysis's recipe. `found` holds the findings, or is None while they are
+    still being computed. `family_wise` holds each test's maps of permutation p-values, by the kind of correction.
+    `has_files` says that there is an output folder, whose files the page can refer to.
+    """
 
-    def __init__(self, analysis: Analysis, regions_file: str | Path | None) -> None:
+    def __init__(
+        self,
+        analysis: Analysis,
+        found: StudyFindings | None,
+        family_wise: Mapping[str, Mapping[str, NDArray]] | None = None,
+        *,
+        has_files: bool = False,
+    ) -> None:
         self.analysis = analysis
         self.fit = analysis.fit
         self.design = analysis.design
         self.space = space_of(analysis)
-        self._regions_file = regions_file
-
-    @cached_property
-    def regions(self) -> Regions | None:
-        """Return the regions of the anatomical atlas, or None if none was given."""
-        return read_regions(self._regions_file, self.analysis.sample.space) if self._regions_file else None
-
-    @cached_property
-    def hypotheses(self) -> dict[str, Hypothesis]:
-        """Return the contrasts and F tests by name."""
-        return {
-            hypothesis.name: hypothesis
-            for hypothesis in list_hypotheses(self.design, self.settings["contrasts"])
-        }
-
-    @property
-    @abstractmethod
-    def record(self) -> dict[str, Any]:
-        """Return the study's record: its provenance, the findings' sentences and the messages."""
-
-    @property
-    @abstractmethod
-    def methods(self) -> str:
-        """Return the methods text, in Markdown."""
+        self.asked = analysis.recipe.questions
+        self.regions = analysis.recipe.regions
+        self.stability = np.array(analysis.stability_scores)
+        self.tables = found.tables if found else Tables(self.asked.alpha)
+        self.has_files = has_files
+        self._finding_z = found.z if found else {}
+        self._family_wise = family_wise or {}
+        self._hypotheses = {test.name: test for test in list_hypotheses(self.design, self.asked.contrasts)}
+        self._effects: dict[str, Effect] = {}
 
     @property
     def test_names(self) -> list[str]:
-        """Return the names of the contrasts and F tests whose maps are available."""
-        return list(self.hypotheses)
+        """Return the names of the contrasts and F tests to show, which are none while permutations are awaited."""
+        return [] if self.asked.permutations and not self._family_wise else list(self._hypotheses)
 
-    @abstractmethod
+    @cached_property
+    def record(self) -> dict[str, Any]:
+        """Return the study's record. Without an output folder, its messages name the estimator's parameters."""
+        significant = {
+            name: next(iter(self.effect(name).kept.values())).sum(axis=1).tolist() for name in self.test_names
+        }
+        record = study_record(self.analysis, self.tables, significant)
+        for key in () if self.has_files else ("findings", "warnings", "notices"):
+            record[key] = [in_python(text, estimator=True) for text in record[key]]
+        return record
+
+    def table(self, name: str) -> list[dict[str, Any]]:
+        """Return the rows of a table that is stored with the fit, or none if it has no such table."""
+        table = derivatives.tables_in(self.analysis).get(name)
+        return [dict(zip(table.columns, row, strict=True)) for row in table.rows] if table else []
+
     def networks(self, subgroup: str | None = None) -> Layer:
-        """Return the population's maps, or a subgroup's."""
+        """Return the population's maps, or a subgroup's, with their active voxels."""
+        threshold = self.asked.activation_threshold
+        if not subgroup:
+            return population_layer(self.analysis, threshold)
+        spec = self.asked.subgroups[subgroup]
+        maps, activation = subgroup_maps(self.fit, self.design, spec)
+        return _network_layer(subgroup, spec, maps, activation > threshold, threshold)
 
-    @abstractmethod
     def effect(self, name: str) -> Effect:
-        """Return the z maps of one of `test_names`."""
+        """Return the z maps of a contrast or an F test, with the voxels that pass each correction."""
+        if name not in self._effects:
+            self._effects[name] = self._tested(self._hypotheses[name])
+        return self._effects[name]
 
-    @abstractmethod
-    def _finding_z(self, name: str) -> NDArray:
-        """Return a contrast's z where it is a finding, and 0 elsewhere."""
+    def _tested(self, hypothesis: Hypothesis) -> Effect:
+        """Test a contrast or a term in each voxel, and threshold its maps by each correction."""
+        asked = self.asked
+        maps = steps.test(self.analysis, hypothesis, asked.test)
+        maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
+        tested = self.fit.activation > asked.activation_threshold if asked.fdr_within_active else None
+        maps["q"] = q_values(maps["p"], asked.fdr, tested)
+        maps |= self._family_wise.get(hypothesis.name, {})
+        rules = {f"FDR q < {asked.alpha:g}": "q"}
+        rules |= {
+            f"FWE p < {asked.alpha:g} ({words})": kind for kind, words in _FAMILY_WISE.items() if kind in maps
+        }
 
-    @abstractmethod
-    def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
-        """Return the rows of an effect's table of clusters, as text."""
-
-    def table(self, name: str) -> list[dict[str, str]]:
-        """Return the rows of a table of the output folder, or none if it was not written."""
-        return []
-
-    def _effect(self, name: str, z: NDArray, corrected: Mapping[str, NDArray], test: str, dof: Any) -> Effect:
-        """Make an `Effect` from z maps and their corrected p-values.
-
-        `corrected` holds the p-values by their names in files, such as ``q``. `test` is "t", "z" or "F", and `dof` is
-        its degrees of freedom, as a number or a list.
-        """
-        alpha = self.settings["alpha"]
-        hypothesis = self.hypotheses[name]
-        rules = {"q": f"FDR q < {alpha:g}"}
-        rules |= {kind: f"FWE p < {alpha:g} ({words})" for kind, words in _FAMILY_WISE.items()}
+        by_network = degrees_of_freedom(self.fit, self.design, hypothesis)
+        dof = round(np.median(by_network).item(), 1) if self.design.groupings else by_network[0].item()
         weights = hypothesis.weights
+        statistic = "z" if asked.test == "z" else f"t({dof})"
         if weights is None:
             weights = np.isin(np.arange(len(self.design.columns)), hypothesis.columns).astype(float)
-        freedom = ", ".join(map(str, dof if isinstance(dof, list) else [dof]))
+            statistic = f"F({len(hypothesis.columns)}, {dof})"
         return Effect(
-            name=name,
+            name=hypothesis.name,
             description=hypothesis.description,
             unit="z",
-            values=z,
-            kept={rules[kind]: p < alpha for kind, p in corrected.items()},
+            values=maps["z"],
+            kept={rule: maps[kind] < asked.alpha for rule, kind in rules.items()},
             weights=weights,
             is_f=hypothesis.weights is None,
-            statistic=f"{test}({freedom})" if freedom else test,
-            corrections={rules[kind]: kind for kind in corrected},
+            statistic=statistic,
+            corrections=rules,
+            clusters={rule: self._clusters(maps, kind) for rule, kind in rules.items()},
         )
+
+    def _clusters(self, maps: Mapping[str, NDArray], correction: str) -> list[dict[str, Any]]:
+        """Return the clusters in all networks that pass one `correction`, the largest first."""
+        if (space := self.analysis.sample.space) is None:
+            return []
+        columns = cluster_columns(maps, space, self.regions)
+        rows = cluster_rows(maps, space, self.regions, [correction], self.asked.alpha)
+
+        def size(row: Mapping[str, Any]) -> float:
+            area = row.get("area_mm2")
+            return row["voxels"] if area is None or np.isnan(area) else area
+
+        return sorted((dict(zip(columns, row, strict=True)) for row in rows), key=size, reverse=True)
 
     def finding(self, effect: Effect) -> Effect:
         """Return the same contrast, thresholded at the family-wise error rate of the whole study."""
-        z = self._finding_z(effect.name)
+        z = self._finding_z[effect.name]
         return replace(effect, values=z, kept={"the study's error rate": z != 0})
-
-    def clusters(self, effect: Effect) -> list[dict[str, str]]:
-        """Return an effect's clusters in all networks, the largest first."""
-
-        def size(row: dict[str, str]) -> float:
-            area = row.get("area_mm2", "n/a")
-            return float(row["voxels"] if area == "n/a" else area)
-
-        return sorted(self._cluster_table(effect), key=size, reverse=True)
 
     def place(self, column: int) -> str:
         """Say where a column lies, for a caption."""
         region = self.regions and self.regions.name_of(column)
         return f"{self.space.place(column)} in {region}" if region else self.space.place(column)
 
-    def _notices(self) -> list[str]:
-        return self.record["notices"]
-
     def notices(self) -> list[str]:
-        """Return the notices, each once, and without the folders of the files that they name."""
+        """Return the notices, without the folders of the files that they name."""
         paths = [self.record["study"]["source"], *(file["path"] for file in self.record["inputs"])]
-        return [without_folders(notice, paths) for notice in dict.fromkeys(self._notices())]
-
-
-class StoredResults(Results):
-    """This class reads the results from the files that the stages wrote under `roots`.
-
-    Figures may be drawn before the provenance is written. The caller must then give `settings` and `space_name`.
-    """
-
-    has_files = True
-
-    def __init__(
-        self,
-        roots: Iterable[Path],
-        regions_file: str | None = None,
-        settings: Mapping[str, Any] | None = None,
-        space_name: str | None = None,
-    ) -> None:
-        self._files = derivatives.group_files(roots)
-        super().__init__(load_analysis(self._files[derivatives.FIT]), regions_file)
-        self._space = self.analysis.sample.known_space
-        self.settings = settings or self.record["settings"]
-        self.space_name = space_name if settings else self.record["study"]["space"]
-        stability = self._files.get(derivatives.STABILITY)
-        self.stability = np.array(derivatives.stability_scores(stability) if stability else [])
-        self.tables = read_tables(self._files)
-
-    @cached_property
-    def record(self) -> dict[str, Any]:
-        return json.loads(self._files[derivatives.PROVENANCE].read_bytes())
-
-    @property
-    def methods(self) -> str:
-        return self._files[derivatives.METHODS].read_text(encoding="utf-8")
-
-    @property
-    def test_names(self) -> list[str]:
-        return [name for name in self.hypotheses if self._file(derivatives.statmap(name, "z"))]
-
-    def _file(self, name: str) -> Path | None:
-        """Return the path of the maps with this `name`, or None if they were not written."""
-        return self._files.get(self._space.files(name)[0].as_posix())
-
-    def _maps(self, name: str) -> NDArray:
-        return self._space.read_maps(self._file(name) or name)
-
-    def table(self, name: str) -> list[dict[str, str]]:
-        return derivatives.read_rows(self._files[name]) if name in self._files else []
-
-    def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
-        return self.table(effect.cluster_file(effect.rule))
-
-    def _notices(self) -> list[str]:
-        task = self._files.get(derivatives.TASK_CORRELATIONS)
-        about = derivatives.read_sidecar(task) if task else {}
-        return [*self.record["notices"], *about.get("Notices", [])]
-
-    def networks(self, subgroup: str | None = None) -> Layer:
-        """Read the population's maps, or a subgroup's, with their active voxels."""
-        return _network_layer(
-            subgroup or "",
-            self.settings["subgroups"][subgroup] if subgroup else _AVERAGE,
-            self._maps(derivatives.components("population", subgroup)),
-            self._maps(derivatives.components("thresholded", subgroup)) != 0,
-            self.settings["activation_threshold"],
-        )
-
-    def effect(self, name: str) -> Effect:
-        """Read a test's z maps, with the p-values of each correction that was run."""
-        z_name = derivatives.statmap(name, "z")
-        about = derivatives.read_sidecar(self._file(z_name) or name)
-        kinds = ["q", *(kind for kind in _FAMILY_WISE if self._file(derivatives.statmap(name, kind)))]
-        corrected = {kind: self._maps(derivatives.statmap(name, kind)) for kind in kinds}
-        dof = about.get("DegreesOfFreedom", [])
-        return self._effect(name, self._maps(z_name), corrected, about["Test"], dof)
-
-    def _finding_z(self, name: str) -> NDArray:
-        return self._maps(derivatives.statmap(name, "finding"))
-
-
-class FitResults(Results):
-    """This class computes the results from a fit in memory. Voxelwise tests are run when they are first needed.
-
-    `found` holds the findings, and `asked` the settings with which they were computed.
-    """
-
-    has_files = False
-
-    def __init__(self, analysis: Analysis, asked: Questions, found: StudyFindings) -> None:
-        super().__init__(analysis, asked.regions)
-        self._found = found
-        self._tested: dict[str, dict[str, NDArray]] = {}
-        self.tables = found.tables
-        self.space_name = None
-        self.stability = analysis.stability["score"] if analysis.stability else np.array([])
-        self.settings = {
-            **asdict(analysis.fit.settings),
-            "n_components": "auto" if analysis.sample.automatic_order else len(analysis.fit.population),
-            "n_starts": analysis.start_settings.get("n_starts"),
-            "random_seed": analysis.start_settings.get("random_seed"),
-            "stability": analysis.stability is not None,
-            "networks": analysis.given_names is not None,  # a fit does not know their file
-            "adjust_for": analysis.design.adjust_for,
-            "site": analysis.design.site,
-            **asdict(asked),
-        }
-
-    @cached_property
-    def record(self) -> dict[str, Any]:
-        """Build the study's record, with messages that name the estimator's arguments and not the command's options."""
-        record = study_record(
-            self.analysis,
-            study={"source": "", "kind": "python", "task": None, "space": None},
-            settings=self.settings,
-            significant={
-                name: (self._test(name)["q"] < self.settings["alpha"]).sum(axis=1).tolist()
-                for name in self.test_names
-            },
-            networks=self.tables.networks,
-            summary=self.tables.summary,
-            family=asdict(self.tables.family),
-        )
-        for key in ("findings", "warnings", "notices"):
-            record[key] = [in_python(text, estimator=True) for text in record[key]]
-        return record | {"fitted_by": self.analysis.other_version}
-
-    @property
-    def methods(self) -> str:
-        return methods_text(self.record)
-
-    def _test(self, name: str) -> dict[str, NDArray]:
-        """Return the maps of one test by statistic: z, p, q and, for a contrast, the effect. They are computed once."""
-        if name not in self._tested:
-            maps = steps.test(self.analysis, self.hypotheses[name], self.settings["test"])
-            maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
-            maps["q"] = q_values(maps["p"], self.settings["fdr"])
-            self._tested[name] = {kind: maps[kind] for kind in ("z", "effect", "p", "q") if kind in maps}
-        return self._tested[name]
-
-    def _cluster_table(self, effect: Effect) -> list[dict[str, str]]:
-        """Return the clusters that pass the false discovery rate. Arrays without a mask have none."""
-        space = self.analysis.sample.space
-        if space is None:
-            return []
-        maps = self._test(effect.name)
-        columns = cluster_columns(maps, space, self.regions)
-        rows = cluster_rows(maps, space, self.regions, ["q"], self.settings["alpha"])
-        return [dict(zip(columns, map(_as_text, row), strict=True)) for row in rows]
-
-    def networks(self, subgroup: str | None = None) -> Layer:
-        return population_layer(self.analysis, self.settings["activation_threshold"])
-
-    def effect(self, name: str) -> Effect:
-        """Test a contrast or a term in each voxel, and return its z maps with their FDR threshold."""
-        hypothesis = self.hypotheses[name]
-        maps = self._test(name)
-        by_network = degrees_of_freedom(self.fit, self.design, hypothesis)
-        dof = round(np.median(by_network).item(), 1) if self.design.groupings else by_network[0].item()
-        if hypothesis.weights is None:
-            return self._effect(name, maps["z"], {"q": maps["q"]}, "F", [len(hypothesis.columns), dof])
-        return self._effect(name, maps["z"], {"q": maps["q"]}, "t", dof)
-
-    def _finding_z(self, name: str) -> NDArray:
-        return self._found.z[name]
-
-
-def _as_text(value: Any) -> str:
-    """Format a value as it would stand in a table's file, with "n/a" for a missing one."""
-    is_missing = value is None or (isinstance(value, float) and np.isnan(value))
-    return "n/a" if is_missing else str(value)
+        return [without_folders(notice, paths) for notice in self.record["notices"]]

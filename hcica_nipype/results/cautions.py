@@ -1,9 +1,8 @@
 """Collect the messages of an analysis in one list, for the terminal, the provenance, the page and the estimator."""
 
-from collections.abc import Mapping, Sequence
-
 from hcica_nipype.messages import Message
 from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.naming import tested_networks
 from hcica_nipype.results.quality import assess
 from hcica_nipype.results.words import numbered_networks
 
@@ -23,31 +22,26 @@ PAPERS_Z = Message(
 )
 
 
-def messages_of(
-    analysis: Analysis,
-    stability: Mapping[int, float | None],
-    *,
-    statistic: str = "t",
-    notices: Sequence[str] = (),
-) -> list[Message]:
+def messages_of(analysis: Analysis) -> list[Message]:
     """Return the analysis's notices and then its warnings, without repeats.
 
     The warnings begin with what makes p-values wrong, go on to what else may explain a finding, and end with what is
-    merely unusual. `stability` has the score of each tested network, by its index. `notices` are further notices about
-    the input, which are not stored with the fit.
+    merely unusual.
     """
     design = analysis.design
-    texts = dict.fromkeys([*notices, *design.notices, *analysis.sample.notices])
+    asked = analysis.recipe.questions
+    texts = dict.fromkeys([*analysis.sample.notices, *design.notices])
     messages = [Message("design" if text in design.notices else "data", "notice", text) for text in texts]
     messages += [Message("model", "warning", text) for text in analysis.fit.warnings]
-    if statistic == "z" and design.tested_terms:
+    if asked.test == "z" and design.tested_terms:
         messages.append(PAPERS_Z)
     if analysis.fit.settings.model == "published":
         messages.append(Message("model", "warning", _PUBLISHED_LIMITS))
     quality = assess(analysis)
     messages += [Message("motion", "warning", text) for text in quality.motion_warnings()]
-    unstable = [index for index, score in stability.items() if score is not None and score < STABLE]
-    if unstable:
+    scores = analysis.stability_scores
+    tested = tested_networks(analysis.networks, asked.test_networks) if scores else []
+    if unstable := [index for index in tested if scores[index] < STABLE]:
         # Real data have a few such networks at any number, so this is no reason to doubt the automatic one.
         advice = "" if analysis.sample.automatic_order else " Fewer networks are often more stable."
         text = (

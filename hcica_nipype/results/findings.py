@@ -10,8 +10,9 @@ from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.results.confounding import with_quality
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
-from hcica_nipype.results.naming import Network, tested_networks
+from hcica_nipype.results.naming import tested_networks
 from hcica_nipype.results.pooling import fine_values
+from hcica_nipype.results.recipe import Recipe
 from hcica_nipype.results.reliability import reliability_rows
 from hcica_nipype.results.statements import SentenceWriter
 from hcica_nipype.results.tables import (
@@ -25,7 +26,7 @@ from hcica_nipype.results.tables import (
     prediction_column,
 )
 from hcica_nipype.results.testing import MeasureTest, Tester
-from hcica_nipype.settings import DEFAULT_MEASURES, Questions
+from hcica_nipype.settings import DEFAULT_MEASURES
 
 _SMALLEST_Q = float(np.finfo(np.float32).tiny)
 
@@ -39,6 +40,8 @@ class StudyFindings:
     """The voxels' p-values (networks, voxels), adjusted for the whole study, by the name of the hypothesis."""
     z: dict[str, NDArray]
     """The moderated z scores where `q` is below alpha, and 0 elsewhere, by the name of the hypothesis."""
+    recipe: Recipe
+    """The fit's recipe, with the questions that these findings answer."""
 
 
 def _overview_row(tested: MeasureTest) -> OverviewRow:
@@ -70,28 +73,26 @@ def _predictions(tests: Sequence[MeasureTest]) -> UnitTable | None:
     return UnitTable(columns, np.column_stack(values), about)
 
 
-def _network_rows(
-    networks: Sequence[Network], tested: Sequence[int], stability: Sequence[float] | None
-) -> Iterator[NetworkRow]:
+def _network_rows(analysis: Analysis, tested: Sequence[int]) -> Iterator[NetworkRow]:
     """Yield the rows of networks.tsv: each network's name, stability and artefact flag, and whether it was tested."""
-    for index, network in enumerate(networks):
+    scores = analysis.stability_scores
+    for index, network in enumerate(analysis.networks):
         yield NetworkRow(
             network=index + 1,
             name=network.name,
             best_match=network.best_match,
             match_r=network.match_r,
-            stability=None if stability is None else stability[index],
+            stability=scores[index] if scores else None,
             outside_grey_matter=network.outside_grey,
             artefact=network.artefact,
             tested=index in tested,
         )
 
 
-def study_findings(
-    analysis: Analysis, asked: Questions, networks: Sequence[Network], stability: Sequence[float] | None
-) -> StudyFindings:
-    """Test every contrast and measure in the networks that were asked for, at one error rate for the study."""
-    tested = tested_networks(networks, asked.test_networks)
+def study_findings(analysis: Analysis) -> StudyFindings:
+    """Test the contrasts, measures and networks that the recipe asks for, at one error rate for the study."""
+    asked = analysis.recipe.questions
+    tested = tested_networks(analysis.networks, asked.test_networks)
     hypotheses = list_hypotheses(analysis.design, asked.contrasts)
     # The default measures' tables are written even if they are not tested.
     measures = {
@@ -101,7 +102,7 @@ def study_findings(
     quality = with_quality(analysis)
     fine = fine_values(analysis, asked, tested) if in_family and asked.findings_test == "pooled" else None
     tests = Tester(analysis, asked, hypotheses, quality).run(in_family, fine)
-    writer = SentenceWriter(analysis, asked, networks, list(quality.covariates))
+    writer = SentenceWriter(analysis, list(quality.covariates))
 
     shape = analysis.fit.population.shape
     q = {hypothesis.name: np.ones(shape, np.float32) for hypothesis in hypotheses}
@@ -146,7 +147,7 @@ def study_findings(
         summary=writer.summary(tests, rows, tested) if hypotheses else [],
         overview=list(map(_overview_row, tests)),
         tests=rows,
-        networks=list(_network_rows(networks, tested, stability)),
+        networks=list(_network_rows(analysis, tested)),
         reliability=reliability_rows(analysis.fit, analysis.design, values["strength"].values),
         values=values,
         predictions=_predictions(tests),
@@ -161,4 +162,4 @@ def study_findings(
             has_predictions=any(np.isfinite(test.held_out.r) for test in tests),
         ),
     )
-    return StudyFindings(tables, q, z)
+    return StudyFindings(tables, q, z, analysis.recipe)

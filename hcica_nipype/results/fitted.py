@@ -1,12 +1,22 @@
-"""Define a fitted analysis: the model, its design, and the record of what it was fitted to."""
+"""Define a fitted analysis: the model, its design, its recipe, and the record of what it was fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.result import Fit
+from hcica_nipype.results.naming import Network, describe_networks, template_table
+from hcica_nipype.results.recipe import Origin, Recipe
+from hcica_nipype.results.regions import read_regions
 from hcica_nipype.results.sample import Sample
+from hcica_nipype.results.tables import PlainTable
+from hcica_nipype.settings import Questions
+
+STABILITY_DECIMALS = 4
 
 
 @dataclass(frozen=True)
@@ -18,8 +28,6 @@ class Analysis:
     sample: Sample
     variance_explained: NDArray
     """The fraction (networks,) of the variance that each initial map explains. The networks are sorted by it."""
-    start_settings: dict[str, int]
-    """The group ICA's ``n_starts`` and ``random_seed``. It is empty if the user gave the initial maps."""
     stability: dict[str, NDArray] | None = None
     given_names: list[str] | None = None
     """The name of each network that the user gave, which may be empty. It is None if a group ICA found them."""
@@ -27,3 +35,44 @@ class Analysis:
     """The number (voxels,) by which each voxel was divided in all subjects. It is None for fits of format 1."""
     other_version: str | None = None
     """The program that stored the fit, such as "hcica-nipype 0.1.0", if that was not this version."""
+    origin: Origin = field(default_factory=Origin)
+    task_tables: dict[str, PlainTable] = field(default_factory=dict)
+    """The correlations of the time courses with a task, by the name of their file."""
+
+    @property
+    def recipe(self) -> Recipe:
+        """Return how the fit was made, and what was asked of it."""
+        return self.sample.recipe
+
+    def with_recipe(self, recipe: Recipe | None = None, **changes: Any) -> "Analysis":
+        """Return the analysis with another `recipe`, or with `changes` to its own."""
+        return replace(self, sample=replace(self.sample, recipe=replace(recipe or self.recipe, **changes)))
+
+    @cached_property
+    def networks(self) -> list[Network]:
+        """Return each network's name, and whether it looks like an artefact."""
+        return self.recipe.networks or self._described(None)
+
+    def _described(self, template: Any) -> list[Network]:
+        """Name the networks after the `template`, or after the built-in networks if it is None."""
+        space = self.sample.space
+        return describe_networks(
+            self.fit.population, space, self.recipe.space_name, template, self.given_names
+        )
+
+    def asking(self, questions: Questions) -> "Analysis":
+        """Return the analysis with other questions. What their template and regions say is read into the recipe."""
+        space = self.sample.space
+        read: dict[str, Any] = {}
+        read["networks"] = self._described(questions.template) if questions.template else self.networks
+        if questions.template and space:
+            read["template_matches"] = template_table(questions.template, self.fit.population, space)
+        if questions.regions:
+            read["regions"] = read_regions(questions.regions, space)
+        return self.with_recipe(self.recipe.asking(questions), **read)
+
+    @property
+    def stability_scores(self) -> list[float]:
+        """Return each network's stability score as it is shown, with 0 for a missing one, or none if there are none."""
+        scores = self.stability["score"] if self.stability else np.empty(0)
+        return np.nan_to_num(scores).round(STABILITY_DECIMALS).tolist()

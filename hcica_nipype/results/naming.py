@@ -16,6 +16,7 @@ from hcica_nipype.design.words import alphanumeric, comma_list, suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.model.population import in_network
+from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.spaces.kinds import count_maps, template_names
 from hcica_nipype.spaces.space import Space, Tissues
 from hcica_nipype.stats.correlation import correlations, label_correlations
@@ -92,6 +93,27 @@ def match_template(
         parts = np.argsort(-row, kind="stable")[:2]  # NaN sorts last
         best.append([(int(numbers[part]), float(row[part])) for part in parts if not np.isnan(row[part])])
     return "volume" if labels is None else "label", best
+
+
+def template_table(path: str | Path, maps: NDArray, space: Space) -> PlainTable:
+    """Return the table of each network's best and second best match in a template."""
+    part, best = match_template(path, maps, space)
+    described_part = "volume, from 1," if part == "volume" else part
+    columns = {
+        "network": "The network's number, from 1. It is also the number of its volume in the maps.",
+        part: f"The template's {described_part} with the highest r.",
+        "r": "Pearson's r with the population map, over the mask.",
+        "runner_up": f"The {part} with the next highest r.",
+        "runner_up_r": "Pearson's r of the runner-up with the population map.",
+    }
+    rows = []
+    for network, matches in enumerate(best, 1):
+        first, second, *_ = [*matches, (None, None), (None, None)]
+        rows.append([network, *first, *second])
+    about = {"Description": "Each network's best match in the template.", "Template": Path(path).name}
+    return PlainTable(
+        list(columns), rows, about | {name: {"Description": text} for name, text in columns.items()}
+    )
 
 
 def _known_matches(maps: NDArray, space: Space) -> NDArray:

@@ -1,81 +1,72 @@
 """Assemble the provenance, findings and messages of a study, from which the report and the methods are written."""
 
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
 
 from hcica_nipype import __version__
-from hcica_nipype.files import checksum
 from hcica_nipype.results.cautions import messages_of
 from hcica_nipype.results.fitted import Analysis
-from hcica_nipype.results.tables import NetworkRow
+from hcica_nipype.results.tables import Tables
 from hcica_nipype.runs import TOO_SHORT, Exclusion
 
 _LIBRARIES = ("nipype", "nibabel", "numpy", "scipy", "numba", "pandas", "formulaic", "nilearn")
 
 
-def study_record(
-    analysis: Analysis,
-    *,
-    study: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    significant: Mapping[str, list[int]],
-    networks: Sequence[NetworkRow],
-    summary: Sequence[str],
-    family: Mapping[str, Any],
-    files: Sequence[str] = (),
-    notices: Sequence[str] = (),
-    exclusions: Sequence[Mapping[str, str]] = (),
-) -> dict[str, Any]:
-    """Return the content of ``logs/provenance.json``.
+def settings_of(analysis: Analysis) -> dict[str, Any]:
+    """Return every setting that the analysis was made with, by its name in the four groups of settings."""
+    recipe = analysis.recipe
+    return {
+        **asdict(analysis.origin.selection),
+        "adjust_for": analysis.design.adjust_for,
+        "site": analysis.design.site,
+        **asdict(recipe.cleaning),
+        **asdict(analysis.fit.settings),
+        **(asdict(recipe.start) if recipe.start else {"n_starts": None, "random_seed": None}),
+        "n_components": "auto" if analysis.sample.automatic_order else len(analysis.fit.population),
+        "stability": analysis.stability is not None,
+        # A fit of an earlier version knows that its networks were given, but not their file.
+        "networks": analysis.origin.networks_file or (True if analysis.given_names else None),
+        **asdict(recipe.questions),
+        "run_scaling": recipe.run_scaling,
+        "standardised": recipe.is_standardised,
+        **({} if recipe.has_noise_map else {"noise_map": False}),
+    }
+
+
+def study_record(analysis: Analysis, tables: Tables, significant: Mapping[str, list[int]]) -> dict[str, Any]:
+    """Return the content of ``logs/provenance.json``, from an analysis and the `tables` of its findings.
 
     `significant` gives, for each test, the number of significant voxels in each network.
     """
-    stability = {row.network - 1: row.stability for row in networks if row.tested}
-    messages = messages_of(analysis, stability, statistic=settings["test"], notices=notices)
-    record = provenance(
-        analysis,
-        study=study,
-        settings=settings,
-        files=files,
-        notices=[message.text for message in messages if message.severity == "notice"],
-        significant=significant,
-        exclusions=exclusions,
-    )
-    return record | {
-        "findings": summary,
-        "findings_family": family,
-        "tested_networks": [row.network for row in networks if row.tested],
+    messages = messages_of(analysis)
+    return _provenance(analysis) | {
+        "significant_voxels": significant,
+        "overview": tables.grid() if tables.overview else [],
+        "findings": tables.summary,
+        "findings_family": asdict(tables.family),
+        "tested_networks": [row.network for row in tables.networks if row.tested],
         "refitted_networks": (analysis.fit.first_stage.networks + 1).tolist(),
         "has_f_tests": any(name in significant for name in analysis.design.term_names.values()),
         "has_unbiased_courses": bool(analysis.fit.unbiased_courses),
         "values_follow_design": analysis.fit.values_follow_design,
-        "anatomy_known": any(row.outside_grey_matter is not None for row in networks),
+        "anatomy_known": any(row.outside_grey_matter is not None for row in tables.networks),
+        "fitted_by": analysis.other_version,
+        "notices": [message.text for message in messages if message.severity == "notice"],
         "warnings": [message.text for message in messages if message.severity == "warning"],
         "messages": list(map(asdict, messages)),
     }
 
 
-def provenance(
-    analysis: Analysis,
-    *,
-    study: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    files: Sequence[str],
-    notices: Sequence[str],
-    significant: Mapping[str, list[int]],
-    exclusions: Sequence[Mapping[str, str]] = (),
-) -> dict[str, Any]:
-    """Return the provenance record of an analysis, as a dictionary that can be written as JSON.
-
-    `files` are the inputs, other than the runs, whose checksums are recorded. `significant` gives each test's number of
-    significant voxels in each network, and `exclusions` lists the runs that were left out before the analysis.
-    """
+def _provenance(analysis: Analysis) -> dict[str, Any]:
+    """Return the part of the record that says what was analysed, how, and with which versions of the software."""
     fit = analysis.fit
     sample = analysis.sample
-    checksums = {str(path): checksum(path) for path in files}
+    origin = analysis.origin
+    settings = settings_of(analysis)
+    checksums = dict(origin.checksums)
     subjects = {}
     for subject in sample.subjects:
         subjects[f"sub-{subject.label}"] = runs = [asdict(run) for run in subject.runs]
@@ -98,8 +89,12 @@ def provenance(
         }
     return {
         "versions": {"hcica-nipype": __version__, "python": platform.python_version(), **versions},
-        "study": {**study, "formula": analysis.design.formula},
-        "settings": {**settings, **sample.cleaning},
+        "study": {
+            **{name: getattr(origin, name) for name in ("source", "kind", "task", "pipelines", "is_ready")},
+            "space": analysis.recipe.space_name,
+            "formula": design.formula,
+        },
+        "settings": settings,
         "seeds": {"random_seed": settings["random_seed"]},
         "fit": {
             "model": fit.settings.model,
@@ -117,9 +112,7 @@ def provenance(
             **(space.methods if space else {}),
             "tfce": enhancement and enhancement.in_words,
         },
-        "exclusions": [*exclusions, *too_short],
-        "significant_voxels": significant,
-        "notices": list(dict.fromkeys([*notices, *sample.notices])),
+        "exclusions": [*origin.exclusions, *too_short],
         "subjects": subjects,
         "inputs": [{"path": path, "sha256": digest} for path, digest in checksums.items()],
     }

@@ -11,6 +11,8 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.whitening import SubjectPCA
 from hcica_nipype.preprocess.scaling import RunScale
+from hcica_nipype.results.recipe import Recipe
+from hcica_nipype.settings import Cleaning
 from hcica_nipype.spaces.space import Space
 
 
@@ -96,7 +98,7 @@ class Whitened:
     As in `scales`, runs whose volumes were all dropped are left out.
     """
     record: SubjectRecord
-    cleaning: dict[str, Any]
+    cleaning: Cleaning
     usable: NDArray
     """Whether each run has signal in each voxel, as packed bits of the shape (runs, voxels / 8)."""
     sketches: NDArray
@@ -120,8 +122,8 @@ class Sample:
     """The voxels in which all subjects have signal. It is None for arrays that came without a mask."""
     kept_columns: NDArray
     """Whether each voxel of the input is in the analysis."""
-    cleaning: dict[str, Any]
-    """The settings ``denoise``, ``fwhm``, ``voxel_scaling`` and ``run_scaling``. Older fits lack the last one."""
+    recipe: Recipe
+    """The recipe, which each later step of the analysis adds to."""
     evidence: NDArray
     """Each subject's PCA model evidence (Laplace approximation) for 1 to n networks, as (subjects, n).
 
@@ -130,8 +132,16 @@ class Sample:
     automatic_order: bool
     """Whether the number of networks was estimated from the data."""
     notices: tuple[str, ...]
-    typical_noise: float | None = None
-    """The unit of the cleaned data, as in `Rescaling`. Stored fits before format 4 have none."""
+
+    @property
+    def repetition_times(self) -> list[tuple[str, float | None]]:
+        """Return the name and the repetition time of each run that is analysed."""
+        return [
+            (run.bold or f"sub-{subject.label}", run.repetition_time)
+            for subject in self.subjects
+            for run in subject.runs
+            if len(run.kept)
+        ]
 
     @property
     def noun(self) -> str:

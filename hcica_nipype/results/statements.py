@@ -11,12 +11,10 @@ from hcica_nipype.files import counted, plural
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Part, Wording
-from hcica_nipype.results.naming import Network
-from hcica_nipype.results.regions import read_regions, where_in_words
+from hcica_nipype.results.regions import where_in_words
 from hcica_nipype.results.tables import FindingRow
 from hcica_nipype.results.testing import MeasureTest
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
-from hcica_nipype.settings import Questions
 from hcica_nipype.stats.leverage import bearing_count, block_shares, carrying_half
 from hcica_nipype.stats.regression import Regression
 
@@ -65,16 +63,15 @@ class SentenceWriter:
     `quality` names the further covariates with which the tests were repeated, such as head motion.
     """
 
-    def __init__(
-        self, analysis: Analysis, asked: Questions, networks: Sequence[Network], quality: Sequence[str]
-    ) -> None:
+    def __init__(self, analysis: Analysis, quality: Sequence[str]) -> None:
+        asked = analysis.recipe.questions
         self._design = analysis.design
         self._noun = analysis.sample.noun
         self._space = analysis.sample.space
-        self._regions = read_regions(asked.regions, self._space) if asked.regions else None
+        self._regions = analysis.recipe.regions
         self._alpha = asked.alpha
         self._has_overall_tests = asked.findings_test != "peak"
-        self._networks = networks
+        self._networks = analysis.networks
         self._advice = []
         if not analysis.fit.unbiased_courses:
             self._advice = [REFIT_ADVICE]

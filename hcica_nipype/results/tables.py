@@ -123,6 +123,16 @@ class UnitTable:
     """The content of the table's JSON sidecar."""
 
 
+@dataclass(frozen=True)
+class PlainTable:
+    """A plain table holds the rows of an output file that is only shown, so that it can be stored with the fit."""
+
+    columns: list[str]
+    rows: list[list[Any]]
+    about: dict[str, Any]
+    """The content of the table's JSON sidecar."""
+
+
 def to_frame(row_type: Any, rows: Sequence[Any]) -> Any:
     """Make a pandas DataFrame of a table."""
     import pandas as pd  # slow to import
@@ -158,22 +168,22 @@ class Family:
 
 @dataclass(frozen=True)
 class Tables:
-    """This class holds all that a study found, except its maps."""
+    """This class holds all that a study found, except its maps. It is empty until the study has been tested."""
 
     alpha: float
-    summary: list[str]
+    summary: list[str] = field(default_factory=list)
     """A sentence on the whole family, and then one for each finding."""
-    overview: list[OverviewRow]
-    tests: list[FindingRow]
+    overview: list[OverviewRow] = field(default_factory=list)
+    tests: list[FindingRow] = field(default_factory=list)
     """The tests of single networks and pairs, the strongest first."""
-    networks: list[NetworkRow]
-    reliability: list[ReliabilityRow]
+    networks: list[NetworkRow] = field(default_factory=list)
+    reliability: list[ReliabilityRow] = field(default_factory=list)
     """The test-retest reliability of each network. It is empty unless a subject came twice."""
-    values: dict[str, UnitTable]
+    values: dict[str, UnitTable] = field(default_factory=dict)
     """Each subject's values, by the name of the measure."""
-    predictions: UnitTable | None
+    predictions: UnitTable | None = None
     """The covariate's cross-validated predictions, for each row of overview.tsv."""
-    family: Family
+    family: Family = field(default_factory=Family)
 
     def found(self, measure: str, contrast: str | None = None) -> list[FindingRow]:
         """Return a measure's significant networks or pairs, for one contrast or for all."""

@@ -27,6 +27,7 @@ from hcica_nipype.spaces.listed.reader import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of, space_of_readers, within
 from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_names
+from hcica_nipype.spaces.parcels import orientation
 from hcica_nipype.spaces.parcels.atlas import Atlas
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.parcels.space import ATLAS_PREFIX, ParcelSpace
@@ -129,6 +130,11 @@ def is_image(source: Any) -> bool:
 def check_is_series(name: str, values: NDArray) -> None:
     """Raise an `InputError` if an array is symmetric, since it is then a correlation matrix and not a time series."""
     check_is_no_matrix(name, is_symmetric(values))
+
+
+def seem_transposed(runs: Sequence[Any]) -> bool:
+    """Tell whether plain arrays seem to have a row for each voxel or parcel, and not for each volume."""
+    return orientation.seem_transposed(runs)
 
 
 def names_parcels(source: Any) -> bool:

@@ -1,11 +1,11 @@
 """Check the headers, masks and confounds of all runs before any slow computation starts."""
 
-import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -13,12 +13,17 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list, counted, open_input, plural, without_extension
 from hcica_nipype.preprocess.cleaning import free_dimensions
-from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, load_confounds
+from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern
 from hcica_nipype.runs import TOO_SHORT, Run
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
 from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.data_notices import interpolation_notices
+from hcica_nipype.study.given_confounds import regressor_notices
+from hcica_nipype.study.given_data import survey_given
+from hcica_nipype.study.given_runs import runs_of
+from hcica_nipype.study.loading import nuisance_of
+from hcica_nipype.study.objects import is_path
 from hcica_nipype.study.selection import how_to_exclude, how_to_exclude_unit
 
 _FEWEST_NETWORKS = 2
@@ -39,8 +44,8 @@ class CheckedRuns:
     """The number of volumes in each BOLD file, before any are dropped."""
     reading_notes: dict[Path, list[str]]
     """The notes on what will be changed or assumed when each BOLD file is read."""
-    space_estimate: SpaceEstimate
-    """An estimate of the analysis mask, made before the data are read."""
+    space_estimate: SpaceEstimate | None
+    """An estimate of the analysis mask, made before the data are read. Arrays without a mask have none."""
     notices: list[str]
 
 
@@ -58,7 +63,7 @@ def check_runs(
     subjects: Sequence[Unit],
     *,
     denoising: Denoising,
-    mask: str | os.PathLike[str] | None = None,
+    mask: Any = None,
     n_components: int | None = None,
     dummy_scans: int | None = None,
     anatomy: Anatomy = Anatomy(),
@@ -71,7 +76,12 @@ def check_runs(
     problems = Problems()
     notices: list[str] = []
     needed = n_components or _FEWEST_NETWORKS
-    survey = survey_runs(subjects, problems, anatomy)
+    are_given = bool(runs_of(subjects))
+    survey = (
+        survey_given(subjects, problems, anatomy, mask)
+        if are_given
+        else survey_runs(subjects, problems, anatomy)
+    )
     headers = survey.headers
     notices += _default_time_notices(subjects, headers, denoising)
     subjects = tuple(
@@ -84,17 +94,21 @@ def check_runs(
     notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
     notices += _pattern_notices(nuisances, denoising, problems)
     notices += interpolation_notices(nuisance.n_interpolated for nuisance in nuisances.values())
-    _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
+    if are_given and nuisances and not denoising.active:
+        notices += regressor_notices({path: nuisance.names for path, nuisance in nuisances.items()})
+    unusable = _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
+    # The estimator's time courses keep a place for every run, so it leaves these out only when it has read them.
+    if unusable and not are_given:
+        raise UnusableRuns(unusable)
 
     space_estimate = survey.estimate_space(mask, notices)
     if space_estimate and space_estimate.space.size <= needed:
         size = counted(space_estimate.space.size, space_estimate.space.noun)
+        source = mask if is_path(mask) else "The runs"
         problems.add(
-            f"{mask or 'The runs'}: the mask has {size}, too few for {needed} networks. Give a --mask of the "
-            "whole brain."
+            f"{source}: the mask has {size}, too few for {needed} networks. Give a --mask of the whole brain."
         )
     problems.raise_any()
-    assert space_estimate
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
     return CheckedRuns(
@@ -165,7 +179,7 @@ def _nuisances(
                 if denoising.active and run.confounds is not None:
                     open_input(run.confounds).close()
             elif headers[run.bold].n_volumes > 1:
-                nuisances[run.bold] = load_confounds(run, denoising, headers[run.bold].n_volumes, dummy_scans)
+                nuisances[run.bold] = nuisance_of(run, denoising, headers[run.bold].n_volumes, dummy_scans)
     return nuisances
 
 
@@ -216,11 +230,11 @@ def _check_volumes(
     n_networks: int,
     problems: Problems,
     notices: list[str],
-) -> None:
+) -> dict[Path, tuple[str, str]]:
     """Check that enough volumes remain after denoising to estimate `n_networks` networks.
 
-    Each run needs two degrees of freedom, and each subject or visit needs more in total than there are networks. If a
-    run is too short but its subject has other runs, `UnusableRuns` is raised so that it can be left out.
+    Each run needs two degrees of freedom, and each subject or visit needs more in total than there are networks. Return
+    the runs that are too short but whose subjects have other runs, as `UnusableRuns` takes them.
     """
     freedoms = {}
     for run in (run for subject in subjects for run in subject.runs if run.bold in headers):
@@ -256,5 +270,4 @@ def _check_volumes(
                     f"{description}. It is used, pooled with the other runs of sub-{subject.label}; to leave it out, "
                     f"give {how_to_exclude([path], stems)}."
                 )
-    if unusable:
-        raise UnusableRuns(unusable)
+    return unusable

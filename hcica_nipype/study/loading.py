@@ -7,12 +7,13 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import checksum, partners_of, sidecars_beside
-from hcica_nipype.preprocess.confounds import Denoising, load_confounds
+from hcica_nipype.preprocess.confounds import Denoising, Nuisance, load_confounds
 from hcica_nipype.preprocess.screening import blank_volumes, unsteady_volumes
 from hcica_nipype.preprocess.upstream import merged_sidecars, number_at, upstream_steps
 from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import RunData
+from hcica_nipype.study.given_runs import GivenRun
 
 _REGRESSOR_RANGE = 1e140
 """The largest size of a regressor. Above it, or below its inverse, squaring risks overflow or underflow."""
@@ -43,6 +44,19 @@ def check_regressors(run: LoadedRun, name: str) -> None:
             )
 
 
+def nuisance_of(run: Run, denoising: Denoising, n_volumes: int, dummy_scans: int | None) -> Nuisance:
+    """Return a run's regressors and the volumes to keep. Regressors that came with the run replace the strategy's."""
+    if not isinstance(run, GivenRun) or run.regressors is None:
+        return load_confounds(run, denoising, n_volumes, dummy_scans)
+    if len(run.regressors) != n_volumes:
+        raise InputError(
+            f"The confounds of {run.bold} have {len(run.regressors)} rows, but need {n_volumes} rows of finite "
+            "numbers, one for each volume. Give this run's own confounds."
+        )
+    nuisance = load_confounds(run, Denoising(), n_volumes, dummy_scans)
+    return replace(nuisance, regressors=run.regressors.to_numpy(float), names=list(run.regressors))
+
+
 def with_confounds(
     run: Run, data: RunData, denoising: Denoising, dummy_scans: int | None = None, *, is_read: bool = True
 ) -> LoadedRun:
@@ -50,7 +64,7 @@ def with_confounds(
 
     `is_read` says that `data` came from the run's BOLD file, whose checksum is then recorded too.
     """
-    nuisance = load_confounds(run, denoising, len(data.series), dummy_scans)
+    nuisance = nuisance_of(run, denoising, len(data.series), dummy_scans)
     sidecar = merged_sidecars(run.sidecars)
     read = [run.confounds, run.confounds_json, run.outliers, run.regressed, *run.sidecars]
     if run.outliers:

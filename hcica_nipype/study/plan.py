@@ -1,5 +1,6 @@
 """Check a study and its settings before any heavy computation, and fill in the defaults that depend on the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -7,13 +8,16 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.hypotheses import check_model, check_test
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.outputs.publish import check_output_folder
+from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.results.measures import check_runs
 from hcica_nipype.results.naming import check_template
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
+from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.checks import smoothing_notice
 from hcica_nipype.study.given_networks import check_fits_space, coverage_notices, with_given_networks
+from hcica_nipype.study.given_runs import GivenStudy, runs_of
 from hcica_nipype.study.study import Study, load_study
 
 DEFAULT_FWHM = 6.0
@@ -24,11 +28,17 @@ class Plan:
     """A plan holds a study that has passed all checks, and its settings with every default filled in."""
 
     study: Study
-    output_dir: Path
+    output_dir: Path | None
+    """The folder for the results. The estimator has none."""
     selection: Selection
     cleaning: Cleaning
     fitting: Fitting
     questions: Questions
+
+    @property
+    def notices(self) -> Sequence[str]:
+        """Return what the checks have to tell the user."""
+        return self.study.notices
 
 
 def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
@@ -37,7 +47,11 @@ def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
     `asked` is the user's value, or None for the default: 6 mm, or none if the runs are already denoised. If the runs
     cannot be smoothed, the default is dropped with a notice, but a value from the user is an error.
     """
-    space = study.space_estimate.space
+    space = study.columns
+    if space is None:
+        if asked:
+            raise InputError("Arrays cannot be smoothed without their mask. Give a mask, or set fwhm=0.")
+        return 0.0, []
     default = 0.0 if study.is_denoised else DEFAULT_FWHM
     fwhm = default if asked is None else asked
     if fwhm and space.missing_geometry_reason:
@@ -52,10 +66,26 @@ def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
     return fwhm, [notice] if notice else []
 
 
+def check_against_space(questions: Questions, space: Space | None, problems: Problems) -> list[str]:
+    """Check that the `questions` can be asked of these voxels, vertices or parcels, and return any notices."""
+    if space and questions.template:
+        with problems.collect():
+            check_fits_space(questions.template, space)
+    if questions.regions:
+        with problems.collect():
+            read_regions(questions.regions, space)
+    notices = []
+    if space and questions.permutations and space.missing_geometry_reason:
+        notices.append(
+            f"Family-wise p-values come from the maximum statistic alone, without TFCE. {space.missing_geometry_reason}"
+        )
+    return notices
+
+
 def make_plan(
-    source: str | Path,
-    output_dir: str | Path,
-    formula: str,
+    source: str | Path | GivenStudy,
+    output_dir: str | Path | None,
+    formula: str | None,
     selection: Selection,
     cleaning: Cleaning,
     fitting: Fitting,
@@ -63,11 +93,13 @@ def make_plan(
 ) -> Plan:
     """Find a study's runs and covariates, check them and the settings, and return the `Plan`.
 
-    Only quick checks are made. All problems that they find are raised together, in one `InputError`.
+    The command, the study's workflow and the estimator all begin here. Only quick checks are made. All problems that
+    they find are raised together, in one `InputError`.
     """
     problems = Problems()
     with problems.collect():
-        check_output_folder(Path(output_dir))
+        if output_dir is not None:
+            check_output_folder(Path(output_dir))
     asked = fitting
     with problems.collect():
         fitting = with_given_networks(fitting)
@@ -83,17 +115,10 @@ def make_plan(
             runs = (run for unit in study.subjects for run in unit.runs)
             check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
         fwhm, notices = _smoothing(study, cleaning.fwhm)
-        space = study.space_estimate.space
-        if questions.permutations and space.missing_geometry_reason:
-            notices.append(
-                "Family-wise p-values come from the maximum statistic alone, without TFCE. "
-                f"{space.missing_geometry_reason}"
-            )
-        for path in filter(None, (fitting.networks, questions.template)):
-            check_fits_space(path, space)
-        if questions.regions:
-            with problems.collect():
-                read_regions(questions.regions, space)
+        space = study.columns
+        notices += check_against_space(questions, space, problems)
+        if space and fitting.networks:
+            check_fits_space(fitting.networks, space)
         fitting = with_given_networks(asked, space)
         notices += [
             *coverage_notices(fitting.networks, space),
@@ -110,5 +135,7 @@ def make_plan(
             )
     problems.raise_any()
     study = replace(study, notices=(*study.notices, *notices))
-    cleaning = replace(cleaning, denoise=str(study.denoising), fwhm=fwhm)
-    return Plan(study, Path(output_dir).absolute(), selection, cleaning, fitting, questions)
+    has_regressors = any(run.regressors is not None for run in runs_of(study.subjects))
+    cleaning = replace(cleaning, denoise=CUSTOM if has_regressors else str(study.denoising), fwhm=fwhm)
+    folder = None if output_dir is None else Path(output_dir).absolute()
+    return Plan(study, folder, selection, cleaning, fitting, questions)

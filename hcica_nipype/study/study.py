@@ -4,15 +4,17 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
+from hcica_nipype.results.recipe import space_named_in
 from hcica_nipype.runs import NO_COVARIATES, Exclusion
 from hcica_nipype.settings import Cleaning, Questions, Selection
+from hcica_nipype.spaces.space import Anatomy, Space
 from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.checks import UnusableRuns, check_runs
 from hcica_nipype.study.covariates import (
@@ -23,9 +25,13 @@ from hcica_nipype.study.covariates import (
     match_participants,
     motion_table,
 )
+from hcica_nipype.study.given_confounds import strategy_of, with_denoising
+from hcica_nipype.study.given_runs import GivenStudy, runs_of
+from hcica_nipype.study.objects import as_mask
 from hcica_nipype.study.protocols import protocol_notices
 from hcica_nipype.study.sources import FoundRuns
 from hcica_nipype.study.sources.bids import find_in_folder, participants_file, read_session_tables
+from hcica_nipype.study.sources.memory import read_given
 from hcica_nipype.study.sources.table import find_in_table
 from hcica_nipype.study.units import units_and_design
 from hcica_nipype.tables.ids import ID_COLUMNS
@@ -42,14 +48,16 @@ class Study(FoundRuns):
     Its `subjects` are the rows of the design, so they are visits if the design has repeated visits.
     """
 
-    kind: Literal["fmriprep", "table"]
-    source: Path
+    kind: Literal["fmriprep", "table", "python"]
+    source: Path | GivenStudy
     design: Design
     denoising: Denoising
+    mask: Any
+    """The user's mask, as a path or an image, or None."""
     volumes: dict[Path, int]
     """The number of volumes in each BOLD file."""
-    space_estimate: SpaceEstimate
-    """An estimate of the analysis mask, made before the data are read."""
+    space_estimate: SpaceEstimate | None
+    """An estimate of the analysis mask, made before the data are read. Arrays without a mask have none."""
 
     @property
     def tables(self) -> tuple[Path, ...]:
@@ -57,36 +65,43 @@ class Study(FoundRuns):
         return tuple(dict.fromkeys(records.table.path for records in self.records))
 
     @property
-    def n_voxels(self) -> int:
-        """Return an estimate of the number of voxels in the analysis mask, for planning memory."""
-        return self.space_estimate.space.size
+    def columns(self) -> Space | None:
+        """Return an estimate of the voxels, vertices or parcels to analyse, or None for arrays without a mask."""
+        return self.space_estimate.space if self.space_estimate else None
 
 
 def load_study(
-    source: str | Path,
-    formula: str,
+    source: str | Path | GivenStudy,
+    formula: str | None,
     selection: Selection,
     cleaning: Cleaning,
     n_components: int | None,
     questions: Questions,
 ) -> Study:
-    """Find and check the runs and covariates of a derivatives folder or a study table, and build the design.
+    """Find and check the runs and covariates of a folder, a study table or Python objects, and build the design.
 
     The runs and the design are also checked against the `cleaning` settings, the number of networks, and the
     contrasts and subgroups in `questions`. All problems that are found are raised together in one `InputError`.
     """
-    source = absolute(source)
+    source = source if isinstance(source, GivenStudy) else absolute(source)
     labels = tuple(map(str, selection.participant_labels))
     selection = replace(selection, participant_labels=labels, sessions=tuple(map(str, selection.sessions)))
-    model = ModelSpec(formula, selection.adjust_for, selection.drop_missing, questions, selection.site)
+    model = ModelSpec(formula or "", selection.adjust_for, selection.drop_missing, questions, selection.site)
     problems = Problems()
     found = FoundRuns()
     denoising = Denoising()
-    with problems.collect():
-        if source.is_dir():
-            found = find_in_folder(source, selection)
-        else:
-            found = find_in_table(source, selection, model.whole, problems)
+    mask: Any = selection.mask and absolute(selection.mask)
+    tables: list[MatchedTable] = []
+    if isinstance(
+        source, GivenStudy
+    ):  # these runs come paired with their rows, so the design is built at once
+        found, design, mask = _given(source, formula, selection, cleaning)
+    else:
+        with problems.collect():
+            if source.is_dir():
+                found = find_in_folder(source, selection)
+            else:
+                found = find_in_table(source, selection, model.whole, problems)
     with problems.collect():
         default = "none" if found.is_denoised else DEFAULT_STRATEGY
         denoising = Denoising.parse(default if cleaning.denoise is None else cleaning.denoise)
@@ -98,9 +113,10 @@ def load_study(
         # If there is no design, the runs of all subjects are still checked.
         units: Sequence[Unit] = found.subjects
         with problems.collect():
-            tables = _tables(source, found, selection.covariates, model.whole, problems, notices)
-            if tables or units:
-                units, design = units_and_design(units, tables, model, notices)
+            if isinstance(source, Path):
+                tables = _tables(source, found, selection.covariates, model.whole, problems, notices)
+                if tables or units:
+                    units, design = units_and_design(units, tables, model, notices)
         try:
             with problems.collect():
                 units = [unit for unit in units if unit.runs]
@@ -108,7 +124,7 @@ def load_study(
                     checked = check_runs(
                         units,
                         denoising=denoising,
-                        mask=selection.mask and absolute(selection.mask),
+                        mask=mask,
                         n_components=n_components,
                         dummy_scans=cleaning._dummy_count,
                         anatomy=anatomy,
@@ -126,11 +142,12 @@ def load_study(
         for run in subject.runs
         if run.bold not in used
     ]
-    protocols = protocol_notices(
-        checked.subjects, checked.volumes, checked.reading_notes, design, all_columns(tables)
-    )
+    columns = all_columns(tables) if tables else design.covariates
+    protocols = protocol_notices(checked.subjects, checked.volumes, checked.reading_notes, design, columns)
+    meshes = checked.space_estimate.space.surface_files if checked.space_estimate else ()
     return Study(
-        kind="fmriprep" if source.is_dir() else "table",
+        kind="python" if isinstance(source, GivenStudy) else "fmriprep" if source.is_dir() else "table",
+        mask=mask,
         source=source,
         subjects=checked.subjects,
         design=design,
@@ -142,10 +159,30 @@ def load_study(
         space_estimate=checked.space_estimate,
         notices=tuple(dict.fromkeys([*notices, *design.notices, *checked.notices, *protocols])),
         is_denoised=found.is_denoised,
-        anatomy=replace(anatomy, surfaces=checked.space_estimate.space.surface_files, folder=None),
+        anatomy=replace(anatomy, surfaces=meshes, folder=None),
         exclusions=(*found.exclusions, *without_covariates),
         pipelines=found.pipelines,
     )
+
+
+def _given(
+    given: GivenStudy, formula: str | None, selection: Selection, cleaning: Cleaning
+) -> tuple[FoundRuns, Design, Any]:
+    """Return the runs that were passed to the estimator with their confounds, their design, and their mask."""
+    units, design, notices = read_given(
+        given.subjects, given.covariates, given.confounds, formula, selection.adjust_for, selection.site
+    )
+    units = with_denoising(units, cleaning)
+    runs = runs_of(units)
+    if strategy_of(cleaning).active and any(run.regressors is not None for run in runs):
+        raise InputError(
+            f"--denoise is {cleaning.denoise}, but the confounds are regressors themselves. Give whole tables of "
+            "confounds, as paths or DataFrames, for a strategy to choose from; or leave --denoise out."
+        )
+    mask = as_mask(given.mask, [run.data for run in runs], notices)
+    space = space_named_in(run.file_name for run in runs)
+    anatomy = Anatomy(atlas=str(absolute(selection.atlas)) if selection.atlas else None, name=space)
+    return FoundRuns(tuple(units), space=space, anatomy=anatomy, notices=tuple(notices)), design, mask
 
 
 def _leaving_out(found: FoundRuns, runs: Mapping[Path, tuple[str, str]]) -> FoundRuns:

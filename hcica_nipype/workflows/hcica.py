@@ -12,18 +12,10 @@ from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.resources import Needs, StudySize
 from hcica_nipype.errors import InputError
 from hcica_nipype.interfaces import (
-    FDR,
-    ClusterTables,
     EMFit,
-    Findings,
-    PopulationMaps,
     Stability,
     StackSubjects,
     StartingValues,
-    SubjectMaps,
-    TemplateMatch,
-    Threshold,
-    WaldTest,
     Whiten,
 )
 from hcica_nipype.messages import python_wording
@@ -32,7 +24,7 @@ from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.study.given_networks import with_given_networks
-from hcica_nipype.workflows.permutations import init_permutation_wf
+from hcica_nipype.workflows.questions import add_outputnode, add_questions, join
 
 
 def _item(values: list, index: int) -> object:
@@ -184,124 +176,23 @@ def init_hcica_wf(
         n_procs=omp_nthreads,
         **needs.fit(),
     )
-    wald = stage_node(
-        WaldTest(contrasts=dict(questions.contrasts), test=questions.test), "wald", **needs.maps()
-    )
-    population = stage_node(
-        PopulationMaps(subgroups=dict(questions.subgroups)), "population_maps", **needs.maps()
-    )
-    subject_maps = stage_node(SubjectMaps(), "subject_maps", **needs.maps())
-    fdr = stage_node(FDR(method=questions.fdr), "fdr", **needs.maps())
-    threshold = stage_node(
-        Threshold(alpha=questions.alpha, activation_threshold=questions.activation_threshold),
-        "threshold",
-        **needs.maps(),
-    )
     workflow.connect(gather, "out", stack, "whitened_files")
-    _join(workflow, stack, start, "stack_file")
-    _join(workflow, stack, fit, "stack_file")
-    _join(workflow, start, fit, "start_file", "start_settings")
+    join(workflow, stack, start, "stack_file")
+    join(workflow, stack, fit, "stack_file")
+    join(workflow, start, fit, "start_file", "start_settings")
     if is_given:
         start.inputs.networks_file = fitting.networks
-        _join(workflow, start, fit, "network_names")
-    _join(workflow, inputnode, fit, "design_file")
-    for node in (wald, subject_maps, population):
-        _join(workflow, fit, node, "fit_file")
-    _join(workflow, wald, fdr, "p_files")
-    _join(workflow, population, fdr, "mask_file")
-    if questions.fdr_within_active:
-        fdr.inputs.activation_threshold = questions.activation_threshold
-        _join(workflow, population, fdr, "probability_file")
-    _join(workflow, wald, threshold, "z_files")
-    _join(workflow, fdr, threshold, "q_files")
-    _join(workflow, population, threshold, "mask_file", "components_files", "probability_files")
-
-    clusters = stage_node(ClusterTables(alpha=questions.alpha), "clusters", **needs.maps())
-    _join(workflow, fit, clusters, "fit_file")
-    _join(workflow, wald, clusters, "names", "z_files", "p_files", "effect_files")
-    _join(workflow, fdr, clusters, "q_files")
-
-    family = Findings(
-        contrasts=dict(questions.contrasts),
-        test_networks=list(questions.test_networks),
-        connectivity=questions.connectivity,
-        alpha=questions.alpha,
-        findings_test=questions.findings_test,
-        measures=list(questions.measures),
-    )
-    findings = stage_node(family, "findings", **needs.findings())
-    _join(workflow, fit, findings, "fit_file")
-    if questions.regions:
-        findings.inputs.regions_file = questions.regions
-        clusters.inputs.regions_file = questions.regions
-
-    same_names = {
-        findings: (
-            "overview_file",
-            "findings_file",
-            "predictions_file",
-            "networks_file",
-            "strength_file",
-            "connectivity_file",
-            "spectrum_file",
-            "measure_files",
-            "reliability_file",
-            "qstudy_files",
-            "finding_files",
-        ),
-        fit: ("fit_file", "converged", "warnings"),
-        population: (
-            "mask_file",
-            "components_file",
-            "probability_file",
-            "components_files",
-            "probability_files",
-        ),
-        subject_maps: ("mixing_files",),
-        wald: (
-            "names",
-            "effect_files",
-            "z_files",
-            "p_files",
-            "statistic_files",
-            "variance_files",
-            "shrunk_files",
-        ),
-        fdr: ("q_files",),
-        threshold: ("significant_files", "thresholded_files", "counts"),
-    }
-    outputs = {field: (node, field) for node, fields in same_names.items() for field in fields}
-    outputs |= {
-        "subject_files": (subject_maps, "components_files"),
-        "cluster_files": (clusters, "table_files"),
-        "corrected_cluster_files": (clusters, "corrected_table_files"),
-    }
+        join(workflow, start, fit, "network_names")
+    join(workflow, inputnode, fit, "design_file")
+    outputs = add_questions(workflow, fit, questions, fitting.random_seed, needs)
+    outputs |= {field: (fit, field) for field in ("fit_file", "converged", "warnings")}
     if fitting.stability:
         # The stages that test and write the maps run beside it, and get the other half of the threads.
         stability = stage_node(
             Stability(), "stability", n_procs=max(1, omp_nthreads // 2), **needs.stability()
         )
         for node, field in ((stack, "stack_file"), (start, "start_file"), (fit, "fit_file")):
-            _join(workflow, node, stability, field)
+            join(workflow, node, stability, field)
         outputs["stability_file"] = stability, "stability_file"
-        _join(workflow, stability, findings, "stability_file")
-    if questions.permutations:
-        permutations = init_permutation_wf(questions=questions, random_seed=fitting.random_seed, needs=needs)
-        workflow.connect(fit, "fit_file", permutations, "inputnode.fit_file")
-        for field in ("pmax_files", "ptfce_files"):
-            outputs[field] = permutations, f"outputnode.{field}"
-            workflow.connect(*outputs[field], clusters, field)
-    if questions.template:
-        template = stage_node(TemplateMatch(template_file=questions.template), "template", **needs.report())
-        _join(workflow, fit, template, "fit_file")
-        findings.inputs.template_file = questions.template
-        outputs["template_file"] = template, "table_file"
-    outputnode = Node(IdentityInterface(list(outputs)), "outputnode")
-    for field, source in outputs.items():
-        workflow.connect(*source, outputnode, field)
-    return workflow
-
-
-def _join(workflow: Workflow, source: Node, target: Node, *fields: str) -> None:
-    """Connect outputs to the inputs of the same names."""
-    workflow.connect([(source, target, [(field, field) for field in fields])])
+        join(workflow, stability, workflow.get_node("findings"), "stability_file")
+    return add_outputnode(workflow, outputs)

@@ -1,16 +1,16 @@
 """Build the workflow of a whole study: find and check the runs, analyse them, and write a BIDS derivative."""
 
-import json
 import re
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from nipype import IdentityInterface, Merge, Node, Workflow
+from nipype import Merge, Node, Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph
 
 from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.resources import Needs, StudySize
+from hcica_nipype.errors import InputError
 from hcica_nipype.files import partners_of
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
@@ -18,14 +18,20 @@ from hcica_nipype.interfaces.report import Figures, MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
 from hcica_nipype.interfaces.whitening import GroupMask
 from hcica_nipype.messages import python_wording
+from hcica_nipype.options import options_of
+from hcica_nipype.outputs import derivatives
+from hcica_nipype.outputs.archive import plain
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
+from hcica_nipype.study.objects import is_path
 from hcica_nipype.study.plan import Plan, make_plan
-from hcica_nipype.study.study import Study
+from hcica_nipype.study.stored_plan import StoredPlan, plan_for_fit, stored_fit_in
 from hcica_nipype.workflows.hcica import init_hcica_wf
+from hcica_nipype.workflows.questions import add_outputnode, init_stored_fit_wf
 
-_SETTINGS_OF_FIGURES = ("activation_threshold", "alpha", "contrasts", "subgroups")
+# `Record` writes these again from the fit that it completes, and only its copies are published.
+_KEPT_WITH_THE_FIT = ("fit_file", "stability_file", "template_file")
 
 
 @python_wording()
@@ -47,7 +53,8 @@ def init_study_wf(
     Parameters
     ----------
     source : path
-        An fMRIPrep or XCP-D folder, or a study table.
+        An fMRIPrep or XCP-D folder, or a study table. It may also be a stored fit or an earlier output folder, which
+        is then asked the `questions` that differ from the defaults, and its own otherwise.
     output_dir : path
         Where the results go.
     formula : str
@@ -88,63 +95,79 @@ def init_study_wf(
         fitting or Fitting(),
         questions or Questions(),
     )
-    plan = make_plan(source, output_dir, formula, *settings)
+    for parameter, path in (("source", source), ("output_dir", output_dir)):
+        if not is_path(path):
+            raise InputError(
+                f"{parameter} is a {type(path).__name__}. Give a path; save a study table first, with "
+                "table.to_csv(path, sep='\\t', index=False)."
+            )
+    plan: Plan | StoredPlan
+    if fit_file := stored_fit_in(source):
+        given = {
+            name: getattr(group, name)
+            for group in settings
+            for name, default, _ in options_of(group)
+            if getattr(group, name) != default
+        }
+        plan = plan_for_fit(fit_file, output_dir, given | {"formula": formula})
+    else:
+        plan = make_plan(source, output_dir, formula, *settings)
     return build_study_wf(plan, report=report, omp_nthreads=omp_nthreads, name=name)
 
 
-def _size_of(study: Study) -> StudySize:
-    """Return the sizes of a study from which each stage's memory and time are estimated."""
-    longest = max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects)
-    return StudySize(
-        n_voxels=study.n_voxels,
-        grid_voxels=study.space_estimate.grid_size,
-        n_volumes=longest,
-        n_columns=len(study.design.columns),
-    )
+def _needs_of(plan: Plan | StoredPlan) -> tuple[StudySize, Needs]:
+    """Return the sizes of a study, and each stage's memory and time as they are estimated from those."""
+    if isinstance(plan, StoredPlan):
+        analysis = plan.analysis
+        design = analysis.design
+        n_networks, n_voxels = analysis.fit.population.shape
+        fitting = Fitting(n_components=n_networks, model=analysis.fit.settings.model)
+        size = StudySize(
+            n_voxels=n_voxels, n_volumes=max(subject.n_kept for subject in analysis.sample.subjects)
+        )
+    else:
+        study = plan.study
+        design = study.design
+        fitting = plan.fitting
+        assert study.space_estimate
+        size = StudySize(
+            n_voxels=study.space_estimate.space.size,
+            grid_voxels=study.space_estimate.grid_size,
+            n_volumes=max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects),
+        )
+    size = replace(size, n_columns=len(design.columns))
+    return size, Needs(size, len(design.units), fitting, plan.questions)
 
 
-def _plain(value: Any) -> Any:
-    """Convert a value to the plain types of JSON, which are all that Nipype's provenance can record."""
-
-    def convert(other: Any) -> Any:
-        return other.item() if hasattr(other, "item") else str(other)
-
-    return json.loads(json.dumps(value, default=convert))
-
-
-def _record(plan: Plan) -> Record:
-    """Return the interface that writes the provenance, filled in with the plan's settings and input files."""
-    study = plan.study
-    runs = [run for subject in study.subjects for run in subject.runs]
-    masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
-    files = [*study.tables, *masks, *(run.events for run in runs), plan.questions.template]
-    files += [
-        plan.fitting.networks,
-        *names_files(plan.fitting.networks),
-        *names_files(plan.questions.template),
-        plan.questions.regions,
-        *names_files(plan.questions.regions),
-        *study.anatomy.surfaces,
-        study.anatomy.atlas,
-        *names_files(study.anatomy.atlas),
-    ]
-    files += [sidecar for table in study.tables for sidecar in sidecars_of(table)]
-    files += [partner for path in files if path for partner in partners_of(path)]
-    groups = plan.selection, plan.cleaning, plan.fitting, plan.questions
-    return Record(
-        study={
+def _record(plan: Plan | StoredPlan) -> Record:
+    """Return the interface that completes the fit and writes the provenance, with the plan's settings and files."""
+    named: list[Any] = [plan.questions.template, plan.questions.regions]
+    files: list[Any] = []
+    groups: list[Any] = [plan.questions]
+    record = Record(study={}, notices=list(plan.notices), stores_fit=True)
+    if isinstance(plan, Plan):
+        study = plan.study
+        runs = [run for subject in study.subjects for run in subject.runs]
+        named += [plan.fitting.networks, study.anatomy.atlas]
+        masks = [plan.selection.mask] if plan.selection.mask else [run.mask for run in runs]
+        files += [*study.tables, *masks, *(run.events for run in runs), *study.anatomy.surfaces]
+        files += [sidecar for table in study.tables for sidecar in sidecars_of(table)]
+        groups += [plan.selection, plan.cleaning, plan.fitting]
+        record.inputs.exclusions = list(map(asdict, study.exclusions))
+        record.inputs.study = {
             "source": str(study.source),
             "kind": study.kind,
             "task": study.task,
-            "space": study.space,
             "pipelines": study.pipelines,
             "is_ready": study.is_denoised,
-        },
-        exclusions=list(map(asdict, study.exclusions)),
-        settings=_plain({name: value for group in groups for name, value in asdict(group).items()}),
-        input_files=[str(Path(path).absolute()) for path in files if path and Path(path).is_file()],
-        notices=list(study.notices),
-    )
+        }
+    files += [file for path in named for file in (path, *names_files(path))]
+    files += [partner for path in files if path for partner in partners_of(path)]
+    record.inputs.settings = plain({name: value for group in groups for name, value in asdict(group).items()})
+    record.inputs.input_files = [
+        str(Path(path).absolute()) for path in files if path and Path(path).is_file()
+    ]
+    return record
 
 
 def _stage_graph(workflow: Workflow) -> list[list[str]]:
@@ -172,7 +195,7 @@ def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> N
 
 
 def _add_report(
-    workflow: Workflow, analysis: Workflow, results: list[tuple[Any, str]], plan: Plan, needs: Needs
+    workflow: Workflow, analysis: Workflow, results: list[tuple[Any, str]], questions: Questions, needs: Needs
 ) -> list[tuple[Any, str]]:
     """Add the nodes that draw the figures and write the HTML report from the other stages' `results`.
 
@@ -181,46 +204,35 @@ def _add_report(
     page = stage_node(Report(), "report", **needs.report())
     workflow.connect(_collect(workflow, results, "report_files"), "out", page, "files")
     page.inputs.graph = _stage_graph(workflow)
-    if plan.questions.regions:
-        page.inputs.regions_file = plan.questions.regions
 
     # Most figures are of maps, and are drawn while stability and the findings are still being computed.
-    maps = ["fit_file", "components_files", "thresholded_files"]
-    if not plan.questions.permutations:  # or else the page draws the effects, once the permutations are in
-        maps += ["z_files", "q_files"]
-    early = Figures(
-        graph=page.inputs.graph,
-        settings={name: _plain(getattr(plan.questions, name)) for name in _SETTINGS_OF_FIGURES},
+    asked = plain(asdict(replace(questions, template=None, regions=None)))
+    figures = stage_node(
+        Figures(graph=page.inputs.graph, settings=asked, files=[]), "figures", **needs.report()
     )
-    if plan.study.space:
-        early.inputs.space = plan.study.space
-    figures = stage_node(early, "figures", **needs.report())
-    files = _collect(workflow, [(analysis, f"outputnode.{field}") for field in maps], "figure_inputs")
-    workflow.connect(files, "out", figures, "files")
+    workflow.connect(analysis, "outputnode.fit_file", figures, "fit_file")
     workflow.connect(_collect(workflow, [(figures, "album_file")], "drawn"), "out", page, "album_files")
     return [(page, "report_file"), (figures, "figure_files")]
 
 
-def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "study_wf") -> Workflow:
-    """Build the workflow of a study that `make_plan` has already checked."""
+def _add_fitting(workflow: Workflow, plan: Plan, record: Node, omp_nthreads: int) -> Workflow:
+    """Add the stages from the runs of a `plan` to its maps, and return the inner workflow that holds most of them."""
     study = plan.study
-    workflow = Workflow(name=name)
-    needs = Needs(_size_of(study), len(study.subjects), plan.fitting, plan.questions)
+    size, needs = _needs_of(plan)
     analysis = init_hcica_wf(
         subjects=[subject.label for subject in study.subjects],
         cleaning=plan.cleaning,
         fitting=plan.fitting,
         questions=plan.questions,
-        size=_size_of(study),
+        size=size,
         omp_nthreads=omp_nthreads,
     )
-    analysis.get_node("stack").inputs.check_names = False  # the study's runs are already matched to subjects
-    if study.space:
-        analysis.get_node("findings").inputs.space = study.space
+    # The study's runs are already matched to subjects, so their names need no further check.
+    analysis.get_node("stack").inputs.trait_set(check_names=False, space=study.space or "")
     inputs = analysis.get_node("inputnode").inputs
     runs = [subject.runs for subject in study.subjects]
-    inputs.bold_files = _plain([[run.bold for run in subject_runs] for subject_runs in runs])
-    inputs.confounds_files = _plain([[run.confounds for run in subject_runs] for subject_runs in runs])
+    inputs.bold_files = plain([[run.bold for run in subject_runs] for subject_runs in runs])
+    inputs.confounds_files = plain([[run.confounds for run in subject_runs] for subject_runs in runs])
     details = (
         "repetition_time",
         "confounds_json",
@@ -230,12 +242,12 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
         "regressed",
         "mean_displacement",
     )
-    inputs.run_metadata = _plain(
+    inputs.run_metadata = plain(
         [[{name: getattr(run, name) for name in details} for run in subject_runs] for subject_runs in runs]
     )
 
     images = {subject.label: [(run.bold, run.mask) for run in subject.runs] for subject in study.subjects}
-    mask = stage_node(GroupMask(runs=_plain(images)), "group_mask", **needs.small())
+    mask = stage_node(GroupMask(runs=plain(images)), "group_mask", **needs.small())
     if plan.selection.mask:
         mask.inputs.mask_file = str(plan.selection.mask)
     anatomy = study.anatomy
@@ -243,32 +255,50 @@ def build_study_wf(plan: Plan, *, report: bool, omp_nthreads: int, name: str = "
     if anatomy.atlas:
         mask.inputs.trait_set(atlas_file=anatomy.atlas, is_atlas_optional=anatomy.is_atlas_optional)
     design = stage_node(StoreDesign(design=study.design.to_dict()), "design", **needs.small())
-    record = stage_node(_record(plan), "record", **needs.small())
-    publish = stage_node(Publish(output_dir=str(plan.output_dir)), "publish", **needs.small())
-    methods = stage_node(MethodsText(), "methods", **needs.small())
-    for node in (mask, design, record, methods, publish):  # quicker than a worker's start, or than a job's
-        node.run_without_submitting = True
+    mask.run_without_submitting = design.run_without_submitting = True  # quicker than a worker's start
     workflow.connect(mask, "mask_file", analysis, "inputnode.mask_file")
     workflow.connect(mask, "notices", record, "mask_notices")
     workflow.connect(design, "design_file", analysis, "inputnode.design_file")
-    for field in ("fit_file", "names", "counts", "findings_file", "networks_file"):
-        workflow.connect(analysis, f"outputnode.{field}", record, field)
-
-    made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
-    results = [(record, "provenance_file"), (methods, "methods_file")]
-    results += [(analysis, f"outputnode.{field}") for field in made]
-    workflow.connect(record, "provenance_file", methods, "provenance_file")
+    if plan.fitting.stability:
+        workflow.connect(analysis, "outputnode.stability_file", record, "stability_file")
     if any(run.events for subject_runs in runs for run in subject_runs):
-        events = _plain([[run.events for run in subject_runs] for subject_runs in runs])
+        events = plain([[run.events for run in subject_runs] for subject_runs in runs])
         task = stage_node(TaskCorrelation(events_files=events), "task", **needs.report())
         workflow.connect(analysis, "outputnode.fit_file", task, "fit_file")
         workflow.connect(task, "notices", record, "task_notices")
-        results.append((task, "table_file"))
+        tables = _collect(workflow, [(task, "table_file"), (task, "runs_file")], "task_tables")
+        workflow.connect(tables, "out", record, "task_files")
+    return analysis
+
+
+def build_study_wf(
+    plan: Plan | StoredPlan, *, report: bool, omp_nthreads: int, name: str = "study_wf"
+) -> Workflow:
+    """Build the workflow of a study, or of a stored fit, that has already been checked."""
+    workflow = Workflow(name=name)
+    _, needs = _needs_of(plan)
+    record = stage_node(_record(plan), "record", **needs.maps())
+    if isinstance(plan, Plan):
+        analysis = _add_fitting(workflow, plan, record, omp_nthreads)
+    else:
+        analysis = init_stored_fit_wf(plan.fit_file, plan.questions, plan.analysis.recipe.seed, needs)
+        # The fit of an earlier version has its stability scores beside it.
+        scores = plan.fit_file.with_name(Path(derivatives.STABILITY).name)
+        if plan.analysis.other_version and not plan.analysis.stability and scores.is_file():
+            analysis.get_node("findings").inputs.stability_file = record.inputs.stability_file = str(scores)
+    publish = stage_node(Publish(output_dir=str(plan.output_dir)), "publish", **needs.small())
+    methods = stage_node(MethodsText(), "methods", **needs.small())
+    methods.run_without_submitting = publish.run_without_submitting = True
+    for field in ("fit_file", "names", "counts", "findings_file"):
+        workflow.connect(analysis, f"outputnode.{field}", record, field)
+    workflow.connect(record, "provenance_file", methods, "provenance_file")
+
+    made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
+    results = [(record, "provenance_file"), (methods, "methods_file")]
+    results += [(analysis, f"outputnode.{field}") for field in made if field not in _KEPT_WITH_THE_FIT]
     if report:
-        results += _add_report(workflow, analysis, results, plan, needs)
+        results += _add_report(workflow, analysis, results, plan.questions, needs)
     workflow.connect(_collect(workflow, results, "publish_files"), "out", publish, "files")
 
-    outputnode = Node(IdentityInterface(["fit_file", "provenance_file"]), "outputnode")
-    workflow.connect(analysis, "outputnode.fit_file", outputnode, "fit_file")
-    workflow.connect(record, "provenance_file", outputnode, "provenance_file")
-    return workflow
+    outputs = ["fit_file", "provenance_file"]
+    return add_outputnode(workflow, {field: (record, field) for field in outputs})

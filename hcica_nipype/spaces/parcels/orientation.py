@@ -15,13 +15,13 @@ _CLEAR = 0.05  # an agreement between runs above this is more than chance gives
 _LEAD = 2.0  # one orientation's agreement must be this many times the other's to decide
 
 
-def _pattern(reader: Reader) -> np.ndarray:
+def _pattern(table: np.ndarray) -> np.ndarray:
     """Return the correlations between all pairs of a table's columns, as a vector of length 1.
 
     The mean correlation at each distance between columns is subtracted. If the columns are volumes, this removes
     their autocorrelation, which would otherwise look alike in all runs.
     """
-    values = np.nan_to_num(reader.values()[:, :_PARCELS].astype(np.float64), posinf=0, neginf=0)
+    values = np.nan_to_num(table[:, :_PARCELS].astype(np.float64), posinf=0, neginf=0)
     values -= values.mean(axis=0)
     values -= values.mean(axis=1, keepdims=True)
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-30)
@@ -31,16 +31,27 @@ def _pattern(reader: Reader) -> np.ndarray:
     return pattern / max(float(np.linalg.norm(pattern)), 1e-30)
 
 
-def _agreement(readers: Sequence[Reader]) -> float:
+def _agreement(tables: Sequence[np.ndarray]) -> float:
     """Measure how similar the correlations between columns are in different runs, as a median over pairs of runs.
 
     It is high if the columns are parcels, which form the same networks in everyone, and near zero if they are
     volumes.
     """
-    if len(readers) < 2:
+    if len(tables) < 2:
         return 0.0
-    patterns = np.array([_pattern(readers[index]) for index in evenly_spaced(len(readers), _RUNS)])
+    patterns = np.array(list(map(_pattern, tables)))
     return float(np.median((patterns @ patterns.T)[np.triu_indices(len(patterns), 1)]))
+
+
+def seem_transposed(runs: Sequence[np.ndarray]) -> bool:
+    """Return whether arrays that should be (volumes, voxels) seem to have a row for each voxel or parcel instead."""
+    compared = [np.asarray(runs[index]) for index in evenly_spaced(len(runs), _RUNS)]
+    if len({run.shape for run in compared}) > 1:  # only the number of volumes differs from run to run
+        return len({len(run) for run in compared}) == 1
+    # The first voxels of an image may all lie outside the networks, so the columns are taken from all over it.
+    rows, columns = (evenly_spaced(size, _PARCELS) for size in compared[0].shape)
+    tables = [run[np.ix_(rows, columns)] for run in compared]
+    return _agreement([table.T for table in tables]) > max(_CLEAR, _LEAD * _agreement(tables))
 
 
 def _with_commonest_size(readers: Sequence[Reader]) -> list[Reader]:
@@ -78,7 +89,10 @@ def usual_readings(readers: Sequence[Reader], atlas_sizes: Sequence[int]) -> lis
             "does not tell which are the parcels. Give it a header with the parcels' own names (or ROI_1, ROI_2, "
             "...), give their atlas, or give the mask that GroupMask makes of all the runs."
         )
-    column_agreement, row_agreement = map(_agreement, (in_columns, in_rows))
+    column_agreement, row_agreement = (
+        _agreement([side[index].values() for index in evenly_spaced(len(side), _RUNS)])
+        for side in (in_columns, in_rows)
+    )
     if max(column_agreement, row_agreement) > max(_CLEAR, _LEAD * min(column_agreement, row_agreement)):
         return in_columns if column_agreement > row_agreement else in_rows
     if len(in_columns) != len(in_rows):  # runs differ in length, but not in their parcels

@@ -1,0 +1,117 @@
+"""Give each run that was passed to the estimator its confounds, and check that all runs are denoised alike."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hcica_nipype.design.units import Unit
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import absolute, brief_list, sidecars_beside
+from hcica_nipype.preprocess.confounds import read_confounds
+from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
+from hcica_nipype.settings import Cleaning
+from hcica_nipype.study.companions import Companions
+from hcica_nipype.study.given_runs import GivenRun, runs_of
+from hcica_nipype.study.objects import as_file, is_path
+from hcica_nipype.study.pairing import check_confounds_pairing
+
+_UNNAMED = "confound_"
+# Series such as cosine00 and motion_outlier03 rightly differ in length from run to run.
+_IN_A_SERIES = re.compile(rf"(?!{_UNNAMED}).*[0-9][0-9]")
+
+
+def strategy_of(cleaning: Cleaning) -> Denoising:
+    """Return the strategy by which regressors are chosen from a run's table, which is none if the user chose them."""
+    return Denoising() if cleaning.denoise in (None, CUSTOM) else Denoising.parse(str(cleaning.denoise))
+
+
+def _regressors(run: GivenRun) -> pd.DataFrame:
+    """Return all the confounds that came with a run as a DataFrame of finite numbers."""
+    given = run.regressors
+    if is_path(given):
+        return pd.DataFrame(read_confounds(absolute(given)))
+    try:
+        frame = pd.DataFrame(given).apply(pd.to_numeric, errors="coerce").astype(float)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The confounds of {run.bold} are a {type(given).__name__} that is no table. Give an array (volumes, "
+            "regressors), a DataFrame or a path."
+        ) from None
+    is_named = isinstance(given, pd.DataFrame)
+    frame.columns = [
+        str(name) if is_named else f"{_UNNAMED}{number:02}" for number, name in enumerate(frame, 1)
+    ]
+    frame[:1] = frame[:2].bfill()[:1]  # a derivative has no first value, and is filled as in a file
+    for row, column in np.argwhere(~np.isfinite(frame.to_numpy(float)))[:1]:
+        raise InputError(
+            f"The confounds of {run.bold} need finite numbers, but {frame.columns[column]} has none for volume "
+            f"{row + 1}. Correct it, or leave that column out."
+        )
+    return frame
+
+
+def _with_confounds(run: GivenRun, denoising: Denoising, companions: Companions) -> GivenRun:
+    """Return a run with the table from which a strategy chooses, or else with the regressors that came with it."""
+    given: Any = run.regressors
+    if is_path(given) and run.file_name:
+        check_confounds_pairing(str(run.bold), str(given), str(given))
+    if not denoising.needs_table or not (given is None or is_path(given) or isinstance(given, pd.DataFrame)):
+        return run if given is None else replace(run, regressors=_regressors(run))
+    table: Path | None = run.confounds
+    if given is not None:
+        table = absolute(as_file("confounds", given))
+    elif run.file_name:
+        table = companions.beside(run.bold, "confounds") or table
+    if table is None:
+        raise InputError(
+            f"{run.bold}: has no confounds table, which the denoising ({denoising}) needs. Give each run's table, as "
+            "a path or a DataFrame, in confounds."
+        )
+    return replace(
+        run, confounds=table, confounds_json=next(iter(sidecars_beside(table)), None), regressors=None
+    )
+
+
+def with_denoising(units: Sequence[Unit], cleaning: Cleaning) -> list[Unit]:
+    """Return the subjects or visits with each run's confounds, as the `cleaning` needs them.
+
+    Runs without confounds are refused if other runs have them, or if the fit's runs had them.
+    """
+    runs = runs_of(units)
+    denoising = strategy_of(cleaning)
+    without = [run.bold for run in runs if run.regressors is None]
+    if without and not denoising.needs_table and (len(without) < len(runs) or cleaning.denoise == CUSTOM):
+        others = "the fit's runs were" if cleaning.denoise == CUSTOM else "the other runs are"
+        raise InputError(
+            f"There are no confounds for {brief_list(without, 3)}, but {others} denoised with theirs. A difference in "
+            "denoising looks like an effect. Give confounds for every run; a run that is denoised already may have "
+            "an array without columns."
+        )
+    companions = Companions()
+    return [
+        replace(unit, runs=tuple(_with_confounds(run, denoising, companions) for run in runs_of([unit])))
+        for unit in units
+    ]
+
+
+def regressor_notices(names: Mapping[Any, Sequence[str]]) -> list[str]:
+    """Return a notice if some runs have other regressors than the first. `names` holds each run's, by its name."""
+    kinds = {run: {name for name in own if not _IN_A_SERIES.fullmatch(name)} for run, own in names.items()}
+    first, usual = next(iter(kinds.items()))
+
+    def differs(own: set[str]) -> bool:
+        are_unnamed = any(name.startswith(_UNNAMED) for name in own | usual)
+        return len(own) != len(usual) if are_unnamed else own != usual
+
+    others = [run for run, own in kinds.items() if differs(own)]
+    if not others:
+        return []
+    return [
+        f"{brief_list(others, 3)}: other confounds are regressed out ({len(kinds[others[0]])}) than of {first} "
+        f"({len(usual)}). A difference in denoising can look like an effect. Give all runs the same confounds."
+    ]
