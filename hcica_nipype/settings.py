@@ -56,6 +56,8 @@ class Selection(Settings):
     site : str, optional
         The column that names each subject's site or scanner. It is adjusted for as a factor, even if it holds numbers.
         Each site gets its own variance, and `r_held_out` is measured at sites that were left out.
+    bids_filter_file : path, optional
+        A JSON file in the form that fMRIPrep takes. Only runs that fit its ``"bold"`` entry are analysed.
     """
 
     covariates: str | Path | None = option(
@@ -71,10 +73,14 @@ class Selection(Settings):
         flags=("--participant-label", "--participant_label"),
     )
     task: str | None = option(
-        None, "the task to analyse; needed only if there are several", kind=str, metavar="LABEL"
+        None,
+        "the task to analyse, if there are several",
+        kind=str,
+        metavar="LABEL",
+        flags=("--task", "--task-id"),
     )
     sessions: tuple[str, ...] = option(
-        (), "the sessions to analyse (default: all)", metavar="LABEL", flags=("--session",)
+        (), "the sessions to analyse (default: all)", metavar="LABEL", flags=("--session", "--session-label")
     )
     space: str | None = option(
         None,
@@ -118,6 +124,9 @@ class Selection(Settings):
         "the column that names each subject's site or scanner, which is adjusted for and gets its own variance",
         kind=str,
         metavar="COLUMN",
+    )
+    bids_filter_file: str | Path | None = option(
+        None, 'keep only runs that fit the "bold" entry of fMRIPrep\'s filter file', kind=Path, metavar="FILE"
     )
 
 

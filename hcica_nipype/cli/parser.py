@@ -1,6 +1,8 @@
 """Define and parse the command's options. Nothing heavy is imported here, so that --help is fast."""
 
 import argparse
+import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -12,6 +14,44 @@ from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 
 Group = TypeVar("Group")
 
+_MEGABYTES = {"K": 1e-3, "": 1, "M": 1, "G": 1e3, "T": 1e6}  # fMRIPrep's units
+_SWITCH: dict[str, Any] = {"nargs": 0, "default": False}
+
+
+class _Store(argparse.Action):
+    """Store an option's value, and add its destination to the namespace's set `typed`.
+
+    argparse would let the last of two values win in silence. Here lists and the terms of --adjust-for accumulate, and
+    any other option is refused if it is given again with another value.
+    """
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        if self.nargs == 0:
+            value = not str(flag).startswith("--no-")
+        if isinstance(earlier, list):
+            value = earlier + (value if self.nargs else [value])
+        elif self.dest in namespace.typed and value != earlier:
+            if self.dest != "adjust_for":
+                raise argparse.ArgumentError(
+                    self, f"is given twice, as {earlier} and as {value}. Give it once."
+                )
+            value = " + ".join(filter(None, (earlier, value)))
+        setattr(namespace, self.dest, value)
+        if flag:
+            namespace.typed = namespace.typed | {self.dest}
+
+
+class _Source(argparse.Action):
+    """Store INPUT, and require --formula unless INPUT is a stored fit, which has its own.
+
+    `const` is the action of --formula. argparse looks for missing options only after it has read all arguments.
+    """
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        namespace.source = value
+        self.const.required = not (value.suffix.lower() == ".npz" or os.path.lexists(value / "group/fit.npz"))
+
 
 def _positive_int(text: str) -> int:
     """Parse a whole number above 0."""
@@ -22,10 +62,10 @@ def _positive_int(text: str) -> int:
 
 def _megabytes(text: str) -> int:
     """Parse an amount of memory, such as 8000, 8000MB or 8G, into megabytes."""
-    number = text.upper().removesuffix("B")
-    if number.endswith("G"):
-        return 1000 * _positive_int(number.removesuffix("G"))
-    return _positive_int(number.removesuffix("M"))
+    amount = re.fullmatch(r"([0-9]{1,15})([KMGT]?)(?:I?B)?", text.upper())
+    if not amount or not (megabytes := round(int(amount[1]) * _MEGABYTES[amount[2]])):
+        raise argparse.ArgumentTypeError(f"{text!r} is not an amount of memory, such as 8000 (MB) or 8G")
+    return megabytes
 
 
 def _number_or_word(declared: Option) -> Callable[[str], Any]:
@@ -45,15 +85,12 @@ def _number_or_word(declared: Option) -> Callable[[str], Any]:
 def _arguments(name: str, default: Any, declared: Option) -> dict[str, Any]:
     """Return the keywords of argparse's ``add_argument`` for one setting."""
     if name == "stability":  # its default depends on --no-report, so `settings_of` fills it in
-        text = f"{declared.help} (default: on, unless --no-report)"
-        return {"action": argparse.BooleanOptionalAction, "help": text}
+        return {"nargs": 0, "help": f"{declared.help} (default: on, unless --no-report)"}
     if declared.kind is bool:
-        return {"action": "store_true", "help": declared.help}
+        return _SWITCH | {"help": declared.help}
     shown = {"metavar": declared.metavar, "help": declared.help}
-    if declared.kind is tuple:
-        return shown | {"nargs": "+", "action": "extend", "default": []}
-    if declared.kind is dict:
-        return shown | {"action": "append", "default": []}
+    if declared.kind in (tuple, dict):
+        return shown | {"nargs": "+" if declared.kind is tuple else None, "default": []}
     if default is not None:
         shown["help"] = f"{declared.help} (default: {default})"
     read = _number_or_word(declared) if declared.word else declared.kind
@@ -63,7 +100,8 @@ def _arguments(name: str, default: Any, declared: Option) -> dict[str, Any]:
 def _add_settings(section: Any, group: type) -> None:
     """Add a flag for each setting of a `group` to a `section` of the help."""
     for name, default, declared in options_of(group):
-        section.add_argument(*flags_of(name, declared), dest=name, **_arguments(name, default, declared))
+        flags = flags_of(name, declared) + (("--no-stability",) if name == "stability" else ())
+        section.add_argument(*flags, dest=name, **_arguments(name, default, declared))
 
 
 def _add_execution_options(group: Any) -> None:
@@ -92,9 +130,10 @@ def _add_execution_options(group: Any) -> None:
     group.add_argument(
         "--mem-mb",
         "--mem_mb",
+        "--mem",
         type=_megabytes,
         metavar="MB",
-        help="the memory that all stages may use together (default: 90%% of the machine's)",
+        help="the memory that all stages may use together, such as 8000 or 8G (default: 90%% of the machine's)",
     )
     plugin = group.add_mutually_exclusive_group()
     plugin.add_argument(
@@ -108,14 +147,19 @@ def _add_execution_options(group: Any) -> None:
         metavar="FILE",
         help="a YAML file that sets Nipype's plugin and plugin_args",
     )
+    group.add_argument("--write-graph", **_SWITCH, help="write the workflow's graph into the work folder")
+    group.add_argument("--write-prov", **_SWITCH, help="add Nipype's W3C PROV record to logs/")
+    group.add_argument("--dry-run", **_SWITCH, help="check the inputs, show the plan, and stop")
     group.add_argument(
-        "--write-graph", action="store_true", help="write the workflow's graph into the work folder"
+        "--no-report", dest="report", nargs=0, default=True, help="do not write report.html and its figures"
     )
-    group.add_argument("--write-prov", action="store_true", help="add Nipype's W3C PROV record to logs/")
-    group.add_argument("--dry-run", action="store_true", help="check the inputs, show the plan, and stop")
-    group.add_argument(
-        "--no-report", dest="report", action="store_false", help="do not write report.html and its figures"
+    skips = (
+        "--skip-bids-validation",
+        "--skip_bids_validation",
+        "--skip-bids-validator",
+        "--skip_bids_validator",
     )
+    group.add_argument(*skips, **_SWITCH, help="accepted as in other BIDS apps; no validator is ever run")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -126,19 +170,24 @@ def build_parser() -> argparse.ArgumentParser:
         description="Find where brain networks differ with covariates, by hierarchical covariate ICA.",
         allow_abbrev=False,  # a new option could make an abbreviation in a user's script ambiguous
     )
-    parser.add_argument(
-        "source",
-        type=Path,
-        metavar="INPUT",
-        help="an fMRIPrep or XCP-D folder, or a study table that lists the runs",
-    )
-    parser.add_argument("output_dir", type=Path, metavar="OUTPUT", help="the folder for the results")
-    parser.add_argument("level", choices=["group"], help="the BIDS analysis level, which is always group")
-    parser.add_argument(
+    parser.register("action", None, _Store)  # the action of every argument that names no other
+    parser.set_defaults(typed=set())
+    formula = parser.add_argument(
         "--formula",
         required=True,
         help='the covariates to model, such as "group * age + sex"; give "1" to find networks without covariates',
     )
+    parser.add_argument(
+        "source",
+        action=_Source,
+        const=formula,
+        type=Path,
+        metavar="INPUT",
+        help="an fMRIPrep or XCP-D folder, or a study table that lists the runs; or an earlier output folder or its "
+        "fit.npz, which needs no --formula",
+    )
+    parser.add_argument("output_dir", type=Path, metavar="OUTPUT", help="the folder for the results")
+    parser.add_argument("level", choices=["group"], help="the BIDS analysis level, which is always group")
     parser.add_argument("--version", action="version", version=f"hcica-nipype {__version__}")
     _add_settings(parser.add_argument_group("subjects and runs"), Selection)
     _add_settings(parser.add_argument_group("cleaning"), Cleaning)

@@ -26,10 +26,11 @@ def blocks(page, language):
 
 def cheaply(arguments, page):
     """In this process, whose kernels are loaded already, and with few permutations. The README draws the report."""
-    asked = build_parser().parse_args(arguments)
-    permutations = min(asked.permutations, MOST_PERMUTATIONS)
+    if build_parser().parse_args(arguments).permutations > MOST_PERMUTATIONS:
+        place = arguments.index("--permutations") + 1
+        arguments = [*arguments[:place], str(MOST_PERMUTATIONS), *arguments[place + 1 :]]
     report = [] if page.name == "README.md" else ["--no-report"]
-    return [*arguments, "--plugin", "Linear", "--permutations", str(permutations), *report]
+    return [*arguments, "--plugin", "Linear", *report]
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,65 @@
+"""Options that are repeated or spelt as in fMRIPrep, and stored fits as INPUT."""
+
+import shlex
+
+import pytest
+
+from hcica_nipype.cli.parser import build_parser
+from hcica_nipype.outputs.derivatives import FIT
+
+SINGLE = [
+    action
+    for action in build_parser()._actions
+    if action.option_strings and action.nargs is None and action.default != [] and action.dest != "adjust_for"
+]
+
+
+def parse(text, source="in"):
+    return build_parser().parse_args([str(source), "out", "group", *shlex.split(text)])
+
+
+@pytest.mark.parametrize("action", SINGLE, ids=lambda action: action.dest)
+def test_a_single_value_may_be_repeated_but_not_changed(action, capsys):
+    first, second = (action.choices or (1, 2))[:2]
+    one, other = action.option_strings[0], action.option_strings[-1]
+    parse(f"{one} {first} {other} {first}", "fit.npz")
+    with pytest.raises(SystemExit):
+        parse(f"{one} {first} {other}={second}", "fit.npz")
+    assert "is given twice" in capsys.readouterr().err
+
+
+def test_lists_and_nuisance_terms_accumulate():
+    options = parse(
+        "--formula 1 --adjust-for age --adjust-for 'sex + iq' --session 1 2 --session-label 3 --contrast a=b "
+        "--contrast c=d --dry-run --dry-run"
+    )
+    assert options.adjust_for == "age + sex + iq"
+    assert (options.sessions, options.contrasts) == (["1", "2", "3"], ["a=b", "c=d"])
+    assert options.typed == {"formula", "adjust_for", "sessions", "contrasts", "dry_run"}
+
+
+def test_a_switch_cannot_be_on_and_off():
+    assert [parse(flag, "a.npz").stability for flag in ("", "--stability", "--no-stability")] == [
+        None,
+        True,
+        False,
+    ]
+    with pytest.raises(SystemExit):
+        parse("--stability --no-stability", "a.npz")
+
+
+@pytest.mark.parametrize(("amount", "megabytes"), [("900", 900), ("8GB", 8000), ("1T", 10**6), ("5000K", 5)])
+def test_fmripreps_spellings(amount, megabytes):
+    options = parse(f"--formula 1 --mem {amount} --task-id rest --skip_bids_validator --skip-bids-validation")
+    assert (options.mem_mb, options.task) == (megabytes, "rest")
+
+
+def test_only_a_stored_fit_needs_no_formula(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        parse("", tmp_path)
+    assert "required: --formula" in capsys.readouterr().err
+    (tmp_path / FIT).parent.mkdir()
+    (tmp_path / FIT).touch()
+    for source in (tmp_path, tmp_path / FIT):
+        options = parse("--alpha 0.05", source)
+        assert (options.formula, options.typed) == (None, {"alpha"})
