@@ -1,15 +1,17 @@
 """Read a run's confounds table, and choose the nuisance regressors and the volumes to keep for a strategy."""
 
 import re
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
+from string import digits
 
 import numpy as np
 
 from hcica_nipype.design.words import suggest
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import open_input, read_json, without_hash
+from hcica_nipype.files import brief_list, open_input, read_json, without_hash
 from hcica_nipype.preprocess.denoising import (
     DEFAULT_STRATEGY,
     DRIFT_SECONDS,
@@ -17,6 +19,7 @@ from hcica_nipype.preprocess.denoising import (
     Denoising,
     part_names,
 )
+from hcica_nipype.preprocess.motion import read_motion
 from hcica_nipype.runs import Run
 from hcica_nipype.tables.delimited import DelimitedTextError, find_separator, split_rows
 
@@ -33,6 +36,11 @@ _COLUMNS = {
     "acompcor": (),
     "gsr": ("global_signal",),
 }
+_IN_SOME_RUNS = (
+    "motionoutlier",
+    "nonsteadystateoutlier",
+    "cosine",
+)  # fMRIPrep writes these only where needed
 _MISSING = {"n/a", "na", "nan", ""}
 
 
@@ -77,6 +85,11 @@ class _Table:
             rows = [cells for _, cells in split_rows(lines, separator)]
         except DelimitedTextError as error:
             raise InputError(f"{path}: is not a text table ({error}). Save it as TSV or CSV.") from None
+        self.notices: list[str] = []
+        if _is_data(rows[0]):
+            numbers = [[_number(cell) for cell in row if cell.strip()] for row in rows]
+            motion, self.notices = read_motion(path, numbers)
+            rows = [[*_MOTION, _DISPLACEMENT], *motion.astype(str).tolist()]
         self.names, *self.rows = rows
         if all(len(row) == len(self.names) + 1 and row[0] == str(n) for n, row in enumerate(self.rows, 1)):
             self.names.insert(0, "")  # R numbers the rows, and gives that column no heading
@@ -98,7 +111,7 @@ class _Table:
         """Refuse a confounds table unless it has one row per volume and one cell per column in every row."""
         if len(self.rows) != n_volumes:
             raise InputError(
-                f"{self.path}: has {len(self.rows)} rows below its header, but {bold.name} has {n_volumes} "
+                f"{self.path}: has {len(self.rows)} rows of values, but {bold.name} has {n_volumes} "
                 "volumes. Give this run's own table; if volumes were cut from the image, cut the same rows."
             )
         for number, row in enumerate(self.rows, 1):
@@ -107,10 +120,6 @@ class _Table:
                     f"{self.path}: the row of volume {number} has {len(row)} cells, but the header has "
                     f"{len(self.names)}. Fix that row, or copy the file again."
                 )
-
-    def matching(self, pattern: str) -> list[str]:
-        """Return the column names that match a wildcard pattern such as ``motion_outlier*``, ignoring case."""
-        return [name for name in self.names if fnmatchcase(name.strip().lower(), pattern.lower())]
 
     def numbered(self, stem: str) -> list[str]:
         """Return the names of a numbered series of columns, such as ``cosine00``, ``cosine01``, in numeric order."""
@@ -146,6 +155,13 @@ def _number(cell: str) -> float:
         return float(cell.replace(",", "."))
     except ValueError:
         return np.nan
+
+
+def _is_data(first_row: list[str]) -> bool:
+    """Return whether a table's first row holds values. A row that only counts the columns is a header from pandas."""
+    cells = [cell.strip() for cell in first_row if cell.strip()]
+    is_counting = cells == [str(number) for number in range(len(cells))]
+    return not is_counting and all(cell.lower() in _MISSING or np.isfinite(_number(cell)) for cell in cells)
 
 
 def _outliers(run: Run, n_volumes: int) -> np.ndarray:
@@ -223,6 +239,30 @@ def is_pattern(name: str) -> bool:
     return any(mark in name for mark in "*?[")
 
 
+def unequal_confounds_notices(nuisances: Mapping[Path, Nuisance], denoising: Denoising) -> Iterator[str]:
+    """Yield a notice for each wildcard pattern in ``--denoise`` that selects other kinds of confounds in some runs.
+
+    `nuisances` are keyed by BOLD file. A numbered series, such as ``motion_outlier00``, may differ in length.
+    """
+    for pattern in filter(is_pattern, denoising.columns):
+        kinds = {
+            path: {_key(name).rstrip(digits): name for name in _matching(nuisance.names, pattern)}
+            for path, nuisance in nuisances.items()
+        }
+        names = {key: name for own in kinds.values() for key, name in own.items() if key not in _IN_SOME_RUNS}
+        if lacking := [path for path, own in kinds.items() if own and names.keys() - own.keys()]:
+            absent = brief_list((names[key] for key in names if key not in kinds[lacking[0]]), 3)
+            yield (
+                f"{brief_list(lacking, 2)}: the runs are not denoised alike, as {pattern} selects confounds such as "
+                f"{absent} only in other runs. That can look like an effect. Name the columns in --denoise."
+            )
+
+
+def _matching(names: Iterable[str], pattern: str) -> list[str]:
+    """Return the column names that match a wildcard pattern such as ``motion_outlier*``, ignoring case."""
+    return [name for name in names if fnmatchcase(name.strip().lower(), pattern.lower())]
+
+
 def _requested_columns(table: _Table, denoising: Denoising) -> list[str]:
     """Return the confound columns that the user asked for in ``--denoise``, by name or by wildcard pattern.
 
@@ -235,7 +275,9 @@ def _requested_columns(table: _Table, denoising: Denoising) -> list[str]:
                 f"{table.path}: has no column {word}, and '{word}' is not one of the strategies of --denoise either. "
                 f"{suggest(word, [*part_names(), *table.names])}"
             )
-        names += table.matching(word) if is_pattern(word) else [table.names[table.keys.index(_key(word))]]
+        names += (
+            _matching(table.names, word) if is_pattern(word) else [table.names[table.keys.index(_key(word))]]
+        )
     return names
 
 
@@ -267,7 +309,7 @@ def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady
         )
     table.check_shape(run.bold, n_volumes)
 
-    notices: list[str] = []
+    notices = table.notices
     columns = {name: table.column(name) for name in plain}
     if "motion" in denoising.parts:
         for name in _MOTION:
@@ -302,6 +344,7 @@ def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
         try:
             table = _table_of(run, n_volumes)
             table.check_shape(run.bold, n_volumes)
+            notices = table.notices
             displacement = _displacement_if_valid(table, notices)
         except InputError as error:
             notices.append(f"Motion will not be reported for {error}")

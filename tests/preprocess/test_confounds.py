@@ -163,7 +163,7 @@ def test_a_cell_that_is_no_number(table, write, cell):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda table: table[1:], "99 rows below its header, but bold.nii has 100"),
+        (lambda table: table[1:], "99 rows of values, but bold.nii has 100"),
         (lambda table: table.drop(columns=["csf", "rot_y"]), "no column rot_y, csf"),
         (lambda table: table.assign(CSF=1), "more than one column for csf"),
     ],
