@@ -13,6 +13,8 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 TOLERANCE = 0.01
 """Voxel centres that are closer than this, in voxels, count as the same, because headers store rounded affines."""
+SCANNER = 1
+"""This NIfTI sform code means that the image is in the scanner's coordinates."""
 ALIGNED = 2
 """This NIfTI sform code means that the image is aligned to some space that is not named."""
 

@@ -20,7 +20,8 @@ from hcica_nipype.files import pair_files
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, is_cifti, open_stream
 from hcica_nipype.spaces.space import Intent
-from hcica_nipype.spaces.volumes.grid import ALIGNED, Grid
+from hcica_nipype.spaces.volumes.afni import read_head
+from hcica_nipype.spaces.volumes.grid import ALIGNED, SCANNER, Grid
 
 ImageSource = str | os.PathLike[str] | SpatialImage
 
@@ -45,6 +46,10 @@ class Header:
     """The time between volumes in seconds, or None if the header gives none."""
     orientation_warning: str | None = None
     """The reason why left and right may be swapped in this image, or None if its orientation is clear."""
+    factors: np.ndarray | None = None
+    """AFNI's scale factor for each volume. Unlike the slope, it is applied as soon as a volume is read."""
+    is_native: bool = False
+    """True for AFNI's +orig and +acpc views. NIfTI's scanner code says less: tools leave it on registered images."""
 
     @property
     def n_bytes(self) -> int:
@@ -106,7 +111,7 @@ def _header_of(path: Path, raw: nib.Nifti1Header | None, *, is_pair: bool) -> He
         )
     if raw is None or raw["magic"].item() not in (raw.single_magic, raw.pair_magic if is_pair else None):
         raise InputError(
-            f"{path}: is not a NIfTI image. Give a .nii or .nii.gz file, or an .img with its .hdr."
+            f"{path}: is not a NIfTI image. Give a .nii or .nii.gz file, an .img with its .hdr, or AFNI's .HEAD."
         )
     raw.check_fix(logger=_SILENT)
     shape = tuple(int(n) for n in raw.get_data_shape())
@@ -140,8 +145,9 @@ class NiftiStream:
         """Yield each volume as a flat array (x varies fastest) of unscaled values. Then verify gzip's checksum."""
         header = self.header
         self._stream.skip_to(header.offset)
-        for _ in range(header.n_volumes):
-            yield np.frombuffer(self._stream.read(header.grid.size * header.dtype.itemsize), header.dtype)
+        for t in range(header.n_volumes):
+            volume = np.frombuffer(self._stream.read(header.grid.size * header.dtype.itemsize), header.dtype)
+            yield volume if header.factors is None else volume * np.float32(header.factors[t])
         self._stream.sha256()
 
     def sha256(self) -> str:
@@ -156,12 +162,15 @@ class NiftiStream:
 
 @contextmanager
 def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
-    """Open a .nii or .nii.gz file, or either file of an .img and .hdr pair, and yield its `NiftiStream`."""
+    """Open a .nii or .nii.gz file, or either file of a pair (.hdr and .img, or .HEAD and .BRIK), as a `NiftiStream`."""
     pair = pair_files(path)
     with ExitStack() as files:
         stream = files.enter_context(open_stream(pair[0] if pair else path))
         try:
-            header = _header_of(stream.path, stream.nifti_header(), is_pair=bool(pair))
+            is_afni = stream.path.suffix.upper() == ".HEAD"
+            raw, factors = read_head(stream) if is_afni else (stream.nifti_header(), None)
+            header = _header_of(stream.path, raw, is_pair=bool(pair))
+            header = replace(header, factors=factors, is_native=is_afni and header.grid.code == SCANNER)
         except InputError:
             raise
         except (HeaderDataError, KeyError, OverflowError, ValueError) as error:

@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,10 +13,11 @@ import numpy as np
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
+from hcica_nipype.files import brief_list
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.survey import SpaceEstimate, Survey
-from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
+from hcica_nipype.spaces.volumes.grid import ALIGNED, SCANNER, Grid, commonest_grid, move_voxels
 from hcica_nipype.spaces.volumes.group_mask import (
     brain_from_data,
     check_fields_of_view,
@@ -61,12 +63,39 @@ class VolumeSurvey(Survey):
                 if mask is not None:
                     Mask.load(mask)  # so that the mask's errors are reported together with the runs'
                 return None
+            notices += self._native_space_notices(usable)
             expected = _expected_mask(usable, grids, self.grid, mask, problems, notices)
             for path, header in self.headers.items():
                 with problems.collect():
                     limits.check_series(path, header.n_volumes, expected.n_voxels)
             return SpaceEstimate(VolumeSpace(expected), self.grid.size)
         return None
+
+    def _native_space_notices(self, subjects: Sequence[Unit]) -> list[str]:
+        """Return a notice about runs that seem never to have been registered to a template.
+
+        Registration puts everyone on the template's grid. A grid that only one person has is therefore suspect, if its
+        header says scanner coordinates, or if most people have such a grid and its header names no template.
+        """
+        people = {run.bold: unit.subject for unit in subjects for run in unit.runs}
+        grids = {path: self.headers[path].grid for path in people}
+        owners = defaultdict(set)
+        for path, grid in grids.items():
+            owners[grid.key].add(people[path])
+        own = {
+            path for path, grid in grids.items() if len(owners[grid.key]) == 1 and not grid.matches(self.grid)
+        }
+        codes = (SCANNER, ALIGNED) if 2 * len(own) > len(grids) else (SCANNER,)
+        native = [
+            path
+            for path in grids
+            if self.headers[path].is_native or (path in own and grids[path].code in codes)
+        ]
+        notice = (
+            f"{brief_list(native, 2)}: seem to be in native scanner space, by their headers. Nothing is registered "
+            "here, so the results hold only if all subjects are aligned. Give runs in one standard space."
+        )
+        return [notice] if native else []
 
     def reading_notes(self, path: Path) -> list[str]:
         return reading_notes(self.headers[path], self.grid, "the commonest")
