@@ -276,8 +276,8 @@ def template_names(path: str | Path) -> dict[int, str]:
 def names_notices(*paths: str | Path | None) -> list[str]:
     """Return a notice for each template that has a table of names beside it which cannot be used."""
     return [
-        f"{table}: does not name each label or volume of {Path(path).name}, so it is not used. Save it as UTF-8, "
-        "with a number and a name in a row for each."
+        f"{table}: does not name each label or volume of {Path(path).name} beyond doubt, so it is not used. Save it "
+        "as UTF-8, with a number and a name in a row for each."
         for path in paths
         if path
         for table in names_files(path)

@@ -82,6 +82,8 @@ def _names_by_column(rows: list[list[str]], parts: list[int]) -> list[dict[int, 
     columns = range(min(map(len, body), default=0))
     number_columns = [column for column in columns if all(row[column].isdecimal() for row in body)]
     text_columns = [column for column in columns if column not in number_columns]
+    if [row[0] for row in rows] == ["", *map(str, range(len(body)))]:
+        number_columns.remove(0)  # pandas counts the rows like this, whatever their labels
     if not text_columns:
         return []
     header = [cell.lower() for cell in rows[0]]
@@ -95,19 +97,19 @@ def _names_by_column(rows: list[list[str]], parts: list[int]) -> list[dict[int, 
 def _names_by_position(rows: list[list[str]], parts: list[int], column: int) -> dict[int, str]:
     """Map the region numbers `parts` to the names in a column, in row order, for a table that has no numbers.
 
-    One extra first row is taken for a header or for the background. Any other number of rows gives no names.
+    The table needs a row for each of `parts`, or for each number from 1 to the highest. A first row is skipped only if
+    it is recognised as a header or as the background. An extra row that is not could as well be the name of a label
+    that the image lacks, so such a table gives no names.
     """
-    # A header or a background row that is recognised is removed first, so that it cannot hide a missing row.
-    if len(rows[0]) > column and rows[0][column].lower() in _NAME_COLUMNS:
-        rows = rows[1:]
-    if rows and len(rows[0]) > column and NO_REGION.fullmatch(rows[0][column]):
-        if len(rows) != len(parts) + 1:
-            return {}
-        return dict(zip(parts, (row[column] for row in rows[1:]), strict=True))
-    if len(rows) - len(parts) not in (0, 1):
-        return {}
-    last_rows = rows[-len(parts) :]
-    return {part: row[column] for part, row in zip(parts, last_rows, strict=False) if len(row) > column}
+    names = [row[column] if len(row) > column else "" for row in rows]
+    has_header = not rows[0][0] or any(cell.lower().removesuffix("s") in _NAME_COLUMNS for cell in rows[0])
+    names = names[has_header:]
+    has_background = bool(names and NO_REGION.fullmatch(names[0]))
+    names = names[has_background:]
+    if len(names) == len(parts):
+        return dict(zip(parts, names, strict=True))
+    may_have_header = len(names) == len(parts) + 1 and not (has_header or has_background)
+    return dict(enumerate(names, 1)) if len(names) == max(parts, default=0) and not may_have_header else {}
 
 
 def _names_by_number(

@@ -185,3 +185,23 @@ def test_labels_where_the_runs_have_no_data_are_no_networks(tmp_path, further):
     read, names = read_networks(given, Sample((), space, space.mask, {}, np.empty(0), False, ()), 3)
     assert names == ["motor", "visual", "frontal"]
     np.testing.assert_array_equal(read > 0, labels[in_runs] == np.c_[2:5])
+
+
+@pytest.mark.parametrize(
+    ("labels", "text", "names"),
+    [
+        ((1, 2, 4), "a\nb\nc\nd\n", ""),  # a may be a header
+        ((1, 2, 3), "a\nb\nc\nd\n", ""),
+        ((1, 2, 3), ",name\n0,a\n1,b\n2,c\n3,d\n", ""),
+        ((1, 2, 4), "a\nb\nc\n", "abc"),
+        ((1, 2, 4), "Networks\na\nb\nc\n", "abc"),
+        ((1, 2, 4), "name\na\nb\nc\nd\n", "abd"),
+        ((1, 2, 4), "Background\na\nb\nc\nd\n", "abd"),
+        ((1, 2, 5), "a\nb\nc\nd\ne\n", "abe"),
+    ],
+)
+def test_a_label_that_the_image_lacks_shifts_no_names(tmp_path, labels, text, names):
+    path = save(tmp_path / "given.nii", np.array([0, *labels], np.int16)[LABELS])
+    (tmp_path / "given.csv").write_text(text)
+    assert template_names(path) == dict(zip(labels, names, strict=False))
+    assert bool(names_notices(path)) == (not names)
