@@ -13,7 +13,8 @@ from typing import Protocol, TypeVar
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import brief_list, hemisphere_files, without_extension
+from hcica_nipype.files import brief_list, hemisphere_files, read_json, without_extension
+from hcica_nipype.settings import Selection
 from hcica_nipype.study.concatenations import find_concatenations
 from hcica_nipype.study.entities import ACQUISITION, entities_of
 from hcica_nipype.tables.ids import as_label, loose
@@ -25,7 +26,15 @@ _LONG_KEYS = {
     "reconstruction": "rec",
     "direction": "dir",
     "description": "desc",
+    "ceagent": "ce",
+    "resolution": "res",
+    "density": "den",
 }
+_NOT_ENTITIES = (
+    "datatype",
+    "suffix",
+    "extension",
+)  # in a filter file, these only say that the files are BOLD images
 _NONE = "none"
 VERSIONS = {"rec", "reg", "filt", "proc", "desc", "variant", "pipeline", "hash", "echo", "part"}
 VERSIONS |= {"space", "cohort", "res", "den", "atlas", "seg", "stat"}
@@ -237,10 +246,39 @@ def _value(candidate: Candidate, key: str) -> str:
     return loose(candidate.entities.get(key, ""))
 
 
-def filtered(candidates: Sequence[AnyCandidate], items: Sequence[str], source: object) -> list[AnyCandidate]:
-    """Return the files that pass all ``--filter`` arguments. A value that no file has is refused."""
+def read_filter_file(path: str | Path | None) -> dict[str, set[str]]:
+    """Read the allowed values of each BIDS entity from the ``bold`` entry of a ``--bids-filter-file``.
+
+    As in fMRIPrep, a list allows any of its values, ``"*"`` allows any value, and null allows the entity's absence.
+    """
+    query = read_json(Path(path)).get("bold") if path else {}
+    if not isinstance(query, dict):
+        raise InputError(f'{path}: has no "bold" entry. Write it like {{"bold": {{"session": "1"}}}}.')
+    listed = {key: values if isinstance(values, list) else [values] for key, values in query.items()}
+    return {
+        _LONG_KEYS.get(key, key): {"" if value is None else loose(str(value)) for value in values}
+        for key, values in listed.items()
+        if key not in _NOT_ENTITIES
+    }
+
+
+def filtered(candidates: Sequence[AnyCandidate], selection: Selection, source: object) -> list[AnyCandidate]:
+    """Return the files that pass ``--bids-filter-file`` and all ``--filter`` arguments.
+
+    A value of ``--filter`` that no file has is refused as a typing error. A filter file may list such values, because
+    it was written for the raw data.
+    """
     kept = list(candidates)
-    for key, allowed in parse_filter(items).items():
+    for key, allowed in read_filter_file(selection.bids_filter_file).items():
+        present = sorted({file.entities.get(key, "null") for file in kept})
+        kept = [
+            file for file in kept if _value(file, key) in allowed or ("*" in allowed and _value(file, key))
+        ]
+        if not kept:
+            raise InputError(
+                f"{selection.bids_filter_file}: its {key} leaves no run of {source}. Choose from: {', '.join(present)}."
+            )
+    for key, allowed in parse_filter(selection.filter).items():
         present = sorted({file.entities.get(key, _NONE) for file in kept})
         unknown = allowed - {"", _NONE, *(_value(file, key) for file in kept)}
         kept = [file for file in kept if _value(file, key) in allowed]

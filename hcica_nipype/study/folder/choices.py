@@ -11,7 +11,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.settings import Selection
 from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
 from hcica_nipype.study.folder.tree import BidsFile
-from hcica_nipype.study.selection import parse_filter
+from hcica_nipype.study.selection import parse_filter, read_filter_file
 
 _DESCRIPTIONS = ("preproc", "denoised", "denoisedSmoothed")
 """The ``desc`` entities of the series that are selected by default, in order of preference."""
@@ -99,7 +99,7 @@ def select_kind(folder: Path, bolds: list[BidsFile], selection: Selection) -> li
         descriptions.append(_AROMA)
     form_order = [_SURFACES, ("volume",)] if selection.surfaces else [("volume",), _SURFACES]
     kinds = [(forms, desc) for desc in descriptions for forms in form_order]
-    any_description = "desc" in parse_filter(selection.filter)
+    any_description = "desc" in parse_filter(selection.filter) | read_filter_file(selection.bids_filter_file)
 
     def is_kind(bold: BidsFile, forms: Sequence[str], desc: str) -> bool:
         return bold.form in forms and (any_description or bold.desc == desc)

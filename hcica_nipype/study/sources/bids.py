@@ -8,7 +8,8 @@ from pathlib import Path
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import brief_list
+from hcica_nipype.files import brief_list, sidecars_beside
+from hcica_nipype.preprocess.upstream import merged_sidecars
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
 from hcica_nipype.settings import Selection
 from hcica_nipype.spaces.space import Anatomy
@@ -57,7 +58,8 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
         raise InputError(f"{folder}: has no preprocessed BOLD images{whose}. {where_to_look(folder)}")
 
     bolds = _chosen(folder, everything, selection, problems)
-    is_denoised = bolds[0].desc != "preproc"
+    is_cpac = _is_from_cpac(folder, bolds[0])
+    is_denoised = is_cpac or bolds[0].desc != "preproc"
     is_xcpd = bolds[0].desc.startswith("denoised") or bolds[0].form == "parcels"
     concatenations = find_concatenations({bold.path: bold.entities for bold in bolds}, are_expected=is_xcpd)
     notices += concatenation_notices(concatenations)
@@ -69,7 +71,8 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     check_versions(bolds, folder, ignored=(*OPTIONAL, *_MAY_VARY_IN_SERIES))
 
     # Scans that were left out on purpose must not be reported as lacking an image.
-    deliberate = everything if selection.filter or is_denoised else [*excluded, *concatenated]
+    is_filtered = selection.filter or selection.bids_filter_file
+    deliberate = everything if is_filtered or is_denoised else [*excluded, *concatenated]
     passed_over = {file.run for file in deliberate}
     subjects = _subjects_with_runs(bolds, problems, notices)
     notices += _missing_image_notices(
@@ -78,7 +81,7 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     left_out = {file.entities["sub"] for file in excluded}
     if without := sorted(set(labels) - left_out - {bold.entities["sub"] for bold in bolds}):
         description = (
-            f"{folder}: has no run of this task, session and {'filter' if selection.filter else 'space'} for "
+            f"{folder}: has no run of this task, session and {'filter' if is_filtered else 'space'} for "
             f"{_subject_list(without)}"
         )
         if asked:
@@ -89,8 +92,8 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     first = bolds[0]
     if is_denoised and first.desc not in ("", "denoised"):
         notices.append(
-            f"The runs are those named desc-{first.desc}. They are denoised or smoothed again only if you give "
-            "--denoise or --fwhm."
+            f"The runs are {'those of C-PAC' if is_cpac else 'those'} named desc-{first.desc}. They are denoised or "
+            "smoothed again only if you give --denoise or --fwhm."
         )
     excluded_by_run = {file.run: file for file in reversed(excluded)}
     exclusions = (
@@ -112,6 +115,16 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
         notices=tuple(notices),
         pipelines=pipelines(folder),
     )
+
+
+def _is_from_cpac(folder: Path, bold: BidsFile) -> bool:
+    """Return whether C-PAC made a run. Unlike fMRIPrep, it calls images ``desc-preproc`` after it has denoised them.
+
+    Any one sign is enough: a set of regressors in the name, C-PAC's record in the sidecar, or the folder's description.
+    """
+    makers = " ".join(step["name"] for step in pipelines(folder)).replace("-", "").lower()
+    sidecar = merged_sidecars(sidecars_beside(bold.path))
+    return "reg" in bold.entities or "CpacProvenance" in sidecar or "cpac" in makers
 
 
 def _subject_list(labels: Iterable[str]) -> str:
@@ -157,7 +170,7 @@ def _chosen(folder: Path, bolds: list[BidsFile], selection: Selection, problems:
     with problems.collect():
         bolds = choices.select_task(folder, bolds, selection.task) if selection.task else bolds
     with problems.collect():
-        bolds = choices.select_kind(folder, filtered(bolds, selection.filter, folder), selection)
+        bolds = choices.select_kind(folder, filtered(bolds, selection, folder), selection)
         with problems.collect():
             # Without --task, only the files that remain by now need to have a single task.
             bolds = bolds if selection.task else choices.select_task(folder, bolds, None)

@@ -7,7 +7,7 @@ import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -15,14 +15,14 @@ from typing import Any
 from hcica_nipype.design.units import Unit
 from hcica_nipype.design.words import comma_list, fold
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import absolute, hemisphere_files, is_there, pair_files
+from hcica_nipype.files import absolute, hemisphere_files, is_there, pair_files, without_extension
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
 from hcica_nipype.settings import Selection
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
 from hcica_nipype.study.covariates import MatchedTable, are_few, check_sessions_apart, session_label
-from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
+from hcica_nipype.study.entities import INDIVIDUAL_SPACES, comparable, entities_of
 from hcica_nipype.study.pairing import check_confounds_pairing
 from hcica_nipype.study.selection import (
     VERSIONS,
@@ -53,6 +53,14 @@ from hcica_nipype.tables.table import Table, read_table
 _RUN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
 _RUN_COLUMNS = ("run", "runid", "runnumber")
 _COMPANION_COLUMNS = ("confounds", "mask", "events")
+_SHARED_ENTITIES = {
+    "task": "tasks",
+    "space": "spaces",
+    "cohort": "cohorts",
+    "res": "resolutions",
+    "den": "densities",
+}
+_AROUND_BIDS_NAME = re.compile(r"([a-z][a-z0-9]*_?|)sub-.*_bold((?:[_.-]?(?!run|hemi)[a-z]+)*+)")
 
 
 @dataclass(frozen=True)
@@ -77,14 +85,8 @@ class Entry:
 def list_entries(table: Table, notices: list[str]) -> list[Entry]:
     """Return an entry for every image that a study table names, with its subject and session. No image is opened."""
     id_column = table.find(*ID_COLUMNS)
-    bold = table.find("bold")
     assert id_column is not None  # `read_table` recognised the header by this column
-    if bold is None and not any(_is_image(table, table.peek(row, id_column)) for row in table.rows):
-        lacking = "bold column" if table.rows else "rows"
-        raise InputError(
-            f"{table.path} has no {lacking}. A study table has the columns participant_id and bold, and one row per "
-            "run. For an fMRIPrep folder, give the folder as INPUT and its table as --covariates."
-        )
+    bold = _bold_column(table, id_column)
     session_column = table.find(*SESSION_COLUMNS)
     problems = Problems()
     entries = []
@@ -136,6 +138,39 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
     notices += visit_id_notices(name for spellings in spellings_by_id.values() for name in spellings)
     notices += _session_mismatch_notices(table, entries)
     return [replace(entry, entities=entry.entities | {"sub": entry.label}) for entry in entries]
+
+
+def _bold_column(table: Table, id_column: str) -> str | None:
+    """Return the column that names the runs: ``bold``, or else the only column of images, whatever it is called.
+
+    Return None for HINT's covariate file, in which the images take the place of the ids.
+    """
+
+    def columns_with(is_run: Callable[[Table, str], bool], columns: Sequence[str]) -> list[str]:
+        return [name for name in columns if any(is_run(table, table.peek(row, name)) for row in table.rows)]
+
+    if (bold := table.find("bold")) or columns_with(_is_image, [id_column]):
+        return bold
+    companions = ["", *map(table.find, _COMPANION_COLUMNS)]
+    others = [name for name in table.columns if name not in companions and table.columns.count(name) == 1]
+    # Parcel series may be text files, whose endings do not show that they are runs.
+    found = columns_with(_is_image, others) or columns_with(_is_text_file, others)
+    if len(found) > 1:
+        raise InputError(
+            f"{table.path}: columns {comma_list(found)} could each name the runs. Call one bold."
+        )
+    if not found:
+        raise InputError(
+            f"{table.path} has no {'bold column' if table.rows else 'rows'}. A study table has the columns "
+            "participant_id and bold, and one row per run. For an fMRIPrep folder, give the folder as INPUT and its "
+            "table as --covariates."
+        )
+    return found[0]
+
+
+def _is_text_file(table: Table, text: str) -> bool:
+    """Return whether a cell names an existing file with the extension of a data file, such as ``.tsv``."""
+    return without_extension(text) != text and is_there(table.path.parent / text)
 
 
 def _session_mismatch_notices(table: Table, entries: Sequence[Entry]) -> list[str]:
@@ -274,7 +309,7 @@ def select_entries(
         )
     if problems.found:
         raise InputError(*(f"{source}: {problem}" for problem in problems.found))
-    kept = filtered(kept, selection.filter, source)
+    kept = filtered(kept, selection, source)
     excluded_images = set(map(_image_of, without_excluded(entries, selection.exclude, source)[1]))
     kept = _one_row_an_image(kept)
     excluded = [entry for entry in kept if _image_of(entry) in excluded_images]
@@ -340,7 +375,7 @@ def _subjects(table: Table, entries: Sequence[Entry], problems: Problems) -> tup
     columns = {name: column for name in _COMPANION_COLUMNS if (column := table.find(name))}
     for entry in entries:
         with problems.collect():
-            bold = _existing_file(entry.image, "", ".nii", ".nii.gz", ".img")
+            bold = _existing_file(entry.image, "", ".nii", ".nii.gz", ".img", ".HEAD")
             cells = {name: table.cell(entry.row, column) for name, column in columns.items()}
             files: dict[str, Any] = {
                 name: _existing_file(cell, "") for name, cell in cells.items() if not cell.missing
@@ -418,6 +453,29 @@ def _version_notices(path: Path, entries: Sequence[Entry]) -> list[str]:
     ]
 
 
+def _mixture_notices(path: Path, entries: Sequence[Entry]) -> Iterator[str]:
+    """Yield a notice for each way in which the files' names show that the runs are not of one kind.
+
+    They may differ in their task, in their space (of which a template's cohort is a part), in their resolution, or in
+    what later steps such as smoothing added before or after a BIDS name.
+    """
+    for key, noun in _SHARED_ENTITIES.items():
+        # A name without a task may be of the same task, but one without a space is usually in the native space.
+        values = {
+            comparable(entry.entities).get(key, "" if key == "task" else "none") for entry in entries
+        } - {""}
+        if len(values) > 1:
+            option = f"--{key}" if key in ("task", "space") else f"--filter {key}=VALUE"
+            yield f"{path} mixes {noun} {comma_list(sorted(values))}. Choose one with {option} unless that is meant."
+    matches = (_AROUND_BIDS_NAME.match(without_extension(entry.path.name)) for entry in entries)
+    forms = {match.groups(): match.string for match in matches if match}
+    if 1 < len(forms) <= len(entries) // 2:  # an addition that differs for each run only tells them apart
+        yield (
+            f"{path}: the runs seem not to have been processed alike, as they have names like "
+            f"{comma_list(forms.values(), 3)}. List the same version of each."
+        )
+
+
 def _without_concatenations(
     entries: Sequence[Entry], excluded: Sequence[Entry], notices: list[str]
 ) -> list[Entry]:
@@ -449,16 +507,9 @@ def find_in_table(path: Path, selection: Selection, formula: str, problems: Prob
     matched = MatchedTable(table, {}, table.find(*SESSION_COLUMNS), lists_runs=True)
     for label, row in dict.fromkeys((entry.label, entry.row) for entry in entries):
         matched.rows.setdefault(label, []).append(row)
-    shared = {}
-    for key in ("task", "space"):
-        values = {entry.entities.get(key) for entry in entries}
-        named = sorted(filter(None, values))
-        if len(named) > 1:
-            notices.append(
-                f"{path} mixes {key}s {comma_list(named)}. Choose one with --{key} unless that is meant."
-            )
-        shared[key] = values.pop() if len(values) == 1 else None
-    space = shared["space"] or selection.space
+    notices += _mixture_notices(path, entries)
+    tasks, spaces = ({entry.entities.get(key) for entry in entries} for key in ("task", "space"))
+    space = (spaces.pop() if len(spaces) == 1 else None) or selection.space
     if (space or "").lower() in INDIVIDUAL_SPACES and "atlas" not in entries[0].entities:
         notices.append(
             f"{path}: the runs are in the space {space}. The results hold only if all subjects are aligned."
@@ -466,7 +517,7 @@ def find_in_table(path: Path, selection: Selection, formula: str, problems: Prob
     return FoundRuns(
         _subjects(table, entries, problems),
         {entry.label for entry in everything},
-        shared["task"],
+        tasks.pop() if len(tasks) == 1 else None,
         space,
         [matched],
         anatomy=Anatomy(atlas=given_atlas(selection), name=space),
