@@ -26,11 +26,16 @@ from hcica_nipype.engine.slurm.queue import POLL_SECONDS
 from hcica_nipype.engine.slurm.sbatch import refuse_if_queued
 from hcica_nipype.engine.tracking import Progress, RunSummary, Tracker
 from hcica_nipype.errors import InputError, RunError
-from hcica_nipype.outputs.locks import hold_lock
+from hcica_nipype.outputs.locks import check_writable, hold_lock
 
 __all__ = ["RunSummary", "load_plugin_file", "lock_work_dir", "run_workflow"]
 
 PLUGINS: dict[str, Any] = {"MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
+
+
+def check_work_dir(path: str | Path) -> None:
+    """Raise an `InputError` if the work folder cannot be written. Nothing is created."""
+    check_writable(Path(path), f"work folder {path} (--work-dir)")
 
 
 @contextmanager
@@ -40,6 +45,7 @@ def lock_work_dir(path: str | Path) -> Iterator[None]:
     The same process may take the lock again. The system releases it if the process is killed.
     """
     folder = Path(path).resolve()
+    check_work_dir(folder)
     with hold_lock(folder / ".lock", f"work folder {folder}"):
         refuse_if_queued(folder)
         yield

@@ -7,7 +7,6 @@ New files are first written to ``.hcica/new``. A journal then lists the renames 
 import json
 import os
 import shutil
-import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from hcica_nipype.errors import InputError, RunError
-from hcica_nipype.outputs.locks import hold_lock
+from hcica_nipype.outputs.locks import cause_and_remedy, check_writable, hold_lock
 
 GENERATOR = "hcica-nipype"
 DESCRIPTION = "dataset_description.json"
@@ -25,27 +24,27 @@ OLD = f"{PRIVATE}/old"
 JOURNAL = f"{PRIVATE}/journal.json"
 # The hidden copy still tells our files from the user's after logs/ was deleted.
 MANIFESTS = (f"{PRIVATE}/manifest.json", "logs/manifest.json")
+_FOLDERS = (PRIVATE, "group", "logs")  # every analysis writes in these
 CHUNK_BYTES = 2**20
 
 
 def check_output_folder(output: Path) -> None:
     """Raise an `InputError` if the output folder is not writable, or holds another dataset. Nothing is changed."""
     output = Path(output).absolute()
-    nearest = next(path for path in (output, *output.parents) if os.path.lexists(path))
-    if not nearest.is_dir():
-        raise InputError(f"Cannot put results in {output}: {nearest} is not a folder. Choose another place.")
+    check_writable(output, f"output folder {output}")
     try:
-        tempfile.TemporaryFile(dir=nearest).close()
         foreign = _foreign_content(output)
+        # The folders of earlier results may be another user's, or may have been made read-only.
+        inside = {*_FOLDERS, *(str(parent) for name in _published(output) for parent in Path(name).parents)}
     except OSError as error:
-        raise InputError(
-            f"Cannot write in the output folder {output}: {error.strerror}. Choose another folder."
-        ) from None
+        raise InputError(f"Cannot read the output folder {output}: {cause_and_remedy(error)}.") from None
     if foreign:
         raise InputError(
             f"The output folder {output} already holds {foreign}. Choose a new folder, such as "
             f"{output.parent / 'hcica'}."
         )
+    for name in sorted(inside):
+        check_writable(output / name, f"output folder {output / name}")
 
 
 @contextmanager
@@ -61,8 +60,8 @@ def lock_output_folder(output: Path) -> Iterator[None]:
             _undo(output)
         except OSError as error:
             raise RunError(
-                f"Could not bring back the earlier results from {output / OLD}: {error.strerror}. "
-                "Free some space or fix the permissions, then run the same command again."
+                f"Could not bring back the earlier results from {output / OLD}: {cause_and_remedy(error)}, "
+                "then run the same command again."
             ) from None
         yield
 
@@ -86,8 +85,8 @@ def publish(sources: list[Path], output: Path) -> bool:
             _replace(output, wanted, changed | ({DESCRIPTION} & wanted.keys()))
         except OSError as error:
             raise RunError(
-                f"Could not write the results to {output}: {error.strerror}. Any earlier results are kept. "
-                "Free some space or choose another folder, then run the same command again."
+                f"Could not write the results to {output}: {cause_and_remedy(error)}, then run the same command "
+                "again. Any earlier results are kept."
             ) from None
     return True
 

@@ -6,10 +6,12 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from itertools import count
 
 import pytest
 
+from hcica_nipype.engine.run import check_work_dir
 from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.interfaces.outputs import Publish
 from hcica_nipype.outputs.derivatives import OutputWriter
@@ -176,6 +178,8 @@ def test_a_manifest_cannot_remove_files_outside_the_folder(output, second, tmp_p
     [
         ({"out": "text"}, "out", "is not a folder"),
         ({"out": "text"}, "out/inside", "is not a folder"),
+        ({"group": "text"}, ".", "group is not a folder"),
+        ({}, "x" * 300, "name too long"),
         ({}, "/proc/results", "Cannot write in the output folder"),
         ({DESCRIPTION: '{"GeneratedBy": [{"Name": "fMRIPrep"}]}'}, ".", "a dataset made by fMRIPrep"),
         ({DESCRIPTION: '{"Name": "raw"}'}, ".", "another dataset"),
@@ -207,3 +211,26 @@ def test_the_files_of_over_a_thousand_subjects_are_published(tmp_path):
     files = [writer.text(f"sub-{n}.tsv", "") for n in range(1100)]
     Publish(files=[None, [files]], output_dir=str(tmp_path / "out")).run(cwd=str(tmp_path))
     assert len(list(tmp_path.glob("out/sub-*.tsv"))) == 1100
+
+
+@pytest.mark.parametrize(
+    ("code", "remedy"),
+    [(errno.EACCES, "Get permission"), (errno.EROFS, "Mount it"), (errno.ENOSPC, "Free some space")],
+)
+def test_a_folder_that_cannot_be_written_is_found_at_once_with_its_remedy(
+    tmp_path, monkeypatch, code, remedy
+):
+    output = tmp_path / "out"
+    publish([write(tmp_path / "results", {"sub-01/func/maps.nii": "1"})], output)
+    real = tempfile.TemporaryFile
+
+    def refusing(dir):
+        if dir.name == "func":
+            raise OSError(code, os.strerror(code))
+        return real(dir=dir)
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", refusing)
+    with pytest.raises(InputError, match=f"sub-01/func: .*{remedy}"):
+        check_output_folder(output)
+    with pytest.raises(InputError, match=f"--work-dir.*{remedy}"):
+        check_work_dir(output / "sub-01/func/new/work")
