@@ -28,14 +28,12 @@ class _Store(argparse.Action):
     def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
         earlier = getattr(namespace, self.dest)
         if self.nargs == 0:
-            value = not str(flag).startswith("--no-")
+            value = flag not in ("--no-report", "--no-stability")
         if isinstance(earlier, list):
             value = earlier + (value if self.nargs else [value])
         elif self.dest in namespace.typed and value != earlier:
             if self.dest != "adjust_for":
-                raise argparse.ArgumentError(
-                    self, f"is given twice, as {earlier} and as {value}. Give it once."
-                )
+                raise argparse.ArgumentError(self, f"is given twice, as {earlier} and {value}. Give it once.")
             value = " + ".join(filter(None, (earlier, value)))
         setattr(namespace, self.dest, value)
         if flag:
@@ -153,12 +151,7 @@ def _add_execution_options(group: Any) -> None:
     group.add_argument(
         "--no-report", dest="report", nargs=0, default=True, help="do not write report.html and its figures"
     )
-    skips = (
-        "--skip-bids-validation",
-        "--skip_bids_validation",
-        "--skip-bids-validator",
-        "--skip_bids_validator",
-    )
+    skips = "--skip-bids-validation", "--skip_bids_validation", "--skip_bids_validator"
     group.add_argument(*skips, **_SWITCH, help="accepted as in other BIDS apps; no validator is ever run")
 
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +11,18 @@ from nipype.pipeline import plugins as nipype_plugins
 
 from hcica_nipype.errors import InputError, Problems
 
-NUMBERS = ("n_procs", "memory_gb", "max_jobs", "time_scale", "mem_scale")
-COUNTS = ("max_tries", "retry_timeout")
-TEXTS = ("sbatch_args", "template")
+_ABOVE_ZERO = (
+    "a number above 0",
+    lambda value: isinstance(value, int | float) and value is not True and value > 0,
+)
+_COUNT = "a number, 0 or more", lambda value: isinstance(value, int | float) and value >= 0
+# What each plugin argument that we read must be, and the test of that.
+_ARGUMENTS: dict[str, tuple[str, Callable[[Any], bool]]] = {
+    **dict.fromkeys(("n_procs", "memory_gb", "max_jobs", "time_scale", "mem_scale"), _ABOVE_ZERO),
+    **dict.fromkeys(("max_tries", "retry_timeout"), _COUNT),
+    **dict.fromkeys(("sbatch_args", "template"), ("text", lambda value: isinstance(value, str))),
+    "wait": ("true or false", lambda value: isinstance(value, bool)),
+}
 _OTHER_CLUSTER = re.compile(r"""(^|[\s"'])(-M|--clusters?(?![\w-]))""")
 
 
@@ -45,19 +55,9 @@ def check_plugin(plugin: str, plugin_args: dict[str, Any]) -> str:
     problems = Problems()
     if not spelt:
         problems.add(f"There is no plugin {plugin!r}. Choose one of {', '.join(names)}.")
-    for key, value in plugin_args.items():
-        if value is None:
-            continue
-        if key in NUMBERS and (
-            isinstance(value, bool) or not isinstance(value, int | float) or not value > 0
-        ):
-            problems.add(f"The plugin argument {key} must be a number above 0, not {value!r}.")
-        if key in COUNTS and (not isinstance(value, int | float) or not value >= 0):
-            problems.add(f"The plugin argument {key} must be a number, 0 or more, not {value!r}.")
-        if key in TEXTS and not isinstance(value, str):
-            problems.add(f"The plugin argument {key} must be text, not {value!r}.")
-        if key == "wait" and not isinstance(value, bool):
-            problems.add(f"The plugin argument wait must be true or false, not {value!r}.")
+    for key, (requirement, is_valid) in _ARGUMENTS.items():
+        if (value := plugin_args.get(key)) is not None and not is_valid(value):
+            problems.add(f"The plugin argument {key} must be {requirement}, not {value!r}.")
     if spelt.startswith("SLURM") and not problems.found:
         _check_one_cluster(plugin_args)
     problems.raise_any()

@@ -220,14 +220,7 @@ def load_confounds(
     if denoising.needs_table or (denoising.active and run.confounds):
         nuisance = _denoising(run, denoising, n_volumes, drops_unsteady=dummy_scans is None)
     else:
-        nuisance = _no_denoising(run, n_volumes)
-        if denoising.active:
-            cosines = _cosines(run, n_volumes)
-            nuisance = replace(
-                nuisance,
-                regressors=np.column_stack([nuisance.regressors, *cosines.values()]),
-                names=list(cosines),
-            )
+        nuisance = _without_table(run, n_volumes, _cosines(run, n_volumes) if denoising.active else {})
     keep = nuisance.keep & ~interpolated & (np.arange(n_volumes) >= (dummy_scans or 0))
     return replace(
         nuisance, keep=keep, n_interpolated=int(interpolated.sum()), n_censored=len(flagged) - n_volumes
@@ -333,8 +326,8 @@ def _denoising(run: Run, denoising: Denoising, n_volumes: int, *, drops_unsteady
     return Nuisance(regressors, keep, list(columns), displacement, notices)
 
 
-def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
-    """Return no regressors and keep all volumes, for a run whose confounds are not regressed out.
+def _without_table(run: Run, n_volumes: int, cosines: dict[str, np.ndarray]) -> Nuisance:
+    """Return only the drift regressors `cosines` and keep all volumes, for a run whose confounds are not regressed out.
 
     The confounds table is read only to report head motion, so a fault in it gives a notice and not an error.
     """
@@ -348,7 +341,8 @@ def _no_denoising(run: Run, n_volumes: int) -> Nuisance:
             displacement = _displacement_if_valid(table, notices)
         except InputError as error:
             notices.append(f"Motion will not be reported for {error}")
-    return Nuisance(np.empty((n_volumes, 0)), np.ones(n_volumes, bool), [], displacement, notices)
+    regressors = np.column_stack([np.empty((n_volumes, 0)), *cosines.values()])
+    return Nuisance(regressors, np.ones(n_volumes, bool), list(cosines), displacement, notices)
 
 
 def _displacement_if_valid(table: _Table, notices: list[str]) -> np.ndarray | None:

@@ -42,7 +42,8 @@ def read_motion(path: Path, rows: Sequence[Sequence[float]]) -> tuple[NDArray, l
     values = np.array(rows)
     motion = np.column_stack([values[:, moves], radians * values[:, turns]])
     steps = np.abs(np.diff(motion, axis=0, prepend=motion[:1]))
-    moved, turned = steps[:, :3].sum(axis=1), HEAD_RADIUS * steps[:, 3:].sum(axis=1)
+    moved = steps[:, :3].sum(axis=1)
+    turned = HEAD_RADIUS * steps[:, 3:].sum(axis=1)
     notice = (
         f"{path}: its rotations are far larger than its translations, so its columns may not be what its name "
         "suggests, and the framewise displacement may be wrong. If so, give it fMRIPrep's header and units."

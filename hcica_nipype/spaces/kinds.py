@@ -26,7 +26,7 @@ from hcica_nipype.spaces.grayordinates.space import GraySpace
 from hcica_nipype.spaces.listed.reader import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of, space_of_readers, within
-from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_names
+from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_namings
 from hcica_nipype.spaces.parcels.atlas import Atlas
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.parcels.space import ATLAS_PREFIX, ParcelSpace
@@ -216,12 +216,8 @@ def shares_inside(path: FilePath, space: Space) -> NDArray:
             maps = (header.scaled(volume) for volume in volumes)
             centres = np.indices(header.grid.shape).reshape(3, -1, order="F").T
             # Each of the file's voxels is inside if the nearest voxel of the mask's grid is in the mask.
-            to_mask_grid = np.linalg.inv(space.mask.affine) @ header.grid.affine
-            nearest = np.rint(apply_affine(to_mask_grid, centres)).astype(int)
-            shape = space.mask.voxels.shape
-            flat = np.ravel_multi_index(tuple(nearest.T), shape, mode="clip", order="F")
-            in_view = ((nearest >= 0) & (nearest < shape)).all(axis=1)
-            in_mask = in_view & np.isin(flat, space.mask.flat_index[inside])
+            nearest = space.mask.grid.nearest(apply_affine(header.grid.affine, centres))
+            in_mask = np.isin(nearest, space.mask.flat_index[inside])
             return _shares(maps, in_mask, atlas_labels(path))
     assert isinstance(space, ListedSpace)
     reader, places = space.axis.match(open_reader(path), is_run=False)
@@ -264,7 +260,7 @@ def template_names(path: str | Path) -> dict[int, str]:
         return {}
     labels = atlas_labels(path)
     numbers = list(range(1, count_maps(path) + 1)) if labels is None else labels.tolist()
-    names = table_names(path, numbers)
+    names = next(iter(table_namings(path, numbers)), {})
     if not (names or is_volume(path)):
         reader = open_maps(path)
         label_names = dict(reader.label_names or {})

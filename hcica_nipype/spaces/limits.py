@@ -22,15 +22,13 @@ MAX_TABLE_VALUES = 50_000_000
 """The most values (volumes × parcels) in a table of parcel time series."""
 MAX_TABLE_BYTES = 100 * 2**20
 """The largest text file of parcel time series, measured after decompression."""
+_REPLACE = "Replace the file if it is damaged, or give a smaller one"
 
 
-def check_count(name: object, count: int, limit: int, things: str) -> None:
+def check_count(name: object, count: int, limit: int, things: str, remedy: str = _REPLACE) -> None:
     """Raise an `InputError` if the file `name` has more than `limit` of some `things`, such as "volumes"."""
     if count > limit:
-        raise InputError(
-            f"{name}: has or claims {count:,} {things}, over the limit of {limit:,}. "
-            "Replace the file if it is damaged, or give a smaller one."
-        )
+        raise InputError(f"{name}: has or claims {count:,} {things}, over the limit of {limit:,}. {remedy}.")
 
 
 def check_grayordinates(name: object, n_volumes: int, n_columns: int) -> None:
@@ -42,26 +40,14 @@ def check_grayordinates(name: object, n_volumes: int, n_columns: int) -> None:
 
 def check_grid(name: object, shape: tuple[int, int, int], n_volumes: int) -> None:
     """Raise an `InputError` if a NIfTI header gives too many voxels or too many volumes."""
-    size = "×".join(map(str, shape))
-    if shape[0] * shape[1] * shape[2] > MAX_GRID_VOXELS:
-        raise InputError(
-            f"{name}: the header claims {size} voxels, over the limit of {MAX_GRID_VOXELS:,}. "
-            "Replace the file if it is damaged, or resample it to larger voxels."
-        )
-    if n_volumes > MAX_VOLUMES:
-        raise InputError(
-            f"{name}: the header claims {n_volumes:,} volumes, over the limit of {MAX_VOLUMES:,}. "
-            "Replace the file if it is damaged, or split it into runs."
-        )
+    check_count(name, shape[0] * shape[1] * shape[2], MAX_GRID_VOXELS, "voxels")
+    check_count(name, n_volumes, MAX_VOLUMES, "volumes")
 
 
 def check_mask(name: object, n_voxels: int) -> None:
     """Raise an `InputError` if the analysis mask has too many voxels."""
-    if n_voxels > MAX_MASK_VOXELS:
-        raise InputError(
-            f"{name}: {n_voxels:,} voxels in the mask, over the limit of {MAX_MASK_VOXELS:,}. "
-            "Give a smaller --mask, or resample the runs to larger voxels."
-        )
+    remedy = "Give a smaller --mask, or resample the runs to larger voxels"
+    check_count(name, n_voxels, MAX_MASK_VOXELS, "voxels in the mask", remedy)
 
 
 def check_series(name: object, n_volumes: int, n_voxels: int) -> None:

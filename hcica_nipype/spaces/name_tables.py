@@ -147,11 +147,3 @@ def table_namings(path: str | Path, parts: list[int]) -> list[dict[int, str]]:
             namings = [_names_from_volume_lists(lines, parts), *_names_by_column(_rows(table, lines), parts)]
             return [names for names in namings if names.keys() >= set(parts)]
     return []
-
-
-def table_names(path: str | Path, parts: list[int]) -> dict[int, str]:
-    """Return the name of each atlas label or template volume in `parts`, from the table next to the image.
-
-    The result is empty if there is no table that names them all.
-    """
-    return next(iter(table_namings(path, parts)), {})

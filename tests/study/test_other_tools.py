@@ -48,7 +48,7 @@ def test_parcel_series_may_be_that_column(tmp_path):
 
 def test_two_columns_of_images_are_refused(tmp_path):
     table = study_table(tmp_path, "subject rest task", [(n, f"r{n}.nii", f"t{n}.nii") for n in LABELS])
-    assert "could each name the runs" in problems(table, "1")[0]
+    assert "could each be the runs" in problems(table, "1")[0]
 
 
 @pytest.mark.parametrize(

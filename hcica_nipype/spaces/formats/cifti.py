@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -111,34 +111,6 @@ def _checked(name: str, described: Reader, shape: Sequence[int]) -> Reader:
     return replace(described, name=name, n_volumes=int(shape[0]))
 
 
-@dataclass(frozen=True)
-class _Values:
-    """This callable reads a CIFTI file's values in pieces, passes each piece to `take`, and returns the checksum.
-
-    The file stores each column's whole time series together, so a piece is (volumes, some columns).
-    """
-
-    path: Path
-    offset: int
-    dtype: np.dtype
-    shape: tuple[int, ...]
-    slope: float
-    intercept: float
-
-    def __call__(self, take: Take) -> str:
-        n_volumes, n_columns = self.shape
-        column_bytes = n_volumes * self.dtype.itemsize
-        width = max(1, _PIECE_BYTES // column_bytes)
-        with open_stream(self.path) as stream:
-            stream.skip_to(self.offset)
-            for first in range(0, n_columns, width):
-                stored = np.frombuffer(stream.read(min(width, n_columns - first) * column_bytes), self.dtype)
-                if (self.slope, self.intercept) != (1, 0):
-                    stored = stored * np.float64(self.slope) + self.intercept
-                take(first, stored.reshape(-1, n_volumes).T)
-            return stream.sha256()
-
-
 def _xml_of(stream: Stream, raw: nib.Nifti1Header) -> bytes:
     """Read the XML from the CIFTI extension that follows the NIfTI header."""
     length = int(raw["vox_offset"]) - raw.sizeof_hdr
@@ -182,8 +154,25 @@ def open_cifti(path: str | os.PathLike[str]) -> Reader:
         n_bytes = shape[0] * shape[1] * dtype.itemsize
         start = hashlib.sha256(stream.read(min(n_bytes, _PIECE_BYTES))).digest()
         stream.check_length(offset + n_bytes)
-    values = _Values(Path(path), offset, dtype, shape, float(slope or 1), float(intercept or 0))
-    return replace(reader, read=values, start=start)
+
+    def read(take: Take) -> str:
+        """Read the values in pieces, pass each piece to `take`, and return the checksum.
+
+        The file stores each column's whole time series together, so a piece is (volumes, some columns).
+        """
+        n_volumes, n_columns = shape
+        column_bytes = n_volumes * dtype.itemsize
+        width = max(1, _PIECE_BYTES // column_bytes)
+        with open_stream(path) as stream:
+            stream.skip_to(offset)
+            for first in range(0, n_columns, width):
+                stored = np.frombuffer(stream.read(min(width, n_columns - first) * column_bytes), dtype)
+                if (slope or 1, intercept or 0) != (1, 0):
+                    stored = stored * np.float64(slope or 1) + float(intercept or 0)
+                take(first, stored.reshape(-1, n_volumes).T)
+            return stream.sha256()
+
+    return replace(reader, read=read, start=start)
 
 
 def cifti_in_memory(image: cifti2.Cifti2Image) -> Reader:

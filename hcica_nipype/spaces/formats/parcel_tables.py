@@ -198,16 +198,18 @@ def _without_counters(table: _Table) -> _Table:
 def _without_confounds(table: _Table, in_rows: bool) -> tuple[_Table, tuple[str, ...]]:
     """Remove the series that are named as confounds (such as ``csf``) or as background from a parcel table.
 
-    Return the remaining table and the names that were removed. If all series have such names, none is removed.
+    Return the remaining table, with a column for each parcel, and the names that were removed. If all series have such
+    names, none is removed.
     """
-    names = (table.row_names if in_rows else table.header) or ()
+    if in_rows:
+        table = _Table(table.values.T, table.row_names, table.header)
+    names = table.header or ()
     places = [
         place for place, name in enumerate(names) if _CONFOUND.fullmatch(name) or NO_REGION.fullmatch(name)
     ]
     if len(places) == len(names):
         return table, ()
-    rest = _without(table, places, []) if in_rows else _without(table, [], places)
-    return rest, tuple(names[place] for place in places)
+    return _without(table, [], places), tuple(names[place] for place in places)
 
 
 def _is_header(first: Sequence[str], others: Sequence[Sequence[str]]) -> bool:
@@ -279,7 +281,7 @@ def _parcel_evidence(names: tuple[str, ...] | None) -> int:
     numbered = numbered_names(names)
     if not numbered or _PARCEL_PREFIX.fullmatch(numbered[0]):
         return 1
-    return -1 if _TIME_PREFIX.fullmatch(numbered[0]) else 0 - bool(_TIME_PREFIX.fullmatch(numbered[0]))
+    return -1 if _TIME_PREFIX.fullmatch(numbered[0]) else 0
 
 
 def _oriented(table: _Table) -> _Table:
@@ -322,14 +324,10 @@ def _text_table(name: str, content: bytes) -> _Table:
         cells = [row[first] for row in body]
         if (first and heading is None) or not _is_index(heading, cells, [row[end - 1] for row in body]):
             break
-        if (heading or "").casefold() in _PARCEL_COLUMNS and not has_parcel_column:
-            has_parcel_column = True
-            row_names = cells
-        elif (
-            not has_parcel_column
-            and len(set(cells)) == len(cells)
-            and (heading or "").casefold() != "sub-brick"
-        ):
+        title = (heading or "").casefold()
+        are_names = title in _PARCEL_COLUMNS or (len(set(cells)) == len(cells) and title != "sub-brick")
+        if are_names and not has_parcel_column:
+            has_parcel_column = title in _PARCEL_COLUMNS
             row_names = cells
         first += 1
     values = _numbers(name, lines, [row[first:end] for row in body])
@@ -386,20 +384,12 @@ def _table_reader(name: str, table: _Table, load: Callable[[], tuple[_Table, str
 
         def read(take: Take) -> str:
             loaded, sha256 = load()
-            values = _without_confounds(loaded, in_rows)[0].values
-            take(0, values.T if in_rows else values)
+            take(0, _without_confounds(loaded, in_rows)[0].values)
             return sha256
 
         parcels, confounds = _without_confounds(table, in_rows)
-        if in_rows:
-            size, n_volumes = parcels.values.shape
-            names = parcels.row_names
-            map_names = parcels.header
-        else:
-            n_volumes, size = parcels.values.shape
-            names = parcels.header
-            map_names = parcels.row_names
-        axis = ParcelAxis(names or numbers(size), names is not None, in_rows)
+        n_volumes, size = parcels.values.shape
+        axis = ParcelAxis(parcels.header or numbers(size), parcels.header is not None, in_rows)
         start = hashlib.sha256(parcels.values[0, 0].astype(np.float32).tobytes()).digest()
         return Reader(
             name,
@@ -407,7 +397,7 @@ def _table_reader(name: str, table: _Table, load: Callable[[], tuple[_Table, str
             n_volumes,
             read,
             start=start,
-            map_names=map_names or (),
+            map_names=parcels.row_names or (),
             confounds=confounds,
             is_matrix=is_symmetric(table.values),
         )

@@ -119,10 +119,7 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         return Tissues(np.ones(self.size), np.full(self.size, np.inf))
 
     def scene(self, name: str | None) -> Scene | None:
-        if not self.atlas:
-            return None
-        base = self.atlas.space.scene(name)
-        if not base:
+        if not (self.atlas and (base := self.atlas.space.scene(name))):
             return None
         index_in_mask = np.where(self.mask, np.cumsum(self.mask) - 1, -1)
         return AtlasScene(base, index_in_mask[self.atlas.parcels], self.atlas.centres[self.mask])

@@ -55,6 +55,16 @@ class Grid:
         shape = tuple(self.shape[axis] for axis in np.argsort(self.orientation[:, 0]))
         return Grid(shape, self.affine @ inv_ornt_aff(self.orientation, self.shape))
 
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """Return the flat index (x varying fastest) of the voxel nearest to each point in mm, or -1 outside."""
+        position = apply_affine(np.linalg.inv(self.affine), points)
+        # The small offset sends a point halfway between two voxels in the same direction, however the axes are stored.
+        nearest = np.rint(position + 1e-3 * self.orientation[:, 1]).astype(np.intp)
+        in_view = ((nearest >= 0) & (nearest < self.shape)).all(axis=1)
+        return np.where(
+            in_view, np.ravel_multi_index(tuple(nearest.T), self.shape, mode="clip", order="F"), -1
+        )
+
     def matches(self, other: "Grid") -> bool:
         """Tell whether two grids have the same voxel centres, even if their axes are flipped or swapped."""
         first = self.canonical

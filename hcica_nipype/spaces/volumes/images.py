@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from nibabel.affines import apply_affine
 from nibabel.spatialimages import SpatialImage
 from numpy.typing import DTypeLike
 
@@ -152,12 +151,8 @@ def read_labels(path: str | os.PathLike[str], mask: Mask) -> np.ndarray | None:
     if atlas is None:
         return None
     labels, grid = atlas
-    position = apply_affine(np.linalg.inv(grid.affine), mask.world)
-    # The small offset sends a point halfway between two voxels in the same direction, however the axes are stored.
-    nearest = np.rint(position + 1e-3 * grid.orientation[:, 1]).astype(np.intp)
-    in_view = ((nearest >= 0) & (nearest < grid.shape)).all(axis=1)
-    flat = np.ravel_multi_index(tuple(nearest.T), grid.shape, mode="clip", order="F")
-    return np.where(in_view, labels[flat], 0).astype(np.int64)
+    nearest = grid.nearest(mask.world)
+    return np.where(nearest < 0, 0, labels[nearest]).astype(np.int64)
 
 
 def write_maps(

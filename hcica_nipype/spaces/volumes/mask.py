@@ -86,8 +86,7 @@ class Mask:
     @cached_property
     def flat_index(self) -> np.ndarray:
         """Return the index (V,) of each mask voxel in the stored volume, flattened with x varying fastest."""
-        stored = np.rint(apply_affine(np.linalg.inv(self.grid.affine), self.world)).astype(np.intp)
-        return np.ravel_multi_index(tuple(stored.T), self.voxels.shape, order="F")
+        return self.grid.nearest(self.world)
 
     def subset(self, keep: np.ndarray) -> "Mask":
         """Return a smaller mask with only the voxels where `keep` (V,) is true, in their present order."""

@@ -53,13 +53,7 @@ from hcica_nipype.tables.table import Table, read_table
 _RUN_ENTITIES = ("ses", "task", "acq", "ce", "rec", "dir", "run", "echo", "part")
 _RUN_COLUMNS = ("run", "runid", "runnumber")
 _COMPANION_COLUMNS = ("confounds", "mask", "events")
-_SHARED_ENTITIES = {
-    "task": "tasks",
-    "space": "spaces",
-    "cohort": "cohorts",
-    "res": "resolutions",
-    "den": "densities",
-}
+_SHARED_ENTITIES = {"task": "tasks", "space": "spaces", "cohort": "cohorts", "res": "resolutions"}
 _AROUND_BIDS_NAME = re.compile(r"([a-z][a-z0-9]*_?|)sub-.*_bold((?:[_.-]?(?!run|hemi)[a-z]+)*+)")
 
 
@@ -156,9 +150,7 @@ def _bold_column(table: Table, id_column: str) -> str | None:
     # Parcel series may be text files, whose endings do not show that they are runs.
     found = columns_with(_is_image, others) or columns_with(_is_text_file, others)
     if len(found) > 1:
-        raise InputError(
-            f"{table.path}: columns {comma_list(found)} could each name the runs. Call one bold."
-        )
+        raise InputError(f"{table.path}: columns {comma_list(found)} could each be the runs. Call one bold.")
     if not found:
         raise InputError(
             f"{table.path} has no {'bold column' if table.rows else 'rows'}. A study table has the columns "
@@ -459,11 +451,10 @@ def _mixture_notices(path: Path, entries: Sequence[Entry]) -> Iterator[str]:
     They may differ in their task, in their space (of which a template's cohort is a part), in their resolution, or in
     what later steps such as smoothing added before or after a BIDS name.
     """
+    names = [comparable(entry.entities) for entry in entries]
     for key, noun in _SHARED_ENTITIES.items():
         # A name without a task may be of the same task, but one without a space is usually in the native space.
-        values = {
-            comparable(entry.entities).get(key, "" if key == "task" else "none") for entry in entries
-        } - {""}
+        values = {name.get(key, "none") for name in names if key in name or key != "task"}
         if len(values) > 1:
             option = f"--{key}" if key in ("task", "space") else f"--filter {key}=VALUE"
             yield f"{path} mixes {noun} {comma_list(sorted(values))}. Choose one with {option} unless that is meant."
