@@ -14,7 +14,7 @@ from hcica_nipype.errors import InputError
 
 _NOT_DOWNLOADED = "its content was never downloaded. Fetch it with"
 _EXTENSION = re.compile(
-    r"(\.([dp](tseries|scalar|label)\.nii|(func|shape|label|time)\.gii|nii|gii|img|hdr|npy|[tc]sv|1D|txt))(\.gz)?$",
+    r"(\.([dp](tseries|scalar|label)\.nii|(func|shape|label|time)\.gii|nii|gii|img|hdr|HEAD|BRIK|npy|[tc]sv|1D|txt))(\.gz)?$",
     re.IGNORECASE,
 )
 # The words for the left hemisphere in file names, each with its word for the right.
@@ -148,8 +148,16 @@ def hemisphere_files(path: str | os.PathLike[str]) -> tuple[Path, Path] | None:
 
 
 def pair_files(path: str | os.PathLike[str]) -> tuple[Path, Path] | None:
-    """Return the paths of the ``.hdr`` and the ``.img`` file of a NIfTI pair, or None for any other file."""
+    """Return the paths of the ``.hdr`` and the ``.img`` file of a NIfTI pair, or None for any other file.
+
+    AFNI's ``.HEAD`` and ``.BRIK`` are such a pair too. Its ``.BRIK`` alone may be gzipped.
+    """
     path = Path(path)
+    if ending := re.search(r"\.(HEAD|BRIK(\.gz)?)$", path.name):
+        head, *bricks = (
+            path.with_name(path.name[: ending.start()] + end) for end in (".HEAD", ".BRIK", ".BRIK.gz")
+        )
+        return head, path if path in bricks else next(filter(os.path.lexists, bricks), bricks[0])
     if not (ending := re.search(r"\.(img|hdr)((?:\.gz)?)$", path.name, re.IGNORECASE)):
         return None
     kinds = ("HDR", "IMG") if ending[1].isupper() else ("hdr", "img")

@@ -10,7 +10,7 @@ from hcica_nipype.cli.parser import settings_of
 from hcica_nipype.engine.failures import log_to_file
 from hcica_nipype.engine.local import available_cpus
 from hcica_nipype.engine.plugins import check_plugin, load_plugin_file
-from hcica_nipype.engine.run import RunSummary, check_memory, lock_work_dir, run_workflow
+from hcica_nipype.engine.run import RunSummary, check_memory, check_work_dir, lock_work_dir, run_workflow
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import publish
@@ -30,6 +30,7 @@ def _work_dir(options: argparse.Namespace) -> Path:
         raise InputError(
             f"{work_dir} cannot hold both the results and the work files. Give another --work-dir."
         )
+    check_work_dir(work_dir)
     return work_dir
 
 

@@ -150,6 +150,9 @@ class SubjectMaps(Stage):
         fit = analysis.fit
         space = analysis.sample.known_space
         centred = analysis.design.centred
+        units = "arbitrary: the scale of the cleaned data"
+        if fit.settings.model == "dual-regression":
+            units = "standard deviations, over all of the subject's or visit's runs"
         components = []
         mixing = []
         subjects = analysis.sample.subjects
@@ -165,7 +168,7 @@ class SubjectMaps(Stage):
             for name, (run, courses) in zip(names, subject.by_run(fit.time_courses[index]), strict=True):
                 about = {
                     "Description": "The networks' time courses, with a row for each volume. A dropped volume has n/a.",
-                    "Units": "arbitrary: the scale of the cleaned data",
+                    "Units": units,
                     "RepetitionTime": run.repetition_time,
                     "Source": run.bold,
                 }

@@ -13,7 +13,7 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list, counted, open_input, plural, without_extension
 from hcica_nipype.preprocess.cleaning import free_dimensions
-from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern
+from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, unequal_confounds_notices
 from hcica_nipype.runs import TOO_SHORT, Run
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
@@ -93,6 +93,7 @@ def check_runs(
     nuisances = _nuisances(subjects, headers, denoising, dummy_scans, problems)
     notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
     notices += _pattern_notices(nuisances, denoising, problems)
+    notices += unequal_confounds_notices(nuisances, denoising)
     notices += interpolation_notices(nuisance.n_interpolated for nuisance in nuisances.values())
     if are_given and nuisances and not denoising.active:
         notices += regressor_notices({path: nuisance.names for path, nuisance in nuisances.items()})

@@ -11,7 +11,7 @@ from hcica_nipype.results.measures.base import Column, Estimate, Part, Tabulated
 from hcica_nipype.results.naming import pair_names
 from hcica_nipype.results.words import two_digits
 
-_RIDGE = 0.1  # added to the diagonal before the inversion for partial correlations, as in FSLNets
+_RIDGE = 0.1  # added to the diagonal before the inversion for partial correlations
 # Ledoit and Wolf's estimate would shrink a short scan more than a long one, which would look like an effect.
 _TANGENT_SHRINKAGE = 0.1
 _LARGEST_R = 1 - 1e-7

@@ -13,6 +13,8 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 TOLERANCE = 0.01
 """Voxel centres that are closer than this, in voxels, count as the same, because headers store rounded affines."""
+SCANNER = 1
+"""This NIfTI sform code means that the image is in the scanner's coordinates."""
 ALIGNED = 2
 """This NIfTI sform code means that the image is aligned to some space that is not named."""
 
@@ -52,6 +54,16 @@ class Grid:
         """Return the grid of the same voxels, with its axes flipped and swapped to be closest to RAS."""
         shape = tuple(self.shape[axis] for axis in np.argsort(self.orientation[:, 0]))
         return Grid(shape, self.affine @ inv_ornt_aff(self.orientation, self.shape))
+
+    def nearest(self, points: np.ndarray) -> np.ndarray:
+        """Return the flat index (x varying fastest) of the voxel nearest to each point in mm, or -1 outside."""
+        position = apply_affine(np.linalg.inv(self.affine), points)
+        # The small offset sends a point halfway between two voxels in the same direction, however the axes are stored.
+        nearest = np.rint(position + 1e-3 * self.orientation[:, 1]).astype(np.intp)
+        in_view = ((nearest >= 0) & (nearest < self.shape)).all(axis=1)
+        return np.where(
+            in_view, np.ravel_multi_index(tuple(nearest.T), self.shape, mode="clip", order="F"), -1
+        )
 
     def matches(self, other: "Grid") -> bool:
         """Tell whether two grids have the same voxel centres, even if their axes are flipped or swapped."""
