@@ -11,12 +11,13 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.files import brief_list, counted, plural
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
+from hcica_nipype.preprocess.confounds import regressor_notices
 from hcica_nipype.report.notebook import Progress
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin, Recipe
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import MODEST_LOSS
-from hcica_nipype.study.given_confounds import regressor_notices, with_denoising
+from hcica_nipype.study.given_confounds import with_denoising
 from hcica_nipype.study.given_data import column_names, loaded_runs, space_of_runs
 from hcica_nipype.study.given_networks import read_networks
 from hcica_nipype.study.given_runs import runs_of

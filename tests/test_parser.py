@@ -4,6 +4,7 @@ import shlex
 
 import pytest
 
+from hcica_nipype.cli.main import main
 from hcica_nipype.cli.parser import build_parser
 from hcica_nipype.outputs.derivatives import FIT
 
@@ -19,13 +20,21 @@ def parse(text, source="in"):
 
 
 @pytest.mark.parametrize("action", SINGLE, ids=lambda action: action.dest)
-def test_a_single_value_may_be_repeated_but_not_changed(action, capsys):
+def test_a_single_value_that_is_changed_gets_a_notice(action):
     first, second = (action.choices or (1, 2))[:2]
     one, other = action.option_strings[0], action.option_strings[-1]
-    parse(f"{one} {first} {other} {first}", "fit.npz")
-    with pytest.raises(SystemExit):
-        parse(f"{one} {first} {other}={second}", "fit.npz")
-    assert "is given twice" in capsys.readouterr().err
+    assert not parse(f"{one} {first} {other} {first}", "fit.npz").notices
+    options = parse(f"{one} {first} {other}={second}", "fit.npz")
+    assert options.notices[0].startswith(f"{other} is given twice, but takes one value: {second}")
+    assert getattr(options, action.dest) == getattr(parse(f"{one} {second}", "fit.npz"), action.dest)
+
+
+def test_the_command_prints_that_notice(tmp_path, capsys):
+    main([str(tmp_path), str(tmp_path / "out"), "group", "--formula", "a", "--formula", "b", "--dry-run"])
+    assert (
+        "Notice:   --formula is given twice, but takes one value: b is used, and a is not"
+        in capsys.readouterr().out
+    )
 
 
 def test_lists_and_nuisance_terms_accumulate():
@@ -38,14 +47,13 @@ def test_lists_and_nuisance_terms_accumulate():
     assert options.typed == {"formula", "adjust_for", "sessions", "contrasts", "dry_run"}
 
 
-def test_a_switch_cannot_be_on_and_off():
+def test_a_switch_that_is_on_and_off_gets_a_notice():
     assert [parse(flag, "a.npz").stability for flag in ("", "--stability", "--no-stability")] == [
         None,
         True,
         False,
     ]
-    with pytest.raises(SystemExit):
-        parse("--stability --no-stability", "a.npz")
+    assert parse("--stability --no-stability", "a.npz").notices
 
 
 @pytest.mark.parametrize(("amount", "megabytes"), [("900", 900), ("8GB", 8000), ("1T", 10**6), ("5000K", 5)])

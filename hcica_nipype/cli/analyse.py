@@ -54,6 +54,7 @@ def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None
 
 def analyse(options: argparse.Namespace) -> None:
     """Check the options and the study, print the plan, run the workflow, and print the results."""
+    display.show_notices(options.notices)
     # All checks run before any error is raised, so that the user sees every problem at once.
     problems = Problems()
     settings: list[Any] = []

@@ -108,6 +108,11 @@ def _show_effects(design: Design, contrasts: Mapping[str, str], notices: Iterabl
     _print_line(f"Effects:  {', '.join(effects) or 'none'}")
     if design.adjusted:
         _print_line(f"Adjusted: {', '.join(design.adjusted)}")
+    show_notices(notices)
+
+
+def show_notices(notices: Iterable[str]) -> None:
+    """Print each notice on a line of its own."""
     for notice in notices:
         _print_line(f"Notice:   {notice}")
 

@@ -21,8 +21,8 @@ _SWITCH: dict[str, Any] = {"nargs": 0, "default": False}
 class _Store(argparse.Action):
     """Store an option's value, and add its destination to the namespace's set `typed`.
 
-    argparse would let the last of two values win in silence. Here lists and the terms of --adjust-for accumulate, and
-    any other option is refused if it is given again with another value.
+    argparse would let the last of two values win in silence. Here lists and the terms of --adjust-for accumulate.
+    For any other option the last value still wins, as scripts rely on, and the namespace's `notices` say so.
     """
 
     def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
@@ -31,10 +31,11 @@ class _Store(argparse.Action):
             value = flag not in ("--no-report", "--no-stability")
         if isinstance(earlier, list):
             value = earlier + (value if self.nargs else [value])
-        elif self.dest in namespace.typed and value != earlier:
-            if self.dest != "adjust_for":
-                raise argparse.ArgumentError(self, f"is given twice, as {earlier} and {value}. Give it once.")
+        elif self.dest in namespace.typed and value != earlier and self.dest == "adjust_for":
             value = " + ".join(filter(None, (earlier, value)))
+        elif self.dest in namespace.typed and value != earlier:
+            notice = f"{flag} is given twice, but takes one value: {value} is used, and {earlier} is not."
+            namespace.notices = [*namespace.notices, notice]
         setattr(namespace, self.dest, value)
         if flag:
             namespace.typed = namespace.typed | {self.dest}
@@ -164,7 +165,7 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,  # a new option could make an abbreviation in a user's script ambiguous
     )
     parser.register("action", None, _Store)  # the action of every argument that names no other
-    parser.set_defaults(typed=set())
+    parser.set_defaults(typed=set(), notices=[])
     formula = parser.add_argument(
         "--formula",
         required=True,

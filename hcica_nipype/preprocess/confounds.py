@@ -1,11 +1,12 @@
 """Read a run's confounds table, and choose the nuisance regressors and the volumes to keep for a strategy."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 from string import digits
+from typing import Any
 
 import numpy as np
 
@@ -36,11 +37,10 @@ _COLUMNS = {
     "acompcor": (),
     "gsr": ("global_signal",),
 }
-_IN_SOME_RUNS = (
-    "motionoutlier",
-    "nonsteadystateoutlier",
-    "cosine",
-)  # fMRIPrep writes these only where needed
+UNNAMED = "confound_"
+"""This begins the name of a regressor that came without one."""
+# fMRIPrep writes these only in the runs that need them.
+_IN_SOME_RUNS = ("motionoutlier", "nonsteadystateoutlier", "cosine")
 _MISSING = {"n/a", "na", "nan", ""}
 
 
@@ -239,23 +239,27 @@ def is_pattern(name: str) -> bool:
     return any(mark in name for mark in "*?[")
 
 
-def unequal_confounds_notices(nuisances: Mapping[Path, Nuisance], denoising: Denoising) -> Iterator[str]:
-    """Yield a notice for each wildcard pattern in ``--denoise`` that selects other kinds of confounds in some runs.
+def regressor_notices(names: Mapping[Any, Sequence[str]]) -> list[str]:
+    """Return a notice if some runs have other regressors than the first. `names` holds each run's, by its name.
 
-    `nuisances` are keyed by BOLD file. A numbered series, such as ``motion_outlier00``, may differ in length.
+    A numbered series, such as ``a_comp_cor_00``, may differ in length. Regressors without names are only counted.
     """
-    for pattern in filter(is_pattern, denoising.columns):
-        kinds = {
-            path: {_key(name).rstrip(digits): name for name in _matching(nuisance.names, pattern)}
-            for path, nuisance in nuisances.items()
-        }
-        names = {key: name for own in kinds.values() for key, name in own.items() if key not in _IN_SOME_RUNS}
-        if lacking := [path for path, own in kinds.items() if own and names.keys() - own.keys()]:
-            absent = brief_list((names[key] for key in names if key not in kinds[lacking[0]]), 3)
-            yield (
-                f"{brief_list(lacking, 2)}: the runs are not denoised alike, as {pattern} selects confounds such as "
-                f"{absent} only in other runs. That can look like an effect. Name the columns in --denoise."
-            )
+    keys = {
+        run: [key for name in own if (key := _key(name).rstrip(digits)) not in _IN_SOME_RUNS]
+        for run, own in names.items()
+    }
+    first, usual = next(iter(keys.items()), (None, []))
+    others = [
+        run
+        for run, own in keys.items()
+        if (len(own) != len(usual) if _key(UNNAMED) in (*own, *usual) else set(own) != set(usual))
+    ]
+    if not others:
+        return []
+    return [
+        f"{brief_list(others, 3)}: other confounds are regressed out ({len(keys[others[0]])}) than of {first} "
+        f"({len(usual)}). Runs that are not denoised alike can seem to differ. Give all runs the same confounds."
+    ]
 
 
 def _matching(names: Iterable[str], pattern: str) -> list[str]:

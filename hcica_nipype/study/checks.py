@@ -13,13 +13,12 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list, counted, open_input, plural, without_extension
 from hcica_nipype.preprocess.cleaning import free_dimensions
-from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, unequal_confounds_notices
+from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, regressor_notices
 from hcica_nipype.runs import TOO_SHORT, Run
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
 from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.data_notices import interpolation_notices
-from hcica_nipype.study.given_confounds import regressor_notices
 from hcica_nipype.study.given_data import survey_given
 from hcica_nipype.study.given_runs import runs_of
 from hcica_nipype.study.loading import nuisance_of
@@ -93,10 +92,8 @@ def check_runs(
     nuisances = _nuisances(subjects, headers, denoising, dummy_scans, problems)
     notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
     notices += _pattern_notices(nuisances, denoising, problems)
-    notices += unequal_confounds_notices(nuisances, denoising)
+    notices += regressor_notices({path: nuisance.names for path, nuisance in nuisances.items()})
     notices += interpolation_notices(nuisance.n_interpolated for nuisance in nuisances.values())
-    if are_given and nuisances and not denoising.active:
-        notices += regressor_notices({path: nuisance.names for path, nuisance in nuisances.items()})
     unusable = _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
     # The estimator's time courses keep a place for every run, so it leaves these out only when it has read them.
     if unusable and not are_given:

@@ -1,7 +1,6 @@
 """Give each run that was passed to the estimator its confounds, and check that all runs are denoised alike."""
 
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,17 +11,13 @@ import pandas as pd
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import absolute, brief_list, sidecars_beside
-from hcica_nipype.preprocess.confounds import read_confounds
+from hcica_nipype.preprocess.confounds import UNNAMED, read_confounds
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.settings import Cleaning
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.given_runs import GivenRun, runs_of
 from hcica_nipype.study.objects import as_file, is_path
 from hcica_nipype.study.pairing import check_confounds_pairing
-
-_UNNAMED = "confound_"
-# Series such as cosine00 and motion_outlier03 rightly differ in length from run to run.
-_IN_A_SERIES = re.compile(rf"(?!{_UNNAMED}).*[0-9][0-9]")
 
 
 def strategy_of(cleaning: Cleaning) -> Denoising:
@@ -44,7 +39,7 @@ def _regressors(run: GivenRun) -> pd.DataFrame:
         ) from None
     is_named = isinstance(given, pd.DataFrame)
     frame.columns = [
-        str(name) if is_named else f"{_UNNAMED}{number:02}" for number, name in enumerate(frame, 1)
+        str(name) if is_named else f"{UNNAMED}{number:02}" for number, name in enumerate(frame, 1)
     ]
     frame[:1] = frame[:2].bfill()[:1]  # a derivative has no first value, and is filled as in a file
     for row, column in np.argwhere(~np.isfinite(frame.to_numpy(float)))[:1]:
@@ -96,22 +91,4 @@ def with_denoising(units: Sequence[Unit], cleaning: Cleaning) -> list[Unit]:
     return [
         replace(unit, runs=tuple(_with_confounds(run, denoising, companions) for run in runs_of([unit])))
         for unit in units
-    ]
-
-
-def regressor_notices(names: Mapping[Any, Sequence[str]]) -> list[str]:
-    """Return a notice if some runs have other regressors than the first. `names` holds each run's, by its name."""
-    kinds = {run: {name for name in own if not _IN_A_SERIES.fullmatch(name)} for run, own in names.items()}
-    first, usual = next(iter(kinds.items()))
-
-    def differs(own: set[str]) -> bool:
-        are_unnamed = any(name.startswith(_UNNAMED) for name in own | usual)
-        return len(own) != len(usual) if are_unnamed else own != usual
-
-    others = [run for run, own in kinds.items() if differs(own)]
-    if not others:
-        return []
-    return [
-        f"{brief_list(others, 3)}: other confounds are regressed out ({len(kinds[others[0]])}) than of {first} "
-        f"({len(usual)}). A difference in denoising can look like an effect. Give all runs the same confounds."
     ]

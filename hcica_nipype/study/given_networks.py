@@ -13,7 +13,6 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.results.fitted import Analysis
-from hcica_nipype.results.naming import describe_networks
 from hcica_nipype.results.sample import Sample
 from hcica_nipype.settings import MAX_NETWORKS, Fitting
 from hcica_nipype.spaces.kinds import (
@@ -150,8 +149,7 @@ def _read(path: str | Path, sample: Sample) -> tuple[NDArray, list[str]]:
     """
     if _is_fit(path):
         earlier = load_analysis(path)
-        networks = describe_networks(earlier.fit.population, earlier.sample.space, given=earlier.given_names)
-        return _from_fit(path, earlier, sample), [network.name or "" for network in networks]
+        return _from_fit(path, earlier, sample), [network.name or "" for network in earlier.networks]
     if sample.space is None:
         raise InputError(
             f"{path}: an image cannot be matched with arrays that have no mask. Give their mask."

@@ -26,11 +26,10 @@ def blocks(page, language):
 
 def cheaply(arguments, page):
     """In this process, whose kernels are loaded already, and with few permutations. The README draws the report."""
-    if build_parser().parse_args(arguments).permutations > MOST_PERMUTATIONS:
-        place = arguments.index("--permutations") + 1
-        arguments = [*arguments[:place], str(MOST_PERMUTATIONS), *arguments[place + 1 :]]
+    asked = build_parser().parse_args(arguments)
+    permutations = min(asked.permutations, MOST_PERMUTATIONS)
     report = [] if page.name == "README.md" else ["--no-report"]
-    return [*arguments, "--plugin", "Linear", *report]
+    return [*arguments, "--plugin", "Linear", "--permutations", str(permutations), *report]
 
 
 @pytest.fixture(scope="module")

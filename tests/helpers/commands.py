@@ -13,21 +13,11 @@ from hcica_nipype.cli.main import main
 HCICA = str(Path(sys.executable).with_name("hcica"))
 ROOT = Path(__file__).resolve().parents[2]
 SECRET = "a-value-from-the-environment"
-QUICK = {"--n-components": "3", "--fwhm": "0"}
+QUICK = ["--n-components", "3", "--fwhm", "0", "--no-report"]
 
 
 def arguments(source, output, *options, formula="group + score"):
-    quick = [word for pair in QUICK.items() if pair[0] not in options for word in pair]
-    return [
-        str(source),
-        str(output),
-        "group",
-        "--formula",
-        formula,
-        *quick,
-        "--no-report",
-        *map(str, options),
-    ]
+    return [str(source), str(output), "group", "--formula", formula, *QUICK, *map(str, options)]
 
 
 def run(source, output, *options, formula="group + score"):

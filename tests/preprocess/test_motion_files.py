@@ -10,7 +10,7 @@ from hcica_nipype.preprocess.confounds import (
     Denoising,
     load_confounds,
     mean_displacement,
-    unequal_confounds_notices,
+    regressor_notices,
 )
 from hcica_nipype.runs import Run
 
@@ -84,5 +84,5 @@ def test_a_pattern_that_selects_other_confounds_in_some_runs_gets_a_notice(tmp_p
         run_with(tmp_path / f"{number}.txt", MOTION[:, : len(names.split())], header=names)
         for number, names in enumerate(["csf wm ic_1", header])
     ]
-    notices = unequal_confounds_notices({run.bold: load(run, "*") for run in runs}, Denoising.parse("*"))
+    notices = regressor_notices({run.bold: load(run, "*").names for run in runs})
     assert ("not denoised alike" in "".join(notices)) == is_noticed
