@@ -1,6 +1,7 @@
 """Keep the report's figures by name, so that several stages can divide the drawing among them."""
 
 import pickle
+import warnings
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -8,8 +9,9 @@ from typing import Any, TypeVar
 from isal import isal_zlib
 from matplotlib.figure import Figure
 
+from hcica_nipype.errors import HCICAWarning
 from hcica_nipype.outputs.derivatives import OutputWriter
-from hcica_nipype.report.saving import Picture, save
+from hcica_nipype.report.saving import Picture, placeholder, save
 
 Value = TypeVar("Value")
 
@@ -29,11 +31,19 @@ class FigureSet:
         self._n_asked = 0
 
     def picture(self, name: str, draw: Callable[..., Figure], *arguments: Any) -> Picture | None:
-        """Return the picture of ``draw(*arguments)``, or None if another worker is to draw it."""
+        """Return the picture of ``draw(*arguments)``, or None if another worker is to draw it.
+
+        A figure that fails must not cost the rest of the report, so it gets a warning and a placeholder.
+        """
         is_ours = self._n_asked % self._parts == self._part
         self._n_asked += 1
         if is_ours and name not in self._pictures:
-            self._pictures[name] = save(draw(*arguments), name, self._writer)
+            try:
+                self._pictures[name] = save(draw(*arguments), name, self._writer)
+            except Exception as error:
+                self._pictures[name] = placeholder(name)
+                text = f"The figure {name} could not be drawn ({type(error).__name__}: {error}). No result is affected."
+                warnings.warn(HCICAWarning(text, "report"), stacklevel=2)
         return self._pictures.get(name)
 
     def once(self, name: str, compute: Callable[..., Value], *arguments: Any) -> Value:

@@ -6,17 +6,14 @@ from itertools import pairwise
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import BoxStyle, PathPatch
-from matplotlib.path import Path
 
-from hcica_nipype.report.artists import POINTS_PER_INCH, Label, TextStyle, inches, new_figure, strokes
+from hcica_nipype.report.layout import new_figure, new_sheet
 from hcica_nipype.report.style import BLUE, FAINT, LINE_WIDTH
 
 _COLUMN = 1.25  # inches
 _ROW = 0.42
-_BOX_HEIGHT = 0.1  # without its padding
-_PADDING = 0.035
-_ARROW_HEAD = np.array([[-0.02, 0.04], [0, 0], [0.02, 0.04]])
+_HALF_BOX = 0.11  # from the middle of a stage's box to the arrow above it
+_BOX = {"boxstyle": "round,pad=0.35", "facecolor": "#eef5fa", "edgecolor": BLUE, "linewidth": LINE_WIDTH}
 
 Stop = tuple[str, ...]
 """A point of the graph: a stage, as (name,), or the place where an edge crosses a row, as (source, target, row)."""
@@ -59,31 +56,17 @@ def graph_chart(edges: Sequence[Sequence[str]]) -> Figure:
         x |= zip(stops, (widths.cumsum() - widths / 2 - widths.sum() / 2).tolist(), strict=True)
     half = max(map(abs, x.values())) + _COLUMN / 2 + 0.1
     figure = new_figure(2 * half, depth * _ROW)
-    from_top = inches(figure, half, (depth - 0.5) * _ROW)
+    sheet = new_sheet(figure, (0, 0), (-half, half), ((0.5 - depth) * _ROW, 0.5 * _ROW))
     along = np.linspace(0, 1, 16)
-    curves = []
-    heads = []
     for above, below in links:
-        top = -_ROW * rows[above]
-        bottom = -_ROW * rows[below]
-        if len(above) == 1:
-            top -= _BOX_HEIGHT / 2 + _PADDING
-        if len(below) == 1:
-            bottom += _BOX_HEIGHT / 2 + 2 * _PADDING
-            heads.append(np.add(_ARROW_HEAD, (x[below], bottom)))
+        ends_at_stage = len(below) == 1
+        top = -_ROW * rows[above] - (_HALF_BOX / 2 if len(above) == 1 else 0)
+        bottom = -_ROW * rows[below] + (_HALF_BOX if ends_at_stage else 0)
         across = x[above] + (x[below] - x[above]) * along**2 * (3 - 2 * along)  # an S-shaped curve
-        curves.append(np.column_stack([across, top + (bottom - top) * along]))
-    for lines in (curves, heads):
-        figure.add_artist(strokes(lines, FAINT, 0.8, transform=from_top))
-    style = TextStyle(ha="center", va="center")
-    boxes = []
-    for stop, row in rows.items():
-        if len(stop) == 1:
-            name = stop[0].replace("_", " ")
-            width = style.width(name) / POINTS_PER_INCH
-            corner = x[stop] - width / 2, -_ROW * row - _BOX_HEIGHT / 2
-            boxes.append(BoxStyle.Round(_PADDING)(*corner, width, _BOX_HEIGHT, 1))
-            figure.add_artist(Label((x[stop], -_ROW * row), name, style, from_top))
-    frames = Path.make_compound_path(*boxes)
-    figure.add_artist(PathPatch(frames, fc="#eef5fa", ec=BLUE, linewidth=LINE_WIDTH, transform=from_top))
+        line = "-v" if ends_at_stage else "-"
+        sheet.plot(across, top + (bottom - top) * along, line, markevery=[-1], color=FAINT, linewidth=0.8)
+    for stop in (stop for stop in rows if len(stop) == 1):
+        sheet.text(
+            x[stop], -_ROW * rows[stop], stop[0].replace("_", " "), ha="center", va="center", bbox=_BOX
+        )
     return figure

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -13,7 +15,7 @@ from numpy.typing import NDArray
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
-from hcica_nipype.report.artists import POINTS_PER_INCH, Chart, Label, TextStyle, chart_grid, strokes
+from hcica_nipype.report.layout import LETTERS_PER_INCH, add_colour_bar, chart_grid, laid_out
 from hcica_nipype.report.peaks import groups_of, join_visits, plot_groups, plot_subjects
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
@@ -37,6 +39,8 @@ _MOST_VISIT_PANELS = 24
 _INCHES_A_NETWORK = 0.115
 _FOUND_SHADE = "#bfe0f5"
 _OTHER_SHADE = "#f4f6f8"
+# Anchored labels end at their ticks in an SVG file too, whichever font the browser draws them with.
+_UPRIGHT: dict[str, Any] = {"rotation": 90, "rotation_mode": "anchor", "ha": "right", "va": "center"}
 
 
 def grouped_by_name(networks: Sequence[NetworkRow]) -> list[NetworkRow]:
@@ -70,7 +74,7 @@ def overview_chart(tables: Tables) -> Figure:
     contrasts = list(dict.fromkeys(row.contrast for row in tables.overview))
     measures = tables.overview_columns
     labels = [shortened(name, 32) for name in contrasts]
-    width = 0.3 + max(map(TextStyle().width, labels)) / POINTS_PER_INCH + max(1.05 * len(measures), 3.0)
+    width = 0.3 + max(map(len, labels)) / LETTERS_PER_INCH + max(1.05 * len(measures), 3.0)
     figure, (axes,) = chart_grid(1, 1, width, 0.7 + 0.4 * len(contrasts))
     is_found = np.zeros((len(contrasts), len(measures)))
     for row in tables.overview:
@@ -80,17 +84,18 @@ def overview_chart(tables: Tables) -> Figure:
         text = f"p = {row.p_adjusted:.2g}"
         if is_found[y, x] and np.isfinite(row.r_held_out):
             text += f"\nr = {two_decimals(row.r_held_out)}"
-        style = TextStyle(ha="center", va="center", weight="bold" if is_found[y, x] else "normal")
-        axes.add_artist(Label((x + 0.5, y + 0.5), text, style, axes.transData))
+        axes.text(
+            x + 0.5, y + 0.5, text, ha="center", va="center", weight="bold" if is_found[y, x] else "normal"
+        )
     shades = ListedColormap([_OTHER_SHADE, _FOUND_SHADE])
     axes.pcolormesh(is_found, cmap=shades, vmin=0, vmax=1, edgecolors="white", linewidth=2)
     axes.invert_yaxis()
     axes.spines[:].set_visible(False)
-    axes.label_x([place + 0.5 for place in range(len(measures))], measures)
-    axes.label_y([place + 0.5 for place in range(len(contrasts))], labels)
+    axes.set_xticks(np.arange(len(measures)) + 0.5, measures)
+    axes.set_yticks(np.arange(len(contrasts)) + 0.5, labels)
     axes.set_title("Overall tests, adjusted for the whole study")
     axes.set_xlabel(f"shaded: p < {tables.alpha:g}; r: prediction in held-out people")
-    return figure
+    return laid_out(figure)
 
 
 def _matrix_chart(
@@ -114,27 +119,18 @@ def _matrix_chart(
         for row in found
         if row.network in place_of and row.other_network in place_of
     ]
-    first, second = np.array(pairs, int).reshape(-1, 2).T
-    dots = np.append(first, second), np.append(second, first)
-    axes.plot(
-        *dots,
-        "o",
-        color="white",
-        markeredgecolor=INK,
-        markeredgewidth=0.5,
-        markersize=min(4, 150 / len(order)),
-    )
+    x, y = np.array([*pairs, *(pair[::-1] for pair in pairs)]).reshape(-1, 2).T
+    axes.plot(x, y, "o", color="white", mec=INK, mew=0.5, markersize=min(4, 150 / len(order)))
     places, labels, borders = _ticks(networks)
-    if borders:
-        across = np.array([[(-0.5, border), (len(order) - 0.5, border)] for border in borders])
-        axes.add_artist(strokes([*across, *across[..., ::-1]], INK, 0.4))
-    axes.label_y(places, labels, size=6)
-    if len(order) <= _MOST_LABELS:
-        axes.label_x(places, [str(row.network) for row in networks], size=5 if len(order) > 15 else 6)
-    else:
-        axes.label_x([], [])
+    for draw_lines in (axes.hlines, axes.vlines):
+        draw_lines(borders, -0.5, len(order) - 0.5, color=INK, linewidth=0.4)
+    axes.set_yticks(places, labels, size=6)
+    numbers = [str(row.network) for row in networks] if len(order) <= _MOST_LABELS else []
+    axes.set_xticks(range(len(numbers)), numbers, size=5 if len(order) > 15 else 6)
     axes.set(title=shortened(title, 48), xlabel="network")
-    axes.add_colour_bar(image.cmap, list(map(two_digits, np.linspace(*image.get_clim(), 3))), unit)
+    add_colour_bar(image, {value: two_digits(value) for value in np.linspace(*image.get_clim(), 3)}, unit)
+    laid_out(figure)
+    axes.set_aspect("equal")  # only now, because the layout misjudges the margins of a square
     return figure
 
 
@@ -176,25 +172,16 @@ def _intervals_chart(
     axes.axhline(0, color=FAINT, linewidth=0.7)
     in_order = [by_network[network.network] for network in networks]
     low, middle, high = np.transpose([(row.ci_low, height, row.ci_high) for row, height in in_order])
-    is_found = np.array([bool(row.statement) for row, _ in in_order])
-    for colour, chosen in ((BLUE, ~is_found), (ORANGE, is_found)):
-        x = np.flatnonzero(chosen)
-        # One line with a gap after each interval is quicker to draw than a line for each.
-        with_gaps = np.column_stack([low[x], high[x], np.full(len(x), np.nan)]).ravel()
-        axes.plot(x.repeat(3), with_gaps, color=colour)
-        axes.plot(x, middle[x], "o", color=colour)
+    colours = [ORANGE if row.statement else BLUE for row, _ in in_order]
+    axes.vlines(range(len(networks)), low, high, colors=colours)
+    axes.scatter(range(len(networks)), middle, color=colours)
     places, labels, borders = _ticks(networks)
     for border in borders:
         axes.axvline(border, color=FAINT, linewidth=0.4)
-    axes.label_x(places, labels, size=6, vertical=has_names)
-    axes.set(
-        title=shortened(title, int(14 * width)),
-        xlabel="network",
-        ylabel=unit,
-        xlim=(-0.6, len(networks) - 0.4),
-    )
-    axes.yaxis.set_major_locator(MaxNLocator(5))
-    return figure
+    axes.set_xticks(places, labels, size=6, **(_UPRIGHT if has_names else {}))
+    axes.set(title=shortened(title, int(14 * width)), xlabel="network", ylabel=unit)
+    axes.set_xlim(-0.6, len(networks) - 0.4)
+    return laid_out(figure)
 
 
 def effects_chart(
@@ -233,7 +220,7 @@ def _residual_covariate(predictions: NDArray, design: Design, effect: Effect) ->
     return combination / combination.std()
 
 
-def plot_predictions(axes: Chart, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
+def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
     """Plot a covariate's cross-validated prediction from a measure, such as shape, against the covariate itself.
 
     Both are adjusted for the other covariates, and nothing is added back, so the points have the title's correlation.
@@ -259,7 +246,7 @@ def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: 
     """Draw a covariate's cross-validated predictions, for one row of overview.tsv, as a figure of their own."""
     figure, (axes,) = chart_grid(1, 1, 2.9, 2.0)
     plot_predictions(axes, tables, row, design, effect)
-    return figure
+    return laid_out(figure)
 
 
 def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) -> NDArray:
@@ -282,9 +269,8 @@ def subjects_chart(
 ) -> Figure:
     """Draw the subjects' values for the strongest of these findings."""
     rows = rows[:_MOST_PANELS]
-    figure, panels = chart_grid(
-        len(rows), min(3, len(rows)), 2.4 if len(rows) > 1 else 3.0, 1.9, heading=heading
-    )
+    width = 2.4 if len(rows) > 1 else 3.0
+    figure, panels = chart_grid(len(rows), min(3, len(rows)), width, 1.9, heading)
     for axes, row in zip(panels, rows, strict=True):
         declared = measure_named(row.measure)
         title = f"{row.measure.capitalize()} of network {row.network}"
@@ -293,7 +279,7 @@ def subjects_chart(
         effect = effects[row.contrast]
         plot_subjects(axes, _values_of(tables, row, effect, design), None, design, effect)
         axes.set(title=title, ylabel=declared.value_label)
-    return figure
+    return laid_out(figure)
 
 
 def visits_chart(tables: Tables, design: Design) -> Figure:
@@ -306,7 +292,7 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
     groups = np.array([levels.index(level) for level in visit_levels])
     strengths = tables.values["strength"].values.T[:_MOST_VISIT_PANELS]
     across = min(3 if len(strengths) <= 9 else 4, len(strengths))
-    figure, panels = chart_grid(len(strengths), across, 2.0, 1.5, above=0.25 if factor else 0)
+    figure, panels = chart_grid(len(strengths), across, 2.0, 1.6)
     ticks = range(0, len(order), math.ceil(len(order) / 6))
     for place, (values, label) in enumerate(zip(strengths, map(_label, tables.networks), strict=False)):
         axes = panels[place]
@@ -317,10 +303,10 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
             axes.plot(x[in_group], values[in_group], ".", color=SERIES[group], markersize=1.5, alpha=0.6)
             means = [values[in_group & (x == visit)].mean() for visit in seen]
             axes.plot(seen, means, "o-", color=SERIES[group], linewidth=1.6, label=shortened(level, 20))
-        axes.label_x(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
+        axes.set_xticks(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
         axes.set(title=f"Network {label}", ylabel="log relative strength" if place % across == 0 else "")
         axes.yaxis.set_major_locator(MaxNLocator(4))
         axes.set_xlabel("session" if place + across >= len(panels) else "")
     if factor:
         figure.legend(*axes.get_legend_handles_labels(), loc="upper center", ncols=len(levels))
-    return figure
+    return laid_out(figure, top=0.22 if factor else 0)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from itertools import cycle, product
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
@@ -15,7 +16,6 @@ from hcica_nipype.design.transforms import Only
 from hcica_nipype.design.visits import changing_within
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.result import Fit
-from hcica_nipype.report.artists import Chart
 from hcica_nipype.report.results import Effect
 from hcica_nipype.report.style import FAINT, INK, SERIES
 from hcica_nipype.results.words import shortened
@@ -57,7 +57,7 @@ def adjusted_values(
     return adjusted, fitted
 
 
-def join_visits(axes: Chart, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
+def join_visits(axes: Axes, x: NDArray, y: NDArray, design: Design, colours: list[str]) -> None:
     """Draw a thin line through each subject's visits, in the colour of the first visit."""
     visits = defaultdict(list)
     for row in np.argsort(x, kind="stable"):
@@ -69,7 +69,7 @@ def join_visits(axes: Chart, x: NDArray, y: NDArray, design: Design, colours: li
         axes.add_collection(LineCollection(lines, colors=line_colours, linewidths=0.5, alpha=alpha, zorder=1))
 
 
-def plot_peak(axes: Chart, fit: Fit, design: Design, effect: Effect, network: int) -> None:
+def plot_peak(axes: Axes, fit: Fit, design: Design, effect: Effect, network: int) -> None:
     """Plot the subjects' unmixed maps at the peak of an effect in one network."""
     values = fit.unmixed[network, :, effect.peak(network)].astype(np.float64)
     release(fit.unmixed)
@@ -90,7 +90,7 @@ def groups_of(design: Design, effect: Effect) -> dict[tuple[str, ...], NDArray]:
 
 
 def plot_groups(
-    axes: Chart, x: NDArray, y: NDArray, groups: Mapping[tuple[str, ...], NDArray], *, legend: bool = True
+    axes: Axes, x: NDArray, y: NDArray, groups: Mapping[tuple[str, ...], NDArray], *, legend: bool = True
 ) -> None:
     """Draw a point for each subject or visit, with a colour and a marker for each of the `groups`."""
     size = float(np.clip(25 / np.sqrt(len(x)), 1.2, 3))
@@ -100,7 +100,10 @@ def plot_groups(
     # With more groups than colours, a legend would hide the points and still not tell the groups apart.
     if legend and any(groups) and len(groups) <= len(SERIES):
         labels = [shortened(", ".join(levels), 20) for levels in groups]
-        axes.legend(points, labels, handletextpad=0, borderpad=0, labelspacing=0.2, markerscale=3 / size)
+        box = axes.legend(
+            points, labels, handletextpad=0, borderpad=0, labelspacing=0.2, markerscale=3 / size
+        )
+        box.set_in_layout(False)  # long names must not squeeze the chart
 
 
 def fitted_curve(
@@ -115,14 +118,13 @@ def fitted_curve(
     rows = rows_at(design, at) * _columns_of(design, at)
     curve = estimates.mean[0] + rows @ estimates.effects[:, 0]
     leverages = np.square(np.insert(rows, 0, 1, axis=1) @ regression.to_coefficients).sum(axis=1)
-    dof = min(
-        regression.dof, design.blocks.max()
-    )  # at most one less than the independent subjects or families
+    # There is at most one degree of freedom less than there are independent subjects or families.
+    dof = min(regression.dof, design.blocks.max())
     return curve, special.stdtrit(dof, 0.975) * np.sqrt(estimates.variance[0] * leverages)
 
 
 def plot_subjects(
-    axes: Chart, values: NDArray, regression: Regression | None, design: Design, effect: Effect
+    axes: Axes, values: NDArray, regression: Regression | None, design: Design, effect: Effect
 ) -> None:
     """Plot adjusted values against the effect's numeric covariate, with each group's fitted curve and its 95% band.
 
@@ -160,7 +162,7 @@ def plot_subjects(
 
 
 def _side_by_side(
-    axes: Chart, fitted: NDArray, design: Design, groups: Mapping[tuple[str, ...], NDArray]
+    axes: Axes, fitted: NDArray, design: Design, groups: Mapping[tuple[str, ...], NDArray]
 ) -> NDArray:
     """Give each group a labelled place on the x axis and draw its fitted mean there. Return each row's x."""
     # Points are spread sideways so that they do not hide each other. A subject's visits share one offset.
@@ -171,8 +173,7 @@ def _side_by_side(
         x[rows] += place
         axes.plot([place - 0.32, place + 0.32], fitted[rows[[0, 0]]], color=INK, zorder=3)
     width = max(3, 30 // len(groups))
-    axes.label_x(
-        range(len(groups)), ["\n".join(shortened(level, width) for level in levels) for levels in groups]
-    )
+    labels = ["\n".join(shortened(level, width) for level in levels) for levels in groups]
+    axes.set_xticks(range(len(groups)), labels)
     axes.set_xlim(-0.6, len(groups) - 0.4)
     return x

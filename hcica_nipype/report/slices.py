@@ -3,26 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.artist import Artist
-from matplotlib.collections import LineCollection
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle
-from matplotlib.transforms import Affine2D
 from numpy.typing import NDArray
 
-from hcica_nipype.report.artists import (
-    Chart,
-    Label,
-    Pixels,
-    TextStyle,
-    colour_bar,
-    inches,
-    new_figure,
-    strokes,
-)
+from hcica_nipype.report.layout import chart_grid, laid_out, new_figure, new_sheet
 from hcica_nipype.report.peaks import plot_peak
 from hcica_nipype.report.results import Effect, Layer, PlainColumns, Results
 from hcica_nipype.report.style import FAINT, INK, SIGNED
@@ -47,30 +35,38 @@ _MOST_BARS = 600
 _OPAQUE_Z = 3.0  # in an unthresholded map, a smaller z fades towards the background
 
 
-class _Sheet:
-    """A sheet draws directly on a figure, in inches from a corner. Axes are slow to make, and slices need none."""
+@dataclass(frozen=True)
+class _Map:
+    """One network's map, with all that decides how it is drawn."""
 
-    def __init__(self, figure: Figure, left: float, bottom: float) -> None:
-        self.figure = figure
-        self.inches = inches(figure, left, bottom)
+    title: str
+    values: NDArray
+    kept: NDArray
+    """Whether each voxel is shown, or else its opacity from 0 to 1."""
+    limit: float
+    """The colour scale runs from -`limit` to `limit`."""
+    through: int
+    """A voxel that the view includes."""
+    outlined: NDArray | None = None
+    """Whether each voxel is inside the outline. If this is given, `through` also gets a ring."""
 
-    def text(self, x: float, y: float, text: str, **style: Any) -> None:
-        self.figure.add_artist(Label((x, y), text, TextStyle(**{"size": 6.5, **style}), self.inches))
 
-    def image(self, pixels: NDArray, bounds: Sequence[float], *, smooth: bool = False) -> None:
-        self.figure.add_artist(Pixels(pixels, bounds, self.inches, smooth))
+def _caption(sheet: Axes, x: float, bottom: float, text: str, align: str, style: str = "normal") -> None:
+    """Write a line of small text below a picture whose lower edge is at `bottom`."""
+    sheet.text(x, bottom - 0.13, text, size=6.5, ha=align, style=style)
 
-    def add(self, artist: Artist) -> None:
-        artist.set_transform(self.inches)
-        self.figure.add_artist(artist)
+
+def _ring(sheet: Axes, x: float, y: float) -> None:
+    sheet.plot(x, y, "o", markersize=6.5, fillstyle="none", color="black", mew=0.8)
 
 
 def _outline(inside: NDArray) -> NDArray:
-    """Return the line segments (n, 2, 2) between the true and the false cells of a 2D array."""
+    """Return the points (n, 2) of the lines between the true and the false cells of a 2D array, with NaN as gaps."""
     padded = np.pad(inside, 1)
-    upright = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])[:, None] + np.array([[0, 0], [0, 1]])
-    level = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])[:, None] + np.array([[0, 0], [1, 0]])
-    return np.concatenate([upright, level])
+    gap = [np.nan, np.nan]
+    upright = np.argwhere(padded[1:, 1:-1] != padded[:-1, 1:-1])[:, None] + np.array([[0, 0], [0, 1], gap])
+    level = np.argwhere(padded[1:-1, 1:] != padded[1:-1, :-1])[:, None] + np.array([[0, 0], [1, 0], gap])
+    return np.concatenate([upright, level]).reshape(-1, 2)
 
 
 class Painter(ABC):
@@ -86,49 +82,22 @@ class Painter(ABC):
         """Return the height of a map with its title and its labels, in inches."""
         return self.height + _BELOW + _ABOVE
 
-    def draw(
-        self,
-        figure: Figure,
-        corner: tuple[float, float],
-        layer: Layer,
-        network: int,
-        limit: float,
-        through: int,
-        title: str,
-        outlined: NDArray | None = None,
-        opacity: NDArray | None = None,
-    ) -> None:
-        """Draw the voxels of a network that pass the layer's threshold, in a view that includes the voxel `through`.
-
-        If `outlined` (voxels,) is given, those voxels get an outline and `through` gets a ring. If `opacity` (voxels,)
-        is given, no threshold is applied, and each voxel is drawn with that opacity, from 0 to 1.
-        """
-        sheet = _Sheet(figure, corner[0], corner[1] + _BELOW)
-        sheet.text(_GAP, self.height + 0.07, title, weight="bold", size=7.5)
-        kept = layer.shown(network)[1] if opacity is None else opacity
-        self._paint(sheet, layer.values[network], kept, limit, through, outlined)
+    def draw(self, figure: Figure, corner: tuple[float, float], shown: _Map, unit: str | None) -> None:
+        """Draw a map with its lower left at `corner`, in inches. With a `unit`, it gets a colour bar on its right."""
+        sheet = new_sheet(figure, corner, (0, self.width + _BAR), (-_BELOW, self.height + _ABOVE))
+        sheet.text(_GAP, self.height + 0.07, shown.title, weight="bold", size=7.5)
+        self._paint(sheet, shown)
+        if unit is not None:
+            box = self.width, self.width + 0.07, 0, self.height
+            sheet.imshow(np.arange(SIGNED.N)[:, None], cmap=SIGNED, origin="lower", extent=box)
+            for level, align in ((-1, "baseline"), (0, "center"), (1, "top")):
+                y = self.height * (level + 1) / 2
+                sheet.text(self.width + 0.1, y, number(level * shown.limit), size=6.5, va=align)
+            _caption(sheet, self.width, 0, unit, "left", "italic")
 
     @abstractmethod
-    def _paint(
-        self,
-        sheet: _Sheet,
-        values: NDArray,
-        kept: NDArray,
-        limit: float,
-        through: int,
-        outlined: NDArray | None,
-    ) -> None:
-        """Draw a map's `values` (voxels,) on a colour scale from -`limit` to `limit`.
-
-        `kept` marks the voxels to show, or gives their opacities. `through` and `outlined` are as in `draw`.
-        """
-
-    def colour_bar(self, figure: Figure, left: float, bottom: float, limit: float, unit: str) -> None:
-        """Draw a colour bar from -`limit` to `limit`, as tall as a map. Its position is in inches."""
-        sheet = _Sheet(figure, left, bottom + _BELOW)
-        labels = [number(-limit), "0", number(limit)]
-        colour_bar(figure, Affine2D().scale(1, self.height) + sheet.inches, SIGNED, labels)
-        sheet.text(0, -0.13, unit, style="italic")
+    def _paint(self, sheet: Axes, shown: _Map) -> None:
+        """Draw the map itself, on a `sheet` whose unit is the inch."""
 
 
 class Slicer(Painter):
@@ -147,54 +116,40 @@ class Slicer(Painter):
         self.width = _GAP + float((self._widths + _GAP).sum())
         self.height = len(sizes) * (self._row_height + _BELOW) - _BELOW
 
-    def _paint(
-        self,
-        sheet: _Sheet,
-        values: NDArray,
-        kept: NDArray,
-        limit: float,
-        through: int,
-        outlined: NDArray | None,
-    ) -> None:
+    def _paint(self, sheet: Axes, shown: _Map) -> None:
         """Draw each slice or view in the middle of its cell of the grid, with its caption below."""
-        shown = np.where(kept, values, np.nan)
+        values = np.where(shown.kept, shown.values, np.nan)
         lefts = np.cumsum(self._widths + _GAP) - self._widths
-        for row, panels in enumerate(self._scene.panels(shown, through)):
+        for row, panels in enumerate(self._scene.panels(values, shown.through)):
             bottom = self.height - self._row_height - row * (self._row_height + _BELOW)
             for panel, size, left, width in zip(panels, self._sizes[row], lefts, self._widths, strict=True):
                 origin = np.array([left, bottom]) + (np.array([width, self._row_height]) - size) / 2
-                _paint_panel(sheet, panel, origin, size, 0.5 + shown / (2 * limit), kept, outlined)
-                sheet.text(left + width / 2, bottom - 0.13, panel.caption, ha="center")
+                _paint_panel(sheet, panel, origin, size, shown)
+                _caption(sheet, left + width / 2, bottom, panel.caption, "center")
                 # Under a narrow panel, the labels of its two ends would overlap the caption.
                 if panel.ends and width >= min(_LEAST_SIDE + _GAP, self._widths.max()):
-                    sheet.text(left, bottom - 0.13, panel.ends[0], ha="left")
-                    sheet.text(left + width, bottom - 0.13, panel.ends[1], ha="right")
+                    _caption(sheet, left, bottom, panel.ends[0], "left")
+                    _caption(sheet, left + width, bottom, panel.ends[1], "right")
 
 
-def _paint_panel(
-    sheet: _Sheet,
-    panel: Panel,
-    origin: NDArray,
-    size: NDArray,
-    levels: NDArray,
-    opacity: NDArray,
-    outlined: NDArray | None,
-) -> None:
-    """Draw one slice or view. `levels` (voxels,) are places on the colour scale from 0 to 1, and NaN if not shown."""
+def _paint_panel(sheet: Axes, panel: Panel, origin: NDArray, size: NDArray, shown: _Map) -> None:
+    """Draw one slice or view, of this `size` and with its lower left at `origin`."""
     columns = panel.columns
-    sheet.image(panel.background.T, (*origin, *size), smooth=panel.is_smooth)
-    colours = SIGNED(np.where(columns < 0, np.nan, levels[columns]).T, bytes=True)
-    colours[..., 3] = colours[..., 3] * opacity[columns].T
+    box = origin[0], origin[0] + size[0], origin[1], origin[1] + size[1]
+    grey = np.dstack([panel.background.T] * 3)
+    sheet.imshow(grey, origin="lower", extent=box, interpolation="bilinear" if panel.is_smooth else "none")
+    opacity = np.where(columns < 0, 0, shown.kept[columns]).T
+    # Hidden voxels all get one colour, which takes no room in an SVG file.
+    colours = SIGNED(np.where(opacity, 0.5 + shown.values[columns].T / (2 * shown.limit), np.nan), bytes=True)
+    colours[..., 3] = colours[..., 3] * opacity
     if panel.light is not None:
         colours[..., :3] = colours[..., :3] * panel.light.T[..., None]
-    sheet.image(colours, (*origin, *size))
-    if outlined is not None:
-        edges = origin + size / columns.shape * _outline((columns >= 0) & outlined[columns])
-        sheet.add(strokes(edges, INK, 0.35, capstyle="projecting"))
+    sheet.imshow(colours, origin="lower", extent=box)
+    if shown.outlined is not None:
+        edges = origin + size / columns.shape * _outline((columns >= 0) & shown.outlined[columns])
+        sheet.plot(*edges.T, color=INK, linewidth=0.35)
         if panel.mark:
-            sheet.add(
-                Circle(tuple(origin + size * panel.mark), 0.045, fill=False, edgecolor="black", linewidth=0.8)
-            )
+            _ring(sheet, *(origin + size * panel.mark))
 
 
 class Bars(Painter):
@@ -214,36 +169,23 @@ class Bars(Painter):
             f"Drawing them on a brain needs {lacking}."
         )
 
-    def _paint(
-        self,
-        sheet: _Sheet,
-        values: NDArray,
-        kept: NDArray,
-        limit: float,
-        through: int,
-        outlined: NDArray | None,
-    ) -> None:
+    def _paint(self, sheet: Axes, shown: _Map) -> None:
         """Draw the bars. If the columns are very many, draw only the most extreme of each stretch of neighbours."""
-        count = len(values)
-        length = self.width - 2 * _GAP
+        count = len(shown.values)
         stretches = np.array_split(np.arange(count), min(count, _MOST_BARS))
         # A column that passes the threshold outranks any that does not.
-        rank = np.abs(values) + 2 * limit * kept
+        rank = np.abs(shown.values) + 2 * shown.limit * shown.kept
         chosen = np.array([stretch[np.argmax(rank[stretch])] for stretch in stretches])
-        x = _GAP + length * (np.arange(count) + 0.5) / count
-        y = self.height * (0.5 + values / (2 * limit))
-        bars = [np.array([(x[column], self.height / 2), (x[column], y[column])]) for column in chosen]
-        colours = [SIGNED(y[column] / self.height) if kept[column] > 0.5 else FAINT for column in chosen]
-        sheet.add(LineCollection(bars, colors=colours, linewidths=min(6, 0.8 * 72 * length / len(chosen))))
-        sheet.add(
-            LineCollection(
-                [[(_GAP, self.height / 2), (_GAP + length, self.height / 2)]], colors=INK, linewidths=0.4
-            )
-        )
-        if outlined is not None:
-            sheet.add(Circle((x[through], y[through]), 0.045, fill=False, edgecolor="black", linewidth=0.8))
+        x = _GAP + _WIDTH * (np.arange(count) + 0.5) / count
+        y = self.height * (0.5 + shown.values / (2 * shown.limit))
+        colours = [SIGNED(y[one] / self.height) if shown.kept[one] > 0.5 else FAINT for one in chosen]
+        thickness = min(6, 0.8 * 72 * _WIDTH / len(chosen))  # in points
+        sheet.vlines(x[chosen], self.height / 2, y[chosen], colors=colours, linewidths=thickness)
+        sheet.hlines(self.height / 2, _GAP, _GAP + _WIDTH, colors=INK, linewidths=0.4)
+        if shown.outlined is not None:
+            _ring(sheet, x[shown.through], y[shown.through])
         for column, align in ((0, "left"), (count - 1, "right")):
-            sheet.text(x[column], -0.13, shortened(self._space.name_of(column), 32), ha=align)
+            _caption(sheet, x[column], 0, shortened(self._space.name_of(column), 32), align)
 
 
 def painter_for(space: Space | PlainColumns, scene: Scene | None) -> Painter:
@@ -268,14 +210,11 @@ def networks_figure(painter: Painter, layers: Sequence[Layer], network: int, thr
     figure = new_figure(across * painter.width + _BAR, rows * painter.row_height)
     limit = max(_limit(layer.values[network]) for layer in layers)
     for index, layer in enumerate(layers):
-        corner = index % across * painter.width, (rows - 1 - index // across) * figure.get_figheight() / rows
-        title = f"Network {network + 1}"
-        if layer.name:
-            title += f": {layer.name}"
-        painter.draw(
-            figure, corner, layer, network, limit, through, shortened(title, int(painter.width * 15))
-        )
-    painter.colour_bar(figure, across * painter.width, 0, limit, layers[0].unit)
+        row, column = divmod(index, across)
+        title = shortened(f"Network {network + 1}: {layer.name}".removesuffix(": "), int(painter.width * 15))
+        shown = _Map(title, layer.values[network], layer.shown(network)[1], limit, through)
+        corner = column * painter.width, (rows - 1 - row) * painter.row_height
+        painter.draw(figure, corner, shown, layer.unit if layer is layers[-1] else None)
     return figure
 
 
@@ -287,11 +226,10 @@ def mosaic_figure(painter: Painter, population: Layer, titles: Mapping[int, str]
     figure = new_figure(across * width, rows * painter.row_height)
     for index, (network, title) in enumerate(titles.items()):
         row, column = divmod(index, across)
-        corner = column * width, (rows - 1 - row) * painter.row_height
-        limit = _limit(population.values[network])
-        title = shortened(title, int(width * 15))
-        painter.draw(figure, corner, population, network, limit, network_peak(population, network), title)
-        painter.colour_bar(figure, corner[0] + painter.width, corner[1], limit, population.unit)
+        values = population.values[network]
+        kept = population.shown(network)[1]
+        shown = _Map(shortened(title, int(width * 15)), values, kept, _limit(values), int(values.argmax()))
+        painter.draw(figure, (column * width, (rows - 1 - row) * painter.row_height), shown, population.unit)
     return figure
 
 
@@ -300,15 +238,14 @@ def effect_figure(
 ) -> Figure:
     """Draw the significant voxels and the network's outline, and beside them the subjects' values at the peak."""
     height = max(painter.row_height, _CHART_HEIGHT)
-    figure = new_figure(painter.width + _BAR + _CHART_WIDTH, height, heading)
-    limit = _limit(effect.values[network])
-    bottom = height - painter.row_height
-    outlined = population.shown(network)[1]
-    title = shortened(f"Network {network + 1}: {effect.name}", 60)
-    painter.draw(figure, (0, bottom), effect, network, limit, effect.peak(network), title, outlined)
-    painter.colour_bar(figure, painter.width, bottom, limit, effect.unit)
-    chart = Chart(figure, (painter.width + _BAR, 0, _CHART_WIDTH, height - _GAP))
+    figure, (chart,) = chart_grid(1, 1, painter.width + _BAR + _CHART_WIDTH, height, heading)
     plot_peak(chart, results.fit, results.design, effect, network)
+    laid_out(figure, left=painter.width + _BAR, top=_GAP)
+    z = effect.values[network]
+    kept = effect.shown(network)[1]
+    title = shortened(f"Network {network + 1}: {effect.name}", 60)
+    shown = _Map(title, z, kept, _limit(z), effect.peak(network), outlined=population.shown(network)[1])
+    painter.draw(figure, (0, height - painter.row_height), shown, effect.unit)
     return figure
 
 
@@ -323,7 +260,5 @@ def unthresholded_figure(
     through = int(np.argmax(evidence * outlined if outlined.any() else evidence))
     title = shortened(f"Network {network + 1}: {effect.name}, not thresholded", 60)
     opacity = np.minimum(evidence / _OPAQUE_Z, 1) ** 2
-    limit = _limit(evidence)
-    painter.draw(figure, (0, 0), effect, network, limit, through, title, outlined, opacity)
-    painter.colour_bar(figure, painter.width, 0, limit, effect.unit)
+    painter.draw(figure, (0, 0), _Map(title, z, opacity, _limit(evidence), through, outlined), effect.unit)
     return figure

@@ -8,7 +8,6 @@ import matplotlib.style
 from matplotlib.colors import LinearSegmentedColormap
 
 FONT = "DejaVu Sans"
-FONT_SIZE = 7
 LINE_WIDTH = 0.6
 INK = "#1f2933"
 FAINT = "#9aa5b1"
@@ -32,7 +31,9 @@ SIGNED = LinearSegmentedColormap.from_list(
 
 _SETTINGS = {
     "text.parse_math": False,  # a $ in a user's names must not start a formula
-    "font.size": FONT_SIZE,
+    "text.hinting": "no_hinting",  # text then has one size in both kinds of file, and is quicker to draw
+    "font.size": 7,
+    "font.sans-serif": [FONT, "Verdana"],  # the second is for those who view an SVG file without the first
     "svg.fonttype": "none",  # text stays editable
     "pdf.fonttype": 42,
     "svg.hashsalt": "hcica",  # the same figure gives the same bytes
@@ -44,13 +45,17 @@ _SETTINGS = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-99, 99),  # our charts have no place for a common power of ten
+    "image.aspect": "auto",
+    "image.interpolation": "none",  # an SVG file then holds the voxels themselves, and need not resample them
+    "image.composite_image": False,
+    "image.resample": False,
+    "xtick.major.size": 2,
+    "ytick.major.size": 2,
     "legend.frameon": False,
     "legend.fontsize": 6.5,
     "lines.linewidth": 1.2,
     "lines.markersize": 3,
-    "text.color": INK,
-    "axes.edgecolor": INK,
+    **dict.fromkeys(["text.color", "axes.edgecolor", "axes.labelcolor", "xtick.color", "ytick.color"], INK),
 }
 
 
@@ -58,7 +63,7 @@ _SETTINGS = {
 def house_style() -> Iterator[None]:
     """Draw in our own style, whatever the user's matplotlibrc says, and restore their settings afterwards.
 
-    A letter that the font lacks is drawn as a box, without a warning.
+    In a bitmap, a letter that the font lacks is drawn as a box, without a warning.
     """
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

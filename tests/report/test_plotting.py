@@ -18,7 +18,6 @@ from surfaces import N_SUBJECTS, PARCELS, people, save_cifti, series
 
 from hcica_nipype import HCICA, HCICAWarning, InputError, plotting
 from hcica_nipype.cli.main import main
-from hcica_nipype.report.artists import Label
 from hcica_nipype.results.regions import Regions, where_in_words
 
 PLOTS = [getattr(plotting, name) for name in plotting.__all__]
@@ -27,7 +26,9 @@ RIGHT = "right $half$"
 
 
 def words_in(figure):
-    return " ".join(" ".join(label.text for label in figure.findobj(Label)).split())
+    """The heading, and the titles and captions of the maps."""
+    texts = [*figure.texts, *(text for axes in figure.axes for text in axes.texts)]
+    return " ".join(" ".join(text.get_text() for text in texts).split())
 
 
 def text_of(page):
@@ -172,11 +173,11 @@ def test_networks_and_tests_are_chosen_by_number_or_name(volumes, halves):
 
 def test_the_overview_has_each_p_in_its_cell(volumes):
     (axes,) = plotting.plot_overview(volumes).axes
-    cells = {label.position: label.text.split("\n")[0] for label in axes.findobj(Label)}
+    cells = {text.get_position(): text.get_text().split("\n")[0] for text in axes.texts}
+    columns = {label.get_text(): label.get_position()[0] for label in axes.get_xticklabels()}
+    rows = {label.get_text(): label.get_position()[1] for label in axes.get_yticklabels()}
     for row in volumes.findings().overview.itertuples():
-        x = axes.xaxis.get_major_formatter().seq.index(row.measure) + 0.5
-        y = axes.yaxis.get_major_formatter().seq.index(row.contrast) + 0.5
-        assert cells[x, y] == f"p = {row.p_adjusted:.2g}"
+        assert cells[columns[row.measure], rows[row.contrast]] == f"p = {row.p_adjusted:.2g}"
 
 
 @pytest.mark.slow

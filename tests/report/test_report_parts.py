@@ -16,7 +16,6 @@ from scipy import stats
 import hcica_nipype
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
-from hcica_nipype.report.artists import Label
 from hcica_nipype.report.methods import bibtex_of, methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.results import Effect, Layer
@@ -144,7 +143,7 @@ def test_a_figure_has_left_on_the_left_however_the_grid_is_stored(step):
     row, column = np.median(np.argwhere((pixels == (255, 229, 92)).all(axis=2)), axis=0)
     assert row < grey[0] - 30
     assert column < grey[1] - 30
-    place = {label.text: label.position[0] for label in figure.findobj(Label)}
+    place = {text.get_text(): text.get_position()[0] for text in figure.axes[0].texts}
     assert place["L"] < place["R"]
 
 

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.model.hypotheses import find_hypothesis
-from hcica_nipype.report.artists import chart_grid
+from hcica_nipype.report.layout import chart_grid
 from hcica_nipype.report.outcome_charts import predictions_chart
 from hcica_nipype.report.peaks import plot_subjects
 from hcica_nipype.report.results import Effect
