@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from fits import Prepared, match, p_values
+from harness import sized
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.stats.fdr import q_values
@@ -15,12 +16,14 @@ N_NETWORKS = 10
 
 @cache
 def load(folder: Path) -> tuple[pd.DataFrame, list[np.ndarray]]:
-    table = pd.read_csv(folder / "phenotypes.csv")
+    table = pd.read_csv(folder / "phenotypes.csv")[:: sized(1, 4)]
     files = (folder / f"{name}_timeseries_cc200.csv.gz" for name in table.Subj)
     return table, [np.ascontiguousarray(np.loadtxt(path, np.float32, delimiter=",").T) for path in files]
 
 
-def shuffled(folder: Path, n_subjects: int, n_components: int | None, seed: int, shuffles: int = 100) -> dict:
+def shuffled(
+    folder: Path, n_subjects: int, n_components: int | None, seed: int, shuffles: int = sized(100, 1)
+) -> dict:
     """For each model: the share of p < 0.05, of p < 0.001, and of maps with an FDR discovery."""
     table, series = load(folder)
     rng = np.random.default_rng(seed)
@@ -44,7 +47,7 @@ def shuffled(folder: Path, n_subjects: int, n_components: int | None, seed: int,
     return {"N": n_subjects, "q": len(prepared.start), "automatic": n_components is None, "rates": rates}
 
 
-def planted(folder: Path, size: float, seed: int, n_subjects: int = 60) -> dict:
+def planted(folder: Path, size: float, seed: int, n_subjects: int = sized(60, 16)) -> dict:
     """One network's own time course is added to 8 of its 30 strongest parcels, `size` times more in one group.
 
     For each method: power, and the share of p < 0.05 in the other 22 parcels, outside them, and in other networks.

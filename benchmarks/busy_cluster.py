@@ -15,14 +15,16 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests" / "helpers"))
 
 import toys
+from harness import sized
 from slurm_cluster import Cluster, slurm_cluster
 
-SECONDS_DOWN = 30
-VALUES = list(range(6))
+SECONDS_DOWN = sized(30, 1)
+VALUES = list(range(sized(6, 3)))
 
 
 def out_of_time(work: Path) -> None:
-    toy = {"values": [1], "fault": "hang", "beacon": work / "beacon"}
+    """Slurm's shortest time limit is a minute, so at a tiny size the job fails at once instead."""
+    toy = {"values": [1], "fault": sized("hang", "bug"), "beacon": work / "beacon"}
     with slurm_cluster() as cluster:
         done = cluster.run(toys.command(toy, work_dir=work, plugin="SLURM", plugin_args={"time_scale": 0.5}))
     print(f"A job that hangs: {done.stdout}", flush=True)
@@ -53,6 +55,6 @@ def restarted(work: Path, plugin: str) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("SLURM", "SLURMGraph"):
+        for name in sized(("SLURM", "SLURMGraph"), ["SLURM"]):
             restarted(Path(folder, name), name)
         out_of_time(Path(folder, "hang"))

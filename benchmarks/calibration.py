@@ -5,6 +5,7 @@ python benchmarks/calibration.py [--only random hard noise order] [--keep FOLDER
 Prints the first tables of docs/validation.md and draws its figure. All settings of the analysis are the defaults.
 """
 
+import io
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,10 @@ from pathlib import Path
 import numpy as np
 from brain_measures import Truth, chance_of_rate, measure_maps, rate
 from calibration_figure import draw
-from fits import DUAL_REGRESSIONS, design_of, prepare_brain
-from harness import ROOT, in_parallel, options, print_table
+from fits import DUAL_REGRESSIONS, design_of, prepare_brain, sized_brain
+from harness import ROOT, in_parallel, options, print_table, sized
 
-from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy, random_brain
+from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy
 
 SMOOTHING = (0, 6)  # mm; studies take them in turn
 COARSE = 5.0  # mm: voxels of the smaller benchmarks
@@ -89,25 +90,25 @@ def measure_study(
 
 def random_study(seed: int) -> dict:
     return measure_study(
-        BrainStudy(random_brain(seed), seed), seed, ("sparse", "published", "dual-regression")
+        BrainStudy(sized_brain(seed), seed), seed, ("sparse", "published", "dual-regression")
     )
 
 
 def hard_study(name: str, seed: int) -> dict:
-    scenario = HARD[name](random_brain(seed, voxel_size=COARSE))
+    scenario = HARD[name](sized_brain(seed, voxel_size=COARSE))
     n_components = scenario.n_networks + _EXTRA_NETWORKS[name] if name in _EXTRA_NETWORKS else None
     return measure_study(BrainStudy(scenario, seed), seed, ("sparse",), n_components)
 
 
 def noisier_study(scaling: str, seed: int) -> dict:
-    scenario = random_brain(seed, voxel_size=COARSE, patient_noise=1.3, effects=())
+    scenario = sized_brain(seed, voxel_size=COARSE, patient_noise=1.3, effects=())
     return measure_study(
         BrainStudy(scenario, seed), seed, ("sparse", "published", "dual-regression"), voxel_scaling=scaling
     )
 
 
 def order_study(band_pass: bool, seed: int) -> int:
-    study = BrainStudy(random_brain(seed, voxel_size=COARSE, n_networks=6, band_pass=band_pass), seed)
+    study = BrainStudy(sized_brain(seed, voxel_size=COARSE, n_networks=6, band_pass=band_pass), seed)
     return len(prepare_brain(study, all_dimensions=False, fwhm=SMOOTHING[seed % 2]).start)
 
 
@@ -136,7 +137,7 @@ HEADER = [
 
 
 def report_random(keep: Path | None) -> None:
-    studies = in_parallel(random_study, [(seed,) for seed in range(120)], keep)
+    studies = in_parallel(random_study, [(seed,) for seed in range(sized(120, 2))], keep)
     rows = []
     for method in studies[0]["maps"]:
         for fwhm in SMOOTHING:
@@ -174,13 +175,13 @@ def report_random(keep: Path | None) -> None:
             ]
         )
     print_table(["Seed", "N", "Affected", "Independent voxels", "Chance", "Warnings"], rows)
-    draw(studies, ROOT / "docs/images/calibration.png")
+    draw(studies, sized(ROOT / "docs/images/calibration.png", io.BytesIO()))
 
 
 def report_hard(keep: Path | None) -> None:
     rows = []
     for number, name in enumerate(HARD):
-        seeds = range(1000 + 10 * number, 1010 + 10 * number)
+        seeds = range(1000 + 10 * number, sized(1010, 1001) + 10 * number)
         studies = in_parallel(hard_study, [(name, seed) for seed in seeds], keep)
         warned = sum(bool(one["warnings"]) for one in studies)
         rows.append([name, *summary(studies, "sparse")[:-1], f"{warned} of {len(studies)}"])
@@ -191,7 +192,9 @@ def report_noise(keep: Path | None) -> None:
     methods = ("sparse", DUAL_REGRESSIONS[0], "published")
     rows = []
     for scaling in ("noise", "none", "zscore"):
-        studies = in_parallel(noisier_study, [(scaling, seed) for seed in range(2000, 2012)], keep)
+        studies = in_parallel(
+            noisier_study, [(scaling, seed) for seed in range(2000, sized(2012, 2001))], keep
+        )
         of_group = [[row for row in _pooled(studies, method) if row["column"] == 0] for method in methods]
         rows.append([scaling, *(rate(maps, "other") for maps in of_group)])
     print_table(["--voxel-scaling", *methods], rows)
@@ -199,7 +202,7 @@ def report_noise(keep: Path | None) -> None:
 
 def report_order(keep: Path | None) -> None:
     for band_pass in (False, True):
-        found = in_parallel(order_study, [(band_pass, seed) for seed in range(3000, 3030)], keep)
+        found = in_parallel(order_study, [(band_pass, seed) for seed in range(3000, sized(3030, 3001))], keep)
         counts = {count: found.count(count) for count in sorted(set(found))}
         print(
             f"Studies by the number that auto gives for 6 networks, {'' if band_pass else 'not '}filtered: {counts}"

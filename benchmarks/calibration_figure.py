@@ -1,6 +1,7 @@
 """The figure of the brain-like studies."""
 
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 from brain_measures import rate
@@ -9,7 +10,7 @@ from matplotlib.figure import Figure
 COLOURS = {"sparse": "#0072B2", "dual regression": "#E69F00", "published": "#777777"}
 
 
-def draw(studies: list[dict], path: Path) -> None:
+def draw(studies: list[dict], path: Path | BinaryIO) -> None:
     """A dot for each study."""
 
     def values(method: str, measure: str) -> list[float]:

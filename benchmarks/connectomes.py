@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from harness import sized
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.hypotheses import list_hypotheses
@@ -10,7 +11,7 @@ from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sum_test import WeightedValues
 
 ALPHA = 0.05
-PERMUTATIONS = 1000
+PERMUTATIONS = sized(1000, 19)
 
 
 def pair_has_finding(series: pd.Series, design: Design, rng: np.random.Generator) -> list[bool]:

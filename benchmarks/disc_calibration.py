@@ -9,10 +9,10 @@ import adhd_calibration
 import numpy as np
 from disc_measures import one_study
 from fits import DUAL_REGRESSIONS
-from harness import DATA, in_parallel, options, print_table
+from harness import in_parallel, options, print_table, public_data, sized
 from scenarios import FAILURES, NAMES, SIZES
 
-STUDIES = {10: 20, 20: 20, 40: 15}  # for each number of subjects
+STUDIES = sized({10: 20, 20: 20, 40: 15}, {10: 1, 20: 1})  # for each number of subjects
 CELLS = [*((name, n) for name in NAMES for n in SIZES), *((name, 20) for name in FAILURES)]
 
 
@@ -66,9 +66,11 @@ def main() -> None:
         jobs = [(name, n, seed) for name, n in CELLS for seed in range(STUDIES[n])]
         report_simulated(in_parallel(one_study, jobs, chosen.keep))
     if "real" in chosen.only:
-        adhd = DATA / "adhd"
-        shuffles = [(adhd, n, q, 0) for n in (24, 100) for q in (None, adhd_calibration.N_NETWORKS)]
-        plants = [(adhd, size, seed) for size in (0.4, 0.8) for seed in range(40)]
+        adhd = public_data() / "adhd"
+        shuffles = [
+            (adhd, n, q, 0) for n in sized((24, 100), [16]) for q in (None, adhd_calibration.N_NETWORKS)
+        ]
+        plants = [(adhd, size, seed) for size in sized((0.4, 0.8), [0.8]) for seed in range(sized(40, 1))]
         report_real(
             in_parallel(adhd_calibration.shuffled, shuffles, chosen.keep),
             in_parallel(adhd_calibration.planted, plants, chosen.keep),

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 from brain_measures import Truth
-from fits import Prepared, design_of, match, prepare, prepare_brain
-from harness import in_parallel, options, print_table
+from fits import Prepared, design_of, match, prepare, prepare_brain, sized_brain
+from harness import in_parallel, options, print_table, sized
 from scenarios import scenario
 from scipy import stats
 
@@ -20,10 +20,10 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.model.family_wise import KINDS, corrected_maps, permute
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.result import Fit
-from hcica_nipype.simulate import BrainStudy, SimulatedStudy, paper_study, random_brain
+from hcica_nipype.simulate import BrainStudy, SimulatedStudy, paper_study
 
 ALPHA = 0.05
-PERMUTATIONS = 99  # p <= 0.05 then has a probability of exactly 0.05 if the test is exact
+PERMUTATIONS = sized(99, 19)  # p <= 0.05 then has a probability of exactly 0.05 if the test is exact
 
 _WHITE = replace(scenario("clean", 20), n_networks=4, shape=(24, 24, 5), n_volumes=100, effect_values=())
 _HARD = replace(
@@ -66,7 +66,7 @@ def errors(name: str, seed: int) -> list:
         series = map(study.series, range(study.scenario.n_subjects))
         prepared = Prepared(series, study.scenario.n_networks, study.mask_img, all_dimensions=False)
     else:
-        study = BrainStudy(random_brain(seed, voxel_size=7.0, effects=()), seed)
+        study = BrainStudy(sized_brain(seed, voxel_size=7.0, effects=()), seed)
         prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
     design = design_of(study)
     p = corrected(prepared, prepared.fit(design, "sparse"), design, seed)
@@ -76,7 +76,7 @@ def errors(name: str, seed: int) -> list:
 def power(name: str, seed: int) -> list:
     """The share of an effect's voxels that is found, as (sparse and dual regression, effects, kinds)."""
     if name == "brain-like":
-        brain = BrainStudy(random_brain(seed, voxel_size=5.0), seed)
+        brain = BrainStudy(sized_brain(seed, voxel_size=5.0), seed)
         prepared = prepare_brain(brain, fwhm=6 * (seed % 2))
         design = design_of(brain)
         truth = Truth.of(brain, prepared)
@@ -110,7 +110,8 @@ def cell(wrong: np.ndarray) -> str:
 
 
 def error_rows(keep: Path | None) -> Iterator[list[object]]:
-    for name, count in NULL_STUDIES.items():
+    for name in NULL_STUDIES:
+        count = sized(NULL_STUDIES[name], 1)
         studies = list(map(np.array, in_parallel(errors, [(name, 10_000 + n) for n in range(count)], keep)))
         each = np.concatenate([study[:, 0] for study in studies], axis=-1)
         together = np.stack([study[:, 1].any(axis=-1) for study in studies], axis=-1)
@@ -120,7 +121,7 @@ def error_rows(keep: Path | None) -> Iterator[list[object]]:
 
 def power_rows(keep: Path | None) -> Iterator[list[object]]:
     for name in ("brain-like", "the paper's, N = 12"):
-        studies = in_parallel(power, [(name, 4000 + n) for n in range(20)], keep)
+        studies = in_parallel(power, [(name, 4000 + n) for n in range(sized(20, 1))], keep)
         yield [name, *np.concatenate(studies, axis=1).mean(axis=1).T.ravel()]
 
 

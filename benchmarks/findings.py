@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import rest40
 from brain_measures import ALPHA, Truth
-from fits import Prepared, design_of, findings_of, match, p_values, prepare_brain
-from harness import first_seed, in_parallel, options, print_table
+from fits import Prepared, design_of, findings_of, match, p_values, prepare_brain, sized_brain
+from harness import first_seed, in_parallel, options, print_table, sized
 from scipy import stats
 
 from hcica_nipype.design.coding import build_design
@@ -21,21 +21,21 @@ from hcica_nipype.model.dual_regression import two_stages
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.settings import DEFAULT_MEASURES
-from hcica_nipype.simulate import BrainStudy, random_brain
+from hcica_nipype.simulate import BrainStudy
 from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.stats.permutations import PermutationTest
 
 FIRST_SEED = first_seed(100_000)
-SAMPLES = 20
-DRAWS = 15  # of covariates, for each sample
+SAMPLES = sized(20, 1)
+DRAWS = sized(15, 1)  # of covariates, for each sample
 WEAK_SIZE = 0.35  # of a lobe's height
-WEAK_STUDIES = 60
-TFCE_PERMUTATIONS = 199
+WEAK_STUDIES = sized(60, 1)
+TFCE_PERMUTATIONS = sized(199, 19)
 FEW_VOXELS = 3
-FEW_SIZES = (0.6, 0.9, 1.2)
-FEW_STUDIES = 50
+FEW_SIZES = sized((0.6, 0.9, 1.2), (1.2,))
+FEW_STUDIES = sized(50, 1)
 REAL_LOBE_SIZE = 0.8
-REAL_STUDIES = 20
+REAL_STUDIES = sized(20, 1)
 CHANGES = (
     "one network 1.5 times as strong",
     "one pair more correlated",
@@ -47,7 +47,7 @@ CHANGES = (
 def made_up(seed: int) -> list[list[bool]]:
     """For each draw of two made-up covariates, beside the real ones: any finding, and one in each measure."""
     rng = np.random.default_rng(seed)
-    study = BrainStudy(random_brain(seed, voxel_size=7.0), seed)
+    study = BrainStudy(sized_brain(seed, voxel_size=7.0), seed)
     prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
     count = prepared.stack.n_subjects
     draws = []
@@ -106,7 +106,7 @@ def _tested(study: BrainStudy, prepared: Prepared, *peers: np.ndarray) -> dict:
 
 
 def weak_lobes(seed: int) -> dict:
-    scenario = random_brain(seed, voxel_size=6.0, n_subjects=(24, 40)[seed // 2 % 2])
+    scenario = sized_brain(seed, voxel_size=6.0, n_subjects=(24, 40)[seed // 2 % 2])
     effects = tuple(replace(one, kind="lobe", size=np.sign(one.size) * WEAK_SIZE) for one in scenario.effects)
     study = BrainStudy(replace(scenario, effects=effects), seed)
     prepared = prepare_brain(study, fwhm=6 * (seed % 2))
@@ -115,7 +115,7 @@ def weak_lobes(seed: int) -> dict:
 
 
 def any_effects(seed: int) -> dict:
-    study = BrainStudy(random_brain(seed, voxel_size=6.0), seed)
+    study = BrainStudy(sized_brain(seed, voxel_size=6.0), seed)
     return _tested(study, prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2)))
 
 
@@ -146,7 +146,7 @@ def real_lobes(seed: int) -> dict:
 
 def few_voxels(size: float, seed: int) -> dict:
     """The group raises a few voxels of one network, and the score a few of another. Nothing is smoothed."""
-    study = BrainStudy(random_brain(seed, voxel_size=7.0, n_subjects=24, effects=()), seed)
+    study = BrainStudy(sized_brain(seed, voxel_size=7.0, n_subjects=24, effects=()), seed)
     rng = np.random.default_rng(seed)
     places = np.argwhere(np.asarray(study.mask_img.dataobj))
     for column in range(2):
@@ -158,7 +158,7 @@ def few_voxels(size: float, seed: int) -> dict:
 
 def found_voxels(n_subjects: int, seed: int) -> list[list[float]]:
     """For ours, dual regression with FDR, and with our recipe: the share of affected voxels found; false; all."""
-    study = BrainStudy(random_brain(seed, voxel_size=5.0, n_subjects=n_subjects), seed)
+    study = BrainStudy(sized_brain(seed, voxel_size=5.0, n_subjects=n_subjects), seed)
     prepared = prepare_brain(study, fwhm=6 * (seed % 2))
     design = design_of(study)
     truth = Truth.of(study, prepared)
@@ -208,7 +208,7 @@ class _Changed(BrainStudy):
 def planted(change: str, seed: int) -> list[bool]:
     """Whether the change is found as what it is, and whether anything else is found."""
     noise = 1.3 if change == CHANGES[2] else 1.0
-    study = _Changed(random_brain(seed, voxel_size=6.0, n_subjects=40, effects=(), patient_noise=noise), seed)
+    study = _Changed(sized_brain(seed, voxel_size=6.0, n_subjects=40, effects=(), patient_noise=noise), seed)
     study.change = change
     prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
     design = build_design(study.covariates, "group")
@@ -275,9 +275,11 @@ def report_rest40(keep: Path | None) -> None:
 
 def report_power(keep: Path | None) -> None:
     rows = []
-    for count in (12, 24):
+    for count in sized((12, 24), [12]):
         studies = np.array(
-            in_parallel(found_voxels, [(count, FIRST_SEED + 100 * count + n) for n in range(16)], keep)
+            in_parallel(
+                found_voxels, [(count, FIRST_SEED + 100 * count + n) for n in range(sized(16, 1))], keep
+            )
         )
         for method, own in zip(
             ("findings", "DR, FDR in each map", "DR, findings"), studies.swapaxes(0, 1), strict=True
@@ -290,7 +292,9 @@ def report_planted(keep: Path | None) -> None:
     rows = []
     for number, change in enumerate(CHANGES):
         studies = np.array(
-            in_parallel(planted, [(change, FIRST_SEED + 5000 + 100 * number + n) for n in range(12)], keep)
+            in_parallel(
+                planted, [(change, FIRST_SEED + 5000 + 100 * number + n) for n in range(sized(12, 1))], keep
+            )
         )
         rows.append([change, len(studies), *studies.sum(axis=0)])
     print_table(["Patients have", "Studies", "Found as that", "Anything else"], rows)

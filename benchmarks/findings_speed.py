@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from harness import measure, print_table
+from harness import measure, print_table, sized
 from made_up_results import made_up_analysis
 from report_size import brain_mask
 
@@ -23,8 +23,8 @@ from hcica_nipype.model.result import FirstStage
 from hcica_nipype.outputs.stored_fit import save_analysis
 from hcica_nipype.settings import Fitting, Questions
 
-N_NETWORKS = 14
-N_REFITTED = 5
+N_NETWORKS = sized(14, 3)
+N_REFITTED = sized(5, 1)
 N_VOLUMES = 200
 STAGE = """
 import sys, time
@@ -79,7 +79,7 @@ def rows(counts: list[int]):
 
 
 def main() -> None:
-    counts = list(map(int, sys.argv[1:])) or [24, 100, 1000]
+    counts = list(map(int, sys.argv[1:])) or sized([24, 100, 1000], [12])
     print_table(["Subjects", "Combined, s", "Peak, s", "Memory, MB", "Declared, MB"], rows(counts))
 
 

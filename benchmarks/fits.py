@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from harness import sized
 from scipy.optimize import linear_sum_assignment
 
 from hcica_nipype import analysis as steps
@@ -17,7 +18,7 @@ from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.naming import Network
 from hcica_nipype.results.sample import RunRecord, Whitened
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
-from hcica_nipype.simulate import BrainStudy, SimulatedStudy
+from hcica_nipype.simulate import BrainScenario, BrainStudy, SimulatedStudy, random_brain
 from hcica_nipype.spaces.kinds import find_space
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.stats.regression import Regression, precision_weights
@@ -25,6 +26,14 @@ from hcica_nipype.stats.wald import t_test
 from hcica_nipype.study.loading import LoadedRun
 
 DUAL_REGRESSIONS = ("dual regression", "DR, weighted", "DR, not normalised", "DR, not normalised, weighted")
+
+
+_TINY_BRAIN = {"voxel_size": 10.0, "n_subjects": 12, "n_volumes": 40}
+
+
+def sized_brain(seed: int, **fixed: Any) -> BrainScenario:
+    """`random_brain`, which is shrunk if the benchmarks are tiny."""
+    return random_brain(seed, **fixed | sized({}, _TINY_BRAIN))
 
 
 class _Remembered:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import DATA, HCICA_COMMAND, measure, print_table
+from harness import HCICA_COMMAND, measure, print_table, public_data, sized
 from nibabel import cifti2
 from surface_study import SurfaceStudy
 
@@ -21,9 +21,10 @@ from hcica_nipype.spaces.kinds import load_space
 from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.spaces.volumes.mask import Mask
 
-STANDARD = DATA / "cifti/ones.dscalar.nii"
+STANDARD = public_data() / "cifti/ones.dscalar.nii"
 BOX = (45, 45, 46)
-N_NETWORKS = 20
+N_NETWORKS = sized(20, 2)
+COMMANDS = (("no smoothing, no report", ["--no-report"]), ("6 mm, with the report", ["--fwhm", 6]))
 
 
 def write_studies(folder: Path, n_subjects: int, n_volumes: int) -> None:
@@ -50,10 +51,7 @@ def write_studies(folder: Path, n_subjects: int, n_volumes: int) -> None:
 
 def rows(folder: Path) -> list[list[object]]:
     results = []
-    for title, options in (
-        ("no smoothing, no report", ["--no-report"]),
-        ("6 mm, with the report", ["--fwhm", 6]),
-    ):
+    for title, options in COMMANDS[: sized(None, 1)]:
         measured = []
         for kind, mask in (("grayordinates", []), ("voxels", ["--mask", folder / "mask.nii"])):
             for old in (folder / kind, folder / f"{kind}_work"):
@@ -80,7 +78,7 @@ def rows(folder: Path) -> list[list[object]]:
 if __name__ == "__main__":
     root = Path(sys.argv[1]).absolute()
     if not (root / "voxels.tsv").exists():
-        write_studies(root, *(map(int, sys.argv[2:]) if sys.argv[2:] else (20, 1200)))
+        write_studies(root, *(map(int, sys.argv[2:]) if sys.argv[2:] else sized((20, 1200), (6, 20))))
     print_table(
         ["Command", "Grayordinates, s", "Voxels, s", "Ratio", "Largest process, MB", "With voxels"],
         rows(root),

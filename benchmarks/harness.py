@@ -1,29 +1,50 @@
-"""What the benchmarks share: folders, threads, a parallel map, clocks and tables."""
+"""What the benchmarks share: sizes, folders, threads, a parallel map, clocks and tables."""
 
 import argparse
+import io
 import json
 import os
 import re
+import runpy
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import chdir, contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass
 from itertools import chain
 from multiprocessing import get_context
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
+from unittest.mock import patch
 
 import numba
 import psutil
 from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("HCICA_DATA") or ROOT.parent / "shared" / "data").resolve()
-"""The public data."""
 HCICA_COMMAND = Path(sys.executable).with_name("hcica")
+TINY = bool(os.environ.get("HCICA_TINY"))
+"""Whether to run in seconds and in one process, as the tests do. That shows that a script works, and nothing else."""
+
+Size = TypeVar("Size")
+
+
+def sized(full: Size, tiny: Size) -> Size:
+    """Choose a count, a shape or a list of cases. Whatever makes a benchmark slow goes through here."""
+    return tiny if TINY else full
+
+
+class NoPublicData(SystemExit):
+    """A script ends with this when it comes to a part that needs the public data, and they are absent."""
+
+
+def public_data() -> Path:
+    folder = Path(os.environ.get("HCICA_DATA") or ROOT.parent / "shared" / "data").resolve()
+    if not folder.is_dir():
+        raise NoPublicData(f"the public data are not in {folder}: set HCICA_DATA to their folder")
+    return folder
 
 
 def first_seed(reported: int) -> int:
@@ -49,7 +70,7 @@ def _on_one_thread(function: Callable[..., Any], job: tuple[Any, ...]) -> Any:
 
 
 def _results(function: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> Iterator[Any]:
-    workers = min(numba.get_num_threads(), len(jobs))
+    workers = min(sized(numba.get_num_threads(), 1), len(jobs))
     if workers <= 1:
         yield from (_on_one_thread(function, job) for job in jobs)
         return
@@ -129,13 +150,29 @@ class Measured:
     """All that the command printed."""
 
 
+def _run_here(words: list[str], cwd: Path | None) -> Measured:
+    """Run hcica, a script or ``python -c`` in this process, since imports would outlast a tiny benchmark."""
+    arguments = words[1:] if words[0] == sys.executable else [*words, "--plugin", "Linear"]
+    code = arguments.pop(1) if arguments[0] == "-c" else None
+    text = io.StringIO()
+    with timed() as timing, chdir(cwd or "."), patch("sys.argv", arguments), redirect_stdout(text):
+        try:
+            exec(code, {}) if code else runpy.run_path(arguments[0], run_name="__main__")
+        except SystemExit as end:
+            if end.code:
+                raise RuntimeError(text.getvalue()) from end
+    return Measured(timing.seconds, timing.cpu_seconds, 0.0, 0.0, text.getvalue())
+
+
 def measure(*command: object, watch: bool = False, cwd: Path | None = None, **environment: str) -> Measured:
     """Run a command, and look at its memory four times a second (Linux only). A failure raises with its text."""
+    words = list(map(str, command))
+    if TINY:
+        return _run_here(words, cwd)
     largest = 0.0
     total = 0.0
     with tempfile.TemporaryFile("w+") as log:
         with timed() as timing:
-            words = list(map(str, command))
             process = psutil.Popen(words, stdout=log, stderr=log, cwd=cwd, env=os.environ | environment)
             while True:
                 with suppress(psutil.TimeoutExpired):

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numba
 import numpy as np
-from harness import print_table, threads, timed
+from harness import print_table, sized, threads, timed
 
 from hcica_nipype.model import published
 from hcica_nipype.model.layout.chunks import from_chunks, to_chunks
@@ -17,8 +17,8 @@ from hcica_nipype.model.sparse import alignment
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
 from hcica_nipype.model.whitening import dimensions_for, reduce_subject
 
-N = 24
-V = 50_000
+N = sized(24, 6)
+V = sized(50_000, 1000)
 P = 2
 Step = Callable[[], object]
 
@@ -40,10 +40,10 @@ def make(q: int) -> tuple[Stack, np.ndarray]:
 def milliseconds(steps: dict[str, Step], n_threads: int) -> dict[str, float]:
     """The median of 35 for each step. They take turns, so that a slow spell of the machine slows them all."""
     times: dict[str, list[float]] = {name: [] for name in steps}
-    for _ in range(7):
+    for _ in range(sized(7, 1)):
         for name, step in steps.items():
             with threads(n_threads, blas=n_threads if name.startswith("bare") else 1):
-                time.sleep(0.2)  # until the other library's threads have stopped spinning
+                time.sleep(sized(0.2, 0))  # until the other library's threads have stopped spinning
                 step()
                 for _ in range(5):
                     with timed(cpu=False) as timing:
@@ -122,7 +122,7 @@ def main() -> None:
     )
     print_table(
         ["q", "Exact EM iteration, ms", "Bare products, ms", "Ratio"],
-        ([q, *exact_em(q, most)] for q in (3, 6, 10, 14, 20, 30, 45, 60)),
+        ([q, *exact_em(q, most)] for q in sized((3, 6, 10, 14, 20, 30, 45, 60), [3])),
     )
 
 

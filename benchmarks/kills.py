@@ -12,11 +12,18 @@ import time
 from pathlib import Path
 
 import numpy as np
-from harness import HCICA_COMMAND, measure
+from harness import HCICA_COMMAND, measure, sized
 
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
-KILLS = 20
+KILLS = sized(20, 1)
+SCENARIO = Scenario(
+    n_subjects=sized(16, 6),
+    n_networks=6,
+    shape=sized((36, 36, 12), (24, 16, 2)),
+    n_volumes=100,
+    n_artefacts=2,
+)
 
 
 def contents(output: Path) -> dict[Path, bytes]:
@@ -31,9 +38,7 @@ def main() -> None:
     same = 0
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        SimulatedStudy(
-            Scenario(n_subjects=16, n_networks=6, shape=(36, 36, 12), n_volumes=100, n_artefacts=2)
-        ).write(folder / "study")
+        SimulatedStudy(SCENARIO).write(folder / "study")
         want = {}
         seconds = {}
 
@@ -49,7 +54,9 @@ def main() -> None:
                 *options,
             ]
 
-        for model in ("sparse", "published") * 2:  # the second time, the kernels are compiled
+        for model in sized(
+            ("sparse", "published") * 2, ["sparse"]
+        ):  # the second time, the kernels are compiled
             seconds[model] = measure(*command(model)).seconds
             want[model] = contents(folder / "out")
         for kill in range(KILLS):

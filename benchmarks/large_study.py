@@ -4,6 +4,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from harness import sized
 
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 from hcica_nipype.simulate.files import made_up_confounds
@@ -11,31 +12,32 @@ from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.space import VolumeSpace
 
-N_NETWORKS = 14
+N_NETWORKS = sized(14, 2)
 SCENARIO = Scenario(
     n_subjects=240,
     n_networks=N_NETWORKS,
-    shape=(40, 42, 30),
-    n_volumes=520,
+    shape=sized((40, 42, 30), (16, 12, 3)),
+    n_volumes=sized(520, 60),
     texture_variance=0.1,
     between_variance=(0.35,),
     noise_variance=16.0,
     effect_values=(1.0, 1.5),
-    group_networks=(0, 3, 6, 9),
-    score_networks=(1, 3),
-    smoothness=2.0,
+    group_networks=sized((0, 3, 6, 9), (0,)),
+    score_networks=sized((1, 3), (1,)),
+    smoothness=sized(2.0, 0.0),
     uneven_variance=0.3,
     time_correlation=0.2,
     amplitude_spread=0.2,
-    n_artefacts=4,
+    n_artefacts=sized(4, 0),
 )
 
 
 def study_table(folder: Path, n_subjects: int, scenario: Scenario = SCENARIO) -> Path:
     """Write the first `n_subjects` as gzipped float32, unless they are there, and return their study table."""
     study = SimulatedStudy(scenario)
-    voxels = np.zeros((53, 63, 46), np.uint8)
-    voxels[6:46, 10:52, 8:38] = 1
+    voxels = np.zeros(sized((53, 63, 46), (24, 24, 12)), np.uint8)
+    x, y, z = scenario.shape
+    voxels[6 : 6 + x, 10 : 10 + y, 8 : 8 + z] = 1
     affine = nib.affines.from_matvec(3 * np.eye(3), [-78, -112, -60])
     mask = Mask.load(nib.Nifti1Image(voxels, affine))
     columns = np.argsort(VolumeSpace(mask).public_order)

@@ -12,18 +12,18 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import DATA, measure, print_table, threads, timed
+from harness import measure, print_table, public_data, sized, threads, timed
 from nibabel import cifti2
 
 from hcica_nipype.engine.resources import Needs, StudySize
 from hcica_nipype.interfaces import Whiten
 from hcica_nipype.settings import Fitting, Questions
 
-STANDARD = DATA / "cifti/ones.dscalar.nii"
+STANDARD = public_data() / "cifti/ones.dscalar.nii"
 N_GRAYORDINATES = 91_282
-N_RUNS = 4
-N_VOLUMES = 1200
-N_NETWORKS = 50  # enough for auto to keep all of its 180 dimensions
+N_RUNS = sized(4, 2)
+N_VOLUMES = sized(1200, 20)
+N_NETWORKS = sized(50, 2)  # enough for auto to keep all of its 180 dimensions
 
 
 def write_runs(folder: Path) -> list[Path]:

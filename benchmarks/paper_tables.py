@@ -5,13 +5,13 @@ python benchmarks/paper_tables.py
 
 import numpy as np
 from fits import match, p_values, prepare
-from harness import in_parallel, print_table, timed
+from harness import TINY, in_parallel, print_table, sized, timed
 
 from hcica_nipype.model.result import Fit
 from hcica_nipype.simulate import SimulatedStudy, paper_study
 
-RUNS = 20
-TEST_RUNS = 50
+RUNS = sized(20, 1)
+TEST_RUNS = sized(50, 1)
 MODELS = ("sparse", "published", "dual-regression")
 MEASURES = ("Population maps, r", "Subject maps, r", "Time courses, r", "Effects, MSE")
 LEVELS = (0.01, 0.05, 0.1, 0.5, 0.8)
@@ -50,6 +50,8 @@ TABLE_3 = {
         (0.018, 0.062, 0.149, 0.557, 0.840, 0.284, 0.548, 0.839, 1.000),
     ),
 }
+if TINY:
+    TABLE_1, TABLE_2, TABLE_3 = (dict(list(table.items())[:1]) for table in (TABLE_1, TABLE_2, TABLE_3))
 
 
 def _mean_r(truth: np.ndarray, estimate: np.ndarray) -> float:

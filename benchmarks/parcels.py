@@ -9,27 +9,28 @@ from pathlib import Path
 
 import numpy as np
 from fits import Prepared
-from harness import DATA, HCICA_COMMAND, in_parallel, measure, options, print_table
+from harness import HCICA_COMMAND, in_parallel, measure, options, print_table, public_data, sized
 from real_series import scans, study_table, whitened
 
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.model.hypotheses import list_hypotheses, voxelwise_test
 
 ALPHA = 0.05
-N_NETWORKS = 10
-DRAWS = 200
-DRAWS_A_JOB = 20
+N_NETWORKS = sized(10, 3)
+DRAWS = sized(200, 1)
+DRAWS_A_JOB = sized(20, 1)
 QUESTIONS = {
     "abide": [
         "C(diagnosis, ref=control) + age",
         "--adjust-for",
         "site + motion",
         "--atlas",
-        DATA / "abide/CC200.nii.gz",
+        public_data() / "abide/CC200.nii.gz",
     ],
-    "adhd": ["DX + Age", "--adjust-for", "Sex", "--atlas", DATA / "adhd/cc200_atlas_2mm.nii.gz"],
-    "propofol": ["level", "--n-components", N_NETWORKS, "--atlas", DATA / "propofol/shen268.nii.gz"],
+    "adhd": ["DX + Age", "--adjust-for", "Sex", "--atlas", public_data() / "adhd/cc200_atlas_2mm.nii.gz"],
+    "propofol": ["level", "--n-components", N_NETWORKS, "--atlas", public_data() / "propofol/shen268.nii.gz"],
 }
+SHORTER = sized([], ["--n-components", N_NETWORKS, "--no-report"])
 
 
 @cache
@@ -66,7 +67,7 @@ def shuffled(name: str, first: int) -> list[float]:
 def run_commands(folder: Path) -> None:
     for name, words in QUESTIONS.items():
         study_table(name).to_csv(folder / f"{name}.tsv", sep="\t", index=False)
-        done = measure(HCICA_COMMAND, f"{name}.tsv", name, "group", "--formula", *words, cwd=folder)
+        done = measure(HCICA_COMMAND, f"{name}.tsv", name, "group", "--formula", *words, *SHORTER, cwd=folder)
         print(f"{done.text}{name}: {done.seconds:.0f} s\n")
 
 

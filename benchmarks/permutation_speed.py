@@ -7,7 +7,7 @@ import argparse
 from collections.abc import Callable
 
 import numpy as np
-from harness import Timing, print_table, threads, timed
+from harness import Timing, print_table, sized, threads, timed
 from nilearn.datasets import load_mni152_brain_mask
 from nilearn.maskers import NiftiMasker
 from nilearn.mass_univariate import permuted_ols
@@ -30,9 +30,9 @@ def when_warm(run: Callable[[int], np.ndarray], count: int, warm_up: int) -> tup
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--permutations", type=int, default=48)
-    parser.add_argument("--cores", type=int, default=2)
-    parser.add_argument("--resolution", type=int, default=3, help="mm")
+    parser.add_argument("--permutations", type=int, default=sized(48, 2))
+    parser.add_argument("--cores", type=int, default=sized(2, 1))
+    parser.add_argument("--resolution", type=int, default=sized(3, 12), help="mm")
     options = parser.parse_args()
 
     mask_img = load_mni152_brain_mask(resolution=options.resolution)

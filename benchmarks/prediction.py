@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
-from harness import options, print_table, threads, timed
+from harness import options, print_table, sized, threads, timed
 from nilearn.connectome import ConnectivityMeasure
 from real_series import scans
 from scipy.stats import zscore
@@ -23,13 +23,13 @@ from hcica_nipype import HCICAWarning, NetworkFeatures
 
 PENALTIES = np.logspace(-2, 5, 8)
 RIDGE = RidgeClassifierCV(PENALTIES)
-N_SHUFFLES = 100
+N_SHUFFLES = sized(100, 2)
 
 TANGENT = ConnectivityMeasure(kind="tangent", vectorize=True, discard_diagonal=True)
 Z_SCORE = FunctionTransformer(lambda runs: [zscore(run) for run in runs])
 METHODS = {
     "default": ("NetworkFeatures()", NetworkFeatures()),
-    "twenty": ("NetworkFeatures(20)", NetworkFeatures(20)),
+    "twenty": ("NetworkFeatures(20)", NetworkFeatures(sized(20, 5))),
     "peer": ("nilearn, 200 parcels", TANGENT),
     "peer-z": ("nilearn, 200 z-scored parcels", make_pipeline(Z_SCORE, TANGENT)),
 }

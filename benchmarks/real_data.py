@@ -11,11 +11,11 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from harness import DATA, HCICA_COMMAND, measure, print_table
+from harness import HCICA_COMMAND, measure, print_table, public_data, sized
 from nilearn import image, masking
 from nilearn.glm.first_level import compute_regressor
 
-MODELS = ("sparse", "published", "dual-regression")
+MODELS = sized(("sparse", "published", "dual-regression"), ["sparse"])
 
 
 def analyse(images: list[Path], mask: Path, folder: Path, *options: str) -> Path:
@@ -38,7 +38,7 @@ def rest(data: Path, folder: Path, *options: str) -> np.ndarray:
 
 def task(data: Path, folder: Path, *options: str) -> np.ndarray:
     """For each run, the best network's correlation with the blocks, as they are and convolved with the HRF."""
-    images = sorted((data / "haxby").glob("run*_bold_1slice.nii.gz"))
+    images = sorted((data / "haxby").glob("run*_bold_1slice.nii.gz"))[: sized(None, 4)]
     out = analyse(images, data / "haxby/mask_1slice.nii.gz", folder, "--n-components", "8", *options)
     correlations = []
     for number, mixing in enumerate(sorted(out.glob("sub-*/func/*_mixing.tsv")), 1):
@@ -52,8 +52,8 @@ def task(data: Path, folder: Path, *options: str) -> np.ndarray:
 
 
 def row(model: str, rest_folder: Path, task_folder: Path) -> list[str]:
-    matches = rest(DATA, rest_folder, "--model", model)
-    runs = task(DATA, task_folder, "--model", model)
+    matches = rest(public_data(), rest_folder, "--model", model)
+    runs = task(public_data(), task_folder, "--model", model)
     blocks = [f"{column.mean():.2f} ± {column.std(ddof=1):.2f}" for column in runs.T]
     return [model, f"{matches[3]:.2f}", f"{matches.mean():.2f}", *blocks]
 

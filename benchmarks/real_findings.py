@@ -15,7 +15,7 @@ import pandas as pd
 import rest40
 from connectomes import pair_has_finding, tangent_has_finding
 from fits import Prepared, findings_of
-from harness import first_seed, in_parallel, options, print_table
+from harness import first_seed, in_parallel, options, print_table, sized
 from real_series import scans, whiten, whitened
 
 from hcica_nipype import analysis as steps
@@ -29,7 +29,7 @@ from hcica_nipype.stats.fdr import q_values
 
 ALPHA = 0.05
 FIRST_SEED = first_seed(81_000)
-EFFECT_DRAWS = {50: 100, 100: 100}
+EFFECT_DRAWS = sized({50: 100, 100: 100}, {30: 1})
 METHODS = (
     "hc-ICA",
     "combined test",
@@ -42,8 +42,8 @@ COLUMNS = ("all", *DEFAULT_MEASURES)
 TAILS = (1e-3, 1e-4)
 U_SIZE = 0.7
 
-NULL_JOBS = 30
-DRAWS_A_JOB = 10
+NULL_JOBS = sized(30, 1)
+DRAWS_A_JOB = sized(10, 1)
 NULL_SIZES = {"N = 16": 16, "N = 24": 24, "N = 100": 100}
 UNEQUAL_SIZE = 40
 HALF_SCAN = "a quarter with half the scan"
@@ -111,8 +111,8 @@ def real_effects(n_subjects: int, seed: int) -> dict:
 
 def _changed_scans(kind: str, rng: np.random.Generator) -> tuple[pd.DataFrame, np.ndarray]:
     """Draw people, and shorten some of their scans or add noise. Return their table, and who was changed."""
-    count = 100 if kind == SCAN_KINDS[-1] else UNEQUAL_SIZE
-    table = _sample(count, rng)[0]
+    table = _sample(100 if kind == SCAN_KINDS[-1] else UNEQUAL_SIZE, rng)[0]
+    count = len(table)
     is_changed = np.arange(count) < (4 if kind == FOUR_NOISY else count // 4)
 
     def changed(series: np.ndarray) -> np.ndarray:
@@ -257,7 +257,10 @@ def report_effects(keep: Path | None) -> None:
     print_table(["Covariate", "N", "Draws", *METHODS], sorted(rows))
     print_table(["N", *(f"r: {name}, {one}" for name in ("age", "diagnosis") for one in COLUMNS)], sizes)
     rows = [
-        [kind, np.mean(in_parallel(tangent_null, [(kind, FIRST_SEED + n) for n in range(60)], keep))]
+        [
+            kind,
+            np.mean(in_parallel(tangent_null, [(kind, FIRST_SEED + n) for n in range(sized(60, 1))], keep)),
+        ]
         for kind in ("equal scans", *SCAN_KINDS[:2])
     ]
     print_table(["Made-up covariates, 60 draws", "The tangent connectome has a finding"], rows)
@@ -286,7 +289,8 @@ def u_shape(seed: int) -> list[bool]:
     The same signal is added to 20 parcels, and its size grows with the square of the score's distance from the middle.
     """
     rng = np.random.default_rng([seed, len(NULLS) + 1])
-    table = _sample(60, rng)[0].assign(score=rng.permutation(np.linspace(-1, 1, 60)))
+    table = _sample(60, rng)[0]
+    table = table.assign(score=rng.permutation(np.linspace(-1, 1, len(table))))
     raised, source = np.split(rng.permutation(table.series[0].shape[1])[:25], [20])
     subjects = []
     for label, series, score in zip(table.label, table.series, table.score, strict=True):
@@ -314,7 +318,7 @@ def report_curves(keep: Path | None) -> None:
             if row.measure == "all"
         ]
     print_table(["All of ABIDE", "Test", "Adjusted p", "r at a site that was left out"], rows)
-    draws = in_parallel(u_shape, [(FIRST_SEED + n,) for n in range(30)], keep)
+    draws = in_parallel(u_shape, [(FIRST_SEED + n,) for n in range(sized(30, 1))], keep)
     print_table(
         ["U-shaped effects", "A line", "The spline", "Its nonlinear part"],
         [[len(draws), *np.sum(draws, axis=0)]],
@@ -329,7 +333,7 @@ def report_propofol(keep: Path | None) -> None:
         design = build_design(
             table[["level"]].assign(depth=depth), formula, table.label.tolist(), has_visits=True
         )
-        analysis = _all_scans("propofol", 15).analysis(design)
+        analysis = _all_scans("propofol", sized(15, 4)).analysis(design)
         for test in ("pooled", "peak"):
             tables = findings_of(analysis, findings_test=test).tables
             counts = [len({row.network for row in tables.found("shape", one)}) for one in (contrast, None)]
@@ -348,7 +352,7 @@ def report_order(keep: Path | None) -> None:
     studies = {name: _all_scans(name) for name in ("abide", "adhd", "propofol", "twins", "tbi")}
     studies["tbi, each person's scans pooled"] = Prepared(pooled, None)
     studies["tbi, each person's scans in one file"] = Prepared(joined, None)
-    studies |= {f"abide, {count} asked for": _all_scans("abide", count) for count in (15, 30, 40)}
+    studies |= {f"abide, {count} asked for": _all_scans("abide", count) for count in sized((15, 30, 40), [5])}
     rows = []
     for name, prepared in studies.items():
         coin = np.random.default_rng(FIRST_SEED).permutation(prepared.stack.n_subjects) % 2

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-from harness import DATA
+from harness import TINY, public_data, sized
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.units import visit_label
@@ -16,7 +16,7 @@ from hcica_nipype.study.loading import LoadedRun
 def study_table(name: str) -> pd.DataFrame:
     """Give a data set as a study table, with a row for each scan."""
     if name == "adhd":
-        table = pd.read_csv(DATA / "adhd/phenotypes.csv").rename(columns={"Subj": "participant_id"})
+        table = pd.read_csv(public_data() / "adhd/phenotypes.csv").rename(columns={"Subj": "participant_id"})
         table["file"] = table.participant_id + "_timeseries_cc200.csv.gz"
     elif name == "abide":
         names = {
@@ -25,16 +25,22 @@ def study_table(name: str) -> pd.DataFrame:
             "AGE_AT_SCAN": "age",
             "func_mean_fd": "motion",
         }
-        table = pd.read_csv(DATA / "abide/scans.csv").rename(columns=names)
+        table = pd.read_csv(public_data() / "abide/scans.csv").rename(columns=names)
         table["diagnosis"] = table.DX_GROUP.map({1: "autism", 2: "control"})
     elif name == "propofol":
-        table = pd.read_csv(DATA / "propofol/scans.csv").rename(columns={"subject": "participant_id"})
+        table = pd.read_csv(public_data() / "propofol/scans.csv").rename(
+            columns={"subject": "participant_id"}
+        )
         table["session"] = table.level
     else:
-        table = pd.read_csv(DATA / name / "study.csv", dtype={"session": str}).rename(
+        table = pd.read_csv(public_data() / name / "study.csv", dtype={"session": str}).rename(
             columns={"bold": "file"}
         )
-    return table.assign(bold=[DATA / name / file for file in table.file])
+    if TINY:  # whole people or families, from all sites
+        blocks = table.get("family", table.participant_id)
+        kept = blocks.unique()[:: blocks.nunique() // (30 if name == "abide" else 12)]
+        table = table[blocks.isin(kept)].reset_index(drop=True)
+    return table.assign(bold=[public_data() / name / file for file in table.file])
 
 
 @cache
@@ -45,6 +51,7 @@ def scans(name: str) -> pd.DataFrame:
         series = [np.loadtxt(path, np.float32, delimiter=",").T.copy() for path in table.bold]
     else:
         series = [np.load(path).astype(np.float32) for path in table.bold]
+    series = sized(series, [one[:60, :40] for one in series])
     labels = table.participant_id.astype(str).str.removeprefix("sub-").tolist()
     if "session" in table:
         labels = list(map(visit_label, labels, table.session))

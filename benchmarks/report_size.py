@@ -12,7 +12,7 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-from harness import measure, print_table
+from harness import measure, print_table, sized
 from made_up_results import made_up_results
 from scipy import ndimage
 
@@ -41,8 +41,8 @@ def brain_mask():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--networks", type=int, default=14)
-    parser.add_argument("--subjects", type=int, default=24)
+    parser.add_argument("--networks", type=int, default=sized(14, 1))
+    parser.add_argument("--subjects", type=int, default=sized(24, 12))
     options = parser.parse_args()
     rng = np.random.default_rng(0)
     count = options.subjects

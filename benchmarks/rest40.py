@@ -5,7 +5,7 @@ from functools import cache
 import nibabel as nib
 import numpy as np
 import pandas as pd
-from harness import DATA
+from harness import public_data, sized
 from nilearn.image import resample_to_img
 from nilearn.masking import apply_mask
 
@@ -15,24 +15,27 @@ CEREBELLUM = 4  # of Smith's ten networks; the scans do not cover all of it
 
 @cache
 def people() -> pd.DataFrame:
-    return pd.read_csv(DATA / "rest40/study.csv")
+    return pd.read_csv(public_data() / "rest40/study.csv").head(sized(40, 12))
 
 
 @cache
 def mask() -> nib.Nifti1Image:
-    return nib.load(DATA / "rest40/mask.nii.gz")
+    return nib.load(public_data() / "rest40/mask.nii.gz")
 
 
 @cache
 def series() -> list[np.ndarray]:
     """Each person's run (volumes, voxels), in nilearn's order of voxels."""
-    return [apply_mask(DATA / "rest40" / name, mask()).astype(np.float32) for name in people().bold]
+    return [
+        apply_mask(public_data() / "rest40" / name, mask())[: sized(None, 40)].astype(np.float32)
+        for name in people().bold
+    ]
 
 
 @cache
 def known_networks() -> np.ndarray:
     """The cortical networks (9, voxels) of Smith et al. (2009). What is planted in them depends on no fit."""
-    (path,) = (DATA / "maps").glob("*rsn10*")
+    (path,) = (public_data() / "maps").glob("*rsn10*")
     maps = apply_mask(resample_to_img(path, mask()), mask())
     return np.delete(maps, CEREBELLUM, axis=0)
 

@@ -3,15 +3,16 @@
 from dataclasses import replace
 
 import numpy as np
+from harness import sized
 
 from hcica_nipype.simulate import Scenario, paper_study
 
-SIZES = (10, 40)
+SIZES = sized((10, 40), (10,))
 
 _BASE = Scenario(
     n_networks=6,
-    shape=(36, 24, 6),
-    n_volumes=120,
+    shape=sized((36, 24, 6), (24, 16, 2)),
+    n_volumes=sized(120, 40),
     texture_variance=0.1,
     between_variance=(0.35,),
     noise_variance=16.0,

@@ -10,8 +10,8 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from fits import Prepared, design_of, prepare_brain
-from harness import DATA, print_table, threads, timed
+from fits import Prepared, design_of, prepare_brain, sized_brain
+from harness import print_table, public_data, sized, threads, timed
 from nilearn import masking
 from real_series import scans, whitened
 from scipy.optimize import linear_sum_assignment
@@ -59,13 +59,13 @@ def studies() -> Iterator[tuple[str, Prepared, Design]]:
             prepared,
             build_design(table, formula, table.label.tolist(), has_visits="session" in table),
         )
-    mask = DATA / "rest6/mask.nii.gz"
+    mask = public_data() / "rest6/mask.nii.gz"
     series = [masking.apply_mask(path, mask) for path in sorted(mask.parent.glob("*.nii*")) if path != mask]
     table = pd.DataFrame({"participant_id": [f"sub-{number:04}" for number in range(len(series))]})
     yield "rest6", Prepared(series, None, str(mask), all_dimensions=False), build_design(table, "1")
     # None of those has enough voxels to be sampled, so simulated brains get more networks than they have.
-    for seed in range(3):
-        study = BrainStudy(BrainScenario(), seed)
+    for seed in range(sized(3, 1)):
+        study = BrainStudy(sized(BrainScenario(), sized_brain(seed)), seed)
         prepared = prepare_brain(study, len(study.population) + 4, all_dimensions=False)
         yield f"simulated brain {seed + 1}", prepared, design_of(study)
 

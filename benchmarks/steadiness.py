@@ -13,15 +13,15 @@ import numpy as np
 import pandas as pd
 import rest40
 from fits import match
-from harness import first_seed, in_parallel, options, print_table
+from harness import first_seed, in_parallel, options, print_table, sized
 from real_series import study_table
 
 from hcica_nipype import HCICA
 
 FIRST_SEED = first_seed(28_000)
-N_FITS = 5
+N_FITS = sized(5, 2)
 SAME_MAP = 0.95  # the correlation at which two fits have the same network
-P_RANGE = (0.001, 0.5)
+P_RANGE = sized((0.001, 0.5), (0, np.inf))
 PLANTED_SIZE = 0.5
 FORMULAS = {
     "abide": ("age + diagnosis", "site + motion"),
@@ -56,6 +56,7 @@ def fitted(name: str, role: str, number: int) -> dict:
         table = table[kept].reset_index(drop=True)
     formula, adjust_for = ("chance", None) if role == "formula" else FORMULAS[name]
     model = HCICA(
+        sized("auto", 4),
         formula=formula,
         adjust_for=adjust_for,
         mask=rest40.mask() if name == "rest40" else None,

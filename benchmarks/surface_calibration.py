@@ -6,28 +6,30 @@ python benchmarks/surface_calibration.py [--only effects null] [--keep FOLDER]
 import numpy as np
 from calibration import HEADER, measure_study, summary
 from family_wise import corrected
-from fits import DUAL_REGRESSIONS, design_of, findings_of, prepare_brain
-from harness import in_parallel, options, print_table
+from fits import DUAL_REGRESSIONS, design_of, findings_of, prepare_brain, sized_brain
+from harness import in_parallel, options, print_table, sized
 from surface_study import SurfaceStudy, cortex
 
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.simulate import random_brain
 
 ALPHA = 0.05
-MESHES = {"fsaverage5": (10242, range(7000, 7040)), "fsLR 32k": (32492, range(7100, 7110))}
-NULL_SEEDS = range(7200, 7230)
-NULL_DRAWS = 10
+MESHES = sized(
+    {"fsaverage5": (10242, range(7000, 7040)), "fsLR 32k": (32492, range(7100, 7110))},
+    {"fsaverage5": (10242, [7000])},
+)
+NULL_SEEDS = range(7200, sized(7230, 7201))
+NULL_DRAWS = sized(10, 1)
 
 
 def with_effects(n_vertices: int, seed: int) -> dict:
     return measure_study(
-        SurfaceStudy(random_brain(seed), seed, cortex(n_vertices)), seed, ("sparse", "dual-regression")
+        SurfaceStudy(sized_brain(seed), seed, cortex(n_vertices)), seed, ("sparse", "dual-regression")
     )
 
 
 def without_effects(seed: int) -> dict:
     """For each draw of the covariates, whether there is a finding; for the first, each map's family-wise errors."""
-    study = SurfaceStudy(random_brain(seed, effects=()), seed, cortex(10242))
+    study = SurfaceStudy(sized_brain(seed, effects=()), seed, cortex(10242))
     prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed % 2))
     design = design_of(study)
     p = corrected(prepared, prepared.fit(design, "sparse"), design, seed)[:, 0].min(axis=-1)

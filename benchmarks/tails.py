@@ -7,19 +7,19 @@ from pathlib import Path
 
 import numpy as np
 from family_wise import ALPHA, DISCS, cell
-from fits import Prepared, design_of, prepare_brain
-from harness import in_parallel, options, print_table
+from fits import Prepared, design_of, prepare_brain, sized_brain
+from harness import in_parallel, options, print_table, sized
 
 from hcica_nipype.model.family_wise import corrected_maps, permute
 from hcica_nipype.model.hypotheses import list_hypotheses
-from hcica_nipype.simulate import BrainStudy, SimulatedStudy, random_brain
+from hcica_nipype.simulate import BrainStudy, SimulatedStudy
 
 FEW = 500
-MANY = 20_000
+MANY = sized(20_000, 500)
 LEVELS = np.geomspace(0.05, 0.001, 8)
 FACTOR = 1.5
-ACCURACY_SEEDS = range(7000, 7004)
-ERROR_SEEDS = range(7100, 8100)
+ACCURACY_SEEDS = range(7000, sized(7004, 7001))
+ERROR_SEEDS = range(7100, sized(8100, 7101))
 
 
 def permuted(
@@ -35,7 +35,7 @@ def permuted(
 
 def accuracy(seed: int) -> list:
     """The share of p-values within `FACTOR` of the truth, as (counted and fitted, kinds, levels)."""
-    study = BrainStudy(random_brain(seed, voxel_size=8.0, effects=()), seed)
+    study = BrainStudy(sized_brain(seed, voxel_size=8.0, effects=()), seed)
     prepared = prepare_brain(study, all_dimensions=False, fwhm=6 * (seed // 2 % 2))
     _, maxima = permuted(prepared, study, seed, MANY)
     scores = np.moveaxis(np.quantile(maxima, 1 - LEVELS, axis=2), 0, 2)

@@ -7,8 +7,8 @@ analysed several times, with the groups dealt out anew.
 import numpy as np
 import pandas as pd
 from brain_measures import ALPHA, Truth
-from fits import Prepared, findings_of, prepare_brain
-from harness import in_parallel, options, print_table
+from fits import Prepared, findings_of, prepare_brain, sized_brain
+from harness import in_parallel, options, print_table, sized
 from scipy import stats
 
 from hcica_nipype.design.coding import build_design
@@ -16,13 +16,13 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import visit_label
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.hypotheses import find_hypothesis, list_hypotheses, voxelwise_test
-from hcica_nipype.simulate import BrainEffect, BrainStudy, random_brain
+from hcica_nipype.simulate import BrainEffect, BrainStudy
 from hcica_nipype.stats.fdr import q_values
 
-SIZES = (12, 24, 80)
+SIZES = sized((12, 24, 80), (12,))
 FIRST_SEED = 6000
-STUDIES = 20
-NULL_STUDIES = {12: 60, 24: 40, 80: 20}
+STUDIES = sized(20, 1)
+NULL_STUDIES = sized({12: 60, 24: 40, 80: 20}, {12: 1})
 NULL_DRAWS = 3
 N_NETWORKS = 5
 TERMS = {"group": 0, "time": 2, "group:time": 3}
@@ -43,7 +43,7 @@ def random_trial(seed: int, n_subjects: int, *, has_effects: bool = True) -> Bra
         for term in TERMS
         for network in rng.permutation(N_NETWORKS)[:2]
     )
-    scenario = random_brain(
+    scenario = sized_brain(
         seed,
         n_subjects=n_subjects,
         n_networks=N_NETWORKS,

@@ -16,13 +16,14 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from harness import HCICA_COMMAND, ROOT, Measured, measure, print_table, threads, timed
+from harness import HCICA_COMMAND, ROOT, Measured, measure, print_table, sized, threads, timed
 from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
 
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
+N_SUBJECTS = sized(24, 6)
 WHITENING = "Cleaning and whitening"
 CLEAN = ("--fwhm", "6", "--denoise", "motion+wmcsf")
 BARE = ("--n-components", str(N_NETWORKS), "--no-report")
@@ -61,15 +62,15 @@ def print_stages(runs: dict[str, Measured]) -> None:
 
 
 def floor(table: Path) -> tuple[float, float]:
-    """Core-seconds to inflate the 24 files, and to form their float32 Gram matrices."""
+    """Core-seconds to inflate the subjects' files, and to form their float32 Gram matrices."""
     with timed() as inflating:
-        for path in sorted(table.parent.glob("sub-*.nii.gz"))[:24]:
+        for path in sorted(table.parent.glob("sub-*.nii.gz"))[:N_SUBJECTS]:
             with igzip.open(path) as file:
                 while file.read(2**19):
                     pass
     series = np.ones((SCENARIO.n_volumes, int(np.prod(SCENARIO.shape))), np.float32)
     with threads(1), timed() as grams:
-        for _ in range(24):
+        for _ in range(N_SUBJECTS):
             series @ series.T
     return inflating.cpu_seconds, grams.cpu_seconds
 
@@ -77,14 +78,20 @@ def floor(table: Path) -> tuple[float, float]:
 def peer(table: Path, *options: object) -> Measured:
     script = Path(__file__).with_name("canica.py")
     return measure(
-        sys.executable, script, table, table.with_name("mask.nii.gz"), table.with_name("canica"), *options
+        sys.executable,
+        script,
+        table,
+        table.with_name("mask.nii.gz"),
+        table.with_name("canica"),
+        *options,
+        *sized([], ["--jobs", 1, "--networks", N_NETWORKS]),
     )
 
 
 def median_of_three(table: Path, *options: str) -> Measured:
-    runs = sorted((ours(table, *options) for _ in range(3)), key=lambda run: run.seconds)
+    runs = sorted((ours(table, *options) for _ in range(sized(3, 1))), key=lambda run: run.seconds)
     print(f"hcica {' '.join(options)}: {', '.join(f'{run.seconds:.1f}' for run in runs)} s", flush=True)
-    return runs[1]
+    return runs[len(runs) // 2]
 
 
 def speed(table: Path, *, is_cleaned: bool = False) -> None:
@@ -111,27 +118,30 @@ def networks(table: Path) -> None:
     """Time the default command on studies with more true networks. Above 60, their number has to be given."""
     runs = {f"{N_NETWORKS} networks": median_of_three(table)}
     tables = {
-        count: study_table(table.parent / f"q{count}", 24, replace(SCENARIO, n_networks=count))
-        for count in (53, 100)
+        count: study_table(table.parent / f"q{count}", N_SUBJECTS, replace(SCENARIO, n_networks=count))
+        for count in sized((53, 100), [3])
     }
     for count, larger in tables.items():
         for path in larger.parent.glob("*.nii.gz"):
             path.read_bytes()  # into the page cache, as the smaller study is
         run = runs[f"{count} networks"] = ours(
-            larger, *(["--n-components", str(count)] if count > MAX_AUTO else [])
+            larger, *(["--n-components", str(count)] if count > sized(MAX_AUTO, 0) else [])
         )
         assert f"The fit of {count} networks" in run.text
         ratio = run.seconds / runs[f"{N_NETWORKS} networks"].seconds
         print(f"{count}: {run.seconds:.1f} s, {ratio:.2f} times as long, {run.largest_mb:.0f} MB", flush=True)
         remove_results(larger)
     print_stages(runs)
-    theirs = peer(tables[53], "--networks", 53)
-    print(f"CanICA and dual regression, 53 networks: {theirs.seconds:.1f} s, {theirs.largest_mb:.0f} MB")
+    count = min(tables)
+    theirs = peer(tables[count], "--networks", count)
+    print(f"CanICA and dual regression, {count} networks: {theirs.seconds:.1f} s, {theirs.largest_mb:.0f} MB")
 
 
 def latency(table: Path) -> None:
     warm = ours(table, *BARE)
-    print(f"Cached re-run: {np.median([ours(table, *BARE, cold=False).seconds for _ in range(3)]):.1f} s")
+    print(
+        f"Cached re-run: {np.median([ours(table, *BARE, cold=False).seconds for _ in range(sized(3, 1))]):.1f} s"
+    )
     print(f"--help: {np.median([measure(HCICA_COMMAND, '--help').seconds for _ in range(5)]):.2f} s")
     with tempfile.TemporaryDirectory() as empty:
         first = ours(table, *BARE, NUMBA_CACHE_DIR=empty)
@@ -164,7 +174,9 @@ def unannounced_seconds(table: Path) -> dict[str, float]:
 def linear(table: Path) -> None:
     """Short runs, under a limit on memory, with the stability refits and the report."""
     scenario = replace(SCENARIO, n_subjects=1000, n_volumes=100)
-    tables = {count: study_table(table.parent / "short", count, scenario) for count in (100, 1000)}
+    tables = {
+        count: study_table(table.parent / "short", count, scenario) for count in sized((100, 1000), (6, 8))
+    }
     seconds = []
     for count, short in tables.items():
         remove_results(short)
@@ -191,7 +203,7 @@ def parcel_study(folder: Path, n_subjects: int) -> Path:
 
 def parcels(table: Path) -> None:
     """Run the default command on the parcel series of 10,000 subjects, under a limit on memory."""
-    many = parcel_study(table.parent / "parcels", 10_000)
+    many = parcel_study(table.parent / "parcels", sized(10_000, 8))
     remove_results(many)
     options = "--formula", "group + score", "--nprocs", 2, "--mem-mb", 4000
     run = measure(HCICA_COMMAND, many, many.with_name("out"), "group", *options, watch=True)
@@ -212,7 +224,7 @@ if __name__ == "__main__":
         "parcels": parcels,
     }
     compileall.compile_dir(ROOT / "hcica_nipype", quiet=1)  # as pip does
-    study = study_table(Path(sys.argv[1]).resolve(), 24)
+    study = study_table(Path(sys.argv[1]).resolve(), N_SUBJECTS)
     ours(study, *BARE)  # compiles the kernels, and brings the files into the page cache for both sides
     for part in sys.argv[2:] or parts:
         parts[part](study)
