@@ -105,10 +105,11 @@ def speed(table: Path, *, is_cleaned: bool = False) -> None:
     medians = {}
     for command, options in (("bare", BARE), ("default", ())):
         run = medians[command] = median_of_three(table, *(CLEAN if is_cleaned else ()), *options)
+        whitening = stage_seconds(run)[WHITENING] or np.nan  # a tiny study's may be rounded to zero
         print(
             f"{command}: {run.largest_mb:.0f} MB, {work_mb(table):.1f} MB of work files; "
             f"{theirs.seconds / run.seconds:.2f} times as fast, {run.seconds / least:.1f} times the floor, "
-            f"{run.seconds / stage_seconds(run)[WHITENING]:.2f} times its own whitening",
+            f"{run.seconds / whitening:.2f} times its own whitening",
             flush=True,
         )
     print_stages(medians)
