@@ -1,6 +1,7 @@
 """Build the right `Space` for a study's files, and answer questions about files of any supported format.
 
-This is the only module that chooses between volumes, grayordinates (CIFTI or GIFTI) and parcels.
+This is the only module that chooses between volumes, grayordinates (CIFTI or GIFTI) and parcels. It also
+passes on `names_parcels` and `seem_transposed`, because code outside this package imports no particular kind.
 """
 
 import os
@@ -20,16 +21,16 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import hemisphere_files
 from hcica_nipype.spaces.formats.gifti import Hemispheres, check_sides, side_of
 from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_maps, open_reader
-from hcica_nipype.spaces.formats.parcel_tables import is_named_frame
+from hcica_nipype.spaces.formats.parcel_tables import names_parcels as names_parcels
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
 from hcica_nipype.spaces.grayordinates.space import GraySpace
 from hcica_nipype.spaces.listed.reader import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of, space_of_readers, within
 from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_namings
-from hcica_nipype.spaces.parcels import orientation
 from hcica_nipype.spaces.parcels.atlas import Atlas
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
+from hcica_nipype.spaces.parcels.orientation import seem_transposed as seem_transposed
 from hcica_nipype.spaces.parcels.space import ATLAS_PREFIX, ParcelSpace
 from hcica_nipype.spaces.space import Anatomy, FilePath, Space
 from hcica_nipype.spaces.survey import Survey
@@ -130,16 +131,6 @@ def is_image(source: Any) -> bool:
 def check_is_series(name: str, values: NDArray) -> None:
     """Raise an `InputError` if an array is symmetric, since it is then a correlation matrix and not a time series."""
     check_is_no_matrix(name, is_symmetric(values))
-
-
-def seem_transposed(runs: Sequence[Any]) -> bool:
-    """Tell whether plain arrays seem to have a row for each voxel or parcel, and not for each volume."""
-    return orientation.seem_transposed(runs)
-
-
-def names_parcels(source: Any) -> bool:
-    """Tell whether `source` is a DataFrame that names its parcels, so that they can be matched between runs."""
-    return is_named_frame(source)
 
 
 def is_of_parcels(space: Space | None) -> bool:

@@ -38,12 +38,6 @@ def check_grayordinates(name: object, n_volumes: int, n_columns: int) -> None:
     check_count(name, n_volumes * n_columns, MAX_RUN_VALUES, "values")
 
 
-def check_grid(name: object, shape: tuple[int, int, int], n_volumes: int) -> None:
-    """Raise an `InputError` if a NIfTI header gives too many voxels or too many volumes."""
-    check_count(name, shape[0] * shape[1] * shape[2], MAX_GRID_VOXELS, "voxels")
-    check_count(name, n_volumes, MAX_VOLUMES, "volumes")
-
-
 def check_mask(name: object, n_voxels: int) -> None:
     """Raise an `InputError` if the analysis mask has too many voxels."""
     remedy = "Give a smaller --mask, or resample the runs to larger voxels"

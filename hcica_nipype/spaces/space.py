@@ -102,9 +102,9 @@ class Space(ABC):
         """Return the number of voxels, vertices or parcels that are analysed."""
 
     @property
-    @abstractmethod
     def public_order(self) -> NDArray:
         """Return the indices (size,) that put the internal columns in the order that the `HCICA` estimator uses."""
+        return np.arange(self.size)
 
     @abstractmethod
     def subset(self, keep: NDArray) -> Self:
@@ -139,12 +139,12 @@ class Space(ABC):
     # Reading
 
     @abstractmethod
-    def read_run(self, path: FilePath) -> RunData:
-        """Read a run's time series from a file. Columns for which the file has no data are NaN."""
+    def read_run(self, source: Any) -> RunData:
+        """Read a run's time series from a file or an image. Columns for which it has no data are NaN."""
 
-    @abstractmethod
     def read_series(self, image: Any) -> RunData:
         """Read a run's time series from an image that is already in memory."""
+        return self.read_run(image)
 
     @abstractmethod
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
@@ -274,6 +274,11 @@ class Space(ABC):
         """
 
     @abstractmethod
+    def _write(
+        self, files: list[Path], maps: NDArray, fill: float, names: Sequence[str], intent: Intent | None
+    ) -> None:
+        """Write `maps` to the given `files`, as `write_maps` describes."""
+
     def write_maps(
         self,
         stem: FilePath,
@@ -287,6 +292,8 @@ class Space(ABC):
 
         The maps' `names` and their statistical `intent` are stored if the format supports them.
         """
+        self._write(self.files(stem), maps, fill, names, intent)
+        return self.files(stem)
 
     def save(self, stem: FilePath) -> list[Path]:
         """Write the analysis mask to disk, so that `kinds.load_space` can read it, and return the paths."""

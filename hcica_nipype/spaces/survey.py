@@ -1,6 +1,5 @@
 """Check a study's runs quickly before the analysis starts, mostly from their headers."""
 
-import os
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list
-from hcica_nipype.spaces.space import RunHeader, Space
+from hcica_nipype.spaces.space import FilePath, RunHeader, Space
 
 
 @dataclass(frozen=True)
@@ -21,15 +20,6 @@ class SpaceEstimate:
     """The voxels, vertices or parcels to analyse. This is approximate if the final mask depends on the data."""
     grid_size: int
     """The number of values in one volume of a run's file, including those outside the mask."""
-
-
-def notices_from_notes(notes: Mapping[Path, Sequence[str]]) -> list[str]:
-    """Turn the notes on how each run is read into notices, with one notice for all runs that share a note."""
-    runs = defaultdict(list)
-    for path, run_notes in notes.items():
-        for note in run_notes:
-            runs[note].append(path)
-    return [f"{brief_list(paths, 2)}: {note}." for note, paths in runs.items()]
 
 
 class Survey(ABC):
@@ -43,7 +33,7 @@ class Survey(ABC):
         self._problems = problems
 
     @abstractmethod
-    def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
+    def estimate_space(self, mask: FilePath | None, notices: list[str]) -> SpaceEstimate | None:
         """Check the user's mask against the runs, and estimate the analysis mask without reading all the data.
 
         Notices for the user are appended to `notices`. Return None if an error prevents the estimate.
@@ -62,16 +52,19 @@ class Survey(ABC):
 
         Runs with the same note share one notice.
         """
-        notes = {}
-        for run in (run for subject in subjects for run in subject.runs):
-            notes[run.bold] = self.reading_notes(run.bold)
+        runs_by_note = defaultdict(list)
+        runs = {run.bold: run for subject in subjects for run in subject.runs}
+        for path, run in runs.items():
+            notes = self.reading_notes(path)
             used = run.repetition_time
-            stored = self.headers[run.bold].repetition_time
+            stored = self.headers[path].repetition_time
             if used and stored and abs(used - stored) > 1e-3 * used:
-                notes[run.bold].append(
+                notes.append(
                     f"the sidecar's repetition time, {used:g} s, is used, not the header's {stored:g} s"
                 )
-        return notices_from_notes(notes)
+            for note in notes:
+                runs_by_note[note].append(path)
+        return [f"{brief_list(paths, 2)}: {note}." for note, paths in runs_by_note.items()]
 
     def _check_copies(self, starts: Mapping[Path, Hashable]) -> None:
         """Record an error for each run whose data are identical to those of another run.

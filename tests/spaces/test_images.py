@@ -12,7 +12,7 @@ from nilearn.image import resample_img
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.spaces.volumes.images import masked_series, read_maps, read_run, write_maps
+from hcica_nipype.spaces.volumes.images import read_maps, read_run, write_maps
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
 
@@ -67,7 +67,7 @@ def test_orientation_changes_nothing(tmp_path, orientation):
     turned = Mask.load(save(tmp_path / "mask.nii", BRAIN, oblique, orientation=ORIENTATIONS[2]))
     for mask in (Mask(BRAIN, oblique), turned):
         assert_array_equal(read_run(run, mask).series, columns(noise()))
-        assert_array_equal(masked_series(nib.load(run), mask).series, columns(noise()))
+        assert_array_equal(read_run(nib.load(run), mask).series, columns(noise()))
 
 
 def test_nan_and_constant_voxels_stay(tmp_path):

@@ -18,7 +18,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis, Structure
-from hcica_nipype.spaces.listed.reader import Reader, Take, in_memory
+from hcica_nipype.spaces.listed.reader import Reader, Take
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 
 _PREFIX = "CIFTI_STRUCTURE_"
@@ -26,8 +26,6 @@ _EXTENSION_CODE = 32
 _PIECE_BYTES = 1 << 20
 _DENSE = "CIFTI_INDEX_TYPE_BRAIN_MODELS"
 _PARCELS = "CIFTI_INDEX_TYPE_PARCELS"
-_DENSE_SCALARS = (3006, "ConnDenseScalar")
-_PARCEL_SCALARS = (3008, "ConnParcelScalr")
 _NO_LABEL = "???"
 
 
@@ -182,7 +180,12 @@ def cifti_in_memory(image: cifti2.Cifti2Image) -> Reader:
         reader = _checked(name, _describe(image.header), image.shape)
     except InputError as error:
         raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
-    return replace(reader, read=lambda take: in_memory(np.asanyarray(image.dataobj))(take))
+
+    def read(take: Take) -> str:
+        take(0, np.asanyarray(image.dataobj))
+        return ""
+
+    return replace(reader, read=read)
 
 
 def parcels_of(axis: ParcelAxis) -> cifti2.ParcelsAxis:
@@ -219,16 +222,16 @@ def _header(axis: GrayAxis | ParcelAxis, names: Sequence[str]) -> cifti2.Cifti2H
     return cifti2.Cifti2Header(matrix)
 
 
-def _scalar_intent(axis: GrayAxis | ParcelAxis) -> tuple[int, str]:
-    """Return the NIfTI intent code and name of a dscalar file, or of a pscalar file for parcels."""
-    return _DENSE_SCALARS if isinstance(axis, GrayAxis) else _PARCEL_SCALARS
+def _set_intent(raw: nib.Nifti2Header, axis: GrayAxis | ParcelAxis) -> None:
+    """Give a NIfTI header the intent code and name of a dscalar file, or of a pscalar file for parcels."""
+    code, name = (3006, "ConnDenseScalar") if isinstance(axis, GrayAxis) else (3008, "ConnParcelScalr")
+    raw.set_intent(code, name=name)
 
 
 def cifti_image(axis: GrayAxis | ParcelAxis, maps: NDArray, names: Sequence[str]) -> cifti2.Cifti2Image:
     """Return `maps` (maps, columns) as a nibabel dscalar or pscalar image, with a name for each map."""
     image = cifti2.Cifti2Image(maps, _header(axis, names))
-    code, name = _scalar_intent(axis)
-    image.nifti_header.set_intent(code, name=name)
+    _set_intent(image.nifti_header, axis)
     return image
 
 
@@ -241,21 +244,20 @@ def _scalar_xml(axis: GrayAxis | ParcelAxis, names: tuple[str, ...]) -> bytes:
     return _header(axis, names).to_xml()
 
 
-def _write(path: Path, xml: bytes, values: NDArray, intent: tuple[int, str]) -> None:
-    """Write a CIFTI-2 file: the NIfTI-2 header, the XML extension, and the values (maps, columns) as float32."""
+def write_scalars(path: Path, axis: GrayAxis | ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:
+    """Write `maps` (maps, columns) as a dscalar or pscalar file, with a name for each map.
+
+    The file consists of the NIfTI-2 header, the XML extension, and the values as float32.
+    """
+    xml = _scalar_xml(axis, tuple(names))
     xml += bytes(-(len(xml) + 8) % 16)
     raw = nib.Nifti2Header(endianness="<")
     raw.set_data_dtype(np.float32)
-    raw.set_data_shape((1, 1, 1, 1, *values.shape))
+    raw.set_data_shape((1, 1, 1, 1, *maps.shape))
     raw.set_slope_inter(1, 0)
-    raw.set_intent(intent[0], name=intent[1])
+    _set_intent(raw, axis)
     raw.set_data_offset(raw.single_vox_offset + 8 + len(xml))
     extension = np.array([1, 8 + len(xml), _EXTENSION_CODE], "<i4").tobytes() + xml
     with path.open("wb") as file:
         file.write(raw.binaryblock + extension)
-        file.write(np.ascontiguousarray(values.T, "<f4").data)
-
-
-def write_scalars(path: Path, axis: GrayAxis | ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:
-    """Write `maps` (maps, columns) as a dscalar or pscalar file, with a name for each map."""
-    _write(path, _scalar_xml(axis, tuple(names)), maps, _scalar_intent(axis))
+        file.write(np.ascontiguousarray(maps.T, "<f4").data)

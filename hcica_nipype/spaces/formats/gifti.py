@@ -3,7 +3,7 @@
 import hashlib
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -212,9 +212,8 @@ def _describe_image(image: gifti.GiftiImage) -> _HemisphereFile:
     """Collect the hemisphere and the size of a GIFTI image that is already in memory."""
     name = image.get_filename() or "the GIFTI image"
     arrays, _ = _value_arrays(name, image)
-    return _HemisphereFile(
-        name, side_of(image), *_shape(name, len(arrays), arrays[0].dims, _intent(arrays[0])), lambda: image
-    )
+    shape = _shape(name, len(arrays), arrays[0].dims, _intent(arrays[0]))
+    return _HemisphereFile(name, side_of(image), *shape, lambda: image)
 
 
 def _values(hemisphere: _HemisphereFile) -> NDArray:
@@ -269,10 +268,8 @@ def _joined(hemispheres: dict[str, _HemisphereFile], path: Path | None = None) -
             take(first.n_vertices, values)
         return checksum(path) if path else ""
 
-    axis = GrayAxis(
-        [Structure(side, np.arange(first.n_vertices), first.n_vertices) for side in hemispheres],
-        is_gifti=True,
-    )
+    structures = [Structure(side, np.arange(first.n_vertices), first.n_vertices) for side in hemispheres]
+    axis = GrayAxis(structures, is_gifti=True)
     name = str(path or first.name)
     return Reader(
         name, axis, first.n_volumes, read, first.repetition_time, first.start, first.map_names, label_names
@@ -327,7 +324,7 @@ def gifti_in_memory(source: gifti.GiftiImage | Hemispheres) -> Reader:
     if isinstance(source, Hemispheres):
         return _joined({LEFT: _describe_image(source.left), RIGHT: _describe_image(source.right)})
     hemisphere = _describe_image(source)
-    return _joined({hemisphere.side or UNKNOWN_SIDE: replace(hemisphere, side=None)})
+    return _joined({hemisphere.side or UNKNOWN_SIDE: hemisphere})
 
 
 def gifti_images(
@@ -343,9 +340,6 @@ def gifti_images(
             gifti.GiftiDataArray(row.astype(np.float32), intent_name, meta={"Name": name, **intent_metadata})
             for row, name in zip(values, names, strict=True)
         ]
-        metadata = gifti.GiftiMetaData()
-        for gifti_name, side in SIDES.items():
-            if side == structure.name:
-                metadata[STRUCTURE_KEY] = gifti_name
-        images.append(gifti.GiftiImage(meta=metadata, darrays=arrays))
+        metadata = [(STRUCTURE_KEY, name) for name, side in SIDES.items() if side == structure.name]
+        images.append(gifti.GiftiImage(meta=gifti.GiftiMetaData(metadata), darrays=arrays))
     return images

@@ -24,7 +24,7 @@ from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, open_stream
 from hcica_nipype.spaces.listed.reader import Reader, Take, is_symmetric
 from hcica_nipype.spaces.name_tables import NO_REGION
-from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
+from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names
 from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
 from hcica_nipype.tables.delimited import DelimitedTextError, decode, find_separator, split_line
 
@@ -331,9 +331,8 @@ def _text_table(name: str, content: bytes) -> _Table:
             row_names = cells
         first += 1
     values = _numbers(name, lines, [row[first:end] for row in body])
-    table = _without_counters(
-        _Table(values, _plain_names(header and header[first:end]), _plain_names(row_names))
-    )
+    table = _Table(values, _plain_names(header and header[first:end]), _plain_names(row_names))
+    table = _without_counters(table)
     return replace(table, in_rows=True) if has_parcel_column else _oriented(table)
 
 
@@ -389,7 +388,8 @@ def _table_reader(name: str, table: _Table, load: Callable[[], tuple[_Table, str
 
         parcels, confounds = _without_confounds(table, in_rows)
         n_volumes, size = parcels.values.shape
-        axis = ParcelAxis(parcels.header or numbers(size), parcels.header is not None, in_rows)
+        names = parcels.header or tuple(str(number) for number in range(1, size + 1))
+        axis = ParcelAxis(names, parcels.header is not None, in_rows)
         start = hashlib.sha256(parcels.values[0, 0].astype(np.float32).tobytes()).digest()
         return Reader(
             name,
@@ -431,7 +431,7 @@ def _has_parcel_index(frame: Any) -> bool:
     return _parcel_evidence(row_names) > _parcel_evidence(_plain_names(frame.columns))
 
 
-def is_named_frame(source: Any) -> bool:
+def names_parcels(source: Any) -> bool:
     """Return whether `source` is a DataFrame with real column names, or with parcel names in its index."""
     if not hasattr(source, "columns"):
         return False
@@ -452,14 +452,13 @@ def table_in_memory(source: Any) -> Reader:
 
     The parcels are its columns, unless a DataFrame's index or one of its columns holds the parcels' names.
     """
-    is_frame = hasattr(source, "columns")
-    if is_named_frame(source):
+    if names_parcels(source):
         table = _frame_table(source)
     else:
-        table = _Table(
-            _values_in_memory(source), _plain_names(source.columns) if is_frame else None, in_rows=False
-        )
-    return _table_reader("the DataFrame" if is_frame else "the array", table, lambda: (table, ""))
+        header = _plain_names(getattr(source, "columns", None))
+        table = _Table(_values_in_memory(source), header, in_rows=False)
+    name = "the DataFrame" if hasattr(source, "columns") else "the array"
+    return _table_reader(name, table, lambda: (table, ""))
 
 
 def write_table(path: Path, axis: ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:

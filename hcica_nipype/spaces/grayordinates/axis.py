@@ -32,6 +32,11 @@ class Structure:
     """The number of vertices in the whole mesh, including any that are not listed. It is 0 for voxels."""
 
     @property
+    def identity(self) -> tuple[str, bool]:
+        """Return what identifies the structure in any file: its name, and whether it is a surface."""
+        return self.name, bool(self.n_vertices)
+
+    @property
     def title(self) -> str:
         """Return the structure's name in plain words, such as "left thalamus"."""
         *words, last = self.name.lower().split("_")
@@ -59,9 +64,6 @@ class GrayAxis(Axis):
     """The affine that converts the subcortical voxels' indices to millimetres."""
     shape: tuple[int, ...] = (0, 0, 0)
     is_gifti: bool = False
-
-    def __str__(self) -> str:
-        return counted(self.size, self.noun)
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
@@ -99,16 +101,13 @@ class GrayAxis(Axis):
         """Raise an `InputError` if the file `name` lists a structure, vertex or voxel twice, or has an index out of
         range.
         """
-        identities = [(structure.name, bool(structure.n_vertices)) for structure in self.structures]
-        for structure, identity in zip(self.structures, identities, strict=True):
+        counts = Counter(structure.identity for structure in self.structures)
+        for structure in self.structures:
             indices = structure.indices
             limit = structure.n_vertices or self.shape
             in_range = len(indices) and indices.min() >= 0 and (indices < limit).all()
-            if (
-                identities.count(identity) > 1
-                or not in_range
-                or len(np.unique(_keys(indices))) < len(indices)
-            ):
+            are_valid = in_range and len(np.unique(_keys(indices))) == len(indices)
+            if counts[structure.identity] > 1 or not are_valid:
                 raise InputError(
                     f"{name}: the indices of its {structure.title} are repeated or out of range. "
                     "Copy or make it again."
@@ -208,12 +207,9 @@ class GrayAxis(Axis):
             return reader, np.arange(self.size)
         self._check_surfaces(reader.name, other, is_run)
         file_columns = np.full(self.size, -1)
-        numbers = {
-            (structure.name, bool(structure.n_vertices)): number
-            for number, structure in enumerate(other.structures)
-        }
+        numbers = {structure.identity: number for number, structure in enumerate(other.structures)}
         for structure, first in zip(self.structures, self.starts, strict=False):
-            number = numbers.get((structure.name, bool(structure.n_vertices)))
+            number = numbers.get(structure.identity)
             if number is None:
                 continue
             file_indices = other.structures[number].indices

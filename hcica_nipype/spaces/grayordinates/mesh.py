@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array, csr_array
 
+from hcica_nipype.spaces.grayordinates.axis import Structure
+
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
@@ -119,3 +121,22 @@ class Mesh:
         shortcuts = np.hypot(along[second] - along[first], across)[stays_inside]
         lengths = np.concatenate([length, shortcuts]).astype(np.float32)
         return self._symmetric(np.concatenate([edges[:, :2], corners]), lengths)
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Hold the analysed vertices or voxels of one brain structure.
+
+    `span` is the range of their columns in a map, and `indices` are their vertex numbers or voxel indices. `mesh`
+    is None for voxels, and for a surface whose mesh was not found.
+    """
+
+    structure: Structure
+    span: slice
+    indices: NDArray
+    mesh: Mesh | None
+
+    @property
+    def columns(self) -> NDArray:
+        """Return the index in a map of each of these vertices or voxels."""
+        return np.arange(self.span.start, self.span.stop)

@@ -1,6 +1,5 @@
 """Smooth maps on a cortical mesh, with Gaussian kernels of the geodesic distance (the distance along the surface)."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -14,6 +13,9 @@ _FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 _REACH = 3  # the kernel is cut off at this many standard deviations, as in Connectome Workbench
 _MOST_NEIGHBOURS = 300  # a kernel that covers more vertices is applied in two steps, to save time and memory
 _MAPS = 64  # maps that are smoothed at a time
+
+MeshKernel = list[csr_array]
+"""Sparse matrices that, applied in this order, give a weighted sum of the values around each vertex of a mesh."""
 
 
 def _gaussians(mesh: Mesh, sigma: float, spacing: float) -> csr_array:
@@ -44,33 +46,40 @@ def _half_kernel(mesh: Mesh, fwhm: float) -> csr_array:
     return _gaussians(mesh, sigma, sigma)
 
 
+def _apply(kernel: MeshKernel, values: NDArray) -> NDArray:
+    """Multiply `values` (vertices, n) by each of the kernel's sparse matrices in turn, and return the result."""
+    from hcica_nipype.kernels.meshes import sparse_product
+
+    for factor in kernel:
+        sums = np.empty((factor.shape[0], values.shape[1]), values.dtype)
+        sparse_product(factor.indptr, factor.indices, factor.data, values, sums)
+        values = sums
+    return values
+
+
 @dataclass(frozen=True, eq=False)
-class MeshKernel:
-    """Compute a weighted sum of the values around each vertex of a mesh, by multiplying with sparse matrices."""
+class MeshSmoother:
+    """Apply a kernel to maps over some vertices of a mesh, as `GridSmoother` does to maps over voxels."""
 
-    factors: Sequence[csr_array]
-    """The sparse matrices, in the order in which they are applied."""
+    kernel: MeshKernel
+    vertices: NDArray
+    """The indices (V,) in the mesh of the maps' columns. All other vertices count as zero."""
 
-    def _apply(self, values: NDArray) -> NDArray:
-        """Multiply `values` (vertices, n) by each of the sparse matrices in turn, and return the result."""
-        from hcica_nipype.kernels.meshes import sparse_product
-
-        for factor in self.factors:
-            sums = np.empty((factor.shape[0], values.shape[1]), values.dtype)
-            sparse_product(factor.indptr, factor.indices, factor.data, values, sums)
-            values = sums
-        return values
-
-    def __call__(self, maps: NDArray, vertices: NDArray, out: NDArray) -> None:
-        """Write the weighted local sums of `maps` (n, len(vertices)) to `out`, which may be `maps` itself.
-
-        `vertices` are the indices in the mesh of the maps' columns. All other vertices count as zero.
-        """
+    def write_sums(self, maps: NDArray, out: NDArray) -> None:
+        """Write the weighted local sums of `maps` (n, V) to `out`, which may be `maps` itself."""
         for first in range(0, len(maps), _MAPS):
             some = maps[first : first + _MAPS]
-            values = np.zeros((self.factors[0].shape[1], len(some)), maps.dtype)
-            values[vertices] = some.T
-            out[first : first + _MAPS] = self._apply(values)[vertices].T
+            values = np.zeros((self.kernel[0].shape[1], len(some)), maps.dtype)
+            values[self.vertices] = some.T
+            out[first : first + _MAPS] = _apply(self.kernel, values)[self.vertices].T
+
+    def in_place(self, series: NDArray, usable: NDArray) -> None:
+        """Smooth `series` (volumes, V) in place, using only the vertices that are true in `usable` (V,)."""
+        # Dividing by the smoothed mask of usable vertices turns the weighted sums into weighted means.
+        weights = usable[None].astype(series.dtype)
+        self.write_sums(weights, weights)
+        self.write_sums(series, series)
+        series *= usable / np.maximum(weights, np.finfo(np.float32).tiny)
 
 
 @lru_cache(maxsize=2)
@@ -88,9 +97,9 @@ def smoothing_kernel(mesh: Mesh, fwhm: float) -> MeshKernel:
         centre_areas = half @ (areas / half.sum(axis=0))
         factors = [half, (half.T * centre_areas).tocsr().astype(np.float32)]
     # Scale each vertex's weights so that its total contribution is proportional to its area.
-    kernel_areas = MeshKernel(factors)._apply(areas.astype(np.float32)[:, None])[:, 0]
+    kernel_areas = _apply(factors, areas.astype(np.float32)[:, None])[:, 0]
     factors[0].data *= (areas / kernel_areas).astype(np.float32)[factors[0].indices]
-    return MeshKernel(factors)
+    return factors
 
 
 @lru_cache(maxsize=4)
@@ -98,4 +107,4 @@ def pooling_kernel(mesh: Mesh, fwhm: float) -> MeshKernel:
     """Return a Gaussian kernel of `fwhm` mm on a mesh, scaled so that each vertex's weight in its own sum is 1."""
     half = _half_kernel(mesh, fwhm)
     half.data /= np.sqrt(half.power(2).sum(axis=0))[half.indices]
-    return MeshKernel([half, half.T.tocsr()])
+    return [half, half.T.tocsr()]

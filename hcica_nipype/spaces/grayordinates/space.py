@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces.formats import cifti, gifti
-from hcica_nipype.spaces.grayordinates.axis import LEFT, RIGHT, GrayAxis, Structure
-from hcica_nipype.spaces.grayordinates.mesh import Mesh
+from hcica_nipype.spaces.grayordinates.axis import LEFT, RIGHT, GrayAxis
+from hcica_nipype.spaces.grayordinates.mesh import Mesh, Part
 from hcica_nipype.spaces.grayordinates.mesh_files import find_surfaces, how_to_get_meshes, read_meshes
-from hcica_nipype.spaces.grayordinates.smoothing import MeshKernel, pooling_kernel, smoothing_kernel
+from hcica_nipype.spaces.grayordinates.smoothing import MeshSmoother, pooling_kernel, smoothing_kernel
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.scene import Scene
 from hcica_nipype.spaces.space import Anatomy, FilePath, Intent, Tissues
@@ -30,26 +30,12 @@ _HEMI = {LEFT: "hemi-L_", RIGHT: "hemi-R_"}
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
-    """Hold the analysed vertices or voxels of one brain structure.
-
-    `span` is the range of their columns in a map, and `indices` are their vertex numbers or voxel indices. `mesh`
-    is None for voxels, and for a surface whose mesh was not found.
-    """
-
-    structure: Structure
-    span: slice
-    indices: NDArray
-    mesh: Mesh | None
-
-
-@dataclass(frozen=True, eq=False)
 class GraySpace(ListedSpace[GrayAxis]):
     """Describe the cortical vertices and subcortical voxels that a study analyses, with their meshes if available."""
 
     meshes: Mapping[str, Mesh] = field(default_factory=dict)
     """The mesh of each surface, keyed by the name of its structure. It is empty if no meshes were found."""
-    mesh_files: tuple[str, ...] = ()
+    surface_files: tuple[str, ...] = ()
     """The files that the meshes were read from. It is empty if the meshes came from a saved fit."""
 
     @classmethod
@@ -64,10 +50,6 @@ class GraySpace(ListedSpace[GrayAxis]):
         for name, mesh in self.meshes.items():
             arrays |= {f"vertices_{name}": mesh.vertices, f"triangles_{name}": mesh.triangles}
         return arrays
-
-    @property
-    def surface_files(self) -> tuple[str, ...]:
-        return self.mesh_files
 
     @cached_property
     def structures(self) -> list[Part]:
@@ -105,9 +87,8 @@ class GraySpace(ListedSpace[GrayAxis]):
     @cached_property
     def _on_surface(self) -> NDArray:
         """Return booleans (size,) that are true for cortical vertices and false for subcortical voxels."""
-        return np.array([bool(structure.n_vertices) for structure in self.axis.structures])[
-            self.axis.owners[self.mask]
-        ]
+        is_surface = np.array([bool(structure.n_vertices) for structure in self.axis.structures])
+        return is_surface[self.axis.owners[self.mask]]
 
     @cached_property
     def extents(self) -> NDArray:
@@ -134,15 +115,14 @@ class GraySpace(ListedSpace[GrayAxis]):
         width = max([6, *(mesh.neighbours.shape[1] for mesh in self.meshes.values())])
         table = np.full((self.size, width), self.size, np.uint32)
         for part in self.structures:
-            columns = np.arange(part.span.start, part.span.stop)
             if part.mesh:
                 column_of_vertex = np.full(len(part.mesh.vertices) + 1, self.size)
-                column_of_vertex[part.indices] = columns
+                column_of_vertex[part.indices] = part.columns
                 neighbours = column_of_vertex[part.mesh.neighbours[part.indices]]
             elif part.structure.n_vertices:
                 continue
             else:
-                neighbours = np.append(columns, self.size)[neighbour_table(part.indices)]
+                neighbours = np.append(part.columns, self.size)[neighbour_table(part.indices)]
             table[part.span, : neighbours.shape[1]] = neighbours
         return table
 
@@ -207,22 +187,16 @@ class GraySpace(ListedSpace[GrayAxis]):
                 f"Smoothing by {fwhm:g} mm needs meshes. {self.missing_geometry_reason} Or set --fwhm 0."
             )
         widths = fwhm / voxel_sizes(self.axis.affine)
-        kernels = [
-            smoothing_kernel(part.mesh, float(fwhm)) if part.mesh else GridSmoother(part.indices, widths)
+        smoothers: list[MeshSmoother | GridSmoother] = [
+            MeshSmoother(smoothing_kernel(part.mesh, float(fwhm)), part.indices)
+            if part.mesh
+            else GridSmoother(part.indices, widths)
             for part in self.structures
         ]
 
         def smooth(series: NDArray, usable: NDArray) -> None:
-            for part, kernel in zip(self.structures, kernels, strict=True):
-                values = series[:, part.span]
-                if isinstance(kernel, GridSmoother):
-                    kernel.in_place(values, usable[part.span])
-                    continue
-                # Dividing by the smoothed mask of usable vertices turns the weighted sums into weighted means.
-                weights = usable[None, part.span].astype(series.dtype)
-                kernel(weights, part.indices, weights)
-                kernel(values, part.indices, values)
-                values *= usable[part.span] / np.maximum(weights, np.finfo(np.float32).tiny)
+            for part, smoother in zip(self.structures, smoothers, strict=True):
+                smoother.in_place(series[:, part.span], usable[part.span])
 
         return smooth
 
@@ -231,20 +205,17 @@ class GraySpace(ListedSpace[GrayAxis]):
 
         The FWHM is `in_spacings` times the vertex spacing on the cortex, and `in_voxels` voxels in the subcortex.
         """
-        kernels: list[MeshKernel | GridSmoother] = []
-        for part in self.structures:
-            if part.mesh:
-                kernels.append(pooling_kernel(part.mesh, in_spacings * part.mesh.spacing))
-            else:
-                kernels.append(GridSmoother(part.indices, in_voxels))
+        smoothers: list[MeshSmoother | GridSmoother] = [
+            MeshSmoother(pooling_kernel(part.mesh, in_spacings * part.mesh.spacing), part.indices)
+            if part.mesh
+            else GridSmoother(part.indices, in_voxels)
+            for part in self.structures
+        ]
 
         def pool(maps: NDArray) -> NDArray:
             sums = np.empty(maps.shape, maps.dtype)
-            for part, kernel in zip(self.structures, kernels, strict=True):
-                if isinstance(kernel, MeshKernel):
-                    kernel(maps[:, part.span], part.indices, sums[:, part.span])
-                else:
-                    sums[:, part.span] = kernel(maps[:, part.span])
+            for part, smoother in zip(self.structures, smoothers, strict=True):
+                smoother.write_sums(maps[:, part.span], sums[:, part.span])
             return sums
 
         return pool
@@ -269,13 +240,7 @@ class GraySpace(ListedSpace[GrayAxis]):
 
         if self.missing_geometry_reason:
             return None
-        cortex = [
-            (part.structure, part.mesh, part.indices, part.span) for part in self.structures if part.mesh
-        ]
-        subcortical = np.flatnonzero(~self._on_surface)
-        return GrayScene(
-            cortex, subcortical, self.positions[subcortical], Grid(self.axis.shape, self.axis.affine)
-        )
+        return GrayScene(self.structures, Grid(self.axis.shape, self.axis.affine))
 
     def files(self, stem: FilePath) -> list[Path]:
         """Return the output paths for the path `stem`: one CIFTI dscalar file, or a GIFTI file for each hemisphere."""
@@ -290,14 +255,18 @@ class GraySpace(ListedSpace[GrayAxis]):
             for structure in self.axis.structures
         ]
 
-    def _write(self, files: list[Path], maps: NDArray, names: Sequence[str], intent: Intent | None) -> None:
+    def _write(
+        self, files: list[Path], maps: NDArray, fill: float, names: Sequence[str], intent: Intent | None
+    ) -> None:
+        maps, names = self._on_axis(maps, fill, names)
         if not self.axis.is_gifti:
             cifti.write_scalars(files[0], self.axis, maps, names)
             return
         for path, image in zip(files, gifti.gifti_images(self.axis, maps, names, intent), strict=True):
             image.to_filename(path)
 
-    def _image(self, maps: NDArray, names: Sequence[str]) -> Any:
+    def to_image(self, maps: NDArray, fill: float = 0) -> Any:
+        maps, names = self._on_axis(maps, fill)
         if not self.axis.is_gifti:
             return cifti.cifti_image(self.axis, maps, names)
         images = gifti.gifti_images(self.axis, maps, names)

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 
-from hcica_nipype.spaces.grayordinates.axis import LEFT, RIGHT, Structure
-from hcica_nipype.spaces.grayordinates.mesh import Mesh
+from hcica_nipype.spaces.grayordinates.axis import LEFT, RIGHT
+from hcica_nipype.spaces.grayordinates.mesh import Mesh, Part
 from hcica_nipype.spaces.scene import Panel
 from hcica_nipype.spaces.volumes.box import Box, find_box
 from hcica_nipype.spaces.volumes.grid import Grid
@@ -115,23 +114,19 @@ def _view(inflated: Mesh, columns: NDArray, greys: NDArray, eye: int, caption: s
 
 
 class _Hemisphere:
-    """Render and keep the lateral and medial views of one hemisphere.
+    """Render and keep the lateral and medial views of one hemisphere, given its analysed `part` and its mesh."""
 
-    `vertices` are the analysed vertices of the mesh, and `span` is the range of their columns in a map.
-    """
-
-    def __init__(self, structure: Structure, mesh: Mesh, vertices: NDArray, span: slice) -> None:
-        self._vertices = vertices
-        self._span = span
+    def __init__(self, part: Part, mesh: Mesh) -> None:
+        self._part = part
         columns = np.full(len(mesh.vertices), -1, np.int32)
-        columns[vertices] = np.arange(span.start, span.stop)
+        columns[part.indices] = part.columns
         inflated = _inflated(mesh)
         # Gyri lie outside the inflated surface and sulci inside it, which gives the light and dark pattern.
         height = np.sum((mesh.vertices - inflated.vertices) * inflated.normals, axis=1)
         greys = np.interp(height - np.median(height), [-1.5, 1.5], [_SULCUS, _GYRUS])
         greys[columns < 0] = _OUTSIDE
-        side = {LEFT: "left", RIGHT: "right"}.get(structure.name)
-        lateral_eye = 1 if structure.name == RIGHT else -1
+        side = {LEFT: "left", RIGHT: "right"}.get(part.structure.name)
+        lateral_eye = 1 if part.structure.name == RIGHT else -1
         captions = (f"{side} lateral", f"{side} medial") if side else ("from the left", "from the right")
         self._views = [
             _view(inflated, columns, greys, eye, caption)
@@ -143,22 +138,21 @@ class _Hemisphere:
         best.
         """
         panels = [view.panel for view in self._views]
-        if self._span.start <= through < self._span.stop:
-            vertex = self._vertices[through - self._span.start]
+        if self._part.span.start <= through < self._part.span.stop:
+            vertex = self._part.indices[through - self._part.span.start]
             best = int(np.argmin([view.hidden_by[vertex] for view in self._views]))
             panels[best] = replace(panels[best], mark=tuple(self._views[best].places[vertex]))
         return panels
 
 
-def _subcortex(columns: NDArray, positions: NDArray, grid: Grid) -> tuple[Box, NDArray]:
-    """Build the bounding box from which slices through the subcortical voxels are cut.
+def _subcortex(parts: Sequence[Part], grid: Grid) -> tuple[Box, NDArray]:
+    """Build the bounding box from which slices through the subcortical `parts` are cut.
 
-    `columns` are the voxels' indices in a map, and `positions` their coordinates in mm. Return the box, and those
-    indices in the box's order of voxels.
+    Return the box, and the index in a map of each of its voxels.
     """
-    indices = np.rint(apply_affine(np.linalg.inv(grid.affine), positions)).astype(int)
     numbers = np.full(grid.shape, -1, np.int32)
-    numbers[tuple(indices.T)] = columns
+    for part in parts:
+        numbers[tuple(part.indices.T)] = part.columns
     mask = Mask(numbers >= 0, grid.affine)
     return find_box(mask, "subcortex"), numbers.ravel("F")[mask.flat_index]
 
@@ -176,27 +170,17 @@ def _side_by_side(arrays: Sequence[NDArray], fill: int) -> NDArray:
 class GrayScene:
     """Provide the report's pictures of CIFTI or GIFTI data: views of the cortex, and slices through the subcortex.
 
-    `cortex` holds, for each surface, its structure, mesh, analysed vertices and range of columns in a map.
-    `subcortical` holds the columns of the subcortical voxels, `positions` their coordinates in mm, and `grid` their
-    grid.
+    `parts` are the analysed brain structures, of which each surface must have a mesh. `grid` is that of the voxels.
     """
 
     anatomical = False
 
-    def __init__(
-        self,
-        cortex: Sequence[tuple[Structure, Mesh, NDArray, slice]],
-        subcortical: NDArray,
-        positions: NDArray,
-        grid: Grid,
-    ) -> None:
-        self._hemispheres = [
-            _Hemisphere(*surface) for surface in sorted(cortex, key=lambda surface: surface[0].name)
-        ]
+    def __init__(self, parts: Sequence[Part], grid: Grid) -> None:
+        by_name = sorted(parts, key=lambda part: part.structure.name)
+        self._hemispheres = [_Hemisphere(part, part.mesh) for part in by_name if part.mesh]
         self._box: Box | None = None
-        self._subcortical = subcortical
-        if len(subcortical):
-            self._box, self._subcortical = _subcortex(subcortical, positions, grid)
+        if subcortical := [part for part in parts if not part.structure.n_vertices]:
+            self._box, self._subcortical = _subcortex(subcortical, grid)
 
     @property
     def note(self) -> str:
@@ -246,13 +230,8 @@ class GrayScene:
 
     def viewer(self) -> dict[str, Any]:
         """Return one image for the interactive viewer, with the cortical views above a row of subcortical slices."""
-        rows = [
-            [
-                (picture.columns, picture.background)
-                for side in self._hemispheres
-                for picture in side.panels(-1)
-            ]
-        ]
+        views = [panel for side in self._hemispheres for panel in side.panels(-1)]
+        rows = [[(view.columns, view.background) for view in views]]
         if self._box:
             by_height = np.argsort(self._box.voxels[:, 2])
             heights = self._box.voxels[by_height, 2]

@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.files import counted
 
 Take = Callable[[int, NDArray], None]
 """A callback that receives a file's data in chunks, as the index of the first column and the values (volumes, n)."""
@@ -21,6 +22,9 @@ Take = Callable[[int, NDArray], None]
 
 class Axis(ABC):
     """An axis lists which vertex, voxel or parcel each column of a file is, in the file's order."""
+
+    def __str__(self) -> str:
+        return counted(self.size, self.noun)
 
     @property
     @abstractmethod
@@ -126,16 +130,6 @@ def check_is_no_matrix(name: str, is_matrix: bool) -> None:
             f"{name}: is symmetric, so it is a matrix of correlations or covariances, and not a time series. Give "
             "the series that it was computed from, as volumes × parcels."
         )
-
-
-def in_memory(values: NDArray) -> Callable[[Take], str]:
-    """Return a `Reader.read` function for `values` (volumes, columns) that are already in memory."""
-
-    def read(take: Take) -> str:
-        take(0, values)
-        return ""
-
-    return read
 
 
 def other_kind(reader: Reader, axis: Axis) -> InputError:

@@ -1,10 +1,8 @@
 """Define the base class that describes CIFTI, GIFTI and parcel data, reads their runs and writes their maps."""
 
-from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,7 +13,7 @@ from hcica_nipype.files import brief_list, plural
 from hcica_nipype.spaces.formats.opening import is_volume, open_reader
 from hcica_nipype.spaces.listed.reader import Axis, Reader, check_is_no_matrix
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
-from hcica_nipype.spaces.space import FilePath, Intent, RunData, Space
+from hcica_nipype.spaces.space import FilePath, RunData, Space
 
 AnyAxis = TypeVar("AnyAxis", bound=Axis)
 
@@ -81,10 +79,6 @@ class ListedSpace(Space, Generic[AnyAxis]):
     def size(self) -> int:
         return len(self.columns)
 
-    @property
-    def public_order(self) -> NDArray:
-        return np.arange(self.size)
-
     def subset(self, keep: NDArray) -> Self:
         mask = np.zeros_like(self.mask)
         mask[self.columns[keep]] = True
@@ -106,12 +100,9 @@ class ListedSpace(Space, Generic[AnyAxis]):
             raise InputError(f"{reader.name}: has nothing inside the mask. Give a file in the runs' space.")
         return reader, file_columns[self.mask]
 
-    def read_run(self, path: FilePath) -> RunData:
-        return self.read_series(path)
-
-    def read_series(self, image: Any) -> RunData:
+    def read_run(self, source: Any) -> RunData:
         """Read a run from a path or from memory, putting its columns in the study's order. Absent ones are NaN."""
-        reader, file_columns = self._matched(image, is_run=True)
+        reader, file_columns = self._matched(source, is_run=True)
         check_is_series(reader)
         # For each column of the file, `targets` holds its index in the result, or -1 if it is not analysed.
         targets = np.full(reader.axis.size, -1)
@@ -167,26 +158,3 @@ class ListedSpace(Space, Generic[AnyAxis]):
         whole = np.full((len(maps), self.axis.size), fill, np.float32)
         whole[:, self.mask] = maps
         return whole, names or [f"map_{number:02}" for number in range(1, len(maps) + 1)]
-
-    def write_maps(
-        self,
-        stem: FilePath,
-        maps: NDArray,
-        *,
-        fill: float = 0,
-        names: Sequence[str] = (),
-        intent: Intent | None = None,
-    ) -> list[Path]:
-        self._write(self.files(stem), *self._on_axis(maps, fill, names), intent)
-        return self.files(stem)
-
-    def to_image(self, maps: NDArray, fill: float = 0) -> Any:
-        return self._image(*self._on_axis(maps, fill))
-
-    @abstractmethod
-    def _write(self, files: list[Path], maps: NDArray, names: Sequence[str], intent: Intent | None) -> None:
-        """Write `maps` (n, axis.size), which include the columns outside the mask, to `files`."""
-
-    @abstractmethod
-    def _image(self, maps: NDArray, names: Sequence[str]) -> Any:
-        """Convert `maps` (n, axis.size), which include the columns outside the mask, to an image or a DataFrame."""

@@ -1,7 +1,6 @@
 """Check the headers of a study's CIFTI, GIFTI or parcel runs, and choose the columns that the study analyses."""
 
 import hashlib
-import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +22,7 @@ from hcica_nipype.spaces.parcels.atlas import atlas_from_header, atlas_from_labe
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.parcels.orientation import usual_readings
 from hcica_nipype.spaces.parcels.space import ParcelSpace
-from hcica_nipype.spaces.space import Anatomy
+from hcica_nipype.spaces.space import Anatomy, FilePath
 from hcica_nipype.spaces.survey import SpaceEstimate, Survey
 
 
@@ -52,14 +51,13 @@ def space_of_readers(readers: Sequence[Reader], anatomy: Anatomy) -> tuple[Liste
                 f"--atlas {anatomy.atlas}: is for parcel series, but the runs have {axis}. Leave it out, or give it "
                 "as --template or --networks."
             )
-        space: ListedSpace
-        space, notices = gray_space(axis, np.ones(axis.size, bool), anatomy)
+        gray, notices = gray_space(axis, np.ones(axis.size, bool), anatomy)
         if len(axis.surfaces) == 1:
             notices.append(
                 f"{usual[0].name}: the runs have one hemisphere only, because no file for the other "
                 "hemisphere was found beside them. To analyse both, put each run's two files in one folder."
             )
-        return space, notices
+        return gray, notices
     try:
         return _parcel_space(usual, anatomy)
     except InputError as error:
@@ -137,7 +135,7 @@ class ListedSurvey(Survey):
                 self.headers[path] = matched
         self._check_copies({path: (header.n_volumes, header.start) for path, header in self.headers.items()})
 
-    def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
+    def estimate_space(self, mask: FilePath | None, notices: list[str]) -> SpaceEstimate | None:
         with self._problems.collect():
             if self._space:
                 notices += self._notices

@@ -13,7 +13,7 @@ from hcica_nipype.files import brief_list
 from hcica_nipype.spaces.formats.cifti import parcels_of
 from hcica_nipype.spaces.formats.opening import is_volume, open_reader
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis, Structure
-from hcica_nipype.spaces.grayordinates.space import GraySpace, gray_space
+from hcica_nipype.spaces.grayordinates.space import gray_space
 from hcica_nipype.spaces.name_tables import table_namings
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.scene import Panel, Scene
@@ -156,10 +156,7 @@ def read_label_file(anatomy: Anatomy) -> LabelFile:
         labels = labels[mask.flat_index].astype(np.int64)
         return LabelFile(path, VolumeSpace(mask), labels, table_namings(path, np.unique(labels).tolist()), [])
     reader = open_reader(path)
-    if not isinstance(reader.axis, GrayAxis):
-        raise no_atlas
-    all_labels = reader.labels()
-    if all_labels is None:
+    if not isinstance(reader.axis, GrayAxis) or (all_labels := reader.labels()) is None:
         raise no_atlas
     space, notices = gray_space(reader.axis, all_labels > 0, anatomy)
     labels = all_labels[all_labels > 0]
@@ -251,6 +248,5 @@ def atlas_from_header(axis: ParcelAxis, anatomy: Anatomy) -> tuple[Atlas | None,
     if has_voxels:
         dense = replace(dense, affine=parcels.affine, shape=tuple(parcels.volume_shape))
     dense.check("The parcels of the runs")
-    space: GraySpace
     space, notices = gray_space(dense, np.ones(dense.size, bool), anatomy)
     return Atlas(space, np.concatenate(owners), axis.size), notices

@@ -15,14 +15,8 @@ from hcica_nipype.files import brief_list, counted
 from hcica_nipype.spaces.listed.reader import Axis, Reader, other_kind
 
 _MOST_UNMATCHED = 0.2  # if a larger fraction of the names is unmatched, the run is from another atlas
-_NEARLY = (
-    0.05  # a table whose parcel count is within this fraction of the study's may just lack a few parcels
-)
-
-
-def numbers(count: int, first: int = 1) -> tuple[str, ...]:
-    """Return `count` consecutive numbers as strings, to serve as names for parcels that have none."""
-    return tuple(map(str, range(first, first + count)))
+# A table whose parcel count is within this fraction of the study's may just lack a few parcels.
+_NEARLY = 0.05
 
 
 def numbered_names(names: Sequence[str]) -> tuple[str, list[int]] | None:
@@ -49,8 +43,7 @@ class ParcelAxis(Axis):
     cifti: bytes = b""
     """The XML header of a CIFTI file, which lists each parcel's vertices and voxels. It is empty for a table."""
 
-    def __str__(self) -> str:
-        return counted(self.size, self.noun)
+    noun = "parcel"
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
@@ -63,10 +56,6 @@ class ParcelAxis(Axis):
             "parcel_flags": np.array([self.is_named, self.in_rows]),
             "parcel_cifti": np.frombuffer(self.cifti, np.uint8),
         }
-
-    @property
-    def noun(self) -> str:
-        return "parcel"
 
     @property
     def size(self) -> int:

@@ -32,6 +32,9 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
 
     atlas: Atlas | None = None
 
+    missing_geometry_reason = "Parcels have no neighbours."
+    enhancement = None
+
     def to_arrays(self) -> dict[str, NDArray]:
         if not self.atlas:
             return super().to_arrays()
@@ -81,14 +84,6 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
     def surface_files(self) -> tuple[str, ...]:
         return self.atlas.space.surface_files if self.atlas else ()
 
-    @property
-    def missing_geometry_reason(self) -> str:
-        return "Parcels have no neighbours."
-
-    @property
-    def enhancement(self) -> None:
-        return None
-
     def cluster_labels(self, columns: NDArray) -> NDArray:
         return columns
 
@@ -128,14 +123,18 @@ class ParcelSpace(ListedSpace[ParcelAxis]):
         table = Path(f"{stem}.tsv")
         return [Path(f"{stem}.pscalar.nii"), table] if self.axis.cifti else [table]
 
-    def _write(self, files: list[Path], maps: NDArray, names: Sequence[str], intent: Intent | None) -> None:
+    def _write(
+        self, files: list[Path], maps: NDArray, fill: float, names: Sequence[str], intent: Intent | None
+    ) -> None:
+        maps, names = self._on_axis(maps, fill, names)
         if self.axis.cifti:
             cifti.write_scalars(files[0], self.axis, maps, names)
         write_table(files[-1], self.axis, maps, names)
 
-    def _image(self, maps: NDArray, names: Sequence[str]) -> Any:
+    def to_image(self, maps: NDArray, fill: float = 0) -> Any:
         import pandas as pd  # slow to import
 
+        maps, names = self._on_axis(maps, fill)
         if self.axis.cifti:
             return cifti.cifti_image(self.axis, maps, names)
         return pd.DataFrame(maps.T, pd.Index(self.axis.names, name=PARCEL_COLUMN), list(names))

@@ -84,20 +84,12 @@ def commonest_grid(grids: Iterable[Grid]) -> Grid:
     grids = list(grids)
     counts = Counter(grid.key for grid in grids)
     distinct = {grid.key: grid for grid in grids}
-    # A family holds the grids that differ only in orientation, with the most frequent first.
-    families: list[list[Grid]] = []
+    # Grids that differ only in orientation are counted together, under the most frequent of them.
+    totals: Counter[Grid] = Counter()
     for key in sorted(distinct, key=lambda key: (-counts[key], key)):
-        for family in families:
-            if family[0].matches(distinct[key]):
-                family.append(distinct[key])
-                break
-        else:
-            families.append([distinct[key]])
-
-    def rank(family: list[Grid]) -> tuple[int, tuple[float, ...]]:
-        return -sum(counts[grid.key] for grid in family), family[0].canonical.key
-
-    return min(families, key=rank)[0]
+        usual = next((grid for grid in totals if grid.matches(distinct[key])), distinct[key])
+        totals[usual] += counts[key]
+    return min(totals, key=lambda grid: (-totals[grid], grid.canonical.key))
 
 
 def move_voxels(voxels: np.ndarray, source: Grid, target: Grid) -> np.ndarray:

@@ -1,6 +1,5 @@
 """Convert between NIfTI images and arrays that have a column for each voxel of a mask."""
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -10,21 +9,15 @@ from numpy.typing import DTypeLike
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.spaces import limits
-from hcica_nipype.spaces.space import Intent, RunData
+from hcica_nipype.spaces.space import FilePath, Intent, RunData
+from hcica_nipype.spaces.volumes import nifti
 from hcica_nipype.spaces.volumes.grid import Grid, Sampler
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.spaces.volumes.nifti import (
-    Header,
-    ImageSource,
-    name_of,
-    open_nifti,
-    open_volumes,
-    write_nifti,
-)
+from hcica_nipype.spaces.volumes.nifti import Header, ImageSource, name_of, open_volumes
 
 
-def read_run(path: str | os.PathLike[str], mask: Mask) -> RunData:
-    """Read the time series of a mask's voxels from a NIfTI file, one volume at a time.
+def read_run(source: ImageSource, mask: Mask) -> RunData:
+    """Read the time series of a mask's voxels from a NIfTI file or a nibabel image, one volume at a time.
 
     If converting to float32 could round away small fluctuations around a large mean (with float64, wide integers,
     or an intercept in the header), the first volume is subtracted from all volumes. NaN stays NaN, and constant
@@ -33,15 +26,12 @@ def read_run(path: str | os.PathLike[str], mask: Mask) -> RunData:
     A run on another grid is interpolated. A voxel is then NaN if it lies outside the run's field of view, or if it
     is interpolated from a voxel that is constant or NaN.
     """
-    with open_nifti(path) as stream:
-        run = _series(str(path), stream.header, stream.volumes(), mask)
+    if isinstance(source, SpatialImage):
+        with open_volumes(source) as (header, volumes):
+            return _series(name_of(source), header, volumes, mask)
+    with nifti.open_nifti(source) as (header, stream):
+        run = _series(name_of(source), header, nifti.stored_volumes(header, stream), mask)
         return replace(run, sha256=stream.sha256())
-
-
-def masked_series(image: SpatialImage, mask: Mask) -> RunData:
-    """Read the time series of a mask's voxels from a nibabel image, as `read_run` does from a file."""
-    with open_volumes(image) as (header, volumes):
-        return _series(name_of(image), header, volumes, mask)
 
 
 def check_is_series(name: object, header: Header) -> None:
@@ -125,7 +115,7 @@ def read_maps(source: ImageSource, mask: Mask, *, missing: float = 0) -> np.ndar
     return maps
 
 
-def read_atlas(path: str | os.PathLike[str]) -> tuple[np.ndarray, Grid] | None:
+def read_atlas(path: FilePath) -> tuple[np.ndarray, Grid] | None:
     """Read a NIfTI atlas, and return the labels of all its voxels (flat, with x varying fastest) and its grid.
 
     Return None unless the image is a single volume of non-negative integers, of which some are not zero.
@@ -142,21 +132,8 @@ def read_atlas(path: str | os.PathLike[str]) -> tuple[np.ndarray, Grid] | None:
     return labels, header.grid
 
 
-def read_labels(path: str | os.PathLike[str], mask: Mask) -> np.ndarray | None:
-    """Return the label (V,) that a NIfTI atlas has at each voxel of a mask, by nearest-neighbour resampling.
-
-    Voxels outside the atlas's field of view get 0. Return None if the image is not an atlas.
-    """
-    atlas = read_atlas(path)
-    if atlas is None:
-        return None
-    labels, grid = atlas
-    nearest = grid.nearest(mask.world)
-    return np.where(nearest < 0, 0, labels[nearest]).astype(np.int64)
-
-
 def write_maps(
-    path: str | os.PathLike[str],
+    path: FilePath,
     mask: Mask,
     values: np.ndarray,
     *,
@@ -169,19 +146,15 @@ def write_maps(
     maps = np.atleast_2d(values)
     mask.check_maps(maps)
     volume = np.full(mask.voxels.size, fill, dtype)
+    header = nifti.new_header((*mask.voxels.shape, len(maps)), volume.dtype, mask.affine, mask.code)
+    if intent:
+        header.set_intent(intent.name, intent.parameters)
+    if repetition_time:
+        header.set_zooms((*header.get_zooms()[:3], repetition_time))
 
     def volumes() -> Iterator[np.ndarray]:
         for row in maps:
             volume[mask.flat_index] = row
             yield volume
 
-    write_nifti(
-        path,
-        (*mask.voxels.shape, len(maps)),
-        mask.affine,
-        volume.dtype,
-        volumes(),
-        repetition_time,
-        mask.code,
-        intent,
-    )
+    nifti.write_nifti(path, header, volumes())

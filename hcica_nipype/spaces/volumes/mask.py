@@ -1,6 +1,5 @@
 """Define the analysis mask for volumes: which voxels are analysed, and in which order."""
 
-import os
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,8 +9,9 @@ from nibabel.affines import apply_affine, voxel_sizes
 from nibabel.orientations import apply_orientation
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.spaces.space import FilePath
+from hcica_nipype.spaces.volumes import nifti
 from hcica_nipype.spaces.volumes.grid import ALIGNED, Grid
-from hcica_nipype.spaces.volumes.nifti import ImageSource, name_of, new_image, open_volumes, write_nifti
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,14 +33,14 @@ class Mask:
             raise ValueError("A Mask takes a 3D boolean array; Mask.load takes any image.")
 
     @classmethod
-    def load(cls, source: ImageSource) -> "Mask":
+    def load(cls, source: nifti.ImageSource) -> "Mask":
         """Read a mask from a file or a nibabel image with one volume.
 
         A voxel is inside if its value is at least 0.5. This works for masks of 0/1 or 0/255, for atlases and for
         probability maps. NaN and negative values are outside.
         """
-        name = name_of(source)
-        with open_volumes(source) as (header, volumes):
+        name = nifti.name_of(source)
+        with nifti.open_volumes(source) as (header, volumes):
             if header.n_volumes != 1:
                 raise InputError(
                     f"{name}: has {header.n_volumes} volumes, but a mask has one. Give a 3D image."
@@ -53,10 +53,11 @@ class Mask:
             )
         return cls(voxels, header.grid.affine, header.grid.code)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: FilePath) -> None:
         """Write the mask as a NIfTI image of 0 and 1 in uint8. Equal masks give identical files."""
         volume = self.voxels.ravel("F").astype(np.uint8)
-        write_nifti(path, self.voxels.shape, self.affine, volume.dtype, [volume], code=self.code)
+        header = nifti.new_header(self.voxels.shape, volume.dtype, self.affine, self.code)
+        nifti.write_nifti(path, header, [volume])
 
     @cached_property
     def grid(self) -> Grid:
@@ -113,6 +114,6 @@ class Mask:
         self.check_maps(values)
         flat = np.full((*values.shape[:-1], self.voxels.size), fill, np.result_type(values, np.float32))
         flat[..., self.flat_index] = values
-        return new_image(
+        return nifti.new_image(
             flat.T.reshape(self.voxels.shape + values.shape[:-1], order="F"), self.grid.affine, self.code
         )

@@ -19,11 +19,11 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import pair_files
 from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.stream import Stream, is_cifti, open_stream
-from hcica_nipype.spaces.space import Intent
+from hcica_nipype.spaces.space import FilePath
 from hcica_nipype.spaces.volumes.afni import read_head
 from hcica_nipype.spaces.volumes.grid import ALIGNED, SCANNER, Grid
 
-ImageSource = str | os.PathLike[str] | SpatialImage
+ImageSource = FilePath | SpatialImage
 
 _MILLIMETRES = {1: 1e3, 3: 1e-3}  # by the space bits of xyzt_units: metres and microns
 _LEAST_VOXEL = 0.01  # mm
@@ -70,7 +70,8 @@ def _geometry(name: object, shape: tuple[int, ...], affine: Any, dtype: np.dtype
     if dtype.kind not in "biuf":
         raise InputError(f"{name}: holds complex or colour values. Give an image of real numbers.")
     x, y, z = (*shape, 1)[:3]
-    limits.check_grid(name, (x, y, z), prod(shape[3:]))
+    limits.check_count(name, x * y * z, limits.MAX_GRID_VOXELS, "voxels")
+    limits.check_count(name, prod(shape[3:]), limits.MAX_VOLUMES, "volumes")
     if affine is None or not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
         raise InputError(f"{name}: its affine does not place the voxels in space. Fix the sform or qform.")
     return Grid((x, y, z), np.array(affine, dtype=np.float64)), prod(shape[3:])
@@ -133,36 +134,21 @@ def _header_of(path: Path, raw: nib.Nifti1Header | None, *, is_pair: bool) -> He
     )
 
 
-class NiftiStream:
-    """This class reads a NIfTI image's data once, from start to end. Make one with `open_nifti`."""
-
-    def __init__(self, header: Header, stream: Stream) -> None:
-        stream.check_room(header.n_bytes)
-        self.header = header
-        self._stream = stream
-
-    def volumes(self) -> Iterator[np.ndarray]:
-        """Yield each volume as a flat array (x varies fastest) of unscaled values. Then verify gzip's checksum."""
-        header = self.header
-        self._stream.skip_to(header.offset)
-        for t in range(header.n_volumes):
-            volume = np.frombuffer(self._stream.read(header.grid.size * header.dtype.itemsize), header.dtype)
-            yield volume if header.factors is None else volume * np.float32(header.factors[t])
-        self._stream.sha256()
-
-    def sha256(self) -> str:
-        """Read to the end, and return the SHA-256 checksum of the data file as it is stored on disk."""
-        self._stream.skip_to(self.header.n_bytes)
-        return self._stream.sha256()
-
-    def check_length(self) -> None:
-        """Raise an `InputError` if the file is shorter than its header says."""
-        self._stream.check_length(self.header.n_bytes)
+def stored_volumes(header: Header, stream: Stream) -> Iterator[np.ndarray]:
+    """Yield each volume as a flat array (x varies fastest) of unscaled values. Then verify gzip's checksum."""
+    stream.skip_to(header.offset)
+    for t in range(header.n_volumes):
+        volume = np.frombuffer(stream.read(header.grid.size * header.dtype.itemsize), header.dtype)
+        yield volume if header.factors is None else volume * np.float32(header.factors[t])
+    stream.sha256()
 
 
 @contextmanager
-def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
-    """Open a .nii or .nii.gz file, or either file of a pair (.hdr and .img, or .HEAD and .BRIK), as a `NiftiStream`."""
+def open_nifti(path: FilePath) -> Iterator[tuple[Header, Stream]]:
+    """Open a .nii or .nii.gz file, or either file of a pair (.hdr and .img, or .HEAD and .BRIK).
+
+    Yield the checked header, and the stream from which `stored_volumes` reads the data once, from start to end.
+    """
     pair = pair_files(path)
     with ExitStack() as files:
         stream = files.enter_context(open_stream(pair[0] if pair else path))
@@ -177,7 +163,9 @@ def open_nifti(path: str | os.PathLike[str]) -> Iterator[NiftiStream]:
             raise InputError(
                 f"{stream.path}: the header is damaged ({error}). Copy or make it again."
             ) from None
-        yield NiftiStream(header, files.enter_context(open_stream(pair[1])) if pair else stream)
+        data = files.enter_context(open_stream(pair[1])) if pair else stream
+        data.check_room(header.n_bytes)
+        yield header, data
 
 
 def read_header(source: ImageSource) -> Header:
@@ -189,8 +177,8 @@ def read_header(source: ImageSource) -> Header:
         if not isinstance(raw, nib.Nifti1Header):
             return Header(grid, n_volumes, dtype)
         return Header(_placed(grid, raw), n_volumes, dtype, orientation_warning=_orientation_warning(raw))
-    with open_nifti(source) as stream:
-        return stream.header
+    with open_nifti(source) as (header, _):
+        return header
 
 
 def name_of(source: ImageSource) -> str:
@@ -208,8 +196,8 @@ def open_volumes(source: ImageSource) -> Iterator[tuple[Header, Iterator[np.ndar
         data = np.asanyarray(source.dataobj).reshape(*header.grid.shape, header.n_volumes)
         yield replace(header, dtype=data.dtype), (data[..., t].ravel("F") for t in range(header.n_volumes))
     else:
-        with open_nifti(source) as stream:
-            yield stream.header, stream.volumes()
+        with open_nifti(source) as (header, stream):
+            yield header, stored_volumes(header, stream)
 
 
 def new_image(data: np.ndarray, affine: np.ndarray, code: int = ALIGNED) -> nib.Nifti1Image:
@@ -226,26 +214,17 @@ def new_image(data: np.ndarray, affine: np.ndarray, code: int = ALIGNED) -> nib.
     return image
 
 
-def write_nifti(
-    path: str | os.PathLike[str],
-    shape: tuple[int, ...],
-    affine: np.ndarray,
-    dtype: np.dtype,
-    volumes: Iterable[np.ndarray],
-    repetition_time: float | None = None,
-    code: int = ALIGNED,
-    intent: Intent | None = None,
-) -> None:
+def new_header(shape: tuple[int, ...], dtype: np.dtype, affine: np.ndarray, code: int) -> nib.Nifti1Header:
+    """Return the header that `new_image` would give to data of this shape and type, without allocating them."""
+    return new_image(np.broadcast_to(np.zeros((), dtype), shape), affine, code).header
+
+
+def write_nifti(path: FilePath, header: nib.Nifti1Header, volumes: Iterable[np.ndarray]) -> None:
     """Write a NIfTI file from flattened `volumes` (x varies fastest), gzipped if the name ends in .gz.
 
     The gzip header holds no file name or time, so equal data give equal files.
     """
-    header = new_image(np.broadcast_to(np.zeros((), dtype), shape), affine, code).header
-    if intent:
-        header.set_intent(intent.name, intent.parameters)
     header.set_slope_inter(1, 0)
-    if repetition_time:
-        header.set_zooms((*header.get_zooms()[:3], repetition_time))
     header.set_data_offset(header.single_vox_offset)
     with open(path, "wb") as file:
         gzipped = os.fspath(path).endswith(".gz")

@@ -23,7 +23,7 @@ class GridSmoother:
             distance = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
             self._matrices.append(np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= 4 * sigma + 0.5))
 
-    def _sums(self, maps: NDArray, out: NDArray) -> NDArray:
+    def write_sums(self, maps: NDArray, out: NDArray) -> NDArray:
         """Write the Gaussian-weighted local sums of `maps` (n, V) to `out`, which may be `maps` itself."""
         nx, ny, nz = self._shape
         x, y, z = (matrix.astype(maps.dtype) for matrix in self._matrices)
@@ -37,7 +37,7 @@ class GridSmoother:
 
     def __call__(self, maps: NDArray) -> NDArray:
         """Return the Gaussian-weighted sum of `maps` (n, V) around each voxel. The weights are not normalised."""
-        return self._sums(maps, np.empty(maps.shape, maps.dtype))
+        return self.write_sums(maps, np.empty(maps.shape, maps.dtype))
 
     def in_place(self, series: NDArray, usable: NDArray) -> None:
         """Smooth `series` (volumes, V) in place, using only the voxels that are true in `usable` (V,).
@@ -45,7 +45,7 @@ class GridSmoother:
         Each usable voxel becomes a weighted mean of usable voxels, so values at the mask's edge are not diluted.
         The other voxels must be zero on input, and are zero on output.
         """
-        self._sums(series, series)
+        self.write_sums(series, series)
         series *= usable / np.maximum(self(usable[None].astype(series.dtype)), 1)
 
 

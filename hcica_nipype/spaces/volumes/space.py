@@ -26,13 +26,11 @@ class VolumeSpace(Space):
 
     mask: Mask
 
+    noun = "voxel"
+
     @classmethod
     def from_arrays(cls, arrays: dict[str, NDArray]) -> Self:
         return cls(Mask(arrays["mask"], arrays["affine"], int(arrays.get("sform_code", ALIGNED))))
-
-    @property
-    def noun(self) -> str:
-        return "voxel"
 
     @property
     def size(self) -> int:
@@ -55,17 +53,23 @@ class VolumeSpace(Space):
             "sform_code": np.array(self.mask.code),
         }
 
-    def read_run(self, path: FilePath) -> RunData:
-        return images.read_run(path, self.mask)
-
-    def read_series(self, image: Any) -> RunData:
-        return images.masked_series(image, self.mask)
+    def read_run(self, source: Any) -> RunData:
+        return images.read_run(source, self.mask)
 
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
         return images.read_maps(path, self.mask, missing=missing)
 
     def read_labels(self, path: FilePath) -> NDArray | None:
-        return images.read_labels(path, self.mask)
+        """Return the label (V,) that a NIfTI atlas has at each voxel of the mask, by nearest-neighbour resampling.
+
+        Voxels outside the atlas's field of view get 0. Return None if the image is not an atlas.
+        """
+        atlas = images.read_atlas(path)
+        if atlas is None:
+            return None
+        labels, grid = atlas
+        nearest = grid.nearest(self.mask.world)
+        return np.where(nearest < 0, 0, labels[nearest]).astype(np.int64)
 
     def check_maps(self, path: FilePath) -> None:
         read_header(path)
@@ -121,17 +125,10 @@ class VolumeSpace(Space):
         self.mask.save(*self.files(stem))
         return self.files(stem)
 
-    def write_maps(
-        self,
-        stem: FilePath,
-        maps: NDArray,
-        *,
-        fill: float = 0,
-        names: Sequence[str] = (),
-        intent: Intent | None = None,
-    ) -> list[Path]:
-        images.write_maps(self.files(stem)[0], self.mask, maps, fill=fill, intent=intent)
-        return self.files(stem)
+    def _write(
+        self, files: list[Path], maps: NDArray, fill: float, names: Sequence[str], intent: Intent | None
+    ) -> None:
+        images.write_maps(files[0], self.mask, maps, fill=fill, intent=intent)
 
     def to_image(self, maps: NDArray, fill: float = 0) -> nib.Nifti1Image:
         self.mask.check_maps(maps)

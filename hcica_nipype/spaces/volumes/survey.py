@@ -1,7 +1,6 @@
 """Check a study's NIfTI runs and masks quickly before the analysis starts, mostly from their headers."""
 
 import hashlib
-import os
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
@@ -16,17 +15,13 @@ from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces import limits
+from hcica_nipype.spaces.space import FilePath
 from hcica_nipype.spaces.survey import SpaceEstimate, Survey
+from hcica_nipype.spaces.volumes import group_mask
 from hcica_nipype.spaces.volumes.grid import ALIGNED, SCANNER, Grid, commonest_grid, move_voxels
-from hcica_nipype.spaces.volumes.group_mask import (
-    brain_from_data,
-    check_fields_of_view,
-    shared_mask,
-    user_mask,
-)
 from hcica_nipype.spaces.volumes.images import reading_notes
 from hcica_nipype.spaces.volumes.mask import Mask
-from hcica_nipype.spaces.volumes.nifti import Header, open_nifti
+from hcica_nipype.spaces.volumes.nifti import Header, open_nifti, open_volumes, stored_volumes
 from hcica_nipype.spaces.volumes.space import VolumeSpace
 
 
@@ -38,11 +33,11 @@ class VolumeSurvey(Survey):
         self.headers: dict[Path, Header] = {}
         starts = {}
         for run in (run for subject in subjects for run in subject.runs):
-            with problems.collect(), open_nifti(run.bold) as stream:
-                start = _digest(islice(stream.volumes(), 2))
-                stream.check_length()
-                self.headers[run.bold] = stream.header
-                starts[run.bold] = stream.header.n_volumes, start
+            with problems.collect(), open_nifti(run.bold) as (header, stream):
+                start = _digest(islice(stored_volumes(header, stream), 2))
+                stream.check_length(header.n_bytes)
+                self.headers[run.bold] = header
+                starts[run.bold] = header.n_volumes, start
         self._check_copies(starts)
 
     @cached_property
@@ -50,8 +45,8 @@ class VolumeSurvey(Survey):
         """Return the voxel grid that most of the runs have."""
         return commonest_grid(header.grid for header in self.headers.values())
 
-    def estimate_space(self, mask: str | os.PathLike[str] | None, notices: list[str]) -> SpaceEstimate | None:
-        """Estimate the analysis mask from the runs that are time series, and check that no run is too large for it.
+    def estimate_space(self, mask: FilePath | None, notices: list[str]) -> SpaceEstimate | None:
+        """Estimate the analysis mask from the runs that are time series, and check that each run can be read on it.
 
         Notices for the user are appended to `notices`. Return None if an error prevents the estimate.
         """
@@ -64,12 +59,32 @@ class VolumeSurvey(Survey):
                     Mask.load(mask)  # so that the mask's errors are reported together with the runs'
                 return None
             notices += self._native_space_notices(usable)
-            expected = _expected_mask(usable, grids, self.grid, mask, problems, notices)
+            expected, mask_notices = self._expected_mask(usable, mask)
+            notices += mask_notices
+            with problems.collect():
+                group_mask.check_fields_of_view(usable, grids, expected)
             for path, header in self.headers.items():
                 with problems.collect():
                     limits.check_series(path, header.n_volumes, expected.n_voxels)
             return SpaceEstimate(VolumeSpace(expected), self.grid.size)
         return None
+
+    def _expected_mask(self, subjects: Sequence[Unit], mask_file: FilePath | None) -> tuple[Mask, list[str]]:
+        """Estimate the analysis mask cheaply, and return it with notices for the user.
+
+        The estimate is the user's mask, or else the intersection of the runs' mask files. If there are no mask files,
+        it is made from the first volumes of one run.
+        """
+        if mask_file is not None:
+            return group_mask.user_mask(mask_file, self.grid)
+        if masked := _keeping_runs(subjects, lambda run: run.mask is not None):
+            return group_mask.shared_mask(masked, self.grid)
+        paths = (run.bold for subject in subjects for run in subject.runs)
+        first = min(path for path in paths if self.headers[path].grid.matches(self.grid))
+        brain, _ = group_mask.brain_from_data(first)
+        mask = Mask(move_voxels(brain.voxels, brain.grid, self.grid), self.grid.affine)
+        limits.check_mask("The runs", mask.n_voxels)
+        return mask, []
 
     def _native_space_notices(self, subjects: Sequence[Unit]) -> list[str]:
         """Return a notice about runs that seem never to have been registered to a template.
@@ -101,8 +116,8 @@ class VolumeSurvey(Survey):
         return reading_notes(self.headers[path], self.grid, "the commonest")
 
     def _digest(self, path: Path) -> bytes:
-        with open_nifti(path) as stream:
-            return _digest(stream.volumes())
+        with open_volumes(path) as (_, volumes):
+            return _digest(volumes)
 
 
 def _keeping_runs(subjects: Sequence[Unit], is_kept: Callable[[Run], bool]) -> list[Unit]:
@@ -117,33 +132,3 @@ def _digest(volumes: Iterable[np.ndarray]) -> bytes:
     for volume in volumes:
         digest.update(volume.data)
     return digest.digest()
-
-
-def _expected_mask(
-    subjects: Sequence[Unit],
-    grids: dict[Path, Grid],
-    grid: Grid,
-    mask_file: str | os.PathLike[str] | None,
-    problems: Problems,
-    notices: list[str],
-) -> Mask:
-    """Estimate the analysis mask cheaply, and check that the runs' fields of view cover it.
-
-    The estimate is the user's mask, or else the intersection of the runs' mask files. If there are no mask files,
-    it is made from the first volumes of one run. Notices are appended to `notices`, and errors of coverage to
-    `problems`.
-    """
-    masked = _keeping_runs(subjects, lambda run: run.mask is not None)
-    mask_notices: list[str] = []
-    if mask_file is not None:
-        mask, mask_notices = user_mask(mask_file, grid)
-    elif masked:
-        mask, mask_notices = shared_mask(masked, grid)
-    else:
-        brain, _ = brain_from_data(min(path for path, run_grid in grids.items() if run_grid.matches(grid)))
-        mask = Mask(move_voxels(brain.voxels, brain.grid, grid), grid.affine)
-        limits.check_mask("The runs", mask.n_voxels)
-    notices += mask_notices
-    with problems.collect():
-        check_fields_of_view(subjects, grids, mask)
-    return mask
