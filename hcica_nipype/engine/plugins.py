@@ -26,15 +26,18 @@ _ARGUMENTS: dict[str, tuple[str, Callable[[Any], bool]]] = {
 _OTHER_CLUSTER = re.compile(r"""(^|[\s"'])(-M|--clusters?(?![\w-]))""")
 
 
+def job_template(plugin_args: dict[str, Any]) -> str:
+    """Return the start of each job's script. As in Nipype, ``template`` is that text, or a file that holds it."""
+    template = plugin_args.get("template") or ""
+    return Path(template).read_text() if os.path.isfile(template) else template
+
+
 def _check_one_cluster(plugin_args: dict[str, Any]) -> None:
     """Raise an `InputError` if the settings send Slurm jobs to a different cluster from the one that squeue watches.
 
     Such jobs would not appear in the queue, and would be reported as dead.
     """
-    template = plugin_args.get("template") or ""
-    if os.path.isfile(template):
-        template = Path(template).read_text()
-    directives = " ".join(re.findall(r"^#SBATCH\s([^#\n]*)", template, re.MULTILINE))
+    directives = " ".join(re.findall(r"^#SBATCH\s([^#\n]*)", job_template(plugin_args), re.MULTILINE))
     places = {
         "sbatch_args": _OTHER_CLUSTER.search(plugin_args.get("sbatch_args") or ""),
         "the template": _OTHER_CLUSTER.search(directives),

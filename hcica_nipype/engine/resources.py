@@ -106,9 +106,8 @@ class Needs:
         k = self._model_k
         one_network = self._n_subjects * max(2 * self._map, 40 * k**2)  # its maps, or each subject's moments
         results = min(self._unmixed, SLAB_BYTES) + (16 + 3 * self._n_columns) * self._maps
-        results += (
-            self._n_subjects * self._q * 4 * min(self._size.n_voxels, SAMPLED_VOXELS)
-        )  # before the refit
+        # The sampled maps are held before the refit.
+        results += self._n_subjects * self._q * 4 * min(self._size.n_voxels, SAMPLED_VOXELS)
         return self._needs(
             self._passes + one_network + min(SPARE_BYTES, self._unmixed) + results, 10 * self._stack
         )

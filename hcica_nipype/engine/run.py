@@ -19,7 +19,7 @@ from nipype.pipeline.plugins.base import GraphPluginBase, PluginBase
 from hcica_nipype.engine.failures import AGAIN, disk_full, explain, is_disk_full, log_to_file
 from hcica_nipype.engine.local import MultiProc
 from hcica_nipype.engine.node import adopt_merge, must_run
-from hcica_nipype.engine.plugins import check_plugin, load_plugin_file
+from hcica_nipype.engine.plugins import check_plugin
 from hcica_nipype.engine.prov import write_prov_record
 from hcica_nipype.engine.slurm.plugins import Slurm, SlurmGraph
 from hcica_nipype.engine.slurm.queue import POLL_SECONDS
@@ -27,8 +27,6 @@ from hcica_nipype.engine.slurm.sbatch import refuse_if_queued
 from hcica_nipype.engine.tracking import Progress, RunSummary, Tracker
 from hcica_nipype.errors import InputError, RunError
 from hcica_nipype.outputs.locks import check_writable, hold_lock
-
-__all__ = ["RunSummary", "load_plugin_file", "lock_work_dir", "run_workflow"]
 
 PLUGINS: dict[str, Any] = {"MultiProc": MultiProc, "SLURM": Slurm, "SLURMGraph": SlurmGraph}
 
@@ -208,7 +206,7 @@ class _Supervisor(PluginBase):
         This is for Nipype's graph plugins, which submit all jobs at once and return before they run.
         """
         submitted = self.tracker.summary.submitted
-        for node in TopologicalSorter({node: graph.pred[node] for node in graph}).static_order():
+        for node in TopologicalSorter(graph.pred).static_order():
             if any(source.itername in submitted for source in graph.pred[node]) or must_run(node):
                 submitted[node.itername] = 0
             else:

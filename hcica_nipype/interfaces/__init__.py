@@ -30,23 +30,13 @@ __all__ = [
     "WaldTest",
     "Whiten",
 ]
-__getattr__ = lazy_exports(
-    __name__,
-    {
-        "BuildDesign": "design",
-        "EMFit": "fitting",
-        "Findings": "findings",
-        "Stability": "fitting",
-        "StartingValues": "fitting",
-        "PopulationMaps": "maps",
-        "SubjectMaps": "maps",
-        "ClusterTables": "tables",
-        "TaskCorrelation": "tables",
-        "TemplateMatch": "tables",
-        "FDR": "testing",
-        "Threshold": "testing",
-        "WaldTest": "testing",
-        "StackSubjects": "whitening",
-        "Whiten": "whitening",
-    },
-)
+_NAMES = {
+    "design": ["BuildDesign"],
+    "findings": ["Findings"],
+    "fitting": ["EMFit", "Stability", "StartingValues"],
+    "maps": ["PopulationMaps", "SubjectMaps"],
+    "tables": ["ClusterTables", "TaskCorrelation", "TemplateMatch"],
+    "testing": ["FDR", "Threshold", "WaldTest"],
+    "whitening": ["StackSubjects", "Whiten"],
+}
+__getattr__ = lazy_exports(__name__, {name: module for module, names in _NAMES.items() for name in names})

@@ -120,11 +120,9 @@ class ClusterTables(Stage):
         writer = OutputWriter(folder)
         alpha = self.inputs.alpha
         space = analysis.sample.known_space
-        regions = (
-            read_regions(self.inputs.regions_file, space)
-            if self.inputs.regions_file
-            else analysis.recipe.regions
-        )
+        regions = analysis.recipe.regions
+        if self.inputs.regions_file:
+            regions = read_regions(self.inputs.regions_file, space)
         kind_of_column = plural(space.noun).capitalize()
         outputs: dict[str, list[str]] = {"table_files": [], "corrected_table_files": []}
         for name, files in self._files(set(analysis.design.f_test_names)).items():
@@ -185,18 +183,11 @@ class TaskCorrelation(Stage):
         found, notices = run_correlations(analysis, self.inputs.events_files)
         by_run = []
         for correlation in found:
-            subject = analysis.sample.subjects[correlation.subject]
-            entities = "_".join(
-                f"{key}-{value}" for key, value in subject.runs[correlation.run].entities.items()
-            )
-            run = (
-                f"sub-{analysis.design.subjects[correlation.subject].removeprefix('sub-')}",
-                correlation.run + 1,
-                entities or None,
-            )
-            by_run += [
-                (*run, network, correlation.trial_type, r) for network, r in enumerate(correlation.r, 1)
-            ]
+            run = analysis.sample.subjects[correlation.subject].runs[correlation.run]
+            entities = "_".join(f"{key}-{value}" for key, value in run.entities.items()) or None
+            subject = f"sub-{analysis.design.subjects[correlation.subject].removeprefix('sub-')}"
+            for network, r in enumerate(correlation.r, 1):
+                by_run.append((subject, correlation.run + 1, entities, network, correlation.trial_type, r))
         about = {
             "Description": "The correlations of the networks' time courses with the task's events, after the "
             "events were convolved with SPM's canonical haemodynamic response.",

@@ -1,7 +1,7 @@
 """Read a run's confounds table, and choose the nuisance regressors and the volumes to keep for a strategy."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -13,19 +13,10 @@ import numpy as np
 from hcica_nipype.design.words import suggest
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list, open_input, read_json, without_hash
-from hcica_nipype.preprocess.denoising import (
-    DEFAULT_STRATEGY,
-    DRIFT_SECONDS,
-    N_COMPCOR,
-    Denoising,
-    part_names,
-)
+from hcica_nipype.preprocess.denoising import DRIFT_SECONDS, N_COMPCOR, Denoising, part_names
 from hcica_nipype.preprocess.motion import read_motion
 from hcica_nipype.runs import Run
 from hcica_nipype.tables.delimited import DelimitedTextError, find_separator, split_rows
-
-__all__ = ["DEFAULT_STRATEGY", "Denoising", "Nuisance", "load_confounds"]
-
 
 _MOTION = ("trans_x", "trans_y", "trans_z", "rot_x", "rot_y", "rot_z")
 _DISPLACEMENT = "framewise_displacement"
@@ -262,11 +253,6 @@ def regressor_notices(names: Mapping[Any, Sequence[str]]) -> list[str]:
     ]
 
 
-def _matching(names: Iterable[str], pattern: str) -> list[str]:
-    """Return the column names that match a wildcard pattern such as ``motion_outlier*``, ignoring case."""
-    return [name for name in names if fnmatchcase(name.strip().lower(), pattern.lower())]
-
-
 def _requested_columns(table: _Table, denoising: Denoising) -> list[str]:
     """Return the confound columns that the user asked for in ``--denoise``, by name or by wildcard pattern.
 
@@ -274,14 +260,15 @@ def _requested_columns(table: _Table, denoising: Denoising) -> list[str]:
     """
     names = []
     for word in denoising.columns:
-        if not is_pattern(word) and word not in table:
+        if is_pattern(word):
+            names += [name for name in table.names if fnmatchcase(name.strip().lower(), word.lower())]
+        elif word in table:
+            names.append(table.names[table.keys.index(_key(word))])
+        else:
             raise InputError(
                 f"{table.path}: has no column {word}, and '{word}' is not one of the strategies of --denoise either. "
                 f"{suggest(word, [*part_names(), *table.names])}"
             )
-        names += (
-            _matching(table.names, word) if is_pattern(word) else [table.names[table.keys.index(_key(word))]]
-        )
     return names
 
 

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 # and far smaller than the number of parcels in any atlas.
 _WINDOW = 8
 _ATTENUATION = 100  # a strong dimension has at least this multiple of the stop band's variance
-_LEAK_AT_GAPS = (
-    10  # a window that spans censored volumes may overstate the stop band's variance by this factor
-)
+# A window that spans censored volumes may overstate the stop band's variance by this factor.
+_LEAK_AT_GAPS = 10
 _FILLED = 0.25  # at least this fraction of the pass band's dimensions is left after confound regression
 _ABOVE_STOP_BAND = 10  # a dimension with less than this multiple of the stop band's variance belongs to it
 _FEWEST_PASSED = 12  # fewer strong dimensions than this are taken to be networks, not filtered noise

@@ -171,10 +171,8 @@ def same_scans(sketches: Sequence[NDArray], owners: Sequence[str]) -> list[tuple
     length = min(_STRETCH, *(len(sketches[index]) for index in long))
     pairs = set()
     for end in (slice(length), slice(-length, None)):
-        pairs |= {
-            (long[run], long[other])
-            for run, other in _alike(np.array([sketches[index][end] for index in long]))
-        }
+        stretches = np.array([sketches[index][end] for index in long])
+        pairs |= {(long[run], long[other]) for run, other in _alike(stretches)}
     by_owner: dict[str, list[int]] = {}
     for index in long:
         by_owner.setdefault(owners[index], []).append(index)

@@ -14,7 +14,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import read_json, sidecars_beside
 from hcica_nipype.runs import Run
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, files_in, raw_datasets
+from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, by_scan, files_in, raw_datasets
 
 
 def _repetition_time(sidecar: Path) -> float | None:
@@ -31,21 +31,17 @@ def _repetition_time(sidecar: Path) -> float | None:
     raise InputError(f"{sidecar}: RepetitionTime is {value!r}. Give it as a number of seconds, such as 2.0.")
 
 
-def _by_scan(folder: Path) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
+def _scans_in(folder: Path) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
     """List the BIDS files in a folder, grouped by the scan that they belong to."""
-    scans = defaultdict(list)
     # A user who can read the derivatives may have no permission to read the raw data.
-    if os.access(folder, os.R_OK):
-        for file in files_in(folder):
-            scans[file.run].append(file)
-    return dict(scans)
+    return by_scan(files_in(folder)) if os.access(folder, os.R_OK) else {}
 
 
 class Companions:
     """This class finds the sidecars, confounds, masks and events of runs, and lists each folder only once."""
 
     def __init__(self) -> None:
-        self._scans = cache(_by_scan)
+        self._scans = cache(_scans_in)
         self._raw_datasets = cache(raw_datasets)
 
     def _nearest(self, bold: BidsFile, kind: str) -> list[Path]:

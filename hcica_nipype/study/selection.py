@@ -30,11 +30,8 @@ _LONG_KEYS = {
     "resolution": "res",
     "density": "den",
 }
-_NOT_ENTITIES = (
-    "datatype",
-    "suffix",
-    "extension",
-)  # in a filter file, these only say that the files are BOLD images
+# In a filter file, these keys only say that the files are BOLD images.
+_NOT_ENTITIES = ("datatype", "suffix", "extension")
 _NONE = "none"
 VERSIONS = {"rec", "reg", "filt", "proc", "desc", "variant", "pipeline", "hash", "echo", "part"}
 VERSIONS |= {"space", "cohort", "res", "den", "atlas", "seg", "stat"}

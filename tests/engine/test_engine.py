@@ -18,7 +18,8 @@ from toys import Add, outputs, total, toy_workflow
 
 from hcica_nipype import __version__
 from hcica_nipype.engine import local
-from hcica_nipype.engine.run import load_plugin_file, lock_work_dir, run_workflow
+from hcica_nipype.engine.plugins import load_plugin_file
+from hcica_nipype.engine.run import lock_work_dir, run_workflow
 from hcica_nipype.errors import InputError, RunError
 
 NODES = ["toy.merge", "toy.sub0", "toy.sub1", "toy.total"]

@@ -8,7 +8,8 @@ from nilearn.signal import create_cosine_drift
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.preprocess.confounds import DEFAULT_STRATEGY, Denoising, load_confounds
+from hcica_nipype.preprocess.confounds import load_confounds
+from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
 from hcica_nipype.runs import Run
 
 T = 100

@@ -84,7 +84,7 @@ class SlurmGraph(SLURMGraphPlugin):
         """Submit the nodes that have to run. Then wait for them, unless the plugin argument ``wait`` is false."""
         jobs: dict[Node, int] = {}
         with _cancelled_on_failure(self.work_dir):
-            for node in TopologicalSorter({node: graph.pred[node] for node in graph}).static_order():
+            for node in TopologicalSorter(graph.pred).static_order():
                 self._await_fewer_than(self.plugin_args.get("max_jobs", math.inf))
                 after = [
                     jobs[source] for source in graph.pred[node] if jobs.get(source) in self.queue.unfinished

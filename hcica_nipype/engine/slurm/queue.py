@@ -15,6 +15,7 @@ from nipype import Node
 
 from hcica_nipype.engine.failures import AGAIN, disk_full, is_disk_full
 from hcica_nipype.engine.node import sbatch_resources
+from hcica_nipype.engine.plugins import job_template
 from hcica_nipype.engine.slurm import job, sbatch
 from hcica_nipype.errors import InputError, RunError
 
@@ -58,9 +59,7 @@ class Queue:
             self.user_arguments = shlex.split(plugin_args.get("sbatch_args") or "")
         except ValueError as error:
             raise InputError(f"Cannot read sbatch_args: {error}. Check its quotes.") from None
-        template = plugin_args.get("template") or ""
-        if os.path.isfile(template):  # as in Nipype, it is the start of a script, or a file that holds that
-            template = Path(template).read_text()
+        template = job_template(plugin_args)
         self.template = template if template.startswith("#!") else f"#!/bin/bash\n{template}"
         self.time_scale = plugin_args.get("time_scale") or 1
         self.mem_scale = plugin_args.get("mem_scale") or 1

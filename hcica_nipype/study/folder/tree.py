@@ -1,6 +1,7 @@
 """Read what a BIDS derivatives folder contains: its functional files, its pipelines and its source datasets."""
 
 import os
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ from typing import Any
 from urllib.parse import unquote, urlparse
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import brief_list, read_json
+from hcica_nipype.files import brief_list
+from hcica_nipype.preprocess.upstream import merged_sidecars
 from hcica_nipype.study.entities import (
     ACQUISITION,
     BidsName,
@@ -138,6 +140,14 @@ def files_in(folder: Path) -> Iterator[BidsFile]:
                 yield BidsFile(folder / name, kind, parsed.entities, form)
 
 
+def by_scan(files: Iterable[BidsFile]) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
+    """Group files by the scan that they belong to."""
+    scans = defaultdict(list)
+    for file in files:
+        scans[file.run].append(file)
+    return dict(scans)
+
+
 def scan(folder: Path, labels: Iterable[str]) -> tuple[list[BidsFile], list[str]]:
     """List the BOLD files, masks and confounds of the given subjects in a derivatives folder.
 
@@ -166,9 +176,7 @@ def scan(folder: Path, labels: Iterable[str]) -> tuple[list[BidsFile], list[str]
 
 def _description(folder: Path) -> dict[str, Any]:
     """Read a folder's ``dataset_description.json``. An absent or faulty file gives an empty dictionary."""
-    with suppress(InputError):
-        return read_json(folder / "dataset_description.json")
-    return {}
+    return merged_sidecars([folder / "dataset_description.json"])
 
 
 def pipelines(folder: Path) -> list[dict[str, str]]:

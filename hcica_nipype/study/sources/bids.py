@@ -16,17 +16,8 @@ from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.concatenations import concatenation_notices, find_concatenations
 from hcica_nipype.study.covariates import MatchedTable, without_unused_subjects
-from hcica_nipype.study.folder import choices
-from hcica_nipype.study.folder.tree import (
-    OPTIONAL,
-    PROCESSING,
-    BidsFile,
-    pipelines,
-    raw_datasets,
-    scan,
-    subject_labels,
-    where_to_look,
-)
+from hcica_nipype.study.folder import choices, tree
+from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, raw_datasets
 from hcica_nipype.study.selection import check_exclusions, check_versions, filtered, without_excluded
 from hcica_nipype.study.sources import FoundRuns, given_atlas
 from hcica_nipype.tables.ids import SESSION_COLUMNS
@@ -44,18 +35,18 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     is opened, except for the headers of files that may be concatenations of other runs.
     """
     problems = Problems()
-    labels = present = subject_labels(folder)
+    labels = present = tree.subject_labels(folder)
     asked = sorted({label.removeprefix("sub-") for label in selection.participant_labels})
     if unknown := [label for label in asked if label not in present]:
         problems.add(f"{folder}: has no {_subject_list(unknown)}. Its subjects are {brief_list(present)}.")
     if asked:
         labels = [label for label in asked if label in present]
-    files, notices = scan(folder, labels)
+    files, notices = tree.scan(folder, labels)
     everything = [file for file in files if file.kind == "bold"]
     if not any(bold.desc or bold.space or bold.atlas for bold in everything):
         problems.raise_any()
         whose = f" for {_subject_list(asked)}" if asked else ""
-        raise InputError(f"{folder}: has no preprocessed BOLD images{whose}. {where_to_look(folder)}")
+        raise InputError(f"{folder}: has no preprocessed BOLD images{whose}. {tree.where_to_look(folder)}")
 
     bolds = _chosen(folder, everything, selection, problems)
     is_cpac = _is_from_cpac(folder, bolds[0])
@@ -113,7 +104,7 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
         anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
         exclusions=tuple(sorted(exclusions, key=str)),
         notices=tuple(notices),
-        pipelines=pipelines(folder),
+        pipelines=tree.pipelines(folder),
     )
 
 
@@ -122,7 +113,7 @@ def _is_from_cpac(folder: Path, bold: BidsFile) -> bool:
 
     Any one sign is enough: a set of regressors in the name, C-PAC's record in the sidecar, or the folder's description.
     """
-    makers = " ".join(step["name"] for step in pipelines(folder)).replace("-", "").lower()
+    makers = " ".join(step["name"] for step in tree.pipelines(folder)).replace("-", "").lower()
     sidecar = merged_sidecars(sidecars_beside(bold.path))
     return "reg" in bold.entities or "CpacProvenance" in sidecar or "cpac" in makers
 
@@ -188,7 +179,7 @@ def _missing_image_notices(bolds: list[BidsFile], files: list[BidsFile], selecti
     used = {bold.run for bold in bolds}
     sessions = {session.removeprefix("ses-") for session in selection.sessions}
     names = []
-    for scan_key, (first, *_) in _by_run(files).items():
+    for scan_key, (first, *_) in tree.by_scan(files).items():
         is_selected = (
             first.entities["sub"] in labels
             and first.entities.get("task") == bolds[0].entities.get("task")
@@ -205,20 +196,12 @@ def _missing_image_notices(bolds: list[BidsFile], files: list[BidsFile], selecti
     ]
 
 
-def _by_run(files: Iterable[BidsFile]) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
-    """Group files by the scan that they belong to."""
-    groups = defaultdict(list)
-    for file in files:
-        groups[file.run].append(file)
-    return groups
-
-
 def _subjects_with_runs(bolds: list[BidsFile], problems: Problems, notices: list[str]) -> tuple[Unit, ...]:
     """Make a run of each scan's BOLD image and companion files, and return the runs grouped by subject."""
     companions = Companions()
     runs = defaultdict(list)
     unzipped = []
-    for candidates in _by_run(bolds).values():
+    for candidates in tree.by_scan(bolds).values():
         with problems.collect():
             bold = _one_image(candidates)
             unzipped += [file.path.name for file in candidates if f"{file.path}.gz" == str(bold.path)]
@@ -284,9 +267,8 @@ def _datasets(folder: Path) -> list[Path]:
 
 def participants_file(folder: Path) -> Path | None:
     """Return the ``participants.tsv`` of a derivatives folder or of its raw dataset, or None if there is none."""
-    return next(
-        filter(os.path.lexists, (dataset / "participants.tsv" for dataset in _datasets(folder))), None
-    )
+    paths = (dataset / "participants.tsv" for dataset in _datasets(folder))
+    return next(filter(os.path.lexists, paths), None)
 
 
 def read_session_tables(

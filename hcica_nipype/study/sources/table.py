@@ -92,14 +92,11 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
     for row, first_image in zip(table.rows, first_images, strict=True):
         is_comment = sum(map(bool, row.cells)) == 1 and not IMAGE_SUFFIX.search("".join(row.cells))
         with problems.collect():
-            images = (
-                {}
-                if is_comment
-                else {n: table.cell(row, column) for n, column in enumerate(image_columns, 1)}
-            )
-            if all(image.missing for image in images.values()):
+            cells = [] if is_comment else [table.cell(row, column) for column in image_columns]
+            images = {visit: cell for visit, cell in enumerate(cells, 1) if not cell.missing}
+            if not images:
                 skipped.append(row.line)
-            for visit, image in ((visit, image) for visit, image in images.items() if not image.missing):
+            for visit, image in images.items():
                 name = _row_id(table.cell(row, id_column), image) if bold else hint_ids[first_image]
                 spellings_by_id[loose(as_label(name))].setdefault(name, f"{name!r} on line {row.line}")
                 session = table.cell(row, session_column) if session_column else None
@@ -234,30 +231,35 @@ def _ids_of_images(names: Sequence[str]) -> dict[str, str]:
     return {name: named_subject(name) or labels[stems[name]] for name in parts}
 
 
+def _unusable_in_names(cell: Cell) -> InputError:
+    """Return the error for an id or a session from which no BIDS label can be made."""
+    return InputError(
+        f"{cell.place}: {cell.text!r} cannot be used in file names. Use Latin letters and digits."
+    )
+
+
 def _row_id(cell: Cell, image: Cell) -> str:
     """Check a row's id cell and return the subject's id, spelt as in the image's ``sub-`` label if that matches."""
     name = bare_id(cell.text)
     if cell.missing:
         raise InputError(f"{cell.place}: the id is missing. Give it on each of a subject's rows.")
     if not as_label(name) or any(char.isalnum() and not as_label(char) for char in name):
-        raise InputError(
-            f"{cell.place}: {cell.text!r} cannot be used in file names. Use Latin letters and digits."
-        )
+        raise _unusable_in_names(cell)
     in_file = named_subject(image.text)
     return in_file if in_file and loose(in_file) == loose(name) else name
 
 
-def _entities(file: Cell, session: Cell | None = None) -> dict[str, str]:
+def _entities(file: Cell, session: Cell | None) -> dict[str, str]:
     """Return the BIDS entities of the image that a cell names. The row's session replaces that of the file name."""
     entities = entities_of(file.text)
     if "seg" in entities:
         entities.setdefault("atlas", entities["seg"])
-    label = session_label(session.text) if session and not session.missing else ""
-    if session and not session.missing and not label:
-        raise InputError(
-            f"{session.place}: {session.text!r} cannot be used in file names. Use Latin letters and digits."
-        )
-    if label and loose(label) != loose(entities.get("ses", "")):
+    if session is None or session.missing:
+        return entities
+    label = session_label(session.text)
+    if not label:
+        raise _unusable_in_names(session)
+    if loose(label) != loose(entities.get("ses", "")):
         entities["ses"] = label
     return entities
 
