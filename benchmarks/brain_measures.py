@@ -34,7 +34,7 @@ class Truth:
     @classmethod
     def of(cls, study: BrainStudy, prepared: Prepared) -> "Truth":
         maps = prepared.internal(np.concatenate([study.population, *study.effects]))
-        if fwhm := prepared.sample.cleaning["fwhm"]:
+        if fwhm := prepared.sample.recipe.cleaning.fwhm:
             prepared.space.smoother(fwhm)(maps, np.ones(maps.shape[1], bool))
         maps = maps.reshape(-1, *study.population.shape)
         return cls(maps[0], maps[1:], prepared.internal(study.networks))

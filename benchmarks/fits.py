@@ -50,7 +50,11 @@ class _Remembered:
 
 def findings_of(analysis: Analysis, **asked: Any) -> StudyFindings:
     """Test all of a fit's networks, without naming them. `asked` are fields of `Questions`."""
-    return study_findings(analysis, Questions(**asked), [Network()] * len(analysis.fit.population), None)
+    return study_findings(
+        analysis.with_recipe(
+            questions=Questions(**asked), networks=[Network()] * len(analysis.fit.population)
+        )
+    )
 
 
 class Prepared:

@@ -1,21 +1,20 @@
 """The outputs of an analysis of any size, quickly: the subjects' maps are drawn at random, not fitted."""
 
 import tempfile
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from hcica_nipype.design.coding import build_design
-from hcica_nipype.interfaces import FDR, Findings, PopulationMaps, Threshold, WaldTest
-from hcica_nipype.interfaces.outputs import Record
-from hcica_nipype.interfaces.report import MethodsText
+from hcica_nipype.interfaces import FDR, Findings, PopulationMaps, WaldTest
 from hcica_nipype.model.population import summarise
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import save_analysis
 from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.recipe import Recipe
 from hcica_nipype.results.sample import RunRecord, Sample, SubjectRecord
-from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions
+from hcica_nipype.settings import Cleaning, FitSettings, Questions
 from hcica_nipype.spaces.volumes.space import VolumeSpace
 from hcica_nipype.stats.sandwich import Covariance
 
@@ -55,51 +54,44 @@ def made_up_analysis(
         SubjectRecord(label, (RunRecord(n_volumes, mean_displacement=mm),))
         for label, mm in zip(design.units, [None] * count if motion is None else motion, strict=True)
     ]
-    cleaning = asdict(Cleaning(denoise="none", fwhm=0))
+    recipe = Recipe(cleaning=Cleaning(denoise="none", fwhm=0))
     evidence = -((np.arange(1, 61) - rng.normal(n_networks, 1, (count, 1))) ** 2)
     sample = Sample(
-        tuple(subjects), VolumeSpace(mask), np.ones(mask.n_voxels, bool), cleaning, evidence, True, ()
+        tuple(subjects), VolumeSpace(mask), np.ones(mask.n_voxels, bool), recipe, evidence, True, ()
     )
-    return Analysis(fit, design, sample, np.full(n_networks, 0.5 / n_networks), {})
+    return Analysis(fit, design, sample, np.full(n_networks, 0.5 / n_networks))
 
 
 def made_up_results(
-    folder, mask, covariates, formula, *, n_networks, effect=2.0, model="sparse", motion=None, **questions
+    folder,
+    mask,
+    covariates,
+    formula,
+    *,
+    n_networks,
+    effect=2.0,
+    model="sparse",
+    motion=None,
+    change=lambda analysis: analysis,
+    **questions,
 ):
-    """Write all that `Report` takes as its `files`. Returns them by stage. `questions` are those of `Questions`."""
+    """Write the fit, its findings and its maps, which `Report` takes as its `files`, and return them by stage.
+
+    `questions` are those of `Questions`. `change` may add to the analysis before it is stored.
+    """
     asked = Questions(**questions)
     analysis = made_up_analysis(mask, covariates, formula, n_networks, effect, model, motion)
     fit_file = str(derivatives.OutputWriter(Path(folder)).path(derivatives.FIT))
-    save_analysis(fit_file, analysis)
-
-    population = run(PopulationMaps(fit_file=fit_file, subgroups=asked.subgroups), folder)
-    wald = run(WaldTest(fit_file=fit_file, contrasts=asked.contrasts), folder)
-    fdr = run(FDR(p_files=wald.p_files, mask_file=population.mask_file), folder)
-    threshold = Threshold(mask_file=population.mask_file, z_files=wald.z_files, q_files=fdr.q_files)
-    threshold.inputs.components_files = population.components_files
-    threshold.inputs.probability_files = population.probability_files
-    threshold = run(threshold, folder)
-    record = Record(fit_file=fit_file, names=wald.names, counts=threshold.counts)
-    record.inputs.trait_set(input_files=[], notices=[], mask_notices=[])
-    record.inputs.study = {
-        "source": str(Path(folder).absolute()),
-        "kind": "table",
-        "task": None,
-        "space": None,
-    }
-    record.inputs.settings = analysis.sample.cleaning | asdict(Fitting(model=model)) | asdict(asked)
+    save_analysis(fit_file, change(analysis.asking(asked)))
     findings = run(Findings(fit_file=fit_file, contrasts=asked.contrasts, alpha=asked.alpha), folder)
-    record.inputs.trait_set(findings_file=findings.findings_file, networks_file=findings.networks_file)
-    provenance_file = run(record, folder).provenance_file
+    population = run(PopulationMaps(fit_file=fit_file), folder)
+    wald = run(WaldTest(fit_file=fit_file, contrasts=asked.contrasts), folder)
     return {
         "fit": fit_file,
+        "findings": findings.findings_file,
         "population": population.mask_file,
         "z": wald.z_files,
         "p": wald.p_files,
         "effect": wald.effect_files,
-        "q": fdr.q_files,
-        "thresholded": threshold.thresholded_files,
-        "findings": findings.findings_file,
-        "provenance": provenance_file,
-        "methods": run(MethodsText(provenance_file=provenance_file), folder).methods_file,
+        "q": run(FDR(p_files=wald.p_files, mask_file=population.mask_file), folder).q_files,
     }

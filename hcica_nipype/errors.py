@@ -43,7 +43,7 @@ class HCICAWarning(UserWarning):
     ----------
     text : str
         The message, with its remedy.
-    code : {"design", "data", "model", "motion", "stability", "subjects"}
+    code : {"design", "data", "model", "motion", "stability", "subjects", "report"}
         The topic of the message, by which a script can filter it.
     severity : {"notice", "warning"}
         A notice says what was done with the input. A warning is a condition under which the tests may mislead.

@@ -91,7 +91,11 @@ def unmix(analysis: Analysis, units: Sequence[Unit]) -> tuple[NDArray, list[NDAr
     maps = np.empty((len(units), *analysis.fit.population.shape), analysis.fit.population.dtype)
     time_courses = []
     losses = []
+    regressors = {"the fit's runs": sample.subjects[0].runs[0].regressors}
     for index, (label, runs) in enumerate(loaded_runs(units, sample.space, analysis.recipe, maps.dtype)):
+        regressors |= {
+            f"run {number} of sub-{label}": run.record.regressors for number, run in enumerate(runs, 1)
+        }
         maps[index], courses, loss = steps.transform(analysis, label, runs)
         time_courses.append(courses)
         if loss:
@@ -99,8 +103,7 @@ def unmix(analysis: Analysis, units: Sequence[Unit]) -> tuple[NDArray, list[NDAr
                 (loss, f"sub-{label} has no signal in {counted(round(loss * maps.shape[2]), sample.noun)}")
             )
 
-    given = {run.bold: list(run.regressors) for run in runs_of(units) if run.regressors is not None}
-    notices = regressor_notices({"the fit's runs": sample.subjects[0].runs[0].regressors, **given})
+    notices = regressor_notices(regressors)
     if losses:
         worst = sorted(losses, reverse=True)
         advice = " Check the registration and the field of view." if worst[0][0] > MODEST_LOSS else ""

@@ -160,7 +160,7 @@ def test_a_random_state_gives_each_fit_one_seed(tmp_path):
         for one in (state, state, np.random.RandomState(1), None)
     )
     assert first.random_state is state
-    assert first._analysis.start_settings == same._analysis.start_settings != second._analysis.start_settings
+    assert first._analysis.recipe.start == same._analysis.recipe.start != second._analysis.recipe.start
     for fitted in (first, unseeded):
         fitted.save(tmp_path / "fit.npz")
         loaded = HCICA.load(tmp_path / "fit.npz")

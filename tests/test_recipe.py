@@ -56,14 +56,12 @@ def test_new_runs_are_denoised_by_the_fits_strategy(denoised):
         model.transform(images[:1], confounds=[MOTION[0].to_numpy()[:, :2]])
 
 
-def test_the_users_own_confounds_are_needed_again_and_for_every_run(tmp_path):
+def test_the_users_own_confounds_are_needed_again(tmp_path):
     fit(MOVING, MOTION).save(tmp_path / "new" / "fit.npz")
     model = HCICA.load(tmp_path / "new" / "fit.npz")
     assert_gives_the_fits_courses(model, MOVING, confounds=MOTION)
-    with pytest.raises(InputError, match=r"no confounds for .* but the fit's runs were denoised"):
+    with pytest.raises(InputError, match=r"no confounds, but the fit's runs were denoised"):
         model.transform(MOVING)
-    with pytest.raises(InputError, match="no confounds for run 1 of sub-01, but the other runs are denoised"):
-        fit(MOVING, [None, *MOTION[1:]])
     with pytest.raises(InputError, match="the confounds are regressors themselves"):
         fit(MOVING, [table.to_numpy() for table in MOTION], denoise="motion6")
 
@@ -74,6 +72,7 @@ def test_runs_with_other_confounds_than_the_rest_are_named():
 
     assert said([*MOTION[:-1], MOTION[-1].rename(columns={"rot_z": "csf"})])[0].startswith("run 1 of sub-12:")
     assert said([*MOTION[:-1], np.empty((brains.N_VOLUMES, 0))])
+    assert said([*MOTION[:-1], None])
     assert not said([*MOTION[:-1], MOTION[-1].assign(motion_outlier00=np.eye(brains.N_VOLUMES)[7])])
     with pytest.warns(HCICAWarning, match=r"\(6\) than of the fit's runs \(0\)"):
         fit(RUNS).transform(RUNS[:1], confounds=MOTION[:1])

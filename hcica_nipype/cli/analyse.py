@@ -43,13 +43,17 @@ def _plugin(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     return check_plugin(name or "MultiProc", arguments), arguments
 
 
+def _outputs_of(summary: RunSummary, name: str) -> Any:
+    """Return the outputs of the stage with this `name`, once the workflow has run."""
+    return next(node for node in summary.graph if node.name == name).result.outputs
+
+
 def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None:
     """Add Nipype's PROV record to the output folder. No stage can do this: the record exists only after all ran."""
     writer = derivatives.OutputWriter(work_dir / "prov")
     for path in summary.prov_files:
         writer.path(f"logs/{path.name}").write_bytes(path.read_bytes())
-    node = next(node for node in summary.graph if node.name == "publish")
-    publish([*map(Path, node.result.outputs.shares), writer.root], output_dir)
+    publish([*map(Path, _outputs_of(summary, "publish").shares), writer.root], output_dir)
 
 
 def analyse(options: argparse.Namespace) -> None:
@@ -117,6 +121,7 @@ def analyse(options: argparse.Namespace) -> None:
     if summary.submitted:
         print(f"Submitted {len(summary.submitted)} jobs. When they end, the results will be in {output_dir}")
     else:
+        record = json.loads((output_dir / derivatives.PROVENANCE).read_bytes())
         display.show_results(
-            json.loads((output_dir / derivatives.PROVENANCE).read_bytes()), plan, options.report
+            record, plan, _outputs_of(summary, "report").failures if options.report else None
         )

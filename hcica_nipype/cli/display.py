@@ -199,8 +199,11 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
         yield on_node
 
 
-def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report: bool) -> None:
-    """Print the warnings, the findings and where the results are. `record` is the content of the provenance file."""
+def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report_failures: list[str] | None) -> None:
+    """Print the warnings, the findings and where the results are. `record` is the content of the provenance file.
+
+    `report_failures` says which parts of the report could not be made. It is None if no report was asked for.
+    """
     fit = record["fit"]
     noun = record["columns"]["noun"]
     for message in (Message(**stored) for stored in record["messages"]):
@@ -235,5 +238,7 @@ def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report: bool) 
         f"The fit of {counted(fit['n_components'], 'network')} in {counted(fit['n_voxels'], noun)} {outcome}."
     )
     _print_line(f"Results:  {plan.output_dir}")
-    if report:
+    if report_failures is not None:
+        for failure in report_failures:
+            _print_line(f"Warning:  {failure}")
         _print_line(f"Report:   {Path(str(plan.output_dir), derivatives.REPORT)}")

@@ -1,13 +1,18 @@
 """Provide the Nipype interfaces that write the methods text, the figures and the HTML report."""
 
+import html
 import json
 import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from nipype.interfaces.base import File, TraitedSpec, traits
 
+from hcica_nipype.errors import HCICAWarning
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.interfaces.work_files import load_findings
@@ -81,13 +86,23 @@ def _results(files: dict[str, Path], space_name: str | None = None, **questions:
     return Results(analysis, load_findings(files.get(derivatives.FINDINGS)), family_wise, has_files=True)
 
 
-def _give_matplotlib_a_home(folder: Path) -> None:
-    """Point Matplotlib's cache to `folder` if the home folder is not writable, as in some containers.
+@contextmanager
+def _drawing(folder: Path) -> Iterator[list[str]]:
+    """Let the block import Matplotlib and draw. What fails in it is only listed, so the results are still published.
 
-    Call this before Matplotlib is imported.
+    If the home folder is not writable, as in some containers, Matplotlib keeps its cache in the stage's `folder`.
     """
     if not os.access(os.path.expanduser("~"), os.W_OK):
         os.environ.setdefault("MPLCONFIGDIR", str(folder / "matplotlib"))
+    failures: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", HCICAWarning)
+        try:
+            yield failures
+        except Exception as error:
+            text = f"The report could not be made ({type(error).__name__}: {error}). All results are in their files."
+            warnings.warn(HCICAWarning(text, "report"), stacklevel=1)
+    failures += [str(warning.message) for warning in caught if warning.category is HCICAWarning]
 
 
 class _FiguresInputs(_DrawingInputs):
@@ -114,19 +129,21 @@ class Figures(Stage):
     output_spec = _FiguresOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        _give_matplotlib_a_home(folder)
-        from hcica_nipype.report.figure_set import FigureSet
-        from hcica_nipype.report.page import draw_figures
-
         inputs = self.inputs
-        files = {derivatives.FIT: inputs.fit_file} | inputs._by_name()
-        results = _results(files, fields.given(inputs.space), **fields.given(inputs.settings, {}))
         writer = derivatives.OutputWriter(folder)
-        figures = FigureSet(writer, inputs.part, inputs.parts)
-        draw_figures(results, fields.given(inputs.graph, []), figures)
-        figures.store(folder / "figures.pickle")
+        album = folder / "figures.pickle"
+        album.touch()
+        with _drawing(folder):  # what fails here is tried again by `Report`
+            from hcica_nipype.report.figure_set import FigureSet
+            from hcica_nipype.report.page import draw_figures
+
+            files = {derivatives.FIT: inputs.fit_file} | inputs._by_name()
+            results = _results(files, fields.given(inputs.space), **fields.given(inputs.settings, {}))
+            figures = FigureSet(writer, inputs.part, inputs.parts)
+            draw_figures(results, fields.given(inputs.graph, []), figures)
+            figures.store(album)
         figure_files = sorted(map(str, writer.root.glob(f"{derivatives.FIGURES}/*")))
-        return {"album_file": str(folder / "figures.pickle"), "figure_files": figure_files}
+        return {"album_file": str(album), "figure_files": figure_files}
 
 
 class _ReportInputs(_DrawingInputs):
@@ -143,6 +160,7 @@ class _ReportOutputs(TraitedSpec):
     report_file = fields.made_file(
         "one HTML file; the figures that were drawn for it are also saved beside it"
     )
+    failures = traits.List(traits.Str, desc="a message for each part of the report that could not be made")
 
 
 class Report(Stage):
@@ -152,14 +170,17 @@ class Report(Stage):
     output_spec = _ReportOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:
-        _give_matplotlib_a_home(folder)
-        from hcica_nipype.report.figure_set import FigureSet
-        from hcica_nipype.report.page import draw_figures, render_page
-
+        inputs = self.inputs
         writer = derivatives.OutputWriter(folder)
-        figures = FigureSet(writer)
-        figures.take_from(fields.given(self.inputs.album_files, []))
-        regions = {"regions": self.inputs.regions_file} if self.inputs.regions_file else {}
-        results = _results(self.inputs._by_name(), **regions)
-        drawn = draw_figures(results, fields.given(self.inputs.graph, []), figures)
-        return {"report_file": writer.text(derivatives.REPORT, render_page(drawn))}
+        page = None
+        with _drawing(folder) as failures:
+            from hcica_nipype.report.figure_set import FigureSet
+            from hcica_nipype.report.page import draw_figures, render_page
+
+            figures = FigureSet(writer)
+            figures.take_from(filter(os.path.getsize, fields.given(inputs.album_files, [])))
+            regions = {"regions": inputs.regions_file} if inputs.regions_file else {}
+            results = _results(inputs._by_name(), **regions)
+            page = render_page(draw_figures(results, fields.given(inputs.graph, []), figures))
+        page = page or f'<!DOCTYPE html><meta charset="utf-8"><p>{html.escape(failures[-1])}</p>'
+        return {"report_file": writer.text(derivatives.REPORT, page), "failures": failures}

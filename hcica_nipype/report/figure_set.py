@@ -54,7 +54,9 @@ class FigureSet:
 
     def store(self, path: Path) -> None:
         """Write a work file for a later stage. Like Nipype's own work files, it is a compressed pickle."""
-        path.write_bytes(isal_zlib.compress(pickle.dumps((self._pictures, self._computed)), 1))
+        # The later stage tries a failed figure again, and then tells the user.
+        drawn = {name: picture for name, picture in self._pictures.items() if picture.name}
+        path.write_bytes(isal_zlib.compress(pickle.dumps((drawn, self._computed)), 1))
 
     def take_from(self, paths: Iterable[str]) -> None:
         """Add the pictures and values that other sets have stored in the files at `paths`."""

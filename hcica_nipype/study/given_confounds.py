@@ -1,4 +1,4 @@
-"""Give each run that was passed to the estimator its confounds, and check that all runs are denoised alike."""
+"""Give each run that was passed to the estimator its confounds, as a table for a strategy or as regressors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +10,7 @@ import pandas as pd
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
-from hcica_nipype.files import absolute, brief_list, sidecars_beside
+from hcica_nipype.files import absolute, sidecars_beside
 from hcica_nipype.preprocess.confounds import UNNAMED, read_confounds
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.settings import Cleaning
@@ -75,17 +75,14 @@ def _with_confounds(run: GivenRun, denoising: Denoising, companions: Companions)
 def with_denoising(units: Sequence[Unit], cleaning: Cleaning) -> list[Unit]:
     """Return the subjects or visits with each run's confounds, as the `cleaning` needs them.
 
-    Runs without confounds are refused if other runs have them, or if the fit's runs had them.
+    If a fit's runs came with confounds, its new runs are refused without any.
     """
-    runs = runs_of(units)
     denoising = strategy_of(cleaning)
-    without = [run.bold for run in runs if run.regressors is None]
-    if without and not denoising.needs_table and (len(without) < len(runs) or cleaning.denoise == CUSTOM):
-        others = "the fit's runs were" if cleaning.denoise == CUSTOM else "the other runs are"
+    if cleaning.denoise == CUSTOM and all(run.regressors is None for run in runs_of(units)):
         raise InputError(
-            f"There are no confounds for {brief_list(without, 3)}, but {others} denoised with theirs. A difference in "
-            "denoising looks like an effect. Give confounds for every run; a run that is denoised already may have "
-            "an array without columns."
+            "There are no confounds, but the fit's runs were denoised with theirs. A difference in denoising looks "
+            "like an effect. Give confounds for every run; one that is denoised already may have an array without "
+            "columns."
         )
     companions = Companions()
     return [

@@ -22,6 +22,7 @@ from hcica_nipype.spaces.kinds import (
     lists_columns,
     names_parcels,
     seem_transposed,
+    stored_repetition_time,
     survey_runs,
 )
 from hcica_nipype.spaces.space import Anatomy, RunData, Space
@@ -228,6 +229,8 @@ def loaded_runs(
                 data = _read_array(
                     _in_order_of(columns or (), run.data) if is_frame else run.data, space, kept, dtype
                 )
+        if run.is_path and not run.repetition_time:
+            run = replace(run, repetition_time=stored_repetition_time(run.bold))
         dummy_scans = recipe.cleaning._dummy_count
         loaded = with_confounds(replace(run, entities={}), data, denoising, dummy_scans, is_read=run.is_path)
         return replace(loaded, series=loaded.series.astype(dtype, copy=False))

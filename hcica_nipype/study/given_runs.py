@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,6 @@ from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import (
     is_image,
     join_hemispheres,
-    stored_repetition_time,
 )
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.objects import as_run, is_path
@@ -108,17 +106,11 @@ def given_runs(owner: str, runs: Any, confounds: Any, place: int, companions: Co
         run = GivenRun(
             name, line=place, data=as_run(name, run_data), regressors=run_regressors, given=id(run_data)
         )
-        found.append(_with_companions(run, companions) if run.file_name else run)
+        if file := run.file_name:
+            found.append(companions.complete(replace(run, bold=absolute(file)), strict=False))
+        else:
+            found.append(run)
     return tuple(found)
-
-
-def _with_companions(given: GivenRun, companions: Companions) -> Run:
-    """Return a run that has a file with its sidecars and other companion files, and its repetition time."""
-    run = companions.complete(replace(given, bold=absolute(given.file_name or "")), strict=False)
-    if given.is_path and not run.repetition_time:
-        with suppress(InputError):  # the fault is reported when the run is read
-            return replace(run, repetition_time=stored_repetition_time(run.bold))
-    return run
 
 
 def runs_of(units: Iterable[Unit]) -> list[GivenRun]:

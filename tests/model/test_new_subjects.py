@@ -34,7 +34,7 @@ def test_the_fits_own_subjects_come_back(model, tolerance, run_scaling, tmp_path
     """Only dual regression keeps the very maps that unmixed them. The other models update those once more."""
     subjects = STUDIES[run_scaling]
     fitted = HCICA(3, model=model, n_starts=1, tolerance=1e-4, dtype="float64").fit(subjects)
-    assert fitted._analysis.sample.cleaning["run_scaling"] == run_scaling
+    assert fitted._analysis.recipe.run_scaling == run_scaling
     fitted.save(tmp_path / "fit.npz")
     new = HCICA.load(tmp_path / "fit.npz").transform(subjects)
     for subject, courses in enumerate(fitted.time_courses_):
@@ -109,7 +109,7 @@ def test_older_stored_fits_do_without_the_group_maps_and_the_unit(dual, has_nois
     older = replace(
         analysis,
         fit=replace(analysis.fit, group_maps=np.empty(0)),
-        sample=replace(analysis.sample, typical_noise=None),
+        sample=analysis.with_recipe(typical_noise=None).sample,
         voxel_scale=analysis.voxel_scale if has_noise_map else None,
     )
     maps = HCICA()._adopt(older).transform(RUNS[:1]).maps[0]

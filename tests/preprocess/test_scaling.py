@@ -54,7 +54,7 @@ def test_voxels_that_leave_the_mask_do_not_set_a_runs_scale(null_study):
         one * (np.arange(2700) < (2500 if ill else 2700)) for one, ill in zip(whole, patients, strict=True)
     ]
     fitted = HCICA(3, formula="group", model="dual-regression", n_starts=1).fit(cut, study.covariates)
-    assert fitted._analysis.sample.cleaning["run_scaling"] == "none"
+    assert fitted._analysis.recipe.run_scaling == "none"
 
 
 def test_a_subject_given_twice_gets_a_notice(null_study):

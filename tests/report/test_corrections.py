@@ -42,6 +42,8 @@ def test_each_correction_has_its_table_and_the_report_shows_one(tmp_path, monkey
         )
         (path,) = space.write_maps(stem, p, fill=1)
         files[kind] = [str(path)]
+        if kind == "q":  # the page computes the false discovery rate itself
+            monkeypatch.setattr("hcica_nipype.report.results.q_values", lambda *_, planted=p: planted)
     maps = {f"{kind}_files": files[kind] for kind in ("z", "p", "effect", *sizes)}
     tables = run(ClusterTables(fit_file=files["fit"], names=["age"], **maps), tmp_path)
 

@@ -12,8 +12,9 @@ import pytest
 from commands import ROOT
 
 from hcica_nipype import HCICA, HCICAWarning, plotting
-from hcica_nipype.interfaces.report import Report
-from hcica_nipype.outputs.derivatives import FIGURES, OutputWriter
+from hcica_nipype.cli.main import main
+from hcica_nipype.interfaces.report import Figures, Report
+from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.report import charts, saving
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.layout import chart_grid, laid_out
@@ -77,13 +78,16 @@ def test_a_users_figure_is_drawn_later_without_font_warnings(study, tmp_path):
 @pytest.mark.parametrize("route", ["command", "estimator"])
 def test_a_figure_that_fails_costs_only_itself(study, route, tmp_path, monkeypatch):
     monkeypatch.setattr(charts, "order_chart", lambda *arguments: 1 / 0)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        if route == "command":
-            page = Path(BUILDER["run"](Report(files=list(study.values())), tmp_path).report_file)
-            assert {"subjects.png", "design.svg"} < {path.name for path in (page.parent / FIGURES).iterdir()}
-        else:
+    if route == "command":
+        early = BUILDER["run"](Figures(files=list(study.values())), tmp_path)
+        assert {"subjects.png", "design.svg"} < {Path(path).name for path in early.figure_files}
+        report = BUILDER["run"](Report(files=list(study.values()), album_files=[early.album_file]), tmp_path)
+        page = Path(report.report_file)
+        (warning,) = report.failures
+    else:
+        with warnings.catch_warnings(record=True, action="always") as caught:
             page = HCICA.load(study["fit"]).report(tmp_path / "report.html")
-    (warning,) = (one.message for one in caught if issubclass(one.category, UserWarning))
+        (warning,) = (one.message for one in caught if issubclass(one.category, UserWarning))
     assert "The figure order could not be drawn (ZeroDivisionError" in str(warning)
     uris = re.findall(r'src="(data:image/svg[^"]*)"', page.read_text(encoding="utf-8"))
     texts = [texts_in(decoded(uri)) for uri in uris]
@@ -99,3 +103,13 @@ def test_a_figure_that_cannot_be_saved_gets_a_placeholder(tmp_path):
     assert caught[0].message.code == "report"
     assert too_long in texts_in(decoded(picture.uri))
     assert figures.picture(too_long, named_chart, ["a"]) is picture
+
+
+@pytest.mark.slow
+def test_a_report_that_fails_as_a_whole_costs_no_results(small_study, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("hcica_nipype.report.page.painter_for", lambda *arguments: 1 / 0)
+    options = ["--formula", "group", "--n-components", "3", "--no-stability", "--plugin", "Linear"]
+    assert main([str(small_study[0]), str(tmp_path / "out"), "group", *options]) == 0
+    assert "Warning:  The report could not be made (ZeroDivisionError" in capsys.readouterr().out
+    assert "could not be made" in (tmp_path / "out/report.html").read_text()
+    assert (tmp_path / "out/group/findings.tsv").is_file()

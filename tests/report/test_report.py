@@ -8,6 +8,7 @@ import runpy
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -18,8 +19,8 @@ from PIL import Image
 
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
 from hcica_nipype.interfaces.report import Figures, Report
-from hcica_nipype.interfaces.tables import ClusterTables
 from hcica_nipype.outputs import derivatives
+from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.spaces.volumes.mask import Mask
 
 pytestmark = pytest.mark.slow
@@ -50,6 +51,16 @@ def small_study(folder, shape, formula="age", count=12, **options):
     return made_up_results(folder, Mask(np.ones(shape, bool), FLIPPED), covariates, formula, **options)
 
 
+def with_optional_results(analysis):
+    task = PlainTable(["network", "level", "mean_r"], [[1, "1.50", -0.43219]], {})
+    return replace(
+        analysis,
+        sample=replace(analysis.sample, notices=("A run has no events.",)),
+        stability={"score": np.array([0.99, 0.5])},
+        task_tables={derivatives.TASK_CORRELATIONS: task},
+    ).with_recipe(template_matches=PlainTable(["network", "volume", "r"], [[1, 4, 0.61234]], {}))
+
+
 @pytest.fixture(scope="module")
 def study(tmp_path_factory):
     """Three awkwardly named groups, of which one moves more, with every optional output."""
@@ -64,17 +75,10 @@ def study(tmp_path_factory):
         n_networks=2,
         motion=[0.9, *(rng.uniform(0.1, 0.12, 24) + 0.35 * (groups == LEVELS[0]))[1:].tolist()],
         subgroups={"young": "age=25", "old": "age=65"},
+        change=with_optional_results,
     )
-    names = list(json.loads(Path(files["provenance"]).read_bytes())["significant_voxels"])
     maxima = run(PermutationChunk(fit_file=files["fit"], count=40), folder).maxima_file
     files["fwe"] = run(FamilyWise(fit_file=files["fit"], maxima_files=[maxima]), folder).pmax_files
-    maps = {f"{kind}_files": files[kind] for kind in ("z", "p", "q", "effect")}
-    files["clusters"] = run(ClusterTables(fit_file=files["fit"], names=names, **maps), folder).table_files
-    writer = derivatives.OutputWriter(folder)
-    writer.table(derivatives.STABILITY, ["network", "score"], [[1, 0.99], [2, 0.5]], {})
-    writer.table(derivatives.TEMPLATE_MATCHES, ["network", "volume", "r"], [[1, 4, 0.61234]], {})
-    task = ["network", "level", "mean_r"], [[1, "1.50", -0.43219]], {"Notices": ["A run has no events."]}
-    writer.table(derivatives.TASK_CORRELATIONS, *task)
     return files, run(Report(files=list(files.values()), graph=GRAPH), folder).report_file
 
 
@@ -202,7 +206,7 @@ def test_the_page_has_the_findings_the_warnings_and_the_tables(study):
     files, report = study
     text = text_of(report)
     opening = text[: text.index("The population's maps")]
-    total = sum(json.loads(Path(files["provenance"]).read_bytes())["significant_voxels"]["age"])
+    total = (nib.load(next(path for path in files["q"] if "contrast-age_" in path)).get_fdata() < 0.05).sum()
     assert f"Significant at FDR q < 0.05 in networks 1 and 2: {total} voxels" in text[len(opening) :]
     assert "The shape of network 2 differs: its map is higher per unit of age" in opening
     for words in (
@@ -289,9 +293,8 @@ def test_figures_drawn_in_parts_give_the_same_page(tmp_path):
 def test_maps_drawn_before_the_findings_are_not_drawn_again(tmp_path):
     files = small_study(tmp_path, (8, 8, 4), n_networks=2)
     alone = run(Report(files=list(files.values())), tmp_path).report_file
-    maps = [files[name] for name in ("fit", "population", "thresholded", "z", "q")]
     settings = {"activation_threshold": 0.95, "alpha": 0.05, "contrasts": {}, "subgroups": {}}
-    early = run(Figures(files=maps, settings=settings), tmp_path)
+    early = run(Figures(files=[], fit_file=files["fit"], settings=settings), tmp_path)
     page = run(Report(files=list(files.values()), album_files=[early.album_file]), tmp_path).report_file
     assert Path(page).read_bytes() == Path(alone).read_bytes()
     drawn_early = {Path(name).stem for name in early.figure_files}

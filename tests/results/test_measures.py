@@ -134,13 +134,12 @@ spec.loader.exec_module(sys.modules[spec.name])
 from pathlib import Path
 from hcica_nipype import HCICA
 from hcica_nipype.interfaces import Findings
-from hcica_nipype.outputs.derivatives import group_files
+from hcica_nipype.interfaces.work_files import load_findings
 from hcica_nipype.report.outcome_charts import effects_chart
-from hcica_nipype.outputs.tables import read_tables
 
 print(HCICA.load("fit.npz").findings(measures="smoothness").smoothness.shape)
 print(*Findings(fit_file="fit.npz", measures=["smoothness"]).run().outputs.summary)
-print(effects_chart(read_tables(group_files([Path("outputs")])), "groupPatient", "smoothness").axes[0].get_ylabel())
+print(effects_chart(load_findings(Path("outputs/group/findings.tsv")).tables, "groupPatient", "smoothness").axes[0].get_ylabel())
 """
 
 

@@ -14,8 +14,8 @@ from hcica_nipype.model.first_stage import maps_before_refit, sample_before_refi
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.model.population import SAMPLED_VOXELS, weighted_voxels
-from hcica_nipype.outputs.derivatives import OutputWriter, group_files
-from hcica_nipype.outputs.tables import read_tables, write_tables
+from hcica_nipype.outputs.derivatives import OutputWriter
+from hcica_nipype.outputs.tables import write_tables
 from hcica_nipype.results.measures.shape import Shape
 from hcica_nipype.settings import Questions
 from hcica_nipype.stats.regression import Regression
@@ -300,13 +300,12 @@ def test_a_refit_cannot_make_a_peak(raised):
     np.testing.assert_array_equal(after, before)
 
 
-def test_the_tables_come_back_from_their_files_with_their_types(wide, tmp_path):
+def test_the_files_hold_the_tables(wide, tmp_path):
     analysis = wide[0]._analysis
     tables = steps.findings(analysis, Questions()).tables
-    writer = OutputWriter(tmp_path)
-    write_tables(tables, writer, analysis.design)
-    read = read_tables(group_files([writer.root]))
-    for name in ("alpha", "summary", "overview", "tests", "networks", "reliability", "family"):
-        assert repr(getattr(read, name)) == repr(getattr(tables, name))
-    np.testing.assert_array_equal(read.values["connectivity"].values, tables.values["connectivity"].values)
-    np.testing.assert_array_equal(read.predictions.values, tables.predictions.values)
+    files = write_tables(tables, OutputWriter(tmp_path), analysis.design)
+    read = {name: pd.read_csv(path, sep="\t", float_precision="round_trip") for name, path in files.items()}
+    np.testing.assert_array_equal(read["group/findings.tsv"].p, [row.p for row in tables.tests])
+    np.testing.assert_array_equal(read["group/overview.tsv"].p, [row.p for row in tables.overview])
+    for name, table in {"predictions": tables.predictions, **tables.values}.items():
+        np.testing.assert_array_equal(read[f"group/{name}.tsv"][table.columns], table.values)

@@ -1,19 +1,18 @@
 """The estimator's input: whose runs they are, through which mask, and what is recorded of them."""
 
-from dataclasses import asdict
-
 import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
 
-from hcica_nipype import HCICA, Cleaning, Fitting, InputError, Questions
+from hcica_nipype import HCICA, InputError
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.contrasts import contrast_weights
 from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import methods_text
-from hcica_nipype.results.record import provenance
+from hcica_nipype.results.record import study_record
+from hcica_nipype.results.tables import Tables
 from hcica_nipype.study.given_runs import space_of_runs
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
@@ -105,9 +104,7 @@ def test_the_fit_provenance_and_methods_record_the_confounds(small_study, tmp_pa
     analysis = load_analysis(tmp_path / "fit.npz")
     names = [subject.runs[0].regressors for subject in analysis.sample.subjects]
     assert names == [["linear", "square"], ["confound_01", "confound_02"], *[["confound_01"]] * 5, []]
-    settings = asdict(Cleaning(denoise="none", fwhm=0)) | asdict(Fitting()) | asdict(Questions())
-    about = {"kind": "table", "space": None}
-    record = provenance(analysis, study=about, settings=settings, files=[], notices=[], significant={})
+    record = study_record(analysis, Tables(0.05), {})
     assert record["settings"]["denoise"] == "custom"
     assert "regression of confounds supplied with the data (0" in methods_text(record)
 
