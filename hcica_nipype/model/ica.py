@@ -15,9 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 _GAUSSIAN_LOG_COSH = 0.3745672075  # E log cosh(ν)
-_MOST_FAST_STEPS = (
-    12  # If it needs more, it converges so slowly that a small step does not mean that it has arrived.
-)
+# If FastICA needs more steps, it converges so slowly that a small step does not mean that it has arrived.
+_MOST_FAST_STEPS = 12
 _CONVERGED_COSINE = 1 - 1e-5  # between a row of the rotation before and after a step of FastICA
 
 _MOST_PICARD_STEPS = 200

@@ -13,6 +13,7 @@ from hcica_nipype.kernels.states import N_SUMS, map_states
 from hcica_nipype.model.layout.chunks import CHUNK, PARTS, from_chunks, to_chunks
 
 _SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide by zero
+_TOLERANCE = 1e-6  # of the log-likelihood per voxel and network
 
 
 @dataclass(frozen=True)
@@ -65,12 +66,6 @@ class Mixture:
             *(np.take_along_axis(a, order, axis=1) for a in (self.weights, self.means, self.variances))
         )
 
-    def moved(self, scale: NDArray, shift: NDArray) -> "Mixture":
-        """Return the mixture that describes ``scale * map + shift``, where both arguments are (networks,)."""
-        scale = scale[:, None]
-        shift = shift[:, None]
-        return Mixture(self.weights, self.means * scale + shift, self.variances * scale**2)
-
 
 class NoisyMaps:
     """This class fits a Gaussian mixture, by EM, to population maps that are observed with Gaussian noise.
@@ -119,7 +114,7 @@ class NoisyMaps:
         The background state lies at the bulk of the values, and the second state in the longer tail. A third state, if
         there is one, lies in the other tail.
         """
-        side = np.where(skewness(self.maps) < 0, -1.0, 1.0)[:, None]
+        side = skew_signs(self.maps).astype(np.float64)
         low, left, middle, right, high = np.quantile(self.maps * side, [0.002, 0.25, 0.45, 0.6, 0.98], axis=1)
         total = self.maps.var(axis=1, dtype=np.float64)
         bulk = np.maximum(((right - left) / 1.1) ** 2, 0.01 * total)
@@ -128,15 +123,15 @@ class NoisyMaps:
         variances = np.stack([bulk, total, bulk], axis=1)
         return Mixture(weights / weights[0].sum(), means[:, :n_states], variances[:, :n_states])
 
-    def fit(self, n_states: int, *, tolerance: float = 1e-6, max_iterations: int = 200) -> Mixture:
-        """Fit the mixture by EM, until the log-likelihood per voxel and network rises by less than `tolerance`."""
+    def fit(self, n_states: int, *, max_iterations: int = 200) -> Mixture:
+        """Fit the mixture by EM, until the log-likelihood per voxel and network rises by less than `_TOLERANCE`."""
         mixture = self.first_guess(n_states)
         before = -np.inf
         for _ in range(max_iterations):
             sums = self.e_step(mixture)
             mixture = mixture.updated(sums, self.noise)
             likelihood = sums[:, -1].sum() / self.maps.size
-            if likelihood - before < tolerance:
+            if likelihood - before < _TOLERANCE:
                 break
             before = likelihood
         return mixture.ordered()
@@ -147,3 +142,8 @@ def skewness(maps: NDArray) -> NDArray:
     centred = maps - maps.mean(axis=1, keepdims=True)
     squares = centred * centred
     return (squares * centred).mean(axis=1, dtype=np.float64) / squares.mean(axis=1, dtype=np.float64) ** 1.5
+
+
+def skew_signs(maps: NDArray) -> NDArray:
+    """Return the factors (networks, 1), each 1 or -1, that give the rows of `maps` (networks, voxels) positive skew."""
+    return np.where(skewness(maps) < 0, -1, 1).astype(maps.dtype)[:, None]

@@ -15,7 +15,7 @@ from hcica_nipype.model.ica import (
 )
 from hcica_nipype.model.layout.chunks import to_chunks
 from hcica_nipype.model.layout.passes import covariance_with
-from hcica_nipype.model.mixture import skewness
+from hcica_nipype.model.mixture import skew_signs, skewness
 from hcica_nipype.model.order.sharing import inverse_root, shared_components
 from hcica_nipype.model.separation import separate, separated_likelihood, voxel_sample
 from hcica_nipype.model.stack import Stack
@@ -39,12 +39,6 @@ class _Maximum(NamedTuple):
     height: float
 
 
-def group_components(stack: Stack, rng: np.random.Generator, among: NDArray | None) -> NDArray:
-    """Return the group's principal component maps (networks, voxels), each signed to have positive skew."""
-    components = shared_components(stack, rng, among)
-    return components * np.where(skewness(components) < 0, -1, 1).astype(components.dtype)[:, None]
-
-
 def _are_alike(first: NDArray, second: NDArray) -> bool:
     """Return whether two rotations of the same white maps give the same networks, in any order and with any signs."""
     return bool(np.abs(first @ second.T).max(axis=1).min() > _SAME_NETWORK)
@@ -60,9 +54,8 @@ def _most_plausible(maxima: list[_Maximum], white: NDArray) -> _Maximum:
     scores = []
     for contrast in (skew_contrast, log_cosh_contrast):
         height = np.inf
-        for maximum in sorted(
-            (one for one in maxima if one.contrast is contrast), key=lambda one: -one.height
-        ):
+        of_contrast = [one for one in maxima if one.contrast is contrast]
+        for maximum in sorted(of_contrast, key=lambda one: -one.height):
             if maximum.height > height - _ROUNDING:  # the same maximum again
                 continue
             maps = maximum.rotation.astype(white.dtype) @ white
@@ -129,8 +122,9 @@ def find_start(
     """
     dtype = stack.data.dtype
     # The principal components are unique, and their iteration needs only some start, so the seed has no part in it.
-    components = group_components(stack, np.random.default_rng(0), among)
+    components = shared_components(stack, np.random.default_rng(0), among)
+    components = components * skew_signs(components)
     maps = _best_rotation(components, n_starts, np.random.default_rng(seed)).astype(dtype) @ components
     maps = separate(maps).astype(dtype) @ maps
-    maps *= np.where(skewness(maps) < 0, -1, 1).astype(dtype)[:, None]
+    maps *= skew_signs(maps)
     return maps[np.argsort(-variance_explained(stack, maps), kind="stable")]

@@ -21,9 +21,7 @@ Smoother = Callable[[NDArray], NDArray]
 # False discovery rates. Wrongly leaving a few voxels out of the refit costs little, so these are looser than a test's.
 DETECTION_FDR = 0.05  # to detect a term among all voxels
 SMOOTHED_DETECTION_FDR = 0.02  # to detect it in smoothed maps
-REGION_FDR = (
-    0.1  # to detect it inside the network, and to outline its effect among all voxels once it is detected
-)
+REGION_FDR = 0.1  # to detect it inside the network, and then to outline its effect among all voxels
 CERTAIN_FDR = 0.002  # a term that passes this was not detected by chance
 # A voxel next to an effect's region joins it if its uncorrected p-value is below this.
 _FRINGE_P = 0.1
@@ -191,9 +189,8 @@ class Evidence:
         def nearby(voxels: NDArray) -> NDArray:
             return self._smoothers[1](voxels[None].astype(effects.dtype))[0]
 
-        fringe = self.f(term, effects, 0) > special.fdtri(
-            len(effects), self._noises[0][term].dof, 1 - _FRINGE_P
-        )
+        fringe_f = special.fdtri(len(effects), self._noises[0][term].dof, 1 - _FRINGE_P)
+        fringe = self.f(term, effects, 0) > fringe_f
         for _ in range(2):
             found = found | (fringe & (nearby(found) > 0.5))
         # With visits or families, effect regions are not dilated. Such designs have several precise tests, and their

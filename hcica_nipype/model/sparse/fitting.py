@@ -10,7 +10,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.model.courses import courses_of, courses_of_expected_maps
 from hcica_nipype.model.layout.chunks import from_chunks, release, to_chunks
 from hcica_nipype.model.layout.passes import Allocate, over_networks, unmix
-from hcica_nipype.model.mixture import NoisyMaps, skewness
+from hcica_nipype.model.mixture import NoisyMaps, skew_signs
 from hcica_nipype.model.population import subject_covariance, summarise, weighted_voxels
 from hcica_nipype.model.result import Checkpoint, FirstStage, Fit
 from hcica_nipype.model.separation import separate
@@ -39,7 +39,7 @@ def _separated(population: Population, n_voxels: int, given: bool) -> tuple[Popu
         matrix = np.diag(np.diag(population.gram) ** -0.5)
     else:
         matrix = separate(maps)
-        matrix *= np.where(skewness(matrix.astype(maps.dtype) @ maps) < 0, -1, 1)[:, None]
+        matrix *= skew_signs(matrix.astype(maps.dtype) @ maps)
     maps = matrix.astype(maps.dtype) @ maps
     return Population(to_chunks(maps), population.cross @ matrix.T, matrix @ population.gram @ matrix.T), maps
 
@@ -84,9 +84,9 @@ def _first_stage(
             weights=np.empty((0, len(design.units))), doubtful=np.empty((0, len(design.columns)), bool)
         )
     terms = list(design.terms.values())
-    weights = np.array([covariance.weights for covariance in covariances])
     networks = np.array(list(detected), int)
-    doubtful = np.zeros((len(networks), sum(map(len, terms))), bool)
+    weights = np.array([covariances[network].weights for network in networks])
+    doubtful = np.zeros((len(networks), len(design.columns)), bool)
     certain: set[int] = set()
     for row, (evidence, found) in zip(doubtful, detected.values(), strict=True):
         for term in found:
@@ -102,16 +102,8 @@ def _first_stage(
     for sample, network, sampled_voxels in zip(samples, networks, voxels, strict=True):
         sample[:] = unmixed[network].take(sampled_voxels, axis=1)
         release(unmixed)
-    return FirstStage(
-        networks,
-        sizes,
-        weights[networks],
-        doubtful,
-        np.array(sorted(certain), int),
-        samples,
-        voxels,
-        voxel_weights,
-    )
+    certain_columns = np.array(sorted(certain), int)
+    return FirstStage(networks, sizes, weights, doubtful, certain_columns, samples, voxels, voxel_weights)
 
 
 def shrunk_effects(fit: Fit, design: Design) -> NDArray:
@@ -143,7 +135,7 @@ def fit_sparse(
     allocate: Allocate,
     checkpoint: Checkpoint | None,
     smoothers: Sequence[Smoother],
-    given: bool = False,
+    given: bool,
 ) -> Fit:
     """Fit the sparse model from the initial maps `start` (q, voxels).
 
@@ -179,7 +171,8 @@ def fit_sparse(
         )
         scales = likeliest_scales(detected, amplitudes, np.array(precisions))
         evidences = [evidence for evidence, _ in detected.values()]
-        sparse = [sparseness(evidences, term) for term in range(len(design.terms))]
+        detected_terms = {term for _, found in detected.values() for term in found}
+        sparse = {term: sparseness(evidences, term) for term in detected_terms}
         instruments = instruments_for(maps)
         refit = Refit(stack, maps, instruments)
         kept = {}

@@ -95,14 +95,14 @@ def find_support(
     scales: Mapping[int, NDArray],
     population: NDArray,
     instruments: NDArray,
-    sparse: Sequence[float],
+    sparse: Mapping[int, float],
 ) -> Support:
     """Find the voxels to leave out of one network's refit, and the effects of the detected terms.
 
     `scales` holds a first estimate of each detected term's scale bias. `population` and `instruments` are (q, voxels).
     Each term's effect is measured against the voxels that it does not affect. The terms' regions are excluded from the
     smallest up, for as long as enough of the network is left. The refit allows for the effects in any region that
-    stays. `sparse` holds each term's `sparseness`, by which the correction of its local effects is weighted.
+    stays. `sparse` holds each detected term's `sparseness`, which weights the correction of its local effects.
     """
     constant = np.ones_like(population[:1])
     regressors = np.vstack([population, constant])
