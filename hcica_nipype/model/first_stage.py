@@ -18,16 +18,18 @@ from hcica_nipype.stats.sum_test import WeightedValues
 
 
 def maps_before_refit(fit: Fit, design: Design, network: int) -> Outcome:
-    """Return a network's maps (subjects or visits, voxels) from before its refit, as an outcome to test.
+    """Return a network's maps (subjects or visits, voxels) from before any refit, as an outcome to test.
 
     `design` must be the one that was fitted. A fit stores these maps only for a sample of voxels, which covers all of a
     small map and most of a network. In the other voxels it stores only the effects, so the maps there are rebuilt from
     those effects and the refit's residuals.
     """
     first_stage = fit.first_stage
-    index = first_stage.networks.tolist().index(network)
-    covariance = replace(fit.covariance(network), weights=first_stage.weights[index])
     trend = fit.population[network]
+    index = first_stage.position(network)
+    if index is None:
+        return Outcome(fit.unmixed[network], fit.covariance(network), trend)
+    covariance = replace(fit.covariance(network), weights=first_stage.weights[index])
     if first_stage.voxels.size and first_stage.voxels.shape[1] == len(trend):
         return Outcome(first_stage.maps[index], covariance, trend)
     refit = fit.regression(design, network).fit(fit.unmixed[network])
@@ -48,13 +50,12 @@ def sample_before_refit(fit: Fit, design: Design, network: int) -> WeightedValue
     The result also holds the weight of each of these voxels. The network need not have been refitted.
     """
     first_stage = fit.first_stage
-    refitted = first_stage.networks.tolist()
-    if network in refitted and first_stage.voxels.size:
-        index = refitted.index(network)
+    index = first_stage.position(network)
+    if index is not None and first_stage.voxels.size:
         sample = WeightedValues(np.array(first_stage.maps[index]), first_stage.voxel_weights[index])
         release(first_stage.maps)
         return sample
-    maps = maps_before_refit(fit, design, network).values if network in refitted else fit.unmixed[network]
+    maps = maps_before_refit(fit, design, network).values
     voxels, weights = weighted_voxels(fit.population[network])
     sample = WeightedValues(np.asarray(maps).take(voxels, axis=1), weights)
     release(fit.unmixed)

@@ -59,15 +59,17 @@ class FirstStage:
     voxel_weights: NDArray = field(default_factory=lambda: np.empty(0))
     """The weight (networks, n) of each sampled voxel in the test of the whole map."""
 
+    def position(self, network: int) -> int | None:
+        """Return a network's position in `networks`, or None if it was not refitted."""
+        return self.networks.tolist().index(network) if network in self.networks else None
+
     def doubted(self, network: int, columns: NDArray) -> int | None:
         """Check whether this `network` may have been unmixed again only because of a false positive in the `columns`.
 
         If so, return the network's position in `networks`. Otherwise return None.
         """
-        for index in np.flatnonzero(self.networks == network).tolist():
-            if self.doubtful[index, columns].any():
-                return index
-        return None
+        index = self.position(network)
+        return index if index is not None and self.doubtful[index, columns].any() else None
 
 
 @dataclass(frozen=True)

@@ -156,9 +156,7 @@ class _Sample:
         """Return the whole study's estimates in this sample's subjects and voxels, as a `refit` would give them."""
 
         def subject_maps(network: int) -> NDArray:
-            maps = fit.unmixed[network]
-            if network in fit.first_stage.networks:
-                maps = maps_before_refit(fit, design, network).values
+            maps = maps_before_refit(fit, design, network).values
             maps = maps.take(self.voxels, axis=1)[self.units]
             release(fit.unmixed, however_small=True)
             return maps

@@ -32,11 +32,6 @@ class Shape(Measure):
     def parts(self) -> list[Part]:
         return [Part(network) for network in self.tested]
 
-    def _maps(self, network: int) -> Outcome:
-        """Return the subjects' maps of one network, with their covariance and the population map."""
-        fit = self.analysis.fit
-        return Outcome(fit.unmixed[network], fit.covariance(network), fit.population[network])
-
     def _importance(self, network: int) -> NDArray:
         """Return the weight (voxels,) by which each voxel's p-value is divided. Voxels inside the network weigh most.
 
@@ -63,10 +58,11 @@ class Shape(Measure):
         extreme, so an ordinary one would exclude zero even where there is no effect.
         """
         fit = self.analysis.fit
-        maps = self._maps(network)
+        population = fit.population[network]
+        maps = Outcome(fit.unmixed[network], fit.covariance(network), population)
         model = OutcomeModel(maps, self.analysis.design)
         importance = self._importance(network)
-        population = fit.population[network]
+        refit_index = fit.first_stage.position(network)
         height = float(population.max() - np.median(population)) or 1.0
         inside = in_network(population) | (population == population.max())
         # The detectable effect is that of one voxel inside the network, at its weighted Bonferroni level.
@@ -77,10 +73,9 @@ class Shape(Measure):
             p = q.min()
             # A network is refitted if it shows an effect, and the refit enlarges an effect that arose by chance. So the
             # effects from before the refit must be significant as well.
-            if self.asked.findings_test == "peak":
-                for index in np.flatnonzero(fit.first_stage.networks == network):
-                    before = model.test(hypothesis, fit.first_stage.effects[index] * model.residual_sd)
-                    p = max(p, simes(before.p / importance))
+            if self.asked.findings_test == "peak" and refit_index is not None:
+                before = model.test(hypothesis, fit.first_stage.effects[refit_index] * model.residual_sd)
+                p = max(p, simes(before.p / importance))
             best = np.argmin(tested.p / importance)
             region = (q < self.asked.alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
             region[best] = True
@@ -101,13 +96,9 @@ class Shape(Measure):
 
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
         """Return each network's weighted Simes p-value (hypotheses, networks), from its maps before any refit."""
-        fit = self.analysis.fit
         p = np.empty((len(hypotheses), len(self.tested)))
         for place, network in enumerate(self.tested):
-            if network in fit.first_stage.networks:
-                maps = maps_before_refit(fit, self.analysis.design, network)
-            else:
-                maps = self._maps(network)
+            maps = maps_before_refit(self.analysis.fit, self.analysis.design, network)
             model = OutcomeModel(maps, design)
             importance = self._importance(network)
             p[:, place] = [simes(model.p_values(hypothesis) / importance) for hypothesis in hypotheses]
