@@ -43,8 +43,13 @@ class Hypothesis:
         return np.array(self.columns) if self.weights is None else np.flatnonzero(self.weights)
 
     def contrasts(self, n_columns: int) -> NDArray:
-        """Return the contrast matrix C (rows, p) of the null hypothesis C beta = 0."""
-        return np.eye(n_columns)[list(self.columns)] if self.weights is None else self.weights[None]
+        """Return the contrast matrix C (rows, p) of the null hypothesis C beta = 0.
+
+        A design may have further columns at its end, such as head motion. These get a weight of zero.
+        """
+        if self.weights is None:
+            return np.eye(n_columns)[list(self.columns)]
+        return np.pad(self.weights, (0, n_columns - len(self.weights)))[None]
 
 
 def _built_in(design: Design) -> list[Hypothesis]:
@@ -182,9 +187,8 @@ def voxelwise_test(fit: Fit, design: Design, hypothesis: Hypothesis, test: str =
         if weights is None:
             rows.append(f_test(regression, regression.fit(maps), hypothesis.columns))
         elif test == "z":
-            rows.append(
-                papers_z_test(maps, centred, fit.population[network], fit.effects[:, network], weights)
-            )
+            effects = fit.effects[:, network]
+            rows.append(papers_z_test(maps, centred, fit.population[network], effects, weights))
         else:
             rows.append(t_test(regression, regression.fit(maps), weights))
         release(maps)

@@ -12,7 +12,7 @@ from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.wald import f_tail, f_test, t_test
-from hcica_nipype.stats.working import regression_for_design, regression_for_outcomes
+from hcica_nipype.stats.working import regression_for_design, working_covariance
 
 _CONFIDENCE = 0.95
 _POWER = 0.8
@@ -46,7 +46,7 @@ class OutcomeTest:
     p: NDArray
     dof: float
 
-    def margin(self, chosen_among: float = 1) -> NDArray:
+    def margin(self, chosen_among: float) -> NDArray:
         """Return half the width of each effect's 95% confidence interval.
 
         If an effect will be `chosen_among` several, the intervals are widened so that they hold for all together.
@@ -66,12 +66,11 @@ class OutcomeModel:
     """This class regresses one outcome on the design once, and then tests any contrast or term on it."""
 
     def __init__(self, outcome: Outcome, design: Design) -> None:
-        given = outcome.covariance
-        self.regression = (
-            regression_for_design(design, given) if given else regression_for_outcomes(outcome.values, design)
-        )
+        covariance = outcome.covariance or working_covariance(outcome.values, design)
+        self.regression = regression_for_design(design, covariance)
         self._estimates = self.regression.fit(outcome.values)
         self._trend = outcome.trend
+        self._n_columns = design.matrix.shape[1]
         self._has_blocks = bool(design.groupings)
         self._noises: dict[Hypothesis | None, Noise] = {}
         self.residual_sd = np.sqrt(self._estimates.variance)
@@ -82,13 +81,13 @@ class OutcomeModel:
         # With independent units, all tests have the same error variance.
         key = hypothesis if self._has_blocks else None
         if key not in self._noises:
-            noise = self.regression.noise(self._estimates, hypothesis.contrasts(len(self._estimates.effects)))
+            noise = self.regression.noise(self._estimates, hypothesis.contrasts(self._n_columns))
             self._noises = {key: noise if self._trend is None else moderate(noise, self._trend)}
         return self._noises[key]
 
     def p_values(self, hypothesis: Hypothesis) -> NDArray:
         """Return only the p-values (n,) of a contrast or an F test. This is faster than `test`."""
-        contrasts = hypothesis.contrasts(len(self._estimates.effects))
+        contrasts = hypothesis.contrasts(self._n_columns)
         factor = self.regression.cholesky_factor(contrasts)
         noise = self._noise(hypothesis)
         f = noise.f(np.linalg.inv(factor) @ contrasts @ self._estimates.effects)
@@ -105,5 +104,5 @@ class OutcomeModel:
             f = f_test(self.regression, estimates, hypothesis.columns, noise)
             unknown = np.full(len(f["p"]), np.nan)
             return OutcomeTest(unknown, unknown, f["z"], f["p"], noise.dof)
-        t = t_test(self.regression, estimates, hypothesis.weights, noise)
+        t = t_test(self.regression, estimates, hypothesis.contrasts(self._n_columns)[0], noise)
         return OutcomeTest(t["effect"], np.sqrt(t["variance"]), t["z"], t["p"], noise.dof)

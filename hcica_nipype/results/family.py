@@ -20,7 +20,8 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results.measures.base import Measure
 from hcica_nipype.stats.fdr import holm
-from hcica_nipype.stats.regression import Regression, evenly_spaced
+from hcica_nipype.stats.regression import evenly_spaced
+from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.sum_test import SumTest, WeightedValues
 from hcica_nipype.stats.working import capped_covariance, regression_for_design, working_covariance
 
@@ -149,28 +150,17 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
     )
 
 
-def _weighted_regressions(values: NDArray, designs: Sequence[Design], capped: bool) -> list[Regression]:
-    """Return the regressions for the sum tests, which weight each subject by its precision in `values` (subjects, n).
+def _covariance_for_sums(values: NDArray, design: Design, capped: bool) -> Covariance:
+    """Return the sum tests' covariance, which weights each subject by its precision in `values` (subjects, n).
 
     With too few values for that, the weights are equal, or `capped` as in `capped_covariance`. The covariates play no
     part in the weights, because weights that were fitted with them would favour their effects.
     """
-    no_covariates = replace(designs[0], matrix=designs[0].matrix[:, :0])
+    no_covariates = replace(design, matrix=design.matrix[:, :0])
     has_many = values.shape[1] >= _FEWEST_FOR_WEIGHTS
     if capped and not has_many:
-        covariance = capped_covariance(values, no_covariates)
-    else:
-        covariance = working_covariance(values, no_covariates, weighted=has_many)
-    return [regression_for_design(design, covariance) for design in designs]
-
-
-def _padded(hypothesis: Hypothesis, design: Design) -> Hypothesis:
-    """Return the same hypothesis for a design that has further columns at its end."""
-    if hypothesis.weights is None:
-        return hypothesis
-    return replace(
-        hypothesis, weights=np.pad(hypothesis.weights, (0, len(design.columns) - len(hypothesis.weights)))
-    )
+        return capped_covariance(values, no_covariates)
+    return working_covariance(values, no_covariates, weighted=has_many)
 
 
 def sum_tests(
@@ -187,13 +177,11 @@ def sum_tests(
     """
     n_each = max(1, _VALUES_FOR_WEIGHTS // n_samples)
     for_weights = np.hstack([one.values[:, evenly_spaced(len(one.weights), n_each)] for one in samples()])
-    tests = [
-        SumTest(regression, _padded(hypothesis, design).contrasts(len(design.columns)), blocks)
-        for design, regression in zip(
-            designs, _weighted_regressions(for_weights, designs, capped), strict=True
-        )
-        for hypothesis in hypotheses
-    ]
+    covariance = _covariance_for_sums(for_weights, designs[0], capped)
+    tests = []
+    for design in designs:
+        regression = regression_for_design(design, covariance)
+        tests += [SumTest(regression, one.contrasts(len(design.columns)), blocks) for one in hypotheses]
     # A network's maps can be large, so each is read once and used for all tests.
     flipped = np.array([[test.flipped(test.products(sample)) for test in tests] for sample in samples()])
     return list(zip(tests, flipped.swapaxes(0, 1), strict=True))
@@ -209,12 +197,7 @@ def _test_version(
     """Run the sum and peak tests on one version of a measure, for each design and, within that, each hypothesis."""
     n_samples = 1 if measure.has_one_value_a_part else len(measure.parts)
     sums = sum_tests(measure.samples, n_samples, designs, hypotheses, blocks, measure.asked._caps_variances)
-    peaks = np.concatenate(
-        [
-            measure.peak_p(design, [_padded(hypothesis, design) for hypothesis in hypotheses])
-            for design in designs
-        ]
-    )
+    peaks = np.concatenate([measure.peak_p(design, hypotheses) for design in designs])
     results = []
     for peak_p, (test, flipped) in zip(peaks, sums, strict=True):
         if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
