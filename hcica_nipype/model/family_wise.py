@@ -60,32 +60,6 @@ def _resampling(
     return PermutationTest(maps, design.centred, fit.weights[network], contrasts, enhancement)
 
 
-@one_blas_thread
-def _permute_network(
-    fit: Fit,
-    network: int,
-    design: Design,
-    hypothesis: Hypothesis,
-    enhancement: Enhancement | None,
-    seed: int,
-    numbers: range,
-    threads: int,
-) -> tuple[NDArray, NDArray]:
-    """Return one network's observed scores, and the maximum score under each of the permutations `numbers`."""
-    test = _resampling(fit, network, design, hypothesis, enhancement)
-    release(fit.unmixed)
-    observed = test.observed()
-    # The sparse model refits a network in which it detects an effect. That also enlarges a chance effect, and the
-    # permutations do not repeat the refit. So if chance may have caused the refit, the observed scores are capped at
-    # the largest score before it.
-    if (index := fit.first_stage.doubted(network, hypothesis.involved)) is not None:
-        before_refit = test.scores(_first_stage_heights(fit, index, design, hypothesis).astype(np.float32))
-        observed = np.minimum(observed, np.max(before_refit, axis=1, keepdims=True))
-    if not numbers:
-        return observed, observed[:, :0]
-    return observed, test.maxima(test.draw(seed, numbers), threads)
-
-
 def permute(
     fit: Fit,
     design: Design,
@@ -101,8 +75,24 @@ def permute(
     `enhancement`, its TFCE score. `numbers` says which permutations of the `seed`'s sequence to run. All networks use
     the same permutations, so that their maxima keep the dependence between networks.
     """
-    for network in range(len(fit.unmixed)):
-        yield _permute_network(fit, network, design, hypothesis, enhancement, seed, numbers, threads)
+
+    @one_blas_thread
+    def permute_network(network: int) -> tuple[NDArray, NDArray]:
+        """Return one network's observed scores, and the maximum score under each permutation."""
+        test = _resampling(fit, network, design, hypothesis, enhancement)
+        release(fit.unmixed)
+        observed = test.observed()
+        # The sparse model refits a network in which it detects an effect. That also enlarges a chance effect, and the
+        # permutations do not repeat the refit. So if chance may have caused the refit, the observed scores are capped
+        # at the largest score before it.
+        if (index := fit.first_stage.doubted(network, hypothesis.involved)) is not None:
+            heights = _first_stage_heights(fit, index, design, hypothesis).astype(np.float32)
+            observed = np.minimum(observed, np.max(test.scores(heights), axis=1, keepdims=True))
+        if not numbers:
+            return observed, observed[:, :0]
+        return observed, test.maxima(test.draw(seed, numbers), threads)
+
+    yield from map(permute_network, range(len(fit.unmixed)))
 
 
 def corrected_maps(

@@ -33,6 +33,7 @@ class WildBootstrap(ResamplingTest):
         self._blocks = regression.blocks
         self._basis = regression.basis
         self._sandwich = regression.sandwich(np.atleast_2d(hypothesis))
+        self._unchanged = np.ones((1, self._sandwich.n_blocks))
         tested = regression.tested_basis(np.atleast_2d(hypothesis))
         self._to_effects = tested.T @ self._basis
         self._residuals: NDArray = np.empty(maps.shape, np.float32)
@@ -44,9 +45,6 @@ class WildBootstrap(ResamplingTest):
 
     def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
         return draw_signs(self._sandwich.n_blocks, seed, numbers)
-
-    def _observed_heights(self) -> NDArray:
-        return self.heights(np.ones((1, self._sandwich.n_blocks)))[0]
 
     def heights(self, draws: NDArray) -> NDArray:
         """Compute the statistic map of each bootstrap draw: t for one contrast, or the square root of F for several.

@@ -76,6 +76,8 @@ class ResamplingTest(ABC):
     """
 
     _enhancement: Enhancement | None
+    _unchanged: NDArray
+    """The one draw (1, n) that leaves the data as they were observed."""
 
     @abstractmethod
     def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
@@ -84,10 +86,6 @@ class ResamplingTest(ABC):
     @abstractmethod
     def heights(self, draws: NDArray) -> NDArray:
         """Return the statistic map of each rearrangement, (len(draws), voxels): t, or the square root of F."""
-
-    @abstractmethod
-    def _observed_heights(self) -> NDArray:
-        """Return the statistic map (voxels,) of the data as they were observed."""
 
     def scores(self, heights: NDArray) -> list[NDArray]:
         """Return a list with the absolute values of a statistic map and, if TFCE is used, the map's TFCE scores."""
@@ -98,7 +96,7 @@ class ResamplingTest(ABC):
 
     def observed(self) -> NDArray:
         """Return the observed data's absolute statistic and, if TFCE is used, its TFCE scores: (1 or 2, voxels)."""
-        return np.array(self.scores(self._observed_heights()), np.float64)
+        return np.array(self.scores(self.heights(self._unchanged)[0]), np.float64)
 
     def maxima(self, draws: NDArray, threads: int = 1) -> NDArray:
         """Return the largest score over voxels for each permutation or bootstrap draw, as an array (1 or 2,
@@ -149,6 +147,7 @@ class PermutationTest(ResamplingTest):
         n_subjects, self._n_voxels = maps.shape
         self._signed = hypothesis.ndim == 1
         self._enhancement = enhancement
+        self._unchanged = np.arange(n_subjects)[None]
         roots = np.sqrt(weights, dtype=np.float64)[:, None]
         rows = np.atleast_2d(hypothesis)
         basis = _basis(centred, roots, rows)
@@ -167,9 +166,6 @@ class PermutationTest(ResamplingTest):
 
     def draw(self, seed: int, numbers: Iterable[int]) -> NDArray:
         return draw_permutations(len(self._tested), seed, numbers)
-
-    def _observed_heights(self) -> NDArray:
-        return self.heights(np.arange(len(self._tested))[None])[0]
 
     def heights(self, draws: NDArray) -> NDArray:
         """Compute the statistic map of each permutation: t for one contrast, or the square root of F for several.

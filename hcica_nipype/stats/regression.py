@@ -96,9 +96,8 @@ class Regression:
             squares[span] = np.einsum("iv,iv->v", scaled, scaled)
 
         on_spare_threads(fit_span, voxel_spans(maps))
-        return Estimates(
-            coefficients[0], coefficients[1:], np.maximum(squares / self.dof, LEAST_VARIANCE), maps
-        )
+        variance = np.maximum(squares / self.dof, LEAST_VARIANCE)
+        return Estimates(coefficients[0], coefficients[1:], variance, maps)
 
     def rows(self, columns: Sequence[int]) -> NDArray:
         """Return the contrast matrix (len(columns), p) in which each row selects one of the design's `columns`."""
@@ -141,10 +140,8 @@ class Regression:
 
         Its transpose times the whitened maps gives the contrasts' standardised effects.
         """
-        return (
-            self.basis
-            @ np.linalg.solve(self.cholesky_factor(contrasts), contrasts @ self.to_coefficients[1:]).T
-        )
+        in_basis = np.linalg.solve(self.cholesky_factor(contrasts), contrasts @ self.to_coefficients[1:])
+        return self.basis @ in_basis.T
 
     def nuisance_basis(self, contrasts: NDArray) -> NDArray:
         """Return an orthonormal basis of the whitened null model, in which the `contrasts` (k, p) are zero."""
@@ -156,18 +153,13 @@ class Regression:
         return np.linalg.cholesky(contrasts @ self.covariance @ contrasts.T)
 
 
-def _sampled_voxels(maps: NDArray, voxels: NDArray | None) -> NDArray:
-    """Return the indices of an evenly spaced sample of `voxels`, or of all voxels of `maps` if that is None."""
-    voxels = np.arange(maps.shape[1]) if voxels is None else voxels
-    return voxels[evenly_spaced(len(voxels), _WEIGHT_SAMPLE)]
-
-
 def weight_sample(maps: NDArray, voxels: NDArray | None) -> NDArray:
-    """Return `maps` (subjects, voxels) in float64, at a sample of voxels that suffices to estimate subject weights.
+    """Return `maps` (subjects, voxels) at a sample of voxels that suffices to estimate subject weights.
 
     The sample is taken from the indices `voxels`, or from all voxels if that is None.
     """
-    return maps.take(_sampled_voxels(maps, voxels), axis=1).astype(np.float64)
+    voxels = np.arange(maps.shape[1]) if voxels is None else voxels
+    return maps.take(voxels[evenly_spaced(len(voxels), _WEIGHT_SAMPLE)], axis=1)
 
 
 def _relative_squares(weights: NDArray, maps: NDArray) -> NDArray:
@@ -191,7 +183,7 @@ def precision_weights(maps: NDArray, voxels: NDArray | None = None) -> NDArray:
     whenever the smaller group is the noisier one. The design is not used here, so the weights cannot favour an
     effect. All voxels count equally, so a few voxels with an effect hardly change the weights.
     """
-    sample = maps.take(_sampled_voxels(maps, voxels), axis=1)
+    sample = weight_sample(maps, voxels)
     pieces = [sample[:, span] for span in voxel_spans(sample)]
     weights = np.ones(len(maps))
     # The mean map depends on the weights, so the two are estimated in turn.

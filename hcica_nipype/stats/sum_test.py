@@ -46,18 +46,12 @@ def _signs(n_groups: int) -> NDArray:
     return (1 - 2 * bits).astype(np.float32)
 
 
-def flip_p_value(statistics: NDArray, n_groups: float) -> float:
+def flip_p_value(statistics: NDArray) -> float:
     """Return the p-value of the observed statistic, ``statistics[0]``, among the statistics of all sign flips.
 
-    If the flips are a random sample and fewer than 10 reach the observed value, the p-value is extrapolated from an
-    exponential tail. It is never below the smallest value that flipping `n_groups` groups can give, where those are
-    the groups that bear on the contrast. Flipping the others makes the statistics look more varied than they are.
+    It is the fraction of them that reach the observed value. If the flips are a random sample and fewer than 10 reach
+    it, the p-value is extrapolated from an exponential tail.
     """
-    return max(float(_tail_probability(statistics)), 2.0 ** (1 - n_groups))
-
-
-def _tail_probability(statistics: NDArray) -> float:
-    """Return the fraction of the `statistics` that reach the first, counted or from a fitted exponential tail."""
     observed = float(statistics[0])
     count = np.count_nonzero(statistics >= observed - _TIE * statistics.std())
     if count >= _FEWEST_BEYOND or len(statistics) < N_FLIPS:
@@ -158,9 +152,11 @@ class SumTest:
     def p_value(self, flipped: NDArray) -> float:
         """Return the p-value from the statistics under all sign flips.
 
-        To test several sets of values together, pass the sum of their `flipped` statistics.
+        To test several sets of values together, pass the sum of their `flipped` statistics. The p-value is never
+        below `least_p`, because flipping groups that do not bear on the contrast makes the statistics look more varied
+        than they are.
         """
-        return flip_p_value(flipped, self._n_bearing) if self._is_possible else 1.0
+        return max(float(flip_p_value(flipped)), self.least_p) if self._is_possible else 1.0
 
     def adjusted_p_values(self, flipped: NDArray) -> NDArray:
         """Return family-wise p-values (sets,) for the `flipped` statistics (sets, flips) of several sets of values.

@@ -110,7 +110,7 @@ def working_covariance(
         by_site *= np.mean(1 / by_site)
     if not len(groups):
         return Covariance.independent(precision_weights(maps, voxels) if weighted else 1 / by_site)
-    sample = weight_sample(maps, voxels)
+    sample = weight_sample(maps, voxels).astype(np.float64)
     covariance = Covariance(np.ones(len(maps)), np.ones(groups.shape))
     for _ in range(_ROUNDS):
         covariance = _from_errors(_error_factor(sample, design, covariance), groups, pooled=not weighted)

@@ -108,7 +108,7 @@ def test_the_fitted_tail_follows_a_chi_squared_one(true_p):
     from scipy.stats import chi2
 
     rng = np.random.default_rng(6)
-    p = [flip_p_value(np.r_[chi2.isf(true_p, 3), rng.chisquare(3, N_FLIPS - 1)], 100) for _ in range(40)]
+    p = [flip_p_value(np.r_[chi2.isf(true_p, 3), rng.chisquare(3, N_FLIPS - 1)]) for _ in range(40)]
     assert 0.7 < np.median(p) / true_p < 1.6
 
 
