@@ -161,13 +161,5 @@ def assess(analysis: Analysis) -> Quality:
         "poor fit": _far_above(-fit) & (fit < np.median(fit) - _FIT_GAP),
         "low weight": weight < _LOW_WEIGHT * np.median(weight),
     }
-    return Quality(
-        subjects,
-        motion,
-        dropped,
-        fit,
-        weight,
-        flags,
-        list(_associations(motion, analysis.design)),
-        analysis.design.unit,
-    )
+    associations = list(_associations(motion, analysis.design))
+    return Quality(subjects, motion, dropped, fit, weight, flags, associations, analysis.design.unit)

@@ -32,11 +32,8 @@ def reliability_rows(fit: Fit, design: Design, strengths: NDArray) -> list[Relia
     rows = []
     for maps, population, strength in zip(fit.unmixed, fit.population, strengths.T, strict=True):
         voxels = np.flatnonzero(in_network(population) | (population == population.max()))
-        rows.append(
-            [
-                _intraclass_correlation(maps, design, voxels),
-                _intraclass_correlation(strength[:, None], design),
-            ]
-        )
+        of_map = _intraclass_correlation(maps, design, voxels)
+        of_strength = _intraclass_correlation(strength[:, None], design)
+        rows.append([of_map, of_strength])
         release(maps)
     return [ReliabilityRow(network, *row) for network, row in enumerate(np.round(rows, 4).tolist(), 1)]

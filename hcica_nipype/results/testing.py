@@ -119,9 +119,8 @@ class Tester:
         """Test only the strongest value of each of a measure's networks or pairs."""
 
         def adjusted(estimates: list[list[Estimate]]) -> list[PValues]:
-            return family.by_peaks(
-                np.array([[one.p for one in by_part] for by_part in estimates]), n_measures
-            )
+            peak_p = np.array([[one.p for one in by_part] for by_part in estimates])
+            return family.by_peaks(peak_p, n_measures)
 
         estimates = self._estimates(measure, n_measures)
         p_values = family.guarded(

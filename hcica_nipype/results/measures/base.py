@@ -211,9 +211,7 @@ class TabulatedMeasure(Measure):
 
     def is_tested(self, part: Part) -> bool:
         """Return whether a network, or both networks of a pair, are among the tested ones."""
-        return part.network in self.tested and (
-            part.other_network is None or part.other_network in self.tested
-        )
+        return part.network in self.tested and part.other_network in (None, *self.tested)
 
     @property
     def parts(self) -> list[Part]:
@@ -296,9 +294,8 @@ class TabulatedMeasure(Measure):
             if not design.groupings:
                 contrasts = hypothesis.contrasts(len(design.columns))
                 p = allowing_for_noisy_units(p, values, model.regression, contrasts)
-            if (
-                model is not plain
-            ):  # no finding may be more significant than the estimate that is reported for it
+            # No finding may be more significant than the estimate that is reported for it.
+            if model is not plain:
                 p = np.maximum(p, plain.test(hypothesis).p)
             rows.append([part_p for _, part_p in self._peaks(p)])
         return np.array(rows)
