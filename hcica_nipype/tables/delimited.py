@@ -8,6 +8,7 @@ import codecs
 import csv
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 
 LEGACY_ENCODING = "windows-1252"
 """The encoding in which Excel saves CSV files on Western versions of Windows."""
@@ -25,6 +26,9 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _INVISIBLE = re.compile("\x1b\\[[0-9;]*m|[\x00\x1a\u200b\u200e\u200f\u2060\ufeff]")
+# A spreadsheet runs a cell that begins with one of these signs as a formula, unless it is a number. Apostrophes before
+# the sign are matched too, so that adding one more can be undone.
+_FORMULA = re.compile(r"'*\s*(?![-+](inf|[0-9.]+(e[-+]?[0-9]+)?)\Z)[-+=@].", re.IGNORECASE | re.DOTALL)
 
 
 def without_invisible(text: str) -> str:
@@ -78,8 +82,27 @@ def split_rows(
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=skip_spaces, strict=strict)
     line_number = 1
     for cells in reader:
+        if "'" in "".join(cells):  # undo the guard of `write_tsv`
+            cells = [cell.removeprefix("'") if _FORMULA.match(cell) else cell for cell in cells]
         yield line_number, cells
         line_number = reader.line_num + 1
+
+
+def write_tsv(path: Path, header: Iterable[str], rows: Iterable[Iterable[object]]) -> None:
+    """Write a TSV file, with n/a for None and NaN.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe before it, which `split_rows` removes again.
+    """
+
+    def written(value: object) -> object:
+        if isinstance(value, str) and _FORMULA.match(value):
+            return f"'{value}"
+        return "n/a" if value is None or value != value else value
+
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(map(written, header))
+        writer.writerows(map(written, row) for row in rows)
 
 
 def split_line(line: str, separator: str) -> list[str]:
