@@ -12,6 +12,7 @@ import numpy as np
 
 from hcica_nipype.design.design import Design, Part, centred_part, part_label
 from hcica_nipype.design.estimability import is_storable
+from hcica_nipype.design.limits import MAX_TERMS, reading, shortened
 from hcica_nipype.design.subgroups import subgroup_row, subgroup_values
 from hcica_nipype.design.transforms import Log, Only, Spline
 from hcica_nipype.design.words import NUMBER, comma_list, suggest
@@ -24,7 +25,8 @@ Sum = dict[Product, float]
 """A linear combination: the weight of each name in a contrast."""
 
 CONSTANT: Product = frozenset()
-MAX_TOKENISATIONS = 1024
+MAX_TOKENS = 50_000
+"""The most tokens in all the ways to split a contrast together."""
 _NUMBER_OR_OPERATOR = re.compile(rf"(?P<number>{NUMBER})(?![\w.])|[-+*/:()]")
 _SYNTAX_ERROR = "cannot read it. Join names and numbers with +, -, * and /, and close every bracket."
 
@@ -34,14 +36,11 @@ def contrast_weights(design: Design, expr: str) -> np.ndarray:
 
     Covariate values after a ``|`` ask for a simple effect: ``age | group=patient`` is the slope of age in patients.
     """
-    effect, bar, spec = expr.rpartition("|")
-    if not (bar and "=" in spec):
-        return _average_effect(design, expr)
-    weights = _average_effect(design, effect)
-    try:
-        return _simple_effect(design, weights, subgroup_values(design, spec))
-    except InputError as error:
-        raise InputError(f"Contrast {expr!r}: {error}") from None
+    with reading("Contrast", expr) as text:
+        effect, bar, spec = text.rpartition("|")
+        if not (bar and "=" in spec):
+            return _average_effect(design, text)
+        return _simple_effect(design, _average_effect(design, effect), subgroup_values(design, spec))
 
 
 def _simple_effect(design: Design, weights: np.ndarray, at: dict[str, list]) -> np.ndarray:
@@ -86,19 +85,15 @@ def _average_effect(design: Design, expr: str) -> np.ndarray:
     """
     found = []
     errors = []
-    try:
-        for tokens in _tokenisations(design, expr.replace("−", "-").strip()):
-            try:
-                found.append(_weights(design, _Parser(tokens).parse()))
-            except InputError as error:
-                errors.append(error)
-        if not found:
-            raise errors[0]
-        if any(not np.array_equal(weights, found[0]) for weights in found):
-            raise InputError("it can be read in several ways. Write each level as column[level].")
-    except InputError as error:
-        raise InputError(f"Contrast {expr!r}: {error}") from None
-
+    for tokens in _tokenisations(design, expr.replace("−", "-").strip()):
+        try:
+            found.append(_weights(design, _Parser(tokens).parse()))
+        except InputError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    if any(not np.array_equal(weights, found[0]) for weights in found):
+        raise InputError("it can be read in several ways. Write each level as column[level].")
     return found[0]
 
 
@@ -158,7 +153,7 @@ def _tokenisations(design: Design, text: str) -> list[list[Token]]:
     reached: dict[int, list[list[Token]]] = {0: [[]]}
     while (start := min(reached)) < len(text):
         prefixes = reached.pop(start)
-        if len(prefixes) > MAX_TOKENISATIONS:
+        if sum(map(len, prefixes)) > MAX_TOKENS:
             raise InputError("it can be read in too many ways. Write each level as column[level].")
         for end, token in _tokens_at(text, start, spellings):
             following = len(text) - len(text[end:].lstrip())
@@ -249,6 +244,8 @@ class _Parser:
 
 def _interact(left: Sum, right: Sum) -> Sum:
     """Expand the interaction ``left:right`` of two weighted sums by multiplying every pair of their terms."""
+    if len(left) * len(right) > MAX_TERMS:
+        raise InputError(f"it has too many terms, over {MAX_TERMS:,}. Use fewer interactions.")
     total: Sum = defaultdict(float)
     for first, a in left.items():
         for second, b in right.items():
@@ -338,7 +335,8 @@ def check_questions(
         for name in names:
             if not re.fullmatch(r"[A-Za-z0-9]{1,64}", name):
                 problems.add(
-                    f"{option} {name!r} cannot be used in file names. Use at most 64 Latin letters and digits."
+                    f"{option} {shortened(name)!r} cannot be used in file names. Use at most 64 Latin letters and "
+                    "digits."
                 )
             elif uses[name.lower()] > 1:
                 others = comma_list([*taken, *(other for other in names if other != name)], 30)

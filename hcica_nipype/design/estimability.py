@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from hcica_nipype.design.limits import shortened
 from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError, Problems
 
@@ -22,7 +23,7 @@ def check_freedom(formula: str, n_subjects: int, n_columns: int, levels: Mapping
             f" {name} has {len(found)} levels." for name, found in levels.items() if len(found) > 2
         )
         raise InputError(
-            f"Formula {formula!r} leaves too few degrees of freedom: it needs at least {needed} "
+            f"Formula {shortened(formula)!r} leaves too few degrees of freedom: it needs at least {needed} "
             f"subjects, and there are {n_subjects}.{large_factors} Use fewer terms or more subjects."
         )
 

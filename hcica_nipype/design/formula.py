@@ -3,8 +3,9 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from typing import Any
 
+from hcica_nipype.design.limits import MAX_TERMS, MAX_VARIABLES, depths, reading
 from hcica_nipype.design.transforms import Log, Only, Spline, Transform
 from hcica_nipype.design.words import fold, matches, quoted, suggest, unquoted
 from hcica_nipype.errors import InputError, Problems
@@ -14,8 +15,6 @@ Variable = tuple[str, int | Transform]
 Term = tuple[Variable, ...]
 """The variables of one term of a formula: one for a main effect, several for an interaction."""
 
-MAX_VARIABLES = 100
-MAX_PRODUCTS = 10
 MAX_SPLINE_DF = 10
 
 _NAME = r"`[^`]+`|[\w.]+"
@@ -134,26 +133,26 @@ def parse_formula(formula: str, columns: Sequence[str], *, whole: bool = True) -
     text is only a part of the model.
     """
     reader = _Reader(columns)
-    try:
-        # Formulaic sees only placeholders and operators, so it has nothing to evaluate.
-        algebra = _ATOM.sub(reader.placeholder, formula.strip().removeprefix("~"))
-        reader.problems.raise_any()
-        terms = _expand(algebra.replace(_JOINT, "("), reader.variables)
-        joint = tuple(term for inner in _inside_joint(algebra) for term in _expand(inner, reader.variables))
-        if whole:
-            _check_transforms(terms)
-            _check_terms(terms, reader)
-    except InputError as error:
-        # A column name with spaces or symbols causes confusing errors, so the missing backticks are reported
-        # instead.
-        need_backticks = [name for name in columns if quoted(name) != name and fold(name) in fold(formula)]
-        lack_backticks = [
-            name for name in need_backticks if name.strip() and f"`{fold(name)}`" not in fold(formula)
-        ]
-        problems = [
-            f"write the column {name} in backticks: `{name}`." for name in lack_backticks
-        ] or error.problems
-        raise InputError(*(f"Formula {formula!r}: {problem}" for problem in problems)) from None
+    with reading("Formula", formula) as text:
+        try:
+            # Formulaic sees only placeholders and operators, so it has nothing to evaluate.
+            algebra = _ATOM.sub(reader.placeholder, text.removeprefix("~"))
+            reader.problems.raise_any()
+            terms = _expand(algebra.replace(_JOINT, "("), reader)
+            joint = tuple(term for inner in _inside_joint(algebra) for term in _expand(inner, reader))
+            if whole:
+                _check_transforms(terms)
+                _check_terms(terms, reader)
+        except InputError as error:
+            # A column name with spaces or symbols causes confusing errors, so the missing backticks are reported
+            # instead.
+            folded = fold(text)
+            problems = [
+                f"write the column {name} in backticks: `{name}`."
+                for name in filter(str.strip, columns)
+                if quoted(name) != name and fold(name) in folded and f"`{fold(name)}`" not in folded
+            ]
+            raise InputError(*problems or error.problems) from None
     return Formula(terms, reader.factors, reader.split, tuple(dict.fromkeys(reader.clusters)), joint)
 
 
@@ -212,6 +211,8 @@ class _Reader:
         variable = (column, self._transform(atom) or int(atom["power"] or 1))
         if variable not in self.variables:
             self.variables.append(variable)
+        if len(self.variables) > MAX_VARIABLES:
+            raise InputError(f"it has too many terms. Use at most {MAX_VARIABLES} covariates.")
         return f" v{self.variables.index(variable)} "
 
     def _transform(self, atom: re.Match[str]) -> Transform | None:
@@ -243,7 +244,36 @@ class _Reader:
             self.problems.add(f"{column} is given two reference levels. Keep one.")
 
 
-def _expand(algebra: str, variables: list[Variable]) -> tuple[Term, ...]:
+def _measure(node: Any, reader: _Reader) -> tuple[int, set[str]]:
+    """Return the most terms that a node of Formulaic's syntax tree can expand to, and the placeholders in it.
+
+    The number of terms grows exponentially with products and powers, so too many are refused before any is made. So
+    is a variable times itself, which the algebra of formulas would silently reduce to the variable.
+    """
+    if not hasattr(node, "operator"):
+        return 1, {node.token} - {"0", "1"}
+    if len(node.args) == 1:  # a sign
+        return _measure(node.args[0], reader)
+    (n_left, left), (n_right, right) = (_measure(operand, reader) for operand in node.args)
+    count = n_left + n_right
+    squared = set()
+    if node.operator.symbol in ("**", "^"):
+        count = n_left ** min(int(node.args[1].token), MAX_TERMS)
+        squared = left if n_left == 1 or len(left) == 1 else set()
+        right = set()
+    elif node.operator.symbol in ("*", ":"):
+        count = n_left * n_right + (count if node.operator.symbol == "*" else 0)
+        # (a + b) * (a + b) is a usual way to ask for all interactions of two, like (a + b)**2.
+        squared = set() if left == right and len(left) > 1 else left & right
+    if squared:
+        name = _spell((reader.variables[int(min(squared)[1:])],), reader)
+        raise InputError(f"it multiplies {name} by itself, which adds nothing. Write a power as x + I(x**2).")
+    if count > MAX_TERMS:
+        raise InputError(f"it has too many terms, over {MAX_TERMS:,}. Use fewer covariates or interactions.")
+    return count, left | right
+
+
+def _expand(algebra: str, reader: _Reader) -> tuple[Term, ...]:
     """Expand a formula of placeholders, such as ``v0 * v1``, into its terms, with main effects first."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser
@@ -252,19 +282,19 @@ def _expand(algebra: str, variables: list[Variable]) -> tuple[Term, ...]:
         raise InputError(
             "it is empty. Name covariates, or give '1' to estimate the networks without covariates."
         )
-    exponents = [int(power) for power in re.findall(r"(?:\*\*|\^)\s*([0-9]+)", algebra)]
-    products = len(re.findall(r"(?<!\*)\*(?!\*)", algebra))
-    # The number of terms grows exponentially with products and exponents, so these are limited before expanding.
-    if len(variables) > MAX_VARIABLES or products > MAX_PRODUCTS or sum(exponents) > 4:
-        raise InputError("it has too many terms. Use fewer covariates or interactions.")
     try:
+        _measure(DefaultFormulaParser().get_ast(algebra), reader)
         parsed: list = list(DefaultFormulaParser().get_terms(algebra))
         term_factors = [[factor.expr for factor in term.factors] for term in parsed]
+    except InputError:
+        raise
     except (FormulaicError, ValueError, TypeError, AttributeError, StopIteration, RecursionError):
         raise InputError("cannot read it. Join columns with +, * or :, and close every bracket.") from None
     if ["1"] not in term_factors:
         raise InputError("the population map is the intercept and cannot be removed. Leave out 0 and -1.")
-    terms = [tuple(variables[int(word[1:])] for word in words if word[0] == "v") for words in term_factors]
+    terms = [
+        tuple(reader.variables[int(word[1:])] for word in words if word[0] == "v") for words in term_factors
+    ]
     return tuple(sorted(dict.fromkeys(term for term in terms if term), key=len))
 
 
@@ -272,8 +302,7 @@ def _inside_joint(algebra: str) -> Iterator[str]:
     """Yield what stands in the brackets of each ``joint(...)`` of a formula whose brackets are known to be closed."""
     for opening in re.finditer(re.escape(_JOINT), algebra):
         rest = algebra[opening.end() :].replace(_JOINT, "(")
-        depths = accumulate((char == "(") - (char == ")") for char in rest)
-        yield rest[: list(depths).index(-1)]
+        yield rest[: depths(rest).index(-1)]
 
 
 def _check_transforms(terms: tuple[Term, ...]) -> None:

@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from hcica_nipype.design.estimability import COLLINEAR
+from hcica_nipype.design.limits import shortened
 from hcica_nipype.design.values import usual_order
 from hcica_nipype.design.words import comma_list, matches, suggest, unquoted
 from hcica_nipype.errors import InputError
@@ -16,7 +17,7 @@ def site_column(site: str, columns: Sequence[str]) -> str:
     found = matches(unquoted(site), columns)
     if not found:
         raise InputError(
-            f"--site must name one column, and there is no column {site!r}. {suggest(site, columns)}"
+            f"--site must name one column, and there is no column {shortened(site)!r}. {suggest(site, columns)}"
         )
     return found[0]
 

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from hcica_nipype.design.design import Design, rows_at
+from hcica_nipype.design.limits import reading
 from hcica_nipype.design.transforms import Log, Only
 from hcica_nipype.design.values import MAX_MAGNITUDE
 from hcica_nipype.design.words import find_level, is_number, matches, suggest, unquoted
@@ -20,17 +21,19 @@ def subgroup_row(design: Design, spec: str) -> np.ndarray:
     Covariates that are not named are set to the sample's average.
     """
     at = subgroup_values(design, spec)
-    for name, which in (part for product in design.parts for part in product):
-        if isinstance(which, Only) and name in at and not find_level(which.level, at.get(which.factor, [])):
-            raise InputError(
-                f"Subgroup {spec!r}: only one group has {name}. Give it with {which.factor}={which.level}."
-            )
-    with np.errstate(invalid="ignore", over="ignore"):
+    with reading("Subgroup", spec), np.errstate(invalid="ignore", over="ignore"):
+        for name, which in (part for product in design.parts for part in product):
+            if (
+                isinstance(which, Only)
+                and name in at
+                and not find_level(which.level, at.get(which.factor, []))
+            ):
+                raise InputError(f"only one group has {name}. Give it with {which.factor}={which.level}.")
         row = rows_at(design, at)[0]
-    if not design.in_spans(row) <= MAX_MAGNITUDE:
-        raise InputError(
-            f"Subgroup {spec!r}: it lies too far from the sample to compute its maps. Give values in the table's units."
-        )
+        if not design.in_spans(row) <= MAX_MAGNITUDE:
+            raise InputError(
+                "it lies too far from the sample to compute its maps. Give values in the table's units."
+            )
     return row
 
 
@@ -38,9 +41,9 @@ def subgroup_values(design: Design, spec: str) -> dict[str, list]:
     """Parse a subgroup such as ``group=patient, age=60`` into ``{"group": ["patient"], "age": [60.0]}``."""
     at: dict[str, list] = {}
     position = 0
-    try:
-        while position < len(spec) or not at:
-            setting = _SETTING.match(spec, position)
+    with reading("Subgroup", spec) as text:
+        while position < len(text) or not at:
+            setting = _SETTING.match(text, position)
             if not setting:
                 raise InputError("write it as column=value, column=value.")
             name, value = _read_setting(design, unquoted(setting[1]), unquoted(setting[2]))
@@ -48,8 +51,6 @@ def subgroup_values(design: Design, spec: str) -> dict[str, list]:
                 raise InputError(f"{name} is given twice. Keep one value.")
             at[name] = [value]
             position = setting.end()
-    except InputError as error:
-        raise InputError(f"Subgroup {spec!r}: {error}") from None
     return at
 
 
