@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -32,7 +33,7 @@ from hcica_nipype.design.values import (
     usual_order,
 )
 from hcica_nipype.design.visits import check_clusters, confounded_visits, split_covariate, visit_notices
-from hcica_nipype.design.words import alphanumeric, capital, fold
+from hcica_nipype.design.words import capital, distinct_words, fold
 from hcica_nipype.errors import InputError, Problems
 
 
@@ -145,7 +146,6 @@ def build_design(
         term_names=term_names,
         covariates=covariates,
         levels=levels,
-        notices=(*notices, *design_notices(matrix, labels, covariates, levels)),
         adjust_for=adjust_for,
         adjusted=tuple(_term_label(term) for term in indices if frozenset(term) in adjusted),
         has_visits=has_visits,
@@ -154,7 +154,7 @@ def build_design(
         joint=tuple(_term_label(term) for term in several if parsed.is_joint(term)),
         nonlinear_names={_term_label(term): namer.take(term, "Nonlinear") for term in splines},
     )
-    return replace(design, notices=(*design.notices, *visit_notices(design, parsed)))
+    return replace(design, notices=(*notices, *design_notices(design), *visit_notices(design, parsed)))
 
 
 def _is_plain_covariate(product: tuple[Part, ...]) -> bool:
@@ -270,12 +270,26 @@ def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str
     return ", ".join([", in ".join(differences), *slopes])
 
 
+def _level_words(levels: Sequence[str]) -> dict[str, str]:
+    """Return the word for each level of a factor in file names. Its position is added if no word tells it apart.
+
+    The reference level has no files, but counts too, or an effect could bear the name of the level that it subtracts.
+    """
+    words = distinct_words(levels)
+    uses = Counter(map(str.lower, words.values()))
+    return {
+        level: capital(word) + ("" if word and uses[word.lower()] == 1 else f"Level{place}")
+        for place, (level, word) in enumerate(words.items(), 1)
+    }
+
+
 class _Namer:
     """This class gives design columns names that are valid in file names, and distinct even ignoring case."""
 
     def __init__(self, covariates: list[str], levels: Mapping[str, list[str]]) -> None:
-        self.covariates = covariates
-        self.levels = levels
+        words = distinct_words(covariates)
+        self.stems = {name: words[name] or f"covariate{place}" for place, name in enumerate(covariates, 1)}
+        self.level_words = {name: _level_words(found) for name, found in levels.items()}
         self.taken: set[str] = set()
 
     def take(self, product: Sequence[Part], suffix: str = "") -> str:
@@ -294,9 +308,9 @@ class _Namer:
     def _word(self, part: Part) -> str:
         """Return the file-safe word for a factor level or a power, such as ``groupPatient`` or ``ageSquared``."""
         name, which = part
-        stem = alphanumeric(name) or f"covariate{self.covariates.index(name) + 1}"
+        stem = self.stems[name]
         if isinstance(which, str):
-            return stem + capital(alphanumeric(which) or f"level{self.levels[name].index(which) + 1}")
+            return stem + self.level_words[name][which]
         if isinstance(which, Transform):
             return which.word(stem)
         return stem + {1: "", 2: "Squared", 3: "Cubed"}.get(which, f"Power{which}")

@@ -1,7 +1,8 @@
 """Define the design matrix, how its columns are computed from covariates, and how it is stored as JSON."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from copy import deepcopy
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +14,8 @@ from hcica_nipype.design.units import split_unit
 
 Part = tuple[str, str | int | Transform]
 """One component of a design column: a covariate's name, with a factor level (a string), a power or a function."""
+_REARRANGED = ("units", "matrix", "columns", "names", "descriptions", "parts", "terms", "term_names")
+"""The fields of a design that its JSON holds by column or by term, or under another name."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,11 +157,10 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the design as a dictionary that can be written as JSON."""
+        plain = {name: deepcopy(getattr(self, name)) for name in self._plain_fields()}
         return {
-            "formula": self.formula,
+            **{name: list(value) if isinstance(value, tuple) else value for name, value in plain.items()},
             "subjects": list(self.units),
-            "covariates": {name: list(values) for name, values in self.covariates.items()},
-            "levels": {name: list(levels) for name, levels in self.levels.items()},
             "columns": [
                 {
                     "label": self.columns[index],
@@ -173,15 +175,12 @@ class Design:
                 {"label": label, "columns": list(indices), "name": self.term_names.get(label)}
                 for label, indices in self.terms.items()
             ],
-            "notices": list(self.notices),
-            "adjust_for": self.adjust_for,
-            "adjusted": list(self.adjusted),
-            "has_visits": self.has_visits,
-            "clusters": {name: list(labels) for name, labels in self.clusters.items()},
-            "site": self.site,
-            "joint": list(self.joint),
-            "nonlinear_names": dict(self.nonlinear_names),
         }
+
+    @classmethod
+    def _plain_fields(cls) -> list[str]:
+        """Return the names of the fields that are stored as they are, with lists for tuples."""
+        return [found.name for found in fields(cls) if found.name not in _REARRANGED]
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Design":
@@ -189,8 +188,12 @@ class Design:
         columns = stored["columns"]
         units = tuple(stored["subjects"])
         values = np.array([column["values"] for column in columns], dtype=np.float64)
+        # A field that an earlier release did not store keeps its default.
+        plain: dict[str, Any] = {
+            name: deepcopy(stored[name]) for name in cls._plain_fields() if name in stored
+        }
+        plain |= {name: tuple(value) for name, value in plain.items() if isinstance(value, list)}
         return cls(
-            formula=stored["formula"],
             units=units,
             matrix=values.reshape(len(columns), len(units)).T.copy(),
             columns=tuple(column["label"] for column in columns),
@@ -201,16 +204,7 @@ class Design:
             ),
             terms={term["label"]: tuple(term["columns"]) for term in stored["terms"]},
             term_names={term["label"]: term["name"] for term in stored["terms"] if term["name"]},
-            covariates={name: list(values) for name, values in stored["covariates"].items()},
-            levels={name: list(levels) for name, levels in stored["levels"].items()},
-            notices=tuple(stored["notices"]),
-            adjust_for=stored.get("adjust_for"),
-            adjusted=tuple(stored.get("adjusted", ())),
-            has_visits=stored.get("has_visits", False),
-            clusters={name: list(labels) for name, labels in stored.get("clusters", {}).items()},
-            site=stored.get("site"),
-            joint=tuple(stored.get("joint", ())),
-            nonlinear_names=dict(stored.get("nonlinear_names", {})),
+            **plain,
         )
 
 

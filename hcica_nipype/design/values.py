@@ -11,6 +11,7 @@ import numpy as np
 
 from hcica_nipype.design.transforms import Log, Only, Spline, Transform
 from hcica_nipype.design.words import (
+    as_text,
     comma_list,
     find_level,
     fold,
@@ -150,7 +151,7 @@ def category_order(name: str, column: Any, reference: str | None, notices: list[
     categories = list(column.dtype.categories)
     used = set(column)
     levels = list(dict.fromkeys(_level(category) for category in categories if category in used))
-    are_texts = all(isinstance(category, str) for category in categories)
+    are_texts = all(isinstance(category, str | bytes) for category in categories)
     if column.dtype.ordered or not are_texts or categories != sorted(categories):
         return levels
     default_reference = usual_order(levels)[0]
@@ -183,7 +184,7 @@ def _is_categorical(column: Any) -> bool:
 
 def _level(cell: Any) -> str:
     """Write a table value as the name of a factor level."""
-    return number_level(cell) if _is_real(cell) else " ".join(str(cell).split())
+    return number_level(cell) if _is_real(cell) else " ".join(as_text(cell).split())
 
 
 def _is_infinite(cell: Any) -> bool:

@@ -1,8 +1,8 @@
 """Handle designs with repeated visits or related subjects: within-subject covariates, checks and visit counts."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise, product
 
 import numpy as np
@@ -142,25 +142,6 @@ def visit_notices(design: Design, formula: Formula) -> Iterator[str]:
 def is_family_column(name: str) -> bool:
     """Return whether a column's name, such as ``family_id`` or ``twin_pair``, suggests that it groups relatives."""
     return _FAMILY_COLUMN.fullmatch(re.sub(r"[\W_]", "", fold(name))) is not None
-
-
-def family_notices(design: Design, columns: Mapping[str, Iterable[tuple[str, object]]]) -> Iterator[str]:
-    """Yield a notice for each column, such as ``family_id``, that shows relatives whom the design treats as unrelated.
-
-    `columns` maps each such column's name to pairs of a subject and that subject's value.
-    """
-    block_of = dict(zip(design.subjects, design.blocks.tolist(), strict=True))
-    for name, pairs in columns.items():
-        blocks = defaultdict(set)
-        for subject, value in pairs:
-            blocks[value].add(block_of[subject])
-        # A column with only two values is probably a yes or no, such as family history, and not a family id.
-        is_family_id = name not in design.covariates and len(blocks) > 2
-        if is_family_id and any(len(family_blocks) > 1 for family_blocks in blocks.values()):
-            yield (
-                f"Some subjects share a value of {name}, which the formula ignores. If they are relatives, the "
-                f"p-values are too small: add + (1|{quoted(name)}) to the formula."
-            )
 
 
 def session_order(design: Design) -> tuple[list[str], list[str]]:

@@ -3,16 +3,34 @@
 import difflib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from hcica_nipype.files import brief_list
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+CATEGORY_WORDS = re.compile(
+    r"group|grp|site|dx|diag|cohort|scanner|race|ethnic|sex|gender|hand|arm|cond|categ|type"
+)
+QUANTITY_WORDS = re.compile(r"(?<![a-z])age|year|month|week|day|hour|dose|time|count|number|duration")
+_SIGN_WORDS = {
+    "<=|≤": "atMost",
+    ">=|≥": "atLeast",
+    "<": "below",
+    ">": "above",
+    r"\+": "plus",
+    r"\B[-−–]|[-−–]\B": "minus",
+}
 
 
 def fold(text: str) -> str:
     """Return the text in the form in which names are compared: lower case, with single spaces between words."""
     return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
+def as_text(value: object) -> str:
+    """Return a value as text. Bytes, in which NumPy's and HDF5's readers give words, are read as UTF-8."""
+    return value.decode(errors="replace").rstrip("\0") if isinstance(value, bytes) else str(value)
 
 
 def comma_list(items: Iterable[object], limit: int = 8) -> str:
@@ -100,6 +118,22 @@ def alphanumeric(text: str) -> str:
     bare = "".join(char for char in unicodedata.normalize("NFKD", text) if not unicodedata.combining(char))
     words = re.findall(r"[A-Za-z0-9]+", bare)
     return "".join(words[:1] + [capital(word) for word in words[1:]])[:32]
+
+
+def distinct_words(names: Sequence[str]) -> dict[str, str]:
+    """Return the `alphanumeric` word of each name. Signs are spelt out in names that would be alike without them.
+
+    For example, ``APOE4+`` and ``APOE4-`` become ``APOE4Plus`` and ``APOE4Minus``.
+    """
+    uses = Counter(alphanumeric(name).lower() for name in names)
+    words = {}
+    for name in names:
+        spelt = name
+        if alphanumeric(name) and uses[alphanumeric(name).lower()] > 1:
+            for sign, word in _SIGN_WORDS.items():
+                spelt = re.sub(sign, f" {word} ", spelt)
+        words[name] = alphanumeric(spelt)
+    return words
 
 
 def capital(word: str) -> str:

@@ -3,8 +3,8 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,7 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula, parse_formula, whole_formula
 from hcica_nipype.design.units import SESSION, Unit, pooled
 from hcica_nipype.design.values import session_order_of, usual_order
-from hcica_nipype.design.visits import family_notices, is_family_column
-from hcica_nipype.design.words import comma_list, fold, is_number, matches, number_level
+from hcica_nipype.design.words import comma_list, fold, is_number, level_key, matches, number_level
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.hypotheses import check_blocks, list_hypotheses
 from hcica_nipype.preprocess.confounds import mean_displacement
@@ -191,9 +190,8 @@ def match_participants(
 def without_unused_subjects(matched_table: MatchedTable, units: Sequence[Unit]) -> MatchedTable:
     """Remove from a matched table the subjects who have no row for any of the sessions that are analysed."""
     described = {key for unit in units if matched_table.rows_of(unit) for key in (unit.label, unit.subject)}
-    return replace(
-        matched_table, rows={key: rows for key, rows in matched_table.rows.items() if key in described}
-    )
+    rows = {key: rows for key, rows in matched_table.rows.items() if key in described}
+    return replace(matched_table, rows=rows)
 
 
 def _row_id(text: str, images: dict[str, str], labels: Collection[str]) -> str:
@@ -274,135 +272,184 @@ def study_design(
     Each value comes from the first table that has its column and its subject. A missing value is an error, unless
     ``model.drop_missing`` is set, in which case that subject or visit is left out of the design.
     """
-    has_visits = any(unit.session for unit in units)
-    parsed = formula_of(model.whole, tables, has_sessions=has_visits)
-    problems = Problems()
-    if has_visits:
-        _check_sessions(units, tables, is_named=SESSION in parsed.columns)
-    known, dropped = _complete_cells(model, parsed, units, tables, problems, notices)
+    found = _Covariates(model, units, tables, notices)
+    formula = found.formula
+    lacking = found.check_missing()
+    dropped = {label for labels in lacking.values() for label in labels}
     kept = [unit for unit in units if unit.label not in dropped]
+    labels = [unit.label for unit in kept]
     categoricals = {name: series for matched in tables for name, series in matched.table.categoricals.items()}
     questions = [*model.questions.contrasts.values(), *model.questions.subgroups.values()]
-    values = {}
-    sidecar_factors = {}  # numeric columns that a sidecar makes factors, each with the notice that says so
-    for column, cells_by_unit in known.items():
-        with problems.collect():
-            used = {
-                label: cells
-                for label, cells in cells_by_unit.items()
-                if not (model.drop_missing and label in dropped)
-            }
-            all_cells = [cell for cells in used.values() for cell in cells]
-            has_levels, level_notices = read_levels(column, all_cells, parsed, questions)
+    table: dict[str, Any] = {}
+    sidecar_factors = []  # a notice for each numeric column that a sidecar makes a factor
+    for name, known in found.known.items():
+        with found.problems.collect():
+            used = {label: known[label] for label in known if not (model.drop_missing and label in dropped)}
+            has_levels, level_notices = read_levels(name, [*chain(*used.values())], formula, questions)
             notices += level_notices
+            read = values_of(used, factor=formula.is_categorical(name) or has_levels or name in categoricals)
+            if changing := [label for label in labels if len(set(read.get(label, ()))) > 1]:
+                raise _conflicting_values_error(changing, used[changing[0]], tables, found.has_visits)
+            # Only a score of one group can lack values, and it holds numbers, so it has no levels to spell or order.
+            table[name] = [read[label][0] if label in read else None for label in labels]
+            cells = [used[label][0] for label in labels if label in used]
             if has_levels:
-                sidecar_factors[column] = level_notices[-1]
-            is_factor = parsed.is_categorical(column) or has_levels or column in categoricals
-            read = values_of(used, factor=is_factor)
-            changing = [
-                label for label, found in read.items() if len(set(found)) > 1 and label not in dropped
-            ]
-            if changing:
-                raise _conflicting_values_error(changing, used[changing[0]], tables, has_visits)
-            values[column] = {label: found[0] for label, found in read.items()}
-    problems.raise_any()
+                sidecar_factors.append(level_notices[-1])
+                table[name] = pd.Categorical(
+                    table[name], usual_order(filter(None, table[name])), ordered=True
+                )
+            elif name in categoricals and name not in formula.scores:
+                # A DataFrame's categorical column is passed on as it is, to keep the order of its levels.
+                table[name] = categoricals[name].iloc[[cell.line for cell in cells]]
+            elif len(cells) == len(labels) and not any(matched.table.is_file for matched in tables):
+                table[name] = _as_spelt(table[name], cells)
+    found.problems.raise_any()
 
-    labels = [unit.label for unit in kept]
-    # Only a score of one group can still lack values, and it holds numbers, so it has no levels to spell or order.
-    table: dict[str, Any] = {
-        name: [by_unit.get(label) for label in labels] for name, by_unit in values.items()
-    }
-    complete = table.keys() - parsed.scores.keys()
-    if not any(matched.table.is_file for matched in tables):
-        for name in complete:
-            table[name] = _as_spelt(table[name], [known[name][label][0] for label in labels])
-    for name in sidecar_factors:
-        table[name] = pd.Categorical(table[name], usual_order(table[name]), ordered=True)
-    # A DataFrame's categorical columns are passed on as they are, to keep the order of their levels.
-    for name in complete & categoricals.keys():
-        table[name] = categoricals[name].iloc[[known[name][label][0].line for label in labels]]
-    if has_visits and SESSION in parsed.columns:
+    notices += _encoding_notices(tables, [*table, *chain(*table.values())])
+    losses = found.lost_levels(lacking)
+    notices += losses
+    if SESSION in found.texts and found.has_visits:
         table[SESSION] = _session_factor(kept, tables)
     try:
         design = build_design(
-            table, model.formula, labels, model.adjust_for, has_visits=has_visits, site=model.site
+            table, model.formula, labels, model.adjust_for, has_visits=found.has_visits, site=model.site
         )
         block_notices = check_blocks(design, list_hypotheses(design, {}))
     except InputError as error:
-        # The user may not expect a numeric column to be a factor, and that can be the cause of the error.
-        raise InputError(*_with_table_name(error, tables).problems, *sidecar_factors.values()) from None
-    used_values = [value for by_unit in values.values() for value in by_unit.values()]
-    notices += _encoding_notices(tables, [*values, *used_values])
-    ignored_families = family_notices(design, _family_columns(kept, tables))
-    return replace(design, notices=(*design.notices, *block_notices, *ignored_families))
+        # The cause may be what was dropped, or a numeric column that the user did not expect to be a factor.
+        if dropped and not losses:
+            losses = [
+                f"Dropping for missing {comma_list(lacking)} leaves {len(kept)} of the {len(units)} rows."
+            ]
+        raise InputError(*losses, *_with_table_name(error, tables).problems, *sidecar_factors) from None
+    return replace(design, notices=(*design.notices, *block_notices))
 
 
-def _complete_cells(
-    model: ModelSpec,
-    formula: Formula,
-    units: Sequence[Unit],
-    tables: Sequence[MatchedTable],
-    problems: Problems,
-    notices: list[str],
-) -> tuple[dict[str, dict[str, list[Cell]]], set[str]]:
-    """Collect the table cells that a formula needs, and find the subjects or visits with missing values.
+class _Covariates:
+    """The table cells that a formula needs for some subjects or visits, with the problems that were found in them.
 
-    Return the filled cells by column and then by label, and the labels that lack a value in some column. Missing
-    values are reported in `notices` if ``model.drop_missing`` is set, and in `problems` otherwise. A score that only
-    one group has is not missing in the other groups.
+    `cells` has them all, by column and then by label. `known` has those of the labels that lack no value in a column,
+    and `texts` the first text of each of these.
     """
-    has_visits = any(unit.session for unit in units)
-    every_cell: dict[str, dict[str, list[Cell]]] = {}
-    known: dict[str, dict[str, list[Cell]]] = {}
-    for column in formula.columns:
-        if has_visits and column == SESSION:
-            continue  # it comes from the visits' labels
-        every_cell[column] = cells_by_unit = _column_cells(column, units, tables, problems, notices)
-        markers = missing_markers(cells_by_unit)
-        known[column] = {
-            label: cells
-            for label, cells in cells_by_unit.items()
-            if cells and not any(cell.text in markers for cell in cells)
-        }
-    texts = {
-        column: {label: cells[0].text for label, cells in found.items()} for column, found in known.items()
-    }
-    if has_visits and SESSION in formula.columns:
-        texts[SESSION] = dict(
-            zip((unit.label for unit in units), map(str, _session_factor(units, tables)), strict=True)
-        )
 
-    incomplete: set[str] = set()
-    for column, cells_by_unit in every_cell.items():
-        lacking = cells_by_unit.keys() - known[column].keys()
-        if column in formula.scores:
-            lacking &= members(formula.scores[column], texts)
-        missing = [unit for unit in units if unit.label in lacking]
-        if not missing:
-            continue
-        incomplete.update(unit.label for unit in missing)
-        description = _describe_missing(column, missing, cells_by_unit, tables)
-        group = None if column in formula.scores else group_with(column, texts)
-        advice = f" {score_advice(column, group)}" if group else ""
-        if group and known[column].keys() <= members(group, texts):
-            # Dropping the others would be no remedy, because the factor would be left with one level.
-            problems.add(
-                f"{description}{advice} Or take {group.factor} out, and pass --drop-missing to leave them out."
+    def __init__(
+        self, model: ModelSpec, units: Sequence[Unit], tables: Sequence[MatchedTable], notices: list[str]
+    ) -> None:
+        self.drop_missing = model.drop_missing
+        self.units = units
+        self.tables = tables
+        self.notices = notices
+        self.problems = Problems()
+        self.has_visits = any(unit.session for unit in units)
+        self.noun = "visit" if self.has_visits else "subject"
+        self.formula = formula_of(model.whole, tables, has_sessions=self.has_visits)
+        self.cells: dict[str, dict[str, list[Cell]]] = {}
+        self.known: dict[str, dict[str, list[Cell]]] = {}
+        self.texts: dict[str, dict[str, str]] = {}
+        if self.has_visits:
+            _check_sessions(units, tables, is_named=SESSION in self.formula.columns)
+        for name in self.formula.columns:
+            if self.has_visits and name == SESSION:  # it comes from the visits' labels
+                sessions = zip(units, _session_factor(units, tables), strict=True)
+                self.texts[name] = {unit.label: str(session) for unit, session in sessions}
+                continue
+            self.cells[name] = cells = self._column_cells(name)
+            filled = without_missing(cells)
+            self.known[name] = {label: own for label, own in cells.items() if own and own == filled[label]}
+            self.texts[name] = {label: own[0].text for label, own in self.known[name].items()}
+
+    def _column_cells(self, column: str) -> dict[str, list[Cell]]:
+        """Return each subject's or visit's cells in one column, taken from the first table that has them.
+
+        A notice is added if tables disagree, or if the values come partly from ``sessions.tsv`` and partly from
+        another table.
+        """
+        cells: dict[str, list[Cell]] = {}
+        overruled = []
+        repeated = []
+        for unit in self.units:
+            with self.problems.collect():
+                # If a subject's sessions.tsv lacks this visit, the value is missing. No other table fills it in.
+                candidates = [one.cells(unit, column) for one in self.tables if one.describes(unit, column)]
+                cells[unit.label] = candidates[0] if candidates else []
+                candidates = [found for found in candidates if found and cells[unit.label]]
+                if len({frozenset(cell.text for cell in found) for found in candidates}) > 1:
+                    overruled.append(f"{candidates[0][0].path} overrules {candidates[-1][0].path}")
+                elif len(candidates) > 1 and column not in ID_COLUMNS:
+                    repeated.append(f"{candidates[0][0].path} and {candidates[-1][0].path}")
+        if overruled:
+            self.notices.append(
+                f"Two tables differ on {column} for {len(overruled)} {self.noun}(s): {overruled[0]}. Rename one column "
+                "to use both."
             )
-            continue
-        if model.drop_missing:
-            notices.append(f"{description} They are dropped.{advice}")
-            continue
-        if not all(cells_by_unit[unit.label] for unit in missing):
-            # A whole row is absent, perhaps because the table spells the session differently.
-            hints = (hint for matched in tables for hint in unmatched_row_notices(matched, pooled(units)))
-            description = f"{description} {next(hints, '')}".strip()
-        remedy = "Fill in the values"
-        if column in formula.clusters:
-            remedy += " (a subject without relatives needs a value of its own)"
-        noun = "visits" if has_visits else "subjects"
-        problems.add(f"{description} {remedy}, or pass --drop-missing to leave these {noun} out.{advice}")
-    return known, incomplete
+        elif repeated and self.has_visits:
+            self.notices.append(f"{column} is in two tables, which agree: {repeated[0]}.")
+        paths = {own[0].path.name.endswith("_sessions.tsv"): own[0].path for own in cells.values() if own}
+        if len(paths) > 1:
+            self.notices.append(
+                f"{column} comes from both {paths[False]} and {paths[True]}. Check that both use the same units of "
+                "measurement."
+            )
+        return cells
+
+    def check_missing(self) -> dict[str, set[str]]:
+        """Report the missing values, and return the labels that lack a value for each column that has any.
+
+        They give notices if they are to be dropped, and problems otherwise. A score that only one group has is not
+        missing in the other groups.
+        """
+        scores = self.formula.scores
+        incomplete = {}
+        for column, cells in self.cells.items():
+            lacking = cells.keys() - self.known[column].keys()
+            if column in scores:
+                lacking &= members(scores[column], self.texts)
+            if not lacking:
+                continue
+            incomplete[column] = lacking
+            missing = {label: own for label, own in cells.items() if label in lacking}
+            description = _describe_missing(column, missing, self.tables)
+            group = None if column in scores else group_with(column, self.texts)
+            advice = f" {score_advice(column, group)}" if group else ""
+            if group and self.known[column].keys() <= members(group, self.texts):
+                # Dropping the others would be no remedy, because the factor would be left with one level.
+                self.problems.add(
+                    f"{description}{advice} Or take {group.factor} out, and pass --drop-missing to leave them out."
+                )
+            elif self.drop_missing:
+                self.notices.append(f"{description} They are dropped.{advice}")
+            else:
+                if not all(missing.values()):
+                    # A whole row is absent, perhaps because the table spells the session differently.
+                    hints = chain(*(unmatched_row_notices(one, pooled(self.units)) for one in self.tables))
+                    description = f"{description} {next(hints, '')}".strip()
+                remedy = "Fill in the values"
+                if column in self.formula.clusters:
+                    remedy += " (a subject without relatives needs a value of its own)"
+                self.problems.add(
+                    f"{description} {remedy}, or pass --drop-missing to leave these {self.noun}s out.{advice}"
+                )
+        return incomplete
+
+    def lost_levels(self, lacking: Mapping[str, set[str]]) -> list[str]:
+        """Return a sentence for each factor that loses a whole level when the labels in `lacking` are dropped.
+
+        A column of two numbers counts as a factor.
+        """
+        sentences = []
+        dropped = set(chain(*lacking.values()))
+        for name in self.formula.covariate_columns:
+            levels = {label: level_key(text) for label, text in self.texts[name].items()}
+            kept = {level for label, level in levels.items() if label not in dropped}
+            lost = {label: self.texts[name][label] for label, level in levels.items() if level not in kept}
+            is_slope = all(map(is_number, levels.values())) and len(set(levels.values())) > 2
+            if lost and (self.formula.is_categorical(name) or name == SESSION or not is_slope):
+                causes = comma_list(column for column, labels in lacking.items() if labels & lost.keys())
+                sentences.append(
+                    f"Dropping for missing {causes} leaves nobody whose {name} is "
+                    f"{comma_list(usual_order(lost.values()))}. Fill in the values, or take {causes} out of the model."
+                )
+        return sentences
 
 
 def _as_spelt(values: list[float | str], cells: Sequence[Cell]) -> list[float | str]:
@@ -420,16 +467,16 @@ def _as_spelt(values: list[float | str], cells: Sequence[Cell]) -> list[float | 
     ]
 
 
-def missing_markers(cells: Mapping[str, list[Cell]]) -> set[str]:
-    """Return the texts in a column, such as ``n/a``, that mean a missing value.
+def without_missing(cells: Mapping[str, list[Cell]]) -> dict[str, list[Cell]]:
+    """Remove the cells that mark a missing value, such as ``n/a``, from one column's cells, grouped by subject.
 
-    A ``-`` normally does, but it is a factor level if the column also contains ``+``.
+    A ``-`` normally is such a mark, but it is a factor level if the column also contains ``+``.
     """
-    all_cells = [cell for unit_cells in cells.values() for cell in unit_cells]
-    markers = {cell.text for cell in all_cells if cell.missing}
-    if any(cell.text == "+" for cell in all_cells):
-        markers.discard("-")
-    return markers
+    has_signs = any(cell.text == "+" for cell in chain(*cells.values()))
+    return {
+        label: [cell for cell in own if not cell.missing or (has_signs and cell.text == "-")]
+        for label, own in cells.items()
+    }
 
 
 def _check_sessions(units: Sequence[Unit], tables: Sequence[MatchedTable], *, is_named: bool) -> None:
@@ -487,20 +534,6 @@ def _encoding_notices(tables: Sequence[MatchedTable], used: Sequence[object]) ->
     ]
 
 
-def _family_columns(
-    units: Sequence[Unit], tables: Sequence[MatchedTable]
-) -> dict[str, list[tuple[str, str]]]:
-    """Return the tables' columns with names such as ``family_id``, each as a list of (subject, value) pairs."""
-    columns: dict[str, list[tuple[str, str]]] = {}
-    for matched in tables:
-        for name in filter(is_family_column, matched.table.columns):
-            for unit in units:
-                with suppress(InputError):  # the column is not used, so a fault in it is not an error
-                    known = [cell.text for cell in matched.cells(unit, name) if not cell.missing]
-                    columns.setdefault(name, []).extend((unit.subject, text) for text in known)
-    return columns
-
-
 def _with_table_name(error: InputError, tables: Sequence[MatchedTable]) -> InputError:
     """Return the error with the main covariate table's path before each problem, and advice on a bad encoding."""
     place = f"{_main_table(tables)}: " if tables else ""
@@ -526,69 +559,18 @@ def all_columns(tables: Sequence[MatchedTable]) -> list[str]:
     return columns
 
 
-def _column_cells(
-    column: str, units: Sequence[Unit], tables: Sequence[MatchedTable], problems: Problems, notices: list[str]
-) -> dict[str, list[Cell]]:
-    """Return each subject's or visit's cells in one column, taken from the first table that has them.
-
-    A notice is added if tables disagree, or if the values come partly from ``sessions.tsv`` and partly from another
-    table.
-    """
-    has_visits = any(unit.session for unit in units)
-    cells: dict[str, list[Cell]] = {}
-    overruled = []
-    repeated = []
-    for unit in units:
-        with problems.collect():
-            # If a subject's sessions.tsv lacks this visit, the value is missing. No other table fills it in.
-            candidates = [
-                matched.cells(unit, column) for matched in tables if matched.describes(unit, column)
-            ]
-            cells[unit.label] = candidates[0] if candidates else []
-            candidates = [found for found in candidates if found and cells[unit.label]]
-            if len({frozenset(cell.text for cell in found) for found in candidates}) > 1:
-                overruled.append(f"{candidates[0][0].path} overrules {candidates[-1][0].path}")
-            elif len(candidates) > 1 and column not in ID_COLUMNS:
-                repeated.append(f"{candidates[0][0].path} and {candidates[-1][0].path}")
-    if overruled:
-        count = f"{len(overruled)} {'visit' if has_visits else 'subject'}(s)"
-        notices.append(
-            f"Two tables differ on {column} for {count}: {overruled[0]}. Rename one column to use both."
-        )
-    elif repeated and has_visits:
-        notices.append(f"{column} is in two tables, which agree: {repeated[0]}.")
-    paths_by_kind = {
-        found[0].path.name.endswith("_sessions.tsv"): found[0].path for found in cells.values() if found
-    }
-    if len(paths_by_kind) > 1:
-        notices.append(
-            f"{column} comes from both {paths_by_kind[False]} and {paths_by_kind[True]}. Check that both use the "
-            "same units of measurement."
-        )
-    return cells
-
-
-def _describe_missing(
-    column: str, missing: list[Unit], cells: dict[str, list[Cell]], tables: Sequence[MatchedTable]
-) -> str:
-    """Return a sentence that names the table, the column, and the subjects or visits whose value is missing."""
-    empty_cells = []
-    names = []
-    for unit in missing:
-        cell = next((cell for cell in cells[unit.label] if cell.missing), None)
-        if cell:
-            empty_cells.append(cell)
-            names.append(f"sub-{unit.label} (line {cell.line}: {cell.text!r})")
-        else:
-            names.append(f"sub-{unit.label}")
-    path = empty_cells[0].path if empty_cells else _main_table(tables)
-    return f"{path}: {column} is missing for {comma_list(names, 12)}."
+def _describe_missing(column: str, missing: Mapping[str, list[Cell]], tables: Sequence[MatchedTable]) -> str:
+    """Return a sentence that names the table, the column, and the subjects or visits whose value is `missing`."""
+    empty = {label: cell for label, cells in missing.items() for cell in cells[::-1] if cell.missing}
+    places = {label: f" (line {cell.line}: {cell.text!r})" for label, cell in empty.items()}
+    names = comma_list((f"sub-{label}{places.get(label, '')}" for label in missing), 12)
+    path = next((cell.path for cell in empty.values()), _main_table(tables))
+    return f"{path}: {column} is missing for {names}."
 
 
 def values_of(cells: Mapping[str, list[Cell]], *, factor: bool) -> dict[str, list[float | str]]:
     """Convert one column's cells, grouped by subject or visit, to numbers or factor levels in the same grouping."""
-    all_cells = [cell for unit_cells in cells.values() for cell in unit_cells]
-    read: Iterator[float | str] = iter(read_covariate(all_cells, factor=factor))
+    read: Iterator[float | str] = iter(read_covariate([*chain(*cells.values())], factor=factor))
     return {label: [next(read) for _ in unit_cells] for label, unit_cells in cells.items()}
 
 

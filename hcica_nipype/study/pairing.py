@@ -1,17 +1,24 @@
 """Check that lists which are paired by position, such as subjects and their files, agree with the file names."""
 
+import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, chain
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import brief_list
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.tables.ids import as_label, bare_id, loose, named_subject
+from hcica_nipype.tables.ids import as_label, bare_id, id_key, id_words, is_id_name, loose, named_subject
 
 _RUN_ENTITIES = ("sub", "ses", "task", "acq", "dir", "run")
+_MOST_ID_WORDS = 12
+_SHORT_KEY = re.compile(r"[0-9]{0,2}\.?|\w{1,2}")
+
+Names = Sequence[Sequence[str | None]]
+"""The paths of the runs of each item in a list, with None for a run that has no file."""
 
 
 @dataclass(frozen=True)
@@ -26,14 +33,15 @@ class FoundLabel:
     """The label itself, such as ``01`` for a file that is named ``sub-01_bold.nii``."""
 
 
-def subject_labels_in(files: Sequence[Sequence[str | None]]) -> list[FoundLabel]:
+def _labels_in(files: Names, label_of: Callable[[str], str | None]) -> list[FoundLabel]:
+    """Return the label of every path that has one."""
+    paths = ((position, path) for position, own in enumerate(files) for path in own if path)
+    return [FoundLabel(position, path, name) for position, path in paths if (name := label_of(path))]
+
+
+def subject_labels_in(files: Names) -> list[FoundLabel]:
     """Return the ``sub-`` label of every path that has one, given a list of paths for each subject."""
-    return [
-        FoundLabel(position, path, name)
-        for position, paths in enumerate(files)
-        for path in paths
-        if path and (name := named_subject(path))
-    ]
+    return _labels_in(files, named_subject)
 
 
 def contrast_labels_in(files: Sequence[str]) -> list[FoundLabel]:
@@ -71,14 +79,72 @@ def check_pairing(
         for found in found_labels
         if _key(found.name) != keys[found.position] and (are_same_ids or _key(found.name) in known)
     ]
-    if not wrong:
-        return []
-    description = (
-        f"The inputs' names disagree with the pairing of inputs and subjects: {brief_list(wrong, 3)}."
-    )
-    if are_same_ids and refuse:
+    what = "with the pairing of inputs and subjects"
+    return _report(what, wrong, remedy, refuse=are_same_ids and refuse) if wrong else []
+
+
+def _report(what: str, wrong: Sequence[str], remedy: str, *, refuse: bool) -> list[str]:
+    """Refuse the pairings that are `wrong`, or return a notice about them. `what` says what they disagree with."""
+    description = f"The inputs' names disagree {what}: {brief_list(wrong, 3)}."
+    if refuse:
         raise InputError(f"{description} {remedy}")
     return [f"{description} They are used as given: check that this is meant."]
+
+
+def _stretches(paths: Sequence[str]) -> set[str]:
+    """Return the `id_key` of every stretch of words in these paths that could be an id."""
+    found: set[str] = set()
+    for words in map(id_words, paths):
+        for start in range(len(words)):
+            found.update(accumulate(words[start : start + _MOST_ID_WORDS]))
+    return found
+
+
+def check_order(
+    names: Names, columns: Mapping[str, Sequence[str]], remedy: str, *, refuse: bool = True
+) -> list[str]:
+    """Check the order of a list against any column whose values are found in its items' names, and return any notice.
+
+    `names` has the paths, or the key in an index, of each item, and `columns` has the texts that are paired with the
+    items. The first, with an empty name, holds the ids. A mismatch is an error only if the names hold exactly these
+    ids, and the ids are too long to be there by chance.
+    """
+    paths = [list(filter(None, own)) for own in names]
+    if len(paths) < 3 or not all(paths):
+        return []
+    folder = os.path.dirname(os.path.commonprefix([*chain(*paths)]))  # noqa: RUF071, as dirname ends it at a folder
+    stretches = [_stretches([path.removeprefix(folder) for path in own]) for own in paths]
+    is_confirmed = False
+    for column, texts in columns.items():
+        keys = [id_key(os.path.basename(text)) for text in texts]
+        if not column and not stretches[0] & set(keys):  # the files of P001 may be named 001 or subject001
+            keys = [re.sub("^[^0-9]+", "", key) for key in keys]
+        known = set(keys)
+        held = [own & known for own in stretches]
+        are_long = not any(map(_SHORT_KEY.fullmatch, known))
+        are_all_held = all(held) and set().union(*held) == known
+        # Short numbers may count the files or the runs, so they are the last resort.
+        is_telling = are_long or (is_id_name(column) and not is_confirmed)
+        are_most_held = are_long and not column and 2 * sum(map(bool, held)) > len(held)
+        if not (is_telling and (are_all_held or are_most_held)):
+            continue
+        rows = zip(paths, texts, keys, held, strict=True)
+        wrong = [
+            f"{own[0]} is paired with {text}" for own, text, key, found in rows if found and key not in found
+        ]
+        if wrong:
+            what = f"with the order of {column or 'the ids'} in the covariates"
+            return _report(what, wrong, remedy, refuse=refuse and are_long and are_all_held and not column)
+        is_confirmed |= len(known) ** 2 > len(keys)
+    firsts = [own[0] for own in paths]
+    padded = [re.sub("[0-9]+", lambda digits: digits[0].zfill(20), path) for path in firsts]
+    are_numbered = len({re.sub("[0-9]+", "", path) for path in firsts}) == 1
+    if are_numbered and not is_confirmed and firsts == sorted(firsts) and padded != sorted(padded):
+        return [
+            f"The inputs are sorted as text and not by their numbers ({brief_list(firsts, 3)}), and are paired with "
+            f"the rows in that order. {remedy}"
+        ]
+    return []
 
 
 def check_unmixed(found_labels: Sequence[FoundLabel]) -> None:
@@ -96,14 +162,9 @@ def check_unmixed(found_labels: Sequence[FoundLabel]) -> None:
         )
 
 
-def session_labels_in(files: Sequence[Sequence[str | None]]) -> list[FoundLabel]:
+def session_labels_in(files: Names) -> list[FoundLabel]:
     """Return the ``ses-`` label of every path that has one, given a list of paths for each visit."""
-    found_labels = []
-    for position, paths in enumerate(files):
-        for path in filter(None, paths):
-            if session := entities_of(path).get("ses"):
-                found_labels.append(FoundLabel(position, path, session))
-    return found_labels
+    return _labels_in(files, lambda path: entities_of(path).get("ses"))
 
 
 def check_session_pairing(visits: Sequence[Unit], found_labels: Sequence[FoundLabel], remedy: str) -> None:
@@ -116,9 +177,7 @@ def check_session_pairing(visits: Sequence[Unit], found_labels: Sequence[FoundLa
         if sessions[found.position] and loose(found.name) in known - {sessions[found.position]}
     ]
     if wrong:
-        raise InputError(
-            f"The inputs' names disagree with the pairing of inputs and visits: {brief_list(wrong, 3)}. {remedy}"
-        )
+        _report("with the pairing of inputs and visits", wrong, remedy, refuse=True)
 
 
 def other_run(bold: str, companion: str) -> tuple[str, str] | None:

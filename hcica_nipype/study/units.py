@@ -6,7 +6,7 @@ case each visit is a row of the design (a unit), with its own runs and covariate
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from statistics import fmean
@@ -27,12 +27,13 @@ from hcica_nipype.study.covariates import (
     are_few,
     check_sessions_apart,
     formula_of,
-    missing_markers,
     motion_table,
     study_design,
     unmatched_row_notices,
     values_of,
+    without_missing,
 )
+from hcica_nipype.study.people import dependence_notices
 from hcica_nipype.tables.cells import MISSING, Cell
 from hcica_nipype.tables.ids import as_label, loose
 
@@ -95,7 +96,9 @@ def units_and_design(
         if contrasts:
             notices += check_blocks(design, list_hypotheses(design, contrasts)[-len(contrasts) :])
         kept = set(design.units)
-        return _with_table_motion([unit for unit in units if unit.label in kept], tables), design
+        units = [unit for unit in units if unit.label in kept]
+        notices += dependence_notices(design, units, tables)
+        return _with_table_motion(units, tables), design
     raise InputError(*problems.found)
 
 
@@ -133,7 +136,7 @@ def _with_table_motion(units: list[Unit], tables: Sequence[MatchedTable]) -> lis
     """Copy a table's ``mean_fd`` column into the runs, so that head motion can be checked without confounds files."""
     read_tables = [matched for matched in tables if matched.table.rows]
     try:
-        values = values_of(_without_missing(_cells(MEAN_FD, units, read_tables)), factor=False)
+        values = values_of(without_missing(_cells(MEAN_FD, units, read_tables)), factor=False)
     except InputError:  # a column that the formula does not use may be faulty
         return units
     # Negative values show that the column was centred, and so is no longer a displacement in millimetres.
@@ -159,22 +162,13 @@ def _cells(column: str, subjects: Sequence[Unit], tables: Sequence[MatchedTable]
     }
 
 
-def _without_missing(cells: dict[str, list[Cell]]) -> dict[str, list[Cell]]:
-    """Remove the cells that mark a missing value from one column's cells, which are grouped by subject."""
-    markers = missing_markers(cells)
-    return {
-        label: [cell for cell in unit_cells if cell.text not in markers]
-        for label, unit_cells in cells.items()
-    }
-
-
 def _subjects_with_changes(
     column: str, subjects: Sequence[Unit], tables: Sequence[MatchedTable], *, factor: bool
 ) -> list[str]:
     """Return the labels of the subjects who have more than one value in a column."""
     factor = factor or any(column in matched.table.categoricals for matched in tables)
     with suppress(InputError):  # the fault is reported when the design is built
-        values = values_of(_without_missing(_cells(column, subjects, tables)), factor=factor)
+        values = values_of(without_missing(_cells(column, subjects, tables)), factor=factor)
         return [label for label, found in values.items() if len(set(found)) > 1]
     return []
 
@@ -193,7 +187,7 @@ def _changing_columns(
         with suppress(InputError):  # the fault is reported when the design is built
             cells = _cells(column, subjects, tables)
             if any(cells.values()):
-                known = _without_missing(cells)
+                known = without_missing(cells)
                 without_value.update(label for label, filled in known.items() if not filled)
                 incomplete.update(label for label, filled in known.items() if filled != cells[label])
     kept = [subject for subject in subjects if subject.label not in without_value]
@@ -370,29 +364,6 @@ def _shared_id_notices(matched: MatchedTable, subjects: Sequence[Unit]) -> list[
         "id is fitted as one person. If these are different people, as when each site counts from 1, the results "
         "are wrong: put the site into the id, as in A01 and B01."
     ]
-
-
-def is_one_to_one(first: Sequence[Hashable], second: Sequence[Hashable]) -> bool:
-    """Return whether two equally long lists of labels divide their positions into exactly the same groups."""
-    return len(set(first)) == len(set(second)) == len(set(zip(first, second, strict=True)))
-
-
-def independent_twice(design: Design, owners: Iterable[tuple[int, str]]) -> list[str]:
-    """Return the people who appear in several rows of the design that the tests would treat as independent.
-
-    `owners` pairs each row number with the person whose data it holds. Nobody is returned if the design has no
-    covariates, or if one of its factors already has a level for each person.
-    """
-    pairs = list(owners)
-    people = [person for _, person in pairs]
-    factors = ([design.covariates[name][row] for row, _ in pairs] for name in design.levels)
-    if not design.columns or any(is_one_to_one(levels, people) for levels in factors):
-        return []
-    block_of = design.blocks.tolist()
-    blocks = defaultdict(set)
-    for row, person in pairs:
-        blocks[person].add(block_of[row])
-    return sorted(person for person, person_blocks in blocks.items() if len(person_blocks) > 1)
 
 
 def visit_id_notices(ids: Iterable[str]) -> list[str]:

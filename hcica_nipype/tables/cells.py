@@ -16,6 +16,10 @@ _FULL_WIDTH_TO_ASCII = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} |
 _DIGIT_SEPARATORS = " \u00a0\u2009\u202f'’"
 _DECIMAL_OR_THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#{3,}|Err:\d+")
+DATE = re.compile(
+    r"[0-9]{4}-[0-9]{2}(-[0-9]{2}.*)?|[0-9]{1,2}([-/.])\w{1,3}\2[0-9]{2}([0-9]{2})?|-?[0-9]+ days.*"
+)
+"""A date or a duration, as pandas and spreadsheets write them."""
 # For each decimal mark, the pattern of a number. The other mark may then separate the thousands.
 _NUMBERS = {
     mark: re.compile(
@@ -95,13 +99,15 @@ def read_covariate(cells: Sequence[Cell], *, factor: bool) -> list[float] | list
         return read_numbers(cells)
     if not factor and (len(words) < len(cells) or looks_numeric([cell.text for cell in cells])):
         numbers = [cell for cell in cells if _is_number(cell)]
+        is_dated = all(DATE.fullmatch(cell.text) for cell in cells)
+        remedy = "Give dates and durations as numbers, such as days" if is_dated else "Correct it"
         # Point at whichever kind of cell is the exception.
         if 0 < 2 * len(numbers) < len(words):
             found = f"{_describe_cells(numbers)} is a number among words"
         else:
             found = f"{_describe_cells(words)} is not a plain number"
         raise InputError(
-            f"{found}. Correct it, write n/a if it is unknown, or write C({quoted(cells[0].column)}) "
+            f"{found}. {remedy}, write n/a if it is unknown, or write C({quoted(cells[0].column)}) "
             "in the formula if the column holds categories."
         )
     return _levels(cells)

@@ -8,8 +8,9 @@ from typing import Any
 
 import pandas as pd
 
-from hcica_nipype.design.words import comma_list, number_level
+from hcica_nipype.design.words import as_text, comma_list, number_level
 from hcica_nipype.errors import InputError
+from hcica_nipype.tables.ids import INDEX
 from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table
 
@@ -20,7 +21,7 @@ NAME = "covariates"
 def cell_text(value: Any) -> str:
     """Convert a DataFrame's value to text. Numbers keep all their digits, and missing values become empty."""
     if isinstance(value, bool) or not isinstance(value, Real):
-        return "" if pd.isna(value) is True else str(value).strip()
+        return "" if pd.isna(value) is True else as_text(value).strip()
     if isinstance(value, Integral):
         return str(value)
     return "" if pd.isna(value) else number_level(float(value))
@@ -33,8 +34,9 @@ def as_frame(covariates: Any) -> pd.DataFrame:
             f"{covariates}: the estimator takes a DataFrame. Read the table first, or use the command."
         )
     try:
-        return pd.DataFrame(covariates)
-    except (ValueError, TypeError) as error:
+        # pandas would read a table of Polars or Arrow without the names of its columns.
+        return pd.DataFrame(covariates.to_pandas() if hasattr(covariates, "to_pandas") else covariates)
+    except (ValueError, TypeError, ImportError) as error:
         columns = covariates.items() if isinstance(covariates, Mapping) else ()
         lengths = {name: len(column) for name, column in columns if isinstance(column, Sized)}
         if len(set(lengths.values())) > 1:
@@ -50,11 +52,15 @@ def as_frame(covariates: Any) -> pd.DataFrame:
 def frame_table(frame: pd.DataFrame) -> Table:
     """Convert a DataFrame to a `Table` of text. Named index levels become extra columns, and rows count from 0."""
     columns = list(frame.items())
-    for name in frame.index.names:
-        if name is not None and name not in frame.columns:
-            columns.append((name, pd.Series(frame.index.get_level_values(name))))
+    index = {}
+    for level, name in enumerate(frame.index.names):
+        values = pd.Series(frame.index.get_level_values(level))
+        if name is None:
+            index[f"{INDEX} (level {level})" if level else INDEX] = list(map(cell_text, values))
+        elif name not in frame.columns:
+            columns.append((name, values))
     names = tuple(
-        " ".join(str(name).split()) or f"Unnamed: {place}" for place, (name, _) in enumerate(columns)
+        " ".join(as_text(name).split()) or f"Unnamed: {place}" for place, (name, _) in enumerate(columns)
     )
     texts = [list(map(cell_text, column)) for _, column in columns]
     rows = tuple(Row(line, tuple(column[line] for column in texts)) for line in range(len(frame)))
@@ -63,4 +69,4 @@ def frame_table(frame: pd.DataFrame) -> Table:
         for name, (_, column) in zip(names, columns, strict=True)
         if isinstance(column.dtype, pd.CategoricalDtype)
     }
-    return Table(Path(NAME), names, rows, "", categoricals=categoricals)
+    return Table(Path(NAME), names, rows, "", categoricals=categoricals, index=index)

@@ -5,8 +5,9 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 
-from hcica_nipype.design.words import comma_list, fold
+from hcica_nipype.design.words import CATEGORY_WORDS, comma_list, fold
 from hcica_nipype.errors import InputError
 
 ID_COLUMNS = (
@@ -21,6 +22,12 @@ ID_COLUMNS = (
     "id",
 )
 SESSION_COLUMNS = ("session_id", "session", "ses", "sescode")
+INDEX = "the index"
+"""The name in messages of a DataFrame's index that has no name of its own."""
+_PERSON_NAME = re.compile(
+    r"(.*[\W_])?(sub(j|ject)?|participant|patient|person)[\W_]?(id|key|label|code|name|no|num|number)?"
+)
+_ID_NAME = re.compile(r"(.*[\W_])?(?i:[a-z]{0,2}id)|.*[a-z](ID|Id)")
 IMAGE_SUFFIX = re.compile(r"\.(([dp]tseries\.)?nii|img|hdr|(func\.)?gii|npy|1D)(\.gz)?$", re.IGNORECASE)
 
 
@@ -40,6 +47,30 @@ def loose(label: str) -> str:
     if label.isdigit():
         return label.lstrip("0") or "0"
     return label.casefold()
+
+
+def id_words(text: str) -> list[str]:
+    """Split an id or a path into its words and numbers, without case, punctuation, leading zeros or a first ``sub``.
+
+    A number ends with a point, so that ``1_11`` and ``11_1`` still differ when the words are joined.
+    """
+    words = re.findall(r"[^\W\d_]+|\d+", fold(bare_id(text)))
+    return [f"{loose(word)}." if word.isdigit() else word for word in words[words[:1] == ["sub"] :]]
+
+
+@lru_cache(maxsize=4096)  # the cells of a wide table repeat
+def id_key(text: str) -> str:
+    """Return a key that is equal for all likely spellings of an id, such as ``P_001``, ``p1`` and ``sub-P01``."""
+    return "".join(id_words(text))
+
+
+def is_id_name(name: str) -> bool:
+    """Return whether a column's name suggests people's ids, as ``PTID`` does and ``site_id`` does not.
+
+    The ids themselves have no name, and an index may hold ids too.
+    """
+    is_other_id = _ID_NAME.fullmatch(name) and not CATEGORY_WORDS.search(fold(name))
+    return bool(not name or name.startswith(INDEX) or _PERSON_NAME.fullmatch(fold(name)) or is_other_id)
 
 
 def distinct_labels(names: Sequence[str], labels: Sequence[str]) -> list[str]:

@@ -33,6 +33,8 @@ class Table:
     """Whether the file is not Unicode, so that Windows-1252 was assumed."""
     categoricals: Mapping[str, Any] = field(default_factory=dict)
     """The categorical columns of the DataFrame that the table came from, kept for the order of their levels."""
+    index: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """The text of each level of that DataFrame's index that has no name, and so is not a column."""
 
     @property
     def is_file(self) -> bool:
@@ -56,6 +58,11 @@ class Table:
         """Return a cell's text without checking the row, for example to decide whether the row is needed at all."""
         index = self._index(column)
         return row.cells[index] if index < len(row.cells) else ""
+
+    def named_texts(self, row: Row) -> list[tuple[str, str]]:
+        """Return all of a row's cells and its index, each after its name, without checking them."""
+        index = [(name, texts[row.line]) for name, texts in self.index.items()]
+        return [*zip(self.columns, row.cells, strict=False), *index]
 
     def cell(self, row: Row, column: str) -> Cell:
         """Return a cell for use in the analysis, after checking its row's length and its text's encoding."""

@@ -42,7 +42,7 @@ AWKWARD = {
         PLAIN.rename(columns={"participant_id": "subject"}).assign(subject=NUMBERS),
         "age",
     ),
-    "rows in another order": (PLAIN[::-1], "group * age"),
+    "rows in another order": (PLAIN[::-1].reset_index(drop=True), "group * age"),
     "n/a": (changed(PLAIN, "group", row2="n/a", row5="n/a"), "group"),
     "question marks": (changed(PLAIN, "group", row2="?", row5="?"), "group"),
     "dashes": (changed(PLAIN, "group", row2="-", row5="-"), "group"),

@@ -20,29 +20,24 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import parse_formula
 from hcica_nipype.design.sites import site_column
 from hcica_nipype.design.units import SESSION, Unit, visit_label
+from hcica_nipype.design.visits import changing_within
 from hcica_nipype.design.words import comma_list, is_number
 from hcica_nipype.errors import InputError
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.kinds import is_image
+from hcica_nipype.study import pairing
 from hcica_nipype.study.companions import Companions
 from hcica_nipype.study.covariates import MatchedTable, ModelSpec, match_participants
 from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.given_runs import file_names, given_runs, runs_of
-from hcica_nipype.study.pairing import (
-    FoundLabel,
-    check_pairing,
-    check_session_pairing,
-    check_unmixed,
-    session_labels_in,
-    subject_labels_in,
-)
-from hcica_nipype.study.units import independent_twice, is_one_to_one, units_and_design, visit_id_notices
+from hcica_nipype.study.people import is_one_to_one
+from hcica_nipype.study.units import units_and_design
 from hcica_nipype.tables.frames import as_frame, cell_text, frame_table
 from hcica_nipype.tables.ids import ID_COLUMNS, SESSION_COLUMNS, bare_id, loose
 from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table, is_named, read_table
 
-_ORDER_REMEDY = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
+_REORDER = "Put the subjects, confounds and rows in one order, or give dicts with the ids as keys."
 _ID = ID_COLUMNS[0]
 _ROW_IDS = ""  # the ids get a column without a name, which no formula can reach
 _ID_LIKE_COLUMN = re.compile(r"Unnamed: [0-9]+|(.*[\W_])?(?i:id)|.*[a-z](ID|Id)")
@@ -114,7 +109,7 @@ def units_to_transform(subjects: Any, confounds: Any) -> list[Unit]:
     """Return the subjects or visits that were passed to `HCICA.transform`, in the given order and without pooling."""
     entries = _entries(subjects, confounds)
     if not isinstance(subjects, Mapping):
-        check_unmixed(subject_labels_in(file_names(entries)))
+        pairing.check_unmixed(pairing.subject_labels_in(file_names(entries)))
     return entries
 
 
@@ -163,7 +158,7 @@ def _row_ids(
     have no ids.
     """
     index = list(map(_label, frame.index))
-    is_text = all(isinstance(name, str) for name in frame.index)
+    is_text = all(isinstance(name, str | bytes) for name in frame.index)
     # pandas numbers rows from 0 and people number subjects from 1, so keys that match only a part of a default
     # index may be either row numbers or subject ids.
     is_default_index = frame.index.equals(pd.RangeIndex(len(frame))) and set(keys) != set(index)
@@ -235,11 +230,11 @@ def _design_of_entries(
     subject_notices: list[str] = []
     try:
         units, design = units_and_design(entries, [matched], model, subject_notices, keep_order=True)
-        repeated = independent_twice(
-            design, enumerate(Unit.from_label(label).subject for label in design.units)
-        )
-        if not (repeated and _are_visits(labels)):
-            notices += [*subject_notices, *visit_id_notices(labels if repeated else [])]
+        people = [Unit.from_label(label).subject for label in design.units]
+        are_in_blocks = not changing_within(design.blocks.tolist(), people)
+        has_means = any(is_one_to_one(design.covariates[name], people) for name in design.levels)
+        if not _are_visits(labels) or not design.columns or are_in_blocks or has_means:
+            notices += subject_notices
             return units, design
     except InputError:
         if not _are_visits(labels):  # session and within() have a meaning only for visits
@@ -290,52 +285,57 @@ def design_of_labels(
     return replace(design, notices=(*notices, *design.notices))
 
 
-def _index_labels(what: str, index: pd.Index, visits: Sequence[Unit]) -> Iterator[list[FoundLabel]]:
+def _index_labels(
+    sources: list[str], index: pd.Index, visits: Sequence[Unit]
+) -> Iterator[list[pairing.FoundLabel]]:
     """Yield the subject ids in each level of the index of a pandas Series of runs or confounds.
 
-    If the index holds sessions that contradict the order of `visits`, an error is raised. `what` is the argument's
-    name, for messages.
+    If the index holds sessions that contradict the order of `visits`, an error is raised. `sources` name the items of
+    the Series in messages.
     """
-    sources = [f"{what}[{key!r}]" for key in index[: len(visits)]]
     for level, name in enumerate(index.names):
         texts = list(map(cell_text, index.get_level_values(level)))
         are_ids = is_named(name, ID_COLUMNS) or index.inferred_type == "string"
         sessions = [Unit.from_label(text).session or bare_id(text, "ses") for text in texts]
         are_sessions = set(sessions) == {visit.session for visit in visits} and not are_ids
         if are_sessions or is_named(name, SESSION_COLUMNS) or _are_visits(texts):
-            check_session_pairing(visits, list(map(FoundLabel, count(), sources, sessions)), _ORDER_REMEDY)
+            pairing.check_session_pairing(
+                visits, [*map(pairing.FoundLabel, count(), sources, sessions)], _REORDER
+            )
         if are_ids:
-            yield list(map(FoundLabel, count(), sources, texts))
+            yield list(map(pairing.FoundLabel, count(), sources, texts))
 
 
-def _order_notices(visits: Sequence[Unit], ids: list[str], index: pd.Index, **given: Any) -> list[str]:
+def _order_notices(visits: Sequence[Unit], ids: list[str], table: Table, **given: Any) -> list[str]:
     """Check that a list of runs is in the same order as the rows of the covariates, and return any notices.
 
-    The rows' ids are compared with the labels in the file names, and with the index of any pandas Series in `given`
-    (the runs and the confounds). A clear mismatch raises an error.
+    The rows are compared with the file names, and with the index of any pandas Series in `given` (the runs and the
+    confounds). A clear mismatch raises an error.
     """
-    files = subject_labels_in(file_names(visits))
-    check_unmixed(files)
-    check_session_pairing(visits, session_labels_in(file_names(visits)), _ORDER_REMEDY)
-    indices = {what: column.index for what, column in given.items() if isinstance(column, pd.Series)}
-    indexed = [
-        labels
-        for what, series_index in indices.items()
-        for labels in _index_labels(what, series_index, visits)
+    files = file_names(visits)
+    labelled = [pairing.subject_labels_in(files)]
+    pairing.check_unmixed(labelled[0])
+    pairing.check_session_pairing(visits, pairing.session_labels_in(files), _REORDER)
+    columns = {_ROW_IDS: ids} if ids else {}
+    columns |= {name: [row.cells[place] for row in table.rows] for place, name in enumerate(table.columns)}
+    # Runs without files are known only by their place in the list, which the index of sorted rows contradicts.
+    places = [[f"subjects[{row}]"] for row in range(len(files))]
+    has_files = any(map(any, files))
+    to_check = {"subjects": (files, {**columns, **table.index}) if has_files else (places, table.index)}
+    for what, series in given.items():
+        if isinstance(series, pd.Series) and len(series) >= len(visits):
+            sources = [f"{what}[{key!r}]" for key in series.index[: len(visits)]]
+            labelled += _index_labels(sources, series.index, visits)
+            if not (has_files and what == "subjects") and not series.index.equals(pd.RangeIndex(len(series))):
+                to_check[what] = [[source] for source in sources], {**columns, **table.index}
+    if not ids and labelled[1:]:
+        ids = [found.name for found in labelled[1]]
+    expected = [f"sub-{name.removeprefix('sub-')}" for name in ids]
+    notices = [
+        notice for found in labelled if ids for notice in pairing.check_pairing(expected, found, _REORDER)
     ]
-    notices = []
-    numbers = list(map(str, index))
-    if not ids and indexed:
-        ids = [found.name for found in indexed[0]]
-    is_default_index = index.equals(pd.RangeIndex(len(index)))
-    if ids:
-        names = [f"sub-{name.removeprefix('sub-')}" for name in ids]
-        notices = [
-            notice for labels in (files, *indexed) for notice in check_pairing(names, labels, _ORDER_REMEDY)
-        ]
-    elif {loose(found.name) for found in files} == set(numbers) and not is_default_index:
-        # Bare numbers in an index may be row numbers and not ids, so a mismatch gives only a notice.
-        notices = check_pairing(numbers, files, _ORDER_REMEDY, refuse=False)
+    for names, texts in to_check.values() if table.rows else ():
+        notices = notices or pairing.check_order(names, texts, _REORDER)
     confounds = given["confounds"]
     if isinstance(confounds, Sized) and len(confounds) > len(visits):
         notices.append(
@@ -372,7 +372,10 @@ def _design_of_dict(
     """Return the subjects or visits and the design, for a dict of runs whose keys are matched with the rows' ids."""
     keys = [f"sub-{entry.label}" for entry in entries]
     # The keys state explicitly whose runs these are, so a file that is named otherwise gives only a notice.
-    notices += check_pairing(keys, subject_labels_in(file_names(entries)), _ORDER_REMEDY, refuse=False)
+    files = file_names(entries)
+    mismatches = pairing.check_pairing(keys, pairing.subject_labels_in(files), _REORDER, refuse=False)
+    subjects = {_ROW_IDS: [Unit.from_label(key).subject for key in keys]}
+    notices += mismatches or pairing.check_order(files, subjects, _REORDER, refuse=False)
     if _repeats(_texts(table, _ROW_IDS)):
         entries = [_with_session(entry, "") for entry in entries]
         if not any(Unit.from_label(entry.label).session or any(entry.run_sessions) for entry in entries):
@@ -398,7 +401,6 @@ def _design_of_list(
             f"{table.path}: has the same visit twice, with the same run, for {comma_list(twice)}. Keep one row."
         )
     entries = list(map(_with_session, entries, map(matched.session_of, table.rows)))
-    notices += visit_id_notices(matched.rows)
     return units_and_design(entries, [matched], model, notices, keep_order=True)
 
 
@@ -444,31 +446,20 @@ def read_given(
     model = model or ModelSpec(
         _default_formula(table, session_column, has_visits, site), adjust_for, site=site
     )
-    table = _with_ids(table, ids or [entry.label for entry in entries])
-
-    if not keys:
-        sessions = _texts(table, session_column) if session_column and _repeats(ids) else [""] * len(entries)
-        visits = []
-        for entry, session in zip(entries, sessions, strict=True):
-            if session:
-                visits.append(Unit(entry.label, entry.runs, bare_id(session, "ses")))
-            else:
-                visits.append(Unit.from_label(entry.label, entry.runs))
-        notices += _order_notices(visits, ids, frame.index, subjects=subjects, confounds=confounds)
-        if _repeats(ids) and id_column != _ID and not session_column:
-            notices.append(
-                f"Rows with the same {id_column or 'index'} are treated as one subject. If they are not, name the "
-                f"subjects in {_ID}."
-            )
+    with_ids = _with_ids(table, ids or [entry.label for entry in entries])
     if keys:
-        units, design = _design_of_dict(entries, table, session_column, model, notices)
-    else:
-        units, design = _design_of_list(entries, table, session_column, model, notices)
-    owners = [(found.position, found.name) for found in subject_labels_in(file_names(units))]
-    if shared := independent_twice(design, owners):
+        return *_design_of_dict(entries, with_ids, session_column, model, notices), notices
+
+    visits = [Unit.from_label(entry.label, entry.runs) for entry in entries]
+    if _repeats(ids) and session_column:
+        sessions = (bare_id(text, "ses") for text in _texts(table, session_column))
+        visits = [
+            replace(visit, session=own or visit.session) for visit, own in zip(visits, sessions, strict=True)
+        ]
+    notices += _order_notices(visits, ids, table, subjects=subjects, confounds=confounds)
+    if _repeats(ids) and id_column != _ID and not session_column:
         notices.append(
-            f"The files of {comma_list(f'sub-{label}' for label in shared)} are given as those of several independent "
-            "subjects. If they are one subject's visits, the p-values are wrong: give the covariates a participant_id "
-            "and a session column."
+            f"Rows with the same {id_column or 'index'} are treated as one subject. If they are not, name the "
+            f"subjects in {_ID}."
         )
-    return units, design, notices
+    return *_design_of_list(entries, with_ids, session_column, model, notices), notices
