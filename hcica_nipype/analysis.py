@@ -41,7 +41,7 @@ from hcica_nipype.preprocess.screening import column_sample, sketch
 from hcica_nipype.results.findings import StudyFindings, study_findings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import check_runs
-from hcica_nipype.results.recipe import Recipe, space_named_in
+from hcica_nipype.results.recipe import Recipe, named_in
 from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import GROSS_LOSS, common_voxels
@@ -227,7 +227,7 @@ def join(
         typical_noise=rescaling.typical_noise,
         is_standardised=any(run.standardised for subject in scales for run in subject),
         has_noise_map=cleaning.voxel_scaling != "noise" or bool(rescaling.log_scale.any()),
-        space_name=space_name or space_named_in(run.bold for record in records for run in record.runs),
+        space_name=space_name or named_in((run.bold for record in records for run in record.runs), "space"),
         kept_inputs=keep[space.public_order] if space else keep,
     )
     sample = Sample(

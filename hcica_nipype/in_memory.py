@@ -80,7 +80,9 @@ def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
     if fitting.stability:
         progress.announce("Scoring the networks' stability")
         analysis = replace(analysis, stability=steps.score_stability(stack, analysis, start))
-    origin = Origin(selection=plan.selection, networks_file=str(fitting.networks) if is_given else None)
+    origin = Origin(
+        task=study.task, selection=plan.selection, networks_file=str(fitting.networks) if is_given else None
+    )
     return replace(analysis, origin=origin).with_recipe(columns=columns)
 
 

@@ -4,7 +4,6 @@ Each stage writes its results under ``outputs`` in its work folder, laid out as 
 then copies all of them there. The names of maps have no extension, because that depends on the data's format.
 """
 
-import csv
 import itertools
 import json
 import re
@@ -25,6 +24,7 @@ from hcica_nipype.results.fitted import STABILITY_DECIMALS, Analysis
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.spaces.space import Intent, Space
+from hcica_nipype.tables.delimited import split_rows, write_tsv
 from hcica_nipype.tables.ids import distinct_labels
 
 OUTPUT_FOLDER = "outputs"
@@ -211,16 +211,10 @@ def read_sidecar(path: str | Path) -> dict[str, Any]:
     return json.loads(sidecar_of(path).read_bytes()) if sidecar_of(path).is_file() else {}
 
 
-def read_rows(path: str | Path) -> list[dict[str, str]]:
-    """Read a TSV file that this package wrote, as one dictionary of strings for each row."""
-    with open(path, encoding="utf-8", newline="") as file:
-        return list(csv.DictReader(file, delimiter="\t"))
-
-
 def read_plain_table(path: str | Path) -> PlainTable:
     """Read a TSV file that this package wrote, as text, with its sidecar."""
     with open(path, encoding="utf-8", newline="") as file:
-        columns, *rows = csv.reader(file, delimiter="\t")
+        columns, *rows = (cells for _, cells in split_rows(file, "\t"))
     return PlainTable(columns, rows, read_sidecar(path))
 
 
@@ -352,12 +346,7 @@ class OutputWriter:
         self, name: str, header: Sequence[str], rows: Iterable[Iterable[Any]], sidecar: Mapping[str, Any]
     ) -> str:
         """Write a TSV file and its sidecar. None and NaN are written as n/a."""
-        with self.path(name).open("w", encoding="utf-8", newline="") as file:
-            writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-            writer.writerow(header)
-            writer.writerows(
-                ["n/a" if value is None or value != value else value for value in row] for row in rows
-            )
+        write_tsv(self.path(name), header, rows)
         self.json(str(sidecar_of(name)), sidecar)
         return str(self.path(name))
 

@@ -18,7 +18,7 @@ from hcica_nipype.model.result import FirstStage, Fit
 from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
 from hcica_nipype.outputs.stored_recipe import earlier_recipe, recipe_from_parts, recipe_to_parts
 from hcica_nipype.results.fitted import Analysis
-from hcica_nipype.results.recipe import Origin, space_named_in
+from hcica_nipype.results.recipe import Origin, named_in
 from hcica_nipype.results.sample import Sample, SubjectRecord
 from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.settings import FitSettings, Selection, StartSettings
@@ -70,7 +70,7 @@ def sample_from_parts(
     else:
         recipe = earlier_recipe(
             header,
-            space_name=space_named_in(run.bold for subject in subjects for run in subject.runs),
+            space_name=named_in((run.bold for subject in subjects for run in subject.runs), "space"),
             # The voxels of a volume have another order in arrays, which these formats do not tell.
             kept_inputs=arrays["kept_columns"] if space is None or is_of_parcels(space) else None,
             start=StartSettings(**start) if start else None,

@@ -31,6 +31,8 @@ def messages_of(analysis: Analysis) -> list[Message]:
     design = analysis.design
     asked = analysis.recipe.questions
     texts = dict.fromkeys([*analysis.sample.notices, *design.notices])
+    if asked.permutations and (space := analysis.sample.space) and (reason := space.missing_geometry_reason):
+        texts[f"Family-wise p-values come from the maximum statistic alone, without TFCE. {reason}"] = None
     messages = [Message("design" if text in design.notices else "data", "notice", text) for text in texts]
     messages += [Message("model", "warning", text) for text in analysis.fit.warnings]
     if asked.test == "z" and design.tested_terms:

@@ -15,8 +15,6 @@ from hcica_nipype.results.regions import Regions
 from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.settings import Cleaning, Questions, Selection, StartSettings
 
-_SPACE_ENTITY = re.compile(r"(?:^|_)space-([A-Za-z0-9+]+)[_.]")
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Recipe:
@@ -78,8 +76,10 @@ class Origin:
     """The SHA-256 checksum of each input other than the runs, by its path."""
 
 
-def space_named_in(paths: Iterable[str | PurePath | None]) -> str | None:
-    """Return the standard space in the BIDS names of these files, or None unless they name exactly one."""
-    found = (_SPACE_ENTITY.search(PurePath(path).name) for path in paths if path)
+def named_in(paths: Iterable[str | PurePath | None], entity: str) -> str | None:
+    """Return an `entity`, such as the space, from these files' BIDS names, or None unless they have exactly one."""
+    found = (
+        re.search(rf"(?:^|_){entity}-([A-Za-z0-9+]+)[_.]", PurePath(path).name) for path in paths if path
+    )
     names = {match[1] for match in found if match}
     return names.pop() if len(names) == 1 else None

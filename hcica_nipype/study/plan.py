@@ -66,20 +66,14 @@ def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
     return fwhm, [notice] if notice else []
 
 
-def check_against_space(questions: Questions, space: Space | None, problems: Problems) -> list[str]:
-    """Check that the `questions` can be asked of these voxels, vertices or parcels, and return any notices."""
+def check_against_space(questions: Questions, space: Space | None, problems: Problems) -> None:
+    """Check that the `questions` can be asked of these voxels, vertices or parcels."""
     if space and questions.template:
         with problems.collect():
             check_fits_space(questions.template, space)
     if questions.regions:
         with problems.collect():
             read_regions(questions.regions, space)
-    notices = []
-    if space and questions.permutations and space.missing_geometry_reason:
-        notices.append(
-            f"Family-wise p-values come from the maximum statistic alone, without TFCE. {space.missing_geometry_reason}"
-        )
-    return notices
 
 
 def make_plan(
@@ -116,7 +110,7 @@ def make_plan(
             check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
         fwhm, notices = _smoothing(study, cleaning.fwhm)
         space = study.columns
-        notices += check_against_space(questions, space, problems)
+        check_against_space(questions, space, problems)
         if space and fitting.networks:
             check_fits_space(fitting.networks, space)
         fitting = with_given_networks(asked, space)

@@ -72,7 +72,7 @@ def plan_for_fit(fit_file: Path, output_dir: str | Path, given: Mapping[str, Any
     notices = names_notices(questions.template)
     check_questions(design, questions.contrasts, questions.subgroups, problems, notices)
     with problems.collect():
-        notices += check_against_space(questions, analysis.sample.known_space, problems)
+        check_against_space(questions, analysis.sample.known_space, problems)
     with problems.collect():
         check_test(questions.test, analysis.fit.settings.model)
     with problems.collect():

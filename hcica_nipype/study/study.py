@@ -11,7 +11,7 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
-from hcica_nipype.results.recipe import space_named_in
+from hcica_nipype.results.recipe import named_in
 from hcica_nipype.runs import NO_COVARIATES, Exclusion
 from hcica_nipype.settings import Cleaning, Questions, Selection
 from hcica_nipype.spaces.space import Anatomy, Space
@@ -180,9 +180,13 @@ def _given(
             "confounds, as paths or DataFrames, for a strategy to choose from; or leave --denoise out."
         )
     mask = as_mask(given.mask, [run.data for run in runs], notices)
-    space = space_named_in(run.file_name for run in runs)
+    space, task = (named_in((run.file_name for run in runs), entity) for entity in ("space", "task"))
     anatomy = Anatomy(atlas=str(absolute(selection.atlas)) if selection.atlas else None, name=space)
-    return FoundRuns(tuple(units), space=space, anatomy=anatomy, notices=tuple(notices)), design, mask
+    return (
+        FoundRuns(tuple(units), task=task, space=space, anatomy=anatomy, notices=tuple(notices)),
+        design,
+        mask,
+    )
 
 
 def _leaving_out(found: FoundRuns, runs: Mapping[Path, tuple[str, str]]) -> FoundRuns:

@@ -6,7 +6,7 @@ case each visit is a row of the design (a unit), with its own runs and covariate
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from statistics import fmean
@@ -37,7 +37,6 @@ from hcica_nipype.study.people import dependence_notices
 from hcica_nipype.tables.cells import MISSING, Cell
 from hcica_nipype.tables.ids import as_label, loose
 
-_VISIT_ID = re.compile(r"(.+?)[\W_]+ses[-_].+", re.IGNORECASE)
 _CONSTANT_IN_PERSON = re.compile(r"sex|gender|dob|(dateof|yearof)?birth(date|year)?|handedness")
 _CONSTANT_IN_VISIT = re.compile(r"(site|cent(re|er)|dataset|cohort|study)(id|name)?")
 
@@ -364,17 +363,3 @@ def _shared_id_notices(matched: MatchedTable, subjects: Sequence[Unit]) -> list[
         "id is fitted as one person. If these are different people, as when each site counts from 1, the results "
         "are wrong: put the site into the id, as in A01 and B01."
     ]
-
-
-def visit_id_notices(ids: Iterable[str]) -> list[str]:
-    """Return a notice if ids such as ``01_ses-pre`` and ``01_ses-post`` are treated as independent subjects."""
-    by_person = defaultdict(list)
-    for name in sorted(ids):
-        found = _VISIT_ID.fullmatch(name)
-        by_person[found[1] if found else name].append(name)
-    if repeated := [name for names in by_person.values() if len(names) > 1 for name in names]:
-        return [
-            f"The ids {comma_list(repeated, 4)} name visits, but each counts as an independent subject, so the "
-            "p-values are wrong. Write the subject alone in participant_id, and the visit in a session column."
-        ]
-    return []

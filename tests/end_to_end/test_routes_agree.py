@@ -54,7 +54,7 @@ def draw_study(seed, folder):
     is_parcels, has_visits, has_networks = (seed % 4 == kind for kind in (1, 2, 3))
     table = small_brains.people(14)
     if has_visits:
-        table = table.merge(pd.DataFrame({"session": ["pre", "post"]}), how="cross")
+        table = table.merge(pd.DataFrame({"session": ["visit1", "visit2"]}), how="cross")
     space = rng.choice(["MNI152NLin6Asym", "MNIPediatricAsym"])
     listed = small_brains.write_study(folder, table, seed, space=space, parcels=is_parcels, artefact=20)
     atlas = small_brains.write_atlas(folder)
@@ -78,7 +78,7 @@ def draw_study(seed, folder):
 
 def assert_same_text(first, second):
     """Two fits differ by rounding, as the workflow passes its maps through files, so a last digit may differ too."""
-    assert NUMBER.sub("#", first) == NUMBER.sub("#", second)
+    assert NUMBER.sub("#", first).split(". ") == NUMBER.sub("#", second).split(". ")
     numbers = list(zip(NUMBER.findall(first), NUMBER.findall(second), strict=True))
     assert sum(one != other for one, other in numbers) <= 0.02 * len(numbers)
 
@@ -111,10 +111,14 @@ def test_design_messages_findings_and_report_agree(seed, tmp_path):
     design = pd.read_csv(out / "group/design.tsv", sep="\t")
     table = pd.read_csv(out / "group/findings.tsv", sep="\t")
     assert table.statement.notna().any() or "session" in fitting["formula"]
-    assert [str(warning.message) for warning in raised if warning.category is HCICAWarning] == messages
+    assert [
+        str(warning.message) for warning in raised if warning.category is HCICAWarning
+    ] == fitted.warnings_
+    # Only the command's fit knows of the permutations.
+    of_the_fit = [text for text in messages if not text.startswith("Family-wise p-values")]
     for name, (model, findings) in results.items():
         np.testing.assert_allclose(model.design_, design[model.design_.columns])
-        assert model.warnings_ == messages
+        assert model.warnings_ == (messages if name == "loaded" else of_the_fit)
         assert model.random_state == fitting["random_seed"]
         assert (model.stability_ is not None) == fitting["stability"]
         assert_same_text(" ".join(findings.summary), in_python(" ".join(record["findings"]), estimator=True))

@@ -139,7 +139,8 @@ from hcica_nipype.report.outcome_charts import effects_chart
 
 print(HCICA.load("fit.npz").findings(measures="smoothness").smoothness.shape)
 print(*Findings(fit_file="fit.npz", measures=["smoothness"]).run().outputs.summary)
-print(effects_chart(load_findings(Path("outputs/group/findings.tsv")).tables, "groupPatient", "smoothness").axes[0].get_ylabel())
+tables = load_findings(Path("outputs/group/findings.tsv")).tables
+print(effects_chart(tables, "groupPatient", "smoothness").axes[0].get_ylabel())
 """
 
 

@@ -1,5 +1,8 @@
 """The tables that we write are safe to open in a spreadsheet, and are read back unchanged."""
 
+from pathlib import Path
+
+from hcica_nipype.outputs.derivatives import OutputWriter, read_plain_table
 from hcica_nipype.tables.delimited import write_tsv
 from hcica_nipype.tables.table import read_table
 
@@ -15,3 +18,9 @@ def test_text_that_a_spreadsheet_would_run_is_guarded(tmp_path):
     table = read_table(path)
     assert list(table.columns) == formulas + harmless
     assert list(table.rows[0].cells) == harmless + formulas
+
+
+def test_the_tables_of_results_are_guarded_too(tmp_path):
+    path = OutputWriter(tmp_path).table("design.tsv", ["=1+1"], [["@a"]], {})
+    assert Path(path).read_text() == "'=1+1\n'@a\n"
+    assert vars(read_plain_table(path)) == {"columns": ["=1+1"], "rows": [["@a"]], "about": {}}

@@ -3,7 +3,6 @@
 The parcels may be the columns or the rows. Their names may be in a header, in a first column, or absent.
 """
 
-import csv
 import hashlib
 import io
 import os
@@ -26,7 +25,7 @@ from hcica_nipype.spaces.listed.reader import Reader, Take, is_symmetric
 from hcica_nipype.spaces.name_tables import NO_REGION
 from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names, numbers
 from hcica_nipype.tables.cells import MISSING, SPREADSHEET_ERROR
-from hcica_nipype.tables.delimited import DelimitedTextError, decode, find_separator, split_line
+from hcica_nipype.tables.delimited import DelimitedTextError, decode, find_separator, split_line, write_tsv
 
 PARCEL_COLUMN = "parcel"
 _PARCEL_COLUMNS = (PARCEL_COLUMN, "roi", "region", "label", "name", "node")
@@ -72,7 +71,7 @@ def _number(cell: str) -> float | None:
 
 def _cells(line: str, separator: str | None) -> list[str]:
     """Split a line of a parcel table into trimmed cells. A separator of None means white space."""
-    if separator and '"' in line:
+    if separator and ('"' in line or "'" in line):
         return split_line(line, separator)
     # Most lines hold only numbers, and need no parsing of quotes.
     return [cell.strip(' \t"\u00a0') for cell in line.split(separator)]
@@ -464,8 +463,5 @@ def table_in_memory(source: Any) -> Reader:
 
 def write_table(path: Path, axis: ParcelAxis, maps: NDArray, names: Sequence[str]) -> None:
     """Write maps as a TSV file with one row per parcel and one column per map, at full float32 precision."""
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow([PARCEL_COLUMN, *names])
-        for name, values in zip(axis.names, maps.T.astype(np.float32), strict=True):
-            writer.writerow([name, *("n/a" if np.isnan(value) else str(value) for value in values)])
+    rows = ([name, *values] for name, values in zip(axis.names, maps.T.astype(np.float32), strict=True))
+    write_tsv(path, [PARCEL_COLUMN, *names], rows)

@@ -34,7 +34,6 @@ from hcica_nipype.study.selection import (
     without_excluded,
 )
 from hcica_nipype.study.sources import FoundRuns, given_atlas
-from hcica_nipype.study.units import visit_id_notices
 from hcica_nipype.tables.cells import MISSING, Cell
 from hcica_nipype.tables.ids import (
     ID_COLUMNS,
@@ -129,7 +128,6 @@ def list_entries(table: Table, notices: list[str]) -> list[Entry]:
             f"{table.path}: on lines {comma_list(mismatched)} the id is not the sub- label of the image. The "
             "table's id is used: check that this is meant."
         )
-    notices += visit_id_notices(name for spellings in spellings_by_id.values() for name in spellings)
     notices += _session_mismatch_notices(table, entries)
     return [replace(entry, entities=entry.entities | {"sub": entry.label}) for entry in entries]
 
