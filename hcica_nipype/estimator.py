@@ -47,7 +47,6 @@ from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.given_runs import GivenStudy
 from hcica_nipype.study.objects import as_file, is_path
 from hcica_nipype.study.plan import make_plan
-from hcica_nipype.study.sources.memory import units_to_transform
 from hcica_nipype.study.stored_plan import stored_fit_in
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
@@ -451,10 +450,7 @@ class HCICA(BaseEstimator):
             that the fit gave them, except in the published model.
         """
         analysis = self._fitted
-        given = GivenStudy(subjects, None, confounds, None)
-        maps, time_courses, notices = in_memory.unmix(
-            analysis, units_to_transform(given.subjects, given.confounds)
-        )
+        maps, time_courses, notices = in_memory.unmix(analysis, subjects, confounds)
         raise_warnings([Message("data", "notice", text) for text in notices], _CALLER)
         return UnmixedSubjects(
             maps=self._public(maps),
@@ -602,7 +598,7 @@ class HCICA(BaseEstimator):
             analysis = _with_repetition_time(analysis, repetition_time)
         asked = replace(
             analysis.recipe.questions,
-            contrasts=contrasts or {},
+            contrasts={} if contrasts is None else contrasts,
             test_networks=test_networks,  # type: ignore[arg-type]  # the settings make a tuple of one or of many
             connectivity=connectivity,
             alpha=alpha,
@@ -663,7 +659,11 @@ class HCICA(BaseEstimator):
         """
         findings = self.findings() if findings is None else findings
         return notebook.write_report(
-            path, self._fitted, findings, subgroups=subgroups or {}, permutations=permutations
+            path,
+            self._fitted,
+            findings,
+            subgroups={} if subgroups is None else subgroups,
+            permutations=permutations,
         )
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
@@ -721,11 +721,8 @@ class HCICA(BaseEstimator):
             The file to write. Its folder is made if it does not exist.
         """
         analysis = self._fitted
-        file = notebook.output_path(path)
-        try:
+        with notebook.writing(path) as file:
             save_analysis(file, analysis)
-        except OSError as error:
-            raise InputError(f"{file}: cannot be written ({error.strerror}). Give another path.") from None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> HCICA:

@@ -25,13 +25,15 @@ _MEASURES = ("shape", "strength", "connectivity")
 _FEWEST_SUBJECTS = 3
 
 
-def _subject_list(subjects: Any, name: str) -> list[Any]:
+def _subject_list(subjects: Any, name: str) -> Any:
     """Return a list with an entry for each subject, from any container that scikit-learn can split into folds."""
     remedy = "Give a list with an entry for each subject, in the order of y."
     if isinstance(subjects, Mapping):
         raise InputError(f"{name} is a dict, which scikit-learn cannot split into folds. {remedy}")
     if isinstance(subjects, str | os.PathLike) or is_image(subjects) or not isinstance(subjects, Iterable):
         raise InputError(f"{name} is a single {type(subjects).__name__}. {remedy}")
+    if isinstance(subjects, pd.Series):  # its index is compared with that of the confounds
+        return subjects
     if not isinstance(subjects, pd.DataFrame | np.ndarray) or subjects.ndim != 2:
         return list(subjects)
     # A table has a row for each subject and a column for each run. A subject with fewer runs has empty cells.
@@ -41,7 +43,7 @@ def _subject_list(subjects: Any, name: str) -> list[Any]:
     return rows
 
 
-def _confound_list(confounds: Any) -> list[Any] | None:
+def _confound_list(confounds: Any) -> Any:
     return None if confounds is None else _subject_list(confounds, "confounds")
 
 

@@ -1,27 +1,30 @@
 """Carry out a plan in memory, step by step as the workflow does with files, and apply a fit to new subjects."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.units import Unit
-from hcica_nipype.files import brief_list, counted, plural
+from hcica_nipype.files import brief_list, plural
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.preprocess.confounds import regressor_notices
 from hcica_nipype.report.notebook import Progress
 from hcica_nipype.results.fitted import Analysis
-from hcica_nipype.results.recipe import Origin, Recipe
+from hcica_nipype.results.recipe import Origin, Recipe, named_in
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import MODEST_LOSS
-from hcica_nipype.study.given_confounds import with_denoising
-from hcica_nipype.study.given_data import column_names, loaded_runs, space_of_runs
+from hcica_nipype.spaces.survey import notices_from_notes
+from hcica_nipype.study.given_confounds import strategy_of, with_denoising
+from hcica_nipype.study.given_data import column_names, loaded_runs, reading_notes, space_of_runs
 from hcica_nipype.study.given_networks import read_networks
-from hcica_nipype.study.given_runs import runs_of
+from hcica_nipype.study.given_runs import GivenStudy, runs_of
 from hcica_nipype.study.plan import Plan
+from hcica_nipype.study.sources.memory import units_to_transform
 
 
 def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
@@ -31,7 +34,7 @@ def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
     space = study.columns
     mask_notices: list[str] = []
     if all(run.is_path for run in runs_of(study.subjects)):  # so far, only the files' headers were read
-        space, _, mask_notices = space_of_runs(study.subjects, study.mask, study.anatomy)
+        space, mask_notices = space_of_runs(study.subjects, study.mask, study.anatomy)
 
     # Reduce each subject to its principal components, and stack all subjects on their common voxels.
     order = fitting._order
@@ -86,10 +89,34 @@ def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
     return replace(analysis, origin=origin).with_recipe(columns=columns)
 
 
-def unmix(analysis: Analysis, units: Sequence[Unit]) -> tuple[NDArray, list[NDArray], list[str]]:
+def _differences(analysis: Analysis, units: Sequence[Unit]) -> Iterator[str]:
+    """Yield a notice for each way in which new runs are not what the fit's were, as far as is known before reading."""
+    recipe = analysis.recipe
+    runs = runs_of(units)
+    yield from notices_from_notes(reading_notes(units, analysis.sample.space))
+    spaces = {named_in([run.file_name], "space") or recipe.space_name for run in runs} - {recipe.space_name}
+    if recipe.space_name and (named := brief_list(sorted(map(str, spaces)))):
+        yield (
+            f"The fit is in the space {recipe.space_name}, but runs are named for {named}. "
+            "Nothing is registered here, so give runs in the fit's space."
+        )
+    if strategy_of(recipe.cleaning).active and any(run.regressors is not None for run in runs):
+        yield (
+            f"The fit's runs were denoised by {recipe.cleaning.denoise}, with drift removed. Arrays of confounds are "
+            "only regressed out as they are, so they must hold all of that. For the fit's own denoising, give whole "
+            "tables, as paths or DataFrames."
+        )
+
+
+def unmix(analysis: Analysis, subjects: Any, confounds: Any) -> tuple[NDArray, list[NDArray], list[str]]:
     """Apply a fit's recipe to new subjects. Return maps (subjects, networks, voxels), time courses and notices."""
     sample = analysis.sample
-    units = with_denoising(units, analysis.recipe.cleaning)
+    notices: list[str] = []
+    given = GivenStudy(subjects, None, confounds, None)
+    units = with_denoising(
+        units_to_transform(given.subjects, given.confounds, notices), analysis.recipe.cleaning
+    )
+    notices += _differences(analysis, units)
     maps = np.empty((len(units), *analysis.fit.population.shape), analysis.fit.population.dtype)
     time_courses = []
     losses = []
@@ -101,16 +128,17 @@ def unmix(analysis: Analysis, units: Sequence[Unit]) -> tuple[NDArray, list[NDAr
         maps[index], courses, loss = steps.transform(analysis, label, runs)
         time_courses.append(courses)
         if loss:
-            losses.append(
-                (loss, f"sub-{label} has no signal in {counted(round(loss * maps.shape[2]), sample.noun)}")
-            )
+            losses.append((loss, label))
 
-    notices = regressor_notices(regressors)
+    notices += regressor_notices(regressors)
     if losses:
         worst = sorted(losses, reverse=True)
+        lacking = (
+            f"sub-{label} has no signal in {loss:.{0 if loss > 0.01 else 2}%}" for loss, label in worst
+        )
         advice = " Check the registration and the field of view." if worst[0][0] > MODEST_LOSS else ""
         notices.append(
-            f"Of the fit's {maps.shape[2]:,} {plural(sample.noun)}, {brief_list(text for _, text in worst)}. Such a "
-            f"subject is unmixed from the others, and its maps have the population's values there.{advice}"
+            f"{brief_list(lacking)} of the fit's {plural(sample.noun)}. Such a subject is unmixed from the others, and "
+            f"its maps have the population's values there.{advice}"
         )
     return maps, time_courses, notices

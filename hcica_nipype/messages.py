@@ -42,7 +42,7 @@ _EXAMPLE_VALUE = re.compile(r"mean_fd|[0-9.]+|N|sub-.*|\w+=\w+")
 _WITHOUT_SELECTION = (
     (r",? with --exclude(?: sub-[^\s,]*[^\s,.])?(?: \(or its files' names\))?| \(--exclude\)", ""),
     (r"Leave it out, or choose other runs with --space", "Leave it out"),
-    (r" with --session| with --filter \w+=VALUE", ""),
+    (r" with --(session|space|task)\b| with --filter \w+=VALUE", ""),
     (r"pass --drop-missing to ", ""),
     (r"write n/a, and give --drop-missing", "leave those subjects out"),
     (r"with --adjust-for mean_fd", "in adjust_for"),

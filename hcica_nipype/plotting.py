@@ -16,7 +16,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.estimator import HCICA
 from hcica_nipype.messages import Message, raise_warnings
 from hcica_nipype.report import outcome_charts, slices
-from hcica_nipype.report.notebook import output_path, results_of
+from hcica_nipype.report.notebook import results_of, writing
 from hcica_nipype.report.results import Results, population_layer, space_of
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
@@ -94,10 +94,10 @@ def _tests(results: Results, contrast: str | None, measure: str | None) -> list[
 
 def _saved(figure: Figure, output_file: _File) -> Figure:
     if output_file is not None:
-        path = output_path(output_file)
-        if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-            raise InputError(f"{path}: is not the name of an image. End it in .png, .svg or .pdf.")
-        figure.savefig(path, dpi=DPI)
+        with writing(output_file) as path:
+            if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+                raise InputError(f"{path}: is not the name of an image. End it in .png, .svg or .pdf.")
+            figure.savefig(path, dpi=DPI)
     return figure
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,8 @@ class Run:
     """The mean framewise displacement, from a mean_fd column of the covariates. Used if the run has no confounds."""
     line: int = 0
     """The line of the study table that lists the run. For input from Python, it is the position in the list."""
+    regressors: Any = field(default=None, compare=False)
+    """The confounds that came with the run in Python. After `with_denoising` they are a DataFrame or None."""
 
 
 @dataclass(frozen=True)

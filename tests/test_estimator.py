@@ -237,7 +237,7 @@ def test_arrays_keep_their_columns_and_their_values(small_study):
         (lambda runs, table: HCICA(3).fit([*runs[1:], runs[0].T], table), r"Give \(volumes, 768"),
         (lambda runs, table: HCICA(3, model="spares").fit(runs, table), "one of sparse"),
         (lambda runs, table: HCICA(3, fwhm=6).fit(runs, table), "without their mask"),
-        (lambda runs, table: HCICA(80).fit(runs, table), r"fewer dimensions.*sub-01 \(69\)"),
+        (lambda runs, table: HCICA(80).fit(runs, table), r"sub-01 has 69 in all, and 80 networks need 81"),
         (lambda runs, table: HCICA(3).fit(runs, table).test("grup"), "group"),
         (lambda runs, table: HCICA(3).fit(runs, table.assign(score=table.score * 1e-25)), "too small"),
         (lambda runs, table: HCICA().test("group"), "not been fitted"),

@@ -51,9 +51,36 @@ def test_new_runs_are_denoised_by_the_fits_strategy(denoised):
     with pytest.raises(InputError, match=r"no confounds table, which the denoising \(motion6\) needs"):
         model.transform(images)
     with pytest.warns(
-        HCICAWarning, match=r"other confounds are regressed out \(2\) than of the fit's runs \(6\)"
+        HCICAWarning, match="denoised by motion6, with drift removed. Arrays of confounds are only"
     ):
-        model.transform(images[:1], confounds=[MOTION[0].to_numpy()[:, :2]])
+        model.transform(images[:1], confounds=[MOTION[0].to_numpy()])
+
+
+def test_a_strategy_without_confounds_still_takes_the_tables_drift(denoised):
+    listed = denoised[1]
+    model = fit(list(listed.bold), list(listed.confounds), denoise="highpass")
+    assert model._analysis.sample.subjects[0].runs[0].regressors == ["cosine00"]
+    assert_gives_the_fits_courses(model, list(listed.bold))
+
+
+def test_runs_that_are_named_for_other_spaces_get_a_notice(denoised, tmp_path):
+    model, listed = denoised
+    native = brains.write_study(tmp_path, brains.people(), space="T1w")
+    with pytest.warns(HCICAWarning, match="in the space MNI152NLin6Asym, but runs are named for T1w"):
+        model.transform([listed.bold[0], native.bold[1]])
+    said = " ".join(fit([*listed.bold[:6], *native.bold[6:]]).warnings_)
+    assert "MNI152NLin6Asym, T1w. Choose one unless" in said
+    assert "the runs are in the space T1w" in said
+
+
+def test_new_runs_are_paired_with_their_confounds_as_in_a_fit():
+    ids = brains.people().participant_id
+    runs, confounds = pd.Series(MOVING, ids), pd.Series([table.to_numpy() for table in MOTION], ids)
+    features = NetworkFeatures(3).fit(runs, confounds=confounds)
+    with pytest.raises(InputError, match="names disagree"):
+        features.transform(runs, confounds=confounds[::-1])
+    with pytest.warns(HCICAWarning, match="confounds for 12 subjects, of which the first 4 are used"):
+        features.transform(MOVING[8:], confounds=MOTION)
 
 
 def test_the_users_own_confounds_are_needed_again(tmp_path):
@@ -73,6 +100,8 @@ def test_runs_with_other_confounds_than_the_rest_are_named():
     assert said([*MOTION[:-1], MOTION[-1].rename(columns={"rot_z": "csf"})])[0].startswith("run 1 of sub-12:")
     assert said([*MOTION[:-1], np.empty((brains.N_VOLUMES, 0))])
     assert said([*MOTION[:-1], None])
+    numbered = [table.set_axis(range(6), axis=1).add_prefix("R") for table in MOTION]
+    assert said([*numbered[:-1], numbered[-1].iloc[:, :3]])
     assert not said([*MOTION[:-1], MOTION[-1].assign(motion_outlier00=np.eye(brains.N_VOLUMES)[7])])
     with pytest.warns(HCICAWarning, match=r"\(6\) than of the fit's runs \(0\)"):
         fit(RUNS).transform(RUNS[:1], confounds=MOTION[:1])
@@ -102,11 +131,20 @@ def test_the_columns_of_new_dataframes_are_matched_with_the_fits(mask, tmp_path)
         model.transform([frames[0].add_prefix("other")])
 
 
+@pytest.mark.parametrize("columns", [range(300), pd.MultiIndex.from_product(map(range, brains.SHAPE))])
+def test_numbered_columns_are_matched_too(columns):
+    frames = [pd.DataFrame(values, columns=columns) for values in RUNS]
+    model = fit(frames, mask=brains.mask())
+    assert_gives_the_fits_courses(
+        model, [frames[0].iloc[:, ::-1], pd.DataFrame(RUNS[1]), RUNS[2].astype(object)]
+    )
+
+
 def test_a_new_subject_may_lack_a_few_parcels():
     model = fit(RUNS)
     lacking = [RUNS[0], RUNS[1].copy()]
     lacking[1][:, [3, 200]] = 0
-    with pytest.warns(HCICAWarning, match="Of the fit's 300 voxels, sub-2 has no signal in 2 voxels"):
+    with pytest.warns(HCICAWarning, match="sub-2 has no signal in 0.67% of the fit's voxels"):
         unmixed = model.transform(lacking)
     np.testing.assert_allclose(unmixed.strength, model.transform(RUNS[:2]).strength, atol=0.01)
     lacking[1][:, :150] = 0

@@ -10,7 +10,7 @@ from hcica_nipype.files import brief_list
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 CATEGORY_WORDS = re.compile(
-    r"group|grp|site|dx|diag|cohort|scanner|race|ethnic|sex|gender|hand|arm|cond|categ|type"
+    r"group|grp|site|dx|diag|cohort|scanner|race|ethnic|sex|gender|hand|(?<![a-z])arm|cond|categ|type"
 )
 QUANTITY_WORDS = re.compile(r"(?<![a-z])age|year|month|week|day|hour|dose|time|count|number|duration")
 _SIGN_WORDS = {

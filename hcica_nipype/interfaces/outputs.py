@@ -14,6 +14,7 @@ from hcica_nipype.options import options_of
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.results.cautions import question_notices
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin
 from hcica_nipype.results.record import study_record
@@ -74,7 +75,7 @@ class Record(Stage):
     output_spec = _RecordOutputs
 
     def _completed(self, analysis: Analysis) -> Analysis:
-        """Add to the analysis its origin, its questions, its stability and the notices of all stages."""
+        """Add to the analysis its origin, its stability and the notices of all stages."""
         inputs = self.inputs
         origin = analysis.origin
         if inputs.study:  # or else a stored fit is asked other questions, and keeps its origin
@@ -86,6 +87,8 @@ class Record(Stage):
             )
         checksums = origin.checksums | {path: checksum(path) for path in inputs.input_files or []}
         notices = [*(inputs.notices or []), *(inputs.mask_notices or []), *(inputs.task_notices or [])]
+        of_questions = question_notices(analysis)
+        notices = [text for text in [*notices, *analysis.sample.notices] if text not in of_questions]
         tasks = {
             f"group/{Path(path).name}": derivatives.read_plain_table(path) for path in inputs.task_files or []
         }
@@ -93,19 +96,17 @@ class Record(Stage):
             analysis = replace(analysis, stability=derivatives.read_stability(inputs.stability_file))
         return replace(
             analysis,
-            sample=replace(
-                analysis.sample, notices=tuple(dict.fromkeys([*notices, *analysis.sample.notices]))
-            ),
+            sample=replace(analysis.sample, notices=tuple(dict.fromkeys(notices))),
             origin=replace(origin, checksums=checksums),
             task_tables=analysis.task_tables | tasks,
         )
 
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        analysis = self._completed(load_analysis(inputs.fit_file))
+        analysis = load_analysis(inputs.fit_file)
         asked = _group(inputs.settings, Questions)
         found = load_findings(fields.given(inputs.findings_file))
-        analysis = analysis.with_recipe((found or analysis).recipe.asking(asked))
+        analysis = self._completed(analysis.with_recipe((found or analysis).recipe.asking(asked)))
         significant = dict(zip(inputs.names, map(list, inputs.counts), strict=True))
         record = study_record(analysis, found.tables if found else Tables(asked.alpha), significant)
 

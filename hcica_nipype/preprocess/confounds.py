@@ -30,8 +30,9 @@ _COLUMNS = {
 }
 UNNAMED = "confound_"
 """This begins the name of a regressor that came without one."""
-# fMRIPrep writes these only in the runs that need them.
-_IN_SOME_RUNS = ("motionoutlier", "nonsteadystateoutlier", "cosine")
+# These numbered series rightly differ in length between runs. A run may have no outliers at all.
+_VARYING_SERIES = re.compile(r"(cosine|.*compcor|aromamotion|ic)[0-9]+")
+_OUTLIERS = re.compile(r".*(outlier|spike|scrub)[0-9]*")
 _MISSING = {"n/a", "na", "nan", ""}
 
 
@@ -233,18 +234,21 @@ def is_pattern(name: str) -> bool:
 def regressor_notices(names: Mapping[Any, Sequence[str]]) -> list[str]:
     """Return a notice if some runs have other regressors than the first. `names` holds each run's, by its name.
 
-    A numbered series, such as ``a_comp_cor_00``, may differ in length. Regressors without names are only counted.
+    A series such as ``a_comp_cor_00`` may differ in length. Regressors without names are only counted.
     """
     keys = {
-        run: [key for name in own if (key := _key(name).rstrip(digits)) not in _IN_SOME_RUNS]
-        for run, own in names.items()
+        run: [_key(name) for name in own if not _OUTLIERS.fullmatch(_key(name))] for run, own in names.items()
     }
     first, usual = next(iter(keys.items()), (None, []))
-    others = [
-        run
-        for run, own in keys.items()
-        if (len(own) != len(usual) if _key(UNNAMED) in (*own, *usual) else set(own) != set(usual))
-    ]
+
+    def kinds(own: list[str]) -> set[str]:
+        return {key.rstrip(digits) if _VARYING_SERIES.fullmatch(key) else key for key in own}
+
+    def differs(own: list[str]) -> bool:
+        are_unnamed = any(key.startswith(_key(UNNAMED)) for key in [*own, *usual])
+        return len(own) != len(usual) if are_unnamed else kinds(own) != kinds(usual)
+
+    others = [run for run, own in keys.items() if differs(own)]
     if not others:
         return []
     return [
@@ -404,7 +408,7 @@ def _cosines(run: Run, n_volumes: int) -> dict[str, np.ndarray]:
     if run.repetition_time is None:
         raise InputError(
             f"{run.bold}: drift cannot be removed: the confounds have no cosine columns and the repetition "
-            "time is unknown. Set it in the header, or as RepetitionTime in a JSON sidecar."
+            "time is unknown. Set it in the header or as RepetitionTime in a JSON sidecar, or add cosine columns."
         )
     order = min(n_volumes - 1, int(2 * n_volumes * run.repetition_time / DRIFT_SECONDS))
     phase = np.pi * (np.arange(n_volumes) + 0.5) / n_volumes

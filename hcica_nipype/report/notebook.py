@@ -4,6 +4,7 @@ import hashlib
 import os
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -111,20 +112,21 @@ def results_of(analysis: Analysis, findings: Any) -> Results:
     return Results(analysis.with_recipe(findings._found.recipe), findings._found)
 
 
-def output_path(path: str | os.PathLike[str]) -> Path:
-    """Return the path of a file to write, and make its folder."""
+@contextmanager
+def writing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield the path of a file to write, after making its folder. A failure to write it becomes an `InputError`."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is a {type(path).__name__}. Give the name of a file to write.")
     file = Path(path).expanduser()
     if file.is_dir():
         raise InputError(f"{file}: is a folder. Give the name of a file to write.")
+    fault = "its folder cannot be made"
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
+        fault = "cannot be written"
+        yield file
     except OSError as error:
-        raise InputError(
-            f"{file}: its folder cannot be made ({error.strerror}). Give another path."
-        ) from None
-    return file
+        raise InputError(f"{file}: {fault} ({error.strerror}). Give another path.") from None
 
 
 def write_report(path: str | os.PathLike[str], analysis: Analysis, findings: Any, **shown: Any) -> Path:
@@ -135,13 +137,13 @@ def write_report(path: str | os.PathLike[str], analysis: Analysis, findings: Any
     analysis = results_of(analysis, findings).analysis
     asked = replace(analysis.recipe.questions, **shown)
     analysis = analysis.with_recipe(questions=asked)
-    file = output_path(path)
-    # A slip such as report("fit.npz") must not overwrite the fit.
-    if file.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"{file}: the report is a web page. Give a name that ends in .html.")
-    options = asked.permutations, analysis.recipe.seed, asked.fwe_across_networks, asked.fwe_fit_tail
-    permuted = list_hypotheses(analysis.design, asked.contrasts) if asked.permutations else []
-    family_wise = {test.name: family_wise_p(analysis, test, *options) for test in permuted}
-    page = render_page(draw_figures(Results(analysis, findings._found, family_wise), [], FigureSet(None)))
-    file.write_text(page, encoding="utf-8", errors="backslashreplace")
+    with writing(path) as file:
+        # A slip such as report("fit.npz") must not overwrite the fit.
+        if file.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"{file}: the report is a web page. Give a name that ends in .html.")
+        options = asked.permutations, analysis.recipe.seed, asked.fwe_across_networks, asked.fwe_fit_tail
+        permuted = list_hypotheses(analysis.design, asked.contrasts) if asked.permutations else []
+        family_wise = {test.name: family_wise_p(analysis, test, *options) for test in permuted}
+        page = render_page(draw_figures(Results(analysis, findings._found, family_wise), [], FigureSet(None)))
+        file.write_text(page, encoding="utf-8", errors="backslashreplace")
     return file

@@ -1,7 +1,7 @@
 """Give the figures and the report a study's results, which are computed from the fit and its findings."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -62,7 +62,7 @@ class Effect(Layer):
 
     corrections: dict[str, str]
     """The name that each rule's p-values have in file names, such as ``pmax``."""
-    clusters: dict[str, list[dict[str, Any]]]
+    clusters: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     """The rows of the table of clusters under each rule, the largest first. Arrays without a mask have none."""
 
     @property

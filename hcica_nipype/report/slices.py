@@ -246,6 +246,9 @@ def effect_figure(
     title = shortened(f"Network {network + 1}: {effect.name}", 60)
     shown = _Map(title, z, kept, _limit(z), effect.peak(network), outlined=population.shown(network)[1])
     painter.draw(figure, (0, height - painter.row_height), shown, effect.unit)
+    # Scripts find the chart as the figure's last axes, but it had to be laid out alone.
+    figure.delaxes(chart)
+    figure.add_axes(chart)
     return figure
 
 

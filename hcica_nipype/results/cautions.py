@@ -1,5 +1,7 @@
 """Collect the messages of an analysis in one list, for the terminal, the provenance, the page and the estimator."""
 
+from hcica_nipype.design.contrasts import check_questions
+from hcica_nipype.errors import Problems
 from hcica_nipype.messages import Message
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.naming import tested_networks
@@ -22,6 +24,16 @@ PAPERS_Z = Message(
 )
 
 
+def question_notices(analysis: Analysis) -> list[str]:
+    """Return the notices that follow from the recipe's questions. They are not stored, as the questions may change."""
+    asked = analysis.recipe.questions
+    notices: list[str] = []
+    check_questions(analysis.design, {}, asked.subgroups, Problems(), notices)
+    if asked.permutations and (space := analysis.sample.space) and (reason := space.missing_geometry_reason):
+        notices.append(f"Family-wise p-values come from the maximum statistic alone, without TFCE. {reason}")
+    return notices
+
+
 def messages_of(analysis: Analysis) -> list[Message]:
     """Return the analysis's notices and then its warnings, without repeats.
 
@@ -30,9 +42,7 @@ def messages_of(analysis: Analysis) -> list[Message]:
     """
     design = analysis.design
     asked = analysis.recipe.questions
-    texts = dict.fromkeys([*analysis.sample.notices, *design.notices])
-    if asked.permutations and (space := analysis.sample.space) and (reason := space.missing_geometry_reason):
-        texts[f"Family-wise p-values come from the maximum statistic alone, without TFCE. {reason}"] = None
+    texts = dict.fromkeys([*analysis.sample.notices, *design.notices, *question_notices(analysis)])
     messages = [Message("design" if text in design.notices else "data", "notice", text) for text in texts]
     messages += [Message("model", "warning", text) for text in analysis.fit.warnings]
     if asked.test == "z" and design.tested_terms:

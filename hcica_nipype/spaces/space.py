@@ -142,10 +142,6 @@ class Space(ABC):
     def read_run(self, source: Any) -> RunData:
         """Read a run's time series from a file or an image. Columns for which it has no data are NaN."""
 
-    def read_series(self, image: Any) -> RunData:
-        """Read a run's time series from an image that is already in memory."""
-        return self.read_run(image)
-
     @abstractmethod
     def read_maps(self, path: FilePath, *, missing: float = 0) -> NDArray:
         """Read the maps in a file as an array (maps, size), resampled to the analysed voxels if needed.

@@ -1,7 +1,7 @@
 """Check the headers, masks and confounds of all runs before any slow computation starts."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -17,12 +17,9 @@ from hcica_nipype.preprocess.confounds import Denoising, Nuisance, is_pattern, r
 from hcica_nipype.runs import TOO_SHORT, Run
 from hcica_nipype.spaces.kinds import survey_runs
 from hcica_nipype.spaces.space import Anatomy, RunHeader, Space
-from hcica_nipype.spaces.survey import SpaceEstimate
+from hcica_nipype.spaces.survey import SpaceEstimate, Survey
 from hcica_nipype.study.data_notices import interpolation_notices
-from hcica_nipype.study.given_data import survey_given
-from hcica_nipype.study.given_runs import runs_of
 from hcica_nipype.study.loading import nuisance_of
-from hcica_nipype.study.objects import is_path
 from hcica_nipype.study.selection import how_to_exclude, how_to_exclude_unit
 
 _FEWEST_NETWORKS = 2
@@ -66,21 +63,18 @@ def check_runs(
     n_components: int | None = None,
     dummy_scans: int | None = None,
     anatomy: Anatomy = Anatomy(),
+    survey_given: Callable[[Sequence[Unit], Problems, Anatomy], Survey] | None = None,
 ) -> CheckedRuns:
     """Check the headers, masks and confounds of all runs, and raise one `InputError` with every problem found.
 
     Only the first volumes of a BOLD file are read, unless it seems to be truncated or a copy of another file.
     `UnusableRuns` is raised if some runs are too short to use but their subjects have other runs.
+    `survey_given` reads the headers of runs that were passed to the estimator.
     """
     problems = Problems()
     notices: list[str] = []
     needed = n_components or _FEWEST_NETWORKS
-    are_given = bool(runs_of(subjects))
-    survey = (
-        survey_given(subjects, problems, anatomy, mask)
-        if are_given
-        else survey_runs(subjects, problems, anatomy)
-    )
+    survey = (survey_given or survey_runs)(subjects, problems, anatomy)
     headers = survey.headers
     notices += _default_time_notices(subjects, headers, denoising)
     subjects = tuple(
@@ -96,13 +90,13 @@ def check_runs(
     notices += interpolation_notices(nuisance.n_interpolated for nuisance in nuisances.values())
     unusable = _check_volumes(subjects, headers, nuisances, denoising, needed, problems, notices)
     # The estimator's time courses keep a place for every run, so it leaves these out only when it has read them.
-    if unusable and not are_given:
+    if unusable and not survey_given:
         raise UnusableRuns(unusable)
 
     space_estimate = survey.estimate_space(mask, notices)
     if space_estimate and space_estimate.space.size <= needed:
         size = counted(space_estimate.space.size, space_estimate.space.noun)
-        source = mask if is_path(mask) else "The runs"
+        source = mask if isinstance(mask, str | Path) else "The runs"
         problems.add(
             f"{source}: the mask has {size}, too few for {needed} networks. Give a --mask of the whole brain."
         )

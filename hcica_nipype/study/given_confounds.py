@@ -55,14 +55,16 @@ def _with_confounds(run: GivenRun, denoising: Denoising, companions: Companions)
     given: Any = run.regressors
     if is_path(given) and run.file_name:
         check_confounds_pairing(str(run.bold), str(given), str(given))
-    if not denoising.needs_table or not (given is None or is_path(given) or isinstance(given, pd.DataFrame)):
+    if not denoising.active or not (given is None or is_path(given) or isinstance(given, pd.DataFrame)):
         return run if given is None else replace(run, regressors=_regressors(run))
     table: Path | None = run.confounds
     if given is not None:
-        table = absolute(as_file("confounds", given))
+        table = absolute(as_file(f"confounds of {run.bold.name}", given))
     elif run.file_name:
         table = companions.beside(run.bold, "confounds") or table
     if table is None:
+        if not denoising.needs_table:
+            return run
         raise InputError(
             f"{run.bold}: has no confounds table, which the denoising ({denoising}) needs. Give each run's table, as "
             "a path or a DataFrame, in confounds."

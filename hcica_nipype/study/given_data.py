@@ -54,11 +54,11 @@ def _naming(run: GivenRun) -> Iterator[None]:
 
 def space_of_runs(
     units: Sequence[Unit], given: Any, anatomy: Anatomy = Anatomy()
-) -> tuple[Space | None, dict[Path, list[str]], list[str]]:
+) -> tuple[Space | None, list[str]]:
     """Work out the analysis space (the voxels, grayordinates or parcels) of the runs passed to the estimator.
 
-    `given` is the user's mask, or None. Return the space, notes for each run on what will be changed or assumed when
-    it is read, and notices. The space is None for plain arrays that come without a mask or an atlas.
+    `given` is the user's mask, or None. Return the space and notices.
+    The space is None for plain arrays that come without a mask or an atlas.
     """
     runs = runs_of(units)
     # If any DataFrame names its parcels, all arrays and DataFrames are matched with those, as files are.
@@ -69,11 +69,8 @@ def space_of_runs(
             raise InputError(
                 "Arrays do not say which vertices they have. Give their mask as well as the surfaces."
             )
-        return None, {}, []
-    subjects = [
-        Unit(unit.label, tuple(Run(Path(run.data) if run.is_path else run.data) for run in runs_of([unit])))
-        for unit in units
-    ]
+        return None, []
+    subjects = [Unit(unit.label, tuple(Run(run.source) for run in runs_of([unit]))) for unit in units]
     mixed_error = InputError(
         "Some runs are images and some are arrays. Give the mask that the arrays were read with."
     )
@@ -87,11 +84,20 @@ def space_of_runs(
         space, notices = find_space(subjects, given, anatomy)
     if given is None and any(are_described) and not are_all_read:
         raise mixed_error
-    reading_notes = {}
-    for run in (run for run in runs if _is_read_by(space, run, are_matched)):
+    return space, notices
+
+
+def reading_notes(units: Sequence[Unit], space: Space | None) -> dict[Path, list[str]]:
+    """Return the notes on what is changed or assumed when each run is read into the `space`, such as resampling."""
+    runs = runs_of(units)
+    are_matched = any(names_parcels(run.data) for run in runs)
+    notes = {}
+    for run in runs:
         with _naming(run):
-            reading_notes[run.bold] = space.reading_notes(run.data)
-    return space, reading_notes, notices
+            notes[run.bold] = (
+                space.reading_notes(run.data) if space and _is_read_by(space, run, are_matched) else []
+            )
+    return notes
 
 
 class _Header(NamedTuple):
@@ -106,7 +112,8 @@ class GivenSurvey(Survey):
 
     def __init__(self, subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy, mask: Any) -> None:
         super().__init__(subjects, problems)
-        space, self._notes, self._notices = space_of_runs(subjects, mask, anatomy)
+        space, self._notices = space_of_runs(subjects, mask, anatomy)
+        self._notes = reading_notes(subjects, space)
         self._space = space
         runs = runs_of(subjects)
         are_matched = any(names_parcels(run.data) for run in runs)
@@ -118,7 +125,7 @@ class GivenSurvey(Survey):
                 elif not lists_columns(run.data):
                     self.headers[run.bold] = _Header(count_maps(run.data))
                 else:  # a table may have to be turned round
-                    self.headers[run.bold] = _Header(len(_read_by(space, run).series))
+                    self.headers[run.bold] = _Header(len(space.read_run(run.source).series))
         if space is None and not problems.found and seem_transposed([run.data for run in runs]):
             self._notices.append(
                 "The arrays seem to have a row for each voxel or region: the correlations between their rows are "
@@ -131,7 +138,7 @@ class GivenSurvey(Survey):
         return SpaceEstimate(self._space, self._space.size) if self._space else None
 
     def reading_notes(self, path: Path) -> list[str]:
-        return list(self._notes.get(path, []))
+        return list(self._notes[path])
 
     def _digest(self, path: Path) -> bytes:
         return bytes(path)  # copies among runs in memory are found when the subjects are joined
@@ -152,18 +159,21 @@ def survey_given(subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy,
 
 def column_names(units: Sequence[Unit], space: Space | None) -> list[str] | None:
     """Return the column names of the first DataFrame among the runs, unless the `space` names the columns itself."""
-    frames = [run.data for run in runs_of(units) if names_parcels(run.data)]
+    frames = [run.data for run in runs_of(units) if isinstance(run.data, pd.DataFrame)]
     return list(map(str, frames[0].columns)) if frames and not is_of_parcels(space) else None
 
 
 def _in_order_of(columns: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
-    """Put a DataFrame's columns into the order of the fit's `columns`, and refuse other ones."""
-    frame = frame.rename(columns=str)
-    if list(frame.columns) == list(columns):
-        return frame
-    if not frame.columns.is_unique or set(frame.columns) != set(columns):
-        raise InputError("has other columns than the fit's first DataFrame. Give all the same columns.")
-    return frame[list(columns)]
+    """Put a DataFrame's columns into the order of the fit's `columns`, and refuse other ones.
+
+    If either are only numbered from 0, and the others are not those numbers, the columns are matched by position.
+    """
+    names = list(map(str, frame.columns))
+    if len(set(names)) == len(names) and set(names) == set(columns):
+        return frame.set_axis(names, axis=1)[list(columns)]
+    if names != list(columns) and list(map(str, range(len(names)))) not in (names, list(columns)):
+        raise InputError("has other columns than the first DataFrame of the fit. Give all the same columns.")
+    return frame
 
 
 def _checked_array(values: Any) -> NDArray:
@@ -197,11 +207,6 @@ def _read_array(values: Any, space: Space | None, kept: NDArray, dtype: np.dtype
         return RunData(np.subtract(series, first, dtype=np.result_type(series, dtype), order="C"), first)
 
 
-def _read_by(space: Space, run: GivenRun) -> RunData:
-    """Read a run that says which voxels or parcels it has."""
-    return space.read_run(run.bold) if run.is_path else space.read_series(run.data)
-
-
 def loaded_runs(
     units: Sequence[Unit], space: Space | None, recipe: Recipe, dtype: np.dtype
 ) -> Iterator[tuple[str, list[LoadedRun]]]:
@@ -223,7 +228,7 @@ def loaded_runs(
         """Read one run's data, and attach its confounds and its record."""
         with _naming(run):
             if space and _is_read_by(space, run, are_matched):
-                data = _read_by(space, run)
+                data = space.read_run(run.source)
             else:
                 is_frame = columns and isinstance(run.data, pd.DataFrame)
                 data = _read_array(

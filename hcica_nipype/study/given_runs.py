@@ -54,8 +54,6 @@ class GivenRun(Run):
     """
 
     data: Any = field(default=None, compare=False)
-    regressors: Any = field(default=None, compare=False)
-    """The confounds that came with the run. After `with_denoising` they are a DataFrame of numbers, or None."""
     given: int = field(default=0, compare=False)
     """The id of the object that was passed, which `data` may be a conversion of."""
 
@@ -63,6 +61,11 @@ class GivenRun(Run):
     def identity(self) -> Path | int:
         """Return a key that is equal for two runs only if they are the same file or the same Python object."""
         return self.bold if self.is_path else self.given
+
+    @property
+    def source(self) -> Any:
+        """Return what the run is read from: its file's absolute path, or the object in memory."""
+        return self.bold if self.is_path else self.data
 
     @property
     def is_path(self) -> bool:

@@ -13,7 +13,6 @@ from hcica_nipype.preprocess.upstream import merged_sidecars, number_at, upstrea
 from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces.space import RunData
-from hcica_nipype.study.given_runs import GivenRun
 
 _REGRESSOR_RANGE = 1e140
 """The largest size of a regressor. Above it, or below its inverse, squaring risks overflow or underflow."""
@@ -46,7 +45,7 @@ def check_regressors(run: LoadedRun, name: str) -> None:
 
 def nuisance_of(run: Run, denoising: Denoising, n_volumes: int, dummy_scans: int | None) -> Nuisance:
     """Return a run's regressors and the volumes to keep. Regressors that came with the run replace the strategy's."""
-    if not isinstance(run, GivenRun) or run.regressors is None:
+    if run.regressors is None:
         return load_confounds(run, denoising, n_volumes, dummy_scans)
     if len(run.regressors) != n_volumes:
         raise InputError(

@@ -15,7 +15,8 @@ from nibabel.cifti2 import Cifti2Image
 from nibabel.spatialimages import SpatialImage
 
 from hcica_nipype.errors import InputError
-from hcica_nipype.spaces.kinds import is_image, join_hemispheres
+from hcica_nipype.spaces.kinds import count_maps, is_image, join_hemispheres, lists_columns
+from hcica_nipype.spaces.name_tables import names_files
 
 _CLEANING_OF_MASKERS = ("smoothing_fwhm", "standardize", "detrend", "high_pass", "low_pass")
 
@@ -33,7 +34,7 @@ def as_file(name: str, value: Any) -> Any:
     if not isinstance(value, SpatialImage | Cifti2Image | pd.DataFrame):
         return value
     if not isinstance(value, pd.DataFrame) and value.get_filename() and not value.in_memory:
-        return value.get_filename()  # a table of names may lie beside it
+        return value.get_filename()
     folder = Path(tempfile.mkdtemp(prefix="hcica-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     if isinstance(value, pd.DataFrame):
@@ -41,7 +42,9 @@ def as_file(name: str, value: Any) -> Any:
     else:
         image = value if isinstance(value, Cifti2Image) else Nifti1Image.from_image(value)
         (folder / f"{name}.nii").write_bytes(image.to_bytes())
-    return next(folder.iterdir())
+        for table in names_files(value.get_filename()):
+            shutil.copyfile(table, folder / f"{name}{table.suffix}")
+    return folder / f"{name}.{'tsv' if isinstance(value, pd.DataFrame) else 'nii'}"
 
 
 def _from_surface_image(value: Any) -> Any:
@@ -68,7 +71,8 @@ def as_run(name: object, value: Any) -> Any:
     try:
         # A masked value is missing, whatever number lies under the mask.
         array = value.astype(float).filled(np.nan) if np.ma.is_masked(value) else np.asarray(value)
-    except ValueError:
+        array = array.astype(float) if array.dtype == object and array.ndim == 2 else array
+    except (TypeError, ValueError):
         array = np.array(None)
     if array.dtype.kind not in "biuf":
         raise InputError(
@@ -99,15 +103,18 @@ def as_mask(mask: Any, runs: Sequence[Any], notices: list[str]) -> Any:
     mask = _from_surface_image(mask)
     if isinstance(mask, list | tuple) and len(mask) == 2 and all(map(is_image, mask)):
         return join_hemispheres(mask)[0]
-    if isinstance(mask, np.ndarray) and mask.ndim == 3:
-        first: Any = load(runs[0]) if is_path(runs[0]) and ".nii" in Path(runs[0]).suffixes else runs[0]
-        if not isinstance(first, SpatialImage) or first.shape[:3] != mask.shape:
+    is_array = isinstance(mask, np.ndarray | pd.DataFrame)
+    are_volumes = is_array and not lists_columns(runs[0])
+    if are_volumes or (is_array and mask.ndim == 3):
+        # Counting the volumes first refuses a damaged file by name.
+        first: Any = load(runs[0]) if are_volumes and is_path(runs[0]) and count_maps(runs[0]) else runs[0]
+        if not are_volumes or first.shape[:3] != mask.shape:
             raise InputError(
                 f"mask is an array of shape {mask.shape}, which does not say where its voxels lie. Give an image, "
                 "such as nibabel.Nifti1Image(mask.astype('uint8'), affine)."
             )
         return Nifti1Image((mask > 0).astype(np.uint8), first.affine)
-    if mask is None or is_path(mask) or is_image(mask) or isinstance(mask, pd.DataFrame | np.ndarray):
+    if mask is None or is_path(mask) or is_image(mask) or is_array:
         return mask
     raise InputError(
         f"mask is a {kind}. Give a path, an image, or one of nilearn's maskers of voxels or vertices."

@@ -23,6 +23,8 @@ Columns = Mapping[str, list[str]]
 """The text of each column for each independent block of the design. A missing value is empty."""
 
 _VISIT_WORDS = re.compile(r"(?<![a-z])ses|visit|viscode|time_?point|wave|event")
+_VISIT_PREFIX = re.compile(r"pre|post|before|after|baseline|followup|(ses|session|visit|wave|tp)[0-9]+\.")
+_DAY = re.compile(r"(19|20)[0-9]{2}([0-9]{4}|\.[0-9]{1,2}\.[0-9]{1,2})\.")  # as `id_words` spells a date
 _CODE = re.compile(r"(?=.*[A-Za-z]).*[0-9]{2}.*")
 _FEWEST_PEOPLE = 6
 _MOST_VISITS = 4  # of a person whom only the repeats of a value reveal
@@ -74,9 +76,13 @@ def _without_visits(texts: Sequence[str], visits: Sequence[list[str]]) -> Iterat
     for cut in reversed(range(1, max(map(len, words)))):
         people = ["".join(found[:cut]) for found in words]
         endings = {"".join(found[cut:]) for found in words}
+        if all(_VISIT_PREFIX.fullmatch(beginning) for beginning in people) and len(set(people)) > 1:
+            yield ["".join(found[cut:]) for found in words]
         # An id that is a site and a number, such as NYU_07, has many endings for few beginnings.
         are_few = 2 * len(endings) <= len(set(people)) and len(endings) ** 2 <= len(texts)
-        if len(endings) > 1 and (are_few or all(map(_VISIT_WORDS.match, endings))):
+        if len(endings) > 1 and (
+            are_few or all(map(_VISIT_WORDS.match, endings)) or all(map(_DAY.fullmatch, endings))
+        ):
             yield people
     for column in (column for column in visits if len(set(column)) > 1):
         for remove in (str.removeprefix, str.removesuffix):

@@ -50,7 +50,8 @@ def plan_for_fit(fit_file: Path, output_dir: str | Path, given: Mapping[str, Any
     problems = Problems()
     with problems.collect():
         check_output_folder(output_dir)
-    if analysis.other_version and fit_file.resolve().is_relative_to(output_dir.resolve()):
+    is_earlier = analysis.other_version and analysis.recipe.networks is None  # its fit has no questions
+    if is_earlier and fit_file.resolve().is_relative_to(output_dir.resolve()):
         problems.add(
             f"{output_dir}: holds results of {analysis.other_version}, which its fit cannot all give again. Choose "
             "another output folder, so that they are kept."
@@ -70,6 +71,11 @@ def plan_for_fit(fit_file: Path, output_dir: str | Path, given: Mapping[str, Any
     changes = {name: given[name] for name, _, _ in options_of(Questions) if name in given}
     questions = replace(replace(analysis.recipe.questions, template=None, regions=None), **changes)
     notices = names_notices(questions.template)
+    if is_earlier:
+        notices.append(
+            f"The fit was stored by {analysis.other_version}, without the options for contrasts and tests, and without "
+            "the notices about its inputs. Give those options again, and read the notices in its own report."
+        )
     check_questions(design, questions.contrasts, questions.subgroups, problems, notices)
     with problems.collect():
         check_against_space(questions, analysis.sample.known_space, problems)

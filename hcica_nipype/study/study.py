@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,14 +26,16 @@ from hcica_nipype.study.covariates import (
     match_participants,
     motion_table,
 )
+from hcica_nipype.study.entities import entities_of
 from hcica_nipype.study.given_confounds import strategy_of, with_denoising
+from hcica_nipype.study.given_data import survey_given
 from hcica_nipype.study.given_runs import GivenStudy, runs_of
 from hcica_nipype.study.objects import as_mask
 from hcica_nipype.study.protocols import protocol_notices
 from hcica_nipype.study.sources import FoundRuns
 from hcica_nipype.study.sources.bids import find_in_folder, participants_file, read_session_tables
 from hcica_nipype.study.sources.memory import read_given
-from hcica_nipype.study.sources.table import find_in_table
+from hcica_nipype.study.sources.table import find_in_table, mixture_notices
 from hcica_nipype.study.units import units_and_design
 from hcica_nipype.tables.ids import ID_COLUMNS
 from hcica_nipype.tables.table import read_table
@@ -128,6 +131,7 @@ def load_study(
                         n_components=n_components,
                         dummy_scans=cleaning._dummy_count,
                         anatomy=anatomy,
+                        survey_given=None if isinstance(source, Path) else partial(survey_given, mask=mask),
                     )
             break
         except UnusableRuns as unusable:
@@ -179,6 +183,7 @@ def _given(
             f"--denoise is {cleaning.denoise}, but the confounds are regressors themselves. Give whole tables of "
             "confounds, as paths or DataFrames, for a strategy to choose from; or leave --denoise out."
         )
+    notices += mixture_notices(str(given), {run.bold: entities_of(run.bold) for run in runs if run.file_name})
     mask = as_mask(given.mask, [run.data for run in runs], notices)
     space, task = (named_in((run.file_name for run in runs), entity) for entity in ("space", "task"))
     anatomy = Anatomy(atlas=str(absolute(selection.atlas)) if selection.atlas else None, name=space)

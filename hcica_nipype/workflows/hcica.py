@@ -124,6 +124,8 @@ def init_hcica_wf(
         For each of ``names`` in turn, a table for each correction that was run.
     overview_file, findings_file, predictions_file, networks_file, qstudy_files, finding_files
         The tests of the whole study; see `Findings`.
+    work_file
+        The findings in a form that only this version's report reads.
     strength_file, connectivity_file, spectrum_file, measure_files
         Each subject's values of the measures; ``spectrum_file`` only if it is among ``questions.measures``.
     reliability_file

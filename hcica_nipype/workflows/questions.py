@@ -87,6 +87,7 @@ def add_questions(
             "reliability_file",
             "qstudy_files",
             "finding_files",
+            "work_file",
         ),
         population: (
             "mask_file",

@@ -295,7 +295,9 @@ def build_study_wf(
 
     made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
     results = [(record, "provenance_file"), (methods, "methods_file")]
-    results += [(analysis, f"outputnode.{field}") for field in made if field not in _KEPT_WITH_THE_FIT]
+    results += [
+        (analysis, f"outputnode.{field}") for field in made if field not in (*_KEPT_WITH_THE_FIT, "work_file")
+    ]
     if report:
         results += _add_report(workflow, analysis, results, plan.questions, needs)
     workflow.connect(_collect(workflow, results, "publish_files"), "out", publish, "files")

@@ -169,6 +169,13 @@ def test_a_stored_fit_refuses_what_it_cannot_answer(full, tmp_path, capsys, opti
     assert not (tmp_path / "out").exists()
 
 
+def test_a_notice_about_a_question_goes_with_it(full, tmp_path):
+    for spec, is_noticed in (("score=99", True), ("group=patient", False)):
+        source = tmp_path / "out" if (tmp_path / "out").exists() else full[0]
+        assert command(source, tmp_path / "out", subgroups={"far": spec}, permutations=0, no_report=True) == 0
+        assert any("extrapolates" in text for text in provenance(tmp_path / "out")["notices"]) == is_noticed
+
+
 def test_the_workflow_takes_a_stored_fit_but_no_dataframe(full, tmp_path):
     where = {"output_dir": tmp_path / "out", "formula": "group+score"}
     workflow = init_study_wf(source=full[0], questions=Questions(alpha=0.01), **where)

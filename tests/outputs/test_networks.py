@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from nilearn import image, masking
 
-from hcica_nipype import HCICA, InputError
+from hcica_nipype import HCICA, HCICAWarning, InputError
 from hcica_nipype.cli.main import main
 from hcica_nipype.files import nilearn_file
 from hcica_nipype.results import naming
@@ -163,7 +163,7 @@ def test_new_subjects_get_maps_time_courses_and_strengths(brain, first_half):
     assert paired_r(study.subject_maps(12), new.maps[1, order]).min() > 0.6
     np.testing.assert_allclose(new.maps[2], new.maps[1], atol=0.01)
     np.testing.assert_array_equal(fitted.components_, first_half[0].components_)
-    with pytest.raises(InputError, match="no signal in 1 of"):
+    with pytest.warns(HCICAWarning, match="sub-1 has no signal in 0.0"):
         fitted.transform([series[0] * (np.arange(series[0].shape[1]) > 0)])
 
 

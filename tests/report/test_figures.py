@@ -71,7 +71,7 @@ def test_a_users_figure_is_drawn_later_without_font_warnings(study, tmp_path):
     with warnings.catch_warnings(action="error"):
         figure.savefig(tmp_path / "later.png", bbox_inches="tight")
         figure.savefig(tmp_path / "later.pdf")
-    assert "रोगी" in [label.get_text() for label in figure.axes[0].get_xticklabels()]
+    assert "रोगी" in [label.get_text() for label in figure.axes[-1].get_xticklabels()]
 
 
 @pytest.mark.slow

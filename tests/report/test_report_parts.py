@@ -21,6 +21,7 @@ from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
 from hcica_nipype.results.cautions import messages_of
+from hcica_nipype.results.naming import Network
 from hcica_nipype.results.quality import assess
 from hcica_nipype.results.sample import RunRecord, SubjectRecord
 from hcica_nipype.settings import Fitting, Questions
@@ -219,10 +220,13 @@ def test_warnings_are_ranked_and_leave_out_what_is_not_tested():
         design = build_design({"site": list("aaaaaabbbbbb")}, formula, adjust_for=adjust_for)
         analysis = SimpleNamespace(
             sample=SimpleNamespace(subjects=subjects, notices=(), automatic_order=False),
+            recipe=SimpleNamespace(questions=Questions(test_networks=(2,))),
+            networks=[Network()] * 2,
+            stability_scores=[0.1, 0.5],
             fit=fit,
             design=design,
         )
-        return [message.text for message in messages_of(analysis, {0: None, 1: 0.5})]
+        return [message.text for message in messages_of(analysis)]
 
     own, moves, unstable, odd = warnings("site", None)
     assert own == "The fit's own"

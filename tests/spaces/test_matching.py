@@ -18,10 +18,13 @@ from surfaces import (
 from hcica_nipype import HCICA
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.results.recipe import Recipe
 from hcica_nipype.runs import Run
+from hcica_nipype.settings import Cleaning
 from hcica_nipype.spaces.kinds import find_space, join_hemispheres, load_space, survey_runs
 from hcica_nipype.spaces.space import Anatomy
-from hcica_nipype.study.given_runs import loaded_runs, space_of_runs
+from hcica_nipype.spaces.survey import notices_from_notes
+from hcica_nipype.study.given_data import loaded_runs, reading_notes, space_of_runs
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
 COUNT = len(PARCELS)
@@ -46,9 +49,10 @@ def saved(folder, tables, **options):
 
 def read(runs, mask=None, **anatomy):
     """The space, its notices, and each subject's values, as the estimator reads them."""
-    given = units_to_transform(runs, None)
-    space, _, notices = space_of_runs(given, mask, Anatomy(**anatomy))
-    loaded = loaded_runs(given, space, np.dtype("float32"))
+    given = units_to_transform(runs, None, [])
+    space, notices = space_of_runs(given, mask, Anatomy(**anatomy))
+    notices += notices_from_notes(reading_notes(given, space))
+    loaded = loaded_runs(given, space, Recipe(cleaning=Cleaning()), np.dtype("float32"))
     return space, notices, [own[0].series + own[0].baseline for _, own in loaded]
 
 
@@ -209,8 +213,8 @@ def test_a_loaded_image_loses_the_volumes_that_its_file_does(tmp_path):
     values = np.random.default_rng(0).standard_normal((10, len(axis)), dtype=np.float32)
     path = save_cifti(tmp_path / "sub-1_task-rest_desc-denoised_bold.dtseries.nii", values, axis)
     (tmp_path / "sub-1_task-rest_outliers.tsv").write_text("framewise_displacement\n" + "0\n0\n0\n0\n1\n" * 2)
-    runs = units_to_transform([[path, nib.load(path)]], None)
-    ((_, loaded),) = loaded_runs(runs, load_space(path), np.dtype("float32"))
+    runs = units_to_transform([[path, nib.load(path)]], None, [])
+    ((_, loaded),) = loaded_runs(runs, load_space(path), Recipe(cleaning=Cleaning()), np.dtype("float32"))
     assert [(run.record.dropped, run.record.n_interpolated) for run in loaded] == [([4, 9], 2)] * 2
 
 

@@ -13,7 +13,8 @@ from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.results.record import study_record
 from hcica_nipype.results.tables import Tables
-from hcica_nipype.study.given_runs import space_of_runs
+from hcica_nipype.spaces.survey import notices_from_notes
+from hcica_nipype.study.given_data import reading_notes, space_of_runs
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 
 IDS = [f"sub-0{number}" for number in range(1, 7)]
@@ -80,7 +81,9 @@ def test_paths_and_images_give_the_same_voxels_and_notices(tmp_path):
     nib.Nifti1Image(values, np.eye(4)).to_filename(mask)
 
     def found(runs, mask):
-        return space_of_runs(units_to_transform(runs, None), mask)[::2]
+        units = units_to_transform(runs, None, [])
+        space, notices = space_of_runs(units, mask)
+        return space, notices + notices_from_notes(reading_notes(units, space))
 
     space, notices = found(paths, mask)
     images = list(map(nib.load, paths))

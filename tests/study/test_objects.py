@@ -51,7 +51,9 @@ def test_images_serve_as_networks_templates_and_regions(tmp_path):
     atlas = brains.write_atlas(tmp_path)
     given = fit(mask=MASK, networks=brains.image(brains.NETWORKS))
     assert np.diag(np.corrcoef(given.components_, brains.NETWORKS[:, 30:]), 3).min() > 0.9
-    assert list(given.findings(template=nib.load(atlas)).networks.name) == ["front", "middle", "back"]
+    image = nib.load(atlas)
+    image.get_fdata()  # it may now differ from its file, but keeps the names beside that
+    assert list(given.findings(template=image).networks.name) == ["front", "middle", "back"]
 
 
 def test_masked_values_are_missing():
@@ -64,6 +66,9 @@ def test_masked_values_are_missing():
     [
         (lambda: fit(mask=NiftiLabelsMasker(MASK)), "mask is a NiftiLabelsMasker, which extracts regions"),
         (lambda: fit(RUNS, mask=INSIDE), r"mask is an array of shape \(10, 6, 5\)"),
+        (lambda: fit(mask=INSIDE.ravel()), r"mask is an array of shape \(300,\)"),
+        (lambda: fit(["absent.nii"] * 3, mask=INSIDE), "absent.nii"),
+        (lambda: fit(RUNS).findings(pd.Series(["a", "b"])), "contrasts is"),
         (lambda: fit(mask=Bunch(maps=MASK)), "mask is a Bunch"),
         (lambda: fit(atlas=Bunch(maps=MASK)), "atlas is"),
         (lambda: fit(list(map(sparse.csr_array, RUNS))), "run 1 of sub-1: is a csr_array"),

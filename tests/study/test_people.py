@@ -44,6 +44,9 @@ def with_ids(table, name, pattern):
         ("participant_id", "sub{n:02}ses{k}"),
         ("subject", "{n:03}-V{k}"),
         ("scan", "P{n:03}_{k}"),
+        ("participant_id", "ses{k}_S1{n:02}"),
+        ("participant_id", "S1{n:02}_20{n:02}{k:02}15"),
+        ("Pharmacode", "P{n:03}"),
     ],
 )
 def test_ids_under_any_name_and_with_the_visit_in_them(table, has_sessions, name, pattern):

@@ -105,11 +105,12 @@ def _entries(subjects: Any, confounds: Any, labels: Sequence[str] = ()) -> list[
     return entries
 
 
-def units_to_transform(subjects: Any, confounds: Any) -> list[Unit]:
+def units_to_transform(subjects: Any, confounds: Any, notices: list[str]) -> list[Unit]:
     """Return the subjects or visits that were passed to `HCICA.transform`, in the given order and without pooling."""
     entries = _entries(subjects, confounds)
     if not isinstance(subjects, Mapping):
-        pairing.check_unmixed(pairing.subject_labels_in(file_names(entries)))
+        no_covariates = frame_table(as_frame(None))
+        notices += _order_notices(entries, [], no_covariates, subjects=subjects, confounds=confounds)
     return entries
 
 

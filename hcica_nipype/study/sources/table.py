@@ -7,7 +7,7 @@ import os
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -445,22 +445,28 @@ def _version_notices(path: Path, entries: Sequence[Entry]) -> list[str]:
     ]
 
 
-def _mixture_notices(path: Path, entries: Sequence[Entry]) -> Iterator[str]:
+def mixture_notices(
+    path: Path | str, files: Mapping[Path, Mapping[str, str]], space: str | None = None
+) -> Iterator[str]:
     """Yield a notice for each way in which the files' names show that the runs are not of one kind.
 
     They may differ in their task, in their space (of which a template's cohort is a part), in their resolution, or in
-    what later steps such as smoothing added before or after a BIDS name.
+    what later steps such as smoothing added before or after a BIDS name. `files` has each run's entities. Runs in a
+    native space get a notice too; `space` is the one that the user named.
     """
-    names = [comparable(entry.entities) for entry in entries]
+    names = list(map(comparable, files.values()))
+    for native in sorted({name.get("space", space or "") for name in names if "atlas" not in name}):
+        if native.lower() in INDIVIDUAL_SPACES:
+            yield f"{path}: the runs are in the space {native}. The results hold only if all subjects are aligned."
     for key, noun in _SHARED_ENTITIES.items():
         # A name without a task may be of the same task, but one without a space is usually in the native space.
         values = {name.get(key, "none") for name in names if key in name or key != "task"}
         if len(values) > 1:
             option = f"--{key}" if key in ("task", "space") else f"--filter {key}=VALUE"
             yield f"{path} mixes {noun} {comma_list(sorted(values))}. Choose one with {option} unless that is meant."
-    matches = (_AROUND_BIDS_NAME.match(without_extension(entry.path.name)) for entry in entries)
+    matches = (_AROUND_BIDS_NAME.match(without_extension(file.name)) for file in files)
     forms = {match.groups(): match.string for match in matches if match}
-    if 1 < len(forms) <= len(entries) // 2:  # an addition that differs for each run only tells them apart
+    if 1 < len(forms) <= len(files) // 2:  # an addition that differs for each run only tells them apart
         yield (
             f"{path}: the runs seem not to have been processed alike, as they have names like "
             f"{comma_list(forms.values(), 3)}. List the same version of each."
@@ -498,13 +504,9 @@ def find_in_table(path: Path, selection: Selection, formula: str, problems: Prob
     matched = MatchedTable(table, {}, table.find(*SESSION_COLUMNS), lists_runs=True)
     for label, row in dict.fromkeys((entry.label, entry.row) for entry in entries):
         matched.rows.setdefault(label, []).append(row)
-    notices += _mixture_notices(path, entries)
+    notices += mixture_notices(path, {entry.path: entry.entities for entry in entries}, selection.space)
     tasks, spaces = ({entry.entities.get(key) for entry in entries} for key in ("task", "space"))
     space = (spaces.pop() if len(spaces) == 1 else None) or selection.space
-    if (space or "").lower() in INDIVIDUAL_SPACES and "atlas" not in entries[0].entities:
-        notices.append(
-            f"{path}: the runs are in the space {space}. The results hold only if all subjects are aligned."
-        )
     return FoundRuns(
         _subjects(table, entries, problems),
         {entry.label for entry in everything},
