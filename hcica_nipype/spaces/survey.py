@@ -22,6 +22,15 @@ class SpaceEstimate:
     """The number of values in one volume of a run's file, including those outside the mask."""
 
 
+def notices_from_notes(notes: Mapping[Path, Sequence[str]]) -> list[str]:
+    """Turn the notes on how each run is read into notices, with one notice for all runs that share a note."""
+    runs = defaultdict(list)
+    for path, run_notes in notes.items():
+        for note in run_notes:
+            runs[note].append(path)
+    return [f"{brief_list(paths, 2)}: {note}." for note, paths in runs.items()]
+
+
 class Survey(ABC):
     """Read and check the headers of a study's runs, collecting every error in `problems` instead of raising it."""
 
@@ -52,19 +61,16 @@ class Survey(ABC):
 
         Runs with the same note share one notice.
         """
-        runs_by_note = defaultdict(list)
-        runs = {run.bold: run for subject in subjects for run in subject.runs}
-        for path, run in runs.items():
-            notes = self.reading_notes(path)
+        notes = {}
+        for run in (run for subject in subjects for run in subject.runs):
+            notes[run.bold] = self.reading_notes(run.bold)
             used = run.repetition_time
-            stored = self.headers[path].repetition_time
+            stored = self.headers[run.bold].repetition_time
             if used and stored and abs(used - stored) > 1e-3 * used:
-                notes.append(
+                notes[run.bold].append(
                     f"the sidecar's repetition time, {used:g} s, is used, not the header's {stored:g} s"
                 )
-            for note in notes:
-                runs_by_note[note].append(path)
-        return [f"{brief_list(paths, 2)}: {note}." for note, paths in runs_by_note.items()]
+        return notices_from_notes(notes)
 
     def _check_copies(self, starts: Mapping[Path, Hashable]) -> None:
         """Record an error for each run whose data are identical to those of another run.

@@ -169,7 +169,7 @@ def test_dataframes_without_names_or_of_voxels_are_arrays():
     mask = nib.Nifti1Image(np.ones((COUNT, 1, 1), np.uint8), np.eye(4))
     first = frames(1)[0]
     np.testing.assert_array_equal(*read([first, first.iloc[:, ::-1]], mask)[2])
-    with pytest.raises(InputError, match="sub-2 has other columns"):
+    with pytest.raises(InputError, match="sub-2: has other columns"):
         read([first, first.add_suffix("x")], mask)
 
 
