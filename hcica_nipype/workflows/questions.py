@@ -74,43 +74,14 @@ def add_questions(
         findings.inputs.regions_file = questions.regions
         clusters.inputs.regions_file = questions.regions
 
-    same_names = {
-        findings: (
-            "overview_file",
-            "findings_file",
-            "predictions_file",
-            "networks_file",
-            "strength_file",
-            "connectivity_file",
-            "spectrum_file",
-            "measure_files",
-            "reliability_file",
-            "qstudy_files",
-            "finding_files",
-            "work_file",
-        ),
-        population: (
-            "mask_file",
-            "components_file",
-            "probability_file",
-            "components_files",
-            "probability_files",
-        ),
-        subject_maps: ("mixing_files",),
-        wald: (
-            "names",
-            "effect_files",
-            "z_files",
-            "p_files",
-            "statistic_files",
-            "variance_files",
-            "shrunk_files",
-        ),
-        fdr: ("q_files",),
-        threshold: ("significant_files", "thresholded_files", "counts"),
+    outputs: dict[str, tuple[Any, str]] = {
+        field: (node, field)
+        for node in (findings, population, wald, fdr, threshold)
+        for field in sorted(node.interface.output_spec().copyable_trait_names())
+        if field not in ("companion_files", "summary")
     }
-    outputs = {field: (node, field) for node, fields in same_names.items() for field in fields}
     outputs |= {
+        "mixing_files": (subject_maps, "mixing_files"),
         "subject_files": (subject_maps, "components_files"),
         "cluster_files": (clusters, "table_files"),
         "corrected_cluster_files": (clusters, "corrected_table_files"),
