@@ -113,7 +113,6 @@ class _FiguresInputs(_DrawingInputs):
     )
     parts = traits.Int(1, usedefault=True, desc="the number of stages that divide the figures between them")
     settings = traits.Any(desc="a dict of the fields of Questions, if the fit does not hold them yet")
-    fit_file = fields.optional_file("the stored fit, if it is not among the files")
     space = traits.Str(desc="the name of the runs' standard space, if the fit does not hold it")
 
 
@@ -123,7 +122,7 @@ class _FiguresOutputs(TraitedSpec):
 
 
 class Figures(Stage):
-    """Draw the report's figures for which results already exist, so that drawing runs in parallel with later stages."""
+    """Draw one part of the figures for which there are results, so that several stages can draw at the same time."""
 
     input_spec = _FiguresInputs
     output_spec = _FiguresOutputs
@@ -137,8 +136,9 @@ class Figures(Stage):
             from hcica_nipype.report.figure_set import FigureSet
             from hcica_nipype.report.page import draw_figures
 
-            files = {derivatives.FIT: inputs.fit_file} | inputs._by_name()
-            results = _results(files, fields.given(inputs.space), **fields.given(inputs.settings, {}))
+            results = _results(
+                inputs._by_name(), fields.given(inputs.space), **fields.given(inputs.settings, {})
+            )
             figures = FigureSet(writer, inputs.part, inputs.parts)
             draw_figures(results, fields.given(inputs.graph, []), figures)
             figures.store(album)

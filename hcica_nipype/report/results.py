@@ -154,8 +154,8 @@ def population_layer(analysis: Analysis, threshold: float = Questions.activation
 class Results:
     """This class gives the figures and the page all results of a study, for the command and the estimator alike.
 
-    What is shown follows the questions in the analysis's recipe. `found` holds the findings, or is None while they are
-    still being computed. `family_wise` holds each test's maps of permutation p-values, by the kind of correction.
+    What is shown follows the questions in the analysis's recipe. `found` holds the findings, or is None if the
+    study was not tested as a whole. `family_wise` holds each test's permutation p-values, by the kind of correction.
     `has_files` says that there is an output folder, whose files the page can refer to.
     """
 
@@ -179,12 +179,8 @@ class Results:
         self._finding_z = found.z if found else {}
         self._family_wise = family_wise or {}
         self._hypotheses = {test.name: test for test in list_hypotheses(self.design, self.asked.contrasts)}
+        self.test_names = list(self._hypotheses)
         self._effects: dict[str, Effect] = {}
-
-    @property
-    def test_names(self) -> list[str]:
-        """Return the names of the contrasts and F tests to show, which are none while permutations are awaited."""
-        return [] if self.asked.permutations and not self._family_wise else list(self._hypotheses)
 
     @cached_property
     def record(self) -> dict[str, Any]:

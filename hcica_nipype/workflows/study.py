@@ -32,6 +32,8 @@ from hcica_nipype.workflows.questions import add_outputnode, init_stored_fit_wf
 
 # `Record` writes these again from the fit that it completes, and only its copies are published.
 _KEPT_WITH_THE_FIT = ("fit_file", "stability_file", "template_file")
+# Drawing is the last slow step, so it is divided. The number is fixed, so that other threads do not rerun anything.
+_DRAWING_STAGES = 2
 
 
 @python_wording()
@@ -194,25 +196,24 @@ def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> N
     return collect
 
 
-def _add_report(
-    workflow: Workflow, analysis: Workflow, results: list[tuple[Any, str]], questions: Questions, needs: Needs
-) -> list[tuple[Any, str]]:
+def _add_report(workflow: Workflow, results: list[tuple[Any, str]], needs: Needs) -> list[tuple[Any, str]]:
     """Add the nodes that draw the figures and write the HTML report from the other stages' `results`.
 
     `results` lists (node, field) pairs. Return such pairs for the report and the figures.
     """
     page = stage_node(Report(), "report", **needs.report())
-    workflow.connect(_collect(workflow, results, "report_files"), "out", page, "files")
+    files = _collect(workflow, results, "report_files")
+    workflow.connect(files, "out", page, "files")
     page.inputs.graph = _stage_graph(workflow)
-
-    # Most figures are of maps, and are drawn while stability and the findings are still being computed.
-    asked = plain(asdict(replace(questions, template=None, regions=None)))
-    figures = stage_node(
-        Figures(graph=page.inputs.graph, settings=asked, files=[]), "figures", **needs.report()
+    drawers = []
+    for part in range(_DRAWING_STAGES):
+        figures = Figures(graph=page.inputs.graph, part=part, parts=_DRAWING_STAGES)
+        drawers.append(stage_node(figures, f"figures_{part + 1}", **needs.report()))
+        workflow.connect(files, "out", drawers[-1], "files")
+    workflow.connect(
+        _collect(workflow, [(node, "album_file") for node in drawers], "drawn"), "out", page, "album_files"
     )
-    workflow.connect(analysis, "outputnode.fit_file", figures, "fit_file")
-    workflow.connect(_collect(workflow, [(figures, "album_file")], "drawn"), "out", page, "album_files")
-    return [(page, "report_file"), (figures, "figure_files")]
+    return [(page, "report_file"), *((node, "figure_files") for node in drawers)]
 
 
 def _add_fitting(workflow: Workflow, plan: Plan, record: Node, omp_nthreads: int) -> Workflow:
@@ -299,7 +300,7 @@ def build_study_wf(
         (analysis, f"outputnode.{field}") for field in made if field not in (*_KEPT_WITH_THE_FIT, "work_file")
     ]
     if report:
-        results += _add_report(workflow, analysis, results, plan.questions, needs)
+        results += _add_report(workflow, results, needs)
     workflow.connect(_collect(workflow, results, "publish_files"), "out", publish, "files")
 
     outputs = ["fit_file", "provenance_file"]

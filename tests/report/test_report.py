@@ -294,7 +294,7 @@ def test_maps_drawn_before_the_findings_are_not_drawn_again(tmp_path):
     files = small_study(tmp_path, (8, 8, 4), n_networks=2)
     alone = run(Report(files=list(files.values())), tmp_path).report_file
     settings = {"activation_threshold": 0.95, "alpha": 0.05, "contrasts": {}, "subgroups": {}}
-    early = run(Figures(files=[], fit_file=files["fit"], settings=settings), tmp_path)
+    early = run(Figures(files=[files["fit"]], settings=settings), tmp_path)
     page = run(Report(files=list(files.values()), album_files=[early.album_file]), tmp_path).report_file
     assert Path(page).read_bytes() == Path(alone).read_bytes()
     drawn_early = {Path(name).stem for name in early.figure_files}
