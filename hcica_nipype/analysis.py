@@ -18,12 +18,12 @@ from hcica_nipype.files import plural
 from hcica_nipype.kernels.parallel import one_blas_thread
 from hcica_nipype.model import family_wise, hypotheses
 from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, unaffected_networks
+from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.new_subjects import unmix_subject
 from hcica_nipype.model.order.choice import Spectrum, choose_order
-from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.result import Checkpoint
 from hcica_nipype.model.stability import stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
@@ -38,10 +38,12 @@ from hcica_nipype.preprocess.scaling import (
     weigh_runs,
 )
 from hcica_nipype.preprocess.screening import column_sample, sketch
+from hcica_nipype.results.claims import Claims, claims_of
 from hcica_nipype.results.findings import StudyFindings, study_findings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import check_runs
 from hcica_nipype.results.recipe import Recipe, named_in
+from hcica_nipype.results.replication import NewSubject
 from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
 from hcica_nipype.settings import Cleaning, FitSettings, Questions, StartSettings
 from hcica_nipype.spaces.coverage import GROSS_LOSS, common_voxels
@@ -296,19 +298,13 @@ def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[st
     return stability(stack, analysis.design, analysis.fit, start, settings)
 
 
-def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray, float]:
-    """Clean, scale and unmix a new subject by the fit's recipe.
-
-    Return its maps (networks, voxels), its time courses (kept volumes, networks), and the fraction of the fit's voxels
-    in which it has no signal. Raise an `InputError` if that fraction is more than a fit would accept.
-    """
+def _new_stack(analysis: Analysis, label: str, runs: Iterable[LoadedRun]) -> tuple[Stack, Whitened]:
+    """Clean and scale a new subject by the fit's recipe. Refuse one who lacks more voxels than a fit would accept."""
     fit = analysis.fit
     q = len(fit.population)
     sample = analysis.sample
     recipe = analysis.recipe
-    room = q
-    if analysis.given_names is not None:  # given networks may be only some of those in the data
-        room = max(q, typical_order([row[~np.isnan(row)] for row in sample.evidence]))
+    room = analysis.room
     all_dimensions = fit.settings._all_dimensions
     whitened = whiten(label, runs, sample.space, recipe.cleaning, room, all_dimensions=all_dimensions)
     subject = whitened.reduced
@@ -334,8 +330,29 @@ def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tupl
     stack = stacker.in_memory()
     if analysis.voxel_scale is None:  # in format 1, dual regression did not undo that division
         stack = replace(stack, voxel_scale=np.ones_like(stack.voxel_scale))
-    maps, courses = unmix_subject(stack, fit, subject.usable)
-    return maps, courses, float(lacks_signal.mean())
+    return stack, whitened
+
+
+def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray, float]:
+    """Clean, scale and unmix a new subject by the fit's recipe.
+
+    Return its maps (networks, voxels), its time courses (kept volumes, networks), and the fraction of the fit's voxels
+    in which it has no signal.
+    """
+    stack, whitened = _new_stack(analysis, label, runs)
+    has_signal = whitened.reduced.usable
+    return *unmix_subject(stack, analysis.fit, has_signal), float((~has_signal).mean())
+
+
+@one_blas_thread
+def new_subject(claims: Claims, label: str, runs: Iterable[LoadedRun]) -> NewSubject:
+    """Unmix a subject as `transform` does, and keep only what the `claims` of an earlier study are about."""
+    fit = claims.networks.fit
+    stack, whitened = _new_stack(claims.networks, label, runs)
+    has_signal = whitened.reduced.usable
+    maps = unmix_subject(stack, fit, has_signal)[0][claims.tested]
+    (courses,) = courses_of(stack, fit.population.compress(has_signal, axis=1))
+    return NewSubject(whitened.record, np.take_along_axis(maps, claims.voxels, axis=1), has_signal, courses)
 
 
 def new_strengths(analysis: Analysis, maps: NDArray, courses: Sequence[NDArray]) -> NDArray:
@@ -361,6 +378,12 @@ def findings(analysis: Analysis, asked: Questions) -> StudyFindings:
     """Name the networks, and test every contrast on every measure, with one error rate for the whole study."""
     check_runs(asked.measures, analysis.sample.repetition_times)
     return study_findings(analysis.asking(asked))
+
+
+@one_blas_thread
+def claims(analysis: Analysis, found: StudyFindings) -> Claims:
+    """Fix each of the findings as a claim that can be tested in new people."""
+    return claims_of(analysis, found)
 
 
 def permute(

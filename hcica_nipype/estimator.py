@@ -666,6 +666,56 @@ class HCICA(BaseEstimator):
             permutations=permutations,
         )
 
+    @python_wording(estimator=True)
+    def replicate(
+        self,
+        subjects: Sequence[Any] | Mapping[str, Any],
+        covariates: Any,
+        *,
+        confounds: Sequence[Any] | Mapping[str, Any] | None = None,
+        formula: str | None = None,
+        adjust_for: str | None = None,
+        site: str | None = None,
+        findings: Bunch | None = None,
+        alpha: float = Questions.alpha,
+    ) -> Bunch:
+        """Test whether this fit's findings come back in new people, at one family-wise error rate.
+
+        Each finding is fixed as a score with a direction. The new subjects are unmixed as by `transform`, and each
+        score gets one one-sided test. None of them may be among the fit's own subjects.
+
+        Parameters
+        ----------
+        subjects : list or dict
+            The new subjects' runs, as in `fit`.
+        covariates : pandas.DataFrame or dict of columns
+            Their covariates, as in `fit`. Those of the findings must have the same names, levels and units.
+        confounds : list or dict, optional
+            The runs' confounds, as in `transform`.
+        formula, adjust_for, site : str, optional
+            The new study's model. By default each is the fit's, without any term that the new covariates lack or that
+            has only one value there. Give "" for none.
+        findings : sklearn.utils.Bunch, optional
+            From `findings`, for other contrasts or measures than its defaults.
+        alpha : float
+            The family-wise error rate over all claims.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            ``table`` is the command's replication.tsv as a DataFrame, and ``summary`` is a list of sentences.
+        """
+        analysis = self._fitted
+        model = {"formula": formula, "adjust_for": adjust_for, "site": site}
+        for name, text in model.items():
+            _check_text(name, "" if text is None else text, "age")
+        findings = self.findings() if findings is None else findings
+        claims = steps.claims(notebook.results_of(analysis, findings).analysis, findings._found)
+        study = GivenStudy(subjects, covariates, confounds, None)
+        tested = in_memory.replicate(analysis, claims, study, model, Questions(alpha=alpha).alpha)
+        raise_warnings([Message("data", "notice", text) for text in tested.notices], _CALLER)
+        return Bunch(table=tables.to_frame(tables.ReplicationRow, tested.rows), summary=tested.summary)
+
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         """In a notebook, show a summary of the fit in place of scikit-learn's list of parameters."""
         if not hasattr(self, "_analysis"):

@@ -1,6 +1,6 @@
 """Carry out a plan in memory, step by step as the workflow does with files, and apply a fit to new subjects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -8,14 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype import analysis as steps
-from hcica_nipype.design.units import Unit
+from hcica_nipype.design.design import Design
+from hcica_nipype.design.transfer import usable_terms
+from hcica_nipype.design.units import SESSION, Unit
+from hcica_nipype.design.words import quoted
 from hcica_nipype.files import brief_list, plural
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.preprocess.confounds import regressor_notices
 from hcica_nipype.report.notebook import Progress
+from hcica_nipype.results.claims import Claims
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin, Recipe, named_in
+from hcica_nipype.results.replication import Replication, hypotheses_for, replication_of
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import MODEST_LOSS
 from hcica_nipype.spaces.survey import notices_from_notes
@@ -23,8 +28,11 @@ from hcica_nipype.study.given_confounds import strategy_of, with_denoising
 from hcica_nipype.study.given_data import column_names, loaded_runs, reading_notes, space_of_runs
 from hcica_nipype.study.given_networks import read_networks
 from hcica_nipype.study.given_runs import GivenStudy, runs_of
+from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.plan import Plan
-from hcica_nipype.study.sources.memory import units_to_transform
+from hcica_nipype.study.replication_plan import check_same_space
+from hcica_nipype.study.sources.memory import read_given, units_to_transform
+from hcica_nipype.tables.frames import as_frame, frame_table
 
 
 def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
@@ -108,29 +116,72 @@ def _differences(analysis: Analysis, units: Sequence[Unit]) -> Iterator[str]:
         )
 
 
+def _new_runs(
+    analysis: Analysis, units: Sequence[Unit], notices: list[str]
+) -> Iterator[tuple[str, list[LoadedRun]]]:
+    """Yield each new subject's label and runs, read by the fit's recipe. How they differ from its own is noticed."""
+    sample = analysis.sample
+    units = with_denoising(units, analysis.recipe.cleaning)
+    notices += _differences(analysis, units)
+    regressors = {"the fit's runs": sample.subjects[0].runs[0].regressors}
+    for label, runs in loaded_runs(units, sample.space, analysis.recipe, analysis.fit.population.dtype):
+        regressors |= {
+            f"run {number} of sub-{label}": run.record.regressors for number, run in enumerate(runs, 1)
+        }
+        yield label, runs
+    notices += regressor_notices(regressors)
+
+
+def _model_for(covariates: Any, design: Design, given: Mapping[str, Any], notices: list[str]) -> list[Any]:
+    """Return the formula, the nuisance terms and the site of a new study.
+
+    Those that are not `given` are the earlier `design`'s, without the terms that the new `covariates` cannot give.
+    """
+    table = frame_table(as_frame(covariates))
+    varies = {name: len({table.peek(row, name) for row in table.rows}) > 1 for name in table.columns}
+    model = []
+    for name, value in given.items():
+        if value is None:
+            earlier = quoted(design.site) if name == "site" and design.site else getattr(design, name) or ""
+            value, lost = usable_terms(earlier, {SESSION: design.has_visits} | varies)
+            if lost:
+                notices.append(
+                    f"The new covariates lack {brief_list(lost)}, or have one value of it, so it is left out."
+                )
+        model.append(value or ("1" if name == "formula" else None))
+    return model
+
+
+def replicate(
+    analysis: Analysis, claims: Claims, study: GivenStudy, model: Mapping[str, Any], alpha: float
+) -> Replication:
+    """Test a fit's `claims` in a new `study`. `model` has its ``formula``, ``adjust_for`` and ``site``, or None."""
+    notices: list[str] = []
+    terms = _model_for(study.covariates, analysis.design, model, notices)
+    units, design, table_notices = read_given(study.subjects, study.covariates, study.confounds, *terms)
+    notices += [*table_notices, *design.notices]
+    hypotheses_for(claims, design)  # a missing covariate is refused before the runs are read
+    for run in runs_of(units):
+        check_same_space(named_in([run.file_name], "space"), analysis.recipe)
+    subjects = [steps.new_subject(claims, *subject) for subject in _new_runs(analysis, units, notices)]
+    tested = replication_of(claims, subjects, design, alpha)
+    return replace(tested, notices=[*notices, *tested.notices])
+
+
 def unmix(analysis: Analysis, subjects: Any, confounds: Any) -> tuple[NDArray, list[NDArray], list[str]]:
     """Apply a fit's recipe to new subjects. Return maps (subjects, networks, voxels), time courses and notices."""
     sample = analysis.sample
     notices: list[str] = []
     given = GivenStudy(subjects, None, confounds, None)
-    units = with_denoising(
-        units_to_transform(given.subjects, given.confounds, notices), analysis.recipe.cleaning
-    )
-    notices += _differences(analysis, units)
+    units = units_to_transform(given.subjects, given.confounds, notices)
     maps = np.empty((len(units), *analysis.fit.population.shape), analysis.fit.population.dtype)
     time_courses = []
     losses = []
-    regressors = {"the fit's runs": sample.subjects[0].runs[0].regressors}
-    for index, (label, runs) in enumerate(loaded_runs(units, sample.space, analysis.recipe, maps.dtype)):
-        regressors |= {
-            f"run {number} of sub-{label}": run.record.regressors for number, run in enumerate(runs, 1)
-        }
+    for index, (label, runs) in enumerate(_new_runs(analysis, units, notices)):
         maps[index], courses, loss = steps.transform(analysis, label, runs)
         time_courses.append(courses)
         if loss:
             losses.append((loss, label))
-
-    notices += regressor_notices(regressors)
     if losses:
         worst = sorted(losses, reverse=True)
         lacking = (

@@ -17,6 +17,7 @@ from hcica_nipype.estimator import HCICA
 from hcica_nipype.messages import Message, raise_warnings
 from hcica_nipype.report import outcome_charts, slices
 from hcica_nipype.report.notebook import results_of, writing
+from hcica_nipype.report.replication import replication_chart
 from hcica_nipype.report.results import Results, population_layer, space_of
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
@@ -24,9 +25,9 @@ from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import tested_networks
 from hcica_nipype.results.statements import REFIT_ADVICE
-from hcica_nipype.results.tables import FindingRow
+from hcica_nipype.results.tables import FindingRow, ReplicationRow
 
-__all__ = ["plot_connectivity", "plot_finding", "plot_networks", "plot_overview"]
+__all__ = ["plot_connectivity", "plot_finding", "plot_networks", "plot_overview", "plot_replication"]
 
 _Networks = int | str | Sequence[int | str] | None
 _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
@@ -267,3 +268,27 @@ def plot_connectivity(
         if contrast is None:
             return _saved(outcome_charts.connectivity_chart(tables, shown), output_file)
         return _saved(outcome_charts.effects_chart(tables, contrast, "connectivity", shown), output_file)
+
+
+def plot_replication(replication: Bunch, *, output_file: _File = None) -> Figure:
+    """Draw each claim's effect in the earlier study and in the new one.
+
+    Parameters
+    ----------
+    replication : sklearn.utils.Bunch
+        From `HCICA.replicate`.
+    output_file : path, optional
+        A .png, .svg or .pdf file in which to save the figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each claim, with its partial correlation in both studies. F tests are left out.
+    """
+    if "r_replication" not in getattr(replication, "table", ()):
+        raise InputError(
+            f"replication is a {type(replication).__name__} without claims. Give what replicate() returned."
+        )
+    rows = [ReplicationRow(**row) for row in replication.table.to_dict("records")]
+    with house_style():
+        return _saved(replication_chart(rows), output_file)

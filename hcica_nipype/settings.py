@@ -346,6 +346,9 @@ class Questions(Settings):
         three.
     regions : path, optional
         An anatomical atlas of labels, with a table of their names beside it, to say where peaks and clusters lie.
+    replicate : path, optional
+        An earlier study's output folder, or its ``claims.npz``. Only its claims are then tested, with its networks
+        and its cleaning, and no model is fitted. This is for the command and `init_study_wf`.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -415,6 +418,12 @@ class Questions(Settings):
     )
     regions: str | Path | None = option(
         None, "an anatomical atlas, to say where peaks and clusters lie", kind=Path, metavar="FILE"
+    )
+    replicate: str | Path | None = option(
+        None,
+        "test only the findings of an earlier study, given its output folder or its claims.npz",
+        kind=Path,
+        metavar="PATH",
     )
 
     @property

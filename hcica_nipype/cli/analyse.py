@@ -16,6 +16,7 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import publish
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.study.plan import Plan, make_plan
+from hcica_nipype.study.replication_plan import ReplicationPlan, plan_replication
 from hcica_nipype.study.stored_plan import StoredPlan, plan_for_fit, stored_fit_in
 from hcica_nipype.workflows.study import build_study_wf
 
@@ -64,9 +65,8 @@ def analyse(options: argparse.Namespace) -> None:
     settings: list[Any] = []
     groups: tuple[Any, ...] = Selection, Cleaning, Fitting, Questions
     for group in groups:
-        settings.append(
-            group()
-        )  # the defaults replace faulty settings, so that the study can still be checked
+        # The defaults replace faulty settings, so that the study can still be checked.
+        settings.append(group())
         with problems.collect():
             settings[-1] = settings_of(options, group)
     with problems.collect():
@@ -81,6 +81,8 @@ def analyse(options: argparse.Namespace) -> None:
             }
             given = {name: values[name] for name in options.typed & values.keys()}
             plan = plan_for_fit(fit_file, options.output_dir, given)
+        elif options.replicate:
+            plan = plan_replication(options.source, options.output_dir, options.formula, *settings)
         else:
             plan = make_plan(options.source, options.output_dir, options.formula, *settings)
     problems.raise_any()
@@ -120,8 +122,11 @@ def analyse(options: argparse.Namespace) -> None:
             _publish_prov(summary, work_dir, output_dir)
     if summary.submitted:
         print(f"Submitted {len(summary.submitted)} jobs. When they end, the results will be in {output_dir}")
+        return
+    record = json.loads((output_dir / derivatives.PROVENANCE).read_bytes())
+    if isinstance(plan, ReplicationPlan):
+        display.show_replication(record, plan)
     else:
-        record = json.loads((output_dir / derivatives.PROVENANCE).read_bytes())
-        display.show_results(
-            record, plan, _outputs_of(summary, "report").failures if options.report else None
-        )
+        display.show_results(record, plan)
+    drawer = "replicate" if isinstance(plan, ReplicationPlan) else "report"
+    display.show_folder(output_dir, _outputs_of(summary, drawer).failures if options.report else None)

@@ -17,6 +17,7 @@ from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.options import flags_of, options_of
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.study.plan import Plan
+from hcica_nipype.study.replication_plan import ReplicationPlan
 from hcica_nipype.study.stored_plan import StoredPlan
 
 _MOST_FINDINGS = 12
@@ -37,6 +38,8 @@ _STAGES = {
     "permute": "Running the permutations",
     "figures": "Drawing the figures",
     "report": "Writing the report",
+    "unmix": "Cleaning and unmixing",
+    "replicate": "Testing the claims",
 }
 """The stages whose progress is shown, by the names of their nodes, with their titles."""
 
@@ -44,7 +47,7 @@ _STAGES = {
 def _stage_of(name: str) -> str | None:
     """Return the key in `_STAGES` for a node's name, or None if the node's progress is not shown."""
     # Some stages have many nodes, such as one for each subject. Their names add an ending to the stage's.
-    stage = re.sub("^(whiten|permute|figures)_.*", r"\1", name.rpartition(".")[2])
+    stage = re.sub("^(whiten|unmix|permute|figures)_.*", r"\1", name.rpartition(".")[2])
     return stage if stage in _STAGES else None
 
 
@@ -97,6 +100,12 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
     _print_line(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
+    if isinstance(plan, ReplicationPlan):
+        claims = plan.claims
+        about = ", ".join(dict.fromkeys(claim.contrast for claim in claims.claims))
+        _print_line(
+            f"Earlier:  {counted(len(claims.claims), 'claim')} about {about}, in {plan.questions.replicate}"
+        )
     _show_effects(design, {}, plan.notices)
     if detailed:
         _show_details(plan, nodes, nprocs)
@@ -199,11 +208,18 @@ def progress(nodes: Iterable[Any]) -> Iterator[Callable[[str, str], None]]:
         yield on_node
 
 
-def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report_failures: list[str] | None) -> None:
-    """Print the warnings, the findings and where the results are. `record` is the content of the provenance file.
+def _print_sentences(title: str, summary: list[str], table: str) -> None:
+    """Print the headline of a `summary`, and its first sentences. The `table` has the others."""
+    headline, *sentences = summary
+    _print_line(f"{title:<10}{headline}")
+    for sentence in sentences[:_MOST_FINDINGS]:
+        _print_line(f"  {sentence}")
+    if len(sentences) > _MOST_FINDINGS:
+        _print_line(f"  The other {len(sentences) - _MOST_FINDINGS:,} are in {table}.")
 
-    `report_failures` says which parts of the report could not be made. It is None if no report was asked for.
-    """
+
+def show_results(record: dict[str, Any], plan: Plan | StoredPlan) -> None:
+    """Print the warnings and the findings. `record` is the content of the provenance file."""
     fit = record["fit"]
     noun = record["columns"]["noun"]
     for message in (Message(**stored) for stored in record["messages"]):
@@ -216,12 +232,7 @@ def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report_failure
         )
         _print_table(record["overview"], indent=2)
     if record["findings"]:
-        headline, *sentences = record["findings"]
-        _print_line(f"Findings: {headline}")
-        for sentence in sentences[:_MOST_FINDINGS]:
-            _print_line(f"  {sentence}")
-        if len(sentences) > _MOST_FINDINGS:
-            _print_line(f"  The other {len(sentences) - _MOST_FINDINGS:,} are in {derivatives.FINDINGS}.")
+        _print_sentences("Findings:", record["findings"], derivatives.FINDINGS)
         _print_line("Exploratory, within each map:")
     for name, counts in record["significant_voxels"].items():
         found = [
@@ -237,8 +248,18 @@ def show_results(record: dict[str, Any], plan: Plan | StoredPlan, report_failure
     _print_line(
         f"The fit of {counted(fit['n_components'], 'network')} in {counted(fit['n_voxels'], noun)} {outcome}."
     )
-    _print_line(f"Results:  {plan.output_dir}")
+
+
+def show_replication(record: dict[str, Any], plan: Plan) -> None:
+    """Print which claims have replicated. `record` is the content of the provenance file."""
+    show_notices(notice for notice in record["notices"] if notice not in plan.notices)
+    _print_sentences("Claims:", record["replication"], derivatives.REPLICATION)
+
+
+def show_folder(output_dir: Path, report_failures: list[str] | None) -> None:
+    """Print where the results are, and which parts of the report could not be made. None means no report."""
+    _print_line(f"Results:  {output_dir}")
     if report_failures is not None:
         for failure in report_failures:
             _print_line(f"Warning:  {failure}")
-        _print_line(f"Report:   {Path(str(plan.output_dir), derivatives.REPORT)}")
+        _print_line(f"Report:   {output_dir / derivatives.REPORT}")

@@ -90,6 +90,12 @@ class Needs:
         samples = 60_000 * volumes
         return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))
 
+    def unmix(self) -> dict[str, Any]:
+        """Return the memory and time for cleaning one new subject, and unmixing it with networks that are given."""
+        needs = self.whiten()
+        further = _COMPILING + (2 * self._k + 8 * self._q) * self._map
+        return needs | {"mem_gb": needs["mem_gb"] + further / 2**30}
+
     def stack(self) -> dict[str, Any]:
         """Return the memory and time for joining all subjects' whitened data."""
         return self._needs(

@@ -13,6 +13,7 @@ from hcica_nipype.interfaces.work_files import save_findings
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter
+from hcica_nipype.outputs.stored_claims import save_claims
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.outputs.tables import write_tables
 from hcica_nipype.settings import MEASURES, Questions
@@ -85,6 +86,9 @@ class _FindingsOutputs(StageOutputSpec):
     finding_files = fields.made_files(
         "for each contrast and F test, z maps that are zero except where qstudy is below alpha"
     )
+    claims_file = fields.made_file(
+        "the findings as claims that another study can test, without any person's data"
+    )
     work_file = fields.made_file("the findings in a form that only this version's report reads")
     summary = traits.List(traits.Str, desc="sentences that describe the significant results")
 
@@ -126,10 +130,12 @@ class Findings(Stage):
             **{field: path for field, path in by_field.items() if field in declared},
             "measure_files": [tables[derivatives.measure_table(name)] for name in found.tables.values],
             "summary": found.tables.summary,
+            "claims_file": str(writer.path(derivatives.CLAIMS)),
             "work_file": save_findings(folder, found),
             "qstudy_files": [],
             "finding_files": [],
         }
+        save_claims(outputs["claims_file"], steps.claims(analysis, found))
         for hypothesis in list_hypotheses(design, asked.contrasts):
             about = {
                 "Contrast": hypothesis.description,

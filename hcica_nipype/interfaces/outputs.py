@@ -111,8 +111,7 @@ class Record(Stage):
         record = study_record(analysis, found.tables if found else Tables(asked.alpha), significant)
 
         writer = derivatives.OutputWriter(folder)
-        writer.json(derivatives.DESCRIPTION, derivatives.dataset_description(analysis.origin.source))
-        writer.text(derivatives.IGNORED, "".join(f"{pattern}\n" for pattern in derivatives.NOT_IN_BIDS))
+        writer.dataset(analysis.origin.source)
         outputs = {"provenance_file": writer.json(derivatives.PROVENANCE, record)}
         if inputs.stores_fit:
             outputs["fit_file"] = str(writer.path(derivatives.FIT))

@@ -87,7 +87,7 @@ def _results(files: dict[str, Path], space_name: str | None = None, **questions:
 
 
 @contextmanager
-def _drawing(folder: Path) -> Iterator[list[str]]:
+def drawing(folder: Path) -> Iterator[list[str]]:
     """Let the block import Matplotlib and draw. What fails in it is only listed, so the results are still published.
 
     If the home folder is not writable, as in some containers, Matplotlib keeps its cache in the stage's `folder`.
@@ -132,7 +132,7 @@ class Figures(Stage):
         writer = derivatives.OutputWriter(folder)
         album = folder / "figures.pickle"
         album.touch()
-        with _drawing(folder):  # what fails here is tried again by `Report`
+        with drawing(folder):  # what fails here is tried again by `Report`
             from hcica_nipype.report.figure_set import FigureSet
             from hcica_nipype.report.page import draw_figures
 
@@ -173,7 +173,7 @@ class Report(Stage):
         inputs = self.inputs
         writer = derivatives.OutputWriter(folder)
         page = None
-        with _drawing(folder) as failures:
+        with drawing(folder) as failures:
             from hcica_nipype.report.figure_set import FigureSet
             from hcica_nipype.report.page import draw_figures, render_page
 

@@ -95,11 +95,10 @@ class GroupMask(Stage):
         return {"mask_file": str(path), "notices": notices}
 
 
-class _WhitenInputs(_AnatomyInputs):
+class RunInputs(_AnatomyInputs):
+    """These inputs name one subject's runs, and say how they are cleaned."""
+
     bold_files = InputMultiObject(fields.GivenFile(exists=True), mandatory=True, desc="one subject's runs")
-    mask_file = fields.needed_file(
-        "the mask, which must be the same for all subjects; for CIFTI, GIFTI or parcel data, any run will do"
-    )
     subject = traits.Str(
         desc="a label such as 01, or 01_ses-pre for a visit; by default from the first file's name"
     )
@@ -121,20 +120,6 @@ class _WhitenInputs(_AnatomyInputs):
     )
     voxel_scaling = fields.setting(Cleaning, "voxel_scaling")
     dummy_scans = fields.setting(Cleaning, "dummy_scans")
-    n_components = fields.setting(
-        Fitting,
-        "n_components",
-        desc="the number of networks that will be fitted, which sets how many principal components are kept",
-    )
-    all_dimensions = traits.Bool(
-        False, usedefault=True, desc="keep all principal components, as dual regression needs"
-    )
-    trim_dimensions = traits.Bool(
-        False,
-        usedefault=True,
-        desc="keep only 60 principal components if the subject's data show at most 20 sources; use it when "
-        "n_components of StackSubjects is auto",
-    )
 
     def _files_found(self) -> list[Path]:
         """Return the runs' confounds, outlier tables and sidecars that the stage finds by itself."""
@@ -148,29 +133,11 @@ class _WhitenInputs(_AnatomyInputs):
                     found += [run.confounds, run.outliers, run.regressed, *run.sidecars]
         return list(filter(None, found))
 
-
-class _WhitenOutputs(StageOutputSpec):
-    whitened_file = fields.made_file("the subject's whitened data, for StackSubjects")
-    suggested_components = traits.Int(
-        desc="the number of components in this subject's data, by Minka's Laplace approximation"
-    )
-
-
-class Whiten(Stage):
-    """Read one subject's runs, clean each, pool them, and reduce them to whitened principal components.
-
-    Takes `bold_files`, `mask_file` and, to denoise, `confounds_files`. Gives `whitened_file`, for
-    `StackSubjects`.
-    """
-
-    input_spec = _WhitenInputs
-    output_spec = _WhitenOutputs
-
     def _runs(self) -> list[Run]:
         """Build a `Run` for each BOLD file, with its confounds, sidecars and repetition time."""
-        bolds = [Path(name) for name in join_hemispheres(self.inputs.bold_files)]
-        tables = fields.given(self.inputs.confounds_files) or [None] * len(bolds)
-        extras = fields.given(self.inputs.run_metadata) or [{}] * len(bolds)
+        bolds = [Path(name) for name in join_hemispheres(self.bold_files)]
+        tables = fields.given(self.confounds_files) or [None] * len(bolds)
+        extras = fields.given(self.run_metadata) or [{}] * len(bolds)
         if not len(bolds) == len(tables) == len(extras):
             raise InputError(
                 f"{bolds[0]}: give one confounds file and one metadata dict for each run, or none."
@@ -196,9 +163,56 @@ class Whiten(Stage):
             runs.append(replace(run, repetition_time=run.repetition_time or stored_repetition_time(bold)))
         return runs
 
+    def _cleaning(self) -> Cleaning:
+        """Return the settings of the cleaning, with the strategy in its standard spelling."""
+        return Cleaning(
+            denoise=str(Denoising.parse(self.denoise)),
+            fwhm=float(self.fwhm),
+            voxel_scaling=self.voxel_scaling,
+            dummy_scans=self.dummy_scans,
+        )
+
+
+class _WhitenInputs(RunInputs):
+    mask_file = fields.needed_file(
+        "the mask, which must be the same for all subjects; for CIFTI, GIFTI or parcel data, any run will do"
+    )
+    n_components = fields.setting(
+        Fitting,
+        "n_components",
+        desc="the number of networks that will be fitted, which sets how many principal components are kept",
+    )
+    all_dimensions = traits.Bool(
+        False, usedefault=True, desc="keep all principal components, as dual regression needs"
+    )
+    trim_dimensions = traits.Bool(
+        False,
+        usedefault=True,
+        desc="keep only 60 principal components if the subject's data show at most 20 sources; use it when "
+        "n_components of StackSubjects is auto",
+    )
+
+
+class _WhitenOutputs(StageOutputSpec):
+    whitened_file = fields.made_file("the subject's whitened data, for StackSubjects")
+    suggested_components = traits.Int(
+        desc="the number of components in this subject's data, by Minka's Laplace approximation"
+    )
+
+
+class Whiten(Stage):
+    """Read one subject's runs, clean each, pool them, and reduce them to whitened principal components.
+
+    Takes `bold_files`, `mask_file` and, to denoise, `confounds_files`. Gives `whitened_file`, for
+    `StackSubjects`.
+    """
+
+    input_spec = _WhitenInputs
+    output_spec = _WhitenOutputs
+
     def _compute(self, folder: Path) -> dict[str, Any]:
         inputs = self.inputs
-        runs = self._runs()
+        runs = inputs._runs()
         if inputs.mask_file.endswith(_PACKED):
             packed = Path(inputs.mask_file).read_bytes()
             space = unpack_space(packed)
@@ -206,12 +220,7 @@ class Whiten(Stage):
             space = load_space(inputs.mask_file, inputs._anatomy(entities_of(runs[0].bold).get("space")))
             packed = pack_space(space)
         denoising = Denoising.parse(inputs.denoise)
-        cleaning = Cleaning(
-            denoise=str(denoising),
-            fwhm=float(inputs.fwhm),
-            voxel_scaling=inputs.voxel_scaling,
-            dummy_scans=inputs.dummy_scans,
-        )
+        cleaning = inputs._cleaning()
         stem = runs[0].bold.name.partition(".")[0]
         label = fields.given(inputs.subject) or (stem.partition("_")[0] if stem.startswith("sub-") else stem)
         subject = analysis.whiten(

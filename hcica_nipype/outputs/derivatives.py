@@ -35,6 +35,8 @@ PROVENANCE = "logs/provenance.json"
 MASK = "group/desc-brain_mask"
 DESIGN = "group/design.tsv"
 FIT = "group/fit.npz"
+CLAIMS = "group/claims.npz"
+REPLICATION = "group/replication.tsv"
 ITERATIONS = "group/iterations.tsv"
 WEIGHTS = "group/weights.tsv"
 STABILITY = "group/stability.tsv"
@@ -84,17 +86,6 @@ STATISTICS = {
     "ptfce": ("The family-wise p-value, from permutations of the maximum TFCE score.", "probability"),
 }
 """The description and the units of each kind of statistical map, for its JSON sidecar."""
-
-
-def dataset_description(source: str) -> dict[str, Any]:
-    """Return the content of the output folder's BIDS dataset_description.json. `source` may be empty."""
-    return {
-        "Name": "Hierarchical covariate ICA",
-        "BIDSVersion": "1.10.0",
-        "DatasetType": "derivative",
-        "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
-        "SourceDatasets": [{"URL": Path(source).as_uri()}] if source else [],
-    }
 
 
 def tables_in(analysis: Analysis) -> dict[str, PlainTable]:
@@ -302,6 +293,18 @@ class OutputWriter:
     def json(self, name: str, content: Mapping[str, Any]) -> str:
         """Write a dictionary as an indented JSON file."""
         return self.text(name, json.dumps(content, indent=2, ensure_ascii=False, default=str) + "\n")
+
+    def dataset(self, source: str) -> None:
+        """Write the files that make the output folder a BIDS derivative of the `source`, which may be empty."""
+        description = {
+            "Name": "Hierarchical covariate ICA",
+            "BIDSVersion": "1.10.0",
+            "DatasetType": "derivative",
+            "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
+            "SourceDatasets": [{"URL": Path(source).as_uri()}] if source else [],
+        }
+        self.json(DESCRIPTION, description)
+        self.text(IGNORED, "".join(f"{pattern}\n" for pattern in NOT_IN_BIDS))
 
     def _described(self, files: Sequence[Path], sidecar: Mapping[str, Any]) -> str:
         """Write the same JSON sidecar beside each of the `files`, and return the first file's path."""

@@ -16,7 +16,7 @@ from hcica_nipype.results.tables import (
 )
 
 
-def _write_table(writer: OutputWriter, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
+def write_rows(writer: OutputWriter, name: str, row_type: Any, rows: Sequence[Any], **about: Any) -> str:
     """Write `rows` as a table whose sidecar describes each column, and return the table's path."""
     descriptions = {table_field.name: table_field.metadata["description"] for table_field in fields(row_type)}
     return writer.described_table(name, descriptions, (vars(row).values() for row in rows), **about)
@@ -61,7 +61,7 @@ def write_tables(tables: Tables, writer: OutputWriter, design: Design) -> dict[s
         described.append(
             (derivatives.RELIABILITY, ReliabilityRow, tables.reliability, {"Description": description})
         )
-    paths = {name: _write_table(writer, name, kind, rows, **about) for name, kind, rows, about in described}
+    paths = {name: write_rows(writer, name, kind, rows, **about) for name, kind, rows, about in described}
     by_unit = {derivatives.measure_table(measure): table for measure, table in tables.values.items()}
     if tables.predictions:
         by_unit[derivatives.PREDICTIONS] = tables.predictions

@@ -1,5 +1,6 @@
 """Define a fitted analysis: the model, its design, its recipe, and the record of what it was fitted to."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,15 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.mixture import Mixture
+from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.result import Fit
 from hcica_nipype.results.naming import Network, describe_networks, template_table
 from hcica_nipype.results.recipe import Origin, Recipe
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.results.sample import Sample
 from hcica_nipype.results.tables import PlainTable
-from hcica_nipype.settings import Questions
+from hcica_nipype.settings import FitSettings, Questions
+from hcica_nipype.spaces.space import Space
 
 STABILITY_DECIMALS = 4
+SHARED_ARRAYS = ("population", "own_share", "subject_variance", "change", "group_maps")
+"""The arrays of a `Fit` that unmixing a new person needs. None has a row for each person."""
 
 
 @dataclass(frozen=True)
@@ -72,7 +78,53 @@ class Analysis:
         return self.with_recipe(self.recipe.asking(questions), **read)
 
     @property
+    def room(self) -> int:
+        """Return the number of networks for which a new subject's principal components are kept."""
+        q = len(self.fit.population)
+        if self.recipe.room or self.given_names is None:
+            return self.recipe.room or q
+        # Given networks may be only some of those in the data.
+        return max(q, typical_order([row[~np.isnan(row)] for row in self.sample.evidence]))
+
+    def anonymous(self) -> "Analysis":
+        """Return only what is needed to unmix new people. It has nothing about any person, and names no file."""
+        fit = self.fit
+        questions = replace(self.recipe.questions, template=None, regions=None, subgroups={})
+        recipe = replace(
+            self.recipe,
+            room=self.room,
+            questions=questions,
+            networks=self.networks,
+            template_matches=None,
+            regions=None,
+        )
+        arrays = {name: getattr(fit, name) for name in SHARED_ARRAYS}
+        return networks_alone(fit.settings, arrays, self.sample.space, recipe, self.voxel_scale)
+
+    @property
     def stability_scores(self) -> list[float]:
         """Return each network's stability score as it is shown, with 0 for a missing one, or none if there are none."""
         scores = self.stability["score"] if self.stability else np.empty(0)
         return np.nan_to_num(scores).round(STABILITY_DECIMALS).tolist()
+
+
+def networks_alone(
+    settings: FitSettings,
+    arrays: Mapping[str, NDArray],
+    space: Space | None,
+    recipe: Recipe,
+    voxel_scale: NDArray | None,
+) -> Analysis:
+    """Make an analysis without subjects or covariates, from the `SHARED_ARRAYS` of a fit."""
+    nothing = np.empty(0)
+    fit = Fit(
+        settings=settings,
+        **dict.fromkeys(("activation", "effects", "unmixed", "weights"), nothing),  # type: ignore[arg-type]
+        mixture=Mixture(nothing, nothing, nothing),
+        time_courses=[],
+        **{name: arrays[name] for name in SHARED_ARRAYS},  # type: ignore[arg-type]
+    )
+    design = Design("1", (), np.empty((0, 0)), (), (), (), (), {}, {}, {}, {})
+    return Analysis(
+        fit, design, Sample((), space, nothing, recipe, nothing, False, ()), nothing, voxel_scale=voxel_scale
+    )

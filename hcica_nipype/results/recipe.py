@@ -36,6 +36,8 @@ class Recipe:
     """The names of the voxels, if the runs were DataFrames whose columns the mask does not name."""
     kept_inputs: NDArray | None = None
     """Whether each column of the arrays that were fitted is in the fit. Stored fits before format 5 may lack it."""
+    room: int | None = None
+    """For how many networks a new subject keeps dimensions. If None, the fit's own subjects tell it."""
     start: StartSettings | None = None
     """The seed, and the group ICA's number of starts. It is None if the fit was not told how its start was made."""
     questions: Questions = field(default_factory=Questions)

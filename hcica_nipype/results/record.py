@@ -1,7 +1,7 @@
 """Assemble the provenance, findings and messages of a study, from which the report and the methods are written."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib import metadata
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 from hcica_nipype import __version__
 from hcica_nipype.results.cautions import messages_of
 from hcica_nipype.results.fitted import Analysis
+from hcica_nipype.results.sample import SubjectRecord
 from hcica_nipype.results.tables import Tables
 from hcica_nipype.runs import TOO_SHORT, Exclusion
 
@@ -66,13 +67,6 @@ def _provenance(analysis: Analysis) -> dict[str, Any]:
     sample = analysis.sample
     origin = analysis.origin
     settings = settings_of(analysis)
-    checksums = dict(origin.checksums)
-    subjects = {}
-    for subject in sample.subjects:
-        subjects[f"sub-{subject.label}"] = runs = [asdict(run) for run in subject.runs]
-        for run in runs:
-            checksums |= run.pop("checksums")
-    versions = {name: metadata.version(name) for name in _LIBRARIES}
     design = analysis.design
     space = sample.space
     enhancement = space.enhancement if space and settings.get("permutations") else None
@@ -88,7 +82,7 @@ def _provenance(analysis: Analysis) -> dict[str, Any]:
             name or "subject": int(group.max()) + 1 for name, group in design.groupings.items()
         }
     return {
-        "versions": {"hcica-nipype": __version__, "python": platform.python_version(), **versions},
+        "versions": versions(),
         "study": {
             **{name: getattr(origin, name) for name in ("source", "kind", "task", "pipelines", "is_ready")},
             "space": analysis.recipe.space_name,
@@ -113,6 +107,25 @@ def _provenance(analysis: Analysis) -> dict[str, Any]:
             "tfce": enhancement and enhancement.in_words,
         },
         "exclusions": [*origin.exclusions, *too_short],
+        **runs_and_inputs(sample.subjects, origin.checksums),
+    }
+
+
+def versions() -> dict[str, str]:
+    """Return the versions of this package, of Python and of the main libraries."""
+    libraries = {name: metadata.version(name) for name in _LIBRARIES}
+    return {"hcica-nipype": __version__, "python": platform.python_version(), **libraries}
+
+
+def runs_and_inputs(records: Sequence[SubjectRecord], checksums: Mapping[str, str]) -> dict[str, Any]:
+    """Return the record's ``subjects``, with what was done to each run, and its ``inputs``, with more `checksums`."""
+    checksums = dict(checksums)
+    subjects = {}
+    for subject in records:
+        subjects[f"sub-{subject.label}"] = runs = [asdict(run) for run in subject.runs]
+        for run in runs:
+            checksums |= run.pop("checksums")
+    return {
         "subjects": subjects,
         "inputs": [{"path": path, "sha256": digest} for path, digest in checksums.items()],
     }

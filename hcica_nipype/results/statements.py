@@ -12,7 +12,7 @@ from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Part, Wording
 from hcica_nipype.results.regions import where_in_words
-from hcica_nipype.results.tables import FindingRow
+from hcica_nipype.results.tables import ALL_MEASURES, FindingRow
 from hcica_nipype.results.testing import MeasureTest
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
 from hcica_nipype.stats.leverage import bearing_count, block_shares, carrying_half
@@ -57,6 +57,32 @@ def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
     return f"per unit of {name}", f"with {name}"
 
 
+def _label(analysis: Analysis, index: int) -> str:
+    """Return the label of the network with this index, such as "network 3 (visual)"."""
+    name = analysis.networks[index].name
+    return f"network {index + 1} ({name})" if name else f"network {index + 1}"
+
+
+def claim_in_words(
+    analysis: Analysis, hypothesis: Hypothesis, measure: str, row: FindingRow | None, direction: float
+) -> str:
+    """State a finding without its numbers. `direction` is the effect on its one value, or NaN if it has several."""
+    comparison, topic = _in_words(hypothesis, analysis.design)
+    if row is None:
+        return (
+            f"the networks differ {topic}"
+            if measure == ALL_MEASURES
+            else f"the networks' {measure} differs {topic}"
+        )
+    networks = [_label(analysis, number - 1) for number in (row.network, row.other_network) if number]
+    change = (
+        f"differs {topic}"
+        if np.isnan(direction)
+        else f"is {'higher' if direction > 0 else 'lower'} {comparison}"
+    )
+    return f"the {measure} of {(' with ' if measure == 'connectivity' else ' relative to ').join(networks)} {change}"
+
+
 class SentenceWriter:
     """This class writes the sentences of one study's findings.
 
@@ -65,6 +91,7 @@ class SentenceWriter:
 
     def __init__(self, analysis: Analysis, quality: Sequence[str]) -> None:
         asked = analysis.recipe.questions
+        self._analysis = analysis
         self._design = analysis.design
         self._noun = analysis.sample.noun
         self._space = analysis.sample.space
@@ -78,11 +105,6 @@ class SentenceWriter:
         elif analysis.fit.values_follow_design and len(analysis.fit.first_stage.networks):
             self._advice = [_EARLIER_VALUES]
         self._quality = quality
-
-    def _label(self, index: int) -> str:
-        """Return the label of the network with this index, such as "network 3 (visual)"."""
-        name = self._networks[index].name
-        return f"network {index + 1} ({name})" if name else f"network {index + 1}"
 
     def _caveat(self, tested: MeasureTest, place: int | None = None) -> str:
         """Return a sentence of caution if head motion or scan length could explain a finding, and otherwise no text.
@@ -120,8 +142,8 @@ class SentenceWriter:
         """
         comparison, topic = _in_words(tested.hypothesis, self._design)
         words = Wording(
-            network=self._label(part.network),
-            other_network=None if part.other_network is None else self._label(part.other_network),
+            network=_label(self._analysis, part.network),
+            other_network=None if part.other_network is None else _label(self._analysis, part.other_network),
             comparison=comparison,
             p=f"adjusted p = {tested.p.parts_adjusted[place]:.2g}",
             voxels=voxels,

@@ -113,6 +113,39 @@ class ReliabilityRow:
 
 
 @dataclass(frozen=True)
+class ReplicationRow:
+    """A row of replication.tsv says whether one finding of an earlier study comes back in this one."""
+
+    contrast: str = column("The name of the contrast or of the F test in the earlier study.")
+    measure: str = column(
+        "The measure of the claim; or all, for the claim that the contrast matters in any way."
+    )
+    network: int | None = column("The network's number in the earlier study; n/a for all networks together.")
+    other_network: int | None = column("The second network of a pair.")
+    effect_discovery: float = column(
+        "The effect per unit of the contrast in the earlier study; n/a for an F test. For a strength or a connection, "
+        "it is in the unit of findings.tsv, and is an overestimate, as it was selected. For a weighted sum, it is in "
+        "standard deviations of that score, in people who were held out."
+    )
+    effect_replication: float = column("The same effect in this study.")
+    r_discovery: float = column(
+        "The partial correlation of the score with the covariate in the earlier study. For a weighted sum, it is that "
+        "in people who were held out, as r_held_out is."
+    )
+    r_replication: float = column(
+        "The partial correlation in this study, which is positive in the claim's direction; n/a for an F test."
+    )
+    p: float = column("The unadjusted p-value in this study. It is one-sided, except for an F test.")
+    p_adjusted: float = column("The p-value, adjusted for the family-wise error over all claims.")
+    power: float = column(
+        "The chance that this sample would pass the claim's own test, if the earlier study's effect is true after "
+        "correction for its selection; n/a for an F test."
+    )
+    replicated: bool = column("Whether p_adjusted is below alpha.")
+    claim: str = column("The claim in words.")
+
+
+@dataclass(frozen=True)
 class UnitTable:
     """This class holds a table of numbers with a row for each subject or visit (a unit)."""
 

@@ -42,7 +42,7 @@ class MeasureTest:
         return self.measure.name if self.measure else ALL_MEASURES
 
 
-def _numbered_blocks(analysis: Analysis) -> NDArray:
+def numbered_blocks(analysis: Analysis) -> NDArray:
     """Number the independent subjects or families (blocks) from 0, regardless of the input's order and labels.
 
     The sign flips and the folds follow these numbers, so shuffling or renaming the subjects changes no result. Blocks
@@ -68,7 +68,7 @@ class Tester:
         self._hypotheses = hypotheses
         self._quality = quality
         self._designs = [self._design] if quality.design is self._design else [self._design, quality.design]
-        self._blocks = _numbered_blocks(analysis)
+        self._blocks = numbered_blocks(analysis)
         self._from_all = self._new_predictor()
 
     def _new_predictor(self) -> Predictor:

@@ -62,22 +62,48 @@ class Predictor:
         self._folds = np.searchsorted(training_blocks, blocks) % N_FOLDS
         self._kernel = np.zeros((len(blocks), len(self._training)))
 
-    def pool(self, other: "Predictor") -> None:
-        """Add the similarities of an `other` predictor, scaled so that all that are pooled count equally."""
+    def pool(self, other: "Predictor") -> float:
+        """Add an `other` predictor's similarities, scaled so that all pooled ones count equally. Return the scale."""
         between_blocks = np.ma.masked_array(
             other._kernel, self._blocks[:, None] == self._blocks[self._training]
         )
         # Centring the values has spread each subject's own noise over its row and column, and that must not count.
         for axis in (0, 1):
             between_blocks = between_blocks - between_blocks.mean(axis=axis, keepdims=True)
-        self._kernel += other._kernel / (np.linalg.norm(between_blocks.compressed()) or 1.0)
+        norm = float(np.linalg.norm(between_blocks.compressed())) or 1.0
+        self._kernel += other._kernel / norm
+        return 1 / norm
 
-    def add(self, sample: WeightedValues) -> None:
-        """Add a set of values, such as one network's maps, to the predictors. Columns are standardised and weighted."""
+    def add(self, sample: WeightedValues) -> NDArray:
+        """Add a set of values, such as one network's maps, to the predictors. Columns are standardised and weighted.
+
+        Return the factor (n,) with which each column's products enter the similarities.
+        """
         values = sample.values - sample.values.mean(axis=0, dtype=np.float64).astype(sample.values.dtype)
         squares = np.einsum("iv,iv->v", values, values)
-        values *= np.sqrt(sample.weights / np.where(squares > 0, squares, np.inf)).astype(values.dtype)
+        factors = sample.weights / np.where(squares > 0, squares, np.inf)
+        values *= np.sqrt(factors).astype(values.dtype)
         self._kernel += values @ values[self._training].T
+        return factors
+
+    def coefficients(self, regression: Regression, contrasts: NDArray) -> NDArray:
+        """Train the model of `predict` without holding anyone out, and return each observation's coefficient.
+
+        A column's weight in the prediction is the sum of its values times these, times its factor from `add`. An F
+        test gets the combination of its columns that people with similar values share most.
+        """
+        training = self._training
+        nuisance = regression.nuisance_basis(contrasts)[training]
+        to_residuals = np.eye(len(training)) - nuisance @ np.linalg.pinv(nuisance, rcond=_NULL)
+        kernel = to_residuals @ self._kernel[training] @ to_residuals
+        targets = to_residuals @ regression.tested_basis(contrasts)[training]
+        if len(contrasts) > 1:
+            between_people = kernel - np.diag(np.diag(kernel))
+            targets = targets @ np.linalg.eigh(targets.T @ between_people @ targets)[1][:, -1:]
+        coefficients = np.zeros(len(self._kernel))
+        penalty = np.trace(kernel) / len(kernel) or 1.0
+        coefficients[training] = np.linalg.solve(kernel + penalty * np.eye(len(kernel)), targets[:, 0])
+        return coefficients
 
     def _folds_for(self, tested: NDArray, nuisance: NDArray) -> tuple[NDArray, NDArray]:
         """Return each observation's fold, and the indicators (observations, n) of the sites that are kept apart.

@@ -57,6 +57,10 @@ def plan_for_fit(fit_file: Path, output_dir: str | Path, given: Mapping[str, Any
             "another output folder, so that they are kept."
         )
 
+    if given.get("replicate"):
+        problems.add(
+            f"--replicate needs the new study's runs, but {fit_file} is a fit. Give the study as the input."
+        )
     stored = settings_of(analysis) | {"formula": design.formula}
     flags = {"formula": "--formula"}
     for group in (Selection, Cleaning, Fitting):

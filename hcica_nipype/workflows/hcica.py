@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
+from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
@@ -22,6 +23,8 @@ from hcica_nipype.messages import python_wording
 from hcica_nipype.model.hypotheses import check_test
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
+from hcica_nipype.outputs.archive import plain
+from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.study.given_networks import with_given_networks
 from hcica_nipype.workflows.questions import add_outputnode, add_questions, join
@@ -35,8 +38,8 @@ def _item(values: list, index: int) -> object:
     return values[index] if values else values
 
 
-def _whiten_node_names(subjects: Sequence[str]) -> list[str]:
-    """Return a unique name for each subject's whitening node.
+def subject_node_names(stage: str, subjects: Sequence[str]) -> list[str]:
+    """Return a unique name for each subject's node of a `stage`.
 
     The name comes from the subject's label, so that adding a subject does not invalidate the others' cached results. A
     hash is added if the label has special characters, or differs from another only in case.
@@ -49,11 +52,29 @@ def _whiten_node_names(subjects: Sequence[str]) -> list[str]:
     uses = Counter(label.lower() for label in labels)
     names = []
     for label in labels:
-        plain = re.sub(r"[^A-Za-z0-9]", "", label)
+        letters = re.sub(r"[^A-Za-z0-9]", "", label)
         digest = hashlib.sha256(label.encode()).hexdigest()[:6]
-        unique = plain == label and uses[label.lower()] == 1
-        names.append(f"whiten_{plain}" if unique else f"whiten_{plain}_{digest}")
+        unique = letters == label and uses[label.lower()] == 1
+        names.append(f"{stage}_{letters}" if unique else f"{stage}_{letters}_{digest}")
     return names
+
+
+def run_inputs(runs: Sequence[Run]) -> dict[str, Any]:
+    """Return one subject's runs, whose companion files are known, as the inputs of the stage that reads them."""
+    details = (
+        "repetition_time",
+        "confounds_json",
+        "entities",
+        "outliers",
+        "sidecars",
+        "regressed",
+        "mean_displacement",
+    )
+    return {
+        "bold_files": plain([run.bold for run in runs]),
+        "confounds_files": plain([run.confounds for run in runs]),
+        "run_metadata": plain([{name: getattr(run, name) for name in details} for run in runs]),
+    }
 
 
 @python_wording()
@@ -124,6 +145,8 @@ def init_hcica_wf(
         For each of ``names`` in turn, a table for each correction that was run.
     overview_file, findings_file, predictions_file, networks_file, qstudy_files, finding_files
         The tests of the whole study; see `Findings`.
+    claims_file
+        The findings as claims, for ``--replicate``.
     work_file
         The findings in a form that only this version's report reads.
     strength_file, connectivity_file, spectrum_file, measure_files
@@ -156,7 +179,9 @@ def init_hcica_wf(
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
     gather = merge_node(len(subjects), "gather")
     links = []
-    for index, (label, node_name) in enumerate(zip(subjects, _whiten_node_names(subjects), strict=True)):
+    for index, (label, node_name) in enumerate(
+        zip(subjects, subject_node_names("whiten", subjects), strict=True)
+    ):
         whiten = stage_node(Whiten(subject=label, **settings, **whitened_order), node_name, **needs.whiten())
         picks = [((field, _item, index), field) for field in per_subject]
         links.append((inputnode, whiten, [*picks, *zip(for_all, for_all, strict=True)]))

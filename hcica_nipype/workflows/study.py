@@ -26,9 +26,11 @@ from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
 from hcica_nipype.study.objects import is_path
 from hcica_nipype.study.plan import Plan, make_plan
+from hcica_nipype.study.replication_plan import ReplicationPlan, plan_replication
 from hcica_nipype.study.stored_plan import StoredPlan, plan_for_fit, stored_fit_in
-from hcica_nipype.workflows.hcica import init_hcica_wf
+from hcica_nipype.workflows.hcica import init_hcica_wf, run_inputs
 from hcica_nipype.workflows.questions import add_outputnode, init_stored_fit_wf
+from hcica_nipype.workflows.replication import add_replication
 
 # `Record` writes these again from the fit that it completes, and only its copies are published.
 _KEPT_WITH_THE_FIT = ("fit_file", "stability_file", "template_file")
@@ -84,7 +86,8 @@ def init_study_wf(
     Outputs
     -------
     fit_file, provenance_file
-        In the work folder. The ``outputnode`` of the inner ``hcica_wf`` has the maps.
+        In the work folder. The ``outputnode`` of the inner ``hcica_wf`` has the maps. A replication has
+        ``replication_file`` in place of ``fit_file``.
 
     Raises
     ------
@@ -112,6 +115,8 @@ def init_study_wf(
             if getattr(group, name) != default
         }
         plan = plan_for_fit(fit_file, output_dir, given | {"formula": formula})
+    elif settings[-1].replicate:
+        plan = plan_replication(source, output_dir, formula, *settings)
     else:
         plan = make_plan(source, output_dir, formula, *settings)
     return build_study_wf(plan, report=report, omp_nthreads=omp_nthreads, name=name)
@@ -232,20 +237,8 @@ def _add_fitting(workflow: Workflow, plan: Plan, record: Node, omp_nthreads: int
     analysis.get_node("stack").inputs.trait_set(check_names=False, space=study.space or "")
     inputs = analysis.get_node("inputnode").inputs
     runs = [subject.runs for subject in study.subjects]
-    inputs.bold_files = plain([[run.bold for run in subject_runs] for subject_runs in runs])
-    inputs.confounds_files = plain([[run.confounds for run in subject_runs] for subject_runs in runs])
-    details = (
-        "repetition_time",
-        "confounds_json",
-        "entities",
-        "outliers",
-        "sidecars",
-        "regressed",
-        "mean_displacement",
-    )
-    inputs.run_metadata = plain(
-        [[{name: getattr(run, name) for name in details} for run in subject_runs] for subject_runs in runs]
-    )
+    by_subject = list(map(run_inputs, runs))
+    inputs.trait_set(**{name: [own[name] for own in by_subject] for name in by_subject[0]})
 
     images = {subject.label: [(run.bold, run.mask) for run in subject.runs] for subject in study.subjects}
     mask = stage_node(GroupMask(runs=plain(images)), "group_mask", **needs.small())
@@ -278,6 +271,8 @@ def build_study_wf(
     """Build the workflow of a study, or of a stored fit, that has already been checked."""
     workflow = Workflow(name=name)
     _, needs = _needs_of(plan)
+    if isinstance(plan, ReplicationPlan):
+        return add_replication(workflow, plan, needs, report=report)
     record = stage_node(_record(plan), "record", **needs.maps())
     if isinstance(plan, Plan):
         analysis = _add_fitting(workflow, plan, record, omp_nthreads)
