@@ -5,7 +5,7 @@ can be called any number of times without fitting again.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from numbers import Integral
 
 import numpy as np
@@ -53,6 +53,8 @@ from hcica_nipype.study.loading import LoadedRun, check_regressors, screened
 
 # The fewest volumes that a run needs, and the fewest usable voxels that a subject needs.
 _FEWEST = 3
+REFIT_CHANGES = {"fewer": -1, "more": 1, "seed": 0}
+"""The refits that check the findings, with the `change` that `refit` takes for each."""
 
 
 def _clean(run: LoadedRun, name: str, smoothing: Smoothing | None) -> CleanRun:
@@ -230,6 +232,7 @@ def join(
         is_standardised=any(run.standardised for subject in scales for run in subject),
         has_noise_map=cleaning.voxel_scaling != "noise" or bool(rescaling.log_scale.any()),
         space_name=space_name or named_in((run.bold for record in records for run in record.runs), "space"),
+        order_rule=order.rule,
         kept_inputs=keep[space.public_order] if space else keep,
     )
     sample = Sample(
@@ -296,6 +299,29 @@ def score_stability(stack: Stack, analysis: Analysis, start: NDArray) -> dict[st
     """Refit from four other sets of initial maps, and return the columns (networks,) of the stability table."""
     settings = analysis.recipe.start or StartSettings()
     return stability(stack, analysis.design, analysis.fit, start, settings)
+
+
+def refit(stack: Stack, analysis: Analysis, change: int, allocate: Allocate = np.empty) -> Analysis | None:
+    """Fit the same data with a quarter fewer networks (`change` = -1), a quarter more (1), or another seed (0).
+
+    Return None if the data allow no such number of networks.
+    """
+    q = stack.n_components
+    settings = analysis.recipe.start or StartSettings()
+    if not change:
+        settings = replace(settings, random_seed=settings.random_seed + 1)
+    elif (stack := stack.with_networks(q + change * max(1, round(q / 4)))).n_components == q:
+        return None
+    maps = start(stack, settings)
+    return fit(
+        stack,
+        analysis.sample,
+        analysis.design,
+        maps,
+        analysis.fit.settings,
+        asdict(settings),
+        allocate=allocate,
+    )
 
 
 def _new_stack(analysis: Analysis, label: str, runs: Iterable[LoadedRun]) -> tuple[Stack, Whitened]:
@@ -374,10 +400,16 @@ def test(analysis: Analysis, hypothesis: Hypothesis, statistic: str) -> dict[str
 
 
 @one_blas_thread
-def findings(analysis: Analysis, asked: Questions) -> StudyFindings:
+def findings(analysis: Analysis, asked: Questions, refits: Sequence[Analysis] = ()) -> StudyFindings:
     """Name the networks, and test every contrast on every measure, with one error rate for the whole study."""
     check_runs(asked.measures, analysis.sample.repetition_times)
-    return study_findings(analysis.asking(asked))
+    return study_findings(analysis.asking(asked), refits)
+
+
+@one_blas_thread
+def checked_findings(analysis: Analysis, refits: Sequence[Analysis]) -> StudyFindings:
+    """Make the findings that the recipe asks for again, and check them in the `refits`."""
+    return study_findings(analysis, refits)
 
 
 @one_blas_thread

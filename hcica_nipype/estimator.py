@@ -32,6 +32,7 @@ from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.report import notebook
 from hcica_nipype.results import tables
 from hcica_nipype.results.cautions import PAPERS_Z, messages_of
+from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.record import settings_of
 from hcica_nipype.settings import (
@@ -428,8 +429,8 @@ class HCICA(BaseEstimator):
         Subjects are denoised, scaled and unmixed as the fit's own were, but without their covariates. A subject may
         lack signal in some of the fit's voxels. Its maps then have the population's values there.
 
-        To test covariates in a new sample, fit it with this fit as its `networks`. For a table of features, as a
-        scikit-learn pipeline needs, use `NetworkFeatures`.
+        To test this fit's findings in a new sample, use `replicate`. For a table of features, as a scikit-learn
+        pipeline needs, use `NetworkFeatures`.
 
         Parameters
         ----------
@@ -589,9 +590,10 @@ class HCICA(BaseEstimator):
         -------
         sklearn.utils.Bunch
             ``summary`` is a list of sentences. ``overview``, ``table``, ``networks``, ``predictions``, ``strength``,
-            ``connectivity``, ``spectrum`` and, with visits, ``reliability`` are the command's tables, as DataFrames.
-            A table that was not made is None. ``qstudy`` and ``finding`` are dicts with an array (networks, voxels)
-            for each contrast: the voxels' q-values for the whole study, and their z where q is below `alpha`.
+            ``connectivity``, ``spectrum``, ``robustness``, ``finding_values``, ``finding_clusters`` and, with visits,
+            ``reliability`` are the command's tables, as DataFrames. A table that was not made is None. ``qstudy`` and
+            ``finding`` are dicts with an array (networks, voxels) for each contrast: the voxels' q-values for the whole
+            study, and their z where q is below `alpha`.
         """
         analysis = self._fitted
         if repetition_time is not None:
@@ -611,6 +613,10 @@ class HCICA(BaseEstimator):
         raise_warnings(
             [Message("data", "notice", text) for text in names_notices(asked.template)], _CALLER + 1
         )
+        return self._bunch(analysis, found)
+
+    def _bunch(self, analysis: Analysis, found: StudyFindings) -> Bunch:
+        """Return the findings as DataFrames and arrays."""
         results = found.tables
         # Every measure but shape has a table with a row for each subject, which is None unless it was tested.
         by_unit = dict.fromkeys(MEASURES[1:]) | results.values | {"predictions": results.predictions}
@@ -624,6 +630,13 @@ class HCICA(BaseEstimator):
             table=tables.to_frame(tables.FindingRow, results.tests),
             networks=tables.to_frame(tables.NetworkRow, results.networks),
             reliability=reliability,
+            robustness=tables.to_frame(tables.RobustnessRow, results.robustness),
+            finding_values=pd.concat(
+                [pd.DataFrame(analysis.design.covariates, index), _as_frame(results.finding_values, index)],
+                axis=1,
+            ),
+            finding_clusters=results.clusters
+            and pd.DataFrame(results.clusters.rows, columns=results.clusters.columns),
             **{name: _as_frame(table, index) for name, table in by_unit.items()},
             qstudy={name: self._public(maps, fill=1) for name, maps in found.q.items()},
             finding={name: self._public(maps) for name, maps in found.z.items()},
@@ -715,6 +728,44 @@ class HCICA(BaseEstimator):
         tested = in_memory.replicate(analysis, claims, study, model, Questions(alpha=alpha).alpha)
         raise_warnings([Message("data", "notice", text) for text in tested.notices], _CALLER)
         return Bunch(table=tables.to_frame(tables.ReplicationRow, tested.rows), summary=tested.summary)
+
+    @python_wording(estimator=True)
+    def robustness(
+        self,
+        subjects: Sequence[Any] | Mapping[str, Any],
+        *,
+        confounds: Sequence[Any] | Mapping[str, Any] | None = None,
+        findings: Bunch | None = None,
+    ) -> Bunch:
+        """Check each finding in fits with a quarter fewer networks, a quarter more, and another seed.
+
+        The networks of those fits are matched with this fit's by their maps. This fit does not change. The checks that
+        need no refit, such as leaving out a site, are in the result too, and `findings` already has those.
+
+        Parameters
+        ----------
+        subjects : list or dict
+            The runs that were given to `fit`, as a fit does not keep its data.
+        confounds : list or dict, optional
+            Their confounds, as in `fit`.
+        findings : sklearn.utils.Bunch, optional
+            From `findings`, for other contrasts or measures than its defaults.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            ``table`` is the command's robustness.tsv as a DataFrame, and ``summary`` says for each finding what it
+            depends on. ``findings`` holds the findings with these checks, for `report` and the figures.
+        """
+        analysis = self._fitted
+        asking = notebook.results_of(analysis, self.findings() if findings is None else findings).analysis
+        found = steps.checked_findings(asking, in_memory.refits(analysis, subjects, confounds))
+        checked = self._bunch(analysis, found)
+        results = found.tables
+        summary = [f"{results.title(finding)}. {text}" for finding, text in results.verdicts.items()]
+        return Bunch(
+            table=checked.robustness, summary=summary or ["There is no finding to check."], findings=checked
+        )
 
     def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
         """In a notebook, show a summary of the fit in place of scikit-learn's list of parameters."""

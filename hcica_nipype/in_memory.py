@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.transfer import usable_terms
-from hcica_nipype.design.units import SESSION, Unit
+from hcica_nipype.design.units import SESSION, Unit, pooled
 from hcica_nipype.design.words import quoted
-from hcica_nipype.files import brief_list, plural
+from hcica_nipype.errors import InputError
+from hcica_nipype.files import brief_list, counted, plural
+from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.whitening import order_to_whiten
 from hcica_nipype.options import settings_from
 from hcica_nipype.preprocess.confounds import regressor_notices
@@ -24,15 +26,18 @@ from hcica_nipype.results.replication import Replication, hypotheses_for, replic
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import MODEST_LOSS
 from hcica_nipype.spaces.survey import notices_from_notes
+from hcica_nipype.stats.correlation import correlations
 from hcica_nipype.study.given_confounds import strategy_of, with_denoising
 from hcica_nipype.study.given_data import column_names, loaded_runs, reading_notes, space_of_runs
-from hcica_nipype.study.given_networks import read_networks
+from hcica_nipype.study.given_networks import check_refits, read_networks
 from hcica_nipype.study.given_runs import GivenStudy, runs_of
 from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.plan import Plan
 from hcica_nipype.study.replication_plan import check_same_space
 from hcica_nipype.study.sources.memory import read_given, units_to_transform
 from hcica_nipype.tables.frames import as_frame, frame_table
+
+_SAME_RUN = 0.7  # the correlation of time courses from the same run, at the least, whichever model made them
 
 
 def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
@@ -166,6 +171,61 @@ def replicate(
     subjects = [steps.new_subject(claims, *subject) for subject in _new_runs(analysis, units, notices)]
     tested = replication_of(claims, subjects, design, alpha)
     return replace(tested, notices=[*notices, *tested.notices])
+
+
+def _in_order_of(design: Design, units: Sequence[Unit]) -> list[Unit]:
+    """Arrange the fit's own subjects, who were given again by their labels, as the rows of its `design`."""
+    by_label = {unit.label: unit for unit in (units if design.has_visits else pooled(units))}
+    return [by_label[label] for label in design.units] if set(by_label) == set(design.units) else list(units)
+
+
+def refits(analysis: Analysis, subjects: Any, confounds: Any) -> list[Analysis]:
+    """Read the fit's own runs again by its recipe, check that they are those runs, and make the robustness refits."""
+    check_refits(analysis.given_names is not None)
+    design = analysis.design
+    fit = analysis.fit
+    given = GivenStudy(subjects, None, confounds, None)
+    units = units_to_transform(given.subjects, given.confounds, [])
+    if isinstance(given.subjects, Mapping):
+        units = _in_order_of(design, units)
+    remedy = (
+        "Give the runs and confounds of the fit, with an entry for each row of design_ and in that order."
+    )
+    if len(units) != len(design.units):
+        raise InputError(
+            f"The fit has {counted(len(design.units), design.unit)}, but got {len(units)}. {remedy}"
+        )
+    space = analysis.sample.space
+    q = len(fit.population)
+    all_dimensions = fit.settings._all_dimensions
+    is_automatic = analysis.sample.automatic_order
+    whitened = [
+        steps.whiten(
+            label,
+            runs,
+            space,
+            analysis.recipe.cleaning,
+            None if is_automatic else q,
+            trim=is_automatic,
+            all_dimensions=all_dimensions,
+        )
+        for label, (_, runs) in zip(design.units, _new_runs(analysis, units, []), strict=True)
+    ]
+    stack = steps.join(whitened.__getitem__, len(whitened), space, q, all_dimensions=all_dimensions)[
+        0
+    ].in_memory()
+    whitened.clear()
+    if stack.n_voxels != fit.population.shape[1]:
+        raise InputError(
+            f"These runs lack signal in some of the fit's {plural(analysis.sample.noun)}. {remedy}"
+        )
+    for label, now, before in zip(
+        design.units, courses_of(stack, fit.population), fit.time_courses, strict=True
+    ):
+        if now.shape != before.shape or np.median(np.diag(correlations(now.T, before.T))) < _SAME_RUN:
+            raise InputError(f"The runs in the place of sub-{label} are not those that were fitted. {remedy}")
+    made = (steps.refit(stack, analysis, change) for change in steps.REFIT_CHANGES.values())
+    return [refit for refit in made if refit]
 
 
 def unmix(analysis: Analysis, subjects: Any, confounds: Any) -> tuple[NDArray, list[NDArray], list[str]]:

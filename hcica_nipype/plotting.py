@@ -19,6 +19,7 @@ from hcica_nipype.report import outcome_charts, slices
 from hcica_nipype.report.notebook import results_of, writing
 from hcica_nipype.report.replication import replication_chart
 from hcica_nipype.report.results import Results, population_layer, space_of
+from hcica_nipype.report.robustness import forest_chart
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
 from hcica_nipype.results.fitted import Analysis
@@ -27,7 +28,14 @@ from hcica_nipype.results.naming import tested_networks
 from hcica_nipype.results.statements import REFIT_ADVICE
 from hcica_nipype.results.tables import FindingRow, ReplicationRow
 
-__all__ = ["plot_connectivity", "plot_finding", "plot_networks", "plot_overview", "plot_replication"]
+__all__ = [
+    "plot_connectivity",
+    "plot_finding",
+    "plot_networks",
+    "plot_overview",
+    "plot_replication",
+    "plot_robustness",
+]
 
 _Networks = int | str | Sequence[int | str] | None
 _CALLER = 3  # the frames from `_results`, through a public function, to the user's line
@@ -292,3 +300,41 @@ def plot_replication(replication: Bunch, *, output_file: _File = None) -> Figure
     rows = [ReplicationRow(**row) for row in replication.table.to_dict("records")]
     with house_style():
         return _saved(replication_chart(rows), output_file)
+
+
+def plot_robustness(robustness: Bunch, finding: int | str = 0, *, output_file: _File = None) -> Figure:
+    """Draw one finding's effect at each site, without some of the people, and in any refits.
+
+    Parameters
+    ----------
+    robustness : sklearn.utils.Bunch
+        From `HCICA.robustness` or, for the checks that need no refit, from `HCICA.findings`.
+    finding : int or str
+        Its position among the summary's findings, from 0, or its column of ``finding_values``, such as
+        ``"age_connectivity_03_07"``.
+    output_file : path, optional
+        A .png, .svg or .pdf file in which to save the figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A forest plot, with the test of heterogeneity if the model has a site.
+    """
+    found = getattr(getattr(robustness, "findings", robustness), "_found", None)
+    if found is None:
+        raise InputError(
+            f"robustness is a {type(robustness).__name__}. Give what robustness() or findings() returned."
+        )
+    tables = found.tables
+    checked = {
+        key: one for place, one in enumerate(tables.stated) for key in (place, one.name) if tables.checks(one)
+    }
+    if not isinstance(finding, int | str) or finding not in checked:
+        names = comma_list([key for key in checked if isinstance(key, str)]) or "none, as nothing was found"
+        raise InputError(
+            f"There is no checked finding {finding!r}. Give a position from 0, or one of these: {names}."
+        )
+    with house_style():
+        return _saved(
+            forest_chart(tables.checks(checked[finding]), tables.title(checked[finding])), output_file
+        )

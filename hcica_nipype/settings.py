@@ -349,6 +349,9 @@ class Questions(Settings):
     replicate : path, optional
         An earlier study's output folder, or its ``claims.npz``. Only its claims are then tested, with its networks
         and its cleaning, and no model is fitted. This is for the command and `init_study_wf`.
+    robustness : bool
+        Whether to check each finding in three more fits: with a quarter fewer networks, with a quarter more, and with
+        another seed. This is for the command and the workflows; the estimator has `HCICA.robustness`.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -424,6 +427,9 @@ class Questions(Settings):
         "test only the findings of an earlier study, given its output folder or its claims.npz",
         kind=Path,
         metavar="PATH",
+    )
+    robustness: bool = option(
+        False, "check each finding in fits with fewer and more networks, and another seed"
     )
 
     @property

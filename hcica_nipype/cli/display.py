@@ -29,6 +29,7 @@ _STAGES = {
     "start": "Finding the initial maps",
     "fit": "Fitting the model",
     "stability": "Refitting to check stability",
+    "refit": "Refitting to check robustness",
     "wald": "Testing each voxel",
     "findings": "Testing the whole study",
     "fdr": "Correcting for the false discovery rate",
@@ -47,7 +48,7 @@ _STAGES = {
 def _stage_of(name: str) -> str | None:
     """Return the key in `_STAGES` for a node's name, or None if the node's progress is not shown."""
     # Some stages have many nodes, such as one for each subject. Their names add an ending to the stage's.
-    stage = re.sub("^(whiten|unmix|permute|figures)_.*", r"\1", name.rpartition(".")[2])
+    stage = re.sub("^(whiten|unmix|permute|figures|refit)_.*", r"\1", name.rpartition(".")[2])
     return stage if stage in _STAGES else None
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -146,6 +146,12 @@ class Design:
     def centred(self) -> np.ndarray:
         """Return the design matrix with the mean of each column subtracted."""
         return self.matrix - self.matrix.mean(axis=0)
+
+    def of_rows(self, rows: np.ndarray, matrix: np.ndarray) -> "Design":
+        """Return a design for a regression on another `matrix` in some `rows`. Only their dependence carries over."""
+        units = tuple(self.units[row] for row in rows)
+        clusters = {name: [labels[row] for row in rows] for name, labels in self.clusters.items()}
+        return replace(self, units=units, matrix=matrix, clusters=clusters, site=None)
 
     def in_spans(self, row: np.ndarray) -> float:
         """Return the size of a vector with one value per design column, relative to the columns' ranges.

@@ -118,6 +118,14 @@ class Needs:
             self._passes + one_network + min(SPARE_BYTES, self._unmixed) + results, 10 * self._stack
         )
 
+    def refit(self) -> dict[str, Any]:
+        """Return the memory and time for a group ICA and a fit with up to a quarter more networks."""
+        start, fit = self.start(), self.fit()
+        return {
+            "mem_gb": 1.25 * max(start["mem_gb"], fit["mem_gb"]),
+            "minutes": 1.5 * (start["minutes"] + fit["minutes"]),
+        }
+
     def stability(self) -> dict[str, Any]:
         """Return the memory and time for the stability refits, which work on a sample of the data."""
         n_units, n_voxels = sample_size(self._size.n_voxels, self._model_k)

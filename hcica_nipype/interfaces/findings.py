@@ -4,7 +4,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import File, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.interfaces import fields
@@ -49,6 +49,9 @@ class _FindingsInputs(StageInputSpec):
     stability_file = fields.optional_file(
         "the table from Stability, whose scores are copied into the table of networks"
     )
+    refit_files = traits.List(
+        File(exists=True), desc="other stored fits of the same data, in which to check each finding"
+    )
 
     def _files_found(self) -> list[Path]:
         return fields.names_tables([self.template_file, self.regions_file])
@@ -61,6 +64,11 @@ class _FindingsOutputs(StageOutputSpec):
     findings_file = fields.made_file(
         "a table with a row for each test of a network or a pair of networks, the strongest first"
     )
+    robustness_file = fields.made_file(
+        "a table of each finding's effect in parts of the sample, and in any refits"
+    )
+    finding_values_file = fields.made_file("a table of each subject's covariates and value of each finding")
+    finding_clusters_file = fields.made_file("a table of the clusters of the findings in shape")
     predictions_file = fields.made_file(
         "a table of cross-validated predictions of each tested covariate, for each subject"
     )
@@ -121,7 +129,9 @@ class Findings(Stage):
             analysis = replace(analysis, stability=derivatives.read_stability(inputs.stability_file))
         if inputs.space:
             analysis = analysis.with_recipe(space_name=inputs.space, networks=None)
-        found = steps.findings(analysis, asked)
+        found = steps.findings(
+            analysis, asked, list(map(load_analysis, fields.given(inputs.refit_files, [])))
+        )
         writer = OutputWriter(folder)
         tables = write_tables(found.tables, writer, design)
         by_field = {f"{Path(name).stem}_file": path for name, path in tables.items()}

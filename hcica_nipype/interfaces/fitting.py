@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from nipype.interfaces.base import traits
+from nipype.interfaces.base import TraitedSpec, traits
 from numpy.typing import NDArray
 
 from hcica_nipype import analysis
@@ -177,3 +177,35 @@ class Stability(Stage):
         start = _read_start(self.inputs.start_file, stack, sample)
         columns = analysis.score_stability(stack, load_analysis(self.inputs.fit_file), start)
         return {"stability_file": derivatives.OutputWriter(folder).stability(columns)}
+
+
+class _RefitInputs(StageInputSpec):
+    stack_file = fields.needed_file("all subjects' whitened data, from StackSubjects")
+    fit_file = fields.needed_file("the stored fit, from EMFit")
+    change = traits.Enum(
+        *analysis.REFIT_CHANGES,
+        mandatory=True,
+        desc="whether to fit fewer or more networks, or use another seed",
+    )
+
+
+class _RefitOutputs(TraitedSpec):
+    refit_file = fields.made_file("the other fit, unless the data allow no such number of networks")
+
+
+class Refit(Stage):
+    """Fit the same whitened data with other settings, so that `Findings` can check each finding there."""
+
+    input_spec = _RefitInputs
+    output_spec = _RefitOutputs
+    compiled = True
+
+    def _compute(self, folder: Path) -> dict[str, Any]:
+        stack, _ = load_stack(self.inputs.stack_file)
+        change = analysis.REFIT_CHANGES[self.inputs.change]
+        with scratch_in(folder) as scratch:
+            result = analysis.refit(stack, load_analysis(self.inputs.fit_file), change, scratch)
+            if result is None:
+                return {}
+            save_analysis(folder / "refit.npz", result)
+        return {"refit_file": str(folder / "refit.npz")}

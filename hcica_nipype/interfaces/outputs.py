@@ -107,6 +107,8 @@ class Record(Stage):
         asked = _group(inputs.settings, Questions)
         found = load_findings(fields.given(inputs.findings_file))
         analysis = self._completed(analysis.with_recipe((found or analysis).recipe.asking(asked)))
+        if found and asked.robustness and not analysis.refit_checks:
+            analysis = replace(analysis, refit_checks=found.tables.robustness)
         significant = dict(zip(inputs.names, map(list, inputs.counts), strict=True))
         record = study_record(analysis, found.tables if found else Tables(asked.alpha), significant)
 

@@ -85,6 +85,17 @@ class Stack:
         values = self.eigenvalues[:, : self.n_dimensions]
         return np.where(values > 0, values, np.inf).min(axis=1)
 
+    def with_networks(self, count: int) -> "Stack":
+        """Return the same data for a fit of `count` networks, or of the nearest number that they allow."""
+        ranks = (self.eigenvalues[:, : self.n_dimensions] > 0).sum(axis=1)
+        count = max(1, min(count, int(ranks.min()), self.n_voxels // VOXELS_A_NETWORK))
+        before, after = (
+            self.total_variance - self.eigenvalues[:, :q].sum(axis=1) for q in (self.n_components, count)
+        )
+        n_left = before / np.where(self.residual_variance > 0, self.residual_variance, np.inf)
+        residual_variance = np.maximum(after, 0) / np.maximum(n_left + self.n_components - count, 1)
+        return replace(self, n_components=count, residual_variance=residual_variance)
+
 
 def most_networks(n_voxels: int, ranks: Sequence[int] | NDArray) -> int:
     """Return the largest number of networks that leaves the median subject two dimensions per network.

@@ -44,6 +44,9 @@ TASK_CORRELATIONS = "group/task_correlations.tsv"
 RUN_CORRELATIONS = "group/task_correlations_by_run.tsv"
 TEMPLATE_MATCHES = "group/template_matches.tsv"
 FINDINGS = "group/findings.tsv"
+FINDING_CLUSTERS = "group/finding_clusters.tsv"
+FINDING_VALUES = "group/finding_values.tsv"
+ROBUSTNESS = "group/robustness.tsv"
 NETWORKS = "group/networks.tsv"
 OVERVIEW = "group/overview.tsv"
 PREDICTIONS = "group/predictions.tsv"
@@ -368,13 +371,21 @@ class OutputWriter:
         return self.table(STABILITY, ["network", *columns], rows, about)
 
     def unit_table(
-        self, name: str, design: Design, columns: Sequence[str], values: NDArray, sidecar: Mapping[str, Any]
+        self,
+        name: str,
+        design: Design,
+        columns: Sequence[str],
+        values: NDArray,
+        sidecar: Mapping[str, Any],
+        *,
+        with_covariates: bool = False,
     ) -> str:
         """Write a table with a row of `values` for each subject or visit, after its IDs and any grouping columns."""
-        ids = {"participant_id": [f"sub-{subject}" for subject in design.subjects]}
+        ids: dict[str, list] = {"participant_id": [f"sub-{subject}" for subject in design.subjects]}
         if design.has_visits:
             ids["session_id"] = [f"ses-{session}" for session in design.sessions]
-        ids |= {name: labels for name, labels in design.clusters.items() if name not in (*ids, *columns)}
+        further = design.clusters | (design.covariates if with_covariates else {})
+        ids |= {name: labels for name, labels in further.items() if name not in (*ids, *columns)}
         rows = ([*row_ids, *row] for *row_ids, row in zip(*ids.values(), values.tolist(), strict=True))
         return self.table(name, [*ids, *columns], rows, sidecar)
 

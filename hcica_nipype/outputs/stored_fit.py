@@ -20,7 +20,7 @@ from hcica_nipype.outputs.stored_recipe import earlier_recipe, recipe_from_parts
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin, named_in
 from hcica_nipype.results.sample import Sample, SubjectRecord
-from hcica_nipype.results.tables import PlainTable
+from hcica_nipype.results.tables import PlainTable, RobustnessRow
 from hcica_nipype.settings import FitSettings, Selection, StartSettings
 from hcica_nipype.spaces.kinds import is_of_parcels, space_from_arrays
 
@@ -102,6 +102,7 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         "settings": asdict(fit.settings),
         "origin": asdict(analysis.origin),
         "task_tables": {name: asdict(table) for name, table in analysis.task_tables.items()},
+        "refit_checks": list(map(asdict, analysis.refit_checks)),
         "given_names": analysis.given_names,
         "converged": fit.converged,
         "values_follow_design": fit.values_follow_design,
@@ -181,4 +182,5 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         other_version=None if is_this_version else header["written_by"],
         origin=Origin(**origin | {"selection": Selection(**origin.get("selection", {}))}),
         task_tables={name: PlainTable(**table) for name, table in header.get("task_tables", {}).items()},
+        refit_checks=[RobustnessRow(**row) for row in header.get("refit_checks", [])],
     )

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import asdict, fields
 from typing import Any
 
+import numpy as np
+
 from hcica_nipype.design.design import Design
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter
@@ -12,7 +14,9 @@ from hcica_nipype.results.tables import (
     NetworkRow,
     OverviewRow,
     ReliabilityRow,
+    RobustnessRow,
     Tables,
+    UnitTable,
 )
 
 
@@ -52,6 +56,12 @@ def write_tables(tables: Tables, writer: OutputWriter, design: Design) -> dict[s
             tables.networks,
             {"Description": "The networks. Names and flags come from the population maps alone."},
         ),
+        (
+            derivatives.ROBUSTNESS,
+            RobustnessRow,
+            tables.robustness,
+            {"Description": "Each finding's effect in parts of the sample, and in any refits."},
+        ),
     ]
     if tables.reliability:
         description = (
@@ -62,6 +72,21 @@ def write_tables(tables: Tables, writer: OutputWriter, design: Design) -> dict[s
             (derivatives.RELIABILITY, ReliabilityRow, tables.reliability, {"Description": description})
         )
     paths = {name: write_rows(writer, name, kind, rows, **about) for name, kind, rows, about in described}
+    if tables.clusters:
+        paths[derivatives.FINDING_CLUSTERS] = writer.plain_table(
+            derivatives.FINDING_CLUSTERS, tables.clusters
+        )
+    of_findings = tables.finding_values or UnitTable(
+        [], np.empty((len(design.units), 0)), {"Description": "There is no finding."}
+    )
+    paths[derivatives.FINDING_VALUES] = writer.unit_table(
+        derivatives.FINDING_VALUES,
+        design,
+        of_findings.columns,
+        of_findings.values,
+        of_findings.about,
+        with_covariates=True,
+    )
     by_unit = {derivatives.measure_table(measure): table for measure, table in tables.values.items()}
     if tables.predictions:
         by_unit[derivatives.PREDICTIONS] = tables.predictions

@@ -1,6 +1,7 @@
 """Draw the tests of the whole study, and the measures that have a table: their effects, values and predictions."""
 
 import math
+import textwrap
 from collections.abc import Collection, Mapping, Sequence
 from itertools import groupby
 from typing import Any
@@ -24,6 +25,7 @@ from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.tables import (
     ALL_MEASURES,
     OBSERVED,
+    Finding,
     FindingRow,
     NetworkRow,
     OverviewRow,
@@ -36,6 +38,7 @@ from hcica_nipype.stats.regression import Regression
 _MOST_LABELS = 50  # networks; of more, only the groups are labelled
 _MOST_PANELS = 6
 _MOST_VISIT_PANELS = 24
+_TITLE_WIDTH = 22  # letters that fit above a panel of visits
 _INCHES_A_NETWORK = 0.115
 _FOUND_SHADE = "#bfe0f5"
 _OTHER_SHADE = "#f4f6f8"
@@ -73,7 +76,7 @@ def overview_chart(tables: Tables) -> Figure:
     """Draw a grid of the adjusted p-values, with a row for each contrast and a column for each measure."""
     contrasts = list(dict.fromkeys(row.contrast for row in tables.overview))
     measures = tables.overview_columns
-    labels = [shortened(name, 32) for name in contrasts]
+    labels = [shortened(tables.labels[name], 32) for name in contrasts]
     width = 0.3 + max(map(len, labels)) / LETTERS_PER_INCH + max(1.05 * len(measures), 3.0)
     figure, (axes,) = chart_grid(1, 1, width, 0.7 + 0.4 * len(contrasts))
     is_found = np.zeros((len(contrasts), len(measures)))
@@ -195,7 +198,7 @@ def effects_chart(
     if np.isnan(heights).all():
         heights = [-np.log10(row.p) for row in rows]
         unit = "−log10 p, not adjusted"
-    title = f"{measure.capitalize()}: {contrast}"
+    title = tables.title(Finding(contrast, measure))
     if declared.chart == "intervals":
         return _intervals_chart(rows, heights, _among(tables.networks, shown), title, unit)
     matrix = np.full((len(tables.networks),) * 2, np.nan)
@@ -238,7 +241,7 @@ def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Desig
     plot_groups(axes, observed, columns[name], groups_of(design, effect))
     # An F test predicts a combination of its columns, which does not have the covariate's units.
     scale = "arbitrary units" if effect.is_f else "centred"
-    xlabel = f"observed {shortened(row.contrast, 20)} (adjusted, {scale})"
+    xlabel = f"observed {shortened(effect.label, 36)}\n(adjusted, {scale})"
     axes.set(title=title, xlabel=xlabel, ylabel="held-out prediction")
 
 
@@ -250,7 +253,9 @@ def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: 
 
 
 def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) -> NDArray:
-    """Return the subjects' values behind a finding. If a network has several, take the one that differs most."""
+    """Return the subjects' values behind a test. If a network has several, take the one that differs most."""
+    if (of_findings := tables.finding_values) and row.finding.name in of_findings.columns:
+        return of_findings.values[:, of_findings.columns.index(row.finding.name)]
     table = tables.values[row.measure]
     names = network_names(len(tables.networks))
     stem = names[row.network - 1]
@@ -304,7 +309,8 @@ def visits_chart(tables: Tables, design: Design) -> Figure:
             means = [values[in_group & (x == visit)].mean() for visit in seen]
             axes.plot(seen, means, "o-", color=SERIES[group], linewidth=1.6, label=shortened(level, 20))
         axes.set_xticks(ticks, [shortened(order[tick], max(4, 32 // len(ticks))) for tick in ticks])
-        axes.set(title=f"Network {label}", ylabel="log relative strength" if place % across == 0 else "")
+        axes.set_title(textwrap.fill(f"Network {label}", _TITLE_WIDTH), size=7)
+        axes.set(ylabel="log relative strength" if place % across == 0 else "")
         axes.yaxis.set_major_locator(MaxNLocator(4))
         axes.set_xlabel("session" if place + across >= len(panels) else "")
     if factor:

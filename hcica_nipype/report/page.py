@@ -8,22 +8,23 @@ import numpy as np
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.visits import visit_counts
-from hcica_nipype.files import counted, nilearn_file
+from hcica_nipype.files import nilearn_file
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.report import charts, outcome_charts
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.graph import graph_chart
 from hcica_nipype.report.methods import bibtex_of, methods_text
-from hcica_nipype.report.results import Effect, Layer, Results
+from hcica_nipype.report.results import Effect, Layer, PlainColumns, Results
 from hcica_nipype.report.saving import Picture
 from hcica_nipype.report.slices import (
     Painter,
     effect_figure,
+    mask_figure,
     network_peak,
     networks_figure,
     painter_for,
-    unthresholded_figure,
 )
+from hcica_nipype.report.stories import Captioned, StoryTeller, effects_picture, map_name
 from hcica_nipype.report.style import house_style
 from hcica_nipype.report.templating import render
 from hcica_nipype.report.viewer import viewer_data
@@ -31,10 +32,12 @@ from hcica_nipype.results import words
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.quality import Quality, assess
-from hcica_nipype.results.tables import ALL_MEASURES, OverviewRow, Tables
+from hcica_nipype.results.tables import ALL_MEASURES, Tables
 
-Captioned = tuple[Picture | None, str]
-"""A picture with its caption. The picture is None if another worker draws it."""
+_NEGATIVE_R = (
+    "A negative r is no effect in the opposite direction. It means that the prediction does not carry over to other "
+    "people or sites, as when the effect is small, or lies in a few of many values."
+)
 
 
 def _networks(
@@ -59,11 +62,6 @@ def _networks(
         }
 
 
-def _map_name(kind: str, effect: Effect, network: int) -> str:
-    """Return the file name, without extension, of the figure of an effect in one network."""
-    return f"{kind}-{effect.name}_{network_names(len(effect.values))[network].replace('_', '-')}"
-
-
 def _peak(
     results: Results,
     painter: Painter,
@@ -71,16 +69,21 @@ def _peak(
     effect: Effect,
     network: int,
     figures: FigureSet,
-    kind: str,
 ) -> dict[str, Any]:
-    """Draw a network's significant voxels and the subjects' values at the peak. Return the picture and its facts."""
+    """Draw a network's exploratory map and the subjects' values at its peak. Return the picture and its facts."""
     rule, kept = effect.shown(network)
     peak = effect.peak(network)
     return {
         "name": effect.name,
         "network": network + 1,
         "picture": figures.picture(
-            _map_name(kind, effect, network), effect_figure, painter, results, effect, population, network
+            map_name("contrast", effect, network),
+            effect_figure,
+            painter,
+            results,
+            effect,
+            population,
+            network,
         ),
         "rule": rule,
         "voxels": int(kept.sum()),
@@ -90,72 +93,12 @@ def _peak(
     }
 
 
-def _effects_chart(tables: Tables, contrast: str, measure: str, figures: FigureSet) -> Captioned:
-    """Draw a contrast's effect on each network or pair in one measure, and return the picture with its caption."""
-    picture = figures.picture(
-        f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure
-    )
-    if measure_named(measure).chart == "matrix":
-        return (
-            picture,
-            "The effect on each pair of networks, which are grouped by name. A dot marks a finding.",
-        )
-    return (
-        picture,
-        "The effect on each network, with its unadjusted 95% confidence interval. Findings are orange.",
-    )
-
-
-def _pictures_of_finding(
-    results: Results,
-    painter: Painter,
-    population: Layer,
-    effect: Effect,
-    row: OverviewRow,
-    figures: FigureSet,
-) -> Iterator[Captioned]:
-    """Draw a significant test of all networks together: the predicted covariate, and then each network or pair."""
-    tables = results.tables
-    noun = results.space.noun
-    if np.isfinite(row.r_held_out):
-        name = f"prediction-{row.contrast}_{row.measure}"
-        yield (
-            figures.picture(name, outcome_charts.predictions_chart, tables, row, results.design, effect),
-            f"Each {results.design.unit} is predicted from other people's data, so the effect is not overstated. "
-            "Both axes are adjusted for the other covariates."
-            + (" The observed value is a combination of the term's columns." if effect.is_f else ""),
-        )
-    if row.measure == ALL_MEASURES:
-        return
-    if measure_named(row.measure).chart != "maps":
-        yield _effects_chart(tables, row.contrast, row.measure, figures)
-        return
-    significant = results.finding(effect)
-    for finding in tables.found(row.measure, row.contrast):
-        network = finding.network - 1
-        if finding.voxels:
-            peak = _peak(results, painter, population, significant, network, figures, "finding")
-            yield (
-                peak["picture"],
-                f"{counted(peak['voxels'], noun)}, {peak['inside']:,} inside the network, with the peak at "
-                f"{peak['position']}. A peak is selected for being extreme, so its plot overstates the effect.",
-            )
-        else:
-            name = _map_name("finding", effect, network)
-            yield (
-                figures.picture(name, unthresholded_figure, painter, effect, population, network),
-                f"No single {noun} is significant, so all are shown, more faintly where z is small. The map "
-                "suggests where the difference lies, but it is not a test.",
-            )
-
-
-def _subject_values(results: Results, effects: Mapping[str, Effect], figures: FigureSet) -> Picture | None:
-    """Draw the subjects' values for the strongest findings in measures other than maps. Return None without any."""
+def _strongest_values(results: Results, effects: Mapping[str, Effect], figures: FigureSet) -> None:
+    """Draw the subjects' values of the strongest findings side by side, as a file. The page shows each by itself."""
     tables = results.tables
     found = [row for row in tables.tests if row.statement and row.measure in tables.values]
-    if not found:
-        return None
-    return figures.picture("findings", outcome_charts.subjects_chart, tables, results.design, effects, found)
+    if found and results.has_files:
+        figures.picture("findings", outcome_charts.subjects_chart, tables, results.design, effects, found)
 
 
 def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: FigureSet) -> Iterator[Captioned]:
@@ -169,7 +112,7 @@ def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: Figu
     for row in (row for row in tables.overview if row.measure != ALL_MEASURES):
         has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
         if has_intervals and row not in tables.overall_findings:
-            yield _effects_chart(tables, row.contrast, row.measure, figures)
+            yield effects_picture(tables, row.contrast, row.measure, figures)
 
 
 def _charts(
@@ -226,21 +169,24 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
         networks = list(_networks(results, painter, population, subgroups, figures))
         peaks = {
             effect.name: [
-                _peak(results, painter, population, effect, network, figures, "contrast")
-                for network in effect.networks
+                _peak(results, painter, population, effect, network, figures) for network in effect.networks
             ]
             for effect in effects
         }
-        findings = [
-            (
-                row,
-                list(_pictures_of_finding(results, painter, population, by_name[row.contrast], row, figures)),
-            )
-            for row in tables.overall_findings
-        ]
-        subject_values = _subject_values(results, by_name, figures)
+        stories = StoryTeller(results, painter, population, figures).stories()
+        _strongest_values(results, by_name, figures)
         measures = list(_other_measures(tables, by_name, figures))
         pictures = _charts(results, quality, graph, figures)
+        if scene and not isinstance(space, PlainColumns):
+            middle = int(
+                np.argmin(
+                    np.nan_to_num(
+                        np.square(space.positions - np.nanmean(space.positions, axis=0)).sum(axis=1),
+                        nan=np.inf,
+                    )
+                )
+            )
+            pictures["mask"] = figures.picture("mask", mask_figure, painter, middle, space.size)
     return {
         "results": results,
         "scene": scene,
@@ -252,8 +198,7 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
         "networks": networks,
         "peaks": peaks,
         "tables": tables,
-        "findings": findings,
-        "subject_values": subject_values,
+        "stories": stories,
         "measures": measures,
         "charts": pictures,
     }
@@ -264,11 +209,17 @@ def render_page(drawn: dict[str, Any]) -> str:
     results = drawn["results"]
     scene = drawn["scene"]
     methods = methods_text(results.record)
-    layers = [drawn["population"], *drawn["effects"], *drawn["subgroups"]]
+    tables = results.tables
+    in_voxels = {row.contrast for row in tables.found("shape") if row.voxels}
+    found = [results.finding(effect) for effect in drawn["effects"] if effect.name in in_voxels]
+    layers = [drawn["population"], *found, *drawn["effects"], *drawn["subgroups"]]
     return render(
         "report.html",
         **drawn,
         record=results.record,
+        sentences=dict(zip(tables.stated, results.record["findings"][1:], strict=False)),
+        found_layers=found,
+        negative_r=_NEGATIVE_R,
         names=derivatives,
         has_files=results.has_files,
         model=words.MODELS[results.fit.settings.model],

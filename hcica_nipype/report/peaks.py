@@ -137,7 +137,7 @@ def plot_subjects(
     groups = groups_of(design, effect)
     if len(numbers) > 1:
         x = design.centred @ effect.weights
-        label = f"regressor of {effect.name}"
+        label = f"regressor of {effect.label}"
     elif numbers:
         label = numbers[0]
         x = np.array(design.covariates[label], float)

@@ -17,7 +17,8 @@ from hcica_nipype.results.clusters import cluster_columns, cluster_rows
 from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.record import study_record
-from hcica_nipype.results.tables import Tables
+from hcica_nipype.results.statements import contrast_label
+from hcica_nipype.results.tables import FindingRow, Tables
 from hcica_nipype.results.words import numbered_networks, without_folders
 from hcica_nipype.settings import Questions
 from hcica_nipype.spaces.space import Space
@@ -56,6 +57,8 @@ class Effect(Layer):
 
     weights: NDArray
     """The contrast's weight for each column of the design. An F test has 1 for each column of its term."""
+    label: str
+    """A few words for the contrast in a figure's title."""
     is_f: bool
     statistic: str
     """The test and its degrees of freedom, such as ``t(17)``."""
@@ -64,6 +67,8 @@ class Effect(Layer):
     """The name that each rule's p-values have in file names, such as ``pmax``."""
     clusters: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     """The rows of the table of clusters under each rule, the largest first. Arrays without a mask have none."""
+    signs: dict[int, float] = field(default_factory=dict)
+    """The sign that a finding's sentence gives the effect, by the index of the network. The peak has that sign."""
 
     @property
     def hypothesis(self) -> Hypothesis:
@@ -113,7 +118,9 @@ class Effect(Layer):
 
     def peak(self, network: int) -> int:
         """Return the significant voxel with the most extreme z."""
-        return int(np.argmax(np.abs(self.values[network]) * self.shown(network)[1]))
+        z = self.values[network]
+        height = z * self.signs[network] if network in self.signs else np.abs(z)
+        return int(np.argmax(height * self.shown(network)[1]))
 
 
 class PlainColumns:
@@ -240,6 +247,7 @@ class Results:
             values=maps["z"],
             kept={rule: maps[kind] < asked.alpha for rule, kind in rules.items()},
             weights=weights,
+            label=contrast_label(hypothesis, self.design),
             is_f=hypothesis.weights is None,
             statistic=statistic,
             corrections=rules,
@@ -262,7 +270,15 @@ class Results:
     def finding(self, effect: Effect) -> Effect:
         """Return the same contrast, thresholded at the family-wise error rate of the whole study."""
         z = self._finding_z[effect.name]
-        return replace(effect, values=z, kept={"the study's error rate": z != 0})
+        found = [row for row in self.tables.found("shape", effect.name) if row.voxels and not effect.is_f]
+        signs = {row.network - 1: float(np.sign(row.effect)) for row in found}
+        return replace(effect, values=z, kept={"the study's error rate": z != 0}, clusters={}, signs=signs)
+
+    def finding_clusters(self, row: FindingRow) -> list[dict[str, Any]]:
+        """Return the rows of finding_clusters.tsv that belong to one finding."""
+        table = self.tables.clusters
+        clusters = [dict(zip(table.columns, cells, strict=True)) for cells in table.rows] if table else []
+        return [one for one in clusters if (one["contrast"], one["network"]) == (row.contrast, row.network)]
 
     def place(self, column: int) -> str:
         """Say where a column lies, for a caption."""

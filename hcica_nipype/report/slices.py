@@ -243,12 +243,30 @@ def effect_figure(
     laid_out(figure, left=painter.width + _BAR, top=_GAP)
     z = effect.values[network]
     kept = effect.shown(network)[1]
-    title = shortened(f"Network {network + 1}: {effect.name}", 60)
+    title = shortened(f"Network {network + 1}: {effect.label}", 60)
     shown = _Map(title, z, kept, _limit(z), effect.peak(network), outlined=population.shown(network)[1])
     painter.draw(figure, (0, height - painter.row_height), shown, effect.unit)
     # Scripts find the chart as the figure's last axes, but it had to be laid out alone.
     figure.delaxes(chart)
     figure.add_axes(chart)
+    return figure
+
+
+def _evidence(effect: Effect, network: int) -> NDArray:
+    """Return the size of each voxel's z. A negative z of an F test shows nothing."""
+    return np.maximum(effect.values[network], 0) if effect.is_f else np.abs(effect.values[network])
+
+
+def best_voxel(effect: Effect, population: Layer, network: int) -> int:
+    """Return the voxel of a network with the most evidence for an effect, whether or not it is significant."""
+    inside = population.shown(network)[1]
+    return int(np.argmax(_evidence(effect, network) * (inside if inside.any() else 1)))
+
+
+def mask_figure(painter: Painter, through: int, size: int) -> Figure:
+    """Draw all `size` analysed voxels in one colour, in the planes `through` one of them."""
+    figure = new_figure(painter.width, painter.row_height)
+    painter.draw(figure, (0, 0), _Map("The mask", np.full(size, 0.5), np.full(size, 0.6), 1, through), None)
     return figure
 
 
@@ -258,10 +276,10 @@ def unthresholded_figure(
     """Draw a network's whole z map, for a difference that is spread out. The planes pass through its best voxel."""
     figure = new_figure(painter.width + _BAR, painter.row_height, heading)
     z = effect.values[network]
-    evidence = np.maximum(z, 0) if effect.is_f else np.abs(z)  # a negative z of an F test shows nothing
+    evidence = _evidence(effect, network)
     outlined = population.shown(network)[1]
-    through = int(np.argmax(evidence * outlined if outlined.any() else evidence))
-    title = shortened(f"Network {network + 1}: {effect.name}, not thresholded", 60)
+    through = best_voxel(effect, population, network)
+    title = shortened(f"Network {network + 1}: {effect.label}, not thresholded", 60)
     opacity = np.minimum(evidence / _OPAQUE_Z, 1) ** 2
     painter.draw(figure, (0, 0), _Map(title, z, opacity, _limit(evidence), through, outlined), effect.unit)
     return figure

@@ -36,6 +36,8 @@ def _map(layer: Layer, network: int) -> dict[str, Any]:
     whole = np.rint(values * 10.0**decimals).astype("<i2")
     rules = np.packbits([rule[network] for rule in layer.kept.values()], axis=0, bitorder="little")
     peak = np.argmax(np.abs(values) * kept if kept.any() else np.abs(values))
+    if isinstance(layer, Effect) and kept.any():
+        peak = np.intp(layer.peak(network))
     return {"data": _packed(whole, rules), "decimals": decimals, "limit": limit, "peak": int(peak)}
 
 

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.regions import LEAST_SHARE, Regions
+from hcica_nipype.results.tables import PlainTable
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.stats.clusters import find_clusters
 
@@ -66,3 +68,30 @@ def cluster_rows(
             if regions:
                 row += [regions.name_of(cluster.peak), "; ".join(regions.shares(cluster.columns)) or None]
             yield row
+
+
+def finding_clusters(
+    z: Mapping[str, NDArray], q: Mapping[str, NDArray], f_tests: Sequence[str], analysis: Analysis
+) -> PlainTable | None:
+    """Return the clusters of the findings in shape, from each contrast's maps of `z` and of `q` for the whole study."""
+    space = analysis.sample.space
+    if space is None:
+        return None
+    regions = analysis.recipe.regions
+    of_maps = cluster_columns({"q": np.empty(0)}, space, regions)
+    columns = {"contrast": "The name of the contrast or of the F test."}
+    columns |= {name: text for name, text in of_maps.items() if name not in ("effect", "p")}
+    columns["q"] = "The p-value at the peak, adjusted for the whole study (qstudy)."
+    rows = []
+    for contrast in z:
+        # The effects are not kept, and z stands in for them to give the clusters their signs.
+        maps = {"z": z[contrast], "q": q[contrast]} | ({} if contrast in f_tests else {"effect": z[contrast]})
+        for row in cluster_rows(maps, space, regions, ["q"], analysis.recipe.questions.alpha):
+            cells = dict(zip(of_maps, row, strict=True), contrast=contrast)
+            rows.append([cells[name] for name in columns])
+    about = {
+        "Description": "The clusters of the voxels that are significant at the error rate of the whole study."
+    }
+    return PlainTable(
+        list(columns), rows, about | {name: {"Description": text} for name, text in columns.items()}
+    )

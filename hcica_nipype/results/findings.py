@@ -1,23 +1,27 @@
 """Test all measures of a fit, and gather what was found in tables, maps and sentences."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.hypotheses import list_hypotheses
+from hcica_nipype.model.hypotheses import Hypothesis, list_hypotheses
+from hcica_nipype.results.clusters import finding_clusters
 from hcica_nipype.results.confounding import with_quality
+from hcica_nipype.results.dependence import verdict
+from hcica_nipype.results.examination import Expectation, examine
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import tested_networks
-from hcica_nipype.results.pooling import fine_values
 from hcica_nipype.results.recipe import Recipe
 from hcica_nipype.results.reliability import reliability_rows
-from hcica_nipype.results.statements import SentenceWriter
+from hcica_nipype.results.scores import Scorer
+from hcica_nipype.results.statements import SentenceWriter, contrast_label
 from hcica_nipype.results.tables import (
     OBSERVED,
     Family,
+    Finding,
     FindingRow,
     NetworkRow,
     OverviewRow,
@@ -42,6 +46,8 @@ class StudyFindings:
     """The moderated z scores where `q` is below alpha, and 0 elsewhere, by the name of the hypothesis."""
     recipe: Recipe
     """The fit's recipe, with the questions that these findings answer."""
+    expectations: dict[Finding, Expectation]
+    """The effect to expect in new people for each finding that is a claim, in the order of testing."""
 
 
 def _overview_row(tested: MeasureTest) -> OverviewRow:
@@ -89,25 +95,16 @@ def _network_rows(analysis: Analysis, tested: Sequence[int]) -> Iterator[Network
         )
 
 
-def study_findings(analysis: Analysis) -> StudyFindings:
-    """Test the contrasts, measures and networks that the recipe asks for, at one error rate for the study."""
+def _part_rows(
+    analysis: Analysis, hypotheses: Sequence[Hypothesis], tests: Sequence[MeasureTest], writer: SentenceWriter
+) -> tuple[list[FindingRow], dict[Finding, NDArray | None], dict[str, NDArray], dict[str, NDArray]]:
+    """Return the rows of findings.tsv with each one's `Estimate.picked`, and `StudyFindings.q` and `z`."""
     asked = analysis.recipe.questions
-    tested = tested_networks(analysis.networks, asked.test_networks)
-    hypotheses = list_hypotheses(analysis.design, asked.contrasts)
-    # The default measures' tables are written even if they are not tested.
-    measures = {
-        name: measure_named(name)(analysis, asked, tested) for name in (*DEFAULT_MEASURES, *asked.measures)
-    }
-    in_family = [measures[name] for name in asked.measures if hypotheses and measures[name].parts]
-    quality = with_quality(analysis)
-    fine = fine_values(analysis, asked, tested) if in_family and asked.findings_test == "pooled" else None
-    tests = Tester(analysis, asked, hypotheses, quality).run(in_family, fine)
-    writer = SentenceWriter(analysis, list(quality.covariates))
-
     shape = analysis.fit.population.shape
     q = {hypothesis.name: np.ones(shape, np.float32) for hypothesis in hypotheses}
     z = {hypothesis.name: np.zeros(shape, np.float32) for hypothesis in hypotheses}
     rows = []
+    picked = {}
     for test in tests:
         if not test.measure:
             continue
@@ -140,26 +137,70 @@ def study_findings(analysis: Analysis) -> StudyFindings:
                     else None,
                 )
             )
-    rows.sort(key=lambda row: (row.p_adjusted, row.p))
+            picked[rows[-1].finding] = estimate.picked
+    return sorted(rows, key=lambda row: (row.p_adjusted, row.p)), picked, q, z
+
+
+def study_findings(analysis: Analysis, refits: Sequence[Analysis] = ()) -> StudyFindings:
+    """Test the contrasts, measures and networks that the recipe asks for, at one error rate for the study.
+
+    Each finding is then checked in parts of the sample, and in any `refits` of the same data.
+    """
+    asked = analysis.recipe.questions
+    tested = tested_networks(analysis.networks, asked.test_networks)
+    hypotheses = list_hypotheses(analysis.design, asked.contrasts)
+    scorer = Scorer(analysis, tested)
+    quality = with_quality(analysis)
+    tests = Tester(scorer, hypotheses, quality).run() if hypotheses else []
+    writer = SentenceWriter(analysis, list(quality.covariates))
+    rows, picked, q, z = _part_rows(analysis, hypotheses, tests, writer)
+    overview = list(map(_overview_row, tests))
+
+    examination = examine(
+        scorer, hypotheses, Tables(asked.alpha, overview=overview, tests=rows), picked, refits
+    )
+    rows = [
+        replace(examination.sized(row), statement=writer.depending(row.statement, row.finding, examination))
+        if row.statement
+        else row
+        for row in rows
+    ]
+    stated = writer.stated(tests, rows)
+    # The default measures' tables are written even if they are not tested.
+    measures = {
+        name: scorer.measures.get(name) or measure_named(name)(analysis, asked, tested)
+        for name in (*DEFAULT_MEASURES, *asked.measures)
+    }
     values = {name: table for name, measure in measures.items() if (table := measure.table)}
     tables = Tables(
         alpha=asked.alpha,
-        summary=writer.summary(tests, rows, tested) if hypotheses else [],
-        overview=list(map(_overview_row, tests)),
+        summary=writer.summary(tests, rows, tested, examination) if hypotheses else [],
+        stated=stated,
+        overview=list(map(examination.sized, overview)),
         tests=rows,
         networks=list(_network_rows(analysis, tested)),
         reliability=reliability_rows(analysis.fit, analysis.design, values["strength"].values),
         values=values,
         predictions=_predictions(tests),
+        robustness=[row for checks in examination.checks.values() for row in checks],
+        verdicts={
+            one: verdict(one, examination.checks.get(one, []), analysis.stability_scores) for one in stated
+        },
+        finding_values=examination.values,
+        clusters=finding_clusters(z, q, analysis.design.f_test_names, analysis),
+        labels={hypothesis.name: contrast_label(hypothesis, analysis.design) for hypothesis in hypotheses},
         family=Family(
-            measures=[measure.name for measure in in_family],
+            measures=list(scorer.measures) if tests else [],
             has_sums=asked.findings_test != "peak"
             and not all(test.p.has_too_few_blocks for test in tests if test.measure),
             is_pooled=any(test.p.is_pooled for test in tests),
-            n_fine_components=analysis.fit.fine.covariances.shape[1] if fine else 0,
+            n_fine_components=analysis.fit.fine.covariances.shape[1] if tests and scorer.fine else 0,
             is_guarded=bool(analysis.fit.guard_courses),
             quality_covariates=list(quality.covariates) if any(test.with_quality for test in tests) else [],
             has_predictions=any(np.isfinite(test.held_out.r) for test in tests),
+            perturbations=list(
+                dict.fromkeys(row.perturbation for own in examination.checks.values() for row in own)
+            ),
         ),
     )
-    return StudyFindings(tables, q, z, analysis.recipe)
+    return StudyFindings(tables, q, z, analysis.recipe, examination.expectations)

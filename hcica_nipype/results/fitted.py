@@ -16,7 +16,7 @@ from hcica_nipype.results.naming import Network, describe_networks, template_tab
 from hcica_nipype.results.recipe import Origin, Recipe
 from hcica_nipype.results.regions import read_regions
 from hcica_nipype.results.sample import Sample
-from hcica_nipype.results.tables import PlainTable
+from hcica_nipype.results.tables import PlainTable, RobustnessRow
 from hcica_nipype.settings import FitSettings, Questions
 from hcica_nipype.spaces.space import Space
 
@@ -44,6 +44,8 @@ class Analysis:
     origin: Origin = field(default_factory=Origin)
     task_tables: dict[str, PlainTable] = field(default_factory=dict)
     """The correlations of the time courses with a task, by the name of their file."""
+    refit_checks: list[RobustnessRow] = field(default_factory=list)
+    """The rows of robustness.tsv, if refits were made. They are kept because a stored fit cannot make them again."""
 
     @property
     def recipe(self) -> Recipe:

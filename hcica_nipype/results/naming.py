@@ -34,16 +34,21 @@ _KNOWN = {
     "Salience": "salience",
 }
 """The larger networks of Seitzman et al. 2020: the label in their table, and the name that is reported."""
+_SMALL_NETWORKS = {"ParietoMedial": "precuneus", "MedialTemporalLobe": "medial temporal"}
+_STRUCTURES = {5: "basal ganglia", 6: "thalamus", 7: "cerebellum"}
+"""The structures that ICA often finds as a whole, by their numbers in the anatomical labels of the same regions."""
+_NAMES = [*_KNOWN.values(), *_SMALL_NETWORKS.values(), *_STRUCTURES.values()]
 
 # The standard deviation, in mm, of the Gaussian with which a map is averaged around each reference region.
 _REGION_WIDTH = 6.0
-# A network gets a built-in name if it correlates at least this much with it, and this much more than with the next.
+# A network gets a built-in name if it correlates at least this much with it, and this much more than with any other
+# large network. If two are that close, it gets both names.
 LEAST_MATCH = 0.3
 LEAST_LEAD = 0.1
 LEAST_TEMPLATE_MATCH = 0.25
 MAX_TEMPLATE_VOLUMES = 2000
 # A network is flagged as an artefact if more than these fractions of it lie outside grey matter, or within EDGE mm of
-# the brain's surface.
+# the brain's surface. Cortex lies at that surface too, so a map that matches a known network there is not flagged.
 MOST_OUTSIDE_GREY = 0.7
 EDGE = 6.0
 MOST_AT_EDGE = 0.5
@@ -117,40 +122,50 @@ def template_table(path: str | Path, maps: NDArray, space: Space) -> PlainTable:
 
 
 def _known_matches(maps: NDArray, space: Space) -> NDArray:
-    """Correlate each map with each of Seitzman et al.'s networks, and return the correlations (maps, known networks).
+    """Correlate each map with each of Seitzman et al.'s networks and structures, and return the r (maps, names).
 
     The correlation is taken over those of their 300 regions that lie in the mask.
     """
     table = np.loadtxt(nilearn_file("seitzman_2018_ROIs_300inVol_MNI_allInfo.txt"), str, skiprows=1)
-    values = []
-    labels = []
+    structures = np.loadtxt(nilearn_file("seitzman_2018_ROIs_anatomicalLabels.txt"), int, skiprows=1)
+    members = [table[:, 5] == label for label in (*_KNOWN, *_SMALL_NETWORKS)]
+    members += [structures == number for number in _STRUCTURES]
+    values = {}
     axes = np.ascontiguousarray(space.positions.T)
-    for centre, label in zip(table[:, :3].astype(float), table[:, 5], strict=True):
+    for region, centre in enumerate(table[:, :3].astype(float)):
         squares = np.square(axes - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
         near = np.flatnonzero(squares < 4)
         if len(near):
-            values.append(np.average(maps[:, near], axis=1, weights=np.exp(-squares[near] / 2)))
-            labels.append(label)
+            values[region] = np.average(maps[:, near], axis=1, weights=np.exp(-squares[near] / 2))
     if not values:
-        return np.zeros((len(maps), len(_KNOWN)))
-    members = np.array(labels) == np.array(list(_KNOWN))[:, None]
-    return np.nan_to_num(correlations(np.transpose(values), members.astype(float)))
+        return np.zeros((len(maps), len(_NAMES)))
+    in_the_mask = np.array(members, float)[:, list(values)]
+    return np.nan_to_num(correlations(np.transpose(list(values.values())), in_the_mask))
+
+
+def _name_from(matches: NDArray) -> str | None:
+    """Return the name that the `matches` give a network: the best, the best two if they are close, or none."""
+    best = int(np.argmax(matches))
+    rival = max((index for index in range(len(_KNOWN)) if index != best), key=matches.__getitem__)
+    if matches[best] >= max(LEAST_MATCH, matches[rival] + LEAST_LEAD):
+        return _NAMES[best]
+    return f"{_NAMES[best]} and {_NAMES[rival]}" if matches[rival] >= LEAST_MATCH else None
 
 
 def _describe_network(population: NDArray, matches: NDArray, tissues: Tissues) -> Network:
-    """Describe one network from its population map: flag it as an artefact, or name it if one match is clearly best."""
+    """Describe one network from its population map: flag it as an artefact, or name it after its best matches."""
     weights = np.square(population - np.median(population)) * in_network(population) + 1e-30
     grey = float(np.average(tissues.grey, weights=weights))
     at_edge = np.average(tissues.depth < EDGE, weights=weights)
-    second, best = np.argsort(matches)[-2:]
-    match = list(_KNOWN.values())[best]
-    network = Network(best_match=match, match_r=float(matches[best]), outside_grey=1 - grey)
-    if at_edge > MOST_AT_EDGE:
+    network = Network(
+        best_match=_NAMES[np.argmax(matches)], match_r=float(matches.max()), outside_grey=1 - grey
+    )
+    is_outside_grey = 1 - grey > MOST_OUTSIDE_GREY
+    if at_edge > MOST_AT_EDGE and (is_outside_grey or matches.max() < LEAST_MATCH):
         return replace(network, artefact="at the brain's edge")
-    if 1 - grey > MOST_OUTSIDE_GREY:
+    if is_outside_grey:
         return replace(network, artefact="in white matter or ventricles")
-    is_clear = matches[best] >= max(LEAST_MATCH, matches[second] + LEAST_LEAD)
-    return replace(network, name=match if is_clear else None)
+    return replace(network, name=_name_from(matches))
 
 
 def describe_networks(

@@ -1,7 +1,7 @@
 """Find the subjects who are outliers, and test whether head motion is associated with a covariate."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -114,12 +114,7 @@ def _far_above(values: NDArray) -> NDArray:
 def _p_with_blocks(motion: NDArray, design: Design, known: NDArray, columns: tuple[int, ...]) -> float:
     """Test one term's association with motion, allowing for visits or families, where motion is `known`."""
     rows = np.flatnonzero(known)
-    alone = replace(
-        design,
-        units=tuple(design.units[row] for row in rows),
-        matrix=design.matrix[rows][:, columns],
-        clusters={name: [labels[row] for row in rows] for name, labels in design.clusters.items()},
-    )
+    alone = design.of_rows(rows, design.matrix[rows][:, columns])
     regression = regression_for_outcomes(motion[:, None], alone)
     f, dof = term_f(regression, regression.fit(motion[:, None]), range(len(columns)))
     return float(special.fdtrc(len(columns), dof, f[0]))

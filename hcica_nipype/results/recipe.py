@@ -38,6 +38,8 @@ class Recipe:
     """Whether each column of the arrays that were fitted is in the fit. Stored fits before format 5 may lack it."""
     room: int | None = None
     """For how many networks a new subject keeps dimensions. If None, the fit's own subjects tell it."""
+    order_rule: str | None = None
+    """Which rule chose the number of networks, as in `Order`. Stored fits before format 5 do not say."""
     start: StartSettings | None = None
     """The seed, and the group ICA's number of starts. It is None if the fit was not told how its start was made."""
     questions: Questions = field(default_factory=Questions)

@@ -54,6 +54,7 @@ def study_record(analysis: Analysis, tables: Tables, significant: Mapping[str, l
         "has_unbiased_courses": bool(analysis.fit.unbiased_courses),
         "values_follow_design": analysis.fit.values_follow_design,
         "anatomy_known": any(row.outside_grey_matter is not None for row in tables.networks),
+        "order_rule": analysis.recipe.order_rule,
         "fitted_by": analysis.other_version,
         "notices": [message.text for message in messages if message.severity == "notice"],
         "warnings": [message.text for message in messages if message.severity == "warning"],

@@ -1,17 +1,10 @@
-"""Test the claims of an earlier study in new people, at one family-wise error rate.
+"""Test the claims of an earlier study in new people. `claim_family` says how they share one error rate."""
 
-Each contrast has an equal share of alpha. Its claims are tested from the top down: all measures together, then each
-measure, then that measure's networks or pairs. A claim can replicate only if the one above it does. The measures of a
-contrast divide its share equally, and the networks or pairs of a measure are adjusted by Holm's method.
-"""
-
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import special
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.transfer import weights_in
@@ -19,16 +12,15 @@ from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import counted, plural
 from hcica_nipype.model.hypotheses import Hypothesis, check_blocks, find_hypothesis
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
-from hcica_nipype.results.claims import Claim, Claims, signed_r
+from hcica_nipype.results.claim_family import ENOUGH_POWER, adjusted_p, power
+from hcica_nipype.results.claims import Claim, Claims
 from hcica_nipype.results.measures import check_runs, measure_named
 from hcica_nipype.results.sample import SubjectRecord
-from hcica_nipype.results.tables import ALL_MEASURES, ReplicationRow
+from hcica_nipype.results.sizes import signed_r
+from hcica_nipype.results.tables import ReplicationRow
 from hcica_nipype.results.words import two_decimals
 from hcica_nipype.settings import FitSettings
-from hcica_nipype.stats.fdr import holm
 from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
-
-_ENOUGH_POWER = 0.8
 
 
 @dataclass(frozen=True)
@@ -104,69 +96,33 @@ def scores_of(claims: Claims, subjects: Sequence[NewSubject], design: Design) ->
     )
 
 
-def _shares(claims: Sequence[Claim]) -> list[int]:
-    """Return the number of equal shares into which alpha is divided for each claim's measure, or for all measures."""
-    measures: dict[str, set[str]] = defaultdict(set)
-    for claim in claims:
-        measures[claim.contrast] |= {claim.measure} - {ALL_MEASURES}
-    return [
-        len(measures) * (1 if one.measure == ALL_MEASURES else len(measures[one.contrast])) for one in claims
-    ]
-
-
-def _siblings(claims: Sequence[Claim]) -> list[list[int]]:
-    """Group the claims' indices: a measure's networks or pairs are one group, and any other claim is one by itself."""
-    groups = defaultdict(list)
-    for index, claim in enumerate(claims):
-        groups[claim.contrast, claim.measure, claim.network is None].append(index)
-    return list(groups.values())
-
-
-def adjusted_p(claims: Sequence[Claim], p: NDArray) -> NDArray:
-    """Adjust the claims' p-values for the family-wise error. Each claim must follow those that are above it."""
-    adjusted = np.empty(len(claims))
-    shares = _shares(claims)
-    above: dict[tuple[str, str], float] = defaultdict(float)
-    for group in _siblings(claims):
-        first = claims[group[0]]
-        least = max(above[first.contrast, ALL_MEASURES], above[first.contrast, first.measure])
-        adjusted[group] = np.clip(shares[group[0]] * holm(p[group]), least, 1)
-        if first.network is None:
-            above[first.contrast, first.measure] = adjusted[group[0]]
-    return adjusted
-
-
 def _test(
-    claim: Claim, score: NDArray, design: Design, hypothesis: Hypothesis, level: float
-) -> ReplicationRow:
-    """Test one claim's `score` (subjects, 1). The power is computed for this `level`."""
+    claim: Claim, score: NDArray, design: Design, hypothesis: Hypothesis
+) -> tuple[ReplicationRow, float, float]:
+    """Test one claim's `score` (subjects, 1) by itself. Return its row, the t to expect, and its degrees of freedom."""
     model = OutcomeModel(Outcome(score), design)
     tested = model.test(hypothesis)
     p = tested.p
-    if (
-        not design.groupings
-    ):  # the sandwich estimator of a design with blocks allows for unequal variances already
+    if not design.groupings:  # the sandwich estimator allows for unequal variances already
         p = allowing_for_noisy_units(p, score, model.regression, hypothesis.contrasts(len(design.columns)))
     effect = float(tested.effect[0])
     spread = float(model.residual_sd[0])
     if hypothesis.weights is not None:
         p = p / 2 if effect > 0 else 1 - p / 2
     expected_t = np.maximum(claim.expected, 0) * spread / tested.error[0]
-    return ReplicationRow(
-        contrast=claim.contrast,
-        measure=claim.measure,
-        network=claim.network,
-        other_network=claim.other_network,
+    row = ReplicationRow(
+        **vars(claim.finding),
         effect_discovery=claim.effect,
         effect_replication=effect * float(np.sign(claim.effect)) if claim.is_one_value else effect / spread,
         r_discovery=claim.r,
         r_replication=signed_r(effect / tested.error[0], tested.dof),
         p=float(p[0]),
         p_adjusted=1.0,
-        power=float(special.stdtr(tested.dof, expected_t + special.stdtrit(tested.dof, level))),
+        power=np.nan,
         replicated=False,
         claim=claim.text,
     )
+    return row, expected_t, tested.dof
 
 
 def _sentence(row: ReplicationRow, alpha: float) -> str:
@@ -181,22 +137,25 @@ def _sentence(row: ReplicationRow, alpha: float) -> str:
         sentence += f" By itself it would pass (p = {row.p:.2g})."
     if np.isfinite(row.power):
         sentence += f" This sample had {row.power:.0%} power"
-        sentence += "." if row.power >= _ENOUGH_POWER else ", so that does not show that the claim is false."
+        sentence += "." if row.power >= ENOUGH_POWER else ", so that does not show that the claim is false."
     return sentence
 
 
 def rows_of_scores(claims: Claims, scores: NDArray, design: Design, alpha: float) -> list[ReplicationRow]:
     """Test the `scores` (subjects, claims) from `scores_of` in a design."""
     hypotheses = hypotheses_for(claims, design)
-    levels = alpha / np.array(_shares(claims.claims), float)
-    for group in _siblings(claims.claims):
-        levels[group] /= len(group)
-    rows = [
-        _test(claim, score[:, None], design, hypotheses[claim.contrast], level)
-        for claim, score, level in zip(claims.claims, scores.T, levels, strict=True)
+    tests = [
+        _test(claim, score[:, None], design, hypotheses[claim.contrast])
+        for claim, score in zip(claims.claims, scores.T, strict=True)
     ]
-    adjusted = adjusted_p(claims.claims, np.array([row.p for row in rows])).tolist()
-    return [replace(row, p_adjusted=p, replicated=p < alpha) for row, p in zip(rows, adjusted, strict=True)]
+    rows, expected_t, dof = zip(*tests, strict=True)
+    findings = [claim.finding for claim in claims.claims]
+    adjusted = adjusted_p(findings, np.array([row.p for row in rows])).tolist()
+    chances = power(findings, np.array(expected_t), np.array(dof, float), alpha).tolist()
+    return [
+        replace(row, p_adjusted=p, replicated=p < alpha, power=chance)
+        for row, p, chance in zip(rows, adjusted, chances, strict=True)
+    ]
 
 
 def replication_of(

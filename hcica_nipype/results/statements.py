@@ -9,10 +9,13 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.transforms import Transform
 from hcica_nipype.files import counted, plural
 from hcica_nipype.model.hypotheses import Hypothesis
+from hcica_nipype.results.dependence import dependence
+from hcica_nipype.results.examination import Examination
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Part, Wording
 from hcica_nipype.results.regions import where_in_words
-from hcica_nipype.results.tables import ALL_MEASURES, FindingRow
+from hcica_nipype.results.sizes import Size
+from hcica_nipype.results.tables import ALL_MEASURES, Finding, FindingRow
 from hcica_nipype.results.testing import MeasureTest
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
 from hcica_nipype.stats.leverage import bearing_count, block_shares, carrying_half
@@ -63,18 +66,30 @@ def _label(analysis: Analysis, index: int) -> str:
     return f"network {index + 1} ({name})" if name else f"network {index + 1}"
 
 
-def claim_in_words(
-    analysis: Analysis, hypothesis: Hypothesis, measure: str, row: FindingRow | None, direction: float
-) -> str:
+def contrast_label(hypothesis: Hypothesis, design: Design) -> str:
+    """Return a few words for a contrast in a figure or a heading, such as "diagnosis: autism vs control"."""
+    if hypothesis.weights is None:
+        return hypothesis.description.removeprefix("any effect of ")
+    if hypothesis.name not in design.names:
+        return hypothesis.name
+    column = design.names.index(hypothesis.name)
+    (name, which), *others = design.parts[column]
+    if isinstance(which, str) and not others:
+        return f"{name}: {which} vs {design.levels[name][0]}"
+    return design.columns[column]
+
+
+def claim_in_words(analysis: Analysis, hypothesis: Hypothesis, finding: Finding, direction: float) -> str:
     """State a finding without its numbers. `direction` is the effect on its one value, or NaN if it has several."""
     comparison, topic = _in_words(hypothesis, analysis.design)
-    if row is None:
+    measure = finding.measure
+    if not finding.network:
         return (
             f"the networks differ {topic}"
             if measure == ALL_MEASURES
             else f"the networks' {measure} differs {topic}"
         )
-    networks = [_label(analysis, number - 1) for number in (row.network, row.other_network) if number]
+    networks = [_label(analysis, number - 1) for number in finding.networks]
     change = (
         f"differs {topic}"
         if np.isnan(direction)
@@ -165,12 +180,14 @@ class SentenceWriter:
             sentence = tested.measure.sentence(tested.estimates[place], words)
         return sentence + self._caveat(tested, place)
 
-    def _overall(self, tested: MeasureTest, findings: Sequence[MeasureTest]) -> str:
+    def _overall(self, tested: MeasureTest, findings: Sequence[MeasureTest], size: Size) -> str:
         """Return the text of one of the overall `findings`: in a measure as a whole, or in all measures together."""
         topic = _in_words(tested.hypothesis, self._design)[1]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
             figures += f"; held-out r = {two_decimals(tested.held_out.r)}"
+        if np.isfinite(size.low):
+            figures += f", 95% CI {two_decimals(size.low)} to {two_decimals(size.high)}"
         if not tested.measure:
             sentence = f"Overall, the networks differ {topic} (all measures together: {figures})."
             if not any(other.measure and other.hypothesis is tested.hypothesis for other in findings):
@@ -235,8 +252,34 @@ class SentenceWriter:
                 "have less power. For a skewed covariate, check its extreme values and consider log(x)."
             )
 
+    def _overall_findings(self, tests: Sequence[MeasureTest]) -> list[MeasureTest]:
+        """Return the overall tests that get a sentence. One of all measures that pools nothing only repeats another."""
+        overall = [
+            test
+            for test in tests
+            if self._has_overall_tests
+            and test.p.overall_adjusted < self._alpha
+            and (test.measure or test.p.is_pooled)
+        ]
+        return sorted(overall, key=lambda test: (bool(test.measure), test.p.overall))
+
+    def stated(self, tests: Sequence[MeasureTest], rows: Sequence[FindingRow]) -> list[Finding]:
+        """Return the findings in the order in which `summary` states them."""
+        return [test.finding for test in self._overall_findings(tests)] + [
+            row.finding for row in rows if row.statement
+        ]
+
+    def depending(self, sentence: str, finding: Finding, examination: Examination) -> str:
+        """Add to the `sentence` of a finding what its checks show it to depend on."""
+        checks = examination.checks.get(finding, [])
+        return " ".join([sentence, *dependence(finding, checks, self._analysis.stability_scores)])
+
     def summary(
-        self, tests: Sequence[MeasureTest], rows: Sequence[FindingRow], tested: Sequence[int]
+        self,
+        tests: Sequence[MeasureTest],
+        rows: Sequence[FindingRow],
+        tested: Sequence[int],
+        examination: Examination,
     ) -> list[str]:
         """Return a sentence on all tests together, and then the findings or else what the study could have found."""
         if not tested:
@@ -248,13 +291,7 @@ class SentenceWriter:
                 "(--n-components, --test-networks)."
             ]
         found = [row.statement for row in rows if row.statement]
-        overall = [
-            test for test in tests if self._has_overall_tests and test.p.overall_adjusted < self._alpha
-        ]
-        overall = [
-            test for test in overall if test.measure or test.p.is_pooled
-        ]  # or it only repeats a measure
-        overall.sort(key=lambda test: (bool(test.measure), test.p.overall))
+        overall = self._overall_findings(tests)
         among = f"among the study's {counted(len(rows), 'test')}"
         rate = f"at a family-wise error of {self._alpha:g}"
         flagged = [
@@ -266,7 +303,12 @@ class SentenceWriter:
             single = counted(len(found), "finding") if found else "none"
             whole = counted(len(overall), "overall finding")
             headline = f"{whole}, and {single} {among} of networks and pairs, {rate}."
-            sentences = [*(self._overall(test, overall) for test in overall), *found]
+            sentences = [
+                self.depending(
+                    self._overall(test, overall, examination.sizes[test.finding]), test.finding, examination
+                )
+                for test in overall
+            ] + found
         elif found:
             headline = f"{counted(len(found), 'finding')} {among}, {rate}."
             sentences = found

@@ -4,11 +4,14 @@ A table is a list of rows of one dataclass, whose fields give the columns their 
 """
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass, field, fields
+from dataclasses import MISSING, astuple, dataclass, field, fields
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from hcica_nipype.results.words import numbered_networks
 
 ALL_MEASURES = "all"
 """The measure's name in those rows of overview.tsv that hold the pooled test."""
@@ -16,13 +19,52 @@ OBSERVED = "_observed"
 """The end of the name of a column of predictions.tsv that holds what was to be predicted."""
 
 
-def column(description: str) -> Any:
+_R_LOW = (
+    "The lower end of the 95% confidence interval of {}. For a finding, it allows for the selection of significant "
+    "results."
+)
+_N_REPLICATION = (
+    "The number of new people like these with whom --replicate has 80% power for this finding. It is n/a for an F "
+    "test, and if the effect to expect is so small that 10,000 would not do."
+)
+
+
+def column(description: str, default: Any = MISSING) -> Any:
     """Declare a dataclass field as a table's column, with the `description` that its JSON sidecar gives."""
-    return field(metadata={"description": description})
+    return field(default=default, metadata={"description": description})
 
 
 @dataclass(frozen=True)
-class OverviewRow:
+class Finding:
+    """This class says what a test is about: a contrast, a measure and, unless it covers all, a network or a pair."""
+
+    contrast: str
+    measure: str
+    network: int | None = None
+    other_network: int | None = None
+
+    @property
+    def networks(self) -> list[int]:
+        """Return the numbers, from 1, of the networks that the test names."""
+        return [number for number in (self.network, self.other_network) if number]
+
+    @property
+    def name(self) -> str:
+        """Return a name for columns, links and files, such as ``age_connectivity_03_07``."""
+        return "_".join([self.contrast, self.measure, *(f"{number:02}" for number in self.networks)])
+
+
+class AboutAFinding:
+    """This is the base of the rows that have some or all of the fields of a `Finding`."""
+
+    @property
+    def finding(self) -> Finding:
+        """Return what the row is about."""
+        return Finding(**{one.name: getattr(self, one.name, None) for one in fields(Finding)})  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class OverviewRow(AboutAFinding):
     """A row of overview.tsv says whether a contrast changes a measure in any of the tested networks."""
 
     contrast: str = column("The name of the contrast or of the F test.")
@@ -44,10 +86,13 @@ class OverviewRow:
         "The unadjusted p-value with head motion and scan length as further covariates. It is n/a if neither is known "
         "to vary, or if one cannot be told apart from the contrast."
     )
+    r_low: float = column(_R_LOW.format("r_held_out"), np.nan)
+    r_high: float = column("The upper end of that interval.", np.nan)
+    n_replication: int | None = column(_N_REPLICATION, None)
 
 
 @dataclass(frozen=True)
-class FindingRow:
+class FindingRow(AboutAFinding):
     """A row of findings.tsv says whether a contrast changes a measure in one network or pair."""
 
     contrast: str = column("The name of the contrast or of the F test.")
@@ -79,6 +124,69 @@ class FindingRow:
         "The effect that the study had 80% power to find; for shape, in a single voxel of the network."
     )
     statement: str | None = column("The finding in words, if p_adjusted is below alpha.")
+    r: float = column(
+        "The standardised effect of a finding: the partial correlation with the covariate, in the effect's direction. "
+        "For shape and spectrum, it is that of the covariate's prediction from this network, in people who were held "
+        "out. It is n/a for an F test of a strength or a connection.",
+        np.nan,
+    )
+    r_low: float = column(_R_LOW.format("r"), np.nan)
+    r_high: float = column("The upper end of that interval.", np.nan)
+    n_replication: int | None = column(_N_REPLICATION, None)
+
+
+class Perturbation(StrEnum):
+    """These are the ways in which the analysis is changed to check a finding."""
+
+    NONE = "none"
+    AT_SITE = "at site"
+    WITHOUT_SITE = "without site"
+    WITHOUT_MOVERS = "without the fifth who moved most"
+    WITHOUT_PERSON = "without the most influential"
+    FEWER = "fewer networks"
+    MORE = "more networks"
+    SEED = "another seed"
+
+
+REFITS = (Perturbation.FEWER, Perturbation.MORE, Perturbation.SEED)
+
+
+@dataclass(frozen=True)
+class RobustnessRow(AboutAFinding):
+    """A row of robustness.tsv gives a finding's effect after one change to the analysis."""
+
+    contrast: str = column("The name of the contrast or of the F test.")
+    measure: str = column("The measure of the finding, or all.")
+    network: int | None = column("The network's number, from 1; n/a for all networks together.")
+    other_network: int | None = column("The second network of a pair.")
+    perturbation: str = column(f"What was changed: {'; '.join(Perturbation)}.")
+    detail: str | None = column("Which site, person, number of networks or seed.")
+    n_subjects: int = column("The number of people in this estimate.")
+    effect: float = column(
+        "The effect on the finding's column of finding_values.tsv, per unit of the contrast. For an F test, it is per "
+        "standard deviation of the pattern that fits the whole sample. It is n/a if it cannot be estimated."
+    )
+    ci_low: float = column(
+        "The lower end of its 95% confidence interval, which does not allow for selection."
+    )
+    ci_high: float = column("The upper end of that interval.")
+    p: float = column(
+        "The unadjusted p-value of this regression on one value. It is not the finding's own test."
+    )
+    relative: float = column("The effect divided by that with no perturbation.")
+    p_heterogeneity: float = column("The p-value of the F test that the sites' own effects differ.", np.nan)
+    match_r: float = column(
+        "The lowest correlation of the finding's networks with their best matches in a refit.", np.nan
+    )
+
+    @property
+    def label(self) -> str:
+        """Return the check in a few words, such as "without site NYU"."""
+        if self.perturbation == Perturbation.NONE:
+            return "everyone"
+        if self.perturbation in (*REFITS, Perturbation.WITHOUT_PERSON):
+            return f"{self.perturbation} ({self.detail})"
+        return f"{self.perturbation} {self.detail or ''}".strip()
 
 
 @dataclass(frozen=True)
@@ -86,7 +194,7 @@ class NetworkRow:
     """A row of networks.tsv gives a network's name and quality, and says whether it was tested."""
 
     network: int = column("The network's number, from 1.")
-    name: str | None = column("The network's name; n/a unless its best match is clear.")
+    name: str | None = column("The network's name; n/a unless its best match is good enough.")
     best_match: str | None = column(
         "The best match in the template, or else among the networks of Seitzman et al. 2020."
     )
@@ -138,8 +246,8 @@ class ReplicationRow:
     p: float = column("The unadjusted p-value in this study. It is one-sided, except for an F test.")
     p_adjusted: float = column("The p-value, adjusted for the family-wise error over all claims.")
     power: float = column(
-        "The chance that this sample would pass the claim's own test, if the earlier study's effect is true after "
-        "correction for its selection; n/a for an F test."
+        "The chance that the claim would replicate in this sample, if the earlier study's effects are true after "
+        "correction for their selection; n/a for an F test."
     )
     replicated: bool = column("Whether p_adjusted is below alpha.")
     claim: str = column("The claim in words.")
@@ -197,6 +305,8 @@ class Family:
     """The number of principal components whose covariance was pooled with the measures."""
     is_guarded: bool = False
     """Whether the findings had to hold in the time courses of each subject's expected maps."""
+    perturbations: list[str] = field(default_factory=list)
+    """The kinds of check that the findings got, as robustness.tsv names them."""
 
 
 @dataclass(frozen=True)
@@ -217,6 +327,27 @@ class Tables:
     predictions: UnitTable | None = None
     """The covariate's cross-validated predictions, for each row of overview.tsv."""
     family: Family = field(default_factory=Family)
+    stated: list[Finding] = field(default_factory=list)
+    """The finding that each sentence of the `summary` states, from its second sentence on."""
+    robustness: list[RobustnessRow] = field(default_factory=list)
+    verdicts: dict[Finding, str] = field(default_factory=dict)
+    """What each finding's checks show, in words."""
+    finding_values: UnitTable | None = None
+    clusters: PlainTable | None = None
+    """The clusters of the findings in shape. It is None for arrays without a mask."""
+    labels: dict[str, str] = field(default_factory=dict)
+    """The words for each contrast in a figure or a heading, by its name."""
+
+    def title(self, finding: Finding) -> str:
+        """Return a heading for a finding, such as "Connectivity of networks 3 and 7, age"."""
+        what = "All measures" if finding.measure == ALL_MEASURES else finding.measure.capitalize()
+        if finding.network:
+            what += f" of {numbered_networks([number - 1 for number in finding.networks])}"
+        return f"{what}, {self.labels[finding.contrast]}"
+
+    def checks(self, finding: Finding) -> list[RobustnessRow]:
+        """Return a finding's rows of robustness.tsv, beginning with the whole sample's."""
+        return [row for row in self.robustness if row.finding == finding]
 
     def found(self, measure: str, contrast: str | None = None) -> list[FindingRow]:
         """Return a measure's significant networks or pairs, for one contrast or for all."""

@@ -1,21 +1,18 @@
 """Run the findings' tests of every contrast: in each measure, and in all measures together."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.results import family, pooling
 from hcica_nipype.results.confounding import QualityDesign
 from hcica_nipype.results.family import PValues, Sum
-from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Measure
-from hcica_nipype.results.tables import ALL_MEASURES
-from hcica_nipype.settings import Questions
-from hcica_nipype.stats.prediction import HeldOut, Predictor
-from hcica_nipype.stats.regression import Regression
+from hcica_nipype.results.scores import Scorer
+from hcica_nipype.results.tables import ALL_MEASURES, Finding
+from hcica_nipype.stats.prediction import HeldOut
 from hcica_nipype.stats.sum_test import WeightedValues
 
 
@@ -41,56 +38,32 @@ class MeasureTest:
         """Return the name of the measure, as overview.tsv gives it."""
         return self.measure.name if self.measure else ALL_MEASURES
 
-
-def numbered_blocks(analysis: Analysis) -> NDArray:
-    """Number the independent subjects or families (blocks) from 0, regardless of the input's order and labels.
-
-    The sign flips and the folds follow these numbers, so shuffling or renaming the subjects changes no result. Blocks
-    are ranked by the lag-1 autocorrelation of their time courses.
-    """
-    blocks = analysis.design.blocks
-    autocorrelations = [
-        np.mean((course[1:] * course[:-1]).sum(axis=0) / np.square(course).sum(axis=0))
-        for course in analysis.fit.time_courses
-    ]
-    order = np.argsort(np.bincount(blocks, autocorrelations) / np.bincount(blocks), kind="stable")
-    return np.argsort(order)[blocks]
+    @property
+    def finding(self) -> Finding:
+        """Return what this test of all networks together is about."""
+        return Finding(self.hypothesis.name, self.name)
 
 
 class Tester:
-    """A tester runs the `hypotheses` on a fit's measures, with the fit's design and with the `quality` design."""
+    """A tester runs the `hypotheses` on the `scorer`'s measures, with the fit's design and the `quality` design."""
 
-    def __init__(
-        self, analysis: Analysis, asked: Questions, hypotheses: Sequence[Hypothesis], quality: QualityDesign
-    ) -> None:
-        self._design = analysis.design
-        self._asked = asked
+    def __init__(self, scorer: Scorer, hypotheses: Sequence[Hypothesis], quality: QualityDesign) -> None:
+        self._scorer = scorer
+        self._design = scorer.analysis.design
+        self._asked = scorer.analysis.recipe.questions
         self._hypotheses = hypotheses
         self._quality = quality
         self._designs = [self._design] if quality.design is self._design else [self._design, quality.design]
-        self._blocks = numbered_blocks(analysis)
-        self._from_all = self._new_predictor()
-
-    def _new_predictor(self) -> Predictor:
-        return Predictor(self._blocks, self._design.sites)
-
-    def _predictor_from(self, samples: Iterable[WeightedValues]) -> Predictor:
-        """Return a predictor of covariates from these values, and pool it with the predictor from all measures."""
-        predictor = self._new_predictor()
-        for sample in samples:
-            predictor.add(sample)
-        self._from_all.pool(predictor)
-        return predictor
+        self._blocks = scorer.blocks
 
     def _results(
         self,
         measure: Measure | None,
         estimates: Sequence[list[Estimate]],
         p_values: Sequence[PValues],
-        predictor: Predictor,
     ) -> list[MeasureTest]:
         """Gather each hypothesis's results. `p_values` are for each design and, within that, each hypothesis."""
-        regression = Regression(self._design.centred)
+        name = measure.name if measure else ALL_MEASURES
         has_quality = self._quality.covariates and self._asked.findings_test != "peak"
         results = []
         for index, hypothesis in enumerate(self._hypotheses):
@@ -104,7 +77,7 @@ class Tester:
                     p=p_values[index],
                     with_quality=in_last_design if has_quality and not inseparable else None,
                     inseparable=inseparable,
-                    held_out=predictor.predict(regression, hypothesis.contrasts(len(self._design.columns))),
+                    held_out=self._scorer.held_out(hypothesis, Finding(hypothesis.name, name)),
                 )
             )
         return results
@@ -126,13 +99,12 @@ class Tester:
         p_values = family.guarded(
             measure, adjusted(estimates), lambda guard: adjusted(self._estimates(guard, n_measures))
         )
-        return self._results(measure, estimates, p_values, self._predictor_from(measure.unbiased.samples()))
+        return self._results(measure, estimates, p_values)
 
     def _pooled(self, by_measure: Sequence[list[PValues]], fine: WeightedValues | None) -> list[PValues]:
         """Return the test of all measures together, for each design and, within that, each hypothesis."""
         of_fine: Sequence[Sum | None] = [None] * len(by_measure[0])
         if fine:
-            self._predictor_from([fine])
             sums = family.sum_tests(lambda: [fine], 1, self._designs, self._hypotheses, self._blocks)
             of_fine = [Sum(test, flipped[0]) for test, flipped in sums]
         return [
@@ -140,11 +112,9 @@ class Tester:
             for total, *measures in zip(of_fine, *by_measure, strict=True)
         ]
 
-    def run(self, measures: Sequence[Measure], fine: WeightedValues | None) -> list[MeasureTest]:
-        """Test all `measures`. Return the results of each hypothesis in turn, beginning with any pooled test.
-
-        `fine` holds the subjects' fine covariances, if the pooled test is to include them.
-        """
+    def run(self) -> list[MeasureTest]:
+        """Test all measures. Return the results of each hypothesis in turn, beginning with any pooled test."""
+        measures = list(self._scorer.measures.values())
         if self._asked.findings_test == "peak":
             results = [self._by_peaks(measure, len(measures)) for measure in measures]
             return [test for of_hypothesis in zip(*results, strict=True) for test in of_hypothesis]
@@ -153,13 +123,12 @@ class Tester:
             family.combined(measure, self._designs, self._hypotheses, self._blocks, n_shares)
             for measure in measures
         ]
-        predictors = [self._predictor_from(measure.unbiased.samples()) for measure in measures]
         results = []
         if self._asked.findings_test == "pooled" and measures:
-            tops = self._pooled(by_measure, fine)
+            tops = self._pooled(by_measure, self._scorer.fine)
             by_measure = [list(map(pooling.below, tops, p_values)) for p_values in by_measure]
-            results.append(self._results(None, [[]] * len(self._hypotheses), tops, self._from_all))
-        for measure, p_values, predictor in zip(measures, by_measure, predictors, strict=True):
+            results.append(self._results(None, [[]] * len(self._hypotheses), tops))
+        for measure, p_values in zip(measures, by_measure, strict=True):
             estimates = self._estimates(measure, len(measures), family.PEAK_SHARE)
-            results.append(self._results(measure, estimates, p_values, predictor))
+            results.append(self._results(measure, estimates, p_values))
         return [test for of_hypothesis in zip(*results, strict=True) for test in of_hypothesis]

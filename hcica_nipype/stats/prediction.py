@@ -105,13 +105,13 @@ class Predictor:
         coefficients[training] = np.linalg.solve(kernel + penalty * np.eye(len(kernel)), targets[:, 0])
         return coefficients
 
-    def _folds_for(self, tested: NDArray, nuisance: NDArray) -> tuple[NDArray, NDArray]:
+    def _folds_for(self, tested: NDArray, nuisance: NDArray, mixing_sites: bool) -> tuple[NDArray, NDArray]:
         """Return each observation's fold, and the indicators (observations, n) of the sites that are kept apart.
 
         Sites can be held out only if the `tested` columns can be told from the `nuisance` ones without each of them.
         That is not so if they compare sites, or if one site has all patients. All then count as one site.
         """
-        if self._sites is not None:
+        if self._sites is not None and not mixing_sites:
             # A subject or family that was scanned at several sites is held out with one of them.
             site_of_block = np.zeros(self._blocks.max() + 1, int)
             np.maximum.at(site_of_block, self._blocks, self._sites)
@@ -123,10 +123,11 @@ class Predictor:
                 return folds, indicators
         return self._folds, np.ones((len(tested), 1))
 
-    def predict(self, regression: Regression, contrasts: NDArray) -> HeldOut:
+    def predict(self, regression: Regression, contrasts: NDArray, *, mixing_sites: bool = False) -> HeldOut:
         """Predict the covariate that `contrasts` (k, p) test, by cross-validation in up to 10 folds.
 
         The `regression` must be unweighted. The results are NaN if fewer than six subjects or families bear on it.
+        With `mixing_sites`, people are held out regardless of their sites.
         """
         from scipy.linalg import solve
 
@@ -134,7 +135,7 @@ class Predictor:
         if round(bearing_count(block_shares(tested, self._blocks))) < _FEWEST_BLOCKS:
             return HeldOut(np.nan, *np.full((2, len(tested)), np.nan))
         nuisance = regression.nuisance_basis(contrasts)
-        folds, sites = self._folds_for(tested, nuisance)
+        folds, sites = self._folds_for(tested, nuisance, mixing_sites)
         predicted = np.zeros_like(tested)
         actual = np.zeros_like(tested)
         for fold in np.unique(folds):

@@ -1,17 +1,34 @@
-"""Correct an effect for having been selected as significant (the winner's curse)."""
+"""Correct an effect for having been selected as significant (the winner's curse).
+
+The functions take a normal score `z`, which is looked at only because |z| exceeds a `threshold`.
+"""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import special
 
 _STEPS = 1001
 
 
-def corrected_z(z: float, threshold: float) -> float:
-    """Return the most likely mean of a normal score `z` that is looked at only because |z| exceeds the `threshold`.
+def _log_selected(means: NDArray, threshold: float) -> NDArray:
+    """Return the log of the chance that a score with each of these `means` is selected."""
+    return np.logaddexp(special.log_ndtr(means - threshold), special.log_ndtr(-means - threshold))
 
-    This is the conditional maximum likelihood estimate. It is near zero for a score that only just passed, and near
-    the score itself for one that is far beyond the threshold.
+
+def corrected_z(z: float, threshold: float) -> float:
+    """Return the most likely mean of a selected score: the conditional maximum likelihood estimate.
+
+    It is near zero for a score that only just passed, and near the score itself for one far beyond the threshold.
     """
     means = np.linspace(0, z, _STEPS)
-    log_selected = np.logaddexp(special.log_ndtr(means - threshold), special.log_ndtr(-means - threshold))
-    return float(means[np.argmax(-((z - means) ** 2) / 2 - log_selected)])
+    return float(means[np.argmax(-((z - means) ** 2) / 2 - _log_selected(means, threshold))])
+
+
+def lower_limit(z: float, threshold: float, tail: float) -> float:
+    """Return the least mean under which a selected score is as high as `z` > 0 with a chance of at least `tail`.
+
+    The search starts at zero, since the test that selected the score has already ruled out the other sign.
+    """
+    means = np.linspace(0, z, _STEPS)
+    is_plausible = special.log_ndtr(means - z) - _log_selected(means, threshold) >= np.log(tail)
+    return float(means[np.argmax(is_plausible)])

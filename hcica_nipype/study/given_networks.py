@@ -50,6 +50,15 @@ def _network_labels(path: str | Path, space: Space | None) -> NDArray | None:
     return labels
 
 
+def check_refits(has_given_networks: bool) -> None:
+    """Refuse to refit networks that the user gave."""
+    if has_given_networks:
+        raise InputError(
+            "The robustness refits try other numbers of networks and another seed, but --networks fixes the networks. "
+            "Leave out one or the other. The checks that need no refit are always made."
+        )
+
+
 def with_given_networks(fitting: Fitting, space: Space | None = None) -> Fitting:
     """Return the fit's settings adjusted to the user's networks, or unchanged if the user gave none.
 

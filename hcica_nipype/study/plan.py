@@ -16,7 +16,12 @@ from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.kinds import names_notices
 from hcica_nipype.spaces.space import Space
 from hcica_nipype.study.checks import smoothing_notice
-from hcica_nipype.study.given_networks import check_fits_space, coverage_notices, with_given_networks
+from hcica_nipype.study.given_networks import (
+    check_fits_space,
+    check_refits,
+    coverage_notices,
+    with_given_networks,
+)
 from hcica_nipype.study.given_runs import GivenStudy, runs_of
 from hcica_nipype.study.study import Study, load_study
 
@@ -97,6 +102,8 @@ def make_plan(
     asked = fitting
     with problems.collect():
         fitting = with_given_networks(fitting)
+    with problems.collect():
+        check_refits(questions.robustness and bool(fitting.networks))
     with problems.collect():
         check_test(questions.test, fitting.model)
     with problems.collect():

@@ -61,6 +61,10 @@ def plan_for_fit(fit_file: Path, output_dir: str | Path, given: Mapping[str, Any
         problems.add(
             f"--replicate needs the new study's runs, but {fit_file} is a fit. Give the study as the input."
         )
+    if given.get("robustness") and not analysis.recipe.questions.robustness:
+        problems.add(
+            f"--robustness needs the study's runs, but {fit_file} is a fit. Give the study as the input."
+        )
     stored = settings_of(analysis) | {"formula": design.formula}
     flags = {"formula": "--formula"}
     for group in (Selection, Cleaning, Fitting):

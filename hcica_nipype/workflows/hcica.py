@@ -9,6 +9,7 @@ from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
 
+from hcica_nipype.analysis import REFIT_CHANGES
 from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.resources import Needs, StudySize
 from hcica_nipype.errors import InputError
@@ -19,6 +20,7 @@ from hcica_nipype.interfaces import (
     StartingValues,
     Whiten,
 )
+from hcica_nipype.interfaces.fitting import Refit
 from hcica_nipype.messages import python_wording
 from hcica_nipype.model.hypotheses import check_test
 from hcica_nipype.model.whitening import order_to_whiten
@@ -26,7 +28,7 @@ from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.archive import plain
 from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
-from hcica_nipype.study.given_networks import with_given_networks
+from hcica_nipype.study.given_networks import check_refits, with_given_networks
 from hcica_nipype.workflows.questions import add_outputnode, add_questions, join
 
 
@@ -145,6 +147,8 @@ def init_hcica_wf(
         For each of ``names`` in turn, a table for each correction that was run.
     overview_file, findings_file, predictions_file, networks_file, qstudy_files, finding_files
         The tests of the whole study; see `Findings`.
+    robustness_file, finding_values_file, finding_clusters_file
+        The checks of each finding, the subjects' values and the clusters.
     claims_file
         The findings as claims, for ``--replicate``.
     work_file
@@ -222,4 +226,13 @@ def init_hcica_wf(
             join(workflow, node, stability, field)
         outputs["stability_file"] = stability, "stability_file"
         join(workflow, stability, workflow.get_node("findings"), "stability_file")
+    if questions.robustness:
+        check_refits(is_given)
+        refits = merge_node(len(REFIT_CHANGES), "refits")
+        for number, change in enumerate(REFIT_CHANGES, 1):
+            refit = stage_node(Refit(change=change), f"refit_{change}", **needs.refit())
+            join(workflow, stack, refit, "stack_file")
+            join(workflow, fit, refit, "fit_file")
+            workflow.connect(refit, "refit_file", refits, f"in{number}")
+        workflow.connect(refits, "out", workflow.get_node("findings"), "refit_files")
     return add_outputnode(workflow, outputs)

@@ -189,7 +189,7 @@ def _stage_graph(workflow: Workflow) -> list[list[str]]:
             continue
         ends = graph.successors(target) if isinstance(target.interface, Merge) else [target]
         for end in ends:
-            edges.add(tuple(re.sub("^(whiten|permute)_.*", r"\1", node.name) for node in (source, end)))
+            edges.add(tuple(re.sub("^(whiten|permute|refit)_.*", r"\1", node.name) for node in (source, end)))
     return sorted(map(list, edges))
 
 

@@ -26,6 +26,8 @@ class Order:
 
     n_components: int
     notices: tuple[str, ...] = ()
+    rule: str | None = None
+    """What decided an automatic number: "shared" components, two "halves" of the subjects, or their "spectra"."""
 
 
 @dataclass(frozen=True)
@@ -107,15 +109,16 @@ def choose_order(
     # Shared networks are looked for among as many components as the subjects' full-length data show.
     possible = min(MAX_AUTO, max(1, n_voxels // VOXELS_A_NETWORK))
     sample = _sample(load, spectra, names, keep, min(typical_order(in_all_volumes), possible), rescaling)
-    if sample and (shared := count_shared(sample) or count_reproducible(sample)):
-        return Order(min(shared, possible))
+    for rule, count_in in (("shared", count_shared), ("halves", count_reproducible)):
+        if sample and (shared := count_in(sample)):
+            return Order(min(shared, possible), rule=rule)
     in_spectra = min(typical_order(in_stretches), typical_order(in_all_volumes))
     count = min(in_spectra, max(min(2, possible), most_networks(n_voxels, ranks)))
     if in_spectra < MAX_AUTO:
-        return Order(count)
+        return Order(count, rule="spectra")
     notice = (
         f"--n-components auto reached its cap of {MAX_AUTO} components in the subjects' eigenvalue spectra, which can "
         "happen with filtered runs, and no smaller number of shared networks stood out. The fit has "
         f"{count} networks. Choose a number yourself, such as 20."
     )
-    return Order(count, (notice,))
+    return Order(count, (notice,), "spectra")

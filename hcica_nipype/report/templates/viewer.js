@@ -60,6 +60,22 @@
       describe();
     }
 
+    // brainsprite ends a drag only if the button is released over its canvas.
+    addEventListener("mouseup", () => element("slices").removeEventListener("mousemove", brain.clickBrain));
+
+    const millimetres = (voxel) => data.affine.slice(0, 3).map((row) => [...voxel, 1].reduce((sum, index, k) => sum + index * row[k], 0));
+    element("coordinates").onchange = ({ target }) => {
+      const wanted = (target.value.replaceAll("−", "-").match(/-?\d+(\.\d+)?/g) ?? []).map(Number);
+      target.setCustomValidity(wanted.length === 3 ? "" : "Type three numbers in mm, such as -4 -52 26.");
+      if (!target.reportValidity()) return;
+      // The grid's axes are perpendicular, so the index along each is a projection.
+      const offset = millimetres([0, 0, 0]).map((origin, axis) => wanted[axis] - origin);
+      moveTo(shape.map((count, k) => {
+        const step = offset.map((_, axis) => data.affine[axis][k]);
+        const index = step.reduce((sum, mm, axis) => sum + mm * offset[axis], 0) / Math.hypot(...step) ** 2;
+        return Math.max(0, Math.min(count - 1, Math.round(index)));
+      }));
+    };
     sliders.forEach((slider, axis) => {
       slider.max = shape[axis] - 1;
       slider.oninput = () => moveTo(sliders.map((each) => each.valueAsNumber));
@@ -83,7 +99,7 @@
       picked() {
         const voxel = AXES.map((name, axis) => voxelOf[axis][brain.numSlice[name]]);
         sliders.forEach((slider, axis) => {
-          const mm = [...voxel, 1].reduce((sum, index, k) => sum + index * data.affine[axis][k], 0);
+          const mm = millimetres(voxel)[axis];
           slider.value = voxel[axis];
           element(`${slider.id}-mm`).value = `${signed(Math.round(10 * mm) / 10)} mm`;
         });
@@ -186,7 +202,20 @@
     element("viewer").ariaBusy = "false";
   }
 
-  await load(true);
+  // Show the map, network and column that a link names.
+  async function show(view) {
+    element("layer").value = view.layer;
+    element("network").selectedIndex = view.network;
+    await load(false);
+    element("rule").selectedIndex = view.all ? layer.rules.length : 0;
+    element("threshold").value = 0;
+    paint();
+    display.pick(view.column);
+  }
+
+  const links = [...document.querySelectorAll("a[data-view]")];
+  links.forEach((link) => (link.onclick = () => void show(JSON.parse(link.dataset.view))));
+  await (links.length ? show(JSON.parse(links[0].dataset.view)) : load(true));
   element("network").onchange = () => load(true);
   element("layer").onchange = () => load(false);
   element("rule").onchange = element("threshold").oninput = paint;

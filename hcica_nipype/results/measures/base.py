@@ -22,7 +22,7 @@ from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
 from hcica_nipype.stats.sum_test import WeightedValues
 from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
-from hcica_nipype.stats.working import capped_covariance
+from hcica_nipype.stats.working import capped_covariance, working_covariance
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,11 @@ class Estimate:
     """Each voxel's weighted Benjamini-Hochberg adjusted p-value, or None if the measure is not a map."""
     voxel_z: NDArray | None = None
     """Each voxel's z score, or None if the measure is not a map."""
-    voxels_this_way: int = 0
-    """The number of voxels that `effect` averages: the significant ones with the sign of the strongest."""
+    picked: NDArray | None = None
+    """The indices, among the network's or pair's values, of those that `effect` averages.
+
+    In a map, they are the significant voxels with the sign of the strongest. It is None if no voxel is significant.
+    """
 
 
 @dataclass(frozen=True)
@@ -84,6 +87,8 @@ class Measure(ABC):
     """The unit of an effect, for that chart."""
     value_label: ClassVar[str] = ""
     """The unit of a subject's value."""
+    follows_sign: ClassVar[bool] = False
+    """Whether a value changes its sign when one of its networks does."""
 
     def __init__(self, analysis: Analysis, asked: Questions, tested: Sequence[int]) -> None:
         self.analysis = analysis
@@ -144,6 +149,14 @@ class Measure(ABC):
     @abstractmethod
     def samples(self) -> Iterator[WeightedValues]:
         """Yield the values for the sum tests: a set for each network or pair, or one for all if each has one value."""
+
+    def sample_of(self, place: int) -> WeightedValues:
+        """Return the set of `samples` at this position."""
+        return list(self.samples())[place]
+
+    @abstractmethod
+    def outcome(self, place: int, picked: NDArray) -> Outcome:
+        """Return the subjects' means over the `picked` values of the network or pair at this position in `parts`."""
 
     def subject(self, words: Wording) -> str:
         """Return the words that begin the sentence of a finding, such as "The shape of network 3"."""
@@ -244,6 +257,15 @@ class TabulatedMeasure(Measure):
         fit = replace(fit, time_courses=fit.guard_courses, guard_courses=[])
         return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
 
+    @cached_property
+    def _outcome(self) -> Outcome:
+        values = self._computed.values[:, self._tested_columns]
+        return Outcome(values, working_covariance(values, self.analysis.design))
+
+    def outcome(self, place: int, picked: NDArray) -> Outcome:
+        columns = np.take(self._columns[self.parts[place]], picked)
+        return replace(self._outcome, values=self._computed.values[:, columns].mean(axis=1, keepdims=True))
+
     def _peaks(self, p: NDArray) -> list[tuple[int, float]]:
         """Return, for each network or pair, the index in `p` of its smallest p-value, and that p-value corrected.
 
@@ -259,7 +281,7 @@ class TabulatedMeasure(Measure):
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
         """Regress each tested column on the design, and return each network's or pair's most significant effect."""
         computed = self._computed
-        model = OutcomeModel(Outcome(computed.values[:, self._tested_columns]), self.analysis.design)
+        model = OutcomeModel(self._outcome, self.analysis.design)
         # A part's level is divided equally among its columns.
         columns_a_part = len(self._tested_columns) / len(self._columns)
         estimates = []
@@ -275,8 +297,9 @@ class TabulatedMeasure(Measure):
                         detectable=float(detectable[best]),
                         p=p,
                         where=computed.columns[self._tested_columns[best]].where,
+                        picked=np.array([columns.index(self._tested_columns[best])]),
                     )
-                    for best, p in self._peaks(tested.p)
+                    for (best, p), columns in zip(self._peaks(tested.p), self._columns.values(), strict=True)
                 ]
             )
         return estimates

@@ -72,6 +72,7 @@ class Connectivity(TabulatedMeasure):
     chart = "matrix"
     effect_label = "change in connectivity"
     value_label = "connectivity"
+    follows_sign = True
 
     def compute(self) -> Values:
         """Return each subject's or visit's connectivity for every pair of networks, of the kind that was asked for."""

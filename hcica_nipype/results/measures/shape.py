@@ -19,7 +19,6 @@ from hcica_nipype.stats.fdr import q_values, simes
 from hcica_nipype.stats.sum_test import WeightedValues
 
 _BACKGROUND_WEIGHT = 0.3  # so that effects outside the network can still be found
-_FEWEST_OPPOSITE = 10  # voxels of the opposite sign; fewer are not mentioned
 
 
 class Shape(Measure):
@@ -27,6 +26,7 @@ class Shape(Measure):
 
     name = "shape"
     chart = "maps"
+    follows_sign = True
 
     @property
     def parts(self) -> list[Part]:
@@ -41,11 +41,15 @@ class Shape(Measure):
         activation = self.analysis.fit.activation[network].astype(np.float64) + 1e-12
         return _BACKGROUND_WEIGHT + (1 - _BACKGROUND_WEIGHT) * activation / activation.mean()
 
-    def _mean_effect(self, maps: Outcome, voxels: NDArray, hypothesis: Hypothesis) -> float:
-        """Return the effect on the subjects' means over some `voxels`."""
-        means = maps.values[:, voxels].mean(axis=1, keepdims=True)
-        tested = OutcomeModel(Outcome(means, maps.covariance), self.analysis.design).test(hypothesis)
-        return float(tested.effect[0])
+    def _height(self, network: int) -> float:
+        """Return a network's height, which is its population map's maximum minus its median."""
+        population = self.analysis.fit.population[network]
+        return float(population.max() - np.median(population)) or 1.0
+
+    def outcome(self, place: int, picked: NDArray) -> Outcome:
+        network = self.tested[place]
+        means = self.analysis.fit.unmixed[network][:, picked].mean(axis=1, keepdims=True).astype(float)
+        return Outcome(means / self._height(network), self.analysis.fit.covariance(network))
 
     def _estimates_in(
         self, network: int, hypotheses: Sequence[Hypothesis], level: float
@@ -53,9 +57,9 @@ class Shape(Measure):
         """Yield each hypothesis's effect on one network's map.
 
         The effect is averaged over the significant voxels that have the sign of the most significant voxel, or is that
-        voxel's alone if none is significant. It is given as a fraction of the network's height, which is the
-        population map's maximum minus its median. It gets no confidence interval: the voxels were selected for being
-        extreme, so an ordinary one would exclude zero even where there is no effect.
+        voxel's alone if none is significant. It is given as a fraction of the network's height. It gets no
+        confidence interval: the voxels were selected for being extreme, so an ordinary one would exclude zero even
+        where there is no effect.
         """
         fit = self.analysis.fit
         population = fit.population[network]
@@ -63,7 +67,7 @@ class Shape(Measure):
         model = OutcomeModel(maps, self.analysis.design)
         importance = self._importance(network)
         refit_index = fit.first_stage.position(network)
-        height = float(population.max() - np.median(population)) or 1.0
+        height = self._height(network)
         inside = in_network(population) | (population == population.max())
         # The detectable effect is that of one voxel inside the network, at its weighted Bonferroni level.
         levels_inside = level * importance[inside] / len(inside)
@@ -78,15 +82,17 @@ class Shape(Measure):
                 p = max(p, simes(before.p / importance))
             best = np.argmin(tested.p / importance)
             region = (q < self.asked.alpha) & (np.sign(tested.z) == np.sign(tested.z[best]))
-            region[best] = True
+            voxels = np.union1d(np.flatnonzero(region), [best])
+            means = OutcomeModel(self.outcome(self.tested.index(network), voxels), self.analysis.design)
             yield Estimate(
-                effect=self._mean_effect(maps, region, hypothesis) / height,
+                effect=float(means.test(hypothesis).effect[0]),
                 margin=np.nan,
                 detectable=float(np.median(tested.detectable(levels_inside, inside))) / height,
                 p=float(p),
                 voxel_q=q.astype(np.float32),
                 voxel_z=tested.z.astype(np.float32),
-                voxels_this_way=int(region.sum()),
+                # An F test's voxels may differ in opposite ways, which would cancel in their mean.
+                picked=voxels if region.any() and hypothesis.weights is not None else None,
             )
         release(fit.unmixed)
 
@@ -106,23 +112,28 @@ class Shape(Measure):
         return p
 
     def samples(self) -> Iterator[WeightedValues]:
-        for network in self.tested:
-            yield sample_before_refit(self.analysis.fit, self.analysis.design, network)
+        return map(self.sample_of, range(len(self.tested)))
+
+    def sample_of(self, place: int) -> WeightedValues:
+        return sample_before_refit(self.analysis.fit, self.analysis.design, self.tested[place])
 
     def sentence(self, estimate: Estimate, words: Wording) -> str:
         """Return the sentence that says in how many voxels, and by how much, a map is higher or lower."""
+        assert estimate.picked is not None
         size = abs(estimate.effect)
         way = "higher" if estimate.effect > 0 else "lower"
         sentence = (
             f"{self.subject(words)} differs: its map is {way} {words.comparison} in "
-            f"{counted(estimate.voxels_this_way, words.noun)}, by {percent(size)} of the network's peak (an "
+            f"{counted(len(estimate.picked), words.noun)}, by {percent(size)} of the network's peak (an "
             f"overestimate, as these {plural(words.noun)} were selected; {words.p}).{words.location}"
         )
-        # A share alpha of a finding's voxels may be false, so a few of the other sign are not reported.
         voxels = words.voxels or 0
-        opposite = voxels - estimate.voxels_this_way
-        if opposite >= max(_FEWEST_OPPOSITE, 2 * words.alpha * voxels):
-            sentence += f" It goes the other way in {counted(opposite, words.noun)}."
+        if opposite := voxels - len(estimate.picked):
+            # A share alpha of a finding's voxels may be false, which can explain a few of the other sign.
+            doubt = "" if opposite > max(1, 2 * words.alpha * voxels) else ", which may be chance"
+            sentence += (
+                f" It goes the other way in {counted(opposite, words.noun)}, of {voxels:,} in all{doubt}."
+            )
         return sentence
 
     def detectable(self, size: float, noun: str) -> str:
