@@ -6,6 +6,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 import pytest
+from browsing import QUIET
 from commands import HCICA, ROOT, SECRET
 from hypothesis import settings
 
@@ -59,3 +60,31 @@ def full(small_study, tmp_path_factory):
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     return folder / "out", done.stdout
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not program:
+        pytest.skip("there is no chromium on the PATH")
+    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=program, args=QUIET.split())
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a report. Whatever the test then does, the page must log no error and ask for nothing."""
+    page = browser.new_page()
+    faults = []
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", faults.append)
+    page.on("request", lambda request: request.is_navigation_request() or faults.append(request.url[:80]))
+
+    def go(path):
+        page.goto(Path(path).as_uri())
+        page.wait_for_selector("body:not(:has(#viewer)), #viewer[aria-busy=false]")
+        return page
+
+    yield go
+    page.close()
+    assert faults == []

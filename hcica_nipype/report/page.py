@@ -35,8 +35,8 @@ from hcica_nipype.results.quality import Quality, assess
 from hcica_nipype.results.tables import ALL_MEASURES, Tables
 
 _NEGATIVE_R = (
-    "A negative r is no effect in the opposite direction. It means that the prediction does not carry over to other "
-    "people or sites, as when the effect is small, or lies in a few of many values."
+    "A negative r is not an effect in the opposite direction. It means that the prediction does not carry over to "
+    "other people or sites, as when the effect is small, or lies in a few of many values."
 )
 
 

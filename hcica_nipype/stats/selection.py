@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-_STEPS = 1001
+_STEPS = 2001
+_REACH = 5  # standard errors, beyond which a mean has no likelihood to speak of
 
 
 def _log_selected(means: NDArray, threshold: float) -> NDArray:
@@ -16,12 +17,14 @@ def _log_selected(means: NDArray, threshold: float) -> NDArray:
 
 
 def corrected_z(z: float, threshold: float) -> float:
-    """Return the most likely mean of a selected score: the conditional maximum likelihood estimate.
+    """Estimate the mean of a selected score `z` > 0, as the median of its conditional likelihood over positive means.
 
-    It is near zero for a score that only just passed, and near the score itself for one far beyond the threshold.
+    The likelihood's maximum falls to almost zero for a score that only just passed, and would then call for absurdly
+    large replications. Far beyond the threshold, both are the score itself.
     """
-    means = np.linspace(0, z, _STEPS)
-    return float(means[np.argmax(-((z - means) ** 2) / 2 - _log_selected(means, threshold))])
+    means = np.linspace(0, z + _REACH, _STEPS)
+    mass = np.cumsum(special.softmax(-((z - means) ** 2) / 2 - _log_selected(means, threshold)))
+    return min(float(means[np.searchsorted(mass, 0.5)]), z)
 
 
 def lower_limit(z: float, threshold: float, tail: float) -> float:

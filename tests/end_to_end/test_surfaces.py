@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import surfaces
+from browsing import check_page, choose, follow
 from commands import provenance, run
 from nibabel import cifti2
 from surfaces import (
@@ -133,17 +134,17 @@ def test_workbench_opens_every_dense_map(dense):
         assert "Units" in json.loads(path.with_name(path.name.replace(".dscalar.nii", ".json")).read_text())
 
 
-def test_the_viewer_reads_a_vertex(dense):
-    if not (browser := shutil.which("chromium")):
-        pytest.skip("Chromium is not installed")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser).new_page()
-        page.goto((dense / "report.html").as_uri())
-        page.wait_for_selector("#viewer[aria-busy=false]")
-        page.click("#slices", position={"x": 150, "y": 100})
-        value, place = page.locator("#value").text_content().removeprefix("value = ").split(" at vertex ")
+def test_the_viewer_reads_a_vertex_and_opens_at_a_findings_peak(dense, visit):
+    page = visit(dense / "report.html")
+    sentence = page.locator("#findings li", has_text="The shape of network").first
+    caption = follow(page, sentence.get_by_text("picture", exact=True)).inner_text()
+    follow(page, sentence.get_by_text("viewer", exact=True))
+    assert page.inner_text("#value").split(" at ")[1] in caption
+    assert "area_mm2" in follow(page, sentence.get_by_text("clusters", exact=True)).inner_text()
+    choose(page, layer="population", network="1")
+    page.click("#slices", position={"x": 150, "y": 100})
+    value, place = page.locator("#value").text_content().removeprefix("value = ").split(" at vertex ")
+    check_page(page)
     maps = nib.load(dense / "group/desc-population_components.dscalar.nii").get_fdata()
     assert "of the left cortex" in place
     column = np.flatnonzero(AXIS.vertex == int(place.split()[0]))[0]

@@ -5,7 +5,6 @@ import json
 import os
 import re
 import runpy
-import shutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -15,6 +14,7 @@ from xml.etree import ElementTree
 import nibabel as nib
 import numpy as np
 import pytest
+from browsing import choose, number_in
 from PIL import Image
 
 from hcica_nipype.interfaces.permutations import FamilyWise, PermutationChunk
@@ -32,9 +32,6 @@ run = BUILDER["run"]
 LEVELS = ["$\\frac$", "</script>", "<b>x</b>"]
 FLIPPED = nib.affines.from_matvec(np.diag([-3.0, 3, 4]), [21, -20, -10])  # stored from right to left
 GRAPH = [["whiten", "start"], ["start", "fit"], ["whiten", "fit"], ["design", "fit"]]
-QUIET = (
-    "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
-)
 
 
 def text_of(page):
@@ -80,44 +77,6 @@ def study(tmp_path_factory):
     maxima = run(PermutationChunk(fit_file=files["fit"], count=40), folder).maxima_file
     files["fwe"] = run(FamilyWise(fit_file=files["fit"], maxima_files=[maxima]), folder).pmax_files
     return files, run(Report(files=list(files.values()), graph=GRAPH), folder).report_file
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        pytest.skip("there is no chromium on the PATH")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=QUIET.split())
-
-
-@pytest.fixture
-def visit(browser):
-    """Opens a report. Whatever the test then does, the page must log no error and ask for nothing."""
-    page = browser.new_page()
-    faults = []
-    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", faults.append)
-    page.on("request", lambda request: request.is_navigation_request() or faults.append(request.url[:80]))
-
-    def go(path):
-        page.goto(Path(path).as_uri())
-        page.wait_for_selector("#viewer[aria-busy=false]")
-        return page
-
-    yield go
-    page.close()
-    assert faults == []
-
-
-def choose(page, **choices):
-    for name, label in choices.items():
-        page.select_option(f"#{name}", label=label)
-        page.wait_for_selector("#viewer[aria-busy=false]")
-
-
-def number_in(page, name):
-    return float(re.search(r"-?[\d.]+", page.inner_text(f"#{name}").replace("−", "-"))[0])
 
 
 def stored_value(page, path, network):
@@ -242,7 +201,7 @@ def test_the_page_has_the_findings_the_warnings_and_the_tables(study):
 def test_one_slice_without_covariates_or_iterations(tmp_path, visit):
     files = small_study(tmp_path, (12, 10, 1), "1", n_networks=1, model="dual-regression")
     report = run(Report(files=list(files.values())), tmp_path).report_file
-    assert figures_of(report) == {"network-01", "subjects", "order"}
+    assert figures_of(report) == {"network-01", "subjects", "order", "mask"}
     for words in ("no effect was tested", "does not iterate", "Stability was not measured", "no anatomy"):
         assert words in text_of(report)
     assert coloured(visit(report)).any()

@@ -1,7 +1,5 @@
 """A study's findings become claims, which new people confirm or do not."""
 
-from types import SimpleNamespace
-
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -9,17 +7,18 @@ import pytest
 import small_brains as brains
 import statsmodels.formula.api as smf
 from commands import provenance
-from scipy import optimize, stats
+from scipy import stats
 from sklearn.linear_model import Ridge
+from statsmodels.stats.multitest import multipletests
 
 from hcica_nipype import HCICA, HCICAWarning, InputError, plotting
 from hcica_nipype.cli.main import main
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.transfer import portable, usable_terms, weights_in
-from hcica_nipype.results.replication import adjusted_p
+from hcica_nipype.results.claim_family import adjusted_p, power
+from hcica_nipype.results.tables import Finding
 from hcica_nipype.stats.prediction import Predictor
 from hcica_nipype.stats.regression import Regression
-from hcica_nipype.stats.selection import corrected_z
 from hcica_nipype.stats.sum_test import WeightedValues
 
 pytestmark = pytest.mark.filterwarnings("ignore::hcica_nipype.HCICAWarning")
@@ -61,28 +60,32 @@ def test_a_sums_weights_are_those_of_a_ridge_regression():
     np.testing.assert_allclose(ours, scale * ridge.coef_, atol=1e-9)
 
 
-@pytest.mark.parametrize("z", [3.05, 3.6, -4.5, 9])
-def test_a_selected_effect_is_shrunk_to_its_conditional_maximum_likelihood(z):
-    def cost(mean):
-        return np.log(stats.norm.sf(3 - mean) + stats.norm.cdf(-3 - mean)) - stats.norm.logpdf(z - mean)
+TREE = [
+    Finding("a", "all"),
+    Finding("a", "shape"),
+    Finding("a", "shape", 1),
+    Finding("a", "shape", 2),
+    Finding("a", "strength"),
+    Finding("a", "strength", 1),
+    Finding("b", "shape"),
+]
 
-    best = optimize.minimize_scalar(cost, bounds=sorted([0, z]), method="bounded").x
-    assert corrected_z(z, 3) == pytest.approx(best, abs=0.01)
+
+def test_claims_are_adjusted_from_the_top_down_or_pass_directly():
+    p = np.array([0.004, 0.001, 0.003, 0.01, 0.1, 1e-4, 0.02])
+    from_the_top = np.array([0.008, 0.008, 0.024, 0.04, 0.4, 0.4, 0.04]) / 0.8
+    direct = multipletests(p, method="holm")[1] / 0.2
+    np.testing.assert_allclose(adjusted_p(TREE, p), np.minimum(from_the_top, direct))
+    assert direct[5] < 0.05 < from_the_top[5]
 
 
-def test_claims_are_adjusted_from_the_top_down():
-    tree = [
-        ("a", "all", None, 0.004, 0.008),
-        ("a", "shape", None, 0.001, 0.008),
-        ("a", "shape", 1, 0.003, 0.024),
-        ("a", "shape", 2, 0.01, 0.04),
-        ("a", "strength", None, 0.1, 0.4),
-        ("a", "strength", 1, 1e-9, 0.4),
-        ("b", "shape", None, 0.02, 0.04),
-    ]
-    claims = [SimpleNamespace(contrast=row[0], measure=row[1], network=row[2]) for row in tree]
-    p, want = np.array([row[3:] for row in tree]).T
-    np.testing.assert_allclose(adjusted_p(claims, p), want)
+def test_the_stated_power_is_reached_and_not_by_far():
+    expected = np.array([4.0, 3.5, 3, 2, 0.5, 4.5, 2.5])
+    draws = stats.norm.sf(expected + np.random.default_rng(0).normal(size=(2000, 7)))
+    reached = np.mean([adjusted_p(TREE, p) < 0.05 for p in draws], axis=0)
+    surplus = reached - power(TREE, expected, np.full(7, 1e4), 0.05)
+    assert surplus.min() > -0.03
+    assert surplus.max() < 0.15
 
 
 def test_a_contrast_means_the_same_with_other_references():
@@ -144,12 +147,12 @@ def test_a_reversed_effect_does_not_replicate_but_another_reference_changes_noth
 
 def test_the_power_is_that_of_the_new_sample(first):
     weak = [brains.series(2 * person, 3) for person in range(N)]
-    power = [
+    chances = [
         first.replicate(weak[:count], PEOPLE[:count], formula="group", site="").table.power
         for count in (4, N)
     ]
-    assert (power[0] < power[1]).all()
-    assert power[1].min() > 0.95
+    assert (chances[0] < chances[1]).all()
+    assert chances[1].min() > 0.95
 
 
 def test_the_new_study_may_have_one_site_no_age_and_visits(first):
