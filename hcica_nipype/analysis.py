@@ -310,8 +310,10 @@ def refit(stack: Stack, analysis: Analysis, change: int, allocate: Allocate = np
     settings = analysis.recipe.start or StartSettings()
     if not change:
         settings = replace(settings, random_seed=settings.random_seed + 1)
-    elif (stack := stack.with_networks(q + change * max(1, round(q / 4)))).n_components == q:
-        return None
+    else:
+        stack = stack.with_networks(q + change * max(1, round(q / 4)))
+        if stack.n_components in (q, 1):  # a single network has no strength or connectivity
+            return None
     maps = start(stack, settings)
     return fit(
         stack,

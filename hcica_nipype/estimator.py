@@ -745,7 +745,8 @@ class HCICA(BaseEstimator):
         Parameters
         ----------
         subjects : list or dict
-            The runs that were given to `fit`, as a fit does not keep its data.
+            The runs that were given to `fit`, as a fit does not keep its data. A list needs an entry for each row of
+            `design_`, so sessions that the fit pooled go into one entry.
         confounds : list or dict, optional
             Their confounds, as in `fit`.
         findings : sklearn.utils.Bunch, optional
@@ -759,8 +760,8 @@ class HCICA(BaseEstimator):
         """
         analysis = self._fitted
         asking = notebook.results_of(analysis, self.findings() if findings is None else findings).analysis
-        found = steps.checked_findings(asking, in_memory.refits(analysis, subjects, confounds))
-        checked = self._bunch(analysis, found)
+        found = steps.checked_findings(asking, in_memory.refits(asking, subjects, confounds))
+        checked = self._bunch(asking, found)
         results = found.tables
         summary = [f"{results.title(finding)}. {text}" for finding, text in results.verdicts.items()]
         return Bunch(

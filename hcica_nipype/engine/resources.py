@@ -120,7 +120,8 @@ class Needs:
 
     def refit(self) -> dict[str, Any]:
         """Return the memory and time for a group ICA and a fit with up to a quarter more networks."""
-        start, fit = self.start(), self.fit()
+        start = self.start()
+        fit = self.fit()
         return {
             "mem_gb": 1.25 * max(start["mem_gb"], fit["mem_gb"]),
             "minutes": 1.5 * (start["minutes"] + fit["minutes"]),

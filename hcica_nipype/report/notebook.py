@@ -84,7 +84,7 @@ class FindingsBunch(Bunch):
     def remembering(self, analysis: Analysis, found: StudyFindings) -> "FindingsBunch":
         """Keep the findings and the fit's fingerprint as hidden attributes, and return this Bunch."""
         # A Bunch would make an item of any attribute that is set in the usual way.
-        self.__dict__.update(_fit=_fingerprint(analysis), _found=found)
+        self.__dict__.update(_fit=_fingerprint(analysis), _found=found, _subjects=analysis.sample.subjects)
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -109,7 +109,9 @@ def results_of(analysis: Analysis, findings: Any) -> Results:
         )
     if findings._fit != _fingerprint(analysis):
         raise InputError("These findings are of another fit. Give what this model's findings() returned.")
-    return Results(analysis.with_recipe(findings._found.recipe), findings._found)
+    # The findings may have been given a repetition time, which the records of the runs hold.
+    sample = replace(analysis.sample, subjects=findings._subjects, recipe=findings._found.recipe)
+    return Results(replace(analysis, sample=sample), findings._found)
 
 
 @contextmanager

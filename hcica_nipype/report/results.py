@@ -57,14 +57,14 @@ class Effect(Layer):
 
     weights: NDArray
     """The contrast's weight for each column of the design. An F test has 1 for each column of its term."""
-    label: str
-    """A few words for the contrast in a figure's title."""
     is_f: bool
     statistic: str
     """The test and its degrees of freedom, such as ``t(17)``."""
 
     corrections: dict[str, str]
     """The name that each rule's p-values have in file names, such as ``pmax``."""
+    label: str = ""
+    """A few words for the contrast in a figure's title."""
     clusters: dict[str, list[dict[str, Any]]] = field(default_factory=dict)
     """The rows of the table of clusters under each rule, the largest first. Arrays without a mask have none."""
     signs: dict[int, float] = field(default_factory=dict)

@@ -60,4 +60,4 @@ def power(claims: Sequence[Finding], expected_t: NDArray, dof: NDArray, alpha: f
     top_down = np.empty(expected_t.shape)
     for group, above, share in _steps(claims):
         top_down[group] = alone(group, alpha * share / len(group)) * (1 if above is None else top_down[above])
-    return np.maximum(top_down, alone(slice(None), alpha * (1 - TOP_DOWN_SHARE) / len(claims)))
+    return np.fmax(top_down, alone(slice(None), alpha * (1 - TOP_DOWN_SHARE) / len(claims)))

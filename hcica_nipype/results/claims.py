@@ -71,10 +71,12 @@ def _claim(
     if isinstance(row, FindingRow) and scorer.measures[row.measure].has_one_value_a_part:
         is_value = np.arange(len(scorer.measures[row.measure].parts)) == place
         weights = {(row.measure, 0): np.where(is_value, -1 if row.effect < 0 else 1, 0)}
-        is_one_value, effect = True, row.effect
+        is_one_value = True
+        effect = row.effect
     else:
         weights = scorer.weights(hypothesis, finding)
-        is_one_value, effect = False, expectation.held_out
+        is_one_value = False
+        effect = expectation.held_out
     analysis = scorer.analysis
     return Claim(
         **vars(finding),

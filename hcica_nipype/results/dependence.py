@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from hcica_nipype.results.cautions import STABLE
-from hcica_nipype.results.robustness import CLEAR, LEAST_REMAINING
+from hcica_nipype.results.robustness import CLEAR, LEAST_MATCH, LEAST_REMAINING
 from hcica_nipype.results.tables import REFITS, Finding, Perturbation, RobustnessRow
 
 _CAUSES: dict[str, tuple[str, str]] = {
@@ -19,11 +19,24 @@ _CAUSES: dict[str, tuple[str, str]] = {
 """For each check, what a finding depends on if it fails, and the words for that check."""
 
 
-def _remainder(row: RobustnessRow) -> str:
-    """Say how much of the effect is left in a check."""
+def _failure(row: RobustnessRow) -> str | None:
+    """Say how a finding fails a check. Return None if it holds, or if too few people are left to tell."""
+    if row.match_r < LEAST_MATCH:
+        return "no network matches"
     if np.isnan(row.relative):
-        return "no network matches" if row.perturbation in REFITS else "it cannot be estimated"
-    return "the effect is reversed" if row.relative < 0 else f"{row.relative:.0%} of the effect remains"
+        return (
+            "its two networks are one"
+            if row.perturbation in REFITS and row.measure == "connectivity"
+            else None
+        )
+    if row.relative > 0:
+        return f"{int(100 * row.relative)}% of the effect remains" if row.relative < LEAST_REMAINING else None
+    return "the effect is reversed" if row.p < CLEAR else "none of the effect remains"
+
+
+def _is_clear(checks: Sequence[RobustnessRow]) -> bool:
+    """Return whether the subjects' values show the finding. A prediction no better than chance has no size to lose."""
+    return bool(checks) and checks[0].p < CLEAR and (checks[0].network is not None or checks[0].effect > 0)
 
 
 def _on_sites(checks: Sequence[RobustnessRow]) -> Iterator[str]:
@@ -33,12 +46,13 @@ def _on_sites(checks: Sequence[RobustnessRow]) -> Iterator[str]:
     """
     without = [row for row in checks if row.perturbation == Perturbation.WITHOUT_SITE]
     p = next((row.p_heterogeneity for row in checks if row.perturbation == Perturbation.AT_SITE), np.nan)
-    if needed := [row for row in without if np.isnan(row.relative)]:
-        yield f"It depends on the site {needed[0].detail}: without it, {_remainder(needed[0])}."
-    elif p < CLEAR:
+    needed = [row for row in without if np.isnan(row.relative)]
+    if len(needed) == 1:  # a contrast that needs several sites compares them
+        yield f"It depends on the site {needed[0].detail}, as the other sites alone cannot estimate it."
+    elif p < CLEAR and not needed:
         worst = min(without, key=lambda row: row.relative)
-        if worst.relative < LEAST_REMAINING:
-            yield f"It depends on the site {worst.detail}: without it, {_remainder(worst)} (heterogeneity p = {p:.2g})."
+        if failure := _failure(worst):
+            yield f"It depends on the site {worst.detail}: without it, {failure} (heterogeneity p = {p:.2g})."
         else:
             yield f"Its size differs between sites (heterogeneity p = {p:.2g}), but it holds without any one of them."
 
@@ -46,13 +60,11 @@ def _on_sites(checks: Sequence[RobustnessRow]) -> Iterator[str]:
 def dependence(finding: Finding, checks: Sequence[RobustnessRow], stability: Sequence[float]) -> list[str]:
     """Return a sentence for each thing that a finding depends on. Its `checks` begin with the whole sample."""
     sentences = list(_on_sites(checks))
-    # A prediction that is no better than chance has no size to lose.
-    is_clear = checks and checks[0].p < CLEAR
     failed = defaultdict(list)
-    for row in checks if is_clear else []:
-        if row.perturbation in _CAUSES and not row.relative >= LEAST_REMAINING:
+    for row in checks if _is_clear(checks) else []:
+        if row.perturbation in _CAUSES and (failure := _failure(row)):
             cause, check = _CAUSES[row.perturbation]
-            failed[cause].append(f"{check.format(row.detail)}, {_remainder(row)}")
+            failed[cause].append(f"{check.format(row.detail)}, {failure}")
     sentences += [f"It depends on {cause}: {'; '.join(results)}." for cause, results in failed.items()]
     for number in finding.networks if stability else []:
         if stability[number - 1] < STABLE:
@@ -66,11 +78,15 @@ def verdict(finding: Finding, checks: Sequence[RobustnessRow], stability: Sequen
     """Sum up a finding's checks, also where it depends on nothing."""
     if sentences := dependence(finding, checks, stability):
         return " ".join(sentences)
-    if not checks:
+    sizes = [
+        row.relative
+        for row in checks[1:]
+        if row.perturbation != Perturbation.AT_SITE and np.isfinite(row.relative)
+    ]
+    if not sizes:
         return "Too few people bear on it to check it."
-    if not checks[0].p < CLEAR:
+    if not _is_clear(checks):
         return "The subjects' values show it too faintly to check it."
-    sizes = [row.relative for row in checks[1:] if row.perturbation != Perturbation.AT_SITE]
     if min(sizes) < LEAST_REMAINING:
         return "It is much smaller without one of the sites, but the sites do not clearly differ."
-    return f"It holds in every check, with at least {min(*sizes, 1):.0%} of its effect."
+    return f"It holds in every check, with at least {int(100 * min([*sizes, 1]))}% of its effect."

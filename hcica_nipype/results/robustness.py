@@ -31,7 +31,7 @@ CLEAR = 0.05
 """The level of a single check, such as whether the sites differ."""
 
 _MOVERS = 5  # one in this many people is left out for motion
-_FEWEST_AT_A_SITE = 4  # people, for an effect of its own
+_FEWEST_BLOCKS = 4  # independent people or families, for an estimate
 _FEWEST_DOF = 2
 _NULL = 1e-6
 
@@ -51,7 +51,8 @@ class Refit:
         self.perturbation = Perturbation.FEWER if now < before else Perturbation.MORE
         self.detail = counted(now, "network")
         if now == before:
-            self.perturbation, self.detail = Perturbation.SEED, f"seed {analysis.recipe.seed}"
+            self.perturbation = Perturbation.SEED
+            self.detail = f"seed {analysis.recipe.seed}"
 
     def match_r(self, finding: Finding) -> float:
         """Return the lowest correlation of a finding's networks with their matches, or NaN if it is about all."""
@@ -105,15 +106,24 @@ class Checker:
             self._tested = design.centred @ contrasts.T / np.square(contrasts).sum()
         self._whole = self._estimate(score, self._everyone)
 
+    def _n_blocks(self, rows: NDArray) -> int:
+        """Return the number of independent people or families in some `rows`."""
+        return len(np.unique(self._design.blocks[rows]))
+
     def _model(self, score: Score, rows: NDArray, tested: NDArray) -> OutcomeModel | None:
         """Regress a score on the `tested` columns and the other covariates in some `rows`, or None if it cannot be."""
         tested, others = (columns[rows] - columns[rows].mean(axis=0) for columns in (tested, self._others))
         # A site or a level may be absent from these rows, so the others are replaced by a basis of what is left.
         if others.size:
-            others = linalg.orth(others / np.linalg.norm(self._others, axis=0), _NULL)
+            axes, lengths, _ = np.linalg.svd(
+                others / np.linalg.norm(self._others, axis=0), full_matrices=False
+            )
+            others = axes[:, lengths > _NULL]
         own = (tested - others @ (others.T @ tested)) / np.linalg.norm(self._tested)
         matrix = np.hstack([tested, others])
         if np.linalg.matrix_rank(own, _NULL) < own.shape[1] or len(matrix) <= matrix.shape[1] + _FEWEST_DOF:
+            return None
+        if self._n_blocks(rows) < _FEWEST_BLOCKS:
             return None
         design = self._design.of_rows(np.flatnonzero(rows), matrix)
         whole = score.outcome.covariance
@@ -174,7 +184,7 @@ class Checker:
         slopes: dict[str, NDArray] = {}
         for name, rows in sites.items():
             slope = {name: rows * (self._tested[:, 0] - self._tested[rows].mean())}
-            has_enough = len(set(np.compress(rows, self._design.subjects))) >= _FEWEST_AT_A_SITE
+            has_enough = self._n_blocks(rows) >= _FEWEST_BLOCKS
             if has_enough and np.linalg.norm(slope[name]) > _NULL * np.linalg.norm(self._tested):
                 slopes |= slope
         if len(slopes) < 2:

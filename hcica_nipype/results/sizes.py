@@ -50,18 +50,22 @@ def size_of(r: float, dof: float, row: OverviewRow | FindingRow, alpha: float, *
     """Give the correlation `r` of a test's `row` an interval, which allows for selection if the test is significant.
 
     The finding would have been missed with a score that is lower by the margin with which its test passed. So the
-    score has a normal distribution that is cut off there. That moves only the lower limit by much.
+    score has a normal distribution that is cut off there, or at the test's own critical value if that is lower. This
+    moves only the lower limit by much.
     """
     if not np.isfinite(r) or dof <= 1:
         return Size(r, np.nan, np.nan, np.nan, dof)
     error = (HELD_OUT_ERROR if is_held_out else 1) / np.sqrt(dof - 1)
     z = float(np.arctanh(min(abs(r), _LARGEST_R)) * np.sign(r) / error)
-    low, high = z + special.ndtri(_TAIL), z - special.ndtri(_TAIL)
+    low = z + special.ndtri(_TAIL)
+    high = z - special.ndtri(_TAIL)
     kept = 1.0
     if row.p_adjusted < alpha and z > 0:
         p = max(row.p, _SMALLEST_P)
         level = min(p * alpha / max(row.p_adjusted, p), alpha)
-        threshold = max(z - (special.ndtri(level / 2) - special.ndtri(p / 2)), 0)
+        critical = -special.ndtri(level / 2)
+        margin = -special.ndtri(p / 2) - critical
+        threshold = float(np.clip(z - margin, 0, critical))
         low = min(low, lower_limit(z, threshold, _TAIL))
         kept = corrected_z(z, threshold) / z
     return Size(r, float(np.tanh(low * error)), float(np.tanh(high * error)), kept, dof)

@@ -141,7 +141,8 @@ def test_the_viewer_reads_a_vertex_and_opens_at_a_findings_peak(dense, visit):
     follow(page, sentence.get_by_text("viewer", exact=True))
     assert page.inner_text("#value").split(" at ")[1] in caption
     assert "area_mm2" in follow(page, sentence.get_by_text("clusters", exact=True)).inner_text()
-    choose(page, layer="population", network="1")
+    page.select_option("#network", index=0)
+    choose(page, layer="population")
     page.click("#slices", position={"x": 150, "y": 100})
     value, place = page.locator("#value").text_content().removeprefix("value = ").split(" at vertex ")
     check_page(page)

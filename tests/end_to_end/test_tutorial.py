@@ -54,14 +54,17 @@ def test_the_tutorial_gives_what_it_shows(downloaded, capsys):
     assert len(names["runs"]) == 314
 
     # Another kind of CPU rounds differently, so the last digits on the page need not be reproduced.
-    table, sentence = blocks("text")
+    table, checks, replication = blocks("text")
     shown = pd.read_csv(io.StringIO(table), sep=r"\s+")
-    overview = names["findings"].overview
+    overview = names["overview"]
     assert list(shown.columns) == list(overview.columns)
     assert list(shown.contrast + shown.measure) == list(overview.contrast + overview.measure)
     np.testing.assert_allclose(overview.r_held_out, shown.r_held_out, atol=0.03)
     assert list(overview.p_adjusted < 0.001) == list(shown.p_adjusted < 0.001)
-    assert sentence.partition(" in ")[0] in capsys.readouterr().out
+    np.testing.assert_allclose(overview.r_low, shown.r_low, atol=0.05)
+    printed = re.sub(r"[\d.e-]*\d", "#", capsys.readouterr().out)
+    for line in (checks + replication).replace("\n  ", " ").splitlines():
+        assert re.sub(r"[\d.e-]*\d", "#", line) in printed
 
     assert "Methods" in (downloaded / "abide.html").read_text(encoding="utf-8")
     assert (downloaded / "abide.png").read_bytes().startswith(b"\x89PNG")

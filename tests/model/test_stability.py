@@ -33,7 +33,7 @@ def test_a_subsample_is_white_and_holds_the_same_series():
 
 @pytest.fixture(scope="module")
 def study():
-    study = SimulatedStudy(Scenario(n_subjects=24, shape=(30, 30, 4), n_volumes=50))
+    study = SimulatedStudy(Scenario(n_subjects=24, shape=(30, 30, 4), n_volumes=60))
     # The sample leaves out at least one of these small sites.
     covariates = study.covariates.assign(site=["a"] * 18 + list("bbccdd"))
     return study, [study.series(index) for index in range(24)], covariates

@@ -63,5 +63,5 @@ def test_each_correction_has_its_table_and_the_report_shows_one(tmp_path, monkey
     captions = re.findall(r"(\d+) voxels? at (.*), \d+ inside", page)
     assert captions == ([("5", rule)] if shown == "q" else [("9", rule), ("1", rule)])
     assert re.search(
-        rf"Clusters at {re.escape(rule)}.* in group/contrast-age_stat-{shown}_clusters.tsv", page
+        rf"Exploratory clusters at {re.escape(rule)}.* in group/contrast-age_stat-{shown}_clusters.tsv", page
     )

@@ -20,7 +20,8 @@ from hcica_nipype import HCICA, HCICAWarning, InputError, plotting
 from hcica_nipype.cli.main import main
 from hcica_nipype.results.regions import Regions, where_in_words
 
-PLOTS = [getattr(plotting, name) for name in plotting.__all__]
+PLOTS = [plotting.plot_connectivity, plotting.plot_finding, plotting.plot_networks, plotting.plot_overview]
+LABELS = {"groupPatient": "group: patient vs control", "score": "score"}
 LEFT = "left <i>half</i>"
 RIGHT = "right $half$"
 
@@ -124,7 +125,7 @@ def test_each_space_has_every_figure_and_a_report(space, words, request, tmp_pat
     best = model.findings().table.iloc[0]
     heading = f"A finding in shape: adjusted p = {best.p_adjusted:.2g}"
     assert heading in words_in(plotting.plot_finding(model))
-    assert f"Network {best.network}: {best.contrast}" in words_in(plotting.plot_finding(model))
+    assert f"Network {best.network}: {LABELS[best.contrast]}" in words_in(plotting.plot_finding(model))
     text = text_of(model.report(tmp_path / "new" / "report.html"))
     assert best.statement in text
     assert ".tsv" not in text.replace("halves.tsv", "")
@@ -177,7 +178,7 @@ def test_the_overview_has_each_p_in_its_cell(volumes):
     columns = {label.get_text(): label.get_position()[0] for label in axes.get_xticklabels()}
     rows = {label.get_text(): label.get_position()[1] for label in axes.get_yticklabels()}
     for row in volumes.findings().overview.itertuples():
-        assert cells[columns[row.measure], rows[row.contrast]] == f"p = {row.p_adjusted:.2g}"
+        assert cells[columns[row.measure], rows[LABELS[row.contrast]]] == f"p = {row.p_adjusted:.2g}"
 
 
 @pytest.mark.slow
@@ -192,7 +193,7 @@ def test_a_model_that_is_fitted_again_gets_new_figures():
     runs = [series(surfaces.parcel_networks(), n, 60) for n in range(N_SUBJECTS)]
     model = fit(runs)
     old = model.findings()
-    assert "groupPatient" in words_in(plotting.plot_finding(model))
+    assert LABELS["groupPatient"] in words_in(plotting.plot_finding(model))
     model.set_params(formula="order").fit(runs, people().assign(order=range(N_SUBJECTS)))
     assert ": order" in words_in(plotting.plot_finding(model, measure="shape"))
     with pytest.raises(InputError, match="of another fit"):

@@ -29,7 +29,9 @@ from hcica_nipype.spaces.volumes.box import find_box
 from hcica_nipype.spaces.volumes.mask import Mask
 
 
-def methods(model, kind="table", converged=True, denoise="none", fwhm=0, unsteady=(), **questions):
+def methods(
+    model, kind="table", converged=True, denoise="none", fwhm=0, unsteady=(), order_rule=None, **questions
+):
     iterations = 0 if model == "dual-regression" else 7
     fit = {"n_subjects": 2, "n_voxels": 1500, "n_components": 4, "iterations": iterations}
     cleaning = {"denoise": denoise, "fwhm": fwhm, "voxel_scaling": "noise"}
@@ -41,6 +43,7 @@ def methods(model, kind="table", converged=True, denoise="none", fwhm=0, unstead
             "settings": cleaning | asdict(Fitting(model=model)) | asdict(Questions(**questions)),
             "fit": fit | {"model": model, "converged": converged},
             "significant_voxels": {"age": [0] * 4},
+            "order_rule": order_rule,
             "subjects": {
                 "a": [{"n_volumes": 80, "dropped": [0, 1], "unsteady": unsteady, "regressors": regressors}],
                 "b": [{"n_volumes": 120, "dropped": [], "regressors": regressors}],
@@ -89,13 +92,15 @@ def test_the_methods_give_the_thresholds_of_the_automatic_rules():
         "over 4 standard",
         "20 volumes or",
     ]
-    gaps = [
-        "at least 1.3, to below 0.25",
-        "4 times the mean step among the next 8",
-        "0.4 in Fisher's z",
-        "0.65",
-    ]
-    assert [words for words in steady_state + gaps if words not in text] == []
+    assert [words for words in steady_state if words not in text] == []
+    rules = {
+        "shared": ["at least 1.3, to below 0.25", "4 times the mean step among the next 8"],
+        "halves": ["0.4 in Fisher's z", "0.65"],
+        "spectra": ["Laplace approximation"],
+    }
+    for rule, own in rules.items():
+        text = methods("sparse", order_rule=rule)
+        assert [words for of_rule in rules.values() for words in of_rule if words in text] == own
     assert "steady state" not in methods("sparse")
 
 

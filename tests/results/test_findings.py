@@ -113,7 +113,10 @@ def test_a_change_of_shape_is_found_where_it_is(everything):
     z = result.finding["groupPatient"]
     assert (z[numbers[3] - 1, 300:325] < 0).all()
     assert np.count_nonzero(z) == row.voxels <= 32
-    assert "other way" not in row.statement
+    assert (
+        f"the other way in {(z > 0).sum()} voxels, of {row.voxels:.0f} in all, which may be chance"
+        in row.statement
+    )
     assert -0.4 < row.effect < -0.25  # 1.5 of a peak of 4, and some noise
     assert result.qstudy["groupPatient"].min() == pytest.approx(row.p_adjusted, abs=1e-30)
 

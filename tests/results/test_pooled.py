@@ -99,7 +99,7 @@ def test_a_covariate_can_matter_where_no_measure_shows_it(finer, tmp_path):
     assert result.summary[1].startswith("Overall, the networks differ between group = patient and control")
     assert "No single measure shows where" in result.summary[1]
     page = finer.report(tmp_path / "report.html").read_text()
-    assert "All measures: groupPatient" in page
+    assert "All measures, group: patient vs control" in page
     assert f"{finer._analysis.fit.fine.covariances.shape[1]} leading principal components" in page
     finer.save(tmp_path / "fit.npz")
     pd.testing.assert_frame_equal(HCICA.load(tmp_path / "fit.npz").findings().overview, result.overview)

@@ -1,6 +1,7 @@
 """A finding's size, its checks in parts of the sample and in refits, and the words for what it depends on."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -139,6 +140,28 @@ def test_an_effect_at_one_site_is_said_to_depend_on_it():
     assert not [line for line in with_sites(RUNS).summary if "depends" in line]
 
 
+@pytest.mark.parametrize("first", [6, 12, 13])
+def test_one_of_two_unequal_sites_is_left_out(first):
+    table = PEOPLE[:25].assign(scanner=np.where(np.arange(25) < first, "a", "b"))
+    _, checks, values = the_pair(HCICA(3, formula="group", site="scanner").fit(RUNS[:25], table).findings())
+    for row in checks.query("perturbation == 'without site'").itertuples():
+        oracle = smf.ols("y ~ group", values[values.scanner != row.detail]).fit()
+        assert [row.effect, row.p] == pytest.approx([oracle.params[TERM], oracle.pvalues[TERM]])
+
+
+def test_a_site_of_one_family_gets_no_estimate_of_its_own():
+    table = PEOPLE[:24].assign(scanner=["a"] * 18 + ["b"] * 6, family=np.minimum(np.arange(24) // 2, 9))
+    found = HCICA(3, formula="group + (1|family)", site="scanner").fit(RUNS[:24], table).findings()
+    row, checks, _ = the_pair(found)
+    assert "at site" not in set(checks.perturbation)
+    assert "It depends on the site a, as the other sites alone cannot estimate it." in row.statement
+
+
+def test_refits_take_the_repetition_time_of_the_findings(model):
+    found = model.findings(measures=["connectivity", "spectrum"], repetition_time=2)
+    assert "another seed" in set(model.robustness(RUNS, findings=found).table.perturbation)
+
+
 def test_an_f_test_is_checked_along_its_pattern():
     table = PEOPLE.assign(group=np.resize(["control", "patient", "sibling", "patient"], N))
     found = HCICA(3, formula="joint(group)").fit(RUNS, table).findings()
@@ -170,7 +193,7 @@ def test_the_sentences_name_what_a_finding_depends_on():
         check("without site", 0.2, "north"),
         check("without the fifth who moved most", -0.1),
         check("without the most influential", 0.6, "sub-1"),
-        check("fewer networks", np.nan, "3 networks"),
+        replace(check("fewer networks", np.nan, "3 networks"), match_r=0.3),
         check("more networks", 0.25, "5 networks"),
     ]
     finding = Finding("a", "strength", 2)

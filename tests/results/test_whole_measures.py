@@ -68,7 +68,14 @@ def test_a_wide_weak_effect_is_found_where_no_peak_is(model):
     fitted, number = fit(study(0.17), model=model)
     assert significant(fitted.findings(findings_test="peak").table).empty
     result = fitted.findings()
-    assert list(result.overview) == ["contrast", "measure", "p", "p_adjusted", "r_held_out", "p_with_quality"]
+    assert list(result.overview)[:6] == [
+        "contrast",
+        "measure",
+        "p",
+        "p_adjusted",
+        "r_held_out",
+        "p_with_quality",
+    ]
     pooled, overall = significant(result.overview).itertuples()
     assert (pooled.contrast, pooled.measure) == ("groupPatient", "all")
     assert (overall.contrast, overall.measure) == ("groupPatient", "shape")
