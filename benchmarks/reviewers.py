@@ -20,6 +20,7 @@ from hcica_nipype.study.loading import LoadedRun
 
 ALPHA = sized(0.05, 0.9)
 FIRST_SEED = first_seed(97_000)
+FIRST_SITE_SEED = first_seed(98_000)
 N_NETWORKS = 5
 N_VOXELS = 300
 N_VOLUMES = 60
@@ -100,7 +101,7 @@ def _planted_in_abide(rng: np.random.Generator, is_everywhere: bool) -> tuple[pd
 
     The mean effect over all sites is the same, wherever it is planted.
     """
-    table = scans("abide").groupby("site").sample(sized(40, 7), random_state=rng).reset_index(drop=True)
+    table = scans("abide").groupby("site").sample(sized(40, 5), random_state=rng).reset_index(drop=True)
     table["patient"] = np.arange(len(table)) % 2
     raised, source = np.split(rng.permutation(table.series[0].shape[1])[:25], [20])
     heights = table.patient * (
@@ -112,6 +113,10 @@ def _planted_in_abide(rng: np.random.Generator, is_everywhere: bool) -> tuple[pd
         changed[:, raised] += height * series[:, source].mean(axis=1, keepdims=True)
         subjects.append(whiten(label, changed))
     return table, subjects
+
+
+def _sites_differ(checks: list) -> bool:
+    return any(row.p_heterogeneity < 0.05 for row in checks)
 
 
 def sites(data: str, where: str, seed: int) -> list[list[bool]]:
@@ -131,7 +136,7 @@ def sites(data: str, where: str, seed: int) -> list[list[bool]]:
     design = build_design(table[["patient", "age", "site"]], "patient", adjust_for="age", site="site")
     tables = findings_of(prepared.analysis(design), alpha=ALPHA).tables
     return [
-        [finding.network is None, "depends on the site" in sentence, "heterogeneity" in sentence]
+        [finding.network is None, "depends on the site" in sentence, _sites_differ(tables.checks(finding))]
         for finding, sentence in zip(tables.stated, tables.summary[1:], strict=False)
     ]
 
@@ -173,7 +178,7 @@ def report_sites(keep: Path | None) -> None:
         for data in ("simulated", "ABIDE"):
             for where in ("one site", "all sites"):
                 studies = in_parallel(
-                    sites, [(data, where, FIRST_SEED + n) for n in range(sized(40, 1))], keep
+                    sites, [(data, where, FIRST_SITE_SEED + n) for n in range(sized(40, 1))], keep
                 )
                 found = pd.DataFrame(
                     [one for study in studies for one in study],

@@ -9,6 +9,9 @@ from hcica_nipype.results.cautions import STABLE
 from hcica_nipype.results.robustness import CLEAR, LEAST_MATCH, LEAST_REMAINING
 from hcica_nipype.results.tables import REFITS, Finding, Perturbation, RobustnessRow
 
+SOME_HETEROGENEITY = 0.2
+"""A lenient level, as the test that a few sites differ has little power."""
+
 _CAUSES: dict[str, tuple[str, str]] = {
     Perturbation.WITHOUT_MOVERS: ("the fifth of the people who moved most", "without them"),
     Perturbation.WITHOUT_PERSON: ("one person", "without {}"),
@@ -42,18 +45,22 @@ def _is_clear(checks: Sequence[RobustnessRow]) -> bool:
 def _on_sites(checks: Sequence[RobustnessRow]) -> Iterator[str]:
     """Yield a sentence if the sites differ, or if only one of them bears on the contrast.
 
-    Without one of two or three sites, an effect often halves by chance. So the test of heterogeneity must agree.
+    Without one of two or three sites, an effect often halves by chance. So the test of heterogeneity must lean
+    the same way. If that test is clear, it is enough that the other sites alone do not show the effect.
     """
     without = [row for row in checks if row.perturbation == Perturbation.WITHOUT_SITE]
     p = next((row.p_heterogeneity for row in checks if row.perturbation == Perturbation.AT_SITE), np.nan)
     needed = [row for row in without if np.isnan(row.relative)]
     if len(needed) == 1:  # a contrast that needs several sites compares them
         yield f"It depends on the site {needed[0].detail}, as the other sites alone cannot estimate it."
-    elif p < CLEAR and not needed:
+    elif p < SOME_HETEROGENEITY and not needed:
         worst = min(without, key=lambda row: row.relative)
-        if failure := _failure(worst):
+        failure = _failure(worst)
+        if not failure and p < CLEAR <= worst.p:
+            failure = f"the effect is not clear, with p = {worst.p:.2g}"
+        if failure:
             yield f"It depends on the site {worst.detail}: without it, {failure} (heterogeneity p = {p:.2g})."
-        else:
+        elif p < CLEAR:
             yield f"Its size differs between sites (heterogeneity p = {p:.2g}), but it holds without any one of them."
 
 

@@ -21,7 +21,7 @@ from hcica_nipype.cli.main import main
 from hcica_nipype.results.regions import Regions, where_in_words
 
 PLOTS = [plotting.plot_connectivity, plotting.plot_finding, plotting.plot_networks, plotting.plot_overview]
-LABELS = {"groupPatient": "group: patient vs control", "score": "score"}
+LABELS = {"groupPatient": "group: patient vs control", "score": "score", "ten": "ten"}
 LEFT = "left <i>half</i>"
 RIGHT = "right $half$"
 

@@ -206,6 +206,24 @@ def test_the_sentences_name_what_a_finding_depends_on():
     assert not dependence(finding, [check("none", 1, p=0.3), *checks[1:]], [0.1, 0.9])
 
 
+@pytest.mark.parametrize(
+    ("heterogeneity", "relative", "p", "words"),
+    [
+        (0.3, 0.2, 0.5, ""),
+        (0.1, 0.2, 0.5, "It depends on the site north: without it, 20%"),
+        (0.1, 0.6, 0.5, ""),
+        (0.01, 0.6, 0.5, "It depends on the site north: without it, the effect is not clear"),
+        (0.01, 0.6, 0.01, "Its size differs between sites"),
+    ],
+)
+def test_a_site_is_blamed_only_if_the_sites_differ(heterogeneity, relative, p, words):
+    at_site = replace(check("at site", 2, "north"), p_heterogeneity=heterogeneity)
+    without = [check("without site", 1.4, "south"), check("without site", relative, "north", p)]
+    text = " ".join(dependence(Finding("a", "strength", 2), [check("none", 1), at_site, *without], []))
+    assert text.startswith(words)
+    assert bool(text) == bool(words)
+
+
 def test_refits_match_networks_by_their_maps(model):
     result = model.robustness(dict(zip(PEOPLE.participant_id[::-1], RUNS[::-1], strict=True)))
     refits = the_pair(result.findings)[1].set_index("perturbation").iloc[-3:]
