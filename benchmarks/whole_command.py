@@ -1,6 +1,6 @@
 """The whole command at the paper's size, against CanICA with dual regression and against the floor. Linux only.
 
-python benchmarks/whole_command.py FOLDER [speed] [cleaned] [networks] [latency] [linear] [parcels]
+python benchmarks/whole_command.py FOLDER [speed] [checks] [cleaned] [networks] [latency] [linear] [parcels]
 
 FOLDER keeps the simulated studies and their work files: 4 GB, 12 GB more for `networks`, and 50 GB more for `linear`.
 """
@@ -14,6 +14,7 @@ import tempfile
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 from harness import HCICA_COMMAND, ROOT, Measured, measure, print_table, sized, threads, timed
@@ -21,6 +22,8 @@ from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
 
 from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.results import findings
 from hcica_nipype.simulate import Scenario, SimulatedStudy
 
 N_SUBJECTS = sized(24, 6)
@@ -113,6 +116,24 @@ def speed(table: Path, *, is_cleaned: bool = False) -> None:
             flush=True,
         )
     print_stages(medians)
+
+
+def checks(table: Path) -> None:
+    """Time the findings' sizes and checks within the default command, and what --robustness adds to a finished one."""
+    run = ours(table)
+    analysis = load_analysis(table.with_name("out") / "group/fit.npz")
+    with patch.object(findings, "examine", wraps=findings.examine) as examine, threads(1):
+        count = len(findings.study_findings(analysis).tables.stated)
+        with timed() as checking:
+            examine(*examine.call_args.args)
+    print(
+        f"Checking {count} findings: {checking.seconds:.2f} s, or {checking.seconds / run.seconds:.1%} of the command"
+    )
+    again = ours(table, "--robustness", cold=False)
+    assert f"{WHITENING}: cached" in again.text
+    print(
+        f"Adding --robustness: {again.seconds:.1f} s, after {run.seconds:.1f} s; no image is read", flush=True
+    )
 
 
 def networks(table: Path) -> None:
@@ -218,6 +239,7 @@ def parcels(table: Path) -> None:
 if __name__ == "__main__":
     parts = {
         "speed": speed,
+        "checks": checks,
         "cleaned": partial(speed, is_cleaned=True),
         "networks": networks,
         "latency": latency,
