@@ -9,10 +9,12 @@ import pytest
 import small_brains as brains
 import statsmodels.formula.api as smf
 from scipy import integrate, stats
+from sklearn.base import clone
 
 from hcica_nipype import HCICA, InputError, plotting
 from hcica_nipype.cli.main import main
 from hcica_nipype.results.dependence import dependence
+from hcica_nipype.results.findings import study_findings
 from hcica_nipype.results.sizes import size_of
 from hcica_nipype.results.tables import Finding, OverviewRow, RobustnessRow
 from hcica_nipype.stats.selection import corrected_z
@@ -235,6 +237,18 @@ def test_refits_match_networks_by_their_maps(model):
         model.robustness(RUNS[::-1])
     with pytest.raises(InputError, match="has 36 subjects, but got 35"):
         model.robustness(RUNS[1:])
+
+
+def test_a_refit_with_its_networks_in_another_order_and_sign_keeps_each_effect(model, tmp_path):
+    row = the_pair(model.findings())[0]
+    maps = model.components_.copy()
+    maps[row.network - 1] *= -1
+    brains.image(np.roll(maps, 1, axis=0)).to_filename(tmp_path / "maps.nii")
+    refit = clone(model).set_params(n_components="auto", networks=tmp_path / "maps.nii").fit(RUNS, PEOPLE)
+    checks = study_findings(model._fitted, [refit._fitted]).tables.robustness
+    in_networks = [check for check in checks if check.perturbation == "another seed" and check.network]
+    assert {check.measure for check in in_networks} >= {"shape", "connectivity"}
+    np.testing.assert_allclose([check.relative for check in in_networks], 1, atol=0.15)
 
 
 @pytest.mark.slow
