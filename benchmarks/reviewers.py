@@ -21,6 +21,8 @@ from hcica_nipype.study.loading import LoadedRun
 ALPHA = sized(0.05, 0.9)
 FIRST_SEED = first_seed(97_000)
 FIRST_SITE_SEED = first_seed(98_000)
+SITE_STUDIES = {"simulated": sized(200, 1), "ABIDE": sized(40, 1)}
+"""A study's findings stand or fall together, so it is the number of studies that makes a share precise."""
 N_NETWORKS = 5
 N_VOXELS = 300
 N_VOLUMES = 60
@@ -175,11 +177,9 @@ def report_sizes(keep: Path | None) -> None:
 
 def report_sites(keep: Path | None) -> None:
     def rows():
-        for data in ("simulated", "ABIDE"):
+        for data, count in SITE_STUDIES.items():
             for where in ("one site", "all sites"):
-                studies = in_parallel(
-                    sites, [(data, where, FIRST_SITE_SEED + n) for n in range(sized(40, 1))], keep
-                )
+                studies = in_parallel(sites, [(data, where, FIRST_SITE_SEED + n) for n in range(count)], keep)
                 found = pd.DataFrame(
                     [one for study in studies for one in study],
                     columns=["overall", "called", "differs"],
