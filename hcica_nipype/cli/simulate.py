@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.cli.main import guarded
+from hcica_nipype.errors import InputError
 
 _DEPARTURES = {"low": 0.2, "medium": 0.3, "high": 0.4}
 """How far subjects' maps depart from the population's in a brain-like study, for each choice of --variance."""
@@ -20,6 +21,8 @@ def _write(options: argparse.Namespace) -> None:
     """Simulate the study that the options describe, and write it to their folder."""
     from hcica_nipype.simulate import BrainEffect, BrainScenario, BrainStudy, SimulatedStudy, paper_study
 
+    if 0 in (options.subjects, options.networks):
+        raise InputError("--subjects and --networks cannot be 0. Leave them out for the defaults.")
     seed = abs(options.random_seed)
     study: BrainStudy | SimulatedStudy
     if options.study in ("brain", "trial"):

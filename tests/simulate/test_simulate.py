@@ -76,3 +76,10 @@ def test_a_folder_of_real_data_is_never_written_over(tmp_path):
     with pytest.raises(InputError, match="not an empty folder"):
         SimulatedStudy().write(tmp_path)
     assert (tmp_path / "sub-01").is_dir()
+
+
+@pytest.mark.parametrize("option", ["--subjects", "--networks"])
+def test_a_count_of_zero_is_not_taken_for_the_default(option, tmp_path, capsys):
+    assert main([str(tmp_path / "study"), option, "0"]) != 0
+    assert "cannot be 0" in capsys.readouterr().err
+    assert not (tmp_path / "study").exists()
