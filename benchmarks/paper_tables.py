@@ -77,7 +77,14 @@ def accuracy(fit: Fit, study: SimulatedStudy, centred: np.ndarray) -> list[float
 def first(variance: str, n_subjects: int, seed: int) -> list[list[float]]:
     study = SimulatedStudy(paper_study(1, n_subjects=n_subjects, variance=variance), seed)
     prepared, design = prepare(study)
-    return [accuracy(prepared.public_fit(design, model), study, design.centred) for model in MODELS]
+    analysis = prepared.analysis(design)
+    order = match(study.population, prepared.public(analysis.fit.population))
+    own = (
+        prepared.public(analysis.template_with_effects.of_row(row).maps)[order] for row in range(n_subjects)
+    )
+    individual = np.mean([_mean_r(study.subject_maps(row), maps) for row, maps in enumerate(own)])
+    of_models = [accuracy(prepared.public_fit(design, model), study, design.centred) for model in MODELS]
+    return [*of_models, [individual] * len(MEASURES)]
 
 
 def second(n_networks: int, seed: int) -> list[list[float]]:
@@ -120,13 +127,14 @@ def main() -> None:
         [
             *cell,
             *(
-                " / ".join(f"{x:.3f}" for x in ours[:, n]) + f" ({paper[0][n]:.3f} / {paper[1][n]:.3f})"
+                " / ".join(f"{x:.3f}" for x in ours[:-1, n]) + f" ({paper[0][n]:.3f} / {paper[1][n]:.3f})"
                 for n in range(4)
             ),
+            ours[-1, 0],
         ]
         for (cell, paper), ours in zip(TABLE_1.items(), means, strict=True)
     ]
-    print_table(["Variance", "N", *MEASURES], rows)
+    print_table(["Variance", "N", *MEASURES, "Individual maps, r"], rows)
     print(f"Largest MSE of sparse over dual regression: {(means[:, 0, 3] / means[:, 2, 3]).max():.2f}\n")
 
     print("Table 2\n")

@@ -5,7 +5,7 @@ can be called any number of times without fitting again.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from numbers import Integral
 
 import numpy as np
@@ -21,9 +21,11 @@ from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, unaffecte
 from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.fitting import completed, estimate
 from hcica_nipype.model.hypotheses import Hypothesis
+from hcica_nipype.model.individual.scans import Scan, new_scan
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.new_subjects import unmix_subject
 from hcica_nipype.model.order.choice import Spectrum, choose_order
+from hcica_nipype.model.pooling import pooled_pca
 from hcica_nipype.model.result import Checkpoint
 from hcica_nipype.model.stability import stability
 from hcica_nipype.model.stack import Rescaling, Stack, Stacker
@@ -39,6 +41,7 @@ from hcica_nipype.preprocess.scaling import (
 )
 from hcica_nipype.preprocess.screening import column_sample, sketch
 from hcica_nipype.results.claims import Claims, claims_of
+from hcica_nipype.results.deviation_summary import fitted_deviations
 from hcica_nipype.results.findings import StudyFindings, study_findings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import check_runs
@@ -148,6 +151,19 @@ def whiten(
         cleaning,
         np.packbits(coverage, axis=1),
         np.concatenate(sketches),
+    )
+
+
+def pool(sessions: Sequence[Whitened]) -> Whitened:
+    """Pool a subject's sessions, which were whitened apart on the same voxels."""
+    return Whitened(
+        pooled_pca([session.reduced for session in sessions]),
+        [scale for session in sessions for scale in session.scales],
+        np.vstack([session.means for session in sessions]),
+        SubjectRecord(sessions[0].record.subject, tuple(run for one in sessions for run in one.record.runs)),
+        sessions[0].cleaning,
+        np.vstack([session.usable for session in sessions]),
+        np.concatenate([session.sketches for session in sessions]),
     )
 
 
@@ -280,7 +296,14 @@ def fit(
         checkpoint=checkpoint,
     )
     fitted = completed(
-        fitted, stack, design, start, sample.noun, is_automatic=sample.automatic_order, given=given
+        fitted,
+        stack,
+        design,
+        start,
+        sample.noun,
+        is_automatic=sample.automatic_order,
+        given=given,
+        allocate=allocate,
     )
     if design.tested_terms:
         unsafe = scaling_warnings(
@@ -361,15 +384,28 @@ def _new_stack(analysis: Analysis, label: str, runs: Iterable[LoadedRun]) -> tup
     return stack, whitened
 
 
-def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> tuple[NDArray, NDArray, float]:
-    """Clean, scale and unmix a new subject by the fit's recipe.
+@dataclass(frozen=True)
+class Transformed:
+    """A subject who was not in the fit, after unmixing."""
 
-    Return its maps (networks, voxels), its time courses (kept volumes, networks), and the fraction of the fit's voxels
-    in which it has no signal.
-    """
+    maps: NDArray
+    time_courses: NDArray
+    loss: float
+    """The fraction of the fit's voxels in which the subject has no signal."""
+    scan: Scan
+    """The unshrunk maps and their noise, for individual maps and deviations."""
+
+
+@one_blas_thread
+def transform(analysis: Analysis, label: str, runs: Sequence[LoadedRun]) -> Transformed:
+    """Clean, scale and unmix a new subject by the fit's recipe."""
+    fit = analysis.fit
     stack, whitened = _new_stack(analysis, label, runs)
     has_signal = whitened.reduced.usable
-    return *unmix_subject(stack, analysis.fit, has_signal), float((~has_signal).mean())
+    scan = new_scan(
+        stack, fit.population, has_signal, fit.scans.inflation, in_data_units=fit.settings._all_dimensions
+    )
+    return Transformed(*unmix_subject(stack, fit, has_signal), float((~has_signal).mean()), scan)
 
 
 @one_blas_thread
@@ -405,7 +441,10 @@ def test(analysis: Analysis, hypothesis: Hypothesis, statistic: str) -> dict[str
 def findings(analysis: Analysis, asked: Questions, refits: Sequence[Analysis] = ()) -> StudyFindings:
     """Name the networks, and test every contrast on every measure, with one error rate for the whole study."""
     check_runs(asked.measures, analysis.sample.repetition_times)
-    return study_findings(analysis.asking(asked), refits)
+    analysis = analysis.asking(asked)
+    found = study_findings(analysis, refits)
+    deviations = fitted_deviations(analysis, asked.reference, asked.alpha)[1] if asked.reference else None
+    return replace(found, tables=replace(found.tables, deviations=deviations))
 
 
 @one_blas_thread

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import wraps
@@ -26,12 +26,14 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.messages import Message, in_python, python_wording, raise_warnings
 from hcica_nipype.model.hypotheses import degrees_of_freedom, find_hypothesis, subgroup_maps
+from hcica_nipype.model.individual.posterior import Individual
 from hcica_nipype.options import settings_from
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
 from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.report import notebook
 from hcica_nipype.results import tables
 from hcica_nipype.results.cautions import PAPERS_Z, messages_of
+from hcica_nipype.results.deviation_summary import fitted_deviations
 from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.record import settings_of
@@ -48,10 +50,12 @@ from hcica_nipype.stats.fdr import q_values
 from hcica_nipype.study.given_runs import GivenStudy
 from hcica_nipype.study.objects import as_file, is_path
 from hcica_nipype.study.plan import make_plan
+from hcica_nipype.study.sources.memory import units_to_transform
 from hcica_nipype.study.stored_plan import stored_fit_in
 
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
+_POSTERIOR = ("maps", "se", "engagement")
 _CALLER = 3  # the stacklevel that points a warning past a method and its decorator, at the user's line
 _LONGEST_REPETITION_TIME = 50  # seconds; a larger number is in milliseconds
 
@@ -397,7 +401,7 @@ class HCICA(BaseEstimator):
         return whole
 
     def subject_maps(self, subject: int) -> NDArray:
-        """Return the network maps of one subject, or one visit, of the fit.
+        """Return the unshrunk maps of one subject or visit, which the group tests use. See also `individual`.
 
         Parameters
         ----------
@@ -410,12 +414,113 @@ class HCICA(BaseEstimator):
             The subject's maps, on the scale of `components_`.
         """
         analysis = self._fitted
-        count = len(analysis.design.units)
-        if isinstance(subject, bool) or not isinstance(subject, Integral) or not -count <= subject < count:
+        row = self._row(subject)
+        return self._public(analysis.fit.subject_maps(row, analysis.design.centred[row]))
+
+    def _row(self, subject: Any) -> int:
+        """Return the position of a subject's row in `design_`, or refuse anything else."""
+        count = len(self._fitted.design.units)
+        if (
+            isinstance(subject, bool)
+            or not isinstance(subject, Integral)
+            or not -count <= int(subject) < count
+        ):
             raise SubjectIndexError(
                 f"subject is {subject!r}. Give the position of its row in design_, from 0 to {count - 1}."
             )
-        return self._public(analysis.fit.subject_maps(subject, analysis.design.centred[subject]))
+        return int(subject) % count
+
+    def _posteriors(self, people: Iterable[Individual]) -> Bunch:
+        """Return some people's posteriors as arrays (people, networks, voxels)."""
+        arrays = zip(
+            *([self._public(getattr(one, name)) for name in _POSTERIOR] for one in people), strict=True
+        )
+        return Bunch(**dict(zip(_POSTERIOR, map(np.array, arrays), strict=True)))
+
+    def individual(self, subject: int) -> Bunch:
+        """Return the best estimate of one subject's, or one visit's, own networks, with its uncertainty.
+
+        The scan's maps are shrunk towards those that are expected for the subject's covariates, and the more so the
+        shorter and noisier the scan is. Use them to look at a person. For group tests, use `subject_maps`.
+
+        Parameters
+        ----------
+        subject : int
+            The position of the subject's row in `design_`, counted from 0.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            Three arrays (networks, voxels): ``maps``, on the scale of `components_`; their standard errors ``se``; and
+            ``engagement``, the probability that the person's true map is above a third of the network's peak.
+        """
+        posterior = self._fitted.template_with_effects.of_row(self._row(subject))
+        return Bunch(**{name: arrays[0] for name, arrays in self._posteriors([posterior]).items()})
+
+    @_defaults_of_the_fit
+    @python_wording(estimator=True)
+    def deviations(
+        self,
+        subjects: Sequence[Any] | Mapping[str, Any] | None = None,
+        covariates: Any = None,
+        *,
+        confounds: Sequence[Any] | Mapping[str, Any] | None = None,
+        reference: str | None = None,
+        alpha: float = Questions.alpha,
+    ) -> Bunch:
+        """Find the networks in which each person differs from a reference group, at one error rate for that person.
+
+        Shape, strength and connectivity are compared and, with visits, their changes too. This is a research result,
+        and not a diagnosis.
+
+        Parameters
+        ----------
+        subjects : list or dict, optional
+            The runs of people who are not in the fit, as in `transform`. By default, the fit's own subjects are
+            compared, each with the reference group without that subject.
+        covariates : pandas.DataFrame or dict of columns, optional
+            The new people's covariates, as in `fit`. Those that are in the fit's design are allowed for.
+        confounds : list or dict, optional
+            The runs' confounds, as in `transform`.
+        reference : str, optional
+            The reference group among the fitted subjects, such as ``"group=control"``. By default it is all of them.
+        alpha : float
+            The error rate for each person. The reference group needs at least 1 / `alpha` people.
+
+        Returns
+        -------
+        sklearn.utils.Bunch
+            ``table`` and ``counts`` are the command's deviations.tsv and deviation_counts.tsv, as DataFrames. Without
+            ids, ``participant_id`` counts from 0. ``z`` (subjects or visits, networks, voxels) shows where each map
+            departs, and is not corrected. ``summary`` is a list of sentences, which ends with one for each person.
+        """
+        analysis = self._fitted
+        asked = Questions(reference=reference, alpha=alpha)
+        notices: list[str] = []
+        if subjects is None:
+            if covariates is not None or confounds is not None:
+                raise InputError("Covariates and confounds are those of new people. Give their runs too.")
+            comparison, found = fitted_deviations(analysis, asked.reference, asked.alpha)
+            visits = comparison.fitted
+        else:
+            study = GivenStudy(subjects, covariates, confounds, None)
+            comparison, visits, found = in_memory.new_deviations(
+                analysis, study, reference, asked.alpha, notices
+            )
+        raise_warnings([Message("data", "notice", text) for text in notices], _CALLER + 1)
+        table = tables.to_frame(tables.DeviationRow, found.rows)
+        if list(found.verdicts) == list(map(str, range(len(visits)))):
+            table["participant_id"] = table.participant_id.astype(int)
+        return Bunch(
+            table=table,
+            counts=tables.to_frame(tables.DeviationCountRow, found.counts),
+            z=np.array([self._public(comparison.voxel_z(visit)) for visit in visits]),
+            summary=[
+                *found.method,
+                *found.summary,
+                *(f"sub-{person} {text}" for person, text in found.verdicts.items()),
+            ],
+        )
 
     @python_wording(estimator=True)
     def transform(
@@ -448,15 +553,26 @@ class HCICA(BaseEstimator):
             ``maps`` is an array (subjects, networks, voxels), on the scale of `components_`. ``time_courses`` is a
             list of arrays (volumes, networks), without the volumes that were dropped. ``strength`` is an array
             (subjects, networks), defined as in `findings`. The fit's own subjects get the time courses and strengths
-            that the fit gave them, except in the published model.
+            that the fit gave them, except in the published model. ``individual`` holds what `individual` returns, as
+            arrays (subjects, networks, voxels); it is None for a fit that an earlier version stored.
         """
         analysis = self._fitted
-        maps, time_courses, notices = in_memory.unmix(analysis, subjects, confounds)
+        notices: list[str] = []
+        given = GivenStudy(subjects, None, confounds, None)
+        unmixed = in_memory.unmix(
+            analysis, units_to_transform(given.subjects, given.confounds, notices), notices
+        )
         raise_warnings([Message("data", "notice", text) for text in notices], _CALLER)
+        maps = np.array([one.maps for one in unmixed], analysis.fit.population.dtype)
+        time_courses = [one.time_courses for one in unmixed]
+        has_template = analysis.fit.scans.noise.size
         return UnmixedSubjects(
             maps=self._public(maps),
             time_courses=time_courses,
             strength=steps.new_strengths(analysis, maps, time_courses),
+            individual=self._posteriors(analysis.template.of_new(one.scan) for one in unmixed)
+            if has_template
+            else None,
         )
 
     @python_wording(estimator=True)
@@ -580,7 +696,7 @@ class HCICA(BaseEstimator):
             network or pair stands out.
         measures : sequence of str
             What to test: any of "shape" (a network's map), "strength" (the amplitude of its time course, relative to
-            the other networks), "connectivity" and "spectrum".
+            the other networks), "connectivity", "spectrum" and "extent" (the area of a person's network).
         repetition_time : float, optional
             The repetition time in seconds, which the spectrum needs. It replaces that of every run's files.
         regions : path or image, optional
@@ -590,10 +706,10 @@ class HCICA(BaseEstimator):
         -------
         sklearn.utils.Bunch
             ``summary`` is a list of sentences. ``overview``, ``table``, ``networks``, ``predictions``, ``strength``,
-            ``connectivity``, ``spectrum``, ``robustness``, ``finding_values``, ``finding_clusters`` and, with visits,
-            ``reliability`` are the command's tables, as DataFrames. A table that was not made is None. ``qstudy`` and
-            ``finding`` are dicts with an array (networks, voxels) for each contrast: the voxels' q-values for the whole
-            study, and their z where q is below `alpha`.
+            ``connectivity``, ``spectrum``, ``extent``, ``robustness``, ``finding_values``, ``finding_clusters`` and,
+            with visits, ``reliability`` are the command's tables, as DataFrames. A table that was not made is None.
+            ``qstudy`` and ``finding`` are dicts with an array (networks, voxels) for each contrast: the voxels'
+            q-values for the whole study, and their z where q is below `alpha`.
         """
         analysis = self._fitted
         if repetition_time is not None:

@@ -8,10 +8,11 @@ from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from io import BufferedReader
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from hcica_nipype.errors import InputError
 
+_PIECE = 2**18  # bytes
 _NOT_DOWNLOADED = "its content was never downloaded. Fetch it with"
 _EXTENSION = re.compile(
     r"(\.([dp](tseries|scalar|label)\.nii|(func|shape|label|time)\.gii|nii|gii|img|hdr|HEAD|BRIK|npy|[tc]sv|1D|txt))(\.gz)?$",
@@ -190,6 +191,15 @@ def checksum(path: str | Path) -> str:
     """Return the SHA-256 digest of a file's content, in hexadecimal."""
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def crc_of(file: BinaryIO, n_bytes: int, before: int = 0) -> int:
+    """Return the CRC-32 of a file's next `n_bytes`, going on from that of the bytes `before`."""
+    from isal.isal_zlib import crc32
+
+    for first in range(0, n_bytes, _PIECE):
+        before = crc32(file.read(min(_PIECE, n_bytes - first)), before)
+    return before
 
 
 def brief_list(names: Iterable[object], most: int = 5) -> str:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.design.design import Design
+from hcica_nipype.design.reference import reference_group
+from hcica_nipype.design.subgroups import row_of
 from hcica_nipype.design.transfer import usable_terms
 from hcica_nipype.design.units import SESSION, Unit, pooled
 from hcica_nipype.design.words import quoted
@@ -20,9 +22,12 @@ from hcica_nipype.options import settings_from
 from hcica_nipype.preprocess.confounds import regressor_notices
 from hcica_nipype.report.notebook import Progress
 from hcica_nipype.results.claims import Claims
+from hcica_nipype.results.deviation_summary import summarised
+from hcica_nipype.results.deviations import Comparison, Visit
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin, Recipe, named_in
 from hcica_nipype.results.replication import Replication, hypotheses_for, replication_of
+from hcica_nipype.results.tables import Deviations
 from hcica_nipype.settings import FitSettings, StartSettings
 from hcica_nipype.spaces.coverage import MODEST_LOSS
 from hcica_nipype.spaces.survey import notices_from_notes
@@ -34,7 +39,7 @@ from hcica_nipype.study.given_runs import GivenStudy, runs_of
 from hcica_nipype.study.loading import LoadedRun
 from hcica_nipype.study.plan import Plan
 from hcica_nipype.study.replication_plan import check_same_space
-from hcica_nipype.study.sources.memory import read_given, units_to_transform
+from hcica_nipype.study.sources.memory import read_given, units_to_transform, units_with_covariates
 from hcica_nipype.tables.frames import as_frame, frame_table
 
 _SAME_RUN = 0.7  # the correlation of time courses from the same run, at the least, whichever model made them
@@ -79,7 +84,6 @@ def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
         space_name=study.space,
     )
     stack = stacker.in_memory()
-    whitened.clear()  # the stack has its own copy, and the fit needs the memory
 
     progress.announce("Fitting the model")
     start_settings = settings_from(fitting, StartSettings)
@@ -214,7 +218,6 @@ def refits(analysis: Analysis, subjects: Any, confounds: Any) -> list[Analysis]:
     stack = steps.join(whitened.__getitem__, len(whitened), space, q, all_dimensions=all_dimensions)[
         0
     ].in_memory()
-    whitened.clear()
     if stack.n_voxels != fit.population.shape[1]:
         raise InputError(
             f"These runs lack signal in some of the fit's {plural(analysis.sample.noun)}. {remedy}"
@@ -228,20 +231,11 @@ def refits(analysis: Analysis, subjects: Any, confounds: Any) -> list[Analysis]:
     return [refit for refit in made if refit]
 
 
-def unmix(analysis: Analysis, subjects: Any, confounds: Any) -> tuple[NDArray, list[NDArray], list[str]]:
-    """Apply a fit's recipe to new subjects. Return maps (subjects, networks, voxels), time courses and notices."""
+def unmix(analysis: Analysis, units: Sequence[Unit], notices: list[str]) -> list[steps.Transformed]:
+    """Apply a fit's recipe to new subjects, and add to the `notices` how they differ from its own."""
     sample = analysis.sample
-    notices: list[str] = []
-    given = GivenStudy(subjects, None, confounds, None)
-    units = units_to_transform(given.subjects, given.confounds, notices)
-    maps = np.empty((len(units), *analysis.fit.population.shape), analysis.fit.population.dtype)
-    time_courses = []
-    losses = []
-    for index, (label, runs) in enumerate(_new_runs(analysis, units, notices)):
-        maps[index], courses, loss = steps.transform(analysis, label, runs)
-        time_courses.append(courses)
-        if loss:
-            losses.append((loss, label))
+    unmixed = [steps.transform(analysis, *subject) for subject in _new_runs(analysis, units, notices)]
+    losses = [(one.loss, unit.label) for one, unit in zip(unmixed, units, strict=True) if one.loss]
     if losses:
         worst = sorted(losses, reverse=True)
         lacking = (
@@ -252,4 +246,35 @@ def unmix(analysis: Analysis, subjects: Any, confounds: Any) -> tuple[NDArray, l
             f"{brief_list(lacking)} of the fit's {plural(sample.noun)}. Such a subject is unmixed from the others, and "
             f"its maps have the population's values there.{advice}"
         )
-    return maps, time_courses, notices
+    return unmixed
+
+
+def new_deviations(
+    analysis: Analysis, study: GivenStudy, spec: str | None, alpha: float, notices: list[str]
+) -> tuple[Comparison, list[Visit], Deviations]:
+    """Compare the people of a new `study` with the reference group that `spec` names among the fitted ones."""
+    design = analysis.design
+    units, cells = units_with_covariates(study.subjects, study.covariates, study.confounds, notices)
+    usual = reference_group(design, spec)
+    needed = {name for column in usual.columns for name, _ in design.parts[column]}
+    if unknown := frozenset(needed - cells[0].keys()):
+        notices.append(
+            f"The new people's covariates lack {brief_list(sorted(unknown))}, which is not allowed for."
+        )
+    comparison = Comparison(analysis, reference_group(design, spec, unknown))
+    rows = [
+        row_of(design, f"sub-{unit.label}", {name: own[name] for name in needed - unknown})
+        for unit, own in zip(units, cells, strict=True)
+    ]
+    visits = [
+        Visit(
+            unit.subject,
+            unit.session,
+            partial(getattr, one, "scan"),
+            len(one.time_courses),
+            comparison.scaled(row),
+        )
+        for unit, one, row in zip(units, unmix(analysis, units, notices), rows, strict=True)
+    ]
+    groups = {unit.subject: "new people" for unit in units}
+    return comparison, visits, summarised(analysis, comparison, visits, groups, alpha)

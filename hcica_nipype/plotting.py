@@ -17,8 +17,9 @@ from hcica_nipype.estimator import HCICA
 from hcica_nipype.messages import Message, raise_warnings
 from hcica_nipype.report import outcome_charts, slices
 from hcica_nipype.report.notebook import results_of, writing
+from hcica_nipype.report.person import deviation_chart
 from hcica_nipype.report.replication import replication_chart
-from hcica_nipype.report.results import Results, population_layer, space_of
+from hcica_nipype.report.results import Layer, Results, population_layer, space_of
 from hcica_nipype.report.robustness import forest_chart
 from hcica_nipype.report.saving import DPI
 from hcica_nipype.report.style import house_style
@@ -26,11 +27,13 @@ from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import tested_networks
 from hcica_nipype.results.statements import REFIT_ADVICE
-from hcica_nipype.results.tables import FindingRow, ReplicationRow
+from hcica_nipype.results.tables import DeviationRow, FindingRow, ReplicationRow
 
 __all__ = [
     "plot_connectivity",
+    "plot_deviations",
     "plot_finding",
+    "plot_individual",
     "plot_networks",
     "plot_overview",
     "plot_replication",
@@ -203,7 +206,7 @@ def plot_finding(
         Take the strongest test of this network, by number from 1 or by name; or that of this pair's connectivity.
     contrast : str, optional
         Take the strongest test of this contrast, as ``findings.table`` names it.
-    measure : {"shape", "strength", "connectivity", "spectrum"}, optional
+    measure : {"shape", "strength", "connectivity", "spectrum", "extent"}, optional
         Take the strongest test of this measure.
     findings : sklearn.utils.Bunch, optional
         From ``model.findings``. By default it is called without arguments.
@@ -338,3 +341,63 @@ def plot_robustness(robustness: Bunch, finding: int | str = 0, *, output_file: _
         return _saved(
             forest_chart(tables.checks(checked[finding]), tables.title(checked[finding])), output_file
         )
+
+
+def plot_individual(
+    model: HCICA, subject: int, networks: _Networks = None, *, output_file: _File = None
+) -> Figure:
+    """Draw one subject's own networks beside the group's, where they are more likely engaged than not.
+
+    Parameters
+    ----------
+    model : HCICA
+        A fitted or loaded model.
+    subject : int
+        The position of the subject's row in ``design_``, counted from 0.
+    networks : int, str or list, optional
+        The networks to draw, by number (from 1) or by name. By default, all are drawn.
+    output_file : path, optional
+        A .png, .svg or .pdf file in which to save the figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each network, on one colour scale.
+    """
+    analysis = _analysis(model)
+    row = model._row(subject)
+    template = analysis.template_with_effects
+    people = {"the group": template.mean, f"sub-{analysis.design.units[row]}": template.of_row(row).maps}
+    layers = [
+        Layer(name, "", "value", maps, {"engaged": maps > template.edges}) for name, maps in people.items()
+    ]
+    with house_style():
+        figure = slices.pairs_figure(_painter(analysis), layers, _chosen(analysis.networks, networks))
+        return _saved(figure, output_file)
+
+
+def plot_deviations(deviations: Bunch, person: int | str, *, output_file: _File = None) -> Figure:
+    """Draw one person's z score in each network and measure.
+
+    Parameters
+    ----------
+    deviations : sklearn.utils.Bunch
+        From `HCICA.deviations`.
+    person : int or str
+        A ``participant_id`` of its table.
+    output_file : path, optional
+        A .png, .svg or .pdf file in which to save the figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each measure and visit. Scores that are beyond every reference person's are marked.
+    """
+    if "beyond_reference" not in getattr(deviations, "table", ()):
+        raise InputError(f"deviations is a {type(deviations).__name__}. Give what deviations() returned.")
+    ids = deviations.table.participant_id.astype(str)
+    own = deviations.table[ids == str(person).removeprefix("sub-")].fillna({"session": ""})
+    if own.empty:
+        raise InputError(f"There is no person {person!r}. Give one of {comma_list(list(ids.unique()))}.")
+    with house_style():
+        return _saved(deviation_chart([DeviationRow(**row) for row in own.to_dict("records")]), output_file)

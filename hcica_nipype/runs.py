@@ -31,6 +31,10 @@ class Run:
     """The line of the study table that lists the run. For input from Python, it is the position in the list."""
     regressors: Any = field(default=None, compare=False)
     """The confounds that came with the run in Python. After `with_denoising` they are a DataFrame or None."""
+    reduced: Path | None = None
+    """The file into which the participant level has reduced the run. Of `bold`, only the name is then known."""
+    motion: tuple[float, int] | None = None
+    """A reduced run's mean framewise displacement and number of volumes, in place of its confounds."""
 
 
 @dataclass(frozen=True)

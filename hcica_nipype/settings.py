@@ -13,7 +13,7 @@ from hcica_nipype.options import Settings, option
 
 MAX_NETWORKS = 200
 
-MEASURES = ("shape", "strength", "connectivity", "spectrum")
+MEASURES = ("shape", "strength", "connectivity", "spectrum", "extent")
 """The properties of the networks that the findings can test. Each is the name of a module in `results.measures`."""
 DEFAULT_MEASURES = MEASURES[:3]
 
@@ -342,8 +342,8 @@ class Questions(Settings):
         then its networks or pairs. "combined" leaves out the first step. "peak" only asks whether one voxel, network
         or pair stands out.
     measures : tuple of str
-        What the findings test: any of "shape", "strength", "connectivity" and "spectrum". The default is the first
-        three.
+        What the findings test: any of "shape", "strength", "connectivity", "spectrum" and "extent". The default is the
+        first three.
     regions : path, optional
         An anatomical atlas of labels, with a table of their names beside it, to say where peaks and clusters lie.
     replicate : path, optional
@@ -352,6 +352,12 @@ class Questions(Settings):
     robustness : bool
         Whether to check each finding in three more fits: with a quarter fewer networks, with a quarter more, and with
         another seed. This is for the command and the workflows; the estimator has `HCICA.robustness`.
+    individual : bool
+        Whether to write each person's shrunk maps, with their standard errors and probabilities of engagement, and a
+        page for each person. The estimator has `HCICA.individual`.
+    reference : str, optional
+        The group with which each person is compared, such as ``"group=control"``. Each person also gets a page. The
+        estimator has `HCICA.deviations`.
     """
 
     contrasts: Mapping[str, str] = option(
@@ -431,6 +437,21 @@ class Questions(Settings):
     robustness: bool = option(
         False, "check each finding in fits with fewer and more networks, and another seed"
     )
+    individual: bool = option(
+        False,
+        "write each person's best maps, their standard errors and engagement, and a page for each person",
+    )
+    reference: str | None = option(
+        None,
+        'find where each person deviates from a reference group, such as "group=control"',
+        kind=str,
+        metavar="SPEC",
+    )
+
+    @property
+    def _has_pages(self) -> bool:
+        """Whether there are results about single people."""
+        return self.individual or bool(self.reference)
 
     @property
     def _caps_variances(self) -> bool:

@@ -257,7 +257,7 @@ def test_a_saved_fit_comes_back_whole(fitted, tmp_path):
     pd.testing.assert_frame_equal(loaded.findings().overview, fitted.findings().overview)
     np.testing.assert_equal(loaded.subgroup("score=0.5"), fitted.subgroup("score=0.5"))
     with np.load(tmp_path / "fit.npz", allow_pickle=False) as plain:
-        assert json.loads(plain["header"].tobytes())["format_version"] == 5
+        assert json.loads(plain["header"].tobytes())["format_version"] == 6
         assert not any(plain[name].dtype.hasobject for name in plain)
 
 

@@ -1,6 +1,8 @@
 """Print the plan of an analysis, its progress and its results on the terminal."""
 
+import math
 import re
+import shutil
 import sys
 import time
 from collections import Counter
@@ -16,6 +18,7 @@ from hcica_nipype.messages import Message
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.options import flags_of, options_of
 from hcica_nipype.outputs import derivatives
+from hcica_nipype.study.participant_plan import ParticipantPlan
 from hcica_nipype.study.plan import Plan
 from hcica_nipype.study.replication_plan import ReplicationPlan
 from hcica_nipype.study.stored_plan import StoredPlan
@@ -23,7 +26,6 @@ from hcica_nipype.study.stored_plan import StoredPlan
 _MOST_FINDINGS = 12
 _NOTHING_RAN = "The inputs pass all checks. Nothing was run."
 _STAGES = {
-    "group_mask": "Finding the mask",
     "whiten": "Cleaning and whitening",
     "stack": "Joining the subjects",
     "start": "Finding the initial maps",
@@ -36,6 +38,7 @@ _STAGES = {
     "threshold": "Thresholding the maps",
     "population_maps": "Writing population maps",
     "subject_maps": "Writing subject maps",
+    "individuals": "Writing each person's own maps",
     "permute": "Running the permutations",
     "figures": "Drawing the figures",
     "report": "Writing the report",
@@ -65,8 +68,8 @@ def _print_table(rows: list[list[str]], indent: int) -> None:
         _print_line(" " * indent + line.rstrip())
 
 
-def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) -> None:
-    """Print what will be analysed, and how. For a dry run, `detailed` adds the runs, the design and the memory."""
+def show_plan(plan: Plan) -> None:
+    """Print what will be analysed, and how."""
     study = plan.study
     design = study.design
     cleaning = plan.cleaning
@@ -100,6 +103,9 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
     _print_line(
         f"Cleaning: denoise {cleaning.denoise}, FWHM {cleaning.fwhm:g} mm, voxel scaling {cleaning.voxel_scaling}"
     )
+    if isinstance(plan, ParticipantPlan):
+        show_notices(plan.notices)
+        return
     _print_line(f"Model:    {plan.fitting.model}, networks: {plan.fitting.n_components}")
     if isinstance(plan, ReplicationPlan):
         claims = plan.claims
@@ -108,8 +114,38 @@ def show_plan(plan: Plan, nodes: Iterable[Any], nprocs: int, *, detailed: bool) 
             f"Earlier:  {counted(len(claims.claims), 'claim')} about {about}, in {plan.questions.replicate}"
         )
     _show_effects(design, {}, plan.notices)
-    if detailed:
-        _show_details(plan, nodes, nprocs)
+
+
+def _size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e9 else f"{math.ceil(n_bytes / 1e6)} MB"
+
+
+def show_disk(needed: Mapping[Path, int]) -> None:
+    """Print the most bytes that are `needed` in each folder, and warn if its file system has fewer free."""
+    by_device: dict[int, tuple[int, Path]] = {}
+    for folder, n_bytes in needed.items():
+        nearest = next(place for place in (folder, *folder.parents) if place.exists())
+        # On one file system the results are links to work files, so only the larger need counts.
+        device = nearest.stat().st_dev
+        by_device[device] = max(by_device.get(device, (0, nearest)), (n_bytes, nearest))
+    for n_bytes, place in (pair for pair in by_device.values() if pair[0]):
+        free = shutil.disk_usage(place).free
+        _print_line(f"Disk:     up to {_size(n_bytes)} under {place}")
+        if free < n_bytes:
+            _print_line(
+                f"Warning:  Only {_size(free)} are free there. Free some space, or choose another OUTPUT or "
+                "--work-dir. A smaller --n-components needs less, and auto plans for 60."
+            )
+
+
+def show_limits(nprocs: int, memory_gb: float, nodes: Iterable[Any], *, warns: bool) -> None:
+    """Print the CPUs and the memory that will be used. With `warns`, say if a stage may need more memory."""
+    _print_line(f"Limits:   {counted(nprocs, 'CPU')}, {memory_gb * 1024:,.0f} MB of memory")
+    if warns and (largest := max(node.mem_gb for node in nodes)) > memory_gb:
+        _print_line(
+            f"Warning:  A stage may need up to {largest * 1024:,.0f} MB. If it is killed, give the job more memory. A "
+            "smaller --n-components needs less, and auto plans for 60."
+        )
 
 
 def _show_effects(design: Design, contrasts: Mapping[str, str], notices: Iterable[str]) -> None:
@@ -143,7 +179,7 @@ def show_stored_plan(plan: StoredPlan, *, is_dry_run: bool) -> None:
         _print_line(_NOTHING_RAN)
 
 
-def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
+def show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
     """Print each run, the design matrix, and the memory that the workflow's `nodes` need."""
     study = plan.study
     design = study.design
@@ -157,13 +193,14 @@ def _show_details(plan: Plan, nodes: Iterable[Any], nprocs: int) -> None:
         size = counted(design.blocks.max() + 1, "independent block")
     else:
         size = f"{len(design.units) - len(design.columns) - 1} residual degrees of freedom"
-    _print_line(f"\nDesign ({size})")
     rows = [["participant_id", *design.columns]]
     rows += [
         [f"sub-{name}", *(f"{x:.6g}" for x in row)]
         for name, row in zip(design.units, design.matrix, strict=True)
     ]
-    _print_table(rows, indent=2)
+    if not isinstance(plan, ParticipantPlan):
+        _print_line(f"\nDesign ({size})")
+        _print_table(rows, indent=2)
     # The largest node must fit by itself. At worst, the `nprocs` largest run at the same time.
     needs = sorted((node.mem_gb * 1024 for node in nodes), reverse=True)
     _print_line(
@@ -240,6 +277,8 @@ def show_results(record: dict[str, Any], plan: Plan | StoredPlan) -> None:
             f"network {index} ({counted(count, noun)})" for index, count in enumerate(counts, 1) if count
         ]
         _print_line(f"  {name} at q < {plan.questions.alpha:g}: {', '.join(found) or 'nothing'}")
+    if record["deviations"]:
+        _print_sentences("People:", record["deviations"], derivatives.DEVIATIONS)
     if not fit["iterations"]:
         outcome = "needed no iterations"
     elif fit["converged"]:

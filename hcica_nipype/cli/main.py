@@ -64,7 +64,7 @@ def _run(options: argparse.Namespace) -> None:
         from hcica_nipype.engine.warm import warm_up
 
         # Matplotlib needs a home folder to write in. Without one, the stages that draw give it another.
-        can_draw = options.report and os.access(os.path.expanduser("~"), os.W_OK)
+        can_draw = options.report and options.level == "group" and os.access(os.path.expanduser("~"), os.W_OK)
         drawing = ["hcica_nipype.report.page"] if can_draw else []
         warm_up(["hcica_nipype.engine.preload", *drawing])
     with _loading_modules():

@@ -41,15 +41,17 @@ class _Store(argparse.Action):
             namespace.typed = namespace.typed | {self.dest}
 
 
-class _Source(argparse.Action):
-    """Store INPUT, and require --formula unless INPUT is a stored fit, which has its own.
+class _Positional(argparse.Action):
+    """Store INPUT or the level, and do not require --formula of a stored fit or at the participant level.
 
     `const` is the action of --formula. argparse looks for missing options only after it has read all arguments.
     """
 
     def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
-        namespace.source = value
-        self.const.required = not (value.suffix.lower() == ".npz" or os.path.lexists(value / "group/fit.npz"))
+        setattr(namespace, self.dest, value)
+        source = namespace.source
+        is_fit = source.suffix.lower() == ".npz" or os.path.lexists(source / "group/fit.npz")
+        self.const.required = not (is_fit or namespace.level == "participant")
 
 
 def _positive_int(text: str) -> int:
@@ -118,7 +120,7 @@ def _add_execution_options(group: Any) -> None:
         "--n-cpus",
         type=_positive_int,
         metavar="N",
-        help="the number of threads that all stages may use together (default: all CPUs)",
+        help="the number of threads that all stages may use together (default: the job's or machine's CPUs)",
     )
     group.add_argument(
         "--omp-nthreads",
@@ -132,7 +134,8 @@ def _add_execution_options(group: Any) -> None:
         "--mem",
         type=_megabytes,
         metavar="MB",
-        help="the memory that all stages may use together, such as 8000 or 8G (default: 90%% of the machine's)",
+        help="the memory that all stages may use together, such as 8000 or 8G (default: 90%% of the job's or "
+        "machine's)",
     )
     plugin = group.add_mutually_exclusive_group()
     plugin.add_argument(
@@ -160,7 +163,8 @@ def build_parser() -> argparse.ArgumentParser:
     """Create the parser of the ``hcica`` command."""
     parser = argparse.ArgumentParser(
         prog="hcica",
-        usage='hcica INPUT OUTPUT group --formula "group + age" [options]',
+        usage='hcica INPUT OUTPUT group --formula "group + age" [options]\n'
+        "       hcica INPUT OUTPUT participant [options]",
         description="Find where brain networks differ with covariates, by hierarchical covariate ICA.",
         allow_abbrev=False,  # a new option could make an abbreviation in a user's script ambiguous
     )
@@ -173,15 +177,21 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument(
         "source",
-        action=_Source,
+        action=_Positional,
         const=formula,
         type=Path,
         metavar="INPUT",
-        help="an fMRIPrep or XCP-D folder, or a study table that lists the runs; or an earlier output folder or its "
-        "fit.npz, which needs no --formula",
+        help="an fMRIPrep or XCP-D folder, a study table that lists the runs, or the participant level's OUTPUT; or an "
+        "earlier output folder or its fit.npz, which needs no --formula",
     )
     parser.add_argument("output_dir", type=Path, metavar="OUTPUT", help="the folder for the results")
-    parser.add_argument("level", choices=["group"], help="the BIDS analysis level, which is always group")
+    parser.add_argument(
+        "level",
+        action=_Positional,
+        const=formula,
+        choices=["participant", "group"],
+        help="group runs the analysis; participant only reduces each subject, and needs no --formula",
+    )
     parser.add_argument("--version", action="version", version=f"hcica-nipype {__version__}")
     _add_settings(parser.add_argument_group("subjects and runs"), Selection)
     _add_settings(parser.add_argument_group("cleaning"), Cleaning)

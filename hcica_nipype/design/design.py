@@ -214,6 +214,11 @@ class Design:
         )
 
 
+def intercept_only(units: Sequence[str]) -> Design:
+    """Return a design without covariates, for any number of subjects."""
+    return Design("1", tuple(units), np.empty((len(units), 0)), (), (), (), (), {}, {}, {}, {})
+
+
 def part_label(part: Part) -> str:
     """Return the label of a factor level or of a covariate's power, such as ``group[patient]`` or ``I(age**2)``."""
     name, which = part

@@ -1,6 +1,7 @@
 """Compute the design-matrix row of a subgroup, which the user describes as ``group=patient, age=60``."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -52,6 +53,17 @@ def subgroup_values(design: Design, spec: str) -> dict[str, list]:
             at[name] = [value]
             position = setting.end()
     return at
+
+
+def row_of(design: Design, person: str, cells: Mapping[str, str]) -> np.ndarray:
+    """Return the centred design row of a new `person`, from some covariates' text. Others are at their average."""
+    if not design.columns:
+        return np.empty(0)
+    try:
+        at = {name: [_read_setting(design, name, text)[1]] for name, text in cells.items()}
+    except InputError as error:
+        raise InputError(f"The covariates of {person}: {error}") from None
+    return rows_at(design, at)[0]
 
 
 def _read_setting(design: Design, word: str, value: str) -> tuple[str, str | float]:

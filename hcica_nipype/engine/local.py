@@ -18,10 +18,10 @@ from typing import Any
 
 from nipype import Node
 from nipype.pipeline.plugins import MultiProcPlugin
-from nipype.utils.profiler import get_system_total_memory_gb
 
 from hcica_nipype.engine.failures import AGAIN, LESS_MEMORY, LOG, explain
 from hcica_nipype.engine.hooks import Hooks
+from hcica_nipype.engine.limits import available_cpus, available_memory_gb
 from hcica_nipype.engine.warm import warm_up
 from hcica_nipype.engine.worker import serve
 from hcica_nipype.errors import RunError
@@ -30,20 +30,6 @@ from hcica_nipype.errors import RunError
 # subjects, so it is given at most this many.
 MOST_NODES_WEIGHED = 64
 _TASKS_BETWEEN_FREEZES = 50
-
-
-def available_cpus() -> int:
-    """Return the number of CPUs that this process may use. In a job or a container, that can be fewer than exist."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def available_memory_gb() -> float:
-    """Return 90% of the machine's memory, or of the container's memory limit if that is lower, in GB."""
-    total = get_system_total_memory_gb()
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(OSError, ValueError):
-            total = min(total, int(Path(limit).read_text()) / 2**30)
-    return 0.9 * total
 
 
 @contextmanager

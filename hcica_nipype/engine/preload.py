@@ -8,6 +8,7 @@ import scipy.optimize  # noqa: F401
 from numba.core.registry import cpu_target
 
 import hcica_nipype.interfaces.fitting
+import hcica_nipype.interfaces.reducing
 import hcica_nipype.interfaces.whitening  # noqa: F401
 
 # Numba loads its implementations of NumPy's functions when the first kernel is called, even a kernel that is cached.

@@ -52,6 +52,7 @@ class Needs:
     def __init__(self, size: StudySize, n_subjects: int, fitting: Fitting, questions: Questions) -> None:
         self._size = size
         self._n_subjects = n_subjects
+        self._n_own_maps = 3 * questions.individual + bool(questions.reference)
         self._n_columns = size.n_columns
         self._n_tests = size.n_columns + len(questions.contrasts) + len(questions.subgroups)
         most_dimensions = max(1, min(size.n_volumes, size.n_voxels // VOXELS_A_NETWORK))
@@ -70,6 +71,11 @@ class Needs:
         self._bases = 8 * n_subjects * size.n_volumes * self._k
         # A pass holds about nine float64 matrices of dimensions by networks for each subject.
         self._moments = 75 * n_subjects * self._k * self._q
+        self._comparison = (
+            (30 + 14 * size.n_columns)
+            * self._maps
+            * (bool(questions.reference) or "extent" in questions.measures)
+        )
         self._passes = _COMPILING + self._slab + self._bases + self._moments
 
     def _needs(self, memory: float, work: float) -> dict[str, Any]:
@@ -77,18 +83,35 @@ class Needs:
         total = _PROCESS + 40 * self._size.grid_voxels + memory
         return {"mem_gb": total / 2**30, "minutes": 5 + work / _BYTES_A_MINUTE}
 
+    def disk(self, *, reduces: bool, fits: bool) -> tuple[int, int]:
+        """Return the most bytes of the work files and of the results. `reduces` and `fits` say which levels run.
+
+        The results are links to work files if both are on one file system, and then take no further room.
+        """
+        reduced = self._n_subjects * (
+            (self._whitened_k // 2 + 4) * self._map + 8 * self._size.n_volumes * self._whitened_k
+        )
+        if not fits:
+            return 0, reduced
+        fit = 3 * self._unmixed // 2
+        results = fit + self._unmixed * (1 + self._n_own_maps) + (5 + 9 * self._n_tests) * self._maps + 2**25
+        passing = (2 * self._stack if self._stack > SLAB_BYTES else 0) + fit
+        return reduces * reduced + self._bases + fit + results + passing, results
+
     def small(self) -> dict[str, Any]:
         """Return the memory and time for a light stage, such as making the mask or writing the provenance."""
         return self._needs(self._size.grid_voxels * (80 + self._n_subjects / 8), self._unmixed)
 
-    def whiten(self) -> dict[str, Any]:
-        """Return the memory and time for cleaning and whitening one subject."""
+    def whiten(self, count: int = 1) -> dict[str, Any]:
+        """Return the memory and time for cleaning and whitening `count` subjects, one after another."""
         volumes = self._size.n_volumes
         series = volumes * self._map
         components = max(self._whitened_k, min(2 * MAX_AUTO, volumes // 2)) * self._map
         eigenvectors = 48 * volumes**2
         samples = 60_000 * volumes
-        return self._needs(series + 2 * components + eigenvectors + samples, series * (4 + volumes / 500))
+        return self._needs(
+            series + 2 * components + eigenvectors + samples, count * series * (4 + volumes / 500)
+        )
 
     def unmix(self) -> dict[str, Any]:
         """Return the memory and time for cleaning one new subject, and unmixing it with networks that are given."""
@@ -155,7 +178,15 @@ class Needs:
         memory = (
             self._mapped + (30 + 4 * self._n_tests) * self._maps + one_network + sums + pairs + predictions
         )
-        return self._needs(_DRAWING + memory, 6 * (1 + self._n_tests) * self._unmixed)
+        return self._needs(
+            _DRAWING + memory + self._comparison,
+            6 * (1 + self._n_tests + 5 * bool(self._comparison)) * self._unmixed,
+        )
+
+    def individuals(self) -> dict[str, Any]:
+        """Return the memory and time for each person's maps and page. The people are read one at a time."""
+        memory = _DRAWING + self._mapped + (50 + 14 * self._n_columns) * self._maps
+        return self._needs(memory, 40 * self._unmixed)
 
     def permutations(self, count: int) -> dict[str, Any]:
         """Return the memory and time for `count` permutations of every test."""

@@ -8,7 +8,9 @@ if TYPE_CHECKING:
     from hcica_nipype.interfaces.design import BuildDesign
     from hcica_nipype.interfaces.findings import Findings
     from hcica_nipype.interfaces.fitting import EMFit, Stability, StartingValues
+    from hcica_nipype.interfaces.individuals import IndividualMaps
     from hcica_nipype.interfaces.maps import PopulationMaps, SubjectMaps
+    from hcica_nipype.interfaces.reducing import Reduce
     from hcica_nipype.interfaces.tables import ClusterTables, TaskCorrelation, TemplateMatch
     from hcica_nipype.interfaces.testing import FDR, Threshold, WaldTest
     from hcica_nipype.interfaces.whitening import StackSubjects, Whiten
@@ -19,7 +21,9 @@ __all__ = [
     "ClusterTables",
     "EMFit",
     "Findings",
+    "IndividualMaps",
     "PopulationMaps",
+    "Reduce",
     "Stability",
     "StackSubjects",
     "StartingValues",
@@ -34,9 +38,11 @@ _NAMES = {
     "design": ["BuildDesign"],
     "findings": ["Findings"],
     "fitting": ["EMFit", "Stability", "StartingValues"],
+    "individuals": ["IndividualMaps"],
     "maps": ["PopulationMaps", "SubjectMaps"],
     "tables": ["ClusterTables", "TaskCorrelation", "TemplateMatch"],
     "testing": ["FDR", "Threshold", "WaldTest"],
+    "reducing": ["Reduce"],
     "whitening": ["StackSubjects", "Whiten"],
 }
 __getattr__ = lazy_exports(__name__, {name: module for module, names in _NAMES.items() for name in names})

@@ -30,6 +30,8 @@ from hcica_nipype import __version__
 from hcica_nipype.files import partners_of, sidecars_beside
 
 PACKAGE = Path(__file__).resolve().parents[1]
+RECORD = "_done.json"
+"""The file in a node's folder that records its inputs, and the checksums of the files that it wrote."""
 NUMERICAL_LIBRARIES = ("numpy", "scipy", "numba")
 SMALL_FILE_BYTES = 4 * 2**20
 # A file can change twice within one tick of its file system's clock and keep its times.
@@ -59,18 +61,24 @@ def _content_digest(path: str, stamp: tuple[int, ...]) -> str:
     return hashlib.sha256(Path(path).read_bytes()).hexdigest()
 
 
-def _describe_file(path: str) -> list[Any]:
-    """Return what identifies a file in the cache: its path, and its hash if small or else its size and times."""
+def _describe_file(path: str, *, is_portable: bool) -> list[Any]:
+    """Return what identifies a file in the cache: its path, and its hash if small or else its size and times.
+
+    With `is_portable`, its name stands for its path.
+    """
     status = os.stat(path)
     stamp = (status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    name = os.path.basename(path) if is_portable else os.path.abspath(path)
     if status.st_size > SMALL_FILE_BYTES:
-        return [os.path.abspath(path), *stamp]
+        # Publishing links a stage's file, which changes its ctime. The stage's own node checks its content.
+        is_checked = any(os.path.exists(folder / RECORD) for folder in Path(path).parents)
+        return [name, *stamp[: 2 if is_checked else 3]]
     settled = time.time_ns() - status.st_ctime_ns > CLOCK_TICK_NS
     digest = _content_digest if settled else _content_digest.__wrapped__
-    return [os.path.abspath(path), digest(os.path.abspath(path), stamp)]
+    return [name, digest(os.path.abspath(path), stamp)]
 
 
-def _describe(value: Any, *, relative_paths: bool) -> Any:
+def _describe(value: Any, *, relative_paths: bool, is_portable: bool) -> Any:
     """Return a description of an input, in JSON types, that changes whenever the input or a file that it names does.
 
     A string is treated as a file's name if that file exists, and the path is absolute or `relative_paths` is set.
@@ -81,7 +89,13 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
         if not is_file:
             return text
         read = [text, *map(str, partners_of(text) + sidecars_beside(text))]  # stages read these with it
-        return {"file": [part for path in filter(os.path.isfile, read) for part in _describe_file(path)]}
+        return {
+            "file": [
+                part
+                for path in filter(os.path.isfile, read)
+                for part in _describe_file(path, is_portable=is_portable)
+            ]
+        }
     if value is None or isinstance(value, int | float):
         return value
     if not isdefined(value):
@@ -91,11 +105,13 @@ def _describe(value: Any, *, relative_paths: bool) -> Any:
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
-        return {"dict": _describe(list(value.items()), relative_paths=relative_paths)}
+        return {
+            "dict": _describe(list(value.items()), relative_paths=relative_paths, is_portable=is_portable)
+        }
     if isinstance(value, set | frozenset):
         value = sorted(value, key=repr)
     if isinstance(value, list | tuple):
-        return [_describe(item, relative_paths=relative_paths) for item in value]
+        return [_describe(item, relative_paths=relative_paths, is_portable=is_portable) for item in value]
     return {"object": hashlib.sha256(pickle.dumps(value)).hexdigest()}
 
 
@@ -131,6 +147,9 @@ class StageInputSpec(BaseInterfaceInputSpec):
     #: Subpackages whose code cannot change the outputs. A stage that draws sets this to ``("cli",)``.
     unhashed_code: tuple[str, ...] = ("cli", "report")
 
+    #: Whether the results stay valid when the folder of the input files is moved.
+    is_portable = False
+
     num_threads = traits.Int(1, usedefault=True, nohash=True, desc="the number of threads for BLAS and numba")
 
     def _files_found(self) -> list[Path]:
@@ -145,9 +164,16 @@ class StageInputSpec(BaseInterfaceInputSpec):
         hashed: list[tuple[str, Any]] = [("_code", [type(self).__name__, source_digest(self.unhashed_code)])]
         for name, value in sorted(self.trait_get().items()):
             if isdefined(value) and not self.has_metadata(name, "nohash", True):
-                hashed.append((name, _describe(value, relative_paths=_holds_paths(self.trait(name)))))
+                hashed.append(
+                    (
+                        name,
+                        _describe(
+                            value, relative_paths=_holds_paths(self.trait(name)), is_portable=self.is_portable
+                        ),
+                    )
+                )
         if found := self._files_found():
-            hashed.append(("_found", _describe(found, relative_paths=True)))
+            hashed.append(("_found", _describe(found, relative_paths=True, is_portable=self.is_portable)))
         return hashed, digest_of(hashed)
 
 

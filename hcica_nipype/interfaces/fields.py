@@ -8,8 +8,10 @@ from typing import Any, TypeVar
 from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 
 from hcica_nipype.files import absolute
+from hcica_nipype.interfaces.base import StageInputSpec
 from hcica_nipype.options import Option, options_of
 from hcica_nipype.spaces.name_tables import names_files
+from hcica_nipype.spaces.space import Anatomy
 
 Spec = TypeVar("Spec", bound=type[TraitedSpec])
 
@@ -105,3 +107,18 @@ def paths_in(value: Any) -> list[Path]:
 def names_tables(value: Any) -> list[Path]:
     """Return the tables of network or region names that lie beside the map or atlas files of an input."""
     return [table for path in paths_in(value) for table in names_files(path)]
+
+
+class AnatomyInputs(StageInputSpec):
+    """These inputs say where vertices and parcels lie in the brain."""
+
+    surface_files = traits.List(
+        GivenFile(exists=True), desc="the left and the right surface mesh, for surface data"
+    )
+    atlas_file = optional_file("the atlas on which results are drawn, for parcel data")
+
+    def _files_found(self) -> list[Path]:
+        return names_tables(self.atlas_file)
+
+    def _anatomy(self, name: str | None) -> Anatomy:
+        return Anatomy(tuple(given(self.surface_files, ())), given(self.atlas_file), name)

@@ -37,6 +37,7 @@ class _FindingsInputs(StageInputSpec):
         usedefault=True,
         desc="the properties of the networks to test, such as shape and strength",
     )
+    reference = traits.Str(desc='the group with which each person is compared, such as "group=control"')
     space = traits.Str(
         desc="the name of the runs' standard space; by default the fit's, or else a guess from its mask"
     )
@@ -82,6 +83,13 @@ class _FindingsOutputs(StageOutputSpec):
     spectrum_file = fields.made_file(
         "a table of each network's power spectrum in each subject, if that measure was asked for"
     )
+    extent_file = fields.made_file(
+        "a table of each network's area in each subject, if that measure was asked for"
+    )
+    deviations_file = fields.made_file(
+        "a table of each person's comparisons with the reference group, if there is one"
+    )
+    deviation_counts_file = fields.made_file("a table of how many people deviate in each network")
     measure_files = fields.made_files(
         "the tables of the subjects' values, one for each measure that has a table"
     )
@@ -124,6 +132,7 @@ class Findings(Stage):
             regions=fields.given(inputs.regions_file),
             findings_test=inputs.findings_test,
             measures=tuple(inputs.measures),
+            reference=fields.given(inputs.reference) or None,
         )
         if inputs.stability_file:
             analysis = replace(analysis, stability=derivatives.read_stability(inputs.stability_file))

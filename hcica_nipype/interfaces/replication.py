@@ -13,7 +13,7 @@ from hcica_nipype.files import checksum
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.interfaces.report import drawing
-from hcica_nipype.interfaces.whitening import RunInputs
+from hcica_nipype.interfaces.runs import RunInputs
 from hcica_nipype.interfaces.work_files import load_design
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.archive import read_archive, write_archive

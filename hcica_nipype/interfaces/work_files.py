@@ -4,14 +4,15 @@ These files can be read only by the version of the code that wrote them, and are
 """
 
 import json
+import math
 import os
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, TemporaryFile
 
 import numpy as np
 from isal import isal_zlib
@@ -22,19 +23,15 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.model.layout.chunks import SLAB_BYTES, in_long_reads
 from hcica_nipype.model.stack import Stack, Stacker
 from hcica_nipype.model.whitening import SubjectPCA
-from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.outputs.archive import read_archive, write_archive
 from hcica_nipype.outputs.derivatives import output_folders_of
 from hcica_nipype.outputs.stored_fit import sample_from_parts, sample_to_parts
-from hcica_nipype.preprocess.scaling import RunScale
+from hcica_nipype.outputs.stored_subject import load_subject
 from hcica_nipype.results.findings import StudyFindings
-from hcica_nipype.results.sample import Sample, SubjectRecord, Whitened
-from hcica_nipype.settings import Cleaning
-from hcica_nipype.spaces.kinds import space_from_arrays
-from hcica_nipype.spaces.space import Space
+from hcica_nipype.results.sample import Sample, Whitened
 
 _FINDINGS = "findings.pickle"
-_REDUCED_ARRAYS = ("scores", "basis", "eigenvalues", "evidence", "usable", "log_scale")
-_STACK_ARRAYS = ("means", "eigenvalues", "residual_variance", "total_variance", "voxel_scale")
+_STACK = "stack of subjects"
 
 
 def _earlier_version(path: str | Path) -> InputError:
@@ -44,99 +41,51 @@ def _earlier_version(path: str | Path) -> InputError:
     )
 
 
-def pack_space(space: Space) -> bytes:
-    """Serialise a `Space` (the mask, with any meshes and atlas) to bytes. Equal spaces give equal bytes.
+class SubjectReader:
+    """A reader reads subjects' reduced `files` in the `wanted` columns, and refuses a file that has changed since."""
 
-    The bytes are compressed, because every subject's file holds a copy.
-    """
-    arrays = space.to_arrays()
-    layout = {name: [array.dtype.str, array.shape] for name, array in arrays.items()}
-    pieces = [json.dumps(layout).encode(), b"\n", *(array.tobytes() for array in arrays.values())]
-    return isal_zlib.compress(b"".join(pieces), 1)
+    def __init__(self, files: Sequence[Path], wanted: NDArray) -> None:
+        self._files = files
+        self._wanted = wanted
+        self._checksums: dict[int, int] = {}
 
+    def whitened(self, index: int) -> Whitened:
+        subject, checksum = load_subject(self._files[index], self._wanted)
+        if self._checksums.setdefault(index, checksum) != checksum:
+            raise InputError(
+                f"{self._files[index]}: has changed since the subjects were joined. Run StackSubjects and the stages "
+                "after it again."
+            )
+        return subject
 
-def unpack_space(packed: bytes) -> Space:
-    """Rebuild a `Space` from the bytes that `pack_space` returned."""
-    layout, _, content = isal_zlib.decompress(packed).partition(b"\n")
-    arrays = {}
-    offset = 0
-    for name, (dtype, shape) in json.loads(layout).items():
-        arrays[name] = np.frombuffer(content, dtype, int(np.prod(shape)), offset).reshape(shape).copy()
-        offset += arrays[name].nbytes
-    space = space_from_arrays(arrays)
-    assert space is not None
-    return space
-
-
-def save_whitened(path: Path, subject: Whitened, packed_space: bytes) -> None:
-    """Write one subject's whitened data to a file, with the packed `Space` that they lie in."""
-    header = {
-        "record": asdict(subject.record),
-        "cleaning": asdict(subject.cleaning),
-        "scales": list(map(asdict, subject.scales)),
-        "is_trimmed": subject.reduced.is_trimmed,
-    }
-    arrays = {
-        **{name: getattr(subject.reduced, name) for name in _REDUCED_ARRAYS},
-        "means": subject.means,
-        "run_usable": subject.usable,
-        "sketches": subject.sketches,
-        "space": np.frombuffer(packed_space, np.uint8),
-    }
-    write_archive(path, "whitened subject", header, arrays)
-
-
-def load_whitened(path: str | Path) -> tuple[Whitened, bytes]:
-    """Read one subject's whitened data. Return the subject, and its `Space` as the bytes of `pack_space`."""
-    header, arrays = read_archive(path, "whitened subject", mapped=["scores"])
-    if "space" not in arrays:
-        raise _earlier_version(path)
-    subject = Whitened(
-        SubjectPCA(
-            **{name: arrays[name] for name in _REDUCED_ARRAYS}, is_trimmed=header.get("is_trimmed", False)
-        ),
-        [RunScale(**scale) for scale in header["scales"]],
-        arrays["means"],
-        SubjectRecord.from_dict(header["record"]),
-        Cleaning(**header["cleaning"]),
-        arrays["run_usable"],
-        arrays["sketches"],
-    )
-    return subject, arrays["space"].tobytes()
+    def __call__(self, index: int) -> SubjectPCA:
+        return self.whitened(index).reduced
 
 
 def save_stack(path: Path, stacker: Stacker, sample: Sample) -> None:
-    """Write all subjects' whitened data to one file: first the large data array, and then an archive of the rest."""
-    stack = stacker.summary
+    """Write how the subjects' reduced files are to be joined. Their data are not stored a second time."""
     header, arrays = sample_to_parts(sample)
-    arrays |= {name: getattr(stack, name) for name in _STACK_ARRAYS}
-    bases = Streamed((sum(map(len, stack.bases)), stacker.shape[2]), np.dtype(float), stack.bases)
-    header |= {"n_components": stack.n_components, "all_dimensions": stack.all_dimensions, "room": stack.room}
-    header["data"] = {"shape": stacker.shape, "dtype": stacker.dtype.str}
-    write_archive(path, "stack of subjects", header, {**arrays, "bases": bases}, preface=stacker.write)
+    write_archive(path, _STACK, header, arrays | {"stacker": np.frombuffer(pickle.dumps(stacker), np.uint8)})
 
 
 def load_stack(path: str | Path) -> tuple[Stack, Sample]:
-    """Open the file that `save_stack` wrote.
+    """Join the subjects as `save_stack` recorded, and return the stack with the record of those subjects.
 
-    Return the stack (all subjects' whitened data, memory-mapped) and the record of those subjects.
+    A large stack is memory-mapped from a file beside `path`. That file has no name, so it is gone when the stack is.
     """
-    # Earlier versions kept the data in the archive, and it need not be read to refuse them.
-    header, arrays = read_archive(path, "stack of subjects", mapped=["data"])
-    if "data" not in header:
+    # Earlier versions kept the data here, and they need not be read to refuse them.
+    header, arrays = read_archive(path, _STACK, mapped=["data"])
+    if "stacker" not in arrays:
         raise _earlier_version(path)
+    stacker: Stacker = pickle.loads(arrays.pop("stacker").data)
     sample = sample_from_parts(header, arrays)
-    data = np.memmap(path, header["data"]["dtype"], "r", shape=tuple(header["data"]["shape"]))
-    stack = Stack(
-        data=in_long_reads(data),
-        bases=np.split(arrays["bases"], np.cumsum([subject.n_kept for subject in sample.subjects])[:-1]),
-        n_voxels=int(sample.kept_columns.sum()),
-        n_components=header["n_components"],
-        all_dimensions=header["all_dimensions"],
-        room=header["room"],
-        **{name: arrays[name] for name in _STACK_ARRAYS},
-    )
-    return stack, sample
+    if math.prod(stacker.shape) * stacker.dtype.itemsize <= SLAB_BYTES:
+        return stacker.in_memory(), sample
+    with TemporaryFile(dir=Path(path).parent) as file:
+        stacker.write(file)
+        file.flush()
+        data = np.memmap(file, stacker.dtype, "r", shape=stacker.shape)
+    return replace(stacker.summary, data=in_long_reads(data)), sample
 
 
 def save_findings(folder: Path, found: StudyFindings) -> str:
@@ -197,19 +146,22 @@ class FileCheckpoint:
 
 
 class Scratch:
-    """This allocator makes one array at a time: in memory if it is small, and otherwise in a file under `folder`."""
+    """This allocator makes an array in memory if it is small, and otherwise in a file under `folder`."""
 
     def __init__(self, folder: Path) -> None:
-        self._path = folder / "maps.dat"
+        self._folder = folder
 
     def __call__(self, shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if size <= SLAB_BYTES:
             return np.empty(shape, dtype)
-        self._path.touch()
+        path = (
+            self._folder / f"{'x'.join(map(str, shape))}.{np.dtype(dtype).name}.dat"
+        )  # an array of one kind replaces the last
+        path.touch()
         # The file may have holes: `unmix` fills it by writing, so a full disk is an error and not a SIGBUS.
-        os.truncate(self._path, size)
-        return in_long_reads(np.memmap(self._path, dtype, "r+", shape=shape))
+        os.truncate(path, size)
+        return in_long_reads(np.memmap(path, dtype, "r+", shape=shape))
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from hcica_nipype.model.diagnostics import diagnose
 from hcica_nipype.model.dual_regression import fit_dual_regression
 from hcica_nipype.model.fine_covariance import fine_covariance
 from hcica_nipype.model.hypotheses import check_model
+from hcica_nipype.model.individual.scans import scan_maps
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.published import fit_published
 from hcica_nipype.model.result import Checkpoint, Fit
@@ -58,8 +59,9 @@ def completed(
     *,
     is_automatic: bool = False,
     given: bool = False,
+    allocate: Allocate = np.empty,
 ) -> Fit:
-    """Finish a fit: shrink the sparse model's effects, and add what the findings need and the warnings.
+    """Finish a fit: shrink the sparse model's effects, and add the warnings and what later steps need of the data.
 
     `noun` is the warnings' word for a column of the data, such as "voxel" or "parcel". `is_automatic` says that the
     number of networks was chosen from the data, and `given` that the user supplied the networks.
@@ -70,4 +72,5 @@ def completed(
         fit = replace(fit, unbiased_courses=courses_of(stack, start))
     if not given:  # given networks may be only a few of those that the group's components hold
         fit = replace(fit, fine=fine_covariance(stack, fit.population))
-    return replace(fit, warnings=diagnose(fit, design, stack, noun, is_automatic=is_automatic))
+    scans = scan_maps(stack, fit.population, allocate, in_data_units=fit.settings._all_dimensions)
+    return replace(fit, scans=scans, warnings=diagnose(fit, design, stack, noun, is_automatic=is_automatic))

@@ -20,6 +20,7 @@ SAMPLED_VOXELS = 5000
 # This fraction of the weight in the whole-map test is spread evenly over all voxels.
 _BACKGROUND_SHARE = 0.5
 _PEAK_QUANTILE = 0.995
+_EDGE = 1 / 3  # of a network's peak height
 # A network needs this many voxels for them to get extra weight when subjects' variances are estimated.
 _FEWEST_VOXELS = 50
 
@@ -32,7 +33,13 @@ def above(population: NDArray, fraction: float) -> NDArray:
 
 def in_network(population: NDArray) -> NDArray:
     """Mark the voxels inside a network: those where its population map is above a third of its peak height."""
-    return above(population, 1 / 3)
+    return above(population, _EDGE)
+
+
+def network_edge(maps: NDArray) -> NDArray:
+    """Return the value (q, 1) above which each of the `maps` (q, voxels) is `in_network`."""
+    median, peak = np.quantile(maps, [0.5, _PEAK_QUANTILE], axis=1, keepdims=True).astype(maps.dtype)
+    return median + _EDGE * (peak - median)
 
 
 def weighted_voxels(population: NDArray) -> tuple[NDArray, NDArray]:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.model.fine_covariance import FineCovariance
+from hcica_nipype.model.individual.scans import ScanMaps
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.settings import FitSettings
 from hcica_nipype.stats.regression import Regression
@@ -121,6 +122,8 @@ class Fit:
     """
     fine: FineCovariance = field(default_factory=FineCovariance)
     """The covariances that the pooled test adds to the measures. Given networks, and formats before 5, have none."""
+    scans: ScanMaps = field(default_factory=ScanMaps)
+    """Each subject's unshrunk maps and their noise, from which its individual maps and deviations are computed."""
     values_follow_design: bool = False
     """Whether the fit was saved before format 5, when the design entered the strengths and the sparse time courses."""
     group_maps: NDArray = field(default_factory=lambda: np.empty(0))

@@ -14,6 +14,7 @@ from hcica_nipype.model.whitening import (
     VOXELS_AT_A_TIME,
     SubjectPCA,
     dimensions_for,
+    dimensions_worth_keeping,
     moments_of_pieces,
     spectrum,
 )
@@ -33,6 +34,20 @@ class Rescaling:
     """The factors (kept volumes,) by which each subject's volumes are multiplied."""
     typical_noise: float | None = None
     """The noise level of the median run, after whole runs are scaled. It is the unit of the study's scale."""
+
+
+@dataclass(frozen=True)
+class Series:
+    """One subject's cleaned time series on the study's scale, which are about ``basis @ scores``."""
+
+    basis: NDArray
+    """The time courses (kept volumes, dimensions) of the principal components."""
+    scores: NDArray
+    """Their maps (dimensions, voxels)."""
+    remainder: float
+    """The variance of each dimension that was dropped, or 0 if none was."""
+    rank: int
+    """The number of dimensions before any were dropped."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +84,8 @@ class Stack:
 
     It can exceed `n_components` if the user gave the networks, because the data may hold others too.
     """
+    source: Callable[[int], Series] | None = None
+    """Reads one subject's series, with more dimensions than `data` has if the voxels are few."""
 
     @property
     def n_subjects(self) -> int:
@@ -77,13 +94,19 @@ class Stack:
     @property
     def n_dimensions(self) -> int:
         """Return how many of each subject's principal components the group ICA and the sparse model use."""
-        return min(self.means.shape[1], _model_dimensions(self.room, self.n_voxels))
+        return min(self.means.shape[1], model_dimensions(self.room, self.n_voxels))
 
     @property
     def noise_floors(self) -> NDArray:
         """Return each subject's smallest eigenvalue (subjects,) among the `n_dimensions` that the models use."""
         values = self.eigenvalues[:, : self.n_dimensions]
         return np.where(values > 0, values, np.inf).min(axis=1)
+
+    def series(self, index: int, *, in_data_units: bool = False) -> Series:
+        """Return one subject's series. With `in_data_units`, the division by `voxel_scale` is undone."""
+        assert self.source
+        series = self.source(index)
+        return replace(series, scores=series.scores * self.voxel_scale) if in_data_units else series
 
     def with_networks(self, count: int) -> "Stack":
         """Return the same data for a fit of `count` networks, or of the nearest number that they allow."""
@@ -106,7 +129,7 @@ def most_networks(n_voxels: int, ranks: Sequence[int] | NDArray) -> int:
     return max(1, min(n_voxels // VOXELS_A_NETWORK, int(np.median(ranks))) // 2)
 
 
-def _model_dimensions(n_components: int, n_voxels: int) -> int:
+def model_dimensions(n_components: int, n_voxels: int) -> int:
     """Return how many principal components per subject a fit uses, within the limit that the voxels set."""
     return max(n_components, min(dimensions_for(n_components), n_voxels // VOXELS_A_NETWORK))
 
@@ -158,7 +181,6 @@ class Stacker:
         self._load = load
         self._log_scale = rescaling.log_scale
         self._columns = np.flatnonzero(keep)
-        self._all_kept = bool(keep.all())
         n_voxels = len(self._columns)
         q = n_components
         if n_voxels < VOXELS_A_NETWORK * q:
@@ -167,7 +189,9 @@ class Stacker:
                 "with --n-components."
             )
         room = max(room, q)
-        limit = None if all_dimensions else _model_dimensions(room, n_voxels)
+        limit = None if all_dimensions else model_dimensions(room, n_voxels)
+        self._series_limit = limit and max(limit, dimensions_worth_keeping(n_voxels))
+        self._volume_gains = rescaling.volume_gains
         first = load(0).scores
         self.dtype = first.dtype
         voxels_in_hand = n_voxels + _COPIES_OF_A_PIECE * min(n_voxels, VOXELS_AT_A_TIME)
@@ -203,7 +227,24 @@ class Stacker:
             n_components=q,
             all_dimensions=all_dimensions,
             room=room,
+            source=self.series,
         )
+
+    def reading_with(self, load: Callable[[int], SubjectPCA]) -> "Stacker":
+        """Let this stacker read its subjects with another function, such as one that can be pickled, and return it."""
+        self._load = load
+        return self
+
+    def series(self, index: int) -> Series:
+        """Return one subject's series in the study's common voxels and on its common scale."""
+        subject = self._load(index)
+        scores = np.hstack(list(self._common(subject, len(subject.scores[: self._series_limit]))))
+        gains = self._volume_gains[index]
+        dropped = subject.eigenvalues[len(scores) :]
+        voxel_gains = np.exp(2 * (subject.log_scale - self._log_scale)[self._columns])
+        remainder = dropped.mean() * voxel_gains.mean() * np.square(gains).mean() if len(dropped) else 0.0
+        basis = gains[:, None] * subject.basis[:, : len(scores)]
+        return Series(basis, scores, float(remainder), len(subject.eigenvalues))
 
     def _whiten_again(self, index: int, name: str, limit: int | None, q: int, gains: NDArray) -> _Rewhitened:
         """Whiten one subject again, on the study's common voxels and scale.
@@ -236,12 +277,13 @@ class Stacker:
 
         They come a few thousand voxels at a time, so that several subjects can be worked on in little memory.
         """
-        scores = np.asarray(subject.scores[:dimensions])
+        scores = subject.scores[:dimensions]
         gains = np.exp(subject.log_scale[self._columns] - self._log_scale[self._columns], dtype=self.dtype)
         for first in range(0, len(self._columns), VOXELS_AT_A_TIME):
             span = slice(first, first + VOXELS_AT_A_TIME)
-            piece = scores[:, span] if self._all_kept else scores.take(self._columns[span], axis=1)
-            yield piece * gains[span]
+            piece = scores.take(self._columns[span], axis=1)
+            piece *= gains[span]
+            yield piece
 
     def _fill(self, data: NDArray, subjects: range) -> None:
         """Load and whiten the `subjects`, and put them into `data` (chunks, len(subjects), dimensions, CHUNK)."""

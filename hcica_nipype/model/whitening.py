@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.linalg import lapack
 
+from hcica_nipype.model.compact import CompactScores
 from hcica_nipype.model.order.laplace import MAX_AUTO, laplace_evidence
 
 # An eigenvalue below this fraction of the largest counts as zero. Rounding in float32 leaves about a tenth of this.
@@ -18,6 +19,7 @@ _STRETCH = 200  # volumes, about one usual scan
 _FEW_COMPONENTS = MAX_AUTO // 3
 # From this many volumes on, it is faster to compute only the leading eigenvectors.
 _MANY_VOLUMES = 1000
+_FEW_VALUES = 2**18
 # This many voxels are summed in the data's precision, before the sum is added to a total in float64.
 VOXELS_AT_A_TIME = 8192
 
@@ -26,7 +28,7 @@ VOXELS_AT_A_TIME = 8192
 class SubjectPCA:
     """This class holds the PCA of one subject's cleaned data. The time series are about ``basis @ scores``."""
 
-    scores: NDArray
+    scores: NDArray | CompactScores
     """The principal component maps (dimensions, voxels).
 
     Over the usable voxels they are uncorrelated and have variance 1, but they are not centred.
@@ -56,6 +58,14 @@ def dimensions_for(n_components: int | None) -> int:
     """
     q = n_components or MAX_AUTO
     return max(3 * q, q + 8)
+
+
+def dimensions_worth_keeping(n_voxels: int) -> int:
+    """Return how many principal components are kept in any case, because so few voxels take little room.
+
+    With few voxels, as in parcel series, the weak components bear on the time courses, and so on a person's own maps.
+    """
+    return _FEW_VALUES // n_voxels
 
 
 def order_to_whiten(n_components: int | None, given_networks: bool) -> int | None:
@@ -156,7 +166,8 @@ def reduce_subject(
         run[:, ~usable] = 0
     n_voxels = int(usable.sum())
     covariance = spatial_moments(runs, n_voxels)[1]
-    values, vectors = spectrum(covariance, rank, dimensions)
+    least = dimensions_worth_keeping(n_voxels)
+    values, vectors = spectrum(covariance, rank, dimensions and max(dimensions, least))
     in_stretch = values
     if len(runs) > 1 or len(covariance) > _STRETCH:
         in_stretch = _eigenvalues_of_stretch(covariance, [len(run) for run in runs], rank)
@@ -165,6 +176,7 @@ def reduce_subject(
         is_trimmed = bool(np.argmax(laplace_evidence(values, n_voxels)) < _FEW_COMPONENTS)
     if is_trimmed:
         dimensions = dimensions_for(_FEW_COMPONENTS)
+    dimensions = dimensions and max(dimensions, least)
     roots = np.sqrt(values[:dimensions])
     vectors = vectors[:, :dimensions]
     parts = np.split((vectors / roots).astype(runs[0].dtype), np.cumsum([len(run) for run in runs])[:-1])

@@ -6,6 +6,7 @@ then copies all of them there. The names of maps have no extension, because that
 
 import itertools
 import json
+import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ from hcica_nipype.design.units import split_unit, visit_label
 from hcica_nipype.design.words import fold
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import hemisphere_files, without_extension
+from hcica_nipype.outputs.archive import replacing
 from hcica_nipype.results.fitted import STABILITY_DECIMALS, Analysis
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.tables import PlainTable
@@ -30,6 +32,8 @@ from hcica_nipype.tables.ids import distinct_labels
 OUTPUT_FOLDER = "outputs"
 
 DESCRIPTION = "dataset_description.json"
+REDUCED_DATASET = "Reduced subjects for hierarchical covariate ICA"
+_REDUCED = "_desc-reduced_bold.npz"
 IGNORED = ".bidsignore"
 PROVENANCE = "logs/provenance.json"
 MASK = "group/desc-brain_mask"
@@ -47,6 +51,8 @@ FINDINGS = "group/findings.tsv"
 FINDING_CLUSTERS = "group/finding_clusters.tsv"
 FINDING_VALUES = "group/finding_values.tsv"
 ROBUSTNESS = "group/robustness.tsv"
+DEVIATIONS = "group/deviations.tsv"
+DEVIATION_COUNTS = "group/deviation_counts.tsv"
 NETWORKS = "group/networks.tsv"
 OVERVIEW = "group/overview.tsv"
 PREDICTIONS = "group/predictions.tsv"
@@ -56,7 +62,15 @@ BIBTEX = "logs/methods.bib"
 REPORT = "report.html"
 FIGURES = "figures"
 
-NOT_IN_BIDS = ("/group", "/report.html", "/figures", "*_components.*", "*_mixing.*")
+NOT_IN_BIDS = (
+    "/group",
+    "/report.html",
+    "/figures",
+    "*_components.*",
+    "*_mixing.*",
+    "/sub-*.html",
+    "*_statmap.*",
+)
 """The lines of .bidsignore: patterns for the outputs that the BIDS standard does not cover."""
 
 MAP_UNITS = "arbitrary: the scale of the population map"
@@ -90,11 +104,59 @@ STATISTICS = {
 }
 """The description and the units of each kind of statistical map, for its JSON sidecar."""
 
+INDIVIDUAL_MAPS = {
+    "components_files": ("components", "The posterior mean of the person's map of each network.", MAP_UNITS),
+    "se_files": ("stat-se_statmap", "The posterior standard deviation of the person's maps.", MAP_UNITS),
+    "engagement_files": (
+        "probseg",
+        "The probability that the person's true map is above a third of the network's peak.",
+        "probability",
+    ),
+    "deviation_files": (
+        "stat-z_statmap",
+        "The departure of the person's unshrunk maps from those of the reference group. It is not corrected.",
+        "z",
+    ),
+}
+"""The end of the name, the description and the units of each kind of map of one person."""
+
 
 def tables_in(analysis: Analysis) -> dict[str, PlainTable]:
     """Return the tables that are stored with a fit, because it cannot compute them again, by their file names."""
     matches = analysis.recipe.template_matches
     return analysis.task_tables | ({TEMPLATE_MATCHES: matches} if matches else {})
+
+
+def reduced(label: str, task: str | None) -> str:
+    """Return the file name of a subject's or session's reduced data."""
+    subject, session = split_unit(label)
+    folder = f"sub-{subject}/ses-{session}" if session else f"sub-{subject}"
+    return f"{folder}/func/sub-{label}{f'_task-{task}' if task else ''}{_REDUCED}"
+
+
+def reduced_files_in(folder: Path) -> list[Path]:
+    """Return the files that the participant level wrote into a folder."""
+    patterns = (f"sub-*/func/sub-*{_REDUCED}", f"sub-*/ses-*/func/sub-*{_REDUCED}")
+    return (
+        sorted(path for pattern in patterns for path in folder.glob(pattern)) if os.path.isdir(folder) else []
+    )
+
+
+def _description(name: str) -> dict[str, Any]:
+    """Return the fields that every ``dataset_description.json`` of this package has."""
+    generator = {"Name": "hcica-nipype", "Version": __version__}
+    return {"Name": name, "BIDSVersion": "1.10.0", "DatasetType": "derivative", "GeneratedBy": [generator]}
+
+
+def describe_reduced(folder: Path) -> None:
+    """Make a folder of reduced subjects a BIDS derivative."""
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, text in (
+        (DESCRIPTION, json.dumps(_description(REDUCED_DATASET), indent=2)),
+        (IGNORED, f"*{_REDUCED}"),
+    ):
+        with replacing(folder / name) as file:
+            file.write(f"{text}\n".encode())
 
 
 def components(desc: str, subgroup: str | None = None) -> str:
@@ -152,6 +214,15 @@ def _unit_stem(label: str) -> str:
 def subject_components(label: str) -> str:
     """Return the file name, without extension, of one subject's or visit's network maps."""
     return f"{_unit_stem(label)}_components"
+
+
+def person_pages(design: Design) -> dict[str, str]:
+    """Return the file name of each person's page, by the subject's label in the design."""
+    subjects = list(dict.fromkeys(design.subjects))
+    return {
+        subject: f"sub-{label}.html"
+        for subject, label in zip(subjects, subject_labels(subjects), strict=True)
+    }
 
 
 def mixing(label: str, entities: Mapping[str, str]) -> str:
@@ -299,14 +370,8 @@ class OutputWriter:
 
     def dataset(self, source: str) -> None:
         """Write the files that make the output folder a BIDS derivative of the `source`, which may be empty."""
-        description = {
-            "Name": "Hierarchical covariate ICA",
-            "BIDSVersion": "1.10.0",
-            "DatasetType": "derivative",
-            "GeneratedBy": [{"Name": "hcica-nipype", "Version": __version__}],
-            "SourceDatasets": [{"URL": Path(source).as_uri()}] if source else [],
-        }
-        self.json(DESCRIPTION, description)
+        sources = [{"URL": Path(source).as_uri()}] if source else []
+        self.json(DESCRIPTION, _description("Hierarchical covariate ICA") | {"SourceDatasets": sources})
         self.text(IGNORED, "".join(f"{pattern}\n" for pattern in NOT_IN_BIDS))
 
     def _described(self, files: Sequence[Path], sidecar: Mapping[str, Any]) -> str:
@@ -336,6 +401,15 @@ class OutputWriter:
             self.path(name), values, fill=fill, names=network_names(len(values)), intent=intent
         )
         return self._described(files, sidecar)
+
+    def individual(self, kind: str, label: str, space: Space, values: NDArray) -> str:
+        """Write one subject's or visit's maps (networks, voxels), of a `kind` that `INDIVIDUAL_MAPS` lists."""
+        ending, description, units = INDIVIDUAL_MAPS[kind]
+        about = {"Description": description, "Units": units}
+        values = (
+            values.astype(np.float16).astype(np.float32) if kind == "engagement_files" else values
+        )  # it compresses
+        return self.maps(f"{_unit_stem(label)}_desc-individual_{ending}", space, values, about)
 
     def statistic(
         self, name: str, statistic: str, space: Space, values: NDArray, about: Mapping[str, Any]

@@ -14,10 +14,10 @@ from pathlib import Path
 from typing import Any
 
 from hcica_nipype.errors import InputError, RunError
+from hcica_nipype.outputs.derivatives import DESCRIPTION, REDUCED_DATASET, reduced_files_in
 from hcica_nipype.outputs.locks import cause_and_remedy, check_writable, hold_lock
 
 GENERATOR = "hcica-nipype"
-DESCRIPTION = "dataset_description.json"
 PRIVATE = ".hcica"
 NEW = f"{PRIVATE}/new"
 OLD = f"{PRIVATE}/old"
@@ -26,6 +26,7 @@ JOURNAL = f"{PRIVATE}/journal.json"
 MANIFESTS = (f"{PRIVATE}/manifest.json", "logs/manifest.json")
 _FOLDERS = (PRIVATE, "group", "logs")  # every analysis writes in these
 CHUNK_BYTES = 2**20
+_WORTH_A_LINK = 2**18  # bytes; smaller files, such as the tables that people edit, are copied
 
 
 def check_output_folder(output: Path) -> None:
@@ -45,6 +46,24 @@ def check_output_folder(output: Path) -> None:
         )
     for name in sorted(inside):
         check_writable(output / name, f"output folder {output / name}")
+
+
+def check_reduced_folder(output: Path) -> None:
+    """Raise an `InputError` if the participant level cannot write in a folder, or if it holds another dataset."""
+    check_writable(output, f"output folder {output}")
+    foreign = "a group's results" if _published(output) else _foreign_content(output)
+    if foreign and not _holds_reduced(output):
+        raise InputError(
+            f"The output folder {output} already holds {foreign}. Choose a new folder, such as "
+            f"{output.parent / 'reduced'}."
+        )
+
+
+def _holds_reduced(output: Path) -> bool:
+    """Tell whether a folder is the participant level's. It is described before its first subject is written."""
+    has_subjects = bool(reduced_files_in(output))
+    description = _read_json(output / DESCRIPTION)
+    return has_subjects or (isinstance(description, dict) and description.get("Name") == REDUCED_DATASET)
 
 
 @contextmanager
@@ -114,6 +133,8 @@ def _foreign_content(output: Path) -> str | None:
     """Describe any other dataset that the output folder holds, for an error message. Return None if there is none."""
     if _published(output) or (output / JOURNAL).exists():
         return None
+    if _holds_reduced(output):
+        return "reduced subjects, which the group level takes as its INPUT"
     if os.path.lexists(output / DESCRIPTION):
         try:
             maker = str(_read_json(output / DESCRIPTION)["GeneratedBy"][0]["Name"])
@@ -137,34 +158,34 @@ def _gather(sources: Iterable[Path]) -> dict[str, Path]:
 
 
 def _same(source: Path | bytes, target: Path) -> bool:
-    """Return whether `target` already has the content of `source`.
-
-    Large files with the same size and modification time are taken to be the same without reading them.
-    """
+    """Return whether `target` already has the content of `source`."""
     if not target.is_file():
         return False
     if isinstance(source, bytes):
         return target.read_bytes() == source
-    source_status = source.stat()
-    target_status = target.stat()
-    if source_status.st_size != target_status.st_size:
-        return False
-    if source_status.st_size > CHUNK_BYTES and source_status.st_mtime_ns == target_status.st_mtime_ns:
+    if source.samefile(target):
         return True
+    if source.stat().st_size != target.stat().st_size:
+        return False
     with source.open("rb") as first, target.open("rb") as second:
         return all(chunk == second.read(CHUNK_BYTES) for chunk in iter(lambda: first.read(CHUNK_BYTES), b""))
 
 
+def _linked(source: Path, target: Path) -> bool:
+    """Let the work folder and the output folder share a file's bytes, and return whether the file system could."""
+    with suppress(OSError):
+        os.link(source, target)
+        return True
+    return False
+
+
 def _write(source: Path | bytes, target: Path, *, sync: bool) -> None:
-    """Write bytes or copy a file to `target`. With `sync`, wait until the data have reached the disk."""
+    """Write bytes, or link or copy a file, to `target`. With `sync`, wait until the data have reached the disk."""
     target.parent.mkdir(parents=True, exist_ok=True)
     if isinstance(source, bytes):
         target.write_bytes(source)
-    else:
+    elif not (source.stat().st_size > _WORTH_A_LINK and _linked(source, target)):
         shutil.copyfile(source, target)
-        status = source.stat()
-        with suppress(PermissionError):  # Some shared drives refuse; `_same` then reads the file.
-            os.utime(target, ns=(status.st_atime_ns, status.st_mtime_ns))
     if sync:
         with target.open("r+b") as stream:
             os.fsync(stream.fileno())

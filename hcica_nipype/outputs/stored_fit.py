@@ -12,6 +12,7 @@ from hcica_nipype import __version__
 from hcica_nipype.design.design import Design
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.fine_covariance import FineCovariance
+from hcica_nipype.model.individual.scans import ScanMaps
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.result import FirstStage, Fit
@@ -24,7 +25,7 @@ from hcica_nipype.results.tables import PlainTable, RobustnessRow
 from hcica_nipype.settings import FitSettings, Selection, StartSettings
 from hcica_nipype.spaces.kinds import is_of_parcels, space_from_arrays
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 """The version of the fit.npz format. Raise it whenever the content changes, and keep older versions readable."""
 
 # The stored names are fixed: "responses" holds `Fit.unmixed`, and "blind_*" holds `Fit.first_stage`.
@@ -40,6 +41,7 @@ _ARRAYS = (
     "log_likelihood",
     "change",
 )
+_LARGE = ("responses", "scan_maps", "scan_profiles")
 _COURSES = ("time_courses", "unbiased_courses", "guard_courses")
 
 
@@ -86,14 +88,20 @@ def sample_from_parts(
     )
 
 
+def _in_pieces(array: NDArray) -> Streamed:
+    """Describe an array that may be on disk, so that only one of its rows is in memory at a time."""
+
+    def rows() -> Iterator[NDArray]:
+        for row in array:
+            yield row
+            release(array)
+
+    return Streamed(array.shape, array.dtype, rows())
+
+
 def save_analysis(path: str | Path, analysis: Analysis) -> None:
     """Write an analysis to an .npz file. The subjects' maps are written one network at a time, to limit memory use."""
     fit = analysis.fit
-
-    def networks() -> Iterator[NDArray]:
-        for maps in fit.unmixed:
-            yield maps
-            release(maps)
 
     sample, arrays = sample_to_parts(analysis.sample)
     header = {
@@ -123,12 +131,9 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         arrays["shared_variances"] = fit.shared
     if analysis.voxel_scale is not None:
         arrays["voxel_scale"] = analysis.voxel_scale
-    write_archive(
-        path,
-        _KIND,
-        header,
-        {**arrays, "responses": Streamed(fit.unmixed.shape, fit.unmixed.dtype, networks())},
-    )
+    arrays |= {f"scan_{name}": value for name, value in vars(fit.scans).items()}
+    arrays["responses"] = fit.unmixed
+    write_archive(path, _KIND, header, arrays | {name: _in_pieces(arrays[name]) for name in _LARGE})
 
 
 def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
@@ -137,7 +142,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     With `mapped`, the subjects' maps stay on disk until they are used.
     """
     header, arrays = read_archive(
-        path, _KIND, mapped=["responses", "blind_maps", "fine_covariances"] if mapped else []
+        path, _KIND, mapped=[*_LARGE, "blind_maps", "fine_covariances"] if mapped else []
     )
     if header["format_version"] > FORMAT_VERSION:
         raise InputError(
@@ -160,6 +165,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
         mixture=Mixture(**named("mixture_")),
         first_stage=FirstStage(**named("blind_")),
         fine=FineCovariance(**named("fine_")),
+        scans=ScanMaps(**named("scan_")),
         values_follow_design=header.get("values_follow_design", True),
         shared=arrays.get("shared_variances", np.empty(0)),
         group_maps=arrays.get("group_maps", np.empty(0)),

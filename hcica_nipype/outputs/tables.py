@@ -1,7 +1,7 @@
 """Write the tables of a study's findings as TSV files with their sidecars."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter
 from hcica_nipype.results.tables import (
+    DeviationCountRow,
+    DeviationRow,
     FindingRow,
     NetworkRow,
     OverviewRow,
@@ -71,6 +73,28 @@ def write_tables(tables: Tables, writer: OutputWriter, design: Design) -> dict[s
         described.append(
             (derivatives.RELIABILITY, ReliabilityRow, tables.reliability, {"Description": description})
         )
+    if found := tables.deviations:
+        rows = [
+            replace(
+                row, participant_id=f"sub-{row.participant_id}", session=row.session and f"ses-{row.session}"
+            )
+            for row in found.rows
+        ]
+        about = {"Alpha": tables.alpha, "Summary": [*found.method, *found.summary]}
+        described += [
+            (
+                derivatives.DEVIATIONS,
+                DeviationRow,
+                rows,
+                {"Description": "Each person against the reference group."} | about,
+            ),
+            (
+                derivatives.DEVIATION_COUNTS,
+                DeviationCountRow,
+                found.counts,
+                {"Description": "How many people deviate."} | about,
+            ),
+        ]
     paths = {name: write_rows(writer, name, kind, rows, **about) for name, kind, rows, about in described}
     if tables.clusters:
         paths[derivatives.FINDING_CLUSTERS] = writer.plain_table(

@@ -29,6 +29,7 @@ from hcica_nipype.report.style import house_style
 from hcica_nipype.report.templating import render
 from hcica_nipype.report.viewer import viewer_data
 from hcica_nipype.results import words
+from hcica_nipype.results.deviation_summary import NO_DIAGNOSIS
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.quality import Quality, assess
@@ -219,6 +220,11 @@ def render_page(drawn: dict[str, Any]) -> str:
         record=results.record,
         sentences=dict(zip(tables.stated, results.record["findings"][1:], strict=False)),
         found_layers=found,
+        pages=derivatives.person_pages(results.design)
+        if results.has_files and results.asked._has_pages
+        else {},
+        people=results.design.subjects,
+        no_diagnosis=NO_DIAGNOSIS,
         negative_r=_NEGATIVE_R,
         names=derivatives,
         has_files=results.has_files,

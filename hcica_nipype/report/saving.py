@@ -34,7 +34,7 @@ class Picture:
     """Its width on the page, in CSS pixels."""
 
 
-def _data_uri(kind: str, content: bytes) -> str:
+def data_uri(kind: str, content: bytes) -> str:
     """Encode an image file as a URI, so that the page can contain it."""
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
 
@@ -64,13 +64,13 @@ def save(figure: Figure, name: str, writer: OutputWriter | None) -> Picture:
     """Make the page's copy of a figure. With a `writer`, also write the figure there as PNG and SVG files."""
     svg = _svg(figure)
     stays_svg = len(svg) <= _LARGEST_SVG_ON_PAGE or _needs_other_fonts(svg)
-    uri = _data_uri("svg+xml", svg.encode())
+    uri = data_uri("svg+xml", svg.encode())
     if writer or not stays_svg:
         bitmap = _bitmap(figure)
     if not stays_svg:
         webp = io.BytesIO()
         bitmap.save(webp, "webp", quality=85, method=0)
-        uri = _data_uri("webp", webp.getvalue())
+        uri = data_uri("webp", webp.getvalue())
     if writer:
         writer.text(f"{FIGURES}/{name}.svg", svg)
         bitmap.save(writer.path(f"{FIGURES}/{name}.png"), dpi=(DPI, DPI), compress_level=2)
@@ -84,4 +84,4 @@ def placeholder(name: str) -> Picture:
         '<rect width="480" height="70" fill="#fff4ea"/><text x="16" y="30">This figure could not be drawn:</text>'
         f'<text x="16" y="50">{html.escape(_NOT_IN_XML.sub("?", name))}</text></svg>'
     )
-    return Picture("", _data_uri("svg+xml", svg.encode(errors="replace")), 480)
+    return Picture("", data_uri("svg+xml", svg.encode(errors="replace")), 480)

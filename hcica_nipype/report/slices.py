@@ -218,6 +218,21 @@ def networks_figure(painter: Painter, layers: Sequence[Layer], network: int, thr
     return figure
 
 
+def pairs_figure(painter: Painter, layers: Sequence[Layer], networks: Sequence[int]) -> Figure:
+    """Draw a row for each of the `networks`, with its map in each of the `layers`. The first sets the planes."""
+    figure = new_figure(len(layers) * painter.width + _BAR, len(networks) * painter.row_height)
+    for row, network in enumerate(reversed(networks)):
+        limit = max(_limit(layer.values[network]) for layer in layers)
+        for column, layer in enumerate(layers):
+            title = shortened(f"Network {network + 1}: {layer.name}", int(painter.width * 15))
+            shown = _Map(
+                title, layer.values[network], layer.shown(network)[1], limit, network_peak(layers[0], network)
+            )
+            corner = column * painter.width, row * painter.row_height
+            painter.draw(figure, corner, shown, layer.unit if layer is layers[-1] else None)
+    return figure
+
+
 def mosaic_figure(painter: Painter, population: Layer, titles: Mapping[int, str]) -> Figure:
     """Draw the networks that `titles` names, by their indices. Each is cut at its peak and has its own colour scale."""
     width = painter.width + _BAR

@@ -19,7 +19,7 @@ from hcica_nipype.results.findings import StudyFindings
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.scores import Key, Scorer
 from hcica_nipype.results.statements import claim_in_words
-from hcica_nipype.results.tables import AboutAFinding, Finding, FindingRow, OverviewRow
+from hcica_nipype.results.tables import ALL_MEASURES, AboutAFinding, Finding, FindingRow, OverviewRow
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,6 +105,8 @@ def claims_of(analysis: Analysis, found: StudyFindings) -> Claims:
     tables = found.tables
     tested = [row.network - 1 for row in tables.networks if row.tested]
     scorer = Scorer(analysis, tested)
+    scorer.measures = {name: measure for name, measure in scorer.measures.items() if measure.is_claimed}
+    claimed = (*scorer.measures, ALL_MEASURES) if scorer.measures else ()
     hypotheses = {
         test.name: test for test in list_hypotheses(analysis.design, found.recipe.questions.contrasts)
     }
@@ -114,6 +116,7 @@ def claims_of(analysis: Analysis, found: StudyFindings) -> Claims:
         [
             _claim(scorer, hypotheses[finding.contrast], rows[finding], expectation)
             for finding, expectation in found.expectations.items()
+            if finding.measure in claimed
         ],
         analysis.anonymous(),
         len(set(analysis.design.subjects)),

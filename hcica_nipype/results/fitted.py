@@ -8,10 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.design.design import Design
+from hcica_nipype.design.design import Design, intercept_only
+from hcica_nipype.errors import InputError
+from hcica_nipype.model.individual.posterior import Template
+from hcica_nipype.model.individual.scans import ScanMaps
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.order.laplace import typical_order
 from hcica_nipype.model.result import Fit
+from hcica_nipype.model.sparse.fitting import shrunk_effects
 from hcica_nipype.results.naming import Network, describe_networks, template_table
 from hcica_nipype.results.recipe import Origin, Recipe
 from hcica_nipype.results.regions import read_regions
@@ -61,6 +65,29 @@ class Analysis:
         """Return each network's name, and whether it looks like an artefact."""
         return self.recipe.networks or self._described(None)
 
+    @property
+    def scans(self) -> ScanMaps:
+        """Return the subjects' unshrunk maps and their noise, or refuse a stored fit that is too old to have them."""
+        if not self.fit.scans.noise.size:
+            raise InputError(
+                f"This fit was stored by {self.other_version or 'an earlier version'}, without what individual maps, "
+                "extent and deviations need. Fit the study again."
+            )
+        return self.fit.scans
+
+    @cached_property
+    def template(self) -> Template:
+        """Return the prior of a person's maps that knows no covariates. It serves new people."""
+        return Template(self.scans.scan, self.fit.population, self.design)
+
+    @cached_property
+    def template_with_effects(self) -> Template:
+        """Return the prior of the maps of the fit's own subjects, which follows their covariates."""
+        fit = self.fit
+        scans = self.scans
+        effects = fit.effects if fit.settings.model == "sparse" else shrunk_effects(fit, self.design)
+        return Template(scans.scan, fit.population, self.design, effects) if effects.any() else self.template
+
     def _described(self, template: Any) -> list[Network]:
         """Name the networks after the `template`, or after the built-in networks if it is None."""
         space = self.sample.space
@@ -91,7 +118,7 @@ class Analysis:
     def anonymous(self) -> "Analysis":
         """Return only what is needed to unmix new people. It has nothing about any person, and names no file."""
         fit = self.fit
-        questions = replace(self.recipe.questions, template=None, regions=None, subgroups={})
+        questions = replace(self.recipe.questions, template=None, regions=None, subgroups={}, reference=None)
         recipe = replace(
             self.recipe,
             room=self.room,
@@ -126,7 +153,7 @@ def networks_alone(
         time_courses=[],
         **{name: arrays[name] for name in SHARED_ARRAYS},  # type: ignore[arg-type]
     )
-    design = Design("1", (), np.empty((0, 0)), (), (), (), (), {}, {}, {}, {})
+    design = intercept_only([])
     return Analysis(
         fit, design, Sample((), space, nothing, recipe, nothing, False, ()), nothing, voxel_scale=voxel_scale
     )

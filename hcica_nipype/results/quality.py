@@ -59,6 +59,10 @@ class Quality:
     unit: str = "subject"
     """What a row is: "subject" or "visit"."""
 
+    @property
+    def median_fit(self) -> float:
+        return float(np.median(self.fit))
+
     def remarks(self, subject: int) -> str:
         """List the reasons for which a subject is flagged."""
         return ", ".join(reason for reason, flagged in self.flags.items() if flagged[subject])

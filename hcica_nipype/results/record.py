@@ -47,6 +47,7 @@ def study_record(analysis: Analysis, tables: Tables, significant: Mapping[str, l
         "significant_voxels": significant,
         "overview": tables.grid() if tables.overview else [],
         "findings": tables.summary,
+        "deviations": [*found.method, *found.summary] if (found := tables.deviations) else [],
         "findings_family": asdict(tables.family),
         "tested_networks": [row.network for row in tables.networks if row.tested],
         "refitted_networks": (analysis.fit.first_stage.networks + 1).tolist(),

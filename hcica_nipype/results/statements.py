@@ -60,7 +60,7 @@ def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
     return f"per unit of {name}", f"with {name}"
 
 
-def _label(analysis: Analysis, index: int) -> str:
+def network_label(analysis: Analysis, index: int) -> str:
     """Return the label of the network with this index, such as "network 3 (visual)"."""
     name = analysis.networks[index].name
     return f"network {index + 1} ({name})" if name else f"network {index + 1}"
@@ -89,7 +89,7 @@ def claim_in_words(analysis: Analysis, hypothesis: Hypothesis, finding: Finding,
             if measure == ALL_MEASURES
             else f"the networks' {measure} differs {topic}"
         )
-    networks = [_label(analysis, number - 1) for number in finding.networks]
+    networks = [network_label(analysis, number - 1) for number in finding.networks]
     change = (
         f"differs {topic}"
         if np.isnan(direction)
@@ -157,8 +157,10 @@ class SentenceWriter:
         """
         comparison, topic = _in_words(tested.hypothesis, self._design)
         words = Wording(
-            network=_label(self._analysis, part.network),
-            other_network=None if part.other_network is None else _label(self._analysis, part.other_network),
+            network=network_label(self._analysis, part.network),
+            other_network=None
+            if part.other_network is None
+            else network_label(self._analysis, part.other_network),
             comparison=comparison,
             p=f"adjusted p = {tested.p.parts_adjusted[place]:.2g}",
             voxels=voxels,

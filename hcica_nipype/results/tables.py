@@ -310,6 +310,60 @@ class Family:
 
 
 @dataclass(frozen=True)
+class DeviationRow:
+    """A row of deviations.tsv compares one network of one person with the reference group."""
+
+    participant_id: str = column("The subject.")
+    session: str | None = column(
+        "The visit, if the design has visits. For a change, it is the later of the two."
+    )
+    network: int = column("The network's number, from 1.")
+    measure: str = column(
+        "Shape, strength or connectivity. A name that ends in _change is about the change since the visit before."
+    )
+    z: float = column(
+        "For strength, its distance from the expected one, in the reference people's standard deviations. For shape "
+        "and connectivity, how much further they lie from the expected ones than reference people's do, relative to "
+        "this person's other networks; only a large positive value is unusual."
+    )
+    p: float = column("The fraction of the reference people's scores of this measure that are more extreme.")
+    p_adjusted: float = column(
+        "The p-value, adjusted for all of this person's networks, measures and visits: the score's rank among the most "
+        "extreme scores of the reference people, each of whom was left out in turn."
+    )
+    beyond_reference: bool = column(
+        "Whether the score is more extreme than any of any other reference person."
+    )
+
+
+@dataclass(frozen=True)
+class DeviationCountRow:
+    """A row of deviation_counts.tsv counts the people of one group who deviate in one network."""
+
+    group: str = column("The reference group, or a level of the factor that chose it.")
+    network: int = column("The network's number, from 1.")
+    people: int = column("The number of people in the group.")
+    deviating: int = column("How many have an adjusted p-value below alpha, in any measure and visit.")
+    beyond_reference: int = column("How many are more extreme than every other reference person.")
+
+
+@dataclass(frozen=True)
+class Deviations:
+    """The comparison of single people with a reference group."""
+
+    rows: list[DeviationRow]
+    counts: list[DeviationCountRow]
+    method: list[str]
+    """Sentences on the reference group, and on what it is too small to show."""
+    summary: list[str]
+    """A sentence on each group of people."""
+    verdicts: dict[str, str]
+    """What was found in each person, as a sentence without its subject."""
+    standing_out: list[str]
+    """The people who deviate, or who are beyond every reference person, the most extreme first."""
+
+
+@dataclass(frozen=True)
 class Tables:
     """This class holds all that a study found, except its maps. It is empty until the study has been tested."""
 
@@ -337,6 +391,7 @@ class Tables:
     """The clusters of the findings in shape. It is None for arrays without a mask."""
     labels: dict[str, str] = field(default_factory=dict)
     """The words for each contrast in a figure or a heading, by its name."""
+    deviations: Deviations | None = None
 
     def title(self, finding: Finding) -> str:
         """Return a heading for a finding, such as "Connectivity of networks 3 and 7, age"."""

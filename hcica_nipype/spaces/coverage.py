@@ -7,6 +7,7 @@ import numpy as np
 from hcica_nipype.design.units import exclusion_of
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
+from hcica_nipype.spaces.space import OwnColumns
 
 MODEST_LOSS = 0.10
 """A subject who lacks more than this fraction of the usual voxels gets a notice."""
@@ -78,3 +79,29 @@ def common_voxels(
             "Check the analysis mask and the subjects' registration."
         )
     return keep, notices
+
+
+def shared_columns(
+    subjects: Iterable[tuple[str, OwnColumns]], noun: str = "voxel"
+) -> tuple[np.ndarray, list[str]]:
+    """Mark the columns that are brain in at least half of the `subjects` and have data in all, and return notices."""
+    votes = np.zeros((), np.int32)
+    packed = {}
+    for label, own in subjects:
+        votes = votes + own.brain
+        packed[label] = np.packbits(own.covered)
+    usual = np.flatnonzero(2 * votes >= len(packed))
+    keep, notices = common_voxels(
+        ((label, np.unpackbits(bits).view(bool)[usual]) for label, bits in packed.items()), noun
+    )
+    shared = np.zeros(votes.size, bool)
+    shared[usual[keep]] = True
+    return shared, notices
+
+
+def estimated_mask_notice(n_unmasked: int, n_runs: int, n_voxels: int, grid_size: int) -> str:
+    """Say that some runs' brain masks were estimated from their data."""
+    return (
+        f"{n_unmasked} of {n_runs} runs have no brain mask, so one was estimated from their data. The analysis "
+        f"mask has {n_voxels:,} of {grid_size:,} voxels. Check it, or give --mask."
+    )

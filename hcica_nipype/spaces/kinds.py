@@ -8,6 +8,7 @@ import os
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,22 +20,25 @@ from numpy.typing import NDArray
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import hemisphere_files
+from hcica_nipype.runs import Run
+from hcica_nipype.spaces import limits
 from hcica_nipype.spaces.formats.gifti import Hemispheres, check_sides, side_of
 from hcica_nipype.spaces.formats.opening import IMAGES, is_volume, open_maps, open_reader
 from hcica_nipype.spaces.formats.parcel_tables import names_parcels as names_parcels
 from hcica_nipype.spaces.grayordinates.axis import RIGHT
-from hcica_nipype.spaces.grayordinates.space import GraySpace
+from hcica_nipype.spaces.grayordinates.space import GraySpace, gray_space
 from hcica_nipype.spaces.listed.reader import check_is_no_matrix, is_symmetric
 from hcica_nipype.spaces.listed.space import ListedSpace
 from hcica_nipype.spaces.listed.survey import ListedSurvey, masks_of, space_of_readers, within
 from hcica_nipype.spaces.name_tables import NO_REGION, names_files, table_namings
-from hcica_nipype.spaces.parcels.atlas import Atlas
+from hcica_nipype.spaces.parcels.atlas import Atlas, atlas_from_labels, read_label_file
 from hcica_nipype.spaces.parcels.axis import ParcelAxis
 from hcica_nipype.spaces.parcels.orientation import seem_transposed as seem_transposed
 from hcica_nipype.spaces.parcels.space import ATLAS_PREFIX, ParcelSpace
-from hcica_nipype.spaces.space import Anatomy, FilePath, Space
+from hcica_nipype.spaces.space import Anatomy, FilePath, OwnColumns, Space
 from hcica_nipype.spaces.survey import Survey
-from hcica_nipype.spaces.volumes.group_mask import group_mask, user_mask
+from hcica_nipype.spaces.volumes.grid import commonest_grid
+from hcica_nipype.spaces.volumes.group_mask import group_mask, own_voxels, user_mask
 from hcica_nipype.spaces.volumes.images import read_atlas
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import open_volumes, read_header
@@ -113,6 +117,43 @@ def find_space(
         return load_space(mask, anatomy), []
     space, notices = space_of_readers(list(map(open_reader, runs)), anatomy)
     return within(space, masks_of(subjects, mask)), notices
+
+
+def frame_of(runs: Sequence[Run], mask: Any, anatomy: Anatomy) -> Space:
+    """Return the space in which a subject is reduced: the user's `mask`, or else its `runs`' whole grid or list."""
+    if mask is None and _are_volumes([run.bold for run in runs], anatomy):
+        return VolumeSpace(Mask.of_all(commonest_grid(read_header(run.bold).grid for run in runs)))
+    return find_space([Unit("", tuple(replace(run, mask=None) for run in runs))], mask, anatomy)[0]
+
+
+def own_space(frame: Space, runs: Sequence[Run]) -> tuple[Space, OwnColumns, list[bool]]:
+    """Return the part of a `frame` that one subject's `runs` cover, or all of it if none is given.
+
+    Also return which of the frame's columns that is, and whether each run's mask had to be estimated from its data.
+    """
+    if runs and isinstance(frame, VolumeSpace):
+        own = own_voxels(runs, frame.mask.grid)
+        own = OwnColumns(own.covered[frame.mask.flat_index], own.brain[frame.mask.flat_index])
+        limits.check_mask(runs[0].bold, int(own.covered.sum()))
+        return frame.subset(own.covered), own, [run.mask is None for run in runs]
+    covered = np.ones(frame.size, bool)
+    for mask in {run.mask for run in runs if run.mask}:
+        covered &= frame.read_maps(mask)[0] >= 0.5
+    return frame if covered.all() else frame.subset(covered), OwnColumns(covered, covered), []
+
+
+def with_anatomy(space: Space, anatomy: Anatomy) -> tuple[Space, list[str]]:
+    """Give a stored space the atlas or the meshes that the user has named since, if any. Return notices too."""
+    if not (anatomy.atlas or anatomy.surfaces):
+        return space, []
+    if isinstance(space, GraySpace) and not anatomy.atlas:
+        return gray_space(space.axis, space.mask, anatomy)
+    if not (isinstance(space, ParcelSpace) and anatomy.atlas):
+        raise InputError(
+            "--atlas is for parcel series, and --surfaces for data on surfaces. Leave the option out."
+        )
+    atlas, notices = atlas_from_labels(space.axis, read_label_file(anatomy))
+    return replace(space, atlas=atlas), notices
 
 
 def survey_runs(subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy = Anatomy()) -> Survey:

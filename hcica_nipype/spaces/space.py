@@ -46,6 +46,14 @@ class Tissues:
     """The distance below the brain's surface in mm, or 0 outside the brain."""
 
 
+@dataclass(frozen=True, eq=False)
+class OwnColumns:
+    """Mark, among all columns of a grid or a list, those in which one subject has data and those that are its brain."""
+
+    covered: NDArray
+    brain: NDArray
+
+
 @dataclass(frozen=True)
 class Anatomy:
     """Name the meshes and the atlas that locate vertices or parcels in the brain, which their runs' files do not do."""
@@ -130,11 +138,9 @@ class Space(ABC):
         """Describe the columns with the given indices for a message, as in "12 voxels"."""
         return counted(len(columns), self.noun)
 
-    def same_as(self, other: "Space") -> bool:
-        """Tell whether another `Space` has exactly the same voxels, vertices or parcels, with the same geometry."""
-        ours = self.to_arrays()
-        theirs = other.to_arrays()
-        return ours.keys() == theirs.keys() and all(np.array_equal(ours[name], theirs[name]) for name in ours)
+    @abstractmethod
+    def has_columns_of(self, other: "Space") -> bool:
+        """Tell whether another `Space` has the same voxels, vertices or parcels, in the same order."""
 
     # Reading
 

@@ -20,6 +20,8 @@ class SpaceEstimate:
     """The voxels, vertices or parcels to analyse. This is approximate if the final mask depends on the data."""
     grid_size: int
     """The number of values in one volume of a run's file, including those outside the mask."""
+    frame: Space | None = None
+    """The space within which each subject is reduced: the user's mask, or else the runs' whole grid or list."""
 
 
 def notices_from_notes(notes: Mapping[Path, Sequence[str]]) -> list[str]:

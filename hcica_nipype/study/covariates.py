@@ -242,7 +242,7 @@ def motion_table(units: Sequence[Unit], problems: Problems) -> MatchedTable:
     rows = {}
     for line, unit in enumerate(units, 2):
         with problems.collect():
-            known = [mean_displacement(run) for run in unit.runs]
+            known = [run.motion or mean_displacement(run) for run in unit.runs]
             if None in known:
                 raise InputError(
                     f"{unit.runs[known.index(None)].bold}: has no confounds with framewise_displacement, from which "

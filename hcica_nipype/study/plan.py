@@ -1,12 +1,16 @@
 """Check a study and its settings before any heavy computation, and fill in the defaults that depend on the data."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from hcica_nipype.design.reference import reference_group
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.files import brief_list
 from hcica_nipype.model.hypotheses import check_model, check_test
 from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.model.stack import model_dimensions
 from hcica_nipype.outputs.publish import check_output_folder
 from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.results.measures import check_runs
@@ -71,6 +75,32 @@ def _smoothing(study: Study, asked: float | None) -> tuple[float, list[str]]:
     return fwhm, [notice] if notice else []
 
 
+def _check_dimensions(study: Study, fitting: Fitting, problems: Problems) -> None:
+    """Refuse reduced subjects who kept fewer principal components than the model needs."""
+    assert study.reduced
+    assert study.columns
+    needed = (
+        math.inf
+        if fitting._all_dimensions
+        else model_dimensions(fitting._order or MAX_AUTO, study.columns.size)
+    )
+    is_open = not fitting._all_dimensions and (fitting._order is None or bool(fitting.networks))
+    short = [
+        f"sub-{unit.label}"
+        for unit in study.subjects
+        for header in map(study.reduced.header_of, unit.runs)
+        if header["n_dimensions"] < min(needed, header["rank"]) and not (is_open and header["is_trimmed"])
+    ]
+    if short:
+        option = (
+            "--model dual-regression" if fitting._all_dimensions else f"--n-components {fitting.n_components}"
+        )
+        problems.add(
+            f"{brief_list(dict.fromkeys(short), 10)}: kept too few dimensions for {option}. Give that option to the "
+            "participant level too, and reduce them again."
+        )
+
+
 def check_against_space(questions: Questions, space: Space | None, problems: Problems) -> None:
     """Check that the `questions` can be asked of these voxels, vertices or parcels."""
     if space and questions.template:
@@ -113,8 +143,14 @@ def make_plan(
         study = load_study(source, formula, selection, cleaning, fitting._order, questions)
         check_model(fitting.model, study.design)
         with problems.collect():
+            if questions.reference:
+                reference_group(study.design, questions.reference)
+        with problems.collect():
             runs = (run for unit in study.subjects for run in unit.runs)
             check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
+        if study.reduced:
+            cleaning = study.reduced.cleaning
+            _check_dimensions(study, fitting, problems)
         fwhm, notices = _smoothing(study, cleaning.fwhm)
         space = study.columns
         check_against_space(questions, space, problems)
@@ -125,7 +161,8 @@ def make_plan(
             *coverage_notices(fitting.networks, space),
             *names_notices(fitting.networks, questions.template),
         ]
-        if len(study.subjects) < 2:
+        is_group = formula is not None or isinstance(source, GivenStudy)
+        if len(study.subjects) < 2 and is_group:
             problems.add(
                 f"{source}: has one subject, but a group analysis needs at least two. Select more subjects."
             )

@@ -7,6 +7,7 @@ from pathlib import Path
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import plural
 from hcica_nipype.options import flags_of, options_of
+from hcica_nipype.outputs.derivatives import reduced_files_in
 from hcica_nipype.outputs.stored_claims import claims_file_in, load_claims
 from hcica_nipype.preprocess.denoising import CUSTOM
 from hcica_nipype.results.claims import Claims
@@ -69,6 +70,11 @@ def plan_replication(
     questions: Questions,
 ) -> ReplicationPlan:
     """Check a new study as `make_plan` does, and then against the claims that the `questions` name."""
+    if reduced_files_in(Path(source)):
+        raise InputError(
+            f"--replicate reads the runs in the earlier study's mask, but {source} holds reduced "
+            "subjects. Give their images as the input."
+        )
     file = claims_file_in(str(questions.replicate))
     claims = load_claims(file)
     if not claims.claims:

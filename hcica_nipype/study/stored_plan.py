@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from hcica_nipype.design.contrasts import check_questions
+from hcica_nipype.design.reference import reference_group
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import absolute
 from hcica_nipype.model.hypotheses import check_test, list_hypotheses
@@ -91,6 +92,11 @@ def plan_for_fit(fit_file: Path, output_dir: str | Path, given: Mapping[str, Any
         check_test(questions.test, analysis.fit.settings.model)
     with problems.collect():
         check_runs(questions.measures, analysis.sample.repetition_times)
+    with problems.collect():
+        if questions._has_pages or "extent" in questions.measures:
+            analysis.scans.scan(0)  # it refuses the fit of an earlier version
+        if questions.reference:
+            reference_group(design, questions.reference)
     problems.raise_any()
     list_hypotheses(design, questions.contrasts)  # it refuses a contrast that too few blocks bear on
     tested_networks(analysis.asking(questions).networks, questions.test_networks)

@@ -5,12 +5,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
-from hcica_nipype.design.design import Design
+from hcica_nipype.design.design import Design, intercept_only
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute
+from hcica_nipype.outputs.derivatives import reduced_files_in
 from hcica_nipype.preprocess.denoising import DEFAULT_STRATEGY, Denoising
 from hcica_nipype.results.recipe import named_in
 from hcica_nipype.runs import NO_COVARIATES, Exclusion
@@ -35,6 +36,7 @@ from hcica_nipype.study.protocols import protocol_notices
 from hcica_nipype.study.sources import FoundRuns
 from hcica_nipype.study.sources.bids import find_in_folder, participants_file, read_session_tables
 from hcica_nipype.study.sources.memory import read_given
+from hcica_nipype.study.sources.reduced import ReducedStudy, check_reduced, find_reduced
 from hcica_nipype.study.sources.table import find_in_table, mixture_notices
 from hcica_nipype.study.units import units_and_design
 from hcica_nipype.tables.ids import ID_COLUMNS
@@ -59,8 +61,12 @@ class Study(FoundRuns):
     """The user's mask, as a path or an image, or None."""
     volumes: dict[Path, int]
     """The number of volumes in each BOLD file."""
+    reading_notes: dict[Path, list[str]]
+    """The notes on what is changed or assumed when each BOLD file is read."""
     space_estimate: SpaceEstimate | None
     """An estimate of the analysis mask, made before the data are read. Arrays without a mask have none."""
+    reduced: ReducedStudy | None = None
+    """The subjects' reduced files, if they take the place of the images."""
 
     @property
     def tables(self) -> tuple[Path, ...]:
@@ -85,6 +91,7 @@ def load_study(
 
     The runs and the design are also checked against the `cleaning` settings, the number of networks, and the
     contrasts and subgroups in `questions`. All problems that are found are raised together in one `InputError`.
+    Without a `formula`, a folder's or table's covariates are not read.
     """
     source = source if isinstance(source, GivenStudy) else absolute(source)
     labels = tuple(map(str, selection.participant_labels))
@@ -95,10 +102,14 @@ def load_study(
     denoising = Denoising()
     mask: Any = selection.mask and absolute(selection.mask)
     tables: list[MatchedTable] = []
+    reduced = None
     if isinstance(
         source, GivenStudy
     ):  # these runs come paired with their rows, so the design is built at once
         found, design, mask = _given(source, formula, selection, cleaning)
+    elif reduced_files_in(source):
+        found, reduced = find_reduced(source, selection, cleaning)
+        cleaning = reduced.cleaning
     else:
         with problems.collect():
             if source.is_dir():
@@ -116,14 +127,18 @@ def load_study(
         # If there is no design, the runs of all subjects are still checked.
         units: Sequence[Unit] = found.subjects
         with problems.collect():
-            if isinstance(source, Path):
+            if isinstance(source, Path) and formula is None:
+                design = intercept_only([unit.label for unit in units])
+            elif isinstance(source, Path):
                 tables = _tables(source, found, selection.covariates, model.whole, problems, notices)
                 if tables or units:
                     units, design = units_and_design(units, tables, model, notices)
         try:
             with problems.collect():
                 units = [unit for unit in units if unit.runs]
-                if units:
+                if units and reduced:
+                    checked = check_reduced(reduced, units, mask, anatomy)
+                elif units:
                     checked = check_runs(
                         units,
                         denoising=denoising,
@@ -149,8 +164,11 @@ def load_study(
     columns = all_columns(tables) if tables else design.covariates
     protocols = protocol_notices(checked.subjects, checked.volumes, checked.reading_notes, design, columns)
     meshes = checked.space_estimate.space.surface_files if checked.space_estimate else ()
+    kind: Any = "python" if isinstance(source, GivenStudy) else "fmriprep" if source.is_dir() else "table"
     return Study(
-        kind="python" if isinstance(source, GivenStudy) else "fmriprep" if source.is_dir() else "table",
+        kind=cast(Any, reduced.kind) if reduced else kind,
+        reduced=reduced,
+        reading_notes=checked.reading_notes,
         mask=mask,
         source=source,
         subjects=checked.subjects,

@@ -4,7 +4,7 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from nipype import IdentityInterface, Node, Workflow
@@ -29,7 +29,19 @@ from hcica_nipype.outputs.archive import plain
 from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, FitSettings, Fitting, Questions, StartSettings
 from hcica_nipype.study.given_networks import check_refits, with_given_networks
+from hcica_nipype.study.plan import Plan
+from hcica_nipype.study.stored_plan import StoredPlan
 from hcica_nipype.workflows.questions import add_outputnode, add_questions, join
+
+_PER_SUBJECT = ("bold_files", "confounds_files", "run_metadata")
+_FOR_ALL = ("mask_file", "surface_files", "atlas_file")
+
+
+def input_node() -> Node:
+    """Return the ``inputnode`` of the workflow of an analysis."""
+    return Node(
+        IdentityInterface([*_PER_SUBJECT, *_FOR_ALL, "design_file"], mandatory_inputs=False), "inputnode"
+    )
 
 
 def _item(values: list, index: int) -> object:
@@ -75,7 +87,42 @@ def run_inputs(runs: Sequence[Run]) -> dict[str, Any]:
     return {
         "bold_files": plain([run.bold for run in runs]),
         "confounds_files": plain([run.confounds for run in runs]),
-        "run_metadata": plain([{name: getattr(run, name) for name in details} for run in runs]),
+        "run_metadata": plain(
+            [{name: getattr(run, name) for name in details} | {"is_checked": True} for run in runs]
+        ),
+    }
+
+
+def needs_of(plan: Plan | StoredPlan) -> Needs:
+    """Return each stage's memory and time, as they are estimated from the sizes of a study."""
+    if isinstance(plan, StoredPlan):
+        analysis = plan.analysis
+        design = analysis.design
+        n_networks, n_voxels = analysis.fit.population.shape
+        fitting = Fitting(n_components=n_networks, model=analysis.fit.settings.model)
+        size = StudySize(
+            n_voxels=n_voxels, n_volumes=max(subject.n_kept for subject in analysis.sample.subjects)
+        )
+    else:
+        study = plan.study
+        design = study.design
+        fitting = plan.fitting
+        assert study.space_estimate
+        size = StudySize(
+            n_voxels=study.space_estimate.space.size,
+            grid_voxels=study.space_estimate.grid_size,
+            n_volumes=max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects),
+        )
+    size = replace(size, n_columns=len(design.columns))
+    return Needs(size, len(design.units), fitting, plan.questions)
+
+
+def reduction_settings(fitting: Fitting) -> dict[str, Any]:
+    """Return the inputs that say how many of each subject's principal components are kept."""
+    return {
+        "n_components": order_to_whiten(fitting._order, bool(fitting.networks)) or "auto",
+        "all_dimensions": fitting._all_dimensions,
+        "trim_dimensions": fitting._order is None,
     }
 
 
@@ -155,6 +202,12 @@ def init_hcica_wf(
         The findings in a form that only this version's report reads.
     strength_file, connectivity_file, spectrum_file, measure_files
         Each subject's values of the measures; ``spectrum_file`` only if it is among ``questions.measures``.
+    extent_file
+        Each subject's extents, if that is among ``questions.measures``.
+    individual_files, se_files, engagement_files
+        Each person's shrunk maps, their standard errors and their engagement, if ``questions.individual`` is set.
+    deviations_file, deviation_counts_file, deviation_files
+        The two tables and each person's maps of z, if ``questions.reference`` is set.
     reliability_file
         Each network's test-retest reliability, if the design has visits.
     stability_file
@@ -170,31 +223,37 @@ def init_hcica_wf(
     check_test(questions.test, fitting.model)
     needs = Needs(size or StudySize(), len(subjects), fitting, questions)
     workflow = Workflow(name=name)
-    per_subject = ("bold_files", "confounds_files", "run_metadata")
-    for_all = ("mask_file", "surface_files", "atlas_file")
-    inputnode = Node(
-        IdentityInterface([*per_subject, *for_all, "design_file"], mandatory_inputs=False), "inputnode"
-    )
-
-    is_given = bool(fitting.networks)
-    order = {"n_components": fitting._order or "auto", "all_dimensions": fitting._all_dimensions}
-    whitened_order = order | {"n_components": order_to_whiten(fitting._order, is_given) or "auto"}
-    whitened_order["trim_dimensions"] = fitting._order is None
+    inputnode = input_node()
     settings = {name: value for name, value in asdict(cleaning).items() if value is not None}
     gather = merge_node(len(subjects), "gather")
     links = []
     for index, (label, node_name) in enumerate(
         zip(subjects, subject_node_names("whiten", subjects), strict=True)
     ):
-        whiten = stage_node(Whiten(subject=label, **settings, **whitened_order), node_name, **needs.whiten())
-        picks = [((field, _item, index), field) for field in per_subject]
-        links.append((inputnode, whiten, [*picks, *zip(for_all, for_all, strict=True)]))
+        whiten = stage_node(
+            Whiten(subject=label, **settings, **reduction_settings(fitting)), node_name, **needs.whiten()
+        )
+        picks = [((field, _item, index), field) for field in _PER_SUBJECT]
+        links.append((inputnode, whiten, [*picks, *zip(_FOR_ALL, _FOR_ALL, strict=True)]))
         links.append((whiten, gather, [("whitened_file", f"in{index + 1}")]))
     workflow.connect(links)
+    outputs = add_group_stages(workflow, inputnode, fitting, questions, needs, omp_nthreads)
+    workflow.connect(gather, "out", workflow.get_node("stack"), "whitened_files")
+    return add_outputnode(workflow, outputs)
 
-    stack = stage_node(
-        StackSubjects(**order, given_networks=is_given), "stack", n_procs=omp_nthreads, **needs.stack()
+
+def add_group_stages(
+    workflow: Workflow, design: Node, fitting: Fitting, questions: Questions, needs: Needs, omp_nthreads: int
+) -> dict[str, tuple[Any, str]]:
+    """Add the stages from the node ``stack``, which still needs its files, to the maps. `design` has a design_file.
+
+    Return each output's node and field.
+    """
+    is_given = bool(fitting.networks)
+    joining = StackSubjects(
+        n_components=fitting._order or "auto", all_dimensions=fitting._all_dimensions, given_networks=is_given
     )
+    stack = stage_node(joining, "stack", n_procs=omp_nthreads, **needs.stack())
     start = stage_node(
         StartingValues(**asdict(settings_from(fitting, StartSettings))),
         "start",
@@ -207,14 +266,13 @@ def init_hcica_wf(
         n_procs=omp_nthreads,
         **needs.fit(),
     )
-    workflow.connect(gather, "out", stack, "whitened_files")
     join(workflow, stack, start, "stack_file")
     join(workflow, stack, fit, "stack_file")
     join(workflow, start, fit, "start_file", "start_settings")
     if is_given:
         start.inputs.networks_file = fitting.networks
         join(workflow, start, fit, "network_names")
-    join(workflow, inputnode, fit, "design_file")
+    join(workflow, design, fit, "design_file")
     outputs = add_questions(workflow, fit, questions, fitting.random_seed, needs)
     outputs |= {field: (fit, field) for field in ("fit_file", "converged", "warnings")}
     if fitting.stability:
@@ -235,4 +293,4 @@ def init_hcica_wf(
             join(workflow, fit, refit, "fit_file")
             workflow.connect(refit, "refit_file", refits, f"in{number}")
         workflow.connect(refits, "out", workflow.get_node("findings"), "refit_files")
-    return add_outputnode(workflow, outputs)
+    return outputs

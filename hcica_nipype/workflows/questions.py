@@ -12,6 +12,7 @@ from hcica_nipype.interfaces import (
     FDR,
     ClusterTables,
     Findings,
+    IndividualMaps,
     PopulationMaps,
     SubjectMaps,
     TemplateMatch,
@@ -67,6 +68,7 @@ def add_questions(
         alpha=questions.alpha,
         findings_test=questions.findings_test,
         measures=list(questions.measures),
+        reference=questions.reference or "",
     )
     findings = stage_node(family, "findings", **needs.findings())
     join(workflow, fit, findings, "fit_file")
@@ -92,6 +94,16 @@ def add_questions(
         for field in ("pmax_files", "ptfce_files"):
             outputs[field] = permutations, f"outputnode.{field}"
             workflow.connect(*outputs[field], clusters, field)
+    if questions._has_pages:
+        individuals = stage_node(
+            IndividualMaps(maps=questions.individual), "individuals", **needs.individuals()
+        )
+        join(workflow, fit, individuals, "fit_file")
+        join(workflow, findings, individuals, "findings_file")
+        outputs["individual_files"] = individuals, "components_files"
+        outputs |= {
+            field: (individuals, field) for field in ("se_files", "engagement_files", "deviation_files")
+        }
     if questions.template:
         template = stage_node(TemplateMatch(template_file=questions.template), "template", **needs.report())
         join(workflow, fit, template, "fit_file")

@@ -1,7 +1,7 @@
 """Build the workflow of a whole study: find and check the runs, analyse them, and write a BIDS derivative."""
 
 import re
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +9,18 @@ from nipype import Merge, Node, Workflow
 from nipype.pipeline.engine.utils import generate_expanded_graph
 
 from hcica_nipype.engine.node import merge_node, stage_node
-from hcica_nipype.engine.resources import Needs, StudySize
+from hcica_nipype.engine.resources import Needs
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import partners_of
 from hcica_nipype.interfaces.design import StoreDesign
 from hcica_nipype.interfaces.outputs import Publish, Record
 from hcica_nipype.interfaces.report import Figures, MethodsText, Report
 from hcica_nipype.interfaces.tables import TaskCorrelation
-from hcica_nipype.interfaces.whitening import GroupMask
 from hcica_nipype.messages import python_wording
 from hcica_nipype.options import options_of
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.archive import plain
+from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
 from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.study.levels import sidecars_of
@@ -28,7 +28,8 @@ from hcica_nipype.study.objects import is_path
 from hcica_nipype.study.plan import Plan, make_plan
 from hcica_nipype.study.replication_plan import ReplicationPlan, plan_replication
 from hcica_nipype.study.stored_plan import StoredPlan, plan_for_fit, stored_fit_in
-from hcica_nipype.workflows.hcica import init_hcica_wf, run_inputs
+from hcica_nipype.workflows.hcica import add_group_stages, input_node, needs_of
+from hcica_nipype.workflows.participant import add_reduction, sessions_of
 from hcica_nipype.workflows.questions import add_outputnode, init_stored_fit_wf
 from hcica_nipype.workflows.replication import add_replication
 
@@ -57,8 +58,9 @@ def init_study_wf(
     Parameters
     ----------
     source : path
-        An fMRIPrep or XCP-D folder, or a study table. It may also be a stored fit or an earlier output folder, which
-        is then asked the `questions` that differ from the defaults, and its own otherwise.
+        An fMRIPrep or XCP-D folder, a study table, or a folder of reduced subjects. It may also be a stored fit or an
+        earlier output folder, which is then asked the `questions` that differ from the defaults, and its own
+        otherwise.
     output_dir : path
         Where the results go.
     formula : str
@@ -120,30 +122,6 @@ def init_study_wf(
     else:
         plan = make_plan(source, output_dir, formula, *settings)
     return build_study_wf(plan, report=report, omp_nthreads=omp_nthreads, name=name)
-
-
-def _needs_of(plan: Plan | StoredPlan) -> tuple[StudySize, Needs]:
-    """Return the sizes of a study, and each stage's memory and time as they are estimated from those."""
-    if isinstance(plan, StoredPlan):
-        analysis = plan.analysis
-        design = analysis.design
-        n_networks, n_voxels = analysis.fit.population.shape
-        fitting = Fitting(n_components=n_networks, model=analysis.fit.settings.model)
-        size = StudySize(
-            n_voxels=n_voxels, n_volumes=max(subject.n_kept for subject in analysis.sample.subjects)
-        )
-    else:
-        study = plan.study
-        design = study.design
-        fitting = plan.fitting
-        assert study.space_estimate
-        size = StudySize(
-            n_voxels=study.space_estimate.space.size,
-            grid_voxels=study.space_estimate.grid_size,
-            n_volumes=max(sum(study.volumes[run.bold] for run in subject.runs) for subject in study.subjects),
-        )
-    size = replace(size, n_columns=len(design.columns))
-    return size, Needs(size, len(design.units), fitting, plan.questions)
 
 
 def _record(plan: Plan | StoredPlan) -> Record:
@@ -221,38 +199,57 @@ def _add_report(workflow: Workflow, results: list[tuple[Any, str]], needs: Needs
     return [(page, "report_file"), *((node, "figure_files") for node in drawers)]
 
 
+def _units(plan: Plan) -> list[dict[str, Any]]:
+    """Describe each row of the design for `StackSubjects`: how many reduced files it pools, and its runs."""
+
+    def described(run: Run) -> dict[str, Any]:
+        read = [run.bold, run.confounds, run.confounds_json, run.outliers, run.regressed, *run.sidecars]
+        files = [] if run.reduced else list(filter(None, read))
+        # As file URIs, they are not taken for inputs whose content the cache must follow.
+        return {
+            "files": [path.as_uri() for path in files],
+            "entities": run.entities,
+            "motion": run.mean_displacement,
+        }
+
+    return [
+        {
+            "label": unit.label,
+            "n_files": len(sessions_of(unit)),
+            "runs": [described(run) for scan in sessions_of(unit) for run in scan.runs],
+        }
+        for unit in plan.study.subjects
+    ]
+
+
 def _add_fitting(workflow: Workflow, plan: Plan, record: Node, omp_nthreads: int) -> Workflow:
     """Add the stages from the runs of a `plan` to its maps, and return the inner workflow that holds most of them."""
     study = plan.study
-    size, needs = _needs_of(plan)
-    analysis = init_hcica_wf(
-        subjects=[subject.label for subject in study.subjects],
-        cleaning=plan.cleaning,
-        fitting=plan.fitting,
-        questions=plan.questions,
-        size=size,
-        omp_nthreads=omp_nthreads,
-    )
-    # The study's runs are already matched to subjects, so their names need no further check.
-    analysis.get_node("stack").inputs.trait_set(check_names=False, space=study.space or "")
-    inputs = analysis.get_node("inputnode").inputs
-    runs = [subject.runs for subject in study.subjects]
-    by_subject = list(map(run_inputs, runs))
-    inputs.trait_set(**{name: [own[name] for own in by_subject] for name in by_subject[0]})
-
-    images = {subject.label: [(run.bold, run.mask) for run in subject.runs] for subject in study.subjects}
-    mask = stage_node(GroupMask(runs=plain(images)), "group_mask", **needs.small())
-    if plan.selection.mask:
-        mask.inputs.mask_file = str(plan.selection.mask)
-    anatomy = study.anatomy
-    mask.inputs.trait_set(surface_files=list(anatomy.surfaces), space=anatomy.name or "")
-    if anatomy.atlas:
-        mask.inputs.trait_set(atlas_file=anatomy.atlas, is_atlas_optional=anatomy.is_atlas_optional)
+    needs = needs_of(plan)
+    analysis = Workflow(name="hcica_wf")
     design = stage_node(StoreDesign(design=study.design.to_dict()), "design", **needs.small())
-    mask.run_without_submitting = design.run_without_submitting = True  # quicker than a worker's start
-    workflow.connect(mask, "mask_file", analysis, "inputnode.mask_file")
-    workflow.connect(mask, "notices", record, "mask_notices")
+    design.run_without_submitting = True  # quicker than a worker's start
+    add_outputnode(
+        analysis, add_group_stages(analysis, input_node(), plan.fitting, plan.questions, needs, omp_nthreads)
+    )
     workflow.connect(design, "design_file", analysis, "inputnode.design_file")
+    stack = analysis.get_node("stack")
+    # The study's runs are already matched to subjects, so their names need no further check.
+    stack.inputs.trait_set(check_names=False, space=study.space or "", units=_units(plan))
+    if study.reduced:
+        selection = plan.selection
+        files = [scan.runs[0].reduced for unit in study.subjects for scan in sessions_of(unit)]
+        given = {
+            "mask_file": selection.mask,
+            "atlas_file": study.anatomy.atlas,
+            "surface_files": list(selection.surfaces),
+        }
+        stack.inputs.trait_set(
+            whitened_files=files, **{name: value for name, value in given.items() if value}
+        )
+    else:
+        analysis.connect(add_reduction(analysis, plan, needs), "out", stack, "whitened_files")
+    runs = [subject.runs for subject in study.subjects]
     if plan.fitting.stability:
         workflow.connect(analysis, "outputnode.stability_file", record, "stability_file")
     if any(run.events for subject_runs in runs for run in subject_runs):
@@ -270,7 +267,7 @@ def build_study_wf(
 ) -> Workflow:
     """Build the workflow of a study, or of a stored fit, that has already been checked."""
     workflow = Workflow(name=name)
-    _, needs = _needs_of(plan)
+    needs = needs_of(plan)
     if isinstance(plan, ReplicationPlan):
         return add_replication(workflow, plan, needs, report=report)
     record = stage_node(_record(plan), "record", **needs.maps())
@@ -294,6 +291,8 @@ def build_study_wf(
     results += [
         (analysis, f"outputnode.{field}") for field in made if field not in (*_KEPT_WITH_THE_FIT, "work_file")
     ]
+    if report and plan.questions._has_pages:
+        analysis.get_node("individuals").inputs.pages = True
     if report:
         results += _add_report(workflow, results, needs)
     workflow.connect(_collect(workflow, results, "publish_files"), "out", publish, "files")

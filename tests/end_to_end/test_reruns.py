@@ -67,7 +67,7 @@ def test_only_what_changed_runs_again(small_study, tmp_path):
     assert not list(out.glob("group/contrast-[gx]*"))
 
     assert {name for name in computed("score", "1234567") if "whiten" in name} == {"whiten_01"}
-    (tmp_path / "work/study_wf/hcica_wf/whiten_03/whitened.npz").unlink()
+    (tmp_path / "work/study_wf/hcica_wf/reduced/sub-03/func/sub-03_task-rest_desc-reduced_bold.npz").unlink()
     table = next(source.glob("sub-05/func/*.tsv"))
     table.write_text(table.read_text().replace("\t0.", "\t1.", 1))
     assert {name for name in computed("score", "1234567") if "whiten" in name} == {"whiten_03", "whiten_05"}
@@ -160,4 +160,4 @@ def test_a_study_too_large_for_memory_is_streamed_to_the_same_answer(
     np.testing.assert_allclose(
         statmap(tmp_path / "out", "score", "z"), statmap(reference, "score", "z"), atol=0.01
     )
-    assert not list(tmp_path.rglob("maps.dat"))
+    assert [path.name for path in tmp_path.rglob("*.dat")] == ["stack.dat"]

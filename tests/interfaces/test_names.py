@@ -10,9 +10,10 @@ import pytest
 
 from hcica_nipype import HCICA, InputError, interfaces
 from hcica_nipype.interfaces.report import Report
-from hcica_nipype.interfaces.work_files import load_design, load_stack, load_whitened
+from hcica_nipype.interfaces.work_files import load_design, load_stack
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.outputs.stored_subject import load_subject
 from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.study.events import run_correlations
@@ -175,7 +176,7 @@ def test_the_sidecar_of_any_table_reaches_the_hash(table, sidecar):
 def test_the_sidecar_of_a_csv_is_among_the_recorded_inputs(small_study):
     Path("c.csv").write_text(file_of(small_study, "01", "timeseries.tsv").read_text().replace("\t", ","))
     Path("c.json").write_text("{}")
-    subject, _ = load_whitened(whiten(small_study, "01", confounds_files=["c.csv"]))
+    subject, _ = load_subject(whiten(small_study, "01", confounds_files=["c.csv"]))
     assert "c.json" in {Path(path).name for path in subject.record.runs[0].checksums}
 
 

@@ -31,9 +31,9 @@ def test_a_long_runs_leading_eigenvectors_are_those_of_a_full_decomposition():
 
 def with_components(count, **options):
     rng = np.random.default_rng(count)
-    series = rng.standard_normal((200, count)) @ rng.standard_normal((count, 2000))
+    series = rng.standard_normal((200, count)) @ rng.standard_normal((count, 5000))
     series += rng.standard_normal(series.shape)
-    return reduce_subject([series], np.ones(2000, bool), 200, **options)
+    return reduce_subject([series], np.ones(5000, bool), 200, **options)
 
 
 @pytest.mark.parametrize(("count", "kept"), [(5, 60), (20, 60), (21, 180)])
@@ -43,6 +43,11 @@ def test_only_dimensions_that_hold_noise_are_trimmed(count, kept):
     assert len(whole.scores) == 180
     np.testing.assert_allclose(trimmed.scores, whole.scores[:kept], atol=1e-9)
     assert len(with_components(count, dimensions=None, trim=True).scores) == 200
+
+
+def test_few_voxels_keep_more_dimensions():
+    series = np.random.default_rng(0).standard_normal((100, 300))
+    assert len(reduce_subject([series], np.ones(300, bool), 100, 20).scores) == 100
 
 
 def test_a_trimmed_subject_can_join_a_study_with_many_networks():

@@ -106,6 +106,10 @@ def test_deleted_and_changed_files_are_restored_and_no_others(output, first):
     publish([write(first[0], large)], output)
     untouched = stamps(output)[output / "group/age.nii"]
     (output / "sub-1/func/a.tsv").unlink()
+    assert (output / "group/large.nii").samefile(first[0] / "group/large.nii")
+    (
+        output / "group/large.nii"
+    ).unlink()  # an edit in place would reach the work folder; test_damage.py has that
     write(output, {"group/map.nii": "FIRST", "group/large.nii": "0" * CHUNK_BYTES + "1"})
     os.utime(output / "group/large.nii", (1, 1))
     assert publish(first, output)

@@ -100,7 +100,7 @@ def test_names_that_count_do_not_tell_which_parcel_is_lacking(prefix, tmp_path):
 
 def test_one_table_without_names_needs_an_atlas(tmp_path):
     (path,) = saved(tmp_path, [frames(1)[0].T], header=False)
-    with pytest.raises(InputError, match=r"0\.txt: has 120 rows of 50 values.*GroupMask"):
+    with pytest.raises(InputError, match=r"0\.txt: has 120 rows of 50 values.*in one command"):
         load_space(path)
     assert load_space(path, Anatomy(atlas=save_atlas(tmp_path / "atlas.nii"))).size == COUNT
 

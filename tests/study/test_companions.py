@@ -15,7 +15,7 @@ from xcpd import FLAGGED, write_xcpd
 
 from hcica_nipype import interfaces
 from hcica_nipype.files import absolute
-from hcica_nipype.interfaces.work_files import load_whitened
+from hcica_nipype.outputs.stored_subject import load_subject
 from hcica_nipype.preprocess.confounds import Denoising, load_confounds
 from hcica_nipype.runs import Run
 from hcica_nipype.study.companions import Companions
@@ -123,7 +123,7 @@ def test_an_interface_finds_the_companions_of_a_link(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     stage = interfaces.Whiten(bold_files=str(bold.relative_to(tmp_path)), mask_file=bold, n_components=2)
     before = stage.input_key()
-    (record,) = load_whitened(stage.run().outputs.whitened_file)[0].record.runs
+    (record,) = load_subject(stage.run().outputs.whitened_file)[0].record.runs
     assert (record.bold, record.dropped) == (str(bold), [10, 11, 12, 13])
     next(bold.parent.glob("*outliers.tsv")).write_text("framewise_displacement\n" + "0\n" * 50)
     assert stage.input_key() != before

@@ -10,6 +10,7 @@ from hcica_nipype.design.coding import build_design
 from hcica_nipype.design.contrasts import contrast_weights
 from hcica_nipype.design.subgroups import subgroup_row
 from hcica_nipype.outputs.stored_fit import load_analysis
+from hcica_nipype.outputs.stored_subject import pack_space
 from hcica_nipype.report.methods import methods_text
 from hcica_nipype.results.record import study_record
 from hcica_nipype.results.tables import Tables
@@ -89,7 +90,7 @@ def test_paths_and_images_give_the_same_voxels_and_notices(tmp_path):
     images = list(map(nib.load, paths))
     for runs, given in [(paths, nib.load(mask)), (images, mask), (images, nib.load(mask))]:
         other, other_notices = found(runs, given)
-        assert other.same_as(space)
+        assert pack_space(other) == pack_space(space)
         assert other_notices == notices
     assert "run2.nii: will be resampled" in notices[-1]
     of_arrays, (notice,) = found(ARRAYS, nib.load(mask))

@@ -121,8 +121,9 @@ def shrunk_effects(fit: Fit, design: Design) -> NDArray:
             if np.isfinite(critical_f(f, len(term), dof, 0.05)):
                 effects[term, network] = shrinkage(f, len(term), dof) * estimates.effects[term]
 
-    # A tested term has such a voxel only in a network that was refitted.
-    networks = range(len(fit.population)) if design.adjusted else fit.first_stage.networks.tolist()
+    # In the sparse model, a tested term has such a voxel only in a network that was refitted.
+    is_known = fit.settings.model == "sparse" and not design.adjusted
+    networks = fit.first_stage.networks.tolist() if is_known else range(len(fit.population))
     over_networks(shrink, networks, fit.unmixed)
     return effects
 

@@ -89,6 +89,8 @@ class Measure(ABC):
     """The unit of a subject's value."""
     follows_sign: ClassVar[bool] = False
     """Whether a value changes its sign when one of its networks does."""
+    is_claimed: ClassVar[bool] = True
+    """Whether new people's values can be computed from a study's claims, so that its findings can be replicated."""
 
     def __init__(self, analysis: Analysis, asked: Questions, tested: Sequence[int]) -> None:
         self.analysis = analysis

@@ -87,6 +87,13 @@ class ListedSpace(Space, Generic[AnyAxis]):
     def to_arrays(self) -> dict[str, NDArray]:
         return {"axis_mask": self.mask, **self.axis.to_arrays()}
 
+    def has_columns_of(self, other: Space) -> bool:
+        return (
+            isinstance(other, ListedSpace)
+            and self.axis.key == other.axis.key
+            and np.array_equal(self.mask, other.mask)
+        )
+
     def name_of(self, column: int) -> str:
         return self.axis.name_of(self.columns[column])
 

@@ -139,7 +139,8 @@ class ListedSurvey(Survey):
         with self._problems.collect():
             if self._space:
                 notices += self._notices
-                return SpaceEstimate(within(self._space, masks_of(self._subjects, mask)), self._space.size)
+                space = within(self._space, masks_of(self._subjects, mask))
+                return SpaceEstimate(space, self._space.size, self._space if mask is None else space)
         return None
 
     def reading_notes(self, path: Path) -> list[str]:

@@ -87,7 +87,7 @@ def usual_readings(readers: Sequence[Reader], atlas_sizes: Sequence[int]) -> lis
         raise InputError(
             f"{readers[0].name}: has {readers[0].n_volumes} rows of {readers[0].axis.size} values, and one table "
             "does not tell which are the parcels. Give it a header with the parcels' own names (or ROI_1, ROI_2, "
-            "...), give their atlas, or give the mask that GroupMask makes of all the runs."
+            "...), give their atlas, or reduce all subjects in one command."
         )
     column_agreement, row_agreement = (
         _agreement([side[index].values() for index in evenly_spaced(len(side), _RUNS)])

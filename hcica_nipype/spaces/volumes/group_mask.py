@@ -1,6 +1,6 @@
 """Make the analysis mask for NIfTI runs: from the user's mask, from the runs' brain masks, or from their data."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -11,7 +11,8 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.runs import Run
 from hcica_nipype.spaces import limits
-from hcica_nipype.spaces.coverage import MODEST_LOSS, common_voxels
+from hcica_nipype.spaces.coverage import MODEST_LOSS, common_voxels, estimated_mask_notice, shared_columns
+from hcica_nipype.spaces.space import OwnColumns
 from hcica_nipype.spaces.volumes.grid import Grid, commonest_grid, move_voxels
 from hcica_nipype.spaces.volumes.images import check_is_series
 from hcica_nipype.spaces.volumes.mask import Mask
@@ -90,34 +91,33 @@ def _no_overlap_message(source: ImageSource) -> str:
 def shared_mask(subjects: Sequence[Unit], grid: Grid) -> tuple[Mask, list[str]]:
     """Return the mask of voxels that are brain in at least half of the subjects and have data in all, with notices."""
     problems = Problems()
-    votes = np.zeros(grid.size, np.int32)
-    packed = {}
-    for subject in subjects:
-        brain, covered = np.ones((2, grid.size), bool)
-        for run in subject.runs:
+
+    def each() -> Iterator[tuple[str, OwnColumns]]:
+        for subject in subjects:
             with problems.collect():
-                run_brain, run_covered = _run_voxels(run, grid)
-                brain &= run_brain
-                covered &= run_covered
-        votes += brain
-        packed[subject.label] = np.packbits(covered)
-    problems.raise_any()
-    usual = np.flatnonzero(2 * votes >= len(subjects))
-    keep, notices = common_voxels(
-        (label, np.unpackbits(bits).view(bool)[usual]) for label, bits in packed.items()
-    )
-    voxels = np.zeros(grid.size, bool)
-    voxels[usual[keep]] = True
+                yield subject.label, own_voxels(subject.runs, grid)
+        problems.raise_any()
+
+    voxels, notices = shared_columns(each())
     mask = Mask(voxels.reshape(grid.shape, order="F"), grid.affine, grid.code)
     limits.check_mask("The runs", mask.n_voxels)
     runs = [run for subject in subjects for run in subject.runs]
-    n_unmasked = sum(run.mask is None for run in runs)
-    if n_unmasked:
-        notices.append(
-            f"{n_unmasked} of {len(runs)} runs have no brain mask, so one was estimated from their data. The analysis "
-            f"mask has {mask.n_voxels:,} of {grid.size:,} voxels. Check it, or give --mask."
-        )
+    if n_unmasked := sum(run.mask is None for run in runs):
+        notices.append(estimated_mask_notice(n_unmasked, len(runs), mask.n_voxels, grid.size))
     return mask, notices
+
+
+def own_voxels(runs: Sequence[Run], grid: Grid) -> OwnColumns:
+    """Mark the voxels of a `grid`, flattened with x varying fastest, that all of one subject's `runs` have."""
+    problems = Problems()
+    brain, covered = np.ones((2, grid.size), bool)
+    for run in runs:
+        with problems.collect():
+            run_brain, run_covered = _run_voxels(run, grid)
+            brain &= run_brain
+            covered &= run_covered
+    problems.raise_any()
+    return OwnColumns(covered, brain)
 
 
 def _run_voxels(run: Run, grid: Grid) -> tuple[np.ndarray, np.ndarray]:

@@ -53,6 +53,11 @@ class Mask:
             )
         return cls(voxels, header.grid.affine, header.grid.code)
 
+    @classmethod
+    def of_all(cls, grid: Grid) -> "Mask":
+        """Return the mask that has every voxel of a `grid`."""
+        return cls(np.ones(grid.shape, bool), grid.affine, grid.code)
+
     def save(self, path: FilePath) -> None:
         """Write the mask as a NIfTI image of 0 and 1 in uint8. Equal masks give identical files."""
         volume = self.voxels.ravel("F").astype(np.uint8)
@@ -67,11 +72,15 @@ class Mask:
     def n_voxels(self) -> int:
         return int(np.count_nonzero(self.voxels))
 
+    @property
+    def canonical(self) -> np.ndarray:
+        """Return `voxels` in the orientation that is closest to RAS."""
+        return apply_orientation(self.voxels, self.grid.orientation)
+
     @cached_property
     def coordinates(self) -> np.ndarray:
         """Return the indices (V, 3) of the mask's voxels, after reorienting the grid to be closest to RAS."""
-        canonical = apply_orientation(self.voxels, self.grid.orientation)
-        return np.ascontiguousarray(np.argwhere(canonical.T)[:, ::-1])
+        return np.ascontiguousarray(np.argwhere(self.canonical.T)[:, ::-1])
 
     @property
     def voxel_size(self) -> tuple[float, float, float]:
@@ -87,7 +96,8 @@ class Mask:
     @cached_property
     def flat_index(self) -> np.ndarray:
         """Return the index (V,) of each mask voxel in the stored volume, flattened with x varying fastest."""
-        return self.grid.nearest(self.world)
+        stored = np.arange(self.voxels.size).reshape(self.voxels.shape, order="F")
+        return apply_orientation(stored, self.grid.orientation).T[self.canonical.T]
 
     def subset(self, keep: np.ndarray) -> "Mask":
         """Return a smaller mask with only the voxels where `keep` (V,) is true, in their present order."""

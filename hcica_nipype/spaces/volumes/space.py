@@ -53,6 +53,13 @@ class VolumeSpace(Space):
             "sform_code": np.array(self.mask.code),
         }
 
+    def has_columns_of(self, other: Space) -> bool:
+        return (
+            isinstance(other, VolumeSpace)
+            and self.mask.grid.matches(other.mask.grid)
+            and np.array_equal(self.mask.canonical, other.mask.canonical)
+        )
+
     def read_run(self, source: Any) -> RunData:
         return images.read_run(source, self.mask)
 

@@ -66,7 +66,8 @@ class VolumeSurvey(Survey):
             for path, header in self.headers.items():
                 with problems.collect():
                     limits.check_series(path, header.n_volumes, expected.n_voxels)
-            return SpaceEstimate(VolumeSpace(expected), self.grid.size)
+            frame = Mask.of_all(self.grid) if mask is None else expected
+            return SpaceEstimate(VolumeSpace(expected), self.grid.size, VolumeSpace(frame))
         return None
 
     def _expected_mask(self, subjects: Sequence[Unit], mask_file: FilePath | None) -> tuple[Mask, list[str]]:

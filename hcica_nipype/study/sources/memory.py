@@ -114,6 +114,43 @@ def units_to_transform(subjects: Any, confounds: Any, notices: list[str]) -> lis
     return entries
 
 
+def units_with_covariates(
+    subjects: Any, covariates: Any, confounds: Any, notices: list[str]
+) -> tuple[list[Unit], list[dict[str, str]]]:
+    """Return new subjects or visits, without pooling, and the text of each one's covariates by name.
+
+    They are paired with the rows as in a fit. Entries of a list whose rows have no ids are numbered from 0.
+    """
+    frame = as_frame(covariates)
+    table = frame_table(frame)
+    rows = [dict(zip(table.columns, row.cells, strict=True)) for row in table.rows]
+    keys = list(_by_label(subjects)) if isinstance(subjects, Mapping) else []
+    ids = _row_ids(frame, table, _find(table.columns, ID_COLUMNS), keys, notices) if rows else []
+    session_column = _find(table.columns, (SESSION, *SESSION_COLUMNS))
+    sessions = [bare_id(row[session_column], "ses") if session_column else "" for row in rows]
+    labels = [Unit(name, (), session).label for name, session in zip(ids, sessions, strict=False)]
+    if _repeats(labels):
+        raise InputError(
+            "The covariates have two rows for one subject or visit. Give each row its own id or session."
+        )
+    entries = _entries(subjects, confounds, [] if keys else labels or list(map(str, range(len(rows)))))
+    if not keys and not rows:
+        entries = [replace(entry, subject=str(number)) for number, entry in enumerate(entries)]
+    units = [Unit.from_label(entry.label, entry.runs) for entry in entries]
+    if not keys:
+        notices += _order_notices(units, ids, table, subjects=subjects, confounds=confounds)
+    elif rows:
+        by_label = dict(zip(labels if _repeats(ids) else ids, rows, strict=True))
+        rows = [by_label.get(unit.label) or by_label.get(unit.subject) or {} for unit in units]
+        if lacking := [f"sub-{unit.label}" for unit, row in zip(units, rows, strict=True) if not row]:
+            raise InputError(f"The covariates have no row for {comma_list(lacking)}. Give a row for each.")
+    return units, [
+        ({SESSION: unit.session} if unit.session else {})
+        | {name: text for name, text in row.items() if name != SESSION or not unit.session}
+        for unit, row in zip(units, rows or [{}] * len(units), strict=True)
+    ]
+
+
 def _find(columns: Sequence[Any], names: Sequence[str]) -> str | None:
     """Return the column that has the earliest of these names, ignoring case and punctuation, or None if none does."""
     return next((column for name in names for column in columns if is_named(column, [name])), None)

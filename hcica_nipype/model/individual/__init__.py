@@ -1,0 +1,1 @@
+"""Estimate each person's own networks, by shrinking their scan's maps towards the group's."""

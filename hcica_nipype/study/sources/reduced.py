@@ -1,0 +1,282 @@
+"""Read a study from a folder of subjects whom the participant level has reduced. No image is opened."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hcica_nipype.design.units import Unit, pooled
+from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.files import brief_list, is_there
+from hcica_nipype.options import flags_of, options_of
+from hcica_nipype.outputs.derivatives import reduced_files_in
+from hcica_nipype.outputs.stored_subject import load_placement, unpack_space
+from hcica_nipype.preprocess.confounds import regressor_notices
+from hcica_nipype.preprocess.denoising import Denoising
+from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.settings import Cleaning, Selection
+from hcica_nipype.spaces.coverage import estimated_mask_notice, shared_columns
+from hcica_nipype.spaces.kinds import with_anatomy
+from hcica_nipype.spaces.space import Anatomy, OwnColumns, Space
+from hcica_nipype.spaces.survey import SpaceEstimate
+from hcica_nipype.study.checks import CheckedRuns
+from hcica_nipype.study.entities import entities_of
+from hcica_nipype.study.selection import filtered, without_excluded
+from hcica_nipype.study.sources import FoundRuns, given_atlas
+from hcica_nipype.tables.ids import select_labels
+
+_AGAIN = "Reduce them again with the same options, or leave them out with --exclude."
+
+
+class ReducedFiles:
+    """The headers of some reduced files, and where each file's data lie. The data themselves are not read."""
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self.paths = paths
+        self.headers: list[dict[str, Any]] = []
+        self._bits: list[NDArray] = []
+        frames: dict[bytes, list[int]] = {}
+        problems = Problems()
+        for index, path in enumerate(paths):
+            with problems.collect():
+                header, placement = load_placement(path)
+                self.headers.append(header)
+                self._bits.append(np.packbits([placement.own.covered, placement.own.brain], axis=1))
+                frames.setdefault(placement.frame, []).append(index)
+        problems.raise_any()
+        self._frames = frames
+
+    def _frame_of(self, chosen: set[int]) -> Space:
+        """Return the space that the `chosen` files share, or refuse those that are in another."""
+        users = {
+            packed: own
+            for packed, indices in self._frames.items()
+            if (own := sorted(chosen.intersection(indices)))
+        }
+        usual, *others = sorted(users, key=lambda packed: -len(users[packed]))
+        frame = unpack_space(usual)
+        odd = [
+            index
+            for packed in others
+            if not frame.has_columns_of(unpack_space(packed))
+            for index in users[packed]
+        ]
+        if odd:
+            names = brief_list(
+                f"{self.paths[index]} (sub-{self.headers[index]['record']['label']})" for index in odd
+            )
+            raise InputError(
+                f"{names}: whitened with another mask, grid or atlas than {self.paths[users[usual][0]]}. Use one for "
+                "all subjects."
+            )
+        return frame
+
+    def common_space(
+        self, members: Mapping[str, Sequence[int]], mask: str | Path | None, anatomy: Anatomy
+    ) -> tuple[Space, NDArray, list[str]]:
+        """Return the space to analyse, which of the frame's columns it has, and notices.
+
+        `members` has the indices of each subject's or visit's files. A `mask` takes the place of their own.
+        """
+        frame = self._frame_of({index for indices in members.values() for index in indices})
+        frame, notices = with_anatomy(frame, anatomy)
+        inside = None if mask is None else frame.read_maps(mask)[0] >= 0.5
+
+        def own(indices: Sequence[int]) -> OwnColumns:
+            bits = np.bitwise_and.reduce([self._bits[index] for index in indices])
+            covered, brain = np.unpackbits(bits, axis=1, count=frame.size).view(bool)
+            return OwnColumns(covered, brain if inside is None else inside)
+
+        wanted, of_coverage = shared_columns(
+            ((label, own(indices)) for label, indices in members.items()), frame.noun
+        )
+        estimated = [
+            is_estimated
+            for indices in members.values()
+            for index in indices
+            for is_estimated in self.headers[index]["about"].get("estimated_masks", [])
+        ]
+        if any(estimated) and mask is None:
+            notices.append(
+                estimated_mask_notice(sum(estimated), len(estimated), int(wanted.sum()), frame.size)
+            )
+        return frame.subset(wanted), wanted, [*of_coverage, *notices]
+
+
+@dataclass(frozen=True)
+class _ReducedRun:
+    """One of the runs in a reduced file, as the options that select runs see it."""
+
+    path: Path
+    entities: dict[str, str]
+    run: Run
+    file: int
+
+
+def _runs_in(files: ReducedFiles, index: int) -> list[_ReducedRun]:
+    """Return the runs of one file. The subject is the one in the file's name, so that subjects can be renamed."""
+    file = files.paths[index]
+    header = files.headers[index]
+    about = header["about"]
+    shared = {"sub": entities_of(file)["sub"]} | {
+        key: about[key] for key in ("task", "space") if about.get(key)
+    }
+    runs = []
+    for number, record in enumerate(header["record"]["runs"]):
+        name = Path(record["bold"]).name
+        is_shared_name = sum(Path(other["bold"]).name == name for other in header["record"]["runs"]) > 1
+        events = about["events"][number]
+        run = Run(
+            file.parent / (str(number + 1) * is_shared_name) / name,
+            events=Path(events) if events and is_there(events) else None,
+            repetition_time=record["repetition_time"],
+            entities=record["entities"],
+            reduced=file,
+            motion=None
+            if record["mean_displacement"] is None
+            else (record["mean_displacement"], record["n_volumes"]),
+        )
+        runs.append(_ReducedRun(run.bold, entities_of(name) | run.entities | shared, run, index))
+    return runs
+
+
+def _selected(
+    runs: list[_ReducedRun], selection: Selection, folder: Path
+) -> tuple[list[_ReducedRun], list[_ReducedRun]]:
+    """Return the runs that the options select, and those that only ``--exclude`` leaves out."""
+    kept = runs
+    for key, option, asked in (
+        ("sub", "--participant-label", selection.participant_labels),
+        ("ses", "--session", selection.sessions),
+        ("task", "--task", [selection.task] if selection.task else []),
+        ("space", "--space", [selection.space.partition(":")[0]] if selection.space else []),
+    ):
+        if asked:
+            try:
+                chosen = select_labels(
+                    map(str, asked), {run.entities.get(key, "") for run in runs} - {""}, key, option
+                )
+            except InputError as error:
+                raise InputError(str(error).replace("the table", str(folder))) from None
+            kept = [run for run in kept if run.entities.get(key) in chosen]
+    kept = filtered(kept, selection, folder)
+    unwanted = {run.path for run in without_excluded(runs, selection.exclude, folder)[1]}
+    excluded = [run for run in kept if run.path in unwanted]
+    kept = [run for run in kept if run.path not in unwanted]
+    if not kept:
+        raise InputError(f"{folder}: the options that select runs leave none. Leave one option out.")
+    return kept, excluded
+
+
+@dataclass(frozen=True)
+class ReducedStudy:
+    """The reduced files of a folder, with what a group analysis must know of the selected ones."""
+
+    files: ReducedFiles
+    cleaning: Cleaning
+    kind: str
+    """The kind of input that the subjects were reduced from."""
+
+    @cached_property
+    def index(self) -> dict[Path | None, int]:
+        return {path: index for index, path in enumerate(self.files.paths)}
+
+    def header_of(self, run: Run) -> dict[str, Any]:
+        return self.files.headers[self.index[run.reduced]]
+
+    def members(self, units: Sequence[Unit]) -> dict[str, list[int]]:
+        """Return the indices of each subject's or visit's files, which must not be divided."""
+        members = {}
+        for unit in units:
+            counts = Counter(self.index[run.reduced] for run in unit.runs)
+            for index, count in counts.items():
+                if count < len(self.files.headers[index]["record"]["runs"]):
+                    raise InputError(
+                        f"{self.files.paths[index]}: pools several runs, of which sub-{unit.label} needs only {count}. "
+                        "Reduce that subject again, with the options that select those runs or with a session for each."
+                    )
+            members[unit.label] = list(counts)
+        return members
+
+
+def find_reduced(folder: Path, selection: Selection, cleaning: Cleaning) -> tuple[FoundRuns, ReducedStudy]:
+    """Find the selected subjects of a reduced folder, and check that they were reduced alike, as `cleaning` asks."""
+    files = ReducedFiles(reduced_files_in(folder))
+    everything = [run for index in range(len(files.paths)) for run in _runs_in(files, index)]
+    runs, excluded = _selected(everything, selection, folder)
+    problems = Problems()
+    headers = {
+        Unit(run.entities["sub"], (), run.entities.get("ses", "")).label: files.headers[run.file]
+        for run in runs
+    }
+    for key in ("task", "space"):
+        if len(values := {run.entities.get(key) for run in runs}) > 1:
+            usual = Counter(run.entities.get(key) for run in runs).most_common(1)[0][0]
+            odd = dict.fromkeys(
+                f"sub-{run.entities['sub']}" for run in runs if run.entities.get(key) != usual
+            )
+            problems.add(
+                f"{folder}: mixes the {key}s {brief_list(sorted(map(str, values)))}; {brief_list(odd, 10)} are not of "
+                f"{usual}. Choose one with --{key}."
+            )
+    for name, default, declared in options_of(cleaning):
+        flag = flags_of(name, declared)[0]
+        stored = {label: header["cleaning"][name] for label, header in headers.items()}
+        usual = Counter(stored.values()).most_common(1)[0][0]
+        if others := [f"sub-{label} ({value})" for label, value in stored.items() if value != usual]:
+            problems.add(
+                f"Most subjects were reduced with {flag} {usual}, but not {brief_list(others, 10)}. {_AGAIN}"
+            )
+        asked = getattr(cleaning, name)
+        if (str(Denoising.parse(asked)) if name == "denoise" and asked else asked) not in (
+            default,
+            *stored.values(),
+        ):
+            problems.add(
+                f"{flag} {asked}: the subjects in {folder} were reduced with "
+                f"{usual}. Leave the option out, or reduce them again."
+            )
+    problems.raise_any()
+    first = files.headers[runs[0].file]
+    about = first["about"]
+    pipelines = {str(one): one for header in headers.values() for one in header["about"]["pipelines"]}
+    earlier = [Exclusion(**one) for header in headers.values() for one in header["about"]["exclusions"]]
+    found = FoundRuns(
+        tuple(pooled(Unit(run.entities["sub"], (run.run,)) for run in runs)),
+        {run.entities["sub"] for run in everything},
+        about["task"],
+        about["space"],
+        is_denoised=about["is_ready"],
+        anatomy=Anatomy(atlas=given_atlas(selection), name=about["space"]),
+        exclusions=(
+            *dict.fromkeys(earlier),
+            *(Exclusion(run.entities["sub"], str(run.path), ON_REQUEST) for run in excluded),
+        ),
+        notices=tuple(
+            dict.fromkeys(text for header in headers.values() for text in header["about"]["notices"])
+        ),
+        pipelines=list(pipelines.values()),
+    )
+    return found, ReducedStudy(files, Cleaning(**first["cleaning"]), about["kind"])
+
+
+def check_reduced(reduced: ReducedStudy, units: Sequence[Unit], mask: Any, anatomy: Anatomy) -> CheckedRuns:
+    """Check that reduced subjects can be joined, and return what `check_runs` would have learnt from their images."""
+    members = reduced.members(units)
+    space, _, notices = reduced.files.common_space(members, mask, anatomy)
+    volumes = {}
+    regressors = {}
+    for unit in units:
+        records = [
+            run for index in members[unit.label] for run in reduced.files.headers[index]["record"]["runs"]
+        ]
+        for run, record in zip(unit.runs, records, strict=True):
+            volumes[run.bold] = record["n_volumes"]
+            regressors[run.bold] = record["regressors"]
+    notices += regressor_notices(regressors)
+    return CheckedRuns(tuple(units), volumes, {}, SpaceEstimate(space, space.size), notices)
