@@ -106,7 +106,7 @@ def analyse(options: argparse.Namespace) -> None:
     if isinstance(plan, ParticipantPlan):
         workflow = build_participant_wf(plan)
     else:
-        workflow = build_study_wf(plan, report=options.report, omp_nthreads=threads)
+        workflow = build_study_wf(plan, report=options.report, omp_nthreads=threads, is_closed=True)
     nodes = workflow._get_all_nodes()
     if isinstance(plan, StoredPlan):
         display.show_stored_plan(plan, is_dry_run=options.dry_run)

@@ -2,12 +2,9 @@
 
 import json
 import math
-import os
 import platform
-import time
 import traceback
 from contextlib import suppress
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +13,8 @@ from nipype.interfaces.base import Bunch, Interface, InterfaceResult
 from nipype.pipeline.engine.utils import merge_dict, save_resultfile
 from nipype.utils.filemanip import emptydirs
 
-from hcica_nipype.files import crc_of
-from hcica_nipype.interfaces.base import CLOCK_TICK_NS, RECORD, StageInputSpec, digest_of, files_named
+from hcica_nipype.interfaces.base import RECORD, StageInputSpec, digest_of, files_named
+from hcica_nipype.interfaces.stamps import stamp_of
 
 # This is enough for Python with the package loaded, with a margin. Slurm kills a job that exceeds its request.
 LEAST_JOB_MB = 512
@@ -29,25 +26,6 @@ def sbatch_resources(n_procs: int, mem_gb: float, minutes: float | None, mem_sca
     megabytes = math.ceil(max(LEAST_JOB_MB, mem_gb * 1024) * mem_scale)
     arguments = [f"--cpus-per-task={n_procs}", f"--mem={megabytes}M"]
     return arguments if minutes is None else [*arguments, f"--time={max(1, math.ceil(minutes))}"]
-
-
-@lru_cache(maxsize=65536)
-def _checksum(path: str, size: int, *times: int) -> int:
-    """Return a file's CRC-32. A process reads the file again only if its size or `times` have changed."""
-    with open(path, "rb") as file:
-        return crc_of(file, size)
-
-
-def _stamp(path: str) -> list[int]:
-    """Return a file's size, modification time and checksum, by which a later change or damage is noticed."""
-    status = os.stat(path)
-    is_settled = time.time_ns() - status.st_ctime_ns > CLOCK_TICK_NS
-    checksum = _checksum if is_settled else _checksum.__wrapped__
-    return [
-        status.st_size,
-        status.st_mtime_ns,
-        checksum(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns),
-    ]
 
 
 def result_file(node: Node) -> Path:
@@ -88,7 +66,7 @@ class StageNode(Node):
             done = (
                 record["folder"] == folder
                 and record["hash"] == hashvalue
-                and all(_stamp(path) == stamp for path, stamp in record["files"].items())
+                and all(stamp_of(path) == stamp for path, stamp in record["files"].items())
                 and self.result is not None
             )
         except Exception:  # A damaged pickle can raise anything, and the remedy is always to run again.
@@ -119,7 +97,7 @@ class StageNode(Node):
             files = [str(path) for path in folder.rglob("*") if path.is_file()]
             if not isinstance(self.interface, Merge):  # the nodes before it check the files that it passes on
                 files += files_named(result.outputs.trait_get() if result.outputs else None)
-            stamps = {path: _stamp(path) for path in set(files)}
+            stamps = {path: stamp_of(path) for path in set(files)}
             record = {"hash": hashvalue, "folder": str(folder), "files": stamps, "inputs": inputs}
             (folder / RECORD).write_text(json.dumps(record, default=repr))
         except Exception:

@@ -95,6 +95,11 @@ class _FitInputs(StageInputSpec):
         nohash=True,
         desc="keep a checkpoint beside the node's folder, to resume a killed fit",
     )
+    in_two_files = traits.Bool(
+        False,
+        usedefault=True,
+        desc="put the subjects' maps in a second file, without which the fit does not open",
+    )
 
 
 class _FitOutputs(StageOutputSpec):
@@ -140,7 +145,7 @@ class EMFit(Stage):
                 allocate=scratch,
                 checkpoint=checkpoint if inputs.checkpoints else None,
             )
-            save_analysis(path, result)
+            save_analysis(path, result, in_two=inputs.in_two_files)
         checkpoint.clear()
         return {
             "fit_file": str(path),

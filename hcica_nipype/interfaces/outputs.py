@@ -9,11 +9,12 @@ from nipype.interfaces.base import File, TraitedSpec, traits
 from hcica_nipype.files import checksum
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
+from hcica_nipype.interfaces.stamps import restamp
 from hcica_nipype.interfaces.work_files import load_findings
 from hcica_nipype.options import options_of
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import publish
-from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis
+from hcica_nipype.outputs.stored_fit import load_analysis, save_analysis, share_large_part
 from hcica_nipype.results.cautions import question_notices
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin
@@ -132,6 +133,8 @@ class _PublishInputs(StageInputSpec):
         desc="at least one output file of each stage whose results are to be copied; lists may be nested",
     )
     output_dir = traits.Str(mandatory=True, desc="the output folder")
+    first_fit = fields.optional_file("the fit from EMFit, which no stage reads any more")
+    whole_fit = fields.optional_file("the fit from Record, whose large arrays the first one is to share")
 
 
 class _PublishOutputs(TraitedSpec):
@@ -151,4 +154,6 @@ class Publish(Stage):
     def _compute(self, folder: Path) -> dict[str, Any]:
         folders = derivatives.output_folders_of(self.inputs.files)
         publish(folders, Path(self.inputs.output_dir))
+        if self.inputs.first_fit and (part := share_large_part(self.inputs.first_fit, self.inputs.whole_fit)):
+            restamp(part)
         return {"shares": list(map(str, folders))}

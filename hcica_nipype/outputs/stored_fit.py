@@ -1,9 +1,11 @@
 """Save a fitted model to fit.npz, with everything that later tests need, and load it again."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 from numpy.typing import NDArray
@@ -99,8 +101,15 @@ def _in_pieces(array: NDArray) -> Streamed:
     return Streamed(array.shape, array.dtype, rows())
 
 
-def save_analysis(path: str | Path, analysis: Analysis) -> None:
-    """Write an analysis to an .npz file. The subjects' maps are written one network at a time, to limit memory use."""
+def _large_part(path: str | Path) -> Path:
+    return Path(path).with_suffix(".large.npz")
+
+
+def save_analysis(path: str | Path, analysis: Analysis, *, in_two: bool = False) -> None:
+    """Write an analysis to an .npz file. The subjects' maps are written one network at a time, to limit memory use.
+
+    With `in_two`, which is for work files only, those maps go in a second file; see `share_large_part`.
+    """
     fit = analysis.fit
 
     sample, arrays = sample_to_parts(analysis.sample)
@@ -133,7 +142,32 @@ def save_analysis(path: str | Path, analysis: Analysis) -> None:
         arrays["voxel_scale"] = analysis.voxel_scale
     arrays |= {f"scan_{name}": value for name, value in vars(fit.scans).items()}
     arrays["responses"] = fit.unmixed
-    write_archive(path, _KIND, header, arrays | {name: _in_pieces(arrays[name]) for name in _LARGE})
+    large = {name: _in_pieces(arrays.pop(name)) for name in _LARGE}
+    if in_two:
+        write_archive(_large_part(path), _KIND, {}, large)
+        write_archive(path, _KIND, header | {"in_two": True}, arrays)
+    else:
+        write_archive(path, _KIND, header, arrays | large)
+
+
+def share_large_part(path: str | Path, whole: str | Path) -> Path | None:
+    """Free the room of a fit's second file, by making it a link to a `whole` fit that has the same large arrays.
+
+    Return that file if it was replaced.
+    """
+
+    def checksums(archive: str | Path) -> list[int]:
+        with ZipFile(archive) as file:
+            return [file.getinfo(f"{name}.npy").CRC for name in _LARGE]
+
+    part = _large_part(path)
+    link = part.with_suffix(".link")
+    with suppress(OSError):  # there is no second file, or the file system has no hard links
+        if not part.samefile(whole) and checksums(part) == checksums(whole):
+            link.unlink(missing_ok=True)
+            link.hardlink_to(whole)
+            return link.replace(part)
+    return None
 
 
 def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
@@ -149,6 +183,9 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
             f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
             f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
         )
+
+    if header.get("in_two"):
+        arrays |= read_archive(_large_part(path), _KIND, mapped=_LARGE if mapped else [], only=_LARGE)[1]
 
     def named(prefix: str) -> dict[str, NDArray]:
         return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

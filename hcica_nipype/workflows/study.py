@@ -263,9 +263,17 @@ def _add_fitting(workflow: Workflow, plan: Plan, record: Node, omp_nthreads: int
 
 
 def build_study_wf(
-    plan: Plan | StoredPlan, *, report: bool, omp_nthreads: int, name: str = "study_wf"
+    plan: Plan | StoredPlan,
+    *,
+    report: bool,
+    omp_nthreads: int,
+    name: str = "study_wf",
+    is_closed: bool = False,
 ) -> Workflow:
-    """Build the workflow of a study, or of a stored fit, that has already been checked."""
+    """Build the workflow of a study, or of a stored fit, that has already been checked.
+
+    If it `is_closed`, no node of the user's can take the inner fit, which then need not be a whole file of its own.
+    """
     workflow = Workflow(name=name)
     needs = needs_of(plan)
     if isinstance(plan, ReplicationPlan):
@@ -282,6 +290,10 @@ def build_study_wf(
     publish = stage_node(Publish(output_dir=str(plan.output_dir)), "publish", **needs.small())
     methods = stage_node(MethodsText(), "methods", **needs.small())
     methods.run_without_submitting = publish.run_without_submitting = True
+    if is_closed and isinstance(plan, Plan):
+        analysis.get_node("fit").inputs.in_two_files = True
+        workflow.connect(analysis, "outputnode.fit_file", publish, "first_fit")
+        workflow.connect(record, "fit_file", publish, "whole_fit")
     for field in ("fit_file", "names", "counts", "findings_file"):
         workflow.connect(analysis, f"outputnode.{field}", record, field)
     workflow.connect(record, "provenance_file", methods, "provenance_file")
