@@ -21,13 +21,13 @@ from large_study import study_table
 RELEASE = "79d84fd"
 
 
-def release_in(folder: Path) -> dict[str, str]:
+def release_in(folder: Path, commit: str = RELEASE) -> dict[str, str]:
     """Unpack the release, and return the environment in which the command runs it."""
-    code = folder / RELEASE
+    code = folder / commit
     if not (TINY or code.exists()):
         code.mkdir(parents=True)
         archive = subprocess.run(
-            ["git", "archive", RELEASE, "hcica_nipype"], cwd=ROOT, capture_output=True, check=True
+            ["git", "archive", commit, "hcica_nipype"], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", code], input=archive.stdout, check=True)
         compileall.compile_dir(code, quiet=1)
@@ -63,7 +63,7 @@ def main() -> None:
     parts = sys.argv[2:] or ["paper", "real", "parcels"]
     release = release_in(folder)
     compileall.compile_dir(ROOT / "hcica_nipype", quiet=1)
-    shorter = sized([], ["--no-report"])
+    shorter = whole_command.SHORTER
     if "paper" in parts:
         table = study_table(folder, whole_command.N_SUBJECTS)
         compare(

@@ -171,6 +171,9 @@ def measure(*command: object, watch: bool = False, cwd: Path | None = None, **en
         return _run_here(words, cwd)
     largest = 0.0
     total = 0.0
+    cpu: dict[
+        int, float
+    ] = {}  # sampled, since a fork server's workers are not counted among the ended children
     with tempfile.TemporaryFile("w+") as log:
         with timed() as timing:
             process = psutil.Popen(words, stdout=log, stderr=log, cwd=cwd, env=os.environ | environment)
@@ -180,6 +183,7 @@ def measure(*command: object, watch: bool = False, cwd: Path | None = None, **en
                     break
                 with suppress(psutil.Error, OSError):
                     family = [process, *process.children(recursive=True)]
+                    cpu |= {one.pid: sum(one.cpu_times()[:2]) for one in family}
                     states = "".join(Path(f"/proc/{one.pid}/status").read_text() for one in family)
                     peaks = [int(size) / 1024 for size in re.findall(r"VmHWM:\s+(\d+)", states)]
                     largest = max([largest, *peaks])
@@ -188,7 +192,9 @@ def measure(*command: object, watch: bool = False, cwd: Path | None = None, **en
         log.seek(0)
         if status:
             raise RuntimeError(log.read())
-        return Measured(timing.seconds, timing.cpu_seconds, largest, total, log.read())
+        return Measured(
+            timing.seconds, max(timing.cpu_seconds, sum(cpu.values())), largest, total, log.read()
+        )
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -22,7 +22,7 @@ from real_series import scans
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.simulate import BrainScenario, BrainStudy, SimulatedStudy, paper_study
 
-FIRST_SEED = first_seed(31_500)
+FIRST_SEED = first_seed(31_600)
 METHODS = ("Group map", "`subject_maps`", "Dual regression", "Voxelwise shrinkage", "GIG-ICA", "`individual`")
 # Each study's repetition time. ABIDE's sites are fitted apart.
 SECONDS = sized(

@@ -24,12 +24,22 @@ SCENARIO = sized(
     BrainScenario(n_subjects=12, n_networks=20, n_volumes=300, voxel_size=2.0),
     BrainScenario(n_subjects=7, n_networks=2, n_volumes=50, voxel_size=12.0),
 )
+FIELD_OF_VIEW_MM = (194, 230, 194)
 SPACE = "space-MNI152NLin2009cAsym_res-2"
 _BACKGROUND_VOLUMES = 7  # noise for outside the brain, which is used in turn
 
 
 def stem_of(label: str) -> str:
     return f"{label}/func/{label}_task-rest"
+
+
+def brain_mask(study: BrainStudy) -> Mask:
+    """Return the study's mask on fMRIPrep's grid, of which the brain fills a fifth."""
+    brain = np.asarray(study.mask_img.dataobj) > 0
+    margins = np.ceil(np.divide(FIELD_OF_VIEW_MM, SCENARIO.voxel_size)).astype(int) - brain.shape
+    affine = study.mask_img.affine.copy()
+    affine[:3, 3] -= margins // 2 * SCENARIO.voxel_size
+    return Mask(np.pad(brain, np.column_stack([margins // 2, margins - margins // 2])), affine)
 
 
 def write_subject(folder: Path, index: int) -> None:
@@ -40,8 +50,9 @@ def write_subject(folder: Path, index: int) -> None:
         return
     stem.parent.mkdir(parents=True, exist_ok=True)
     rng = np.random.default_rng(index)
-    brain = np.asarray(study.mask_img.dataobj) > 0
-    Mask(brain & (rng.random(brain.shape) > 1e-3), study.mask_img.affine).save(
+    mask = brain_mask(study)
+    brain = mask.voxels
+    Mask(brain & (rng.random(brain.shape) > 1e-3), mask.grid.affine).save(
         f"{stem}_{SPACE}_desc-brain_mask.nii.gz"
     )
     inside = np.ravel_multi_index(np.nonzero(brain), brain.shape, order="F")
@@ -53,7 +64,7 @@ def write_subject(folder: Path, index: int) -> None:
             volume[inside] = 1000 + 10 * values
             yield volume
 
-    header = nifti.new_header((*brain.shape, SCENARIO.n_volumes), backgrounds.dtype, study.mask_img.affine, 4)
+    header = nifti.new_header((*brain.shape, SCENARIO.n_volumes), backgrounds.dtype, mask.grid.affine, 4)
     header.set_zooms((*header.get_zooms()[:3], 2.0))
     nifti.write_nifti(f"{stem}_{SPACE}_desc-preproc_bold.nii.gz", header, volumes())
     confounds = made_up_confounds(rng, SCENARIO.n_volumes)
@@ -70,7 +81,7 @@ def real_size_study(folder: Path) -> Path:
     table.assign(
         bold=stems + f"_{SPACE}_desc-preproc_bold.nii.gz", confounds=stems + "_desc-confounds_timeseries.tsv"
     ).to_csv(folder / "study.tsv", sep="\t", index=False)
-    study.mask_img.to_filename(folder / "mask.nii.gz")
+    brain_mask(study).save(folder / "mask.nii.gz")
     return folder
 
 
@@ -78,7 +89,9 @@ def ours(study: Path, *options: str, cold: bool = False, **environment: str) -> 
     for name in ("out", "out_work") if cold else ():
         shutil.rmtree(study.with_name(name), ignore_errors=True)
     words = study, study.with_name("out"), "group", "--formula", "group + score", "--nprocs", 2
-    return measure(HCICA_COMMAND, *words, *options, *sized([], ["--no-report"]), **environment)
+    return measure(
+        HCICA_COMMAND, *words, *options, *sized([], ["--no-report", "--no-stability"]), **environment
+    )
 
 
 def one_run(study: Path) -> None:
@@ -95,7 +108,12 @@ def one_run(study: Path) -> None:
             series @ series.T
         shutil.rmtree(study.with_name("one"), ignore_errors=True)
         stage = Reduce(
-            bold_files=[bold], run_masks=[mask], denoise="motion+wmcsf", fwhm=6.0, trim_dimensions=True
+            bold_files=[bold],
+            confounds_files=[study / row.confounds],
+            run_masks=[mask],
+            denoise="motion+wmcsf",
+            fwhm=6.0,
+            trim_dimensions=True,
         )
         with timed() as reducing:
             stage.run(output_dir=str(study.with_name("one")))

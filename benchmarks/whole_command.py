@@ -1,26 +1,32 @@
 """The whole command at the paper's size, against CanICA with dual regression and against the floor. Linux only.
 
-python benchmarks/whole_command.py FOLDER [speed] [checks] [cleaned] [networks] [latency] [linear] [parcels]
+python benchmarks/whole_command.py FOLDER [speed] [checks] [cleaned] [networks] [latency]
+    [individual] [people] [linear] [parcels]
 
-FOLDER keeps the simulated studies and their work files: 4 GB, 12 GB more for `networks`, and 50 GB more for `linear`.
+FOLDER keeps the simulated studies and their work files: 4 GB, 12 GB more for `networks`, and 40 GB more for `linear`.
 """
 
 import compileall
-import os
+import io
 import re
 import shutil
 import sys
 import tempfile
+import time
+from collections import defaultdict
+from contextlib import redirect_stdout
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
-from harness import HCICA_COMMAND, ROOT, Measured, measure, print_table, sized, threads, timed
+from harness import HCICA_COMMAND, ROOT, TINY, Measured, measure, print_table, sized, threads, timed
 from isal import igzip
 from large_study import N_NETWORKS, SCENARIO, study_table
 
+from hcica_nipype.cli.main import main
+from hcica_nipype.engine.node import StageNode
 from hcica_nipype.model.order.laplace import MAX_AUTO
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.results import findings
@@ -29,6 +35,7 @@ from hcica_nipype.simulate import Scenario, SimulatedStudy
 N_SUBJECTS = sized(24, 6)
 WHITENING = "Cleaning and whitening"
 CLEAN = ("--fwhm", "6", "--denoise", "motion+wmcsf")
+SHORTER = sized([], ["--no-report", "--no-stability"])
 BARE = ("--n-components", str(N_NETWORKS), "--no-report")
 
 
@@ -178,37 +185,49 @@ def latency(table: Path) -> None:
     )
 
 
-def evict(folder: Path) -> None:
-    """Take the runs out of the page cache, which could hold all of a small study but not of a large one."""
-    os.sync()
-    for path in folder.glob("*.nii.gz"):
-        with path.open("rb") as file:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+def stage_costs(n_subjects: int, folder: Path, *options: str) -> dict[str, list[float]]:
+    """Analyse short runs in this process, on one core. Return each stage's CPU seconds, and its peak memory in MB."""
+    table = study_table(folder / "short", n_subjects, replace(SCENARIO, n_subjects=1000, n_volumes=100))
+    remove_results(table)
+    costs: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+    execute = StageNode._execute
+
+    def measured(node: StageNode, place: Path) -> object:
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        began = time.process_time()
+        result = execute(node, place)
+        peak = int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+        cost = costs[re.sub(r"^(whiten|figures)_.*", r"\1", node.name)]
+        cost[:] = cost[0] + time.process_time() - began, max(cost[1], peak)
+        return result
+
+    words = table, table.with_name("out"), "group", "--mask", table.with_name("mask.nii.gz"), *options
+    settings = "--formula", "group + score", "--n-components", N_NETWORKS, "--nprocs", 1, "--plugin", "Linear"
+    with patch.object(StageNode, "_execute", measured), timed() as whole, redirect_stdout(io.StringIO()):
+        assert main(list(map(str, [*words, *settings, *SHORTER]))) == 0
+    remove_results(table)
+    return {**costs, "The whole command": [whole.cpu_seconds, max(peak for _, peak in costs.values())]}
 
 
-def unannounced_seconds(table: Path) -> dict[str, float]:
-    """Of the stages that the command does not name, and that grow with the subjects."""
-    log = (table.with_name("out_work") / "nipype.log").read_text()
-    found = re.findall(r"INFO Finished study_wf\.(record|publish) in (\S+) s", log)
-    return {name: float(seconds) for name, seconds in found}
+def print_growth(table: Path, counts: tuple[int, int], options: list[str]) -> None:
+    if not TINY:
+        stage_costs(N_SUBJECTS, table.parent, *options)  # so that imports are not counted
+    few, many = (stage_costs(count, table.parent, *options) for count in sized(counts, (6, 7)))
+    rows = (
+        [stage, few[stage][0], seconds, seconds / few[stage][0], round(few[stage][1]), round(peak)]
+        for stage, (seconds, peak) in many.items()
+        if seconds > sized(1, 0)
+    )
+    print_table(["Stage", *(f"CPU s, {n}" for n in counts), "Ratio", *(f"MB, {n}" for n in counts)], rows)
 
 
-def linear(table: Path) -> None:
-    """Short runs, under a limit on memory, with the stability refits and the report."""
-    scenario = replace(SCENARIO, n_subjects=1000, n_volumes=100)
-    tables = {
-        count: study_table(table.parent / "short", count, scenario) for count in sized((100, 1000), (6, 8))
-    }
-    seconds = []
-    for count, short in tables.items():
-        remove_results(short)
-        evict(short.parent)
-        run = ours(short, "--n-components", str(N_NETWORKS), "--mem-mb", "2000", watch=True)
-        print(f"{count}: largest process {run.largest_mb:.0f} MB, all {run.total_mb:.0f} MB")
-        seconds.append(stage_seconds(run) | unannounced_seconds(short) | {"The whole command": run.seconds})
-    few, many = seconds
-    rows = ([stage, few[stage], many[stage], many[stage] / few[stage]] for stage in few if many[stage] > 1)
-    print_table(["Stage, s", *(f"{count} subjects" for count in tables), "Ratio"], rows)
+def individual(table: Path) -> None:
+    """Time what --individual adds to the default command."""
+    pairs = [
+        [ours(table, *more, *SHORTER).seconds for more in ([], ["--individual"])] for _ in range(sized(3, 1))
+    ]
+    plain, with_maps = np.median(pairs, axis=0).tolist()
+    print_table(["Default, s", "With --individual, s", "Ratio"], [[plain, with_maps, with_maps / plain]])
 
 
 def parcel_study(folder: Path, n_subjects: int) -> Path:
@@ -243,7 +262,9 @@ if __name__ == "__main__":
         "cleaned": partial(speed, is_cleaned=True),
         "networks": networks,
         "latency": latency,
-        "linear": linear,
+        "individual": individual,
+        "people": partial(print_growth, counts=(24, 240), options=["--individual"]),
+        "linear": partial(print_growth, counts=(100, 1000), options=["--mem-mb", "2000"]),
         "parcels": parcels,
     }
     compileall.compile_dir(ROOT / "hcica_nipype", quiet=1)  # as pip does

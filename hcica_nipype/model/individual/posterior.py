@@ -154,7 +154,7 @@ class Template:
         total = variance_trend(squares / weights * len(self._rows) / self._dof, self.mean, self._profile)
         variance = np.maximum(total - errors / weights * self._profile, _LEAST_SHARE * between)
         variance *= between / variance.mean(axis=1, keepdims=True)
-        undetermined = slopes @ np.square(self.mean - self.mean.mean(axis=1, keepdims=True))
+        undetermined = slopes @ (np.square(self.mean - self.mean.mean(axis=1, keepdims=True)) + variance)
         return variance.astype(total.dtype), total, undetermined.astype(total.dtype)
 
     def _decorrelated(self, departure: NDArray, noise: NDArray) -> tuple[NDArray, NDArray]:

@@ -5,6 +5,18 @@ from numpy.typing import ArrayLike, NDArray
 
 POOL_WIDTHS = (3, 6)
 """The sparse model smooths by these two FWHMs, in voxels, when it searches for effects that are wide but weak."""
+_BAND_ROWS = 16
+
+
+def _bands(matrix: NDArray) -> list[tuple[slice, slice, NDArray]]:
+    """Cut a banded matrix into blocks without most of its zeros. Return each block's rows, columns and values."""
+    bands = []
+    for first in range(0, len(matrix), _BAND_ROWS):
+        rows = slice(first, first + _BAND_ROWS)
+        used = np.flatnonzero(matrix[rows].any(axis=0))
+        columns = slice(used[0], used[-1] + 1)
+        bands.append((rows, columns, matrix[rows, columns].copy()))
+    return bands
 
 
 class GridSmoother:
@@ -27,11 +39,17 @@ class GridSmoother:
         """Write the Gaussian-weighted local sums of `maps` (n, V) to `out`, which may be `maps` itself."""
         nx, ny, nz = self._shape
         x, y, z = (matrix.astype(maps.dtype) for matrix in self._matrices)
-        volume = np.zeros(nx * ny * nz, maps.dtype)
+        along_y = _bands(y)
+        along_z = _bands(z)
+        volume, blurred, halfway = np.zeros((3, nz, ny, nx), maps.dtype)
         for row, target in zip(maps, out, strict=True):
-            volume[self._flat] = row
+            volume.ravel()[self._flat] = row
             # A Gaussian is separable, so the 3D filter is one matrix product along each axis.
-            blurred = z @ (y @ (volume.reshape(-1, nx) @ x).reshape(nz, ny, nx)).reshape(nz, -1)
+            np.matmul(volume, x, out=blurred)
+            for rows, columns, band in along_y:
+                np.matmul(band, blurred[:, columns], out=halfway[:, rows])
+            for rows, columns, band in along_z:
+                np.matmul(band, halfway[columns].reshape(-1, ny * nx), out=blurred[rows].reshape(-1, ny * nx))
             blurred.take(self._flat, out=target, mode="clip")
         return out
 
