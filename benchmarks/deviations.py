@@ -13,7 +13,7 @@ from real_series import scans
 
 from hcica_nipype import HCICA
 
-FIRST_SEED = first_seed(31_000)
+FIRST_SEED = first_seed(31_200)
 ALPHA = sized(0.05, 0.2)
 ADDED_NOISE = 0.7  # of each voxel's standard deviation
 KINDS = ("Healthy", "Half the scan", "More noise", "Lesion")

@@ -205,10 +205,11 @@ def coverage(kind: str, n_volumes: int, seed: int) -> list[float]:
     truth = np.array([prepared.internal(study.subject_maps(row)) for row in people]) / analysis.voxel_scale
     truth = truth[:, match(template.mean, truth.mean(axis=0))]
     # ICA does not know a network's scale or zero. Each network gets one of each, for all people.
+    maps = np.array([one.maps for one in own])
     lines = np.array(
-        [np.polyfit(true, ours, 1) for true, ours in zip(truth.mean(axis=0), template.mean, strict=True)]
+        [np.polyfit(true, ours, 1) for true, ours in zip(truth.mean(axis=0), maps.mean(axis=0), strict=True)]
     )
-    errors = truth * lines[:, :1] + lines[:, 1:] - np.array([one.maps for one in own])
+    errors = truth * lines[:, :1] + lines[:, 1:] - maps
     covers = np.abs(errors) < 1.96 * np.array([one.se for one in own])
     return [float(covers.mean()), float(covers[:, template.mean > template.edges].mean())]
 

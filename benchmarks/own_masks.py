@@ -33,7 +33,12 @@ MEASURES = ("background", "affected", "other", "fdr", "power", "fdr power")
 
 
 def both_fits(
-    folder: Path, table: pd.DataFrame, runs: Iterable[np.ndarray], mask: object, *options: object
+    folder: Path,
+    table: pd.DataFrame,
+    runs: Iterable[np.ndarray],
+    mask: object,
+    *options: object,
+    lacking: float = LACKING,
 ) -> list[Analysis]:
     """Write the `runs`, each with a mask of its own, and return the earlier code's fit and then this code's."""
     folder.mkdir(exist_ok=True)
@@ -42,7 +47,7 @@ def both_fits(
     table = table.assign(bold=table.participant_id + ".nii", mask=table.participant_id + "_mask.nii.gz")
     for index, series in enumerate(runs):
         unmask(series, mask).to_filename(folder / table.bold[index])
-        lacks = edge & (np.random.default_rng(index).random(edge.shape) < LACKING)
+        lacks = edge & (np.random.default_rng(index).random(edge.shape) < lacking)
         Mask(brain & ~lacks, mask.affine).save(folder / table["mask"][index])
     table.to_csv(folder / "study.tsv", sep="\t", index=False)
     fits = []
@@ -97,8 +102,11 @@ def main() -> None:
     header = ["Study", "Networks before", "Now", "Lowest r", "Median r"]
     print_table(header, rows)
     options = "--formula", "age", *sized([], ["--n-components", 3])
-    real = both_fits(folder / "rest40", rest40.people(), rest40.series(), rest40.mask(), *options)
-    print_table(header, [["rest40", *agreement(real)]])
+    real = folder / "rest40", rest40.people(), rest40.series(), rest40.mask(), *options
+    masks = {"rest40, with its one mask": 0, "rest40, with own masks": LACKING}
+    print_table(
+        header, ([name, *agreement(both_fits(*real, lacking=share))] for name, share in masks.items())
+    )
 
 
 if __name__ == "__main__":

@@ -491,8 +491,9 @@ class HCICA(BaseEstimator):
         -------
         sklearn.utils.Bunch
             ``table`` and ``counts`` are the command's deviations.tsv and deviation_counts.tsv, as DataFrames. Without
-            ids, ``participant_id`` counts from 0. ``z`` (subjects or visits, networks, voxels) shows where each map
-            departs, and is not corrected. ``summary`` is a list of sentences, which ends with one for each person.
+            ids, ``participant_id`` counts fitted subjects from 1, as `design_` does, and new people from 0. ``z``
+            (subjects or visits, networks, voxels) shows where each map departs, and is not corrected. ``summary`` is a
+            list of sentences, which ends with one for each person.
         """
         analysis = self._fitted
         asked = Questions(reference=reference, alpha=alpha)
@@ -554,7 +555,8 @@ class HCICA(BaseEstimator):
             list of arrays (volumes, networks), without the volumes that were dropped. ``strength`` is an array
             (subjects, networks), defined as in `findings`. The fit's own subjects get the time courses and strengths
             that the fit gave them, except in the published model. ``individual`` holds what `individual` returns, as
-            arrays (subjects, networks, voxels); it is None for a fit that an earlier version stored.
+            arrays (subjects, networks, voxels), but with one prior for all covariates; it is None for a fit that an
+            earlier version stored.
         """
         analysis = self._fitted
         notices: list[str] = []

@@ -213,7 +213,7 @@ def brief_list(names: Iterable[object], most: int = 5) -> str:
 
 def plural(noun: str) -> str:
     """Return the plural of a noun that our messages use."""
-    return "vertices" if noun == "vertex" else f"{noun}s"
+    return {"vertex": "vertices", "atlas": "atlases"}.get(noun, f"{noun}s")
 
 
 def counted(count: int, noun: str) -> str:

@@ -96,6 +96,15 @@ def analyse(options: argparse.Namespace) -> None:
             plan = plan_replication(options.source, options.output_dir, options.formula, *settings)
         else:
             plan = make_plan(options.source, options.output_dir, options.formula, *settings)
+            # A default that was typed can be told from one that was not only here.
+            for name in (
+                options.typed & vars(plan.cleaning).keys() - {"denoise"} if plan.study.reduced else ()
+            ):
+                if (used := getattr(plan.cleaning, name)) != getattr(settings[1], name):
+                    flag = f"--{name.replace('_', '-')}"
+                    problems.add(
+                        f"{flag}: the subjects were reduced with {used}. Leave it out, or reduce them again."
+                    )
     problems.raise_any()
 
     output_dir = options.output_dir.absolute()

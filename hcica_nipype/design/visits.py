@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import pairwise, product
 
 import numpy as np
@@ -23,6 +23,11 @@ _FIRST_VISITS = {"pre", "baseline", "before", "bl"}
 _MAX_BETWEEN_FRACTION = 0.25
 _MOST_COUNTED_LEVELS = 6
 _MOST_COUNTED_SESSIONS = 12
+
+
+def in_time_order(sessions: Iterable[str]) -> list[str]:
+    """Sort session labels as they were probably scanned: a baseline first, and then in natural order."""
+    return sorted(session_order_of(sessions), key=lambda session: fold(session) not in _FIRST_VISITS)
 
 
 def changing_within(values: Sequence, subjects: Sequence[str]) -> list[str]:

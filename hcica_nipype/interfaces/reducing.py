@@ -16,10 +16,10 @@ from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_subject import (
     Placement,
     load_placement,
-    load_subject,
     pack_space,
     save_subject,
     unpack_space,
+    update_about,
 )
 from hcica_nipype.spaces.kinds import frame_of, own_space
 from hcica_nipype.spaces.space import Space
@@ -74,7 +74,8 @@ class Reduce(Stage):
         about["key"] = [self.input_key(), frame and crc32(frame[0]), frame and frame[2]]
         path = folder / derivatives.reduced(label, about["task"])
         with suppress(InputError):  # it is absent or damaged
-            if load_placement(path)[1].about.get("key") == about["key"] and load_subject(path):
+            if load_placement(path)[1].about.get("key") == about["key"]:
+                update_about(path, about)
                 return str(path)
 
         runs = inputs._runs(fields.given(inputs.run_masks))

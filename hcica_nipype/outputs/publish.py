@@ -174,8 +174,9 @@ def _same(source: Path | bytes, target: Path) -> bool:
 def _linked(source: Path, target: Path) -> bool:
     """Let the work folder and the output folder share a file's bytes, and return whether the file system could."""
     with suppress(OSError):
-        os.link(source, target)
-        return True
+        if source.stat().st_nlink == 1:  # or else an edit in one output folder would change another
+            os.link(source, target)
+            return True
     return False
 
 

@@ -107,6 +107,14 @@ def _read(path: str | Path, **options: Any) -> tuple[dict[str, Any], dict[str, N
     return header, arrays
 
 
+def update_about(path: Path, about: dict[str, Any]) -> None:
+    """Bring what a reduced file says `about` its study up to date. Its data are checked, and stay as they are."""
+    header, arrays = _read(path, mapped=_COMPACT[:2])
+    del header["checksum"]
+    if header["about"] | about != header["about"]:
+        write_archive(path, _KIND, header | {"about": header["about"] | about}, arrays)
+
+
 def load_placement(path: str | Path) -> tuple[dict[str, Any], Placement]:
     """Read the header of a reduced file and where its data lie, without reading the data."""
     header, arrays = _read(path, only=_SMALL)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.reference import reference_group
 from hcica_nipype.files import counted
-from hcica_nipype.results.deviations import CHANGE, Comparison, Visit, people_needed
+from hcica_nipype.results.deviations import CHANGE, Comparison, Visit, by_subject, people_needed
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.statements import network_label
 from hcica_nipype.results.tables import DeviationCountRow, DeviationRow, Deviations
@@ -15,6 +15,9 @@ from hcica_nipype.results.words import listed
 NO_DIAGNOSIS = (
     "This is a research result and not a diagnosis. Head motion, drowsiness, registration or another scanner can all "
     "make a person deviate, and a person without a deviation may still be ill."
+)
+_UNLIKE = (
+    " The covariates, or their changes, lie far outside the reference group's, so a deviation may be missed."
 )
 _REFERENCE = "reference"
 _MOST_NAMED = 3
@@ -37,7 +40,7 @@ def _in_words(analysis: Analysis, row: DeviationRow) -> str:
     measure = row.measure.removesuffix(CHANGE)
     what = f"{measure} of {network_label(analysis, row.network - 1)}"
     if row.measure.endswith(CHANGE):
-        return f"the change in the {what} up to visit {row.session}"
+        return f"the change in the {what} from visit {row.since} to visit {row.session}"
     way = ("high " if row.z > 0 else "low ") * (measure == "strength")
     return f"the {way}{what}" + f" at visit {row.session}" * bool(row.session)
 
@@ -70,13 +73,18 @@ def _method(
             f"than all of them, as 1 in {comparison.n_people + 1} healthy people with as many visits is by "
             "chance."
         )
+    elif any(row.beyond_reference and row.p_adjusted >= alpha for row in rows):
+        yield (
+            "Some people are more extreme than every reference person, but cannot reach that error rate. They have "
+            "more visits than the reference people, or belong to the group, and so need a larger one."
+        )
     for name, levels in design.levels.items():
         present = {design.covariates[name][row] for row in group.rows}
         if name not in group.chosen_by and (absent := [level for level in levels if level not in present]):
             yield f"No reference person has {name} = {listed(absent)}, so its effect counts as a deviation."
     n_visits = Counter(person for person, _ in {(row.participant_id, row.session) for row in rows})
     if max(n_visits.values(), default=0) > 1 and not comparison.has_changes:
-        yield "Too few reference people came twice for the changes between visits to be compared."
+        yield "Too few people have two visits in the reference group for the changes between visits to be compared."
 
 
 def _summary(rows: Sequence[DeviationRow], groups: Mapping[str, str], alpha: float) -> Iterator[str]:
@@ -110,7 +118,10 @@ def summarised(
         _counts(rows, groups, alpha),
         list(_method(comparison, analysis.design, rows, alpha)),
         list(_summary(rows, groups, alpha)),
-        {person: _verdict(analysis, own, alpha) for person, own in by_person.items()},
+        {
+            person: _verdict(analysis, by_person[person], alpha) + _UNLIKE * comparison.is_unlike(own)
+            for person, own in by_subject(visits).items()
+        },
         list(
             dict.fromkeys(
                 row.participant_id for row in sorted(extreme, key=lambda row: (row.p_adjusted, row.p))
@@ -124,9 +135,10 @@ def fitted_deviations(analysis: Analysis, spec: str | None, alpha: float) -> tup
     design = analysis.design
     comparison = Comparison(analysis, reference_group(design, spec))
     factors = [name for name in comparison.group.chosen_by if name in design.levels]
+    members = {design.subjects[row] for row in comparison.group.rows}
     groups = {}
     for row, subject in reversed(list(enumerate(design.subjects))):  # a person's first row decides
         levels = ", ".join(f"{name}={design.covariates[name][row]}" for name in factors)
-        groups[subject] = _REFERENCE if row in comparison.group.rows else levels or "others"
+        groups[subject] = _REFERENCE if subject in members else levels or "others"
     groups = dict(sorted(groups.items(), key=lambda item: (item[1] == _REFERENCE, item[1])))
     return comparison, summarised(analysis, comparison, comparison.fitted, groups, alpha)

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.reference import FEWEST_PEOPLE, ReferenceGroup
-from hcica_nipype.design.units import SESSION
+from hcica_nipype.design.visits import in_time_order
 from hcica_nipype.model.individual.posterior import FEWEST_FOR_A_MEDIAN, heights_of, variance_trend
 from hcica_nipype.model.individual.scans import Scan
 from hcica_nipype.results.fitted import Analysis
@@ -29,6 +29,8 @@ SHARES = {"shape": 0.7, "strength": 0.15, "connectivity": 0.15}
 CHANGE = "_change"
 """The end of a measure's name in the rows that compare a visit with the one before it."""
 
+_LEAST_MARGIN = 0.1  # standard deviations by which a covariate may always lie outside the reference group's
+_LEAST_COVERED = 0.9  # of a network, without which its time course is not compared
 _TINY = 1e-300
 
 
@@ -44,7 +46,12 @@ class Visit:
     """The row of the design, in the columns that are allowed for."""
     block: int | None = None
     """The number of the person's independent block in the fit's design, or None for someone new."""
-    is_change: bool = False
+    since: str | None = None
+    """For a change, the earlier session."""
+
+    @property
+    def is_change(self) -> bool:
+        return self.since is not None
 
 
 def _change(before: Visit, after: Visit) -> Visit:
@@ -62,10 +69,20 @@ def _change(before: Visit, after: Visit) -> Visit:
         )
 
     n_volumes = 1 / (1 / before.n_volumes + 1 / after.n_volumes)
-    return replace(after, read=read, n_volumes=n_volumes, covariates=np.empty(0), is_change=True)
+    covariates = after.covariates - before.covariates
+    return replace(after, read=read, n_volumes=n_volumes, covariates=covariates, since=before.session)
 
 
-def _by_subject(visits: Sequence[Visit]) -> dict[str, list[Visit]]:
+def _changes(visits: Sequence[Visit]) -> Iterator[Visit]:
+    """Yield each change from one of a person's visits to the next."""
+    for own in by_subject(visits).values():
+        by_session = {visit.session: visit for visit in own}
+        yield from (
+            _change(*pair) for pair in pairwise(map(by_session.__getitem__, in_time_order(by_session)))
+        )
+
+
+def by_subject(visits: Sequence[Visit]) -> dict[str, list[Visit]]:
     people: dict[str, list[Visit]] = {}
     for visit in visits:
         people.setdefault(visit.subject, []).append(visit)
@@ -83,6 +100,8 @@ class _Scorer:
     def __init__(self, reference: Sequence[Visit], population: NDArray) -> None:
         blocks = np.array([visit.block for visit in reference])
         covariates = np.array([visit.covariates for visit in reference])
+        margin = np.maximum(np.ptp(covariates, axis=0) / 2, _LEAST_MARGIN)
+        self._limits = covariates.min(axis=0) - margin, covariates.max(axis=0) + margin
         dynamics = []
         self._noise = np.zeros(len(population))
         profile = np.zeros(population.shape[1])
@@ -109,11 +128,18 @@ class _Scorer:
         sizes = [self._relative_sizes(visit) for visit in reference]
         self._of_sizes = Norm(sizes.__getitem__, np.empty((len(blocks), 0)), blocks)
 
+    def covers(self, visit: Visit) -> bool:
+        """Tell whether a visit's covariates are near enough to the reference people's for a prediction."""
+        return bool((np.clip(visit.covariates, *self._limits) == visit.covariates).all())
+
+    def _noisiness(self, scan: Scan) -> NDArray:
+        """Return how many times the reference people's variance (q,) a scan has. About half of theirs is noise."""
+        return (1 + np.diag(scan.noise) / (self._noise + _TINY)) / 2
+
     def voxel_z(self, visit: Visit, scan: Scan) -> NDArray:
         """Return each voxel's departure (q, V) in standard deviations, allowing for the noise of the person's scan."""
         z = self._maps.z(scan.maps, visit.covariates, visit.block, self._trend)
-        # About half of the reference people's variance is noise.
-        return z / np.sqrt((1 + np.diag(scan.noise) / (self._noise + _TINY))[:, None] / 2)
+        return z / np.sqrt(self._noisiness(scan))[:, None]
 
     def _sizes(self, visit: Visit) -> NDArray:
         """Return how far each network (measures, q) departs: the log of a mean size or, for strength, a z score."""
@@ -127,7 +153,9 @@ class _Scorer:
         # A map that is poorly estimated is so everywhere, so the network counts partly relative to the whole brain.
         shape = np.log(inside + _TINY) - np.log(sizes.mean(axis=1) + _TINY) / 2
         z = self._dynamics.z(scan.dynamics, visit.covariates, visit.block, self._typical)
-        z *= np.sqrt(min(visit.n_volumes / self._n_volumes, 1))
+        z /= np.sqrt(max(self._n_volumes / visit.n_volumes, np.median(self._noisiness(scan)), 1))
+        is_covered = (weights**4).sum(axis=1) >= _LEAST_COVERED * (self._weights**4).sum(axis=1)
+        z *= np.outer(is_covered, is_covered)
         connections = np.square(z).sum(axis=1) - np.square(np.diag(z))
         return np.array([shape, np.diag(z), np.log(connections + _TINY)])
 
@@ -138,7 +166,7 @@ class _Scorer:
         return np.array(
             [
                 _relative(shape, FEWEST_FOR_A_MEDIAN),
-                strength,
+                _relative(strength, FEWEST_FOR_A_MEDIAN),
                 _relative(connectivity, 2 * FEWEST_FOR_A_MEDIAN),
             ]
         )
@@ -160,7 +188,6 @@ class Comparison:
     def __init__(self, analysis: Analysis, group: ReferenceGroup) -> None:
         design = analysis.design
         self.group = group
-        self._order = {level: place for place, level in enumerate(design.levels.get(SESSION, []))}
         self._spread = design.matrix[group.rows][:, group.columns].std(axis=0)
         self.fitted = [
             Visit(
@@ -182,15 +209,17 @@ class Comparison:
         self._measures = list(SHARES)[: 3 if len(population) > 1 else 1]
         members = [self.fitted[row] for row in group.rows]
         self._scorers = {False: _Scorer(members, population)}
-        changes = list(self._changes(members))
+        changes = list(_changes(members))
         if len({visit.block for visit in changes}) >= FEWEST_PEOPLE:
             self._scorers[True] = _Scorer(changes, population)
         self.n_people = len({visit.block for visit in members})
         # Each reference person's block, and the evidence (visits and changes, measures, networks) against that person.
         self._left_out = [
-            (own[0].block, self._evidence(self._scored(own))) for own in _by_subject(members).values()
+            (own[0].block, self._evidence(self._scored(own))) for own in by_subject(members).values()
         ]
-        self._largest = np.array([evidence.max(initial=0) for _, evidence in self._left_out])
+        self._largest: dict[int | None, float] = {}  # relatives are not independent, so a family counts once
+        for block, evidence in self._left_out:
+            self._largest[block] = evidence.max(initial=self._largest.get(block, 0))
 
     @property
     def has_changes(self) -> bool:
@@ -201,17 +230,16 @@ class Comparison:
         """Return the covariates that are allowed for, from a centred `row` of the design."""
         return row[self.group.columns] / self._spread
 
-    def _changes(self, visits: Sequence[Visit]) -> Iterator[Visit]:
-        """Yield each change from one of a person's visits to the next, in the order of the design's sessions."""
-        for own in _by_subject(visits).values():
-            in_order = sorted(
-                own, key=lambda visit: (self._order.get(visit.session, math.inf), visit.session)
-            )
-            yield from (_change(*pair) for pair in pairwise(in_order))
+    def is_unlike(self, visits: Sequence[Visit]) -> bool:
+        """Tell whether one person's covariates, or their changes, lie far outside the reference group's."""
+        compared = [*visits, *(_changes(visits) if self.has_changes else ())]
+        return not all(self._scorers[visit.is_change].covers(visit) for visit in compared)
 
     def _scored(self, visits: Sequence[Visit]) -> list[tuple[Visit, NDArray]]:
         """Return one person's visits and changes, with the z scores (measures, tested networks) of each."""
-        compared = [*visits, *(self._changes(visits) if self.has_changes else ())]
+        # A change over a much longer time than the reference people's would stand out for that alone.
+        changes = filter(self._scorers[True].covers, _changes(visits)) if self.has_changes else ()
+        compared = [*visits, *changes]
         return [
             (visit, self._scorers[visit.is_change].scores(visit)[: len(self._measures), self.networks])
             for visit in compared
@@ -237,14 +265,14 @@ class Comparison:
             .swapaxes(0, 1)
             .reshape(len(self._measures), -1)
         )
-        for own in _by_subject(visits).values():
+        for own in by_subject(visits).values():
             scored = self._scored(own)
             evidence = self._evidence(scored)
             others = blocks != own[0].block
-            rivals = np.sort(self._largest[others])
+            rivals = np.sort([largest for block, largest in self._largest.items() if block != own[0].block])
             beaten = np.searchsorted(rivals, evidence)
             # A person with more visits than the reference people has had more chances to stand out.
-            chances = max(len(scored) / np.median(counts[others]), 1)
+            chances = max(len(scored) / counts[others].mean(), 1)
             adjusted = np.minimum(chances * (1 + len(rivals) - beaten) / (1 + len(rivals)), 1)
             for index, measure, place in np.ndindex(evidence.shape):
                 visit, z = scored[index]
@@ -259,4 +287,5 @@ class Comparison:
                     p=float(min((1 + n_above) / (1 + pooled.shape[1]), adjusted[at])),
                     p_adjusted=float(adjusted[at]),
                     beyond_reference=bool(beaten[at] == len(rivals)),
+                    since=visit.since,
                 )

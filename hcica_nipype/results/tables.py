@@ -329,11 +329,12 @@ class DeviationRow:
     p: float = column("The fraction of the reference people's scores of this measure that are more extreme.")
     p_adjusted: float = column(
         "The p-value, adjusted for all of this person's networks, measures and visits: the score's rank among the most "
-        "extreme scores of the reference people, each of whom was left out in turn."
+        "extreme scores of the reference people or families, each of whom was left out in turn."
     )
     beyond_reference: bool = column(
         "Whether the score is more extreme than any of any other reference person."
     )
+    since: str | None = column("For a change, the earlier visit, whose values are subtracted.")
 
 
 @dataclass(frozen=True)

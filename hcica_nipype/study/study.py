@@ -131,6 +131,8 @@ def load_study(
                 design = intercept_only([unit.label for unit in units])
             elif isinstance(source, Path):
                 tables = _tables(source, found, selection.covariates, model.whole, problems, notices)
+                if reduced and reduced.kind == "table" and selection.covariates:  # it adds to the study table
+                    tables += _tables(source, found, None, model.whole, problems, notices)
                 if tables or units:
                     units, design = units_and_design(units, tables, model, notices)
         try:

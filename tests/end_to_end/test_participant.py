@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from commands import HCICA, arguments, fingerprints, maps, provenance, run
+from people import scan
 from small_brains import people, write_study
 
 from hcica_nipype import Cleaning, Selection
@@ -231,3 +232,68 @@ def test_the_plan_warns_of_a_full_disk(small_study, tmp_path, capsys, monkeypatc
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(10**6))
     assert main(arguments(small_study[0], tmp_path / "out", "--dry-run")) == 0
     assert "Only 1 MB are free" in capsys.readouterr().out
+
+
+def test_a_study_table_is_read_alike_on_both_routes(tmp_path, capsys):
+    """Its ids are not labels, its sessions are only in the names, and a visit has two runs."""
+    rows = []
+    rng = np.random.default_rng(0)
+    for person, visit, number in np.ndindex(8, 2, 2):
+        name = f"sub-10{person}_ses-{visit}_run-{number}_timeseries.npy"
+        np.save(tmp_path / name, scan(person, 40, visit=2 * visit + number))
+        rows.append([f"1-0{person}", name, f"{person * visit + person % 3},5"])
+    pd.DataFrame(rows, columns=["subject", "bold", "score"]).to_csv(
+        tmp_path / "study.csv", sep=";", index=False
+    )
+    more = tmp_path / "iq.tsv"
+    pd.DataFrame({"id": [f"10{n}" for n in range(8)], "iq": rng.normal(100, 15, 8)}).to_csv(
+        more, sep="\t", index=False
+    )
+    assert reduce(tmp_path / "study.csv", tmp_path / "reduced", "--covariates", more) == 2
+    assert "Give the option to the group level" in capsys.readouterr().err
+    assert reduce(tmp_path / "study.csv", tmp_path / "reduced") == 0
+    designs = []
+    for name in ("study.csv", "reduced"):
+        assert run(tmp_path / name, tmp_path / "out", "--covariates", more, formula="score + iq") == 0
+        designs.append((tmp_path / "out/group/design.tsv").read_text())
+    assert designs[0] == designs[1]
+    assert len(designs[0].splitlines()) == 17
+
+
+def test_files_that_would_be_analysed_by_mistake_are_refused(small_study, reduced, tmp_path, capsys):
+    folder = shutil.copytree(reduced, tmp_path / "reduced")
+    assert reduce(small_study[0], folder, "--exclude", "sub-03") == 2
+    assert "sub-03_task-rest_desc-reduced_bold.npz: reduced earlier" in capsys.readouterr().err
+    assert run(folder, tmp_path / "out", "--dummy-scans", "auto", "--dry-run") == 0
+    first = next(folder.glob("sub-01/func/*.npz"))
+    copy = shutil.copy(first, first.with_name(first.name.replace("_desc", "_copy-1_desc")))
+    assert run(folder, tmp_path / "out") == 2
+    assert "several files for sub-01" in capsys.readouterr().err
+    copy.unlink()
+    shutil.copytree(folder / "sub-01", folder / "sub-B01")
+    assert run(folder, tmp_path / "out") == 2
+    assert "lies in another subject's folder" in capsys.readouterr().err
+
+
+def test_a_typed_default_must_match_and_later_events_are_found(source, tmp_path, read, capsys):
+    folder = tmp_path / "reduced"
+    for _ in range(2):
+        assert reduce(source, folder, "--voxel-scaling", "none") == 0
+        (source / "task-rest_events.tsv").write_text("onset\tduration\n10\t20\n")
+    assert len(read) == 8
+    assert run(folder, tmp_path / "out", "--voxel-scaling", "noise") == 2
+    assert "--voxel-scaling: the subjects were reduced with none" in capsys.readouterr().err
+    assert run(folder, tmp_path / "out") == 0
+    assert (tmp_path / "out/group/task_correlations.tsv").exists()
+    shutil.rmtree(source)
+    assert run(folder, tmp_path / "out", "--dry-run") == 0
+    assert "not correlated with the task" in capsys.readouterr().out
+
+
+def test_the_fit_is_on_the_disk_once_and_two_outputs_share_nothing(reduced, tmp_path):
+    for name in ("first", "second"):
+        assert run(reduced, tmp_path / name, "-w", tmp_path / "work") == 0
+    first, second = (tmp_path / name / "group/fit.npz" for name in ("first", "second"))
+    assert next(tmp_path.glob("work/**/fit.large.npz")).samefile(first)
+    assert not first.samefile(second)
+    assert first.read_bytes() == second.read_bytes()

@@ -88,7 +88,8 @@ def test_more_runs_give_smaller_errors_and_missing_voxels_get_the_prior(model):
     holed[:, 40:45] = np.nan
     new = model.transform([scan(99), [scan(99), scan(99, visit=1)], holed]).individual
     assert new.se[1].mean() < 0.95 * new.se[0].mean()
-    np.testing.assert_array_equal(new.maps[2][:, 40:45], model._fitted.template.mean[:, 40:45])
+    template = model._fitted.template
+    np.testing.assert_array_equal(new.maps[2][:, 40:45], (template.mean + template._offset)[:, 40:45])
     assert (new.se[2][:, 40:45] > new.se[0][:, 40:45]).all()
 
 

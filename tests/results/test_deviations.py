@@ -154,3 +154,52 @@ def test_extent_does_not_depend_on_the_formula():
         HCICA(4, formula=name).fit(runs, table).findings(measures=["extent"]).extent for name in table
     )
     np.testing.assert_allclose(by_group, by_age, rtol=1e-5)
+
+
+def test_one_strong_network_does_not_make_the_others_weak(model):
+    found = flagged(model.deviations([scan(101, amplitudes=[2.5, 1, 1, 1])], {"age": [50]}))
+    assert {network for _, measure, network in found if measure == "strength"} == {
+        numbers_of(model.components_)[0]
+    }
+
+
+def test_a_covariate_in_other_units_gets_a_caution(model):
+    *_, usual, odd = model.deviations([scan(100), scan(101)], {"age": [85, 600]}).summary
+    assert ("far outside" in usual, "far outside" in odd) == (False, True)
+
+
+def test_a_network_that_is_partly_missing_is_not_called_weak(model):
+    runs = [scan(200 + n, maps=aged(200 + n, 50)) for n in range(20)]
+    for run in runs:
+        run[:, 130:165] = 0
+    assert len({person for person, *_ in flagged(model.deviations(runs, {"age": [50] * 20}))}) <= 3
+
+
+def test_changes_follow_time_and_relatives_count_once():
+    table = pd.DataFrame(
+        [
+            (f"{n:02}", n // 2, visit, 20 + 4 * n + years)
+            for n in range(12)
+            for years, visit in enumerate(("pre", "m6", "m12"))
+        ],
+        columns=["participant_id", "family", "session", "age"],
+    )
+    runs = [scan(row // 3, visit=row % 3) for row in table.index]
+    fitted = HCICA(4, formula="age + (1|family)").fit(runs, table)
+    result = fitted.deviations().table
+    assert set(zip(result.since.dropna(), result.dropna().session, strict=True)) == {
+        ("pre", "m6"),
+        ("m6", "m12"),
+    }
+    assert result.p_adjusted.min() == pytest.approx(1 / 6)
+    late = pd.DataFrame({"participant_id": "x", "session": ["pre", "m6"], "age": [30, 55]})
+    result = fitted.deviations({"x": {"pre": scan(50), "m6": scan(50, visit=1)}}, late)
+    assert result.table.since.isna().all()
+    assert "far outside" in result.summary[-1]
+
+
+def test_the_published_models_maps_have_the_populations_zero():
+    fitted = HCICA(4, model="published").fit([scan(person) for person in range(8)])
+    np.testing.assert_allclose(
+        *(np.median(one, axis=1) for one in (fitted.individual(0).maps, fitted.components_)), atol=0.05
+    )

@@ -89,6 +89,10 @@ class Template:
             self._profile += scan.profile.astype(population.dtype) / len(self._rows)
             self._noise.append(scan.noise)
         self.edges = network_edge(self.mean)
+        # The models put a map's zero at different levels, and a person's maps are to match the population's.
+        self._offset = np.median(population, axis=1, keepdims=True) - np.median(
+            self.mean, axis=1, keepdims=True
+        )
         self._between, self._day = self._split_covariance(design.subjects)
         self._variance, self._total, self._undetermined = self._voxel_variances()
 
@@ -175,7 +179,7 @@ class Template:
         variance = (1 - kept) * (self._variance + (1 - kept) * self._total / self._n_people)
         rounding = float(np.finfo(STORED_TYPE).eps) * self.edges
         se = np.sqrt(variance + self._undetermined + rounding**2 + _TINY)
-        return Individual(expected + kept * unbiased, se, self.edges)
+        return Individual(expected + kept * unbiased + self._offset, se, self.edges + self._offset)
 
     def of_row(self, row: int) -> Individual:
         """Return the posterior of one of the study's own subjects or visits."""

@@ -9,7 +9,6 @@ from pathlib import Path
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list, sidecars_beside
-from hcica_nipype.outputs.derivatives import reduced_files_in
 from hcica_nipype.preprocess.upstream import merged_sidecars
 from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
 from hcica_nipype.settings import Selection
@@ -269,10 +268,6 @@ def _datasets(folder: Path) -> list[Path]:
 def participants_file(folder: Path) -> Path | None:
     """Return the ``participants.tsv`` of a derivatives folder or of its raw dataset, or None if there is none."""
     paths = [dataset / "participants.tsv" for dataset in _datasets(folder)]
-    if reduced_files_in(folder):  # it has a copy of the user's table, in any format
-        paths += sorted(
-            path for path in folder.glob("participants.*") if path.suffix not in (".json", ".partial")
-        )
     return next(filter(os.path.lexists, paths), None)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.design.units import Unit, pooled
 from hcica_nipype.errors import InputError, Problems
-from hcica_nipype.files import brief_list, is_there
+from hcica_nipype.files import brief_list, is_there, plural
 from hcica_nipype.options import flags_of, options_of
 from hcica_nipype.outputs.derivatives import reduced_files_in
 from hcica_nipype.outputs.stored_subject import load_placement, unpack_space
@@ -25,7 +25,7 @@ from hcica_nipype.spaces.kinds import with_anatomy
 from hcica_nipype.spaces.space import Anatomy, OwnColumns, Space
 from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.checks import CheckedRuns
-from hcica_nipype.study.entities import entities_of
+from hcica_nipype.study.entities import comparable, entities_of
 from hcica_nipype.study.selection import filtered, without_excluded
 from hcica_nipype.study.sources import FoundRuns, given_atlas
 from hcica_nipype.tables.ids import select_labels
@@ -126,6 +126,10 @@ def _runs_in(files: ReducedFiles, index: int) -> list[_ReducedRun]:
     shared = {"sub": entities_of(file)["sub"]} | {
         key: about[key] for key in ("task", "space") if about.get(key)
     }
+    if f"sub-{shared['sub']}" not in (file.parents[1].name, file.parents[2].name):
+        raise InputError(
+            f"{file}: lies in another subject's folder. To rename a subject, rename its files too."
+        )
     runs = []
     for number, record in enumerate(header["record"]["runs"]):
         name = Path(record["bold"]).name
@@ -210,20 +214,21 @@ def find_reduced(folder: Path, selection: Selection, cleaning: Cleaning) -> tupl
     everything = [run for index in range(len(files.paths)) for run in _runs_in(files, index)]
     runs, excluded = _selected(everything, selection, folder)
     problems = Problems()
-    headers = {
-        Unit(run.entities["sub"], (), run.entities.get("ses", "")).label: files.headers[run.file]
-        for run in runs
-    }
-    for key in ("task", "space"):
-        if len(values := {run.entities.get(key) for run in runs}) > 1:
-            usual = Counter(run.entities.get(key) for run in runs).most_common(1)[0][0]
-            odd = dict.fromkeys(
-                f"sub-{run.entities['sub']}" for run in runs if run.entities.get(key) != usual
-            )
+    scans = {run.file: Unit(run.entities["sub"], (), run.entities.get("ses", "")).label for run in runs}
+    headers = {label: files.headers[index] for index, label in scans.items()}
+    for key, option in (("task", "--task"), ("space", "--space"), ("atlas", "--filter")):
+        named = [(run.entities["sub"], comparable(run.entities).get(key)) for run in runs]
+        if len(counts := Counter(value for _, value in named if value or key != "atlas")) > 1:
+            usual = counts.most_common(1)[0][0]
+            odd = dict.fromkeys(f"sub-{subject}" for subject, value in named if value != usual)
             problems.add(
-                f"{folder}: mixes the {key}s {brief_list(sorted(map(str, values)))}; {brief_list(odd, 10)} are not of "
-                f"{usual}. Choose one with --{key}."
+                f"{folder}: mixes the {plural(key)} {brief_list(sorted(map(str, counts)))}; {brief_list(odd, 10)} are "
+                f"not of {usual}. Choose one with {option}."
             )
+    if not problems.found and (twice := [label for label, n in Counter(scans.values()).items() if n > 1]):
+        problems.add(
+            f"{folder}: has several files for {brief_list(f'sub-{label}' for label in twice)}. Keep one each."
+        )
     for name, default, declared in options_of(cleaning):
         flag = flags_of(name, declared)[0]
         stored = {label: header["cleaning"][name] for label, header in headers.items()}
@@ -246,6 +251,12 @@ def find_reduced(folder: Path, selection: Selection, cleaning: Cleaning) -> tupl
     about = first["about"]
     pipelines = {str(one): one for header in headers.values() for one in header["about"]["pipelines"]}
     earlier = [Exclusion(**one) for header in headers.values() for one in header["about"]["exclusions"]]
+    notices = [text for header in headers.values() for text in header["about"]["notices"]]
+    events = [path for header in headers.values() for path in header["about"]["events"] if path]
+    if gone := [path for path in events if not is_there(path)]:
+        notices.append(
+            f"{brief_list(gone, 2)}: no longer there, so those runs are not correlated with the task."
+        )
     found = FoundRuns(
         tuple(pooled(Unit(run.entities["sub"], (run.run,)) for run in runs)),
         {run.entities["sub"] for run in everything},
@@ -257,9 +268,7 @@ def find_reduced(folder: Path, selection: Selection, cleaning: Cleaning) -> tupl
             *dict.fromkeys(earlier),
             *(Exclusion(run.entities["sub"], str(run.path), ON_REQUEST) for run in excluded),
         ),
-        notices=tuple(
-            dict.fromkeys(text for header in headers.values() for text in header["about"]["notices"])
-        ),
+        notices=tuple(dict.fromkeys(notices)),
         pipelines=list(pipelines.values()),
     )
     return found, ReducedStudy(files, Cleaning(**first["cleaning"]), about["kind"])
