@@ -52,9 +52,12 @@ def dual_regression(series: np.ndarray, maps: np.ndarray) -> np.ndarray:
 
 
 def departures(maps: np.ndarray) -> np.ndarray:
-    """Subtract the mean over people, and put each network in units of its mean map's length."""
+    """Subtract the mean over people, and put each network in units of its mean map's length.
+
+    That map is centred first, since the methods put a map's zero at different levels.
+    """
     mean = maps.mean(axis=0)
-    return (maps - mean) / np.linalg.norm(mean, axis=1, keepdims=True)
+    return (maps - mean) / np.linalg.norm(mean - mean.mean(axis=1, keepdims=True), axis=1, keepdims=True)
 
 
 def predicted(maps: np.ndarray, target: np.ndarray) -> float:
