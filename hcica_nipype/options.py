@@ -2,6 +2,28 @@
 
 Each setting is declared once, in `settings`. Its checks, its flag in the command and its trait in the Nipype
 interfaces are all made from that declaration.
+
+This example adds an option, `--damping`, to the fit.
+
+1. In `settings.py`, add a field to `FitSettings`, and describe it under *Parameters* in the docstring of `Fitting`:
+
+       damping: float = option(0.5, "the fraction of each step that is taken", low=0.0, high=1.0, metavar="X")
+
+   The field creates the flag and its help, the check of its limits, the input of `EMFit`, and the entries in
+   `fit.npz` and the provenance. Older fits are loaded with the default, so the default should give the old behaviour.
+2. In `estimator.py`, add `damping: float = Fitting.damping` to `HCICA.__init__`. Store it with `self.damping =
+   damping`, and describe it in the class's docstring.
+3. Read `settings.damping` in the model, which already receives `settings`. The sparse model's iterations are in
+   `model/sparse/alignment.py`.
+4. Run `.venv/bin/pytest tests/test_settings.py tests/test_docstrings.py`, which checks that the command, interfaces
+   and estimator agree.
+5. Try the option on a small study: `hcica-simulate small --subjects 8`, then `hcica small out group --formula group
+   --damping 0.3`.
+6. If the option changes results, give it a sentence in `report/templates/methods.md`.
+
+An option of the initial ICA goes in `StartSettings`, and is read in `analysis.start`. For an option in `Selection`,
+`Cleaning` or `Questions`, also give the stage that uses it an input with `fields.setting`, and pass it on in the
+workflow.
 """
 
 import os

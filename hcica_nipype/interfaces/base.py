@@ -1,4 +1,17 @@
-"""Define the base classes of all stages, which hash inputs and code for the cache and limit the number of threads."""
+"""Define the base classes of all stages, which hash inputs and code for the cache and limit the number of threads.
+
+To add a stage:
+
+1. Write the computation as a function of arrays, in the lowest suitable layer. If the estimator needs it too, call it
+   from `analysis.py`.
+2. In `interfaces/`, subclass `Stage` and `StageInputSpec`; `Stability` in `fitting.py` is a short example.
+   `_compute(folder)` loads the inputs, saves the results and returns the outputs by name. Set `compiled = True` if it
+   uses numba's threads.
+3. Name the stage's files in `outputs/derivatives.py`, and write them with `OutputWriter(folder)`.
+4. In `workflows/`, make the stage's node with `stage_node` and the `Needs` in `engine/resources.py`. To publish its
+   files, connect them to a field of `outputnode` whose name ends in `_file` or `_files`.
+5. Give the stage a title in `cli/display.py`. To make it public, export it from `interfaces/__init__.py`.
+"""
 
 import dataclasses
 import hashlib

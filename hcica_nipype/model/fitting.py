@@ -1,4 +1,16 @@
-"""Fit the model that the settings choose: sparse, published or dual regression."""
+"""Fit the model that the settings choose: sparse, published or dual regression.
+
+To add a model:
+
+1. In `model/`, write a function that takes the stack, the centred design, the initial maps and the settings, and
+   returns a `Fit`. `model/dual_regression.py` is the shortest example. Create the `unmixed` array with `allocate`, so
+   that it can be on disk in large studies.
+2. Add the model's name to the choices of `FitSettings.model`, and call it from `estimate` in `model/fitting.py`. Two
+   properties of `FitSettings` say whether it weights subjects and whether it needs all their dimensions.
+3. Describe the model in `report/templates/methods.md` and docs/method.md, and add its warnings to
+   `model/diagnostics.py`.
+4. Measure the model's error rates with `benchmarks/calibration.py`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace

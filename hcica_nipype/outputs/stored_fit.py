@@ -1,4 +1,41 @@
-"""Save a fitted model to fit.npz, with everything that later tests need, and load it again."""
+"""Save a fitted model to fit.npz, with everything that later tests need, and load it again.
+
+These are its arrays, for N subjects or visits, q networks, p design columns and V voxels:
+
+- `population`, `activation`; `effects`: (q, V); (p, q, V).
+- `responses`; `weights`: (q, N, V), the subjects' unmixed maps; (q, N).
+- `time_courses`: (all subjects' kept volumes, q).
+- `mixture_weights`, `mixture_means`, `mixture_variances`: (q, Gaussians), with the background first.
+- `own_share`, `subject_variance`, `variance_explained`: (q,).
+- `log_likelihood`, `change`; `evidence`: (iterations,); (N, numbers of networks tried).
+- `blind_networks`, `blind_effects`, `blind_weights`: the refitted networks of the sparse model, with their effects
+  and weights before the refit.
+- `blind_maps`, `blind_voxels`, `blind_voxel_weights`: the subjects' maps before the refit, in up to 5,000 weighted
+  voxels (since format 4).
+- `blind_doubtful`: design columns that may have been detected by chance. In format 1, all are assumed to be.
+- `blind_certain`: design columns with a clear effect on shape (since format 4).
+- `unbiased_courses`: the unbiased time courses (since format 4).
+- `guard_courses`: the time courses of the expected maps, if any network was refitted (since format 5).
+- `fine_covariances`, `fine_networks`: (N, m, m), the fine covariances; (q, m), the population maps in their
+  components (since format 5).
+- `scan_*`: each scan's unshrunk maps (N, q, V) as float16, their noise, and its strengths and connectivity, for
+  single people (since format 6).
+- `group_maps`: (q, V), the maps of dual regression's first step (since format 4).
+- `voxel_scale`: (V,), the noise map (since format 2).
+- `shared_variances`: (q, groupings, N), for visits and families (since format 3).
+- `stability_*`: (q,), the columns of `stability.tsv`.
+- `region_numbers`: (V,), each voxel's region in the atlas of `--regions`, or −1 (since format 5).
+- `kept_columns`, `kept_inputs`: which of the voxels that were read were analysed; the same in the order of the
+  estimator's arrays (since format 5).
+- `mask`, `affine`, `sform_code`: the grid of volumes. Voxels are in the orientation closest to RAS, with x varying
+  fastest.
+- `axis_mask`: which grayordinates or parcels were analysed.
+- `structures`, `structure_sizes`, `mesh_sizes`, `indices`, `affine`, `grid_shape`, `is_gifti`: the grayordinates,
+  with a vertex or voxel in each row of `indices`.
+- `vertices_*`, `triangles_*`: the meshes.
+- `parcels`, `parcel_flags`, `parcel_cifti`: the parcels' names, their files' layout, and any CIFTI XML.
+- `atlas_*`: the atlas's space, with each voxel's parcel in `atlas_owners`.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress

@@ -2,6 +2,15 @@
 
 This is the only module that chooses between volumes, grayordinates (CIFTI or GIFTI) and parcels. It also
 passes on `names_parcels` and `seem_transposed`, because code outside this package imports no particular kind.
+
+To add a kind of data:
+
+1. In a new folder of `spaces/`, subclass `Space`, which reads and writes the data and knows their geometry.
+2. Select the subclass in this module. Code outside `spaces` and `simulate` must not import a particular kind of
+   space.
+3. Make `study/folder/tree.py` recognise the new runs.
+
+A new file format for vertices or parcels needs only a function in `spaces/formats/` that returns a `Reader`.
 """
 
 import os

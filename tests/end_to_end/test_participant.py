@@ -290,9 +290,10 @@ def test_a_typed_default_must_match_and_later_events_are_found(source, tmp_path,
     assert "not correlated with the task" in capsys.readouterr().out
 
 
-def test_the_fit_is_on_the_disk_once_and_two_outputs_share_nothing(reduced, tmp_path):
+def test_the_fit_is_on_the_disk_once_and_two_outputs_share_nothing(reduced, tmp_path, capsys):
     for name in ("first", "second"):
         assert run(reduced, tmp_path / name, "-w", tmp_path / "work") == 0
+    assert "Fitting the model: cached" in capsys.readouterr().out
     first, second = (tmp_path / name / "group/fit.npz" for name in ("first", "second"))
     assert next(tmp_path.glob("work/**/fit.large.npz")).samefile(first)
     assert not first.samefile(second)
