@@ -243,3 +243,20 @@ def test_ptseries_are_drawn_by_their_own_header_and_given_networks_by_an_atlas(f
     np.testing.assert_allclose(as_table.iloc[:, 1:].T, nib.load(path).get_fdata(), rtol=1e-6)
     assert "Parcels are drawn on their atlas" in (tmp_path / "out/report.html").read_text()
     assert "CIFTI - Parcel Scalar" in workbench("-file-information", path, "-no-map-info")
+
+
+@pytest.mark.parametrize(("space", "ending"), [("fsLR", ".dscalar.nii"), ("fsaverage3", ".func.gii")])
+def test_reduced_surfaces_give_each_persons_maps_and_page(fmriprep, tmp_path, space, ending):
+    folder, meshes = fmriprep
+    options = ["--space", space, "--denoise", "none", "--plugin", "Linear", "--surfaces", *map(str, meshes)]
+    assert main([str(folder), str(tmp_path / "reduced"), "participant", *options]) == 0
+    out = tmp_path / "out"
+    reference = f"group={people().group[0]}"
+    assert (
+        analyse(tmp_path / "reduced", out, "--individual", "--reference", reference, "--measures", "extent")
+        == 0
+    )
+    assert len(list(out.glob(f"sub-00/func/*desc-individual*{ending}"))) == 4 * (1 if space == "fsLR" else 2)
+    model = HCICA.load(out)
+    assert np.corrcoef(model.individual(0).maps, model.subject_maps(0))[:3, 3:].diagonal().min() > 0.9
+    assert (out / "sub-00.html").read_text().count("<img") == 9
