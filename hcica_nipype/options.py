@@ -3,7 +3,7 @@
 Each setting is declared once, in `settings`. Its checks, its flag in the command and its trait in the Nipype
 interfaces are all made from that declaration.
 
-This example adds an option, `--damping`, to the fit.
+This example adds an option named `damping` to the fit.
 
 1. In `settings.py`, add a field to `FitSettings`, and describe it under *Parameters* in the docstring of `Fitting`:
 
@@ -17,8 +17,7 @@ This example adds an option, `--damping`, to the fit.
    `model/sparse/alignment.py`.
 4. Run `.venv/bin/pytest tests/test_settings.py tests/test_docstrings.py`, which checks that the command, interfaces
    and estimator agree.
-5. Try the option on a small study: `hcica-simulate small --subjects 8`, then `hcica small out group --formula group
-   --damping 0.3`.
+5. Try its flag on a small study, such as that of `hcica-simulate small --subjects 8`.
 6. If the option changes results, give it a sentence in `report/templates/methods.md`.
 
 An option of the initial ICA goes in `StartSettings`, and is read in `analysis.start`. For an option in `Selection`,
