@@ -367,9 +367,9 @@ def plot_individual(
     analysis = _analysis(model)
     row = model._row(subject)
     template = analysis.template_with_effects
-    people = {"the group": template.mean, f"sub-{analysis.design.units[row]}": template.of_row(row).maps}
+    people = {"the group": template.of_group(), f"sub-{analysis.design.units[row]}": template.of_row(row)}
     layers = [
-        Layer(name, "", "value", maps, {"engaged": maps > template.edges}) for name, maps in people.items()
+        Layer(name, "", "value", one.maps, {"engaged": one.maps > one.edges}) for name, one in people.items()
     ]
     with house_style():
         figure = slices.pairs_figure(_painter(analysis), layers, _chosen(analysis.networks, networks))

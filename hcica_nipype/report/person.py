@@ -33,9 +33,9 @@ class PersonPages:
         self._deviations = deviations
         self._quality = assess(analysis)
         scene = space_of(analysis).scene(analysis.recipe.space_name)
-        template = analysis.template_with_effects
-        self._strips = [Strip(scene, values) for values in template.mean]
-        self._limits = np.abs(template.mean).max(axis=1).tolist()
+        group = analysis.template_with_effects.of_group()
+        self._strips = [Strip(scene, values) for values in group.maps]
+        self._limits = np.abs(group.maps).max(axis=1).tolist()
         self._networks = [
             {
                 "label": network_label(analysis, index),
@@ -45,7 +45,7 @@ class PersonPages:
                 "picture": strip.picture(mean, mean > edge, self._limits[index]),
             }
             for index, (strip, mean, edge) in enumerate(
-                zip(self._strips, template.mean, template.edges, strict=True)
+                zip(self._strips, group.maps, group.edges, strict=True)
             )
         ]
         self._rows: dict[str, list[DeviationRow]] = {}

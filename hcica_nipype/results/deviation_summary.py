@@ -121,6 +121,7 @@ def summarised(
         {
             person: _verdict(analysis, by_person[person], alpha) + _UNLIKE * comparison.is_unlike(own)
             for person, own in by_subject(visits).items()
+            if person in by_person  # nobody is, if no network is tested
         },
         list(
             dict.fromkeys(

@@ -149,3 +149,13 @@ def test_a_fit_of_an_earlier_release_is_refused_with_a_remedy(model, runs, tmp_p
     for ask in (lambda: old.individual(0), old.deviations):
         with pytest.raises(InputError, match="Fit the study again"):
             ask()
+
+
+def test_the_group_is_shown_with_a_persons_zero_and_edges():
+    fitted = HCICA(4, model="published").fit([scan(person) for person in range(8)])
+    template = fitted._fitted.template_with_effects
+    group = template.of_group()
+    np.testing.assert_array_equal(group.edges, template.of_row(0).edges)
+    np.testing.assert_allclose(
+        np.median(group.maps, axis=1), np.median(fitted.components_, axis=1), atol=1e-5
+    )

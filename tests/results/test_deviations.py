@@ -203,3 +203,10 @@ def test_the_published_models_maps_have_the_populations_zero():
     np.testing.assert_allclose(
         *(np.median(one, axis=1) for one in (fitted.individual(0).maps, fitted.components_)), atol=0.05
     )
+
+
+def test_nobody_gets_a_verdict_if_no_network_is_tested(model, monkeypatch):
+    monkeypatch.setattr("hcica_nipype.results.deviations.tested_networks", lambda *_: [])
+    result = model.deviations()
+    assert result.table.empty
+    assert not any(line.startswith("sub-") for line in result.summary)

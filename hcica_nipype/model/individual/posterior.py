@@ -181,6 +181,11 @@ class Template:
         se = np.sqrt(variance + self._undetermined + rounding**2 + _TINY)
         return Individual(expected + kept * unbiased + self._offset, se, self.edges + self._offset)
 
+    def of_group(self) -> Individual:
+        """Return the mean maps, with the same zero and edges as a person's, to be shown beside those."""
+        se = np.sqrt(self._total / self._n_people)
+        return Individual(self.mean + self._offset, se, self.edges + self._offset)
+
     def of_row(self, row: int) -> Individual:
         """Return the posterior of one of the study's own subjects or visits."""
         return self._posterior(*self._without_effects(row))
