@@ -14,6 +14,7 @@ from hcica_nipype.engine.limits import available_cpus, available_memory_gb
 from hcica_nipype.engine.plugins import check_plugin, load_plugin_file
 from hcica_nipype.engine.run import RunSummary, check_memory, check_work_dir, lock_work_dir, run_workflow
 from hcica_nipype.errors import InputError, Problems
+from hcica_nipype.options import flags_of, options_of
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.publish import PRIVATE, publish
 from hcica_nipype.settings import Cleaning, Fitting, Questions, Selection
@@ -66,6 +67,16 @@ def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None
     publish([*map(Path, _outputs_of(summary, "publish").shares), writer.root], output_dir)
 
 
+def _check_typed_defaults(options: argparse.Namespace, used: Cleaning, problems: Problems) -> None:
+    """Refuse a typed default that reduced subjects were not cleaned with. The plan cannot tell that it was typed."""
+    for name, default, declared in options_of(used):
+        if name in options.typed and getattr(options, name) == default != getattr(used, name):
+            problems.add(
+                f"{flags_of(name, declared)[0]}: the subjects were reduced with {getattr(used, name)}. Leave it out, "
+                "or reduce them again."
+            )
+
+
 def analyse(options: argparse.Namespace) -> None:
     """Check the options and the study, print the plan, run the workflow, and print the results."""
     display.show_notices(options.notices)
@@ -96,15 +107,8 @@ def analyse(options: argparse.Namespace) -> None:
             plan = plan_replication(options.source, options.output_dir, options.formula, *settings)
         else:
             plan = make_plan(options.source, options.output_dir, options.formula, *settings)
-            # A default that was typed can be told from one that was not only here.
-            for name in (
-                options.typed & vars(plan.cleaning).keys() - {"denoise"} if plan.study.reduced else ()
-            ):
-                if (used := getattr(plan.cleaning, name)) != getattr(settings[1], name):
-                    flag = f"--{name.replace('_', '-')}"
-                    problems.add(
-                        f"{flag}: the subjects were reduced with {used}. Leave it out, or reduce them again."
-                    )
+            if plan.study.reduced:
+                _check_typed_defaults(options, plan.cleaning, problems)
     problems.raise_any()
 
     output_dir = options.output_dir.absolute()

@@ -155,9 +155,8 @@ class Scratch:
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if size <= SLAB_BYTES:
             return np.empty(shape, dtype)
-        path = (
-            self._folder / f"{'x'.join(map(str, shape))}.{np.dtype(dtype).name}.dat"
-        )  # an array of one kind replaces the last
+        # An array replaces the last one of its shape and type.
+        path = self._folder / f"{'x'.join(map(str, shape))}.{np.dtype(dtype).name}.dat"
         path.touch()
         # The file may have holes: `unmix` fills it by writing, so a full disk is an error and not a SIGBUS.
         os.truncate(path, size)

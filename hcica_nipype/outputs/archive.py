@@ -174,3 +174,12 @@ def read_archive(
     if found != kind:
         raise InputError(f"{path}: holds a {found}, not a {kind}. Give the file of the right stage.")
     return header | {"checksum": crc32(np.array([entry.CRC for entry in entries]).tobytes())}, arrays
+
+
+def check_format(path: str | Path, header: Mapping[str, Any], newest: int) -> None:
+    """Refuse a stored file whose format is later than the `newest` that this version reads."""
+    if header["format_version"] > newest:
+        raise InputError(
+            f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
+            f"to format {newest}. Upgrade hcica-nipype."
+        )

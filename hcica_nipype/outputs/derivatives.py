@@ -406,9 +406,8 @@ class OutputWriter:
         """Write one subject's or visit's maps (networks, voxels), of a `kind` that `INDIVIDUAL_MAPS` lists."""
         ending, description, units = INDIVIDUAL_MAPS[kind]
         about = {"Description": description, "Units": units}
-        values = (
-            values.astype(np.float16).astype(np.float32) if kind == "engagement_files" else values
-        )  # it compresses
+        if kind == "engagement_files":  # three digits are enough, and compress far better
+            values = values.astype(np.float16).astype(np.float32)
         return self.maps(f"{_unit_stem(label)}_desc-individual_{ending}", space, values, about)
 
     def statistic(

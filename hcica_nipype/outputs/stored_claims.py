@@ -8,7 +8,7 @@ import numpy as np
 from hcica_nipype import __version__
 from hcica_nipype.errors import InputError
 from hcica_nipype.outputs import derivatives
-from hcica_nipype.outputs.archive import read_archive, write_archive
+from hcica_nipype.outputs.archive import check_format, read_archive, write_archive
 from hcica_nipype.outputs.stored_recipe import recipe_from_parts, recipe_to_parts
 from hcica_nipype.results.claims import Claim, Claims
 from hcica_nipype.results.fitted import SHARED_ARRAYS, networks_alone
@@ -61,11 +61,7 @@ def save_claims(path: str | Path, claims: Claims) -> None:
 def load_claims(path: str | Path) -> Claims:
     """Read the claims from a claims.npz file."""
     header, arrays = read_archive(path, _KIND)
-    if header["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
-            f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
-        )
+    check_format(path, header, FORMAT_VERSION)
     claims = []
     for number, stored in enumerate(header["claims"]):
         weights = {

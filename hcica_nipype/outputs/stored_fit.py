@@ -49,13 +49,12 @@ from numpy.typing import NDArray
 
 from hcica_nipype import __version__
 from hcica_nipype.design.design import Design
-from hcica_nipype.errors import InputError
 from hcica_nipype.model.fine_covariance import FineCovariance
 from hcica_nipype.model.individual.scans import ScanMaps
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.mixture import Mixture
 from hcica_nipype.model.result import FirstStage, Fit
-from hcica_nipype.outputs.archive import Streamed, read_archive, write_archive
+from hcica_nipype.outputs.archive import Streamed, check_format, read_archive, write_archive
 from hcica_nipype.outputs.stored_recipe import earlier_recipe, recipe_from_parts, recipe_to_parts
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.recipe import Origin, named_in
@@ -215,11 +214,7 @@ def load_analysis(path: str | Path, *, mapped: bool = True) -> Analysis:
     header, arrays = read_archive(
         path, _KIND, mapped=[*_LARGE, "blind_maps", "fine_covariances"] if mapped else []
     )
-    if header["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
-            f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
-        )
+    check_format(path, header, FORMAT_VERSION)
 
     if header.get("in_two"):
         arrays |= read_archive(_large_part(path), _KIND, mapped=_LARGE if mapped else [], only=_LARGE)[1]

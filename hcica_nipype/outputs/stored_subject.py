@@ -13,7 +13,7 @@ from hcica_nipype import __version__
 from hcica_nipype.errors import InputError
 from hcica_nipype.model.compact import CompactScores
 from hcica_nipype.model.whitening import SubjectPCA, dimensions_worth_keeping
-from hcica_nipype.outputs.archive import read_archive, write_archive
+from hcica_nipype.outputs.archive import check_format, read_archive, write_archive
 from hcica_nipype.preprocess.scaling import RunScale
 from hcica_nipype.results.sample import SubjectRecord, Whitened
 from hcica_nipype.settings import Cleaning
@@ -99,11 +99,7 @@ def _read(path: str | Path, **options: Any) -> tuple[dict[str, Any], dict[str, N
         raise InputError(
             f"{path}: is a work file of an earlier version. Run Whiten and the stages after it again."
         )
-    if header["format_version"] > FORMAT_VERSION:
-        raise InputError(
-            f"{path}: has format {header['format_version']}, from {header['written_by']}; this version reads up "
-            f"to format {FORMAT_VERSION}. Upgrade hcica-nipype."
-        )
+    check_format(path, header, FORMAT_VERSION)
     return header, arrays
 
 

@@ -34,7 +34,6 @@ class Norm:
             self._rows_of[block].append(row)
         self._origin = values(0).astype(np.float64)  # subtracted, so that the sums keep their digits
         self._all = self._sums(list(range(len(blocks))))
-        self.mean = self._origin + (self._all.cross[0] / len(blocks)).reshape(self._origin.shape)
         _, squares, dof, _ = self._fit(self._all)
         self.variance = squares.reshape(self._origin.shape) / max(dof, 1)
 

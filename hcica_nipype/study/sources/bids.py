@@ -267,7 +267,7 @@ def _datasets(folder: Path) -> list[Path]:
 
 def participants_file(folder: Path) -> Path | None:
     """Return the ``participants.tsv`` of a derivatives folder or of its raw dataset, or None if there is none."""
-    paths = [dataset / "participants.tsv" for dataset in _datasets(folder)]
+    paths = (dataset / "participants.tsv" for dataset in _datasets(folder))
     return next(filter(os.path.lexists, paths), None)
 
 
