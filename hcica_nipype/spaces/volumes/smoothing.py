@@ -3,20 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from hcica_nipype.kernels.grids import smooth_on_grid
+
 POOL_WIDTHS = (3, 6)
 """The sparse model smooths by these two FWHMs, in voxels, when it searches for effects that are wide but weak."""
-_BAND_ROWS = 16
-
-
-def _bands(matrix: NDArray) -> list[tuple[slice, slice, NDArray]]:
-    """Cut a banded matrix into blocks without most of its zeros. Return each block's rows, columns and values."""
-    bands = []
-    for first in range(0, len(matrix), _BAND_ROWS):
-        rows = slice(first, first + _BAND_ROWS)
-        used = np.flatnonzero(matrix[rows].any(axis=0))
-        columns = slice(used[0], used[-1] + 1)
-        bands.append((rows, columns, matrix[rows, columns].copy()))
-    return bands
 
 
 class GridSmoother:
@@ -28,29 +18,31 @@ class GridSmoother:
 
     def __init__(self, coordinates: NDArray, fwhm: ArrayLike) -> None:
         position = coordinates - coordinates.min(axis=0)
-        self._shape = position.max(axis=0) + 1
-        self._flat = np.ravel_multi_index(position.T[::-1], self._shape[::-1])
-        self._matrices = []
-        for length, sigma in zip(self._shape, np.broadcast_to(fwhm, 3) / np.sqrt(8 * np.log(2)), strict=True):
-            distance = np.abs(np.subtract.outer(np.arange(length), np.arange(length)))
-            self._matrices.append(np.exp(-0.5 * (distance / sigma) ** 2) * (distance <= 4 * sigma + 0.5))
+        shape = position.max(axis=0) + 1
+        sigmas = np.broadcast_to(fwhm, 3) / np.sqrt(8 * np.log(2))
+        radii = np.minimum((4 * sigmas + 0.5).astype(int), shape - 1)
+        self._weights = [
+            np.exp(-0.5 * (np.arange(radius + 1) / sigma) ** 2)
+            for radius, sigma in zip(radii, sigmas, strict=True)
+        ]
+        self._steps = np.cumprod([1, *(shape + radii)[:2]])
+        # Cells within reach of a voxel are computed, and each of those reads as far again.
+        margin = 2 * radii @ self._steps
+        cells = position @ self._steps + margin
+        in_slices = (cells[position[:, 2] == z] for z in np.unique(position[:, 2]))
+        self._spans = np.array([(own.min(), own.max() + 1) for own in in_slices])
+        self._n_cells = cells.max() + 1 + margin
+        self._cells = cells.astype(np.uintp)  # numba then need not allow for negative indices
 
     def write_sums(self, maps: NDArray, out: NDArray) -> NDArray:
         """Write the Gaussian-weighted local sums of `maps` (n, V) to `out`, which may be `maps` itself."""
-        nx, ny, nz = self._shape
-        x, y, z = (matrix.astype(maps.dtype) for matrix in self._matrices)
-        along_y = _bands(y)
-        along_z = _bands(z)
-        volume, blurred, halfway = np.zeros((3, nz, ny, nx), maps.dtype)
+        weights = tuple(along_axis.astype(maps.dtype) for along_axis in self._weights)
+        grids = np.zeros((3, self._n_cells), maps.dtype)
+        values = np.empty(maps.shape[1], maps.dtype)  # one layout for all, or numba would compile for each
         for row, target in zip(maps, out, strict=True):
-            volume.ravel()[self._flat] = row
-            # A Gaussian is separable, so the 3D filter is one matrix product along each axis.
-            np.matmul(volume, x, out=blurred)
-            for rows, columns, band in along_y:
-                np.matmul(band, blurred[:, columns], out=halfway[:, rows])
-            for rows, columns, band in along_z:
-                np.matmul(band, halfway[columns].reshape(-1, ny * nx), out=blurred[rows].reshape(-1, ny * nx))
-            blurred.take(self._flat, out=target, mode="clip")
+            values[:] = row
+            smooth_on_grid(values, self._cells, self._spans, self._steps, weights, grids)
+            target[:] = values
         return out
 
     def __call__(self, maps: NDArray) -> NDArray:
