@@ -168,12 +168,12 @@ def reduce_subject(
     covariance = spatial_moments(runs, n_voxels)[1]
     least = dimensions_worth_keeping(n_voxels)
     values, vectors = spectrum(covariance, rank, dimensions and max(dimensions, least))
-    in_stretch = values
+    evidence = in_stretch = laplace_evidence(values, n_voxels)
     if len(runs) > 1 or len(covariance) > _STRETCH:
-        in_stretch = _eigenvalues_of_stretch(covariance, [len(run) for run in runs], rank)
-    is_trimmed = False
-    if trim and dimensions is not None:
-        is_trimmed = bool(np.argmax(laplace_evidence(values, n_voxels)) < _FEW_COMPONENTS)
+        in_stretch = laplace_evidence(
+            _eigenvalues_of_stretch(covariance, list(map(len, runs)), rank), n_voxels
+        )
+    is_trimmed = trim and dimensions is not None and bool(np.argmax(evidence) < _FEW_COMPONENTS)
     if is_trimmed:
         dimensions = dimensions_for(_FEW_COMPONENTS)
     dimensions = dimensions and max(dimensions, least)
@@ -185,11 +185,5 @@ def reduce_subject(
         scores += part.T @ run
     log_scale = np.zeros(len(usable)) if log_scale is None else log_scale
     return SubjectPCA(
-        scores,
-        vectors * roots,
-        values,
-        laplace_evidence(in_stretch, n_voxels),
-        usable,
-        log_scale.astype(np.float32),
-        is_trimmed,
+        scores, vectors * roots, values, in_stretch, usable, log_scale.astype(np.float32), is_trimmed
     )

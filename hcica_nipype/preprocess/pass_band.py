@@ -26,8 +26,8 @@ def _stop_band_variance(covariance: NDArray) -> float:
     `covariance` is (volumes, volumes). The estimate is the smallest eigenvalue of the covariance in a short window
     of consecutive volumes, summarised over all windows.
     """
-    starts = range(len(covariance) - _WINDOW + 1)
-    windows = np.array([covariance[start : start + _WINDOW, start : start + _WINDOW] for start in starts])
+    places = np.arange(len(covariance) - _WINDOW + 1)[:, None] + np.arange(_WINDOW)
+    windows = covariance[places[:, :, None], places[:, None, :]]
     without_gaps, nearly_everywhere = np.quantile(np.linalg.eigvalsh(windows)[:, 0], [0.25, 0.9])
     # Interpolated or zeroed volumes also give small eigenvalues, but only a filter does so throughout the run.
     return float(max(without_gaps, nearly_everywhere / _LEAK_AT_GAPS))
@@ -55,7 +55,7 @@ def pass_band_dimensions(covariance: NDArray, eigenvalues: NDArray) -> int | Non
     stop_band = _stop_band_variance(covariance)
     # Slow networks also stand far above white noise, but they are too few to fill their band.
     n_strong = np.sum(eigenvalues > _ATTENUATION * stop_band)
-    if n_strong < max(_FEWEST_PASSED, _FILLED * _independent_volumes(covariance)):
+    if n_strong < _FEWEST_PASSED or n_strong < _FILLED * _independent_volumes(covariance):
         return None
     passed = eigenvalues[eigenvalues > _ABOVE_STOP_BAND * stop_band]
     # A filter rolls off gradually. Take its edge to be the last eigenvalue that is not far below the median of

@@ -171,7 +171,12 @@ def _stage_graph(workflow: Workflow) -> list[list[str]]:
     return sorted(map(list, edges))
 
 
-def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> Node:
+def _first_file(files: object) -> object:
+    """Return only the first of a list of files. Nipype runs this from its source text."""
+    return files[:1] if isinstance(files, list) else files
+
+
+def _collect(workflow: Workflow, outputs: list[tuple[Any, Any]], name: str) -> Node:
     """Add a node that gathers the `outputs`, given as (node, field) pairs, into one list named ``out``."""
     collect = merge_node(len(outputs), name)
     for number, output in enumerate(outputs, 1):
@@ -179,7 +184,7 @@ def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> N
     return collect
 
 
-def _add_report(workflow: Workflow, results: list[tuple[Any, str]], needs: Needs) -> list[tuple[Any, str]]:
+def _add_report(workflow: Workflow, results: list[tuple[Any, Any]], needs: Needs) -> list[tuple[Any, Any]]:
     """Add the nodes that draw the figures and write the HTML report from the other stages' `results`.
 
     `results` lists (node, field) pairs. Return such pairs for the report and the figures.
@@ -299,9 +304,12 @@ def build_study_wf(
     workflow.connect(record, "provenance_file", methods, "provenance_file")
 
     made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
-    results = [(record, "provenance_file"), (methods, "methods_file")]
+    results: list[tuple[Any, Any]] = [(record, "provenance_file"), (methods, "methods_file")]
+    # One file tells where its stage's others are. With every subject's, each later node would check thousands.
     results += [
-        (analysis, f"outputnode.{field}") for field in made if field not in (*_KEPT_WITH_THE_FIT, "work_file")
+        (analysis, (f"outputnode.{field}", _first_file))
+        for field in made
+        if field not in (*_KEPT_WITH_THE_FIT, "work_file")
     ]
     if report and plan.questions._has_pages:
         analysis.get_node("individuals").inputs.pages = True

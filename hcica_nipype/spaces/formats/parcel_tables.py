@@ -45,6 +45,8 @@ _TWO_CELLS = re.compile(r'[^\s,;|"][\s,;|"]+[^\s,;|"]')
 _HEAD_LINES = 20
 _SHORTEST_COUNTER = 10
 _STEP_ROUNDING = 0.03  # the relative error that rounding may cause in the steps of a column of times
+# A study's runs have the same parcels, so what is worked out about their names need not be worked out for each.
+_shared_axis = lru_cache(maxsize=16)(ParcelAxis)
 
 
 @dataclass(frozen=True, eq=False)
@@ -388,7 +390,7 @@ def _table_reader(name: str, table: _Table, load: Callable[[], tuple[_Table, str
         parcels, confounds = _without_confounds(table, in_rows)
         n_volumes, size = parcels.values.shape
         names = parcels.header or tuple(str(number) for number in range(1, size + 1))
-        axis = ParcelAxis(names, parcels.header is not None, in_rows)
+        axis = _shared_axis(names, parcels.header is not None, in_rows)
         start = hashlib.sha256(parcels.values[0, 0].astype(np.float32).tobytes()).digest()
         return Reader(
             name,
