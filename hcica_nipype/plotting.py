@@ -4,7 +4,7 @@ Each function returns a Matplotlib figure, which a notebook shows. None imports 
 """
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -104,12 +104,15 @@ def _tests(results: Results, contrast: str | None, measure: str | None) -> list[
     return [row for row in rows if contrast in (None, row.contrast) and measure in (None, row.measure)]
 
 
-def _saved(figure: Figure, output_file: _File) -> Figure:
-    if output_file is not None:
-        with writing(output_file) as path:
-            if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-                raise InputError(f"{path}: is not the name of an image. End it in .png, .svg or .pdf.")
-            figure.savefig(path, dpi=DPI)
+def _drawn(output_file: _File, draw: Callable[..., Figure], *arguments: Any) -> Figure:
+    """Return the figure ``draw(*arguments)`` in our own style, after saving it in any `output_file`."""
+    with house_style():
+        figure = draw(*arguments)
+        if output_file is not None:
+            with writing(output_file) as path:
+                if path.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
+                    raise InputError(f"{path}: is not the name of an image. End it in .png, .svg or .pdf.")
+                figure.savefig(path, dpi=DPI)
     return figure
 
 
@@ -132,8 +135,7 @@ def plot_overview(model: HCICA, *, findings: Bunch | None = None, output_file: _
     """
     results = _results(model, findings)
     _tests(results, None, None)  # refuses a study that has none
-    with house_style():
-        return _saved(outcome_charts.overview_chart(results.tables), output_file)
+    return _drawn(output_file, outcome_charts.overview_chart, results.tables)
 
 
 def plot_networks(
@@ -163,20 +165,16 @@ def plot_networks(
     for index in _chosen(described, networks):
         remark = "likely an artefact" if described[index].artefact else described[index].name
         titles[index] = f"Network {index + 1}: {remark}" if remark else f"Network {index + 1}"
-    with house_style():
-        figure = slices.mosaic_figure(_painter(analysis), population_layer(analysis), titles)
-        return _saved(figure, output_file)
+    return _drawn(output_file, slices.mosaic_figure, _painter(analysis), population_layer(analysis), titles)
 
 
 def _figure_of_test(results: Results, row: FindingRow) -> Figure:
     """Draw one row of the findings: a map for a network's shape, and otherwise the subjects' values."""
     verdict = "A finding" if row.statement else "Not significant"
     heading = f"{verdict} in {row.measure}: adjusted p = {row.p_adjusted:.2g}"
-    effect = results.effect(row.contrast)
     if measure_named(row.measure).chart != "maps":
-        return outcome_charts.subjects_chart(
-            results.tables, results.design, {row.contrast: effect}, [row], heading
-        )
+        return outcome_charts.subjects_chart(results, [row], heading)
+    effect = results.effect(row.contrast)
     painter = _painter(results.analysis)
     population = results.networks()
     network = row.network - 1
@@ -232,8 +230,7 @@ def plot_finding(
             f"There is no such test of network {network!r}. findings.table lists the tests. Likely artefacts are "
             "tested only if model.findings() is given them as test_networks."
         )
-    with house_style():
-        return _saved(_figure_of_test(results, rows[0]), output_file)
+    return _drawn(output_file, _figure_of_test, results, rows[0])
 
 
 def plot_connectivity(
@@ -275,10 +272,9 @@ def plot_connectivity(
             f"Connectivity needs two networks, and there is {len(shown)} to draw. "
             "Give two or more in the parameter networks; with a contrast, they must have been tested."
         )
-    with house_style():
-        if contrast is None:
-            return _saved(outcome_charts.connectivity_chart(tables, shown), output_file)
-        return _saved(outcome_charts.effects_chart(tables, contrast, "connectivity", shown), output_file)
+    if contrast is None:
+        return _drawn(output_file, outcome_charts.connectivity_chart, tables, shown)
+    return _drawn(output_file, outcome_charts.effects_chart, tables, contrast, "connectivity", shown)
 
 
 def plot_replication(replication: Bunch, *, output_file: _File = None) -> Figure:
@@ -301,8 +297,7 @@ def plot_replication(replication: Bunch, *, output_file: _File = None) -> Figure
             f"replication is a {type(replication).__name__} without claims. Give what replicate() returned."
         )
     rows = [ReplicationRow(**row) for row in replication.table.to_dict("records")]
-    with house_style():
-        return _saved(replication_chart(rows), output_file)
+    return _drawn(output_file, replication_chart, rows)
 
 
 def plot_robustness(robustness: Bunch, finding: int | str = 0, *, output_file: _File = None) -> Figure:
@@ -337,10 +332,7 @@ def plot_robustness(robustness: Bunch, finding: int | str = 0, *, output_file: _
         raise InputError(
             f"There is no checked finding {finding!r}. Give a position from 0, or one of these: {names}."
         )
-    with house_style():
-        return _saved(
-            forest_chart(tables.checks(checked[finding]), tables.title(checked[finding])), output_file
-        )
+    return _drawn(output_file, forest_chart, tables.checks(checked[finding]), tables.title(checked[finding]))
 
 
 def plot_individual(
@@ -371,9 +363,8 @@ def plot_individual(
     layers = [
         Layer(name, "", "value", one.maps, {"engaged": one.maps > one.edges}) for name, one in people.items()
     ]
-    with house_style():
-        figure = slices.pairs_figure(_painter(analysis), layers, _chosen(analysis.networks, networks))
-        return _saved(figure, output_file)
+    shown = _chosen(analysis.networks, networks)
+    return _drawn(output_file, slices.pairs_figure, _painter(analysis), layers, shown)
 
 
 def plot_deviations(deviations: Bunch, person: int | str, *, output_file: _File = None) -> Figure:
@@ -399,5 +390,4 @@ def plot_deviations(deviations: Bunch, person: int | str, *, output_file: _File 
     own = deviations.table[ids == str(person).removeprefix("sub-")].fillna({"session": ""})
     if own.empty:
         raise InputError(f"There is no person {person!r}. Give one of {comma_list(list(ids.unique()))}.")
-    with house_style():
-        return _saved(deviation_chart([DeviationRow(**row) for row in own.to_dict("records")]), output_file)
+    return _drawn(output_file, deviation_chart, [DeviationRow(**row) for row in own.to_dict("records")])

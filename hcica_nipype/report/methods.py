@@ -5,7 +5,7 @@ counts what the template needs, and formats the references.
 """
 
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -14,68 +14,36 @@ from typing import Any
 
 from hcica_nipype.design.units import Unit
 from hcica_nipype.model import fine_covariance, start
-from hcica_nipype.model.order import halves, sharing
-from hcica_nipype.model.order.laplace import MAX_AUTO
+from hcica_nipype.model.order import halves, laplace, sharing
 from hcica_nipype.model.sparse import evidence
 from hcica_nipype.preprocess import screening
 from hcica_nipype.preprocess.denoising import CUSTOM, Denoising
 from hcica_nipype.report.templating import render_markdown
-from hcica_nipype.results import naming
-from hcica_nipype.results.cautions import STABLE
+from hcica_nipype.results import cautions, naming
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.tables import Family
 from hcica_nipype.results.words import listed, numbered_networks, span
 from hcica_nipype.settings import DEFAULT_MEASURES, FitSettings
-from hcica_nipype.stats.prediction import N_FOLDS
-from hcica_nipype.stats.sum_test import N_FLIPS
-from hcica_nipype.stats.tails import TAIL
+from hcica_nipype.stats import prediction, sum_test, tails
 
 Record = Mapping[str, Any]
 
 # The text takes each threshold from the code that applies it, so that the two cannot disagree.
-_LIMITS = {
-    "first_unsteady": screening.FIRST_UNSTEADY_Z,
-    "next_unsteady": screening.NEXT_UNSTEADY_Z,
-    "most_unsteady": screening.MOST_UNSTEADY,
-    "settling_steps": screening.SETTLING_STEPS,
-    "settling_fraction": screening.SETTLING_FRACTION,
-    "gap_ratio": sharing.GAP_RATIO,
-    "gap_over_tail": sharing.GAP_OVER_TAIL,
-    "gap_tail": sharing.TAIL_LENGTH,
-    "most_unshared": sharing.MOST_UNSHARED,
-    "halves_gap": halves.GAP_Z,
-    "halves_best": halves.BEST_UNSHARED,
-    "halves_mean": halves.MEAN_UNSHARED,
-    "most_networks": MAX_AUTO,
-    "screening": evidence.DETECTION_FDR,
-    "screening_smoothed": evidence.SMOOTHED_DETECTION_FDR,
-    "screening_within": evidence.REGION_FDR,
-    "screening_certain": evidence.CERTAIN_FDR,
-    "stable": STABLE,
-    "match": naming.LEAST_MATCH,
-    "lead": naming.LEAST_LEAD,
-    "template_match": naming.LEAST_TEMPLATE_MATCH,
-    "outside_grey": naming.MOST_OUTSIDE_GREY,
-    "at_edge": naming.MOST_AT_EDGE,
-    "edge": naming.EDGE,
-    "tail": TAIL,
-    "flips": N_FLIPS,
-    "most_rounds": start.MOST_ROUNDS,
-    "fine_shrinkage": fine_covariance.SHRINKAGE,
-    "folds": N_FOLDS,
+_MODULES = {
+    "screening": screening,
+    "sharing": sharing,
+    "halves": halves,
+    "laplace": laplace,
+    "start": start,
+    "evidence": evidence,
+    "fine_covariance": fine_covariance,
+    "cautions": cautions,
+    "naming": naming,
+    "tails": tails,
+    "sum_test": sum_test,
+    "prediction": prediction,
 }
 _PIPELINE_CITATIONS = {"fmriprep": "@esteban2019", "xcp-d": "@mehta2024", "xcp_d": "@mehta2024"}
-_EARLIER_STEPS = (
-    "aroma",
-    "denoised",
-    "n_regressors",
-    "strategy",
-    "high_pass",
-    "low_pass",
-    "fd_threshold",
-    "smoothed",
-    "fwhm",
-)
 
 
 @dataclass(frozen=True)
@@ -161,19 +129,19 @@ def _reasons(reasons: Sequence[str]) -> str:
     return f"({listed(f'{count} {reason}' for reason, count in counts.items())})"
 
 
-def _earlier_step(runs: Sequence[Record], name: str) -> dict[str, str] | None:
-    """Return phrases for which "runs" had the step `name` in an earlier pipeline, and with which "value".
+def _earlier_steps(runs: Sequence[Record]) -> dict[str, dict[str, str]]:
+    """Return phrases for which "runs" had each step of an earlier pipeline, and with which "value".
 
-    Return None if no run had that step.
+    The steps are named as in `upstream_steps`. A step that no run had gives an empty dict.
     """
-    values = [run["upstream"][name] for run in runs if name in (run.get("upstream") or {})]
-    if not values:
-        return None
-    distinct = (f"{value:g}" if isinstance(value, float) else str(value) for value in sorted(set(values)))
-    return {
-        "runs": "The runs" if len(values) == len(runs) else f"Of the runs, {len(values):,}",
-        "value": " or ".join(distinct),
-    }
+    applied = [run.get("upstream") or {} for run in runs]
+    phrases: dict[str, dict[str, str]] = defaultdict(dict)
+    for name in set().union(*applied):
+        values = [steps[name] for steps in applied if name in steps]
+        distinct = (f"{value:g}" if isinstance(value, float) else str(value) for value in sorted(set(values)))
+        phrases[name]["runs"] = "The runs" if len(values) == len(runs) else f"Of the runs, {len(values):,}"
+        phrases[name]["value"] = " or ".join(distinct)
+    return phrases
 
 
 def _volume_counts(runs: Sequence[Record]) -> dict[str, int]:
@@ -236,14 +204,14 @@ def _paragraphs(record: Record) -> str:
         record=record,
         **{key: record[key] for key in ("versions", "study", "settings", "fit")},
         fitted_by=record.get("fitted_by"),
-        limits=_LIMITS,
+        **_MODULES,
         columns=columns,
         has_space="joined" in columns,
         noun=noun,
         runs=runs,
         excluded=_excluded(record),
         pipelines=_pipelines(record["study"]),
-        before={name: _earlier_step(runs, name) for name in _EARLIER_STEPS},
+        before=_earlier_steps(runs),
         volumes=_volume_counts(runs),
         has_regressors=any(run["regressors"] for run in runs),
         denoising=_denoising(settings, runs),

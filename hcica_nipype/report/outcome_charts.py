@@ -2,12 +2,12 @@
 
 import math
 import textwrap
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from itertools import groupby
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -18,7 +18,7 @@ from hcica_nipype.design.visits import session_order, subject_factors
 from hcica_nipype.model.outcomes import Outcome, OutcomeModel
 from hcica_nipype.report.layout import LETTERS_PER_INCH, add_colour_bar, chart_grid, laid_out
 from hcica_nipype.report.peaks import groups_of, join_visits, plot_groups, plot_subjects
-from hcica_nipype.report.results import Effect
+from hcica_nipype.report.results import Effect, Results
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, SERIES
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import network_names
@@ -160,22 +160,18 @@ def connectivity_chart(tables: Tables, shown: Collection[int] | None = None) -> 
 
 
 def _intervals_chart(
-    rows: Sequence[FindingRow],
-    heights: Sequence[float],
-    networks: Sequence[NetworkRow],
-    title: str,
-    unit: str,
+    rows: Sequence[FindingRow], networks: Sequence[NetworkRow], title: str, unit: str
 ) -> Figure:
-    """Draw a point for each network at its value in `heights`, with its confidence interval. Findings are orange."""
-    by_network = {row.network: (row, height) for row, height in zip(rows, heights, strict=True)}
+    """Draw a point for each network at its effect, with its confidence interval. Findings are orange."""
+    by_network = {row.network: row for row in rows}
     networks = grouped_by_name([row for row in networks if row.network in by_network])
     has_names = any(row.name for row in networks)
     width = float(np.clip(0.8 + 1.3 * _INCHES_A_NETWORK * len(networks), 2.6, 8))
     figure, (axes,) = chart_grid(1, 1, width, 2.6 if has_names else 1.9)
     axes.axhline(0, color=FAINT, linewidth=0.7)
     in_order = [by_network[network.network] for network in networks]
-    low, middle, high = np.transpose([(row.ci_low, height, row.ci_high) for row, height in in_order])
-    colours = [ORANGE if row.statement else BLUE for row, _ in in_order]
+    low, middle, high = np.transpose([(row.ci_low, row.effect, row.ci_high) for row in in_order])
+    colours = [ORANGE if row.statement else BLUE for row in in_order]
     axes.vlines(range(len(networks)), low, high, colors=colours)
     axes.scatter(range(len(networks)), middle, color=colours)
     places, labels, borders = _ticks(networks)
@@ -193,18 +189,17 @@ def effects_chart(
     """Draw a contrast's effect on each network or pair, in the measure's kind of chart. An F test shows -log10 p."""
     declared = measure_named(measure)
     rows = [row for row in tables.tests if (row.contrast, row.measure) == (contrast, measure)]
-    heights = [row.effect for row in rows]
     unit = declared.effect_label
-    if np.isnan(heights).all():
-        heights = [-np.log10(row.p) for row in rows]
+    if all(np.isnan(row.effect) for row in rows):
+        rows = [replace(row, effect=-np.log10(row.p)) for row in rows]
         unit = "−log10 p, not adjusted"
     title = tables.title(Finding(contrast, measure))
     if declared.chart == "intervals":
-        return _intervals_chart(rows, heights, _among(tables.networks, shown), title, unit)
+        return _intervals_chart(rows, _among(tables.networks, shown), title, unit)
     matrix = np.full((len(tables.networks),) * 2, np.nan)
-    for row, height in zip(rows, heights, strict=True):
+    for row in rows:
         pair = row.network - 1, (row.other_network or 0) - 1
-        matrix[pair] = matrix[pair[::-1]] = height
+        matrix[pair] = matrix[pair[::-1]] = row.effect
     tested = [row for row in _among(tables.networks, shown) if row.tested]
     return _matrix_chart(matrix, tested, tables.found(measure, contrast), title, unit)
 
@@ -223,8 +218,8 @@ def _residual_covariate(predictions: NDArray, design: Design, effect: Effect) ->
     return combination / combination.std()
 
 
-def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> None:
-    """Plot a covariate's cross-validated prediction from a measure, such as shape, against the covariate itself.
+def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:
+    """Draw a covariate's cross-validated prediction from a measure, such as shape, against the covariate itself.
 
     Both are adjusted for the other covariates, and nothing is added back, so the points have the title's correlation.
     """
@@ -238,22 +233,18 @@ def plot_predictions(axes: Axes, tables: Tables, row: OverviewRow, design: Desig
         observed = _residual_covariate(columns[name], design, effect)
     else:
         title += f": r = {two_decimals(row.r_held_out)}"
+    figure, (axes,) = chart_grid(1, 1, 2.9, 2.0)
     plot_groups(axes, observed, columns[name], groups_of(design, effect))
     # An F test predicts a combination of its columns, which does not have the covariate's units.
     scale = "arbitrary units" if effect.is_f else "centred"
     xlabel = f"observed {shortened(effect.label, 36)}\n(adjusted, {scale})"
     axes.set(title=title, xlabel=xlabel, ylabel="held-out prediction")
-
-
-def predictions_chart(tables: Tables, row: OverviewRow, design: Design, effect: Effect) -> Figure:
-    """Draw a covariate's cross-validated predictions, for one row of overview.tsv, as a figure of their own."""
-    figure, (axes,) = chart_grid(1, 1, 2.9, 2.0)
-    plot_predictions(axes, tables, row, design, effect)
     return laid_out(figure)
 
 
-def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) -> NDArray:
+def _values_of(results: Results, row: FindingRow) -> NDArray:
     """Return the subjects' values behind a test. If a network has several, take the one that differs most."""
+    tables = results.tables
     if (of_findings := tables.finding_values) and row.finding.name in of_findings.columns:
         return of_findings.values[:, of_findings.columns.index(row.finding.name)]
     table = tables.values[row.measure]
@@ -262,16 +253,11 @@ def _values_of(tables: Tables, row: FindingRow, effect: Effect, design: Design) 
     if measure_named(row.measure).chart == "matrix":
         stem += names[(row.other_network or 0) - 1].removeprefix("network")
     values = table.values[:, [name.startswith(stem) for name in table.columns]]
-    return values[:, np.argmin(OutcomeModel(Outcome(values), design).test(effect.hypothesis).p)]
+    p = OutcomeModel(Outcome(values), results.design).test(results.effect(row.contrast).hypothesis).p
+    return values[:, np.argmin(p)]
 
 
-def subjects_chart(
-    tables: Tables,
-    design: Design,
-    effects: Mapping[str, Effect],
-    rows: Sequence[FindingRow],
-    heading: str = "",
-) -> Figure:
+def subjects_chart(results: Results, rows: Sequence[FindingRow], heading: str = "") -> Figure:
     """Draw the subjects' values for the strongest of these findings."""
     rows = rows[:_MOST_PANELS]
     width = 2.4 if len(rows) > 1 else 3.0
@@ -281,8 +267,7 @@ def subjects_chart(
         title = f"{row.measure.capitalize()} of network {row.network}"
         if declared.chart == "matrix":
             title = f"Networks {row.network} and {row.other_network}"
-        effect = effects[row.contrast]
-        plot_subjects(axes, _values_of(tables, row, effect, design), None, design, effect)
+        plot_subjects(axes, _values_of(results, row), None, results.design, results.effect(row.contrast))
         axes.set(title=title, ylabel=declared.value_label)
     return laid_out(figure)
 

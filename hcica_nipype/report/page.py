@@ -1,7 +1,7 @@
 """Draw every figure of the report, and fill in its HTML page."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ from hcica_nipype.results.deviation_summary import NO_DIAGNOSIS
 from hcica_nipype.results.measures import measure_named
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.quality import Quality, assess
-from hcica_nipype.results.tables import ALL_MEASURES, Tables
+from hcica_nipype.results.tables import ALL_MEASURES
 
 _NEGATIVE_R = (
     "A negative r is not an effect in the opposite direction. It means that the prediction does not carry over to "
@@ -63,55 +63,42 @@ def _networks(
         }
 
 
-def _peak(
-    results: Results,
-    painter: Painter,
-    population: Layer,
-    effect: Effect,
-    network: int,
-    figures: FigureSet,
-) -> dict[str, Any]:
-    """Draw a network's exploratory map and the subjects' values at its peak. Return the picture and its facts."""
-    rule, kept = effect.shown(network)
-    peak = effect.peak(network)
-    return {
-        "name": effect.name,
-        "network": network + 1,
-        "picture": figures.picture(
-            map_name("contrast", effect, network),
-            effect_figure,
-            painter,
-            results,
-            effect,
-            population,
-            network,
-        ),
-        "rule": rule,
-        "voxels": int(kept.sum()),
-        "inside": int((kept & population.shown(network)[1]).sum()),
-        "position": results.place(peak),
-        "z": effect.values[network, peak],
-    }
+def _peaks(
+    results: Results, painter: Painter, population: Layer, effect: Effect, figures: FigureSet
+) -> Iterator[dict[str, Any]]:
+    """Draw each exploratory map of an effect, with the subjects' values at its peak. Yield what the captions need."""
+    for network in effect.networks:
+        kept = effect.shown(network)[1]
+        peak = effect.peak(network)
+        name = map_name("contrast", effect, network)
+        yield {
+            "network": network + 1,
+            "picture": figures.picture(name, effect_figure, painter, results, effect, population, network),
+            "voxels": int(kept.sum()),
+            "inside": int((kept & population.shown(network)[1]).sum()),
+            "position": results.place(peak),
+            "z": effect.values[network, peak],
+        }
 
 
-def _strongest_values(results: Results, effects: Mapping[str, Effect], figures: FigureSet) -> None:
+def _strongest_values(results: Results, figures: FigureSet) -> None:
     """Draw the subjects' values of the strongest findings side by side, as a file. The page shows each by itself."""
-    tables = results.tables
-    found = [row for row in tables.tests if row.statement and row.measure in tables.values]
+    found = [row for row in results.tables.tests if row.statement and row.measure in results.tables.values]
     if found and results.has_files:
-        figures.picture("findings", outcome_charts.subjects_chart, tables, results.design, effects, found)
+        figures.picture("findings", outcome_charts.subjects_chart, results, found)
 
 
-def _other_measures(tables: Tables, effects: Mapping[str, Effect], figures: FigureSet) -> Iterator[Captioned]:
+def _other_measures(results: Results, figures: FigureSet) -> Iterator[Captioned]:
     """Draw the mean connectivity, and the confidence intervals where the test of all networks is not significant."""
+    tables = results.tables
     if len(tables.networks) > 1:
-        picture = figures.picture("connectivity", outcome_charts.connectivity_chart, tables)
-        yield (
-            picture,
-            "The connectivity of the time courses over all subjects, grouped by name. A dot marks a finding.",
+        caption = (
+            "The connectivity of the time courses over all subjects, grouped by name. A dot marks a finding."
         )
+        yield figures.picture("connectivity", outcome_charts.connectivity_chart, tables), caption
     for row in (row for row in tables.overview if row.measure != ALL_MEASURES):
-        has_intervals = measure_named(row.measure).chart == "intervals" and not effects[row.contrast].is_f
+        is_f = results.effect(row.contrast).is_f
+        has_intervals = measure_named(row.measure).chart == "intervals" and not is_f
         if has_intervals and row not in tables.overall_findings:
             yield effects_picture(tables, row.contrast, row.measure, figures)
 
@@ -164,45 +151,28 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
     painter = painter_for(space, scene)
     subgroups = [results.networks(name) for name in results.asked.subgroups]
     effects = [results.effect(name) for name in results.test_names]
-    by_name = {effect.name: effect for effect in effects}
-    tables = results.tables
     with house_style():
-        networks = list(_networks(results, painter, population, subgroups, figures))
-        peaks = {
-            effect.name: [
-                _peak(results, painter, population, effect, network, figures) for network in effect.networks
-            ]
-            for effect in effects
-        }
-        stories = StoryTeller(results, painter, population, figures).stories()
-        _strongest_values(results, by_name, figures)
-        measures = list(_other_measures(tables, by_name, figures))
+        _strongest_values(results, figures)
         pictures = _charts(results, quality, graph, figures)
         if scene and not isinstance(space, PlainColumns):
-            middle = int(
-                np.argmin(
-                    np.nan_to_num(
-                        np.square(space.positions - np.nanmean(space.positions, axis=0)).sum(axis=1),
-                        nan=np.inf,
-                    )
-                )
-            )
+            from_centre = np.square(space.positions - np.nanmean(space.positions, axis=0)).sum(axis=1)
+            middle = int(np.argmin(np.nan_to_num(from_centre, nan=np.inf)))
             pictures["mask"] = figures.picture("mask", mask_figure, painter, middle, space.size)
-    return {
-        "results": results,
-        "scene": scene,
-        "note": painter.note,
-        "quality": quality,
-        "population": population,
-        "subgroups": subgroups,
-        "effects": effects,
-        "networks": networks,
-        "peaks": peaks,
-        "tables": tables,
-        "stories": stories,
-        "measures": measures,
-        "charts": pictures,
-    }
+        return {
+            "results": results,
+            "tables": results.tables,
+            "scene": scene,
+            "note": painter.note,
+            "quality": quality,
+            "population": population,
+            "subgroups": subgroups,
+            "effects": effects,
+            "charts": pictures,
+            "networks": list(_networks(results, painter, population, subgroups, figures)),
+            "peaks": {one.name: list(_peaks(results, painter, population, one, figures)) for one in effects},
+            "stories": StoryTeller(results, painter, population, figures).stories(),
+            "measures": list(_other_measures(results, figures)),
+        }
 
 
 def render_page(drawn: dict[str, Any]) -> str:
@@ -214,19 +184,17 @@ def render_page(drawn: dict[str, Any]) -> str:
     in_voxels = {row.contrast for row in tables.found("shape") if row.voxels}
     found = [results.finding(effect) for effect in drawn["effects"] if effect.name in in_voxels]
     layers = [drawn["population"], *found, *drawn["effects"], *drawn["subgroups"]]
+    has_pages = results.has_files and results.asked._has_pages
     return render(
         "report.html",
         **drawn,
         record=results.record,
         sentences=dict(zip(tables.stated, results.record["findings"][1:], strict=False)),
         found_layers=found,
-        pages=derivatives.person_pages(results.design)
-        if results.has_files and results.asked._has_pages
-        else {},
+        pages=derivatives.person_pages(results.design) if has_pages else {},
         people=results.design.subjects,
         no_diagnosis=NO_DIAGNOSIS,
         negative_r=_NEGATIVE_R,
-        names=derivatives,
         has_files=results.has_files,
         model=words.MODELS[results.fit.settings.model],
         anatomical=scene and scene.anatomical,

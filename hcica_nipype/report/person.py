@@ -1,14 +1,12 @@
 """Fill in the page of one person: their networks beside the group's, their deviations, and their scans' quality."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from hcica_nipype.model.individual.posterior import Individual
-from hcica_nipype.outputs import derivatives
 from hcica_nipype.report.layout import add_colour_bar, chart_grid, laid_out
 from hcica_nipype.report.results import space_of
 from hcica_nipype.report.strips import Strip, colour_scale
@@ -36,17 +34,16 @@ class PersonPages:
         group = analysis.template_with_effects.of_group()
         self._strips = [Strip(scene, values) for values in group.maps]
         self._limits = np.abs(group.maps).max(axis=1).tolist()
+        is_engaged = group.maps > group.edges
         self._networks = [
             {
                 "label": network_label(analysis, index),
                 "artefact": analysis.networks[index].artefact,
                 "caption": strip.caption,
                 "limit": self._limits[index],
-                "picture": strip.picture(mean, mean > edge, self._limits[index]),
+                "picture": strip.picture(group.maps[index], is_engaged[index], self._limits[index]),
             }
-            for index, (strip, mean, edge) in enumerate(
-                zip(self._strips, group.maps, group.edges, strict=True)
-            )
+            for index, strip in enumerate(self._strips)
         ]
         self._rows: dict[str, list[DeviationRow]] = {}
         for row in deviations.rows if deviations else ():
@@ -65,24 +62,20 @@ class PersonPages:
         analysis = self._analysis
         alpha = analysis.recipe.questions.alpha
         rows = sorted(self._rows.get(subject, []), key=lambda row: (row.p_adjusted, row.p))
-        values: dict[str, Any] = {
-            "subject": subject,
-            "visits": pictures,
-            "sessions": analysis.design.sessions,
-            "networks": self._networks,
-            "quality": self._quality,
-            "deviations": self._deviations,
-            "rows": rows,
-            "found": {(row.session or "", row.network) for row in rows if row.p_adjusted < alpha},
-            "noun": analysis.sample.noun,
-        }
         return render(
             "person.html",
-            **values,
+            subject=subject,
+            visits=pictures,
+            sessions=analysis.design.sessions,
+            networks=self._networks,
+            quality=self._quality,
+            deviations=self._deviations,
+            rows=rows,
+            found={(row.session or "", row.network) for row in rows if row.p_adjusted < alpha},
+            noun=analysis.sample.noun,
             no_diagnosis=NO_DIAGNOSIS,
             z_limit=Z_LIMIT,
             colours=colour_scale(),
-            names=derivatives,
             has_files=True,
         )
 

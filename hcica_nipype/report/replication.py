@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from hcica_nipype.outputs import derivatives
 from hcica_nipype.report.figure_set import FigureSet
 from hcica_nipype.report.layout import chart_grid, laid_out
 from hcica_nipype.report.style import BLUE, FAINT, INK, ORANGE, house_style
@@ -21,10 +20,9 @@ _LABEL_WIDTH = 70
 
 def replication_chart(rows: Sequence[ReplicationRow]) -> Figure:
     """Draw each claim's partial correlation in both studies. Of very many, the most significant are shown."""
-    shown = [row for row in rows if np.isfinite(row.r_replication)]
-    shown = [
-        shown[index] for index in np.sort(np.argsort([row.p for row in shown], kind="stable")[:_MOST_CLAIMS])
-    ]
+    signed = [row for row in rows if np.isfinite(row.r_replication)]
+    strongest = np.argsort([row.p for row in signed], kind="stable")[:_MOST_CLAIMS]
+    shown = [signed[index] for index in sorted(strongest)]
     figure, (axes,) = chart_grid(1, 1, 7.0, 0.9 + _INCHES_A_CLAIM * len(shown))
     axes.axvline(0, color=INK, linewidth=0.6)
     for place, row in enumerate(shown):
@@ -47,4 +45,4 @@ def replication_page(
     with house_style():
         picture = figures.picture("replication", replication_chart, rows)
     values = {"record": record, "rows": rows, "methods": methods.splitlines(), "picture": picture}
-    return render("replication.html", **values, names=derivatives, has_files=True)
+    return render("replication.html", **values, has_files=True)

@@ -57,7 +57,8 @@ class Effect(Layer):
 
     weights: NDArray
     """The contrast's weight for each column of the design. An F test has 1 for each column of its term."""
-    is_f: bool
+    hypothesis: Hypothesis
+    """The contrast or F test itself, which can also be tested on other values."""
     statistic: str
     """The test and its degrees of freedom, such as ``t(17)``."""
 
@@ -71,13 +72,9 @@ class Effect(Layer):
     """The sign that a finding's sentence gives the effect, by the index of the network. The peak has that sign."""
 
     @property
-    def hypothesis(self) -> Hypothesis:
-        """Return the contrast or F test as a hypothesis, so that it can be tested on other values."""
-        if self.is_f:
-            return Hypothesis(
-                self.name, self.description, columns=tuple(np.flatnonzero(self.weights).tolist())
-            )
-        return Hypothesis(self.name, self.description, self.weights)
+    def is_f(self) -> bool:
+        """Tell whether this is an F test, whose z has no sign."""
+        return self.hypothesis.weights is None
 
     @property
     def rule(self) -> str:
@@ -135,8 +132,7 @@ class PlainColumns:
     def name_of(self, column: int) -> str:
         return f"column {self._numbers[column]}"
 
-    def place(self, column: int) -> str:
-        return self.name_of(column)
+    place = name_of
 
     def scene(self, name: str | None) -> None:
         return None
@@ -235,10 +231,8 @@ class Results:
 
         by_network = degrees_of_freedom(self.fit, self.design, hypothesis)
         dof = round(np.median(by_network).item(), 1) if self.design.groupings else by_network[0].item()
-        weights = hypothesis.weights
         statistic = "z" if asked.test == "z" else f"t({dof})"
-        if weights is None:
-            weights = np.isin(np.arange(len(self.design.columns)), hypothesis.columns).astype(float)
+        if hypothesis.weights is None:
             statistic = f"F({len(hypothesis.columns)}, {dof})"
         return Effect(
             name=hypothesis.name,
@@ -246,9 +240,9 @@ class Results:
             unit="z",
             values=maps["z"],
             kept={rule: maps[kind] < asked.alpha for rule, kind in rules.items()},
-            weights=weights,
+            weights=hypothesis.contrasts(len(self.design.columns)).sum(axis=0),
             label=contrast_label(hypothesis, self.design),
-            is_f=hypothesis.weights is None,
+            hypothesis=hypothesis,
             statistic=statistic,
             corrections=rules,
             clusters={rule: self._clusters(maps, kind) for rule, kind in rules.items()},

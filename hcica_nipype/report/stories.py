@@ -29,6 +29,10 @@ Captioned = tuple[Picture | None, str]
 """A picture with its caption. The picture is None if another worker draws it."""
 
 _MOST_CHARTED = 30  # findings, the strongest; drawing hundreds of connections one by one would take minutes
+_EFFECTS_CAPTIONS = {
+    "matrix": "The effect on each pair of networks, which are grouped by name. A dot marks a finding.",
+    "intervals": "The effect on each network, with its unadjusted 95% confidence interval. Findings are orange.",
+}
 
 
 @dataclass
@@ -62,18 +66,9 @@ def map_name(kind: str, effect: Effect, network: int) -> str:
 
 def effects_picture(tables: Tables, contrast: str, measure: str, figures: FigureSet) -> Captioned:
     """Draw a contrast's effect on each network or pair in one measure, and return the picture with its caption."""
-    picture = figures.picture(
-        f"{measure}-{contrast}", outcome_charts.effects_chart, tables, contrast, measure
-    )
-    if measure_named(measure).chart == "matrix":
-        return (
-            picture,
-            "The effect on each pair of networks, which are grouped by name. A dot marks a finding.",
-        )
-    return (
-        picture,
-        "The effect on each network, with its unadjusted 95% confidence interval. Findings are orange.",
-    )
+    name = f"{measure}-{contrast}"
+    picture = figures.picture(name, outcome_charts.effects_chart, tables, contrast, measure)
+    return picture, _EFFECTS_CAPTIONS[measure_named(measure).chart]
 
 
 class StoryTeller:
@@ -146,25 +141,21 @@ class StoryTeller:
         view = {"layer": "population", "network": network, "column": network_peak(self._population, network)}
         if row.finding not in self._charted:
             return Story(row, view=view)
-        effects = {row.contrast: self._results.effect(row.contrast)}
-        chart = outcome_charts.subjects_chart, self._tables, self._results.design, effects, [row]
+        name = f"values-{row.finding.name}"
+        picture = self._figures.picture(name, outcome_charts.subjects_chart, self._results, [row])
         caption = "The values are adjusted for the other covariates. A band is the pointwise 95% interval of the fit."
-        return Story(row, [(self._figures.picture(f"values-{row.finding.name}", *chart), caption)], view=view)
+        return Story(row, [(picture, caption)], view=view)
 
     def _forest(self, finding: Finding) -> Iterator[Captioned]:
         """Draw a finding's checks if they include sites or refits. The two others are plain in their table."""
         checks = self._tables.checks(finding)
-        if finding in self._charted and {row.perturbation for row in checks} & {
-            Perturbation.WITHOUT_SITE,
-            *REFITS,
-        }:
-            picture = self._figures.picture(
-                f"robustness-{finding.name}", forest_chart, checks, self._tables.title(finding)
+        has_sites_or_refits = any(row.perturbation in (Perturbation.WITHOUT_SITE, *REFITS) for row in checks)
+        if finding in self._charted and has_sites_or_refits:
+            name = f"robustness-{finding.name}"
+            caption = (
+                "The dashed line is the effect in everyone. Orange marks an effect of less than half of that."
             )
-            yield (
-                picture,
-                "The dashed line is the effect in everyone. Orange marks an effect of less than half of that.",
-            )
+            yield self._figures.picture(name, forest_chart, checks, self._tables.title(finding)), caption
 
     def stories(self) -> dict[Finding, Story]:
         """Return the story of each overall finding, followed by those of its networks or pairs."""

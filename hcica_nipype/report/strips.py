@@ -17,6 +17,13 @@ _BAND_HEIGHT = 40  # of the picture of data that cannot be shown on a brain
 _COLOURS = SIGNED(np.linspace(0, 1, 256), bytes=True)[:, :3].astype(np.float32)
 
 
+def _resized(picture: NDArray, width: int, height: int) -> NDArray:
+    """Resample a panel's array to an image (height, width) whose top row is first, by the nearest pixels."""
+    x = (np.arange(width) + 0.5) * picture.shape[0] / width
+    y = (np.arange(height) + 0.5) * picture.shape[1] / height
+    return picture[np.ix_(x.astype(int), y.astype(int)[::-1])].T
+
+
 class Strip:
     """A strip is one network's slices or views, side by side. It is laid out once, and then coloured with any map.
 
@@ -41,18 +48,11 @@ class Strip:
         self._light = np.ones(self._columns.shape, np.float32)
         for panel, (width, height), right in zip(panels, sizes, np.cumsum(sizes[:, 0] + _GAP), strict=True):
             top = (len(self._columns) - height) // 2
-            layers = (
-                (self._columns, panel.columns),
-                (self._grey, panel.background),
-                (self._light, panel.light),
-            )
-            for target, source in layers:
-                if source is not None:
-                    x, y = (
-                        ((np.arange(n) + 0.5) * size / n).astype(int)
-                        for n, size in zip((width, height), source.shape, strict=True)
-                    )
-                    target[top : top + height, right - width : right] = source[np.ix_(x, y[::-1])].T
+            area = np.s_[top : top + height, right - width : right]
+            self._columns[area] = _resized(panel.columns, width, height)
+            self._grey[area] = _resized(panel.background, width, height)
+            if panel.light is not None:
+                self._light[area] = _resized(panel.light, width, height)
         self.caption = "; ".join(
             f"{panel.caption}{f' ({panel.ends[0]} to {panel.ends[1]})' if panel.ends else ''}"
             for panel in panels

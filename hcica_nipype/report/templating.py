@@ -1,13 +1,13 @@
 """Fill in the Jinja templates of the report, of the summaries in notebooks and of the methods text."""
 
 from collections.abc import Mapping
-from functools import cache
 from pathlib import PurePath
 from typing import Any
 
 import jinja2
 
 from hcica_nipype.files import counted, plural
+from hcica_nipype.outputs import derivatives
 from hcica_nipype.results import words
 
 # Their cells are names, even where they look like numbers.
@@ -31,43 +31,35 @@ def _cells(row: Any) -> Mapping[str, Any]:
     return row if isinstance(row, Mapping) else vars(row)
 
 
-@cache
-def _environment() -> jinja2.Environment:
-    """Return the Jinja environment for HTML, with the filters that the templates use."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("hcica_nipype.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "counted": counted,
-        "plural": plural,
-        "cell": _cell,
-        "cells": _cells,
-        "file_name": lambda path: PurePath(path).name,
-        "g": "{:g}".format,
-        "paragraph": lambda text: " ".join(text.split()),
-        "listed": words.listed,
-        "span": words.span,
-        "two_decimals": words.two_decimals,
-    }
-    return environment
+_HTML = jinja2.Environment(
+    loader=jinja2.PackageLoader("hcica_nipype.report"),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_HTML.globals["names"] = derivatives  # the names of the output files
+_HTML.filters |= {
+    "counted": counted,
+    "plural": plural,
+    "cell": _cell,
+    "cells": _cells,
+    "file_name": lambda path: PurePath(path).name,
+    "g": "{:g}".format,
+    "paragraph": lambda text: " ".join(text.split()),
+    "listed": words.listed,
+    "span": words.span,
+    "two_decimals": words.two_decimals,
+}
+# The line break after a tag is kept, because it may be all that separates two words.
+_MARKDOWN = _HTML.overlay(autoescape=False, trim_blocks=False, lstrip_blocks=False)
 
 
 def render(template: str, /, **values: Any) -> str:
     """Fill in an HTML template. The values are escaped."""
-    return _environment().get_template(template).render(**values)
-
-
-@cache
-def _markdown_environment() -> jinja2.Environment:
-    """Return the Jinja environment for Markdown, which escapes nothing."""
-    # The line break after a tag is kept, because it may be all that separates two words.
-    return _environment().overlay(autoescape=False, trim_blocks=False, lstrip_blocks=False)
+    return _HTML.get_template(template).render(**values)
 
 
 def render_markdown(template: str, /, **values: Any) -> str:
     """Fill in a Markdown template. The values are not escaped."""
-    return _markdown_environment().get_template(template).render(**values)
+    return _MARKDOWN.get_template(template).render(**values)

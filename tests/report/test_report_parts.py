@@ -16,7 +16,8 @@ from scipy import stats
 import hcica_nipype
 from hcica_nipype.design.coding import build_design
 from hcica_nipype.files import nilearn_file
-from hcica_nipype.report.methods import bibtex_of, methods_text
+from hcica_nipype.model.hypotheses import find_hypothesis
+from hcica_nipype.report.methods import _MODULES, bibtex_of, methods_text
 from hcica_nipype.report.peaks import adjusted_values
 from hcica_nipype.report.results import Effect, Layer
 from hcica_nipype.report.slices import Slicer, networks_figure
@@ -104,6 +105,13 @@ def test_the_methods_give_the_thresholds_of_the_automatic_rules():
     assert "steady state" not in methods("sparse")
 
 
+def test_every_threshold_that_the_methods_name_exists():
+    template = Path(hcica_nipype.__file__).parent / "report/templates/methods.md"
+    named = re.findall(r"(\w+)\.([A-Z][A-Z_]+)\b", template.read_text(encoding="utf-8"))
+    assert {module for module, _ in named} == _MODULES.keys()
+    assert [(module, name) for module, name in named if not hasattr(_MODULES[module], name)] == []
+
+
 def test_every_citation_has_its_entry():
     package = Path(hcica_nipype.__file__).parent
     sources = [package / "report/templates/methods.md", package / "report/methods.py"]
@@ -165,7 +173,7 @@ def test_values_at_a_peak_are_adjusted_for_the_other_covariates_only():
         np.array([[9, -3]]),
         {"q": np.array([[False, True]])},
         np.eye(2)[0],
-        False,
+        find_hypothesis(design, "age"),
         "t",
         {"q": "q"},
     )

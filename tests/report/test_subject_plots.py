@@ -27,7 +27,7 @@ def data():
 def effect_of(design, name):
     test = find_hypothesis(design, name)
     weights = test.contrasts(len(design.columns)).sum(axis=0)
-    return Effect(name, "", "z", np.zeros((1, 1)), {}, weights, test.weights is None, "", {})
+    return Effect(name, "", "z", np.zeros((1, 1)), {}, weights, test, "", {})
 
 
 def drawn(axes, style):
