@@ -1,92 +1,38 @@
 """Simulate a study in the MNI brain, with smooth networks, artefacts, and optionally sites, visits and twins."""
 
 from collections.abc import Callable
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from nibabel.affines import apply_affine
 from numpy.typing import NDArray
 
 from hcica_nipype.simulate import lobes
 from hcica_nipype.simulate.brain_scenario import BrainScenario
+from hcica_nipype.simulate.cohort import Cohort
 from hcica_nipype.simulate.files import write_study
-from hcica_nipype.simulate.series import REPETITION_TIME, band_passed, correlated_series, slow_series
+from hcica_nipype.simulate.series import band_passed, correlated_series, slow_series
 from hcica_nipype.spaces.volumes.smoothing import GridSmoother
 
 _UNEVEN_FWHM = 30.0  # in mm: the smoothness of the maps of noise level and between-subject variability
 _ARTEFACT_STRENGTH = 1.5
 COVARIATES = ("group", "score", "time", "group:time")
-_DISCORDANT = 4  # one pair of twins in this many may consist of a patient and a control
-
-
-class Cohort:
-    """Draw the participants of a simulated study: their groups, scores, twin pairs and attended visits.
-
-    Every array has a row for each scan, which is a subject or one visit of a subject. `table` holds the covariates
-    as a DataFrame.
-    """
-
-    def __init__(self, scenario: BrainScenario, rng: np.random.Generator) -> None:
-        count = scenario.n_subjects
-        patient = rng.permutation(count) < round(scenario.patient_share * count)
-        score = rng.uniform(-1, 1, count).round(4)
-        family = np.arange(count)
-        # Sorting by group pairs each subject with a twin from the same group.
-        pairs = np.argsort(patient, kind="stable")[: count // 2 * 2].reshape(-1, 2)
-        pairs = rng.permutation(pairs)[: round(scenario.twin_share * count / 2)]
-        # Some pairs then exchange their second twins, which can mix the groups.
-        pairs[::_DISCORDANT, 1] = np.roll(pairs[::_DISCORDANT, 1], 1)
-        family[pairs[:, 1]] = pairs[:, 0]
-        attended = rng.random((count, scenario.n_visits)) >= scenario.missed
-        # A subject who would miss every visit attends one at random.
-        attended[np.arange(count), rng.integers(scenario.n_visits, size=count)] |= ~attended.any(axis=1)
-
-        self.subject, self.visit = np.nonzero(attended)
-        self.family = family[self.subject]
-        self.time = self.visit / max(scenario.n_visits - 1, 1)
-        """The time of each scan (scans,), from 0 at the first visit to 1 at the last."""
-        patient = patient[self.subject]
-        columns = [patient, score[self.subject], self.time, patient * self.time]
-        self.design = np.column_stack(columns[: 4 if scenario.n_visits > 1 else 2])
-        """The values (scans, 2 or 4) of group and score and, with several visits, of time and group × time."""
-
-        digits = max(2, len(str(count)))
-        self.table = pd.DataFrame(
-            {
-                "participant_id": [f"sub-{i + 1:0{digits}}" for i in self.subject],
-                "group": np.where(patient, "patient", "control"),
-                "score": self.design[:, 1],
-            }
-        )
-        if scenario.sites:
-            self.table["site"] = [f"site{i % len(scenario.sites) + 1}" for i in self.subject]
-        if scenario.twin_share:
-            self.table["family_id"] = [f"fam{i + 1:0{digits}}" for i in self.family]
-        if scenario.n_visits > 1:
-            self.table.insert(1, "session", (self.visit + 1).astype(str))
-            self.table["time"] = self.time.round(4)
 
 
 class _Fields:
     """Draw maps of smooth Gaussian noise with variance 1, over the voxels at the integer `coordinates` (voxels, 3)."""
 
     def __init__(self, coordinates: NDArray, fwhm_voxels: float) -> None:
-        self._n_voxels = len(coordinates)
-        self._coordinates = coordinates[:, ::-1]  # the smoother is quickest with the first axis fastest
-        self._fwhm = max(fwhm_voxels, 0.01)
-        self._smooth = GridSmoother(self._coordinates, self._fwhm)
-
-    @cached_property
-    def _standard_deviation(self) -> NDArray:
-        """Return the standard deviation (1, voxels) of smoothed white noise, which is lower at the edge of the mask."""
-        # The variance is the sum of the squared weights, and a squared Gaussian is one that is narrower by √2.
-        squared_kernel = GridSmoother(self._coordinates, self._fwhm / np.sqrt(2))
-        return np.sqrt(squared_kernel(np.ones((1, self._n_voxels), np.float32)))
+        coordinates = coordinates[:, ::-1]  # the smoother is quickest with the first axis fastest
+        fwhm = max(fwhm_voxels, 0.01)
+        self._smooth = GridSmoother(coordinates, fwhm)
+        # The variance of smoothed white noise is the sum of the squared weights, so it is lower at the mask's edge.
+        # A squared Gaussian is one that is narrower by √2.
+        squared_kernel = GridSmoother(coordinates, fwhm / np.sqrt(2))
+        self._standard_deviation = np.sqrt(squared_kernel(np.ones((1, len(coordinates)), np.float32))[0])
 
     def __call__(self, rng: np.random.Generator, count: int) -> NDArray:
-        fields = self._smooth(rng.standard_normal((count, self._n_voxels), dtype=np.float32))
+        fields = self._smooth(rng.standard_normal((count, len(self._standard_deviation)), dtype=np.float32))
         fields /= self._standard_deviation
         return fields
 
@@ -311,4 +257,4 @@ class BrainStudy:
         Path
             The folder.
         """
-        return write_study(self, Path(folder), REPETITION_TIME, self._seed)
+        return write_study(self, Path(folder), self._seed)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hcica_nipype import __version__
 from hcica_nipype.errors import InputError
 from hcica_nipype.results.naming import network_names
+from hcica_nipype.simulate.series import REPETITION_TIME
 from hcica_nipype.spaces.volumes.images import write_maps
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.space import VolumeSpace
@@ -92,7 +93,7 @@ def _write_covariates(folder: Path, covariates: pd.DataFrame, runs: list[tuple[s
     _save_table(folder / "study.tsv", study_table)
 
 
-def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -> Path:
+def write_study(study: Study, folder: Path, seed: int) -> Path:
     """Write a simulated study's runs, masks, confounds and covariates to `folder`, and return the folder.
 
     The true maps, effects and time courses go into the subfolder ``truth``. `seed` fixes the random confounds.
@@ -118,7 +119,7 @@ def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -
     for name, effect in zip(("group", "score", "time", "groupByTime"), study.effects, strict=False):
         save(truth / f"effect-{name}.nii.gz", effect)
 
-    bold_sidecar = {"RepetitionTime": repetition_time}
+    bold_sidecar = {"RepetitionTime": REPETITION_TIME}
     confounds_sidecar = {
         f"a_comp_cor_{n:02}": {"Mask": "combined", "Method": "aCompCor", "Retained": True} for n in range(6)
     }
@@ -135,7 +136,7 @@ def write_study(study: Study, folder: Path, repetition_time: float, seed: int) -
 
         courses = study.time_courses(index)
         (folder / stem).parent.mkdir(parents=True)
-        save(folder / bold_file, study.series(index) + _BASELINE, repetition_time)
+        save(folder / bold_file, study.series(index) + _BASELINE, REPETITION_TIME)
         (folder / f"{stem}_{_SPACE}_desc-preproc_bold.json").write_text(json.dumps(bold_sidecar))
         mask.save(folder / f"{stem}_{_SPACE}_desc-brain_mask.nii.gz")
         confounds = made_up_confounds(np.random.default_rng([seed, 4, index]), len(courses))

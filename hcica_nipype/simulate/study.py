@@ -4,13 +4,13 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 from scipy import ndimage, special
 
+from hcica_nipype.simulate.cohort import covariate_table
 from hcica_nipype.simulate.files import write_study
 from hcica_nipype.simulate.scenario import Scenario
-from hcica_nipype.simulate.series import REPETITION_TIME, correlated_series, slow_series
+from hcica_nipype.simulate.series import correlated_series, slow_series
 
 VOXEL_SIZE = 3.0
 
@@ -58,14 +58,7 @@ class SimulatedStudy:
         self._peak_frequency = rng.uniform(0.02, 0.06, scenario.n_networks)
         self._design = self._draw_covariates(rng)
         self.population = self._baseline + np.tensordot(self._design.mean(axis=0), self.effects, axes=1)
-        width = max(2, len(str(scenario.n_subjects)))
-        self.covariates = pd.DataFrame(
-            {
-                "participant_id": [f"sub-{i + 1:0{width}}" for i in range(scenario.n_subjects)],
-                "group": np.where(self._design[:, 0], "patient", "control"),
-                "score": self._design[:, 1],
-            }
-        )
+        self.covariates = covariate_table(np.arange(scenario.n_subjects), self._design)
 
     def _rng(self, *stream: int) -> np.random.Generator:
         """Return a random generator that depends only on the study's seed and on the numbers in `stream`.
@@ -236,4 +229,4 @@ class SimulatedStudy:
         pathlib.Path
             The folder.
         """
-        return write_study(self, Path(folder), REPETITION_TIME, self._seed)
+        return write_study(self, Path(folder), self._seed)
