@@ -34,9 +34,8 @@ def _work_dir(options: argparse.Namespace) -> Path:
     output = options.output_dir.resolve()
     if options.level == "participant":  # many such commands run at once, so each has its own
         work_dir = (options.work_dir or output / PRIVATE).resolve() / f"participant-{uuid.uuid4().hex[:12]}"
-        check_work_dir(work_dir)
-        return work_dir
-    work_dir = (options.work_dir or output.parent / f"{output.name}_work").resolve()
+    else:
+        work_dir = (options.work_dir or output.parent / f"{output.name}_work").resolve()
     if work_dir == output or output.is_relative_to(work_dir / "study_wf"):
         raise InputError(
             f"{work_dir} cannot hold both the results and the work files. Give another --work-dir."
@@ -47,16 +46,8 @@ def _work_dir(options: argparse.Namespace) -> Path:
 
 def _plugin(options: argparse.Namespace) -> tuple[str, dict[str, Any]]:
     """Return the checked name and arguments of the Nipype plugin, from --use-plugin or from --plugin."""
-    name = options.plugin
-    arguments: dict[str, Any] = {}
-    if options.use_plugin:
-        name, arguments = load_plugin_file(options.use_plugin)
+    name, arguments = load_plugin_file(options.use_plugin) if options.use_plugin else (options.plugin, {})
     return check_plugin(name or "MultiProc", arguments), arguments
-
-
-def _outputs_of(summary: RunSummary, name: str) -> Any:
-    """Return the outputs of the stage with this `name`, once the workflow has run."""
-    return next(node for node in summary.graph if node.name == name).result.outputs
 
 
 def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None:
@@ -64,7 +55,8 @@ def _publish_prov(summary: RunSummary, work_dir: Path, output_dir: Path) -> None
     writer = derivatives.OutputWriter(work_dir / "prov")
     for path in summary.prov_files:
         writer.path(f"logs/{path.name}").write_bytes(path.read_bytes())
-    publish([*map(Path, _outputs_of(summary, "publish").shares), writer.root], output_dir)
+    publisher = next(node for node in summary.graph if node.name == "publish")
+    publish([*map(Path, publisher.result.outputs.shares), writer.root], output_dir)
 
 
 def _check_typed_defaults(options: argparse.Namespace, used: Cleaning, problems: Problems) -> None:

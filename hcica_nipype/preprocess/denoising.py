@@ -49,8 +49,8 @@ class Denoising:
     """Volumes with a framewise displacement above this, in mm, are dropped."""
     columns: tuple[str, ...] = ()
     """Further columns of the confounds table that the user named. The wildcards * and ? are allowed."""
-    highpass: bool = False
-    """True if the strategy only removes slow drift. Other strategies remove drift too, without this flag."""
+    active: bool = False
+    """Whether anything is removed, as by every strategy except ``none``. With nothing else, only slow drift is."""
 
     @classmethod
     def parse(cls, text: str) -> "Denoising":
@@ -85,26 +85,14 @@ class Denoising:
         if "motion" in parts:
             # The 24 motion parameters include the six basic ones.
             parts.discard("motion6")
-        strategy = cls(
-            tuple(part for part in _PARTS if part in parts),
-            max(thresholds, default=None),
-            tuple(dict.fromkeys(columns)),
-        )
-        # A strategy is inactive here only if "highpass" was its only part.
-        return strategy if strategy.active else cls(highpass=True)
+        in_order = tuple(part for part in _PARTS if part in parts)
+        return cls(in_order, max(thresholds, default=None), tuple(dict.fromkeys(columns)), active=True)
 
     def __str__(self) -> str:
         words = [*self.parts, *self.columns]
-        if self.highpass:
-            words.append("highpass")
         if self.scrub is not None:
             words.append("scrub" if self.scrub == DEFAULT_SCRUB_MM else f"scrub={self.scrub}")
-        return "+".join(words) or "none"
-
-    @property
-    def active(self) -> bool:
-        """Tell whether the strategy removes anything, which is true of every strategy except ``none``."""
-        return self.needs_table or self.highpass
+        return "+".join(words) or ("highpass" if self.active else "none")
 
     @property
     def needs_table(self) -> bool:

@@ -28,6 +28,8 @@ POLL_SECONDS = 0.25
 SILENCE_SECONDS = 900.0
 # How long a shared file system may take to show what another host wrote.
 LAG_SECONDS = 90.0
+# A job in these states may have written an outcome that is not visible yet, so it gets at least this many seconds.
+LEAST_LAG = {"COMPLETED": LAG_SECONDS, "GONE": LAG_SECONDS, "FAILED": 0}
 # Slurm's reasons for a pending job that mean that it will never start.
 NEVER_STARTS = re.compile(
     "PartitionTimeLimit|(Account|QOS)NotAllowed|Max.*Per(Job|Node)|MaxMemPerLimit|QOSMin"
@@ -237,13 +239,8 @@ class Queue:
             # When a job fails, Slurm cancels those that depend on it. The error must name the one that failed.
             if state in sbatch.ENDED and number not in lagging and not self._waits_for_others(number):
                 self._pause = FIRST_ASK_SECONDS
-                # In these states the job may have written an outcome that is not visible yet, so it gets some time.
-                outcome_due = {
-                    "COMPLETED": self._lag(node),
-                    "GONE": self._lag(node),
-                    "FAILED": self._lag(node, 0),
-                }
-                if self._has_lasted(number, "ended", outcome_due.get(state, 0)):
+                outcome_due = self._lag(node, LEAST_LAG[state]) if state in LEAST_LAG else 0
+                if self._has_lasted(number, "ended", outcome_due):
                     raise self._dead_job_error(number, state)
 
     def refresh(self) -> None:

@@ -82,13 +82,10 @@ def _describe(header: cifti2.Cifti2Header) -> Reader:
         is_time = rows.series_unit.upper() == "SECOND" and step > 0
         return replace(reader, repetition_time=round(step, 6) if is_time else None)
     maps = list(rows.named_maps)
-    reader = replace(reader, map_names=tuple(named_map.map_name or "" for named_map in maps))
-    if kinds[0] != "CIFTI_INDEX_TYPE_LABELS":
-        return reader
-    table = maps[0].label_table
-    return replace(
-        reader, label_names={key: entry.label for key, entry in table.items() if entry.label != _NO_LABEL}
-    )
+    if kinds[0] == "CIFTI_INDEX_TYPE_LABELS":
+        names = {key: entry.label for key, entry in maps[0].label_table.items() if entry.label != _NO_LABEL}
+        reader = replace(reader, label_names=names)
+    return replace(reader, map_names=tuple(named_map.map_name or "" for named_map in maps))
 
 
 @lru_cache(maxsize=4)

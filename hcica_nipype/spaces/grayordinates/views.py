@@ -148,13 +148,15 @@ class _Hemisphere:
 def _subcortex(parts: Sequence[Part], grid: Grid) -> tuple[Box, NDArray]:
     """Build the bounding box from which slices through the subcortical `parts` are cut.
 
-    Return the box, and the index in a map of each of its voxels.
+    Return the box, whose pictures hold indices in a map, and the index in a map of each of its voxels.
     """
     numbers = np.full(grid.shape, -1, np.int32)
     for part in parts:
         numbers[tuple(part.indices.T)] = part.columns
     mask = Mask(numbers >= 0, grid.affine)
-    return find_box(mask, "subcortex"), numbers.ravel("F")[mask.flat_index]
+    box = find_box(mask, "subcortex")
+    columns = numbers.ravel("F")[mask.flat_index]
+    return replace(box, columns=np.where(box.columns < 0, -1, columns[box.columns])), columns
 
 
 def _side_by_side(arrays: Sequence[NDArray], fill: int) -> NDArray:
@@ -195,14 +197,6 @@ class GrayScene:
             )
         return " ".join(sentences)
 
-    def _slice(self, normal: int, column: int) -> Panel:
-        """Return the subcortical slice that is perpendicular to the axis `normal` and contains the box's voxel
-        `column`.
-        """
-        assert self._box
-        panel = self._box.plane(normal, column)
-        return replace(panel, columns=np.where(panel.columns < 0, -1, self._subcortical[panel.columns]))
-
     def _strongest_voxel(self, values: NDArray) -> int:
         """Return the index in the box of the subcortical voxel at which the map `values` is most extreme.
 
@@ -224,7 +218,7 @@ class GrayScene:
         if self._box:
             is_marked = self._subcortical == through
             column = int(np.argmax(is_marked)) if is_marked.any() else self._strongest_voxel(values)
-            slices = [self._slice(normal, column) for normal in (1, 2)]
+            slices = [self._box.plane(normal, column) for normal in (1, 2)]
             groups.append(slices if is_marked.any() else [replace(panel, mark=None) for panel in slices])
         return [list(row) for row in zip(*groups, strict=True)]
 
@@ -236,7 +230,9 @@ class GrayScene:
             by_height = np.argsort(self._box.voxels[:, 2])
             heights = self._box.voxels[by_height, 2]
             levels = np.linspace(heights[0], heights[-1], _SHEET_SLICES + 2)[1:-1]
-            slices = [self._slice(2, by_height[place]).columns for place in np.searchsorted(heights, levels)]
+            slices = [
+                self._box.plane(2, by_height[place]).columns for place in np.searchsorted(heights, levels)
+            ]
             zoom = max(1, 4 * _PIXELS // (_SHEET_SLICES * len(slices[0])))
             zoomed = [picture.repeat(zoom, axis=0).repeat(zoom, axis=1) for picture in slices]
             rows.insert(

@@ -15,7 +15,7 @@ from hcica_nipype.spaces.formats.opening import is_volume, open_reader
 from hcica_nipype.spaces.grayordinates.axis import GrayAxis, Structure
 from hcica_nipype.spaces.grayordinates.space import gray_space
 from hcica_nipype.spaces.name_tables import table_namings
-from hcica_nipype.spaces.parcels.axis import ParcelAxis
+from hcica_nipype.spaces.parcels.axis import ParcelAxis, numbered_names
 from hcica_nipype.spaces.scene import Panel, Scene
 from hcica_nipype.spaces.space import Anatomy, Space
 from hcica_nipype.spaces.volumes.images import read_atlas
@@ -183,10 +183,8 @@ def _labels_of(axis: ParcelAxis, file: LabelFile) -> tuple[list[int], list[str]]
         return in_order, []
 
     # The names are one prefix with numbers. These are either ranks among the labels, or the labels themselves.
-    matches = [re.fullmatch(r"([^0-9]*)([0-9]{1,9})", name) for name in axis.names]
-    numbers = [int(match[2]) for match in matches if match]
-    prefixes = {match[1] for match in matches if match}
-    if len(numbers) == axis.size and len(prefixes) == 1:
+    prefix, numbers = numbered_names(axis.names) or ("", [])
+    if numbers and not re.search("[0-9]", prefix):
         are_consecutive = max(numbers) - min(numbers) + 1 == axis.size
         if in_order and are_consecutive and sorted(numbers) != present:
             return [in_order[number - min(numbers)] for number in numbers], []
@@ -232,14 +230,12 @@ def atlas_from_header(axis: ParcelAxis, anatomy: Anatomy) -> tuple[Atlas | None,
     def add(name: str, members: list[NDArray], n_vertices: int) -> None:
         """Add one brain structure, given each parcel's vertices or voxels in it, unless it has none at all."""
         if sum(map(len, members)):
-            structures.append(
-                Structure(name.removeprefix("CIFTI_STRUCTURE_"), np.concatenate(members), n_vertices)
-            )
+            structures.append(Structure(name, np.concatenate(members), n_vertices))
             owners.append(np.repeat(np.arange(axis.size, dtype=np.int32), list(map(len, members))))
 
     for name, n_vertices in parcels.nvertices.items():
         members = [np.asarray(by_structure.get(name, ()), np.int64) for by_structure in parcels.vertices]
-        add(name, members, int(n_vertices))
+        add(name.removeprefix("CIFTI_STRUCTURE_"), members, int(n_vertices))
     add("OTHER", [np.asarray(voxels, np.int64).reshape(-1, 3) for voxels in parcels.voxels], 0)
     if not structures:
         return None, []
