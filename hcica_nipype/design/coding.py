@@ -16,11 +16,11 @@ from hcica_nipype.design.formula import (
     Term,
     adjusted_terms,
     parse_formula,
-    variable_label,
+    term_label,
     whole_formula,
 )
 from hcica_nipype.design.notices import design_notices
-from hcica_nipype.design.sites import confounded_with_site, site_column, sites_without_a_group
+from hcica_nipype.design.sites import site_column, site_problems
 from hcica_nipype.design.transforms import Spline, Transform
 from hcica_nipype.design.units import SESSION, split_unit
 from hcica_nipype.design.values import (
@@ -86,10 +86,9 @@ def build_design(
     notices: list[str] = []
     if has_visits:
         parsed = replace(parsed, factors={SESSION: None} | parsed.factors)
-    covariates, levels = _read_covariates(parsed, dict(table_columns), labels, row_subjects, site, notices)
-    clusters = {
-        name: typed_values(name, dict(table_columns)[name], labels, factor=True) for name in parsed.clusters
-    }
+    by_name = dict(table_columns)
+    covariates, levels = _read_covariates(parsed, by_name, labels, row_subjects, site, notices)
+    clusters = {name: typed_values(name, by_name[name], labels, factor=True) for name in parsed.clusters}
     check_clusters(clusters, row_subjects)
     # A term gets one column for each combination of its factors' non-reference levels.
     parts_by_term = [[_parts(*variable, levels) for variable in term] for term in parsed.terms]
@@ -111,18 +110,9 @@ def build_design(
     try:
         check_rank(matrix, columns)
     except InputError as error:
-        if site:
-            others = {
-                _term_label(term): matrix[:, found]
-                for term, found in indices.items()
-                if site not in dict(term)
-            }
-            confounded = list(confounded_with_site(site, covariates[site], others))
-            for factor in levels:
-                if {(factor, 1), (site, 1)} in [set(term) for term in indices if len(term) == 2]:
-                    confounded += sites_without_a_group(site, factor, covariates)
-            if confounded:
-                raise InputError(*confounded) from None
+        terms = {term: matrix[:, found] for term, found in indices.items()}
+        if site and (confounded := list(site_problems(site, terms, covariates, levels))):
+            raise InputError(*confounded) from None
         remedy = "Choose sessions that all groups have with --session, or take a term out of the formula."
         causes = confounded_visits(covariates, levels, row_subjects) if has_visits else ()
         raise InputError(*(f"{cause} {remedy}" for cause in causes), *error.problems) from None
@@ -132,7 +122,7 @@ def build_design(
     plain_first = sorted(parts, key=lambda product: not _is_plain_covariate(product))
     names = {product: namer.take(product) for product in plain_first}
     several = {term: found for term, found in indices.items() if len(found) > 1}
-    term_names = {_term_label(term): namer.take(term) for term in several}
+    term_names = {term_label(term): namer.take(term) for term in several}
     splines = [term for term in several if len(term) == 1 and isinstance(term[0][1], Spline)]
     design = Design(
         formula=formula,
@@ -142,17 +132,17 @@ def build_design(
         names=tuple(names[product] for product in parts),
         descriptions=tuple(_describe(product, levels) for product in parts),
         parts=tuple(parts),
-        terms={_term_label(term): found for term, found in indices.items()},
+        terms={term_label(term): found for term, found in indices.items()},
         term_names=term_names,
         covariates=covariates,
         levels=levels,
         adjust_for=adjust_for,
-        adjusted=tuple(_term_label(term) for term in indices if frozenset(term) in adjusted),
+        adjusted=tuple(term_label(term) for term in indices if frozenset(term) in adjusted),
         has_visits=has_visits,
         clusters=clusters,
         site=site,
-        joint=tuple(_term_label(term) for term in several if parsed.is_joint(term)),
-        nonlinear_names={_term_label(term): namer.take(term, "Nonlinear") for term in splines},
+        joint=tuple(term_label(term) for term in several if parsed.is_joint(term)),
+        nonlinear_names={term_label(term): namer.take(term, "Nonlinear") for term in splines},
     )
     return replace(design, notices=(*notices, *design_notices(design), *visit_notices(design, parsed)))
 
@@ -219,11 +209,9 @@ def _read_covariates(
                 values = split_covariate(part, column, values, subjects)
             covariates[name] = values
             if len(distinct := set(values) - {None}) == 1:
-                remedy = (
-                    "There is only one site, so leave --site out"
-                    if name == site
-                    else "Take it out of the formula"
-                )
+                remedy = "Take it out of the formula"
+                if name == site:
+                    remedy = "There is only one site, so leave --site out"
                 raise InputError(f"Column {name} is constant: {distinct.pop()!r}. {remedy}.")
             for transform in (which for other, which in formula.transforms if other == name):
                 check_transform(name, transform, values, units)
@@ -247,11 +235,6 @@ def _parts(name: str, which: int | Transform, levels: Mapping[str, list[str]]) -
     return [(name, level) for level in levels[name][1:]] if name in levels else [(name, which)]
 
 
-def _term_label(term: Term) -> str:
-    """Return the label of a formula term, such as ``group:age``."""
-    return ":".join(variable_label(*variable) for variable in term)
-
-
 def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str:
     """Say in words what a design column's effect is, such as ``patient minus control, per unit of age``."""
     differences = []
@@ -265,9 +248,7 @@ def _describe(product: tuple[Part, ...], levels: Mapping[str, list[str]]) -> str
             slopes.append(f"per unit of {name}")
         else:
             slopes.append(f"per unit of ({name} - its mean)^{which}")
-    if not differences:
-        return ", ".join(slopes)
-    return ", ".join([", in ".join(differences), *slopes])
+    return ", ".join([", in ".join(differences), *slopes] if differences else slopes)
 
 
 def _level_words(levels: Sequence[str]) -> dict[str, str]:

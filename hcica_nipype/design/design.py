@@ -194,10 +194,9 @@ class Design:
         columns = stored["columns"]
         units = tuple(stored["subjects"])
         values = np.array([column["values"] for column in columns], dtype=np.float64)
+        parts = [[(name, from_stored(which)) for name, which in column["parts"]] for column in columns]
         # A field that an earlier release did not store keeps its default.
-        plain: dict[str, Any] = {
-            name: deepcopy(stored[name]) for name in cls._plain_fields() if name in stored
-        }
+        plain = {name: deepcopy(stored[name]) for name in cls._plain_fields() if name in stored}
         plain |= {name: tuple(value) for name, value in plain.items() if isinstance(value, list)}
         return cls(
             units=units,
@@ -205,9 +204,7 @@ class Design:
             columns=tuple(column["label"] for column in columns),
             names=tuple(column["name"] for column in columns),
             descriptions=tuple(column["description"] for column in columns),
-            parts=tuple(
-                tuple((name, from_stored(which)) for name, which in column["parts"]) for column in columns
-            ),
+            parts=tuple(map(tuple, parts)),
             terms={term["label"]: tuple(term["columns"]) for term in stored["terms"]},
             term_names={term["label"]: term["name"] for term in stored["terms"] if term["name"]},
             **plain,

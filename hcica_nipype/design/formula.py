@@ -102,6 +102,11 @@ def variable_label(column: str, which: int | Transform) -> str:
     return column if which == 1 else f"I({column}**{which})"
 
 
+def term_label(term: Term) -> str:
+    """Return the label of a formula term, such as ``group:age``."""
+    return ":".join(variable_label(*variable) for variable in term)
+
+
 def whole_formula(formula: str, adjust_for: str | None, site: str | None = None) -> str:
     """Return the formula with the nuisance terms of `adjust_for` and the factor `site` appended, if there are any."""
     whole = f"{formula} + {adjust_for}" if adjust_for and adjust_for.strip() else formula
@@ -215,6 +220,11 @@ class _Reader:
             raise InputError(f"it has too many terms. Use at most {MAX_VARIABLES} covariates.")
         return f" v{self.variables.index(variable)} "
 
+    def spell(self, term: Term) -> str:
+        """Write a term as the user would type it in a formula, for an error message."""
+        words = (name if name in self.split else variable_label(quoted(name), which) for name, which in term)
+        return ":".join(words)
+
     def _transform(self, atom: re.Match[str]) -> Transform | None:
         """Return the function that a matched piece of a formula applies to its column, if it applies one."""
         if atom["curved"]:
@@ -266,7 +276,7 @@ def _measure(node: Any, reader: _Reader) -> tuple[int, set[str]]:
         # (a + b) * (a + b) is a usual way to ask for all interactions of two, like (a + b)**2.
         squared = set() if left == right and len(left) > 1 else left & right
     if squared:
-        name = _spell((reader.variables[int(min(squared)[1:])],), reader)
+        name = reader.spell((reader.variables[int(min(squared)[1:])],))
         raise InputError(f"it multiplies {name} by itself, which adds nothing. Write a power as x + I(x**2).")
     if count > MAX_TERMS:
         raise InputError(f"it has too many terms, over {MAX_TERMS:,}. Use fewer covariates or interactions.")
@@ -335,21 +345,13 @@ def _check_terms(terms: tuple[Term, ...], reader: _Reader) -> None:
         problems.add(f"{variable_label(*variable)} is only subtracted. Add it with +, or leave it out.")
     for term in terms:
         if len(dict(term)) < len(term):
-            problems.add(f"{_spell(term, reader)} multiplies a column by itself. Write a power as I(x**2).")
+            problems.add(f"{reader.spell(term)} multiplies a column by itself. Write a power as I(x**2).")
             continue
-        absent = [
-            _spell(lower, reader) for lower in _lower_order_terms(term) if frozenset(lower) not in present
-        ]
+        absent = [lower for lower in _lower_order_terms(term) if frozenset(lower) not in present]
         if absent:
-            problems.add(f"{_spell(term, reader)} needs its lower-order terms. Add {' + '.join(absent)}.")
+            additions = " + ".join(map(reader.spell, absent))
+            problems.add(f"{reader.spell(term)} needs its lower-order terms. Add {additions}.")
     problems.raise_any()
-
-
-def _spell(term: Term, reader: _Reader) -> str:
-    """Write a term as the user would type it in a formula, for an error message."""
-    return ":".join(
-        name if name in reader.split else variable_label(quoted(name), power) for name, power in term
-    )
 
 
 def _lower_order_terms(term: Term) -> list[Term]:

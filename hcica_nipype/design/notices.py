@@ -123,11 +123,8 @@ def number_notices(name: str, values: Sequence[float]) -> list[str]:
 
 def _are_same_level(short: str, long: str, may_be_abbreviation: bool) -> bool:
     """Return whether two factor levels probably mean the same: as synonyms, by abbreviation, or by a typing error."""
-    short_singular = short.removesuffix("s") or short
-    long_singular = long.removesuffix("s")
-    if any(
-        {short_singular, long} <= synonyms or {short, long_singular} <= synonyms for synonyms in _SYNONYMS
-    ):
+    with_one_singular = [{short.removesuffix("s") or short, long}, {short, long.removesuffix("s")}]
+    if any(pair <= synonyms for pair in with_one_singular for synonyms in _SYNONYMS):
         return True
     if not (short + long).replace(" ", "").isalpha():
         return False
@@ -188,11 +185,8 @@ def design_notices(design: Design) -> list[str]:
                 )
             continue
         # A value that a subject has at several visits counts once, or every covariate would seem to come in blocks.
-        once = [
-            value
-            for _, value in dict.fromkeys(zip(design.subjects, values, strict=True))
-            if value is not None
-        ]
+        of_subjects = dict.fromkeys(zip(design.subjects, values, strict=True))
+        once = [value for _, value in of_subjects if value is not None]
         doubts = number_notices(name, once)
         # The logarithm is the remedy for a long tail, so only the leverage is checked after it.
         wild = [] if ((name, Log()),) in design.parts else _wild_values(once)

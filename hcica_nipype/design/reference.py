@@ -44,13 +44,9 @@ def reference_group(
     for covariate, (value,) in chosen.items():
         is_member &= [own == value for own in design.covariates[covariate]]
     rows = np.flatnonzero(is_member)
-    columns = [
-        column
-        for column, product in enumerate(design.parts)
-        if len(rows)
-        and np.ptp(design.matrix[rows, column])
-        and not {*chosen, *unknown} & dict(product).keys()
-    ]
+    varying = np.flatnonzero((design.matrix[rows] != design.matrix[rows[:1]]).any(axis=0)).tolist()
+    left_out = {*chosen, *unknown}
+    columns = [column for column in varying if left_out.isdisjoint(dict(design.parts[column]))]
     count = len(set(design.blocks[rows]))
     needed = max(FEWEST_PEOPLE, len(columns) + _SPARE_PEOPLE)
     if count < needed:

@@ -1,11 +1,12 @@
 """Find and check the column that says at which site, or on which scanner, each subject was scanned."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 
 import numpy as np
 
 from hcica_nipype.design.estimability import COLLINEAR
+from hcica_nipype.design.formula import Term, term_label
 from hcica_nipype.design.limits import shortened
 from hcica_nipype.design.values import usual_order
 from hcica_nipype.design.words import comma_list, matches, suggest, unquoted
@@ -22,33 +23,39 @@ def site_column(site: str, columns: Sequence[str]) -> str:
     return found[0]
 
 
-def sites_without_a_group(site: str, factor: str, covariates: Mapping[str, list]) -> Iterator[str]:
-    """Yield a problem if a site lacks a level of a `factor` whose effect the formula lets differ between sites."""
-    seen = set(zip(covariates[site], covariates[factor], strict=True))
-    pairs = product(usual_order(covariates[site]), usual_order(covariates[factor]))
-    if absent := [f"{level} at {place}" for place, level in pairs if (place, level) not in seen]:
-        yield (
-            f"{factor}:{site} needs every level of {factor} at every site, but there is no {comma_list(absent, 4)}. "
-            "Leave those sites out, or take the interaction out of the model."
-        )
+def site_problems(
+    site: str, terms: Mapping[Term, np.ndarray], covariates: Mapping[str, list], factors: Iterable[str]
+) -> Iterator[str]:
+    """Yield each way in which the sites keep a design from being estimated.
 
-
-def confounded_with_site(site: str, sites: Sequence[str], terms: Mapping[str, np.ndarray]) -> Iterator[str]:
-    """Yield a problem for each term whose effect cannot be told apart from the differences between sites.
-
-    `sites` has each row's site, and `terms` has the design columns (rows, columns) of each term.
+    `terms` has the design columns (rows, columns) of each term.
     """
-    indicators = np.unique(sites)[None] == np.array(sites)[:, None]
-    for label, columns in terms.items():
-        centred = columns - columns.mean(axis=0)
-        spread = np.linalg.norm(centred, axis=0)
-        if not spread.all():
-            continue  # a constant column has another cause
-        scaled = centred / spread
-        within_sites = scaled - indicators @ np.linalg.lstsq(indicators, scaled, rcond=None)[0]
-        if np.linalg.matrix_rank(within_sites, COLLINEAR) < np.linalg.matrix_rank(scaled, COLLINEAR):
+    sites = covariates[site]
+    for term, columns in terms.items():
+        if site not in dict(term) and _is_confounded(columns, sites):
             yield (
-                f"{label} is confounded with the sites in column {site}: all or part of it varies only between "
-                "sites, so its effect cannot be told apart from theirs. Take it out of the model, or leave --site out "
-                "and accept that its effect includes the sites'."
+                f"{term_label(term)} is confounded with the sites in column {site}: all or part of it varies only "
+                "between sites, so its effect cannot be told apart from theirs. Take it out of the model, or leave "
+                "--site out and accept that its effect includes the sites'."
             )
+    interactions = [set(term) for term in terms if len(term) == 2]
+    for factor in (factor for factor in factors if {(factor, 1), (site, 1)} in interactions):
+        seen = set(zip(sites, covariates[factor], strict=True))
+        pairs = product(usual_order(sites), usual_order(covariates[factor]))
+        if absent := [f"{level} at {place}" for place, level in pairs if (place, level) not in seen]:
+            yield (
+                f"{factor}:{site} needs every level of {factor} at every site, but there is no "
+                f"{comma_list(absent, 4)}. Leave those sites out, or take the interaction out of the model."
+            )
+
+
+def _is_confounded(columns: np.ndarray, sites: Sequence[str]) -> bool:
+    """Return whether the effect of a term's columns cannot be told apart from the differences between sites."""
+    centred = columns - columns.mean(axis=0)
+    spread = np.linalg.norm(centred, axis=0)
+    if not spread.all():
+        return False  # a constant column has another cause
+    scaled = centred / spread
+    indicators = np.unique(sites)[None] == np.array(sites)[:, None]
+    within_sites = scaled - indicators @ np.linalg.lstsq(indicators, scaled, rcond=None)[0]
+    return bool(np.linalg.matrix_rank(within_sites, COLLINEAR) < np.linalg.matrix_rank(scaled, COLLINEAR))

@@ -23,12 +23,9 @@ def subgroup_row(design: Design, spec: str) -> np.ndarray:
     """
     at = subgroup_values(design, spec)
     with reading("Subgroup", spec), np.errstate(invalid="ignore", over="ignore"):
-        for name, which in (part for product in design.parts for part in product):
-            if (
-                isinstance(which, Only)
-                and name in at
-                and not find_level(which.level, at.get(which.factor, []))
-            ):
+        scores = {name: which for parts in design.parts for name, which in parts if isinstance(which, Only)}
+        for name, which in scores.items():
+            if name in at and not find_level(which.level, at.get(which.factor, [])):
                 raise InputError(f"only one group has {name}. Give it with {which.factor}={which.level}.")
         row = rows_at(design, at)[0]
         if not design.in_spans(row) <= MAX_MAGNITUDE:

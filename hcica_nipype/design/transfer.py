@@ -10,6 +10,7 @@ import numpy as np
 
 from hcica_nipype.design.design import Design, part_label
 from hcica_nipype.design.formula import parse_formula
+from hcica_nipype.design.transforms import Transform
 from hcica_nipype.design.words import comma_list
 from hcica_nipype.errors import InputError
 
@@ -22,18 +23,22 @@ def portable(design: Design, weights: np.ndarray) -> list[dict[str, Any]]:
     Each entry has the `weight` of one column, and the `parts` whose product that column is. A factor's part is its
     name, its level and the reference level. A number's part is its label alone.
     """
+
+    def described(name: str, which: str | int | Transform) -> list[str]:
+        if isinstance(which, str):
+            return [name, which, design.levels[name][0]]
+        return [part_label((name, which))]
+
     return [
-        {
-            "weight": float(weights[column]),
-            "parts": [
-                [name, which, design.levels[name][0]]
-                if isinstance(which, str)
-                else [part_label((name, which))]
-                for name, which in design.parts[column]
-            ],
-        }
+        {"weight": float(weights[column]), "parts": [described(*part) for part in design.parts[column]]}
         for column in np.flatnonzero(weights)
     ]
+
+
+def _signed_labels(name: str, *levels: str) -> list[tuple[int, str]]:
+    """Return the labels that make up one part of a `portable` contrast, each after its sign."""
+    # A level's effect is its difference from the first study's reference, which need not be this one's.
+    return [(1, f"{name}[{levels[0]}]"), (-1, f"{name}[{levels[1]}]")] if levels else [(1, name)]
 
 
 def weights_in(design: Design, contrast: Sequence[Mapping[str, Any]]) -> np.ndarray:
@@ -42,14 +47,7 @@ def weights_in(design: Design, contrast: Sequence[Mapping[str, Any]]) -> np.ndar
     references = {part_label((name, levels[0])) for name, levels in design.levels.items()}
     weights = np.zeros(len(design.columns))
     for entry in contrast:
-        # A level's effect is its difference from the first study's reference, which need not be this one's.
-        options = [
-            [(1, part[0])]
-            if len(part) == 1
-            else [(1, f"{part[0]}[{part[1]}]"), (-1, f"{part[0]}[{part[2]}]")]
-            for part in entry["parts"]
-        ]
-        for product in itertools.product(*options):
+        for product in itertools.product(*(_signed_labels(*part) for part in entry["parts"])):
             labels = [label for _, label in product]
             if references.intersection(labels):
                 continue

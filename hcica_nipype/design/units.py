@@ -6,8 +6,9 @@ come from the user.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from hcica_nipype.design.words import grouped
 from hcica_nipype.runs import Run
 
 SESSION = "session"
@@ -61,10 +62,17 @@ class Unit:
         """Return the session labels of this subject's or visit's runs. A run without one gives an empty string."""
         return {run.entities.get("ses", "") for run in self.runs}
 
+    def with_runs(self, runs: Iterable[Run]) -> "Unit":
+        """Return the same subject or visit with other runs."""
+        return replace(self, runs=tuple(runs))
+
+
+def all_runs(units: Iterable[Unit]) -> list[Run]:
+    """Return the runs of all these subjects or visits, as one flat list."""
+    return [run for unit in units for run in unit.runs]
+
 
 def pooled(units: Iterable[Unit]) -> list[Unit]:
     """Merge visits into one design row per subject that holds all of the subject's runs, sorted by subject label."""
-    runs: dict[str, list[Run]] = {}
-    for unit in units:
-        runs.setdefault(unit.subject, []).extend(unit.runs)
-    return [Unit(subject, tuple(runs[subject])) for subject in sorted(runs)]
+    visits = grouped(units, lambda unit: unit.subject)
+    return [Unit(subject, tuple(all_runs(visits[subject]))) for subject in sorted(visits)]

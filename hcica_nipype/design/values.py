@@ -4,6 +4,7 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -41,22 +42,16 @@ def typed_values(name: str, column: Any, subjects: Sequence[str], *, factor: boo
         raise InputError(
             f"Column {name} has no value for subjects {comma_list(missing)}. Fill in or drop them."
         )
-    if not factor and all(map(_is_real, cells)):
-        if huge := [
-            subject for subject, cell in zip(subjects, cells, strict=True) if abs(cell) > MAX_MAGNITUDE
-        ]:
-            raise InputError(
-                f"Column {name} is infinite or huge for subjects {comma_list(huge)}. Correct it."
-            )
+    are_numbers = not factor and all(map(_is_real, cells))
+    are_huge = [abs(cell) > MAX_MAGNITUDE if are_numbers else _is_infinite(cell) for cell in cells]
+    if huge := list(compress(subjects, are_huge)):
+        raise InputError(f"Column {name} is infinite or huge for subjects {comma_list(huge)}. Correct it.")
+    if are_numbers:
         if 0 < max(cells) - min(cells) < 1 / MAX_MAGNITUDE and max(map(abs, cells)) < 1e-6:
             raise InputError(
                 f"Column {name} is in units too small to store its effects. Multiply it by a power of ten."
             )
         return [float(cell) for cell in cells]
-    if infinite := [subject for subject, cell in zip(subjects, cells, strict=True) if _is_infinite(cell)]:
-        raise InputError(
-            f"Column {name} is infinite or huge for subjects {comma_list(infinite)}. Correct it."
-        )
     texts = list(map(_level, cells))
     numbers = {cell for cell in cells if _is_real(cell)}
     if len(set(map(_level, numbers))) < len(numbers):
@@ -90,9 +85,8 @@ def score_values(
         )
     rows = list(zip(subjects, groups, column, strict=True))
     cells = {subject: cell for subject, group, cell in rows if group == level}
-    scores = dict(
-        zip(cells, typed_values(name, list(cells.values()), list(cells), factor=False), strict=True)
-    )
+    values = typed_values(name, list(cells.values()), list(cells), factor=False)
+    scores = dict(zip(cells, values, strict=True))
     if ignored := [subject for subject, group, cell in rows if group != level and not _is_missing(cell)]:
         notices.append(
             f"{name} is used only where {only.factor} is {level}, and ignored for subjects {comma_list(ignored)}."

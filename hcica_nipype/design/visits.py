@@ -81,18 +81,6 @@ def check_clusters(clusters: Mapping[str, list[str]], subjects: Sequence[str]) -
             )
 
 
-def _empty_cells(
-    covariates: Mapping[str, list], levels: Mapping[str, list[str]], visit: str, group: str
-) -> list[str]:
-    """Describe each combination of a between-subject `group` level and a `visit` level that has no scan."""
-    seen = set(zip(covariates[group], covariates[visit], strict=True))
-    return [
-        f"{group} {level} at {visit} {when}"
-        for level, when in product(levels[group], levels[visit])
-        if (level, when) not in seen
-    ]
-
-
 def confounded_visits(
     covariates: Mapping[str, list], levels: Mapping[str, list[str]], subjects: Sequence[str]
 ) -> Iterator[str]:
@@ -101,7 +89,9 @@ def confounded_visits(
         name for name in levels if fold(name) == SESSION or changing_within(covariates[name], subjects)
     ]
     for visit, group in product(within_factors, (name for name in levels if name not in within_factors)):
-        if empty := _empty_cells(covariates, levels, visit, group):
+        seen = set(zip(covariates[group], covariates[visit], strict=True))
+        absent = [pair for pair in product(levels[group], levels[visit]) if pair not in seen]
+        if empty := [f"{group} {level} at {visit} {when}" for level, when in absent]:
             yield f"The visits are confounded with {group}: there is no scan of {comma_list(empty, 4)}."
 
 
@@ -176,9 +166,8 @@ def visit_counts(design: Design) -> list[list[str]]:
     order, sessions = session_order(design)
     members = {"all": np.ones(len(design.units), bool)}
     for name in subject_factors(design):
-        members |= {
-            f"{name} {level}": np.array(design.covariates[name]) == level for level in design.levels[name]
-        }
+        for level in design.levels[name]:
+            members[f"{name} {level}"] = np.array(design.covariates[name]) == level
     shown = order if len(order) <= _MOST_COUNTED_SESSIONS else []
     table = [["", "subjects", "visits", *(f"ses-{session}" for session in shown)]]
     for name, is_member in members.items():

@@ -4,9 +4,13 @@ import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 from hcica_nipype.files import brief_list
+
+Item = TypeVar("Item")
+Key = TypeVar("Key")
 
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 CATEGORY_WORDS = re.compile(
@@ -36,6 +40,14 @@ def as_text(value: object) -> str:
 def comma_list(items: Iterable[object], limit: int = 8) -> str:
     """Join at most `limit` items with commas for a message, and count the rest: ``a, b, c and 5 more``."""
     return brief_list(items, limit)
+
+
+def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """Group the items by their `key`. The groups, and the items in each, keep the order in which they came."""
+    groups: dict[Key, list[Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def matches(word: str, choices: Sequence[str]) -> list[str]:

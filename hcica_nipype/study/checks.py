@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hcica_nipype.design.units import Unit
+from hcica_nipype.design.units import Unit, all_runs
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import brief_list, counted, open_input, plural, without_extension
 from hcica_nipype.preprocess.cleaning import free_dimensions
@@ -76,14 +76,17 @@ def check_runs(
     needed = n_components or _FEWEST_NETWORKS
     survey = (survey_given or survey_runs)(subjects, problems, anatomy)
     headers = survey.headers
-    notices += _default_time_notices(subjects, headers, denoising)
-    subjects = tuple(
-        replace(
-            subject, runs=tuple(_with_repetition_time(run, headers.get(run.bold)) for run in subject.runs)
-        )
-        for subject in subjects
-    )
-    nuisances = _nuisances(subjects, headers, denoising, dummy_scans, problems)
+    subjects = _with_header_times(subjects, headers, denoising, notices)
+    nuisances = {}  # of each run whose image and confounds are valid
+    for run in all_runs(subjects):
+        with problems.collect():
+            if run.bold not in headers:
+                # The image is faulty. Report now if its confounds are missing too, so that both can be fixed at
+                # once.
+                if denoising.active and run.confounds is not None:
+                    open_input(run.confounds).close()
+            elif headers[run.bold].n_volumes > 1:
+                nuisances[run.bold] = nuisance_of(run, denoising, headers[run.bold].n_volumes, dummy_scans)
     notices += [notice for nuisance in nuisances.values() for notice in nuisance.notices]
     notices += _pattern_notices(nuisances, denoising, problems)
     notices += regressor_notices({path: nuisance.names for path, nuisance in nuisances.items()})
@@ -103,9 +106,8 @@ def check_runs(
     problems.raise_any()
     notices += survey.header_notices(subjects)
     volumes = {path: header.n_volumes for path, header in headers.items()}
-    return CheckedRuns(
-        subjects, volumes, {path: survey.reading_notes(path) for path in headers}, space_estimate, notices
-    )
+    notes = {path: survey.reading_notes(path) for path in headers}
+    return CheckedRuns(subjects, volumes, notes, space_estimate, notices)
 
 
 def smoothing_notice(space: Space, fwhm: float) -> str | None:
@@ -126,53 +128,30 @@ def smoothing_notice(space: Space, fwhm: float) -> str | None:
     )
 
 
-def _default_time_notices(
-    subjects: Sequence[Unit], headers: Mapping[Path, RunHeader], denoising: Denoising
-) -> list[str]:
-    """Return a notice if the analysis relies on a repetition time of exactly 1 s that only the header gives.
+def _with_header_times(
+    subjects: Sequence[Unit], headers: Mapping[Path, RunHeader], denoising: Denoising, notices: list[str]
+) -> tuple[Unit, ...]:
+    """Give each run that has no repetition time the one from its image header.
 
-    Many tools write 1 s into the header when they do not know the real repetition time.
+    A notice is added if the analysis then relies on exactly 1 s, which many tools write into the header when they do
+    not know the real repetition time.
     """
-    runs = [run for subject in subjects for run in subject.runs if run.bold in headers]
-    affected = [
-        run.bold
-        for run in runs
-        if (run.repetition_time, headers[run.bold].repetition_time) == (None, 1)
-        and (denoising.active or run.events)
-    ]
-    notice = (
-        f"{brief_list(affected, 2)}: the header's repetition time, 1 s, is used, but may be a default. "
-        "If it is wrong, give RepetitionTime in a JSON sidecar."
-    )
-    return [notice] if affected else []
+    doubtful = []
 
+    def timed(run: Run) -> Run:
+        if run.repetition_time is not None or run.bold not in headers:
+            return run
+        if headers[run.bold].repetition_time == 1 and (denoising.active or run.events):
+            doubtful.append(run.bold)
+        return replace(run, repetition_time=headers[run.bold].repetition_time)
 
-def _with_repetition_time(run: Run, header: RunHeader | None) -> Run:
-    """Return the run with the repetition time from its image header, unless it already has one."""
-    if header is None or run.repetition_time is not None:
-        return run
-    return replace(run, repetition_time=header.repetition_time)
-
-
-def _nuisances(
-    subjects: Sequence[Unit],
-    headers: Mapping[Path, RunHeader],
-    denoising: Denoising,
-    dummy_scans: int | None,
-    problems: Problems,
-) -> dict[Path, Nuisance]:
-    """Load the nuisance regressors of each run whose image and confounds are valid. Faults go into `problems`."""
-    nuisances = {}
-    for run in (run for subject in subjects for run in subject.runs):
-        with problems.collect():
-            if run.bold not in headers:
-                # The image is faulty. Report now if its confounds are missing too, so that both can be fixed at
-                # once.
-                if denoising.active and run.confounds is not None:
-                    open_input(run.confounds).close()
-            elif headers[run.bold].n_volumes > 1:
-                nuisances[run.bold] = nuisance_of(run, denoising, headers[run.bold].n_volumes, dummy_scans)
-    return nuisances
+    subjects = tuple(subject.with_runs(map(timed, subject.runs)) for subject in subjects)
+    if doubtful:
+        notices.append(
+            f"{brief_list(doubtful, 2)}: the header's repetition time, 1 s, is used, but may be a default. "
+            "If it is wrong, give RepetitionTime in a JSON sidecar."
+        )
+    return subjects
 
 
 def _pattern_notices(
@@ -198,22 +177,6 @@ def _pattern_notices(
     return notices
 
 
-def _degrees_of_freedom(run: Run, header: RunHeader, nuisance: Nuisance | None) -> tuple[int, str] | None:
-    """Return a run's temporal degrees of freedom after denoising, with a message to show if they are too few.
-
-    Return None if the run's confounds could not be loaded.
-    """
-    if header.n_volumes == 1:
-        return 0, f"{run.bold}: is a single 3D volume or map, not a time series"
-    if nuisance is None:
-        return None
-    free = free_dimensions(nuisance.regressors[nuisance.keep])
-    return free, (
-        f"{run.bold}: too few volumes: {nuisance.keep.sum()} of {header.n_volumes} are kept, which leaves {free} "
-        f"degrees of freedom after the mean and {len(nuisance.names)} regressors"
-    )
-
-
 def _check_volumes(
     subjects: Sequence[Unit],
     headers: Mapping[Path, RunHeader],
@@ -228,15 +191,20 @@ def _check_volumes(
     Each run needs two degrees of freedom, and each subject or visit needs more in total than there are networks. Return
     the runs that are too short but whose subjects have other runs, as `UnusableRuns` takes them.
     """
-    freedoms = {}
-    for run in (run for subject in subjects for run in subject.runs if run.bold in headers):
-        if freedom := _degrees_of_freedom(run, headers[run.bold], nuisances.get(run.bold)):
-            freedoms[run.bold] = freedom
+    freedoms = {}  # each run's degrees of freedom, with the message to show if they are too few
+    for path, header in headers.items():
+        if header.n_volumes == 1:
+            freedoms[path] = 0, f"{path}: is a single 3D volume or map, not a time series"
+        elif nuisance := nuisances.get(path):
+            free = free_dimensions(nuisance.regressors[nuisance.keep])
+            description = (
+                f"{path}: too few volumes: {nuisance.keep.sum()} of {header.n_volumes} are kept, which leaves {free} "
+                f"degrees of freedom after the mean and {len(nuisance.names)} regressors"
+            )
+            freedoms[path] = free, description
     short = {path for path, (free, _) in freedoms.items() if free < 2}
-    with_others = {
-        subject.subject for subject in subjects if any(run.bold not in short for run in subject.runs)
-    }
-    stems = Counter(without_extension(run.bold.name) for subject in subjects for run in subject.runs)
+    with_others = {unit.subject for unit in subjects for run in unit.runs if run.bold not in short}
+    stems = Counter(without_extension(run.bold.name) for run in all_runs(subjects))
     unusable: dict[Path, tuple[str, str]] = {}
     for subject in subjects:
         person = subject.subject

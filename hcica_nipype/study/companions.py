@@ -6,15 +6,21 @@ only a checksum. The search is made once for each run, and the workflow's stages
 
 import os
 from collections import defaultdict
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from itertools import chain
 from pathlib import Path
+from typing import TypeVar
 
+from hcica_nipype.design.words import grouped
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import read_json, sidecars_beside
 from hcica_nipype.runs import Run
 from hcica_nipype.study.entities import entities_of
-from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, by_scan, files_in, raw_datasets
+from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, files_in, raw_datasets
+
+AnyRun = TypeVar("AnyRun", bound=Run)
 
 
 def _repetition_time(sidecar: Path) -> float | None:
@@ -22,19 +28,17 @@ def _repetition_time(sidecar: Path) -> float | None:
     value = read_json(sidecar).get("RepetitionTime")
     if value is None:
         return None
-    try:
+    with suppress(ValueError):
         seconds = float(str(value))
         if 0 < seconds < 100:  # a larger value is probably in milliseconds
             return seconds
-    except ValueError:
-        pass
     raise InputError(f"{sidecar}: RepetitionTime is {value!r}. Give it as a number of seconds, such as 2.0.")
 
 
 def _scans_in(folder: Path) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
     """List the BIDS files in a folder, grouped by the scan that they belong to."""
     # A user who can read the derivatives may have no permission to read the raw data.
-    return by_scan(files_in(folder)) if os.access(folder, os.R_OK) else {}
+    return grouped(files_in(folder), lambda file: file.run) if os.access(folder, os.R_OK) else {}
 
 
 class Companions:
@@ -88,18 +92,13 @@ class Companions:
                 folders += [dataset / session / "func", dataset / session, dataset / subject, dataset]
         found = []
         for folder in dict.fromkeys(folders):
-            files = [
-                file for scan, named in self._scans(folder).items() if scan <= image.run for file in named
-            ]
-            applying = [
-                companion
-                for companion in files
-                if companion.kind == kind and companion.values.items() <= image.values.items()
-            ]
+            files = chain(*(named for scan, named in self._scans(folder).items() if scan <= image.run))
+            of_kind = (file for file in files if file.kind == kind)
+            applying = [file for file in of_kind if file.values.items() <= image.values.items()]
             found += [file.path for file in sorted(applying, key=lambda file: -len(file.values))]
         return found
 
-    def complete(self, run: Run, *, strict: bool = True) -> Run:
+    def complete(self, run: AnyRun, *, strict: bool = True) -> AnyRun:
         """Return the run with its sidecars, repetition time and XCP-D tables filled in. Existing values are kept.
 
         If `strict` is true, a faulty sidecar next to the BOLD file raises an error. Other faulty sidecars are

@@ -211,26 +211,24 @@ def _row_id(text: str, images: dict[str, str], labels: Collection[str]) -> str:
     return as_label(name) if is_word and as_label(name) in labels else name
 
 
-def unmatched_row_notices(matched_table: MatchedTable, subjects: Iterable[Unit]) -> list[str]:
-    """Return a notice about sessions that seem to be spelt differently in a table than in the file names.
+def unmatched_row_notices(matched: MatchedTable, subjects: Iterable[Unit]) -> Iterator[str]:
+    """Yield a notice about sessions that seem to be spelt differently in a table than in the file names.
 
     It names the rows that match no run, for subjects who also have a run that matches no row.
     """
+    if not matched.session_column or matched.lists_runs:
+        return
     rows = []
     for subject in subjects:
-        if not all(matched_table.rows_of(Unit(subject.subject, (run,))) for run in subject.runs):
-            used = matched_table.rows_of(subject)
-            rows += [row for row in matched_table.rows.get(subject.subject, []) if row not in used]
-    if not rows or not matched_table.session_column or matched_table.lists_runs:
-        return []
-    sessions = dict.fromkeys(
-        repr(matched_table.table.peek(row, matched_table.session_column)) for row in rows
-    )
-    return [
-        f"{matched_table.table.path}: the sessions on lines {comma_list(row.line for row in rows)} "
-        f"({comma_list(sessions, 3)}) match no run and are left out, while runs of these subjects have no row. "
-        "Spell each session as its runs do."
-    ]
+        if not all(matched.rows_of(Unit(subject.subject, (run,))) for run in subject.runs):
+            used = matched.rows_of(subject)
+            rows += [row for row in matched.rows.get(subject.subject, []) if row not in used]
+    if sessions := dict.fromkeys(repr(matched.table.peek(row, matched.session_column)) for row in rows):
+        yield (
+            f"{matched.table.path}: the sessions on lines {comma_list(row.line for row in rows)} "
+            f"({comma_list(sessions, 3)}) match no run and are left out, while runs of these subjects have no row. "
+            "Spell each session as its runs do."
+        )
 
 
 def motion_table(units: Sequence[Unit], problems: Problems) -> MatchedTable:
@@ -295,9 +293,8 @@ def study_design(
             cells = [used[label][0] for label in labels if label in used]
             if has_levels:
                 sidecar_factors.append(level_notices[-1])
-                table[name] = pd.Categorical(
-                    table[name], usual_order(filter(None, table[name])), ordered=True
-                )
+                order = usual_order(filter(None, table[name]))
+                table[name] = pd.Categorical(table[name], order, ordered=True)
             elif name in categoricals and name not in formula.scores:
                 # A DataFrame's categorical column is passed on as it is, to keep the order of its levels.
                 table[name] = categoricals[name].iloc[[cell.line for cell in cells]]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, islice
 from pathlib import PurePath
 
 import numpy as np
@@ -44,12 +45,8 @@ def volume_notices(subjects: Sequence[SubjectRecord]) -> list[str]:
     def locate(volumes_of: Callable[[RunRecord], list[int]]) -> str:
         """Describe in which runs and volumes something occurs. The text is empty if it occurs nowhere."""
         places = [f"{_spans(volumes_of(run))} of {name}" for name, run in runs if volumes_of(run)]
-        if not places:
-            return ""
-        shown = "; ".join(places[:5])
-        if len(places) > 5:
-            shown += "; and more"
-        return f"in {counted(len(places), 'run')}: volumes {shown}"
+        shown = "; ".join(places[:5]) + ("; and more" if len(places) > 5 else "")
+        return f"in {counted(len(places), 'run')}: volumes {shown}" if places else ""
 
     notices = interpolation_notices(run.n_interpolated for _, run in runs)
     if places := locate(lambda run: run.blank):
@@ -116,23 +113,14 @@ def with_losses(
             return ""
         return space.describe(columns) if space else counted(len(columns), noun)
 
+    names, runs = zip(*_named_runs(subjects), strict=True)
+    signals = list(zip(runs, chain(*usable), strict=True))
     # A run with no volumes left is not analysed, so it neither gives nor removes voxels.
-    signal_of_runs = [
-        bits
-        for subject, subject_bits in zip(subjects, usable, strict=True)
-        for run, bits in zip(subject.runs, subject_bits, strict=True)
-        if len(run.kept)
-    ]
-    in_any_run = np.bitwise_or.reduce(signal_of_runs)
-    records = []
-    counts = []
-    for subject, subject_bits in zip(subjects, usable, strict=True):
-        runs = []
-        for run, bits in zip(subject.runs, subject_bits, strict=True):
-            lacking = in_any_run & ~bits if len(run.kept) else np.zeros_like(bits)
-            counts.append(int(np.bitwise_count(lacking).sum()))
-            runs.append(replace(run, lost=describe(lacking)))
-        records.append(replace(subject, runs=tuple(runs)))
+    in_any_run = np.bitwise_or.reduce([bits for run, bits in signals if len(run.kept)])
+    lacking = [in_any_run & ~bits if len(run.kept) else np.zeros_like(bits) for run, bits in signals]
+    counts = [int(np.bitwise_count(bits).sum()) for bits in lacking]
+    updated = (replace(run, lost=describe(bits)) for run, bits in zip(runs, lacking, strict=True))
+    records = [replace(subject, runs=tuple(islice(updated, len(subject.runs)))) for subject in subjects]
 
     notice = (
         f"{(~keep).sum():,} of {len(keep):,} {plural(noun)} are constant or empty in some run, and are removed from "
@@ -141,7 +129,6 @@ def with_losses(
     if nowhere := describe(~in_any_run):
         notice += f" No run has signal in {nowhere}."
     if lost := describe(in_any_run & ~np.packbits(keep)):
-        names = [name for name, _ in _named_runs(subjects)]
         worst = sorted(np.flatnonzero(counts), key=lambda index: -counts[index])
         by_run = brief_list(f"{counts[index]:,} because of {names[index]}" for index in worst)
         notice += f" The study loses {lost}: {by_run}. The provenance lists what each run lacks."

@@ -12,7 +12,7 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.sample import RunRecord
 from hcica_nipype.stats.correlation import correlations, task_regressor
-from hcica_nipype.study.pairing import other_run
+from hcica_nipype.study.pairing import check_same_run
 from hcica_nipype.tables.table import read_table
 
 ALL_EVENTS = "(all)"
@@ -59,7 +59,7 @@ def _read_events(path: str) -> tuple[NDArray, NDArray, NDArray]:
 def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDArray]:
     """Correlate one run's time courses (all volumes, networks) with the task in the events file `path`.
 
-    Return the correlations (networks,) for each trial type, and for all events together.
+    Return the correlations (networks,) for all events together, and then for each trial type in alphabetical order.
     """
     if not run.repetition_time:
         raise InputError(f"{path}: its run has no repetition time. Give RepetitionTime in a JSON sidecar.")
@@ -75,30 +75,14 @@ def _correlate_run(path: str, run: RunRecord, courses: NDArray) -> dict[str, NDA
     first = run.repetition_time / 2 if run.start_time is None else run.start_time
     times = first + run.kept * run.repetition_time
     chosen = {ALL_EVENTS: np.ones(len(types), bool)}
-    for trial_type in set(types.tolist()) - {""}:
+    for trial_type in sorted(set(types.tolist()) - {""}):
         chosen[trial_type] = types == trial_type
-    regressors = np.array(
-        [task_regressor(onsets[events], durations[events], times) for events in chosen.values()]
-    )
-    by_type = zip(chosen, correlations(courses[run.kept].T, regressors).T, strict=True)
+    regressors = [task_regressor(onsets[events], durations[events], times) for events in chosen.values()]
+    by_type = zip(chosen, correlations(courses[run.kept].T, np.array(regressors)).T, strict=True)
     found = {name: r for name, r in by_type if not np.isnan(r).all()}
     if not found:
         raise InputError(f"{path}: the task does not vary over the volumes that were kept. Check the onsets.")
-    return dict(sorted(found.items(), key=lambda item: _type_order(item[0])))
-
-
-def _check_events_match_run(path: str, run: RunRecord) -> None:
-    """Raise an `InputError` if the name of an events file says that it belongs to a different run."""
-    if run.bold and (differing := other_run(run.bold, path)):
-        of_image, of_events = differing
-        raise InputError(
-            f"{path}: the events are of {of_events} but the image is of {of_image}. Give each run its own."
-        )
-
-
-def _type_order(name: str) -> tuple[bool, str]:
-    """Return the key that sorts trial types alphabetically, with the entry for all events first."""
-    return name != ALL_EVENTS, name
+    return found
 
 
 def run_correlations(
@@ -125,8 +109,8 @@ def run_correlations(
             if not (path := events_files[index][number]) or not len(run.kept):
                 continue
             try:
-                if uses[path] == 1:  # one file may serve all runs of the same timing
-                    _check_events_match_run(path, run)
+                if run.bold and uses[path] == 1:  # one file may serve all runs of the same timing
+                    check_same_run(run.bold, path, "events", path)
                 by_type = _correlate_run(path, run, run_courses)
             except InputError as error:
                 notices.append(f"Left out of the task correlations: {error.problems[0]}")
@@ -147,16 +131,14 @@ def summary_rows(found: Sequence[RunCorrelation], design: Design) -> Iterator[tu
     groups: dict[tuple[str | None, str | None], NDArray] = {(None, None): np.ones(len(design.units), bool)}
     for factor, levels in design.levels.items():
         groups |= {(factor, level): np.array(design.covariates[factor]) == level for level in levels}
-    for name in sorted(runs, key=_type_order):
+    for name in sorted(runs, key=lambda name: (name != ALL_EVENTS, name)):
         means = np.array([np.mean(of_subject, axis=0) for of_subject in runs[name].values()])
         units = list(runs[name])
         for network, r in enumerate(means.T, 1):
             for group, members in groups.items():
                 known = members[units] & ~np.isnan(r)
                 subjects = np.array(design.subjects)[units][known]
-                values = np.array(
-                    [r[known][subjects == subject].mean() for subject in dict.fromkeys(subjects)]
-                )
-                mean = values.mean() if len(values) else None
-                sd = values.std(ddof=1) if len(values) > 1 else None
+                values = [r[known][subjects == subject].mean() for subject in dict.fromkeys(subjects)]
+                mean = np.mean(values) if values else None
+                sd = np.std(values, ddof=1) if len(values) > 1 else None
                 yield network, name, *group, len(values), mean, sd

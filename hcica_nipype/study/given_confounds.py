@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -69,9 +70,8 @@ def _with_confounds(run: GivenRun, denoising: Denoising, companions: Companions)
             f"{run.bold}: has no confounds table, which the denoising ({denoising}) needs. Give each run's table, as "
             "a path or a DataFrame, in confounds."
         )
-    return replace(
-        run, confounds=table, confounds_json=next(iter(sidecars_beside(table)), None), regressors=None
-    )
+    sidecar = next(iter(sidecars_beside(table)), None)
+    return replace(run, confounds=table, confounds_json=sidecar, regressors=None)
 
 
 def with_denoising(units: Sequence[Unit], cleaning: Cleaning) -> list[Unit]:
@@ -86,8 +86,5 @@ def with_denoising(units: Sequence[Unit], cleaning: Cleaning) -> list[Unit]:
             "like an effect. Give confounds for every run; one that is denoised already may have an array without "
             "columns."
         )
-    companions = Companions()
-    return [
-        replace(unit, runs=tuple(_with_confounds(run, denoising, companions) for run in runs_of([unit])))
-        for unit in units
-    ]
+    completed = partial(_with_confounds, denoising=denoising, companions=Companions())
+    return [unit.with_runs(map(completed, runs_of([unit]))) for unit in units]

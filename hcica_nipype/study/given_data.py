@@ -91,12 +91,11 @@ def reading_notes(units: Sequence[Unit], space: Space | None) -> dict[Path, list
     """Return the notes on what is changed or assumed when each run is read into the `space`, such as resampling."""
     runs = runs_of(units)
     are_matched = any(names_parcels(run.data) for run in runs)
-    notes = {}
+    notes: dict[Path, list[str]] = {run.bold: [] for run in runs}
     for run in runs:
-        with _naming(run):
-            notes[run.bold] = (
-                space.reading_notes(run.data) if space and _is_read_by(space, run, are_matched) else []
-            )
+        if space and _is_read_by(space, run, are_matched):
+            with _naming(run):
+                notes[run.bold] = space.reading_notes(run.data)
     return notes
 
 
@@ -151,9 +150,7 @@ def survey_given(subjects: Sequence[Unit], problems: Problems, anatomy: Anatomy,
         return GivenSurvey(subjects, problems, anatomy, mask)
     # scikit-learn resamples subjects with replacement, so a file may come twice. That gets a notice later.
     first = {run.bold: run for run in reversed(runs)}
-    once = [
-        replace(unit, runs=tuple(run for run in unit.runs if first[run.bold] is run)) for unit in subjects
-    ]
+    once = [unit.with_runs(run for run in unit.runs if first[run.bold] is run) for unit in subjects]
     return survey_runs(once, problems, anatomy)
 
 
@@ -229,11 +226,10 @@ def loaded_runs(
         with _naming(run):
             if space and _is_read_by(space, run, are_matched):
                 data = space.read_run(run.source)
+            elif columns and isinstance(run.data, pd.DataFrame):
+                data = _read_array(_in_order_of(columns, run.data), space, kept, dtype)
             else:
-                is_frame = columns and isinstance(run.data, pd.DataFrame)
-                data = _read_array(
-                    _in_order_of(columns or (), run.data) if is_frame else run.data, space, kept, dtype
-                )
+                data = _read_array(run.data, space, kept, dtype)
         if run.is_path and not run.repetition_time:
             run = replace(run, repetition_time=stored_repetition_time(run.bold))
         dummy_scans = recipe.cleaning._dummy_count

@@ -67,14 +67,13 @@ def with_given_networks(fitting: Fitting, space: Space | None = None) -> Fitting
     """
     if not (path := fitting.networks):
         return fitting
-    labels = None if _is_fit(path) else _network_labels(path, space)
-    if labels is not None:
-        # Some labels may turn out to lie outside the mask, so a smaller number is checked when that is known.
-        may_be_fewer = lists_columns(path) and fitting._order is not None and fitting._order < len(labels)
-        count = fitting._order if may_be_fewer else len(labels)
+    if _is_fit(path):
+        count = len(load_analysis(path).fit.population)
+    elif (labels := _network_labels(path, space)) is None:
+        count = count_maps(path)
     else:
-        count = len(load_analysis(path).fit.population) if _is_fit(path) else count_maps(path)
-    assert count is not None
+        # Some labels may turn out to lie outside the mask, so a smaller number is checked when that is known.
+        count = min(fitting._order, len(labels)) if lists_columns(path) and fitting._order else len(labels)
     if count > MAX_NETWORKS:
         raise InputError(f"{path}: has {count:,} networks, over the limit of {MAX_NETWORKS}. Give fewer.")
     if fitting._order not in (None, count):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from hcica_nipype.design.units import Unit
+from hcica_nipype.design.units import Unit, all_runs
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import absolute
 from hcica_nipype.runs import Run
@@ -28,19 +28,15 @@ class GivenStudy:
     mask: Any
 
     def __post_init__(self) -> None:
-        if (
-            isinstance(self.subjects, Mapping) and "func" in self.subjects
-        ):  # a dataset that nilearn has fetched
+        # A dataset that nilearn has fetched is such a mapping.
+        if isinstance(self.subjects, Mapping) and "func" in self.subjects:
             kind = type(self.subjects).__name__
             raise InputError(
                 f"subjects is a {kind} that holds a whole dataset. Give its func, the list of its runs."
             )
-        if self.confounds is not None and (
-            is_path(self.confounds) or not isinstance(self.confounds, Iterable)
-        ):
-            raise InputError(
-                f"confounds is a single {type(self.confounds).__name__}. Give a list, like subjects."
-            )
+        if is_path(self.confounds) or not isinstance(self.confounds, Iterable | None):
+            kind = type(self.confounds).__name__
+            raise InputError(f"confounds is a single {kind}. Give a list, like subjects.")
 
     def __str__(self) -> str:
         return "subjects"
@@ -110,15 +106,14 @@ def given_runs(owner: str, runs: Any, confounds: Any, place: int, companions: Co
             name, line=place, data=as_run(name, run_data), regressors=run_regressors, given=id(run_data)
         )
         if file := run.file_name:
-            found.append(companions.complete(replace(run, bold=absolute(file)), strict=False))
-        else:
-            found.append(run)
+            run = companions.complete(replace(run, bold=absolute(file)), strict=False)
+        found.append(run)
     return tuple(found)
 
 
 def runs_of(units: Iterable[Unit]) -> list[GivenRun]:
     """Return the runs of all these subjects or visits that were passed to the estimator, as one flat list."""
-    return [run for unit in units for run in unit.runs if isinstance(run, GivenRun)]
+    return [run for run in all_runs(units) if isinstance(run, GivenRun)]
 
 
 def file_names(units: Sequence[Unit]) -> list[list[str | None]]:

@@ -2,13 +2,21 @@
 
 import re
 import shlex
-from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from hcica_nipype.design.formula import Formula
-from hcica_nipype.design.words import NUMBER, comma_list, fold, is_number, matches, number_level, quoted
+from hcica_nipype.design.words import (
+    NUMBER,
+    comma_list,
+    fold,
+    grouped,
+    is_number,
+    matches,
+    number_level,
+    quoted,
+)
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import is_there, open_input, read_json, sidecars_beside
 from hcica_nipype.tables.cells import Cell
@@ -79,9 +87,8 @@ def _number_needed_by(
     )
     for question in questions:
         for found in mention.finditer(re.sub(r"=\s+", "=", question)):
-            is_between_levels = (
-                found["level"] == "=" and found["value"] and _key(found["value"]) not in values
-            )
+            value = found["level"] == "=" and found["value"]
+            is_between_levels = value and _key(value) not in values
             if not found["level"] or is_between_levels:
                 return repr(question)
     return None
@@ -110,9 +117,7 @@ def read_levels(
             f"{sidecar}: {column} has {comma_list(missing_codes)}, which is fitted as a value. To leave those out, "
             "write n/a, and give --drop-missing."
         )
-    by_meaning = defaultdict(list)
-    for value in described:
-        by_meaning[fold(levels[value])].append(value)
+    by_meaning = grouped(described, lambda value: fold(levels[value]))
     notices += [
         f"{sidecar}: in {column}, {comma_list(synonyms)} all mean {meaning}, but are fitted as different values. "
         "Spell them alike in the table."

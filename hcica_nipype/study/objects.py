@@ -51,15 +51,11 @@ def _from_surface_image(value: Any) -> Any:
     """Convert one of nilearn's SurfaceImages to a GIFTI image for each hemisphere. Other values are unchanged."""
     if not hasattr(value, "mesh"):
         return value
-    images = [
-        gifti.GiftiImage(
-            meta=gifti.GiftiMetaData(AnatomicalStructurePrimary=f"Cortex{side.capitalize()}"),
-            darrays=[
-                gifti.GiftiDataArray(row) for row in np.atleast_2d(np.transpose(values)).astype(np.float32)
-            ],
-        )
-        for side, values in value.data.parts.items()
-    ]
+    images = []
+    for side, values in value.data.parts.items():
+        meta = gifti.GiftiMetaData(AnatomicalStructurePrimary=f"Cortex{side.capitalize()}")
+        rows = np.atleast_2d(np.transpose(values)).astype(np.float32)
+        images.append(gifti.GiftiImage(meta=meta, darrays=list(map(gifti.GiftiDataArray, rows))))
     return join_hemispheres(images)[0]
 
 

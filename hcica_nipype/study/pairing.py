@@ -152,10 +152,8 @@ def check_unmixed(found_labels: Sequence[FoundLabel]) -> None:
     places = {(found.position, _key(found.name)) for found in found_labels}
     names_at = Counter(position for position, _ in places)
     uses = Counter(name for _, name in places)
-    mixed = [
-        found.source for found in found_labels if names_at[found.position] > 1 and uses[_key(found.name)] > 1
-    ]
-    if mixed:
+    among_others = [found for found in found_labels if names_at[found.position] > 1]
+    if mixed := [found.source for found in among_others if uses[_key(found.name)] > 1]:
         raise InputError(
             f"{brief_list(mixed, 3)}: runs of different subjects are given as one subject's. "
             "Give one list of runs for each subject."
@@ -180,23 +178,18 @@ def check_session_pairing(visits: Sequence[Unit], found_labels: Sequence[FoundLa
         _report("with the pairing of inputs and visits", wrong, remedy, refuse=True)
 
 
-def other_run(bold: str, companion: str) -> tuple[str, str] | None:
-    """Return the first entity that shows two files to be of different runs, such as ``("run-1", "run-2")``.
-
-    Return None if their names do not contradict each other.
-    """
+def check_same_run(bold: str, companion: str, kind: str, place: str) -> None:
+    """Refuse a file of some `kind`, such as events, whose name shows that it is of another run than the BOLD file."""
     ours = entities_of(bold)
     theirs = entities_of(companion)
     for key in _RUN_ENTITIES:
         if key in ours and key in theirs and loose(ours[key]) != loose(theirs[key]):
-            return f"{key}-{ours[key]}", f"{key}-{theirs[key]}"
-    return None
+            raise InputError(
+                f"{place}: the {kind} are of {key}-{theirs[key]} but the image is of {key}-{ours[key]}. "
+                f"Give each run its own {kind}."
+            )
 
 
 def check_confounds_pairing(bold: str, confounds: str, place: str) -> None:
     """Refuse a confounds file whose name shows that it belongs to a different run than the BOLD file."""
-    if differing := other_run(bold, confounds):
-        ours, theirs = differing
-        raise InputError(
-            f"{place}: the confounds are of {theirs} but the image is of {ours}. Give each run its own confounds."
-        )
+    check_same_run(bold, confounds, "confounds", place)

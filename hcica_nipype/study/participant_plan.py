@@ -16,6 +16,7 @@ from hcica_nipype.study.levels import sidecars_of
 from hcica_nipype.study.plan import Plan, make_plan
 from hcica_nipype.study.sources.bids import participants_file, read_session_tables
 from hcica_nipype.study.sources.table import list_entries
+from hcica_nipype.study.study import Study
 from hcica_nipype.tables.delimited import write_tsv
 from hcica_nipype.tables.ids import ID_COLUMNS, SESSION_COLUMNS
 from hcica_nipype.tables.table import read_table
@@ -50,7 +51,7 @@ def plan_participants(
     notices = [
         f"{copy} differs from the input's table, and is kept. The group level reads that copy: delete it to have it "
         "made again."
-        for copy, content in _copies(plan, folder).items()
+        for copy, content in _copies(plan.study, folder).items()
         if copy.exists() and copy.read_bytes() != content
     ]
     study = replace(plan.study, notices=(*plan.notices, *notices))
@@ -84,11 +85,8 @@ def _as_participants(path: Path) -> bytes:
     table = read_table(path, ID_COLUMNS)
     entries = list_entries(table, [])
     session = table.find(*SESSION_COLUMNS)
-    others = [
-        name
-        for name in table.columns
-        if name and name not in (table.find(*ID_COLUMNS), session) and table.columns.count(name) == 1
-    ]
+    keys = ("", table.find(*ID_COLUMNS), session)
+    others = [name for name in table.columns if name not in keys and table.columns.count(name) == 1]
     n_keys = 1 + any("ses" in entry.entities for entry in entries)
     rows = (
         [f"sub-{entry.label}", entry.session.text if entry.session else entry.entities.get("ses")][:n_keys]
@@ -101,16 +99,14 @@ def _as_participants(path: Path) -> bytes:
         return copy.read_bytes()
 
 
-def _copies(plan: Plan, folder: Path) -> dict[Path, bytes]:
+def _copies(study: Study, folder: Path) -> dict[Path, bytes]:
     """Return the content of the tables of covariates and of their sidecars, by their paths in the output `folder`."""
-    source = plan.study.source
+    source = study.source
     assert isinstance(source, Path)
     table = participants_file(source) if source.is_dir() else source
     tables = {folder / "participants.tsv": table} if table else {}
     if source.is_dir():
-        sessions = (
-            one.table.path for one in read_session_tables(source, table, plan.study.subjects, Problems())
-        )
+        sessions = [one.table.path for one in read_session_tables(source, table, study.subjects, Problems())]
         tables |= {folder / path.parent.name / path.name: path for path in sessions}
     tables |= {
         copy.with_suffix(".json"): found for copy, path in tables.items() for found in sidecars_of(path)[:1]
@@ -129,7 +125,7 @@ def prepare_folder(plan: ParticipantPlan) -> None:
     """
     try:
         derivatives.describe_reduced(plan.output_dir)
-        for copy, content in _copies(plan, plan.output_dir).items():
+        for copy, content in _copies(plan.study, plan.output_dir).items():
             if not copy.exists():
                 copy.parent.mkdir(exist_ok=True)
                 with replacing(copy) as file:

@@ -14,7 +14,15 @@ from scipy import special
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.units import Unit
 from hcica_nipype.design.visits import is_family_column
-from hcica_nipype.design.words import CATEGORY_WORDS, QUANTITY_WORDS, comma_list, fold, is_number, quoted
+from hcica_nipype.design.words import (
+    CATEGORY_WORDS,
+    QUANTITY_WORDS,
+    comma_list,
+    fold,
+    grouped,
+    is_number,
+    quoted,
+)
 from hcica_nipype.study.covariates import MatchedTable
 from hcica_nipype.tables.cells import DATE, MISSING
 from hcica_nipype.tables.ids import INDEX, id_key, id_words, is_id_name, named_subject
@@ -38,9 +46,7 @@ def is_one_to_one(first: Sequence[Hashable], second: Sequence[Hashable]) -> bool
 
 def _groups(labels: Sequence[str]) -> list[list[int]]:
     """Return the positions of each label that is not empty."""
-    positions = defaultdict(list)
-    for position, label in enumerate(labels):
-        positions[label].append(position)
+    positions = grouped(range(len(labels)), lambda position: labels[position])
     return [found for label, found in positions.items() if label]
 
 
@@ -80,9 +86,8 @@ def _without_visits(texts: Sequence[str], visits: Sequence[list[str]]) -> Iterat
             yield ["".join(found[cut:]) for found in words]
         # An id that is a site and a number, such as NYU_07, has many endings for few beginnings.
         are_few = 2 * len(endings) <= len(set(people)) and len(endings) ** 2 <= len(texts)
-        if len(endings) > 1 and (
-            are_few or all(map(_VISIT_WORDS.match, endings)) or all(map(_DAY.fullmatch, endings))
-        ):
+        are_visits = all(map(_VISIT_WORDS.match, endings)) or all(map(_DAY.fullmatch, endings))
+        if len(endings) > 1 and (are_few or are_visits):
             yield people
     for column in (column for column in visits if len(set(column)) > 1):
         for remove in (str.removeprefix, str.removesuffix):

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from hcica_nipype.design.reference import reference_group
+from hcica_nipype.design.units import all_runs
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list
 from hcica_nipype.model.hypotheses import check_model, check_test
@@ -79,11 +80,12 @@ def _check_dimensions(study: Study, fitting: Fitting, problems: Problems) -> Non
     """Refuse reduced subjects who kept fewer principal components than the model needs."""
     assert study.reduced
     assert study.columns
-    needed = (
-        math.inf
-        if fitting._all_dimensions
-        else model_dimensions(fitting._order or MAX_AUTO, study.columns.size)
-    )
+    if fitting._all_dimensions:
+        needed = math.inf
+        option = "--model dual-regression"
+    else:
+        needed = model_dimensions(fitting._order or MAX_AUTO, study.columns.size)
+        option = f"--n-components {fitting.n_components}"
     is_open = not fitting._all_dimensions and (fitting._order is None or bool(fitting.networks))
     short = [
         f"sub-{unit.label}"
@@ -92,9 +94,6 @@ def _check_dimensions(study: Study, fitting: Fitting, problems: Problems) -> Non
         if header["n_dimensions"] < min(needed, header["rank"]) and not (is_open and header["is_trimmed"])
     ]
     if short:
-        option = (
-            "--model dual-regression" if fitting._all_dimensions else f"--n-components {fitting.n_components}"
-        )
         problems.add(
             f"{brief_list(dict.fromkeys(short), 10)}: kept too few dimensions for {option}. Give that option to the "
             "participant level too, and reduce them again."
@@ -146,8 +145,8 @@ def make_plan(
             if questions.reference:
                 reference_group(study.design, questions.reference)
         with problems.collect():
-            runs = (run for unit in study.subjects for run in unit.runs)
-            check_runs(questions.measures, [(str(run.bold), run.repetition_time) for run in runs])
+            times = [(str(run.bold), run.repetition_time) for run in all_runs(study.subjects)]
+            check_runs(questions.measures, times)
         if study.reduced:
             cleaning = study.reduced.cleaning
             _check_dimensions(study, fitting, problems)
@@ -157,20 +156,17 @@ def make_plan(
         if space and fitting.networks:
             check_fits_space(fitting.networks, space)
         fitting = with_given_networks(asked, space)
-        notices += [
-            *coverage_notices(fitting.networks, space),
-            *names_notices(fitting.networks, questions.template),
-        ]
+        notices += coverage_notices(fitting.networks, space)
+        notices += names_notices(fitting.networks, questions.template)
         is_group = formula is not None or isinstance(source, GivenStudy)
         if len(study.subjects) < 2 and is_group:
             problems.add(
                 f"{source}: has one subject, but a group analysis needs at least two. Select more subjects."
             )
+    n_networks = fitting._order or MAX_AUTO
     for word in map(str, questions.test_networks):
-        if word.isdecimal() and not 1 <= int(word) <= (fitting._order or MAX_AUTO):
-            problems.add(
-                f"--test-networks {word}: there is no such network. Count from 1 to {fitting._order or MAX_AUTO}."
-            )
+        if word.isdecimal() and not 1 <= int(word) <= n_networks:
+            problems.add(f"--test-networks {word}: there is no such network. Count from 1 to {n_networks}.")
     problems.raise_any()
     study = replace(study, notices=(*study.notices, *notices))
     has_regressors = any(run.regressors is not None for run in runs_of(study.subjects))

@@ -1,16 +1,16 @@
 """Warn about differences in acquisition or preprocessing that could be mistaken for an effect of a covariate."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, ItemsView, Iterator, Mapping, Sequence
-from pathlib import Path
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.design.units import Unit
+from hcica_nipype.design.units import Unit, all_runs, pooled
 from hcica_nipype.files import brief_list
+from hcica_nipype.study.checks import CheckedRuns
 from hcica_nipype.study.entities import ACQUISITION, entities_of
 from hcica_nipype.study.selection import VERSIONS
 from hcica_nipype.tables.ids import as_label
@@ -26,14 +26,13 @@ _NEGLIGIBLE = 0.05  # as a fraction of a feature's variance
 _LENGTH_RATIO = 1.25
 
 
-def _features(
-    subjects: Sequence[Unit], volumes: Mapping[Path, int], reading_notes: Mapping[Path, list[str]]
-) -> Iterator[tuple[str, str, NDArray]]:
+def _features(checked: CheckedRuns) -> Iterator[tuple[str, str, NDArray]]:
     """Yield each protocol feature, such as a repetition time or a long scan, that only some subjects have.
 
     Each item holds the feature in words, a remedy for the user, and a boolean for each subject that is true if it
     has the feature. A feature of a single subject is skipped.
     """
+    subjects = checked.subjects
     having = defaultdict(set)
     for index, subject in enumerate(subjects):
         for run in subject.runs:
@@ -41,13 +40,13 @@ def _features(
             for key in (key for key in _PROTOCOL if key in entities):
                 feature = f"runs of {key}-{entities[key]}"
                 having[feature, f"Choose the runs with --filter {key}=VALUE"].add(index)
-            for note in reversed(reading_notes.get(run.bold, [])):
+            for note in reversed(checked.reading_notes.get(run.bold, [])):
                 feature = f"files with another header or grid ({note.partition('. ')[0]})"
                 having[feature, "Make all files in the same way"].add(index)
             if run.repetition_time:
                 feature = f"a repetition time of {run.repetition_time:.3g} s"
                 having[feature, "Leave some out with --exclude"].add(index)
-    lengths = np.array([sum(volumes[run.bold] for run in subject.runs) for subject in subjects])
+    lengths = np.array([sum(checked.volumes[run.bold] for run in subject.runs) for subject in subjects])
     short, long = np.quantile(lengths, [0.2, 0.8])
     if long > _LENGTH_RATIO * short:
         middle = np.sqrt(short * long)
@@ -113,16 +112,14 @@ def _keys_of_scans(subjects: Sequence[Unit], columns: Collection[str]) -> set[st
     These are the entities that are also columns of the study's tables, or that vary among one person's scans.
     Entities that are known to describe processing, such as ``desc``, are never included.
     """
-    people: dict[str, list[ItemsView[str, str]]] = defaultdict(list)
-    for subject in subjects:
-        people[subject.subject] += [entities_of(run.bold).items() for run in subject.runs]
-    changing = {key for names in people.values() for name in names for key, _ in name ^ names[0]}
+    people = [[entities_of(run.bold).items() for run in person.runs] for person in pooled(subjects)]
+    changing = {key for names in people for name in names for key, _ in name ^ names[0]}
     return (changing | {as_label(column).lower() for column in columns}) - VERSIONS
 
 
 def _version_notices(subjects: Sequence[Unit], columns: Collection[str]) -> Iterator[str]:
     """Yield a notice for each file-name entity, such as ``desc``, that shows differences in preprocessing."""
-    parsed = (entities_of(run.bold) for subject in subjects for run in subject.runs)
+    parsed = (entities_of(run.bold) for run in all_runs(subjects))
     names = [entities for entities in parsed if entities]
     skipped = {*ACQUISITION, *_CHECKED_ELSEWHERE, *_keys_of_scans(subjects, columns)}
     for key in sorted({key for entities in names for key in entities} - skipped):
@@ -132,22 +129,15 @@ def _version_notices(subjects: Sequence[Unit], columns: Collection[str]) -> Iter
             yield f"The runs were not all processed alike: {kinds}. Choose one with --filter {key}=VALUE."
 
 
-def protocol_notices(
-    subjects: Sequence[Unit],
-    volumes: Mapping[Path, int],
-    reading_notes: Mapping[Path, list[str]],
-    design: Design,
-    columns: Collection[str],
-) -> list[str]:
+def protocol_notices(checked: CheckedRuns, design: Design, columns: Collection[str]) -> list[str]:
     """Return notices about differences in scan protocol or preprocessing that may confound the tested covariates.
 
-    There is at most one notice for each covariate and kind of difference. `subjects` are the rows of the design,
-    `volumes` gives each file's length, `reading_notes` says what is changed or assumed when each file is read, and
-    `columns` are the column names of the study's tables.
+    There is at most one notice for each covariate and kind of difference. The `checked` subjects are the rows of
+    the design, and `columns` are the column names of the study's tables.
     """
     tested = dict.fromkeys(name for column in design.tested_columns for name, _ in design.parts[column])
     notices = {}
-    for feature, remedy, has_feature in _features(subjects, volumes, reading_notes):
+    for feature, remedy, has_feature in _features(checked):
         for name in tested:
             if (name, remedy) in notices:
                 continue
@@ -157,4 +147,4 @@ def protocol_notices(
                     f"The protocol differs with {name}: only some {design.unit}s have {feature} ({words}). That can "
                     f"look like an effect of {name}. {remedy}, or adjust for it."
                 )
-    return [*_version_notices(subjects, columns), *notices.values()]
+    return [*_version_notices(checked.subjects, columns), *notices.values()]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from hcica_nipype.design.units import all_runs
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import plural
 from hcica_nipype.options import flags_of, options_of
@@ -110,7 +111,7 @@ def plan_replication(
         check_same_space(study.space, networks.recipe)
     space = networks.sample.known_space
     try:
-        notes = {run.bold: space.reading_notes(run.bold) for unit in study.subjects for run in unit.runs}
+        notes = {run.bold: space.reading_notes(run.bold) for run in all_runs(study.subjects)}
         notices += notices_from_notes(notes)
     except InputError as error:
         problems.add(f"The runs do not have the {plural(space.noun)} of the claims in {file}. {error}")

@@ -38,7 +38,6 @@ def _mostly_lack(labels: Collection[str], having: Collection[str]) -> bool:
 
 def score_advice(column: str, only: Only) -> str:
     """Return the sentence that says how to model a column as the score of one group."""
-    written = Only(quoted(only.factor), only.level if only.level.isalnum() else f"`{only.level}`").label(
-        quoted(column)
-    )
+    level = only.level if only.level.isalnum() else f"`{only.level}`"
+    written = Only(quoted(only.factor), level).label(quoted(column))
     return f"If it is a score of one group, write {written} in its place, which keeps the other groups."

@@ -7,17 +7,19 @@ import os
 import re
 import shlex
 from collections import defaultdict
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Protocol, TypeVar
 
 from hcica_nipype.design.units import Unit
+from hcica_nipype.design.words import comma_list, grouped
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list, hemisphere_files, read_json, without_extension
+from hcica_nipype.runs import ON_REQUEST, Exclusion
 from hcica_nipype.settings import Selection
 from hcica_nipype.study.concatenations import find_concatenations
 from hcica_nipype.study.entities import ACQUISITION, entities_of
-from hcica_nipype.tables.ids import as_label, loose
+from hcica_nipype.tables.ids import as_label, bare_id, loose
 
 _LONG_KEYS = {
     "subject": "sub",
@@ -42,7 +44,7 @@ class Candidate(Protocol):
     """A candidate is a file that may be selected as a run. It needs only a path and BIDS entities."""
 
     @property
-    def path(self) -> PurePath:
+    def path(self) -> Path:
         """Return the file's path."""
 
     @property
@@ -56,6 +58,43 @@ AnyCandidate = TypeVar("AnyCandidate", bound=Candidate)
 def acquisition_of(candidate: Candidate) -> Hashable:
     """Return a key that identifies the scan a file came from, and is equal for all processed versions of that scan."""
     return candidate.entities["sub"], *(_value(candidate, key) for key in ACQUISITION)
+
+
+def label_options(
+    selection: Selection, space: str | None, atlas: str | None = None
+) -> list[tuple[str, str, Sequence[str]]]:
+    """Return the entity, the flag and the values of each given option that selects runs by their labels."""
+    options = [
+        ("sub", "--participant-label", selection.participant_labels),
+        ("ses", "--session", selection.sessions),
+        ("task", "--task", [selection.task] if selection.task else []),
+        ("space", "--space", [] if space is None else [space]),
+        ("atlas", "--atlas", [] if atlas is None else [atlas]),
+    ]
+    return [(key, flag, values) for key, flag, values in options if values]
+
+
+def select_labels(
+    requested: Iterable[str], candidates: Iterable[Candidate], key: str, option: str, place: object
+) -> set[str]:
+    """Return the files' values of the entity `key` that an `option` selects, and refuse those that `place` lacks.
+
+    A prefix (such as ``ses-``), case and leading zeros may differ.
+    """
+    labels = {file.entities.get(key, "") for file in candidates} - {""}
+    chosen = set()
+    unknown = []
+    for word in requested:
+        name = bare_id(word, key)
+        found = [name] if name in labels else [label for label in labels if loose(label) == loose(name)]
+        if len(found) == 1:
+            chosen.add(found[0])
+        else:
+            unknown.append(word)
+    if unknown:
+        choices = comma_list(sorted(labels), 30) or "(none)"
+        raise InputError(f"{option} {comma_list(unknown)} is not in {place}. Choose from: {choices}.")
+    return chosen
 
 
 def _by_path(item: str, candidates: Sequence[AnyCandidate]) -> list[AnyCandidate]:
@@ -121,11 +160,16 @@ def _matching(item: str, candidates: Sequence[AnyCandidate], source: object) -> 
 
 
 def without_excluded(
-    candidates: Sequence[AnyCandidate], items: Sequence[str], source: object
+    selected: Sequence[AnyCandidate],
+    candidates: Sequence[AnyCandidate],
+    items: Sequence[str],
+    source: object,
+    image_of: Callable[[AnyCandidate], Hashable] = lambda file: file.path,
 ) -> tuple[list[AnyCandidate], list[AnyCandidate]]:
-    """Split files into those that are kept and those that the ``--exclude`` arguments `items` leave out.
+    """Split the `selected` files into those that are kept and those that the ``--exclude`` arguments leave out.
 
-    An argument that matches no file is refused, because it is probably a typing error.
+    Each of these `items` may name any of the `candidates`. One that matches none is refused, because it is probably a
+    typing error. Files with the same `image_of`, such as a run's two hemispheres, are left out together.
     """
     matches = {item: _matching(item, candidates, source) for item in items}
     if unknown := [item for item, found in matches.items() if not found]:
@@ -133,10 +177,15 @@ def without_excluded(
             f"{source}: --exclude {brief_list(unknown)} matches no run. Give entities such as sub-03 or "
             "sub-07_ses-2_run-1, or a file's name."
         )
-    excluded_ids = {id(file) for found in matches.values() for file in found}
-    kept = [file for file in candidates if id(file) not in excluded_ids]
-    excluded = [file for file in candidates if id(file) in excluded_ids]
+    unwanted = {image_of(file) for found in matches.values() for file in found}
+    kept = [file for file in selected if image_of(file) not in unwanted]
+    excluded = [file for file in selected if image_of(file) in unwanted]
     return kept, excluded
+
+
+def exclusions_of(files: Iterable[Candidate]) -> list[Exclusion]:
+    """Return the records of the files that ``--exclude`` left out."""
+    return [Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in files]
 
 
 def check_exclusions(
@@ -159,11 +208,8 @@ def check_exclusions(
         matches = _matching(item, candidates, source)
         excluded_scans = {scan_of(file) for file in matches if file.path in excluded_paths}
         missed = [file for file in matches if scan_of(file) not in excluded_scans]
-        still_in = {
-            Path(file.path): Path(kept_by_scan[scan_of(file)].path)
-            for file in missed
-            if scan_of(file) in kept_by_scan
-        }
+        analysed = [file for file in missed if scan_of(file) in kept_by_scan]
+        still_in = {file.path: kept_by_scan[scan_of(file)].path for file in analysed}
         still_in = still_in or _concatenations_containing(missed, candidates, kept)
         if still_in:
             named, used = min(still_in.items())
@@ -179,18 +225,12 @@ def _concatenations_containing(
     parts: Sequence[Candidate], candidates: Sequence[Candidate], kept: Sequence[Candidate]
 ) -> dict[Path, Path]:
     """Map each of the files `parts` that is contained in a `kept` concatenated file to that file."""
-    paths = {Path(file.path) for file in parts}
-    kept_paths = {Path(file.path) for file in kept}
+    paths = {file.path for file in parts}
     labels = {file.entities["sub"] for file in parts} & {file.entities["sub"] for file in kept}
-    concatenations = find_concatenations(
-        {Path(file.path): file.entities for file in candidates if file.entities["sub"] in labels}
-    )
-    return {
-        part: whole
-        for whole in kept_paths & concatenations.keys()
-        for part in concatenations[whole]
-        if part in paths
-    }
+    entities = {file.path: file.entities for file in candidates if file.entities["sub"] in labels}
+    concatenations = find_concatenations(entities)
+    analysed = concatenations.keys() & {file.path for file in kept}
+    return {part: whole for whole in analysed for part in concatenations[whole] if part in paths}
 
 
 def how_to_exclude(files: Sequence[Path], stems: Mapping[str, int]) -> str:
@@ -297,12 +337,9 @@ def differing_versions(
     Each such entity is mapped to two texts for a message: the names of two of these files, and the ``--filter``
     options that would choose between them.
     """
-    scans = defaultdict(list)
-    for file in candidates:
-        scans[scan_of(file)].append(file)
     values: dict[str, set[str]] = defaultdict(set)
     examples: dict[str, str] = {}
-    for versions in scans.values():
+    for versions in grouped(candidates, scan_of).values():
         for key in {key for file in versions for key in file.entities} - {*ACQUISITION, *ignored}:
             if len({_value(file, key) for file in versions}) > 1:
                 values[key] |= {file.entities.get(key, _NONE) for file in versions}

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Literal, cast
 
 from hcica_nipype.design.design import Design, intercept_only
-from hcica_nipype.design.units import Unit
+from hcica_nipype.design.units import Unit, all_runs
+from hcica_nipype.design.words import grouped
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute
 from hcica_nipype.outputs.derivatives import reduced_files_in
@@ -103,9 +104,8 @@ def load_study(
     mask: Any = selection.mask and absolute(selection.mask)
     tables: list[MatchedTable] = []
     reduced = None
-    if isinstance(
-        source, GivenStudy
-    ):  # these runs come paired with their rows, so the design is built at once
+    if isinstance(source, GivenStudy):
+        # These runs come paired with their rows, so the design is built at once.
         found, design, mask = _given(source, formula, selection, cleaning)
     elif reduced_files_in(source):
         found, reduced = find_reduced(source, selection, cleaning)
@@ -156,7 +156,7 @@ def load_study(
     if problems.found:
         raise InputError(*_capped(problems.found))
 
-    used = {run.bold for unit in units for run in unit.runs}
+    used = {run.bold for run in all_runs(units)}
     without_covariates = [
         Exclusion(subject.label, str(run.bold), NO_COVARIATES)
         for subject in found.subjects
@@ -164,7 +164,7 @@ def load_study(
         if run.bold not in used
     ]
     columns = all_columns(tables) if tables else design.covariates
-    protocols = protocol_notices(checked.subjects, checked.volumes, checked.reading_notes, design, columns)
+    protocols = protocol_notices(checked, design, columns)
     meshes = checked.space_estimate.space.surface_files if checked.space_estimate else ()
     kind: Any = "python" if isinstance(source, GivenStudy) else "fmriprep" if source.is_dir() else "table"
     return Study(
@@ -207,26 +207,17 @@ def _given(
     mask = as_mask(given.mask, [run.data for run in runs], notices)
     space, task = (named_in((run.file_name for run in runs), entity) for entity in ("space", "task"))
     anatomy = Anatomy(atlas=str(absolute(selection.atlas)) if selection.atlas else None, name=space)
-    return (
-        FoundRuns(tuple(units), task=task, space=space, anatomy=anatomy, notices=tuple(notices)),
-        design,
-        mask,
-    )
+    found = FoundRuns(tuple(units), task=task, space=space, anatomy=anatomy, notices=tuple(notices))
+    return found, design, mask
 
 
 def _leaving_out(found: FoundRuns, runs: Mapping[Path, tuple[str, str]]) -> FoundRuns:
     """Return the study's runs without the unusable ones, and record a notice and an exclusion for each of those."""
     owners = {run.bold: subject.label for subject in found.subjects for run in subject.runs}
-    exclusions = [Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items()]
-    return replace(
-        found,
-        subjects=tuple(
-            Unit(subject.subject, tuple(run for run in subject.runs if run.bold not in runs))
-            for subject in found.subjects
-        ),
-        exclusions=(*found.exclusions, *exclusions),
-        notices=(*found.notices, *_capped([notice for notice, _ in runs.values()])),
-    )
+    exclusions = tuple(Exclusion(owners[path], str(path), reason) for path, (_, reason) in runs.items())
+    subjects = (unit.with_runs(run for run in unit.runs if run.bold not in runs) for unit in found.subjects)
+    notices = (*found.notices, *_capped([notice for notice, _ in runs.values()]))
+    return replace(found, subjects=tuple(subjects), exclusions=found.exclusions + exclusions, notices=notices)
 
 
 def _tables(
@@ -250,8 +241,7 @@ def _tables(
         # The faults of tables that are overruled need not stop the analysis.
         study_tables = read_session_tables(source, path, found.subjects, Problems() if given else problems)
         if not path:
-            #                 formula_of( Without participants.tsv, the formula may still use the sessions' tables
-            # and the mean motion.
+            # Without participants.tsv, the formula may still use the sessions' tables and the mean motion.
             try:
                 formula_of(formula, [*study_tables, motion_table((), problems)], has_sessions=True)
             except InputError:
@@ -269,11 +259,8 @@ def _capped(problems: Sequence[str]) -> list[str]:
 
     Problems are of the same kind if they end with the same sentence, which is their remedy.
     """
-    kinds: dict[str, list[str]] = {}
-    for problem in problems:
-        kinds.setdefault(problem.rpartition(". ")[2], []).append(problem)
     shown = []
-    for alike in kinds.values():
+    for alike in grouped(problems, lambda problem: problem.rpartition(". ")[2]).values():
         shown += alike[:MAX_ALIKE]
         if len(alike) > MAX_ALIKE:
             shown[-1] += f" ({len(alike) - MAX_ALIKE} more like this.)"

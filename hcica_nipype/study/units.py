@@ -15,8 +15,8 @@ from hcica_nipype.design.contrasts import check_questions
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.formula import Formula
 from hcica_nipype.design.sites import site_column
-from hcica_nipype.design.units import SESSION, Unit, pooled
-from hcica_nipype.design.words import comma_list, fold, is_number, matches
+from hcica_nipype.design.units import SESSION, Unit, all_runs, pooled
+from hcica_nipype.design.words import comma_list, fold, grouped, is_number, matches
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.model.hypotheses import check_blocks, list_hypotheses
 from hcica_nipype.study.covariates import (
@@ -142,23 +142,20 @@ def _with_table_motion(units: list[Unit], tables: Sequence[MatchedTable]) -> lis
     if not all(isinstance(value, float) and value >= 0 for found in values.values() for value in found):
         return units
     motion = {label: fmean(map(float, found)) for label, found in values.items() if found}
-    updated = []
-    for unit in units:
-        runs = tuple(replace(run, mean_displacement=motion.get(unit.label)) for run in unit.runs)
-        updated.append(replace(unit, runs=runs))
-    return updated
+    return [
+        unit.with_runs(replace(run, mean_displacement=motion.get(unit.label)) for run in unit.runs)
+        for unit in units
+    ]
 
 
 def _cells(column: str, subjects: Sequence[Unit], tables: Sequence[MatchedTable]) -> dict[str, list[Cell]]:
     """Return each subject's cells in one column, taken from the first table that has the column and the subject."""
     with_column = [matched for matched in tables if matches(column, matched.table.columns)]
-    return {
-        subject.label: next(
-            (matched.cells(subject, column) for matched in with_column if matched.describes(subject, column)),
-            [],
-        )
-        for subject in subjects
-    }
+    cells = {}
+    for subject in subjects:
+        first = next((matched for matched in with_column if matched.describes(subject, column)), None)
+        cells[subject.label] = first.cells(subject, column) if first else []
+    return cells
 
 
 def _subjects_with_changes(
@@ -224,12 +221,10 @@ def _as_visits(
     parsed = formula_of(formula, tables, has_sessions=has_sessions)
     for matched in tables:
         if any(matches(column, matched.table.columns) for column in parsed.columns):
-            notices += unmatched_row_notices(
-                matched, [subject for subject in subjects if subject.subject in matched.rows]
-            )
-    changes = _changing_columns(
-        parsed, parsed.columns if has_sessions else parsed.covariate_columns, subjects, tables
-    )
+            described = [subject for subject in subjects if subject.subject in matched.rows]
+            notices += unmatched_row_notices(matched, described)
+    columns = parsed.columns if has_sessions else parsed.covariate_columns
+    changes = _changing_columns(parsed, columns, subjects, tables)
     if not (changes or _formula_uses_sessions(parsed, subjects, tables)):
         return []
     n_repeated = sum(len(subject.run_sessions if has_sessions else subject.runs) > 1 for subject in subjects)
@@ -273,13 +268,13 @@ def _sessions_from_values(
         for run in subject.runs:
             session = names[texts[run.line]] if are_names else str(distinct_values.index(texts[run.line]) + 1)
             runs.append(replace(run, entities={"ses": session} | run.entities))
-        named.append(replace(subject, runs=tuple(runs)))
+        named.append(subject.with_runs(runs))
     return named
 
 
 def _visits_of(subjects: Sequence[Unit]) -> list[Unit]:
     """Split each subject's runs into visits by session label, and give each session one spelling across the study."""
-    unnamed = [run.bold.name for subject in subjects for run in subject.runs if "ses" not in run.entities]
+    unnamed = [run.bold.name for run in all_runs(subjects) if "ses" not in run.entities]
     if unnamed:
         raise InputError(
             f"The formula needs each visit to be analysed separately, but {comma_list(unnamed, 3)} have no session. "
@@ -287,11 +282,10 @@ def _visits_of(subjects: Sequence[Unit]) -> list[Unit]:
         )
     sessions = sorted({session for subject in subjects for session in subject.run_sessions}, reverse=True)
     spellings = {loose(session): session for session in sessions}
-    runs = defaultdict(list)
+    visits = []
     for subject in subjects:
-        for run in subject.runs:
-            runs[subject.subject, spellings[loose(run.entities["ses"])]].append(run)
-    visits = [Unit(subject, tuple(visit_runs), session) for (subject, session), visit_runs in runs.items()]
+        by_session = grouped(subject.runs, lambda run: spellings[loose(run.entities["ses"])])
+        visits += [Unit(subject.subject, tuple(runs), session) for session, runs in by_session.items()]
     for visit in visits:
         if len(visit.run_sessions) > 1:
             spelt = " and ".join(f"ses-{session}" for session in sorted(visit.run_sessions))
@@ -334,10 +328,8 @@ def _shared_id_notices(matched: MatchedTable, subjects: Sequence[Unit]) -> list[
     rows of the same session that differ in a column such as site.
     """
     table = matched.table
-    rows_by_label = {
-        subject.label: matched.rows_of(subject) for subject in subjects if subject.subject in matched.rows
-    }
-    repeated = {label: rows for label, rows in rows_by_label.items() if len(rows) > 1}
+    described = (subject for subject in subjects if subject.subject in matched.rows)
+    repeated = {subject.label: rows for subject in described if len(rows := matched.rows_of(subject)) > 1}
     differing = defaultdict(list)
     for column in (name for name, uses in Counter(table.columns).items() if uses == 1):
         key = as_label(column).lower()

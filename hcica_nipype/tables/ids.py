@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from functools import lru_cache
 
-from hcica_nipype.design.words import CATEGORY_WORDS, comma_list, fold
+from hcica_nipype.design.words import CATEGORY_WORDS, comma_list, fold, grouped
 from hcica_nipype.errors import InputError
 
 ID_COLUMNS = (
@@ -84,9 +84,9 @@ def distinct_labels(names: Sequence[str], labels: Sequence[str]) -> list[str]:
     the names.
     """
     uses = Counter(map(fold, labels))
-    chosen = {place: label for place, label in enumerate(labels) if label and uses[fold(label)] == 1}
-    taken = set(map(fold, chosen.values()))
-    clashing = set(range(len(labels))) - chosen.keys()
+    taken = {fold(label) for label in labels if label and uses[fold(label)] == 1}
+    clashing = [place for place, label in enumerate(labels) if fold(label) not in taken]
+    chosen = list(labels)
     for place in sorted(clashing, key=lambda place: (names[place] != labels[place], names[place], place)):
         stem = label = "x".join(map(as_label, re.split(r"[\W_]+", names[place]))) or "x"
         copies = itertools.count(2)
@@ -94,7 +94,7 @@ def distinct_labels(names: Sequence[str], labels: Sequence[str]) -> list[str]:
             label = f"{stem}V{next(copies)}"
         taken.add(fold(label))
         chosen[place] = label
-    return [chosen[place] for place in range(len(labels))]
+    return chosen
 
 
 def named_subject(file_name: str) -> str | None:
@@ -109,18 +109,12 @@ def match_ids(ids: Iterable[str], labels: Collection[str]) -> dict[str, str]:
     An exact match is preferred. Otherwise case and leading zeros are ignored, and an ambiguous match is refused.
     """
     written = dict.fromkeys(ids)
-    unmatched_labels: dict[str, list[str]] = {}
-    for label in labels:
-        if label not in written:
-            unmatched_labels.setdefault(loose(label), []).append(label)
+    unmatched_labels = grouped((label for label in labels if label not in written), loose)
     matched = {name: name for name in written if name in labels}
-    inexact_ids: dict[str, list[str]] = {}
-    for name in written:
-        # Spreadsheets drop leading zeros, so the id 1 is ambiguous if both sub-1 and sub-01 have images.
-        may_have_lost_zeros = name.isdigit() and not name.startswith("0")
-        if name and (name not in labels or may_have_lost_zeros) and loose(name) in unmatched_labels:
-            inexact_ids.setdefault(loose(name), []).append(name)
-    for key, names in inexact_ids.items():
+    # Spreadsheets drop leading zeros, so the id 1 is ambiguous if both sub-1 and sub-01 have images.
+    may_have_lost_zeros = {name for name in written if name.isdigit() and not name.startswith("0")}
+    inexact = [name for name in written if name and (name not in labels or name in may_have_lost_zeros)]
+    for key, names in grouped((name for name in inexact if loose(name) in unmatched_labels), loose).items():
         candidates = unmatched_labels[key] + [name for name in names if name in labels]
         if len(names) > 1 or len(candidates) > 1:
             raise InputError(
@@ -128,23 +122,3 @@ def match_ids(ids: Iterable[str], labels: Collection[str]) -> dict[str, str]:
             )
         matched[names[0]] = candidates[0]
     return matched
-
-
-def select_labels(requested: Iterable[str], labels: Collection[str], prefix: str, option: str) -> set[str]:
-    """Return the labels in a study table that an option such as ``--session`` selects, and refuse unknown ones.
-
-    The `prefix` (such as ``ses``), case and leading zeros may differ. `option` is the flag that the error names.
-    """
-    chosen = set()
-    unknown = []
-    for word in requested:
-        name = bare_id(word, prefix)
-        found = [name] if name in labels else [label for label in labels if loose(label) == loose(name)]
-        if len(found) == 1:
-            chosen.add(found[0])
-        else:
-            unknown.append(word)
-    if unknown:
-        choices = comma_list(sorted(labels), 30) or "(none)"
-        raise InputError(f"{option} {comma_list(unknown)} is not in the table. Choose from: {choices}.")
-    return chosen

@@ -100,9 +100,10 @@ def _text_sheet(path: Path, lines: list[str], separator: str) -> Sheet:
         try:
             return _filled_rows(path, _quoted_rows(lines, separator))
         except DelimitedTextError:
-            pass  # the file has stray quotes, so each line is split separately below
+            # Each line is then split separately, so that a stray quote cannot merge the lines after it.
+            rows = (Row(line, tuple(split_line(text, separator))) for line, text in enumerate(lines, 1))
         try:
-            return _filled_rows(path, _single_lines(lines, separator))
+            return _filled_rows(path, rows)
         except DelimitedTextError as error:
             raise InputError(f"{path} is not a table ({error}). Save it as TSV, CSV or xlsx.") from None
 
@@ -120,12 +121,6 @@ def _quoted_rows(lines: list[str], separator: str) -> Iterator[Row]:
         yield Row(line, tuple(cell.strip() for cell in cells))
 
 
-def _single_lines(lines: list[str], separator: str) -> Iterator[Row]:
-    """Yield one row for each line of delimited text, so that a stray quote cannot merge the lines after it."""
-    for line, text in enumerate(lines, 1):
-        yield Row(line, tuple(split_line(text, separator)))
-
-
 def _worksheets(path: Path, content: bytes) -> list[Sheet]:
     """Read each visible worksheet of an xlsx, xls or ods workbook as a grid of text cells."""
     try:
@@ -136,9 +131,8 @@ def _worksheets(path: Path, content: bytes) -> list[Sheet]:
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no values
             sheets = []
             for name, values in visible_sheets(content):
-                rows = _filled_rows(
-                    path, (Row(line, tuple(map(_cell_text, cells))) for line, cells in values)
-                )
+                texts = (Row(line, tuple(map(_cell_text, cells))) for line, cells in values)
+                rows = _filled_rows(path, texts)
                 sheets.append(Sheet(name, "", rows[:_HEAD_LINES], rows.copy))
             return sheets
     except InputError:

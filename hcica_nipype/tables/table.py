@@ -75,8 +75,8 @@ class Table:
         return cell
 
     def texts(self, column: str) -> list[str]:
-        """Return the text of every cell in a column."""
-        return [self.cell(row, column).text for row in self.rows]
+        """Return the text of every cell in a column, without checking the cells."""
+        return [self.peek(row, column) for row in self.rows]
 
     def numbers(self, column: str) -> list[float]:
         """Return a column as numbers, with NaN where a value is missing."""

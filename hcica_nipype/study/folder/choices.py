@@ -2,11 +2,11 @@
 
 import os
 import re
-from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from hcica_nipype.design.words import grouped
 from hcica_nipype.errors import InputError
 from hcica_nipype.settings import Selection
 from hcica_nipype.study.entities import INDIVIDUAL_SPACES, entities_of
@@ -94,9 +94,7 @@ def select_kind(folder: Path, bolds: list[BidsFile], selection: Selection) -> li
     """
     if selection.atlas:
         return _select_atlas(folder, bolds, str(selection.atlas))
-    descriptions = list(_DESCRIPTIONS)
-    if selection.space:
-        descriptions.append(_AROMA)
+    descriptions = (*_DESCRIPTIONS, _AROMA) if selection.space else _DESCRIPTIONS
     form_order = [_SURFACES, ("volume",)] if selection.surfaces else [("volume",), _SURFACES]
     kinds = [(forms, desc) for desc in descriptions for forms in form_order]
     any_description = "desc" in parse_filter(selection.filter) | read_filter_file(selection.bids_filter_file)
@@ -104,11 +102,8 @@ def select_kind(folder: Path, bolds: list[BidsFile], selection: Selection) -> li
     def is_kind(bold: BidsFile, forms: Sequence[str], desc: str) -> bool:
         return bold.form in forms and (any_description or bold.desc == desc)
 
-    in_space = [
-        bold
-        for bold in bolds
-        if _is_standard(bold) and (not selection.space or _in_space(bold, selection.space))
-    ]
+    standard = filter(_is_standard, bolds)
+    in_space = [bold for bold in standard if not selection.space or _in_space(bold, selection.space)]
     for kind in kinds:
         if any(is_kind(bold, *kind) for bold in in_space):
             return [bold for bold in bolds if is_kind(bold, *kind)]
@@ -147,11 +142,9 @@ def select_space(folder: Path, bolds: list[BidsFile], space: str | None) -> list
         cause = "has runs at several resolutions"
     else:
         return chosen
-    resolutions = defaultdict(set)
-    for bold in standard:
-        resolutions[bold.space].add(bold.resolution)
     choices = []
-    for name, available in resolutions.items():
+    for name, in_space in grouped(standard, lambda bold: bold.space).items():
+        available = {bold.resolution for bold in in_space}
         choices += [f"{name}:{resolution}" for resolution in available] if len(available) > 1 else [name]
     raise InputError(f"{folder}: {cause}. Choose --space from: {', '.join(sorted(choices))}.")
 

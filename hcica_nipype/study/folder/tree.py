@@ -1,7 +1,6 @@
 """Read what a BIDS derivatives folder contains: its functional files, its pipelines and its source datasets."""
 
 import os
-from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -140,12 +139,9 @@ def files_in(folder: Path) -> Iterator[BidsFile]:
                 yield BidsFile(folder / name, kind, parsed.entities, form)
 
 
-def by_scan(files: Iterable[BidsFile]) -> dict[frozenset[tuple[str, str]], list[BidsFile]]:
-    """Group files by the scan that they belong to."""
-    scans = defaultdict(list)
-    for file in files:
-        scans[file.run].append(file)
-    return dict(scans)
+def _is_of(entities: dict[str, str], label: str) -> bool:
+    """Return whether a file's entities name the subject with this label, and the label is valid in BIDS."""
+    return entities.get("sub") == label and label.isalnum()
 
 
 def scan(folder: Path, labels: Iterable[str]) -> tuple[list[BidsFile], list[str]]:
@@ -159,13 +155,11 @@ def scan(folder: Path, labels: Iterable[str]) -> tuple[list[BidsFile], list[str]
         subject = folder / f"sub-{label}"
         sessions = [name for name in list_folder(subject) if name.startswith("ses-")]
         for func in (subject / session / "func" for session in ("", *sessions)):
-            named = (file for file in files_in(func) if file.entities.get("sub") == label and label.isalnum())
+            named = (file for file in files_in(func) if _is_of(file.entities, label))
             files += [file for file in named if file.kind in _SIGNS_OF_A_RUN]
             for name in list_folder(func):
-                is_image = (
-                    name.startswith("sub-") and "preproc" in name and name.endswith((".nii", ".nii.gz"))
-                )
-                if is_image and (entities_of(name).get("sub") != label or not label.isalnum()):
+                is_image = name.startswith("sub-") and name.endswith((".nii", ".nii.gz"))
+                if is_image and "preproc" in name and not _is_of(entities_of(name), label):
                     misnamed.append(str((func / name).relative_to(folder)))
     notice = (
         "These images are left out, as their names are not BIDS names of their folder's subject: "

@@ -7,10 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 
 from hcica_nipype.design.units import Unit
+from hcica_nipype.design.words import grouped
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import brief_list, sidecars_beside
 from hcica_nipype.preprocess.upstream import merged_sidecars
-from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.runs import Run
 from hcica_nipype.settings import Selection
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
@@ -18,7 +19,13 @@ from hcica_nipype.study.concatenations import concatenation_notices, find_concat
 from hcica_nipype.study.covariates import MatchedTable, without_unused_subjects
 from hcica_nipype.study.folder import choices, tree
 from hcica_nipype.study.folder.tree import OPTIONAL, PROCESSING, BidsFile, raw_datasets
-from hcica_nipype.study.selection import check_exclusions, check_versions, filtered, without_excluded
+from hcica_nipype.study.selection import (
+    check_exclusions,
+    check_versions,
+    exclusions_of,
+    filtered,
+    without_excluded,
+)
 from hcica_nipype.study.sources import FoundRuns, given_atlas
 from hcica_nipype.tables.ids import SESSION_COLUMNS
 from hcica_nipype.tables.table import read_table
@@ -35,12 +42,11 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     is opened, except for the headers of files that may be concatenations of other runs.
     """
     problems = Problems()
-    labels = present = tree.subject_labels(folder)
+    present = tree.subject_labels(folder)
     asked = sorted({label.removeprefix("sub-") for label in selection.participant_labels})
     if unknown := [label for label in asked if label not in present]:
         problems.add(f"{folder}: has no {_subject_list(unknown)}. Its subjects are {brief_list(present)}.")
-    if asked:
-        labels = [label for label in asked if label in present]
+    labels = [label for label in asked if label in present] if asked else present
     files, notices = tree.scan(folder, labels)
     everything = [file for file in files if file.kind == "bold"]
     if not any(bold.desc or bold.space or bold.atlas for bold in everything):
@@ -66,9 +72,8 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
     deliberate = everything if is_filtered or is_denoised else [*excluded, *concatenated]
     passed_over = {file.run for file in deliberate}
     subjects = _subjects_with_runs(bolds, problems, notices)
-    notices += _missing_image_notices(
-        bolds, [file for file in files if file.run not in passed_over], selection
-    )
+    expected = [file for file in files if file.run not in passed_over]
+    notices += _missing_image_notices(bolds, expected, selection)
     left_out = {file.entities["sub"] for file in excluded}
     if without := sorted(set(labels) - left_out - {bold.entities["sub"] for bold in bolds}):
         description = (
@@ -87,13 +92,9 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
             "smoothed again only if you give --denoise or --fwhm."
         )
     excluded_by_run = {file.run: file for file in reversed(excluded)}
-    exclusions = (
-        Exclusion(file.entities["sub"], str(file.path), ON_REQUEST) for file in excluded_by_run.values()
-    )
     atlas = given = given_atlas(selection)
-    if not given and first.form == "parcels":
-        xcpd_atlas = choices.atlas_file(folder, first)
-        atlas = str(xcpd_atlas) if xcpd_atlas else None
+    if not given and first.form == "parcels" and (xcpd_atlas := choices.atlas_file(folder, first)):
+        atlas = str(xcpd_atlas)
     space = first.entities.get("space")
     return FoundRuns(
         subjects,
@@ -102,7 +103,7 @@ def find_in_folder(folder: Path, selection: Selection) -> FoundRuns:
         space,
         is_denoised=is_denoised,
         anatomy=Anatomy(atlas=atlas, name=space, folder=folder, is_atlas_optional=atlas != given),
-        exclusions=tuple(sorted(exclusions, key=str)),
+        exclusions=tuple(sorted(exclusions_of(excluded_by_run.values()), key=str)),
         notices=tuple(notices),
         pipelines=tree.pipelines(folder),
     )
@@ -147,9 +148,7 @@ def _without_excluded(
             return (file.path,)
         return file.form, *sorted(pair for pair in file.values.items() if pair[0] not in _MAY_VARY_IN_SERIES)
 
-    excluded_versions = set(map(version, without_excluded(everything, items, folder)[1]))
-    kept = [file for file in bolds if version(file) not in excluded_versions]
-    excluded = [file for file in bolds if version(file) in excluded_versions]
+    kept, excluded = without_excluded(bolds, everything, items, folder, version)
     check_exclusions(items, everything, kept, excluded, folder)
     return kept, excluded
 
@@ -179,7 +178,7 @@ def _missing_image_notices(bolds: list[BidsFile], files: list[BidsFile], selecti
     used = {bold.run for bold in bolds}
     sessions = {session.removeprefix("ses-") for session in selection.sessions}
     names = []
-    for scan_key, (first, *_) in tree.by_scan(files).items():
+    for scan_key, (first, *_) in grouped(files, lambda file: file.run).items():
         is_selected = (
             first.entities["sub"] in labels
             and first.entities.get("task") == bolds[0].entities.get("task")
@@ -188,12 +187,11 @@ def _missing_image_notices(bolds: list[BidsFile], files: list[BidsFile], selecti
         if is_selected and scan_key not in used:
             words = (f"{key}-{value}" for key, value in first.entities.items() if key not in PROCESSING)
             names.append("_".join(words))
-    if not names:
-        return []
-    return [
+    notice = (
         "These runs are left out, as they have no BOLD image in the standard space that is analysed: "
         f"{brief_list(names)}. To include them, preprocess them into that space, or choose another with --space."
-    ]
+    )
+    return [notice] if names else []
 
 
 def _subjects_with_runs(bolds: list[BidsFile], problems: Problems, notices: list[str]) -> tuple[Unit, ...]:
@@ -201,7 +199,7 @@ def _subjects_with_runs(bolds: list[BidsFile], problems: Problems, notices: list
     companions = Companions()
     runs = defaultdict(list)
     unzipped = []
-    for candidates in tree.by_scan(bolds).values():
+    for candidates in grouped(bolds, lambda file: file.run).values():
         with problems.collect():
             bold = _one_image(candidates)
             unzipped += [file.path.name for file in candidates if f"{file.path}.gz" == str(bold.path)]
@@ -210,10 +208,7 @@ def _subjects_with_runs(bolds: list[BidsFile], problems: Problems, notices: list
         notices.append(
             f"These files are left out, as the .nii.gz of the same name is used: {brief_list(unzipped, 2)}."
         )
-    return tuple(
-        Unit(label, tuple(sorted(subject_runs, key=_run_order)))
-        for label, subject_runs in sorted(runs.items())
-    )
+    return tuple(Unit(label, tuple(sorted(runs[label], key=_run_order))) for label in sorted(runs))
 
 
 def _run_order(run: Run) -> list[tuple[str, str]]:
@@ -285,8 +280,7 @@ def read_session_tables(
         if path := next(filter(os.path.lexists, paths), None):
             with problems.collect():
                 sessions = read_table(path, SESSION_COLUMNS)
-                matched = MatchedTable(
-                    sessions, {subject.label: list(sessions.rows)}, sessions.find(*SESSION_COLUMNS)
-                )
+                rows = {subject.label: list(sessions.rows)}
+                matched = MatchedTable(sessions, rows, sessions.find(*SESSION_COLUMNS))
                 found.append(without_unused_subjects(matched, [subject]))
     return found

@@ -17,7 +17,7 @@ from typing import Any
 import pandas as pd
 
 from hcica_nipype.design.design import Design
-from hcica_nipype.design.formula import parse_formula
+from hcica_nipype.design.formula import parse_formula, whole_formula
 from hcica_nipype.design.sites import site_column
 from hcica_nipype.design.units import SESSION, Unit, visit_label
 from hcica_nipype.design.visits import changing_within
@@ -156,33 +156,27 @@ def _find(columns: Sequence[Any], names: Sequence[str]) -> str | None:
     return next((column for name in names for column in columns if is_named(column, [name])), None)
 
 
-def _texts(table: Table, column: str) -> list[str]:
-    """Return the text of every cell in a column, without checking the cells."""
-    return [table.peek(row, column) for row in table.rows]
-
-
 def _repeats(ids: Sequence[str]) -> bool:
     """Return whether any id occurs more than once."""
     return len(set(ids)) < len(ids)
 
 
-def _is_covariate(table: Table, column: str, model: ModelSpec | None, has_sessions: bool) -> bool:
+def _is_covariate(table: Table, column: str, formula: str | None, has_sessions: bool) -> bool:
     """Return whether the formula already models a column of repeated subject ids, so that it is not the rows' id.
 
     This is so if a factor in the formula groups the rows exactly as the column does. A grouping term ``(1|...)``
     counts too, if there are no sessions. The column ``participant_id`` is always the rows' id.
     """
-    if column == _ID or not model or not _repeats(_texts(table, column)):
+    if column == _ID or not formula or not _repeats(table.texts(column)):
         return False
     with suppress(InputError):  # the fault is reported when the design is built
-        parsed = parse_formula(model.whole, list(dict.fromkeys([*table.columns, SESSION])))
+        parsed = parse_formula(formula, list(dict.fromkeys([*table.columns, SESSION])))
         for name in set(parsed.columns) & set(table.columns):
-            values = _texts(table, name)
-            is_factor = (
-                parsed.is_categorical(name) or name in table.categoricals or not all(map(is_number, values))
-            )
+            values = table.texts(name)
+            are_numbers = all(map(is_number, values))
+            is_factor = parsed.is_categorical(name) or name in table.categoricals or not are_numbers
             is_modelled = name in parsed.covariates or (name in parsed.clusters and not has_sessions)
-            if is_factor and is_modelled and is_one_to_one(values, _texts(table, column)):
+            if is_factor and is_modelled and is_one_to_one(values, table.texts(column)):
                 return True
     return False
 
@@ -201,7 +195,7 @@ def _row_ids(
     # index may be either row numbers or subject ids.
     is_default_index = frame.index.equals(pd.RangeIndex(len(frame))) and set(keys) != set(index)
     if column:
-        ids = list(map(_label, _texts(table, column)))
+        ids = list(map(_label, table.texts(column)))
         known = {loose(bare_id(name)) for name in ids}
         # Keys that are none of the ids, and are all in the index, can only mean the index.
         means_index = set(keys) <= set(index) and not known & {loose(bare_id(key)) for key in keys}
@@ -231,7 +225,7 @@ def _default_formula(table: Table, session_column: str | None, has_visits: bool,
     for name in table.columns:
         if site and name == site_column(site, [*table.columns, SESSION]):
             continue
-        values = _texts(table, name)
+        values = table.texts(name)
         is_id = is_named(name, ID_COLUMNS) or (_ID_LIKE_COLUMN.fullmatch(name) and not _repeats(values))
         if not is_id and not (has_visits and name != SESSION and is_named(name, SESSION_COLUMNS)):
             terms.append(name)
@@ -303,9 +297,7 @@ def _design_by_ids(
     subjects = [_with_session(visit, visit.session) for visit in visits]
     matched = match_participants(table, subjects, {visit.subject for visit in visits}, notices, columns)
     if not may_pool:
-        subjects = [
-            replace(subject, session=visit.session) for subject, visit in zip(subjects, visits, strict=True)
-        ]
+        subjects = [visit.with_runs(subject.runs) for visit, subject in zip(visits, subjects, strict=True)]
     return units_and_design(subjects, [matched], model, notices, keep_order=True)
 
 
@@ -337,9 +329,8 @@ def _index_labels(
         sessions = [Unit.from_label(text).session or bare_id(text, "ses") for text in texts]
         are_sessions = set(sessions) == {visit.session for visit in visits} and not are_ids
         if are_sessions or is_named(name, SESSION_COLUMNS) or _are_visits(texts):
-            pairing.check_session_pairing(
-                visits, [*map(pairing.FoundLabel, count(), sources, sessions)], _REORDER
-            )
+            found = list(map(pairing.FoundLabel, count(), sources, sessions))
+            pairing.check_session_pairing(visits, found, _REORDER)
         if are_ids:
             yield list(map(pairing.FoundLabel, count(), sources, texts))
 
@@ -398,9 +389,8 @@ def _with_ids(table: Table, ids: Sequence[str]) -> Table:
             f"{table.path}, line {ids.index('')}: the id is missing. Give it on each of a subject's rows."
         )
     cells = [row.cells for row in table.rows] or [()] * len(ids)
-    rows = tuple(
-        Row(line, (name, *row_cells)) for line, (name, row_cells) in enumerate(zip(ids, cells, strict=True))
-    )
+    with_ids = ((name, *row_cells) for name, row_cells in zip(ids, cells, strict=True))
+    rows = tuple(Row(line, row_cells) for line, row_cells in enumerate(with_ids))
     return replace(table, columns=(_ROW_IDS, *table.columns), rows=rows)
 
 
@@ -414,7 +404,7 @@ def _design_of_dict(
     mismatches = pairing.check_pairing(keys, pairing.subject_labels_in(files), _REORDER, refuse=False)
     subjects = {_ROW_IDS: [Unit.from_label(key).subject for key in keys]}
     notices += mismatches or pairing.check_order(files, subjects, _REORDER, refuse=False)
-    if _repeats(_texts(table, _ROW_IDS)):
+    if _repeats(table.texts(_ROW_IDS)):
         entries = [_with_session(entry, "") for entry in entries]
         if not any(Unit.from_label(entry.label).session or any(entry.run_sessions) for entry in entries):
             raise InputError(
@@ -464,8 +454,8 @@ def read_given(
         confounds = _as_dict(confounds)
     keys = list(_by_label(subjects)) if isinstance(subjects, Mapping) else []
     are_visit_keys = bool(keys) and all(Unit.from_label(key).session for key in keys)
-    model = ModelSpec(formula, adjust_for, site=site) if formula else None
-    if id_column and not are_visit_keys and _is_covariate(table, id_column, model, bool(session_column)):
+    whole = formula and whole_formula(formula, adjust_for, site)
+    if id_column and not are_visit_keys and _is_covariate(table, id_column, whole, bool(session_column)):
         id_column = None
 
     notices: list[str] = []
@@ -481,16 +471,15 @@ def read_given(
     entries = _entries(subjects, confounds, ids or [str(number) for number in range(1, len(frame) + 1)])
     has_visits = are_visit_keys and not set(keys) & set(ids)
     has_visits |= bool(session_column) and (_repeats(ids) or _are_visits(ids))
-    model = model or ModelSpec(
-        _default_formula(table, session_column, has_visits, site), adjust_for, site=site
-    )
+    formula = formula or _default_formula(table, session_column, has_visits, site)
+    model = ModelSpec(formula, adjust_for, site=site)
     with_ids = _with_ids(table, ids or [entry.label for entry in entries])
     if keys:
         return *_design_of_dict(entries, with_ids, session_column, model, notices), notices
 
     visits = [Unit.from_label(entry.label, entry.runs) for entry in entries]
     if _repeats(ids) and session_column:
-        sessions = (bare_id(text, "ses") for text in _texts(table, session_column))
+        sessions = (bare_id(text, "ses") for text in table.texts(session_column))
         visits = [
             replace(visit, session=own or visit.session) for visit, own in zip(visits, sessions, strict=True)
         ]

@@ -18,7 +18,7 @@ from hcica_nipype.outputs.derivatives import reduced_files_in
 from hcica_nipype.outputs.stored_subject import load_placement, unpack_space
 from hcica_nipype.preprocess.confounds import regressor_notices
 from hcica_nipype.preprocess.denoising import Denoising
-from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.runs import Exclusion, Run
 from hcica_nipype.settings import Cleaning, Selection
 from hcica_nipype.spaces.coverage import estimated_mask_notice, shared_columns
 from hcica_nipype.spaces.kinds import with_anatomy
@@ -26,9 +26,14 @@ from hcica_nipype.spaces.space import Anatomy, OwnColumns, Space
 from hcica_nipype.spaces.survey import SpaceEstimate
 from hcica_nipype.study.checks import CheckedRuns
 from hcica_nipype.study.entities import comparable, entities_of
-from hcica_nipype.study.selection import filtered, without_excluded
+from hcica_nipype.study.selection import (
+    exclusions_of,
+    filtered,
+    label_options,
+    select_labels,
+    without_excluded,
+)
 from hcica_nipype.study.sources import FoundRuns, given_atlas
-from hcica_nipype.tables.ids import select_labels
 
 _AGAIN = "Reduce them again with the same options, or leave them out with --exclude."
 
@@ -40,16 +45,15 @@ class ReducedFiles:
         self.paths = paths
         self.headers: list[dict[str, Any]] = []
         self._bits: list[NDArray] = []
-        frames: dict[bytes, list[int]] = {}
+        self._frames: dict[bytes, list[int]] = {}
         problems = Problems()
         for index, path in enumerate(paths):
             with problems.collect():
                 header, placement = load_placement(path)
                 self.headers.append(header)
                 self._bits.append(np.packbits([placement.own.covered, placement.own.brain], axis=1))
-                frames.setdefault(placement.frame, []).append(index)
+                self._frames.setdefault(placement.frame, []).append(index)
         problems.raise_any()
-        self._frames = frames
 
     def _frame_of(self, chosen: set[int]) -> Space:
         """Return the space that the `chosen` files share, or refuse those that are in another."""
@@ -60,13 +64,8 @@ class ReducedFiles:
         }
         usual, *others = sorted(users, key=lambda packed: -len(users[packed]))
         frame = unpack_space(usual)
-        odd = [
-            index
-            for packed in others
-            if not frame.has_columns_of(unpack_space(packed))
-            for index in users[packed]
-        ]
-        if odd:
+        mismatched = [packed for packed in others if not frame.has_columns_of(unpack_space(packed))]
+        if odd := [index for packed in mismatched for index in users[packed]]:
             names = brief_list(
                 f"{self.paths[index]} (sub-{self.headers[index]['record']['label']})" for index in odd
             )
@@ -83,8 +82,8 @@ class ReducedFiles:
 
         `members` has the indices of each subject's or visit's files. A `mask` takes the place of their own.
         """
-        frame = self._frame_of({index for indices in members.values() for index in indices})
-        frame, notices = with_anatomy(frame, anatomy)
+        chosen = [index for indices in members.values() for index in indices]
+        frame, notices = with_anatomy(self._frame_of(set(chosen)), anatomy)
         inside = None if mask is None else frame.read_maps(mask)[0] >= 0.5
 
         def own(indices: Sequence[int]) -> OwnColumns:
@@ -92,15 +91,10 @@ class ReducedFiles:
             covered, brain = np.unpackbits(bits, axis=1, count=frame.size).view(bool)
             return OwnColumns(covered, brain if inside is None else inside)
 
-        wanted, of_coverage = shared_columns(
-            ((label, own(indices)) for label, indices in members.items()), frame.noun
-        )
-        estimated = [
-            is_estimated
-            for indices in members.values()
-            for index in indices
-            for is_estimated in self.headers[index]["about"].get("estimated_masks", [])
-        ]
+        of_members = ((label, own(indices)) for label, indices in members.items())
+        wanted, of_coverage = shared_columns(of_members, frame.noun)
+        abouts = (self.headers[index]["about"] for index in chosen)
+        estimated = [is_estimated for about in abouts for is_estimated in about.get("estimated_masks", [])]
         if any(estimated) and mask is None:
             notices.append(
                 estimated_mask_notice(sum(estimated), len(estimated), int(wanted.sum()), frame.size)
@@ -123,9 +117,8 @@ def _runs_in(files: ReducedFiles, index: int) -> list[_ReducedRun]:
     file = files.paths[index]
     header = files.headers[index]
     about = header["about"]
-    shared = {"sub": entities_of(file)["sub"]} | {
-        key: about[key] for key in ("task", "space") if about.get(key)
-    }
+    shared = {key: about[key] for key in ("task", "space") if about.get(key)}
+    shared["sub"] = entities_of(file)["sub"]
     if f"sub-{shared['sub']}" not in (file.parents[1].name, file.parents[2].name):
         raise InputError(
             f"{file}: lies in another subject's folder. To rename a subject, rename its files too."
@@ -135,15 +128,14 @@ def _runs_in(files: ReducedFiles, index: int) -> list[_ReducedRun]:
         name = Path(record["bold"]).name
         is_shared_name = sum(Path(other["bold"]).name == name for other in header["record"]["runs"]) > 1
         events = about["events"][number]
+        displacement = record["mean_displacement"]
         run = Run(
             file.parent / (str(number + 1) * is_shared_name) / name,
             events=Path(events) if events and is_there(events) else None,
             repetition_time=record["repetition_time"],
             entities=record["entities"],
             reduced=file,
-            motion=None
-            if record["mean_displacement"] is None
-            else (record["mean_displacement"], record["n_volumes"]),
+            motion=None if displacement is None else (displacement, record["n_volumes"]),
         )
         runs.append(_ReducedRun(run.bold, entities_of(name) | run.entities | shared, run, index))
     return runs
@@ -154,24 +146,11 @@ def _selected(
 ) -> tuple[list[_ReducedRun], list[_ReducedRun]]:
     """Return the runs that the options select, and those that only ``--exclude`` leaves out."""
     kept = runs
-    for key, option, asked in (
-        ("sub", "--participant-label", selection.participant_labels),
-        ("ses", "--session", selection.sessions),
-        ("task", "--task", [selection.task] if selection.task else []),
-        ("space", "--space", [selection.space.partition(":")[0]] if selection.space else []),
-    ):
-        if asked:
-            try:
-                chosen = select_labels(
-                    map(str, asked), {run.entities.get(key, "") for run in runs} - {""}, key, option
-                )
-            except InputError as error:
-                raise InputError(str(error).replace("the table", str(folder))) from None
-            kept = [run for run in kept if run.entities.get(key) in chosen]
-    kept = filtered(kept, selection, folder)
-    unwanted = {run.path for run in without_excluded(runs, selection.exclude, folder)[1]}
-    excluded = [run for run in kept if run.path in unwanted]
-    kept = [run for run in kept if run.path not in unwanted]
+    space = selection.space.partition(":")[0] if selection.space else None
+    for key, option, asked in label_options(selection, space):
+        chosen = select_labels(asked, runs, key, option, folder)
+        kept = [run for run in kept if run.entities.get(key) in chosen]
+    kept, excluded = without_excluded(filtered(kept, selection, folder), runs, selection.exclude, folder)
     if not kept:
         raise InputError(f"{folder}: the options that select runs leave none. Leave one option out.")
     return kept, excluded
@@ -238,10 +217,8 @@ def find_reduced(folder: Path, selection: Selection, cleaning: Cleaning) -> tupl
                 f"Most subjects were reduced with {flag} {usual}, but not {brief_list(others, 10)}. {_AGAIN}"
             )
         asked = getattr(cleaning, name)
-        if (str(Denoising.parse(asked)) if name == "denoise" and asked else asked) not in (
-            default,
-            *stored.values(),
-        ):
+        as_stored = str(Denoising.parse(asked)) if name == "denoise" and asked else asked
+        if as_stored not in (default, *stored.values()):
             problems.add(
                 f"{flag} {asked}: the subjects in {folder} were reduced with "
                 f"{usual}. Leave the option out, or reduce them again."
@@ -264,10 +241,7 @@ def find_reduced(folder: Path, selection: Selection, cleaning: Cleaning) -> tupl
         about["space"],
         is_denoised=about["is_ready"],
         anatomy=Anatomy(atlas=given_atlas(selection), name=about["space"]),
-        exclusions=(
-            *dict.fromkeys(earlier),
-            *(Exclusion(run.entities["sub"], str(run.path), ON_REQUEST) for run in excluded),
-        ),
+        exclusions=(*dict.fromkeys(earlier), *exclusions_of(excluded)),
         notices=tuple(dict.fromkeys(notices)),
         pipelines=list(pipelines.values()),
     )
@@ -281,9 +255,8 @@ def check_reduced(reduced: ReducedStudy, units: Sequence[Unit], mask: Any, anato
     volumes = {}
     regressors = {}
     for unit in units:
-        records = [
-            run for index in members[unit.label] for run in reduced.files.headers[index]["record"]["runs"]
-        ]
+        headers = (reduced.files.headers[index] for index in members[unit.label])
+        records = [record for header in headers for record in header["record"]["runs"]]
         for run, record in zip(unit.runs, records, strict=True):
             volumes[run.bold] = record["n_volumes"]
             regressors[run.bold] = record["regressors"]

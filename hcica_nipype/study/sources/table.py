@@ -16,7 +16,7 @@ from hcica_nipype.design.units import Unit
 from hcica_nipype.design.words import comma_list, fold
 from hcica_nipype.errors import InputError, Problems
 from hcica_nipype.files import absolute, hemisphere_files, is_there, pair_files, without_extension
-from hcica_nipype.runs import ON_REQUEST, Exclusion, Run
+from hcica_nipype.runs import Run
 from hcica_nipype.settings import Selection
 from hcica_nipype.spaces.space import Anatomy
 from hcica_nipype.study.companions import Companions
@@ -30,7 +30,10 @@ from hcica_nipype.study.selection import (
     check_exclusions,
     check_versions,
     differing_versions,
+    exclusions_of,
     filtered,
+    label_options,
+    select_labels,
     without_excluded,
 )
 from hcica_nipype.study.sources import FoundRuns, given_atlas
@@ -44,7 +47,6 @@ from hcica_nipype.tables.ids import (
     distinct_labels,
     loose,
     named_subject,
-    select_labels,
 )
 from hcica_nipype.tables.sheets import Row
 from hcica_nipype.tables.table import Table, read_table
@@ -134,16 +136,13 @@ def _bold_column(table: Table, id_column: str) -> str | None:
 
     Return None for HINT's covariate file, in which the images take the place of the ids.
     """
-
-    def columns_with(is_run: Callable[[Table, str], bool], columns: Sequence[str]) -> list[str]:
-        return [name for name in columns if any(is_run(table, table.peek(row, name)) for row in table.rows)]
-
-    if (bold := table.find("bold")) or columns_with(_is_image, [id_column]):
+    if (bold := table.find("bold")) or _names_images(table, id_column):
         return bold
     companions = ["", *map(table.find, _COMPANION_COLUMNS)]
     others = [name for name in table.columns if name not in companions and table.columns.count(name) == 1]
+    found = [name for name in others if _names_images(table, name)]
     # Parcel series may be text files, whose endings do not show that they are runs.
-    found = columns_with(_is_image, others) or columns_with(_is_text_file, others)
+    found = found or [name for name in others if _names_text_files(table, name)]
     if len(found) > 1:
         raise InputError(f"{table.path}: columns {comma_list(found)} could each be the runs. Call one bold.")
     if not found:
@@ -155,13 +154,14 @@ def _bold_column(table: Table, id_column: str) -> str | None:
     return found[0]
 
 
-def _is_text_file(table: Table, text: str) -> bool:
-    """Return whether a cell names an existing file with the extension of a data file, such as ``.tsv``."""
-    return without_extension(text) != text and is_there(table.path.parent / text)
+def _names_text_files(table: Table, column: str) -> bool:
+    """Return whether a column names an existing file with the extension of a data file, such as ``.tsv``."""
+    folder = table.path.parent
+    return any(without_extension(text) != text and is_there(folder / text) for text in table.texts(column))
 
 
-def _session_mismatch_notices(table: Table, entries: Sequence[Entry]) -> list[str]:
-    """Return a notice about rows whose session contradicts the ``ses-`` label in the image's file name.
+def _session_mismatch_notices(table: Table, entries: Sequence[Entry]) -> Iterator[str]:
+    """Yield a notice about rows whose session contradicts the ``ses-`` label in the image's file name.
 
     Renaming a session consistently, such as ``ses-1`` to ``pre`` in every row, gives no notice.
     """
@@ -181,25 +181,23 @@ def _session_mismatch_notices(table: Table, entries: Sequence[Entry]) -> list[st
         return in_cell != in_name and (names_other_session or are_few(uses[in_cell], uses.total()))
 
     if lines := [line for line, pair in pairs.items() if is_mismatch(*pair)]:
-        return [
+        yield (
             f"{table.path}: on lines {comma_list(lines)} the session disagrees with the ses- label of the image. The "
             "table's is used: check that this is meant."
-        ]
-    return []
+        )
 
 
-def _is_image(table: Table, text: str) -> bool:
-    """Return whether a cell names an image: it has an image extension, or a file exists if ``.nii`` is appended."""
-    return bool(IMAGE_SUFFIX.search(text)) or os.path.isfile(table.path.parent / f"{text}.nii")
+def _names_images(table: Table, column: str) -> bool:
+    """Return whether a cell of a column has an image extension, or names a file if ``.nii`` is appended."""
+    paths = (table.path.parent / f"{text}.nii" for text in table.texts(column))
+    return any(map(IMAGE_SUFFIX.search, table.texts(column))) or any(map(os.path.isfile, paths))
 
 
 def _hint_columns(table: Table, first: str) -> list[str]:
     """Return the image columns of a HINT covariate file: `first`, and the adjacent ones that hold further visits."""
     columns = [first]
     for name in table.columns[table.columns.index(first) + 1 :]:
-        if not name or fold(name) in _COMPANION_COLUMNS:
-            break
-        if not any(_is_image(table, table.peek(row, name)) for row in table.rows):
+        if not name or fold(name) in _COMPANION_COLUMNS or not _names_images(table, name):
             break
         columns.append(name)
     return columns
@@ -273,43 +271,26 @@ def select_entries(
     problems = Problems()
     source = entries[0].image.path
     kept = entries
-    is_atlas_name = bool(selection.atlas) and not os.path.lexists(selection.atlas or "")
-    if is_atlas_name and not any("atlas" in entry.entities for entry in entries):
+    atlas_name = str(selection.atlas) if selection.atlas and not given_atlas(selection) else None
+    if atlas_name and not any("atlas" in entry.entities for entry in entries):
         raise InputError(f"--atlas {selection.atlas}: no such file. Give the path of the parcels' labels.")
-    selects_space = selection.space and not _only_names_a_mesh(entries, selection.space)
-    options = [
-        ("sub", "--participant-label", selection.participant_labels),
-        ("ses", "--session", selection.sessions),
-        ("task", "--task", [selection.task] if selection.task else []),
-        ("space", "--space", [str(selection.space)] if selects_space else []),
-        ("atlas", "--atlas", [str(selection.atlas)] if is_atlas_name else []),
-    ]
-
-    def value(entry: Entry, key: str) -> str:
-        return entry.entities.get(key, "")
-
-    for key, option, requested in options:
-        if not requested:
-            continue
+    space = selection.space if selection.space and not _only_names_a_mesh(entries, selection.space) else None
+    for key, option, requested in label_options(selection, space, atlas_name):
         with problems.collect():
-            chosen = select_labels(requested, {value(entry, key) for entry in entries} - {""}, key, option)
-            alike = {loose(label) for label in chosen}
-            kept = [entry for entry in kept if value(entry, key) and loose(value(entry, key)) in alike]
+            alike = set(map(loose, select_labels(requested, entries, key, option, "the table")))
+            kept = [entry for entry in kept if loose(entry.entities.get(key, "")) in alike]
     if not kept:
         problems.add(
             "No run fits all of the options that select runs, such as --task and --space. Leave one option out."
         )
     if problems.found:
         raise InputError(*(f"{source}: {problem}" for problem in problems.found))
-    kept = filtered(kept, selection, source)
-    excluded_images = set(map(_image_of, without_excluded(entries, selection.exclude, source)[1]))
-    kept = _one_row_an_image(kept)
-    excluded = [entry for entry in kept if _image_of(entry) in excluded_images]
-    kept = [entry for entry in kept if _image_of(entry) not in excluded_images]
+    kept = _one_row_an_image(filtered(kept, selection, source))
+    kept, excluded = without_excluded(kept, entries, selection.exclude, source, _image_of)
     check_exclusions(selection.exclude, entries, kept, excluded, source, scan_of)
     if selection.sessions:
         check_sessions_apart(entry.session for entry in kept if entry.session)
-    is_seg_the_atlas = all(value(entry, "seg") in ("", value(entry, "atlas")) for entry in kept)
+    is_seg_the_atlas = all(entry.entities.get("seg") in (None, entry.entities.get("atlas")) for entry in kept)
     check_versions(kept, source, ignored=("hemi", "seg") if is_seg_the_atlas else ("hemi",), scan_of=scan_of)
     _check_alignment(kept, selection, source)
     return kept, excluded
@@ -320,9 +301,8 @@ def _only_names_a_mesh(entries: Sequence[Entry], space: str) -> bool:
 
     This is so for fsLR or fsaverage if no file name has a ``space-`` entity, as is common for surface files.
     """
-    return space.lower().startswith(("fslr", "fsaverage")) and not any(
-        "space" in entry.entities for entry in entries
-    )
+    is_mesh = space.lower().startswith(("fslr", "fsaverage"))
+    return is_mesh and not any("space" in entry.entities for entry in entries)
 
 
 def _files_of(entry: Entry) -> tuple[Path, ...]:
@@ -390,11 +370,8 @@ def _existing_file(cell: Cell, *suffixes: str) -> Path:
     Each of `suffixes` is tried as an ending. Windows backslashes and macOS's encoding of accents are accepted.
     Symbolic links are not resolved.
     """
-    forms = [
-        cell.text,
-        *(unicodedata.normalize(form, cell.text.replace("\\", "/")) for form in ("NFC", "NFD")),
-    ]
-    for text in (form + suffix for suffix in suffixes for form in forms):
+    normal_forms = [unicodedata.normalize(form, cell.text.replace("\\", "/")) for form in ("NFC", "NFD")]
+    for text in (form + suffix for suffix in suffixes for form in (cell.text, *normal_forms)):
         path = cell.path.parent / os.path.expanduser(text)
         if is_there(path):
             return absolute(path)
@@ -482,9 +459,7 @@ def _without_concatenations(
     """
     concatenations = find_concatenations({entry.path: entry.entities for entry in [*entries, *excluded]})
     used = {entry.path for entry in entries}
-    notices += concatenation_notices(
-        {whole: parts for whole, parts in concatenations.items() if whole in used}
-    )
+    notices += concatenation_notices({whole: concatenations[whole] for whole in used & concatenations.keys()})
     return [entry for entry in entries if entry.path not in concatenations]
 
 
@@ -514,6 +489,6 @@ def find_in_table(path: Path, selection: Selection, formula: str, problems: Prob
         space,
         [matched],
         anatomy=Anatomy(atlas=given_atlas(selection), name=space),
-        exclusions=tuple(Exclusion(entry.label, str(entry.path), ON_REQUEST) for entry in excluded),
+        exclusions=tuple(exclusions_of(excluded)),
         notices=tuple(notices),
     )
