@@ -52,16 +52,15 @@ def unaffected_networks(amplitudes: NDArray, design: Design) -> list[int]:
     as two remain.
     """
     reference = list(range(amplitudes.shape[1]))
-    while True:
-        relative = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
-        if len(reference) <= _FEWEST_IN_REFERENCE or not design.terms:
-            return reference
-        regression = regression_for_outcomes(relative[:, reference], design)
-        estimates = regression.fit(relative[:, reference])
+    while len(reference) > _FEWEST_IN_REFERENCE and design.terms:
+        relative = relative_to(amplitudes, amplitudes.mean(axis=0), reference)[:, reference]
+        regression = regression_for_outcomes(relative, design)
+        estimates = regression.fit(relative)
         p = np.empty((len(design.terms), len(reference)))
         for row, columns in zip(p, design.terms.values(), strict=True):
             f, dof = term_f(regression, estimates, columns)
             row[:] = special.fdtrc(len(columns), dof, f)
         if p.min() * p.size > _EFFECT_ALPHA:
-            return reference
+            break
         del reference[np.argmin(p.min(axis=0))]
+    return reference

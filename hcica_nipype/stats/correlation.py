@@ -19,17 +19,12 @@ def task_regressor(onsets: NDArray, durations: NDArray, times: NDArray) -> NDArr
     responds_to_block = since_onset > since_end
     responds_to_impulse = (durations == 0) & (since_onset < _RESPONSE_SECONDS)
     response = np.zeros(since_onset.shape)
+    lags = since_onset[responds_to_impulse]
     for shape, weight in _GAMMAS:
-        response[responds_to_block] += weight * (
-            special.gammainc(shape, since_onset[responds_to_block])
-            - special.gammainc(shape, since_end[responds_to_block])
-        )
-        response[responds_to_impulse] += (
-            weight
-            * since_onset[responds_to_impulse] ** (shape - 1)
-            * np.exp(-since_onset[responds_to_impulse])
-            / special.gamma(shape)
-        )
+        began = special.gammainc(shape, since_onset[responds_to_block])
+        ended = special.gammainc(shape, since_end[responds_to_block])
+        response[responds_to_block] += weight * (began - ended)
+        response[responds_to_impulse] += weight * lags ** (shape - 1) * np.exp(-lags) / special.gamma(shape)
     return response.sum(axis=1)
 
 

@@ -68,6 +68,5 @@ class Norm:
         row = np.append(1, covariates)
         variance = (squares.reshape(values.shape) + _PRIOR_DOF * typical) / (dof + _PRIOR_DOF)
         error = np.sqrt(variance * (1 + row @ inverse @ row))
-        return (values - self._origin - (row @ coefficients).reshape(values.shape)) / np.maximum(
-            error, 1e-150
-        )
+        predicted = (row @ coefficients).reshape(values.shape)
+        return (values - self._origin - predicted) / np.maximum(error, 1e-150)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.errors import InputError
 from hcica_nipype.stats.clusters import Enhancement
+from hcica_nipype.stats.regression import Regression
 
 BATCH = 12
 """This many permutations are computed together, in one pass over the residuals."""
@@ -43,23 +44,6 @@ def corrected_p(observed: NDArray, maxima: NDArray) -> NDArray:
     """
     below = np.searchsorted(np.sort(maxima), observed * (1 - _TIE))
     return (1 + len(maxima) - below) / (1 + len(maxima))
-
-
-def _basis(centred: NDArray, roots: NDArray, hypothesis: NDArray) -> NDArray:
-    """Return an orthonormal basis (subjects, p + 1) of the weighted design, with the tested part last.
-
-    The last k columns span what `hypothesis` (k, p) tests, and the others span the nuisance model. `centred` holds
-    the covariates, and `roots` (subjects, 1) the square roots of the subjects' weights.
-    """
-    design = roots * np.column_stack([np.ones(len(centred)), centred])
-    size = np.linalg.norm(design, axis=0)
-    basis, triangle = np.linalg.qr(design / size)
-    # For weighted data y, the estimated contrasts are tested.T @ basis.T @ y.
-    tested = np.linalg.solve(triangle.T, (np.pad(hypothesis, ((0, 0), (1, 0))) / size).T)
-    rotation, scale = np.linalg.qr(tested, mode="complete")
-    # QR leaves a column's sign arbitrary, but t must have the sign of the contrast.
-    rotation[:, 0] *= np.sign(scale[0, 0])
-    return basis @ rotation[:, ::-1]
 
 
 def check_finite(residuals: NDArray) -> None:
@@ -148,19 +132,16 @@ class PermutationTest(ResamplingTest):
         self._signed = hypothesis.ndim == 1
         self._enhancement = enhancement
         self._unchanged = np.arange(n_subjects)[None]
-        roots = np.sqrt(weights, dtype=np.float64)[:, None]
-        rows = np.atleast_2d(hypothesis)
-        basis = _basis(centred, roots, rows)
-        reduced = basis[:, : -len(rows)]
-        self._reduced = reduced
-        self._tested = basis[:, -len(rows) :]
-        self._dof = n_subjects - basis.shape[1]
+        regression = Regression(centred, np.asarray(weights, np.float64))
+        self._reduced = reduced = regression.nuisance_basis(np.atleast_2d(hypothesis))
+        self._tested = regression.tested_basis(np.atleast_2d(hypothesis))
+        self._dof = regression.dof
         # The nuisance model's residuals are stored in chunks of voxels, each contiguous in memory for the kernel.
         n_chunks = math.ceil(self._n_voxels / _WIDTH)
         self._residuals = np.zeros((n_chunks, n_subjects, _WIDTH), np.float32)
         maps = np.asarray(maps)
         for chunk, first in zip(self._residuals, range(0, self._n_voxels, _WIDTH), strict=True):
-            scaled = roots * maps[:, first : first + _WIDTH]
+            scaled = regression.whiten(maps[:, first : first + _WIDTH])
             chunk[:, : scaled.shape[1]] = scaled - reduced @ (reduced.T @ scaled)
         check_finite(self._residuals)
 

@@ -58,13 +58,8 @@ def t_test(
     t = effect / np.sqrt(variance)
     # The square of t is F with one column, whose upper tail holds both tails of t.
     tail = np.maximum(f_tail(t * t, 1, noise.dof) / 2, SMALLEST_P)
-    return {
-        "effect": effect,
-        "variance": variance,
-        "t": t,
-        "z": np.sign(t) * _z_from_tail(tail),
-        "p": 2 * tail,
-    }
+    z = np.sign(t) * _z_from_tail(tail)
+    return {"effect": effect, "variance": variance, "t": t, "z": z, "p": 2 * tail}
 
 
 def term_f(regression: Regression, estimates: Estimates, columns: Sequence[int]) -> tuple[NDArray, float]:
