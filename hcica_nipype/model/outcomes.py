@@ -11,6 +11,7 @@ from hcica_nipype.model.hypotheses import Hypothesis
 from hcica_nipype.stats.moderation import moderate
 from hcica_nipype.stats.noise import Noise
 from hcica_nipype.stats.sandwich import Covariance
+from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 from hcica_nipype.stats.wald import f_tail, f_test, t_test
 from hcica_nipype.stats.working import regression_for_design, working_covariance
 
@@ -92,6 +93,14 @@ class OutcomeModel:
         noise = self._noise(hypothesis)
         f = noise.f(np.linalg.inv(factor) @ contrasts @ self._estimates.effects)
         return f_tail(f, len(contrasts), noise.dof)
+
+    def cautious_p(self, hypothesis: Hypothesis) -> NDArray:
+        """Return the p-values (n,) of `test`, increased if the test depends most on the noisiest subjects or visits."""
+        p = self.test(hypothesis).p
+        if self._has_blocks:  # the sandwich estimator allows for unequal variances already
+            return p
+        contrasts = hypothesis.contrasts(self._n_columns)
+        return allowing_for_noisy_units(p, self._estimates.maps, self.regression, contrasts)
 
     def test(self, hypothesis: Hypothesis, effects: NDArray | None = None) -> OutcomeTest:
         """Test a contrast or a term on each of the outcome's values.

@@ -70,9 +70,7 @@ def cluster_rows(
             yield row
 
 
-def finding_clusters(
-    z: Mapping[str, NDArray], q: Mapping[str, NDArray], f_tests: Sequence[str], analysis: Analysis
-) -> PlainTable | None:
+def finding_clusters(z: dict[str, NDArray], q: dict[str, NDArray], analysis: Analysis) -> PlainTable | None:
     """Return the clusters of the findings in shape, from each contrast's maps of `z` and of `q` for the whole study."""
     space = analysis.sample.space
     if space is None:
@@ -85,13 +83,10 @@ def finding_clusters(
     rows = []
     for contrast in z:
         # The effects are not kept, and z stands in for them to give the clusters their signs.
-        maps = {"z": z[contrast], "q": q[contrast]} | ({} if contrast in f_tests else {"effect": z[contrast]})
+        signs = {} if contrast in analysis.design.f_test_names else {"effect": z[contrast]}
+        maps = {"z": z[contrast], "q": q[contrast], **signs}
         for row in cluster_rows(maps, space, regions, ["q"], analysis.recipe.questions.alpha):
             cells = dict(zip(of_maps, row, strict=True), contrast=contrast)
             rows.append([cells[name] for name in columns])
-    about = {
-        "Description": "The clusters of the voxels that are significant at the error rate of the whole study."
-    }
-    return PlainTable(
-        list(columns), rows, about | {name: {"Description": text} for name, text in columns.items()}
-    )
+    description = "The clusters of the voxels that are significant at the error rate of the whole study."
+    return PlainTable.described(columns, rows, Description=description)

@@ -27,11 +27,8 @@ def _failure(row: RobustnessRow) -> str | None:
     if row.match_r < LEAST_MATCH:
         return "no network matches"
     if np.isnan(row.relative):
-        return (
-            "its two networks are one"
-            if row.perturbation in REFITS and row.measure == "connectivity"
-            else None
-        )
+        has_merged = row.perturbation in REFITS and row.measure == "connectivity"
+        return "its two networks are one" if has_merged else None
     if row.relative > 0:
         return f"{int(100 * row.relative)}% of the effect remains" if row.relative < LEAST_REMAINING else None
     return "the effect is reversed" if row.p < CLEAR else "none of the effect remains"
@@ -74,10 +71,8 @@ def dependence(finding: Finding, checks: Sequence[RobustnessRow], stability: Seq
             failed[cause].append(f"{check.format(row.detail)}, {failure}")
     sentences += [f"It depends on {cause}: {'; '.join(results)}." for cause, results in failed.items()]
     for number in finding.networks if stability else []:
-        if stability[number - 1] < STABLE:
-            sentences.append(
-                f"It depends on an unstable network, number {number} (stability {stability[number - 1]:.2f})."
-            )
+        if (score := stability[number - 1]) < STABLE:
+            sentences.append(f"It depends on an unstable network, number {number} (stability {score:.2f}).")
     return sentences
 
 
@@ -85,11 +80,8 @@ def verdict(finding: Finding, checks: Sequence[RobustnessRow], stability: Sequen
     """Sum up a finding's checks, also where it depends on nothing."""
     if sentences := dependence(finding, checks, stability):
         return " ".join(sentences)
-    sizes = [
-        row.relative
-        for row in checks[1:]
-        if row.perturbation != Perturbation.AT_SITE and np.isfinite(row.relative)
-    ]
+    perturbed = [row for row in checks[1:] if row.perturbation != Perturbation.AT_SITE]
+    sizes = [row.relative for row in perturbed if np.isfinite(row.relative)]
     if not sizes:
         return "Too few people bear on it to check it."
     if not _is_clear(checks):

@@ -112,22 +112,19 @@ def summarised(
     by_person: dict[str, list[DeviationRow]] = {}
     for row in rows:
         by_person.setdefault(row.participant_id, []).append(row)
+    visits_of = by_subject(visits)
     extreme = [row for row in rows if row.p_adjusted < alpha or row.beyond_reference]
+    extreme.sort(key=lambda row: (row.p_adjusted, row.p))
     return Deviations(
-        rows,
-        _counts(rows, groups, alpha),
-        list(_method(comparison, analysis.design, rows, alpha)),
-        list(_summary(rows, groups, alpha)),
-        {
-            person: _verdict(analysis, by_person[person], alpha) + _UNLIKE * comparison.is_unlike(own)
-            for person, own in by_subject(visits).items()
-            if person in by_person  # nobody is, if no network is tested
+        rows=rows,
+        counts=_counts(rows, groups, alpha),
+        method=list(_method(comparison, analysis.design, rows, alpha)),
+        summary=list(_summary(rows, groups, alpha)),
+        verdicts={
+            person: _verdict(analysis, own, alpha) + _UNLIKE * comparison.is_unlike(visits_of[person])
+            for person, own in by_person.items()
         },
-        list(
-            dict.fromkeys(
-                row.participant_id for row in sorted(extreme, key=lambda row: (row.p_adjusted, row.p))
-            )
-        ),
+        standing_out=list(dict.fromkeys(row.participant_id for row in extreme)),
     )
 
 

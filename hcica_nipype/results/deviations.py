@@ -31,6 +31,9 @@ CHANGE = "_change"
 
 _LEAST_MARGIN = 0.1  # standard deviations by which a covariate may always lie outside the reference group's
 _LEAST_COVERED = 0.9  # of a network, without which its time course is not compared
+# The networks that a median needs, in the order of `SHARES`. A connection is part of two networks' scores, so their
+# median needs twice as many.
+_FEWEST_NETWORKS = (FEWEST_FOR_A_MEDIAN, FEWEST_FOR_A_MEDIAN, 2 * FEWEST_FOR_A_MEDIAN)
 _TINY = 1e-300
 
 
@@ -77,9 +80,8 @@ def _changes(visits: Sequence[Visit]) -> Iterator[Visit]:
     """Yield each change from one of a person's visits to the next."""
     for own in by_subject(visits).values():
         by_session = {visit.session: visit for visit in own}
-        yield from (
-            _change(*pair) for pair in pairwise(map(by_session.__getitem__, in_time_order(by_session)))
-        )
+        for before, after in pairwise(in_time_order(by_session)):
+            yield _change(by_session[before], by_session[after])
 
 
 def by_subject(visits: Sequence[Visit]) -> dict[str, list[Visit]]:
@@ -116,11 +118,8 @@ class _Scorer:
         self._dynamics = Norm(dynamics.__getitem__, covariates, blocks)
         is_strength = np.eye(len(population), dtype=bool)
         variance = self._dynamics.variance
-        self._typical = np.where(
-            is_strength,
-            variance[is_strength].mean(),
-            variance[~is_strength].sum() / max((~is_strength).sum(), 1),
-        )
+        of_connection = variance[~is_strength].sum() / max((~is_strength).sum(), 1)
+        self._typical = np.where(is_strength, variance[is_strength].mean(), of_connection)
 
         # The sizes of the reference people's own departures, each from the others, are the norm of those sizes.
         self._known = {(visit.subject, visit.session): self._sizes(visit) for visit in reference}
@@ -161,15 +160,8 @@ class _Scorer:
 
     def _relative_sizes(self, visit: Visit) -> NDArray:
         sizes = self._known.get((visit.subject, visit.session)) if visit.block is not None else None
-        shape, strength, connectivity = (self._sizes(visit) if sizes is None else sizes) - self._usual
-        # A connection is part of two networks' scores, so their median needs twice as many networks.
-        return np.array(
-            [
-                _relative(shape, FEWEST_FOR_A_MEDIAN),
-                _relative(strength, FEWEST_FOR_A_MEDIAN),
-                _relative(connectivity, 2 * FEWEST_FOR_A_MEDIAN),
-            ]
-        )
+        departures = (self._sizes(visit) if sizes is None else sizes) - self._usual
+        return np.array(list(map(_relative, departures, _FEWEST_NETWORKS)))
 
     def scores(self, visit: Visit) -> NDArray:
         """Return a visit's z scores (measures, q). Only that of strength can be extreme by being negative."""
@@ -189,21 +181,12 @@ class Comparison:
         design = analysis.design
         self.group = group
         self._spread = design.matrix[group.rows][:, group.columns].std(axis=0)
-        self.fitted = [
-            Visit(
-                subject, session, partial(analysis.scans.scan, row), record.n_kept, self.scaled(values), block
-            )
-            for row, (subject, session, record, values, block) in enumerate(
-                zip(
-                    design.subjects,
-                    design.sessions,
-                    analysis.sample.subjects,
-                    design.centred,
-                    design.blocks.tolist(),
-                    strict=True,
-                )
-            )
-        ]
+        self.fitted = []
+        by_row = zip(design.subjects, design.sessions, design.centred, design.blocks.tolist(), strict=True)
+        for row, (subject, session, values, block) in enumerate(by_row):
+            read = partial(analysis.scans.scan, row)
+            n_volumes = analysis.sample.subjects[row].n_kept
+            self.fitted.append(Visit(subject, session, read, n_volumes, self.scaled(values), block))
         population = analysis.fit.population
         self.networks = tested_networks(analysis.networks, analysis.recipe.questions.test_networks)
         self._measures = list(SHARES)[: 3 if len(population) > 1 else 1]
@@ -260,11 +243,8 @@ class Comparison:
         """Yield a row for each visit and change, measure and tested network of these people."""
         blocks = np.array([block for block, _ in self._left_out])
         counts = np.array([len(evidence) for _, evidence in self._left_out])
-        pooled = np.sort(
-            np.concatenate([evidence for _, evidence in self._left_out])
-            .swapaxes(0, 1)
-            .reshape(len(self._measures), -1)
-        )
+        by_measure = np.concatenate([evidence for _, evidence in self._left_out]).swapaxes(0, 1)
+        pooled = np.sort(by_measure.reshape(len(self._measures), -1))
         for own in by_subject(visits).values():
             scored = self._scored(own)
             evidence = self._evidence(scored)

@@ -60,9 +60,8 @@ class Examination:
         """Return a row of the overview or of the findings, with its size filled in."""
         if not (size := self.sizes.get(row.finding)):
             return row
-        row = replace(
-            row, r_low=size.low, r_high=size.high, n_replication=self.n_replication.get(row.finding)
-        )
+        n_replication = self.n_replication.get(row.finding)
+        row = replace(row, r_low=size.low, r_high=size.high, n_replication=n_replication)
         return replace(row, r=size.r) if isinstance(row, FindingRow) else row
 
     @property
@@ -93,9 +92,8 @@ def _sized(
         model = OutcomeModel(score.outcome, analysis.design)
         tested = model.test(hypothesis)
         effect = abs(float(tested.effect[0]))
-        size = size_of(
-            signed_r(effect / tested.error[0], tested.dof), tested.dof, row, alpha, is_held_out=False
-        )
+        r = signed_r(effect / tested.error[0], tested.dof)
+        size = size_of(r, tested.dof, row, alpha, is_held_out=False)
         expectation = Expectation(size.kept * effect / float(model.residual_sd[0]))
         return size, expectation, size.kept * t_per_root_dof(size.r)
     # The overview's r of all measures also has the fine covariance, which a claim cannot carry.
@@ -127,9 +125,8 @@ def examine(
     for overall in tables.overview:
         hypothesis, dof = by_name[overall.contrast]
         if overall.p_adjusted >= tables.alpha:
-            examination.sizes[overall.finding] = size_of(
-                overall.r_held_out, dof, overall, tables.alpha, is_held_out=True
-            )
+            size = size_of(overall.r_held_out, dof, overall, tables.alpha, is_held_out=True)
+            examination.sizes[overall.finding] = size
             continue
         rows: list[OverviewRow | FindingRow] = [overall, *tables.found(overall.measure, overall.contrast)]
         for row in rows:
@@ -144,7 +141,7 @@ def examine(
                 examination.scores[finding] = score
                 checker = Checker(analysis, finding, hypothesis, score)
                 checks = list(checker.in_the_sample())
-                in_refits = list(checker.in_refits(matched, hypothesis, picked.get(finding)))
+                in_refits = list(checker.in_refits(matched, picked.get(finding)))
                 examination.checks[finding] = checks + (in_refits or _stored_checks(analysis, checks[0]))
     examination.n_replication = replication_sizes(expected, design, tables.alpha)
     return examination

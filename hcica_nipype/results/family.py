@@ -62,7 +62,7 @@ class PValues:
     """The adjusted overall p-value before the guard against leaks, if there was one. See `Measure.guard`."""
 
 
-def _in_both(first: PValues, second: PValues, overall_too: bool) -> PValues:
+def in_both(first: PValues, second: PValues, overall_too: bool = False) -> PValues:
     """Combine the tests of two versions of a measure, so that a network or pair must be significant in both.
 
     The overall test is the `first` version's alone, unless `overall_too`.
@@ -82,13 +82,10 @@ def guarded(
 ) -> list[PValues]:
     """Raise the p-values that were `found` in a measure to those that the same `test` gives in its guards."""
     if measure.guard_of_parts:
-        found = [
-            _in_both(*pair, overall_too=False)
-            for pair in zip(found, test(measure.guard_of_parts), strict=True)
-        ]
+        found = list(map(in_both, found, test(measure.guard_of_parts)))
     if measure.guard:
         found = [
-            replace(_in_both(plain, in_guard, overall_too=True), unguarded=plain.overall_adjusted)
+            replace(in_both(plain, in_guard, overall_too=True), unguarded=plain.overall_adjusted)
             for plain, in_guard in zip(found, test(measure.guard), strict=True)
         ]
     return found
@@ -150,6 +147,15 @@ def from_the_top(peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int,
     )
 
 
+def combined(measure: Measure, peaks: NDArray, test: SumTest, flipped: NDArray, n_shares: int) -> PValues:
+    """Test one contrast in a measure as `from_the_top` does, and keep the measure's sum for the pooled test."""
+    if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
+        p_values = _adjusted(peaks[0], peaks, peaks, n_shares)
+    else:
+        p_values = from_the_top(peaks, test, flipped, n_shares, measure.asked.alpha)
+    return replace(p_values, total=Sum(test, flipped.sum(axis=0)))
+
+
 def _covariance_for_sums(values: NDArray, design: Design, capped: bool) -> Covariance:
     """Return the sum tests' covariance, which weights each subject by its precision in `values` (subjects, n).
 
@@ -185,51 +191,3 @@ def sum_tests(
     # A network's maps can be large, so each is read once and used for all tests.
     flipped = np.array([[test.flipped(test.products(sample)) for test in tests] for sample in samples()])
     return list(zip(tests, flipped.swapaxes(0, 1), strict=True))
-
-
-def _test_version(
-    measure: Measure,
-    designs: Sequence[Design],
-    hypotheses: Sequence[Hypothesis],
-    blocks: NDArray,
-    n_shares: int,
-) -> list[PValues]:
-    """Run the sum and peak tests on one version of a measure, for each design and, within that, each hypothesis."""
-    n_samples = 1 if measure.has_one_value_a_part else len(measure.parts)
-    sums = sum_tests(measure.samples, n_samples, designs, hypotheses, blocks, measure.asked._caps_variances)
-    peaks = np.concatenate([measure.peak_p(design, hypotheses) for design in designs])
-    results = []
-    for peak_p, (test, flipped) in zip(peaks, sums, strict=True):
-        if measure.has_one_value_a_part and len(measure.parts) == 1:  # the sum of one value is its peak
-            p_values = _adjusted(peak_p[0], peak_p, peak_p, n_shares)
-        else:
-            p_values = from_the_top(peak_p, test, flipped, n_shares, measure.asked.alpha)
-        results.append(replace(p_values, total=Sum(test, flipped.sum(axis=0))))
-    return results
-
-
-def combined(
-    measure: Measure,
-    designs: Sequence[Design],
-    hypotheses: Sequence[Hypothesis],
-    blocks: NDArray,
-    n_shares: int,
-) -> list[PValues]:
-    """Run the hierarchical test of a measure. Return the p-values for each design and, within that, each hypothesis.
-
-    The first design is the fit's. Any other has further columns, such as head motion, and is tested in the same pass
-    over the maps. `blocks` numbers each observation's independent subject or family, and `n_shares` is the number of
-    combinations of a contrast and a measure among which alpha is divided.
-    """
-
-    def test(version: Measure) -> list[PValues]:
-        return _test_version(version, designs, hypotheses, blocks, n_shares)
-
-    results = test(measure.unbiased)
-    if measure.unbiased is not measure:
-        # The effects are reported from the model's own time courses, so a network or pair must hold in those too. In a
-        # sparse fit from before format 5 they are the refit's, and guard the overall test against a change of shape.
-        certain = measure.analysis.fit.first_stage.certain
-        changes_shape = [bool(np.isin(hypothesis.involved, certain).any()) for hypothesis in hypotheses]
-        results = list(map(_in_both, results, test(measure), changes_shape * len(designs)))
-    return guarded(measure, results, test)

@@ -118,26 +118,24 @@ def _part_rows(
                 q[name][part.network] = study_q
                 z[name][part.network] = np.where(study_q < asked.alpha, estimate.voxel_z, 0)
                 voxels = int((study_q < asked.alpha).sum())
-            rows.append(
-                FindingRow(
-                    contrast=name,
-                    measure=test.measure.name,
-                    network=part.network + 1,
-                    other_network=None if part.other_network is None else part.other_network + 1,
-                    effect=estimate.effect,
-                    # A part with one value keeps the p-value that goes with its confidence interval.
-                    p=estimate.p if test.measure.has_one_value_a_part else float(test.p.parts[place]),
-                    p_adjusted=p_adjusted,
-                    ci_low=estimate.effect - estimate.margin,
-                    ci_high=estimate.effect + estimate.margin,
-                    voxels=voxels,
-                    detectable=estimate.detectable,
-                    statement=writer.part_sentence(test, part, place, voxels)
-                    if p_adjusted < asked.alpha
-                    else None,
-                )
+            is_finding = p_adjusted < asked.alpha
+            row = FindingRow(
+                contrast=name,
+                measure=test.measure.name,
+                network=part.network + 1,
+                other_network=None if part.other_network is None else part.other_network + 1,
+                effect=estimate.effect,
+                # A part with one value keeps the p-value that goes with its confidence interval.
+                p=estimate.p if test.measure.has_one_value_a_part else float(test.p.parts[place]),
+                p_adjusted=p_adjusted,
+                ci_low=estimate.effect - estimate.margin,
+                ci_high=estimate.effect + estimate.margin,
+                voxels=voxels,
+                detectable=estimate.detectable,
+                statement=writer.part_sentence(test, part, place, voxels) if is_finding else None,
             )
-            picked[rows[-1].finding] = estimate.picked
+            rows.append(row)
+            picked[row.finding] = estimate.picked
     return sorted(rows, key=lambda row: (row.p_adjusted, row.p)), picked, q, z
 
 
@@ -156,15 +154,13 @@ def study_findings(analysis: Analysis, refits: Sequence[Analysis] = ()) -> Study
     rows, picked, q, z = _part_rows(analysis, hypotheses, tests, writer)
     overview = list(map(_overview_row, tests))
 
-    examination = examine(
-        scorer, hypotheses, Tables(asked.alpha, overview=overview, tests=rows), picked, refits
-    )
-    rows = [
-        replace(examination.sized(row), statement=writer.depending(row.statement, row.finding, examination))
-        if row.statement
-        else row
-        for row in rows
-    ]
+    unexamined = Tables(asked.alpha, overview=overview, tests=rows)
+    examination = examine(scorer, hypotheses, unexamined, picked, refits)
+    for index, row in enumerate(rows):
+        if row.statement:
+            statement = writer.depending(row.statement, row.finding, examination)
+            rows[index] = replace(examination.sized(row), statement=statement)
+    robustness = [row for checks in examination.checks.values() for row in checks]
     stated = writer.stated(tests, rows)
     # The default measures' tables are written even if they are not tested.
     measures = {
@@ -182,12 +178,12 @@ def study_findings(analysis: Analysis, refits: Sequence[Analysis] = ()) -> Study
         reliability=reliability_rows(analysis.fit, analysis.design, values["strength"].values),
         values=values,
         predictions=_predictions(tests),
-        robustness=[row for checks in examination.checks.values() for row in checks],
+        robustness=robustness,
         verdicts={
             one: verdict(one, examination.checks.get(one, []), analysis.stability_scores) for one in stated
         },
         finding_values=examination.values,
-        clusters=finding_clusters(z, q, analysis.design.f_test_names, analysis),
+        clusters=finding_clusters(z, q, analysis),
         labels={hypothesis.name: contrast_label(hypothesis, analysis.design) for hypothesis in hypotheses},
         family=Family(
             measures=list(scorer.measures) if tests else [],
@@ -198,9 +194,7 @@ def study_findings(analysis: Analysis, refits: Sequence[Analysis] = ()) -> Study
             is_guarded=bool(analysis.fit.guard_courses),
             quality_covariates=list(quality.covariates) if any(test.with_quality for test in tests) else [],
             has_predictions=any(np.isfinite(test.held_out.r) for test in tests),
-            perturbations=list(
-                dict.fromkeys(row.perturbation for own in examination.checks.values() for row in own)
-            ),
+            perturbations=list(dict.fromkeys(row.perturbation for row in robustness)),
         ),
     )
     return StudyFindings(tables, q, z, analysis.recipe, examination.expectations)

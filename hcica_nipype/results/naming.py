@@ -115,10 +115,8 @@ def template_table(path: str | Path, maps: NDArray, space: Space) -> PlainTable:
     for network, matches in enumerate(best, 1):
         first, second, *_ = [*matches, (None, None), (None, None)]
         rows.append([network, *first, *second])
-    about = {"Description": "Each network's best match in the template.", "Template": Path(path).name}
-    return PlainTable(
-        list(columns), rows, about | {name: {"Description": text} for name, text in columns.items()}
-    )
+    description = "Each network's best match in the template."
+    return PlainTable.described(columns, rows, Description=description, Template=Path(path).name)
 
 
 def _known_matches(maps: NDArray, space: Space) -> NDArray:

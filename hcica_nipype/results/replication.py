@@ -20,7 +20,6 @@ from hcica_nipype.results.sizes import signed_r
 from hcica_nipype.results.tables import ReplicationRow
 from hcica_nipype.results.words import two_decimals
 from hcica_nipype.settings import FitSettings
-from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
 
 @dataclass(frozen=True)
@@ -88,12 +87,11 @@ def scores_of(claims: Claims, subjects: Sequence[NewSubject], design: Design) ->
                 "earlier study's claims again without that measure, from its stored fit."
             )
         values |= {(name, place): own.values for place, own in enumerate(measure.samples())}
-    return np.column_stack(
-        [
-            sum(values[key] @ weights.astype(float) for key, weights in claim.weights.items())
-            for claim in claims.claims
-        ]
-    )
+    scores = [
+        sum(values[key] @ weights.astype(float) for key, weights in claim.weights.items())
+        for claim in claims.claims
+    ]
+    return np.column_stack(scores)
 
 
 def _test(
@@ -102,9 +100,7 @@ def _test(
     """Test one claim's `score` (subjects, 1) by itself. Return its row, the t to expect, and its degrees of freedom."""
     model = OutcomeModel(Outcome(score), design)
     tested = model.test(hypothesis)
-    p = tested.p
-    if not design.groupings:  # the sandwich estimator allows for unequal variances already
-        p = allowing_for_noisy_units(p, score, model.regression, hypothesis.contrasts(len(design.columns)))
+    p = model.cautious_p(hypothesis)
     effect = float(tested.effect[0])
     spread = float(model.residual_sd[0])
     if hypothesis.weights is not None:

@@ -22,7 +22,6 @@ from hcica_nipype.results.tables import Finding, Perturbation, RobustnessRow
 from hcica_nipype.stats.correlation import correlations
 from hcica_nipype.stats.regression import Regression
 from hcica_nipype.stats.sandwich import Covariance
-from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 
 LEAST_REMAINING = 0.5
 LEAST_MATCH = 0.5
@@ -91,6 +90,7 @@ class Checker:
         self._analysis = analysis
         self._design = design = analysis.design
         self._finding = finding
+        self._hypothesis = hypothesis
         self._score = score
         contrasts = hypothesis.contrasts(len(design.columns))
         self._n_tested = len(contrasts)
@@ -98,9 +98,8 @@ class Checker:
         self._everyone = np.ones(len(design.units), bool)
         if hypothesis.weights is None:
             values = score.outcome.values if score.observed is None else score.observed[:, None]
-            pattern = (
-                design.centred @ contrasts.T @ contrasts @ Regression(design.centred).fit(values).effects
-            )
+            effects = Regression(design.centred).fit(values).effects
+            pattern = design.centred @ contrasts.T @ contrasts @ effects
             self._tested = pattern / pattern.std()
         else:
             self._tested = design.centred @ contrasts.T / np.square(contrasts).sum()
@@ -115,9 +114,8 @@ class Checker:
         tested, others = (columns[rows] - columns[rows].mean(axis=0) for columns in (tested, self._others))
         # A site or a level may be absent from these rows, so the others are replaced by a basis of what is left.
         if others.size:
-            axes, lengths, _ = np.linalg.svd(
-                others / np.linalg.norm(self._others, axis=0), full_matrices=False
-            )
+            scaled = others / np.linalg.norm(self._others, axis=0)
+            axes, lengths, _ = np.linalg.svd(scaled, full_matrices=False)
             others = axes[:, lengths > _NULL]
         own = (tested - others @ (others.T @ tested)) / np.linalg.norm(self._tested)
         matrix = np.hstack([tested, others])
@@ -167,14 +165,11 @@ class Checker:
     def _most_influential(self) -> str:
         """Return the subject without whom the effect would shrink most (the largest DFBETA)."""
         assert self._whole
-        assert self._score.outcome.covariance
-        regression = Regression(
-            np.hstack([self._tested, self._others]), self._score.outcome.covariance.weights
-        )
+        outcome = self._score.outcome
+        assert outcome.covariance
+        regression = Regression(np.hstack([self._tested, self._others]), outcome.covariance.weights)
         leverages = np.square(regression.basis).sum(axis=1)
-        changes = regression.tested_basis(regression.rows([0])) * regression.residuals(
-            self._score.outcome.values
-        )
+        changes = regression.tested_basis(regression.rows([0])) * regression.residuals(outcome.values)
         changes = changes[:, 0] / np.maximum(1 - leverages, _NULL) * np.sign(self._whole.effect[0])
         labels, people = np.unique(self._design.subjects, return_inverse=True)
         return str(labels[np.argmax(np.bincount(people, changes))])
@@ -183,10 +178,10 @@ class Checker:
         """Yield each site's own effect, from one model with a slope for each, and the F test that they differ."""
         slopes: dict[str, NDArray] = {}
         for name, rows in sites.items():
-            slope = {name: rows * (self._tested[:, 0] - self._tested[rows].mean())}
+            slope = rows * (self._tested[:, 0] - self._tested[rows].mean())
             has_enough = self._n_blocks(rows) >= _FEWEST_BLOCKS
-            if has_enough and np.linalg.norm(slope[name]) > _NULL * np.linalg.norm(self._tested):
-                slopes |= slope
+            if has_enough and np.linalg.norm(slope) > _NULL * np.linalg.norm(self._tested):
+                slopes[name] = slope
         if len(slopes) < 2:
             return
         rows = np.logical_or.reduce([sites[name] for name in slopes])
@@ -197,15 +192,11 @@ class Checker:
         if not by_site or not by_difference:
             return
         differences = Hypothesis("", "", columns=tuple(range(1, len(slopes))))
-        p = by_difference.test(differences).p
-        if not self._design.groupings:  # the sandwich estimator allows for unequal variances already
-            regression = by_difference.regression
-            values = self._score.outcome.values[rows]
-            p = allowing_for_noisy_units(p, values, regression, regression.rows(differences.columns))
+        has_blocks = self._design.groupings  # the sandwich estimator allows for unequal variances already
+        p = by_difference.test(differences).p if has_blocks else by_difference.cautious_p(differences)
         for name, weights in zip(slopes, np.eye(len(slopes)), strict=True):
-            row = self._row(
-                Perturbation.AT_SITE, name, sites[name], by_site.test(Hypothesis("", "", weights))
-            )
+            test = by_site.test(Hypothesis("", "", weights))
+            row = self._row(Perturbation.AT_SITE, name, sites[name], test)
             yield replace(row, p_heterogeneity=float(p[0]))
 
     def in_the_sample(self) -> Iterator[RobustnessRow]:
@@ -224,16 +215,13 @@ class Checker:
         person = self._most_influential()
         yield self._without(Perturbation.WITHOUT_PERSON, f"sub-{person}", np.array(design.subjects) == person)
 
-    def in_refits(
-        self, refits: Sequence[Refit], hypothesis: Hypothesis, picked: NDArray | None
-    ) -> Iterator[RobustnessRow]:
+    def in_refits(self, refits: Sequence[Refit], picked: NDArray | None) -> Iterator[RobustnessRow]:
         """Yield the effect in each of the `refits`."""
         for refit in refits:
-            score = refit.score(hypothesis, self._finding, picked)
+            score = refit.score(self._hypothesis, self._finding, picked)
             # The prediction of an F test's columns has an arbitrary sign.
             if score and score.observed is not None and score.observed @ self._tested[:, 0] < 0:
                 score = Score(replace(score.outcome, values=-score.outcome.values), -score.observed)
-            row = self._row(
-                refit.perturbation, refit.detail, self._everyone, self._estimate(score, self._everyone)
-            )
+            test = self._estimate(score, self._everyone)
+            row = self._row(refit.perturbation, refit.detail, self._everyone, test)
             yield replace(row, match_r=refit.match_r(self._finding))

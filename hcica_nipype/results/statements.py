@@ -1,6 +1,7 @@
 """Write the findings as sentences that could go into a paper."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -9,12 +10,12 @@ from hcica_nipype.design.design import Design
 from hcica_nipype.design.transforms import Transform
 from hcica_nipype.files import counted, plural
 from hcica_nipype.model.hypotheses import Hypothesis
+from hcica_nipype.model.result import Fit
 from hcica_nipype.results.dependence import dependence
 from hcica_nipype.results.examination import Examination
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.measures.base import Estimate, Part, Wording
 from hcica_nipype.results.regions import where_in_words
-from hcica_nipype.results.sizes import Size
 from hcica_nipype.results.tables import ALL_MEASURES, Finding, FindingRow
 from hcica_nipype.results.testing import MeasureTest
 from hcica_nipype.results.words import listed, numbered_networks, two_decimals
@@ -51,10 +52,7 @@ def _in_words(hypothesis: Hypothesis, design: Design) -> tuple[str, str]:
         return text, f"with {text.removeprefix('per unit of ')}"
     if isinstance(which, str):
         reference = design.levels[name][0]
-        return (
-            f"for {name} = {which} than for {reference}",
-            f"between {name} = {which} and {reference}",
-        )
+        return f"for {name} = {which} than for {reference}", f"between {name} = {which} and {reference}"
     if split := re.fullmatch(r"(within|between)\((.*)\)", name):
         name = f"{split[2]} {split[1]} subjects"
     return f"per unit of {name}", f"with {name}"
@@ -83,19 +81,22 @@ def claim_in_words(analysis: Analysis, hypothesis: Hypothesis, finding: Finding,
     """State a finding without its numbers. `direction` is the effect on its one value, or NaN if it has several."""
     comparison, topic = _in_words(hypothesis, analysis.design)
     measure = finding.measure
+    if measure == ALL_MEASURES:
+        return f"the networks differ {topic}"
     if not finding.network:
-        return (
-            f"the networks differ {topic}"
-            if measure == ALL_MEASURES
-            else f"the networks' {measure} differs {topic}"
-        )
-    networks = [network_label(analysis, number - 1) for number in finding.networks]
-    change = (
-        f"differs {topic}"
-        if np.isnan(direction)
-        else f"is {'higher' if direction > 0 else 'lower'} {comparison}"
-    )
-    return f"the {measure} of {(' with ' if measure == 'connectivity' else ' relative to ').join(networks)} {change}"
+        return f"the networks' {measure} differs {topic}"
+    link = " with " if measure == "connectivity" else " relative to "
+    networks = link.join(network_label(analysis, number - 1) for number in finding.networks)
+    if np.isnan(direction):
+        return f"the {measure} of {networks} differs {topic}"
+    return f"the {measure} of {networks} is {'higher' if direction > 0 else 'lower'} {comparison}"
+
+
+def _advice_to_refit(fit: Fit) -> list[str]:
+    """Return the sentence, if any, that says why the findings of an earlier version's fit need a new one."""
+    if not fit.unbiased_courses:
+        return [REFIT_ADVICE]
+    return [_EARLIER_VALUES] if fit.values_follow_design and len(fit.first_stage.networks) else []
 
 
 class SentenceWriter:
@@ -113,12 +114,6 @@ class SentenceWriter:
         self._regions = analysis.recipe.regions
         self._alpha = asked.alpha
         self._has_overall_tests = asked.findings_test != "peak"
-        self._networks = analysis.networks
-        self._advice = []
-        if not analysis.fit.unbiased_courses:
-            self._advice = [REFIT_ADVICE]
-        elif analysis.fit.values_follow_design and len(analysis.fit.first_stage.networks):
-            self._advice = [_EARLIER_VALUES]
         self._quality = quality
 
     def _caveat(self, tested: MeasureTest, place: int | None = None) -> str:
@@ -126,8 +121,6 @@ class SentenceWriter:
 
         The finding is that of the network or pair with the index `place`, or by default of all networks together.
         """
-        if not self._has_overall_tests:
-            return ""
         if tested.inseparable:
             return f" It cannot be told apart from an effect of {listed(tested.inseparable)}."
         if tested.with_quality is None:
@@ -156,11 +149,10 @@ class SentenceWriter:
         `voxels` is the number of significant voxels, or None if the measure is not a map.
         """
         comparison, topic = _in_words(tested.hypothesis, self._design)
+        other = part.other_network
         words = Wording(
             network=network_label(self._analysis, part.network),
-            other_network=None
-            if part.other_network is None
-            else network_label(self._analysis, part.other_network),
+            other_network=None if other is None else network_label(self._analysis, other),
             comparison=comparison,
             p=f"adjusted p = {tested.p.parts_adjusted[place]:.2g}",
             voxels=voxels,
@@ -182,9 +174,10 @@ class SentenceWriter:
             sentence = tested.measure.sentence(tested.estimates[place], words)
         return sentence + self._caveat(tested, place)
 
-    def _overall(self, tested: MeasureTest, findings: Sequence[MeasureTest], size: Size) -> str:
+    def _overall(self, tested: MeasureTest, findings: Sequence[MeasureTest], examination: Examination) -> str:
         """Return the text of one of the overall `findings`: in a measure as a whole, or in all measures together."""
         topic = _in_words(tested.hypothesis, self._design)[1]
+        size = examination.sizes[tested.finding]
         figures = f"adjusted p = {tested.p.overall_adjusted:.2g}"
         if np.isfinite(tested.held_out.r):
             figures += f"; held-out r = {two_decimals(tested.held_out.r)}"
@@ -197,29 +190,25 @@ class SentenceWriter:
                     " No single measure shows where: the difference is spread thinly over the measures, or lies in "
                     "patterns that are finer than the networks."
                 )
-            return sentence + self._caveat(tested)
-        sentence = f"Overall, the networks' {tested.measure.name} differs {topic} ({figures})."
-        if not (tested.p.parts_adjusted < self._alpha).any():
-            part = "pair" if tested.measure.chart == "matrix" else "network"
-            sentence += f" No single {part} is significant."
-        return sentence + self._caveat(tested)
+        else:
+            sentence = f"Overall, the networks' {tested.measure.name} differs {topic} ({figures})."
+            if not (tested.p.parts_adjusted < self._alpha).any():
+                part = "pair" if tested.measure.chart == "matrix" else "network"
+                sentence += f" No single {part} is significant."
+        return self.depending(sentence + self._caveat(tested), tested.finding, examination)
 
     def _detectable(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         """Yield a sentence for each contrast on the effects that the study had 80% power to find.
 
         The size that is given for a measure is the median over its networks or pairs. F tests have no size.
         """
-        for hypothesis in dict.fromkeys(
-            test.hypothesis for test in tests if test.hypothesis.weights is not None
-        ):
-            sizes = [
-                test.measure.detectable(
-                    float(np.median([estimate.detectable for estimate in test.estimates])), self._noun
-                )
-                for test in tests
-                if test.measure and test.hypothesis is hypothesis
-            ]
-            yield f"For {hypothesis.name} ({hypothesis.description}), it had 80% power to find {listed(sizes)}."
+        sizes = defaultdict(list)
+        for test in tests:
+            if test.measure and test.hypothesis.weights is not None:
+                median = float(np.median([estimate.detectable for estimate in test.estimates]))
+                sizes[test.hypothesis].append(test.measure.detectable(median, self._noun))
+        for hypothesis, phrases in sizes.items():
+            yield f"For {hypothesis.name} ({hypothesis.description}), it had 80% power to find {listed(phrases)}."
 
     def _leaks(self, tests: Sequence[MeasureTest]) -> Iterator[str]:
         """Yield a sentence for each measure that would be a finding, but that a change of shape can explain."""
@@ -243,9 +232,8 @@ class SentenceWriter:
         regression = Regression(design.centred)
         carried = []
         for hypothesis in dict.fromkeys(test.hypothesis for test in tests if test.hypothesis not in too_few):
-            shares = block_shares(
-                regression.tested_basis(hypothesis.contrasts(len(design.columns))), design.blocks
-            )
+            tested = regression.tested_basis(hypothesis.contrasts(len(design.columns)))
+            shares = block_shares(tested, design.blocks)
             if bearing_count(shares) < _FEW_BEARING * len(shares):
                 carried.append(f"{hypothesis.name} ({carrying_half(shares)} of {len(shares)})")
         if carried:
@@ -256,20 +244,16 @@ class SentenceWriter:
 
     def _overall_findings(self, tests: Sequence[MeasureTest]) -> list[MeasureTest]:
         """Return the overall tests that get a sentence. One of all measures that pools nothing only repeats another."""
-        overall = [
-            test
-            for test in tests
-            if self._has_overall_tests
-            and test.p.overall_adjusted < self._alpha
-            and (test.measure or test.p.is_pooled)
-        ]
+        if not self._has_overall_tests:
+            return []
+        significant = [test for test in tests if test.p.overall_adjusted < self._alpha]
+        overall = [test for test in significant if test.measure or test.p.is_pooled]
         return sorted(overall, key=lambda test: (bool(test.measure), test.p.overall))
 
     def stated(self, tests: Sequence[MeasureTest], rows: Sequence[FindingRow]) -> list[Finding]:
         """Return the findings in the order in which `summary` states them."""
-        return [test.finding for test in self._overall_findings(tests)] + [
-            row.finding for row in rows if row.statement
-        ]
+        in_parts = [row.finding for row in rows if row.statement]
+        return [test.finding for test in self._overall_findings(tests)] + in_parts
 
     def depending(self, sentence: str, finding: Finding, examination: Examination) -> str:
         """Add to the `sentence` of a finding what its checks show it to depend on."""
@@ -296,27 +280,20 @@ class SentenceWriter:
         overall = self._overall_findings(tests)
         among = f"among the study's {counted(len(rows), 'test')}"
         rate = f"at a family-wise error of {self._alpha:g}"
-        flagged = [
-            index for index, network in enumerate(self._networks) if network.artefact and index not in tested
-        ]
+        networks = self._analysis.networks
+        flagged = [index for index, one in enumerate(networks) if one.artefact and index not in tested]
         if flagged:
             rate += f", without the likely artefacts ({numbered_networks(flagged)})"
         if overall:
             single = counted(len(found), "finding") if found else "none"
             whole = counted(len(overall), "overall finding")
             headline = f"{whole}, and {single} {among} of networks and pairs, {rate}."
-            sentences = [
-                self.depending(
-                    self._overall(test, overall, examination.sizes[test.finding]), test.finding, examination
-                )
-                for test in overall
-            ] + found
+            sentences = [self._overall(test, overall, examination) for test in overall]
+            sentences += [*found, *_advice_to_refit(self._analysis.fit)]
         elif found:
             headline = f"{counted(len(found), 'finding')} {among}, {rate}."
             sentences = found
         else:
             headline = f"No finding {among}, {rate}. That does not show that there is no effect."
             sentences = list(self._detectable(tests))
-        if overall:
-            sentences += self._advice
         return [headline, *sentences, *self._leaks(tests), *self._few_people(tests)]

@@ -273,14 +273,19 @@ class PlainTable:
     about: dict[str, Any]
     """The content of the table's JSON sidecar."""
 
+    @classmethod
+    def described(cls, columns: dict[str, str], rows: list[list[Any]], **about: str) -> "PlainTable":
+        """Make a table whose sidecar describes each column. `columns` maps their names to their descriptions."""
+        descriptions = {name: {"Description": text} for name, text in columns.items()}
+        return cls(list(columns), rows, {**about, **descriptions})
+
 
 def to_frame(row_type: Any, rows: Sequence[Any]) -> Any:
     """Make a pandas DataFrame of a table."""
     import pandas as pd  # slow to import
 
-    return pd.DataFrame(
-        list(map(astuple, rows)), columns=[table_field.name for table_field in fields(row_type)]
-    )
+    columns = [table_field.name for table_field in fields(row_type)]
+    return pd.DataFrame(list(map(astuple, rows)), columns=columns)
 
 
 def prediction_column(contrast: str, measure: str) -> str:
@@ -425,13 +430,10 @@ class Tables:
 
     def grid(self) -> list[list[str]]:
         """Lay the overview out as text, with a row for each contrast and a column for each measure."""
-        cells = {(row.contrast, row.measure): self._cell(row) for row in self.overview}
-        contrasts = dict.fromkeys(row.contrast for row in self.overview)
-        measures = self.overview_columns
-        return [
-            ["", *measures],
-            *([name, *(cells[name, measure] for measure in measures)] for name in contrasts),
-        ]
+        lines: dict[str, list[str]] = {}
+        for row in self.overview:  # each contrast has the same measures, in the same order
+            lines.setdefault(row.contrast, [row.contrast]).append(self._cell(row))
+        return [["", *self.overview_columns], *lines.values()]
 
     def _cell(self, row: OverviewRow) -> str:
         """Format a row's adjusted p-value. A significant one gets an asterisk and any cross-validated correlation."""

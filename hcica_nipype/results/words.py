@@ -56,6 +56,12 @@ def rise_in_words(log_ratio: float) -> str:
     )
 
 
+def difference_in_words(effect: float, margin: float) -> tuple[str, str]:
+    """Return the size of an `effect` without its sign, and the 95% confidence interval of that size, as text."""
+    size = abs(effect)
+    return two_digits(size), f"95% CI {two_digits(size - margin)} to {two_digits(size + margin)}"
+
+
 def ratio_in_words(log_ratio: float, margin: float) -> tuple[str, str]:
     """Return a log ratio as a phrase such as "12% lower", and its 95% confidence interval as another.
 

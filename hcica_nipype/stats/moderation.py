@@ -29,7 +29,7 @@ def _prior_dof(excess_variance: float) -> float:
     return float(np.interp(excess_variance, special.polygamma(1, candidates / 2), candidates))
 
 
-def _log_bias(dof: float) -> float:
+def log_bias(dof: float) -> float:
     """Return the expected value of log(estimated variance / true variance) at `dof` degrees of freedom."""
     return float(special.digamma(dof / 2) - np.log(dof / 2))
 
@@ -44,7 +44,7 @@ def _log_moments(noise: Noise, direction: NDArray) -> tuple[float, float]:
     chi-squared would hide how much the voxels' true variances differ, and give the prior too much weight.
     """
     if noise.spectrum is None:
-        return _log_bias(noise.dof), float(special.polygamma(1, noise.dof / 2))
+        return log_bias(noise.dof), float(special.polygamma(1, noise.dof / 2))
     # Let X be the variance ratio, and E an independent exponential variable. Then P(E / X > s) is the Laplace
     # transform of X, the product of (1 + 2 s w)^(-1/2) over the weights w. That gives the distribution of
     # log E − log X, from which the known mean (−Euler's constant) and variance (π² / 6) of log E are removed.
@@ -70,7 +70,7 @@ def _prior(variance: NDArray, moments: tuple[float, float], trend: NDArray) -> t
     fitted = basis @ np.linalg.lstsq(basis, logs)[0]
     residual_variance = np.square(logs - fitted).sum() / (len(logs) - _KNOTS)
     prior_dof = _prior_dof(residual_variance - sampling_variance)
-    return np.exp(fitted + _log_bias(prior_dof)), prior_dof
+    return np.exp(fitted + log_bias(prior_dof)), prior_dof
 
 
 def _prior_covariance(noise: Noise, covariance: NDArray, trend: NDArray) -> tuple[NDArray, float]:

@@ -15,13 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.design.design import Design
+from hcica_nipype.model.amplitudes import unaffected_networks
 from hcica_nipype.model.hypotheses import Hypothesis
-from hcica_nipype.model.outcomes import Outcome, OutcomeModel
+from hcica_nipype.model.outcomes import Outcome, OutcomeModel, OutcomeTest
 from hcica_nipype.results.fitted import Analysis
 from hcica_nipype.results.tables import UnitTable
 from hcica_nipype.settings import FitSettings, Questions
 from hcica_nipype.stats.sum_test import WeightedValues
-from hcica_nipype.stats.unequal_variances import allowing_for_noisy_units
 from hcica_nipype.stats.working import capped_covariance, working_covariance
 
 
@@ -203,6 +203,9 @@ class Values:
 class TabulatedMeasure(Measure):
     """A tabulated measure has a few values for each network or pair. A subclass defines `compute` and the wording."""
 
+    uses_time_courses: ClassVar[bool] = True
+    """Whether the values come from the time courses, so that they are tested in the fit's other time courses too."""
+
     @abstractmethod
     def compute(self) -> Values:
         """Return each subject's or visit's values, for all networks."""
@@ -212,17 +215,19 @@ class TabulatedMeasure(Measure):
         return self.compute()
 
     @cached_property
-    def _columns(self) -> dict[Part, list[int]]:
-        """Return the indices of the columns of each network or pair that is tested."""
-        columns: dict[Part, list[int]] = {}
-        for index, column in enumerate(self._computed.columns):
-            if column.part and self.is_tested(column.part):
-                columns.setdefault(column.part, []).append(index)
-        return columns
+    def _tested(self) -> Values:
+        """Return only the columns of the networks or pairs that are tested."""
+        columns = self._computed.columns
+        kept = [index for index, column in enumerate(columns) if column.part and self.is_tested(column.part)]
+        return Values([columns[index] for index in kept], self._computed.values[:, kept])
 
     @cached_property
-    def _tested_columns(self) -> list[int]:
-        return sorted(index for columns in self._columns.values() for index in columns)
+    def _columns(self) -> dict[Part, list[int]]:
+        """Return the indices, among the tested columns, of those of each network or pair."""
+        columns: dict[Any, list[int]] = {}
+        for index, column in enumerate(self._tested.columns):
+            columns.setdefault(column.part, []).append(index)
+        return columns
 
     def is_tested(self, part: Part) -> bool:
         """Return whether a network, or both networks of a pair, are among the tested ones."""
@@ -234,7 +239,7 @@ class TabulatedMeasure(Measure):
 
     @property
     def has_one_value_a_part(self) -> bool:
-        return len(self._tested_columns) == len(self._columns)
+        return len(self._tested.columns) == len(self._columns)
 
     @property
     def table(self) -> UnitTable:
@@ -244,7 +249,8 @@ class TabulatedMeasure(Measure):
     @cached_property
     def unbiased(self) -> Measure:
         fit = self.analysis.fit
-        if all(map(np.array_equal, fit.unbiased_courses, fit.time_courses)):  # or there are none
+        # A fit without unbiased time courses passes this comparison too.
+        if not self.uses_time_courses or all(map(np.array_equal, fit.unbiased_courses, fit.time_courses)):
             return self
         # Dual regression keeps the amplitudes in the maps, but these time courses carry them in every model. The
         # default settings make `log_amplitudes` take them from the time courses alone.
@@ -254,71 +260,58 @@ class TabulatedMeasure(Measure):
     @cached_property
     def guard(self) -> Measure | None:
         fit = self.analysis.fit
-        if not fit.guard_courses:
+        if not self.uses_time_courses or not fit.guard_courses:
             return None
         fit = replace(fit, time_courses=fit.guard_courses, guard_courses=[])
         return type(self)(replace(self.analysis, fit=fit), self.asked, self.tested)
 
     @cached_property
     def _outcome(self) -> Outcome:
-        values = self._computed.values[:, self._tested_columns]
-        return Outcome(values, working_covariance(values, self.analysis.design))
+        return Outcome(self._tested.values, working_covariance(self._tested.values, self.analysis.design))
 
     def outcome(self, place: int, picked: NDArray) -> Outcome:
         columns = np.take(self._columns[self.parts[place]], picked)
-        return replace(self._outcome, values=self._computed.values[:, columns].mean(axis=1, keepdims=True))
+        return replace(self._outcome, values=self._tested.values[:, columns].mean(axis=1, keepdims=True))
 
-    def _peaks(self, p: NDArray) -> list[tuple[int, float]]:
-        """Return, for each network or pair, the index in `p` of its smallest p-value, and that p-value corrected.
+    def _peaks(self, p: NDArray) -> Iterator[tuple[int, float]]:
+        """Yield, for each network or pair, the index in `p` of its smallest p-value, and that p-value corrected.
 
         `p` has a value for each tested column. The correction is Bonferroni's, over one network's or pair's columns.
         """
-        places = {column: place for place, column in enumerate(self._tested_columns)}
-        peaks = []
         for columns in self._columns.values():
-            best = min((places[column] for column in columns), key=p.__getitem__)
-            peaks.append((best, min(len(columns) * float(p[best]), 1.0)))
-        return peaks
+            best = min(columns, key=p.__getitem__)
+            yield best, min(len(columns) * float(p[best]), 1.0)
+
+    def _estimates_from(self, tested: OutcomeTest, level: float) -> Iterator[Estimate]:
+        """Yield each network's or pair's most significant effect, given one hypothesis's test of all their columns."""
+        # A part's level is divided equally among its columns.
+        columns_a_part = len(self._tested.columns) / len(self._columns)
+        margins = tested.margin(columns_a_part)
+        detectable = tested.detectable(level / columns_a_part)
+        for (best, p), columns in zip(self._peaks(tested.p), self._columns.values(), strict=True):
+            yield Estimate(
+                effect=float(tested.effect[best]),
+                margin=float(margins[best]),
+                detectable=float(detectable[best]),
+                p=p,
+                where=self._tested.columns[best].where,
+                picked=np.array([columns.index(best)]),
+            )
 
     def estimates(self, hypotheses: Sequence[Hypothesis], level: float) -> list[list[Estimate]]:
-        """Regress each tested column on the design, and return each network's or pair's most significant effect."""
-        computed = self._computed
         model = OutcomeModel(self._outcome, self.analysis.design)
-        # A part's level is divided equally among its columns.
-        columns_a_part = len(self._tested_columns) / len(self._columns)
-        estimates = []
-        for hypothesis in hypotheses:
-            tested = model.test(hypothesis)
-            margins = tested.margin(columns_a_part)
-            detectable = tested.detectable(level / columns_a_part)
-            estimates.append(
-                [
-                    Estimate(
-                        effect=float(tested.effect[best]),
-                        margin=float(margins[best]),
-                        detectable=float(detectable[best]),
-                        p=p,
-                        where=computed.columns[self._tested_columns[best]].where,
-                        picked=np.array([columns.index(self._tested_columns[best])]),
-                    )
-                    for (best, p), columns in zip(self._peaks(tested.p), self._columns.values(), strict=True)
-                ]
-            )
-        return estimates
+        return [list(self._estimates_from(model.test(hypothesis), level)) for hypothesis in hypotheses]
 
     def peak_p(self, design: Design, hypotheses: Sequence[Hypothesis]) -> NDArray:
         """Return Bonferroni p-values (hypotheses, networks or pairs), allowing for subjects' unequal variances."""
-        values = self._computed.values[:, self._tested_columns]
+        values = self._tested.values
         model = plain = OutcomeModel(Outcome(values), design)
         # The sandwich estimator of a design with blocks allows for unequal variances already.
         if self.asked._caps_variances and not design.groupings:
             model = OutcomeModel(Outcome(values, capped_covariance(values, design)), design)
         rows = []
         for hypothesis in hypotheses:
-            p = model.test(hypothesis).p
-            if not design.groupings:
-                contrasts = hypothesis.contrasts(len(design.columns))
-                p = allowing_for_noisy_units(p, values, model.regression, contrasts)
+            p = model.cautious_p(hypothesis)
             # No finding may be more significant than the estimate that is reported for it.
             if model is not plain:
                 p = np.maximum(p, plain.test(hypothesis).p)
@@ -326,5 +319,34 @@ class TabulatedMeasure(Measure):
         return np.array(rows)
 
     def samples(self) -> Iterator[WeightedValues]:
-        for columns in [self._tested_columns] if self.has_one_value_a_part else self._columns.values():
-            yield WeightedValues(self._computed.values[:, columns], np.ones(len(columns)))
+        every_column = list(range(len(self._tested.columns)))
+        for columns in [every_column] if self.has_one_value_a_part else self._columns.values():
+            yield WeightedValues(self._tested.values[:, columns], np.ones(len(columns)))
+
+
+class RelativeMeasure(TabulatedMeasure):
+    """A relative measure compares each network with the median of the same subject's `reference` networks.
+
+    An effect on one network shifts that median. So a finding must also hold relative to the unaffected networks alone.
+    """
+
+    _is_guard = False
+
+    @cached_property
+    @abstractmethod
+    def logs(self) -> NDArray:
+        """Return the log of each network's own size (subjects or visits, networks), before it is made relative."""
+
+    def reference(self, only_unaffected: bool = False) -> list[int]:
+        """Return the indices of the networks in the median: all, or those that no covariate clearly changes."""
+        if only_unaffected or self._is_guard:
+            return unaffected_networks(self.logs, self.analysis.design)
+        return list(range(self.logs.shape[1]))
+
+    @cached_property
+    def guard_of_parts(self) -> Measure | None:
+        """Return the values relative only to the unaffected networks, unless that changes nothing."""
+        guard = type(self)(self.analysis, self.asked, self.tested)
+        guard._is_guard = True
+        guard.logs = self.logs
+        return None if np.array_equal(guard.table.values, self.table.values) else guard

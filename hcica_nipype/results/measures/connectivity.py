@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
 from hcica_nipype.results.naming import pair_names
-from hcica_nipype.results.words import two_digits
+from hcica_nipype.results.words import difference_in_words
 
 _RIDGE = 0.1  # added to the diagonal before the inversion for partial correlations
 # Ledoit and Wolf's estimate would shrink a short scan more than a long one, which would look like an effect.
@@ -99,13 +99,10 @@ class Connectivity(TabulatedMeasure):
 
     def sentence(self, estimate: Estimate, words: Wording) -> str:
         """Return the sentence that says by how much a pair's connectivity is higher or lower."""
-        size = abs(estimate.effect)
-        interval = f"95% CI {two_digits(size - estimate.margin)} to {two_digits(size + estimate.margin)}"
+        size, interval = difference_in_words(estimate.effect, estimate.margin)
         way = "higher" if estimate.effect > 0 else "lower"
-        return (
-            f"{self.subject(words)} is {way} by {two_digits(size)} in {self._unit} {words.comparison} "
-            f"({interval}; {words.p})."
-        )
+        change = f"{way} by {size} in {self._unit}"
+        return f"{self.subject(words)} is {change} {words.comparison} ({interval}; {words.p})."
 
     def detectable(self, size: float, noun: str) -> str:
         return f"{size:.2g} in {self._unit} of a connection"

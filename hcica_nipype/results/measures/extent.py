@@ -8,25 +8,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hcica_nipype.files import plural
-from hcica_nipype.model.amplitudes import relative_to, unaffected_networks
+from hcica_nipype.model.amplitudes import relative_to
 from hcica_nipype.model.individual.equal_noise import at_equal_noise
 from hcica_nipype.model.individual.posterior import FEWEST_FOR_A_MEDIAN, Template
-from hcica_nipype.results.measures.base import (
-    Column,
-    Estimate,
-    Measure,
-    Part,
-    TabulatedMeasure,
-    Values,
-    Wording,
-)
+from hcica_nipype.results.measures.base import Column, Estimate, Part, RelativeMeasure, Values, Wording
 from hcica_nipype.results.naming import network_names
-from hcica_nipype.results.words import two_digits
+from hcica_nipype.results.words import difference_in_words
 
 _LEAST_SHARE = 1e-9
 
 
-class Extent(TabulatedMeasure):
+class Extent(RelativeMeasure):
     """A network's extent is the percentage of the analysed brain that is expected to be engaged in it.
 
     Probabilities are added up, where a count of thresholded voxels would depend on how much a scan's maps were shrunk.
@@ -38,9 +30,10 @@ class Extent(TabulatedMeasure):
     effect_label = "change in % of the brain"
     value_label = "extent, % of the brain"
     is_claimed = False
+    uses_time_courses = False  # nor does it need their guard against shape, of which extent is a part
 
     @cached_property
-    def _log_extents(self) -> NDArray:
+    def logs(self) -> NDArray:
         analysis = self.analysis
         population = analysis.fit.population
         template = Template(at_equal_noise(analysis.scans, population), population, analysis.design)
@@ -49,15 +42,11 @@ class Extent(TabulatedMeasure):
         shares = np.array([np.average(template.of_row(row).engagement, 1, areas) for row in rows], np.float64)
         return np.log(100 * np.maximum(shares, _LEAST_SHARE))
 
-    def _reference(self) -> list[int]:
-        """Return the indices of the networks to whose median the extents are relative."""
-        return list(range(self._log_extents.shape[1]))
-
     def compute(self) -> Values:
-        logs = self._log_extents
+        logs = self.logs
         # Shrinkage can make all of a noisy scan's networks a little larger or smaller, so what they share is taken out.
         if logs.shape[1] >= FEWEST_FOR_A_MEDIAN:
-            logs = logs.mean(axis=0) + relative_to(logs, logs.mean(axis=0), self._reference())
+            logs = logs.mean(axis=0) + relative_to(logs, logs.mean(axis=0), self.reference())
         values = np.exp(logs)
         columns = [Column(name, Part(index)) for index, name in enumerate(network_names(values.shape[1]))]
         about = {
@@ -68,29 +57,11 @@ class Extent(TabulatedMeasure):
         }
         return Values(columns, values, about)
 
-    @cached_property
-    def unbiased(self) -> Measure:
-        return self
-
-    @cached_property
-    def guard(self) -> Measure | None:
-        return None  # the guard is against shape, of which extent is a part
-
-    @cached_property
-    def guard_of_parts(self) -> Measure | None:
-        """Return the extents relative only to the unaffected networks, unless that changes nothing."""
-        guard = _RelativeToUnaffected(self.analysis, self.asked, self.tested)
-        guard._log_extents = self._log_extents
-        return None if np.array_equal(guard.table.values, self.table.values) else guard
-
     def sentence(self, estimate: Estimate, words: Wording) -> str:
-        size = abs(estimate.effect)
-        interval = f"95% CI {two_digits(size - estimate.margin)} to {two_digits(size + estimate.margin)}"
+        size, interval = difference_in_words(estimate.effect, estimate.margin)
         way = "larger" if estimate.effect > 0 else "smaller"
-        return (
-            f"{self.subject(words)} is {way} by {two_digits(size)}% of the analysed brain {words.comparison} "
-            f"({interval}; {words.p})."
-        )
+        change = f"{way} by {size}% of the analysed brain"
+        return f"{self.subject(words)} is {change} {words.comparison} ({interval}; {words.p})."
 
     def detectable(self, size: float, noun: str) -> str:
         return f"{size:.2g}% of the brain in its extent"
@@ -103,13 +74,6 @@ class Extent(TabulatedMeasure):
             "after all maps were corrected to one level of white noise. With four or more networks, it was relative to "
             "the subject's median network."
         )
-
-
-class _RelativeToUnaffected(Extent):
-    """These extents leave out of the median those networks whose extent a covariate clearly changes."""
-
-    def _reference(self) -> list[int]:
-        return unaffected_networks(self._log_extents, self.analysis.design)
 
 
 MEASURE = Extent

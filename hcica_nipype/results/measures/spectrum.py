@@ -13,6 +13,7 @@ from hcica_nipype.files import brief_list
 from hcica_nipype.results.measures.base import Column, Estimate, Part, TabulatedMeasure, Values, Wording
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.words import ratio_in_words, rise_in_words
+from hcica_nipype.stats.moderation import log_bias
 
 _N_BANDS = 4
 _LOWEST = 0.01  # Hz; slower fluctuations are drift, which most pipelines remove
@@ -77,10 +78,7 @@ def _log_shares(runs: list[_Run], edges: NDArray) -> NDArray:
     for low, high in pairwise(edges):
         powers, dofs = zip(*(run.band_power(low, high) for run in runs), strict=True)
         # The log of a noisy estimate is too low, and more so in a short scan. That must not look like an effect.
-        # For a chi-squared estimate with d degrees of freedom, the bias is digamma(d / 2) - log(d / 2).
-        half_dof = sum(dofs) / 2
-        bias = special.digamma(half_dof) - np.log(half_dof)
-        logs.append(np.log(np.average(powers, axis=0, weights=dofs)) - bias)
+        logs.append(np.log(np.average(powers, axis=0, weights=dofs)) - log_bias(sum(dofs)))
     return special.log_softmax(np.transpose(logs), axis=1)
 
 

@@ -4,24 +4,15 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.model.amplitudes import log_amplitudes, relative_to, unaffected_networks
-from hcica_nipype.results.measures.base import (
-    Column,
-    Estimate,
-    Measure,
-    Part,
-    TabulatedMeasure,
-    Values,
-    Wording,
-)
+from hcica_nipype.model.amplitudes import log_amplitudes, relative_to
+from hcica_nipype.results.measures.base import Column, Estimate, Part, RelativeMeasure, Values, Wording
 from hcica_nipype.results.naming import network_names
 from hcica_nipype.results.words import ratio_in_words, rise_in_words
 
 
-class Strength(TabulatedMeasure):
+class Strength(RelativeMeasure):
     """A network's strength is the log amplitude of its time course, relative to the subject's other networks."""
 
     name = "strength"
@@ -29,26 +20,17 @@ class Strength(TabulatedMeasure):
     effect_label = "log ratio"
     value_label = "log relative strength"
 
-    def _reference(self, amplitudes: NDArray) -> list[int]:
-        """Return the indices of the networks to whose median the strengths are relative."""
-        if self.analysis.fit.values_follow_design:
-            return unaffected_networks(amplitudes, self.analysis.design)
-        return list(range(amplitudes.shape[1]))
-
     @cached_property
-    def guard_of_parts(self) -> Measure | None:
-        """Return the strengths relative only to the unaffected networks, unless that changes nothing."""
-        guard = _RelativeToUnaffected(self.analysis, self.asked, self.tested)
-        return None if np.array_equal(guard.table.values, self.table.values) else guard
+    def logs(self) -> NDArray:
+        return log_amplitudes(self.analysis.fit)
 
     def compute(self) -> Values:
         """Return each subject's or visit's strength of every network.
 
         Strength is relative, so a single network has nothing to test, and two networks have only one test.
         """
-        amplitudes = log_amplitudes(self.analysis.fit)
-        reference = self._reference(amplitudes)
-        values = relative_to(amplitudes, amplitudes.mean(axis=0), reference)
+        reference = self.reference(only_unaffected=self.analysis.fit.values_follow_design)
+        values = relative_to(self.logs, self.logs.mean(axis=0), reference)
         count = values.shape[1]
         parts: list[Part | None] = [None] * count
         if count > 2:
@@ -81,13 +63,6 @@ class Strength(TabulatedMeasure):
             "Strength was the log amplitude of a network, minus the subject's median over other networks. A single "
             "network had to be significant relative to those with no effect on amplitude (Bonferroni p > 0.01)."
         )
-
-
-class _RelativeToUnaffected(Strength):
-    """These strengths leave out of the median those networks whose amplitude a covariate clearly changes."""
-
-    def _reference(self, amplitudes: NDArray) -> list[int]:
-        return unaffected_networks(amplitudes, self.analysis.design)
 
 
 MEASURE = Strength
