@@ -105,6 +105,11 @@ def _check_text(name: str, value: Any, example: str) -> None:
         raise InputError(f"{name} is {value!r}. Give it as text, such as {example!r}.")
 
 
+def _raise_notices(notices: Iterable[str], stacklevel: int) -> None:
+    """Raise each notice about the input as a warning. `stacklevel` counts from the caller."""
+    raise_warnings([Message("data", "notice", text) for text in notices], stacklevel + 1)
+
+
 def _index(design: Design) -> pd.Index:
     """Return the index of a table with a row for each subject, or for each visit."""
     if design.has_visits:
@@ -116,9 +121,7 @@ def _index(design: Design) -> pd.Index:
 
 def _as_frame(table: tables.UnitTable | None, index: pd.Index) -> pd.DataFrame | None:
     """Convert a table of the subjects' values to a DataFrame, if it was made."""
-    if table is None:
-        return None
-    return pd.DataFrame(table.values, index, table.columns)
+    return None if table is None else pd.DataFrame(table.values, index, table.columns)
 
 
 def _defaults_of_the_fit(method: _Method) -> _Method:
@@ -420,22 +423,16 @@ class HCICA(BaseEstimator):
     def _row(self, subject: Any) -> int:
         """Return the position of a subject's row in `design_`, or refuse anything else."""
         count = len(self._fitted.design.units)
-        if (
-            isinstance(subject, bool)
-            or not isinstance(subject, Integral)
-            or not -count <= int(subject) < count
-        ):
+        is_whole_number = isinstance(subject, Integral) and not isinstance(subject, bool)
+        if not (is_whole_number and -count <= subject < count):
             raise SubjectIndexError(
                 f"subject is {subject!r}. Give the position of its row in design_, from 0 to {count - 1}."
             )
         return int(subject) % count
 
-    def _posteriors(self, people: Iterable[Individual]) -> Bunch:
-        """Return some people's posteriors as arrays (people, networks, voxels)."""
-        arrays = zip(
-            *([self._public(getattr(one, name)) for name in _POSTERIOR] for one in people), strict=True
-        )
-        return Bunch(**dict(zip(_POSTERIOR, map(np.array, arrays), strict=True)))
+    def _posterior(self, person: Individual) -> Bunch:
+        """Return one person's posterior as arrays (networks, voxels)."""
+        return Bunch(**{name: self._public(getattr(person, name)) for name in _POSTERIOR})
 
     def individual(self, subject: int) -> Bunch:
         """Return the best estimate of one subject's, or one visit's, own networks, with its uncertainty.
@@ -454,8 +451,7 @@ class HCICA(BaseEstimator):
             Three arrays (networks, voxels): ``maps``, on the scale of `components_`; their standard errors ``se``; and
             ``engagement``, the probability that the person's true map is above a third of the network's peak.
         """
-        posterior = self._fitted.template_with_effects.of_row(self._row(subject))
-        return Bunch(**{name: arrays[0] for name, arrays in self._posteriors([posterior]).items()})
+        return self._posterior(self._fitted.template_with_effects.of_row(self._row(subject)))
 
     @_defaults_of_the_fit
     @python_wording(estimator=True)
@@ -508,7 +504,7 @@ class HCICA(BaseEstimator):
             comparison, visits, found = in_memory.new_deviations(
                 analysis, study, reference, asked.alpha, notices
             )
-        raise_warnings([Message("data", "notice", text) for text in notices], _CALLER + 1)
+        _raise_notices(notices, _CALLER + 1)
         table = tables.to_frame(tables.DeviationRow, found.rows)
         if list(found.verdicts) == list(map(str, range(len(visits)))):
             table["participant_id"] = table.participant_id.astype(int)
@@ -561,20 +557,20 @@ class HCICA(BaseEstimator):
         analysis = self._fitted
         notices: list[str] = []
         given = GivenStudy(subjects, None, confounds, None)
-        unmixed = in_memory.unmix(
-            analysis, units_to_transform(given.subjects, given.confounds, notices), notices
-        )
-        raise_warnings([Message("data", "notice", text) for text in notices], _CALLER)
+        units = units_to_transform(given.subjects, given.confounds, notices)
+        unmixed = in_memory.unmix(analysis, units, notices)
+        _raise_notices(notices, _CALLER)
         maps = np.array([one.maps for one in unmixed], analysis.fit.population.dtype)
         time_courses = [one.time_courses for one in unmixed]
-        has_template = analysis.fit.scans.noise.size
+        individual = None
+        if analysis.fit.scans.noise.size:
+            people = [self._posterior(analysis.template.of_new(one.scan)) for one in unmixed]
+            individual = Bunch(**{name: np.array([person[name] for person in people]) for name in _POSTERIOR})
         return UnmixedSubjects(
             maps=self._public(maps),
             time_courses=time_courses,
             strength=steps.new_strengths(analysis, maps, time_courses),
-            individual=self._posteriors(analysis.template.of_new(one.scan) for one in unmixed)
-            if has_template
-            else None,
+            individual=individual,
         )
 
     @python_wording(estimator=True)
@@ -632,9 +628,8 @@ class HCICA(BaseEstimator):
             )
         Questions(fdr=fdr)  # a wrong choice is refused before the permutations are run
         _check_text("contrast", contrast, "patient - control")
-        hypothesis = find_hypothesis(
-            analysis.design, analysis.recipe.questions.contrasts.get(contrast, contrast)
-        )
+        expression = analysis.recipe.questions.contrasts.get(contrast, contrast)
+        hypothesis = find_hypothesis(analysis.design, expression)
         maps = steps.test(analysis, hypothesis, statistic)
         if statistic == "z":
             raise_warnings([PAPERS_Z], _CALLER)
@@ -728,9 +723,7 @@ class HCICA(BaseEstimator):
             measures=measures,  # type: ignore[arg-type]
         )
         found = steps.findings(analysis, asked)
-        raise_warnings(
-            [Message("data", "notice", text) for text in names_notices(asked.template)], _CALLER + 1
-        )
+        _raise_notices(names_notices(asked.template), _CALLER + 1)
         return self._bunch(analysis, found)
 
     def _bunch(self, analysis: Analysis, found: StudyFindings) -> Bunch:
@@ -789,12 +782,9 @@ class HCICA(BaseEstimator):
             The file that was written.
         """
         findings = self.findings() if findings is None else findings
+        subgroups = {} if subgroups is None else subgroups
         return notebook.write_report(
-            path,
-            self._fitted,
-            findings,
-            subgroups={} if subgroups is None else subgroups,
-            permutations=permutations,
+            path, self._fitted, findings, subgroups=subgroups, permutations=permutations
         )
 
     @python_wording(estimator=True)
@@ -844,7 +834,7 @@ class HCICA(BaseEstimator):
         claims = steps.claims(notebook.results_of(analysis, findings).analysis, findings._found)
         study = GivenStudy(subjects, covariates, confounds, None)
         tested = in_memory.replicate(analysis, claims, study, model, Questions(alpha=alpha).alpha)
-        raise_warnings([Message("data", "notice", text) for text in tested.notices], _CALLER)
+        _raise_notices(tested.notices, _CALLER)
         return Bunch(table=tables.to_frame(tables.ReplicationRow, tested.rows), summary=tested.summary)
 
     @python_wording(estimator=True)
@@ -974,8 +964,7 @@ class HCICA(BaseEstimator):
             "surfaces": None,
             "atlas": None,
         }
-        loaded = cls(**{name: stored[name] for name in cls._get_param_names() if name in stored})._adopt(
-            analysis
-        )
+        parameters = {name: stored[name] for name in cls._get_param_names() if name in stored}
+        loaded = cls(**parameters)._adopt(analysis)
         loaded.mask = loaded.mask_img_
         return loaded

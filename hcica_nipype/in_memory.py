@@ -60,16 +60,9 @@ def fit_plan(plan: Plan, dtype: np.dtype, progress: Progress) -> Analysis:
     is_given = bool(fitting.networks)
     columns = column_names(study.subjects, space)
     loaded = loaded_runs(study.subjects, space, Recipe(cleaning=plan.cleaning, columns=columns), dtype)
+    whiten = partial(steps.whiten, all_dimensions=all_dimensions, trim=order is None)
     whitened = [
-        steps.whiten(
-            label,
-            runs,
-            space,
-            plan.cleaning,
-            order_to_whiten(order, is_given),
-            all_dimensions=all_dimensions,
-            trim=order is None,
-        )
+        whiten(label, runs, space, plan.cleaning, order_to_whiten(order, is_given))
         for label, runs in progress.counting("Cleaning and whitening", loaded, len(study.subjects))
     ]
     progress.announce("Joining the subjects")
@@ -203,28 +196,19 @@ def refits(analysis: Analysis, subjects: Any, confounds: Any) -> list[Analysis]:
     q = len(fit.population)
     all_dimensions = fit.settings._all_dimensions
     is_automatic = analysis.sample.automatic_order
+    whiten = partial(steps.whiten, all_dimensions=all_dimensions, trim=is_automatic)
     whitened = [
-        steps.whiten(
-            label,
-            runs,
-            space,
-            analysis.recipe.cleaning,
-            None if is_automatic else q,
-            trim=is_automatic,
-            all_dimensions=all_dimensions,
-        )
+        whiten(label, runs, space, analysis.recipe.cleaning, None if is_automatic else q)
         for label, (_, runs) in zip(design.units, _new_runs(analysis, units, []), strict=True)
     ]
-    stack = steps.join(whitened.__getitem__, len(whitened), space, q, all_dimensions=all_dimensions)[
-        0
-    ].in_memory()
+    stacker, _ = steps.join(whitened.__getitem__, len(whitened), space, q, all_dimensions=all_dimensions)
+    stack = stacker.in_memory()
     if stack.n_voxels != fit.population.shape[1]:
         raise InputError(
             f"These runs lack signal in some of the fit's {plural(analysis.sample.noun)}. {remedy}"
         )
-    for label, now, before in zip(
-        design.units, courses_of(stack, fit.population), fit.time_courses, strict=True
-    ):
+    courses = courses_of(stack, fit.population)
+    for label, now, before in zip(design.units, courses, fit.time_courses, strict=True):
         if now.shape != before.shape or np.median(np.diag(correlations(now.T, before.T))) < _SAME_RUN:
             raise InputError(f"The runs in the place of sub-{label} are not those that were fitted. {remedy}")
     made = (steps.refit(stack, analysis, change) for change in steps.REFIT_CHANGES.values())
@@ -266,15 +250,9 @@ def new_deviations(
         row_of(design, f"sub-{unit.label}", {name: own[name] for name in needed - unknown})
         for unit, own in zip(units, cells, strict=True)
     ]
-    visits = [
-        Visit(
-            unit.subject,
-            unit.session,
-            partial(getattr, one, "scan"),
-            len(one.time_courses),
-            comparison.scaled(row),
-        )
-        for unit, one, row in zip(units, unmix(analysis, units, notices), rows, strict=True)
-    ]
+    visits = []
+    for unit, one, row in zip(units, unmix(analysis, units, notices), rows, strict=True):
+        read = partial(getattr, one, "scan")
+        visits.append(Visit(unit.subject, unit.session, read, len(one.time_courses), comparison.scaled(row)))
     groups = {unit.subject: "new people" for unit in units}
     return comparison, visits, summarised(analysis, comparison, visits, groups, alpha)

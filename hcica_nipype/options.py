@@ -27,7 +27,7 @@ workflow.
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import MISSING, Field, dataclass, field, fields
+from dataclasses import MISSING, dataclass, field, fields
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any, TypeVar
@@ -73,8 +73,7 @@ class Option:
     def requirement(self) -> str:
         """Describe the accepted values, in words that complete the sentence "It must be ..."."""
         if self.choices:
-            how_many = "any" if self.kind is tuple else "one"
-            return f"{how_many} of {', '.join(map(str, self.choices))}"
+            return f"one of {', '.join(map(str, self.choices))}"
         if self.kind in _REQUIREMENTS:
             return _REQUIREMENTS[self.kind]
         if self.exclusive:
@@ -113,8 +112,7 @@ class Option:
     def allows(self, value: Any) -> bool:
         """Tell whether a value from `normalise` has the right type and lies within the limits."""
         if self.choices:
-            items = value if self.kind is tuple else [value]
-            return all(isinstance(item, str | Real) and item in self.choices for item in items)
+            return isinstance(value, str | Real) and value in self.choices
         if self.kind is tuple:
             return all(isinstance(item, _TEXT) or type(item) is int for item in value)
         if self.kind is dict:
@@ -128,9 +126,8 @@ class Option:
         if isinstance(value, str) and value == self.word:
             return True
         number_type = Integral if self.kind is int else Real
-        if isinstance(value, bool) or not isinstance(
-            value, number_type
-        ):  # Python counts True as the number 1
+        # Python counts True as the number 1.
+        if isinstance(value, bool) or not isinstance(value, number_type):
             return False
         assert self.low is not None  # every number is declared with its limits
         high = float("inf") if self.high is None else self.high
@@ -159,17 +156,11 @@ def option(default: Any, help: str, **details: Any) -> Any:
     return field(default=default, metadata=metadata)
 
 
-def _default(declared: Field) -> Any:
-    """Return the default value of a dataclass field."""
-    if declared.default_factory is MISSING:
-        return declared.default
-    return declared.default_factory()
-
-
 def options_of(group: Any) -> Iterator[tuple[str, Any, Option]]:
     """Yield the name, the default and the `Option` of each setting in a `Settings` class or instance."""
     for declared in fields(group):
-        yield declared.name, _default(declared), declared.metadata["option"]
+        default = declared.default if declared.default_factory is MISSING else declared.default_factory()
+        yield declared.name, default, declared.metadata["option"]
 
 
 def flags_of(name: str, declared: Option) -> tuple[str, ...]:

@@ -17,6 +17,7 @@ MEASURES = ("shape", "strength", "connectivity", "spectrum", "extent")
 """The properties of the networks that the findings can test. Each is the name of a module in `results.measures`."""
 DEFAULT_MEASURES = MEASURES[:3]
 
+_FILE = {"kind": Path, "metavar": "FILE"}
 _PROBABILITY = {"low": 0.0, "high": 1.0, "exclusive": True, "metavar": "P"}
 
 
@@ -61,10 +62,7 @@ class Selection(Settings):
     """
 
     covariates: str | Path | None = option(
-        None,
-        "the table of covariates, as TSV, CSV or a workbook (default: participants.tsv)",
-        kind=Path,
-        metavar="FILE",
+        None, "the table of covariates, as TSV, CSV or a workbook (default: participants.tsv)", **_FILE
     )
     participant_labels: tuple[str, ...] = option(
         (),
@@ -89,10 +87,7 @@ class Selection(Settings):
         metavar="LABEL",
     )
     mask: str | Path | None = option(
-        None,
-        "the voxels to analyse (default: found from the runs' masks, or from the data)",
-        kind=Path,
-        metavar="FILE",
+        None, "the voxels to analyse (default: found from the runs' masks, or from the data)", **_FILE
     )
     drop_missing: bool = option(False, "leave out subjects who have a missing covariate, instead of stopping")
     adjust_for: str | None = option(
@@ -126,7 +121,7 @@ class Selection(Settings):
         metavar="COLUMN",
     )
     bids_filter_file: str | Path | None = option(
-        None, 'keep only runs that fit the "bold" entry of fMRIPrep\'s filter file', kind=Path, metavar="FILE"
+        None, 'keep only runs that fit the "bold" entry of fMRIPrep\'s filter file', **_FILE
     )
 
 
@@ -287,8 +282,7 @@ class Fitting(StartSettings, FitSettings):
     networks: str | Path | None = option(
         None,
         "networks to test in place of a group ICA: maps, an atlas of labels, or an earlier fit.npz",
-        kind=Path,
-        metavar="FILE",
+        **_FILE,
     )
 
     @property
@@ -399,7 +393,7 @@ class Questions(Settings):
     )
     fwe_across_networks: bool = option(False, "correct family-wise p-values over all networks together")
     template: str | Path | None = option(
-        None, "known maps or an atlas; each network is named after its best match", kind=Path, metavar="FILE"
+        None, "known maps or an atlas; each network is named after its best match", **_FILE
     )
     test_networks: tuple[str | int, ...] = option(
         (),
@@ -426,7 +420,7 @@ class Questions(Settings):
         metavar="MEASURE",
     )
     regions: str | Path | None = option(
-        None, "an anatomical atlas, to say where peaks and clusters lie", kind=Path, metavar="FILE"
+        None, "an anatomical atlas, to say where peaks and clusters lie", **_FILE
     )
     replicate: str | Path | None = option(
         None,
