@@ -194,7 +194,7 @@ def voxelwise_test(fit: Fit, design: Design, hypothesis: Hypothesis, test: str =
         release(maps)
     statistics = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     if weights is not None and fit.settings.model == "sparse":
-        statistics["shrunk"] = np.tensordot(weights, fit.effects, axes=1)
+        statistics["shrunk"] = np.einsum("c,cqv->qv", weights, fit.effects)
     return statistics
 
 

@@ -14,6 +14,7 @@ from hcica_nipype.model.layout.chunks import CHUNK, PARTS, from_chunks, to_chunk
 
 _SMALLEST = 1e-8  # for weights and variances: an emptied state must not divide by zero
 _TOLERANCE = 1e-6  # of the log-likelihood per voxel and network
+_QUANTILES = 2**14  # that stand for a larger map while its mixture is fitted
 
 
 @dataclass(frozen=True)
@@ -125,6 +126,14 @@ class NoisyMaps:
 
     def fit(self, n_states: int, *, max_iterations: int = 200) -> Mixture:
         """Fit the mixture by EM, until the log-likelihood per voxel and network rises by less than `_TOLERANCE`."""
+        if self.maps.shape[1] > 4 * _QUANTILES and not self.subspace:
+            # The fit depends only on how each map's values are distributed, so the means of equal parts of the
+            # sorted values can stand for them. The subspace E-step, in contrast, must see each voxel's networks.
+            edges = np.linspace(0, self.maps.shape[1], _QUANTILES + 1).astype(int)
+            means = np.add.reduceat(np.sort(self.maps), edges[:-1], axis=1) / np.diff(edges)
+            return NoisyMaps(means.astype(self.maps.dtype), self.noise).fit(
+                n_states, max_iterations=max_iterations
+            )
         mixture = self.first_guess(n_states)
         before = -np.inf
         for _ in range(max_iterations):

@@ -56,7 +56,8 @@ class FigureSet:
         """Write a work file for a later stage. Like Nipype's own work files, it is a compressed pickle."""
         # The later stage tries a failed figure again, and then tells the user.
         drawn = {name: picture for name, picture in self._pictures.items() if picture.name}
-        path.write_bytes(isal_zlib.compress(pickle.dumps((drawn, self._computed)), 1))
+        computed = {} if self._part else self._computed  # every part has computed the same
+        path.write_bytes(isal_zlib.compress(pickle.dumps((drawn, computed)), 1))
 
     def take_from(self, paths: Iterable[str]) -> None:
         """Add the pictures and values that other sets have stored in the files at `paths`."""

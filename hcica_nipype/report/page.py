@@ -150,7 +150,10 @@ def draw_figures(results: Results, graph: Sequence[Sequence[str]], figures: Figu
     population = results.networks()
     painter = painter_for(space, scene)
     subgroups = [results.networks(name) for name in results.asked.subgroups]
-    effects = [results.effect(name) for name in results.test_names]
+    results.effects = figures.once(
+        f"tests of {results.asked}", lambda: {name: results.effect(name) for name in results.test_names}
+    )
+    effects = list(results.effects.values())
     with house_style():
         _strongest_values(results, figures)
         pictures = _charts(results, quality, graph, figures)

@@ -183,7 +183,8 @@ class Results:
         self._family_wise = family_wise or {}
         self._hypotheses = {test.name: test for test in list_hypotheses(self.design, self.asked.contrasts)}
         self.test_names = list(self._hypotheses)
-        self._effects: dict[str, Effect] = {}
+        self.effects: dict[str, Effect] = {}
+        """The tests that have been run so far, by name."""
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -212,9 +213,9 @@ class Results:
 
     def effect(self, name: str) -> Effect:
         """Return the z maps of a contrast or an F test, with the voxels that pass each correction."""
-        if name not in self._effects:
-            self._effects[name] = self._tested(self._hypotheses[name])
-        return self._effects[name]
+        if name not in self.effects:
+            self.effects[name] = self._tested(self._hypotheses[name])
+        return self.effects[name]
 
     def _tested(self, hypothesis: Hypothesis) -> Effect:
         """Test a contrast or a term in each voxel, and threshold its maps by each correction."""
@@ -238,7 +239,7 @@ class Results:
             name=hypothesis.name,
             description=hypothesis.description,
             unit="z",
-            values=maps["z"],
+            values=maps["z"].astype(np.float32),
             kept={rule: maps[kind] < asked.alpha for rule, kind in rules.items()},
             weights=hypothesis.contrasts(len(self.design.columns)).sum(axis=0),
             label=contrast_label(hypothesis, self.design),

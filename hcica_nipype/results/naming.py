@@ -131,10 +131,14 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
     values = {}
     axes = np.ascontiguousarray(space.positions.T)
     for region, centre in enumerate(table[:, :3].astype(float)):
-        squares = np.square(axes - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
-        near = np.flatnonzero(squares < 4)
-        if len(near):
-            values[region] = np.average(maps[:, near], axis=1, weights=np.exp(-squares[near] / 2))
+        level = np.flatnonzero(
+            np.abs(axes[2] - centre[2]) < 2 * _REGION_WIDTH
+        )  # most voxels are ruled out at once
+        squares = np.square(axes[:, level] - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
+        if (is_near := squares < 4).any():
+            values[region] = np.average(
+                maps[:, level[is_near]], axis=1, weights=np.exp(-squares[is_near] / 2)
+            )
     if not values:
         return np.zeros((len(maps), len(_NAMES)))
     in_the_mask = np.array(members, float)[:, list(values)]

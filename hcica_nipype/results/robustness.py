@@ -192,8 +192,7 @@ class Checker:
         if not by_site or not by_difference:
             return
         differences = Hypothesis("", "", columns=tuple(range(1, len(slopes))))
-        has_blocks = self._design.groupings  # the sandwich estimator allows for unequal variances already
-        p = by_difference.test(differences).p if has_blocks else by_difference.cautious_p(differences)
+        p = by_difference.cautious_p(differences)
         for name, weights in zip(slopes, np.eye(len(slopes)), strict=True):
             test = by_site.test(Hypothesis("", "", weights))
             row = self._row(Perturbation.AT_SITE, name, sites[name], test)

@@ -64,10 +64,12 @@ def _prior(variance: NDArray, moments: tuple[float, float], trend: NDArray) -> t
     beyond that sampling variance is real, and more of it gives the prior fewer degrees of freedom.
     """
     bias, sampling_variance = moments
-    knots = np.linspace(trend.min(), trend.max(), _KNOTS)
-    basis = np.column_stack([np.interp(trend, knots, row) for row in np.eye(_KNOTS)])
+    # Each row of the basis is a triangle, which is 1 at its own knot and 0 at the neighbouring ones.
+    position = np.subtract(trend, trend.min(), dtype=np.float64)
+    position *= (_KNOTS - 1) / position.max()
+    basis = np.maximum(1 - np.abs(position - np.arange(_KNOTS)[:, None]), 0)
     logs = np.log(variance) - bias
-    fitted = basis @ np.linalg.lstsq(basis, logs)[0]
+    fitted = np.linalg.lstsq(basis @ basis.T, basis @ logs)[0] @ basis
     residual_variance = np.square(logs - fitted).sum() / (len(logs) - _KNOTS)
     prior_dof = _prior_dof(residual_variance - sampling_variance)
     return np.exp(fitted + log_bias(prior_dof)), prior_dof

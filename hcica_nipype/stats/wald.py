@@ -11,32 +11,33 @@ from hcica_nipype.stats.regression import Estimates, Regression
 
 SMALLEST_P = 1e-300
 
-_TABLE_STEP = 1e-3
+_TABLE_STEP = 1.5e-3
+_TABLE_REACH = 5  # in about standard deviations. The few values beyond it are computed exactly.
 _FEWEST_FOR_A_TABLE = 10_000  # values; the table has a few thousand entries
 
 
 def f_tail(f: NDArray, n_columns: int, dof: float) -> NDArray:
     """Return the probability that an F variable exceeds each value of `f`, but at least `SMALLEST_P`.
 
-    For a large map, log p is interpolated by cubics in a table over asinh √F, in which it is very smooth. That is
-    good to nine digits, and several times as fast as the incomplete beta function.
+    For a large map, p is interpolated by cubics in a table over √(columns × F), in which it is very smooth. That is
+    good to nine digits, and many times as fast as the incomplete beta function.
     """
     if f.size < _FEWEST_FOR_A_TABLE or not np.isfinite(f).all():
         return np.maximum(special.fdtrc(n_columns, dof, f), SMALLEST_P)
-    position = np.arcsinh(np.sqrt(f, dtype=np.float64)) / _TABLE_STEP
+    n_rows = int((np.sqrt(n_columns) + _TABLE_REACH) / _TABLE_STEP)
+    table = special.fdtrc(n_columns, dof, np.square(_TABLE_STEP * np.arange(n_rows + 4)) / n_columns)
+    position = np.minimum(np.sqrt(f, dtype=np.float64) * (np.sqrt(n_columns) / _TABLE_STEP), n_rows)
     row = position.astype(np.intp)
     position -= row
-    table = special.fdtrc(n_columns, dof, np.sinh(_TABLE_STEP * np.arange(row.max() + 4)) ** 2)
-    logs = np.log(np.maximum(table, SMALLEST_P))
     # Newton's formula for the cubic through four rows, from their forward differences.
-    log_p = np.diff(logs, 3).take(row)
+    p = np.diff(table, 3).take(row)
     for order in (2, 1, 0):
-        log_p *= (position - order) / (order + 1)
-        log_p += np.diff(logs, order).take(row)
-    p = np.exp(np.minimum(log_p, 0))
-    is_off_the_table = row + 3 >= np.count_nonzero(table > SMALLEST_P)
-    p[is_off_the_table] = np.maximum(special.fdtrc(n_columns, dof, f[is_off_the_table]), SMALLEST_P)
-    return p
+        p *= position - order
+        p *= 1 / (order + 1)
+        p += np.diff(table, order).take(row)
+    is_beyond = row == n_rows
+    p[is_beyond] = special.fdtrc(n_columns, dof, f[is_beyond])
+    return np.clip(p, SMALLEST_P, 1, out=p)
 
 
 def _z_from_tail(tail: NDArray) -> NDArray:

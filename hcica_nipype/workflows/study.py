@@ -35,6 +35,10 @@ from hcica_nipype.workflows.replication import add_replication
 
 # `Record` writes these again from the fit that it completes, and only its copies are published.
 _KEPT_WITH_THE_FIT = ("fit_file", "stability_file", "template_file")
+# The report shows no single person's files, so it need neither wait for them nor check thousands. One kind from each
+# stage is enough for `Publish` to find the others.
+_OF_PEOPLE = ("mixing_files", "individual_files", "deviation_files")
+_NOT_DRAWN = (*_OF_PEOPLE, "subject_files", "se_files", "engagement_files", "work_file")
 # Drawing is the last slow step, so it is divided. The number is fixed, so that other threads do not rerun anything.
 _DRAWING_STAGES = 2
 
@@ -171,12 +175,7 @@ def _stage_graph(workflow: Workflow) -> list[list[str]]:
     return sorted(map(list, edges))
 
 
-def _first_file(files: object) -> object:
-    """Return only the first of a list of files. Nipype runs this from its source text."""
-    return files[:1] if isinstance(files, list) else files
-
-
-def _collect(workflow: Workflow, outputs: list[tuple[Any, Any]], name: str) -> Node:
+def _collect(workflow: Workflow, outputs: list[tuple[Any, str]], name: str) -> Node:
     """Add a node that gathers the `outputs`, given as (node, field) pairs, into one list named ``out``."""
     collect = merge_node(len(outputs), name)
     for number, output in enumerate(outputs, 1):
@@ -184,7 +183,7 @@ def _collect(workflow: Workflow, outputs: list[tuple[Any, Any]], name: str) -> N
     return collect
 
 
-def _add_report(workflow: Workflow, results: list[tuple[Any, Any]], needs: Needs) -> list[tuple[Any, Any]]:
+def _add_report(workflow: Workflow, results: list[tuple[Any, str]], needs: Needs) -> list[tuple[Any, str]]:
     """Add the nodes that draw the figures and write the HTML report from the other stages' `results`.
 
     `results` lists (node, field) pairs. Return such pairs for the report and the figures.
@@ -304,17 +303,15 @@ def build_study_wf(
     workflow.connect(record, "provenance_file", methods, "provenance_file")
 
     made = [field for field in analysis.get_node("outputnode").interface._fields if "_file" in field]
-    results: list[tuple[Any, Any]] = [(record, "provenance_file"), (methods, "methods_file")]
-    # One file tells where its stage's others are. With every subject's, each later node would check thousands.
+    results = [(record, "provenance_file"), (methods, "methods_file")]
     results += [
-        (analysis, (f"outputnode.{field}", _first_file))
-        for field in made
-        if field not in (*_KEPT_WITH_THE_FIT, "work_file")
+        (analysis, f"outputnode.{field}") for field in made if field not in (*_KEPT_WITH_THE_FIT, *_NOT_DRAWN)
     ]
     if report and plan.questions._has_pages:
         analysis.get_node("individuals").inputs.pages = True
     if report:
         results += _add_report(workflow, results, needs)
+    results += [(analysis, f"outputnode.{field}") for field in made if field in _OF_PEOPLE]
     workflow.connect(_collect(workflow, results, "publish_files"), "out", publish, "files")
 
     outputs = ["fit_file", "provenance_file"]

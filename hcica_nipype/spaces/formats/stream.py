@@ -16,16 +16,24 @@ from hcica_nipype.errors import InputError
 from hcica_nipype.files import open_input
 
 _PIECE = 1 << 20
+_WORTH_CACHING = 1 << 28  # bytes, up to which a file may stay in the system's cache
 # gzip cannot compress data by more than this factor.
 _MAX_DEFLATE_RATIO = 1032
 
 
 class _HashingFile(io.RawIOBase):
-    """This wrapper of a binary file computes the SHA-256 hash of the bytes as they are read."""
+    """This wrapper of a binary file computes the SHA-256 hash of the bytes as they are read.
 
-    def __init__(self, file: io.BufferedReader) -> None:
+    A large run is read only once, so the system is told to read far ahead and to keep none of it. It then reuses the
+    same few pages of memory, which is faster than finding new ones, and leaves the work files in its cache.
+    """
+
+    def __init__(self, file: io.BufferedReader, size: int) -> None:
         self.file = file
         self.hash = hashlib.sha256()
+        self._is_passing = size > _WORTH_CACHING and hasattr(os, "posix_fadvise")
+        if self._is_passing:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
 
     def readable(self) -> bool:
         return True
@@ -33,6 +41,8 @@ class _HashingFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         n = self.file.readinto(buffer)
         self.hash.update(memoryview(buffer)[:n])
+        if self._is_passing:
+            os.posix_fadvise(self.file.fileno(), 0, self.file.tell(), os.POSIX_FADV_DONTNEED)
         return n
 
 
@@ -45,7 +55,7 @@ class Stream:
     def __init__(self, path: Path, file: io.BufferedReader) -> None:
         self.path = path
         self._size = os.fstat(file.fileno()).st_size
-        self._stored = _HashingFile(file)
+        self._stored = _HashingFile(file, self._size)
         self._gzipped = file.peek(2).startswith(b"\x1f\x8b")
         self._stream: Any = (
             igzip.IGzipFile(fileobj=self._stored, mode="rb") if self._gzipped else self._stored
