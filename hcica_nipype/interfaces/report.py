@@ -16,12 +16,11 @@ from hcica_nipype.errors import HCICAWarning
 from hcica_nipype.interfaces import fields
 from hcica_nipype.interfaces.base import Stage, StageInputSpec
 from hcica_nipype.interfaces.work_files import load_findings
-from hcica_nipype.model.family_wise import KINDS
-from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.report.methods import bibtex_of, methods_text
 from hcica_nipype.report.results import Results
+from hcica_nipype.results.clusters import CORRECTIONS
 from hcica_nipype.results.regions import read_regions
 
 
@@ -69,7 +68,7 @@ class _DrawingInputs(StageInputSpec):
 
 
 def _results(files: dict[str, Path], space_name: str | None = None, **questions: Any) -> Results:
-    """Open the fit among the stages' `files`, with any findings and permutations, and with further `questions`."""
+    """Open the fit among the stages' `files`, with any findings and tests' maps, and with further `questions`."""
     analysis = load_analysis(files[derivatives.FIT])
     recipe = analysis.recipe
     analysis = analysis.with_recipe(
@@ -78,12 +77,15 @@ def _results(files: dict[str, Path], space_name: str | None = None, **questions:
     space = analysis.sample.known_space
     if questions.get("regions"):
         analysis = analysis.with_recipe(regions=read_regions(questions["regions"], space))
-    family_wise: dict[str, dict[str, Any]] = {}
-    for test in list_hypotheses(analysis.design, analysis.recipe.questions.contrasts):
-        for kind in KINDS:
-            if path := files.get(space.files(derivatives.statmap(test.name, kind))[0].as_posix()):
-                family_wise.setdefault(test.name, {})[kind] = space.read_maps(path)
-    return Results(analysis, load_findings(files.get(derivatives.FINDINGS)), family_wise, has_files=True)
+
+    def maps_of(test: str) -> dict[str, Any]:
+        names = {
+            kind: space.files(derivatives.statmap(test, kind))[0].as_posix()
+            for kind in ("z", "effect", "p", *CORRECTIONS)
+        }
+        return {kind: space.read_maps(files[name]) for kind, name in names.items() if name in files}
+
+    return Results(analysis, load_findings(files.get(derivatives.FINDINGS)), maps_of, has_files=True)
 
 
 @contextmanager

@@ -80,9 +80,11 @@ def completed(
     """
     if fit.settings.model == "sparse":
         fit = replace(fit, effects=shrunk_effects(fit, design), unbiased_courses=fit.time_courses)
+        courses = fit.time_courses
     else:
+        courses = courses_of(stack, fit.population)
         fit = replace(fit, unbiased_courses=courses_of(stack, start))
     if not given:  # given networks may be only a few of those that the group's components hold
         fit = replace(fit, fine=fine_covariance(stack, fit.population))
-    scans = scan_maps(stack, fit.population, allocate, in_data_units=fit.settings._all_dimensions)
+    scans = scan_maps(stack, fit.population, courses, allocate, in_data_units=fit.settings._all_dimensions)
     return replace(fit, scans=scans, warnings=diagnose(fit, design, stack, noun, is_automatic=is_automatic))

@@ -146,6 +146,7 @@ def write_report(path: str | os.PathLike[str], analysis: Analysis, findings: Any
         options = asked.permutations, analysis.recipe.seed, asked.fwe_across_networks, asked.fwe_fit_tail
         permuted = list_hypotheses(analysis.design, asked.contrasts) if asked.permutations else []
         family_wise = {test.name: family_wise_p(analysis, test, *options) for test in permuted}
-        page = render_page(draw_figures(Results(analysis, findings._found, family_wise), [], FigureSet(None)))
+        results = Results(analysis, findings._found, lambda name: family_wise.get(name, {}))
+        page = render_page(draw_figures(results, [], FigureSet(None)))
         file.write_text(page, encoding="utf-8", errors="backslashreplace")
     return file

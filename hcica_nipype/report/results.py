@@ -1,6 +1,6 @@
 """Give the figures and the report a study's results, which are computed from the fit and its findings."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -158,7 +158,8 @@ class Results:
     """This class gives the figures and the page all results of a study, for the command and the estimator alike.
 
     What is shown follows the questions in the analysis's recipe. `found` holds the findings, or is None if the
-    study was not tested as a whole. `family_wise` holds each test's permutation p-values, by the kind of correction.
+    study was not tested as a whole. `known_maps(name)` gives the maps of a test that exist already, by their
+    statistic: any permutation p-values, and what the command has written. A test without z, p and q is run here.
     `has_files` says that there is an output folder, whose files the page can refer to.
     """
 
@@ -166,7 +167,7 @@ class Results:
         self,
         analysis: Analysis,
         found: StudyFindings | None,
-        family_wise: Mapping[str, Mapping[str, NDArray]] | None = None,
+        known_maps: Callable[[str], Mapping[str, NDArray]] = lambda name: {},
         *,
         has_files: bool = False,
     ) -> None:
@@ -180,11 +181,11 @@ class Results:
         self.tables = found.tables if found else Tables(self.asked.alpha)
         self.has_files = has_files
         self._finding_z = found.z if found else {}
-        self._family_wise = family_wise or {}
+        self._known_maps = known_maps
         self._hypotheses = {test.name: test for test in list_hypotheses(self.design, self.asked.contrasts)}
         self.test_names = list(self._hypotheses)
         self.effects: dict[str, Effect] = {}
-        """The tests that have been run so far, by name."""
+        """The tests that have been asked for so far, by name."""
 
     @cached_property
     def record(self) -> dict[str, Any]:
@@ -220,11 +221,12 @@ class Results:
     def _tested(self, hypothesis: Hypothesis) -> Effect:
         """Test a contrast or a term in each voxel, and threshold its maps by each correction."""
         asked = self.asked
-        maps = steps.test(self.analysis, hypothesis, asked.test)
-        maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
-        tested = self.fit.activation > asked.activation_threshold if asked.fdr_within_active else None
-        maps["q"] = q_values(maps["p"], asked.fdr, tested)
-        maps |= self._family_wise.get(hypothesis.name, {})
+        maps = dict(self._known_maps(hypothesis.name))
+        if not maps.keys() >= {"z", "p", "q"}:
+            maps |= steps.test(self.analysis, hypothesis, asked.test)
+            maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
+            tested = self.fit.activation > asked.activation_threshold if asked.fdr_within_active else None
+            maps["q"] = q_values(maps["p"], asked.fdr, tested)
         rules = {f"FDR q < {asked.alpha:g}": "q"}
         rules |= {
             f"FWE p < {asked.alpha:g} ({words})": kind for kind, words in _FAMILY_WISE.items() if kind in maps
@@ -239,7 +241,7 @@ class Results:
             name=hypothesis.name,
             description=hypothesis.description,
             unit="z",
-            values=maps["z"].astype(np.float32),
+            values=maps["z"],
             kept={rule: maps[kind] < asked.alpha for rule, kind in rules.items()},
             weights=hypothesis.contrasts(len(self.design.columns)).sum(axis=0),
             label=contrast_label(hypothesis, self.design),

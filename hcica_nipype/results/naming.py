@@ -134,7 +134,7 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
         level = np.flatnonzero(
             np.abs(axes[2] - centre[2]) < 2 * _REGION_WIDTH
         )  # most voxels are ruled out at once
-        squares = np.square(axes[:, level] - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
+        squares = np.square(axes.take(level, axis=1) - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
         if (is_near := squares < 4).any():
             values[region] = np.average(
                 maps[:, level[is_near]], axis=1, weights=np.exp(-squares[is_near] / 2)

@@ -4,17 +4,18 @@ The design plays no part. These maps are used in place of the sparse model's, be
 come back better in a person's next scan.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hcica_nipype.kernels.parallel import parallel_map
+from hcica_nipype.kernels.parallel import on_spare_threads, parallel_map
 from hcica_nipype.model.courses import courses_of
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.model.layout.passes import Allocate
 from hcica_nipype.model.stack import Series, Stack
-from hcica_nipype.stats.regression import evenly_spaced
+from hcica_nipype.stats.regression import evenly_spaced, voxel_spans
 
 STORED_TYPE = np.dtype(np.float16)  # its three digits are far finer than the maps' noise
 _SAMPLED_VOXELS = 4000  # in which the halves of the scans are compared
@@ -107,10 +108,19 @@ def _regress(series: Series, projector: NDArray) -> tuple[Scan, _Halved | None]:
     sham /= np.linalg.norm(sham) or 1
     dropped = series.remainder * max(1 - np.square(sham.T @ axes).sum(), 0)
     scores = series.scores
-    maps = (root @ white.T @ basis).astype(scores.dtype) @ scores
-    triangle = np.asarray(np.linalg.qr(basis - white @ (white.T @ basis), mode="r"), scores.dtype)
-    residuals = triangle @ scores  # fewer rows than the residual series have, with the same sums of squares
-    profile = np.einsum("kv,kv->v", residuals, residuals) + series.remainder * (series.rank - len(scores))
+    to_maps = (root @ white.T @ basis).astype(scores.dtype)
+    # This gives fewer rows than the residual series have, with the same sums of squares.
+    to_residuals = np.asarray(np.linalg.qr(basis - white @ (white.T @ basis), mode="r"), scores.dtype)
+    maps = np.empty((q, scores.shape[1]), STORED_TYPE)
+    profile = np.empty(scores.shape[1], scores.dtype)
+
+    def regress_span(span: slice) -> None:
+        maps[:, span] = _stored(to_maps @ scores[:, span])
+        residuals = to_residuals @ scores[:, span]
+        profile[span] = np.einsum("kv,kv->v", residuals, residuals)
+
+    on_spare_threads(regress_span, voxel_spans(scores))
+    profile += series.remainder * (series.rank - len(scores))
     least = _NULL * float(np.square(basis).sum())
     residual = max(float(profile.mean()), least)
     sample = scores[:, evenly_spaced(maps.shape[1], _SAMPLED_VOXELS)]
@@ -125,7 +135,7 @@ def _regress(series: Series, projector: NDArray) -> tuple[Scan, _Halved | None]:
         overlap = series.remainder * (first / np.square(basis).sum(axis=0)) @ second.T
         halves = _Halved(np.array([first, second], sample.dtype) @ sample, overlap)
     signal = courses.T @ courses / residual * max(series.rank - q, 1) / series.rank
-    return Scan(_stored(maps), level * root @ root, _stored(profile / residual), signal), halves
+    return Scan(maps, level * root @ root, _stored(profile / residual), signal), halves
 
 
 def _stored(values: NDArray) -> NDArray:
@@ -133,11 +143,11 @@ def _stored(values: NDArray) -> NDArray:
     return np.clip(values, -largest, largest).astype(STORED_TYPE)
 
 
-def _dynamics(stack: Stack, population: NDArray) -> NDArray:
+def _dynamics(time_courses: Sequence[NDArray]) -> NDArray:
     """Return `ScanMaps.dynamics`. A strength is a log amplitude, minus the mean of those of all networks."""
-    q = len(population)
+    q = time_courses[0].shape[1]
     matrices = []
-    for courses in courses_of(stack, population):
+    for courses in time_courses:
         matrices.append(np.arctanh(np.clip(np.corrcoef(courses.T).reshape(q, q), -_LARGEST_R, _LARGEST_R)))
         amplitudes = np.log(courses.std(axis=0))
         np.fill_diagonal(matrices[-1], amplitudes - amplitudes.mean())
@@ -175,8 +185,13 @@ class _Halves:
         return max(float(np.vdot(precision, unshared) / np.vdot(precision, mean["noise"])), 1.0)
 
 
-def scan_maps(stack: Stack, population: NDArray, allocate: Allocate, *, in_data_units: bool) -> ScanMaps:
-    """Regress every scan on the `population` maps (q, V). With `in_data_units`, the noise map is undone first."""
+def scan_maps(
+    stack: Stack, population: NDArray, courses: Sequence[NDArray], allocate: Allocate, *, in_data_units: bool
+) -> ScanMaps:
+    """Regress every scan on the `population` maps (q, V), whose time `courses` are those of `courses_of`.
+
+    With `in_data_units`, the noise map is undone first.
+    """
     projector = projector_of(population)
     maps = allocate((stack.n_subjects, *population.shape), STORED_TYPE)
     noise = []
@@ -206,7 +221,7 @@ def scan_maps(stack: Stack, population: NDArray, allocate: Allocate, *, in_data_
         inflation * np.array(noise),
         profiles,
         np.array(signals),
-        _dynamics(stack, population),
+        _dynamics(courses),
         np.array(inflation),
     )
 
@@ -221,4 +236,4 @@ def new_scan(
     maps[:, has_signal] = scan.maps
     profile = np.ones(len(has_signal), STORED_TYPE)
     profile[has_signal] = scan.profile
-    return Scan(maps, inflation * scan.noise, profile, scan.signal, _dynamics(stack, covered)[0])
+    return Scan(maps, inflation * scan.noise, profile, scan.signal, _dynamics(courses_of(stack, covered))[0])
