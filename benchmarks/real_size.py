@@ -5,6 +5,7 @@ python benchmarks/real_size.py FOLDER [speed] [growth]
 FOLDER keeps the simulated study, of 14 GB.
 """
 
+import os
 import shutil
 import sys
 from pathlib import Path
@@ -85,9 +86,18 @@ def real_size_study(folder: Path) -> Path:
     return folder
 
 
+def forget_runs(study: Path) -> None:
+    """Take the runs out of the system's cache, so that each program has to read them from the disk."""
+    for path in study.glob("sub-*/func/*_bold.nii.gz"):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 def ours(study: Path, *options: str, cold: bool = False, **environment: str) -> Measured:
     for name in ("out", "out_work") if cold else ():
         shutil.rmtree(study.with_name(name), ignore_errors=True)
+    forget_runs(study)
     words = study, study.with_name("out"), "group", "--formula", "group + score", "--nprocs", 2
     return measure(
         HCICA_COMMAND, *words, *options, *sized([], ["--no-report", "--no-stability"]), **environment
@@ -102,6 +112,7 @@ def one_run(study: Path) -> None:
     series = np.ones((SCENARIO.n_volumes, Mask.load(mask).n_voxels), np.float32)
     seconds = []
     for _ in range(sized(3, 1)):
+        bold.read_bytes()  # both then find it in the system's cache
         with threads(1), timed() as floor, igzip.open(bold) as file:
             while file.read(2**19):
                 pass
@@ -131,6 +142,7 @@ def speed(study: Path) -> None:
         study / "mask.nii.gz",
         study.with_name("canica"),
     )
+    forget_runs(study)
     theirs = measure(
         sys.executable, *peer, "--clean", "--networks", SCENARIO.n_networks, "--jobs", sized(2, 1)
     )

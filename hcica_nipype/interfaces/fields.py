@@ -10,6 +10,7 @@ from nipype.interfaces.base import File, TraitedSpec, isdefined, traits
 from hcica_nipype.files import absolute
 from hcica_nipype.interfaces.base import StageInputSpec
 from hcica_nipype.options import Option, options_of
+from hcica_nipype.settings import Questions
 from hcica_nipype.spaces.name_tables import names_files
 from hcica_nipype.spaces.space import Anatomy
 
@@ -107,6 +108,20 @@ def paths_in(value: Any) -> list[Path]:
 def names_tables(value: Any) -> list[Path]:
     """Return the tables of network or region names that lie beside the map or atlas files of an input."""
     return [table for path in paths_in(value) for table in names_files(path)]
+
+
+class FitInputs(StageInputSpec):
+    """These are the inputs of a stage that works on a stored fit."""
+
+    fit_file = needed_file("the stored fit, from EMFit or HCICA.save")
+
+
+class ContrastInputs(FitInputs):
+    """These are the inputs of a stage that tests a stored fit."""
+
+    contrasts = setting(
+        Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
+    )
 
 
 class AnatomyInputs(StageInputSpec):

@@ -8,7 +8,7 @@ from nipype.interfaces.base import File, traits
 
 from hcica_nipype import analysis as steps
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.interfaces.base import Stage, StageOutputSpec
 from hcica_nipype.interfaces.work_files import save_findings
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
@@ -19,11 +19,7 @@ from hcica_nipype.outputs.tables import write_tables
 from hcica_nipype.settings import MEASURES, Questions
 
 
-class _FindingsInputs(StageInputSpec):
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
-    contrasts = fields.setting(
-        Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
-    )
+class _FindingsInputs(fields.ContrastInputs):
     test_networks = traits.List(
         traits.Union(traits.Int, traits.Str),
         desc="the networks to test, by name or by number from 1; by default all except likely artefacts",

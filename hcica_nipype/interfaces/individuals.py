@@ -8,7 +8,7 @@ from nipype.interfaces.base import traits
 
 from hcica_nipype.design.reference import reference_group
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.interfaces.base import Stage, StageOutputSpec
 from hcica_nipype.interfaces.report import drawing
 from hcica_nipype.interfaces.work_files import load_findings
 from hcica_nipype.outputs import derivatives
@@ -16,10 +16,9 @@ from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.results.deviations import Comparison
 
 
-class _IndividualInputs(StageInputSpec):
+class _IndividualInputs(fields.FitInputs):
     unhashed_code = ("cli",)
 
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
     findings_file = fields.optional_file(
         "the table from Findings, for the networks' names; if that had a reference group, maps of deviation are written"
     )

@@ -9,7 +9,7 @@ from hcica_nipype.design.contrasts import check_questions
 from hcica_nipype.errors import Problems
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.interfaces.base import Stage, StageOutputSpec
 from hcica_nipype.model.hypotheses import subgroup_maps
 from hcica_nipype.model.layout.chunks import release
 from hcica_nipype.outputs import derivatives
@@ -55,8 +55,7 @@ def _write_tables(writer: OutputWriter, analysis: Analysis) -> None:
         writer.table(derivatives.ITERATIONS, ["iteration", "log_likelihood", "change"], steps, about)
 
 
-class _PopulationInputs(StageInputSpec):
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
+class _PopulationInputs(fields.FitInputs):
     subgroups = fields.setting(
         Questions,
         "subgroups",
@@ -126,10 +125,6 @@ class PopulationMaps(Stage):
         }
 
 
-class _SubjectInputs(StageInputSpec):
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
-
-
 class _SubjectOutputs(StageOutputSpec):
     components_files = fields.made_files("each subject's maps")
     mixing_files = fields.made_files("each run's time courses")
@@ -141,7 +136,7 @@ class SubjectMaps(Stage):
     Takes `fit_file`. Gives `components_files`, one for each subject or visit, and `mixing_files`, one for each run.
     """
 
-    input_spec = _SubjectInputs
+    input_spec = fields.FitInputs
     output_spec = _SubjectOutputs
 
     def _compute(self, folder: Path) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from hcica_nipype import analysis as steps
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.interfaces.base import Stage, StageOutputSpec
 from hcica_nipype.model.family_wise import KINDS, corrected_maps
 from hcica_nipype.model.hypotheses import list_hypotheses
 from hcica_nipype.outputs import derivatives
@@ -28,12 +28,7 @@ def _shape(analysis: Analysis, n_hypotheses: int) -> tuple[int, int, int]:
     return n_hypotheses, len(analysis.fit.unmixed), len(KINDS) if has_tfce else 1
 
 
-class _TestInputs(StageInputSpec):
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
-    contrasts = fields.setting(Questions, "contrasts", desc="further contrasts by name, as for WaldTest")
-
-
-class _ChunkInputs(_TestInputs):
+class _ChunkInputs(fields.ContrastInputs):
     first = traits.Range(low=0, value=0, usedefault=True, desc="the number of the first permutation, from 0")
     count = traits.Range(low=1, mandatory=True, desc="the number of permutations in this chunk")
     random_seed = fields.setting(
@@ -75,7 +70,7 @@ class PermutationChunk(Stage):
         return {"maxima_file": str(folder / "maxima.npz")}
 
 
-class _FamilyWiseInputs(_TestInputs):
+class _FamilyWiseInputs(fields.ContrastInputs):
     maxima_files = InputMultiObject(
         fields.GivenFile(exists=True),
         mandatory=True,

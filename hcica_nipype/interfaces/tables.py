@@ -8,7 +8,7 @@ from nipype.interfaces.base import traits
 from hcica_nipype.errors import InputError
 from hcica_nipype.files import plural
 from hcica_nipype.interfaces import fields
-from hcica_nipype.interfaces.base import Stage, StageInputSpec, StageOutputSpec
+from hcica_nipype.interfaces.base import Stage, StageOutputSpec
 from hcica_nipype.outputs import derivatives
 from hcica_nipype.outputs.derivatives import OutputWriter, read_result
 from hcica_nipype.outputs.stored_fit import load_analysis
@@ -47,11 +47,7 @@ def _maps(desc: str, mandatory: bool = True) -> Any:
     return traits.List(fields.GivenFile(exists=True), mandatory=mandatory, desc=desc)
 
 
-class _FitInputs(StageInputSpec):
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
-
-
-class _ClusterInputs(_FitInputs):
+class _ClusterInputs(fields.FitInputs):
     names = traits.List(
         traits.Str, mandatory=True, desc="the names of the contrasts and F tests, from WaldTest"
     )
@@ -152,7 +148,7 @@ class ClusterTables(Stage):
         return outputs
 
 
-class _TaskInputs(_FitInputs):
+class _TaskInputs(fields.FitInputs):
     events_files = traits.List(
         traits.List(traits.Union(None, fields.GivenFile())),
         mandatory=True,
@@ -203,7 +199,7 @@ class TaskCorrelation(Stage):
         }
 
 
-class _TemplateInputs(_FitInputs):
+class _TemplateInputs(fields.FitInputs):
     template_file = fields.needed_file(
         "a 4D image with one template map per volume, or a 3D atlas of integer labels, on any grid"
     )

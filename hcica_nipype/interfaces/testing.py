@@ -24,11 +24,7 @@ def _images(desc: str) -> Any:
     return InputMultiObject(fields.GivenFile(exists=True), desc=desc)
 
 
-class _WaldInputs(StageInputSpec):
-    fit_file = fields.needed_file("the stored fit, from EMFit or HCICA.save")
-    contrasts = fields.setting(
-        Questions, "contrasts", desc='further contrasts by name, such as {"decade": "10 * age"}'
-    )
+class _WaldInputs(fields.ContrastInputs):
     test = fields.setting(Questions, "test")
 
 

@@ -463,8 +463,7 @@ class OutputWriter:
         return self.table(name, [*ids, *columns], rows, sidecar)
 
     def described_table(
-        self, name: str, columns: Mapping[str, str], rows: Iterable[Iterable[Any]], **about: Any
+        self, name: str, columns: dict[str, str], rows: Iterable[Iterable[Any]], **about: Any
     ) -> str:
         """Write a table whose sidecar describes each column. `columns` maps their names to their descriptions."""
-        sidecar = about | {column: {"Description": text} for column, text in columns.items()}
-        return self.table(name, list(columns), rows, sidecar)
+        return self.plain_table(name, PlainTable.described(columns, list(map(list, rows)), **about))

@@ -223,10 +223,14 @@ class Results:
         asked = self.asked
         maps = dict(self._known_maps(hypothesis.name))
         if not maps.keys() >= {"z", "p", "q"}:
-            maps |= steps.test(self.analysis, hypothesis, asked.test)
-            maps["p"] = np.maximum(maps["p"], np.finfo(np.float32).tiny)  # as in the command's files
+            # These are rounded as the command's files are, so that both give the same page.
+            computed = steps.test(self.analysis, hypothesis, asked.test)
+            computed["p"] = np.maximum(computed["p"], np.finfo(np.float32).tiny)
+            maps |= {
+                kind: computed[kind].astype(np.float32) for kind in computed.keys() & {"z", "effect", "p"}
+            }
             tested = self.fit.activation > asked.activation_threshold if asked.fdr_within_active else None
-            maps["q"] = q_values(maps["p"], asked.fdr, tested)
+            maps["q"] = q_values(maps["p"], asked.fdr, tested).astype(np.float32)
         rules = {f"FDR q < {asked.alpha:g}": "q"}
         rules |= {
             f"FWE p < {asked.alpha:g} ({words})": kind for kind, words in _FAMILY_WISE.items() if kind in maps

@@ -45,10 +45,13 @@ def test_dead_voxels_are_flagged_and_gain_no_signal(rng):
     assert np.isfinite(clean.series).all()
 
 
-def test_smoothing_is_scipys_within_the_mask(rng):
-    mask = rng.random((9, 8, 7)) < 0.7
-    volumes = rng.standard_normal((3, 9, 8, 7))
-    fwhm = np.array([2, 3, 1.5])
+@pytest.mark.parametrize("shape", [(9, 8, 7), (45, 40, 6), (2, 30, 12), (1, 1, 25), (20, 20, 1)])
+@pytest.mark.parametrize("fwhm", [(2, 3, 1.5), (7, 0.1, 5)])
+def test_smoothing_is_scipys_within_the_mask(rng, shape, fwhm):
+    mask = rng.random(shape) < 0.7
+    mask[:, :, 3:5] = False  # slices without any voxel
+    volumes = rng.standard_normal((3, *shape))
+    fwhm = np.array(fwhm)
 
     def blur(volume):
         return ndimage.gaussian_filter(volume * 1.0, fwhm / np.sqrt(8 * np.log(2)), mode="constant")

@@ -13,10 +13,15 @@ from sklearn.base import clone
 
 from hcica_nipype import HCICA, InputError, plotting
 from hcica_nipype.cli.main import main
+from hcica_nipype.model.hypotheses import Hypothesis
+from hcica_nipype.model.outcomes import Outcome
 from hcica_nipype.results.dependence import dependence
 from hcica_nipype.results.findings import study_findings
+from hcica_nipype.results.robustness import Checker
+from hcica_nipype.results.scores import Score
 from hcica_nipype.results.sizes import size_of
 from hcica_nipype.results.tables import Finding, OverviewRow, RobustnessRow
+from hcica_nipype.stats.sandwich import Covariance
 from hcica_nipype.stats.selection import corrected_z
 
 pytestmark = pytest.mark.filterwarnings("ignore::hcica_nipype.HCICAWarning")
@@ -224,6 +229,26 @@ def test_a_site_is_blamed_only_if_the_sites_differ(heterogeneity, relative, p, w
     text = " ".join(dependence(Finding("a", "strength", 2), [check("none", 1), at_site, *without], []))
     assert text.startswith(words)
     assert bool(text) == bool(words)
+
+
+def test_sites_without_families_are_compared_as_in_a_study_without_any(model):
+    # The few patients are the noisy ones, which the test of the sites must allow for.
+    is_patient = np.arange(N) % 6 == 0
+    values = (np.random.default_rng(1).normal(size=N) * np.where(is_patient, 6, 1))[:, None]
+    plain = replace(model._fitted.design, matrix=np.c_[is_patient, model._fitted.design.matrix[:, 1:]])
+    twins_in_the_south = replace(
+        plain, clusters={"family": [str(n if n < 24 else n // 2 * 2) for n in range(N)]}
+    )
+    sites = {name: (PEOPLE.scanner == name).to_numpy() for name in ("east", "north")}
+    p = []
+    for design in (plain, twins_in_the_south):
+        score = Score(Outcome(values, Covariance(np.ones(N), np.zeros((len(design.groupings), N)))))
+        hypothesis = Hypothesis("a", "", np.eye(len(design.columns))[0])
+        checker = Checker(
+            replace(model._fitted, design=design), Finding("a", "strength", 2), hypothesis, score
+        )
+        p.append(next(checker._at_each_site(sites)).p_heterogeneity)
+    assert p[1] == pytest.approx(p[0])
 
 
 def test_refits_match_networks_by_their_maps(model):

@@ -1,5 +1,6 @@
 import gzip
 import hashlib
+import os
 import subprocess
 import sys
 import tracemalloc
@@ -12,6 +13,7 @@ from nilearn.image import resample_img
 from numpy.testing import assert_allclose, assert_array_equal
 
 from hcica_nipype.errors import InputError
+from hcica_nipype.spaces.formats import stream
 from hcica_nipype.spaces.volumes.images import read_maps, read_run, write_maps
 from hcica_nipype.spaces.volumes.mask import Mask
 from hcica_nipype.spaces.volumes.nifti import read_header
@@ -217,3 +219,18 @@ def test_workers_import_no_heavy_library():
         "print(*{'pandas', 'nilearn', 'scipy.ndimage'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+@pytest.mark.skipif(not hasattr(os, "posix_fadvise"), reason="the system takes no advice on its cache")
+@pytest.mark.parametrize("is_large", [False, True])
+def test_only_a_large_file_is_dropped_from_the_cache_as_it_is_read(tmp_path, monkeypatch, is_large):
+    content = np.random.default_rng(0).bytes(3 * 2**20)
+    path = tmp_path / "run.nii"
+    path.write_bytes(content)
+    advice = []
+    monkeypatch.setattr(os, "posix_fadvise", lambda _, *given: advice.append(given))
+    monkeypatch.setattr(stream, "_WORTH_CACHING", len(content) - is_large)
+    with stream.open_stream(path) as opened:
+        assert b"".join(opened.pieces()) == content
+        assert opened.sha256() == hashlib.sha256(content).hexdigest()
+    assert advice[-1:] == [(0, len(content), os.POSIX_FADV_DONTNEED)] * is_large

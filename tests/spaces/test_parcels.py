@@ -1,6 +1,7 @@
 """Tables of parcels as people save them, and their atlases."""
 
 import gzip
+from unittest.mock import Mock
 
 import nibabel as nib
 import numpy as np
@@ -11,6 +12,7 @@ from surfaces import PARCELS, parcel_networks, series
 from hcica_nipype.design.units import Unit
 from hcica_nipype.errors import InputError
 from hcica_nipype.runs import Run
+from hcica_nipype.spaces.formats import parcel_tables
 from hcica_nipype.spaces.kinds import find_space, load_space
 from hcica_nipype.spaces.space import Anatomy
 
@@ -174,3 +176,15 @@ def test_a_spreadsheet_error_in_the_first_cell_is_no_comment(tmp_path):
     path.write_text("\n".join(["########", "a,b,c,d", *rows[:5], "#DIV/0!,0.1,0.2,0.3", *rows[5:]]))
     with pytest.raises(InputError, match="line 8: '#DIV/0!' is not a number"):
         load_space(path)
+
+
+def test_a_run_is_parsed_once_when_it_is_read(tmp_path, monkeypatch):
+    values = np.random.default_rng(0).normal(size=(30, 12))
+    path = tmp_path / "run.tsv"
+    np.savetxt(path, values, delimiter="\t", header="\t".join(f"ROI_{n}" for n in range(12)), comments="")
+    space = load_space(path)
+    parse = Mock(wraps=parcel_tables._read)
+    monkeypatch.setattr(parcel_tables, "_read", parse)
+    run = space.read_run(path)
+    np.testing.assert_allclose(run.series + run.baseline, values, atol=1e-6)
+    assert parse.call_count == 1

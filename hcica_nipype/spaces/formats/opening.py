@@ -41,10 +41,10 @@ def is_volume(source: Any) -> bool:
     return header is None or not is_cifti(header)
 
 
-def open_reader(source: Any) -> Reader:
+def open_reader(source: Any, *, keep_values: bool = False) -> Reader:
     """Open CIFTI, GIFTI or parcel data, given as a path, a nibabel image, a DataFrame or an array.
 
-    Raise an `InputError` for a NIfTI volume.
+    Raise an `InputError` for a NIfTI volume. Pass `keep_values` if they are about to be read; see `open_table`.
     """
     if is_volume(source):
         raise InputError(
@@ -53,7 +53,7 @@ def open_reader(source: Any) -> Reader:
         )
     if isinstance(source, str | os.PathLike):
         if _TABLE.search(os.fspath(source)):
-            return open_table(source)
+            return open_table(source, keep_values=keep_values)
         return open_gifti(source) if _is_gifti(source) else open_cifti(source)
     if isinstance(source, Cifti2Image):
         return cifti_in_memory(source)
@@ -67,7 +67,7 @@ def open_maps(source: Any) -> Reader:
 
     If it is unclear whether a table's rows or its columns are the parcels, the longer side is taken as the parcels.
     """
-    reader = open_reader(source)
+    reader = open_reader(source, keep_values=True)
     if reader.transposed and reader.transposed.n_volumes < reader.n_volumes:
         return reader.transposed
     return reader

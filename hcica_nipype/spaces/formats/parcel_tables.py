@@ -9,7 +9,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -291,7 +291,6 @@ def _oriented(table: _Table) -> _Table:
     return replace(table, in_rows=None if column_evidence == row_evidence else row_evidence > column_evidence)
 
 
-@lru_cache(maxsize=1)
 def _text_table(name: str, content: bytes) -> _Table:
     """Parse the bytes of a text file of parcel values into its numbers, its header and its row names."""
     text = decode(content)[0]
@@ -409,9 +408,15 @@ def _table_reader(name: str, table: _Table, load: Callable[[], tuple[_Table, str
     return reading(table.in_rows)
 
 
-def open_table(path: str | os.PathLike[str]) -> Reader:
-    """Open a text or ``.npy`` file of parcel values, and return its description with a function to read them."""
-    return _table_reader(str(path), _read(Path(path))[0], lambda: _read(Path(path)))
+def open_table(path: str | os.PathLike[str], *, keep_values: bool = False) -> Reader:
+    """Open a text or ``.npy`` file of parcel values, and return its description with a function to read them.
+
+    Describing a table takes parsing all of it. With `keep_values`, it is not parsed again when the values are read.
+    """
+    parsed = _read(Path(path))
+    return _table_reader(
+        str(path), parsed[0], (lambda: parsed) if keep_values else partial(_read, Path(path))
+    )
 
 
 def _values_in_memory(source: Any) -> NDArray:

@@ -102,7 +102,7 @@ class ListedSpace(Space, Generic[AnyAxis]):
 
     def _matched(self, source: Any, *, is_run: bool) -> tuple[Reader, NDArray]:
         """Open a file, and return its reader and the index in that file of each analysed column (-1 if absent)."""
-        reader, file_columns = self.axis.match(open_reader(source), is_run=is_run)
+        reader, file_columns = self.axis.match(open_reader(source, keep_values=True), is_run=is_run)
         if (file_columns[self.mask] < 0).all():
             raise InputError(f"{reader.name}: has nothing inside the mask. Give a file in the runs' space.")
         return reader, file_columns[self.mask]
