@@ -76,10 +76,15 @@ class MultiProc(Hooks, MultiProcPlugin):
     def _sort_jobs(self, jobids: Any, scheduler: str = "tsort") -> Any:
         """Sort the ready nodes so that those with the longest chain of later stages start first.
 
-        This keeps cores from standing idle at the end of a run.
+        This keeps cores from standing idle at the end of a run. Those that read all subjects' data go before them,
+        so that they get the first worker, which may still have those data joined.
         """
-        jobids = super()._sort_jobs(jobids, scheduler)[:MOST_NODES_WEIGHED]
-        return sorted(jobids, key=lambda jobid: -self._stages_to_follow.get(self.procs[jobid], 0))
+
+        def rank(jobid: int) -> tuple[bool, int]:
+            node = self.procs[jobid]
+            return hasattr(node.inputs, "stack_file"), self._stages_to_follow.get(node, 0)
+
+        return sorted(super()._sort_jobs(jobids, scheduler)[:MOST_NODES_WEIGHED], key=rank, reverse=True)
 
     def _send_procs_to_workers(self, updatehash: bool = False, graph: Any = None) -> None:
         """Start the nodes that are ready. If none can start, sleep until a worker finishes."""

@@ -5,6 +5,7 @@ These files can be read only by the version of the code that wrote them, and are
 
 import json
 import math
+import multiprocessing
 import os
 import pickle
 import time
@@ -32,6 +33,7 @@ from hcica_nipype.results.sample import Sample, Whitened
 
 _FINDINGS = "findings.pickle"
 _STACK = "stack of subjects"
+_kept_stack: dict[tuple[str, int], NDArray] = {}
 
 
 def _earlier_version(path: str | Path) -> InputError:
@@ -72,6 +74,7 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
     """Join the subjects as `save_stack` recorded, and return the stack with the record of those subjects.
 
     A large stack is memory-mapped from a file beside `path`. That file has no name, so it is gone when the stack is.
+    A worker process keeps the last one for its next stages.
     """
     # Earlier versions kept the data here, and they need not be read to refuse them.
     header, arrays = read_archive(path, _STACK, mapped=["data"])
@@ -81,11 +84,19 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
     sample = sample_from_parts(header, arrays)
     if math.prod(stacker.shape) * stacker.dtype.itemsize <= SLAB_BYTES:
         return stacker.in_memory(), sample
-    with TemporaryFile(dir=Path(path).parent) as file:
-        stacker.write(file)
-        file.flush()
-        data = np.memmap(file, stacker.dtype, "r", shape=stacker.shape)
-    return replace(stacker.summary, data=in_long_reads(data)), sample
+    key = os.path.abspath(path), header["checksum"]
+    data = _kept_stack.pop(key, None)
+    _kept_stack.clear()
+    if data is None:
+        with TemporaryFile(dir=Path(path).parent) as file:
+            stacker.write(file)
+            file.flush()
+            data = in_long_reads(np.memmap(file, stacker.dtype, "r", shape=stacker.shape))
+    if (
+        multiprocessing.parent_process()
+    ):  # a worker ends with the workflow, whereas a user's Python may run for days
+        _kept_stack[key] = data
+    return replace(stacker.summary, data=data), sample
 
 
 def save_findings(folder: Path, found: StudyFindings) -> str:

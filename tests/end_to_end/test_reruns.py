@@ -6,6 +6,7 @@ import shutil
 import signal
 import subprocess
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from hcica_nipype.interfaces.work_files import FileCheckpoint
 from hcica_nipype.model import published
 from hcica_nipype.model.layout import chunks
 from hcica_nipype.model.sparse import alignment
+from hcica_nipype.model.stack import Stacker
 from hcica_nipype.outputs.stored_fit import load_analysis
 from hcica_nipype.workflows import init_study_wf, run_workflow
 
@@ -161,3 +163,22 @@ def test_a_study_too_large_for_memory_is_streamed_to_the_same_answer(
         statmap(tmp_path / "out", "score", "z"), statmap(reference, "score", "z"), atol=0.01
     )
     assert [path.name for path in tmp_path.rglob("*.dat")] == ["stack.dat"]
+
+
+@pytest.mark.parametrize(("is_worker", "n_joined"), [(True, 1), (False, 3)])
+def test_only_a_worker_keeps_a_large_stack_and_never_that_of_other_subjects(
+    small_study, reference, tmp_path, monkeypatch, is_worker, n_joined
+):
+    monkeypatch.setattr(work_files, "SLAB_BYTES", 50_000)
+    monkeypatch.setattr(work_files, "_kept_stack", {})
+    monkeypatch.setattr(work_files, "multiprocessing", SimpleNamespace(parent_process=lambda: is_worker))
+    joined = []
+    write = Stacker.write
+    monkeypatch.setattr(
+        Stacker, "write", lambda self, file: joined.append(self.shape[1]) or write(self, file)
+    )
+    assert run(small_study[0], tmp_path / "out", "--stability") == 0
+    assert len(joined) == n_joined
+    np.testing.assert_array_equal(statmap(tmp_path / "out", "score", "z"), statmap(reference, "score", "z"))
+    assert run(small_study[0], tmp_path / "out", "--stability", "--exclude", "02") == 0
+    assert joined[n_joined:] == [joined[0] - 1] * n_joined
