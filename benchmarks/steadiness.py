@@ -109,14 +109,12 @@ def widest_p(fits: list[dict]) -> list:
     p = pd.DataFrame([fit["p"] for fit in fits])
     p = p.loc[:, ((p > P_RANGE[0]) & (p < P_RANGE[1])).any()]
     ratios = p.max() / p.min()
-    worst = ratios.idxmax()
+    largest = "none is in the range"
+    if len(ratios):
+        worst = ratios.idxmax()
+        largest = f"{ratios[worst]:.2f}: {worst}, {p[worst].min():.2g} to {p[worst].max():.2g}"
     counts = [fit["findings"] for fit in fits]
-    return [
-        len(ratios),
-        int((ratios > 4).sum()),
-        f"{ratios[worst]:.1f}: {worst}, {p[worst].min():.2g} to {p[worst].max():.2g}",
-        f"{min(counts)} to {max(counts)}",
-    ]
+    return [len(ratios), int((ratios > 4).sum()), largest, f"{min(counts)} to {max(counts)}"]
 
 
 def main() -> None:

@@ -4,7 +4,7 @@ import hashlib
 import io
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -31,9 +31,14 @@ class _HashingFile(io.RawIOBase):
     def __init__(self, file: io.BufferedReader, size: int) -> None:
         self.file = file
         self.hash = hashlib.sha256()
-        self._is_passing = size > _WORTH_CACHING and hasattr(os, "posix_fadvise")
-        if self._is_passing:
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_SEQUENTIAL)
+        self._is_large = size > _WORTH_CACHING
+        self._advise("POSIX_FADV_SEQUENTIAL", size)
+
+    def _advise(self, advice: str, length: int) -> None:
+        """Tell the system how the first `length` bytes of a large file are used. Not every system takes advice."""
+        if self._is_large:
+            with suppress(AttributeError, OSError):
+                os.posix_fadvise(self.file.fileno(), 0, length, getattr(os, advice))
 
     def readable(self) -> bool:
         return True
@@ -41,8 +46,7 @@ class _HashingFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         n = self.file.readinto(buffer)
         self.hash.update(memoryview(buffer)[:n])
-        if self._is_passing:
-            os.posix_fadvise(self.file.fileno(), 0, self.file.tell(), os.POSIX_FADV_DONTNEED)
+        self._advise("POSIX_FADV_DONTNEED", self.file.tell())
         return n
 
 
