@@ -92,9 +92,8 @@ def load_stack(path: str | Path) -> tuple[Stack, Sample]:
             stacker.write(file)
             file.flush()
             data = in_long_reads(np.memmap(file, stacker.dtype, "r", shape=stacker.shape))
-    if (
-        multiprocessing.parent_process()
-    ):  # a worker ends with the workflow, whereas a user's Python may run for days
+    # A worker ends with the workflow, whereas a user's Python may run for days.
+    if multiprocessing.parent_process():
         _kept_stack[key] = data
     return replace(stacker.summary, data=data), sample
 

@@ -11,7 +11,7 @@ from hcica_nipype.kernels.compiling import kernel
 _BLOCK = 1024  # cells, whose sums stay in the fastest cache while the neighbours are added
 
 
-@kernel(allocates=False)
+@kernel(inline=True, allocates=False)
 def _along_axis(source: NDArray, target: NDArray, first: int, stop: int, step: int, weights: NDArray) -> None:
     """Write the weighted sums of the neighbours along one axis, which are `step` cells apart, for a range of cells."""
     for start in range(first, stop, _BLOCK):

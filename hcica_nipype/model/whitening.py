@@ -170,9 +170,8 @@ def reduce_subject(
     values, vectors = spectrum(covariance, rank, dimensions and max(dimensions, least))
     evidence = in_stretch = laplace_evidence(values, n_voxels)
     if len(runs) > 1 or len(covariance) > _STRETCH:
-        in_stretch = laplace_evidence(
-            _eigenvalues_of_stretch(covariance, list(map(len, runs)), rank), n_voxels
-        )
+        of_stretch = _eigenvalues_of_stretch(covariance, [len(run) for run in runs], rank)
+        in_stretch = laplace_evidence(of_stretch, n_voxels)
     is_trimmed = trim and dimensions is not None and bool(np.argmax(evidence) < _FEW_COMPONENTS)
     if is_trimmed:
         dimensions = dimensions_for(_FEW_COMPONENTS)
