@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from hcica_nipype.design.words import grouped
 from hcica_nipype.model.individual.posterior import Individual
 from hcica_nipype.report.layout import add_colour_bar, chart_grid, laid_out
 from hcica_nipype.report.results import space_of
@@ -45,9 +46,7 @@ class PersonPages:
             }
             for index, strip in enumerate(self._strips)
         ]
-        self._rows: dict[str, list[DeviationRow]] = {}
-        for row in deviations.rows if deviations else ():
-            self._rows.setdefault(row.participant_id, []).append(row)
+        self._rows = grouped(deviations.rows if deviations else (), lambda row: row.participant_id)
 
     def pictures(self, individual: Individual, z: NDArray | None) -> dict[str, list[str]]:
         """Draw each of one visit's networks and, with a reference group, its `z` maps."""

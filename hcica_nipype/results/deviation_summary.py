@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from hcica_nipype.design.design import Design
 from hcica_nipype.design.reference import reference_group
+from hcica_nipype.design.words import grouped
 from hcica_nipype.files import counted
 from hcica_nipype.results.deviations import CHANGE, Comparison, Visit, by_subject, people_needed
 from hcica_nipype.results.fitted import Analysis
@@ -109,9 +110,7 @@ def summarised(
 ) -> Deviations:
     """Compare the `visits` with the reference group. `groups` names each person's group, for the counts."""
     rows = list(comparison.rows(visits))
-    by_person: dict[str, list[DeviationRow]] = {}
-    for row in rows:
-        by_person.setdefault(row.participant_id, []).append(row)
+    by_person = grouped(rows, lambda row: row.participant_id)
     visits_of = by_subject(visits)
     extreme = [row for row in rows if row.p_adjusted < alpha or row.beyond_reference]
     extreme.sort(key=lambda row: (row.p_adjusted, row.p))

@@ -17,6 +17,7 @@ from scipy import special
 
 from hcica_nipype.design.reference import FEWEST_PEOPLE, ReferenceGroup
 from hcica_nipype.design.visits import in_time_order
+from hcica_nipype.design.words import grouped
 from hcica_nipype.model.individual.posterior import FEWEST_FOR_A_MEDIAN, heights_of, variance_trend
 from hcica_nipype.model.individual.scans import Scan
 from hcica_nipype.results.fitted import Analysis
@@ -85,10 +86,7 @@ def _changes(visits: Sequence[Visit]) -> Iterator[Visit]:
 
 
 def by_subject(visits: Sequence[Visit]) -> dict[str, list[Visit]]:
-    people: dict[str, list[Visit]] = {}
-    for visit in visits:
-        people.setdefault(visit.subject, []).append(visit)
-    return people
+    return grouped(visits, lambda visit: visit.subject)
 
 
 def _relative(scores: NDArray, fewest: int) -> NDArray:

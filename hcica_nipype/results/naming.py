@@ -131,14 +131,12 @@ def _known_matches(maps: NDArray, space: Space) -> NDArray:
     values = {}
     axes = np.ascontiguousarray(space.positions.T)
     for region, centre in enumerate(table[:, :3].astype(float)):
-        level = np.flatnonzero(
-            np.abs(axes[2] - centre[2]) < 2 * _REGION_WIDTH
-        )  # most voxels are ruled out at once
+        # Most voxels are ruled out by their height alone.
+        level = np.flatnonzero(np.abs(axes[2] - centre[2]) < 2 * _REGION_WIDTH)
         squares = np.square(axes.take(level, axis=1) - centre[:, None]).sum(axis=0) / _REGION_WIDTH**2
         if (is_near := squares < 4).any():
-            values[region] = np.average(
-                maps[:, level[is_near]], axis=1, weights=np.exp(-squares[is_near] / 2)
-            )
+            weights = np.exp(-squares[is_near] / 2)
+            values[region] = np.average(maps[:, level[is_near]], axis=1, weights=weights)
     if not values:
         return np.zeros((len(maps), len(_NAMES)))
     in_the_mask = np.array(members, float)[:, list(values)]

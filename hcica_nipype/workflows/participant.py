@@ -8,13 +8,13 @@ from typing import Any
 from nipype import Node, Workflow
 
 from hcica_nipype.design.units import Unit
+from hcica_nipype.design.words import grouped
 from hcica_nipype.engine.node import merge_node, stage_node
 from hcica_nipype.engine.resources import Needs
 from hcica_nipype.interfaces.reducing import ReduceBatch, StoreFrame
 from hcica_nipype.messages import python_wording
 from hcica_nipype.outputs.archive import plain
 from hcica_nipype.outputs.stored_subject import pack_space
-from hcica_nipype.runs import Run
 from hcica_nipype.settings import Cleaning, Fitting, Selection
 from hcica_nipype.study.participant_plan import ParticipantPlan, plan_participants, prepare_folder
 from hcica_nipype.study.plan import Plan
@@ -28,9 +28,7 @@ _FEW_VALUES = 2**20
 
 def sessions_of(unit: Unit) -> list[Unit]:
     """Divide a subject's runs by session. Each is reduced by itself, as a formula may or may not pool them."""
-    runs: dict[str, list[Run]] = {}
-    for run in unit.runs:
-        runs.setdefault(run.entities.get("ses", ""), []).append(run)
+    runs = grouped(unit.runs, lambda run: run.entities.get("ses", ""))
     return [Unit(unit.subject, tuple(own), session) for session, own in runs.items()]
 
 
